@@ -1,0 +1,1 @@
+"""The COM-Poisson distribution and regression for PyMC."""

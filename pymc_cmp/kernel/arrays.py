@@ -1,0 +1,131 @@
+"""The kernel on NumPy arrays of any broadcastable shapes."""
+
+import math
+import warnings
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pymc_cmp.kernel import draws, pmf, summary, tails
+from pymc_cmp.kernel.families import INVALID, LARGEST_PHI, PAST_EDGE, Family
+from pymc_cmp.kernel.jit import Entry
+
+EDGE_CONDITION = (
+    "CMPmu exists only for mu > (1 - nu) / (2 nu), where nu = exp(phi); "
+    "for lower counts or stronger overdispersion, use CMPmean"
+)
+
+
+def _column(array: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    if array.size != 1 and array.shape != shape:
+        array = np.broadcast_to(array, shape)
+    return np.ascontiguousarray(array).reshape(-1)
+
+
+def call(entry: Entry, options: tuple[int, ...], *arguments: ArrayLike) -> np.ndarray:
+    """Broadcast the arguments, and return the entry's outputs stacked along a first axis."""
+    arrays = [np.asarray(argument, dtype=np.float64) for argument in arguments]
+    shape = np.broadcast(*arrays).shape
+    out = entry.compiled(*map(int, options), *(_column(array, shape) for array in arrays))
+    return out.reshape(len(out), *shape)
+
+
+def log_pmf(
+    family: Family,
+    y: ArrayLike,
+    eta: ArrayLike,
+    phi: ArrayLike,
+    order: int = 1,
+    log_factorial: ArrayLike | None = None,
+) -> np.ndarray:
+    """Return log p(y) and its derivatives by eta and phi, along a first axis.
+
+    For order 2 the derivatives by eta twice, by both, and by phi twice follow. Invalid parameters
+    give -inf with zero derivatives, and those past CMPmu's edge give the barrier.
+    """
+    if log_factorial is None:
+        from scipy.special import gammaln
+
+        log_factorial = gammaln(np.add(y, 1.0))
+    return call(pmf.log_pmf, (family, order), y, log_factorial, eta, phi)
+
+
+def log_mass(
+    family: Family,
+    lower: ArrayLike,
+    upper: ArrayLike,
+    eta: ArrayLike,
+    phi: ArrayLike,
+    order: int = 1,
+) -> np.ndarray:
+    """Return log P(lower <= Y <= upper) and its derivatives, laid out as by `log_pmf`.
+
+    Over all counts it sums nothing, and so is a cheap test of the parameters: 0 if they are valid,
+    negative and finite past the edge, and -inf otherwise.
+    """
+    return call(tails.log_mass, (family, order), lower, upper, eta, phi)
+
+
+def quantile(
+    family: Family, p: ArrayLike, eta: ArrayLike, phi: ArrayLike, upper_tail: bool = False
+) -> np.ndarray:
+    """Return the least y with cdf(y) >= p, or with sf(y) <= p; NaN for bad input."""
+    return call(tails.quantile, (family, upper_tail), p, eta, phi)[0]
+
+
+def describe(family: Family, eta: ArrayLike, phi: ArrayLike) -> summary.Summary:
+    """Return the exact moments and other summaries; NaN for bad parameters."""
+    return summary.Summary(*call(summary.describe, (family,), eta, phi))
+
+
+def draw(
+    rng: np.random.Generator,
+    family: Family,
+    eta: ArrayLike,
+    phi: ArrayLike,
+    size: Any = None,
+    lower: ArrayLike = 0.0,
+    upper: ArrayLike = np.inf,
+    psi: ArrayLike = 1.0,
+    warn: bool = True,
+) -> np.ndarray:
+    """Draw counts: with probability psi from those in [lower, upper], and otherwise 0."""
+    arrays = [np.asarray(value, dtype=np.float64) for value in (eta, phi, lower, upper, psi)]
+    shape = np.broadcast(*arrays).shape if size is None else np.broadcast_shapes(size)
+    columns = [_column(array, shape) for array in arrays]
+    with rng.bit_generator.lock:  # as NumPy's own methods do, since the GIL is released
+        out, problem, row = draws.draw.compiled(rng, int(family), math.prod(shape), *columns)
+    if problem > PAST_EDGE or (problem and warn):
+        report(family, problem, row, *columns)
+    return out.reshape(shape)
+
+
+def report(family: int, problem: int, row: int, *columns: np.ndarray) -> None:
+    """Warn of, or raise, the problem that a call to draw reported."""
+    if problem == PAST_EDGE:
+        # The text is constant, so that Python shows it once however many draws a sampler takes.
+        warnings.warn(
+            "Some parameters are past the edge of CMPmu, and were given the least possible count, "
+            f"their limit at the edge. {EDGE_CONDITION}.",
+            UserWarning,
+            stacklevel=1,
+        )
+        return
+    eta, phi, lower, upper, psi = (column[row % column.size] for column in columns)
+    name = "lam" if family == Family.CMP else "mu"
+    if problem == draws.EMPTY_RANGE:
+        cause = f"there is no count from {lower:g} to {upper:g}. Check the bounds"
+    elif problem != INVALID:
+        cause = "the mean is above 1e15. Use narrower priors, or rescale the covariates"
+    elif not 0 <= psi <= 1:
+        cause = f"psi is {psi:g}. It must be between 0 and 1"
+    else:
+        cause = (
+            f"{name} and nu must be positive (only CMP takes nu = 0, with lam < 1), the mean "
+            f"finite and phi at most {LARGEST_PHI:g}. Check the parameters, or use narrower priors"
+        )
+    raise ValueError(
+        f"Cannot draw from {Family(family).name} at element {row}, where log({name}) = {eta:.6g} "
+        f"and phi = {phi:.6g}: {cause}."
+    )

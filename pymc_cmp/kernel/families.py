@@ -1,0 +1,215 @@
+"""The three parametrisations, each a map from (eta, phi) onto (log lam, nu).
+
+eta is log mu, or log lam for the classical form; phi is log nu.
+"""
+
+import math
+import sys
+from enum import IntEnum
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_cmp.kernel.cumulants import Cumulants, cumulants
+from pymc_cmp.kernel.jit import inline, jit
+from pymc_cmp.kernel.terms import peak
+
+
+class Family(IntEnum):
+    """A parametrisation."""
+
+    CMPmu = 0
+    CMPmean = 1
+    CMP = 2
+
+
+_CMPMU, _CMPMEAN, _CMP = (int(family) for family in Family)
+VALID, PAST_EDGE, INVALID = range(3)
+
+# Beyond this, nu times the rounding error of a log-count passes 1e-4.
+LARGEST_PHI = 25.0
+# The range of log mu in which mu, and the terms that set the mean, are normal floats.
+SMALLEST_ETA, LARGEST_ETA = -700.0, math.log(sys.float_info.max)
+# Third moments of a nearly geometric tail overflow if it decays more slowly than this.
+_SLOWEST_DECAY = 1e-70
+# mu comes through its log, so a peak below this fraction of mu is zero to rounding.
+_EDGE_MARGIN = 4e-15
+# Once a and nu a both pass this, CMPmu's mu is the mean to 1e-17.
+_MU_IS_MEAN = 1e8
+# Newton's method takes two to five steps; this many bisections would exhaust any bracket.
+_MOST_STEPS = 100
+
+
+class Point(NamedTuple):
+    """Where a family's parameters lead."""
+
+    status: int
+    solved: bool  # whether log lam was found by solving for the mean
+    log_lam: float
+    nu: float
+    mu: float
+    a: float  # lam^(1/nu); past the edge, the negative value that CMPmu would give it
+
+
+class Jet(NamedTuple):
+    """A function's value, and its derivatives by eta (e) and phi (p)."""
+
+    value: float
+    e: float
+    p: float
+    ee: float
+    ep: float
+    pp: float
+
+
+@inline
+def _first_guess(mu: float, nu: float, a: float) -> float:
+    """Approximate the log lam that gives mean mu; a is CMPmu's peak."""
+    if nu > 3 * (mu + 0.5):
+        # Nearly all mass is on k - 1, k and k + 1, in the proportions rho^2 / x : 1 : x.
+        k = np.floor(mu + 0.5)
+        f = mu - k
+        if k == 0:
+            return math.log(f / (1 - f))
+        rho = math.exp(-nu / 2 * math.log1p(1 / k))
+        x = (abs(f) + math.hypot(f, 2 * rho * math.sqrt(1 - f * f))) / (2 * (1 - abs(f)))
+        if f < 0:
+            return nu * math.log(k) - math.log(x)
+        return nu * math.log(k + 1) + math.log(x) if f > 0 else nu / 2 * math.log(k * (k + 1))
+    if nu * a > 1 and mu > 1:
+        return nu * math.log(a)
+    return nu * math.log1p(mu) - math.log1p(1 / mu)  # exact for the geometric and the Poisson
+
+
+@jit
+def _solve_for_mean(mu: float, nu: float, a: float) -> float:
+    """Find log lam such that E[Y] = mu, by Halley's method inside a bracket."""
+    # The geometric has the largest mean for its lam; and lam E[(Y + 1)^-nu] <= 1, with Jensen.
+    lower, upper = -math.log1p(1 / mu), nu * math.log1p(mu)
+    log_lam = min(max(_first_guess(mu, nu, a), lower), upper)
+    for _ in range(_MOST_STEPS):
+        k = cumulants(log_lam, nu, peak(log_lam, nu), 0.0, np.inf, True)
+        excess = (k.centre - mu) + k.shift
+        if excess == 0:
+            break
+        lower, upper = (lower, log_lam) if excess > 0 else (log_lam, upper)
+        step = excess / k.yy
+        step /= max(1 - step * k.yyy / (2 * k.yy), 0.5)
+        # The error left is about the cube of the step, on the scale of 1 / sd.
+        if abs(step) * max(1.0, math.sqrt(k.yy)) < 1e-5 or abs(step) < 1e-15 * abs(log_lam):
+            return log_lam - step
+        log_lam -= step
+        if not lower < log_lam < upper:
+            log_lam = (lower + upper) / 2
+    return log_lam
+
+
+@inline
+def _direct(family: int, eta: float, phi: float) -> Point:
+    """Do all of `locate` but solve for the mean."""
+    nu = math.exp(phi)
+    invalid = Point(INVALID, False, np.nan, np.nan, np.nan, np.nan)
+    if not phi <= LARGEST_PHI:
+        return invalid
+    if family == _CMP:
+        a = peak(eta, nu)
+        if not (eta > -np.inf and a < np.inf and max(nu, -eta) > _SLOWEST_DECAY):
+            return invalid
+        return Point(VALID, False, eta, nu, np.nan, a)
+    if not SMALLEST_ETA <= eta <= LARGEST_ETA:
+        return invalid
+    mu = math.exp(eta)
+    # (nu - 1) / (2 nu). Only a small mu needs it to full relative accuracy.
+    a = mu - (math.expm1(-phi) if mu < 0.5 else 1 / nu - 1) / 2
+    if family == _CMPMEAN and not min(a, nu * a) > _MU_IS_MEAN:
+        if max(nu, 1 / mu) < _SLOWEST_DECAY:
+            return invalid
+        return Point(VALID, True, np.nan, nu, mu, a)
+    if a <= _EDGE_MARGIN * mu:
+        return Point(PAST_EDGE, False, np.nan, nu, mu, a) if a > -np.inf else invalid
+    return Point(VALID, False, nu * math.log(a), nu, mu, a) if nu > _SLOWEST_DECAY else invalid
+
+
+@jit
+def status(family: int, eta: float, phi: float) -> int:
+    """Classify parameters as VALID, PAST_EDGE or INVALID, without summing anything."""
+    return _direct(family, eta, phi).status
+
+
+@inline
+def locate(family: int, eta: float, phi: float) -> Point:
+    """Map a family's parameters onto log lam and nu."""
+    point = _direct(family, eta, phi)
+    if not point.solved:
+        return point
+    # A narrow distribution with a whole mean has tails far below the rounding of exp(log(mu)).
+    whole = np.floor(point.mu + 0.5)
+    mu = whole if abs(point.mu - whole) <= 4e-16 * abs(eta) * whole else point.mu
+    log_lam = _solve_for_mean(mu, point.nu, point.a)
+    return Point(VALID, True, log_lam, point.nu, mu, peak(log_lam, point.nu))
+
+
+@inline
+def whole_series(point: Point, higher: bool) -> Cumulants:
+    """Sum the series over all counts, with what `log_lam_jet` needs."""
+    return cumulants(point.log_lam, point.nu, point.a, 0.0, np.inf, higher or point.solved)
+
+
+@inline
+def log_lam_jet(family: int, point: Point, k: Cumulants) -> Jet:
+    """Differentiate log lam. Only a solved point reads its cumulants."""
+    log_lam, nu, mu = point.log_lam, point.nu, point.mu
+    if family == _CMP:
+        return Jet(log_lam, 1.0, 0.0, 0.0, 0.0, 0.0)
+    if point.solved:
+        # Differentiate E[Y] = mu implicitly; b is the slope of R on Y.
+        precision = 1 / k.yy
+        e, b = mu * precision, k.yr * precision
+        p = nu * (k.tilt - b)
+        return Jet(
+            log_lam,
+            e,
+            p,
+            e - e * e * k.yyy * precision,
+            -nu * e * (k.yyr - b * k.yyy) * precision,
+            p - nu * nu * (k.yrr - 2 * b * k.yyr + b * b * k.yyy) * precision,
+        )
+    # log lam = nu log a, with da/deta = mu and da/dphi = 1 / (2 nu).
+    g, h = mu / point.a, 0.5 / point.a
+    return Jet(
+        log_lam, nu * g, log_lam + h, nu * g * (1 - g), g * (nu - h), log_lam + h - h * h / nu
+    )
+
+
+@inline
+def log_z_jet(log_lam: Jet, nu: float, k: Cumulants) -> Jet:
+    """Differentiate the log of the sum that ``k`` describes, by the chain rule."""
+    mean = k.centre + k.shift
+    e, p = log_lam.e, log_lam.p - nu * k.tilt  # of Y's coefficient, log lam - nu tilt
+    return Jet(
+        k.log_z,
+        mean * e,
+        mean * p + nu * k.r,
+        mean * log_lam.ee + k.yy * e * e,
+        mean * log_lam.ep + e * (k.yy * p + nu * k.yr),
+        mean * (log_lam.pp - nu * k.tilt) + nu * (k.r + 2 * p * k.yr + nu * k.rr) + k.yy * p * p,
+    )
+
+
+# Past the edge the log-probability is a finite slope back towards it, because L-BFGS-B stops at
+# the first -inf and reports success. This height makes the probability exactly 0 in float64.
+_BARRIER = 1000.0
+
+
+@jit
+def barrier(point: Point) -> Jet:
+    """Return -1000 (1 + log(1 - a)), the log-probability of a zero past the edge."""
+    g, h = point.mu / (1 - point.a), 0.5 / point.nu / (1 - point.a)
+    return Jet(
+        -_BARRIER * (1 + math.log1p(-point.a)),
+        _BARRIER * g,
+        _BARRIER * h,
+        _BARRIER * g * (1 + g),
+        _BARRIER * g * h,
+        _BARRIER * h * (h - 1),
+    )

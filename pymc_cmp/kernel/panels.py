@@ -1,0 +1,200 @@
+"""Piecewise polynomials for the rows that share a phi.
+
+With phi fixed, the coefficients are smooth functions of eta alone. Each call fits them at
+Chebyshev nodes over the range its rows span, checks the fit, and leaves to the series any stretch
+that fails. A row then costs one short polynomial, whatever its family and its mean.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pymc_cmp.kernel import lanes
+from pymc_cmp.kernel.coefficients import coefficients
+from pymc_cmp.kernel.jit import inline, jit
+from pymc_cmp.kernel.lanes import WIDTH, Lanes, lane, load, store
+from pymc_cmp.kernel.terms import log_factorial
+
+NODES = 12
+BLOCK = NODES * WIDTH  # the values in one block of lanes' polynomial
+_POINTS = np.polynomial.chebyshev.chebpts1(NODES)
+_TO_CHEBYSHEV = np.ascontiguousarray(
+    np.linalg.inv(np.polynomial.chebyshev.chebvander(_POINTS, NODES - 1))
+)
+_TO_POWERS = np.zeros((NODES, NODES))
+for _k in range(NODES):
+    _TO_POWERS[: _k + 1, _k] = np.polynomial.chebyshev.cheb2poly([0] * _k + [1])
+
+# A group's range is cut into equal cells, and a panel is a run of them: finding it is a look-up.
+CELLS = 256
+# The widest panel tried: twelve nodes fit exp(eta) to 1e-13 over this much.
+_WIDEST = 0.8
+# A panel costs about as much as this many rows of the series. A group may spend, on panels kept
+# or rejected, half of what its rows would cost without them.
+_ROWS_PER_ATTEMPT = 2 * (NODES + 2)
+_MOST_PANELS = 96
+# Fewer rows to a phi than this, on average, and looking for groups is not worth its time.
+_ROWS_PER_GROUP = 2 * _ROWS_PER_ATTEMPT
+_MOST_GROUPS = 2048
+
+# The errors allowed in logp, its gradient and its Hessian: a constant, and a multiple of the size
+# of the terms that cancel. They are a fifth of the documented tolerance or less, and the last
+# coefficients, which stand for the error, are themselves several times larger than it.
+_ABSOLUTE = (2e-11, 2e-9, 2e-8)
+_RELATIVE = (2e-15, 2e-14, 2e-13)
+
+
+class Groups(NamedTuple):
+    """Rows by their phi."""
+
+    of_row: Any  # empty if there is one group
+    table: Any  # for each group: phi, least eta, greatest eta, number of rows
+
+
+class Panels(NamedTuple):
+    """The polynomials of every group."""
+
+    cell_scale: Any  # for each group: cells per unit of eta
+    of_cell: Any  # for each group and cell: a panel, or -1
+    frames: Any  # for each panel: its middle, and one over its half-width
+    powers: Any  # for each panel: a block of polynomial coefficients for each order
+
+
+@jit
+def find_groups(eta: Any, phi: Any) -> Groups:
+    """Group the rows by phi; if there are too many values, return no groups."""
+    most = min(eta.size // _ROWS_PER_GROUP, 1 if phi.size == 1 else _MOST_GROUPS)
+    of_row = np.empty(0 if phi.size == 1 else eta.size, np.uint16)
+    table = np.empty((most, 4))
+    if most == 0:
+        return Groups(of_row, table)
+    if phi.size == 1:
+        least, greatest = np.inf, -np.inf
+        for value in eta:
+            least = value if value < least else least
+            greatest = value if value > greatest else greatest
+        table[0, 0], table[0, 1], table[0, 2], table[0, 3] = phi[0], least, greatest, eta.size
+        return Groups(of_row, table)
+    # An open hash table on phi's bits, at most a quarter full.
+    shift = 54 if most <= 256 else 51
+    slots = np.full(1 << (64 - shift), -1, np.int16)
+    bits, keys = phi.view(np.uint64), np.empty(most, np.uint64)
+    count = 0
+    for i in range(eta.size):
+        slot = np.intp((bits[i] * np.uint64(0x9E3779B97F4A7C15)) >> np.uint64(shift))
+        while slots[np.uintp(slot)] >= 0 and keys[np.uintp(slots[np.uintp(slot)])] != bits[i]:
+            slot = (slot + 1) & (slots.size - 1)
+        if slots[np.uintp(slot)] < 0:
+            if count == most:
+                return Groups(of_row, table[:0])
+            slots[slot], keys[count] = count, bits[i]
+            table[count, 0], table[count, 1], table[count, 2] = phi[i], np.inf, -np.inf
+            table[count, 3] = 0
+            count += 1
+        group = of_row[i] = np.uint16(slots[np.uintp(slot)])
+        table[group, 3] += 1
+        if eta[i] < table[group, 1]:
+            table[group, 1] = eta[i]
+        if eta[i] > table[group, 2]:
+            table[group, 2] = eta[i]
+    return Groups(of_row, table[:count])
+
+
+@inline
+def _transform(matrix: Any, source: Any, start: int, target: Any, to: int) -> None:
+    for i in range(NODES):
+        result = lanes.pack((0.0,))
+        for j in range(NODES):
+            result = result + matrix[i, j] * load(source, start + j * WIDTH)
+        store(target, to + i * WIDTH, result)
+
+
+@jit
+def _fit(
+    family: int, order: int, phi: float, middle: float, half: float, work: Any, powers: Any
+) -> float:
+    """Fit one panel into ``powers``, and return its error over the error allowed."""
+    least = greatest = nu = 0.0
+    for j in range(NODES):
+        first, second, greatest = coefficients(family, order, middle + half * _POINTS[j], phi)
+        if not greatest < np.inf:
+            return np.inf
+        if j == 0:
+            least, nu = greatest, lane(first, 6)
+        store(work, j * WIDTH, first)
+        store(work, BLOCK + j * WIDTH, second)
+    size = nu * log_factorial(np.floor(least) + 1)
+    worst, series = 0.0, 2 * BLOCK
+    for block in range(order):
+        # Take out one node's value first, so that rounding scales with the variation alone.
+        start = block * BLOCK
+        level = load(work, start + NODES // 2 * WIDTH)
+        for j in range(NODES):
+            store(work, start + j * WIDTH, load(work, start + j * WIDTH) - level)
+        _transform(_TO_CHEBYSHEV, work, start, work, series)
+        _transform(_TO_POWERS, work, series, powers, start)
+        store(powers, start, load(powers, start) + level)
+        for k in range(6):
+            derivative = 2 if block == 1 else min(k % 3, 1)
+            allowed = _ABSOLUTE[derivative] + _RELATIVE[derivative] * size
+            if k < 3:  # a coefficient of y
+                allowed /= max(greatest, 1.0)
+            allowed += _RELATIVE[derivative] * abs(powers[start + k])
+            last = series + BLOCK - WIDTH + k
+            ratio = (abs(work[last]) + abs(work[last - WIDTH]) / 8) / allowed
+            worst = max(worst, ratio) if ratio < np.inf else np.inf
+    return worst
+
+
+@jit
+def fit_panels(family: int, order: int, groups: Groups) -> Panels:
+    """Cover each group's range from left to right, adapting the width as an ODE solver would."""
+    table = groups.table
+    room = 0
+    for group in range(len(table)):
+        room += min(int(table[group, 3]) // _ROWS_PER_ATTEMPT, _MOST_PANELS)
+    panels = Panels(
+        np.empty(len(table)),
+        np.full((len(table), CELLS), -1, np.int32),
+        np.empty((room, 2)),
+        np.empty((room, order * BLOCK)),
+    )
+    work = np.empty(3 * BLOCK)
+    count = 0
+    for group in range(len(table)):
+        phi, least, greatest = table[group, 0], table[group, 1], table[group, 2]
+        size = (greatest - least) / (CELLS - 1e-6)  # so that the greatest is in the last cell
+        panels.cell_scale[group] = 1 / size
+        if not 0 < size < _WIDEST:
+            continue
+        cell, width, skip = 0, _WIDEST / size, 1
+        for _ in range(min(int(table[group, 3]) // _ROWS_PER_ATTEMPT, _MOST_PANELS)):
+            cells = max(int(min(width, CELLS - cell)), 1)
+            half = cells * size / 2
+            middle = least + cell * size + half
+            error = _fit(family, order, phi, middle, half, work, panels.powers[count])
+            if error <= 1:
+                panels.frames[count, 0], panels.frames[count, 1] = middle, 1 / half
+                for k in range(cell, cell + cells):
+                    panels.of_cell[group, k] = count
+                cell, count, skip = cell + cells, count + 1, 1
+            elif cells == 1:  # at or past the edge, most likely: leave ever more to the series
+                cell, skip = cell + skip, 2 * skip
+            if cell >= CELLS:
+                break
+            # The error goes as width^11, and tends to fall as the mean rises.
+            growth = error ** (-1 / (NODES - 1))
+            growth = min(1.1 * growth, 3.0) if error <= 1 else max(0.75 * growth, 0.2)
+            width = min(cells * growth, _WIDEST / size)
+    return panels
+
+
+@inline
+def polynomial(powers: Any, start: int, x: float) -> Lanes:
+    """Evaluate one block, with the even and the odd powers side by side to shorten the chain."""
+    even = load(powers, start + (NODES - 2) * WIDTH)
+    odd = load(powers, start + (NODES - 1) * WIDTH)
+    for k in range(NODES - 4, -1, -2):
+        even = even * (x * x) + load(powers, start + k * WIDTH)
+        odd = odd * (x * x) + load(powers, start + (k + 1) * WIDTH)
+    return even + odd * x

@@ -1,0 +1,83 @@
+"""Single terms w(y) = lam^y / (y!)^nu of the series, in logs and relative to one another.
+
+Counts are floats throughout, and need not be whole: quadrature uses the terms in between.
+"""
+
+import math
+
+import numpy as np
+
+from pymc_cmp.kernel.jit import inline, jit
+
+# The table reaches past every window that is too narrow or too near zero for the expansion,
+# down to nu = 0.03.
+TABLE_SIZE = 4096
+# Entries either side of the table, so that a block of lanes can overhang it.
+PADDING = 8
+# log j! is HIGH + LOW, where LOW gathers the rounding errors of the running sum. Differences of
+# neighbours are then good to 1e-15, which matters once they are multiplied by a large nu.
+_LOGS = np.log(np.maximum(np.arange(-PADDING, TABLE_SIZE + PADDING), 1.0))
+HIGH = np.cumsum(_LOGS)
+LOW = np.cumsum(_LOGS - np.diff(HIGH, prepend=0.0))
+
+# Stirling's series with five terms is good to 1e-16 from here.
+_STIRLING_FROM = 16.0
+
+
+@inline
+def log_count(y: float) -> float:
+    """Return log y for a whole y >= 1."""
+    return _LOGS[int(y) + PADDING] if y < TABLE_SIZE else math.log(y)
+
+
+@inline
+def log_factorial(y: float) -> float:
+    """Return log y!."""
+    if 0 <= y < TABLE_SIZE and y == int(y):
+        return HIGH[int(y) + PADDING] + LOW[int(y) + PADDING]
+    return math.lgamma(y + 1)
+
+
+@inline
+def stirling_error(x: float) -> float:
+    """Return log x! - (x log x - x + log(2 pi x) / 2), for x >= 16."""
+    r = 1 / x
+    q = r * r
+    return r * (1 / 12 - q * (1 / 360 - q * (1 / 1260 - q * (1 / 1680 - q * (1 / 1188)))))
+
+
+@jit
+def curvature(centre: float, d: float, tilt: float) -> float:
+    """Return log (centre + d)! - log centre! - d tilt, where tilt is log(centre + 1).
+
+    Then log w(centre + d) - log w(centre) = d (log lam - nu tilt) - nu curvature, and neither
+    part is as large as the log-factorials themselves.
+    """
+    y = centre + d
+    if min(y, centre) < _STIRLING_FROM:
+        return log_factorial(y) - log_factorial(centre) - d * tilt
+    n = centre + 1
+    log_ratio = math.log1p(d / n) if d > -0.5 * n else math.log((y + 1) / n)
+    return (y + 0.5) * log_ratio - d + (stirling_error(y + 1) - stirling_error(n))
+
+
+@inline
+def log_relative(log_lam: float, nu: float, centre: float, d: float, tilt: float) -> float:
+    """Return log w(centre + d) - log w(centre), given tilt = log(centre + 1)."""
+    y = centre + d
+    if max(y, centre) < TABLE_SIZE and y == int(y) and centre == int(centre):
+        j, c = int(y) + PADDING, int(centre) + PADDING
+        return d * log_lam - nu * ((HIGH[j] - HIGH[c]) + (LOW[j] - LOW[c]))
+    return d * (log_lam - nu * tilt) - nu * curvature(centre, d, tilt)
+
+
+@inline
+def peak(log_lam: float, nu: float) -> float:
+    """Return a = lam^(1/nu). As w(y) / w(y - 1) = (a / y)^nu, the mode is floor(a)."""
+    return math.exp(log_lam / nu)
+
+
+@inline
+def spread(log_lam: float, nu: float, centre: float, tilt: float) -> float:
+    """Return roughly the distance from the centre over which the terms fall by a factor e."""
+    return min(math.sqrt((centre + 1) / nu), 1 / abs(log_lam - nu * tilt))

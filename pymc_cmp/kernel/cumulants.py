@@ -8,7 +8,7 @@ import numpy as np
 from pymc_cmp.kernel import lanes
 from pymc_cmp.kernel.jit import inline, jit
 from pymc_cmp.kernel.lanes import WIDTH, load, total
-from pymc_cmp.kernel.series import NEGLIGIBLE, fits_table, sum_far, sum_table
+from pymc_cmp.kernel.series import NEGLIGIBLE, SMOOTH_NU, fits_table, sum_far, sum_smooth, sum_table
 from pymc_cmp.kernel.terms import log_factorial, log_relative, stirling_error
 
 
@@ -142,7 +142,11 @@ def cumulants(
     centre = min(max(np.floor(a), lower), upper)
     if fits_table(log_lam, nu, centre, upper):
         tilt = 0.0
-        s = sum_table(log_lam, nu, centre, lower, upper, higher)
+        # With lam below 1 / e the series is short, and the term at 0 may dominate it.
+        if whole and nu <= SMOOTH_NU and log_lam > -1:
+            s = sum_smooth(log_lam, nu, centre, higher)
+        else:
+            s = sum_table(log_lam, nu, centre, lower, upper, higher)
     else:
         tilt = math.log1p(centre)
         s = sum_far(log_lam, nu, centre, lower, upper, tilt)

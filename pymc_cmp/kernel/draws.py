@@ -1,49 +1,40 @@
 """Exact draws, at a cost that does not depend on the parameters.
 
 The pmf is log-concave, so it lies under an envelope that is flat round the mode and continues on
-each side as the geometric series through two neighbouring terms (Devroye 1986, chapter 10).
-Rejection from it needs no normaliser, and accepts about four proposals in five.
+each side as the exponential through two neighbouring terms. Rejection from it needs no normaliser,
+and for a wide distribution accepts seven proposals in eight.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numba import types
 
 from pymc_cmp.kernel.families import INVALID, PAST_EDGE, VALID, Point, locate
 from pymc_cmp.kernel.jit import VECTOR, at, entry, inline
-from pymc_cmp.kernel.terms import log_count, log_relative, spread
+from pymc_cmp.kernel.terms import log_count, log_relative, log_step, spread
 
 # What a call reports, besides a `status`; the larger the worse.
 TOO_LARGE, EMPTY_RANGE = INVALID + 1, INVALID + 2
 # A mean of 1e15, with room to spare below the 2^53 where float64 starts to skip counts.
 _LARGEST_SCALE = 4e15
-
-
-class _Side(NamedTuple):
-    """The envelope on one side of the centre, in steps away from it."""
-
-    flat: float  # steps 1 to flat have height 1
-    height: float  # log of the height at the next step
-    decay: float  # its fall, in logs, at each step after
-    area: float  # of the geometric part
+# The envelope of a bell is smallest when it touches this many standard deviations out.
+_TOUCH = math.sqrt(2)
 
 
 @inline
-def _side(point: Point, centre: float, tilt: float, width: float, limit: float) -> _Side:
-    """Build the side that reaches to the signed offset ``limit``."""
+def _side(
+    point: Point, centre: float, tilt: float, width: float, limit: float
+) -> tuple[float, float]:
+    """Return the lengths of the flat part and of the decay, towards the signed offset ``limit``."""
     if abs(limit) <= width:
-        return _Side(abs(limit), 0.0, 1.0, 0.0)
+        return abs(limit), 0.0
     d = math.copysign(width, limit)
-    if limit > 0:
-        decay = point.nu * log_count(centre + d + 1) - point.log_lam
-    else:
-        decay = point.log_lam - point.nu * log_count(centre + d)
-    if decay * (abs(limit) - width) < 1:  # most of a geometric tail would fall out of range
-        return _Side(abs(limit), 0.0, 1.0, 0.0)
-    height = log_relative(point.log_lam, point.nu, centre, d, tilt)
-    return _Side(width - 1, height, decay, math.exp(height) / -math.expm1(-decay))
+    decay = 1 / abs(log_step(point.log_lam, point.nu, centre, d if d > 0 else d - 1, tilt))
+    if decay > abs(limit) - width:  # most of the exponential would fall out of range
+        return abs(limit), 0.0
+    return max(width + decay * log_relative(point.log_lam, point.nu, centre, d, tilt), 0.0), decay
 
 
 @inline
@@ -54,21 +45,25 @@ def _draw(rng: Any, point: Point, lower: float, upper: float) -> float:
     scale = spread(point.log_lam, point.nu, centre, tilt)
     if not min(centre + scale, upper) < _LARGEST_SCALE:
         return np.nan
-    width = np.floor(scale) + 1
-    left = _side(point, centre, tilt, width, -(centre - lower))
-    right = _side(point, centre, tilt, width, upper - centre)
-    flat = left.flat + 1 + right.flat
+    width = max(np.floor(_TOUCH * scale), 1.0)
+    left, left_decay = _side(point, centre, tilt, width, -(centre - lower))
+    right, right_decay = _side(point, centre, tilt, width, upper - centre)
+    flat = left + 1 + right
     while True:
-        u = rng.random() * (flat + left.area + right.area)
-        if u < flat:
-            d, log_envelope = np.floor(u) - left.flat, 0.0
-        else:
-            side, sign = (left, -1.0) if u < flat + left.area else (right, 1.0)
-            steps = np.floor(rng.standard_exponential() / side.decay)
-            d, log_envelope = sign * (side.flat + 1 + steps), side.height - steps * side.decay
+        # The centre owns [0, 1), and every other count the unit interval next beyond.
+        u = rng.random() * (flat + left_decay + right_decay)
+        x, fall = u - left, 0.0
+        if u >= flat:
+            fall = rng.standard_exponential()
+            x = (
+                -left - fall * left_decay
+                if u < flat + left_decay
+                else 1 + right + fall * right_decay
+            )
+        d = np.floor(x)
         if lower <= centre + d <= upper:
             log_term = log_relative(point.log_lam, point.nu, centre, d, tilt)
-            if rng.standard_exponential() >= log_envelope - log_term:
+            if rng.standard_exponential() >= -fall - log_term:
                 return centre + d
 
 

@@ -10,7 +10,7 @@ import llvmlite.binding
 import numba
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, register_jitable
+from numba.extending import intrinsic
 
 # Numba's cache notices changes to an entry point's own file only, and PyTensor's notices none.
 # Every cache key carries this hash, so that an upgrade never runs an old kernel.
@@ -23,8 +23,23 @@ _OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}, "no_cfunc_wrapper"
 
 VECTOR = types.Array(types.float64, 1, "C", readonly=True)
 
-jit: Callable[[Any], Any] = register_jitable(**_OPTIONS)
-inline: Callable[[Any], Any] = register_jitable(forceinline=True, **_OPTIONS)
+
+def _internal(function: Callable, **options: Any) -> Any:
+    dispatcher = numba.njit(no_cpython_wrapper=True, **_OPTIONS, **options)(function)
+    # Left alone, Numba compiles a function again for each integer or boolean constant passed to it.
+    resolve = dispatcher.get_call_template
+    dispatcher.get_call_template = lambda args, kws: resolve([*map(types.unliteral, args)], kws)
+    return dispatcher
+
+
+def jit(function: Callable) -> Any:
+    """Compile a function that only other kernel functions call."""
+    return _internal(function)
+
+
+def inline(function: Callable) -> Any:
+    """Compile a function into each of its callers. It cannot allocate."""
+    return _internal(function, forceinline=True, _nrt=False)
 
 
 class Entry:

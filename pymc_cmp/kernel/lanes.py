@@ -9,11 +9,12 @@ import operator
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-from pymc_cmp.kernel.jit import inline
+from pymc_cmp.kernel.jit import inline, jit
 
 WIDTH = 8
 Lanes: TypeAlias = Any
@@ -84,6 +85,14 @@ def store(_: Any, array: Any, offset: Any, value: Lanes) -> Any:
         builder.store(values[2], _address(context, builder, array, *values[:2]), align=8)
 
     return types.none(array, types.intp, _LANES), generate
+
+
+@jit
+def aligned(size: int) -> Any:
+    """Allocate a vector whose blocks of lanes do not straddle cache lines."""
+    buffer = np.empty(size + WIDTH)
+    start = np.intp(-(buffer.ctypes.data // np.uintp(8)) % np.uintp(WIDTH))
+    return buffer[start : start + size]
 
 
 @intrinsic

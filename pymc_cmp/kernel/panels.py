@@ -157,9 +157,9 @@ def fit_panels(family: int, order: int, groups: Groups) -> Panels:
         np.empty(len(table)),
         np.full((len(table), CELLS), -1, np.int32),
         np.empty((room, 2)),
-        np.empty((room, order * BLOCK)),
+        lanes.aligned(room * order * BLOCK),
     )
-    work = np.empty(3 * BLOCK)
+    work = lanes.aligned(3 * BLOCK)
     count = 0
     for group in range(len(table)):
         phi, least, greatest = table[group, 0], table[group, 1], table[group, 2]
@@ -172,7 +172,9 @@ def fit_panels(family: int, order: int, groups: Groups) -> Panels:
             cells = max(int(min(width, CELLS - cell)), 1)
             half = cells * size / 2
             middle = least + cell * size + half
-            error = _fit(family, order, phi, middle, half, work, panels.powers[count])
+            error = _fit(
+                family, order, phi, middle, half, work, panels.powers[count * order * BLOCK :]
+            )
             if error <= 1:
                 panels.frames[count, 0], panels.frames[count, 1] = middle, 1 / half
                 for k in range(cell, cell + cells):
@@ -187,6 +189,17 @@ def fit_panels(family: int, order: int, groups: Groups) -> Panels:
             growth = min(1.1 * growth, 3.0) if error <= 1 else max(0.75 * growth, 0.2)
             width = min(cells * growth, _WIDEST / size)
     return panels
+
+
+@inline
+def place(groups: Groups, panels: Panels, eta: Any, i: int) -> tuple[int, float]:
+    """Return row i's panel, or -1, and its position in it from -1 to 1."""
+    group = np.uintp(groups.of_row[i] if groups.of_row.size else 0)
+    position = (eta[i] - groups.table[group, 1]) * panels.cell_scale[group]
+    panel = panels.of_cell[group, np.uintp(np.intp(position))] if 0 <= position < CELLS else -1
+    if panel < 0:
+        return -1, 0.0
+    return panel, (eta[i] - panels.frames[np.uintp(panel), 0]) * panels.frames[np.uintp(panel), 1]
 
 
 @inline

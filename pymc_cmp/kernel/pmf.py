@@ -9,7 +9,11 @@ from pymc_cmp.kernel import lanes
 from pymc_cmp.kernel.coefficients import coefficients
 from pymc_cmp.kernel.jit import VECTOR, at, count_rows, entry, inline
 from pymc_cmp.kernel.lanes import Lanes, lane
-from pymc_cmp.kernel.panels import BLOCK, CELLS, find_groups, fit_panels, polynomial
+from pymc_cmp.kernel.panels import BLOCK, Groups, Panels, find_groups, fit_panels, place, polynomial
+
+# Rows are placed in one loop and evaluated in another: in a single loop the chain of dependent
+# steps is too long for the processor to overlap rows. This many stay in its cache in between.
+_CHUNK = 256
 
 
 @inline
@@ -19,10 +23,8 @@ def _write(
     penalty = lane(first, 6) * log_factorial
     value = y * lane(first, 0) - lane(first, 3) - penalty
     if not (y >= 0 and abs(value) < np.inf):
-        for k in range(3 * order):
-            out[k, i] = 0.0
-        out[0, i] = -np.inf
-        return
+        value, y, penalty = -np.inf, 0.0, 0.0
+        first = second = lanes.pack((0.0,))
     out[0, i] = value
     out[1, i] = y * lane(first, 1) - lane(first, 4)
     out[2, i] = y * lane(first, 2) - lane(first, 5) - penalty
@@ -32,32 +34,44 @@ def _write(
         out[5, i] = y * lane(second, 2) - lane(second, 5) - penalty
 
 
-@entry(types.intp, types.intp, VECTOR, VECTOR, VECTOR, VECTOR)
-def log_pmf(family: int, order: int, y: Any, log_factorial: Any, eta: Any, phi: Any) -> Any:
-    """Return the first 3 * order members of each row's `Jet`, as the rows of an array."""
-    n = count_rows((y.size, log_factorial.size, eta.size, phi.size))
-    out = np.empty((3 * order, n))
-    groups = find_groups(eta, phi)
-    of_row, table = groups
-    cell_scale, of_cell, frames, powers = fit_panels(family, order, groups)
-    first = second = lanes.pack((0.0,))
-
-    left_over = n
-    if len(table):
-        for i in range(n):
-            group = np.uintp(of_row[i] if of_row.size else 0)
-            position = (eta[i] - table[group, 1]) * cell_scale[group]
-            panel = of_cell[group, np.uintp(position)] if 0 <= position < CELLS else -1
+@inline
+def _interpolate(
+    out: Any, order: int, y: Any, log_factorial: Any, eta: Any, groups: Groups, panels: Panels
+) -> int:
+    """Fill in the rows that lie in a panel; mark the others with NaN, and count them."""
+    left_over = 0
+    for start in range(0, eta.size, _CHUNK):
+        rows = range(np.uintp(start), np.uintp(min(start + _CHUNK, eta.size)))
+        for i in rows:
+            out[0, i], out[1, i] = place(groups, panels, eta, i)
+        for i in rows:
+            panel, x = int(out[0, i]), out[1, i]
             if panel < 0:
                 out[0, i] = np.nan
+                left_over += 1
                 continue
-            x = (eta[i] - frames[np.uintp(panel), 0]) * frames[np.uintp(panel), 1]
-            first = polynomial(powers, panel * order * BLOCK, x)
+            first = second = polynomial(panels.powers, panel * order * BLOCK, x)
             if order == 2:
-                second = polynomial(powers, (2 * panel + 1) * BLOCK, x)
+                second = polynomial(panels.powers, (2 * panel + 1) * BLOCK, x)
             _write(out, i, order, at(y, i), at(log_factorial, i), first, second)
-            left_over -= 1
+    return left_over
 
+
+@entry(types.intp, types.intp, VECTOR, VECTOR, VECTOR, VECTOR)
+def log_pmf(family: int, order: int, y: Any, log_factorial: Any, eta: Any, phi: Any) -> Any:
+    """Return log p and its derivatives up to this order, as the rows of an array."""
+    n = count_rows((y.size, log_factorial.size, eta.size, phi.size))
+    out = np.empty((3 * order, n))
+    left_over = n
+    groups = find_groups(eta, phi)
+    if len(groups.table):
+        panels = fit_panels(family, order, groups)
+        if order == 1:  # a constant order, so that the loop is compiled without the second block
+            left_over = _interpolate(out, 1, y, log_factorial, eta, groups, panels)
+        else:
+            left_over = _interpolate(out, 2, y, log_factorial, eta, groups, panels)
+
+    first = second = lanes.pack((0.0,))
     last = (np.nan, np.nan)
     for i in range(n if left_over else 0):
         if left_over == n or np.isnan(out[0, i]):

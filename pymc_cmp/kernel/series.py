@@ -61,6 +61,29 @@ def _gregory_weights(n: int) -> np.ndarray:
 _GREGORY = _gregory_weights(12)
 
 
+def _smooth_rule() -> tuple[np.ndarray, np.ndarray]:
+    """Return nodes and weights that stand for all the table's counts, when nu is small."""
+    n = _GAUSS_NODES.size
+    nodes, weights, start = [np.arange(float(n))], [np.ones(n)], n
+    k = np.arange(1, n)
+    while start < TABLE_SIZE:
+        # Gauss's rule for a sum of this many terms, from the recurrence of Gram's polynomials.
+        terms = int(min(2 * start, _RULE_DEVIATIONS * math.sqrt(start / SMOOTH_NU)))
+        recurrence = k * np.sqrt((terms**2 - k**2) / (16 * k**2 - 4))
+        roots, vectors = np.linalg.eigh(np.diag(recurrence, -1))
+        nodes.append(start + (terms - 1) / 2 + roots)
+        weights.append(terms * vectors[0] ** 2)
+        start += terms
+    return np.concatenate(nodes), np.concatenate(weights)
+
+
+# Up to this nu, the terms near y vary on a scale of sqrt(y / nu) or more, and a panel of sixteen
+# nodes sums this many such lengths of them to 1e-13.
+SMOOTH_NU, _RULE_DEVIATIONS = 0.6, 6.0
+_RULE_NODES, _RULE_WEIGHTS = _smooth_rule()
+_RULE_LOG_FACTORIALS = np.array([math.lgamma(y + 1) for y in _RULE_NODES])
+
+
 @inline
 def _add(s: Sums, w: Any, d: Any, r: Any, higher: bool) -> Sums:
     """Add one term, or a block of lanes of them."""
@@ -73,6 +96,16 @@ def _add(s: Sums, w: Any, d: Any, r: Any, higher: bool) -> Sums:
         s[0] + w, s[1] + wd, s[2] + wr,
         s[3] + wdd, s[4] + wdr, s[5] + wr * r,
         s[6] + wddd, s[7] + wdd * r, s[8] + wdr * r, s[9] + wddd * d,
+    )  # fmt: skip
+
+
+@inline
+def _totals(s: Sums, higher: bool) -> Sums:
+    if not higher:
+        return total(s[0]), total(s[1]), total(s[2]), 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0
+    return (
+        total(s[0]), total(s[1]), total(s[2]), total(s[3]), total(s[4]),
+        total(s[5]), total(s[6]), total(s[7]), total(s[8]), total(s[9]),
     )  # fmt: skip
 
 
@@ -107,12 +140,22 @@ def sum_table(
             if min(lanes.lane(log_w, 0), lanes.lane(log_w, WIDTH - 1)) < NEGLIGIBLE:
                 break
             first, d = first + stride, d + float(stride)
-    if not higher:
-        return total(s[0]), total(s[1]), total(s[2]), 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0
-    return (
-        total(s[0]), total(s[1]), total(s[2]), total(s[3]), total(s[4]),
-        total(s[5]), total(s[6]), total(s[7]), total(s[8]), total(s[9]),
-    )  # fmt: skip
+    return _totals(s, higher)
+
+
+@inline
+def sum_smooth(log_lam: float, nu: float, centre: float, higher: bool) -> Sums:
+    """Sum a whole series that fits the table, for nu <= SMOOTH_NU, with tilt = 0."""
+    level = HIGH[int(centre) + PADDING] + LOW[int(centre) + PADDING]
+    zero = lanes.pack((0.0,))
+    s: Sums = (lanes.pack((-1.0,)), zero, zero, zero, zero, zero, zero, zero, zero, zero)
+    for first in range(0, _RULE_NODES.size, WIDTH):
+        d, r = load(_RULE_NODES, first) - centre, level - load(_RULE_LOG_FACTORIALS, first)
+        log_w = d * log_lam + r * nu
+        s = _add(s, lanes.exp(log_w) * load(_RULE_WEIGHTS, first), d, r, higher)
+        if lanes.lane(log_w, WIDTH - 1) < NEGLIGIBLE and lanes.lane(d, 0) > 0:
+            break
+    return _totals(s, higher)
 
 
 @jit
@@ -145,7 +188,7 @@ def _add_term(
 def sum_far(
     log_lam: float, nu: float, centre: float, lower: float, upper: float, tilt: float
 ) -> Sums:
-    """Sum a window that leaves the table, with tilt = log(centre + 1): directly or as an integral."""
+    """Sum a window that leaves the table, or integrate it, with tilt = log(centre + 1)."""
     slope = log_lam - nu * tilt
     start = _reach(log_lam, nu, centre, tilt, -(centre - lower))
     stop = _reach(log_lam, nu, centre, tilt, upper - centre)

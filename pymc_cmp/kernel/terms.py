@@ -31,6 +31,27 @@ def log_count(y: float) -> float:
 
 
 @inline
+def _log_growth(n: float, d: float) -> tuple[float, float]:
+    """Return log((n + d) / n), and (n + d) times it less d, both to full relative accuracy."""
+    if abs(d) > 0.05 * n:
+        value = math.log1p(d / n) if d > -0.5 * n else math.log((n + d) / n)
+        return value, (n + d) * value - d
+    # The log is 2 atanh(v), and |v| < 0.026, so the first term left out is 1e-17 of the first.
+    v = 0.5 * d / (n + 0.5 * d)
+    q = v * v
+    rest = 2 * v * q * (1 / 3 + q * (1 / 5 + q * (1 / 7 + q * (1 / 9))))
+    return 2 * v + rest, d * v + (n + d) * rest
+
+
+@inline
+def log_step(log_lam: float, nu: float, centre: float, d: float, tilt: float) -> float:
+    """Return log w(y + 1) - log w(y) at the whole y = centre + d, given tilt = log(centre + 1)."""
+    if centre + d + 1 < TABLE_SIZE:
+        return log_lam - nu * log_count(centre + d + 1)
+    return (log_lam - nu * tilt) - nu * _log_growth(centre + 1, d)[0]
+
+
+@inline
 def log_factorial(y: float) -> float:
     """Return log y!."""
     if 0 <= y < TABLE_SIZE and y == int(y):
@@ -56,9 +77,8 @@ def curvature(centre: float, d: float, tilt: float) -> float:
     y = centre + d
     if min(y, centre) < _STIRLING_FROM:
         return log_factorial(y) - log_factorial(centre) - d * tilt
-    n = centre + 1
-    log_ratio = math.log1p(d / n) if d > -0.5 * n else math.log((y + 1) / n)
-    return (y + 0.5) * log_ratio - d + (stirling_error(y + 1) - stirling_error(n))
+    log_ratio, excess = _log_growth(centre + 1, d)
+    return excess - log_ratio / 2 + (stirling_error(y + 1) - stirling_error(centre + 1))
 
 
 @inline

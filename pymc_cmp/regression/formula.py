@@ -1,0 +1,229 @@
+"""One formula: R's spellings, the columns it needs, and its matrix on any rows."""
+
+import ast
+import builtins
+import importlib
+import re
+import warnings
+from collections.abc import Mapping
+from types import ModuleType
+from typing import Any
+
+import formulaic
+import numpy as np
+import pandas as pd
+from formulaic.errors import DataMismatchWarning, FormulaicError
+from formulaic.materializers import PandasMaterializer
+from formulaic.parser.types import Factor
+from formulaic.transforms import TRANSFORMS, C
+from formulaic.utils.code import sanitize_variable_names
+
+from pymc_cmp.regression import columns
+from pymc_cmp.regression.messages import caller, reject
+from pymc_cmp.regression.predictor import Predictor
+
+_QUOTED = re.compile(r"""(`[^`]*`|"[^"]*"|'[^']*')""")
+_DOTTED = re.compile(r"(?<![\w.])[^\W\d]\w*(?:\.\w+)+(?![\w.(])")
+# A bar in brackets that belong to no function call, as in (1|g) and (1 + log(x) | g).
+_GROUP_EFFECT = re.compile(r"(?:^|[~+])\s*\((?:[^()|]|\([^()]*\))*\|")
+
+
+def _factor(values: Any, *args: Any, **kwargs: Any) -> Any:
+    """Call formulaic's ``C``, with whole numbers labelled alike however they were stored."""
+    values = pd.Series(values)
+    if values.dtype.kind == "f" and ((values == values.round()) & (values.abs() < 2**53)).all():
+        values = values.astype("int64")
+    return C(values, *args, **kwargs)
+
+
+_FUNCTIONS = {"C": _factor, "factor": _factor, "offset": TRANSFORMS["I"], "sqrt": np.sqrt}
+
+
+def _translate(text: str, frame: pd.DataFrame) -> str:
+    """Rewrite R's spellings, leaving quoted text alone."""
+    parts = _QUOTED.split(text)
+    for j in range(0, len(parts), 2):
+        # In Python x^2 is an exclusive or; between terms, formulaic reads ^ and ** alike.
+        part = re.sub(r"\bas\.factor\(", "factor(", parts[j].replace("^", "**"))
+        parts[j] = _DOTTED.sub(lambda m: f"`{m[0]}`" if m[0] in frame.columns else m[0], part)
+    return "".join(parts)
+
+
+def has_group_effect(text: str) -> bool:
+    """Whether a formula holds a term such as ``(1|g)``."""
+    return _GROUP_EFFECT.search(_QUOTED.sub("_", text)) is not None
+
+
+def parse(text: str, frame: pd.DataFrame, available: list[str]) -> tuple[Any, Any]:
+    """Return the terms left (or None) and right of ``~``; a dot stands for ``available``."""
+    context = {"__formulaic_variables_available__": available}
+    try:
+        parsed = formulaic.Formula(_translate(text, frame), _context=context)
+    except (FormulaicError, SyntaxError) as error:
+        hint = _backtick_hint(text, frame)
+        reason = str(error).splitlines()[0]
+        raise ValueError(f"Cannot read the formula {text!r}: {reason}{hint}") from None
+    left, right = getattr(parsed, "lhs", None), getattr(parsed, "rhs", parsed)
+    if not all(isinstance(side, formulaic.SimpleFormula | None) for side in (left, right)):
+        raise ValueError(
+            f"The formula {text!r} has several parts. Give the terms of the dispersion as "
+            "dispersion='~ ...'."
+        )
+    return left, right
+
+
+def _backtick_hint(text: str, frame: pd.DataFrame) -> str:
+    for name in map(str, frame.columns):
+        if not name.isidentifier() and name.strip() and name in _QUOTED.sub("", text):
+            return f" Write the column {name!r} between backticks: `{name}`."
+    return ""
+
+
+class _Scope(dict):
+    """What a formula borrows from its author's code. Modules are pickled by name."""
+
+    def __reduce__(self) -> tuple:
+        modules = {k: v.__name__ for k, v in self.items() if isinstance(v, ModuleType)}
+        return _restore_scope, ({k: v for k, v in self.items() if k not in modules}, modules)
+
+
+def _restore_scope(values: dict[str, Any], modules: dict[str, str]) -> _Scope:
+    return _Scope(values, **{k: importlib.import_module(v) for k, v in modules.items()})
+
+
+class Side:
+    """One side of a formula, which learns its levels and transforms from the first rows it sees.
+
+    Attributes
+    ----------
+    variables : dict
+        The columns it reads, each with whether it does so only through ``C()`` or ``factor()``.
+    quoted : set of str
+        The strings written in it.
+    """
+
+    def __init__(self, terms: Any, frame: pd.DataFrame, text: str) -> None:
+        self.variables: dict[str, bool] = {}
+        self.quoted: set[str] = set()
+        self._scope = _Scope()
+        self._spec = formulaic.ModelSpec(formula=terms, output="numpy", na_action="ignore")
+        self._is_intercept = [str(term) for term in terms] == ["1"]
+        self._plain: set[str] = set()
+        self._offsets: set[str] = set()
+        for term in terms:
+            for factor in term.factors:
+                if factor.eval_method is Factor.EvalMethod.LOOKUP:
+                    self.variables[factor.expr] = False
+                    self._plain.add(factor.expr)
+                elif factor.eval_method is Factor.EvalMethod.PYTHON:
+                    self._scan(factor.expr, frame)
+                    if factor.expr.startswith("offset("):
+                        if len(term.factors) > 1:
+                            raise ValueError(f"An offset cannot be in an interaction: {term}.")
+                        self._offsets.add(str(term))
+        for name in self.variables:
+            if not columns.matches(frame, name) and (hint := _backtick_hint(text, frame)):
+                raise ValueError(f"The data have no column {name!r}.{hint}")
+
+    def _scan(self, code: str, frame: pd.DataFrame) -> None:
+        """Sort the names in a Python expression into columns and borrowed objects."""
+        aliases: dict[str, str] = {}
+        nodes = list(ast.walk(ast.parse(sanitize_variable_names(code, {}, aliases), mode="eval")))
+        calls = [node for node in nodes if isinstance(node, ast.Call)]
+        called = {call.func for call in calls}
+        factors = set()
+        for call in calls:
+            function, first = getattr(call.func, "id", None), next(iter(call.args), None)
+            if function in ("C", "factor"):
+                factors.add(first)
+            elif function == "Q" and isinstance(first, ast.Constant):
+                self.variables[str(first.value)] = False
+        user = caller()[0]
+        outside = {**user.f_globals, **user.f_locals}
+        for node in nodes:
+            if isinstance(node, ast.Constant) and isinstance(node.value, str):
+                self.quoted.add(node.value)
+            if not isinstance(node, ast.Name):
+                continue
+            name = aliases.get(node.id, node.id)
+            is_column = node not in called and columns.matches(frame, name)
+            if not is_column and self._borrow(name, outside, len(frame)):
+                continue
+            if node in called:
+                raise ValueError(f"The formula calls {name}(), which is not defined.")
+            self.variables[name] = self.variables.get(name, True) and node in factors
+
+    def _borrow(self, name: str, outside: Mapping[str, Any], rows: int) -> bool:
+        """Keep what the user's code means by ``name``, unless it should have been a column."""
+        if name in _FUNCTIONS or name in TRANSFORMS:
+            return True
+        if name in outside:
+            value = outside[name]
+            # A loose array could not follow the rows when some are dropped, or are new.
+            if isinstance(value, np.ndarray | pd.Series | list) and np.shape(value)[:1] == (rows,):
+                return False
+            self._scope[name] = value
+            return True
+        return hasattr(builtins, name)
+
+    def evaluate(self, frame: pd.DataFrame, index: pd.Index) -> Predictor:
+        """Build the predictor on clean, complete rows; ``index`` names them in messages."""
+        rows = len(frame)
+        if self._is_intercept:
+            return Predictor(np.ones((rows, 1)), ["Intercept"], {"Intercept": [0]}, np.zeros(rows))
+        for name in self._plain:
+            if frame[name].dtype != float and frame[name].dtype != "category":
+                raise ValueError(
+                    f"Column {name!r} holds dates or durations. Convert it to a number, such as "
+                    f"days since the start, or write C({name}) for one level each."
+                )
+        matrix = self._materialize(frame, index)
+        names = list(self._spec.column_names)
+        if not np.isfinite(matrix).all():
+            remedy = "Terms must be finite: check the column, and any log or division of it."
+            for name, values in zip(names, matrix.T, strict=True):
+                reject(~np.isfinite(values), values, index, f"The term {name!r}", remedy)
+
+        offset, keep, terms = np.zeros(rows), list[int](), {}
+        for term, positions in self._spec.term_indices.items():
+            label = "Intercept" if term == "1" else str(term)
+            if label in self._offsets:
+                if [names[j] for j in positions] != [label]:
+                    raise ValueError(f"{label} must be one column of numbers.")
+                offset += matrix[:, positions[0]]
+            elif not positions:
+                raise ValueError(
+                    f"The term {label!r} has only one level in the rows used, so it is collinear "
+                    "with the intercept. Drop it."
+                )
+            else:
+                terms[label] = list(range(len(keep), len(keep) + len(positions)))
+                keep += positions
+        return Predictor(matrix.T[keep].T, [names[j] for j in keep], terms, offset)
+
+    def _materialize(self, frame: pd.DataFrame, index: pd.Index) -> np.ndarray:
+        builder = PandasMaterializer(frame[list(self.variables)], {**_FUNCTIONS, **self._scope})
+        try:
+            with warnings.catch_warnings(), np.errstate(all="ignore"):
+                # formulaic only warns of an unseen level, and codes it as the baseline.
+                warnings.simplefilter("error", DataMismatchWarning)
+                result = builder.get_model_matrix(self._spec)
+        except DataMismatchWarning as warning:
+            self._check_levels(builder, index)
+            reason = str(warning).split(". They")[0]
+            raise ValueError(
+                f"levels= leaves out a level in {self._spec.formula}. {reason}."
+            ) from None
+        except FormulaicError as error:
+            raise ValueError(str(error)) from error
+        self._spec = result.model_spec
+        self._check_levels(builder, index)
+        return np.asarray(result.__wrapped__, dtype=float)
+
+    def _check_levels(self, builder: PandasMaterializer, index: pd.Index) -> None:
+        """Reject computed factors with a missing or unseen level; columns are checked on entry."""
+        for code, (kind, state) in self._spec.encoder_state.items():
+            if kind is Factor.Kind.CATEGORICAL and code not in self._plain and state:
+                values = pd.Series(builder.factor_cache[code].values.__wrapped__)
+                levels = state.get("categories", values)
+                columns.reject_unseen(~values.isin(levels), values, index, code, levels)

@@ -1,1 +1,37 @@
 """The COM-Poisson distribution and regression for PyMC."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from pymc_cmp.distributions import CMP, CMPmean, CMPmu, Hurdle, ZeroInflated
+
+if TYPE_CHECKING:
+    from pymc_cmp import datasets, plots, simulation, stats
+    from pymc_cmp.regression import CMPRegression
+
+__version__ = "0.1.0"
+__all__ = [
+    "CMP",
+    "CMPRegression",
+    "CMPmean",
+    "CMPmu",
+    "Hurdle",
+    "ZeroInflated",
+    "datasets",
+    "plots",
+    "simulation",
+    "stats",
+]
+
+
+def __getattr__(name: str) -> Any:
+    """Import the layers above the distributions on first use."""
+    if name == "CMPRegression":
+        return importlib.import_module("pymc_cmp.regression").CMPRegression
+    if name in (*__all__, "bambi", "regression"):
+        return importlib.import_module(f"pymc_cmp.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -1,20 +1,51 @@
 """The kernel on NumPy arrays of any broadcastable shapes."""
 
+import functools
+import importlib
 import math
 import warnings
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pymc_cmp.kernel import draws, pmf, summary, tails
-from pymc_cmp.kernel.families import INVALID, LARGEST_PHI, PAST_EDGE, Family
-from pymc_cmp.kernel.jit import Entry
-
-EDGE_CONDITION = (
-    "CMPmu exists only for mu > (1 - nu) / (2 nu), where nu = exp(phi); "
-    "for lower counts or stronger overdispersion, use CMPmean"
+from pymc_cmp.kernel.constants import (
+    EDGE_CONDITION,
+    EMPTY_RANGE,
+    INVALID,
+    LARGEST_PHI,
+    PAST_EDGE,
+    Family,
 )
+
+_MODULE_OF = {
+    "log_pmf": "pmf",
+    "log_mass": "tails",
+    "quantile": "tails",
+    "describe": "summary",
+    "draw": "draws",
+}
+
+
+class Summary(NamedTuple):
+    """Exact summaries of a distribution."""
+
+    mean: np.ndarray
+    variance: np.ndarray
+    mean_by_eta: np.ndarray
+    mean_by_phi: np.ndarray
+    log_lam: np.ndarray
+    log_z: np.ndarray
+    third: np.ndarray  # cumulants
+    fourth: np.ndarray
+    entropy: np.ndarray
+
+
+@functools.cache
+def find_entry(name: str) -> Any:
+    """Return a `jit.Entry`. Importing Numba waits until here, as it takes a quarter of a second."""
+    return getattr(importlib.import_module(f"pymc_cmp.kernel.{_MODULE_OF[name]}"), name)
 
 
 def _column(array: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
@@ -23,11 +54,11 @@ def _column(array: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     return np.ascontiguousarray(array).reshape(-1)
 
 
-def call(entry: Entry, options: tuple[int, ...], *arguments: ArrayLike) -> np.ndarray:
+def call(name: str, options: tuple[int, ...], *arguments: ArrayLike) -> np.ndarray:
     """Broadcast the arguments, and return the entry's outputs stacked along a first axis."""
     arrays = [np.asarray(argument, dtype=np.float64) for argument in arguments]
     shape = np.broadcast(*arrays).shape
-    out = entry.compiled(*map(int, options), *(_column(array, shape) for array in arrays))
+    out = find_entry(name).compiled(*map(int, options), *(_column(a, shape) for a in arrays))
     return out.reshape(len(out), *shape)
 
 
@@ -48,7 +79,7 @@ def log_pmf(
         from scipy.special import gammaln
 
         log_factorial = gammaln(np.add(y, 1.0))
-    return call(pmf.log_pmf, (family, order), y, log_factorial, eta, phi)
+    return call("log_pmf", (family, order), y, log_factorial, eta, phi)
 
 
 def log_mass(
@@ -64,19 +95,19 @@ def log_mass(
     Over all counts it sums nothing, and so is a cheap test of the parameters: 0 if they are valid,
     negative and finite past the edge, and -inf otherwise.
     """
-    return call(tails.log_mass, (family, order), lower, upper, eta, phi)
+    return call("log_mass", (family, order), lower, upper, eta, phi)
 
 
 def quantile(
     family: Family, p: ArrayLike, eta: ArrayLike, phi: ArrayLike, upper_tail: bool = False
 ) -> np.ndarray:
     """Return the least y with cdf(y) >= p, or with sf(y) <= p; NaN for bad input."""
-    return call(tails.quantile, (family, upper_tail), p, eta, phi)[0]
+    return call("quantile", (family, upper_tail), p, eta, phi)[0]
 
 
-def describe(family: Family, eta: ArrayLike, phi: ArrayLike) -> summary.Summary:
+def describe(family: Family, eta: ArrayLike, phi: ArrayLike) -> Summary:
     """Return the exact moments and other summaries; NaN for bad parameters."""
-    return summary.Summary(*call(summary.describe, (family,), eta, phi))
+    return Summary(*call("describe", (family,), eta, phi))
 
 
 def draw(
@@ -94,14 +125,15 @@ def draw(
     arrays = [np.asarray(value, dtype=np.float64) for value in (eta, phi, lower, upper, psi)]
     shape = np.broadcast(*arrays).shape if size is None else np.broadcast_shapes(size)
     columns = [_column(array, shape) for array in arrays]
+    function = find_entry("draw").compiled
     with rng.bit_generator.lock:  # as NumPy's own methods do, since the GIL is released
-        out, problem, row = draws.draw.compiled(rng, int(family), math.prod(shape), *columns)
+        out, problem, row = function(rng, int(family), math.prod(shape), *columns)
     if problem > PAST_EDGE or (problem and warn):
-        report(family, problem, row, *columns)
+        report(family, problem, row, columns)
     return out.reshape(shape)
 
 
-def report(family: int, problem: int, row: int, *columns: np.ndarray) -> None:
+def report(family: int, problem: int, row: int, columns: Sequence[np.ndarray]) -> None:
     """Warn of, or raise, the problem that a call to draw reported."""
     if problem == PAST_EDGE:
         # The text is constant, so that Python shows it once however many draws a sampler takes.
@@ -114,7 +146,7 @@ def report(family: int, problem: int, row: int, *columns: np.ndarray) -> None:
         return
     eta, phi, lower, upper, psi = (column[row % column.size] for column in columns)
     name = "lam" if family == Family.CMP else "mu"
-    if problem == draws.EMPTY_RANGE:
+    if problem == EMPTY_RANGE:
         cause = f"there is no count from {lower:g} to {upper:g}. Check the bounds"
     elif problem != INVALID:
         cause = "the mean is above 1e15. Use narrower priors, or rescale the covariates"

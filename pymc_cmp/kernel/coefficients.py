@@ -10,15 +10,8 @@ row needs is the jets of log lam and log Z, which travel as two blocks of lanes:
 import numpy as np
 
 from pymc_cmp.kernel import lanes
-from pymc_cmp.kernel.families import (
-    INVALID,
-    PAST_EDGE,
-    barrier,
-    locate,
-    log_lam_jet,
-    log_z_jet,
-    whole_series,
-)
+from pymc_cmp.kernel.constants import INVALID, PAST_EDGE
+from pymc_cmp.kernel.families import barrier, locate, log_lam_jet, log_z_jet, whole_series
 from pymc_cmp.kernel.jit import jit
 from pymc_cmp.kernel.lanes import Lanes
 

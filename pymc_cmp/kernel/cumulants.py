@@ -127,10 +127,6 @@ def _covers(log_lam: float, nu: float, a: float, lower: float, upper: float) -> 
     return True
 
 
-# Above this, float64 no longer holds every count.
-LARGEST_COUNT = 2.0**53
-
-
 @jit
 def cumulants(
     log_lam: float, nu: float, a: float, lower: float, upper: float, higher: bool

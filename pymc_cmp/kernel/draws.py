@@ -11,12 +11,11 @@ from typing import Any
 import numpy as np
 from numba import types
 
-from pymc_cmp.kernel.families import INVALID, PAST_EDGE, VALID, Point, locate
+from pymc_cmp.kernel.constants import EMPTY_RANGE, INVALID, PAST_EDGE, TOO_LARGE, VALID
+from pymc_cmp.kernel.families import Point, locate
 from pymc_cmp.kernel.jit import VECTOR, at, entry, inline
 from pymc_cmp.kernel.terms import log_count, log_relative, log_step, spread
 
-# What a call reports, besides a `status`; the larger the worse.
-TOO_LARGE, EMPTY_RANGE = INVALID + 1, INVALID + 2
 # A mean of 1e15, with room to spare below the 2^53 where float64 starts to skip counts.
 _LARGEST_SCALE = 4e15
 # The envelope of a bell is smallest when it touches this many standard deviations out.

@@ -5,31 +5,19 @@ eta is log mu, or log lam for the classical form; phi is log nu.
 
 import math
 import sys
-from enum import IntEnum
 from typing import NamedTuple
 
 import numpy as np
 
+from pymc_cmp.kernel.constants import INVALID, LARGEST_PHI, PAST_EDGE, VALID, Family
 from pymc_cmp.kernel.cumulants import Cumulants, cumulants
 from pymc_cmp.kernel.jit import inline, jit
 from pymc_cmp.kernel.terms import peak
 
-
-class Family(IntEnum):
-    """A parametrisation."""
-
-    CMPmu = 0
-    CMPmean = 1
-    CMP = 2
-
-
 _CMPMU, _CMPMEAN, _CMP = (int(family) for family in Family)
-VALID, PAST_EDGE, INVALID = range(3)
 
-# Beyond this, nu times the rounding error of a log-count passes 1e-4.
-LARGEST_PHI = 25.0
 # The range of log mu in which mu, and the terms that set the mean, are normal floats.
-SMALLEST_ETA, LARGEST_ETA = -700.0, math.log(sys.float_info.max)
+_SMALLEST_ETA, _LARGEST_ETA = -700.0, math.log(sys.float_info.max)
 # Third moments of a nearly geometric tail overflow if it decays more slowly than this.
 _SLOWEST_DECAY = 1e-70
 # mu comes through its log, so a peak below this fraction of mu is zero to rounding.
@@ -116,7 +104,7 @@ def _direct(family: int, eta: float, phi: float) -> Point:
         if not (eta > -np.inf and a < np.inf and max(nu, -eta) > _SLOWEST_DECAY):
             return invalid
         return Point(VALID, False, eta, nu, np.nan, a)
-    if not SMALLEST_ETA <= eta <= LARGEST_ETA:
+    if not _SMALLEST_ETA <= eta <= _LARGEST_ETA:
         return invalid
     mu = math.exp(eta)
     # (nu - 1) / (2 nu). Only a small mu needs it to full relative accuracy.

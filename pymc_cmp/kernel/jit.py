@@ -46,7 +46,8 @@ class Entry:
     """A kernel function with one signature, compiled on first use. It releases the GIL."""
 
     def __init__(self, function: Callable, *arguments: types.Type) -> None:
-        function.__qualname__ = f"{function.__name__}_{SOURCE_HASH}"  # names the cache file
+        self.name = f"{function.__name__}_{SOURCE_HASH}"
+        function.__qualname__ = self.name  # Numba names its cache file after this
         self._function = function
         self._arguments = arguments
 
@@ -69,7 +70,7 @@ class Entry:
         for seconds. This one calls the compiled kernel by a symbol, which can also be cached.
         """
         result = self.compiled.overloads[self._arguments]
-        symbol = f"pymc_cmp_{self._function.__qualname__}"
+        symbol = f"pymc_cmp_{self.name}"
         address = result.library.get_pointer_to_function(result.fndesc.llvm_func_name)
         llvmlite.binding.add_symbol(symbol, address)
         returns, arguments = result.signature.return_type, self._arguments
@@ -96,7 +97,7 @@ def entry(*arguments: types.Type) -> Callable[[Callable], Entry]:
 @inline
 def at(column: Any, i: int) -> float:
     """Read row ``i`` of a column that holds either every row or one value for all."""
-    return column[0 if column.size == 1 else numba.uintp(i)]
+    return column[numba.uintp(0) if column.size == 1 else numba.uintp(i)]
 
 
 @jit

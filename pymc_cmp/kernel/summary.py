@@ -1,31 +1,17 @@
 """Moments and other summaries of the whole distribution."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numba import types
 
-from pymc_cmp.kernel.families import VALID, locate, log_lam_jet, whole_series
+from pymc_cmp.kernel.arrays import Summary
+from pymc_cmp.kernel.constants import VALID
+from pymc_cmp.kernel.families import locate, log_lam_jet, whole_series
 from pymc_cmp.kernel.jit import VECTOR, at, count_rows, entry
 
 # The variance errs by about nu times the rounding of a log-count, which passes 1e-9 here.
 _LARGEST_NU = 1e5
-
-
-class Summary(NamedTuple):
-    """Exact summaries of a distribution."""
-
-    mean: np.ndarray
-    variance: np.ndarray
-    mean_by_eta: np.ndarray
-    mean_by_phi: np.ndarray
-    log_lam: np.ndarray
-    log_z: np.ndarray
-    third: np.ndarray  # cumulants
-    fourth: np.ndarray
-    entropy: np.ndarray
-
-
 _FIELDS = len(Summary._fields)
 
 

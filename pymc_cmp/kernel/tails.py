@@ -6,11 +6,9 @@ from typing import Any
 import numpy as np
 from numba import types
 
-from pymc_cmp.kernel.cumulants import LARGEST_COUNT, Cumulants, cumulants
+from pymc_cmp.kernel.constants import INVALID, LARGEST_COUNT, PAST_EDGE, VALID
+from pymc_cmp.kernel.cumulants import Cumulants, cumulants
 from pymc_cmp.kernel.families import (
-    INVALID,
-    PAST_EDGE,
-    VALID,
     Jet,
     Point,
     barrier,

@@ -1,0 +1,22 @@
+"""What differs between PyMC 5 (PyTensor 2) and PyMC 6 (PyTensor 3)."""
+
+from typing import Any
+
+import pytensor
+from pytensor.graph.op import Op
+
+PYMC_6 = int(pytensor.__version__.split(".")[0]) >= 3
+
+
+class PortableOp(Op):
+    """An Op that defines ``pullback`` and ``output_shapes``, under either PyTensor."""
+
+    def infer_shape(self, *arguments: Any) -> Any:
+        """Call ``output_shapes``; PyTensor 2 passes the function graph first."""
+        return self.output_shapes(*arguments[-2:])
+
+    if not PYMC_6:
+
+        def L_op(self, inputs: Any, outputs: Any, cotangents: Any) -> Any:
+            """Call ``pullback``."""
+            return self.pullback(inputs, outputs, cotangents)

@@ -1,0 +1,6 @@
+"""The COM-Poisson distributions for PyMC."""
+
+from pymc_cmp.distributions.com_poisson import CMP, CMPmean, CMPmu
+from pymc_cmp.distributions.modified import Hurdle, ZeroInflated
+
+__all__ = ["CMP", "CMPmean", "CMPmu", "Hurdle", "ZeroInflated"]

@@ -1,0 +1,210 @@
+"""Zero-inflated, hurdle and truncated COM-Poisson variables.
+
+Each is, with probability psi, a count confined to [lower, upper], and otherwise 0.
+"""
+
+from typing import Any, ClassVar
+
+import numpy as np
+import pytensor.tensor as pt
+from pymc.distributions.dist_math import check_parameters
+from pymc.distributions.distribution import _support_point
+from pymc.distributions.shape_utils import maybe_resize
+from pymc.distributions.truncated import _truncated
+from pymc.logprob.abstract import _logccdf, _logcdf, _logprob
+from pymc.util import check_dist_not_registered
+from pytensor.tensor import TensorVariable
+from pytensor.tensor.type_other import NoneTypeT
+
+from pymc_cmp.distributions.com_poisson import PlainRV
+from pymc_cmp.distributions.law import Law
+from pymc_cmp.distributions.observed import Counts
+from pymc_cmp.kernel import Family
+from pymc_cmp.ops import CountRV, as_float
+
+
+class ModifiedRV(CountRV):
+    """A COM-Poisson variable with bounds, extra zeros or both."""
+
+
+class ZeroInflatedRV(ModifiedRV):
+    """Extra zeros."""
+
+    prefix = "ZeroInflated"
+    parameters = ("psi", "loc", "phi")
+
+
+class HurdleRV(ModifiedRV):
+    """Zeros from psi alone."""
+
+    prefix = "Hurdle"
+    parameters = ("psi", "loc", "phi")
+    fixed: ClassVar = {**CountRV.fixed, "lower": 1.0}
+
+
+class TruncatedRV(ModifiedRV):
+    """What ``pm.Truncated`` makes of a COM-Poisson variable.
+
+    PyMC's own version would cancel the barrier, and inverts the CDF, which fails far in a tail.
+    """
+
+    prefix = "Truncated"
+    parameters = ("loc", "phi", "lower", "upper")
+
+
+class _Modified:
+    """The probabilities of one variable."""
+
+    def __init__(self, op: ModifiedRV, inputs: tuple[Any, ...]) -> None:
+        _, self.size, *parameters = inputs
+        named = op.named(parameters)
+        self.law, self.base = Law(op.family), (named["loc"], named["phi"])
+        self.lower, self.upper = named["lower"], named["upper"]
+        self.psi = named["psi"] if "psi" in op.parameters else None
+        self.bounded = not isinstance(op, ZeroInflatedRV)
+
+    def _mix(self, log_count: Any, includes_zero: Any) -> TensorVariable:
+        """Turn an event's log-probability under the plain distribution into this variable's."""
+        if self.bounded:
+            norm = self.law.mass(self.lower, self.upper, *self.base)
+            log_count = log_count - pt.switch(pt.isinf(norm), 0, norm)
+        if self.psi is None:
+            return log_count
+        log_count = pt.log(self.psi) + log_count
+        return pt.switch(includes_zero, pt.logaddexp(pt.log1p(-self.psi), log_count), log_count)
+
+    def _finish(self, result: Any, past_edge: Any) -> TensorVariable:
+        if self.law.family == Family.CMPmu:
+            result = pt.switch(self.law.barrier(*self.base) < 0, past_edge, result)
+        if self.psi is None:
+            result = check_parameters(result, self.lower <= self.upper, msg="lower <= upper")
+        else:
+            result = check_parameters(result, self.psi >= 0, self.psi <= 1, msg="0 <= psi <= 1")
+        return maybe_resize(self.law.check(result, *self.base), self.size)
+
+    def logp(self, value: Any) -> TensorVariable:
+        plain = self.law.pmf(value, *self.base)
+        inside = pt.ge(value, self.lower) & pt.le(value, self.upper)
+        result = self._mix(pt.switch(inside, plain, -np.inf), pt.eq(value, 0))
+        # A second barrier, in case pm.Truncated subtracts a tail and with it the first.
+        return self._finish(result, plain + self.law.barrier(*self.base))
+
+    def log_mass(self, start: Any, stop: Any) -> TensorVariable:
+        bounds = pt.maximum(start, self.lower), pt.minimum(stop, self.upper)
+        result = self._mix(self.law.mass(*bounds, *self.base), pt.le(start, 0) & pt.ge(stop, 0))
+        return self._finish(result, self.law.mass(start, stop, *self.base))
+
+
+@_logprob.register(ModifiedRV)
+def _modified_logp(op: ModifiedRV, values: Any, *inputs: Any, **kwargs: Any) -> TensorVariable:
+    return _Modified(op, inputs).logp(values[0])
+
+
+@_logcdf.register(ModifiedRV)
+def _modified_logcdf(op: ModifiedRV, value: Any, *inputs: Any, **kwargs: Any) -> TensorVariable:
+    return _Modified(op, inputs).log_mass(0.0, as_float(value))
+
+
+@_logccdf.register(ModifiedRV)
+def _modified_logccdf(op: ModifiedRV, value: Any, *inputs: Any, **kwargs: Any) -> TensorVariable:
+    return _Modified(op, inputs).log_mass(pt.floor(as_float(value)) + 1, np.inf)
+
+
+@_support_point.register(ModifiedRV)
+def _modified_support_point(op: ModifiedRV, rv: Any, *inputs: Any) -> TensorVariable:
+    m = _Modified(op, inputs)
+    point = pt.clip(m.law.support_point(rv, m.size, *m.base), pt.ceil(m.lower), pt.floor(m.upper))
+    return point if m.psi is None else pt.switch(m.psi > 0, point, 0)
+
+
+@_truncated.register(PlainRV)
+def _truncate(op: PlainRV, lower: Any, upper: Any, size: Any, *inputs: Any) -> TensorVariable:
+    lower, upper = 0 if lower is None else lower, np.inf if upper is None else upper
+    options = {} if isinstance(getattr(size, "type", None), NoneTypeT) else {"size": size}
+    return _modify(TruncatedRV, op, inputs, options, lower=lower, upper=upper)
+
+
+def _modify(
+    rv_type: type[ModifiedRV], op: PlainRV, inputs: Any, options: dict[str, Any], **extra: Any
+) -> TensorVariable:
+    """Create a modified variable from the Op and the inputs of a plain one."""
+    _, size, loc, phi = inputs
+    if options.get("size") is None and options.get("shape") is None:
+        loc = maybe_resize(loc, size)  # keep the plain variable's own size
+    named = {"loc": loc, "phi": phi, **extra}
+    # Distribution.dist handles shape, size and rng for whichever Op its class holds.
+    holder: Any = type("Modified", (Counts,), {})
+    holder.rv_op = rv_type(op.family)
+    return holder.dist([as_float(named[name]) for name in rv_type.parameters], **options)
+
+
+class _ExtraZeros(Counts):
+    @classmethod
+    def dist(cls, psi: Any, dist: TensorVariable, **kwargs: Any) -> TensorVariable:
+        """Create the variable outside a model. The parameters are those of the class."""
+        if not isinstance(getattr(getattr(dist, "owner", None), "op", None), PlainRV):
+            raise TypeError(
+                f"dist must come from CMPmu.dist, CMPmean.dist or CMP.dist, but is {dist}."
+            )
+        check_dist_not_registered(dist)
+        return _modify(cls.rv_type, dist.owner.op, dist.owner.inputs, kwargs, psi=psi)
+
+
+class ZeroInflated(_ExtraZeros):
+    r"""A COM-Poisson count with probability :math:`\psi`, and otherwise a zero.
+
+    .. math::
+
+        f(y) = (1 - \psi) [y = 0] + \psi \, p(y)
+
+    ========  ===================================================================
+    Support   :math:`y \in \mathbb{N}_0`
+    Mean      :math:`\psi m`, where ``dist`` has mean :math:`m`, variance :math:`v`
+    Variance  :math:`\psi v + \psi (1 - \psi) m^2`
+    ========  ===================================================================
+
+    Parameters
+    ----------
+    psi : tensor_like of float
+        Probability of a draw from ``dist``, as in ``pm.ZeroInflatedPoisson``.
+    dist : TensorVariable
+        The counts' distribution :math:`p`, from ``CMPmu.dist``, ``CMPmean.dist`` or ``CMP.dist``.
+
+    Examples
+    --------
+    >>> with pm.Model():
+    ...     psi = pm.Beta("psi", 2, 2)
+    ...     y = ZeroInflated("y", psi, CMPmean.dist(mu=5, phi=1), observed=[0, 5, 0, 6, 4])
+    """
+
+    rv_type = ZeroInflatedRV
+
+
+class Hurdle(_ExtraZeros):
+    r"""A positive COM-Poisson count with probability :math:`\psi`, and otherwise a zero.
+
+    .. math::
+
+        f(0) = 1 - \psi, \qquad f(y) = \psi \frac{p(y)}{1 - p(0)} \text{ for } y > 0
+
+    ========  ===================================================================
+    Support   :math:`y \in \mathbb{N}_0`
+    Mean      :math:`\psi m / (1 - p(0))`, where ``dist`` has mean :math:`m`
+    ========  ===================================================================
+
+    Parameters
+    ----------
+    psi : tensor_like of float
+        Probability of a positive count, as in ``pm.HurdlePoisson``.
+    dist : TensorVariable
+        The distribution :math:`p` before its zeros are removed, from ``CMPmu.dist``,
+        ``CMPmean.dist`` or ``CMP.dist``.
+
+    Examples
+    --------
+    >>> with pm.Model():
+    ...     psi = pm.Beta("psi", 2, 2)
+    ...     y = Hurdle("y", psi, CMPmean.dist(mu=2, phi=-1), observed=[0, 1, 0, 6, 2])
+    """
+
+    rv_type = HurdleRV

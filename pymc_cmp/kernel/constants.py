@@ -1,0 +1,25 @@
+"""What the layers above need to know about the kernel before it runs, or Numba is imported."""
+
+from enum import IntEnum
+
+
+class Family(IntEnum):
+    """A parametrisation."""
+
+    CMPmu = 0
+    CMPmean = 1
+    CMP = 2
+
+
+# What parameters may be, and then what else may stop a draw; the larger the worse.
+VALID, PAST_EDGE, INVALID, TOO_LARGE, EMPTY_RANGE = range(5)
+
+# Beyond this, nu times the rounding error of a log-count passes 1e-4.
+LARGEST_PHI = 25.0
+# Above this, float64 no longer holds every count.
+LARGEST_COUNT = 2.0**53
+
+EDGE_CONDITION = (
+    "CMPmu exists only for mu > (1 - nu) / (2 nu), where nu = exp(phi); "
+    "for lower counts or stronger overdispersion, use CMPmean"
+)

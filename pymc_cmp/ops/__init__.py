@@ -1,0 +1,6 @@
+"""PyTensor Ops over the kernel. Not a public interface."""
+
+from pymc_cmp.ops.random import CountRV
+from pymc_cmp.ops.rows import as_float, log_mass, log_pmf, quantile
+
+__all__ = ["CountRV", "as_float", "log_mass", "log_pmf", "quantile"]

@@ -1,0 +1,94 @@
+"""The Ops on the JAX backend, as callbacks into the kernel on the host."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from pytensor.link.jax.dispatch import jax_funcify
+from pytensor.link.jax.dispatch.random import jax_sample_fn
+
+from pymc_cmp.kernel import arrays
+from pymc_cmp.ops.checks import EdgeCheck
+from pymc_cmp.ops.random import CountRV
+from pymc_cmp.ops.rows import JetOp, RowOp
+
+
+def prepare(fgraph: Any) -> None:
+    """Do nothing: importing this module is all that JAX needs."""
+
+
+def _callback(op: RowOp) -> Callable:
+    """Return a JAX function that stacks the Op's outputs along a first axis."""
+
+    def call(*inputs: Any) -> Any:
+        shape = jnp.broadcast_shapes(*map(jnp.shape, inputs))
+        result = jax.ShapeDtypeStruct((op.n_outputs, *shape), jnp.result_type(float))
+
+        def on_host(*values: Any) -> np.ndarray:
+            out = arrays.call(op.entry, (op.family, op.option), *values)
+            # Under vmap, the batch axes come first.
+            return np.moveaxis(out, 0, out.ndim - result.ndim).astype(result.dtype, copy=False)
+
+        return jax.pure_callback(on_host, result, *inputs, vmap_method="expand_dims")
+
+    return call
+
+
+@jax_funcify.register(RowOp)
+def _step_function(op: RowOp, **kwargs: Any) -> Callable:
+    return lambda *inputs: _callback(op)(*jax.lax.stop_gradient(inputs))[0]
+
+
+@jax_funcify.register(JetOp)
+def _jet(op: JetOp, **kwargs: Any) -> Callable:
+    first, second = (_callback(type(op)(op.family, order)) for order in (1, 2))
+    if op.option == 2:
+        return lambda *inputs: tuple(second(*inputs))
+
+    def tangent(jet: Any, k: int, tangents: Any) -> Any:
+        by_eta, by_phi = op.DERIVATIVES[k]
+        return jet[by_eta] * tangents[-2] + jet[by_phi] * tangents[-1]
+
+    def slopes_jvp(inputs: Any, tangents: Any) -> Any:
+        jet = second(*inputs)
+        return jet[:3], jnp.stack([tangent(jet, k, tangents) for k in range(3)])
+
+    def value_jvp(inputs: Any, tangents: Any) -> Any:
+        jet = slopes(*inputs[1:])
+        return jet[0], tangent(jet, 0, tangents)
+
+    slopes = jax.custom_jvp(lambda y, log_factorial, eta, phi: first(y, log_factorial, eta, phi))
+    slopes.defjvp(slopes_jvp)
+    # The value has a rule of its own, so that a gradient does not pay for second derivatives.
+    value = jax.custom_jvp(lambda known, *inputs: known)
+    value.defjvp(value_jvp)
+
+    def outputs(*inputs: Any) -> tuple:
+        jet = slopes(*inputs)
+        return value(jet[0], *inputs), jet[1], jet[2]
+
+    return outputs
+
+
+@jax_funcify.register(EdgeCheck)
+def _no_check(op: EdgeCheck, **kwargs: Any) -> Callable:
+    return lambda value, *conditions: value  # JAX cannot raise; the barrier remains
+
+
+@jax_sample_fn.register(CountRV)
+def _sample(op: CountRV, node: Any) -> Callable:
+    def sample(key: Any, size: Any, dtype: Any, *parameters: Any) -> Any:
+        shape = jnp.broadcast_shapes(*map(jnp.shape, parameters)) if size is None else tuple(size)
+        result = jax.ShapeDtypeStruct(shape, jax.dtypes.canonicalize_dtype(dtype))
+
+        def on_host(seed: Any, *values: Any) -> np.ndarray:
+            rng = np.random.default_rng(np.asarray(seed))
+            counts = op.rng_fn(rng, *map(np.asarray, values), shape, warn=False)
+            return counts.astype(result.dtype)
+
+        seed = jax.random.key_data(key)
+        return jax.pure_callback(on_host, result, seed, *parameters, vmap_method="sequential")
+
+    return sample

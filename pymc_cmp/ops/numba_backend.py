@@ -1,0 +1,112 @@
+"""The Ops on the Numba backend: thin generated wrappers that call the compiled kernel."""
+
+from collections.abc import Callable
+from hashlib import sha256
+from typing import Any
+
+import numba
+import numpy as np
+from pytensor.graph.basic import Apply
+from pytensor.graph.op import Op
+from pytensor.link.numba.cache import compile_numba_function_src
+from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
+from pytensor.link.numba.dispatch.compile_ops import numba_deepcopy
+from pytensor.tensor import get_vector_length
+from pytensor.tensor.type_other import NoneTypeT
+
+from pymc_cmp.kernel import Family, arrays
+from pymc_cmp.kernel.jit import SOURCE_HASH
+from pymc_cmp.ops.backends import UsesKernel
+from pymc_cmp.ops.random import CountRV
+from pymc_cmp.ops.rows import SHAPE_MISMATCH, RowOp, is_single
+
+
+@numba.njit
+def _report(family: int, problem: int, row: int, columns: Any) -> None:
+    with numba.objmode():
+        arrays.report(family, problem, row, columns)
+
+
+def _compile(entry: str, arguments: list[str], body: list[str]) -> tuple[Callable, str]:
+    """Return a function with this body, and a cache key that covers it and the kernel."""
+    source = "\n    ".join([f"def com_poisson({', '.join(arguments)}):", *body])
+    names = {
+        "np": np,
+        "inf": np.inf,
+        "deepcopy": numba_deepcopy,
+        "report": _report,
+        "kernel": arrays.find_entry(entry).linked,
+    }
+    key = sha256(f"{SOURCE_HASH} {entry} {source}".encode()).hexdigest()
+    function = compile_numba_function_src(source, "com_poisson", {"__name__": __name__, **names})
+    return numba_njit(function, fastmath=False), key
+
+
+@register_funcify_and_cache_key(RowOp)
+def _rows(op: RowOp, node: Apply, **kwargs: Any) -> tuple[Callable, str]:
+    names = [f"x{i}" for i in range(len(node.inputs))]
+    many = [name for name, x in zip(names, node.inputs, strict=True) if not is_single(x)]
+    flat = node.outputs[0].ndim == 1
+    columns = [f"np.ascontiguousarray({name}){'' if flat else '.reshape(-1)'}" for name in names]
+    outputs = [f"out[{k}]{'' if flat else '.reshape(shape)'}" for k in range(op.n_outputs)]
+    body = [
+        f"shape = {(many or names)[0]}.shape",
+        *(f"if {name}.shape != shape: raise ValueError({SHAPE_MISMATCH!r})" for name in many[1:]),
+        f"out = kernel(({op.family}, {op.option}, {', '.join(columns)}))",
+        f"return {', '.join(outputs)}",
+    ]
+    return _compile(op.entry, names, body)
+
+
+class _Draw(UsesKernel, Op):
+    """A `CountRV` in disguise.
+
+    PyTensor would draw a random variable one element at a time, which could neither share work
+    between elements nor warn once for all of them.
+    """
+
+    __props__ = ("variable",)
+
+    def __init__(self, variable: CountRV) -> None:
+        self.variable = variable
+        self.destroy_map = variable.destroy_map
+
+    def make_node(self, *inputs: Any) -> Apply:
+        return Apply(self, inputs, [x.type() for x in self.variable.make_node(*inputs).outputs])
+
+    def perform(self, node: Apply, inputs: Any, storage: Any) -> None:
+        self.variable.perform(node, inputs, storage)
+
+
+def prepare(fgraph: Any) -> None:
+    """Make a graph ready for the Numba linker."""
+    for node in fgraph.toposort():
+        if isinstance(node.op, CountRV):
+            twin = Apply(_Draw(node.op), node.inputs, [x.type() for x in node.outputs])
+            fgraph.replace_all(zip(node.outputs, twin.outputs, strict=True), reason="pymc_cmp")
+
+
+@register_funcify_and_cache_key(_Draw)
+def _draw(op: _Draw, node: Apply, **kwargs: Any) -> tuple[Callable, str]:
+    variable, (_, size, *parameters) = op.variable, node.inputs
+    names = list(variable.parameters)
+    if isinstance(size.type, NoneTypeT):
+        shapes = ", ".join(f"{name}.shape" for name in names)
+        shape = f"np.broadcast_shapes({shapes})" if node.outputs[1].ndim else "()"
+    else:
+        shape = f"({''.join(f'size[{i}], ' for i in range(get_vector_length(size)))})"
+    body = [f"shape = {shape}", "n = 1", *(f"n *= shape[{i}]" for i in range(node.outputs[1].ndim))]
+    columns = {name: f"np.full(1, {value})" for name, value in variable.fixed.items()}
+    for name, x in zip(names, parameters, strict=True):
+        spread = name if is_single(x) else f"np.broadcast_to({name}, shape)"
+        columns[name] = f"{spread}.astype(np.float64).flatten()"
+    if variable.family != Family.CMP:
+        columns["loc"] = f"np.log({columns['loc']})"
+    body += [
+        "rng_ = " + ("rng" if variable.inplace else "deepcopy(rng)"),
+        f"columns = {', '.join(columns[name] for name in ('loc', 'phi', 'lower', 'upper', 'psi'))}",
+        f"out, problem, row = kernel((rng_, {variable.family}, n) + columns)",
+        f"if problem: report({variable.family}, problem, row, columns)",
+        f"return rng_, out.astype(np.{variable.dtype}).reshape(shape)",
+    ]
+    return _compile("draw", ["rng", "size", *names], body)

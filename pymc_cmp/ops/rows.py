@@ -1,0 +1,169 @@
+"""Ops that hand whole arrays to the kernel, so that rows can share work."""
+
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.gradient import DisconnectedType, grad_not_implemented
+from pytensor.graph.basic import Apply
+from pytensor.graph.replace import _vectorize_node
+from pytensor.tensor import TensorVariable
+
+from pymc_cmp._compat import PortableOp
+from pymc_cmp.kernel import Family
+from pymc_cmp.kernel.arrays import find_entry
+from pymc_cmp.ops.backends import UsesKernel
+
+SHAPE_MISMATCH = (
+    "The counts and the COM-Poisson parameters differ in shape. "
+    "If you changed some data with pm.set_data, change the rest to match."
+)
+
+
+def as_float(value: Any) -> TensorVariable:
+    """Convert to a float64 tensor, before any arithmetic can happen in a narrower type."""
+    return pt.as_tensor_variable(value).astype("float64")
+
+
+def is_single(variable: TensorVariable) -> bool:
+    """Tell whether a tensor is known to hold one value, which then serves every row."""
+    return all(variable.type.broadcastable)
+
+
+class RowOp(UsesKernel, PortableOp):
+    """An elementwise kernel function. Each input has the outputs' shape, or holds one value."""
+
+    __props__ = ("family", "option")
+    entry: ClassVar[str]
+
+    def __init__(self, family: int, option: int) -> None:
+        self.family = int(family)
+        self.option = int(option)
+
+    def __str__(self) -> str:
+        return f"{type(self).__name__}{{{Family(self.family).name}, {self.option}}}"
+
+    @property
+    def n_outputs(self) -> int:
+        """The number of rows in the array that the kernel returns."""
+        return 1
+
+    def make_node(self, *inputs: Any) -> Apply:
+        """Broadcast the inputs that need it, and give all at least one dimension."""
+        tensors = [as_float(value) for value in inputs]
+        ndim = max(1, *(x.ndim for x in tensors))
+        tensors = [pt.atleast_Nd(x, n=ndim) for x in tensors]
+        many = [i for i, x in enumerate(tensors) if not is_single(x)]
+        if len({tensors[i].type.broadcastable for i in many}) > 1:
+            for i, x in zip(many, pt.broadcast_arrays(*(tensors[i] for i in many)), strict=True):
+                tensors[i] = x
+        shape = []
+        for lengths in zip(*(x.type.shape for x in tensors), strict=True):
+            known = set(lengths) - {1, None}
+            if len(known) > 1:
+                raise ValueError(f"{SHAPE_MISMATCH} Got {[x.type.shape for x in tensors]}.")
+            shape.append(known.pop() if known else None if None in lengths else 1)
+        outputs = [pt.tensor(dtype="float64", shape=shape) for _ in range(self.n_outputs)]
+        return Apply(self, tensors, outputs)
+
+    def perform(self, node: Apply, inputs: Sequence[np.ndarray], storage: Any) -> None:
+        """Call the kernel from Python, as the C backend does."""
+        shape, columns = None, []
+        for variable, array in zip(node.inputs, inputs, strict=True):
+            if False in variable.type.broadcastable:
+                if shape not in (None, array.shape):
+                    raise ValueError(SHAPE_MISMATCH)
+                shape = array.shape
+            columns.append(array.ravel())
+        out = find_entry(self.entry).compiled(self.family, self.option, *columns)
+        if inputs[0].ndim > 1:
+            out = out.reshape(len(out), *(shape or inputs[0].shape))
+        for k, cell in enumerate(storage):
+            cell[0] = out[k]
+
+    def output_shapes(self, node: Apply, shapes: Sequence[Any]) -> list[Any]:
+        """Give every output the shape of the first input that has every row."""
+        many = (shape for x, shape in zip(node.inputs, shapes, strict=True) if not is_single(x))
+        return [next(many, shapes[0])] * self.n_outputs
+
+
+@_vectorize_node.register(RowOp)
+def _vectorize(op: RowOp, node: Apply, *inputs: TensorVariable) -> Apply:
+    return op.make_node(*inputs)
+
+
+class JetOp(RowOp):
+    """A function of (data, data, eta, phi), with its derivatives up to the order ``option``.
+
+    The outputs are the value, its derivatives by eta and by phi, and for order 2 those by eta
+    twice, by both, and by phi twice. A value and its gradient thus take one pass.
+    """
+
+    # For each of the first three outputs, the outputs that are its derivatives by eta and by phi.
+    DERIVATIVES = ((1, 2), (3, 4), (4, 5))
+
+    @property
+    def n_outputs(self) -> int:
+        """The number of rows in the array that the kernel returns."""
+        return 3 * self.option
+
+    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[TensorVariable]:
+        """Apply the chain rule. The data are counts, so the function is flat in them."""
+        used = [k for k, c in enumerate(cotangents) if not isinstance(c.type, DisconnectedType)]
+        if max(used) >= len(self.DERIVATIVES):
+            reason = "COM-Poisson has first and second derivatives only"
+            return [grad_not_implemented(self, i, x, reason) for i, x in enumerate(inputs)]
+        if max(used) > 0:
+            outputs = type(self)(self.family, 2)(*inputs)
+        gradients = [x.zeros_like() for x in inputs[:2]]
+        for i, x in enumerate(inputs[2:]):
+            gradient = pt.add(*(cotangents[k] * outputs[self.DERIVATIVES[k][i]] for k in used))
+            gradients.append(gradient.sum(keepdims=True) if is_single(x) else gradient)
+        return gradients
+
+
+class LogPmf(JetOp):
+    """log p(y), from (y, log y!, eta, phi)."""
+
+    entry = "log_pmf"
+
+
+class LogMass(JetOp):
+    """log P(lower <= Y <= upper), from (lower, upper, eta, phi)."""
+
+    entry = "log_mass"
+
+
+class Quantile(RowOp):
+    """The inverse CDF, from (p, eta, phi)."""
+
+    entry = "quantile"
+
+    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[TensorVariable]:
+        """Return zeros: this is a step function."""
+        return [x.zeros_like() for x in inputs]
+
+
+def _value(op: RowOp, *inputs: Any) -> TensorVariable:
+    tensors = [as_float(value) for value in inputs]
+    value = op.make_node(*tensors).outputs[0]
+    return value if any(x.ndim for x in tensors) else value.squeeze(0)
+
+
+def log_pmf(family: Family, y: Any, eta: Any, phi: Any) -> TensorVariable:
+    """Return log p(y); -inf where y is not a count or the parameters are invalid."""
+    y = pt.as_tensor_variable(y)
+    y = as_float(pt.switch(pt.eq(y, pt.floor(y)), y, -1) if y.dtype.startswith("float") else y)
+    # log y! is left to the graph, which computes it once if the counts are constant.
+    return _value(LogPmf(family, 1), y, pt.gammaln(pt.maximum(y, 0) + 1), eta, phi)
+
+
+def log_mass(family: Family, lower: Any, upper: Any, eta: Any, phi: Any) -> TensorVariable:
+    """Return log P(lower <= Y <= upper)."""
+    return _value(LogMass(family, 1), lower, upper, eta, phi)
+
+
+def quantile(family: Family, p: Any, eta: Any, phi: Any) -> TensorVariable:
+    """Return the least y with P(Y <= y) >= p, as a float."""
+    return _value(Quantile(family, 0), p, eta, phi)

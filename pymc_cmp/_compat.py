@@ -20,3 +20,8 @@ class PortableOp(Op):
         def L_op(self, inputs: Any, outputs: Any, cotangents: Any) -> Any:
             """Call ``pullback``."""
             return self.pullback(inputs, outputs, cotangents)
+
+
+def bambi_response(model: Any) -> Any:
+    """Return the response term of a Bambi model; Bambi 0.17 keeps it inside a component."""
+    return model.response_term if hasattr(model, "response_term") else model.response_component.term

@@ -1,0 +1,162 @@
+"""COM-Poisson families for Bambi, the formula route to models with group effects."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pymc_cmp import _compat, kernel
+from pymc_cmp.distributions import CMP, CMPmean, CMPmu
+from pymc_cmp.kernel.constants import LARGEST_COUNT
+
+try:
+    import bambi as bmb
+    from bambi.utils import response_evaluate_new_data
+except ModuleNotFoundError as error:
+    if error.name != "bambi":
+        raise
+    raise ImportError("pymc_cmp.bambi needs Bambi: pip install 'pymc_cmp[bambi]'.") from error
+
+__all__ = ["family"]
+
+_LEFT, _RIGHT = -1, 1  # Bambi's codes for censoring
+
+
+class _Classical:
+    """`CMP` with phi as its second parameter: Bambi's ``weighted()`` passes them by position."""
+
+    def __new__(cls, name: str, **kwargs: Any) -> Any:
+        return CMP(name, **kwargs)
+
+    @classmethod
+    def dist(cls, lam: Any, phi: Any, **kwargs: Any) -> Any:
+        return CMP.dist(lam=lam, phi=phi, **kwargs)
+
+
+_DISTRIBUTIONS = {"CMPmu": CMPmu, "CMPmean": CMPmean, "CMP": _Classical}
+
+
+def family(name: str = "CMPmu") -> bmb.Family:
+    """Create a COM-Poisson family for ``bambi.Model``.
+
+    Parameters
+    ----------
+    name : {"CMPmu", "CMPmean", "CMP"}
+        The parametrisation. The main formula describes log ``mu`` (log ``lam`` for CMP), and an
+        optional second one ``phi``. Without one, ``phi`` has the prior Normal(0, 2).
+
+    Returns
+    -------
+    bambi.Family
+        A new one on every call, as a model may change its family's links.
+
+    Examples
+    --------
+    >>> formula = bmb.Formula("y ~ x + (1|g)", "phi ~ x")  # doctest: +SKIP
+    >>> idata = bmb.Model(formula, data, family=family("CMPmean")).fit()  # doctest: +SKIP
+    """
+    name = getattr(name, "__name__", name)  # The distribution itself will do.
+    if not isinstance(name, str) or name not in _DISTRIBUTIONS:
+        raise ValueError(f"name must be 'CMPmu', 'CMPmean' or 'CMP', not {name!r}.")
+    parent = "lam" if name == "CMP" else "mu"
+    likelihood = bmb.Likelihood(name, [parent, "phi"], parent, _DISTRIBUTIONS[name])
+    result = _Family(name, likelihood, {parent: "log", "phi": "identity"})
+    result.set_default_priors({"phi": bmb.Prior("Normal", mu=0, sigma=2)})
+    return result
+
+
+class _Family(bmb.Family):
+    """Checks the counts, and honours the response's bounds and weights after sampling too."""
+
+    SUPPORTED_LINKS = {"mu": ["log", "identity"], "lam": ["log"], "phi": ["identity"]}  # noqa: RUF012
+
+    def get_data(self, response: Any) -> np.ndarray:
+        """Return the response's columns; Bambi reads them through this."""
+        _read(response, response.term.data)
+        return response.term.data
+
+    def log_likelihood(self, model: Any, posterior: Any, data: Any, **kwargs: Any) -> xr.DataArray:
+        """Return the log-probability of each row under each draw."""
+        term = _compat.bambi_response(model)
+        y, *rest = _read(
+            term, term.data if data is None else response_evaluate_new_data(model, data)
+        )
+        kind, eta, phi, coords = self._parameters(model, posterior)
+        if term.is_censored:
+            value = kernel.log_mass(kind, *_possible_counts(y, *rest), eta, phi)[0]
+        else:
+            value = kernel.log_pmf(kind, y, eta, phi)[0]
+        if _is_truncated(term):
+            with np.errstate(invalid="ignore"):
+                value = value - kernel.log_mass(kind, rest[0], rest[1], eta, phi)[0]
+        elif term.is_weighted:
+            value = value * rest[0]
+        exists = kernel.log_mass(kind, 0, np.inf, eta, phi)[0] == 0  # Not past CMPmu's edge.
+        return xr.DataArray(np.where(exists, value, -np.inf), coords=coords)
+
+    def posterior_predictive(
+        self, model: Any, posterior: Any, random_seed: Any = None, data: Any = None, **kwargs: Any
+    ) -> xr.DataArray:
+        """Draw a count for each row under each draw."""
+        term = _compat.bambi_response(model)
+        kind, eta, phi, coords = self._parameters(model, posterior)
+        lower, upper = _bounds(model, data) if _is_truncated(term) else (0, np.inf)
+        rng = np.random.default_rng(random_seed)
+        counts = kernel.draw(rng, kind, eta, phi, lower=lower, upper=upper)
+        if term.is_censored and data is None:
+            y, code = _read(term, term.data)
+            is_hidden = ((code == _LEFT) & (counts < y)) | ((code == _RIGHT) & (counts > y))
+            counts = np.where(is_hidden, y.astype(counts.dtype), counts)
+        return xr.DataArray(counts, coords=coords)
+
+    def _parameters(self, model: Any, posterior: Any) -> tuple[kernel.Family, Any, Any, Any]:
+        draws, coords = self._make_dist_kwargs_and_coords(model, posterior)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            eta = np.log(draws[self.likelihood.parent])
+        return kernel.Family[self.name], eta, draws["phi"], coords
+
+
+def _is_truncated(term: Any) -> bool:
+    return term.is_truncated or term.is_constrained
+
+
+def _possible_counts(y: np.ndarray, code: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    return np.where(code == _LEFT, 0, y), np.where(code == _RIGHT, np.inf, y)
+
+
+def _bounds(model: Any, data: Any) -> np.ndarray:
+    """Return the truncation bounds of the fitted rows, or of new ones, which need no counts."""
+    term = _compat.bambi_response(model)
+    if data is None:
+        return term.data[:, 1:].T
+    call = term.term.components[0]
+    data = data.assign(**{count.name: 0 for count in call.call.args[:1] if hasattr(count, "name")})
+    if absent := sorted(set(model.data.columns) & call.var_names - set(data.columns)):
+        raise ValueError(f"The bounds of {term.name} need the column {absent[0]!r} in new data.")
+    return response_evaluate_new_data(model, data)[:, 1:].T
+
+
+def _read(term: Any, values: Any) -> np.ndarray:
+    """Return the counts and then their bounds, codes or weights; raise if they make no sense."""
+    if term.categorical:
+        raise ValueError(
+            f"The response {term.name!r} holds text or categories. Convert it with pd.to_numeric."
+        )
+    columns = np.asarray(values, dtype=float).reshape(len(values), -1).T
+    y = columns[0]
+    if term.is_censored and (len(columns) > 2 or (columns[1] > _RIGHT).any()):
+        raise ValueError(
+            "Bambi does not implement interval censoring. Use censored(y, status) with the "
+            "statuses 'left', 'none' and 'right'."
+        )
+    checks = {"a count (0, 1, 2, ...)": (y >= 0) & (y <= LARGEST_COUNT) & (y == np.floor(y))}
+    if _is_truncated(term):
+        checks["within its bounds"] = (columns[1] <= y) & (y <= columns[2])
+    for requirement, holds in checks.items():
+        if not holds.all():
+            row = holds.argmin()
+            raise ValueError(
+                f"The response {term.name!r} must be {requirement}, but row {row} (counting from "
+                f"0) is {y[row]:.15g}. Correct it, or drop the row."
+            )
+    return columns

@@ -1,0 +1,217 @@
+import pickle
+
+import arviz as az
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytest
+from scipy.special import gammaln, softmax
+
+from pymc_cmp import CMPmean, datasets
+from tests.sampling import QUIET, as_idata, assert_clean, assert_same_posterior
+
+bmb = pytest.importorskip("bambi")
+
+from pymc_cmp.bambi import family  # noqa: E402
+
+GRID = np.arange(200)
+ROWS = pd.DataFrame(
+    {
+        "y": [3, 5, 2, 6, 4, 6],
+        "x": [-1.0, 0.5, -0.5, 1.0, 0.0, 0.7],
+        "low": [1, 4, 0, 5, 2, 6],
+        "status": ["left", "none", "none", "right", "none", "right"],
+        "w": [1, 2, 3, 1, 2, 1],
+    }
+)
+
+
+def table(name, eta, phi):
+    """Each row's probabilities on GRID, by the definition."""
+    nu = np.exp(phi)
+    log_lam = eta if name == "CMP" else nu * np.log(np.exp(eta) + (nu - 1) / (2 * nu))
+    return softmax(np.outer(log_lam, GRID) - nu * gammaln(GRID + 1), axis=1)
+
+
+def fixed_posterior(draws):
+    values = {"Intercept": 1.4, "x": 0.3, "phi": 0.2}
+    return as_idata({name: np.full((1, draws), value) for name, value in values.items()})
+
+
+def expected_likelihood(name, response):
+    p, y = table(name, 1.4 + 0.3 * ROWS["x"].to_numpy(), 0.2), ROWS["y"].to_numpy()
+    at = p[np.arange(len(y)), y]
+    if response.startswith("truncated"):
+        return at / (p * ((ROWS[["low"]].to_numpy() <= GRID) & (GRID <= 7))).sum(axis=1)
+    if response.startswith("constrained"):
+        return at / p[:, 2:].sum(axis=1)
+    if response.startswith("censored"):
+        below, above = (p * (y[:, None] >= GRID)).sum(1), (p * (y[:, None] <= GRID)).sum(1)
+        return np.select([ROWS["status"] == "left", ROWS["status"] == "right"], [below, above], at)
+    return at ** ROWS["w"].to_numpy() if response.startswith("weighted") else at
+
+
+@pytest.mark.parametrize("name", ["CMPmu", "CMP"])
+@pytest.mark.parametrize(
+    "response",
+    ["y", "truncated(y, low, 7)", "constrained(y, 2)", "censored(y, status)", "weighted(y, w)"],
+)
+def test_the_model_and_its_log_likelihood_match_the_definition(name, response):
+    expected = np.log(expected_likelihood(name, response))
+    model = bmb.Model(f"{response} ~ x", ROWS, family=family(name), center_predictors=False)
+    model.build()
+    backend = model.backend.model
+    logp = backend.compile_fn(backend.logp(backend.observed_RVs, sum=False)[0], mode="FAST_COMPILE")
+    np.testing.assert_allclose(
+        logp({"Intercept": 1.4, "x": 0.3, "phi": 0.2}), expected, 1e-9, 1e-12
+    )
+    for data, rows in [(None, slice(None)), (ROWS[2:5], slice(2, 5))]:
+        idata = model.compute_log_likelihood(fixed_posterior(2), data, inplace=False)
+        [found] = idata.log_likelihood.data_vars.values()
+        np.testing.assert_allclose(found[0, 1], expected[rows], 1e-9, 1e-12)
+
+
+def predictions(response, data=None, seed=1):
+    model = bmb.Model(f"{response} ~ x", ROWS, family=family("CMPmu"))
+    idata = model.predict(fixed_posterior(4000), "response", data, False, random_seed=seed)
+    [draws] = idata.posterior_predictive.data_vars.values()
+    return draws.to_numpy()[0]
+
+
+def test_predictions_keep_to_the_bounds_of_old_and_new_rows():
+    draws = predictions("truncated(y, low, 7)")
+    assert (draws.min(axis=0) == ROWS["low"]).all() and (draws.max(axis=0) == 7).all()
+    draws = predictions("truncated(y, lb=low, ub=7)", pd.DataFrame({"x": [0.0], "low": [5]}))
+    p = table("CMPmu", np.array([1.4]), 0.2)[0, 5:8]
+    np.testing.assert_allclose(np.bincount(draws[:, 0])[5:] / 4000, p / p.sum(), atol=0.03)
+    assert predictions("truncated(y, 2)", pd.DataFrame({"x": [-3.0]})).min() == 2
+    with pytest.raises(ValueError, match="'low' in new data"):
+        predictions("truncated(y, low, 7)", pd.DataFrame({"x": [0.0]}))
+
+
+def test_predictions_are_censored_where_the_data_were():
+    draws = predictions("censored(y, status)")
+    assert draws[:, 0].min() == 3 and draws[:, 3].max() == 6
+    assert draws[:, 1].min() < 3 and draws[:, 1].max() > 6
+    assert predictions("censored(y, status)", ROWS[["x"]])[:, 3].max() > 6
+
+
+def test_predictions_follow_the_seed():
+    assert (predictions("y") == predictions("y")).all()
+    assert (predictions("y") != predictions("y", seed=2)).any()
+
+
+def test_a_row_past_the_edge_is_impossible_even_if_truncated():
+    model = bmb.Model("truncated(y, 1) ~ x", ROWS, family=family("CMPmu"))
+    idata = as_idata({"Intercept": [[0.0]], "x": [[0.0]], "phi": [[-3.0]]})
+    model.compute_log_likelihood(idata)
+    assert (idata.log_likelihood["truncated(y, 1)"] == -np.inf).all()
+
+
+@pytest.mark.parametrize("response", ["y", "truncated(y, ub=9)", "censored(y, status)"])
+@pytest.mark.parametrize("bad", [2.5, -1, np.inf])
+def test_bad_counts_raise_before_they_are_cast(response, bad):
+    rows = ROWS.assign(y=[3, bad, 2, 6, 4, 6])
+    with pytest.raises(ValueError, match=f"row 1 .* is {bad}"):
+        bmb.Model(f"{response} ~ x", rows, family=family("CMPmean")).build()
+
+
+@pytest.mark.parametrize(
+    ("response", "message"),
+    [
+        ("status", "text or categories"),
+        ("truncated(y, 3)", "within its bounds, but row 2"),
+        ("censored(y, y + 1, status)", "interval censoring"),
+    ],
+)
+def test_other_bad_responses(response, message):
+    with pytest.raises(ValueError, match=message):
+        bmb.Model(f"{response} ~ x", ROWS, family=family()).build()
+
+
+def test_each_call_gives_a_new_family():
+    bmb.Model("y ~ x", ROWS, family=family("CMPmu"), link="identity")
+    assert family("CMPmu").link["mu"].name == "log"
+    assert family(CMPmean).name == "CMPmean"
+    assert (
+        pickle.loads(pickle.dumps(family("CMP"))).likelihood.params
+        == family("CMP").likelihood.params
+    )
+    with pytest.raises(ValueError, match="'CMPmean'"):
+        family("cmpmean")
+
+
+def test_a_mixed_model_from_fit_to_interpretation():
+    rng = np.random.default_rng(0)
+    g = np.repeat(np.arange(8), 25)
+    data = pd.DataFrame(
+        {"g": g.astype(str), "x": rng.normal(size=200), "t": rng.uniform(1, 3, 200)}
+    )
+    eta = 1.5 + rng.normal(0, 0.3, 8)[g] + (0.4 + rng.normal(0, 0.1, 8)[g]) * data["x"]
+    mu, phi = np.exp(eta) * data["t"], -0.5 + 0.6 * data["x"]
+    data["y"] = pm.draw(CMPmean.dist(mu.to_numpy(), phi.to_numpy()), random_seed=1)
+    formula = bmb.Formula("y ~ x + (x|g) + offset(log_t)", "phi ~ x")
+    model = bmb.Model(formula, data.assign(log_t=np.log(data["t"])), family=family("CMPmean"))
+    idata = model.fit(200, 200, chains=1, compute_convergence_checks=False, **QUIET)
+    for name, truth in {"Intercept": 1.5, "x": 0.4, "phi_Intercept": -0.5, "phi_x": 0.6}.items():
+        draws = idata.posterior[name]
+        assert abs(draws.mean() - truth) < 3.5 * draws.std() < 0.8
+
+    new = pd.DataFrame({"x": 0.0, "g": ["1", "1", "unseen"], "log_t": np.log([1, 2, 1])})
+    found = model.predict(idata, "response", new, False, sample_new_groups=True, random_seed=1)
+    mu = found.posterior["mu"].to_numpy()
+    np.testing.assert_allclose(mu[..., 1], 2 * mu[..., 0])
+    np.testing.assert_allclose(found.posterior_predictive["y"].mean(axis=1), mu.mean(1), rtol=0.2)
+
+    model.compute_log_likelihood(idata)
+    loo = az.loo(idata)
+    assert 5 < (loo.p_loo if hasattr(loo, "p_loo") else loo.p) < 25
+
+    result = bmb.interpret.predictions(model, idata, {"x": [-1.0, 1.0], "g": ["1"], "log_t": [0.0]})
+    low, high = getattr(result, "summary", result)["estimate"]
+    assert 1.5 < high / low < 3.5
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("response", ["truncated(y, low, 7)", "censored(y, status)"])
+def test_bounded_responses_sample_with_nuts(response):
+    rows = pd.concat([ROWS] * 5, ignore_index=True)
+    model = bmb.Model(f"{response} ~ x", rows, family=family("CMPmean"))
+    idata = model.fit(100, 100, chains=1, compute_convergence_checks=False, **QUIET)
+    assert "diverging" in idata.sample_stats and idata.posterior["phi"].std() > 0.05
+    model.compute_log_likelihood(idata)
+    assert np.isfinite(idata.log_likelihood[response]).all()
+
+
+@pytest.mark.slow
+def test_nitrofen_broods_agree_between_pymc_and_bambi():
+    wide = datasets.load("nitrofen").assign(animal=range(50), dose=lambda d: d["conc"] / 100 - 1.5)
+    data = wide.melt(["animal", "dose"], ["brood1", "brood2", "brood3"], "brood", "young")
+    brood = pd.factorize(data["brood"])[0]
+    options = {"draws": 1000, "tune": 700, "chains": 2, "target_accept": 0.9, **QUIET}
+
+    with pm.Model():
+        level, slope = pm.Normal("level", 2, 1, shape=3), pm.Normal("slope", 0, 1, shape=3)
+        sigma, phi = pm.HalfNormal("sigma", 0.5), pm.Normal("phi", 0, 1.5, shape=3)
+        effect = sigma * pm.Normal("z", shape=50)[data["animal"].to_numpy()]
+        mu = pm.math.exp(level[brood] + slope[brood] * data["dose"].to_numpy() + effect)
+        CMPmean("young", mu=mu, phi=phi[brood], observed=data["young"])
+        plain = pm.sample(**options)
+
+    priors = {
+        "mu": {
+            "brood": bmb.Prior("Normal", mu=2, sigma=1),
+            "brood:dose": bmb.Prior("Normal", mu=0, sigma=1),
+            "1|animal": bmb.Prior("Normal", mu=0, sigma=bmb.Prior("HalfNormal", sigma=0.5)),
+        },
+        "phi": {"brood": bmb.Prior("Normal", mu=0, sigma=1.5)},
+    }
+    formula = bmb.Formula("young ~ 0 + brood + brood:dose + (1|animal)", "phi ~ 0 + brood")
+    other = bmb.Model(formula, data, family=family("CMPmean"), priors=priors).fit(**options)
+
+    assert_clean(plain)
+    assert_clean(other)
+    assert_same_posterior(plain.posterior["sigma"], other.posterior["1|animal_sigma"])
+    for ours, theirs in {"level": "brood", "slope": "brood:dose", "phi": "phi_brood"}.items():
+        for j in range(3):
+            assert_same_posterior(plain.posterior[ours][..., j], other.posterior[theirs][..., j])

@@ -13,6 +13,8 @@ from pymc_cmp.regression.messages import listing, reject, suggestion, warn
 
 # Among numbers these mean "missing". Among words they are levels: NA may be North America.
 _MISSING = {"NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null", "None"}
+# Typographic and full-width signs. The underscore goes, or float() reads the label "1_2" as 12.
+_SIGNS = str.maketrans("\u2212\uff0d\uff0e_", "--.?")
 _TRUTH = {"true": 1.0, "false": 0.0}
 _DECIMAL_COMMA = re.compile(r"[-+]?[\d.\s']*,\d+([eE][-+]?\d+)?")
 # Digits with grouping marks, a currency, a per cent sign or an accountant's minus.
@@ -66,7 +68,7 @@ def find(frame: pd.DataFrame, name: str) -> pd.Series:
     if len(found) > 1:
         raise ValueError(f"The data have {len(found)} columns called {name!r}. Rename or drop one.")
     if found:
-        return frame.iloc[:, found[0]]
+        return frame[frame.columns[found[0]]]
     if name in frame.index.names:
         return pd.Series(frame.index.get_level_values(name), index=frame.index)
     hint = suggestion(name, frame.columns)
@@ -89,8 +91,7 @@ def _parse(levels: list[str]) -> tuple[np.ndarray, np.ndarray]:
     numbers, unreadable = np.full(len(levels) + 1, np.nan), np.zeros(len(levels) + 1, dtype=bool)
     for j, text in enumerate(levels):
         try:
-            # float() would take the label "1_2" for twelve.
-            numbers[j] = float(text.replace("_", "?").replace("\u2212", "-"))
+            numbers[j] = float(text.translate(_SIGNS))
         except ValueError:
             numbers[j] = _TRUTH.get(text.lower(), np.nan)
             unreadable[j] = np.isnan(numbers[j]) and text not in _MISSING

@@ -143,7 +143,7 @@ class Designer:
         frame, index, extras = _select(values, extras, kept, data.index)
         for name in self.covariates:
             if isinstance(frame[name].dtype, pd.CategoricalDtype):
-                frame[name] = _used_levels(frame[name].array, name)
+                frame[name] = _used_levels(frame[name].array)
 
         if response_name in frame:
             counts = columns.as_numbers(frame[response_name], f"The response {response_name!r}")
@@ -188,11 +188,11 @@ class Designer:
             )
         self._dispersion = Side(right, data, dispersion)
         self.covariates = list(self._mean.variables | self._dispersion.variables)
-        if factor.expr in self.covariates:
-            raise ValueError(
-                f"The response {factor.expr!r} is also among the terms. Drop it there."
-            )
-        return factor.expr, response
+        is_column = factor.eval_method is Factor.EvalMethod.LOOKUP
+        name = next(iter(response.variables)) if is_column else factor.expr
+        if name in self.covariates:
+            raise ValueError(f"The response {name!r} is also among the terms. Drop it there.")
+        return name, response
 
     def _read(self, data: pd.DataFrame, response: Side) -> dict[str, Any]:
         values = {
@@ -313,13 +313,8 @@ def _with_sources(
     return frame
 
 
-def _used_levels(column: pd.Categorical, name: str) -> pd.Categorical:
+def _used_levels(column: pd.Categorical) -> pd.Categorical:
     counts = np.bincount(column.codes, minlength=len(column.categories))
-    if counts.max() == 1 and len(column) > 100:  # Refuse before building a huge square matrix.
-        raise ValueError(
-            f"Column {name!r} has a different level in each of its {len(column)} rows, which makes "
-            "more terms than rows. Convert it to numbers, or drop it."
-        )
     return column if counts.all() else column.remove_unused_categories()
 
 

@@ -139,10 +139,20 @@ def fit_problem(design: TrainingDesign, family: Family, found: Maximum) -> str |
             f"{where}, the limit of the COM-Poisson. Consider the negative binomial, or zero "
             "inflation."
         )
-    if np.max(phi) > 2.5 and not found.determined[len(design.mean.columns) :].all():
-        where = "" if np.ndim(phi) == 0 else f" {_locate(design, phi >= np.max(phi) - 1e-6)}"
+    tightest = np.broadcast_to(phi >= np.max(phi) - 1e-6, eta.shape)
+    if np.max(phi) > 2.5 and _is_all_but_exact(design, family, eta, np.max(phi), tightest):
+        where = "" if tightest.all() else f" {_locate(design, tightest)}"
         return (
             f"{verdict}: nu grows without limit, as {name}{where} keeps to the one or two whole "
             "numbers next to its mean. Use fewer terms or, for counts of 0 and 1, a binary model."
         )
-    return f"{verdict}. {edge or 'Simplify the formulas, or use priors: find_map() or sample().'}"
+    other = "try family='CMPmean', " if family != Family.CMPmean else ""
+    remedy = f"Simplify the formulas, {other}or use priors: find_map() or sample()."
+    return f"{verdict}. {edge or remedy}"
+
+
+def _is_all_but_exact(
+    design: TrainingDesign, family: Family, eta: np.ndarray, phi: float, rows: np.ndarray
+) -> bool:
+    mean = kernel.describe(family, eta[rows], phi).mean
+    return bool((np.abs(design.response[rows] - mean) < 1.001).all())

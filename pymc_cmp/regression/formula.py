@@ -4,8 +4,10 @@ import ast
 import builtins
 import importlib
 import re
+import unicodedata
 import warnings
 from collections.abc import Mapping
+from functools import lru_cache
 from types import ModuleType
 from typing import Any
 
@@ -28,9 +30,20 @@ _DOTTED = re.compile(r"(?<![\w.])[^\W\d]\w*(?:\.\w+)+(?![\w.(])")
 _GROUP_EFFECT = re.compile(r"(?:^|[~+])\s*\((?:[^()|]|\([^()]*\))*\|")
 
 
+def _check_size(name: Any, levels: int, rows: int) -> None:
+    """Refuse a factor, most likely an identifier, before its matrix exhausts the memory."""
+    if levels == rows > 2000 or levels * rows > 1e9:
+        outcome = "more terms than rows" if levels == rows else "too large a design"
+        raise ValueError(
+            f"Column {name!r} has {levels} levels in {rows} rows, which makes {outcome}. Use it "
+            "as a number, merge levels, or give it a group effect in Bambi."
+        )
+
+
 def _factor(values: Any, *args: Any, **kwargs: Any) -> Any:
     """Call formulaic's ``C``, with whole numbers labelled alike however they were stored."""
     values = pd.Series(values)
+    _check_size(values.name, values.nunique(), len(values))
     if values.dtype.kind == "f" and ((values == values.round()) & (values.abs() < 2**53)).all():
         values = values.astype("int64")
     return C(values, *args, **kwargs)
@@ -46,6 +59,11 @@ def _translate(text: str, frame: pd.DataFrame) -> str:
         # In Python x^2 is an exclusive or; between terms, formulaic reads ^ and ** alike.
         part = re.sub(r"\bas\.factor\(", "factor(", parts[j].replace("^", "**"))
         parts[j] = _DOTTED.sub(lambda m: f"`{m[0]}`" if m[0] in frame.columns else m[0], part)
+    for j in range(1, len(parts), 2):
+        # Inside a call, formulaic loses a name that Python respells, such as one with a micro sign.
+        before = "".join(parts[:j:2])
+        if parts[j].startswith("`") and before.count("(") > before.count(")"):
+            parts[j] = unicodedata.normalize("NFKC", parts[j])
     return "".join(parts)
 
 
@@ -54,11 +72,15 @@ def has_group_effect(text: str) -> bool:
     return _GROUP_EFFECT.search(_QUOTED.sub("_", text)) is not None
 
 
+@lru_cache(maxsize=64)  # Parsing is an eighth of a small fit, and simulations repeat it.
+def _parse(text: str, available: tuple[str, ...]) -> Any:
+    return formulaic.Formula(text, _context={"__formulaic_variables_available__": available})
+
+
 def parse(text: str, frame: pd.DataFrame, available: list[str]) -> tuple[Any, Any]:
     """Return the terms left (or None) and right of ``~``; a dot stands for ``available``."""
-    context = {"__formulaic_variables_available__": available}
     try:
-        parsed = formulaic.Formula(_translate(text, frame), _context=context)
+        parsed = _parse(_translate(text, frame), tuple(available))
     except (FormulaicError, SyntaxError) as error:
         hint = _backtick_hint(text, frame)
         reason = str(error).splitlines()[0]
@@ -74,7 +96,8 @@ def parse(text: str, frame: pd.DataFrame, available: list[str]) -> tuple[Any, An
 
 def _backtick_hint(text: str, frame: pd.DataFrame) -> str:
     for name in map(str, frame.columns):
-        if not name.isidentifier() and name.strip() and name in _QUOTED.sub("", text):
+        is_legal = name.strip().replace(".", "_").isidentifier() or not name.strip()
+        if not is_legal and name in _QUOTED.sub("", text):
             return f" Write the column {name!r} between backticks: `{name}`."
     return ""
 
@@ -97,7 +120,8 @@ class Side:
     Attributes
     ----------
     variables : dict
-        The columns it reads, each with whether it does so only through ``C()`` or ``factor()``.
+        The columns it reads, as the data spell them, each with whether it does so only through
+        ``C()`` or ``factor()``.
     quoted : set of str
         The strings written in it.
     """
@@ -109,6 +133,7 @@ class Side:
         self._spec = formulaic.ModelSpec(formula=terms, output="numpy", na_action="ignore")
         self._is_intercept = [str(term) for term in terms] == ["1"]
         self._plain: set[str] = set()
+        self._called: set[str] = set()
         self._offsets: set[str] = set()
         for term in terms:
             for factor in term.factors:
@@ -121,9 +146,19 @@ class Side:
                         if len(term.factors) > 1:
                             raise ValueError(f"An offset cannot be in an interaction: {term}.")
                         self._offsets.add(str(term))
-        for name in self.variables:
-            if not columns.matches(frame, name) and (hint := _backtick_hint(text, frame)):
+        self._aliases: dict[str, str] = {}
+        for name in list(self.variables):
+            if name in self._called:
+                raise ValueError(
+                    f"The formula uses {name!r} as both a column and a function. Rename the "
+                    "column" + (", or pass offset='offset'." if name == "offset" else ".")
+                )
+            found = columns.matches(frame, name)
+            if not found and (hint := _backtick_hint(text, frame)):
                 raise ValueError(f"The data have no column {name!r}.{hint}")
+            if len(found) == 1 and (label := str(frame.columns[found[0]])) != name:
+                self._aliases[name] = label
+                self.variables[label] = self.variables.pop(name) and self.variables.get(label, True)
 
     def _scan(self, code: str, frame: pd.DataFrame) -> None:
         """Sort the names in a Python expression into columns and borrowed objects."""
@@ -146,6 +181,8 @@ class Side:
             if not isinstance(node, ast.Name):
                 continue
             name = aliases.get(node.id, node.id)
+            if node in called:
+                self._called.add(name)
             is_column = node not in called and columns.matches(frame, name)
             if not is_column and self._borrow(name, outside, len(frame)):
                 continue
@@ -171,8 +208,12 @@ class Side:
         rows = len(frame)
         if self._is_intercept:
             return Predictor(np.ones((rows, 1)), ["Intercept"], {"Intercept": [0]}, np.zeros(rows))
-        for name in self._plain:
-            if frame[name].dtype != float and frame[name].dtype != "category":
+        if self._aliases:
+            frame = frame.assign(**{name: frame[label] for name, label in self._aliases.items()})
+        for name, dtype in frame.dtypes.items():
+            if name in self._plain and isinstance(dtype, pd.CategoricalDtype):
+                _check_size(name, len(dtype.categories), rows)
+            elif name in self._plain and dtype.kind != "f":
                 raise ValueError(
                     f"Column {name!r} holds dates or durations. Convert it to a number, such as "
                     f"days since the start, or write C({name}) for one level each."
@@ -202,7 +243,9 @@ class Side:
         return Predictor(matrix.T[keep].T, [names[j] for j in keep], terms, offset)
 
     def _materialize(self, frame: pd.DataFrame, index: pd.Index) -> np.ndarray:
-        builder = PandasMaterializer(frame[list(self.variables)], {**_FUNCTIONS, **self._scope})
+        if hidden := [name for name in self._called if name in frame]:
+            frame = frame.drop(columns=hidden)  # formulaic looks among the columns first.
+        builder = PandasMaterializer(frame, {**_FUNCTIONS, **self._scope})
         try:
             with warnings.catch_warnings(), np.errstate(all="ignore"):
                 # formulaic only warns of an unseen level, and codes it as the baseline.

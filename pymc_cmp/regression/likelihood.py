@@ -228,15 +228,18 @@ class _Surface:
         )
         if not is_level or self.is_past_edge(point.x):
             return stalled
-        curvatures, axes = np.linalg.eigh(-point.hessian)
-        is_still = np.abs(newton.direction(point)).max(initial=0) < _DRIFT
+        units = np.ones(size)
+        if self.family == Family.CMP:  # log lam grows with nu, and its errors with it.
+            units[: self.split] = max(1.0, float(np.linalg.norm(point.x[: self.split])))
+        curvatures, axes = np.linalg.eigh(-point.hessian * np.outer(units, units))
+        loadings = self.to_params * units @ axes
+        is_still = np.abs(newton.direction(point) / units).max(initial=0) < _DRIFT
         if is_still and (curvatures > _FLAT**2).all():
-            root = self.to_params @ (axes / np.sqrt(curvatures))
+            root = loadings / np.sqrt(curvatures)
             return Maximum(params, point.value, root, np.ones(size, bool), "converged")
         is_flat = curvatures < _FLAT
         if not is_flat.any() or curvatures.min() < -_FLAT:
             return stalled
-        loadings = self.to_params @ axes
         shares = np.linalg.norm(loadings[:, is_flat], axis=1) / np.linalg.norm(loadings, axis=1)
         root = loadings[:, ~is_flat] / np.sqrt(curvatures[~is_flat])
         return Maximum(params, point.value, root, shares < 1e-4, "boundary")

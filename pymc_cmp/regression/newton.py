@@ -14,7 +14,8 @@ TOLERANCE = 1e-9
 _ROUNDING_TOLERANCE = 1e-6
 # A maximum at infinity takes about one step for each factor of e in the decrement.
 _MAX_STEPS = 100
-_MAX_HALVINGS = 30
+# Steps are halved this often in all. A search that needs more is pressed against a wall.
+_MAX_HALVINGS = 80
 
 
 class Point(NamedTuple):
@@ -57,22 +58,22 @@ def ascend(
 
     ``limit`` gives the largest share of a step that may be tried.
     """
-    previous = np.inf
+    previous, halvings = np.inf, 0
     for _ in range(_MAX_STEPS if point.is_finite else 0):
         step = direction(point)
         decrement = float(point.gradient @ step)
         is_last = decrement < tolerance or previous <= decrement < _ROUNDING_TOLERANCE
         share = limit(point, step)
-        for _ in range(1 if is_last else _MAX_HALVINGS):
+        while True:
             trial = evaluate(point.x + share * step)
             # Armijo's rule, allowing for gains too small to show in the value.
             gain = trial.value - point.value + point.noise
             if trial.is_finite and gain >= 1e-4 * share * decrement:
-                point = trial
                 break
-            share /= 2
-        else:
-            return point, is_last
+            if is_last or halvings == _MAX_HALVINGS:
+                return point, is_last
+            share, halvings = share / 2, halvings + 1
+        point = trial
         if is_last:
             return point, True
         previous = decrement

@@ -72,7 +72,7 @@ class Prediction:
             raise ValueError("A quasi-Poisson fit has a mean and a variance, but no probabilities.")
         if y_values is None:
             y_values = range(int(self._fit._design.response.max()) + 1)
-        elif np.ndim(y_values) == 0:
+        elif np.isscalar(y_values):
             y_values = [y_values]
         if len(y_values) * len(self._eta) > _MAX_CELLS:
             raise ValueError(

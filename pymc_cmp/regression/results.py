@@ -262,7 +262,7 @@ class CMPResults:
         }
         if self._design.dispersion.columns == ["Intercept"] and self._design.dispersion.is_shared:
             nu = np.exp(self._design.predictors(self.params)[1])
-            facts["nu = exp(phi)"] = f"{nu:.4g} (below 1 is overdispersed, above 1 underdispersed)"
+            facts["nu = exp(phi)"] = f"{nu:.4g} (Poisson: 1, overdispersed: below 1)"
         if self._contains_poisson and self._maximum.status != "stalled":
             test = self.poisson_test()
             facts["Against Poisson"] = (

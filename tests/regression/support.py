@@ -1,0 +1,44 @@
+"""A small frame, and the COM-Poisson by brute force, which shares no code with the package."""
+
+import numpy as np
+import pandas as pd
+from scipy.special import gammaln, logsumexp
+
+COUNTS = np.arange(400)
+
+
+def log_table(mu, phi):
+    """CMPmu's log probabilities of COUNTS, one row for each mu."""
+    mu, nu = np.asarray(mu, dtype=float)[:, None], np.exp(np.asarray(phi))[..., None]
+    terms = nu * (COUNTS * np.log(mu + (nu - 1) / (2 * nu)) - gammaln(COUNTS + 1))
+    return terms - logsumexp(terms, axis=1, keepdims=True)
+
+
+def log_likelihood(y, mu, phi):
+    return log_table(mu, phi)[np.arange(len(y)), np.asarray(y)].sum()
+
+
+def make_frame(rows=60, seed=0):
+    rng = np.random.default_rng(seed)
+    frame = pd.DataFrame(
+        {
+            "x": rng.uniform(-1, 1, rows).round(3),
+            "k": rng.integers(1, 4, rows),
+            "flag": rng.integers(0, 2, rows),
+            "g": np.resize(["a", "b", "c"], rows),
+            "t": rng.uniform(1, 2, rows).round(2),
+            "w": rng.integers(1, 4, rows),
+        }
+    )
+    mean = frame.t * np.exp(2.3 + 0.4 * frame.x + 0.2 * (frame.g == "b"))
+    return frame.assign(y=rng.binomial(60, mean / 60))
+
+
+def assert_same_fit(fit, expected, names=True):
+    assert fit.converged
+    assert fit.nobs == expected.nobs
+    if names:
+        assert fit.params.index.tolist() == expected.params.index.tolist()
+    np.testing.assert_allclose(fit.llf, expected.llf, rtol=1e-10)
+    np.testing.assert_allclose(fit.params, expected.params, rtol=1e-7, atol=1e-9)
+    np.testing.assert_allclose(fit.bse, expected.bse, rtol=1e-7)

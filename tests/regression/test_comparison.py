@@ -1,0 +1,83 @@
+import numpy as np
+import pytest
+import statsmodels.api as sm
+import statsmodels.formula.api as smf
+
+from pymc_cmp.regression import CMPRegression, anova, compare
+from tests.data import load
+from tests.regression.support import make_frame
+
+pytestmark = pytest.mark.filterwarnings("error")
+NITROFEN = ["noffs ~ dose", "noffs ~ dose + I(dose^2)", "noffs ~ dose + I(dose^2) + I(dose^3)"]
+
+
+def test_anova_gives_the_papers_nitrofen_table():
+    models = [CMPRegression(formula, load("nitrofen.txt")) for formula in NITROFEN]
+    table = anova(*(model.fit() for model in models[::-1]))
+    assert table.n_params.tolist() == [3, 4, 5]
+    np.testing.assert_allclose(table.aic, [341.305, 301.900, 298.127], atol=1e-3)
+    np.testing.assert_allclose(table.statistic, [np.nan, 41.405, 5.773], atol=1e-3)
+    np.testing.assert_allclose(table.pvalue, [np.nan, 1.24e-10, 1.63e-2], rtol=5e-3)
+    np.testing.assert_allclose(table.phi, [-0.905, -0.069, 0.047], atol=1e-3)
+    table = anova(*(model.baseline() for model in models))
+    np.testing.assert_allclose(table.statistic, [np.nan, 67.319, 5.835], atol=1e-3)
+    table = anova(*(model.baseline("quasi-Poisson") for model in models))
+    np.testing.assert_allclose(table.deviance, [123.929, 56.610, 50.774], atol=1e-3)
+    np.testing.assert_allclose(table.F, [np.nan, 60.840, 5.659], atol=2e-3)
+    np.testing.assert_allclose(table.pvalue, [np.nan, 5.07e-10, 2.16e-2], rtol=5e-3)
+    np.testing.assert_allclose(table.scale, [2.262, 1.106, 1.031], atol=1e-3)
+
+
+def test_anova_climbs_from_poisson_to_a_dispersion_formula():
+    data, formula = load("cotton.txt"), "bolls ~ stage:(defol + I(defol^2))"
+    model = CMPRegression(formula, data)
+    table = anova(model.baseline(), model.fit(), CMPRegression(formula, data, "~ stage").fit())
+    np.testing.assert_allclose(table.statistic, [np.nan, 94.811, 9.216], atol=1e-3)
+    np.testing.assert_array_equal(table.df, [np.nan, 1, 4])
+
+
+def test_anova_refuses_what_it_cannot_test():
+    data = make_frame()
+    small = CMPRegression("y ~ x", data).fit()
+    for other, message in [
+        (CMPRegression("y ~ t + g", data).fit(), "not nested"),
+        (CMPRegression("y ~ x + g", data, exposure="t").fit(), "not nested"),
+        (small, "not nested"),
+        (CMPRegression("y ~ x + g", data[1:]).fit(), "same rows"),
+        (CMPRegression("y ~ x + g", data, family="CMP").fit(), "families"),
+        (small.model.baseline("quasi-Poisson"), "families"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            anova(small, other)
+    with pytest.raises(TypeError, match="two or more fits"):
+        anova(small, small.model)
+
+
+def test_compare_gives_the_papers_cotton_table():
+    table = compare("bolls ~ stage:(defol + I(defol^2))", load("cotton.txt"))
+    estimates, ratios = (table.xs(name, axis=1, level=1) for name in ("Est", "Est/SE"))
+    assert estimates.columns.tolist() == ["Poisson", "CMP", "CMPmu", "quasi-Poisson"]
+    nan = np.nan
+    np.testing.assert_allclose(estimates.loc["BIC"], [564.718, 474.440, 474.735, nan], atol=1e-3)
+    np.testing.assert_allclose(estimates.loc["scale"], [nan, nan, nan, 0.2410], atol=1e-4)
+    np.testing.assert_allclose(estimates.loc["phi"], [nan, 1.5847, 1.5817, nan], atol=1e-3)
+    np.testing.assert_allclose(ratios.loc["Intercept"], [34.572, 7.759, 74.640, 70.420], rtol=1e-3)
+
+
+@pytest.mark.parametrize("family", ["Poisson", "quasi-Poisson"])
+def test_baselines_match_a_plain_glm_on_repeated_rows(family):
+    data = make_frame()
+    fit = CMPRegression("y ~ x + g", data, "~ k", exposure="t", weights="w").baseline(family)
+    long = data.loc[data.index.repeat(data.w)].reset_index()
+    options = {} if family == "Poisson" else {"scale": "X2", "use_t": True}
+    glm = smf.glm("y ~ x + g", long, family=sm.families.Poisson(), exposure=long.t)
+    glm = glm.fit(tol=1e-13, **options)
+    order = fit.params.index
+    np.testing.assert_allclose(fit.conf_int(), glm.conf_int().loc[order], rtol=1e-6)
+    np.testing.assert_allclose(fit.pvalues, glm.pvalues[order], rtol=1e-4)
+    frame = fit.get_prediction(data[:5]).summary_frame()
+    expected = glm.get_prediction(data[:5], exposure=data.t[:5].to_numpy()).summary_frame()
+    np.testing.assert_allclose(frame[expected.columns], expected, rtol=1e-6)
+    np.testing.assert_allclose(frame["var"], glm.scale * frame["mean"])
+    assert ("obs_ci_lower" in frame) == (family == "Poisson")
+    assert str(fit.summary()).startswith(f"{family} regression")

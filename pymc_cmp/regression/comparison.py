@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import special
 
 from pymc_cmp.kernel import Family
-from pymc_cmp.regression.messages import warn
+from pymc_cmp.regression.messages import suggestion, warn
 from pymc_cmp.regression.model import CMPRegression
 from pymc_cmp.regression.results import CMPResults, likelihood_ratio
 
@@ -125,6 +125,10 @@ def compare(
     families = [families] if isinstance(families, str) else list(families)
     if not families or "family" in options:
         raise ValueError("Name what to compare in families=, such as ['Poisson', 'CMPmean'].")
+    known = [*Family.__members__, "Poisson", "quasi-Poisson"]
+    for family in families:
+        if family not in known:
+            raise ValueError(f"There is no family {family!r}. {suggestion(str(family), known)}")
     model = CMPRegression(formula, data, **options)
     measures = {"scale": "scale", "LogLik": "llf", "AIC": "aic", "BIC": "bic"}
     if "quasi-Poisson" not in families:

@@ -146,6 +146,11 @@ def fit_problem(design: TrainingDesign, family: Family, found: Maximum) -> str |
             f"{verdict}: nu grows without limit, as {name}{where} keeps to the one or two whole "
             "numbers next to its mean. Use fewer terms or, for counts of 0 and 1, a binary model."
         )
+    if np.ptp(design.mean.offset) > 30:
+        return (
+            f"{verdict}. The offset spans {np.ptp(design.mean.offset):.3g} on the log scale: if it "
+            "is a time or a size, pass it as exposure= instead."
+        )
     other = "try family='CMPmean', " if family != Family.CMPmean else ""
     remedy = f"Simplify the formulas, {other}or use priors: find_map() or sample()."
     return f"{verdict}. {edge or remedy}"

@@ -3,6 +3,7 @@
 import ast
 import builtins
 import importlib
+import keyword
 import re
 import unicodedata
 import warnings
@@ -60,10 +61,11 @@ def _translate(text: str, frame: pd.DataFrame) -> str:
         part = re.sub(r"\bas\.factor\(", "factor(", parts[j].replace("^", "**"))
         parts[j] = _DOTTED.sub(lambda m: f"`{m[0]}`" if m[0] in frame.columns else m[0], part)
     for j in range(1, len(parts), 2):
-        # Inside a call, formulaic loses a name that Python respells, such as one with a micro sign.
+        # Inside a call, formulaic loses a name that Python reserves, or respells (a micro sign).
         before = "".join(parts[:j:2])
         if parts[j].startswith("`") and before.count("(") > before.count(")"):
-            parts[j] = unicodedata.normalize("NFKC", parts[j])
+            name = unicodedata.normalize("NFKC", parts[j][1:-1])
+            parts[j] = f"Q({name!r})" if keyword.iskeyword(name) else f"`{name}`"
     return "".join(parts)
 
 
@@ -95,9 +97,11 @@ def parse(text: str, frame: pd.DataFrame, available: list[str]) -> tuple[Any, An
 
 
 def _backtick_hint(text: str, frame: pd.DataFrame) -> str:
+    bare = _QUOTED.sub("", text)
     for name in map(str, frame.columns):
         is_legal = name.strip().replace(".", "_").isidentifier() or not name.strip()
-        if not is_legal and name in _QUOTED.sub("", text):
+        needs_quotes = f"({name}" in bare if keyword.iskeyword(name) else not is_legal
+        if needs_quotes and name in bare:
             return f" Write the column {name!r} between backticks: `{name}`."
     return ""
 
@@ -167,41 +171,51 @@ class Side:
         calls = [node for node in nodes if isinstance(node, ast.Call)]
         called = {call.func for call in calls}
         factors = set()
+        # These must be values: in C(id) the name is a missing column, not Python's function.
+        operands: set[ast.AST] = {
+            c.args[0] for c in calls if c.args and isinstance(c.func, ast.Name)
+        }
+        for node in nodes:
+            if isinstance(node, ast.BinOp | ast.Compare):
+                operands.update(ast.iter_child_nodes(node))
         for call in calls:
             function, first = getattr(call.func, "id", None), next(iter(call.args), None)
             if function in ("C", "factor"):
                 factors.add(first)
             elif function == "Q" and isinstance(first, ast.Constant):
                 self.variables[str(first.value)] = False
+        bound = {node.arg for node in nodes if isinstance(node, ast.arg)}  # By a lambda.
         user = caller()[0]
-        outside = {**user.f_globals, **user.f_locals}
+        own = {**user.f_globals, **user.f_locals}
         for node in nodes:
             if isinstance(node, ast.Constant) and isinstance(node.value, str):
                 self.quoted.add(node.value)
-            if not isinstance(node, ast.Name):
+            if not isinstance(node, ast.Name) or node.id in bound:
                 continue
             name = aliases.get(node.id, node.id)
             if node in called:
                 self._called.add(name)
             is_column = node not in called and columns.matches(frame, name)
-            if not is_column and self._borrow(name, outside, len(frame)):
+            if not is_column and self._borrow(name, own, len(frame), node in operands):
                 continue
             if node in called:
                 raise ValueError(f"The formula calls {name}(), which is not defined.")
             self.variables[name] = self.variables.get(name, True) and node in factors
 
-    def _borrow(self, name: str, outside: Mapping[str, Any], rows: int) -> bool:
+    def _borrow(self, name: str, own: Mapping[str, Any], rows: int, is_operand: bool) -> bool:
         """Keep what the user's code means by ``name``, unless it should have been a column."""
         if name in _FUNCTIONS or name in TRANSFORMS:
-            return True
-        if name in outside:
-            value = outside[name]
-            # A loose array could not follow the rows when some are dropped, or are new.
-            if isinstance(value, np.ndarray | pd.Series | list) and np.shape(value)[:1] == (rows,):
-                return False
-            self._scope[name] = value
-            return True
-        return hasattr(builtins, name)
+            return not is_operand
+        if name not in own:
+            return hasattr(builtins, name) and not is_operand
+        value = own[name]
+        if is_operand and callable(value):
+            return False
+        # A loose array could not follow the rows when some are dropped, or are new.
+        if isinstance(value, np.ndarray | pd.Series | list) and np.shape(value)[:1] == (rows,):
+            return False
+        self._scope[name] = value
+        return True
 
     def evaluate(self, frame: pd.DataFrame, index: pd.Index) -> Predictor:
         """Build the predictor on clean, complete rows; ``index`` names them in messages."""
@@ -259,6 +273,11 @@ class Side:
             ) from None
         except FormulaicError as error:
             raise ValueError(str(error)) from error
+        except TypeError as error:
+            raise ValueError(
+                f"A term of '{self._spec.formula}' does not give numbers. Wrap one that gives text "
+                "or dates in C()."
+            ) from error
         self._spec = result.model_spec
         self._check_levels(builder, index)
         return np.asarray(result.__wrapped__, dtype=float)

@@ -18,6 +18,9 @@ Penalty = Callable[[np.ndarray], tuple[float, np.ndarray, np.ndarray]]
 
 # Far from the maximum the likelihood is close to exponential in phi, and Newton's step too long.
 _MAX_PHI_STEP = 1.0
+# The probability of a zero rises to CMPmu's edge with an infinite slope. A search that brings a
+# zero this close seldom leaves again, and each further step is slow.
+_CUSP = 1e-3
 # At a true maximum the next step is far below this, in units of the linear predictors. On the way
 # to a maximum at infinity the function levels off, but the steps stay long.
 _DRIFT = 1e-3
@@ -129,6 +132,7 @@ class _Surface:
         self.to_params[:split, :split] = self.mean.r_inverse
         self.to_params[split:, split:] = self.dispersion.r_inverse
         self.is_weighted = design.nobs != len(design.response)
+        self.is_zero = design.response == 0
         self.factorials = design.weights * design.log_factorial
 
     def coordinates(self, params: np.ndarray) -> np.ndarray:
@@ -193,6 +197,10 @@ class _Surface:
         return seen[best.x.tobytes()]
 
     def limit(self, point: Point, step: np.ndarray) -> float:
+        if self.family == Family.CMPmu and self.is_zero.any():
+            margin = edge_margin(*self.predictors(point.x))[self.is_zero].min()
+            if 0 < margin < _CUSP:
+                return 0.0
         reach = np.abs(self.dispersion.q @ step[self.split :]).max()
         return _MAX_PHI_STEP / max(reach, _MAX_PHI_STEP)
 

@@ -56,14 +56,15 @@ def ascend(
 ) -> tuple[Point, bool]:
     """Climb from ``point``; return the last point and whether the function had levelled off.
 
-    ``limit`` gives the largest share of a step that may be tried.
+    ``limit`` gives the largest share of a step that may be tried; 0 gives up.
     """
     previous, halvings = np.inf, 0
     for _ in range(_MAX_STEPS if point.is_finite else 0):
         step = direction(point)
         decrement = float(point.gradient @ step)
         is_last = decrement < tolerance or previous <= decrement < _ROUNDING_TOLERANCE
-        share = limit(point, step)
+        if not (share := limit(point, step)):
+            return point, False
         while True:
             trial = evaluate(point.x + share * step)
             # Armijo's rule, allowing for gains too small to show in the value.

@@ -78,6 +78,15 @@ def test_names_with_spaces_accents_and_dots():
         CMPRegression("`nº de ovos` ~ dose µg", odd)
 
 
+def test_a_column_named_like_a_python_keyword():
+    data = make_frame().rename(columns={"k": "class"})
+    fit = CMPRegression("y ~ C(`class`)", data).fit()
+    assert_same_fit(fit, CMPRegression("y ~ C(k)", make_frame()).fit(), names=False)
+    np.testing.assert_allclose(fit.predict(data), fit.predict())
+    with pytest.raises(ValueError, match="backticks: `class`"):
+        CMPRegression("y ~ C(class)", data)
+
+
 @pytest.mark.parametrize("convert", [lambda d: d, lambda d: d.convert_dtypes(), pl.from_pandas])
 def test_incomplete_rows_are_dropped_once(convert):
     data = make_frame().astype({"y": float, "w": float, "flag": float})
@@ -102,6 +111,7 @@ def test_blank_and_na_text_is_missing_among_numbers():
     [
         ("y ~ I(k^2 + 1)", "y ~ square"),
         ("y ~ (x + k + flag)^2", "y ~ x + k + flag + x:k + x:flag + k:flag"),
+        ("y ~ I(k.map(lambda v: v^2 + 1))", "y ~ square"),
         ("y ~ factor(k)", "y ~ label"),
         ("y ~ as.factor(k)", "y ~ label"),
         ("y ~ I(g == 'a^b') : x + x", None),
@@ -192,6 +202,9 @@ def test_a_bad_value_is_named(column, value, message):
     [
         ("y ~ flg", {}, "no column 'flg'. Did you mean 'flag'"),
         ("y ~ log(flg)", {}, "no column 'flg'"),
+        ("y ~ C(id)", {}, "no column 'id'"),
+        ("y ~ log(scale)", {}, "no column 'scale'"),
+        ("y ~ np.where(x > 0, 'high', 'low')", {}, r"text or dates in C\(\)"),
         ("Y ~ x", {}, "no column 'Y'. Did you mean 'y'"),
         ("y ~ x", {"exposure": "T"}, "no column 'T'"),
         ("y ~ lg(t)", {}, r"lg\(\), which is not defined"),

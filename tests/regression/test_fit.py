@@ -172,6 +172,12 @@ def test_a_search_cut_short_is_not_converged(monkeypatch):
     assert "not converged" in repr(fit)
 
 
+def test_an_exposure_passed_as_an_offset_is_suspected():
+    data = make_frame()
+    with pytest.warns(UserWarning, match="did not converge.*exposure="):
+        assert not CMPRegression("y ~ x", data, offset=1000 * data.t).fit().converged
+
+
 def test_a_group_of_zeros_is_named():
     data = make_frame()
     data.loc[data.g == "a", "y"] = 0

@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Literal, NamedTuple
 
 import numpy as np
+from scipy.linalg import lapack
 
 from pymc_cmp import kernel
 from pymc_cmp.kernel import Family
@@ -180,7 +181,7 @@ class _Surface:
         straight steps fall off it. For a fixed phi it is concave, and the way back is short.
         """
         point, k = self.evaluate(x), self.split
-        if self.family != Family.CMP or k in (0, len(x)):
+        if self.family != Family.CMP or k in (0, len(x)) or _is_on_ridge(point, k):
             return point
         seen = {}
 
@@ -251,6 +252,17 @@ class _Surface:
         shares = np.linalg.norm(loadings[:, is_flat], axis=1) / np.linalg.norm(loadings, axis=1)
         root = loadings[:, ~is_flat] / np.sqrt(curvatures[~is_flat])
         return Maximum(params, point.value, root, shares < 1e-4, "boundary")
+
+
+def _is_on_ridge(point: Point, k: int) -> bool:
+    """Whether the best first ``k`` coordinates would leave CMP's curvature in phi much as it is.
+
+    That curvature contains the slope in phi as a term, and the slope changes across the ridge.
+    """
+    cross = point.hessian[:k, k:]
+    _, solved, failed = lapack.dposv(-point.hessian[:k, :k], cross)
+    curvature = -(point.hessian[k:, k:] + cross.T @ solved).diagonal()
+    return not failed and bool((np.abs(point.gradient[:k] @ solved) < 0.05 * curvature).all())
 
 
 def edge_margin(eta: np.ndarray, phi: np.ndarray) -> np.ndarray:

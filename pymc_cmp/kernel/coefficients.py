@@ -20,8 +20,9 @@ from pymc_cmp.kernel.lanes import Lanes
 def coefficients(family: int, order: int, eta: float, phi: float) -> tuple[Lanes, Lanes, float]:
     """Return the two blocks (the second valid if order is 2), and the mean or else NaN."""
     point = locate(family, eta, phi)
+    impossible = lanes.pack((0.0, 0.0, 0.0, np.inf)), lanes.pack((0.0,)), np.nan
     if point.status == INVALID:
-        return lanes.pack((0.0, 0.0, 0.0, np.inf)), lanes.pack((0.0,)), np.nan
+        return impossible
     if point.status == PAST_EDGE:  # (1 + y) times the barrier
         b = barrier(point)
         return (
@@ -32,6 +33,8 @@ def coefficients(family: int, order: int, eta: float, phi: float) -> tuple[Lanes
     k = whole_series(point, order == 2)
     lam = log_lam_jet(family, point, k)
     z = log_z_jet(lam, point.nu, k)
+    if not (abs(z.e) < np.inf and abs(z.p) < np.inf):  # far outside the domain
+        return impossible
     return (
         lanes.pack((lam.value, lam.e, lam.p, z.value, z.e, z.p, point.nu)),
         lanes.pack((lam.ee, lam.ep, lam.pp, z.ee, z.ep, z.pp)),

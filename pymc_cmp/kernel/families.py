@@ -78,8 +78,8 @@ def _solve_for_mean(mu: float, nu: float, a: float) -> float:
     for _ in range(_MOST_STEPS):
         k = cumulants(log_lam, nu, peak(log_lam, nu), 0.0, np.inf, True)
         excess = (k.centre - mu) + k.shift
-        if excess == 0:
-            break
+        if not abs(excess) > 0:
+            return log_lam + excess  # exact, or NaN
         lower, upper = (lower, log_lam) if excess > 0 else (log_lam, upper)
         step = excess / k.yy
         step /= max(1 - step * k.yyy / (2 * k.yy), 0.5)
@@ -134,7 +134,8 @@ def locate(family: int, eta: float, phi: float) -> Point:
     whole = np.floor(point.mu + 0.5)
     mu = whole if abs(point.mu - whole) <= 4e-16 * abs(eta) * whole else point.mu
     log_lam = _solve_for_mean(mu, point.nu, point.a)
-    return Point(VALID, True, log_lam, point.nu, mu, peak(log_lam, point.nu))
+    outcome = INVALID if np.isnan(log_lam) else VALID
+    return Point(outcome, True, log_lam, point.nu, mu, peak(log_lam, point.nu))
 
 
 @inline

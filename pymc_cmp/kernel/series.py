@@ -42,6 +42,8 @@ _GAUSS_NODES, _GAUSS_WEIGHTS = np.polynomial.legendre.leggauss(16)
 # A panel of those nodes is good to 1e-15 over this many standard deviations of a bell, over
 # this fall in the log of an exponential, and over this multiple of its distance from zero.
 _PANEL_DEVIATIONS, _PANEL_FALL, _PANEL_GROWTH = 4.5, 16.0, 3.0
+# The domain needs 30 at most; this many would grow to the end of float64.
+_MOST_PANELS = 600
 
 
 def _gregory_weights(n: int) -> np.ndarray:
@@ -206,7 +208,7 @@ def sum_far(
             for k in range(_GREGORY.size):
                 s = _add_term(s, _GREGORY[k], end + inwards * k, slope, nu, centre, tilt)
     left = join
-    while left < stop:
+    for _ in range(_MOST_PANELS):
         y = centre + left
         width = min(
             _PANEL_DEVIATIONS * math.sqrt(y / nu),
@@ -218,5 +220,7 @@ def sum_far(
         for k in range(_GAUSS_NODES.size):
             d = left + half * (1 + _GAUSS_NODES[k])
             s = _add_term(s, half * _GAUSS_WEIGHTS[k], d, slope, nu, centre, tilt)
+        if right == stop:
+            return s
         left = right
-    return s
+    return _add(s, np.nan, 0.0, 0.0, True)

@@ -89,11 +89,12 @@ def _row_log_mass(
         b = barrier(point)
         rise = math.log1p(min(upper, LARGEST_COUNT)) - math.log(LARGEST_COUNT)
         return Jet(b.value + rise, b.e, b.p, b.ee, b.ep, b.pp)
-    log_lam = Jet(*_CERTAIN)
-    if order > 0:
-        log_lam = log_lam_jet(family, point, whole_series(point, False))
+    for bound in (lower, upper):
+        if point.a > LARGEST_COUNT and 0.5 < bound / point.a < 2:
+            return Jet(*_IMPOSSIBLE)  # rounding hides which side of the mode the bound is on
+    log_lam = log_lam_jet(family, point, whole_series(point, False))
     result = _log_mass(point, log_lam, lower, upper, order == 2)
-    return result if result.value > -np.inf else Jet(*_IMPOSSIBLE)
+    return result if abs(result.value + result.e + result.p) < np.inf else Jet(*_IMPOSSIBLE)
 
 
 @entry(types.intp, types.intp, VECTOR, VECTOR, VECTOR, VECTOR)
@@ -117,7 +118,7 @@ def _reached(point: Point, y: float, p: float, upper_tail: bool) -> bool:
     """Tell whether cdf(y) >= p, or sf(y) <= p, to the last bit of p."""
     lower, upper = (y + 1, np.inf) if upper_tail else (0.0, y)
     mass = math.exp(_log_mass(point, Jet(*_CERTAIN), lower, upper, False).value)
-    return mass <= p * (1 + 2.0**-52) if upper_tail else mass >= p * (1 - 2.0**-53)
+    return mass <= p * (1 + 2.0**-52) if upper_tail else mass >= p * (1 - 2.0**-52)
 
 
 @inline

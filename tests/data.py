@@ -11,7 +11,7 @@ import pytest
 from pymc_cmp import datasets
 
 REFERENCE = Path(__file__).parent / "reference"
-VALUES = pd.read_csv(REFERENCE / "values.csv", float_precision="round_trip")
+VALUES = pd.read_csv(REFERENCE / "values.csv", engine="python")
 FITS = json.loads((REFERENCE / "fits.json").read_text())
 
 

@@ -145,6 +145,16 @@ def where_at_most(_: Any, left: Any, right: Any, value: Lanes) -> Lanes:
 
 
 @intrinsic
+def minimum(_: Any, left: Lanes, right: Lanes) -> Lanes:
+    """Return the lesser value in each lane; ``right`` where ``left`` is NaN."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.select(builder.fcmp_ordered("<", *values), *values)
+
+    return _LANES(_LANES, _LANES), generate
+
+
+@intrinsic
 def _low_bits_as_exponent(_: Any, value: Lanes) -> Lanes:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         bits = builder.shl(builder.bitcast(values[0], _INTEGERS), _INTEGERS([52] * WIDTH))

@@ -27,8 +27,8 @@ for _k in range(NODES):
 
 # A group's range is cut into equal cells, and a panel is a run of them: finding it is a look-up.
 CELLS = 256
-# The widest panel tried: twelve nodes fit exp(eta) to 1e-13 over this much.
-_WIDEST = 0.8
+# The widest panel tried: twelve nodes fit exp(eta) to 1e-14 over this much.
+_WIDEST = 1.0
 # A panel costs about as much as this many rows of the series. A group may spend, on panels kept
 # or rejected, half of what its rows would cost without them.
 _ROWS_PER_ATTEMPT = 2 * (NODES + 2)
@@ -38,9 +38,9 @@ _ROWS_PER_GROUP = 2 * _ROWS_PER_ATTEMPT
 _MOST_GROUPS = 2048
 
 # The errors allowed in logp, its gradient and its Hessian: a constant, and a multiple of the size
-# of the terms that cancel. They are a fifth of the documented tolerance or less, and the last
+# of the terms that cancel. They are half of the documented tolerance or less, and the last
 # coefficients, which stand for the error, are themselves several times larger than it.
-_ABSOLUTE = (2e-11, 2e-9, 2e-8)
+_ABSOLUTE = (5e-11, 2e-8, 2e-8)
 _RELATIVE = (2e-15, 2e-14, 2e-13)
 
 
@@ -55,9 +55,22 @@ class Panels(NamedTuple):
     """The polynomials of every group."""
 
     cell_scale: Any  # for each group: cells per unit of eta
-    of_cell: Any  # for each group and cell: a panel, or -1
-    frames: Any  # for each panel: its middle, and one over its half-width
+    of_cell: Any  # for each group's cells, and one more that takes NaN: a panel, or -1
+    frames: Any  # for -1 and each panel: its middle, and one over its half-width
     powers: Any  # for each panel: a block of polynomial coefficients for each order
+
+
+@inline
+def _extremes(values: Any) -> tuple[float, float]:
+    """Return the least and the greatest of eight values or more, ignoring NaN."""
+    least = negated = lanes.pack((0.0,)) + np.inf
+    for i in range(0, values.size, WIDTH):
+        block = load(values, min(i, values.size - WIDTH))
+        least, negated = lanes.minimum(block, least), lanes.minimum(0.0 - block, negated)
+    low = high = np.inf
+    for k in range(WIDTH):
+        low, high = min(low, lane(least, k)), min(high, lane(negated, k))
+    return low, -high
 
 
 @jit
@@ -69,10 +82,7 @@ def find_groups(eta: Any, phi: Any) -> Groups:
     if most == 0:
         return Groups(of_row, table)
     if phi.size == 1:
-        least, greatest = np.inf, -np.inf
-        for value in eta:
-            least = value if value < least else least
-            greatest = value if value > greatest else greatest
+        least, greatest = _extremes(eta)
         table[0, 0], table[0, 1], table[0, 2], table[0, 3] = phi[0], least, greatest, eta.size
         return Groups(of_row, table)
     # An open hash table on phi's bits, at most a quarter full.
@@ -141,9 +151,16 @@ def _fit(
                 allowed /= max(greatest, 1.0)
             allowed += _RELATIVE[derivative] * abs(powers[start + k])
             last = series + BLOCK - WIDTH + k
-            ratio = (abs(work[last]) + abs(work[last - WIDTH]) / 8) / allowed
+            ratio = (max(abs(work[last]), abs(work[last - WIDTH]) / 16)) / allowed
             worst = max(worst, ratio) if ratio < np.inf else np.inf
     return worst
+
+
+@inline
+def _growth(error: float) -> float:
+    """Return the factor on the next panel's width; the error goes as its eleventh power."""
+    factor = error ** (-1 / (NODES - 1))
+    return min(factor, 3.0) if error <= 1 else max(0.7 * factor, 0.2)
 
 
 @jit
@@ -155,19 +172,19 @@ def fit_panels(family: int, order: int, groups: Groups) -> Panels:
         room += min(int(table[group, 3]) // _ROWS_PER_ATTEMPT, _MOST_PANELS)
     panels = Panels(
         np.empty(len(table)),
-        np.full((len(table), CELLS), -1, np.int32),
-        np.empty((room, 2)),
+        np.full(len(table) * (CELLS + 1), -1, np.int32),
+        np.zeros((room + 1, 2)),
         lanes.aligned(room * order * BLOCK),
     )
     work = lanes.aligned(3 * BLOCK)
-    count = 0
+    count, first_width = 0, _WIDEST
     for group in range(len(table)):
         phi, least, greatest = table[group, 0], table[group, 1], table[group, 2]
         size = (greatest - least) / (CELLS - 1e-6)  # so that the greatest is in the last cell
         panels.cell_scale[group] = 1 / size
         if not 0 < size < _WIDEST:
             continue
-        cell, width, skip = 0, _WIDEST / size, 1
+        cell, width, skip = 0, first_width / size, 1
         for _ in range(min(int(table[group, 3]) // _ROWS_PER_ATTEMPT, _MOST_PANELS)):
             cells = max(int(min(width, CELLS - cell)), 1)
             half = cells * size / 2
@@ -176,30 +193,44 @@ def fit_panels(family: int, order: int, groups: Groups) -> Panels:
                 family, order, phi, middle, half, work, panels.powers[count * order * BLOCK :]
             )
             if error <= 1:
-                panels.frames[count, 0], panels.frames[count, 1] = middle, 1 / half
+                if cell == 0:  # the next group is probably much like this one
+                    first_width = min(cells * size * _growth(error), _WIDEST)
+                panels.frames[count + 1, 0], panels.frames[count + 1, 1] = middle, 1 / half
                 for k in range(cell, cell + cells):
-                    panels.of_cell[group, k] = count
+                    panels.of_cell[group * (CELLS + 1) + k] = count
                 cell, count, skip = cell + cells, count + 1, 1
             elif cells == 1:  # at or past the edge, most likely: leave ever more to the series
                 cell, skip = cell + skip, 2 * skip
             if cell >= CELLS:
                 break
-            # The error goes as width^11, and tends to fall as the mean rises.
-            growth = error ** (-1 / (NODES - 1))
-            growth = min(1.1 * growth, 3.0) if error <= 1 else max(0.75 * growth, 0.2)
-            width = min(cells * growth, _WIDEST / size)
+            width = min(cells * _growth(error), _WIDEST / size)
     return panels
 
 
 @inline
-def place(groups: Groups, panels: Panels, eta: Any, i: int) -> tuple[int, float]:
-    """Return row i's panel, or -1, and its position in it from -1 to 1."""
-    group = np.uintp(groups.of_row[i] if groups.of_row.size else 0)
-    position = (eta[i] - groups.table[group, 1]) * panels.cell_scale[group]
-    panel = panels.of_cell[group, np.uintp(np.intp(position))] if 0 <= position < CELLS else -1
-    if panel < 0:
-        return -1, 0.0
-    return panel, (eta[i] - panels.frames[np.uintp(panel), 0]) * panels.frames[np.uintp(panel), 1]
+def place(
+    groups: Groups, panels: Panels, eta: Any, start: int, stop: int, of_row: Any, x: Any
+) -> None:
+    """Write, for each of these rows, its panel or -1, and its position in it from -1 to 1."""
+    eta, group_of = eta[start:stop], groups.of_row[start:stop]
+    if group_of.size:
+        for i in range(eta.size):
+            group = group_of[i]
+            position = (eta[i] - groups.table[group, 1]) * panels.cell_scale[group]
+            of_row[i] = group * (CELLS + 1) + _cell(position)
+    else:  # this one vectorises
+        least, scale = groups.table[0, 1], panels.cell_scale[0]
+        for i in range(eta.size):
+            of_row[i] = _cell((eta[i] - least) * scale)
+    for i in range(eta.size):
+        panel = of_row[i] = panels.of_cell[np.uint32(of_row[i])]
+        frame = np.uint32(panel + 1)
+        x[i] = (eta[i] - panels.frames[frame, 0]) * panels.frames[frame, 1]
+
+
+@inline
+def _cell(position: float) -> Any:
+    return np.int32(position if 0 <= position < CELLS else float(CELLS))
 
 
 @inline

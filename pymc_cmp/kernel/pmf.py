@@ -7,7 +7,7 @@ from numba import types
 
 from pymc_cmp.kernel import lanes
 from pymc_cmp.kernel.coefficients import coefficients
-from pymc_cmp.kernel.jit import VECTOR, at, count_rows, entry, inline
+from pymc_cmp.kernel.jit import VECTOR, at, count_rows, entry, inline, jit
 from pymc_cmp.kernel.lanes import Lanes, lane
 from pymc_cmp.kernel.panels import BLOCK, Groups, Panels, find_groups, fit_panels, place, polynomial
 
@@ -22,9 +22,6 @@ def _write(
 ) -> None:
     penalty = lane(first, 6) * log_factorial
     value = y * lane(first, 0) - lane(first, 3) - penalty
-    if not (y >= 0 and abs(value) < np.inf):
-        value, y, penalty = -np.inf, 0.0, 0.0
-        first = second = lanes.pack((0.0,))
     out[0, i] = value
     out[1, i] = y * lane(first, 1) - lane(first, 4)
     out[2, i] = y * lane(first, 2) - lane(first, 5) - penalty
@@ -32,28 +29,34 @@ def _write(
         out[3, i] = y * lane(second, 0) - lane(second, 3)
         out[4, i] = y * lane(second, 1) - lane(second, 4)
         out[5, i] = y * lane(second, 2) - lane(second, 5) - penalty
+    if not (y >= 0 and value > -np.inf and value < np.inf):
+        out[0, i], out[1, i], out[2, i] = -np.inf, 0.0, 0.0
+        if order == 2:
+            out[3, i] = out[4, i] = out[5, i] = 0.0
 
 
-@inline
+@jit
 def _interpolate(
     out: Any, order: int, y: Any, log_factorial: Any, eta: Any, groups: Groups, panels: Panels
 ) -> int:
     """Fill in the rows that lie in a panel; mark the others with NaN, and count them."""
-    left_over = 0
+    left_over, powers = 0, panels.powers
+    panel_of, x = np.empty(_CHUNK, np.int32), np.empty(_CHUNK)
     for start in range(0, eta.size, _CHUNK):
-        rows = range(np.uintp(start), np.uintp(min(start + _CHUNK, eta.size)))
-        for i in rows:
-            out[0, i], out[1, i] = place(groups, panels, eta, i)
-        for i in rows:
-            panel, x = int(out[0, i]), out[1, i]
-            if panel < 0:
+        stop = min(start + _CHUNK, eta.size)
+        place(groups, panels, eta, start, stop, panel_of, x)
+        for j in range(stop - start):
+            i, offset = np.uintp(start + j), panel_of[j] * order * BLOCK
+            if offset < 0:
                 out[0, i] = np.nan
                 left_over += 1
-                continue
-            first = second = polynomial(panels.powers, panel * order * BLOCK, x)
-            if order == 2:
-                second = polynomial(panels.powers, (2 * panel + 1) * BLOCK, x)
-            _write(out, i, order, at(y, i), at(log_factorial, i), first, second)
+            elif order == 1:
+                first = polynomial(powers, offset, x[j])
+                _write(out, i, 1, at(y, i), at(log_factorial, i), first, first)
+            else:
+                first = polynomial(powers, offset, x[j])
+                second = polynomial(powers, offset + BLOCK, x[j])
+                _write(out, i, 2, at(y, i), at(log_factorial, i), first, second)
     return left_over
 
 
@@ -66,10 +69,7 @@ def log_pmf(family: int, order: int, y: Any, log_factorial: Any, eta: Any, phi: 
     groups = find_groups(eta, phi)
     if len(groups.table):
         panels = fit_panels(family, order, groups)
-        if order == 1:  # a constant order, so that the loop is compiled without the second block
-            left_over = _interpolate(out, 1, y, log_factorial, eta, groups, panels)
-        else:
-            left_over = _interpolate(out, 2, y, log_factorial, eta, groups, panels)
+        left_over = _interpolate(out, order, y, log_factorial, eta, groups, panels)
 
     first = second = lanes.pack((0.0,))
     last = (np.nan, np.nan)

@@ -51,7 +51,8 @@ def _gregory_weights(n: int) -> np.ndarray:
     # In forward differences D, the left side is (1 / log(1 + D) - 1 / D) f(0).
     series = [Fraction(1)]
     for k in range(1, n + 1):
-        series.append(-sum(series[k - j] * Fraction((-1) ** j, j + 1) for j in range(1, k + 1)))
+        terms = (series[k - j] * Fraction((-1) ** j, j + 1) for j in range(1, k + 1))
+        series.append(-sum(terms, Fraction(0)))
     return np.array(
         [
             float(sum(series[k + 1] * math.comb(k, j) * (-1) ** (k - j) for k in range(j, n)))

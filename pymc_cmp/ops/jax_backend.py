@@ -46,20 +46,23 @@ def _jet(op: JetOp, **kwargs: Any) -> Callable:
     first, second = (_callback(type(op)(op.family, order)) for order in (1, 2))
     if op.option == 2:
         return lambda *inputs: tuple(second(*inputs))
+    # A Hessian traces third derivatives without using them, so they are NaN and not an error.
+    curvatures = jax.custom_jvp(lambda *inputs: second(*inputs))
+    curvatures.defjvp(lambda x, t: (curvatures(*x), curvatures(*x) * jnp.nan * (t[-2] + t[-1])))
 
     def tangent(jet: Any, k: int, tangents: Any) -> Any:
         by_eta, by_phi = op.DERIVATIVES[k]
         return jet[by_eta] * tangents[-2] + jet[by_phi] * tangents[-1]
 
     def slopes_jvp(inputs: Any, tangents: Any) -> Any:
-        jet = second(*inputs)
+        jet = curvatures(*inputs)
         return jet[:3], jnp.stack([tangent(jet, k, tangents) for k in range(3)])
 
     def value_jvp(inputs: Any, tangents: Any) -> Any:
         jet = slopes(*inputs[1:])
         return jet[0], tangent(jet, 0, tangents)
 
-    slopes = jax.custom_jvp(lambda y, log_factorial, eta, phi: first(y, log_factorial, eta, phi))
+    slopes = jax.custom_jvp(lambda *inputs: first(*inputs))
     slopes.defjvp(slopes_jvp)
     # The value has a rule of its own, so that a gradient does not pay for second derivatives.
     value = jax.custom_jvp(lambda known, *inputs: known)

@@ -1,0 +1,148 @@
+"""The kernel against brute force."""
+
+import mpmath
+import numpy as np
+import pytest
+from hypothesis import assume, given, settings
+from hypothesis import strategies as st
+from scipy import stats
+
+from pymc_cmp import kernel
+from pymc_cmp.kernel import Family
+from tests.oracle import Oracle, assert_within, precise_log_mass
+
+pytestmark = pytest.mark.skipif(
+    np.finfo(np.longdouble).eps > 1e-18, reason="the oracle needs extended precision"
+)
+
+
+def check(name, loc, phi):
+    oracle, family, eta = Oracle(name, loc, phi, depth=90), Family[name], np.log(loc)
+    y = oracle.counts(7)
+    context = y, oracle.mean, phi
+    assert_within(kernel.log_pmf(family, y, eta, phi)[0], oracle.logp(y), *context)
+    for lower, upper in [(0 * y, y), (y + 1, y + np.inf), (y, y + y // 3)]:
+        expected = [oracle.log_mass(*bounds) for bounds in zip(lower, upper, strict=True)]
+        assert_within(kernel.log_mass(family, lower, upper, eta, phi)[0], expected, *context)
+    summary = kernel.describe(family, eta, phi)
+    np.testing.assert_allclose(summary[:2], np.float64([oracle.mean, oracle.var]), rtol=1e-9)
+    assert summary.entropy == pytest.approx(float(-(oracle.p * oracle.log_p).sum()), abs=1e-9)
+
+
+@settings(max_examples=200, derandomize=True, deadline=None, database=None)
+@given(st.sampled_from(list(Family.__members__)), st.floats(-8, 5), st.floats(-10, 6))
+def test_anywhere_in_the_domain(name, log10_size, phi):
+    size, nu = 10**log10_size, np.exp(phi)
+    assume(min(size / nu, size**2) < 1e6)
+    if name == "CMPmu":
+        assume(phi > -7 and size > 1e-3)
+        check(name, size + max(0, (1 - nu) / (2 * nu)), phi)
+    elif name == "CMP":
+        assume(abs(nu * np.log(size)) < 600 and phi > -7)
+        check(name, size**nu, phi)
+    else:
+        check(name, size, phi)
+
+
+# The peak and nu at which the method changes.
+SWITCHES = {
+    "expansion, small nu": (225, 0.2),
+    "expansion, small peak": (16, 4),
+    "expansion, narrow": (200, 100),
+    "smooth rule, nu": (30, 0.6),
+    "smooth rule, lam": (np.exp(-2), 0.5),
+    "end of the table": (1440, 0.02),
+}
+
+
+@pytest.mark.parametrize("switch", SWITCHES)
+@pytest.mark.parametrize("factor", [0.97, 1 - 1e-9, 1 + 1e-9, 1.03])
+def test_both_sides_of_each_switch(switch, factor):
+    a, nu = SWITCHES[switch]
+    a, nu = (a, nu * factor) if switch.endswith("rule, nu") else (a * factor, nu)
+    check("CMP", a**nu, np.log(nu))
+
+
+@pytest.mark.parametrize(
+    ("name", "loc", "phi"),
+    [
+        ("CMPmean", 1e-8, -10),
+        ("CMPmean", 1e-8, 6),
+        ("CMPmean", 5000, -10),
+        ("CMPmean", 3, 6),
+        ("CMPmean", 3.5, 6),
+        ("CMPmean", 700.2, 6),
+        ("CMPmu", 1e-8, 0),
+        ("CMPmu", 2e4, -10),
+        ("CMPmu", 1e9, 6),
+    ],
+)
+def test_corners_of_the_domain(name, loc, phi):
+    check(name, loc, phi)
+
+
+@pytest.mark.parametrize("name", Family.__members__)
+@pytest.mark.parametrize(("loc", "phi"), [(2.5, -0.6), (0.3, 0.0), (17.0, 1.2)])
+@pytest.mark.parametrize("bounds", [(3, 3), (2, 16)])
+def test_first_and_second_derivatives(name, loc, phi, bounds):
+    eta = np.log(loc)
+    with mpmath.workdps(25):
+        expected = [
+            float(mpmath.diff(lambda *x: precise_log_mass(name, *bounds, *x, 90), (eta, phi), n))
+            for n in [(0, 0), (1, 0), (0, 1), (2, 0), (1, 1), (0, 2)]
+        ]
+    actual = kernel.log_mass(Family[name], *bounds, eta, phi, order=2)
+    np.testing.assert_allclose(actual, expected, rtol=1e-8, atol=1e-10)
+    if bounds == (3, 3):
+        actual = kernel.log_pmf(Family[name], 3, eta, phi, order=2)
+        np.testing.assert_allclose(actual, expected, rtol=1e-8, atol=1e-10)
+
+
+@pytest.mark.parametrize("family", Family)
+@pytest.mark.parametrize(("phi", "spread"), [(-1.0, 0.5), (0.7, 1.0), (-6.0, 4.0), (4.0, 0.1)])
+@pytest.mark.parametrize("start", [-3.0, 0.9, 4.0, 7.0, 16.0])
+def test_a_row_does_not_depend_on_its_neighbours(family, phi, spread, start):
+    rng = np.random.default_rng(0)
+    eta = (start + 3 * rng.random(4000)) * (np.exp(phi) if family == Family.CMP else 1)
+    for phis in (np.full(1, phi), phi + spread * rng.integers(3, size=eta.size) / 10):
+        rows = np.broadcast_to(phis, eta.shape)[:40]
+        mean = np.nan_to_num(kernel.describe(family, eta[:40], rows).mean)
+        y = np.resize(rng.poisson(mean * rng.choice([0.5, 1, 3], 40)), eta.size)
+        together = kernel.log_pmf(family, y, eta, phis, order=2)[:, :40]
+        alone = kernel.log_pmf(family, y[:40], eta[:40], rows, order=2)  # too few for panels
+        assert_within(together[0], alone[0], y[:40], mean, rows)
+        assert_within(together[1:], alone[1:], y[:40], mean, rows, gradient=True)
+
+
+@pytest.mark.parametrize("odd", [np.nan, np.inf, -np.inf, 750.0, -750.0])
+@pytest.mark.parametrize("column", ["eta", "phi"])
+def test_a_bad_row_spoils_only_itself(odd, column):
+    mu = np.linspace(1, 30, 2000)
+    values = {"eta": np.log(mu), "phi": np.zeros(2000)}
+    values[column][7] = odd
+    out = kernel.log_pmf(Family.CMPmu, 4, values["eta"], values["phi"])
+    assert out[:, 7].tolist() == [-np.inf, 0, 0]
+    np.testing.assert_allclose(np.delete(out[0] - stats.poisson.logpmf(4, mu), 7), 0, atol=1e-10)
+
+
+@pytest.mark.parametrize("family", [Family.CMPmu, Family.CMPmean])
+@pytest.mark.parametrize("eta", [40.0, 300.0, 700.0])
+@pytest.mark.parametrize("phi", [-5.0, 0.0, 3.0])
+def test_huge_means_stay_finite_and_right(family, eta, phi):
+    expected = -np.exp(eta + phi)  # all other terms are below its rounding, or nearly
+    np.testing.assert_allclose(kernel.log_pmf(family, 3, eta, phi), expected, rtol=1e-10)
+    np.testing.assert_allclose(kernel.log_mass(family, 0, 3, eta, phi), expected, rtol=1e-10)
+
+
+def test_absurd_parameters_give_no_nan_and_no_probability_above_one():
+    values = [1e308, 750, 700, 100, 37, 24.9, 20, 1, 1e-20, 0, np.inf, np.nan]
+    eta, phi, y = np.meshgrid(*[np.outer([1, -1], values).ravel()] * 2, [0, 3, 1e6, 1e18, 1e300])
+    for family in Family:
+        for out in (
+            kernel.log_pmf(family, y, eta, phi),
+            kernel.log_mass(family, 0, y, eta, phi),
+            kernel.log_mass(family, y, np.inf, eta, phi),
+        ):
+            assert np.isfinite(out[1:, y < 1e300]).all()
+            assert (out[0][y < 10] <= 1e-3).all()
+            assert not np.isnan(out[0]).any()

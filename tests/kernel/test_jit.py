@@ -1,0 +1,79 @@
+"""The compiled kernel under threads, upgrades and read-only installs."""
+
+import os
+import shutil
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import pymc_cmp
+from pymc_cmp import kernel
+from pymc_cmp.kernel.arrays import find_entry
+
+
+def test_threads_get_what_they_would_alone():
+    eta = np.random.default_rng(0).uniform(1, 4, 20_000)
+
+    def work(phi):
+        return kernel.log_pmf(kernel.Family.CMPmean, 5, eta, phi, log_factorial=np.log(120))
+
+    phis = np.linspace(-2, 2, 64)
+    alone = [work(phi) for phi in phis]
+    with ThreadPoolExecutor(8) as pool:
+        np.testing.assert_array_equal(list(pool.map(work, phis)), alone)
+    assert find_entry("log_pmf").compiled.targetoptions["nogil"]
+
+
+def run(code, folder, **environment):
+    result = subprocess.run(
+        [sys.executable, "-c", code],
+        cwd=folder,
+        env={**os.environ, **environment},
+        capture_output=True,
+        text=True,
+    )
+    assert result.returncode == 0, result.stderr
+    return result.stdout.strip()
+
+
+@pytest.fixture
+def install(tmp_path):
+    ignore = shutil.ignore_patterns("__pycache__")
+    shutil.copytree(Path(pymc_cmp.__file__).parent, tmp_path / "pymc_cmp", ignore=ignore)
+    return tmp_path
+
+
+LOG_Z = "from pymc_cmp import stats; print(stats.log_z(1000, 1))"
+
+
+@pytest.mark.slow
+def test_a_change_in_any_kernel_file_reaches_the_next_run(install):
+    assert float(run(LOG_Z, install)) == pytest.approx(1000)
+    source = install / "pymc_cmp/kernel/cumulants.py"  # not the entry point's own file
+    source.write_text(source.read_text().replace("log_z=nu *", "log_z=1 + nu *"))
+    assert float(run(LOG_Z, install)) == pytest.approx(1001)
+
+
+@pytest.mark.slow
+def test_works_with_nowhere_to_cache(install):
+    # A file in each folder's place stops even a superuser.
+    for blocked in ("pymc_cmp/kernel/__pycache__", "cache"):
+        (install / blocked).touch()
+    code = "import pymc, os; os.environ['XDG_CACHE_HOME'] = os.path.abspath('cache')\n"
+    assert float(run(code + LOG_Z, install, NUMBA_CACHE_DIR="")) == pytest.approx(1000)
+    assert not list(install.rglob("*.nbi"))
+
+
+def test_importing_leaves_the_heavy_libraries_alone(install):
+    code = (
+        "import sys, pymc; before = set(sys.modules); import pymc_cmp\n"
+        "print(*{name.split('.')[0] for name in set(sys.modules) - before})"
+    )
+    heavy = {"bambi", "formulaic", "jax", "matplotlib", "numba", "statsmodels"}
+    imported = set(run(code, install).split())
+    assert "pymc_cmp" in imported
+    assert not imported & heavy

@@ -1,0 +1,121 @@
+import pickle
+import subprocess
+import sys
+
+import cloudpickle
+import mpmath
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+import pytest
+from pytensor.gradient import NullTypeGradError
+from pytensor.graph.replace import vectorize_graph
+from scipy import stats
+
+from pymc_cmp import CMPmean, CMPmu, ops
+from pymc_cmp.kernel import Family
+from pymc_cmp.ops.rows import LogPmf
+from tests.backends import MODES, PYTHON, every_backend, function
+from tests.oracle import precise_log_mass
+
+
+@every_backend
+def test_broadcasting_and_its_gradient(backend):
+    eta, phi = pt.tensor(shape=(None, 1)), pt.tensor(shape=(2, 1, 1))
+    y = np.array([0, 2, 5, 9])
+    logp = ops.log_pmf(Family.CMPmean, y, eta, phi)
+    mu = np.array([[1.0], [4.0], [8.0]])
+    outputs = function([eta, phi], [logp, *pt.grad(logp.sum(), [eta, phi])], backend)
+    value, by_eta, by_phi = outputs(np.log(mu), np.zeros((2, 1, 1)))
+    np.testing.assert_allclose(value, [stats.poisson.logpmf(y, mu)] * 2)
+    np.testing.assert_allclose(by_eta, 2 * (y - mu).sum(axis=1, keepdims=True), atol=1e-12)
+    assert by_phi.shape == (2, 1, 1)
+
+
+def reference_hessian(bounds, point):
+    with mpmath.workdps(25):
+        ee, ep, pp = (
+            float(mpmath.diff(lambda *x: precise_log_mass("CMPmu", *bounds, *x, 60), point, n))
+            for n in [(2, 0), (1, 1), (0, 2)]
+        )
+    return np.array([[ee, ep], [ep, pp]])
+
+
+@every_backend
+def test_second_derivatives(backend):
+    x, point = pt.vector(shape=(2,)), (1.2, 0.3)
+    total = ops.log_pmf(Family.CMPmu, 4, x[0], x[1]) + ops.log_mass(Family.CMPmu, 1, 3, x[0], x[1])
+    gradient = pt.grad(total, x)
+    hessian = function([x], pt.stack([pt.grad(gradient[i], x) for i in range(2)]), backend)
+    expected = reference_hessian((4, 4), point) + reference_hessian((1, 3), point)
+    np.testing.assert_allclose(hessian(np.array(point)), expected, rtol=1e-8)
+
+
+def test_jax_differentiates_and_vectorises_by_itself():
+    jax = pytest.importorskip("jax")
+    from pymc.sampling.jax import get_jaxified_graph
+
+    x, point = pt.vector(shape=(2,)), (1.2, 0.3)
+    graph = get_jaxified_graph([x], [ops.log_pmf(Family.CMPmu, [4, 4], x[0], x[1]).sum()])
+    points = np.array([point, (2.0, 0.0)])
+    hessians = jax.jit(jax.vmap(jax.hessian(lambda x: graph(x)[0])))(points)
+    np.testing.assert_allclose(hessians[0], 2 * reference_hessian((4, 4), point), rtol=1e-8)
+    gradients = jax.jit(jax.vmap(jax.grad(lambda x: graph(x)[0])))(points)
+    assert gradients[1, 0] == pytest.approx(2 * (4 - np.exp(2)))
+
+
+def test_a_third_derivative_is_refused():
+    eta = pt.scalar()
+    second = pt.grad(pt.grad(ops.log_pmf(Family.CMP, 1, eta, 0), eta), eta)
+    with pytest.raises(NullTypeGradError, match="second derivatives only"):
+        pt.grad(second, eta)
+
+
+def test_vectorising_keeps_one_array_op():
+    eta, batch = pt.scalar(), pt.vector()
+    logp = vectorize_graph(ops.log_pmf(Family.CMP, [1, 2, 3], eta, 0), {eta: batch})
+    assert isinstance(logp.owner.op, LogPmf)
+    actual = logp.eval({batch: np.log([2.0, 5.0])}, mode=PYTHON)
+    np.testing.assert_allclose(actual, stats.poisson.logpmf([1, 2, 3], [[2], [5]]))
+
+
+@pytest.mark.parametrize("backend", ["C", "Numba"])
+def test_lengths_that_differ_at_run_time(backend):
+    y, eta = pt.vector(), pt.vector()
+    logp = function([y, eta], LogPmf(Family.CMP, 1)(y, y, eta, 0)[0], backend)
+    assert logp(np.zeros(0), np.zeros(0)).shape == (0,)
+    for n in (1, 2):
+        with pytest.raises(ValueError, match="differ in shape"):
+            logp(np.zeros(3), np.zeros(n))
+
+
+def test_a_gradient_takes_one_pass_and_no_exp():
+    with pm.Model() as model:
+        CMPmu("y", pt.exp(pm.Flat("b") * np.arange(3.0)), pm.Flat("phi"), observed=[1, 2, 3])
+    compiled = model.logp_dlogp_function(ravel_inputs=True, mode=PYTHON)._pytensor_function
+    names = [str(node.op) for node in compiled.maker.fgraph.apply_nodes]
+    assert [name for name in names if "CMPmu" in name] == ["LogPmf{CMPmu, 1}"]
+    assert not {"Exp", "Log", "Gammaln"} & set(names)
+
+
+@pytest.mark.slow
+def test_models_and_compiled_functions_open_in_a_new_process(tmp_path):
+    with pm.Model() as model:
+        CMPmean("y", pm.Flat("mu"), 0, observed=[1, 4])
+    mu = pt.scalar()
+    logp = pytensor.function([mu], pm.logp(CMPmean.dist(mu, 0), [1, 4]).sum(), mode=MODES["Numba"])
+    (tmp_path / "saved").write_bytes(cloudpickle.dumps((model, logp)))
+    code = (
+        "import pickle, warnings; warnings.filterwarnings('error', '.*object mode')\n"
+        f"model, logp = pickle.load(open({str(tmp_path / 'saved')!r}, 'rb'))\n"
+        "print(logp(3.0), model.compile_logp()({'mu': 3.0}))"
+    )
+    printed = subprocess.run([sys.executable, "-c", code], capture_output=True, check=True).stdout
+    np.testing.assert_allclose(np.float64(printed.split()), stats.poisson.logpmf([1, 4], 3).sum())
+
+
+def test_ops_survive_pickling_as_equals():
+    for op in (LogPmf(Family.CMP, 2), CMPmu.rv_op):
+        assert pickle.loads(pickle.dumps(op)) == op
+    assert CMPmu.rv_op != CMPmean.rv_op

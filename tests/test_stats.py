@@ -1,0 +1,92 @@
+import pickle
+
+import numpy as np
+import pytest
+import scipy.stats
+
+from pymc_cmp import stats
+from tests.data import VALUES
+from tests.oracle import Oracle, assert_within
+
+
+@pytest.mark.parametrize("family", ["CMPmu", "CMPmean", "CMP"])
+def test_reference_values(family):
+    rows = VALUES[VALUES["family"] == family]
+    y, loc, phi, mean = (rows[column].to_numpy() for column in ("y", "loc", "phi", "mean"))
+    dist = getattr(stats, family.lower())(loc, np.exp(phi) if family == "CMP" else phi)
+    for method, column in [("pmf", "logp"), ("cdf", "logcdf"), ("sf", "logsf")]:
+        assert_within(getattr(dist, f"log{method}")(y), rows[column], y, mean, phi)
+        np.testing.assert_allclose(getattr(dist, method)(y), np.exp(rows[column]), rtol=1e-5)
+    np.testing.assert_allclose(dist.stats(), [mean, rows["var"]], rtol=1e-9)
+    # A probability between the tail at y and the tail at y - 1 has the quantile y.
+    pmf, cdf, sf = (np.exp(rows[column].to_numpy()) for column in ("logp", "logcdf", "logsf"))
+    lower, upper = (pmf > 1e-12 * cdf) & (pmf > 1e-300), (pmf > 1e-12 * sf) & (pmf > 1e-300)
+    np.testing.assert_array_equal(dist.ppf(cdf - pmf / 2)[lower], y[lower])
+    np.testing.assert_array_equal(dist.isf(sf + pmf / 2)[upper], y[upper])
+
+
+@pytest.mark.parametrize("dist", [stats.cmpmu(7, 0), stats.cmpmean(7, 0), stats.cmp(7, 1)])
+def test_the_poisson_case(dist):
+    poisson, q, y = scipy.stats.poisson(7), [0, 1e-9, 0.3, 0.999, 1, 2], [-1, 0, 2.5, 9, np.inf]
+    for method, points in [("ppf", q), ("isf", q), ("pmf", y[:4]), ("cdf", y), ("logsf", y)]:
+        np.testing.assert_allclose(getattr(dist, method)(points), getattr(poisson, method)(points))
+    np.testing.assert_allclose(dist.stats("mvsk"), poisson.stats("mvsk"))
+    assert dist.entropy() == pytest.approx(poisson.entropy())
+    assert pickle.loads(pickle.dumps(dist)).interval(0.9) == poisson.interval(0.9)
+
+
+@pytest.mark.parametrize(("mu", "phi"), [(4, -2), (500, -1), (3000, -6)])
+def test_skewness_and_kurtosis(mu, phi):
+    o = Oracle("CMPmean", mu, phi)
+    skew, kurtosis = (float((o.p * (o.y - o.mean) ** k).sum() / o.var ** (k / 2)) for k in (3, 4))
+    np.testing.assert_allclose(stats.cmpmean.stats(mu, phi, moments="sk"), [skew, kurtosis - 3])
+
+
+def test_quantiles_invert_the_tails_exactly():
+    dist, y = stats.cmpmean(40, -2), np.arange(150)
+    np.testing.assert_array_equal(dist.ppf(dist.cdf(y)), y)
+    np.testing.assert_array_equal(dist.isf(dist.sf(y)), y)
+
+
+def test_cases_that_broke_other_software():
+    dist = stats.cmpmu(6, np.log(6))
+    assert dist.stats() == pytest.approx((5.993534, 1.070545), abs=1e-6)
+    y = np.arange(40)
+    assert dist.pmf(y) @ y == pytest.approx(5.993534, abs=1e-6)
+    assert stats.cmpmu.var(10, np.log(2)) == pytest.approx(5.126693, abs=1e-6)
+    expected = [0.367879, 0.406006, 0.423190, 0.628837]
+    assert stats.cmpmu.cdf([0, 1, 2, 4], [1, 2, 3, 4], 0) == pytest.approx(expected, abs=1e-6)
+    mixed = stats.cmpmu.cdf([0, 1, 2, 4], [1, 2, 3, 4], [0, 2, 0, -1])
+    assert mixed[[0, 2]] == pytest.approx(expected[::2], abs=1e-6)
+    mu, nu = np.array([1.2, 5]), np.array([10, 0.1])
+    log_z = stats.log_z((mu + (nu - 1) / (2 * nu)) ** nu, nu)
+    assert log_z == pytest.approx([5.150223, 1.751201], abs=1e-6)
+
+
+def test_log_z_at_its_limits():
+    actual = stats.log_z([0.5, 1, 1e6, -1, 2], [0, 0, 1, 1, -1])
+    np.testing.assert_allclose(actual, [np.log(2), np.inf, 1e6, np.nan, np.nan])
+
+
+@pytest.mark.parametrize(("mu", "phi"), [(-1, 0), (0, 0), (np.inf, 0), (3, np.nan), (1, -3)])
+def test_bad_parameters(mu, phi):
+    dist = stats.cmpmu(mu, phi)
+    assert np.isnan([dist.pmf(1), dist.cdf(1), dist.ppf(0.5), dist.mean()]).all()
+    with pytest.raises(ValueError, match=r"must be positive.*CMPmean"):
+        dist.rvs()
+
+
+@pytest.mark.parametrize("seed", [lambda: 3, lambda: np.random.default_rng(3)])
+def test_draws_are_seeded_and_broadcast(seed):
+    draws = stats.cmpmean.rvs([2, 50], [[-1], [1]], size=(9000, 2, 2), random_state=seed())
+    np.testing.assert_allclose(draws.mean(axis=0), [[2, 50]] * 2, rtol=0.03)
+    again = stats.cmpmean([2, 50], [[-1], [1]]).rvs((9000, 2, 2), random_state=seed())
+    np.testing.assert_array_equal(draws, again)
+
+
+def test_indexes():
+    geometric = stats.cmp(0.75, 0)  # mean 3, variance 12
+    assert stats.dispersion_index(geometric) == pytest.approx(4)
+    assert stats.zero_inflation_index(geometric) == pytest.approx(1 + np.log(0.25) / 3)
+    assert stats.heavy_tail_index(geometric, 5000) == pytest.approx(0.75)
+    assert stats.heavy_tail_index(stats.cmp(8, 2), [1, 3]) == pytest.approx([2, 0.5])

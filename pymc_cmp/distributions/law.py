@@ -13,8 +13,9 @@ from pytensor.tensor import TensorVariable
 from pymc_cmp import ops
 from pymc_cmp.kernel import EDGE_CONDITION, Family
 from pymc_cmp.kernel.constants import LARGEST_PHI
-from pymc_cmp.ops.checks import EdgeCheck
+from pymc_cmp.ops.checks import DirectCheck
 
+_LIMIT = f"nu > 0, phi = log(nu) <= {LARGEST_PHI:g}"
 _LARGEST_START = 1e15  # keeps a support point within the integers
 
 
@@ -52,17 +53,22 @@ class Law:
 
     def check(self, expression: Any, loc: Any, phi: Any, how: Any = check_parameters) -> Any:
         """Attach the parameter checks to an expression."""
+        return how(
+            self._check_exists(expression, loc, phi, how), pt.le(phi, LARGEST_PHI), msg=_LIMIT
+        )
+
+    def _check_exists(self, expression: Any, loc: Any, phi: Any, how: Any) -> TensorVariable:
         eta, phi = self.eta(loc), ops.as_float(phi)
         if self.family == Family.CMPmu:
             barrier = self.barrier(loc, phi)
             inside = pt.all(pt.eq(barrier, 0) | pt.isinf(barrier))
-            expression = EdgeCheck(ParameterValueError, EDGE_CONDITION)(expression, inside)
+            expression = DirectCheck(ParameterValueError, EDGE_CONDITION)(expression, inside)
         if self.family == Family.CMP:
-            nu_ok, message = (phi > -np.inf) | (eta < 0), "lam > 0, nu > 0 (or nu = 0 and lam < 1)"
+            nu_ok = pt.switch(eta < 0, phi >= -np.inf, phi > -np.inf)
+            message = "lam > 0, nu > 0 (or nu = 0 and lam < 1)"
         else:
             nu_ok, message = phi > -np.inf, "mu > 0, nu > 0"
-        conditions = eta > -np.inf, nu_ok & (phi <= LARGEST_PHI)
-        return how(expression, *conditions, msg=f"{message}, phi <= {LARGEST_PHI:g}")
+        return how(expression, eta > -np.inf, nu_ok, msg=message)
 
     def support_point(self, rv: Any, size: Any, loc: Any, phi: Any) -> TensorVariable:
         """Return a count at or near the mode."""
@@ -72,7 +78,9 @@ class Law:
 
     def logp(self, value: Any, loc: Any, phi: Any) -> TensorVariable:
         """Return log P(Y = value)."""
-        return self.check(self.pmf(value, loc, phi), loc, phi)
+        logp = self._check_exists(self.pmf(value, loc, phi), loc, phi, check_parameters)
+        # Inside a model logp goes on past this limit, with the accuracy that an optimiser needs.
+        return DirectCheck(ParameterValueError, _LIMIT)(logp, ~pt.any(pt.gt(phi, LARGEST_PHI)))
 
     def logcdf(self, value: Any, loc: Any, phi: Any) -> TensorVariable:
         """Return log P(Y <= value)."""

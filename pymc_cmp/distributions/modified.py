@@ -67,7 +67,7 @@ class _Modified:
         """Turn an event's log-probability under the plain distribution into this variable's."""
         if self.bounded:
             norm = self.law.mass(self.lower, self.upper, *self.base)
-            log_count = log_count - pt.switch(pt.isinf(norm), 0, norm)
+            log_count = pt.switch(pt.isinf(norm), -np.inf, log_count - norm)
         if self.psi is None:
             return log_count
         log_count = pt.log(self.psi) + log_count

@@ -7,19 +7,44 @@ row needs is the jets of log lam and log Z, which travel as two blocks of lanes:
     second: log lam's ee, ep, pp, then log Z's ee, ep, pp
 """
 
+import math
+
 import numpy as np
 
 from pymc_cmp.kernel import lanes
-from pymc_cmp.kernel.constants import INVALID, PAST_EDGE
-from pymc_cmp.kernel.families import barrier, locate, log_lam_jet, log_z_jet, whole_series
-from pymc_cmp.kernel.jit import jit
+from pymc_cmp.kernel.constants import INVALID, LARGEST_PHI, PAST_EDGE, Family
+from pymc_cmp.kernel.families import Jet, barrier, locate, log_lam_jet, log_z_jet, whole_series
+from pymc_cmp.kernel.jit import inline, jit
 from pymc_cmp.kernel.lanes import Lanes
+
+_CMPMU = int(Family.CMPmu)
+# Up to here, the classical form is a Bernoulli at the largest phi, and stays one beyond it.
+_LARGEST_LOG_LAM = 1e9
+
+
+@inline
+def _stretch(family: int, jet: Jet, factor: float) -> Jet:
+    """Continue a jet from the largest phi to ``factor`` times its nu.
+
+    An optimiser's line search goes there, and would stop at -inf. The mass is by then on one or
+    two counts, or else on counts so large that the rest is lost to rounding, and everything is
+    linear in nu.
+    """
+    return Jet(
+        jet.value + (factor - 1) * jet.p,
+        jet.e + (factor - 1) * jet.ep,
+        jet.p * factor,
+        jet.ee * factor if family == _CMPMU else jet.ee,
+        jet.ep * factor,
+        jet.p * factor,
+    )
 
 
 @jit
 def coefficients(family: int, order: int, eta: float, phi: float) -> tuple[Lanes, Lanes, float]:
     """Return the two blocks (the second valid if order is 2), and the mean or else NaN."""
-    point = locate(family, eta, phi)
+    beyond = LARGEST_PHI < phi < np.inf and eta < _LARGEST_LOG_LAM
+    point = locate(family, eta, LARGEST_PHI if beyond else phi)
     impossible = lanes.pack((0.0, 0.0, 0.0, np.inf)), lanes.pack((0.0,)), np.nan
     if point.status == INVALID:
         return impossible
@@ -30,13 +55,16 @@ def coefficients(family: int, order: int, eta: float, phi: float) -> tuple[Lanes
             lanes.pack((b.ee, b.ep, b.pp, -b.ee, -b.ep, -b.pp)),
             np.nan,
         )
-    k = whole_series(point, order == 2)
+    k = whole_series(point, order == 2 or beyond)
     lam = log_lam_jet(family, point, k)
-    z = log_z_jet(lam, point.nu, k)
+    z, nu = log_z_jet(lam, point.nu, k), point.nu
+    if beyond:
+        factor = math.exp(phi - LARGEST_PHI)
+        lam, z, nu = _stretch(family, lam, factor), _stretch(family, z, factor), nu * factor
     if not (abs(z.e) < np.inf and abs(z.p) < np.inf):  # far outside the domain
         return impossible
     return (
-        lanes.pack((lam.value, lam.e, lam.p, z.value, z.e, z.p, point.nu)),
+        lanes.pack((lam.value, lam.e, lam.p, z.value, z.e, z.p, nu)),
         lanes.pack((lam.ee, lam.ep, lam.pp, z.ee, z.ep, z.pp)),
         k.centre + k.shift,
     )

@@ -22,7 +22,7 @@ def _write(
 ) -> None:
     penalty = lane(first, 6) * log_factorial
     value = y * lane(first, 0) - lane(first, 3) - penalty
-    out[0, i] = value
+    out[0, i] = value if value < 0 else 0.0  # only rounding can take it above
     out[1, i] = y * lane(first, 1) - lane(first, 4)
     out[2, i] = y * lane(first, 2) - lane(first, 5) - penalty
     if order == 2:

@@ -8,24 +8,24 @@ from pytensor.graph.rewriting.basic import node_rewriter
 from pytensor.raise_op import CheckAndRaise
 
 
-class EdgeCheck(CheckAndRaise):
-    """PyMC turns its own checks into -inf in a model. This one leaves the barrier in place."""
+class DirectCheck(CheckAndRaise):
+    """PyMC turns its own checks into -inf in a model. This one leaves the value as it is."""
 
     def do_constant_folding(self, fgraph: Any, node: Apply) -> bool:
         """Wait until it is known whether the check stays."""
         return False
 
 
-@node_rewriter([EdgeCheck])
-def _drop_edge_check(fgraph: Any, node: Apply) -> list[Any]:
+@node_rewriter([DirectCheck])
+def _drop_direct_check(fgraph: Any, node: Apply) -> list[Any]:
     return [node.inputs[0]]
 
 
 # PyMC asks for one of these two tags whenever it compiles a model. They are the names of rewrites
 # in "canonicalize", so they can serve as tags only in another database.
 optdb["stabilize"].register(
-    "pymc_cmp_drop_edge_check",
-    _drop_edge_check,
+    "pymc_cmp_drop_direct_check",
+    _drop_direct_check,
     "local_check_parameter_to_ninf_switch",
     "local_remove_check_parameter",
     use_db_name_as_tag=False,

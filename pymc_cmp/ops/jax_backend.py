@@ -10,7 +10,7 @@ from pytensor.link.jax.dispatch import jax_funcify
 from pytensor.link.jax.dispatch.random import jax_sample_fn
 
 from pymc_cmp.kernel import arrays
-from pymc_cmp.ops.checks import EdgeCheck
+from pymc_cmp.ops.checks import DirectCheck
 from pymc_cmp.ops.random import CountRV
 from pymc_cmp.ops.rows import JetOp, RowOp
 
@@ -75,8 +75,8 @@ def _jet(op: JetOp, **kwargs: Any) -> Callable:
     return outputs
 
 
-@jax_funcify.register(EdgeCheck)
-def _no_check(op: EdgeCheck, **kwargs: Any) -> Callable:
+@jax_funcify.register(DirectCheck)
+def _no_check(op: DirectCheck, **kwargs: Any) -> Callable:
     return lambda value, *conditions: value  # JAX cannot raise; the barrier remains
 
 

@@ -29,7 +29,9 @@ def oracle(name, loc, nu):
 
 def keywords(name, reference):
     """PyMC passes the parameters by name."""
-    return lambda value, nu, mu=None, lam=None: reference(oracle(name, mu or lam, nu), int(value))
+    return lambda value, nu, mu=None, lam=None: reference(
+        oracle(name, float(mu or lam), float(nu)), int(value)
+    )
 
 
 def domains(name):
@@ -48,7 +50,7 @@ def test_pymc_checks(name):
     testing.check_selfconsistency_discrete_logcdf(family, counts, domains(name))
 
     def quantile(q, nu, mu=None, lam=None):
-        o = oracle(name, mu or lam, nu)
+        o = oracle(name, float(mu or lam), float(nu))
         return o.y[np.searchsorted(np.cumsum(o.p), q)]
 
     testing.check_icdf(family, domains(name), quantile)

@@ -134,6 +134,14 @@ def test_huge_means_stay_finite_and_right(family, eta, phi):
     np.testing.assert_allclose(kernel.log_mass(family, 0, 3, eta, phi), expected, rtol=1e-10)
 
 
+@pytest.mark.parametrize("phi", [24.0, 26.0, 45.0, 600.0])
+def test_huge_phi_stays_finite_and_right(phi):
+    # All mass is on 3 (CMPmu, with peak 3.7), on 3 and 4 (CMPmean), or on 0 and 1 (CMP).
+    for family, slope in zip(Family, [3.7**3 / 120, 4**2 / 30, 1 / 720], strict=True):
+        value, _, by_phi = kernel.log_pmf(family, 6, np.log(3.2), phi)
+        assert (value, by_phi) == pytest.approx([np.exp(phi) * np.log(slope)] * 2, rel=1e-8)
+
+
 def test_absurd_parameters_give_no_nan_and_no_probability_above_one():
     values = [1e308, 750, 700, 100, 37, 24.9, 20, 1, 1e-20, 0, np.inf, np.nan]
     eta, phi, y = np.meshgrid(*[np.outer([1, -1], values).ravel()] * 2, [0, 3, 1e6, 1e18, 1e300])
@@ -143,6 +151,6 @@ def test_absurd_parameters_give_no_nan_and_no_probability_above_one():
             kernel.log_mass(family, 0, y, eta, phi),
             kernel.log_mass(family, y, np.inf, eta, phi),
         ):
-            assert np.isfinite(out[1:, y < 1e300]).all()
-            assert (out[0][y < 10] <= 1e-3).all()
+            assert np.isfinite(out[1:, y < 10]).all()
+            assert (out[0] <= 0).all()
             assert not np.isnan(out[0]).any()

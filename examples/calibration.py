@@ -45,7 +45,7 @@ def ranks(family: type, runs: int, seed: int = 0, phi_error: float = 0.0) -> pd.
     table = []
     for _ in range(runs):
         truth, data = simulate()
-        counts.set_value(data)
+        pm.set_data({"counts": data}, model)
         draws = _chain(step, {"theta": np.array(PRIORS[family][0])})
         values = np.array([[*t, log_likelihood({"theta": t})] for t in [truth, *draws]])
         table.append((values[1:] < values[0]).sum(axis=0))

@@ -25,3 +25,13 @@ class PortableOp(Op):
 def bambi_response(model: Any) -> Any:
     """Return the response term of a Bambi model; Bambi 0.17 keeps it inside a component."""
     return model.response_term if hasattr(model, "response_term") else model.response_component.term
+
+
+def set_group(idata: Any, name: str, values: Any) -> None:
+    """Make a named DataArray a group of an InferenceData or a DataTree, replacing any old one."""
+    if not hasattr(idata, "add_groups"):
+        idata[name] = values.to_dataset()
+        return
+    if name in idata.groups():
+        delattr(idata, name)
+    idata.add_groups({name: values.to_dataset()})

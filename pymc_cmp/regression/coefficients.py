@@ -1,0 +1,136 @@
+"""A vector of coefficients as one PyMC variable, and the coordinates in which to sample it."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pytensor.tensor as pt
+from pymc.distributions.distribution import SymbolicRandomVariable, _support_point
+from pymc.logprob.abstract import _logprob
+from pymc.logprob.basic import logp
+from pymc.logprob.transforms import Transform
+from pytensor.tensor import TensorVariable
+
+from pymc_cmp.regression.priors import Given
+
+
+class CoefficientsRV(SymbolicRandomVariable):
+    """Coefficients whose product with a matrix of determinant 1 is a row of independent parts.
+
+    The inputs are the starting point, the matrix, the anchor of `Whitening`, and the parts.
+    Starting from the support point, rather than from an ``initval``, leaves ``pm.do``,
+    ``pm.observe`` and ``pm.compute_log_likelihood`` working.
+    """
+
+    _print_name = ("Coefficients", "\\operatorname{Coefficients}")
+
+    def dist_params(self, node: Any) -> Any:
+        """Return the parts, which are what a printed model should show."""
+        return node.inputs[3:]
+
+
+def coefficients(
+    start: np.ndarray, mixing: np.ndarray, parts: list[TensorVariable], anchor: Any = 0.0
+) -> TensorVariable:
+    """Create the variable, with the shape of ``start``. The parts' lengths must be static."""
+    inputs = [pt.as_tensor_variable(x) for x in (start, mixing, anchor, *parts)]
+    inner = [x.type() for x in inputs]
+    value = pt.constant(np.linalg.inv(mixing)) @ pt.concatenate(inner[3:])
+    value = pt.specify_shape(value, start.shape) if start.ndim else value[0]
+    op = CoefficientsRV(
+        inputs=inner, outputs=[value], ndim_supp=start.ndim, on_unused_input="ignore"
+    )
+    return op(*inputs)
+
+
+@_support_point.register(CoefficientsRV)
+def _start(op: CoefficientsRV, rv: Any, start: Any, *others: Any) -> TensorVariable:
+    return start
+
+
+@_logprob.register(CoefficientsRV)
+def _density(op: CoefficientsRV, values: Any, *inputs: Any, **kwargs: Any) -> TensorVariable:
+    _, mixing, _, *parts = inputs
+    mixed = _product(mixing, values[0]).flatten()
+    ends = np.cumsum([0, *(part.type.shape[0] for part in parts)])
+    return pt.add(*(logp(part, mixed[ends[i] : ends[i + 1]]).sum() for i, part in enumerate(parts)))
+
+
+def _product(matrix: Any, value: Any) -> TensorVariable:
+    """Multiply along the last axis; a scalar stands for a vector of one."""
+    return pt.dot(value, matrix.T) if value.ndim else value * matrix[0, 0]
+
+
+class Bounds(Transform):
+    """Gives each coefficient with a bounded prior the transform that PyMC would."""
+
+    name = "free"
+
+    def __init__(self, given: list[Given]) -> None:
+        self.bounded = [prior for prior in given if prior.transform is not None]
+
+    def _each(self, method: str, value: Any, result: Any) -> TensorVariable:
+        for prior in self.bounded:
+            function, inputs = getattr(prior.transform, method), prior.dist.owner.inputs
+            if not value.ndim:
+                return function(value[None], *inputs)[0]
+            result = result[..., prior.positions].set(function(value[..., prior.positions], *inputs))
+        return result
+
+    def forward(self, value: Any, *inputs: Any) -> TensorVariable:
+        """Map coefficients to the real line."""
+        return self._each("forward", value, value)
+
+    def backward(self, value: Any, *inputs: Any) -> TensorVariable:
+        """Map the real line to coefficients."""
+        return self._each("backward", value, value)
+
+    def log_slopes(self, value: Any) -> TensorVariable:
+        """Return the log of the derivative of `backward`, element by element."""
+        return self._each("log_jac_det", value, pt.zeros_like(value))
+
+    def log_jac_det(self, value: Any, *inputs: Any) -> TensorVariable:
+        """Return the log determinant of `backward`."""
+        return self.log_slopes(value).sum(axis=-1 if value.ndim else None)
+
+
+class Affine(NamedTuple):
+    """The map from z to ``centre + root @ z + drift @ anchor``."""
+
+    centre: np.ndarray
+    root: np.ndarray
+    drift: np.ndarray | None = None
+
+
+class Whitening(Transform):
+    """Coordinates in which the posterior is close to a standard normal.
+
+    With the Cholesky root of the covariance at the mode, this is the QR basis of the design,
+    weighted by each row's information. The anchor, a function of another variable, lets the
+    centre follow that variable.
+    """
+
+    name = "white"
+
+    def __init__(self, affine: Affine, bounds: Bounds) -> None:
+        self.affine, self.bounds = affine, bounds
+
+    def _centre(self, inputs: Any) -> Any:
+        centre, _, drift = self.affine
+        return centre if drift is None else centre + pt.dot(drift, inputs[2])
+
+    def _free(self, value: Any, inputs: Any) -> TensorVariable:
+        return self._centre(inputs) + _product(self.affine.root, value)
+
+    def forward(self, value: Any, *inputs: Any) -> TensorVariable:
+        """Map coefficients to the sampler's coordinates."""
+        distance = self.bounds.forward(value) - self._centre(inputs)
+        return _product(np.linalg.inv(self.affine.root), distance)
+
+    def backward(self, value: Any, *inputs: Any) -> TensorVariable:
+        """Map the sampler's coordinates to coefficients."""
+        return self.bounds.backward(self._free(value, inputs))
+
+    def log_jac_det(self, value: Any, *inputs: Any) -> TensorVariable:
+        """Return the log determinant of `backward`."""
+        volume = np.linalg.slogdet(self.affine.root)[1]
+        return volume + self.bounds.log_jac_det(self._free(value, inputs))

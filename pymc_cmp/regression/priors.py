@@ -1,0 +1,187 @@
+"""The priors of a regression: the defaults, and how the user's own replace them."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions.shape_utils import change_dist_size
+from pymc.distributions.transforms import _default_transform
+from pymc.logprob.abstract import MeasurableOp
+from pymc.pytensorf import rvs_in_graph
+from pytensor.tensor import TensorVariable
+from scipy import linalg
+
+from pymc_cmp.regression.design import TrainingDesign
+from pymc_cmp.regression.messages import listing, suggestion
+from pymc_cmp.regression.predictor import Predictor
+
+# The default standard deviations of the average log mean and the average phi.
+_MEAN_SCALE, _PHI_SCALE = 2.5, 2.0
+_EXAMPLE = "as in priors={'x': pm.Normal.dist(0, 1), 'phi': 'flat'}"
+
+
+@dataclass(frozen=True, eq=False)
+class Given:
+    """A prior that the user gave for some coefficients; ``dist`` has one element for each."""
+
+    positions: list[int]
+    dist: TensorVariable
+
+    @cached_property
+    def transform(self) -> Any:
+        """PyMC's map from the support to the real line; None if it is the real line."""
+        return _default_transform(self.dist.owner.op, self.dist)
+
+    def fresh(self) -> TensorVariable:
+        """Return a copy with its own random generator."""
+        return change_dist_size(self.dist, (), expand=True)
+
+    @cached_property
+    def like_normal(self) -> tuple[Any, Any]:
+        """The mean and standard deviation of a normal with about the same quartiles."""
+        if isinstance(self.dist.owner.op, (pm.Flat, pm.HalfFlat)):
+            return 0.0, np.inf
+        if isinstance(self.dist.owner.op, pm.Normal):
+            return tuple(x.eval(mode="FAST_COMPILE") for x in self.dist.owner.inputs[2:])
+        many = change_dist_size(self.dist, (1000,), expand=True)
+        draws = pm.draw(many, random_seed=0, mode="FAST_COMPILE")
+        low, middle, high = np.quantile(draws, [0.25, 0.5, 0.75], axis=0)
+        return middle, (high - low) / 1.349
+
+
+class Block(NamedTuple):
+    """The prior of one predictor's coefficients.
+
+    The elements of ``mixing @ coefficients`` that are ``default`` are independent normals with
+    this ``mean`` and ``sd``. The rest are coefficients as they stand, and have the ``given``
+    priors. ``mixing`` is triangular with a unit diagonal, so it needs no Jacobian.
+    """
+
+    name: str
+    predictor: Predictor
+    mixing: np.ndarray
+    mean: np.ndarray
+    sd: np.ndarray
+    default: list[int]
+    given: list[Given]
+
+
+def resolve(priors: Any, design: TrainingDesign) -> tuple[Block, Block]:
+    """Return the priors of ``beta`` and ``phi``, or raise if ``priors`` does not fit the design."""
+    split, size = len(design.mean.columns), len(design.names)
+    given = _assign(priors, design)
+    offset = design.mean.offset
+    with np.errstate(under="ignore"):
+        exposure = design.weights @ np.exp(offset - offset.max())
+    log_rate = np.log(design.weights @ design.response / exposure) - offset.max()
+    phi_level = -np.average(design.dispersion.offset, weights=design.weights)
+    blocks = []
+    for name, predictor, span, level, scale in [
+        ("beta", design.mean, range(split), log_rate, _MEAN_SCALE),
+        ("phi", design.dispersion, range(split, size), phi_level, _PHI_SCALE),
+    ]:
+        own = [
+            Given([j - span.start for j in positions], dist)
+            for positions, dist in given
+            if positions[0] in span
+        ]
+        taken = [j for prior in own for j in prior.positions]
+        mixing, mean, sd = _defaults(predictor, design.weights, level, scale)
+        mixing[taken] = np.eye(len(span))[taken]
+        default = [j for j in range(len(span)) if j not in taken]
+        blocks.append(Block(name, predictor, mixing, mean, sd, default, own))
+    return blocks[0], blocks[1]
+
+
+def _defaults(
+    predictor: Predictor, weights: np.ndarray, level: float, scale: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Put normal priors on the effects of the columns, each made orthogonal to the earlier ones.
+
+    Independent priors on the raw coefficients would say a great deal about ``year + I(year^2)``
+    or ``g * year``, whose coefficients must be large to cancel.
+    """
+    q, r, _ = predictor.basis
+    if not predictor.columns:
+        return np.empty((0, 0)), np.empty(0), np.empty(0)
+    shares = weights / weights.sum()
+    root = np.linalg.cholesky((q.T * shares) @ q)
+    q, r = linalg.solve_triangular(root, q.T, lower=True).T, root.T @ r
+    # Two standard deviations of a column move the predictor by about `scale`, unless that would
+    # let an outlying row move by more than twice as much.
+    spread = np.maximum(2, np.abs(q).max(axis=0) / 2)
+    spread[predictor.terms.get("Intercept", [])] = 1
+    unit = r.diagonal()
+    return r / unit[:, None], level * (shares @ q) / unit, scale / spread / np.abs(unit)
+
+
+def _assign(priors: Any, design: TrainingDesign) -> list[tuple[list[int], TensorVariable]]:
+    """Pair each given prior with its positions in ``design.names``; the narrowest name wins."""
+    split, size = len(design.mean.columns), len(design.names)
+    wholes = {"beta": list(range(split)), "phi": list(range(split, size))}
+    wholes = {name: positions for name, positions in wholes.items() if positions}
+    if priors is None:
+        return []
+    if isinstance(priors, str) and priors == "flat":
+        return [(positions, pm.Flat.dist(shape=len(positions))) for positions in wholes.values()]
+    if not isinstance(priors, Mapping):
+        error = ValueError if isinstance(priors, str) else TypeError
+        raise error(f"priors must be None, 'flat' or a dict, {_EXAMPLE}, not {priors!r}.")
+
+    names = wholes | design.mean.terms
+    for term, positions in design.dispersion.terms.items():
+        names[f"phi[{term}]"] = [split + j for j in positions]
+    names |= {name: [j] for j, name in enumerate(design.names)}
+    spellings = {_spelling(name): name for name in names}
+    chosen = {}
+    for key, prior in priors.items():
+        name = key if key in names else spellings.get(_spelling(key))
+        if name is None:
+            raise ValueError(f"priors names {key!r}, which is no term. {suggestion(str(key), names)}")
+        chosen[name] = _as_dist(prior, key)
+
+    result, taken = [], set[int]()
+    for name in sorted(chosen, key=lambda name: (name in wholes, len(names[name]))):
+        positions = [j for j in names[name] if j not in taken]
+        taken.update(positions)
+        dist = chosen[name]
+        if positions and dist.ndim == 0:
+            result.append((positions, change_dist_size(dist, (len(positions),))))
+        elif positions:
+            shape = tuple(dist.shape.eval(mode="FAST_COMPILE").tolist())
+            if shape != (len(positions),):
+                raise ValueError(
+                    f"The prior for {name!r} has shape {shape}. Give a scalar distribution, or one "
+                    f"with an element for each of {listing(design.names[j] for j in positions)}."
+                )
+            result.append((positions, dist))
+    return result
+
+
+def _spelling(name: Any) -> str:
+    return "".join(str(name).replace("^", "**").replace("`", "").split())
+
+
+def _as_dist(prior: Any, key: str) -> TensorVariable:
+    if isinstance(prior, str) and prior == "flat":
+        return pm.Flat.dist()
+    subject = f"The prior for {key!r} must"
+    if not isinstance(getattr(getattr(prior, "owner", None), "op", None), MeasurableOp):
+        raise TypeError(
+            f"{subject} be 'flat' or come from a PyMC distribution's .dist(), {_EXAMPLE}, not "
+            f"{prior!r}. To fix a coefficient, put its term in an offset()."
+        )
+    if not prior.dtype.startswith("float"):
+        raise ValueError(f"{subject} be a continuous distribution.")
+    if prior.owner.op.ndim_supp and _default_transform(prior.owner.op, prior) is not None:
+        raise ValueError(f"{subject} not tie its elements together, as a fixed sum does.")
+    if rvs_in_graph(pm.logp(prior, pt.tensor(shape=prior.type.shape))):
+        raise ValueError(
+            f"{subject} have fixed parameters. For a hierarchical prior use Bambi, or write the "
+            "model in PyMC."
+        )
+    return prior

@@ -175,7 +175,7 @@ class _Surface:
         return Point(x, float(value), gradient, hessian, noise)
 
     def profile(self, x: np.ndarray) -> Point:
-        """Evaluate at ``x`` or, for CMP, at the best coefficients of log lam for its phi.
+        """Evaluate at ``x`` or, for CMP, near the best coefficients of log lam for its phi.
 
         CMP's likelihood is a narrow ridge along log lam = nu log(mean), which is curved in phi, so
         straight steps fall off it. For a fixed phi it is concave, and the way back is short.
@@ -193,6 +193,7 @@ class _Surface:
         best, _ = newton.ascend(
             lambda head: restrict(self.evaluate(np.concatenate([head, x[k:]]))),
             restrict(point),
+            limit=lambda part, _: 0.0 if _is_on_ridge(seen[part.x.tobytes()], k) else 1.0,
             tolerance=1e-6,
         )
         return seen[best.x.tobytes()]

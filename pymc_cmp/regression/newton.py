@@ -56,7 +56,7 @@ def ascend(
 ) -> tuple[Point, bool]:
     """Climb from ``point``; return the last point and whether the function had levelled off.
 
-    ``limit`` gives the largest share of a step that may be tried; 0 gives up.
+    ``limit`` gives the largest share of a step that may be tried; 0 ends the search.
     """
     previous, halvings = np.inf, 0
     for _ in range(_MAX_STEPS if point.is_finite else 0):

@@ -185,10 +185,11 @@ def test_bounded_responses_sample_with_nuts(response):
 
 @pytest.mark.slow
 def test_nitrofen_broods_agree_between_pymc_and_bambi():
+    pytest.importorskip("nutpie")
     wide = datasets.load("nitrofen").assign(animal=range(50), dose=lambda d: d["conc"] / 100 - 1.5)
     data = wide.melt(["animal", "dose"], ["brood1", "brood2", "brood3"], "brood", "young")
     brood = pd.factorize(data["brood"])[0]
-    options = {"draws": 1000, "tune": 700, "chains": 2, "target_accept": 0.9, **QUIET}
+    options = {"draws": 1000, "tune": 500, "chains": 4, "target_accept": 0.9, **QUIET}
 
     with pm.Model():
         level, slope = pm.Normal("level", 2, 1, shape=3), pm.Normal("slope", 0, 1, shape=3)
@@ -196,7 +197,7 @@ def test_nitrofen_broods_agree_between_pymc_and_bambi():
         effect = sigma * pm.Normal("z", shape=50)[data["animal"].to_numpy()]
         mu = pm.math.exp(level[brood] + slope[brood] * data["dose"].to_numpy() + effect)
         CMPmean("young", mu=mu, phi=phi[brood], observed=data["young"])
-        plain = pm.sample(**options)
+        plain = pm.sample(nuts_sampler="nutpie", **options)
 
     priors = {
         "mu": {
@@ -207,7 +208,8 @@ def test_nitrofen_broods_agree_between_pymc_and_bambi():
         "phi": {"brood": bmb.Prior("Normal", mu=0, sigma=1.5)},
     }
     formula = bmb.Formula("young ~ 0 + brood + brood:dose + (1|animal)", "phi ~ 0 + brood")
-    other = bmb.Model(formula, data, family=family("CMPmean"), priors=priors).fit(**options)
+    model = bmb.Model(formula, data, family=family("CMPmean"), priors=priors)
+    other = model.fit(inference_method="nutpie", **options)
 
     assert_clean(plain)
     assert_clean(other)

@@ -52,7 +52,7 @@ class BayesianMethods:
         spec, design = self._specification(), self._design
         around, found = mode.approximate(spec)
         around, arrived = mode.refine(spec, around, jacobian=False)
-        params = spec.constrain(around.centre)
+        params = around.params
         problem = diagnostics.edge_problem(self._family, *design.predictors(params))
         if found.status == "boundary":
             problem = f"{self._unbounded(found.determined)} {problem or ''}"

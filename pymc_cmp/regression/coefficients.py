@@ -10,7 +10,11 @@ from pymc.logprob.basic import logp
 from pymc.logprob.transforms import Transform
 from pytensor.tensor import TensorVariable
 
-from pymc_cmp.regression.priors import Given
+
+def evaluate(expression: TensorVariable) -> np.ndarray:
+    """Evaluate a small constant expression without compiling it."""
+    with np.errstate(all="ignore"):
+        return np.array(expression.eval(mode="FAST_COMPILE"))
 
 
 class CoefficientsRV(SymbolicRandomVariable):
@@ -61,36 +65,46 @@ def _product(matrix: Any, value: Any) -> TensorVariable:
 
 
 class Bounds(Transform):
-    """Gives each coefficient with a bounded prior the transform that PyMC would."""
+    """Maps the real line into each coefficient's bounds, bending only within ``scale`` of them.
+
+    A log or logit would bend everywhere, and turn the ridge of two correlated coefficients into a
+    curve on which NUTS diverges.
+    """
 
     name = "free"
 
-    def __init__(self, given: list[Given]) -> None:
-        self.bounded = [prior for prior in given if prior.transform is not None]
+    def __init__(self, lower: np.ndarray, upper: np.ndarray, scale: np.ndarray) -> None:
+        self.lower, self.upper, self.scale = lower, upper, scale
+        self.is_open = bool(np.isinf([lower, upper]).all())
 
-    def _each(self, method: str, value: Any, result: Any) -> TensorVariable:
-        for prior in self.bounded:
-            function, inputs = getattr(prior.transform, method), prior.dist.owner.inputs
-            if not value.ndim:
-                return function(value[None], *inputs)[0]
-            result = result[..., prior.positions].set(function(value[..., prior.positions], *inputs))
-        return result
+    def __getitem__(self, index: Any) -> "Bounds":
+        return Bounds(self.lower[index], self.upper[index], self.scale[index])
 
-    def forward(self, value: Any, *inputs: Any) -> TensorVariable:
+    def _excesses(self, value: Any) -> tuple[Any, Any]:
+        return (self.lower - value) / self.scale, (value - self.upper) / self.scale
+
+    def forward(self, value: Any, *inputs: Any) -> Any:
         """Map coefficients to the real line."""
-        return self._each("forward", value, value)
+        if self.is_open:
+            return value
+        below, above = map(pt.log1mexp, self._excesses(value))
+        return value + self.scale * (below - above)
 
-    def backward(self, value: Any, *inputs: Any) -> TensorVariable:
+    def backward(self, value: Any, *inputs: Any) -> Any:
         """Map the real line to coefficients."""
-        return self._each("backward", value, value)
-
-    def log_slopes(self, value: Any) -> TensorVariable:
-        """Return the log of the derivative of `backward`, element by element."""
-        return self._each("log_jac_det", value, pt.zeros_like(value))
+        if self.is_open:
+            return value
+        below, above = map(pt.softplus, self._excesses(value))
+        # The clip only undoes rounding, far out in the tails.
+        return pt.clip(value + self.scale * (below - above), self.lower, self.upper)
 
     def log_jac_det(self, value: Any, *inputs: Any) -> TensorVariable:
         """Return the log determinant of `backward`."""
-        return self.log_slopes(value).sum(axis=-1 if value.ndim else None)
+        terms = pt.zeros_like(value)
+        if not self.is_open:
+            below, above = map(pt.softplus, self._excesses(value))
+            terms = np.log(-np.expm1((self.lower - self.upper) / self.scale)) - below - above
+        return terms.sum(axis=-1 if value.ndim else None)
 
 
 class Affine(NamedTuple):

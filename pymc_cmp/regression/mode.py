@@ -9,8 +9,9 @@ from scipy import linalg, optimize
 
 from pymc_cmp.kernel import Family
 from pymc_cmp.regression import likelihood
+from pymc_cmp.regression.coefficients import Bounds, evaluate
 from pymc_cmp.regression.likelihood import Maximum
-from pymc_cmp.regression.pymc_model import Gaussian, Specification, evaluate
+from pymc_cmp.regression.pymc_model import Gaussian, Specification
 
 # In standard deviations: wide enough to average over the corner of a prior like the Laplace.
 _DIFFERENCE_STEP = 0.1
@@ -31,14 +32,15 @@ def approximate(spec: Specification) -> tuple[Gaussian, Maximum]:
             design.mean.basis.r_inverse / np.sqrt(design.weights @ design.response),
             design.dispersion.basis.r_inverse / np.sqrt(design.nobs / 2),
         )
-    if spec.bounds.bounded:
-        centre, root = _inside_bounds(spec, centre, root)
-    return Gaussian(centre, root), found
+    return _inside_bounds(spec, centre, root), found
 
 
 def _penalised(spec: Specification, nu: float) -> Maximum:
     means, sds = [], []
-    for block, normal in [(spec.beta, spec.default_beta(nu)), (spec.phi, (spec.phi.mean, spec.phi.sd))]:
+    for block, normal in [
+        (spec.beta, spec.default_beta(nu)),
+        (spec.phi, (spec.phi.mean, spec.phi.sd)),
+    ]:
         mean, sd = map(np.array, normal)
         for prior in block.given:
             mean[prior.positions], sd[prior.positions] = prior.like_normal
@@ -58,13 +60,19 @@ def _penalised(spec: Specification, nu: float) -> Maximum:
 
 def _inside_bounds(spec: Specification, centre: np.ndarray, root: np.ndarray) -> Gaussian:
     """Move into the priors' support, and from there to the unbounded space."""
-    lower, upper = (spec.constrain(np.full(len(centre), end)) for end in (-1e300, 1e300))
-    margin = np.minimum(np.linalg.norm(root, axis=1), upper / 4 - lower / 4)
-    move = np.clip(centre, lower + margin, upper - margin) - centre
+    lower, upper = np.outer([-np.inf, np.inf], np.ones(len(centre)))
+    for block, first in [(spec.beta, 0), (spec.phi, spec.split)]:
+        for prior in block.given:
+            positions = np.add(prior.positions, first)
+            lower[positions], upper[positions] = prior.support
+    bounds = Bounds(lower, upper, np.minimum(np.linalg.norm(root, axis=1), (upper - lower) / 4))
+    if bounds.is_open:
+        return Gaussian(centre, root, bounds)
+    inside = lower + bounds.scale, upper - bounds.scale
+    move = np.clip(centre, *inside) - centre
     # Let the coefficients that are correlated with the moved ones follow them.
     centre = centre + root @ np.linalg.lstsq(root[move != 0], move[move != 0])[0]
-    free = spec.bounds.forward(pt.constant(np.clip(centre, lower + margin, upper - margin)))
-    return Gaussian(evaluate(free), root * np.exp(-evaluate(spec.bounds.log_slopes(free)))[:, None])
+    return Gaussian(evaluate(bounds.forward(pt.constant(np.clip(centre, *inside)))), root, bounds)
 
 
 def refine(spec: Specification, around: Gaussian, jacobian: bool) -> tuple[Gaussian, bool]:
@@ -80,7 +88,9 @@ def refine(spec: Specification, around: Gaussian, jacobian: bool) -> tuple[Gauss
 
     def cost(z: np.ndarray) -> tuple[Any, np.ndarray]:
         blocks = [x for x in np.split(around.centre + around.root @ z, [spec.split]) if x.size]
-        value, gradient = function(*(x if v.ndim else x[0] for x, v in zip(blocks, inputs, strict=True)))
+        value, gradient = function(
+            *(x if v.ndim else x[0] for x, v in zip(blocks, inputs, strict=True))
+        )
         if not np.isfinite(value + gradient.sum()):
             return np.inf, np.zeros_like(z)
         return -value, -gradient @ around.root
@@ -99,6 +109,5 @@ def refine(spec: Specification, around: Gaussian, jacobian: bool) -> tuple[Gauss
         )
     # A coefficient that ends on its prior's bound leaves a direction with no slope or curvature.
     arrived = np.linalg.norm(found.jac @ axes / np.sqrt(np.maximum(curvatures, 1))) < _ARRIVED
-    if curvatures.min() <= 0:
-        return Gaussian(centre, around.root), bool(arrived)
-    return Gaussian(centre, around.root @ (axes / np.sqrt(curvatures))), bool(arrived)
+    root = around.root @ (axes / np.sqrt(curvatures)) if curvatures.min() > 0 else around.root
+    return Gaussian(centre, root, around.bounds), bool(arrived)

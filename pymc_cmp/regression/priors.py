@@ -12,9 +12,11 @@ from pymc.distributions.shape_utils import change_dist_size
 from pymc.distributions.transforms import _default_transform
 from pymc.logprob.abstract import MeasurableOp
 from pymc.pytensorf import rvs_in_graph
+from pymc.logprob.transforms import CircularTransform
 from pytensor.tensor import TensorVariable
 from scipy import linalg
 
+from pymc_cmp.regression.coefficients import evaluate
 from pymc_cmp.regression.design import TrainingDesign
 from pymc_cmp.regression.messages import listing, suggestion
 from pymc_cmp.regression.predictor import Predictor
@@ -32,9 +34,16 @@ class Given:
     dist: TensorVariable
 
     @cached_property
-    def transform(self) -> Any:
-        """PyMC's map from the support to the real line; None if it is the real line."""
-        return _default_transform(self.dist.owner.op, self.dist)
+    def support(self) -> tuple[Any, Any]:
+        """The lower and upper bounds, read from the transform that PyMC would sample with."""
+        transform = _default_transform(self.dist.owner.op, self.dist)
+        if transform is None:
+            return -np.inf, np.inf
+        if isinstance(transform, CircularTransform):
+            return -np.pi, np.pi
+        far = np.outer([-1e300, 1e300], np.ones(len(self.positions)))
+        ends = evaluate(transform.backward(pt.constant(far), *self.dist.owner.inputs))
+        return ends.min(axis=0), ends.max(axis=0)
 
     def fresh(self) -> TensorVariable:
         """Return a copy with its own random generator."""
@@ -46,7 +55,7 @@ class Given:
         if isinstance(self.dist.owner.op, (pm.Flat, pm.HalfFlat)):
             return 0.0, np.inf
         if isinstance(self.dist.owner.op, pm.Normal):
-            return tuple(x.eval(mode="FAST_COMPILE") for x in self.dist.owner.inputs[2:])
+            return tuple(evaluate(x) for x in self.dist.owner.inputs[2:])
         many = change_dist_size(self.dist, (1000,), expand=True)
         draws = pm.draw(many, random_seed=0, mode="FAST_COMPILE")
         low, middle, high = np.quantile(draws, [0.25, 0.5, 0.75], axis=0)
@@ -78,7 +87,7 @@ def resolve(priors: Any, design: TrainingDesign) -> tuple[Block, Block]:
     with np.errstate(under="ignore"):
         exposure = design.weights @ np.exp(offset - offset.max())
     log_rate = np.log(design.weights @ design.response / exposure) - offset.max()
-    phi_level = -np.average(design.dispersion.offset, weights=design.weights)
+    phi_level = 0 - np.average(design.dispersion.offset, weights=design.weights)
     blocks = []
     for name, predictor, span, level, scale in [
         ("beta", design.mean, range(split), log_rate, _MEAN_SCALE),
@@ -141,7 +150,9 @@ def _assign(priors: Any, design: TrainingDesign) -> list[tuple[list[int], Tensor
     for key, prior in priors.items():
         name = key if key in names else spellings.get(_spelling(key))
         if name is None:
-            raise ValueError(f"priors names {key!r}, which is no term. {suggestion(str(key), names)}")
+            raise ValueError(
+                f"priors names {key!r}, which is no term. {suggestion(str(key), names)}"
+            )
         chosen[name] = _as_dist(prior, key)
 
     result, taken = [], set[int]()
@@ -152,7 +163,7 @@ def _assign(priors: Any, design: TrainingDesign) -> list[tuple[list[int], Tensor
         if positions and dist.ndim == 0:
             result.append((positions, change_dist_size(dist, (len(positions),))))
         elif positions:
-            shape = tuple(dist.shape.eval(mode="FAST_COMPILE").tolist())
+            shape = tuple(evaluate(dist.shape).tolist())
             if shape != (len(positions),):
                 raise ValueError(
                     f"The prior for {name!r} has shape {shape}. Give a scalar distribution, or one "

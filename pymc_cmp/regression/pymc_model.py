@@ -10,7 +10,7 @@ from pytensor.tensor import TensorVariable
 from pymc_cmp import distributions
 from pymc_cmp.kernel import Family
 from pymc_cmp.regression import priors
-from pymc_cmp.regression.coefficients import Affine, Bounds, Whitening, coefficients
+from pymc_cmp.regression.coefficients import Affine, Bounds, Whitening, coefficients, evaluate
 from pymc_cmp.regression.design import TrainingDesign
 from pymc_cmp.regression.posterior import dimension, response_variable, row_labels
 from pymc_cmp.regression.priors import Block
@@ -21,6 +21,14 @@ class Gaussian(NamedTuple):
 
     centre: np.ndarray
     root: np.ndarray  # The covariance is root @ root.T.
+    bounds: Bounds
+
+    @property
+    def params(self) -> np.ndarray:
+        """The parameters at the centre."""
+        if self.bounds.is_open:
+            return self.centre
+        return evaluate(self.bounds.backward(pt.constant(self.centre)))
 
 
 class Specification:
@@ -29,11 +37,7 @@ class Specification:
     def __init__(self, design: TrainingDesign, family: Family, given: Any) -> None:
         self.design, self.family = design, family
         self.beta, self.phi = priors.resolve(given, design)
-        self.split = split = len(design.mean.columns)
-        self.bounds = Bounds(
-            self.beta.given
-            + [priors.Given([split + j for j in p.positions], p.dist) for p in self.phi.given]
-        )
+        self.split = len(design.mean.columns)
 
     @property
     def has_normal_priors(self) -> bool:
@@ -57,27 +61,22 @@ class Specification:
         shift = block.mixing @ basis.r_inverse @ basis.project(np.full(len(basis.q), offset))
         return nu * (block.mean + shift) - shift, nu * block.sd
 
-    def constrain(self, free: np.ndarray) -> np.ndarray:
-        """Return the parameters at a point of the unbounded space."""
-        return evaluate(self.bounds.backward(pt.constant(free)))
-
     def model(self, around: Gaussian, whiten: bool = True) -> pm.Model:
         """Build the model, to start at the centre of ``around``."""
         design, split = self.design, self.split
-        start = self.constrain(around.centre)
+        head, tail = slice(split), slice(split, None)
         for_beta, for_phi = self._affines(around) if whiten else (None, None)
         with pm.Model(coords={"obs": row_labels(design)}, model=None) as model:
-            gamma = _declare(self.phi, start[split:], (self.phi.mean, self.phi.sd), for_phi)
+            gamma = _declare(self.phi, around, tail, (self.phi.mean, self.phi.sd), for_phi)
             phi = _linear(self.phi, gamma)
             nu, anchor = 1.0, 0.0
             if self.family == Family.CMP:
                 nu = pt.exp(pt.dot(phi, design.weights) / design.nobs if phi.ndim else phi)
             if for_beta and for_beta.drift is not None:
                 # CMP's posterior is a thin ridge along which beta is proportional to nu.
-                anchor = Bounds(self.phi.given).forward(gamma).flatten() - around.centre[split:]
-                if gamma.ndim == 0 and not Bounds(self.phi.given).bounded:
-                    anchor = pt.expm1(anchor)
-            beta = _declare(self.beta, start[:split], self.default_beta(nu), for_beta, anchor)
+                anchor = around.bounds[tail].forward(gamma.flatten()) - around.centre[tail]
+                anchor = anchor if gamma.ndim else pt.expm1(anchor)
+            beta = _declare(self.beta, around, head, self.default_beta(nu), for_beta, anchor)
             eta = _linear(self.beta, beta)
             location = {"log_lam": eta} if self.family == Family.CMP else {"mu": pt.exp(eta)}
             kind, counts = getattr(distributions, self.family.name), design.response.astype(int)
@@ -104,30 +103,29 @@ class Specification:
         return Affine(around.centre[:split], margin), for_phi
 
 
-def evaluate(expression: TensorVariable) -> np.ndarray:
-    """Evaluate a small constant expression without compiling it."""
-    with np.errstate(all="ignore"):
-        return np.array(expression.eval(mode="FAST_COMPILE"))
-
-
 def _declare(
-    block: Block, start: np.ndarray, normal: Any, affine: Affine | None, anchor: Any = 0.0
+    block: Block,
+    around: Gaussian,
+    span: slice,
+    normal: Any,
+    affine: Affine | None,
+    anchor: Any = 0.0,
 ) -> Any:
     """Add a predictor's coefficients to the current model; None if it has none."""
     if not block.predictor.columns:
         return None
     model, dim = pm.modelcontext(None), dimension(block.name, block.predictor)
+    start, bounds = around.params[span], around.bounds[span]
     if dim:
         model.add_coord(dim, block.predictor.columns)
     else:
-        start = start.reshape(())
+        start, bounds = start.reshape(()), bounds[0]
         affine = affine and affine._replace(centre=affine.centre[0])
     parts = [prior.fresh() for prior in block.given]
     order = [j for prior in block.given for j in prior.positions] + block.default
     if block.default:
         mean, sd = (values[block.default] for values in normal)
         parts.append(pm.Normal.dist(mean, sd, shape=len(block.default)))
-    bounds = Bounds(block.given)
     return model.register_rv(
         coefficients(start, block.mixing[order], parts, anchor),
         block.name,

@@ -1,0 +1,6 @@
+"""Plots of a regression: each takes a maximum-likelihood fit, or a model and its posterior."""
+
+from pymc_cmp.plots.checks import dispersion, pit, residuals, rootogram
+from pymc_cmp.plots.curves import fitted
+
+__all__ = ["dispersion", "fitted", "pit", "residuals", "rootogram"]

@@ -68,7 +68,7 @@ class Law:
             message = "lam > 0, nu > 0 (or nu = 0 and lam < 1)"
         else:
             nu_ok, message = phi > -np.inf, "mu > 0, nu > 0"
-        return how(expression, eta > -np.inf, nu_ok, msg=message)
+        return how(expression, (eta > -np.inf) & nu_ok, msg=message)
 
     def support_point(self, rv: Any, size: Any, loc: Any, phi: Any) -> TensorVariable:
         """Return a count at or near the mode."""

@@ -6,7 +6,7 @@ and for a wide distribution accepts seven proposals in eight.
 """
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba import types
@@ -20,6 +20,11 @@ from pymc_cmp.kernel.terms import log_count, log_relative, log_step, spread
 _LARGEST_SCALE = 4e15
 # The envelope of a bell is smallest when it touches this many standard deviations out.
 _TOUCH = math.sqrt(2)
+# A bell this many counts wide, and this many widths from its bounds, is close to a normal.
+_WIDE = 4.0
+# Envelopes are built this many at a time, away from the unpredictable branches of rejection, so
+# that the processor can overlap them.
+_CHUNK = 128
 
 
 @inline
@@ -36,34 +41,68 @@ def _side(
     return max(width + decay * log_relative(point.log_lam, point.nu, centre, d, tilt), 0.0), decay
 
 
+class _Envelope(NamedTuple):
+    log_lam: float
+    nu: float
+    centre: float
+    tilt: float
+    left: float  # the length of the flat part
+    left_decay: float  # the length over which the rest falls by a factor e
+    right: float
+    right_decay: float
+
+
 @inline
-def _draw(rng: Any, point: Point, lower: float, upper: float) -> float:
-    """Draw from the counts in [lower, upper]; NaN if they are too large."""
+def _envelope(
+    family: int, eta: float, phi: float, lower: float, upper: float
+) -> tuple[_Envelope, int]:
+    """Build the envelope over [lower, upper], and say what is wrong, if anything."""
+    only_lower = _Envelope(0.0, 0.0, lower, 0.0, 0.0, 0.0, 0.0, 0.0)
+    if not lower <= min(upper, _LARGEST_SCALE) or np.isnan(upper):
+        return only_lower, EMPTY_RANGE
+    point = locate(family, eta, phi)
+    if point.status != VALID:
+        return only_lower, point.status
     centre = min(max(np.floor(point.a), lower), upper)
     tilt = log_count(centre + 1)
+    width = np.floor(math.sqrt(centre * (_TOUCH**2 / point.nu)))
+    if _WIDE <= width <= min(centre - lower, upper - centre) / _WIDE and centre < _LARGEST_SCALE:
+        # As log x >= 1 - 1 / x, step k + 1 from the mode, either way, lowers log w by at least
+        # nu min(k, width) / (centre + width + 1). That bound needs no logarithms.
+        side = (width + 1) / 2, (centre + width + 1) / (point.nu * width)
+        return _Envelope(point.log_lam, point.nu, centre, tilt, *side, *side), VALID
     scale = spread(point.log_lam, point.nu, centre, tilt)
     if not min(centre + scale, upper) < _LARGEST_SCALE:
-        return np.nan
+        return only_lower, TOO_LARGE
     width = max(np.floor(_TOUCH * scale), 1.0)
-    left, left_decay = _side(point, centre, tilt, width, -(centre - lower))
-    right, right_decay = _side(point, centre, tilt, width, upper - centre)
-    flat = left + 1 + right
+    left = _side(point, centre, tilt, width, -(centre - lower))
+    right = _side(point, centre, tilt, width, upper - centre)
+    return _Envelope(point.log_lam, point.nu, centre, tilt, *left, *right), VALID
+
+
+@inline
+def _draw(rng: Any, e: _Envelope, lower: float, upper: float) -> float:
+    flat = e.left + 1 + e.right
     while True:
         # The centre owns [0, 1), and every other count the unit interval next beyond.
-        u = rng.random() * (flat + left_decay + right_decay)
-        x, fall = u - left, 0.0
+        u = rng.random() * (flat + e.left_decay + e.right_decay)
+        x, fall = u - e.left, 0.0
         if u >= flat:
             fall = rng.standard_exponential()
-            x = (
-                -left - fall * left_decay
-                if u < flat + left_decay
-                else 1 + right + fall * right_decay
-            )
+            below, above = -e.left - fall * e.left_decay, 1 + e.right + fall * e.right_decay
+            x = below if u < flat + e.left_decay else above
         d = np.floor(x)
-        if lower <= centre + d <= upper:
-            log_term = log_relative(point.log_lam, point.nu, centre, d, tilt)
-            if rng.standard_exponential() >= -fall - log_term:
-                return centre + d
+        if lower <= e.centre + d <= upper:
+            gap = -fall - log_relative(e.log_lam, e.nu, e.centre, d, e.tilt)
+            v = rng.random()
+            if v <= 1 - gap or v <= math.exp(-gap):  # the first test implies the second
+                return e.centre + d
+
+
+@inline
+def _bounds(lower: Any, upper: Any, i: int) -> tuple[float, float]:
+    start = np.ceil(at(lower, i))
+    return 0.0 if start < 0 else start, np.floor(at(upper, i))
 
 
 @entry(types.npy_rng, types.intp, types.intp, VECTOR, VECTOR, VECTOR, VECTOR, VECTOR)
@@ -72,29 +111,27 @@ def draw(
 ) -> tuple[Any, int, int]:
     """Draw n counts: with probability psi from [lower, upper], and otherwise 0.
 
-    Returns them, the worst problem met (or VALID), and the first row that had it.
-    Past the edge a draw is the least count in range, which is its limit at the edge.
+    Returns them, the problem met (or VALID), and a row that had it. Past the edge a draw is the
+    least count in range, which is its limit at the edge; any other problem ends the call.
     """
-    out = np.zeros(n, np.int64)
-    worst, worst_row = VALID, 0
-    last, point = (np.nan, np.nan), Point(INVALID, False, 0.0, 0.0, 0.0, 0.0)
-    for i in range(n):
-        if (at(eta, i), at(phi, i)) != last:
-            last = at(eta, i), at(phi, i)
-            point = locate(family, last[0], last[1])
-        start, stop = np.ceil(at(lower, i)), np.floor(at(upper, i))
-        start = 0.0 if start < 0 else start
-        problem = point.status
-        if not 0 <= at(psi, i) <= 1:
-            problem = INVALID
-        elif not start <= stop or start > _LARGEST_SCALE:
-            problem = EMPTY_RANGE
-        elif problem != INVALID and (at(psi, i) == 1 or rng.random() < at(psi, i)):
-            y = start if problem == PAST_EDGE else _draw(rng, point, start, stop)
-            if np.isnan(y):
-                problem = TOO_LARGE
-            else:
-                out[i] = int(y)
-        if problem > worst:
-            worst, worst_row = problem, i
-    return out, worst, worst_row
+    out = np.empty(n, np.int64)
+    outcome, last = VALID, (np.nan, np.nan, np.nan, np.nan)
+    envelope = _Envelope(0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
+    envelopes = [envelope] * _CHUNK
+    for start in range(0, n, _CHUNK):
+        rows = range(start, min(start + _CHUNK, n))
+        for i in rows:
+            row = (at(eta, i), at(phi, i), *_bounds(lower, upper, i))
+            if row != last:
+                last = row
+                envelope, problem = _envelope(family, *row)
+                outcome = max(outcome, problem)
+            if not 0 <= at(psi, i) <= 1:
+                outcome = INVALID
+            if outcome > PAST_EDGE:
+                return out, outcome, i
+            envelopes[i - start] = envelope
+        for i in rows:
+            drawn = at(psi, i) == 1 or rng.random() < at(psi, i)
+            out[i] = _draw(rng, envelopes[i - start], *_bounds(lower, upper, i)) if drawn else 0
+    return out, outcome, 0

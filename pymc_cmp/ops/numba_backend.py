@@ -98,8 +98,10 @@ def _draw(op: _Draw, node: Apply, **kwargs: Any) -> tuple[Callable, str]:
     body = [f"shape = {shape}", "n = 1", *(f"n *= shape[{i}]" for i in range(node.outputs[1].ndim))]
     columns = {name: f"np.full(1, {value})" for name, value in variable.fixed.items()}
     for name, x in zip(names, parameters, strict=True):
-        spread = name if is_single(x) else f"np.broadcast_to({name}, shape)"
-        columns[name] = f"{spread}.astype(np.float64).flatten()"
+        column = f"np.asarray({name}, dtype=np.float64)"
+        if not is_single(x):
+            column = f"np.ascontiguousarray(np.broadcast_to({column}, shape))"
+        columns[name] = f"{column}.reshape(-1)"
     if variable.family != Family.CMP:
         columns["loc"] = f"np.log({columns['loc']})"
     body += [
@@ -107,6 +109,6 @@ def _draw(op: _Draw, node: Apply, **kwargs: Any) -> tuple[Callable, str]:
         f"columns = {', '.join(columns[name] for name in ('loc', 'phi', 'lower', 'upper', 'psi'))}",
         f"out, problem, row = kernel((rng_, {variable.family}, n) + columns)",
         f"if problem: report({variable.family}, problem, row, columns)",
-        f"return rng_, out.astype(np.{variable.dtype}).reshape(shape)",
+        f"return rng_, np.asarray(out, dtype=np.{variable.dtype}).reshape(shape)",
     ]
     return _compile("draw", ["rng", "size", *names], body)

@@ -24,6 +24,8 @@ def chi_square_p_value(draws, y, p):
 CASES = [
     *(("CMPmean", mu, phi) for mu in (0.003, 0.5, 1.2, 7.3, 60.4) for phi in (-10, -2, 0, 1.8, 6)),
     *(("CMPmu", mu, phi) for mu in (4000, 4095, 4096, 4200) for phi in (-3, 5)),  # the table's end
+    *(("CMP", lam, 0.0) for lam in (27.9, 28.1)),  # where the closed-form envelope starts
+    *(("CMPmu", mu, 3.0) for mu in (159, 161)),
     ("CMP", 3.0, 0.0),  # two modes
     ("CMP", 1.0, -8.0),
     ("CMP", 0.99, -np.inf),

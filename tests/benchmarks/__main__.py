@@ -1,0 +1,41 @@
+"""Print the figures of docs/performance.md: python -m tests.benchmarks [section ...]."""
+
+import platform
+import sys
+import warnings
+
+import pymc as pm
+
+from tests.benchmarks import gradients, jax_routes, others, sampling, start_up
+from tests.benchmarks.timing import report
+
+
+def effective_draws():
+    try:
+        cells = {name: sampling.ess_ratio(name) for name in ("cotton", "soybean")}
+    except OSError as error:
+        print(f"Skipped: {error}")
+        return
+    report("sample()'s ESS a second / fixed grid's", cells, at_least=30)
+
+
+SECTIONS = {
+    "gradients": [gradients.regressions, gradients.other_models, gradients.case_studies],
+    "scaling": [gradients.scaling],
+    "draws": [others.draws],
+    "fits": [others.fits, others.glmmtmb],
+    "sampling": [effective_draws],
+    "kernel": [others.dearest, others.threads],
+    "start-up": [start_up.warm, start_up.cold],
+    "jax": [jax_routes.routes],  # last: JAX's threads do not mix with forked chains
+}
+
+if __name__ == "__main__":
+    chosen = sys.argv[1:] or SECTIONS
+    if not set(chosen) <= set(SECTIONS):
+        sys.exit(f"The sections are: {', '.join(SECTIONS)}")
+    warnings.simplefilter("ignore")
+    print(f"Python {platform.python_version()}, PyMC {pm.__version__}, {platform.machine()}")
+    for section in chosen:
+        for benchmark in SECTIONS[section]:
+            benchmark()

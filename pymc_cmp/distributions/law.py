@@ -6,16 +6,14 @@ import numpy as np
 import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_icdf_parameters, check_parameters
 from pymc.distributions.shape_utils import rv_size_is_none
-from pymc.logprob.utils import ParameterValueError
 from pytensor.scalar import Cast
 from pytensor.tensor import TensorVariable
 
 from pymc_cmp import ops
 from pymc_cmp.kernel import EDGE_CONDITION, Family
 from pymc_cmp.kernel.constants import LARGEST_PHI
-from pymc_cmp.ops.checks import DirectCheck
+from pymc_cmp.ops.checks import check_direct
 
-_LIMIT = f"nu > 0, phi = log(nu) <= {LARGEST_PHI:g}"
 _LARGEST_START = 1e15  # keeps a support point within the integers
 
 
@@ -53,22 +51,17 @@ class Law:
 
     def check(self, expression: Any, loc: Any, phi: Any, how: Any = check_parameters) -> Any:
         """Attach the parameter checks to an expression."""
-        return how(
-            self._check_exists(expression, loc, phi, how), pt.le(phi, LARGEST_PHI), msg=_LIMIT
-        )
-
-    def _check_exists(self, expression: Any, loc: Any, phi: Any, how: Any) -> TensorVariable:
         eta, phi = self.eta(loc), ops.as_float(phi)
         if self.family == Family.CMPmu:
             barrier = self.barrier(loc, phi)
-            inside = pt.all(pt.eq(barrier, 0) | pt.isinf(barrier))
-            expression = DirectCheck(ParameterValueError, EDGE_CONDITION)(expression, inside)
+            inside = pt.eq(barrier, 0) | pt.isinf(barrier)
+            expression = check_direct(expression, inside, msg=EDGE_CONDITION)
+        nu_ok, message = phi > -np.inf, "mu > 0, nu > 0"
         if self.family == Family.CMP:
-            nu_ok = pt.switch(eta < 0, phi >= -np.inf, phi > -np.inf)
+            nu_ok |= pt.isinf(phi) & (eta < 0)
             message = "lam > 0, nu > 0 (or nu = 0 and lam < 1)"
-        else:
-            nu_ok, message = phi > -np.inf, "mu > 0, nu > 0"
-        return how(expression, (eta > -np.inf) & nu_ok, msg=message)
+        valid = (eta > -np.inf) & nu_ok & (phi <= LARGEST_PHI)
+        return how(expression, valid, msg=f"{message}, phi = log(nu) <= {LARGEST_PHI:g}")
 
     def support_point(self, rv: Any, size: Any, loc: Any, phi: Any) -> TensorVariable:
         """Return a count at or near the mode."""
@@ -78,9 +71,8 @@ class Law:
 
     def logp(self, value: Any, loc: Any, phi: Any) -> TensorVariable:
         """Return log P(Y = value)."""
-        logp = self._check_exists(self.pmf(value, loc, phi), loc, phi, check_parameters)
-        # Inside a model logp goes on past this limit, with the accuracy that an optimiser needs.
-        return DirectCheck(ParameterValueError, _LIMIT)(logp, ~pt.any(pt.gt(phi, LARGEST_PHI)))
+        # The kernel already gives -inf for bad parameters, so a model need not check them again.
+        return self.check(self.pmf(value, loc, phi), loc, phi, check_direct)
 
     def logcdf(self, value: Any, loc: Any, phi: Any) -> TensorVariable:
         """Return log P(Y <= value)."""

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from pymc.logprob.utils import ParameterValueError
 from pytensor.compile import optdb
 from pytensor.graph.basic import Apply
 from pytensor.graph.rewriting.basic import node_rewriter
@@ -14,6 +15,11 @@ class DirectCheck(CheckAndRaise):
     def do_constant_folding(self, fgraph: Any, node: Apply) -> bool:
         """Wait until it is known whether the check stays."""
         return False
+
+
+def check_direct(expression: Any, condition: Any, msg: str) -> Any:
+    """Raise ``ParameterValueError`` unless the condition holds throughout, except in a model."""
+    return DirectCheck(ParameterValueError, msg)(expression, condition.all())
 
 
 @node_rewriter([DirectCheck])

@@ -48,13 +48,14 @@ class Groups(NamedTuple):
     """Rows by their phi."""
 
     of_row: Any  # empty if there is one group
-    table: Any  # for each group: phi, least eta, greatest eta, number of rows
+    table: Any  # for each group, some empty: phi, least eta, greatest eta, number of rows
 
 
 class Panels(NamedTuple):
     """The polynomials of every group."""
 
-    cell_scale: Any  # for each group: cells per unit of eta
+    grids: Any  # for each group: its least eta, and its cells per unit of eta
+    first_cell: Any  # for each group
     of_cell: Any  # for each group's cells, and one more that takes NaN: a panel, or -1
     frames: Any  # for -1 and each panel: its middle, and one over its half-width
     powers: Any  # for each panel: a block of polynomial coefficients for each order
@@ -76,38 +77,35 @@ def _extremes(values: Any) -> tuple[float, float]:
 @jit
 def find_groups(eta: Any, phi: Any) -> Groups:
     """Group the rows by phi; if there are too many values, return no groups."""
-    most = min(eta.size // _ROWS_PER_GROUP, 1 if phi.size == 1 else _MOST_GROUPS)
+    most = min(eta.size // _ROWS_PER_GROUP, _MOST_GROUPS)
     of_row = np.empty(0 if phi.size == 1 else eta.size, np.uint16)
-    table = np.empty((most, 4))
     if most == 0:
-        return Groups(of_row, table)
+        return Groups(of_row, np.empty((0, 4)))
     if phi.size == 1:
-        least, greatest = _extremes(eta)
-        table[0, 0], table[0, 1], table[0, 2], table[0, 3] = phi[0], least, greatest, eta.size
+        table = np.empty((1, 4))
+        table[0, 0], table[0, 3] = phi[0], eta.size
+        table[0, 1], table[0, 2] = _extremes(eta)
         return Groups(of_row, table)
-    # An open hash table on phi's bits, at most a quarter full.
-    shift = 54 if most <= 256 else 51
-    slots = np.full(1 << (64 - shift), -1, np.int16)
-    bits, keys = phi.view(np.uint64), np.empty(most, np.uint64)
-    count = 0
+    # An open hash table on phi's bits, at most half full. A slot with no rows is free.
+    shift = 55 if most <= 256 else 52
+    table = np.zeros((1 << (64 - shift), 4))
+    bits, keys, last_slot = phi.view(np.uint64), table.view(np.uint64), np.uint64(len(table) - 1)
     for i in range(eta.size):
-        slot = np.intp((bits[i] * np.uint64(0x9E3779B97F4A7C15)) >> np.uint64(shift))
-        while slots[np.uintp(slot)] >= 0 and keys[np.uintp(slots[np.uintp(slot)])] != bits[i]:
-            slot = (slot + 1) & (slots.size - 1)
-        if slots[np.uintp(slot)] < 0:
-            if count == most:
+        slot = (bits[i] * np.uint64(0x9E3779B97F4A7C15)) >> np.uint64(shift)
+        while keys[slot, 0] != bits[i] and table[slot, 3] > 0:
+            slot = (slot + np.uint64(1)) & last_slot
+        if table[slot, 3] == 0:
+            if most == 0:
                 return Groups(of_row, table[:0])
-            slots[slot], keys[count] = count, bits[i]
-            table[count, 0], table[count, 1], table[count, 2] = phi[i], np.inf, -np.inf
-            table[count, 3] = 0
-            count += 1
-        group = of_row[i] = np.uint16(slots[np.uintp(slot)])
-        table[group, 3] += 1
-        if eta[i] < table[group, 1]:
-            table[group, 1] = eta[i]
-        if eta[i] > table[group, 2]:
-            table[group, 2] = eta[i]
-    return Groups(of_row, table[:count])
+            table[slot, 0], table[slot, 1], table[slot, 2] = phi[i], np.inf, -np.inf
+            most -= 1
+        of_row[i] = slot
+        table[slot, 3] += 1
+        if eta[i] < table[slot, 1]:
+            table[slot, 1] = eta[i]
+        if eta[i] > table[slot, 2]:
+            table[slot, 2] = eta[i]
+    return Groups(of_row, table)
 
 
 @inline
@@ -151,7 +149,7 @@ def _fit(
                 allowed /= max(greatest, 1.0)
             allowed += _RELATIVE[derivative] * abs(powers[start + k])
             last = series + BLOCK - WIDTH + k
-            ratio = (max(abs(work[last]), abs(work[last - WIDTH]) / 16)) / allowed
+            ratio = max(abs(work[last]), abs(work[last - WIDTH]) / 16) / allowed
             worst = max(worst, ratio) if ratio < np.inf else np.inf
     return worst
 
@@ -167,21 +165,26 @@ def _growth(error: float) -> float:
 def fit_panels(family: int, order: int, groups: Groups) -> Panels:
     """Cover each group's range from left to right, adapting the width as an ODE solver would."""
     table = groups.table
-    room = 0
+    room = used = 0
     for group in range(len(table)):
+        used += table[group, 3] > 0
         room += min(int(table[group, 3]) // _ROWS_PER_ATTEMPT, _MOST_PANELS)
     panels = Panels(
-        np.empty(len(table)),
-        np.full(len(table) * (CELLS + 1), -1, np.int32),
+        np.empty((len(table), 2)),
+        np.empty(len(table), np.int32),
+        np.full(used * (CELLS + 1), -1, np.int32),
         np.zeros((room + 1, 2)),
         lanes.aligned(room * order * BLOCK),
     )
     work = lanes.aligned(3 * BLOCK)
-    count, first_width = 0, _WIDEST
+    count, first_width, base = 0, _WIDEST, -(CELLS + 1)
     for group in range(len(table)):
+        if table[group, 3] == 0:
+            continue
+        base = panels.first_cell[group] = base + CELLS + 1
         phi, least, greatest = table[group, 0], table[group, 1], table[group, 2]
         size = (greatest - least) / (CELLS - 1e-6)  # so that the greatest is in the last cell
-        panels.cell_scale[group] = 1 / size
+        panels.grids[group, 0], panels.grids[group, 1] = least, 1 / size
         if not 0 < size < _WIDEST:
             continue
         cell, width, skip = 0, first_width / size, 1
@@ -197,7 +200,7 @@ def fit_panels(family: int, order: int, groups: Groups) -> Panels:
                     first_width = min(cells * size * _growth(error), _WIDEST)
                 panels.frames[count + 1, 0], panels.frames[count + 1, 1] = middle, 1 / half
                 for k in range(cell, cell + cells):
-                    panels.of_cell[group * (CELLS + 1) + k] = count
+                    panels.of_cell[base + k] = count
                 cell, count, skip = cell + cells, count + 1, 1
             elif cells == 1:  # at or past the edge, most likely: leave ever more to the series
                 cell, skip = cell + skip, 2 * skip
@@ -213,13 +216,14 @@ def place(
 ) -> None:
     """Write, for each of these rows, its panel or -1, and its position in it from -1 to 1."""
     eta, group_of = eta[start:stop], groups.of_row[start:stop]
+    grids = panels.grids
     if group_of.size:
         for i in range(eta.size):
             group = group_of[i]
-            position = (eta[i] - groups.table[group, 1]) * panels.cell_scale[group]
-            of_row[i] = group * (CELLS + 1) + _cell(position)
+            cell = _cell((eta[i] - grids[group, 0]) * grids[group, 1])
+            of_row[i] = panels.first_cell[group] + cell
     else:  # this one vectorises
-        least, scale = groups.table[0, 1], panels.cell_scale[0]
+        least, scale = grids[0, 0], grids[0, 1]
         for i in range(eta.size):
             of_row[i] = _cell((eta[i] - least) * scale)
     for i in range(eta.size):

@@ -36,6 +36,11 @@ def _write(
 
 
 @jit
+def _every_row(column: Any, n: int) -> Any:
+    return column if column.size == n else np.full(n, column[0])
+
+
+@jit
 def _interpolate(
     out: Any, order: int, y: Any, log_factorial: Any, eta: Any, groups: Groups, panels: Panels
 ) -> int:
@@ -52,11 +57,11 @@ def _interpolate(
                 left_over += 1
             elif order == 1:
                 first = polynomial(powers, offset, x[j])
-                _write(out, i, 1, at(y, i), at(log_factorial, i), first, first)
+                _write(out, i, 1, y[i], log_factorial[i], first, first)
             else:
                 first = polynomial(powers, offset, x[j])
                 second = polynomial(powers, offset + BLOCK, x[j])
-                _write(out, i, 2, at(y, i), at(log_factorial, i), first, second)
+                _write(out, i, 2, y[i], log_factorial[i], first, second)
     return left_over
 
 
@@ -69,7 +74,9 @@ def log_pmf(family: int, order: int, y: Any, log_factorial: Any, eta: Any, phi: 
     groups = find_groups(eta, phi)
     if len(groups.table):
         panels = fit_panels(family, order, groups)
-        left_over = _interpolate(out, order, y, log_factorial, eta, groups, panels)
+        left_over = _interpolate(
+            out, order, _every_row(y, n), _every_row(log_factorial, n), eta, groups, panels
+        )
 
     first = second = lanes.pack((0.0,))
     last = (np.nan, np.nan)

@@ -33,7 +33,7 @@ def legend(ax: Any, entries: Mapping[str, Any], title: str | None = None) -> Non
 
 def name_ticks(ax: Any, names: Any) -> None:
     """Put names at 0, 1, 2, ... on the x axis."""
-    names = [str(name) for name in names]
+    names = [f"{name:.15g}" if isinstance(name, float) else str(name) for name in names]
     style = {"rotation": 30, "ha": "right"} if sum(map(len, names)) > 30 else {}
     ax.set_xticks(range(len(names)), names, parse_math=False, **style)
     ax.set_xlim(-0.6, len(names) - 0.4)

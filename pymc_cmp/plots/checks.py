@@ -97,7 +97,7 @@ def residuals(
     """
     source = Source(fit, idata)
     column = None if x is None else _against(source, x)
-    rows, values = source.quantile_residuals(np.random.default_rng(random_seed))
+    rows, values = source.quantile_residuals(random_seed)
     ax, size = axes.get_axes(ax), len(values)
     if column is None:
         ranks = np.arange(1, size + 1)
@@ -151,7 +151,7 @@ def pit(
     """
     source = Source(fit, idata)
     _check_bins(bins)
-    _, values = source.quantile_residuals(np.random.default_rng(random_seed))
+    _, values = source.quantile_residuals(random_seed)
     ax, size = axes.get_axes(ax), len(values)
     ax.hist(
         special.ndtr(values), bins, range=(0, 1), density=True, color="C0", alpha=0.7, rwidth=0.95

@@ -24,7 +24,8 @@ class Source:
     def __init__(self, fit: Any, idata: Any, needs_likelihood: bool = True) -> None:
         if isinstance(idata, str):
             raise TypeError(f"Name the column with a keyword, as in x={idata!r}.")
-        if not isinstance(fit, CMPRegression if idata is not None else CMPResults):
+        expected: Any = CMPResults if idata is None else CMPRegression
+        if not isinstance(fit, expected):
             raise TypeError(
                 "Pass a fit, as in plots.rootogram(reg.fit()), or a model and its draws, as in "
                 "plots.rootogram(reg, reg.sample())."
@@ -59,18 +60,23 @@ class Source:
 
     def column(self, name: str) -> pd.Series:
         """Return a covariate on the fitted rows."""
-        covariates = self.model._designer.covariates
+        designer = self.model._designer
+        covariates = designer.covariates
         if name not in covariates:
             choices = suggestion(str(name), covariates) if covariates else "It has none."
             raise ValueError(f"{name!r} is not a covariate of the model. {choices}")
-        return self.design.frame[name]
+        column = self.design.frame[name]
+        is_factor = designer._mean.variables.get(name) or designer._dispersion.variables.get(name)
+        return column.astype("category") if is_factor else column  # Numbers inside C() too.
 
-    def quantile_residuals(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    def quantile_residuals(self, seed: Any) -> tuple[np.ndarray, np.ndarray]:
         """Return each observation's row and its residual (Dunn and Smyth 1996).
 
         The residual is the normal quantile of a uniform point between P(Y < y) and P(Y <= y).
         """
         design, y = self.design, self.design.response
+        # A child stream: if the same seed simulated the counts, its uniforms would mirror them.
+        [rng] = np.random.default_rng(seed).spawn(1)
         weights = design.weights.astype(int)
         if design.nobs > max(_MAX_OBSERVATIONS, len(y)):
             weights = rng.multivariate_hypergeometric(weights, _MAX_OBSERVATIONS)

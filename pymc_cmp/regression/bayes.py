@@ -64,10 +64,10 @@ class BayesianMethods:
         return pd.Series(params, index=design.names)
 
     def _unbounded(self, determined: np.ndarray) -> str:
+        names = listing(np.array(self._design.names)[~determined])
         return (
-            f"Neither the data nor the priors bound {listing(np.array(self._design.names)[~determined])}"
-            ", so the posterior has no mode and cannot be sampled. Use the default priors, or "
-            "others that are not flat; fit() explains the cause."
+            f"Neither the data nor the priors bound {names}, so the posterior has no mode and "
+            "cannot be sampled. Use priors that are not flat; fit() explains the cause."
         )
 
     def to_pymc(self) -> pm.Model:

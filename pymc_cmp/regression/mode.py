@@ -84,7 +84,8 @@ def refine(spec: Specification, around: Gaussian, jacobian: bool) -> tuple[Gauss
     inputs = [model.rvs_to_values[model[name]] for name in ("beta", "phi") if name in model]
     density = model.logp(jacobian=jacobian)
     slope = pt.concatenate([gradient.flatten() for gradient in pt.grad(density, inputs)])
-    function = pm.compile(inputs, [density, slope])
+    # The search takes some hundred calls, far too few to repay compiling the graph.
+    function = pm.compile(inputs, [density, slope], mode="FAST_COMPILE")
 
     def cost(z: np.ndarray) -> tuple[Any, np.ndarray]:
         blocks = [x for x in np.split(around.centre + around.root @ z, [spec.split]) if x.size]

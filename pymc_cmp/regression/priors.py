@@ -8,11 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pymc.distributions.distribution import support_point
 from pymc.distributions.shape_utils import change_dist_size
 from pymc.distributions.transforms import _default_transform
 from pymc.logprob.abstract import MeasurableOp
-from pymc.pytensorf import rvs_in_graph
 from pymc.logprob.transforms import CircularTransform
+from pymc.logprob.utils import ParameterValueError
+from pymc.pytensorf import rvs_in_graph
 from pytensor.tensor import TensorVariable
 from scipy import linalg
 
@@ -55,7 +57,8 @@ class Given:
         if isinstance(self.dist.owner.op, (pm.Flat, pm.HalfFlat)):
             return 0.0, np.inf
         if isinstance(self.dist.owner.op, pm.Normal):
-            return tuple(evaluate(x) for x in self.dist.owner.inputs[2:])
+            mean, sd = self.dist.owner.inputs[2:]
+            return evaluate(mean), evaluate(sd)
         many = change_dist_size(self.dist, (1000,), expand=True)
         draws = pm.draw(many, random_seed=0, mode="FAST_COMPILE")
         low, middle, high = np.quantile(draws, [0.25, 0.5, 0.75], axis=0)
@@ -195,4 +198,10 @@ def _as_dist(prior: Any, key: str) -> TensorVariable:
             f"{subject} have fixed parameters. For a hierarchical prior use Bambi, or write the "
             "model in PyMC."
         )
+    try:
+        is_valid = bool(np.isfinite(evaluate(pm.logp(prior, support_point(prior)))).all())
+    except ParameterValueError:
+        is_valid = False
+    if not is_valid:
+        raise ValueError(f"{subject} have valid parameters: look for a NaN or a negative scale.")
     return prior

@@ -1,0 +1,177 @@
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib.figure import Figure
+from scipy import stats
+
+from pymc_cmp import CMPRegression, datasets, plots
+from tests.regression.support import COUNTS, log_table
+from tests.sampling import as_idata
+
+DATA = datasets.load("nitrofen").assign(dose=lambda d: d["conc"] / 100, g=["a", "b"] * 25)
+REG = CMPRegression("total ~ dose + g", DATA)
+CHECKS = [plots.rootogram, plots.residuals, plots.pit, plots.dispersion]
+
+
+def new_axes():
+    return Figure().subplots()
+
+
+def two_draws():
+    """A posterior of two Poissons, with means 20 and 30 in every row."""
+    posterior = {"beta": [[[np.log(20), 0, 0], [np.log(30), 0, 0]]], "phi": [[0.0, 0.0]]}
+    terms = ["Intercept", "dose", "g[T.b]"]
+    return as_idata(posterior, coords={"term": terms}, dims={"beta": ["term"]})
+
+
+def points(ax, which=-1):
+    return np.asarray(ax.collections[which].get_offsets()).T
+
+
+def limits(band):
+    heights = band.get_paths()[0].vertices[:, 1]
+    return heights.min(), heights.max()
+
+
+def test_the_curve_is_the_exact_mean():
+    fit = REG.fit()
+    ax = plots.fitted(fit, at={"g": "b"}, ax=new_axes())
+    x, y = ax.lines[0].get_data()
+    b = fit.params
+    mu = np.exp(b["Intercept"] + b["g[T.b]"] + b["dose"] * x)
+    np.testing.assert_allclose(y, np.exp(log_table(mu, b["phi"])) @ COUNTS, rtol=1e-9)
+    np.testing.assert_allclose(points(ax, 0), DATA[["dose", "total"]].T)
+    assert ax.get_title() == "CMPmu at g = b" and len(ax.collections) == 3
+
+
+def test_a_posteriors_bands_are_those_of_the_mixture():
+    ax = plots.fitted(REG, two_draws(), ax=new_axes())
+    cdf = (stats.poisson.cdf(COUNTS, 20) + stats.poisson.cdf(COUNTS, 30)) / 2
+    assert limits(ax.collections[1]) == tuple(np.searchsorted(cdf, [0.025, 0.975]))
+    np.testing.assert_allclose(limits(ax.collections[2]), [20.25, 29.75])
+    np.testing.assert_allclose(ax.lines[0].get_ydata(), 25)
+
+
+def test_numbers_used_as_levels():
+    ax = plots.fitted(CMPRegression("total ~ C(conc)", DATA).baseline(), ax=new_axes())
+    assert [tick.get_text() for tick in ax.get_xticklabels()] == ["0", "80", "160", "235", "310"]
+    np.testing.assert_allclose(ax.lines[0].get_ydata(), DATA.groupby("conc")["total"].mean())
+
+
+@pytest.mark.parametrize("how", ["column", "array", "formula"])
+def test_counts_are_brought_to_the_median_exposure(how):
+    data = DATA.assign(t=np.tile([1.0, 2, 2, 2, 4], 10))
+    formula = "total ~ dose" + " + offset(np.log(t))" * (how == "formula")
+    exposure = {"column": "t", "array": data["t"].to_numpy()}.get(how)
+    fit = CMPRegression(formula, data, family="CMPmean", exposure=exposure).fit()
+    ax = plots.fitted(fit, ax=new_axes())
+    np.testing.assert_allclose(points(ax, 0)[1], 2 * data["total"] / data["t"])
+    assert ax.lines[0].get_ydata()[0] == pytest.approx(2 * np.exp(fit.params["Intercept"]))
+
+
+def test_the_rootogram_hangs_observed_from_expected():
+    ax = plots.rootogram(REG, two_draws(), max_count=40, ax=new_axes())
+    expected = 25 * (stats.poisson.pmf(COUNTS[:41], 20) + stats.poisson.pmf(COUNTS[:41], 30))
+    np.testing.assert_allclose(
+        [bar.get_y() + bar.get_height() for bar in ax.patches], expected**0.5, atol=1e-9
+    )
+    observed = np.bincount(DATA["total"], minlength=41)
+    np.testing.assert_allclose([bar.get_height() ** 2 for bar in ax.patches], observed)
+
+
+def test_large_counts_make_few_bars():
+    data = {"y": np.random.default_rng(0).poisson(1e6, 400)}
+    ax = plots.rootogram(CMPRegression("y ~ 1", data).fit(), ax=new_axes())
+    assert len(ax.patches) <= 50
+    assert sum(bar.get_height() ** 2 for bar in ax.patches) == pytest.approx(400)
+
+
+def test_the_pit_is_uniform_despite_ties():
+    y = np.random.default_rng(0).choice(COUNTS, 500, p=np.exp(log_table([2], np.log(10)))[0])
+    reg = CMPRegression("y ~ 1", {"y": y}, family="CMPmean")
+
+    def p_value(fit):
+        heights = [bar.get_height() for bar in plots.pit(fit, ax=new_axes()).containers[0]]
+        return stats.chisquare(np.array(heights) * 50).pvalue
+
+    assert p_value(reg.fit()) > 0.05
+    assert p_value(reg.baseline()) < 1e-10
+
+
+def test_each_residual_lies_in_its_counts_interval():
+    _, found = points(plots.residuals(REG, two_draws(), x="dose", ax=new_axes()))
+    low, high = (stats.poisson.cdf(DATA["total"] - k, [[20], [30]]).mean(axis=0) for k in (1, 0))
+    assert ((low < stats.norm.cdf(found)) & (stats.norm.cdf(found) < high)).all()
+
+
+def test_an_outliers_residual_is_finite():
+    fit = CMPRegression("y ~ 1", {"y": [1, 2] * 100 + [200]}).baseline()
+    largest = points(plots.residuals(fit, ax=new_axes()))[1].max()
+    bounds = stats.norm.isf(stats.poisson.sf([199, 200], 500 / 201))
+    assert bounds[0] < largest < bounds[1]
+
+
+def test_the_dispersion_check_of_a_poisson_fit():
+    fit = CMPRegression("total ~ C(conc)", DATA).baseline()
+    ax, groups = plots.dispersion(fit, x="conc", ax=new_axes()), DATA.groupby("conc")["total"]
+    np.testing.assert_allclose(points(ax, 0)[1], groups.var() / groups.mean())
+    np.testing.assert_allclose(ax.lines[0].get_ydata(), 1)
+    band = ax.collections[1].get_segments()[0][:, 1]
+    np.testing.assert_allclose(band, stats.chi2(10).ppf([0.025, 0.975]) / 10, rtol=0.03)
+
+
+@pytest.mark.parametrize("plot", CHECKS)
+def test_weights_equal_repeated_rows(plot):
+    weights = np.arange(50) % 4
+    fits = [
+        CMPRegression("total ~ dose", DATA, weights=weights).fit(),
+        CMPRegression("total ~ dose", DATA.loc[DATA.index.repeat(weights)]).fit(),
+    ]
+    one, other = (plot(fit, ax=new_axes()) for fit in fits)
+    if plot in (plots.rootogram, plots.pit):
+        found = [[(bar.get_y(), bar.get_height()) for bar in ax.patches] for ax in (one, other)]
+    else:
+        found = [points(ax, -1 if plot is plots.residuals else 0)[1] for ax in (one, other)]
+    np.testing.assert_allclose(*found, atol=1e-6)
+
+
+@pytest.mark.filterwarnings("error")
+def test_labels_stay_text():
+    data = DATA.assign(g=["_a", "$b^^$"] * 25).rename(columns={"g": "$g^^$", "total": "$y^^$"})
+    fit = CMPRegression("`$y^^$` ~ dose + `$g^^$`", data).fit()
+    figure = Figure()
+    axes = figure.subplots(5)
+    plots.fitted(fit, by="$g^^$", ax=axes[0])
+    plots.fitted(fit, ax=axes[1])
+    plots.fitted(fit, x="$g^^$", ax=axes[2])
+    plots.dispersion(fit, x="$g^^$", ax=axes[3])
+    plots.rootogram(fit, ax=axes[4])
+    figure.draw_without_rendering()  # Mathtext would fail on these.
+    assert {text.get_text() for text in axes[0].get_legend().get_texts()} == {"_a", "$b^^$"}
+
+
+def test_without_axes_a_new_figure_is_made():
+    plt = pytest.importorskip("matplotlib.pyplot")
+    plt.switch_backend("Agg")
+    one, other = plots.pit(REG.fit()), plots.pit(REG.fit())
+    assert one.figure is not other.figure
+    plt.close("all")
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: plots.pit(REG), "a model and its draws"),
+        (lambda: plots.fitted(REG.fit(), "dose"), "x='dose'"),
+        (lambda: plots.fitted(REG.fit(), x="dsoe"), "Did you mean 'dose'"),
+        (lambda: plots.fitted(REG.fit(), at={"dose": 1}), "but x and by"),
+        (lambda: plots.fitted(REG.fit(), x="g", by="g"), "differ from x"),
+        (lambda: plots.fitted(CMPRegression("total ~ 1", DATA).fit()), "no covariate"),
+        (lambda: plots.pit(REG.baseline("quasi-Poisson")), "no distribution"),
+        (lambda: plots.pit(REG.fit(), bins=0), "bins"),
+        (lambda: plots.pit(REG.fit(), ax=pd.Index([])), "one matplotlib Axes"),
+    ],
+)
+def test_bad_arguments(call, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        call()

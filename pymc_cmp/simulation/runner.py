@@ -1,0 +1,158 @@
+"""Lay out the scenarios of a study, and share their fits among joblib's workers."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import joblib
+import numpy as np
+import pandas as pd
+from rich.progress import MofNCompleteColumn, Progress
+
+from pymc_cmp.regression.columns import as_frame
+from pymc_cmp.simulation.scenario import Scenario, model_for
+from pymc_cmp.simulation.study import Cell, Study
+
+# A fit takes about a millisecond, so this many outweigh the cost of sending a task.
+_BATCH = 100
+
+
+def run(
+    formula: str,
+    covariates: Any,
+    beta: Any,
+    phi: Any,
+    *,
+    sizes: Any = None,
+    replicates: int = 1000,
+    dispersion: str = "~ 1",
+    family: str = "CMPmu",
+    random_seed: int | np.random.Generator | None = None,
+    n_jobs: int | None = None,
+    progressbar: bool = True,
+) -> Study:
+    """Draw data sets from a regression, and fit each by maximum likelihood.
+
+    Parameters
+    ----------
+    formula : str
+        The terms of the mean, such as ``"~ x + g + offset(log(t))"``. A response is ignored.
+    covariates : DataFrame or callable
+        The rows of the design, or a function from a sample size to that many rows.
+    beta : sequence, dict or Series
+        The true coefficients, in the order of ``fit.params`` or by name.
+    phi : float or sequence
+        The true phi of each scenario. Under a dispersion formula, each is a sequence or a dict of
+        that formula's coefficients.
+    sizes : int or sequence of int, optional
+        The sample sizes. A frame is repeated to fill them, so they must be multiples of its
+        length, which is the default.
+    replicates : int
+        The data sets for each phi and size.
+    dispersion, family : str
+        As in `~pymc_cmp.CMPRegression`, both to draw and to fit.
+    random_seed : int or numpy.random.Generator, optional
+        The same seed gives the same data sets, whatever the workers.
+    n_jobs : int, optional
+        The number of processes; -1 for one a core. By default one, or what
+        ``joblib.parallel_config`` says.
+    progressbar : bool
+        Whether to show progress, and the failed fits so far.
+
+    Returns
+    -------
+    Study
+    """
+    _check_count(replicates, "replicates")
+    if not callable(covariates):
+        covariates = as_frame(covariates)
+        sizes = len(covariates) if sizes is None else sizes
+    elif sizes is None:
+        raise ValueError("covariates is a function, so pass the sample sizes in sizes=.")
+    sizes = _listed(sizes)
+    models = [model_for(formula, _rows(covariates, n), dispersion, family) for n in sizes]
+    if len({tuple(model._design.names) for model in models}) > 1:
+        raise ValueError("The terms differ between sizes. Give each size every factor's levels.")
+    phis = _listed(phi)
+    entropy = np.random.default_rng(random_seed).integers(2**32, size=4).tolist()
+    plan = [
+        (Scenario.of(model, beta, value), np.random.SeedSequence(entropy, spawn_key=(i,)))
+        for i, value in enumerate(phis)
+        for model in models
+    ]
+    if not plan or len({(s.label, s.design.nobs) for s, _ in plan}) < len(plan):
+        raise ValueError("phi and sizes each need at least one value, and none twice.")
+    return Study(_execute(plan, replicates, n_jobs, progressbar))
+
+
+def paper(**options: Any) -> Study:
+    """Run the study of Ribeiro Jr et al. (2018): 4 dispersions, 4 sizes, 1,000 data sets each.
+
+    The covariate ``x1`` runs evenly from 0 to 1, and ``x2`` cycles through a, b and c.
+
+    Parameters
+    ----------
+    **options
+        Arguments of `run`, such as ``random_seed`` and ``n_jobs``. They override the paper's.
+
+    Returns
+    -------
+    Study
+    """
+    settings: dict[str, Any] = {
+        "formula": "~ x1 + x2",
+        "covariates": _paper_covariates,
+        "beta": [2, 0.5, 0.8, -0.8],
+        "phi": [-1.6, -1.0, 0.0, 1.8],
+        "sizes": [50, 100, 300, 1000],
+    }
+    return run(**settings | options)
+
+
+def _paper_covariates(n: int) -> pd.DataFrame:
+    return pd.DataFrame({"x1": np.linspace(0, 1, n), "x2": np.resize(["a", "b", "c"], n)})
+
+
+def _listed(values: Any) -> list[Any]:
+    return [values] if isinstance(values, Mapping) or not np.iterable(values) else list(values)
+
+
+def _check_count(value: Any, name: str) -> None:
+    if not isinstance(value, int | np.integer) or value < 1:
+        raise ValueError(f"{name} must be a positive whole number, not {value!r}.")
+
+
+def _rows(covariates: Any, n: int) -> pd.DataFrame:
+    _check_count(n, "A sample size")
+    if callable(covariates):
+        frame = as_frame(covariates(n))
+        if len(frame) != n:
+            raise ValueError(f"covariates({n}) must return {n} rows, not {len(frame)}.")
+        return frame
+    if not len(covariates) or n % len(covariates):
+        raise ValueError(
+            f"The size {n} is not a multiple of the design's {len(covariates)} rows. For other "
+            "sizes, pass a function from the size to the rows."
+        )
+    return pd.concat([covariates] * (n // len(covariates)))
+
+
+def _execute(plan: list[Any], replicates: int, n_jobs: int | None, progressbar: bool) -> list[Cell]:
+    scenario, seed = plan[0]
+    scenario.refit(seed, range(1))  # Compile the kernel once here, not in every worker.
+    batches = [range(replicates)[i : i + _BATCH] for i in range(0, replicates, _BATCH)]
+    results = joblib.Parallel(n_jobs, return_as="generator")(
+        joblib.delayed(scenario.refit)(seed, batch) for scenario, seed in plan for batch in batches
+    )
+    done, failed = [], 0
+    columns = (*Progress.get_default_columns(), MofNCompleteColumn())
+    with Progress(*columns, disable=not progressbar) as progress:
+        task = progress.add_task("Fitting", total=len(plan) * replicates)
+        for result in results:
+            done.append(result)
+            failed += len(result[0]) - result[0].count("converged")
+            progress.update(task, advance=len(result[0]), description=f"Fitting, {failed} failed")
+    k = len(batches)
+    return [
+        Cell(scenario, seed, *map(np.concatenate, zip(*done[i * k : (i + 1) * k], strict=True)))
+        for i, (scenario, seed) in enumerate(plan)
+    ]

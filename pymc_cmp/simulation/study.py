@@ -1,0 +1,210 @@
+"""The results of a simulation study."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from pymc_cmp.regression.messages import listing
+from pymc_cmp.regression.prediction import check_alpha
+from pymc_cmp.simulation import figures
+from pymc_cmp.simulation.scenario import STATUSES, Scenario
+
+
+class Cell(NamedTuple):
+    """The fits of one scenario, with the data sets along the first axis."""
+
+    scenario: Scenario
+    seed: np.random.SeedSequence
+    status: np.ndarray
+    params: np.ndarray
+    covariances: np.ndarray
+
+    @property
+    def errors(self) -> np.ndarray:
+        """The standard errors."""
+        return np.sqrt(self.covariances.diagonal(axis1=1, axis2=2))
+
+
+class Study:
+    """What `run` returns. Each table's index starts with the true ``phi`` and the size ``n``.
+
+    Attributes
+    ----------
+    params, bse : pandas.DataFrame
+        The estimates and their standard errors, a row for each data set; NaN if its fit failed.
+    status : pandas.Series
+        For each data set: "converged"; "boundary", if an estimate is infinite; "stalled", if the
+        search found no maximum, as at the edge of CMPmu; or "rejected", if the counts were
+        constant or a group had only zeros.
+    """
+
+    def __init__(self, cells: list[Cell]) -> None:
+        self._cells = {(cell.scenario.label, cell.scenario.design.nobs): cell for cell in cells}
+        design = cells[0].scenario.design
+        self._names, self._split = design.names, len(design.mean.columns)
+        self.params = self._table(lambda cell: self._by_parameter(cell.params), "replicate")
+        self.bse = self._table(lambda cell: self._by_parameter(cell.errors), "replicate")
+        self.status = self._table(lambda cell: pd.Series(cell.status, name="status"), "replicate")
+
+    def __repr__(self) -> str:
+        failed = (self.status != "converged").sum()
+        return f"<Study of {len(self._cells)} scenarios: {len(self.status)} fits, {failed} failed>"
+
+    def _by_parameter(self, values: np.ndarray) -> pd.DataFrame:
+        return pd.DataFrame(values, columns=self._names)
+
+    def _table(self, part: Callable[[Cell], Any], *levels: str) -> Any:
+        parts = {key: part(cell) for key, cell in self._cells.items()}
+        return pd.concat(parts, names=["phi", "n", *levels]).sort_index(
+            level=["phi", "n"], sort_remaining=False
+        )
+
+    def counts(self) -> pd.DataFrame:
+        """Count the fits of each scenario by their status."""
+        table = self.status.groupby(["phi", "n"]).value_counts().unstack(fill_value=0)
+        return table.reindex(columns=STATUSES, fill_value=0)
+
+    def summary(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Tabulate the bias and coverage of each parameter, over the fits that converged.
+
+        Parameters
+        ----------
+        alpha : float
+            The Wald intervals have level ``1 - alpha``.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The ``true`` value; the ``bias``; the estimates' standard deviation ``sd`` and their
+            average standard error ``se``; the share of intervals that hold the truth,
+            ``coverage``; the Monte Carlo errors ``bias_mcse`` and ``coverage_mcse``; and the
+            number of fits that ``failed``, which the other columns leave out.
+        """
+        check_alpha(alpha)
+
+        def part(cell: Cell) -> pd.DataFrame:
+            kept, truth = cell.status == "converged", cell.scenario.truth
+            misses = self._by_parameter(cell.params[kept] - truth)
+            errors = self._by_parameter(cell.errors[kept])
+            coverage = (misses.abs() <= -special.ndtri(alpha / 2) * errors).astype(float).mean()
+            return pd.DataFrame(
+                {
+                    "true": truth,
+                    "bias": misses.mean(),
+                    "bias_mcse": misses.sem(),
+                    "sd": misses.std(),
+                    "se": errors.mean(),
+                    "coverage": coverage,
+                    "coverage_mcse": np.sqrt(coverage * (1 - coverage) / misses.count()),
+                    "failed": (~kept).sum(),
+                }
+            )
+
+        return self._table(part, "parameter")
+
+    def _pairs(self) -> dict[str, tuple[int, int]]:
+        names, split = self._names, self._split
+        return {
+            f"{names[i]}, {names[j]}": (i, j)
+            for j in range(split, len(names))
+            for i in range(split)
+        }
+
+    def _asymptotic(self, cell: Cell) -> pd.DataFrame:
+        errors, pairs = cell.errors, self._pairs().items()
+        return pd.DataFrame(
+            {k: cell.covariances[:, i, j] / (errors[:, i] * errors[:, j]) for k, (i, j) in pairs}
+        )
+
+    def correlations(self) -> pd.DataFrame:
+        """Tabulate the correlation between the estimates of each coefficient and of phi.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``empirical`` is the correlation across data sets. ``asymptotic`` is the average of the
+            one that each fit reports, from its observed information.
+        """
+
+        def part(cell: Cell) -> pd.DataFrame:
+            across = self._by_parameter(cell.params).corr().to_numpy()
+            empirical = [across[pair] for pair in self._pairs().values()]
+            return pd.DataFrame(
+                {"empirical": empirical, "asymptotic": self._asymptotic(cell).mean()}
+            )
+
+        return self._table(part, "pair")
+
+    def data(self, phi: float | str, n: int, replicate: int) -> pd.DataFrame:
+        """Draw one of the data sets again, to see why its fit failed.
+
+        Parameters
+        ----------
+        phi, n, replicate
+            A label in the index of ``status``.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The covariates, and the counts in ``simulated_count``.
+        """
+        cell = self._cells.get((phi, n))
+        if cell is None or replicate not in range(len(cell.status)):
+            raise ValueError(
+                f"There is no data set {(phi, n, replicate)}. Replicates count from 0, and the "
+                f"scenarios (phi, n) are {listing(self._cells)}."
+            )
+        design, counts = cell.scenario.design, cell.scenario.draw(cell.seed, replicate)
+        return design.frame.assign(**{design.response_name: counts}).reset_index(drop=True)
+
+    def plot_scenarios(self) -> Any:
+        """Plot the exact mean and dispersion index of the rows of the largest design.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        largest = max(n for _, n in self._cells)
+        cells = {phi: cell for (phi, n), cell in self._cells.items() if n == largest}
+        return figures.scenarios({phi: cell.scenario.moments() for phi, cell in cells.items()})
+
+    def plot_bias(self) -> Any:
+        """Plot the estimates' errors, in units of the average standard error at the smallest size.
+
+        Boxes show their distribution; a black bar is the bias, give or take 1.96 average standard
+        errors.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        misses = self._table(
+            lambda cell: self._by_parameter(cell.params - cell.scenario.truth), "replicate"
+        )
+        return figures.bias(misses, self.bse, self.status)
+
+    def plot_coverage(self, alpha: float = 0.05) -> Any:
+        """Plot the coverage of Wald intervals of level ``1 - alpha`` against the sample size.
+
+        Exact intervals would fall in the grey band 19 times in 20.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        coverage = self.summary(alpha)["coverage"].unstack()[self._names]
+        return figures.coverage(coverage, 1 - alpha, self.status)
+
+    def plot_correlation(self) -> Any:
+        """Plot the correlations with the estimate of phi that the fits report.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        if not self._pairs():
+            raise ValueError("The study does not estimate both beta and phi.")
+        return figures.correlation(self._table(self._asymptotic, "replicate"), self.status)

@@ -46,7 +46,8 @@ def test_pymc_checks(name):
     logcdf = keywords(name, lambda o, y: o.log_mass(0, y))
     testing.check_logcdf(family, counts, domains(name), logcdf)
     logccdf = keywords(name, lambda o, y: o.log_mass(y + 1, np.inf))
-    testing.check_logccdf(family, counts, domains(name), logccdf)
+    if hasattr(testing, "check_logccdf"):  # new in PyMC 6
+        testing.check_logccdf(family, counts, domains(name), logccdf)
     testing.check_selfconsistency_discrete_logcdf(family, counts, domains(name))
 
     def quantile(q, nu, mu=None, lam=None):

@@ -30,7 +30,8 @@ class Source:
                 "Pass a fit, as in plots.rootogram(reg.fit()), or a model and its draws, as in "
                 "plots.rootogram(reg, reg.sample())."
             )
-        self.fit, self.model = (fit, fit.model) if idata is None else (None, fit)
+        self.fit: Any = fit if idata is None else None
+        self.model: CMPRegression = fit.model if idata is None else fit
         self.design: TrainingDesign = fit._design
         if idata is None:
             if needs_likelihood and not fit._has_likelihood:

@@ -20,7 +20,8 @@ def evaluate(expression: TensorVariable) -> np.ndarray:
 class CoefficientsRV(SymbolicRandomVariable):
     """Coefficients whose product with a matrix of determinant 1 is a row of independent parts.
 
-    The inputs are the starting point, the matrix, the anchor of `Whitening`, and the parts.
+    The inputs are the starting point, the matrix, the anchor of `Whitening`, where each part
+    ends, and the parts.
     Starting from the support point, rather than from an ``initval``, leaves ``pm.do``,
     ``pm.observe`` and ``pm.compute_log_likelihood`` working.
     """
@@ -29,16 +30,18 @@ class CoefficientsRV(SymbolicRandomVariable):
 
     def dist_params(self, node: Any) -> Any:
         """Return the parts, which are what a printed model should show."""
-        return node.inputs[3:]
+        return node.inputs[4:]
 
 
 def coefficients(
-    start: np.ndarray, mixing: np.ndarray, parts: list[TensorVariable], anchor: Any = 0.0
+    start: np.ndarray, mixing: np.ndarray, anchor: Any, sizes: list[int], parts: list[Any]
 ) -> TensorVariable:
-    """Create the variable, with the shape of ``start``. The parts' lengths must be static."""
-    inputs = [pt.as_tensor_variable(x) for x in (start, mixing, anchor, *parts)]
+    """Create the variable, with the shape of ``start``."""
+    inputs = [
+        pt.as_tensor_variable(x) for x in (start, mixing, anchor, np.cumsum([0, *sizes]), *parts)
+    ]
     inner = [x.type() for x in inputs]
-    value = pt.constant(np.linalg.inv(mixing)) @ pt.concatenate(inner[3:])
+    value = pt.constant(np.linalg.inv(mixing)) @ pt.concatenate(inner[4:])
     value = pt.specify_shape(value, start.shape) if start.ndim else value[0]
     op = CoefficientsRV(
         inputs=inner, outputs=[value], ndim_supp=start.ndim, on_unused_input="ignore"
@@ -53,9 +56,8 @@ def _start(op: CoefficientsRV, rv: Any, start: Any, *others: Any) -> TensorVaria
 
 @_logprob.register(CoefficientsRV)
 def _density(op: CoefficientsRV, values: Any, *inputs: Any, **kwargs: Any) -> TensorVariable:
-    _, mixing, _, *parts = inputs
+    _, mixing, _, ends, *parts = inputs
     mixed = _product(mixing, values[0]).flatten()
-    ends = np.cumsum([0, *(part.type.shape[0] for part in parts)])
     return pt.add(*(logp(part, mixed[ends[i] : ends[i + 1]]).sum() for i, part in enumerate(parts)))
 
 

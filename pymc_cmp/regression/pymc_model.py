@@ -122,12 +122,14 @@ def _declare(
         start, bounds = start.reshape(()), bounds[0]
         affine = affine and affine._replace(centre=affine.centre[0])
     parts = [prior.fresh() for prior in block.given]
-    order = [j for prior in block.given for j in prior.positions] + block.default
+    groups = [prior.positions for prior in block.given]
     if block.default:
         mean, sd = (values[block.default] for values in normal)
         parts.append(pm.Normal.dist(mean, sd, shape=len(block.default)))
+        groups.append(block.default)
+    mixing = block.mixing[np.concatenate(groups)]
     return model.register_rv(
-        coefficients(start, block.mixing[order], parts, anchor),
+        coefficients(start, mixing, anchor, [len(group) for group in groups], parts),
         block.name,
         dims=(dim,) if dim else None,
         default_transform=Whitening(affine, bounds) if affine else bounds,

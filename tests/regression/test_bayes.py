@@ -182,7 +182,10 @@ def test_a_mode_on_a_priors_bound():
 )
 def test_flat_find_map_gives_the_reference_fit(case):
     options = {key: case[key] for key in ("dispersion", "family", "exposure")}
-    reg = CMPRegression(case["formula"], load(case["file"]), priors="flat", **options)
+    data = load(case["file"])
+    if "stage" in data:  # The reference has the stages in alphabetical order.
+        data["stage"] = data["stage"].astype(str)
+    reg = CMPRegression(case["formula"], data, priors="flat", **options)
     errors = (reg.find_map() - pd.Series(case["params"])) / pd.Series(case["bse"])
     assert (errors.abs() < 1e-4).all()
     model = reg.to_pymc()

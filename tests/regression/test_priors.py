@@ -81,6 +81,13 @@ def test_a_multivariate_prior_for_the_whole():
     assert log_prior(reg, beta=[2.0, 1.0], phi=0.7) == pytest.approx(expected)
 
 
+def test_a_mixture_prior():
+    slab = pm.NormalMixture.dist([0.5, 0.5], [0, 0], [0.1, 2])
+    reg = CMPRegression("total ~ g", DATA, priors={"g": slab, "beta": "flat", "phi": "flat"})
+    expected = np.log(stats.norm(0, [[0.1], [2]]).pdf([0.2, 1.0]).mean(axis=0)).sum()
+    assert log_prior(reg, beta=[3.0, 0.2, 1.0], phi=0.0) == pytest.approx(expected)
+
+
 def test_prior_draws_are_on_the_users_coefficients():
     shared = pm.Normal.dist(0.1, 0.05)
     reg = CMPRegression("total ~ dose + g", DATA, priors={"dose": shared, "g": shared})

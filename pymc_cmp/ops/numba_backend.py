@@ -100,8 +100,8 @@ def _draw(op: _Draw, node: Apply, **kwargs: Any) -> tuple[Callable, str]:
     for name, x in zip(names, parameters, strict=True):
         column = f"np.asarray({name}, dtype=np.float64)"
         if not is_single(x):
-            column = f"np.ascontiguousarray(np.broadcast_to({column}, shape))"
-        columns[name] = f"{column}.reshape(-1)"
+            column = f"np.broadcast_to({column}, shape)"
+        columns[name] = f"np.ascontiguousarray({column}).reshape(-1)"
     if variable.family != Family.CMP:
         columns["loc"] = f"np.log({columns['loc']})"
     body += [

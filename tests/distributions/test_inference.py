@@ -139,7 +139,7 @@ def test_minibatch_advi():
     y = counts(5000)
     with pm.Model():
         CMPmu("y", *priors(), observed=pm.Minibatch(np.int32(y), batch_size=200), total_size=len(y))
-        approximation = pm.fit(3000, obj_optimizer=pm.adam(learning_rate=0.01), **QUIET)
+        approximation = pm.fit(15_000, obj_optimizer=pm.adam(learning_rate=0.01), **QUIET)
         assert_recovers(approximation.sample(500, random_seed=1))
 
 

@@ -32,6 +32,22 @@ def test_draws_are_seeded_shaped_and_right(backend):
     np.testing.assert_array_equal(again[0], draws)
 
 
+def test_numba_and_c_agree_on_parameters_of_any_layout():
+    mu, phi, psi = pt.matrix(), pt.fscalar(), pt.lscalar()
+    variables = [
+        CMPmu.dist(mu.T, phi),
+        CMPmean.dist(mu[:, 0], phi, size=(4, 2)),
+        Hurdle.dist(psi, CMP.dist(mu[0, 0], phi=phi)),
+    ]
+    arguments = np.arange(10.0, 16).reshape(2, 3), np.float32(0.5), 1
+    python, numba = (
+        pm.compile([mu, phi, psi], variables, mode=MODES[backend], random_seed=1)(*arguments)
+        for backend in ("C", "Numba")
+    )
+    assert [x.shape for x in numba] == [(3, 2), (4, 2), ()]
+    assert [x.tolist() for x in numba] == [x.tolist() for x in python]
+
+
 @pytest.mark.parametrize("backend", ["C", "Numba"])
 def test_problems_are_reported_once(backend):
     mu = pt.vector()

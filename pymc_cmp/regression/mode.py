@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pytensor.compile.mode import get_mode
 from scipy import linalg, optimize
 
 from pymc_cmp.kernel import Family
@@ -85,7 +86,9 @@ def refine(spec: Specification, around: Gaussian, jacobian: bool) -> tuple[Gauss
     density = model.logp(jacobian=jacobian)
     slope = pt.concatenate([gradient.flatten() for gradient in pt.grad(density, inputs)])
     # The search takes some hundred calls, far too few to repay compiling the graph.
-    function = pm.compile(inputs, [density, slope], mode="FAST_COMPILE")
+    # It is "stabilize" that turns the error past CMPmu's edge into the barrier.
+    interpreted = get_mode("FAST_COMPILE").including("stabilize")
+    function = pm.compile(inputs, [density, slope], mode=interpreted)
 
     def cost(z: np.ndarray) -> tuple[Any, np.ndarray]:
         blocks = [x for x in np.split(around.centre + around.root @ z, [spec.split]) if x.size]

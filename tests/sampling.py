@@ -15,9 +15,8 @@ def assert_clean(idata, r_hat=1.01):
 def assert_same_posterior(one, other):
     """Arrays of (chain, draw) agree in mean and spread, within 4 Monte Carlo errors."""
     one, other = np.asarray(one), np.asarray(other)
-    for method, statistic in [("mean", np.mean), ("sd", np.std)]:
-        error = np.hypot(az.mcse(one, method=method), az.mcse(other, method=method))
-        assert abs(statistic(one) - statistic(other)) < 4 * error
+    for a, b in [(one, other), ((one - one.mean()) ** 2, (other - other.mean()) ** 2)]:
+        assert abs(a.mean() - b.mean()) < 4 * np.hypot(az.mcse(a), az.mcse(b))
 
 
 def as_idata(posterior, **labels):

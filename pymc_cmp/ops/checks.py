@@ -5,7 +5,7 @@ from typing import Any
 from pymc.logprob.utils import ParameterValueError
 from pytensor.compile import optdb
 from pytensor.graph.basic import Apply
-from pytensor.graph.rewriting.basic import node_rewriter
+from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from pytensor.raise_op import CheckAndRaise
 
 
@@ -27,12 +27,11 @@ def _drop_direct_check(fgraph: Any, node: Apply) -> list[Any]:
     return [node.inputs[0]]
 
 
-# PyMC asks for one of these two tags whenever it compiles a model. They are the names of rewrites
-# in "canonicalize", so they can serve as tags only in another database.
-optdb["stabilize"].register(
+# PyMC asks for one of these two tags whenever it compiles a model, in any mode.
+optdb.register(
     "pymc_cmp_drop_direct_check",
-    _drop_direct_check,
+    in2out(_drop_direct_check),
     "local_check_parameter_to_ninf_switch",
     "local_remove_check_parameter",
-    use_db_name_as_tag=False,
+    position=0.05,
 )

@@ -20,11 +20,12 @@ def test_direct_evaluation_raises(function, mu, nu):
         function(CMPmu.dist([50, mu], nu=nu), 0).eval()
 
 
+@pytest.mark.parametrize("mode", [None, "FAST_COMPILE"])
 @pytest.mark.parametrize("check_bounds", [True, False])
-def test_a_model_meets_the_barrier(check_bounds):
+def test_a_model_meets_the_barrier(check_bounds, mode):
     with pm.Model(check_bounds=check_bounds) as model:
         CMPmu("y", pm.Flat("mu"), nu=0.1, observed=2)
-        logp, slope = model.compile_fn([model.logp(), model.dlogp()])({"mu": 3.0})
+        logp, slope = model.compile_fn([model.logp(), model.dlogp()], mode=mode)({"mu": 3.0})
     assert logp == pytest.approx(-1000 * 3 * (1 + np.log1p(1.5)))
     assert slope == pytest.approx(1000 * 3 / 2.5)
 

@@ -36,7 +36,7 @@ def plot_check(dose: np.ndarray, counts: np.ndarray, replicates: np.ndarray, pat
         ax.bar(levels, high - low, 36, low, color=colour, label=f"{share:.0%} of replicates")
     nudge = np.resize(np.linspace(-14, 14, 10), len(dose))  # ten animals to a dose
     ax.plot(dose + nudge, counts, "k.", label="observed")
-    ax.set(xlabel="nitrofen (µg/l)", ylabel="offspring", xticks=levels, ylim=(-1, 45))
+    ax.set(xlabel="nitrofen (µg/l)", ylabel="offspring", xticks=levels, ylim=(-1, 50))
     ax.set_title("Posterior predictive check")
     ax.legend()
     figure.savefig(path, dpi=120)

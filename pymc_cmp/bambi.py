@@ -15,7 +15,9 @@ try:
 except ModuleNotFoundError as error:
     if error.name != "bambi":
         raise
-    raise ImportError("pymc_cmp.bambi needs Bambi: pip install 'pymc_cmp[bambi]'.") from error
+    raise ImportError(
+        "pymc_cmp.bambi needs Bambi. In the folder of pymc_cmp, run: pip install '.[bambi]'"
+    ) from error
 
 __all__ = ["family"]
 

@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pytensor.compile.mode import get_mode
 from scipy import linalg, optimize
 
 from pymc_cmp.kernel import Family
@@ -86,9 +85,7 @@ def refine(spec: Specification, around: Gaussian, jacobian: bool) -> tuple[Gauss
     density = model.logp(jacobian=jacobian)
     slope = pt.concatenate([gradient.flatten() for gradient in pt.grad(density, inputs)])
     # The search takes some hundred calls, far too few to repay compiling the graph.
-    # It is "stabilize" that turns the error past CMPmu's edge into the barrier.
-    interpreted = get_mode("FAST_COMPILE").including("stabilize")
-    function = pm.compile(inputs, [density, slope], mode=interpreted)
+    function = pm.compile(inputs, [density, slope], mode="FAST_COMPILE")
 
     def cost(z: np.ndarray) -> tuple[Any, np.ndarray]:
         blocks = [x for x in np.split(around.centre + around.root @ z, [spec.split]) if x.size]

@@ -13,6 +13,7 @@ from pymc_cmp.regression import diagnostics
 from pymc_cmp.regression.design import Design, TrainingDesign
 from pymc_cmp.regression.likelihood import edge_margin
 from pymc_cmp.regression.messages import listing, suggestion, warn
+from pymc_cmp.regression.prediction import approximate_mean
 from pymc_cmp.regression.predictor import Predictor
 
 _TAKEN = {"beta", "phi", "term", "dispersion_term", "obs", "observation", "chain", "draw", "sample"}
@@ -153,14 +154,6 @@ def predictors(design: Design, params: np.ndarray) -> tuple[np.ndarray, np.ndarr
         beta @ design.mean.matrix.T + design.mean.offset,
         gamma @ design.dispersion.matrix[rows].T + design.dispersion.offset[rows],
     )
-
-
-def approximate_mean(family: Family, eta: np.ndarray, phi: np.ndarray) -> np.ndarray:
-    """Return mu; for CMP, that of the same distribution written as CMPmu."""
-    with np.errstate(all="ignore"):
-        if family != Family.CMP:
-            return np.exp(eta)
-        return np.exp(eta / np.exp(phi)) + np.expm1(-phi) / 2
 
 
 def _block(group: Any, name: str, predictor: Predictor) -> xr.DataArray:

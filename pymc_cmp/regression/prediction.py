@@ -20,6 +20,14 @@ def check_alpha(alpha: float) -> None:
         raise ValueError(f"alpha must be between 0 and 1 (0.05 for a 95% interval), not {alpha}.")
 
 
+def approximate_mean(family: Family, eta: np.ndarray, phi: np.ndarray) -> np.ndarray:
+    """Return mu; for CMP, that of the same distribution written as CMPmu."""
+    with np.errstate(all="ignore"):
+        if family != Family.CMP:
+            return np.exp(eta)
+        return np.exp(eta / np.exp(phi)) + np.expm1(-phi) / 2
+
+
 class Prediction:
     """The fitted distribution of each of a set of rows, as ``get_prediction`` returns it."""
 
@@ -52,7 +60,7 @@ class Prediction:
         quantities = {
             "mean": lambda: self._moments.mean,
             "var": lambda: self._fit._scale * self._moments.variance,
-            "mu": self._mu,
+            "mu": lambda: approximate_mean(self._family, self._eta, self._phi),
             "phi": lambda: np.broadcast_to(self._phi, self._eta.shape),
         }
         if which not in quantities:
@@ -60,12 +68,6 @@ class Prediction:
                 f"There is no which={which!r}. {suggestion(str(which), [*quantities, 'prob'])}"
             )
         return self._label(quantities[which]()[:, None], [which])[which]
-
-    def _mu(self) -> np.ndarray:
-        with np.errstate(all="ignore"):
-            if self._family != Family.CMP:
-                return np.exp(self._eta)
-            return np.exp(self._eta / np.exp(self._phi)) + np.expm1(-self._phi) / 2
 
     def _probabilities(self, y_values: Any) -> pd.DataFrame:
         if not self._fit._has_likelihood:

@@ -1,5 +1,6 @@
 """Side-by-side timing, and the report."""
 
+import gc
 import time
 
 
@@ -12,6 +13,8 @@ def best_times(*functions, seconds=0.6, rounds=3):
         function()
         batches.append(max(1, int(0.004 / (time.perf_counter() - start))))
     best, stop = [float("inf")] * len(functions), time.perf_counter() + seconds
+    gc.collect()
+    gc.disable()  # as timeit does, so that neither pays for the other's garbage
     while rounds > 0 or time.perf_counter() < stop:
         rounds -= 1
         for i, (function, batch) in enumerate(zip(functions, batches, strict=True)):
@@ -19,6 +22,7 @@ def best_times(*functions, seconds=0.6, rounds=3):
             for _ in range(batch):
                 function()
             best[i] = min(best[i], (time.perf_counter() - start) / batch)
+    gc.enable()
     return best
 
 

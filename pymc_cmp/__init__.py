@@ -6,7 +6,10 @@ from typing import TYPE_CHECKING, Any
 from pymc_cmp.distributions import CMP, CMPmean, CMPmu, Hurdle, ZeroInflated
 
 if TYPE_CHECKING:
-    from pymc_cmp import datasets, plots, simulation, stats
+    import pymc_cmp.datasets as datasets
+    import pymc_cmp.plots as plots
+    import pymc_cmp.simulation as simulation
+    import pymc_cmp.stats as stats
     from pymc_cmp.regression import CMPRegression
 
 __version__ = "0.1.0"

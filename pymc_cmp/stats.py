@@ -29,6 +29,9 @@ __all__ = [
     "zero_inflation_index",
 ]
 
+# SciPy gives up on an expected value after 1,000 terms, which overdispersion soon outgrows.
+_MOST_TERMS = 1_000_000
+
 
 def _log(value: ArrayLike) -> np.ndarray:
     with np.errstate(divide="ignore", invalid="ignore"):  # the kernel rejects what is not positive
@@ -81,6 +84,24 @@ class _COMPoisson(rv_discrete):
 
     def _entropy(self, *parameters: Any) -> np.ndarray:
         return kernel.describe(self._family, *self._point(*parameters)).entropy
+
+    def expect(self, *args: Any, **kwargs: Any) -> Any:
+        """Return an expected value, as `scipy.stats.rv_discrete.expect` does."""
+        return super().expect(*args, **{"maxcount": _MOST_TERMS, **kwargs})
+
+    def _munp(self, n: int, *parameters: Any) -> np.ndarray:
+        return np.vectorize(lambda *one: self.expect(lambda y: np.float64(y) ** n, one))(
+            *parameters
+        )
+
+    def _shape_info(self) -> list[Any]:  # for scipy.stats.fit
+        from scipy.stats._distn_infrastructure import _ShapeInfo
+
+        least = 0 if self._family == Family.CMP else -np.inf
+        return [
+            _ShapeInfo(name.strip(), False, (lower, np.inf), (False, False))
+            for name, lower in zip(self.shapes.split(","), (0, least), strict=True)
+        ]
 
     def _rvs(self, *parameters: Any, size: Any = None, random_state: Any = None) -> np.ndarray:
         if not isinstance(random_state, np.random.Generator):  # SciPy's default is a RandomState

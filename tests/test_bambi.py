@@ -141,6 +141,7 @@ def test_each_call_gives_a_new_family():
         family("cmpmean")
 
 
+@pytest.mark.slow
 def test_a_mixed_model_from_fit_to_interpretation():
     rng = np.random.default_rng(0)
     g = np.repeat(np.arange(8), 25)

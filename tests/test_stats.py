@@ -84,6 +84,15 @@ def test_draws_are_seeded_and_broadcast(seed):
     np.testing.assert_array_equal(draws, again)
 
 
+def test_scipys_generic_tools():
+    o = Oracle("CMPmean", 500, -5)
+    assert stats.cmpmean(500, -5).expect() == pytest.approx(500)
+    assert stats.cmpmean.moment(5, 500, -5) == pytest.approx(float(o.p @ o.y.astype(float) ** 5))
+    y = [3, 4, 4, 5, 5, 6, 8]
+    fit = scipy.stats.fit(stats.cmpmean, y, {"mu": (1, 9), "phi": (-2, 2)})
+    assert fit.params.mu == pytest.approx(np.mean(y), rel=1e-3)
+
+
 def test_indexes():
     geometric = stats.cmp(0.75, 0)  # mean 3, variance 12
     assert stats.dispersion_index(geometric) == pytest.approx(4)

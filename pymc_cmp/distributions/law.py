@@ -17,7 +17,7 @@ from pymc_cmp.ops.checks import check_direct
 _LARGEST_START = 1e15  # keeps a support point within the integers
 
 
-def _before_cast(value: Any) -> TensorVariable:
+def before_cast(value: Any) -> TensorVariable:
     """Undo a cast to integers, so that a fraction set by pm.set_data is impossible, not cut."""
     value = pt.as_tensor_variable(value)
     if value.owner and isinstance(getattr(value.owner.op, "scalar_op", None), Cast):
@@ -39,7 +39,7 @@ class Law:
 
     def pmf(self, value: Any, loc: Any, phi: Any) -> TensorVariable:
         """Return log p(value), unchecked."""
-        return ops.log_pmf(self.family, _before_cast(value), self.eta(loc), phi)
+        return ops.log_pmf(self.family, before_cast(value), self.eta(loc), phi)
 
     def mass(self, lower: Any, upper: Any, loc: Any, phi: Any) -> TensorVariable:
         """Return log P(lower <= Y <= upper), unchecked."""

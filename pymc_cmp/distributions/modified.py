@@ -17,7 +17,7 @@ from pytensor.tensor import TensorVariable
 from pytensor.tensor.type_other import NoneTypeT
 
 from pymc_cmp.distributions.com_poisson import PlainRV
-from pymc_cmp.distributions.law import Law
+from pymc_cmp.distributions.law import Law, before_cast
 from pymc_cmp.distributions.observed import Counts
 from pymc_cmp.kernel import Family
 from pymc_cmp.ops import CountRV, as_float
@@ -52,6 +52,13 @@ class TruncatedRV(ModifiedRV):
     parameters = ("loc", "phi", "lower", "upper")
 
 
+class TruncatedZerosRV(ModifiedRV):
+    """What ``pm.Truncated`` makes of a zero-inflated or hurdle variable."""
+
+    prefix = "TruncatedZeroModified"
+    parameters = ("psi", "loc", "phi", "lower", "upper")
+
+
 class _Modified:
     """The probabilities of one variable."""
 
@@ -71,7 +78,8 @@ class _Modified:
         if self.psi is None:
             return log_count
         log_count = pt.log(self.psi) + log_count
-        return pt.switch(includes_zero, pt.logaddexp(pt.log1p(-self.psi), log_count), log_count)
+        # Written as log(1 - psi), so that PyTensor keeps it finite under a logit link.
+        return pt.switch(includes_zero, pt.logaddexp(pt.log(1 - self.psi), log_count), log_count)
 
     def _finish(self, result: Any, past_edge: Any) -> TensorVariable:
         if self.law.family == Family.CMPmu:
@@ -83,10 +91,11 @@ class _Modified:
         return maybe_resize(self.law.check(result, *self.base), self.size)
 
     def logp(self, value: Any) -> TensorVariable:
+        value = before_cast(value)
         plain = self.law.pmf(value, *self.base)
         inside = pt.ge(value, self.lower) & pt.le(value, self.upper)
         result = self._mix(pt.switch(inside, plain, -np.inf), pt.eq(value, 0))
-        # A second barrier, in case pm.Truncated subtracts a tail and with it the first.
+        # A second barrier, in case a wrapper of PyMC's subtracts a tail and with it the first.
         return self._finish(result, plain + self.law.barrier(*self.base))
 
     def log_mass(self, start: Any, stop: Any) -> TensorVariable:
@@ -113,25 +122,40 @@ def _modified_logccdf(op: ModifiedRV, value: Any, *inputs: Any, **kwargs: Any) -
 @_support_point.register(ModifiedRV)
 def _modified_support_point(op: ModifiedRV, rv: Any, *inputs: Any) -> TensorVariable:
     m = _Modified(op, inputs)
-    point = pt.clip(m.law.support_point(rv, m.size, *m.base), pt.ceil(m.lower), pt.floor(m.upper))
+    point = pt.clip(
+        m.law.support_point(rv, m.size, *m.base), pt.ceil(as_float(m.lower)), pt.floor(m.upper)
+    )
     return point if m.psi is None else pt.switch(m.psi > 0, point, 0)
 
 
-@_truncated.register(PlainRV)
-def _truncate(op: PlainRV, lower: Any, upper: Any, size: Any, *inputs: Any) -> TensorVariable:
-    lower, upper = 0 if lower is None else lower, np.inf if upper is None else upper
+@_truncated.register(CountRV)
+def _truncate(op: CountRV, lower: Any, upper: Any, size: Any, *inputs: Any) -> TensorVariable:
+    old = op.named(inputs[2:])
+    lower = as_float(-np.inf if lower is None else lower)
+    upper = as_float(np.inf if upper is None else upper)
     options = {} if isinstance(getattr(size, "type", None), NoneTypeT) else {"size": size}
-    return _modify(TruncatedRV, op, inputs, options, lower=lower, upper=upper)
+    if isinstance(op, PlainRV):
+        return _modify(TruncatedRV, op, inputs, options, lower=lower, upper=upper)
+    bounds = {"lower": pt.maximum(lower, old["lower"]), "upper": pt.minimum(upper, old["upper"])}
+    if "psi" not in op.parameters:
+        return _modify(TruncatedRV, op, inputs, options, **bounds)
+    # The count keeps a share of its probability, and the extra zeros all of theirs or none.
+    law, base, psi = Law(op.family), (old["loc"], old["phi"]), old["psi"]
+    kept = law.mass(bounds["lower"], bounds["upper"], *base)
+    kept -= law.mass(old["lower"], old["upper"], *base)
+    psi = pt.sigmoid(pt.log(psi) - pt.log(1 - psi) + kept)
+    psi = pt.switch((lower <= 0) & (upper >= 0), psi, 1)
+    return _modify(TruncatedZerosRV, op, inputs, options, psi=psi, **bounds)
 
 
 def _modify(
-    rv_type: type[ModifiedRV], op: PlainRV, inputs: Any, options: dict[str, Any], **extra: Any
+    rv_type: type[ModifiedRV], op: CountRV, inputs: Any, options: dict[str, Any], **extra: Any
 ) -> TensorVariable:
-    """Create a modified variable from the Op and the inputs of a plain one."""
-    _, size, loc, phi = inputs
+    """Create a modified variable from the Op and the inputs of another."""
+    _, size, *parameters = inputs
+    named = op.named(parameters) | extra
     if options.get("size") is None and options.get("shape") is None:
-        loc = maybe_resize(loc, size)  # keep the plain variable's own size
-    named = {"loc": loc, "phi": phi, **extra}
+        named["loc"] = maybe_resize(named["loc"], size)  # keep the other variable's own size
     # Distribution.dist handles shape, size and rng for whichever Op its class holds.
     holder: Any = type("Modified", (Counts,), {})
     holder.rv_op = rv_type(op.family)

@@ -26,6 +26,22 @@ WRAPPERS = {
     "zero-inflated": (lambda d: ZeroInflated.dist(0.7, d), lambda p: 0.3 * (Y == 0) + 0.7 * p),
     "hurdle": (lambda d: Hurdle.dist(0.7, d), lambda p: 0.3 * (Y == 0) + 0.7 * confined(p, 1)),
     "truncated": (lambda d: pm.Truncated.dist(d, 2, 6), lambda p: confined(p, 2, 6)),
+    "truncated twice": (
+        lambda d: pm.Truncated.dist(pm.Truncated.dist(d, upper=6), 1.5, 9),
+        lambda p: confined(p, 2, 6),
+    ),
+    "zero-inflated, capped": (
+        lambda d: pm.Truncated.dist(ZeroInflated.dist(0.7, d), upper=3),
+        lambda p: confined(0.3 * (Y == 0) + 0.7 * p, 0, 3),
+    ),
+    "hurdle, capped": (
+        lambda d: pm.Truncated.dist(Hurdle.dist(0.7, d), -1, 3),
+        lambda p: confined(0.3 * (Y == 0) + 0.7 * confined(p, 1), 0, 3),
+    ),
+    "hurdle, far tail": (
+        lambda d: pm.Truncated.dist(Hurdle.dist(0.7, d), 30, 50),
+        lambda p: confined(p, 30, 50),
+    ),
     "far tail": (lambda d: pm.Truncated.dist(d, lower=30), lambda p: confined(p, 30)),
 }
 
@@ -78,6 +94,20 @@ def test_psi_at_its_ends_and_beyond(wrapper):
     assert zero == pytest.approx(-3 if wrapper is ZeroInflated else -np.inf)
     with pytest.raises(ParameterValueError, match="psi"):
         pm.logp(wrapper.dist(1.1, dist), 1).eval()
+
+
+@pytest.mark.parametrize("wrapper", [ZeroInflated, Hurdle])
+def test_a_saturated_logit_keeps_its_gradient(wrapper):
+    with pm.Model() as model:
+        wrapper("y", pm.math.sigmoid(pm.Flat("s") * np.ones(2)), CMPmu.dist(90, 0), observed=[1, 0])
+    assert model.compile_dlogp()({"s": 40.0}) == pytest.approx(-1)
+
+
+def test_a_fraction_set_later_is_not_a_zero():
+    with pm.Model() as model:
+        y = Hurdle("y", 0.5, CMPmu.dist(3, 0), observed=pm.Data("counts", [1.0, 2.0]))
+        pm.set_data({"counts": [0.5, -0.5]})
+    assert model.compile_logp(y, sum=False)({})[0].tolist() == [-np.inf] * 2
 
 
 def test_bad_arguments():

@@ -77,6 +77,8 @@ def _envelope(
     width = max(np.floor(_TOUCH * scale), 1.0)
     left = _side(point, centre, tilt, width, -(centre - lower))
     right = _side(point, centre, tilt, width, upper - centre)
+    if not centre + right[0] + right[1] < _LARGEST_SCALE:  # a nearly geometric tail is longer still
+        return only_lower, TOO_LARGE
     return _Envelope(point.log_lam, point.nu, centre, tilt, *left, *right), VALID
 
 

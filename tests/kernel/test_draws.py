@@ -69,6 +69,14 @@ def test_large_means_are_normal(family, mu, nu):
     assert stats.kstest((draws - mu) / np.sqrt(mu / nu), "norm").pvalue > LEVEL
 
 
+def test_a_geometric_tail_works_to_1e15_and_is_refused_beyond():
+    rng = np.random.default_rng(5)
+    draws = kernel.draw(rng, Family.CMPmean, np.log(1e15), -60, 20_000)
+    assert stats.kstest(draws / 1e15, "expon").pvalue > LEVEL
+    with pytest.raises(ValueError, match="above 1e15"):
+        kernel.draw(rng, Family.CMPmean, np.log(1e20), -60)
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [

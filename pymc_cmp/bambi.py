@@ -7,7 +7,7 @@ import xarray as xr
 
 from pymc_cmp import _compat, kernel
 from pymc_cmp.distributions import CMP, CMPmean, CMPmu
-from pymc_cmp.kernel.constants import LARGEST_COUNT
+from pymc_cmp.distributions.observed import is_count
 
 try:
     import bambi as bmb
@@ -151,7 +151,7 @@ def _read(term: Any, values: Any) -> np.ndarray:
             "Bambi does not implement interval censoring. Use censored(y, status) with the "
             "statuses 'left', 'none' and 'right'."
         )
-    checks = {"a count (0, 1, 2, ...)": (y >= 0) & (y <= LARGEST_COUNT) & (y == np.floor(y))}
+    checks = {"a count (0, 1, 2, ...)": is_count(y)}
     if _is_truncated(term):
         checks["within its bounds"] = (columns[1] <= y) & (y <= columns[2])
     for requirement, holds in checks.items():

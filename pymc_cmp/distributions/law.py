@@ -39,7 +39,7 @@ class Law:
 
     def pmf(self, value: Any, loc: Any, phi: Any) -> TensorVariable:
         """Return log p(value), unchecked."""
-        return ops.log_pmf(self.family, before_cast(value), self.eta(loc), phi)
+        return ops.log_pmf(self.family, value, self.eta(loc), phi)
 
     def mass(self, lower: Any, upper: Any, loc: Any, phi: Any) -> TensorVariable:
         """Return log P(lower <= Y <= upper), unchecked."""
@@ -72,7 +72,7 @@ class Law:
     def logp(self, value: Any, loc: Any, phi: Any) -> TensorVariable:
         """Return log P(Y = value)."""
         # The kernel already gives -inf for bad parameters, so a model need not check them again.
-        return self.check(self.pmf(value, loc, phi), loc, phi, check_direct)
+        return self.check(self.pmf(before_cast(value), loc, phi), loc, phi, check_direct)
 
     def logcdf(self, value: Any, loc: Any, phi: Any) -> TensorVariable:
         """Return log P(Y <= value)."""

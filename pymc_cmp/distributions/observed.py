@@ -21,6 +21,11 @@ class Counts(Discrete):
         return super().__new__(cls, name, *args, observed=observed, **kwargs)
 
 
+def is_count(values: np.ndarray) -> np.ndarray:
+    """Tell which values are whole, not negative, and small enough for float64 to hold."""
+    return (values >= 0) & (values <= LARGEST_COUNT) & (values == np.floor(values))
+
+
 def _checked(name: str, observed: Any) -> Any:
     """Raise unless these are counts, and return them in a form that PyMC reads correctly."""
     data = observed
@@ -37,7 +42,7 @@ def _checked(name: str, observed: Any) -> Any:
     except (TypeError, ValueError) as error:
         raise ValueError(f"The observed values of {name!r} must be numbers: {error}.") from None
     missing = np.isnan(values)
-    bad = ~(missing | ((values >= 0) & (values <= LARGEST_COUNT) & (values == np.floor(values))))
+    bad = ~(missing | is_count(values))
     if bad.any():
         index = tuple(int(i) for i in np.argwhere(np.atleast_1d(bad))[0])
         raise ValueError(

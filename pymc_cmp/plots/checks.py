@@ -9,14 +9,10 @@ from scipy import special, stats
 from pymc_cmp import kernel
 from pymc_cmp.plots import axes
 from pymc_cmp.plots.source import Source, is_categorical
+from pymc_cmp.regression.messages import check_positive_integer
 
 _LEVELS = np.array([0.025, 0.975])
 _MAX_BARS = 50
-
-
-def _check_bins(bins: Any) -> None:
-    if not isinstance(bins, int | np.integer) or bins < 1:
-        raise ValueError(f"bins must be a positive whole number, not {bins!r}.")
 
 
 def rootogram(fit: Any, idata: Any = None, *, max_count: int | None = None, ax: Any = None) -> Any:
@@ -150,7 +146,7 @@ def pit(
     matplotlib.axes.Axes
     """
     source = Source(fit, idata)
-    _check_bins(bins)
+    check_positive_integer(bins, "bins")
     _, values = source.quantile_residuals(random_seed)
     ax, size = axes.get_axes(ax), len(values)
     ax.hist(
@@ -193,7 +189,7 @@ def dispersion(
     source = Source(fit, idata)
     design, column = source.design, _against(source, x)
     bins = min(max(design.nobs // 12, 1), 8) if bins is None else bins
-    _check_bins(bins)
+    check_positive_integer(bins, "bins")
     group = _group(column, design.weights, bins)
     totals = np.bincount(group, design.weights)
     shares = design.weights / totals[group]

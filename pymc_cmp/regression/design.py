@@ -9,6 +9,7 @@ import pandas as pd
 from formulaic.parser.types import Factor
 from scipy.special import gammaln
 
+from pymc_cmp.kernel.constants import LARGEST_COUNT
 from pymc_cmp.regression import columns
 from pymc_cmp.regression.formula import Side, parse
 from pymc_cmp.regression.messages import listing, reject, show
@@ -333,7 +334,8 @@ def _subject(role: str, given: dict[str, Any]) -> str:
 def _check_counts(values: np.ndarray, index: pd.Index, subject: str, kind: str) -> None:
     remedy = f"{kind} cannot be negative; if this is a code for a missing value, set it to NaN."
     reject(values < 0, values, index, subject, remedy)
-    reject(values > 2**53, values, index, subject, f"{kind} must be finite, and below 2**53.")
+    remedy = f"{kind} must be finite, and below 2**53."
+    reject(values > LARGEST_COUNT, values, index, subject, remedy)
     remedy = f"{kind} must be whole numbers, not fractional."
     if kind == "Counts":
         remedy += " To model a rate, give the count as the response and the time as exposure=."

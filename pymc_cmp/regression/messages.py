@@ -48,6 +48,12 @@ def suggestion(name: str, choices: Iterable[Any]) -> str:
     return f"Choose from {listing(folded.values(), 20)}."
 
 
+def check_positive_integer(value: Any, name: str) -> None:
+    """Raise unless an option is a whole number from 1 up."""
+    if not isinstance(value, int | np.integer) or value < 1:
+        raise ValueError(f"{name} must be a positive whole number, not {value!r}.")
+
+
 def reject(bad: Any, values: Any, index: pd.Index, subject: str, remedy: str) -> None:
     """Raise a ``ValueError`` that names the first row and value where ``bad`` holds, if any."""
     if bad.any():

@@ -9,6 +9,7 @@ import pandas as pd
 from rich.progress import MofNCompleteColumn, Progress
 
 from pymc_cmp.regression.columns import as_frame
+from pymc_cmp.regression.messages import check_positive_integer
 from pymc_cmp.simulation.scenario import Scenario, model_for
 from pymc_cmp.simulation.study import Cell, Study
 
@@ -62,7 +63,7 @@ def run(
     -------
     Study
     """
-    _check_count(replicates, "replicates")
+    check_positive_integer(replicates, "replicates")
     if not callable(covariates):
         covariates = as_frame(covariates)
         sizes = len(covariates) if sizes is None else sizes
@@ -116,13 +117,8 @@ def _listed(values: Any) -> list[Any]:
     return [values] if isinstance(values, Mapping) or not np.iterable(values) else list(values)
 
 
-def _check_count(value: Any, name: str) -> None:
-    if not isinstance(value, int | np.integer) or value < 1:
-        raise ValueError(f"{name} must be a positive whole number, not {value!r}.")
-
-
 def _rows(covariates: Any, n: int) -> pd.DataFrame:
-    _check_count(n, "A sample size")
+    check_positive_integer(n, "A sample size")
     if callable(covariates):
         frame = as_frame(covariates(n))
         if len(frame) != n:

@@ -1,0 +1,1 @@
+"""What the first release promised: its public names, and everything that it could store."""

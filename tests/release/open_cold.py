@@ -1,0 +1,28 @@
+"""Open each pickle named on the command line, in a process that has not imported pymc_cmp.
+
+Other libraries are imported once, before forking, as that takes seconds.
+"""
+
+import multiprocessing
+import pickle
+import sys
+
+import formulaic  # noqa: F401
+import pymc  # noqa: F401
+
+
+def load(file):
+    assert "pymc_cmp" not in sys.modules
+    with open(file, "rb") as stream:
+        repr(pickle.load(stream))
+
+
+if __name__ == "__main__":
+    failed = []
+    for file in sys.argv[1:]:
+        child = multiprocessing.get_context("fork").Process(target=load, args=[file])
+        child.start()
+        child.join()
+        if child.exitcode:
+            failed.append(file)
+    sys.exit(f"These did not open: {failed}" if failed else 0)

@@ -1,0 +1,71 @@
+"""A program written against the release still finds every name and argument."""
+
+import json
+from itertools import takewhile
+from pathlib import Path
+
+import pytest
+
+from tests.release import interface, released
+
+RECORD = json.loads(Path(__file__).with_name("interface.json").read_text())
+
+
+def breaks(old, new):
+    """List the ways in which a call that suited one signature may not suit another."""
+    old, new = ([word for word in text.split(", ") if word] for text in (old, new))
+    old_places, new_places = (
+        [word.rstrip("=") for word in takewhile(lambda word: word[0] != "*", words)]
+        for words in (old, new)
+    )
+    found = [f"{word} is lost" for word in old if word != "*" and not {word, f"{word}="} & {*new}]
+    found += [f"{word} is required" for word in new if word.isidentifier() and word not in old]
+    if new_places[: len(old_places)] != old_places or ("*args" in old and new_places != old_places):
+        found.append("the positions changed")
+    return found
+
+
+@pytest.mark.parametrize("place", RECORD)
+def test_names_and_arguments_are_kept(place):
+    if "bambi" in place or "unexported" in place:
+        pytest.importorskip("bambi")
+    reach, names = interface.PLACES[place]
+    owner = reach()
+    assert not set(RECORD[place]) - set(names(owner))
+    for name, old in RECORD[place].items():
+        new = interface.describe(owner, name)
+        if old is None:
+            assert new is None, f"{name} was a value, and is now a method"
+        else:
+            assert new is not None, f"{name} can no longer be called"
+            assert not breaks(old, new), f"{name}({old}) became {name}({new})"
+
+
+def test_a_likelihood_ratio_unpacks_as_it_did():
+    test = interface.PLACES["fit.poisson_test()"][0]()
+    assert tuple(test) == tuple(getattr(test, name) for name in RECORD["fit.poisson_test()"])
+
+
+@pytest.mark.parametrize(
+    ("new", "is_break"),
+    [
+        ("a=, b=, d=, *, c=, e=, **kwargs", False),
+        ("a, b=, c=, **kwargs", False),
+        ("a, *, c=, **kwargs", True),
+        ("a, b, *, c=, **kwargs", True),
+        ("a, d=, b=, *, c=, **kwargs", True),
+        ("a, *, b=, c=, **kwargs", True),
+        ("/a, b=, *, c=, **kwargs", True),
+        ("a, b=, *, c=, e, **kwargs", True),
+        ("a, b=, **kwargs", True),
+        ("a, b=, *, c=", True),
+    ],
+)
+def test_what_counts_as_a_break(new, is_break):
+    assert bool(breaks("a, b=, *, c=, **kwargs", new)) == is_break
+
+
+@pytest.mark.slow
+def test_the_record_is_that_of_the_released_code(released_code, tmp_path):
+    released.run(released_code, "interface", tmp_path / "interface.json")
+    assert json.loads((tmp_path / "interface.json").read_text()) == RECORD

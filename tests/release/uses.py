@@ -1,0 +1,212 @@
+"""What a user does with each stored object. The release and today's code both run these.
+
+Each function returns plain values by name. Those under ``SEARCHED`` come from a new search for a
+maximum, so they agree only as far as the search converges.
+"""
+
+import contextlib
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor
+import pytest
+
+from pymc_cmp.regression import CMPRegression, CMPResults, anova
+from pymc_cmp.simulation import Study
+
+SEARCHED = "searched"
+SHORT_RUN = {"draws": 10, "tune": 10, "chains": 1, "random_seed": 1, "progressbar": False}
+SHORT_RUN |= {"compute_convergence_checks": False, "nuts_sampler": "pymc"}
+
+
+def backend(name):
+    """Compile nothing, which saves minutes, except for the object that is about compiling."""
+    if name == "compiled function":
+        return contextlib.nullcontext()
+    return pytensor.config.change_flags(mode="FAST_COMPILE", cxx="")
+
+
+def frame(rows=90, seed=0):
+    rng = np.random.default_rng(seed)
+    x, t = rng.uniform(-1, 1, rows), rng.uniform(0.8, 1.25, rows)
+    g = np.resize(["a", "b", "c"], rows)
+    y = rng.binomial(40, 0.35 * t * np.exp(0.3 * x + 0.1 * (g == "b")))
+    wide = rng.negative_binomial(0.3, 0.1, rows)
+    return pd.DataFrame(
+        {
+            "y": y,
+            "wide": wide,
+            "mixed": np.where(g == "c", wide, y),
+            "tight": rng.integers(4, 6, rows),
+            "rare": rng.binomial(3, 0.08, rows),
+            "x": x,
+            "z": rng.uniform(-0.2, 0.2, rows),
+            "t": t,
+            "g": g,
+            "k": rng.integers(1, 4, rows),
+            "w": rng.integers(1, 4, rows),
+            "flag": rng.random(rows) < 0.5,
+            "ordered": pd.Categorical(
+                rng.choice(["low", "high"], rows), ["no", "low", "high"], True
+            ),
+            "digits": rng.integers(1, 9, rows).astype(str),
+            "leaf area": rng.uniform(1, 5, rows),
+            "dose.mg": rng.uniform(0, 2, rows),
+        }
+    )
+
+
+def new_rows():
+    """Rows inside the fitted range, one of them incomplete, that lack a level of ``g``."""
+    rows = frame(9, seed=1).query("g != 'a'").set_axis(list("uvwxyz"))
+    return rows.assign(x=[-0.6, 0.1, np.nan, 0.3, 0.5, 0.7], z=rows["z"] / 2)
+
+
+def _arrays_for(fit):
+    """The offset and exposure of new rows, for a model that was given its own as arrays."""
+    if fit.summary().facts.get("Exposure") != "an array":
+        return {}
+    return {"offset": np.linspace(0, 0.1, 6), "exposure": np.linspace(1, 2, 6)}
+
+
+def _attributes(thing, names):
+    return {name: getattr(thing, name) for name in names.split()}
+
+
+def _refit(fit):
+    """Where a search stalls is no estimate, and may move."""
+    found = _attributes(fit, "family converged nobs") | {"names": list(fit.params.index)}
+    if fit.converged:
+        new = fit.predict(new_rows(), **_arrays_for(fit))
+        return found | _attributes(fit, "params bse llf") | {"new": new}
+    state = fit.summary().facts["Converged"]
+    return found | {"state": state} | ({"llf": fit.llf} if "boundary" in state else {})
+
+
+def model(model):
+    found = _attributes(model, "formula dispersion family")
+    found["class"] = isinstance(model, CMPRegression)
+    found["priors"] = list(model.priors) if isinstance(model.priors, dict) else model.priors
+    return found | {SEARCHED: {"fit": _refit(model.fit()), "baseline": _refit(model.baseline())}}
+
+
+def mode(model):
+    return {SEARCHED: model.find_map()}
+
+
+def fit(fit):
+    names = "family params bse tvalues pvalues llf aic bic nobs df_resid converged"
+    is_baseline = fit.family.endswith("Poisson")
+    found = _attributes(fit, f"{names} deviance scale" if is_baseline else names)
+    found |= {"class": isinstance(fit, CMPResults), "repr": repr(fit)}
+    found |= {"cov": fit.cov_params(), "corr": fit.corr_params(), "wald": fit.conf_int(0.1)}
+    # The advice in a warning may be reworded.
+    report = fit.summary()
+    found |= {"summary": str(report).split("\nWarning: ")[0], "warns": bool(report.notes)}
+    for label, rows, arrays in [("fitted", None, {}), ("new", new_rows(), _arrays_for(fit))]:
+        found[label] = {w: fit.predict(rows, w, **arrays) for w in ["mean", "var", "mu", "phi"]}
+        found[label]["table"] = fit.get_prediction(rows, **arrays).summary_frame()
+        if fit.family != "quasi-Poisson":
+            found[label]["prob"] = fit.predict(rows, "prob", **arrays)
+    again = fit.model.baseline(fit.family) if is_baseline else fit.model.fit()
+    searched = found[SEARCHED] = {"refit": _refit(again)}
+    if "Against Poisson" in report.facts:
+        searched["test"] = likelihood_ratio(fit.poisson_test())
+    if fit.converged and fit.family != "quasi-Poisson" and fit.model.formula == "y ~ x + g":
+        searched["profile"] = fit.conf_int(method="profile")
+    return found
+
+
+def strict(model):
+    fit = model.fit()
+    with pytest.raises(ValueError, match="missing"):
+        fit.predict(new_rows())
+    return {SEARCHED: fit.predict(new_rows().dropna())}
+
+
+def annotated(fit):
+    return {"label": fit.label, "notes": fit.model.notes, "cycle": fit.model.best is fit}
+
+
+def together(things):
+    """Fits stored with their model still share it, and are nested with one made today."""
+    larger = CMPRegression("y ~ x + g + z", frame(), family="CMPmu").fit()
+    table = anova(things["poisson"], things["fit"], larger)
+    shared = things["fit"].model is things["poisson"].model is things["model"]
+    return {"shared": shared, SEARCHED: table[["n_params", "llf", "statistic", "df", "pvalue"]]}
+
+
+def prediction(prediction):
+    return {"table": prediction.summary_frame(0.2)}
+
+
+def summary(summary):
+    found = _attributes(summary, "title facts coefficients notes")
+    return found | {"text": str(summary), "html": summary._repr_html_()}
+
+
+def likelihood_ratio(test):
+    return _attributes(test, "statistic df pvalue") | {"unpacked": np.array([*test])}
+
+
+def study(study):
+    found = _attributes(study, "params bse status label")
+    found |= {"class": isinstance(study, Study), "repr": repr(study), "counts": study.counts()}
+    found |= {"summary": study.summary(0.1), "correlations": study.correlations()}
+    return found | {"data": study.data(*study.status.index[-2])}
+
+
+def frozen(dist):
+    counts, levels = np.arange(12)[:, None], np.array([[0.01], [0.5], [0.9]])
+    found = {name: getattr(dist, name)(counts) for name in ["pmf", "logcdf", "sf"]}
+    found |= {"ppf": dist.ppf(levels), "moments": np.array(dist.stats("mvsk"))}
+    return found | {"entropy": dist.entropy(), "draws": dist.rvs((5, 2), random_state=1)}
+
+
+def pymc_model(model):
+    start = model.initial_point(random_seed=1)
+    point = {k: v + 0.05 if v.dtype.kind == "f" else v for k, v in start.items()}
+    names = [variable.name for variable in model.basic_RVs + model.potentials]
+    found = {"start": start, "dims": dict(model.named_vars_to_dims), "coords": model.coords}
+    found["logp"] = dict(zip(names, model.compile_logp(sum=False)(point), strict=True))
+    smooth = [variable for variable in model.free_RVs if variable.dtype.startswith("float")]
+    found["gradient"] = model.compile_dlogp(smooth)(point)
+    return found
+
+
+def bambi_family(family):
+    import bambi as bmb
+
+    model = bmb.Model("y ~ x", frame(), family=family)
+    model.build()
+    built = model.backend.model
+    return {"name": family.name, "logp": built.compile_logp()(built.initial_point(1))}
+
+
+def variable(dist):
+    values = np.arange(6)
+    found = {"logp": pm.logp(dist, values).eval(), "logcdf": pm.logcdf(dist, values).eval()}
+    return found | {"draws": pm.draw(dist, 20, random_seed=1)}
+
+
+def compiled(function):
+    return dict(enumerate(function([3.0, 6.5], 0.4)))
+
+
+def layout(idata):
+    """The names in a posterior: of its variables, their dimensions, and the labels along those."""
+    return {
+        f"{group}/{name}": {dim: values[dim].values.tolist() for dim in values.dims}
+        for group in ["posterior", "log_likelihood", "observed_data"]
+        for name, values in idata[group].data_vars.items()
+    }
+
+
+def posterior(model, idata):
+    found = {"layout": layout(idata), "family": idata.posterior.attrs["family"]}
+    for label, rows in [("fitted", None), ("new", new_rows())]:
+        for which in ["count", "mean", "var", "mu", "phi"]:
+            draws = model.posterior_predict(idata, rows, which, random_seed=1)
+            found[f"{label} {which}"] = draws.to_series()
+    return found

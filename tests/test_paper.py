@@ -8,12 +8,19 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import special
 
 from tests.data import FITS, load
 
 pytestmark = pytest.mark.slow
 ROOT = Path(__file__).parents[1]
 CASES = ["cotton", "soybean", "nitrofen"]
+CONVERGED = {
+    "largest squared error of the mean": "0.0386",  # printed cut short, as 0.038
+    "largest squared error of the variance": "70.64",  # printed as 63.903
+    "smallest dispersion index": "0.168",  # as printed
+    "largest dispersion index": "4.209",  # printed as 4.213
+}
 
 
 def command(folder, *arguments, **environment):
@@ -62,7 +69,22 @@ def test_z(out):
 
 
 def test_approximations_are_those_of_converged_sums(out):
-    agree(read(out, "approximations").assign(printed=["0.0386", "70.64", "0.168", "4.209"]))
+    # The paper's sums on this grid (55 values of mu from 3 to 30, 50 of phi from -1.5 to 1.8) do
+    # not agree with converged ones. These come from summing each pmf to convergence, without the
+    # package; test_the_overriding_approximations_are_direct_sums repeats that.
+    agree(read(out, "approximations").assign(printed=list(CONVERGED.values())))
+
+
+def test_the_overriding_approximations_are_direct_sums():
+    mu, phi = np.meshgrid(np.linspace(3, 30, 55), np.linspace(-1.5, 1.8, 50))
+    nu, y = np.exp(phi), np.arange(1000)[:, None, None]
+    pmf = special.softmax(nu * (y * np.log(mu + (nu - 1) / (2 * nu)) - special.gammaln(y + 1)), 0)
+    mean = (y * pmf).sum(axis=0)
+    variance = ((y - mean) ** 2 * pmf).sum(axis=0)
+    errors, index = [(mean - mu) ** 2, (variance - mu / nu) ** 2], variance / mean
+    sums = [errors[0].max(), errors[1].max(), index.min(), index.max()]
+    table = {"row": list(CONVERGED), "column": "", "ours": sums, "printed": CONVERGED.values()}
+    agree(pd.DataFrame(table))
 
 
 @pytest.mark.parametrize("case", CASES)
@@ -92,7 +114,11 @@ def test_likelihoods(out, case):
 
 def test_soybean_goes_on_to_the_maximum(out):
     table = read(out, "soybean_estimates")
-    agree(table[table["column"] == "CMP Est"][:2].assign(printed=["-0.7820", "2.2243"]))
+    # The paper prints phi = -0.7785 and an intercept of 2.2320, where its optimiser stopped short.
+    # These are the maximum, from the independent fit of soybean.txt as CMP in reference/fits.json.
+    [maximum] = [f["params"] for f in FITS if (f["file"], f["family"]) == ("soybean.txt", "CMP")]
+    converged = [f"{maximum[name]:.4f}" for name in ("phi", "Intercept")]
+    agree(table[table["column"] == "CMP Est"][:2].assign(printed=converged))
 
 
 def test_nested_tests(out):

@@ -3,6 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from pymc_cmp import _migration
 from pymc_cmp.distributions import CMP, CMPmean, CMPmu, Hurdle, ZeroInflated
 
 if TYPE_CHECKING:
@@ -11,6 +12,8 @@ if TYPE_CHECKING:
     import pymc_cmp.simulation as simulation
     import pymc_cmp.stats as stats
     from pymc_cmp.regression import CMPRegression
+
+_migration.restore_paths("kernel", "ops", "distributions")
 
 __version__ = "0.1.0"
 __all__ = [

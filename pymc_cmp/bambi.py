@@ -111,11 +111,13 @@ class _Family(bmb.Family):
             counts = np.where(is_hidden, y.astype(counts.dtype), counts)
         return xr.DataArray(counts, coords=coords)
 
-    def _parameters(self, model: Any, posterior: Any) -> tuple[kernel.Family, Any, Any, Any]:
+    def _parameters(
+        self, model: Any, posterior: Any
+    ) -> tuple[kernel.Parametrisation, Any, Any, Any]:
         draws, coords = self._make_dist_kwargs_and_coords(model, posterior)
         with np.errstate(divide="ignore", invalid="ignore"):
             eta = np.log(draws[self.likelihood.parent])
-        return kernel.Family[self.name], eta, draws["phi"], coords
+        return kernel.Parametrisation[self.name], eta, draws["phi"], coords
 
 
 def _is_truncated(term: Any) -> bool:

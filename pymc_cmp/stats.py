@@ -17,7 +17,7 @@ from numpy.typing import ArrayLike
 from scipy.stats import rv_discrete
 
 from pymc_cmp import kernel
-from pymc_cmp.kernel import Family
+from pymc_cmp.kernel import Parametrisation
 
 __all__ = [
     "cmp",
@@ -39,11 +39,11 @@ def _log(value: ArrayLike) -> np.ndarray:
 
 
 class _COMPoisson(rv_discrete):
-    _family: ClassVar[Family]
+    _family: ClassVar[Parametrisation]
 
     def _point(self, location: Any, dispersion: Any) -> tuple[np.ndarray, np.ndarray]:
         """Return eta and phi."""
-        if self._family == Family.CMP:
+        if self._family == Parametrisation.CMP:
             return _log(location), _log(dispersion)
         return _log(location), np.where(np.isfinite(dispersion), dispersion, np.nan)
 
@@ -97,7 +97,7 @@ class _COMPoisson(rv_discrete):
     def _shape_info(self) -> list[Any]:  # for scipy.stats.fit
         from scipy.stats._distn_infrastructure import _ShapeInfo
 
-        least = 0 if self._family == Family.CMP else -np.inf
+        least = 0 if self._family == Parametrisation.CMP else -np.inf
         return [
             _ShapeInfo(name.strip(), False, (lower, np.inf), (False, False))
             for name, lower in zip(self.shapes.split(","), (0, least), strict=True)
@@ -112,7 +112,7 @@ class _COMPoisson(rv_discrete):
 class _CMPmu(_COMPoisson):
     """COM-Poisson in the mean-type form, for mu > max(0, (1 - nu) / (2 nu)) with nu = exp(phi)."""
 
-    _family = Family.CMPmu
+    _family = Parametrisation.CMPmu
 
     def rvs(self, *args: Any, **kwargs: Any) -> Any:
         """Draw counts, as `scipy.stats.rv_discrete.rvs` does."""
@@ -129,13 +129,13 @@ class _CMPmu(_COMPoisson):
 class _CMPmean(_COMPoisson):
     """COM-Poisson with exact mean mu > 0 and dispersion phi = log(nu)."""
 
-    _family = Family.CMPmean
+    _family = Parametrisation.CMPmean
 
 
 class _CMP(_COMPoisson):
     """COM-Poisson in the classical form, for lam > 0 and nu > 0, or nu = 0 and lam < 1."""
 
-    _family = Family.CMP
+    _family = Parametrisation.CMP
 
 
 cmpmu = _CMPmu(name="cmpmu", shapes="mu, phi")
@@ -157,7 +157,7 @@ def log_z(lam: ArrayLike, nu: ArrayLike) -> np.ndarray:
         Infinite where the series diverges (``nu = 0`` with ``lam >= 1``), and NaN for bad
         parameters or a mean beyond float64.
     """
-    value = kernel.describe(Family.CMP, _log(lam), _log(nu)).log_z
+    value = kernel.describe(Parametrisation.CMP, _log(lam), _log(nu)).log_z
     return np.where(np.equal(nu, 0) & np.greater_equal(lam, 1), np.inf, value)[()]
 
 

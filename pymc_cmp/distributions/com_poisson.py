@@ -9,7 +9,7 @@ from pytensor.tensor import TensorVariable
 
 from pymc_cmp.distributions.law import Law
 from pymc_cmp.distributions.observed import Counts
-from pymc_cmp.kernel import Family
+from pymc_cmp.kernel import Parametrisation
 from pymc_cmp.ops import CountRV, as_float
 
 
@@ -20,13 +20,19 @@ class PlainRV(CountRV):
 class CMPmuRV(PlainRV):
     """PyMC finds a distribution's methods by the type of its variable, so each has its own."""
 
+    _kind = "distributions.cmpmu"
+
 
 class CMPmeanRV(PlainRV):
     """See `CMPmuRV`."""
 
+    _kind = "distributions.cmpmean"
+
 
 class CMPRV(PlainRV):
     """See `CMPmuRV`."""
+
+    _kind = "distributions.cmp"
 
 
 def _tensor(value: Any) -> TensorVariable:
@@ -95,8 +101,8 @@ class CMPmu(_MeanType):
     ...     y = CMPmu("y", mu=mu, phi=phi, observed=[9, 10, 10, 12, 8])
     """
 
-    rv_op = CMPmuRV(Family.CMPmu)
-    _law = Law(Family.CMPmu)
+    rv_op = CMPmuRV(Parametrisation.CMPmu)
+    _law = Law(Parametrisation.CMPmu)
     # PyMC registers only what a class's own body holds.
     support_point, logp, icdf = _law.support_point, _law.logp, _law.icdf
     logcdf, logccdf = _law.logcdf, _law.logccdf
@@ -133,8 +139,8 @@ class CMPmean(_MeanType):
     ...     y = CMPmean("y", mu=mu, phi=phi, observed=[0, 0, 7, 1, 0, 3])
     """
 
-    rv_op = CMPmeanRV(Family.CMPmean)
-    _law = Law(Family.CMPmean)
+    rv_op = CMPmeanRV(Parametrisation.CMPmean)
+    _law = Law(Parametrisation.CMPmean)
     support_point, logp, icdf = _law.support_point, _law.logp, _law.icdf
     logcdf, logccdf = _law.logcdf, _law.logccdf
 
@@ -175,7 +181,7 @@ class CMP(Counts):
     array(0.125)
     """
 
-    rv_op = CMPRV(Family.CMP)
+    rv_op = CMPRV(Parametrisation.CMP)
 
     @classmethod
     def dist(
@@ -185,6 +191,6 @@ class CMP(Counts):
         log_lam = _log_parameter("log_lam", log_lam, "lam", lam)
         return super().dist([log_lam, _log_parameter("phi", phi, "nu", nu)], **kwargs)
 
-    _law = Law(Family.CMP)
+    _law = Law(Parametrisation.CMP)
     support_point, logp, icdf = _law.support_point, _law.logp, _law.icdf
     logcdf, logccdf = _law.logcdf, _law.logccdf

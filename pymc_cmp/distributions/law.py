@@ -10,7 +10,8 @@ from pytensor.scalar import Cast
 from pytensor.tensor import TensorVariable
 
 from pymc_cmp import ops
-from pymc_cmp.kernel import EDGE_CONDITION, Family
+from pymc_cmp._storage import State, Stored
+from pymc_cmp.kernel import EDGE_CONDITION, Parametrisation
 from pymc_cmp.kernel.constants import LARGEST_PHI
 from pymc_cmp.ops.checks import check_direct
 
@@ -27,23 +28,29 @@ def before_cast(value: Any) -> TensorVariable:
     return value
 
 
-class Law:
+class Law(Stored, kind="distributions.law"):
     """What PyMC asks of a distribution. ``loc`` is mu, or log lam for the classical form."""
 
-    def __init__(self, family: int) -> None:
-        self.family = Family(family)
+    def __init__(self, form: int) -> None:
+        self.form = Parametrisation(form)
+
+    def _state(self) -> State:
+        return {"form": self.form.name}
+
+    def _restore(self, state: State) -> None:
+        self.form = Parametrisation[state["form"]]
 
     def eta(self, loc: Any) -> TensorVariable:
         """Return the kernel's location. PyTensor cancels this log against a log link's exp."""
-        return ops.as_float(loc) if self.family == Family.CMP else pt.log(ops.as_float(loc))
+        return ops.as_float(loc) if self.form == Parametrisation.CMP else pt.log(ops.as_float(loc))
 
     def pmf(self, value: Any, loc: Any, phi: Any) -> TensorVariable:
         """Return log p(value), unchecked."""
-        return ops.log_pmf(self.family, value, self.eta(loc), phi)
+        return ops.log_pmf(self.form, value, self.eta(loc), phi)
 
     def mass(self, lower: Any, upper: Any, loc: Any, phi: Any) -> TensorVariable:
         """Return log P(lower <= Y <= upper), unchecked."""
-        return ops.log_mass(self.family, lower, upper, self.eta(loc), phi)
+        return ops.log_mass(self.form, lower, upper, self.eta(loc), phi)
 
     def barrier(self, loc: Any, phi: Any) -> TensorVariable:
         """Return the log of the total probability: 0, or the barrier past the edge, or -inf."""
@@ -52,12 +59,12 @@ class Law:
     def check(self, expression: Any, loc: Any, phi: Any, how: Any = check_parameters) -> Any:
         """Attach the parameter checks to an expression."""
         eta, phi = self.eta(loc), ops.as_float(phi)
-        if self.family == Family.CMPmu:
+        if self.form == Parametrisation.CMPmu:
             barrier = self.barrier(loc, phi)
             inside = pt.eq(barrier, 0) | pt.isinf(barrier)
             expression = check_direct(expression, inside, msg=EDGE_CONDITION)
         nu_ok, message = phi > -np.inf, "mu > 0, nu > 0"
-        if self.family == Family.CMP:
+        if self.form == Parametrisation.CMP:
             nu_ok |= pt.isinf(phi) & (eta < 0)
             message = "lam > 0, nu > 0 (or nu = 0 and lam < 1)"
         valid = (eta > -np.inf) & nu_ok & (phi <= LARGEST_PHI)
@@ -65,7 +72,7 @@ class Law:
 
     def support_point(self, rv: Any, size: Any, loc: Any, phi: Any) -> TensorVariable:
         """Return a count at or near the mode."""
-        centre = pt.exp(loc / pt.exp(phi)) if self.family == Family.CMP else loc
+        centre = pt.exp(loc / pt.exp(phi)) if self.form == Parametrisation.CMP else loc
         point = pt.floor(pt.minimum(centre, _LARGEST_START))
         return pt.broadcast_arrays(point, phi)[0] if rv_size_is_none(size) else pt.full(size, point)
 
@@ -84,5 +91,5 @@ class Law:
 
     def icdf(self, value: Any, loc: Any, phi: Any) -> TensorVariable:
         """Return the least count whose CDF is at least value; NaN unless 0 <= value <= 1."""
-        count = ops.quantile(self.family, value, self.eta(loc), phi)
+        count = ops.quantile(self.form, value, self.eta(loc), phi)
         return self.check(count, loc, phi, check_icdf_parameters)

@@ -19,7 +19,7 @@ from pytensor.tensor.type_other import NoneTypeT
 from pymc_cmp.distributions.com_poisson import PlainRV
 from pymc_cmp.distributions.law import Law, before_cast
 from pymc_cmp.distributions.observed import Counts
-from pymc_cmp.kernel import Family
+from pymc_cmp.kernel import Parametrisation
 from pymc_cmp.ops import CountRV, as_float
 
 
@@ -30,14 +30,14 @@ class ModifiedRV(CountRV):
 class ZeroInflatedRV(ModifiedRV):
     """Extra zeros."""
 
-    prefix = "ZeroInflated"
+    prefix, _kind = "ZeroInflated", "distributions.zero_inflated"
     parameters = ("psi", "loc", "phi")
 
 
 class HurdleRV(ModifiedRV):
     """Zeros from psi alone."""
 
-    prefix = "Hurdle"
+    prefix, _kind = "Hurdle", "distributions.hurdle"
     parameters = ("psi", "loc", "phi")
     fixed: ClassVar = {**CountRV.fixed, "lower": 1.0}
 
@@ -48,14 +48,14 @@ class TruncatedRV(ModifiedRV):
     PyMC's own version would cancel the barrier, and inverts the CDF, which fails far in a tail.
     """
 
-    prefix = "Truncated"
+    prefix, _kind = "Truncated", "distributions.truncated"
     parameters = ("loc", "phi", "lower", "upper")
 
 
 class TruncatedZerosRV(ModifiedRV):
     """What ``pm.Truncated`` makes of a zero-inflated or hurdle variable."""
 
-    prefix = "TruncatedZeroModified"
+    prefix, _kind = "TruncatedZeroModified", "distributions.truncated_zeros"
     parameters = ("psi", "loc", "phi", "lower", "upper")
 
 
@@ -65,7 +65,7 @@ class _Modified:
     def __init__(self, op: ModifiedRV, inputs: tuple[Any, ...]) -> None:
         _, self.size, *parameters = inputs
         named = op.named(parameters)
-        self.law, self.base = Law(op.family), (named["loc"], named["phi"])
+        self.law, self.base = Law(op.form), (named["loc"], named["phi"])
         self.lower, self.upper = named["lower"], named["upper"]
         self.psi = named["psi"] if "psi" in op.parameters else None
         self.bounded = not isinstance(op, ZeroInflatedRV)
@@ -82,7 +82,7 @@ class _Modified:
         return pt.switch(includes_zero, pt.logaddexp(pt.log(1 - self.psi), log_count), log_count)
 
     def _finish(self, result: Any, past_edge: Any) -> TensorVariable:
-        if self.law.family == Family.CMPmu:
+        if self.law.form == Parametrisation.CMPmu:
             result = pt.switch(self.law.barrier(*self.base) < 0, past_edge, result)
         if self.psi is None:
             result = check_parameters(result, self.lower <= self.upper, msg="lower <= upper")
@@ -140,7 +140,7 @@ def _truncate(op: CountRV, lower: Any, upper: Any, size: Any, *inputs: Any) -> T
     if "psi" not in op.parameters:
         return _modify(TruncatedRV, op, inputs, options, **bounds)
     # The count keeps a share of its probability, and the extra zeros all of theirs or none.
-    law, base, psi = Law(op.family), (old["loc"], old["phi"]), old["psi"]
+    law, base, psi = Law(op.form), (old["loc"], old["phi"]), old["psi"]
     kept = law.mass(bounds["lower"], bounds["upper"], *base)
     kept -= law.mass(old["lower"], old["upper"], *base)
     psi = pt.sigmoid(pt.log(psi) - pt.log(1 - psi) + kept)
@@ -158,7 +158,7 @@ def _modify(
         named["loc"] = maybe_resize(named["loc"], size)  # keep the other variable's own size
     # Distribution.dist handles shape, size and rng for whichever Op its class holds.
     holder: Any = type("Modified", (Counts,), {})
-    holder.rv_op = rv_type(op.family)
+    holder.rv_op = rv_type(op.form)
     return holder.dist([as_float(named[name]) for name in rv_type.parameters], **options)
 
 

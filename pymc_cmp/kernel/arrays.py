@@ -16,19 +16,20 @@ from pymc_cmp.kernel.constants import (
     INVALID,
     LARGEST_PHI,
     PAST_EDGE,
-    Family,
+    SMALLEST_ETA,
+    Parametrisation,
 )
 
 _MODULE_OF = {
     "log_pmf": "pmf",
     "log_mass": "tails",
     "quantile": "tails",
-    "describe": "summary",
+    "describe": "description",
     "draw": "draws",
 }
 
 
-class Summary(NamedTuple):
+class Description(NamedTuple):
     """Exact summaries of a distribution."""
 
     mean: np.ndarray
@@ -54,16 +55,16 @@ def _column(array: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     return np.ascontiguousarray(array).reshape(-1)
 
 
-def call(name: str, options: tuple[int, ...], *arguments: ArrayLike) -> np.ndarray:
+def call(name: str, settings: tuple[int, ...], *arguments: ArrayLike) -> np.ndarray:
     """Broadcast the arguments, and return the entry's outputs stacked along a first axis."""
     arrays = [np.asarray(argument, dtype=np.float64) for argument in arguments]
     shape = np.broadcast(*arrays).shape
-    out = find_entry(name).compiled(*map(int, options), *(_column(a, shape) for a in arrays))
+    out = find_entry(name).compiled(*map(int, settings), *(_column(a, shape) for a in arrays))
     return out.reshape(len(out), *shape)
 
 
 def log_pmf(
-    family: Family,
+    form: Parametrisation,
     y: ArrayLike,
     eta: ArrayLike,
     phi: ArrayLike,
@@ -79,11 +80,11 @@ def log_pmf(
         from scipy.special import gammaln
 
         log_factorial = gammaln(np.add(y, 1.0))
-    return call("log_pmf", (family, order), y, log_factorial, eta, phi)
+    return call("log_pmf", (form, order), y, log_factorial, eta, phi)
 
 
 def log_mass(
-    family: Family,
+    form: Parametrisation,
     lower: ArrayLike,
     upper: ArrayLike,
     eta: ArrayLike,
@@ -95,24 +96,35 @@ def log_mass(
     Over all counts it sums nothing, and so is a cheap test of the parameters: 0 if they are valid,
     negative and finite past the edge, and -inf otherwise.
     """
-    return call("log_mass", (family, order), lower, upper, eta, phi)
+    return call("log_mass", (form, order), lower, upper, eta, phi)
 
 
 def quantile(
-    family: Family, p: ArrayLike, eta: ArrayLike, phi: ArrayLike, upper_tail: bool = False
+    form: Parametrisation, p: ArrayLike, eta: ArrayLike, phi: ArrayLike, upper_tail: bool = False
 ) -> np.ndarray:
     """Return the least y with cdf(y) >= p, or with sf(y) <= p; NaN for bad input."""
-    return call("quantile", (family, upper_tail), p, eta, phi)[0]
+    return call("quantile", (form, upper_tail), p, eta, phi)[0]
 
 
-def describe(family: Family, eta: ArrayLike, phi: ArrayLike) -> Summary:
+def describe(form: Parametrisation, eta: ArrayLike, phi: ArrayLike) -> Description:
     """Return the exact moments and other summaries; NaN for bad parameters."""
-    return Summary(*call("describe", (family,), eta, phi))
+    return Description(*call("describe", (form,), eta, phi))
+
+
+def edge(phi: ArrayLike) -> Any:
+    """Return (1 - nu) / (2 nu), the mu at which CMPmu ends. The kernel compiles this too."""
+    return np.expm1(np.negative(phi)) / 2
+
+
+def edge_margin(eta: ArrayLike, phi: ArrayLike) -> np.ndarray:
+    """Return lam ** (1 / nu) / mu for CMPmu: near 1 for large counts, and 0 at the edge."""
+    with np.errstate(all="ignore"):
+        return 1 - edge(phi) * np.exp(-np.maximum(eta, SMALLEST_ETA))
 
 
 def draw(
     rng: np.random.Generator,
-    family: Family,
+    form: int,
     eta: ArrayLike,
     phi: ArrayLike,
     size: Any = None,
@@ -127,13 +139,13 @@ def draw(
     columns = [_column(array, shape) for array in arrays]
     function = find_entry("draw").compiled
     with rng.bit_generator.lock:  # as NumPy's own methods do, since the GIL is released
-        out, problem, row = function(rng, int(family), math.prod(shape), *columns)
+        out, problem, row = function(rng, int(form), math.prod(shape), *columns)
     if problem > PAST_EDGE or (problem and warn):
-        report(family, problem, row, columns)
+        report(form, problem, row, columns)
     return out.reshape(shape)
 
 
-def report(family: int, problem: int, row: int, columns: Sequence[np.ndarray]) -> None:
+def report(form: int, problem: int, row: int, columns: Sequence[np.ndarray]) -> None:
     """Warn of, or raise, the problem that a call to draw reported."""
     if problem == PAST_EDGE:
         # The text is constant, so that Python shows it once however many draws a sampler takes.
@@ -145,7 +157,7 @@ def report(family: int, problem: int, row: int, columns: Sequence[np.ndarray]) -
         )
         return
     eta, phi, lower, upper, psi = (column[row % column.size] for column in columns)
-    name = "lam" if family == Family.CMP else "mu"
+    name = "lam" if form == Parametrisation.CMP else "mu"
     if problem == EMPTY_RANGE:
         cause = f"there is no count from {lower:g} to {upper:g}. Check the bounds"
     elif problem != INVALID:
@@ -157,7 +169,5 @@ def report(family: int, problem: int, row: int, columns: Sequence[np.ndarray]) -
             f"{name} and nu must be positive (only CMP takes nu = 0, with lam < 1), the mean "
             f"finite and phi at most {LARGEST_PHI:g}. Check the parameters, or use narrower priors"
         )
-    raise ValueError(
-        f"Cannot draw from {Family(family).name} at element {row}, where log({name}) = {eta:.6g} "
-        f"and phi = {phi:.6g}: {cause}."
-    )
+    place = f"element {row}, where log({name}) = {eta:.6g} and phi = {phi:.6g}"
+    raise ValueError(f"Cannot draw from {Parametrisation(form).name} at {place}: {cause}.")

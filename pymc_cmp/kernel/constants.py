@@ -1,10 +1,12 @@
 """What the layers above need to know about the kernel before it runs, or Numba is imported."""
 
+import math
+import sys
 from enum import IntEnum
 
 
-class Family(IntEnum):
-    """A parametrisation."""
+class Parametrisation(IntEnum):
+    """The forms of the distribution: what eta is the log of."""
 
     CMPmu = 0
     CMPmean = 1
@@ -14,6 +16,8 @@ class Family(IntEnum):
 # What parameters may be, and then what else may stop a draw; the larger the worse.
 VALID, PAST_EDGE, INVALID, TOO_LARGE, EMPTY_RANGE = range(5)
 
+# The range of log mu in which mu, and the terms that set the mean, are normal floats.
+SMALLEST_ETA, LARGEST_ETA = -700.0, math.log(sys.float_info.max)
 # Beyond this, nu times the rounding error of a log-count passes 1e-4.
 LARGEST_PHI = 25.0
 # Above this, float64 no longer holds every count.

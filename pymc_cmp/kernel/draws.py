@@ -12,9 +12,9 @@ import numpy as np
 from numba import types
 
 from pymc_cmp.kernel.constants import EMPTY_RANGE, INVALID, PAST_EDGE, TOO_LARGE, VALID
-from pymc_cmp.kernel.families import Point, locate
 from pymc_cmp.kernel.jit import VECTOR, at, entry, inline
-from pymc_cmp.kernel.terms import log_count, log_relative, log_step, spread
+from pymc_cmp.kernel.parametrisations import Classical, to_classical
+from pymc_cmp.kernel.terms import log_count, log_relative, log_step, spread, whole_bounds
 
 # A mean of 1e15, with room to spare below the 2^53 where float64 starts to skip counts.
 _LARGEST_SCALE = 4e15
@@ -29,16 +29,16 @@ _CHUNK = 128
 
 @inline
 def _side(
-    point: Point, centre: float, tilt: float, width: float, limit: float
+    cmp: Classical, centre: float, tilt: float, width: float, limit: float
 ) -> tuple[float, float]:
     """Return the lengths of the flat part and of the decay, towards the signed offset ``limit``."""
     if abs(limit) <= width:
         return abs(limit), 0.0
     d = math.copysign(width, limit)
-    decay = 1 / abs(log_step(point.log_lam, point.nu, centre, d if d > 0 else d - 1, tilt))
+    decay = 1 / abs(log_step(cmp.log_lam, cmp.nu, centre, d if d > 0 else d - 1, tilt))
     if decay > abs(limit) - width:  # most of the exponential would fall out of range
         return abs(limit), 0.0
-    return max(width + decay * log_relative(point.log_lam, point.nu, centre, d, tilt), 0.0), decay
+    return max(width + decay * log_relative(cmp.log_lam, cmp.nu, centre, d, tilt), 0.0), decay
 
 
 class _Envelope(NamedTuple):
@@ -54,32 +54,32 @@ class _Envelope(NamedTuple):
 
 @inline
 def _envelope(
-    family: int, eta: float, phi: float, lower: float, upper: float
+    form: int, eta: float, phi: float, lower: float, upper: float
 ) -> tuple[_Envelope, int]:
     """Build the envelope over [lower, upper], and say what is wrong, if anything."""
     only_lower = _Envelope(0.0, 0.0, lower, 0.0, 0.0, 0.0, 0.0, 0.0)
     if not lower <= min(upper, _LARGEST_SCALE) or np.isnan(upper):
         return only_lower, EMPTY_RANGE
-    point = locate(family, eta, phi)
-    if point.status != VALID:
-        return only_lower, point.status
-    centre = min(max(np.floor(point.a), lower), upper)
+    cmp = to_classical(form, eta, phi)
+    if cmp.status != VALID:
+        return only_lower, cmp.status
+    centre = min(max(np.floor(cmp.a), lower), upper)
     tilt = log_count(centre + 1)
-    width = np.floor(math.sqrt(centre * (_TOUCH**2 / point.nu)))
+    width = np.floor(math.sqrt(centre * (_TOUCH**2 / cmp.nu)))
     if _WIDE <= width <= min(centre - lower, upper - centre) / _WIDE and centre < _LARGEST_SCALE:
         # As log x >= 1 - 1 / x, step k + 1 from the mode, either way, lowers log w by at least
         # nu min(k, width) / (centre + width + 1). That bound needs no logarithms.
-        side = (width + 1) / 2, (centre + width + 1) / (point.nu * width)
-        return _Envelope(point.log_lam, point.nu, centre, tilt, *side, *side), VALID
-    scale = spread(point.log_lam, point.nu, centre, tilt)
+        side = (width + 1) / 2, (centre + width + 1) / (cmp.nu * width)
+        return _Envelope(cmp.log_lam, cmp.nu, centre, tilt, *side, *side), VALID
+    scale = spread(cmp.log_lam, cmp.nu, centre, tilt)
     if not min(centre + scale, upper) < _LARGEST_SCALE:
         return only_lower, TOO_LARGE
     width = max(np.floor(_TOUCH * scale), 1.0)
-    left = _side(point, centre, tilt, width, -(centre - lower))
-    right = _side(point, centre, tilt, width, upper - centre)
+    left = _side(cmp, centre, tilt, width, -(centre - lower))
+    right = _side(cmp, centre, tilt, width, upper - centre)
     if not centre + right[0] + right[1] < _LARGEST_SCALE:  # a nearly geometric tail is longer still
         return only_lower, TOO_LARGE
-    return _Envelope(point.log_lam, point.nu, centre, tilt, *left, *right), VALID
+    return _Envelope(cmp.log_lam, cmp.nu, centre, tilt, *left, *right), VALID
 
 
 @inline
@@ -101,15 +101,9 @@ def _draw(rng: Any, e: _Envelope, lower: float, upper: float) -> float:
                 return e.centre + d
 
 
-@inline
-def _bounds(lower: Any, upper: Any, i: int) -> tuple[float, float]:
-    start = np.ceil(at(lower, i))
-    return 0.0 if start < 0 else start, np.floor(at(upper, i))
-
-
 @entry(types.npy_rng, types.intp, types.intp, VECTOR, VECTOR, VECTOR, VECTOR, VECTOR)
 def draw(
-    rng: Any, family: int, n: int, eta: Any, phi: Any, lower: Any, upper: Any, psi: Any
+    rng: Any, form: int, n: int, eta: Any, phi: Any, lower: Any, upper: Any, psi: Any
 ) -> tuple[Any, int, int]:
     """Draw n counts: with probability psi from [lower, upper], and otherwise 0.
 
@@ -123,10 +117,10 @@ def draw(
     for start in range(0, n, _CHUNK):
         rows = range(start, min(start + _CHUNK, n))
         for i in rows:
-            row = (at(eta, i), at(phi, i), *_bounds(lower, upper, i))
+            row = (at(eta, i), at(phi, i), *whole_bounds(at(lower, i), at(upper, i)))
             if row != last:
                 last = row
-                envelope, problem = _envelope(family, *row)
+                envelope, problem = _envelope(form, *row)
                 outcome = max(outcome, problem)
             if not 0 <= at(psi, i) <= 1:
                 outcome = INVALID
@@ -135,5 +129,6 @@ def draw(
             envelopes[i - start] = envelope
         for i in rows:
             drawn = at(psi, i) == 1 or rng.random() < at(psi, i)
-            out[i] = _draw(rng, envelopes[i - start], *_bounds(lower, upper, i)) if drawn else 0
+            bounds = whole_bounds(at(lower, i), at(upper, i))
+            out[i] = _draw(rng, envelopes[i - start], *bounds) if drawn else 0
     return out, outcome, 0

@@ -1,8 +1,8 @@
 """Piecewise polynomials for the rows that share a phi.
 
-With phi fixed, the coefficients are smooth functions of eta alone. Each call fits them at
+With phi fixed, the count-free part is a smooth function of eta alone. Each call fits it at
 Chebyshev nodes over the range its rows span, checks the fit, and leaves to the series any stretch
-that fails. A row then costs one short polynomial, whatever its family and its mean.
+that fails. A row then costs one short polynomial, whatever its form and its mean.
 """
 
 from typing import Any, NamedTuple
@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pymc_cmp.kernel import lanes
-from pymc_cmp.kernel.coefficients import coefficients
+from pymc_cmp.kernel.count_free import count_free_part
 from pymc_cmp.kernel.jit import inline, jit
 from pymc_cmp.kernel.lanes import WIDTH, Lanes, lane, load, store
 from pymc_cmp.kernel.terms import log_factorial
@@ -119,12 +119,12 @@ def _transform(matrix: Any, source: Any, start: int, target: Any, to: int) -> No
 
 @jit
 def _fit(
-    family: int, order: int, phi: float, middle: float, half: float, work: Any, powers: Any
+    form: int, order: int, phi: float, middle: float, half: float, work: Any, powers: Any
 ) -> float:
     """Fit one panel into ``powers``, and return its error over the error allowed."""
     least = greatest = nu = 0.0
     for j in range(NODES):
-        first, second, greatest = coefficients(family, order, middle + half * _POINTS[j], phi)
+        first, second, greatest = count_free_part(form, order, middle + half * _POINTS[j], phi)
         if not greatest < np.inf:
             return np.inf
         if j == 0:
@@ -162,7 +162,7 @@ def _growth(error: float) -> float:
 
 
 @jit
-def fit_panels(family: int, order: int, groups: Groups) -> Panels:
+def fit_panels(form: int, order: int, groups: Groups) -> Panels:
     """Cover each group's range from left to right, adapting the width as an ODE solver would."""
     table = groups.table
     room = used = 0
@@ -193,7 +193,7 @@ def fit_panels(family: int, order: int, groups: Groups) -> Panels:
             half = cells * size / 2
             middle = least + cell * size + half
             error = _fit(
-                family, order, phi, middle, half, work, panels.powers[count * order * BLOCK :]
+                form, order, phi, middle, half, work, panels.powers[count * order * BLOCK :]
             )
             if error <= 1:
                 if cell == 0:  # the next group is probably much like this one

@@ -6,7 +6,7 @@ import numpy as np
 from numba import types
 
 from pymc_cmp.kernel import lanes
-from pymc_cmp.kernel.coefficients import coefficients
+from pymc_cmp.kernel.count_free import count_free_part
 from pymc_cmp.kernel.jit import VECTOR, at, count_rows, entry, inline, jit
 from pymc_cmp.kernel.lanes import Lanes, lane
 from pymc_cmp.kernel.panels import BLOCK, Groups, Panels, find_groups, fit_panels, place, polynomial
@@ -66,14 +66,14 @@ def _interpolate(
 
 
 @entry(types.intp, types.intp, VECTOR, VECTOR, VECTOR, VECTOR)
-def log_pmf(family: int, order: int, y: Any, log_factorial: Any, eta: Any, phi: Any) -> Any:
+def log_pmf(form: int, order: int, y: Any, log_factorial: Any, eta: Any, phi: Any) -> Any:
     """Return log p and its derivatives up to this order, as the rows of an array."""
     n = count_rows((y.size, log_factorial.size, eta.size, phi.size))
     out = np.empty((3 * order, n))
     left_over = n
     groups = find_groups(eta, phi)
     if len(groups.table):
-        panels = fit_panels(family, order, groups)
+        panels = fit_panels(form, order, groups)
         left_over = _interpolate(
             out, order, _every_row(y, n), _every_row(log_factorial, n), eta, groups, panels
         )
@@ -84,6 +84,6 @@ def log_pmf(family: int, order: int, y: Any, log_factorial: Any, eta: Any, phi: 
         if left_over == n or np.isnan(out[0, i]):
             if (at(eta, i), at(phi, i)) != last:  # replicates usually sit together
                 last = at(eta, i), at(phi, i)
-                first, second, _ = coefficients(family, order, last[0], last[1])
+                first, second, _ = count_free_part(form, order, last[0], last[1])
             _write(out, i, order, at(y, i), at(log_factorial, i), first, second)
     return out

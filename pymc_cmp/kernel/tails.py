@@ -8,30 +8,30 @@ from numba import types
 
 from pymc_cmp.kernel.constants import INVALID, LARGEST_COUNT, PAST_EDGE, VALID
 from pymc_cmp.kernel.cumulants import Cumulants, cumulants
-from pymc_cmp.kernel.families import (
+from pymc_cmp.kernel.jit import VECTOR, at, count_rows, entry, inline, jit
+from pymc_cmp.kernel.parametrisations import (
+    Classical,
     Jet,
-    Point,
     barrier,
-    locate,
     log_lam_jet,
     log_z_jet,
     status,
+    to_classical,
     whole_series,
 )
-from pymc_cmp.kernel.jit import VECTOR, at, count_rows, entry, inline, jit
-from pymc_cmp.kernel.terms import log_relative, spread
+from pymc_cmp.kernel.terms import log_relative, spread, whole_bounds
 
 _CERTAIN = (0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
 _IMPOSSIBLE = (-np.inf, 0.0, 0.0, 0.0, 0.0, 0.0)
 
 
 @jit
-def _log_odds(point: Point, k: Cumulants, other: Cumulants) -> float:
+def _log_odds(cmp: Classical, k: Cumulants, other: Cumulants) -> float:
     """Return the log of one range's sum over another's, without forming either."""
     if max(k.centre, other.centre) > 4 * min(k.centre, other.centre) + 1e4:
         return k.log_z - other.log_z  # the centres are too far apart to have much in common
     d, tilt = k.centre - other.centre, math.log1p(other.centre)
-    return log_relative(point.log_lam, point.nu, other.centre, d, tilt) + k.log_sum - other.log_sum
+    return log_relative(cmp.log_lam, cmp.nu, other.centre, d, tilt) + k.log_sum - other.log_sum
 
 
 @inline
@@ -54,85 +54,82 @@ def _log_add(u: Jet, v: Jet) -> Jet:
 
 
 @jit
-def _log_mass(point: Point, log_lam: Jet, lower: float, upper: float, higher: bool) -> Jet:
+def _log_mass(cmp: Classical, log_lam: Jet, lower: float, upper: float, higher: bool) -> Jet:
     """Return log P(lower <= Y <= upper) = -log(1 + below / inside + above / inside).
 
     Each of the three ranges is summed in its own right, so the result keeps its relative accuracy
     whether the probability is near 0 or near 1.
     """
-    nu = point.nu
-    inside = cumulants(point.log_lam, nu, point.a, lower, upper, higher)
+    nu = cmp.nu
+    inside = cumulants(cmp.log_lam, nu, cmp.a, lower, upper, higher)
     u = log_z_jet(log_lam, nu, inside)
     s = Jet(*_CERTAIN)
     for start, stop in ((0.0, lower - 1), (upper + 1, np.inf)):
         if start <= stop and start < np.inf:
-            outside = cumulants(point.log_lam, nu, point.a, start, stop, higher)
+            outside = cumulants(cmp.log_lam, nu, cmp.a, start, stop, higher)
             v = log_z_jet(log_lam, nu, outside)
-            odds = _log_odds(point, outside, inside)
+            odds = _log_odds(cmp, outside, inside)
             s = _log_add(s, Jet(odds, v.e - u.e, v.p - u.p, v.ee - u.ee, v.ep - u.ep, v.pp - u.pp))
     return Jet(0.0 - s.value, -s.e, -s.p, -s.ee, -s.ep, -s.pp)
 
 
 @inline
-def _row_log_mass(
-    family: int, order: int, lower: float, upper: float, eta: float, phi: float
-) -> Jet:
+def _row_log_mass(form: int, order: int, lower: float, upper: float, eta: float, phi: float) -> Jet:
     if not lower <= upper or lower == np.inf:
         return Jet(*_IMPOSSIBLE)
-    if lower == 0 and upper == np.inf and status(family, eta, phi) == VALID:
+    if lower == 0 and upper == np.inf and status(form, eta, phi) == VALID:
         return Jet(*_CERTAIN)
-    point = locate(family, eta, phi)
-    if point.status == INVALID:
+    cmp = to_classical(form, eta, phi)
+    if cmp.status == INVALID:
         return Jet(*_IMPOSSIBLE)
-    if point.status == PAST_EDGE:
+    if cmp.status == PAST_EDGE:
         # It rises with the upper bound, so that a difference of two CDFs stays finite.
-        b = barrier(point)
+        b = barrier(cmp)
         rise = math.log1p(min(upper, LARGEST_COUNT)) - math.log(LARGEST_COUNT)
         return Jet(b.value + rise, b.e, b.p, b.ee, b.ep, b.pp)
     for bound in (lower, upper):
-        if point.a > LARGEST_COUNT and 0.5 < bound / point.a < 2:
+        if cmp.a > LARGEST_COUNT and 0.5 < bound / cmp.a < 2:
             return Jet(*_IMPOSSIBLE)  # rounding hides which side of the mode the bound is on
-    log_lam = log_lam_jet(family, point, whole_series(point, False))
-    result = _log_mass(point, log_lam, lower, upper, order == 2)
+    log_lam = log_lam_jet(form, cmp, whole_series(cmp, False))
+    result = _log_mass(cmp, log_lam, lower, upper, order == 2)
     return result if abs(result.value + result.e + result.p) < np.inf else Jet(*_IMPOSSIBLE)
 
 
 @entry(types.intp, types.intp, VECTOR, VECTOR, VECTOR, VECTOR)
-def log_mass(family: int, order: int, lower: Any, upper: Any, eta: Any, phi: Any) -> Any:
+def log_mass(form: int, order: int, lower: Any, upper: Any, eta: Any, phi: Any) -> Any:
     """Return the first 3 * order members of each row's `Jet`, as the rows of an array."""
     n = count_rows((lower.size, upper.size, eta.size, phi.size))
     out = np.empty((3 * order, n))
     last, jet = (np.nan, np.nan, np.nan, np.nan), Jet(*_IMPOSSIBLE)
     for i in range(n):
-        start = np.ceil(at(lower, i))
-        row = 0.0 if start < 0 else start, np.floor(at(upper, i)), at(eta, i), at(phi, i)
+        row = (*whole_bounds(at(lower, i), at(upper, i)), at(eta, i), at(phi, i))
         if row != last:
-            last, jet = row, _row_log_mass(family, order, *row)
+            last, jet = row, _row_log_mass(form, order, *row)
         for k in range(3 * order):
             out[k, i] = jet[k]
     return out
 
 
 @jit
-def _reached(point: Point, y: float, p: float, upper_tail: bool) -> bool:
+def _reached(cmp: Classical, y: float, p: float, upper_tail: bool) -> bool:
     """Tell whether cdf(y) >= p, or sf(y) <= p, to the last bit of p."""
     lower, upper = (y + 1, np.inf) if upper_tail else (0.0, y)
-    mass = math.exp(_log_mass(point, Jet(*_CERTAIN), lower, upper, False).value)
+    mass = math.exp(_log_mass(cmp, Jet(*_CERTAIN), lower, upper, False).value)
     return mass <= p * (1 + 2.0**-52) if upper_tail else mass >= p * (1 - 2.0**-52)
 
 
 @inline
-def _row_quantile(point: Point, p: float, upper_tail: bool) -> float:
-    if point.status != VALID or not 0 <= p <= 1 or point.a > LARGEST_COUNT / 2:
+def _row_quantile(cmp: Classical, p: float, upper_tail: bool) -> float:
+    if cmp.status != VALID or not 0 <= p <= 1 or cmp.a > LARGEST_COUNT / 2:
         return np.nan
     if p in (0.0, 1.0):
         return np.inf if (p == 0) == upper_tail else 0.0
     # Stride away from the mode until the answer is in (below, above], then bisect.
-    y = np.floor(point.a)
-    stride = np.ceil(spread(point.log_lam, point.nu, y, math.log1p(y)))
+    y = np.floor(cmp.a)
+    stride = np.ceil(spread(cmp.log_lam, cmp.nu, y, math.log1p(y)))
     below, above = -1.0, np.inf
     while below < y < above:
-        if _reached(point, y, p, upper_tail):
+        if _reached(cmp, y, p, upper_tail):
             above, y = y, max(y - stride, np.floor((below + y) / 2))
         else:
             below, y = y, min(y + stride, np.floor((y + above) / 2))
@@ -141,9 +138,10 @@ def _row_quantile(point: Point, p: float, upper_tail: bool) -> float:
 
 
 @entry(types.intp, types.intp, VECTOR, VECTOR, VECTOR)
-def quantile(family: int, upper_tail: int, p: Any, eta: Any, phi: Any) -> Any:
+def quantile(form: int, upper_tail: int, p: Any, eta: Any, phi: Any) -> Any:
     """Return the least y with cdf(y) >= p, or with sf(y) <= p, as an array of one row."""
     out = np.empty((1, count_rows((p.size, eta.size, phi.size))))
     for i in range(out.shape[1]):
-        out[0, i] = _row_quantile(locate(family, at(eta, i), at(phi, i)), at(p, i), upper_tail > 0)
+        cmp = to_classical(form, at(eta, i), at(phi, i))
+        out[0, i] = _row_quantile(cmp, at(p, i), upper_tail > 0)
     return out

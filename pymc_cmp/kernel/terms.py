@@ -25,6 +25,12 @@ _STIRLING_FROM = 16.0
 
 
 @inline
+def whole_bounds(lower: float, upper: float) -> tuple[float, float]:
+    """Return the first and the last count in [lower, upper]; NaN stays NaN."""
+    return 0.0 if lower <= 0 else np.ceil(lower), np.floor(upper)
+
+
+@inline
 def log_count(y: float) -> float:
     """Return log y for a whole y >= 1."""
     return _LOGS[int(y) + PADDING] if y < TABLE_SIZE else math.log(y)

@@ -5,30 +5,34 @@ Importing them with the package would make JAX a requirement and slow every impo
 
 import importlib
 import sys
+from contextlib import suppress
 from typing import Any
 
 from pytensor.compile import optdb
 from pytensor.graph.rewriting.basic import GraphRewriter
 
+from pymc_cmp._storage import State, Stored
+from pymc_cmp.kernel import Parametrisation
+
 _MODULES = {"numba": "pymc_cmp.ops.numba_backend", "jax": "pymc_cmp.ops.jax_backend"}
 
 
-class UsesKernel:
-    """Marks an Op whose implementations for Numba and JAX are registered on demand."""
+class UsesKernel(Stored):
+    """An Op whose implementations for Numba and JAX are registered on demand."""
 
-    def __reduce__(self) -> tuple:
+    def __getstate__(self) -> State:
         # A compiled function is linked again when it is unpickled, but not rewritten again.
-        loaded = [module for module in _MODULES.values() if module in sys.modules]
-        return _restore, (type(self), loaded), self.__dict__
+        loaded = [name for name, module in _MODULES.items() if module in sys.modules]
+        return {**super().__getstate__(), "backends": loaded}
 
-
-def _restore(cls: Any, modules: list[str]) -> UsesKernel:
-    for module in modules:
-        try:
-            importlib.import_module(module)
-        except ModuleNotFoundError:  # a model saved beside JAX still opens without it
-            continue
-    return cls.__new__(cls)
+    def _restore(self, state: State) -> None:
+        """Load the backends, and give the rest of the state to the constructor."""
+        for name in state.pop("backends", ()):
+            with suppress(ModuleNotFoundError):  # a model saved beside JAX still opens without it
+                importlib.import_module(_MODULES[name])
+        if "form" in state:
+            state["form"] = Parametrisation[state["form"]]
+        type(self).__init__(self, **state)
 
 
 class _Prepare(GraphRewriter):

@@ -8,9 +8,19 @@ from pytensor.graph.basic import Apply
 from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from pytensor.raise_op import CheckAndRaise
 
+from pymc_cmp._storage import State, Stored
 
-class DirectCheck(CheckAndRaise):
+
+class DirectCheck(Stored, CheckAndRaise):
     """PyMC turns its own checks into -inf in a model. This one leaves the value as it is."""
+
+    _kind = "ops.direct_check"
+
+    def _state(self) -> State:
+        return {"msg": self.msg}
+
+    def _restore(self, state: State) -> None:
+        super().__init__(ParameterValueError, state["msg"])
 
     def do_constant_folding(self, fgraph: Any, node: Apply) -> bool:
         """Wait until it is known whether the check stays."""

@@ -27,7 +27,7 @@ def _callback(op: RowOp) -> Callable:
         result = jax.ShapeDtypeStruct((op.n_outputs, *shape), jnp.result_type(float))
 
         def on_host(*values: Any) -> np.ndarray:
-            out = arrays.call(op.entry, (op.family, op.option), *values)
+            out = arrays.call(op.entry, (op.form, op.order), *values)
             # Under vmap, the batch axes come first.
             return np.moveaxis(out, 0, out.ndim - result.ndim).astype(result.dtype, copy=False)
 
@@ -43,8 +43,8 @@ def _step_function(op: RowOp, **kwargs: Any) -> Callable:
 
 @jax_funcify.register(JetOp)
 def _jet(op: JetOp, **kwargs: Any) -> Callable:
-    first, second = (_callback(type(op)(op.family, order)) for order in (1, 2))
-    if op.option == 2:
+    first, second = (_callback(type(op)(op.form, order)) for order in (1, 2))
+    if op.order == 2:
         return lambda *inputs: tuple(second(*inputs))
     # A Hessian traces third derivatives without using them, so they are NaN and not an error.
     curvatures = jax.custom_jvp(lambda *inputs: second(*inputs))

@@ -7,24 +7,25 @@ from typing import Any
 import numba
 import numpy as np
 from pytensor.graph.basic import Apply
-from pytensor.graph.op import Op
 from pytensor.link.numba.cache import compile_numba_function_src
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
 from pytensor.link.numba.dispatch.compile_ops import numba_deepcopy
 from pytensor.tensor import get_vector_length
 from pytensor.tensor.type_other import NoneTypeT
 
-from pymc_cmp.kernel import Family, arrays
+from pymc_cmp import _migration
+from pymc_cmp.kernel import Parametrisation, arrays
 from pymc_cmp.kernel.jit import SOURCE_HASH
-from pymc_cmp.ops.backends import UsesKernel
-from pymc_cmp.ops.random import CountRV
+from pymc_cmp.ops.random import ArrayDraw, CountRV
 from pymc_cmp.ops.rows import SHAPE_MISMATCH, RowOp, is_single
+
+_migration.restore_paths("ops")
 
 
 @numba.njit
-def _report(family: int, problem: int, row: int, columns: Any) -> None:
+def _report(form: int, problem: int, row: int, columns: Any) -> None:
     with numba.objmode():
-        arrays.report(family, problem, row, columns)
+        arrays.report(form, problem, row, columns)
 
 
 def _compile(entry: str, arguments: list[str], body: list[str]) -> tuple[Callable, str]:
@@ -52,42 +53,22 @@ def _rows(op: RowOp, node: Apply, **kwargs: Any) -> tuple[Callable, str]:
     body = [
         f"shape = {(many or names)[0]}.shape",
         *(f"if {name}.shape != shape: raise ValueError({SHAPE_MISMATCH!r})" for name in many[1:]),
-        f"out = kernel(({op.family}, {op.option}, {', '.join(columns)}))",
+        f"out = kernel(({op.form}, {op.order}, {', '.join(columns)}))",
         f"return {', '.join(outputs)}",
     ]
     return _compile(op.entry, names, body)
-
-
-class _Draw(UsesKernel, Op):
-    """A `CountRV` in disguise.
-
-    PyTensor would draw a random variable one element at a time, which could neither share work
-    between elements nor warn once for all of them.
-    """
-
-    __props__ = ("variable",)
-
-    def __init__(self, variable: CountRV) -> None:
-        self.variable = variable
-        self.destroy_map = variable.destroy_map
-
-    def make_node(self, *inputs: Any) -> Apply:
-        return Apply(self, inputs, [x.type() for x in self.variable.make_node(*inputs).outputs])
-
-    def perform(self, node: Apply, inputs: Any, storage: Any) -> None:
-        self.variable.perform(node, inputs, storage)
 
 
 def prepare(fgraph: Any) -> None:
     """Make a graph ready for the Numba linker."""
     for node in fgraph.toposort():
         if isinstance(node.op, CountRV):
-            twin = Apply(_Draw(node.op), node.inputs, [x.type() for x in node.outputs])
+            twin = Apply(ArrayDraw(node.op), node.inputs, [x.type() for x in node.outputs])
             fgraph.replace_all(zip(node.outputs, twin.outputs, strict=True), reason="pymc_cmp")
 
 
-@register_funcify_and_cache_key(_Draw)
-def _draw(op: _Draw, node: Apply, **kwargs: Any) -> tuple[Callable, str]:
+@register_funcify_and_cache_key(ArrayDraw)
+def _draw(op: ArrayDraw, node: Apply, **kwargs: Any) -> tuple[Callable, str]:
     variable, (_, size, *parameters) = op.variable, node.inputs
     names = list(variable.parameters)
     if isinstance(size.type, NoneTypeT):
@@ -102,13 +83,13 @@ def _draw(op: _Draw, node: Apply, **kwargs: Any) -> tuple[Callable, str]:
         if not is_single(x):
             column = f"np.broadcast_to({column}, shape)"
         columns[name] = f"np.ascontiguousarray({column}).reshape(-1)"
-    if variable.family != Family.CMP:
+    if variable.form != Parametrisation.CMP:
         columns["loc"] = f"np.log({columns['loc']})"
     body += [
         "rng_ = " + ("rng" if variable.inplace else "deepcopy(rng)"),
         f"columns = {', '.join(columns[name] for name in ('loc', 'phi', 'lower', 'upper', 'psi'))}",
-        f"out, problem, row = kernel((rng_, {variable.family}, n) + columns)",
-        f"if problem: report({variable.family}, problem, row, columns)",
+        f"out, problem, row = kernel((rng_, {variable.form}, n) + columns)",
+        f"if problem: report({variable.form}, problem, row, columns)",
         f"return rng_, np.asarray(out, dtype=np.{variable.dtype}).reshape(shape)",
     ]
     return _compile("draw", ["rng", "size", *names], body)

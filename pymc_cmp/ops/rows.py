@@ -11,7 +11,8 @@ from pytensor.graph.replace import _vectorize_node
 from pytensor.tensor import TensorVariable
 
 from pymc_cmp._compat import PortableOp
-from pymc_cmp.kernel import Family
+from pymc_cmp._storage import State
+from pymc_cmp.kernel import Parametrisation
 from pymc_cmp.kernel.arrays import find_entry
 from pymc_cmp.ops.backends import UsesKernel
 
@@ -34,20 +35,18 @@ def is_single(variable: TensorVariable) -> bool:
 class RowOp(UsesKernel, PortableOp):
     """An elementwise kernel function. Each input has the outputs' shape, or holds one value."""
 
-    __props__ = ("family", "option")
+    __props__ = ("form", "order")
     entry: ClassVar[str]
 
-    def __init__(self, family: int, option: int) -> None:
-        self.family = int(family)
-        self.option = int(option)
+    def __init__(self, form: int, order: int = 0) -> None:
+        self.form, self.order = int(form), int(order)  # the order of the highest derivatives
+        self.n_outputs = max(3 * self.order, 1)
 
     def __str__(self) -> str:
-        return f"{type(self).__name__}{{{Family(self.family).name}, {self.option}}}"
+        return f"{type(self).__name__}{{{Parametrisation(self.form).name}, {self.order}}}"
 
-    @property
-    def n_outputs(self) -> int:
-        """The number of rows in the array that the kernel returns."""
-        return 1
+    def _state(self) -> State:
+        return {"form": Parametrisation(self.form).name, "order": self.order}
 
     def make_node(self, *inputs: Any) -> Apply:
         """Broadcast the inputs that need it, and give all at least one dimension."""
@@ -76,7 +75,7 @@ class RowOp(UsesKernel, PortableOp):
                     raise ValueError(SHAPE_MISMATCH)
                 shape = array.shape
             columns.append(array.ravel())
-        out = find_entry(self.entry).compiled(self.family, self.option, *columns)
+        out = find_entry(self.entry).compiled(self.form, self.order, *columns)
         if inputs[0].ndim > 1:
             out = out.reshape(len(out), *(shape or inputs[0].shape))
         for k, cell in enumerate(storage):
@@ -94,7 +93,7 @@ def _vectorize(op: RowOp, node: Apply, *inputs: TensorVariable) -> Apply:
 
 
 class JetOp(RowOp):
-    """A function of (data, data, eta, phi), with its derivatives up to the order ``option``.
+    """A function of (data, data, eta, phi), with its derivatives up to ``order``.
 
     The outputs are the value, its derivatives by eta and by phi, and for order 2 those by eta
     twice, by both, and by phi twice. A value and its gradient thus take one pass.
@@ -103,11 +102,6 @@ class JetOp(RowOp):
     # For each of the first three outputs, the outputs that are its derivatives by eta and by phi.
     DERIVATIVES = ((1, 2), (3, 4), (4, 5))
 
-    @property
-    def n_outputs(self) -> int:
-        """The number of rows in the array that the kernel returns."""
-        return 3 * self.option
-
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[TensorVariable]:
         """Apply the chain rule. The data are counts, so the function is flat in them."""
         used = [k for k, c in enumerate(cotangents) if not isinstance(c.type, DisconnectedType)]
@@ -115,7 +109,7 @@ class JetOp(RowOp):
             reason = "COM-Poisson has first and second derivatives only"
             return [grad_not_implemented(self, i, x, reason) for i, x in enumerate(inputs)]
         if max(used) > 0:
-            outputs = type(self)(self.family, 2)(*inputs)
+            outputs = type(self)(self.form, 2)(*inputs)
         gradients = [x.zeros_like() for x in inputs[:2]]
         for i, x in enumerate(inputs[2:]):
             gradient = pt.add(*(cotangents[k] * outputs[self.DERIVATIVES[k][i]] for k in used))
@@ -126,19 +120,19 @@ class JetOp(RowOp):
 class LogPmf(JetOp):
     """log p(y), from (y, log y!, eta, phi)."""
 
-    entry = "log_pmf"
+    entry, _kind = "log_pmf", "ops.log_pmf"
 
 
 class LogMass(JetOp):
     """log P(lower <= Y <= upper), from (lower, upper, eta, phi)."""
 
-    entry = "log_mass"
+    entry, _kind = "log_mass", "ops.log_mass"
 
 
 class Quantile(RowOp):
-    """The inverse CDF, from (p, eta, phi)."""
+    """The inverse CDF, from (p, eta, phi). Its order, 0, asks the kernel for the lower tail."""
 
-    entry = "quantile"
+    entry, _kind = "quantile", "ops.quantile"
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[TensorVariable]:
         """Return zeros: this is a step function."""
@@ -151,19 +145,19 @@ def _value(op: RowOp, *inputs: Any) -> TensorVariable:
     return value if any(x.ndim for x in tensors) else value.squeeze(0)
 
 
-def log_pmf(family: Family, y: Any, eta: Any, phi: Any) -> TensorVariable:
+def log_pmf(form: Parametrisation, y: Any, eta: Any, phi: Any) -> TensorVariable:
     """Return log p(y); -inf where y is not a count or the parameters are invalid."""
     y = pt.as_tensor_variable(y)
     y = as_float(pt.switch(pt.eq(y, pt.floor(y)), y, -1) if y.dtype.startswith("float") else y)
     # log y! is left to the graph, which computes it once if the counts are constant.
-    return _value(LogPmf(family, 1), y, pt.gammaln(pt.maximum(y, 0) + 1), eta, phi)
+    return _value(LogPmf(form, 1), y, pt.gammaln(pt.maximum(y, 0) + 1), eta, phi)
 
 
-def log_mass(family: Family, lower: Any, upper: Any, eta: Any, phi: Any) -> TensorVariable:
+def log_mass(form: Parametrisation, lower: Any, upper: Any, eta: Any, phi: Any) -> TensorVariable:
     """Return log P(lower <= Y <= upper)."""
-    return _value(LogMass(family, 1), lower, upper, eta, phi)
+    return _value(LogMass(form, 1), lower, upper, eta, phi)
 
 
-def quantile(family: Family, p: Any, eta: Any, phi: Any) -> TensorVariable:
+def quantile(form: Parametrisation, p: Any, eta: Any, phi: Any) -> TensorVariable:
     """Return the least y with P(Y <= y) >= p, as a float."""
-    return _value(Quantile(family, 0), p, eta, phi)
+    return _value(Quantile(form), p, eta, phi)

@@ -199,7 +199,7 @@ def _summarise(
     }
 
 
-def _mixture_quantile(family: kernel.Family, p: float, eta: Any, phi: Any) -> np.ndarray:
+def _mixture_quantile(family: kernel.Parametrisation, p: float, eta: Any, phi: Any) -> np.ndarray:
     """Bisect the CDF averaged over draws, as a band of simulated counts would be ragged."""
     each = kernel.quantile(family, p, eta, phi)
     is_past_edge, each = np.isnan(each), np.nan_to_num(each)  # There, a count is 0.

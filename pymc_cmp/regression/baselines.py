@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from pymc_cmp.kernel import Family
+from pymc_cmp.kernel import Parametrisation
 from pymc_cmp.regression.design import Design
 from pymc_cmp.regression.likelihood import Maximum
 from pymc_cmp.regression.prediction import Prediction
@@ -65,8 +65,8 @@ class PoissonResults(CMPResults):
         super().__init__(model, self._name, design, maximum, problem)
 
     @property
-    def _kernel_family(self) -> Family:
-        return Family.CMP  # At phi = 0 it is the Poisson.
+    def _kernel_family(self) -> Parametrisation:
+        return Parametrisation.CMP  # At phi = 0 it is the Poisson.
 
     def get_prediction(
         self, new_data: Any = None, *, offset: Any = None, exposure: Any = None

@@ -9,7 +9,7 @@ import pymc as pm
 import xarray as xr
 
 from pymc_cmp import _compat
-from pymc_cmp.kernel import Family
+from pymc_cmp.kernel import Parametrisation
 from pymc_cmp.regression import diagnostics, mode
 from pymc_cmp.regression.design import Design, TrainingDesign
 from pymc_cmp.regression.messages import listing, warn
@@ -25,7 +25,7 @@ class BayesianMethods:
 
     priors: Any
     _design: TrainingDesign
-    _family: Family
+    _family: Parametrisation
     _design_for: Callable[..., Design]
 
     def _check_priors(self) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from pymc_cmp.kernel import Family
+from pymc_cmp.kernel import Parametrisation
 from pymc_cmp.regression.messages import suggestion, warn
 from pymc_cmp.regression.model import CMPRegression
 from pymc_cmp.regression.results import CMPResults, likelihood_ratio
@@ -125,7 +125,7 @@ def compare(
     families = [families] if isinstance(families, str) else list(families)
     if not families or "family" in options:
         raise ValueError("Name what to compare in families=, such as ['Poisson', 'CMPmean'].")
-    known = [*Family.__members__, "Poisson", "quasi-Poisson"]
+    known = [*Parametrisation.__members__, "Poisson", "quasi-Poisson"]
     for family in families:
         if family not in known:
             raise ValueError(f"There is no family {family!r}. {suggestion(str(family), known)}")
@@ -135,8 +135,8 @@ def compare(
         del measures["scale"]
     names, table = model._design.names, {}
     for family in families:
-        if family in Family.__members__:
-            model.family, model._family = family, Family[family]
+        if family in Parametrisation.__members__:
+            model.family, model._family = family, Parametrisation[family]
             fit = model.fit()
         else:
             fit = model.baseline(family)

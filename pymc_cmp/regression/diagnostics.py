@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_cmp import kernel
-from pymc_cmp.kernel import Family
+from pymc_cmp.kernel import Parametrisation
 from pymc_cmp.regression.design import TrainingDesign
 from pymc_cmp.regression.likelihood import Maximum, edge_margin
 from pymc_cmp.regression.messages import listing, show
@@ -88,12 +88,12 @@ def _locate(design: TrainingDesign, rows: np.ndarray) -> str:
     return f"in rows {listing(design.index[rows], 5)}"
 
 
-def edge_problem(family: Family, eta: np.ndarray, phi: np.ndarray) -> str | None:
+def edge_problem(family: Parametrisation, eta: np.ndarray, phi: np.ndarray) -> str | None:
     """Return a warning's text if CMPmu leans on its edge or has a mu 5% away from its mean.
 
     ``eta`` and ``phi`` are broadcast, so they may also hold posterior draws.
     """
-    if family != Family.CMPmu:
+    if family != Parametrisation.CMPmu:
         return None
     eta, phi = np.broadcast_arrays(eta, phi)
     at_risk = eta + np.minimum(phi, 0) < np.log(_MU_IS_THE_MEAN)
@@ -120,7 +120,7 @@ def edge_problem(family: Family, eta: np.ndarray, phi: np.ndarray) -> str | None
     )
 
 
-def fit_problem(design: TrainingDesign, family: Family, found: Maximum) -> str | None:
+def fit_problem(design: TrainingDesign, family: Parametrisation, found: Maximum) -> str | None:
     """Return the text of the warning that a maximum-likelihood fit deserves, if any."""
     eta, phi = design.predictors(found.params)
     edge = edge_problem(family, eta, phi)
@@ -132,7 +132,7 @@ def fit_problem(design: TrainingDesign, family: Family, found: Maximum) -> str |
         verdict = f"The maximum is on the boundary, with no standard error for {lost}"
     else:
         verdict = "The fit did not converge, and its numbers are not estimates"
-    if family != Family.CMPmu and np.min(phi) < -12:
+    if family != Parametrisation.CMPmu and np.min(phi) < -12:
         where = "" if np.ndim(phi) == 0 else f" {_locate(design, phi < -12)}"
         return (
             f"{verdict}: nu goes to 0, as {name} is more dispersed than a geometric distribution"
@@ -151,13 +151,13 @@ def fit_problem(design: TrainingDesign, family: Family, found: Maximum) -> str |
             f"{verdict}. The offset spans {np.ptp(design.mean.offset):.3g} on the log scale: if it "
             "is a time or a size, pass it as exposure= instead."
         )
-    other = "try family='CMPmean', " if family != Family.CMPmean else ""
+    other = "try family='CMPmean', " if family != Parametrisation.CMPmean else ""
     remedy = f"Simplify the formulas, {other}or use priors: find_map() or sample()."
     return f"{verdict}. {edge or remedy}"
 
 
 def _is_all_but_exact(
-    design: TrainingDesign, family: Family, eta: np.ndarray, phi: float, rows: np.ndarray
+    design: TrainingDesign, family: Parametrisation, eta: np.ndarray, phi: float, rows: np.ndarray
 ) -> bool:
     mean = kernel.describe(family, eta[rows], phi).mean
     return bool((np.abs(design.response[rows] - mean) < 1.001).all())

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from pymc_cmp import kernel
-from pymc_cmp.kernel import Family
+from pymc_cmp.kernel import Parametrisation
 from pymc_cmp.regression import newton
 from pymc_cmp.regression.design import TrainingDesign
 from pymc_cmp.regression.newton import Point
@@ -57,7 +57,7 @@ class Maximum(NamedTuple):
 
 def maximize(
     design: TrainingDesign,
-    family: Family,
+    family: Parametrisation,
     *,
     penalty: Penalty | None = None,
     start: np.ndarray | None = None,
@@ -73,12 +73,12 @@ def maximize(
             point = surface.start()
         point, is_level = newton.ascend(surface.profile, point, limit=surface.limit)
         found = surface.conclude(point, is_level)
-    if found.status == "converged" or penalty or family == Family.CMPmu:
+    if found.status == "converged" or penalty or family == Parametrisation.CMPmu:
         return found
     return _geometric_limit(design, family, found)
 
 
-def _geometric_limit(design: TrainingDesign, family: Family, found: Maximum) -> Maximum:
+def _geometric_limit(design: TrainingDesign, family: Parametrisation, found: Maximum) -> Maximum:
     """Replace a search that was heading for nu = 0 by the fit at nu = 0."""
     if not (design.dispersion.is_shared and design.dispersion.columns and found.params[-1] < 0):
         return found
@@ -124,7 +124,9 @@ def poisson(design: TrainingDesign, tolerance: float = newton.TOLERANCE) -> Poin
 class _Surface:
     """The objective in the orthogonal coordinates of the two predictors."""
 
-    def __init__(self, design: TrainingDesign, family: Family, penalty: Penalty | None) -> None:
+    def __init__(
+        self, design: TrainingDesign, family: Parametrisation, penalty: Penalty | None
+    ) -> None:
         self.design, self.family, self.penalty = design, family, penalty
         self.mean, self.dispersion = design.mean.basis, design.dispersion.basis
         self.split = split = len(design.mean.columns)
@@ -147,7 +149,9 @@ class _Surface:
         return eta, self.dispersion.q @ x[self.split :] + self.design.dispersion.offset
 
     def is_past_edge(self, x: np.ndarray) -> bool:
-        return self.family == Family.CMPmu and bool(edge_margin(*self.predictors(x)).min() <= 0)
+        return self.family == Parametrisation.CMPmu and bool(
+            edge_margin(*self.predictors(x)).min() <= 0
+        )
 
     def evaluate(self, x: np.ndarray) -> Point:
         design, k = self.design, self.split
@@ -181,7 +185,7 @@ class _Surface:
         straight steps fall off it. For a fixed phi it is concave, and the way back is short.
         """
         point, k = self.evaluate(x), self.split
-        if self.family != Family.CMP or k in (0, len(x)) or _is_on_ridge(point, k):
+        if self.family != Parametrisation.CMP or k in (0, len(x)) or _is_on_ridge(point, k):
             return point
         seen = {}
 
@@ -199,7 +203,7 @@ class _Surface:
         return seen[best.x.tobytes()]
 
     def limit(self, point: Point, step: np.ndarray) -> float:
-        if self.family == Family.CMPmu and self.is_zero.any():
+        if self.family == Parametrisation.CMPmu and self.is_zero.any():
             margin = edge_margin(*self.predictors(point.x))[self.is_zero].min()
             if 0 < margin < _CUSP:
                 return 0.0
@@ -213,13 +217,15 @@ class _Surface:
         mu = np.exp(self.mean.q @ fitted.x + design.mean.offset)
         pearson = design.weights @ ((design.response - mu) ** 2 / np.maximum(mu, 1e-8))
         nu = np.clip(max(design.nobs - self.split, 1) / pearson, 1e-8, 100)
-        if self.family != Family.CMPmean:  # Keep well inside CMPmu's edge, nu = 1 / (1 + 2 mu).
+        if (
+            self.family != Parametrisation.CMPmean
+        ):  # Keep well inside CMPmu's edge, nu = 1 / (1 + 2 mu).
             nu = max(nu, 1 / (1 + mu.min()))
 
         def at(nu: float) -> Point:
             gamma = self.dispersion.project(np.log(nu) - design.dispersion.offset)
             x = np.concatenate([fitted.x, gamma])
-            if self.family == Family.CMP:
+            if self.family == Parametrisation.CMP:
                 nus = np.exp(self.predictors(x)[1])
                 log_lam = nus * np.log(np.maximum(mu + (nus - 1) / (2 * nus), mu / 2))
                 x[: self.split] = self.mean.project(log_lam - design.mean.offset)
@@ -239,7 +245,7 @@ class _Surface:
         if not is_level or self.is_past_edge(point.x):
             return stalled
         units = np.ones(size)
-        if self.family == Family.CMP:  # log lam grows with nu, and its errors with it.
+        if self.family == Parametrisation.CMP:  # log lam grows with nu, and its errors with it.
             units[: self.split] = max(1.0, float(np.linalg.norm(point.x[: self.split])))
         curvatures, axes = np.linalg.eigh(-point.hessian * np.outer(units, units))
         loadings = self.to_params * units @ axes

@@ -7,7 +7,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from scipy import linalg, optimize
 
-from pymc_cmp.kernel import Family
+from pymc_cmp.kernel import Parametrisation
 from pymc_cmp.regression import likelihood
 from pymc_cmp.regression.coefficients import Bounds, evaluate
 from pymc_cmp.regression.likelihood import Maximum
@@ -23,7 +23,7 @@ def approximate(spec: Specification) -> tuple[Gaussian, Maximum]:
     """Maximise with the kernel alone, taking each prior as normal. Nothing is compiled."""
     design = spec.design
     found = _penalised(spec, 1.0)
-    if spec.family == Family.CMP and spec.beta.default:
+    if spec.family == Parametrisation.CMP and spec.beta.default:
         phi = np.broadcast_to(design.predictors(found.params)[1], design.weights.shape)
         found = _penalised(spec, np.exp(np.clip(np.average(phi, weights=design.weights), -5, 5)))
     centre, root = np.nan_to_num(found.params, neginf=-10), found.root

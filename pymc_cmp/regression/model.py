@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from pymc_cmp.kernel import Family
+from pymc_cmp.kernel import Parametrisation
 from pymc_cmp.regression import diagnostics, likelihood
 from pymc_cmp.regression.baselines import PoissonResults, QuasiPoissonResults
 from pymc_cmp.regression.bayes import BayesianMethods
@@ -64,7 +64,7 @@ class CMPRegression(BayesianMethods):
         missing: str = "drop",
     ) -> None:
         family = getattr(family, "__name__", family)  # The distribution itself will do.
-        if not isinstance(family, str) or family not in Family.__members__:
+        if not isinstance(family, str) or family not in Parametrisation.__members__:
             raise ValueError(
                 f"family must be 'CMPmu', 'CMPmean' or 'CMP', not {family!r}. The Poisson and "
                 "quasi-Poisson fits come from the method baseline()."
@@ -72,7 +72,7 @@ class CMPRegression(BayesianMethods):
         _check_formulas(formula, dispersion, family)
         self.formula, self.dispersion, self.family = formula, dispersion, family
         self.priors = priors
-        self._family = Family[family]
+        self._family = Parametrisation[family]
         self._designer = Designer(
             formula,
             dispersion,

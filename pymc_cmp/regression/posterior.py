@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from pymc_cmp import kernel
-from pymc_cmp.kernel import Family
+from pymc_cmp.kernel import Parametrisation
 from pymc_cmp.regression import diagnostics
 from pymc_cmp.regression.design import Design, TrainingDesign
 from pymc_cmp.regression.likelihood import edge_margin
@@ -55,7 +55,7 @@ class Draws:
         One draw a row, in the order of ``design.names``.
     """
 
-    def __init__(self, idata: Any, design: TrainingDesign, family: Family) -> None:
+    def __init__(self, idata: Any, design: TrainingDesign, family: Parametrisation) -> None:
         self.family = family
         group = getattr(idata, "posterior", idata)
         if not hasattr(group, "data_vars"):
@@ -121,7 +121,7 @@ class Draws:
         past_edge = np.zeros(shape[1], bool)
         for rows, eta, phi in self._blocks(design):
             values[rows] = quantities[which](eta, phi)
-            if family == Family.CMPmu and which not in ("mu", "phi"):
+            if family == Parametrisation.CMPmu and which not in ("mu", "phi"):
                 past_edge |= (edge_margin(eta, phi) <= 0).any(axis=0)
         if past_edge.any():
             warn(
@@ -135,7 +135,7 @@ class Draws:
 
     def edge_problem(self, design: TrainingDesign) -> str | None:
         """Return a warning's text if the draws lean on CMPmu's edge, or mu is not their mean."""
-        if self.family != Family.CMPmu:
+        if self.family != Parametrisation.CMPmu:
             return None
         eta, phi = predictors(design, self.spaced(200))
         nearest = pd.Series(edge_margin(eta, phi).min(axis=1))

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_cmp import kernel
-from pymc_cmp.kernel import Family
+from pymc_cmp.kernel import Parametrisation
 from pymc_cmp.regression.design import Design, TrainingDesign
 from pymc_cmp.regression.messages import listing, suggestion, warn
 
@@ -20,10 +20,10 @@ def check_alpha(alpha: float) -> None:
         raise ValueError(f"alpha must be between 0 and 1 (0.05 for a 95% interval), not {alpha}.")
 
 
-def approximate_mean(family: Family, eta: np.ndarray, phi: np.ndarray) -> np.ndarray:
+def approximate_mean(family: Parametrisation, eta: np.ndarray, phi: np.ndarray) -> np.ndarray:
     """Return mu; for CMP, that of the same distribution written as CMPmu."""
     with np.errstate(all="ignore"):
-        if family != Family.CMP:
+        if family != Parametrisation.CMP:
             return np.exp(eta)
         return np.exp(eta / np.exp(phi)) + np.expm1(-phi) / 2
 
@@ -33,13 +33,13 @@ class Prediction:
 
     def __init__(self, fit: Any, design: Design) -> None:
         self._fit, self._design = fit, design
-        self._family: Family = fit._kernel_family
+        self._family: Parametrisation = fit._kernel_family
         self._eta, self._phi = design.predictors(fit.params)
         self._moments = kernel.describe(self._family, self._eta, self._phi)
         self._is_undefined = np.isnan(self._moments.mean)
         if self._is_undefined.any():
             cause = "The covariates there are too extreme."
-            if self._family == Family.CMPmu:
+            if self._family == Parametrisation.CMPmu:
                 cause = "CMPmu needs mu > (1 - nu) / (2 nu); family='CMPmean' has no such edge."
             warn(
                 "The fitted distribution does not exist in rows "

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pymc_cmp.kernel import Family
+from pymc_cmp.kernel import Parametrisation
 from pymc_cmp.regression.design import TrainingDesign
 from pymc_cmp.regression.likelihood import Maximum, maximize
 
@@ -20,7 +20,9 @@ def _holding(design: TrainingDesign, j: int, value: float) -> TrainingDesign:
     return replace(design, dispersion=design.dispersion.holding(j - split, value))
 
 
-def limit(design: TrainingDesign, family: Family, best: Maximum, j: int, critical: float) -> float:
+def limit(
+    design: TrainingDesign, family: Parametrisation, best: Maximum, j: int, critical: float
+) -> float:
     """Find where the signed root of parameter j's profile deviance reaches ``critical``.
 
     The result is infinite if the profile levels off first, and NaN if the fits on the way fail.

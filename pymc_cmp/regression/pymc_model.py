@@ -8,7 +8,7 @@ import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
 from pymc_cmp import distributions
-from pymc_cmp.kernel import Family
+from pymc_cmp.kernel import Parametrisation
 from pymc_cmp.regression import priors
 from pymc_cmp.regression.coefficients import Affine, Bounds, Whitening, coefficients, evaluate
 from pymc_cmp.regression.design import TrainingDesign
@@ -34,7 +34,7 @@ class Gaussian(NamedTuple):
 class Specification:
     """A design, a family and priors: all that defines the posterior."""
 
-    def __init__(self, design: TrainingDesign, family: Family, given: Any) -> None:
+    def __init__(self, design: TrainingDesign, family: Parametrisation, given: Any) -> None:
         self.design, self.family = design, family
         self.beta, self.phi = priors.resolve(given, design)
         self.split = len(design.mean.columns)
@@ -43,7 +43,7 @@ class Specification:
     def has_normal_priors(self) -> bool:
         """Whether the priors are fixed normals or flat, so that the kernel alone finds the mode."""
         given = self.beta.given + self.phi.given
-        if self.family == Family.CMP and self.beta.default:
+        if self.family == Parametrisation.CMP and self.beta.default:
             return False
         return all(isinstance(prior.dist.owner.op, (pm.Normal, pm.Flat)) for prior in given)
 
@@ -53,7 +53,7 @@ class Specification:
         It is log(lam) / nu that is near the log mean, so that is what the prior describes.
         """
         block, design = self.beta, self.design
-        if self.family != Family.CMP:
+        if self.family != Parametrisation.CMP:
             return block.mean, block.sd
         # The offset is outside the division by nu.
         offset = np.average(design.mean.offset, weights=design.weights)
@@ -70,7 +70,7 @@ class Specification:
             gamma = _declare(self.phi, around, tail, (self.phi.mean, self.phi.sd), for_phi)
             phi = _linear(self.phi, gamma)
             nu, anchor = 1.0, 0.0
-            if self.family == Family.CMP:
+            if self.family == Parametrisation.CMP:
                 nu = pt.exp(pt.dot(phi, design.weights) / design.nobs if phi.ndim else phi)
             if for_beta and for_beta.drift is not None:
                 # CMP's posterior is a thin ridge along which beta is proportional to nu.
@@ -78,7 +78,9 @@ class Specification:
                 anchor = anchor if gamma.ndim else pt.expm1(anchor)
             beta = _declare(self.beta, around, head, self.default_beta(nu), for_beta, anchor)
             eta = _linear(self.beta, beta)
-            location = {"log_lam": eta} if self.family == Family.CMP else {"mu": pt.exp(eta)}
+            location = (
+                {"log_lam": eta} if self.family == Parametrisation.CMP else {"mu": pt.exp(eta)}
+            )
             kind, counts = getattr(distributions, self.family.name), design.response.astype(int)
             name = response_variable(design)
             kind(name, **location, phi=phi, observed=counts, dims="obs")
@@ -95,7 +97,7 @@ class Specification:
         # An RQ factorisation, which squares nothing: root = [[beta | phi, link], [0, phi]].
         root = np.linalg.qr(around.root[::-1].T, mode="r").T[::-1, ::-1]
         for_phi = Affine(around.centre[split:], root[split:, split:])
-        if self.family == Family.CMP and self.phi.predictor.columns:
+        if self.family == Parametrisation.CMP and self.phi.predictor.columns:
             drift = np.linalg.solve(for_phi.root.T, root[:split, split:].T).T
             return Affine(around.centre[:split], root[:split, :split], drift), for_phi
         # In the other families mu and phi are all but orthogonal.

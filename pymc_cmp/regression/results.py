@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from pymc_cmp.kernel import Family
+from pymc_cmp.kernel import Parametrisation
 from pymc_cmp.regression import likelihood, profile
 from pymc_cmp.regression.design import TrainingDesign
 from pymc_cmp.regression.likelihood import Maximum
@@ -78,8 +78,8 @@ class CMPResults:
         return f"<{self.family} fit of {self.model.formula!r} to {self.nobs} observations{state}>"
 
     @property
-    def _kernel_family(self) -> Family:
-        return Family[self.family]
+    def _kernel_family(self) -> Parametrisation:
+        return Parametrisation[self.family]
 
     @property
     def tvalues(self) -> pd.Series:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_cmp import kernel
-from pymc_cmp.kernel import Family
+from pymc_cmp.kernel import Parametrisation
 from pymc_cmp.regression import CMPRegression, diagnostics, likelihood
 from pymc_cmp.regression.design import TrainingDesign
 from pymc_cmp.regression.messages import listing
@@ -45,7 +45,7 @@ class Scenario:
     """A design and the truth. It pickles small, as it goes to a worker with every batch."""
 
     design: TrainingDesign
-    family: Family
+    family: Parametrisation
     truth: np.ndarray
 
     @classmethod
@@ -56,7 +56,9 @@ class Scenario:
         truth = np.concatenate([_coefficients(v, name, p.columns) for name, v, p in parts])
         scenario = cls(design, model._family, truth)
         if not np.isfinite(scenario.moments().mean).all():
-            edge = f", and {kernel.EDGE_CONDITION}" if model._family == Family.CMPmu else ""
+            edge = (
+                f", and {kernel.EDGE_CONDITION}" if model._family == Parametrisation.CMPmu else ""
+            )
             raise ValueError(
                 f"With phi = {phi}, some rows have no distribution: beta must give finite "
                 f"means{edge}."

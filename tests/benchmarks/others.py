@@ -86,12 +86,14 @@ def glmmtmb():
 
 def dearest():
     rows = 16  # too few to share work
-    grid = itertools.product(kernel.Family, np.linspace(-10, 6, 17), np.logspace(-8, 9, 52))
+    grid = itertools.product(
+        kernel.Parametrisation, np.linspace(-10, 6, 17), np.logspace(-8, 9, 52)
+    )
     cells = {"logp": {}, "logcdf": {}}
     for family, phi, mean in grid:
         eta = np.log(mean) + 1e-6 * np.arange(rows)
-        if family == kernel.Family.CMP:
-            eta = kernel.describe(kernel.Family.CMPmean, eta, phi).log_lam
+        if family == kernel.Parametrisation.CMP:
+            eta = kernel.describe(kernel.Parametrisation.CMPmean, eta, phi).log_lam
         calls = (
             partial(kernel.log_pmf, family, 1, eta, phi, log_factorial=0),
             partial(kernel.log_mass, family, 0, mean, eta, phi),
@@ -113,7 +115,7 @@ def threads():
     eta, phi = np.linspace(1, 3, 200_000), np.linspace(-1, 1, 200_000)
 
     def work(_):
-        kernel.log_pmf(kernel.Family.CMPmu, 1, eta, phi, log_factorial=0)
+        kernel.log_pmf(kernel.Parametrisation.CMPmu, 1, eta, phi, log_factorial=0)
 
     with ThreadPoolExecutor(2) as pool:
         figure = ratio(lambda: list(map(work, [0, 1])), lambda: list(pool.map(work, [0, 1])))

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from pymc_cmp import kernel
-from pymc_cmp.kernel import Family
+from pymc_cmp.kernel import Parametrisation
 from tests.oracle import Oracle, assert_within, precise_log_mass
 
 pytestmark = pytest.mark.skipif(
@@ -17,7 +17,7 @@ pytestmark = pytest.mark.skipif(
 
 
 def check(name, loc, phi):
-    oracle, family, eta = Oracle(name, loc, phi, depth=90), Family[name], np.log(loc)
+    oracle, family, eta = Oracle(name, loc, phi, depth=90), Parametrisation[name], np.log(loc)
     y = oracle.counts(7)
     context = y, oracle.mean, phi
     assert_within(kernel.log_pmf(family, y, eta, phi)[0], oracle.logp(y), *context)
@@ -30,7 +30,7 @@ def check(name, loc, phi):
 
 
 @settings(max_examples=200, derandomize=True, deadline=None, database=None)
-@given(st.sampled_from(list(Family.__members__)), st.floats(-8, 5), st.floats(-10, 6))
+@given(st.sampled_from(list(Parametrisation.__members__)), st.floats(-8, 5), st.floats(-10, 6))
 def test_anywhere_in_the_domain(name, log10_size, phi):
     size, nu = 10**log10_size, np.exp(phi)
     assume(min(size / nu, size**2) < 1e6)
@@ -81,7 +81,7 @@ def test_corners_of_the_domain(name, loc, phi):
     check(name, loc, phi)
 
 
-@pytest.mark.parametrize("name", Family.__members__)
+@pytest.mark.parametrize("name", Parametrisation.__members__)
 @pytest.mark.parametrize(("loc", "phi"), [(2.5, -0.6), (0.3, 0.0), (17.0, 1.2)])
 @pytest.mark.parametrize("bounds", [(3, 3), (2, 16)])
 def test_first_and_second_derivatives(name, loc, phi, bounds):
@@ -91,19 +91,19 @@ def test_first_and_second_derivatives(name, loc, phi, bounds):
             float(mpmath.diff(lambda *x: precise_log_mass(name, *bounds, *x, 90), (eta, phi), n))
             for n in [(0, 0), (1, 0), (0, 1), (2, 0), (1, 1), (0, 2)]
         ]
-    actual = kernel.log_mass(Family[name], *bounds, eta, phi, order=2)
+    actual = kernel.log_mass(Parametrisation[name], *bounds, eta, phi, order=2)
     np.testing.assert_allclose(actual, expected, rtol=1e-8, atol=1e-10)
     if bounds == (3, 3):
-        actual = kernel.log_pmf(Family[name], 3, eta, phi, order=2)
+        actual = kernel.log_pmf(Parametrisation[name], 3, eta, phi, order=2)
         np.testing.assert_allclose(actual, expected, rtol=1e-8, atol=1e-10)
 
 
-@pytest.mark.parametrize("family", Family)
+@pytest.mark.parametrize("family", Parametrisation)
 @pytest.mark.parametrize(("phi", "spread"), [(-1.0, 0.5), (0.7, 1.0), (-6.0, 4.0), (4.0, 0.1)])
 @pytest.mark.parametrize("start", [-3.0, 0.9, 4.0, 7.0, 16.0])
 def test_a_row_does_not_depend_on_its_neighbours(family, phi, spread, start):
     rng = np.random.default_rng(0)
-    eta = (start + 3 * rng.random(4000)) * (np.exp(phi) if family == Family.CMP else 1)
+    eta = (start + 3 * rng.random(4000)) * (np.exp(phi) if family == Parametrisation.CMP else 1)
     for phis in (np.full(1, phi), phi + spread * rng.integers(3, size=eta.size) / 10):
         rows = np.broadcast_to(phis, eta.shape)[:40]
         mean = np.nan_to_num(kernel.describe(family, eta[:40], rows).mean)
@@ -120,12 +120,12 @@ def test_a_bad_row_spoils_only_itself(odd, column):
     mu = np.linspace(1, 30, 2000)
     values = {"eta": np.log(mu), "phi": np.zeros(2000)}
     values[column][7] = odd
-    out = kernel.log_pmf(Family.CMPmu, 4, values["eta"], values["phi"])
+    out = kernel.log_pmf(Parametrisation.CMPmu, 4, values["eta"], values["phi"])
     assert out[:, 7].tolist() == [-np.inf, 0, 0]
     np.testing.assert_allclose(np.delete(out[0] - stats.poisson.logpmf(4, mu), 7), 0, atol=1e-10)
 
 
-@pytest.mark.parametrize("family", [Family.CMPmu, Family.CMPmean])
+@pytest.mark.parametrize("family", [Parametrisation.CMPmu, Parametrisation.CMPmean])
 @pytest.mark.parametrize("eta", [40.0, 300.0, 700.0])
 @pytest.mark.parametrize("phi", [-5.0, 0.0, 3.0])
 def test_huge_means_stay_finite_and_right(family, eta, phi):
@@ -137,7 +137,7 @@ def test_huge_means_stay_finite_and_right(family, eta, phi):
 @pytest.mark.parametrize("phi", [24.0, 26.0, 45.0, 600.0])
 def test_huge_phi_stays_finite_and_right(phi):
     # All mass is on 3 (CMPmu, with peak 3.7), on 3 and 4 (CMPmean), or on 0 and 1 (CMP).
-    for family, slope in zip(Family, [3.7**3 / 120, 4**2 / 30, 1 / 720], strict=True):
+    for family, slope in zip(Parametrisation, [3.7**3 / 120, 4**2 / 30, 1 / 720], strict=True):
         value, _, by_phi = kernel.log_pmf(family, 6, np.log(3.2), phi)
         assert (value, by_phi) == pytest.approx([np.exp(phi) * np.log(slope)] * 2, rel=1e-8)
 
@@ -145,7 +145,7 @@ def test_huge_phi_stays_finite_and_right(phi):
 def test_absurd_parameters_give_no_nan_and_no_probability_above_one():
     values = [1e308, 750, 700, 100, 37, 24.9, 20, 1, 1e-20, 0, np.inf, np.nan]
     eta, phi, y = np.meshgrid(*[np.outer([1, -1], values).ravel()] * 2, [0, 3, 1e6, 1e18, 1e300])
-    for family in Family:
+    for family in Parametrisation:
         for out in (
             kernel.log_pmf(family, y, eta, phi),
             kernel.log_mass(family, 0, y, eta, phi),

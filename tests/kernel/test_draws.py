@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 
 from pymc_cmp import kernel
-from pymc_cmp.kernel import Family
+from pymc_cmp.kernel import Parametrisation
 from tests.oracle import Oracle
 
 N = 200_000
@@ -39,7 +39,7 @@ CASES = [
 def test_draws_follow_the_pmf(name, loc, phi):
     with np.errstate(divide="ignore"):
         oracle = Oracle(name, loc, phi, depth=25)
-    draws = kernel.draw(np.random.default_rng(1), Family[name], np.log(loc), phi, N)
+    draws = kernel.draw(np.random.default_rng(1), Parametrisation[name], np.log(loc), phi, N)
     assert chi_square_p_value(draws, oracle.y, oracle.p) > LEVEL
 
 
@@ -51,7 +51,7 @@ def test_draws_from_a_range(loc, phi, lower, upper):
     oracle = Oracle("CMPmean", loc, phi, depth=120)
     inside = (oracle.y >= lower) & (oracle.y <= upper)
     rng = np.random.default_rng(2)
-    draws = kernel.draw(rng, Family.CMPmean, np.log(loc), phi, N, lower, upper)
+    draws = kernel.draw(rng, Parametrisation.CMPmean, np.log(loc), phi, N, lower, upper)
     assert lower <= draws.min() <= draws.max() <= upper
     assert chi_square_p_value(draws, oracle.y[inside], oracle.p[inside]) > LEVEL
 
@@ -62,7 +62,7 @@ def test_the_chi_square_test_notices_a_small_error():
     assert chi_square_p_value(draws, oracle.y, oracle.p) < LEVEL
 
 
-@pytest.mark.parametrize("family", [Family.CMPmu, Family.CMPmean])
+@pytest.mark.parametrize("family", [Parametrisation.CMPmu, Parametrisation.CMPmean])
 @pytest.mark.parametrize(("mu", "nu"), [(5e5, 0.4), (1e15, 1e-4), (1e15, 400)])
 def test_large_means_are_normal(family, mu, nu):
     draws = kernel.draw(np.random.default_rng(4), family, np.log(mu), np.log(nu), 20_000)
@@ -71,10 +71,10 @@ def test_large_means_are_normal(family, mu, nu):
 
 def test_a_geometric_tail_works_to_1e15_and_is_refused_beyond():
     rng = np.random.default_rng(5)
-    draws = kernel.draw(rng, Family.CMPmean, np.log(1e15), -60, 20_000)
+    draws = kernel.draw(rng, Parametrisation.CMPmean, np.log(1e15), -60, 20_000)
     assert stats.kstest(draws / 1e15, "expon").pvalue > LEVEL
     with pytest.raises(ValueError, match="above 1e15"):
-        kernel.draw(rng, Family.CMPmean, np.log(1e20), -60)
+        kernel.draw(rng, Parametrisation.CMPmean, np.log(1e20), -60)
 
 
 @pytest.mark.parametrize(
@@ -89,4 +89,6 @@ def test_a_geometric_tail_works_to_1e15_and_is_refused_beyond():
 )
 def test_impossible_draws_name_the_cause(arguments, message):
     with pytest.raises(ValueError, match=message):
-        kernel.draw(np.random.default_rng(), Family.CMPmu, **{"eta": 1, "phi": 0, **arguments})
+        kernel.draw(
+            np.random.default_rng(), Parametrisation.CMPmu, **{"eta": 1, "phi": 0, **arguments}
+        )

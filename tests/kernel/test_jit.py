@@ -19,7 +19,9 @@ def test_threads_get_what_they_would_alone():
     eta = np.random.default_rng(0).uniform(1, 4, 20_000)
 
     def work(phi):
-        return kernel.log_pmf(kernel.Family.CMPmean, 5, eta, phi, log_factorial=np.log(120))
+        return kernel.log_pmf(
+            kernel.Parametrisation.CMPmean, 5, eta, phi, log_factorial=np.log(120)
+        )
 
     phis = np.linspace(-2, 2, 64)
     alone = [work(phi) for phi in phis]

@@ -14,7 +14,7 @@ from pytensor.graph.replace import vectorize_graph
 from scipy import stats
 
 from pymc_cmp import CMPmean, CMPmu, ops
-from pymc_cmp.kernel import Family
+from pymc_cmp.kernel import Parametrisation
 from pymc_cmp.ops.rows import LogPmf
 from tests.backends import MODES, PYTHON, every_backend, function
 from tests.oracle import precise_log_mass
@@ -24,7 +24,7 @@ from tests.oracle import precise_log_mass
 def test_broadcasting_and_its_gradient(backend):
     eta, phi = pt.tensor(shape=(None, 1)), pt.tensor(shape=(2, 1, 1))
     y = np.array([0, 2, 5, 9])
-    logp = ops.log_pmf(Family.CMPmean, y, eta, phi)
+    logp = ops.log_pmf(Parametrisation.CMPmean, y, eta, phi)
     mu = np.array([[1.0], [4.0], [8.0]])
     outputs = function([eta, phi], [logp, *pt.grad(logp.sum(), [eta, phi])], backend)
     value, by_eta, by_phi = outputs(np.log(mu), np.zeros((2, 1, 1)))
@@ -45,7 +45,9 @@ def reference_hessian(bounds, point):
 @every_backend
 def test_second_derivatives(backend):
     x, point = pt.vector(shape=(2,)), (1.2, 0.3)
-    total = ops.log_pmf(Family.CMPmu, 4, x[0], x[1]) + ops.log_mass(Family.CMPmu, 1, 3, x[0], x[1])
+    total = ops.log_pmf(Parametrisation.CMPmu, 4, x[0], x[1]) + ops.log_mass(
+        Parametrisation.CMPmu, 1, 3, x[0], x[1]
+    )
     gradient = pt.grad(total, x)
     hessian = function([x], pt.stack([pt.grad(gradient[i], x) for i in range(2)]), backend)
     expected = reference_hessian((4, 4), point) + reference_hessian((1, 3), point)
@@ -57,7 +59,7 @@ def test_jax_differentiates_and_vectorises_by_itself():
     from pymc.sampling.jax import get_jaxified_graph
 
     x, point = pt.vector(shape=(2,)), (1.2, 0.3)
-    graph = get_jaxified_graph([x], [ops.log_pmf(Family.CMPmu, [4, 4], x[0], x[1]).sum()])
+    graph = get_jaxified_graph([x], [ops.log_pmf(Parametrisation.CMPmu, [4, 4], x[0], x[1]).sum()])
     points = np.array([point, (2.0, 0.0)])
     hessians = jax.jit(jax.vmap(jax.hessian(lambda x: graph(x)[0])))(points)
     np.testing.assert_allclose(hessians[0], 2 * reference_hessian((4, 4), point), rtol=1e-8)
@@ -67,14 +69,14 @@ def test_jax_differentiates_and_vectorises_by_itself():
 
 def test_a_third_derivative_is_refused():
     eta = pt.scalar()
-    second = pt.grad(pt.grad(ops.log_pmf(Family.CMP, 1, eta, 0), eta), eta)
+    second = pt.grad(pt.grad(ops.log_pmf(Parametrisation.CMP, 1, eta, 0), eta), eta)
     with pytest.raises(NullTypeGradError, match="second derivatives only"):
         pt.grad(second, eta)
 
 
 def test_vectorising_keeps_one_array_op():
     eta, batch = pt.scalar(), pt.vector()
-    logp = vectorize_graph(ops.log_pmf(Family.CMP, [1, 2, 3], eta, 0), {eta: batch})
+    logp = vectorize_graph(ops.log_pmf(Parametrisation.CMP, [1, 2, 3], eta, 0), {eta: batch})
     assert isinstance(logp.owner.op, LogPmf)
     actual = logp.eval({batch: np.log([2.0, 5.0])}, mode=PYTHON)
     np.testing.assert_allclose(actual, stats.poisson.logpmf([1, 2, 3], [[2], [5]]))
@@ -83,7 +85,7 @@ def test_vectorising_keeps_one_array_op():
 @pytest.mark.parametrize("backend", ["C", "Numba"])
 def test_lengths_that_differ_at_run_time(backend):
     y, eta = pt.vector(), pt.vector()
-    logp = function([y, eta], LogPmf(Family.CMP, 1)(y, y, eta, 0)[0], backend)
+    logp = function([y, eta], LogPmf(Parametrisation.CMP, 1)(y, y, eta, 0)[0], backend)
     assert logp(np.zeros(0), np.zeros(0)).shape == (0,)
     for n in (1, 2):
         with pytest.raises(ValueError, match="differ in shape"):
@@ -116,6 +118,7 @@ def test_models_and_compiled_functions_open_in_a_new_process(tmp_path):
 
 
 def test_ops_survive_pickling_as_equals():
-    for op in (LogPmf(Family.CMP, 2), CMPmu.rv_op):
+    for op in (LogPmf(Parametrisation.CMP, 2), CMPmu.rv_op):
         assert pickle.loads(pickle.dumps(op)) == op
+        assert type(op).__name__.encode() not in pickle.dumps(op)  # a kind, and not a path
     assert CMPmu.rv_op != CMPmean.rv_op

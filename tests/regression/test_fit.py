@@ -77,7 +77,7 @@ def test_units_do_not_matter(family, scale, shift):
 def test_large_counts_recover_the_truth(family, rows, mean, phi):
     rng = np.random.default_rng(1)
     x = rng.uniform(-1, 1, rows)
-    y = kernel.draw(rng, kernel.Family.CMPmu, np.log(mean) + 0.1 * x, phi)
+    y = kernel.draw(rng, kernel.Parametrisation.CMPmu, np.log(mean) + 0.1 * x, phi)
     fit = CMPRegression("y ~ x", {"y": y, "x": x}, family=family).fit()
     assert fit.converged
     assert abs(fit.params["phi"] - phi) < 4 * fit.bse["phi"]
@@ -96,7 +96,7 @@ def test_penalty_is_added_in_the_users_coefficients():
         return -log_likelihood(data.y, np.exp(p[0] + p[1] * data.x), p[2]) - penalty(p)[0]
 
     design = CMPRegression("y ~ x", data)._design
-    found = likelihood.maximize(design, kernel.Family.CMPmu, penalty=penalty)
+    found = likelihood.maximize(design, kernel.Parametrisation.CMPmu, penalty=penalty)
     best = optimize.minimize(loss, [2.6, 0.03, 0], method="Nelder-Mead", tol=1e-9)
     assert found.status == "converged"
     assert found.value == pytest.approx(-best.fun, abs=1e-7)

@@ -4,20 +4,27 @@ eta is log mu, or log lam for the classical form; phi is log nu.
 """
 
 import math
-import sys
 from typing import NamedTuple
 
 import numpy as np
 
-from pymc_cmp.kernel.constants import INVALID, LARGEST_PHI, PAST_EDGE, VALID, Family
+from pymc_cmp.kernel.arrays import edge
+from pymc_cmp.kernel.constants import (
+    INVALID,
+    LARGEST_ETA,
+    LARGEST_PHI,
+    PAST_EDGE,
+    SMALLEST_ETA,
+    VALID,
+    Parametrisation,
+)
 from pymc_cmp.kernel.cumulants import Cumulants, cumulants
 from pymc_cmp.kernel.jit import inline, jit
 from pymc_cmp.kernel.terms import peak
 
-_CMPMU, _CMPMEAN, _CMP = (int(family) for family in Family)
+_CMPMU, _CMPMEAN, _CMP = (int(form) for form in Parametrisation)
+_edge = inline(edge)
 
-# The range of log mu in which mu, and the terms that set the mean, are normal floats.
-_SMALLEST_ETA, _LARGEST_ETA = -700.0, math.log(sys.float_info.max)
 # Third moments of a nearly geometric tail overflow if it decays more slowly than this.
 _SLOWEST_DECAY = 1e-70
 # mu comes through its log, so a peak below this fraction of mu is zero to rounding.
@@ -28,8 +35,8 @@ _MU_IS_MEAN = 1e8
 _MOST_STEPS = 100
 
 
-class Point(NamedTuple):
-    """Where a family's parameters lead."""
+class Classical(NamedTuple):
+    """The classical parameters that one row's eta and phi stand for."""
 
     status: int
     solved: bool  # whether log lam was found by solving for the mean
@@ -93,64 +100,64 @@ def _solve_for_mean(mu: float, nu: float, a: float) -> float:
 
 
 @inline
-def _direct(family: int, eta: float, phi: float) -> Point:
-    """Do all of `locate` but solve for the mean."""
+def _direct(form: int, eta: float, phi: float) -> Classical:
+    """Do all of `to_classical` but solve for the mean."""
     nu = math.exp(phi)
-    invalid = Point(INVALID, False, np.nan, np.nan, np.nan, np.nan)
+    invalid = Classical(INVALID, False, np.nan, np.nan, np.nan, np.nan)
     if not phi <= LARGEST_PHI:
         return invalid
-    if family == _CMP:
+    if form == _CMP:
         a = peak(eta, nu)
         if not (eta > -np.inf and a < np.inf and max(nu, -eta) > _SLOWEST_DECAY):
             return invalid
-        return Point(VALID, False, eta, nu, np.nan, a)
-    if not _SMALLEST_ETA <= eta <= _LARGEST_ETA:
+        return Classical(VALID, False, eta, nu, np.nan, a)
+    if not SMALLEST_ETA <= eta <= LARGEST_ETA:
         return invalid
     mu = math.exp(eta)
-    # (nu - 1) / (2 nu). Only a small mu needs it to full relative accuracy.
-    a = mu - (math.expm1(-phi) if mu < 0.5 else 1 / nu - 1) / 2
-    if family == _CMPMEAN and not min(a, nu * a) > _MU_IS_MEAN:
+    # Only a small mu needs the edge to full relative accuracy, which costs a second exp.
+    a = mu - (_edge(phi) if mu < 0.5 else 0.5 / nu - 0.5)
+    if form == _CMPMEAN and not min(a, nu * a) > _MU_IS_MEAN:
         if max(nu, 1 / mu) < _SLOWEST_DECAY:
             return invalid
-        return Point(VALID, True, np.nan, nu, mu, a)
+        return Classical(VALID, True, np.nan, nu, mu, a)
     if a <= _EDGE_MARGIN * mu:
-        return Point(PAST_EDGE, False, np.nan, nu, mu, a) if a > -np.inf else invalid
-    return Point(VALID, False, nu * math.log(a), nu, mu, a) if nu > _SLOWEST_DECAY else invalid
+        return Classical(PAST_EDGE, False, np.nan, nu, mu, a) if a > -np.inf else invalid
+    return Classical(VALID, False, nu * math.log(a), nu, mu, a) if nu > _SLOWEST_DECAY else invalid
 
 
 @jit
-def status(family: int, eta: float, phi: float) -> int:
+def status(form: int, eta: float, phi: float) -> int:
     """Classify parameters as VALID, PAST_EDGE or INVALID, without summing anything."""
-    return _direct(family, eta, phi).status
+    return _direct(form, eta, phi).status
 
 
 @inline
-def locate(family: int, eta: float, phi: float) -> Point:
-    """Map a family's parameters onto log lam and nu."""
-    point = _direct(family, eta, phi)
-    if not point.solved:
-        return point
+def to_classical(form: int, eta: float, phi: float) -> Classical:
+    """Map eta and phi onto log lam and nu."""
+    cmp = _direct(form, eta, phi)
+    if not cmp.solved:
+        return cmp
     # A narrow distribution with a whole mean has tails far below the rounding of exp(log(mu)).
-    whole = np.floor(point.mu + 0.5)
-    mu = whole if abs(point.mu - whole) <= 4e-16 * abs(eta) * whole else point.mu
-    log_lam = _solve_for_mean(mu, point.nu, point.a)
+    whole = np.floor(cmp.mu + 0.5)
+    mu = whole if abs(cmp.mu - whole) <= 4e-16 * abs(eta) * whole else cmp.mu
+    log_lam = _solve_for_mean(mu, cmp.nu, cmp.a)
     outcome = INVALID if np.isnan(log_lam) else VALID
-    return Point(outcome, True, log_lam, point.nu, mu, peak(log_lam, point.nu))
+    return Classical(outcome, True, log_lam, cmp.nu, mu, peak(log_lam, cmp.nu))
 
 
 @inline
-def whole_series(point: Point, higher: bool) -> Cumulants:
+def whole_series(cmp: Classical, higher: bool) -> Cumulants:
     """Sum the series over all counts, with what `log_lam_jet` needs."""
-    return cumulants(point.log_lam, point.nu, point.a, 0.0, np.inf, higher or point.solved)
+    return cumulants(cmp.log_lam, cmp.nu, cmp.a, 0.0, np.inf, higher or cmp.solved)
 
 
 @inline
-def log_lam_jet(family: int, point: Point, k: Cumulants) -> Jet:
-    """Differentiate log lam. Only a solved point reads its cumulants."""
-    log_lam, nu, mu = point.log_lam, point.nu, point.mu
-    if family == _CMP:
+def log_lam_jet(form: int, cmp: Classical, k: Cumulants) -> Jet:
+    """Differentiate log lam. Only one that was solved for reads the cumulants."""
+    log_lam, nu, mu = cmp.log_lam, cmp.nu, cmp.mu
+    if form == _CMP:
         return Jet(log_lam, 1.0, 0.0, 0.0, 0.0, 0.0)
-    if point.solved:
+    if cmp.solved:
         # Differentiate E[Y] = mu implicitly; b is the slope of R on Y.
         precision = 1 / k.yy
         e, b = mu * precision, k.yr * precision
@@ -164,7 +171,7 @@ def log_lam_jet(family: int, point: Point, k: Cumulants) -> Jet:
             p - nu * nu * (k.yrr - 2 * b * k.yyr + b * b * k.yyy) * precision,
         )
     # log lam = nu log a, with da/deta = mu and da/dphi = 1 / (2 nu).
-    g, h = mu / point.a, 0.5 / point.a
+    g, h = mu / cmp.a, 0.5 / cmp.a
     return Jet(
         log_lam, nu * g, log_lam + h, nu * g * (1 - g), g * (nu - h), log_lam + h - h * h / nu
     )
@@ -191,11 +198,11 @@ _BARRIER = 1000.0
 
 
 @jit
-def barrier(point: Point) -> Jet:
+def barrier(cmp: Classical) -> Jet:
     """Return -1000 (1 + log(1 - a)), the log-probability of a zero past the edge."""
-    g, h = point.mu / (1 - point.a), 0.5 / point.nu / (1 - point.a)
+    g, h = cmp.mu / (1 - cmp.a), 0.5 / cmp.nu / (1 - cmp.a)
     return Jet(
-        -_BARRIER * (1 + math.log1p(-point.a)),
+        -_BARRIER * (1 + math.log1p(-cmp.a)),
         _BARRIER * g,
         _BARRIER * h,
         _BARRIER * g * (1 + g),

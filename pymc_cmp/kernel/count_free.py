@@ -12,18 +12,25 @@ import math
 import numpy as np
 
 from pymc_cmp.kernel import lanes
-from pymc_cmp.kernel.constants import INVALID, LARGEST_PHI, PAST_EDGE, Family
-from pymc_cmp.kernel.families import Jet, barrier, locate, log_lam_jet, log_z_jet, whole_series
+from pymc_cmp.kernel.constants import INVALID, LARGEST_PHI, PAST_EDGE, Parametrisation
 from pymc_cmp.kernel.jit import inline, jit
 from pymc_cmp.kernel.lanes import Lanes
+from pymc_cmp.kernel.parametrisations import (
+    Jet,
+    barrier,
+    log_lam_jet,
+    log_z_jet,
+    to_classical,
+    whole_series,
+)
 
-_CMPMU = int(Family.CMPmu)
+_CMPMU = int(Parametrisation.CMPmu)
 # Up to here, the classical form is a Bernoulli at the largest phi, and stays one beyond it.
 _LARGEST_LOG_LAM = 1e9
 
 
 @inline
-def _stretch(family: int, jet: Jet, factor: float) -> Jet:
+def _stretch(form: int, jet: Jet, factor: float) -> Jet:
     """Continue a jet from the largest phi to ``factor`` times its nu.
 
     An optimiser's line search goes there, and would stop at -inf. The mass is by then on one or
@@ -34,33 +41,33 @@ def _stretch(family: int, jet: Jet, factor: float) -> Jet:
         jet.value + (factor - 1) * jet.p,
         jet.e + (factor - 1) * jet.ep,
         jet.p * factor,
-        jet.ee * factor if family == _CMPMU else jet.ee,
+        jet.ee * factor if form == _CMPMU else jet.ee,
         jet.ep * factor,
         jet.p * factor,
     )
 
 
 @jit
-def coefficients(family: int, order: int, eta: float, phi: float) -> tuple[Lanes, Lanes, float]:
+def count_free_part(form: int, order: int, eta: float, phi: float) -> tuple[Lanes, Lanes, float]:
     """Return the two blocks (the second valid if order is 2), and the mean or else NaN."""
     beyond = LARGEST_PHI < phi < np.inf and eta < _LARGEST_LOG_LAM
-    point = locate(family, eta, LARGEST_PHI if beyond else phi)
+    cmp = to_classical(form, eta, LARGEST_PHI if beyond else phi)
     impossible = lanes.pack((0.0, 0.0, 0.0, np.inf)), lanes.pack((0.0,)), np.nan
-    if point.status == INVALID:
+    if cmp.status == INVALID:
         return impossible
-    if point.status == PAST_EDGE:  # (1 + y) times the barrier
-        b = barrier(point)
+    if cmp.status == PAST_EDGE:  # (1 + y) times the barrier
+        b = barrier(cmp)
         return (
             lanes.pack((b.value, b.e, b.p, -b.value, -b.e, -b.p)),
             lanes.pack((b.ee, b.ep, b.pp, -b.ee, -b.ep, -b.pp)),
             np.nan,
         )
-    k = whole_series(point, order == 2 or beyond)
-    lam = log_lam_jet(family, point, k)
-    z, nu = log_z_jet(lam, point.nu, k), point.nu
+    k = whole_series(cmp, order == 2 or beyond)
+    lam = log_lam_jet(form, cmp, k)
+    z, nu = log_z_jet(lam, cmp.nu, k), cmp.nu
     if beyond:
         factor = math.exp(phi - LARGEST_PHI)
-        lam, z, nu = _stretch(family, lam, factor), _stretch(family, z, factor), nu * factor
+        lam, z, nu = _stretch(form, lam, factor), _stretch(form, z, factor), nu * factor
     if not (abs(z.e) < np.inf and abs(z.p) < np.inf):  # far outside the domain
         return impossible
     return (

@@ -1,0 +1,64 @@
+"""How our objects are pickled: as a kind and a plain, numbered state, never as a path.
+
+Pickles name `blank` and this module, so those two can never move.
+"""
+
+import importlib.util
+from pickle import UnpicklingError
+from typing import Any, ClassVar
+
+from pymc_cmp import _migration
+
+FORMAT = 2
+_NEWER = "This object was stored by a newer release of pymc_cmp ({}). Upgrade pymc_cmp to open it."
+_CLASSES: dict[str, type] = {}
+
+State = dict[str, Any]
+
+
+class Stored:
+    """A class declared with ``kind="layer.name"``, where ``pymc_cmp.<layer>`` imports it.
+
+    A class whose metaclass takes no keywords, as an Op's, sets ``_kind`` in its body instead.
+    The kind and the keys of the state are part of the format; the class may move or be renamed.
+    """
+
+    _kind: ClassVar[str]
+
+    def __init_subclass__(cls, kind: str | None = None, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        if kind := kind or vars(cls).get("_kind"):
+            cls._kind, _CLASSES[kind] = kind, cls
+
+    def _state(self) -> State:
+        """Return what `_restore` needs, as text, numbers, arrays, frames and stored objects."""
+        return dict(vars(self))
+
+    def _restore(self, state: State) -> None:
+        vars(self).update(state)
+
+    def __reduce__(self) -> tuple:
+        is_ours = _CLASSES[self._kind] is type(self)  # A user's subclass goes by its own path.
+        return blank, (self._kind if is_ours else type(self),), self.__getstate__()
+
+    def __getstate__(self) -> State:
+        return {"version": FORMAT, **self._state()}
+
+    def __setstate__(self, state: State) -> None:
+        state = dict(state)
+        version = state.pop("version", 1)
+        if version > FORMAT:
+            raise UnpicklingError(_NEWER.format(f"format {version}; this one reads up to {FORMAT}"))
+        self._restore(state if version == FORMAT else _migration.upgrade(self._kind, state))
+
+
+def blank(kind: str | type) -> Any:
+    """Create an object of a kind, for its state to fill."""
+    if isinstance(kind, type):
+        return object.__new__(kind)
+    layer = f"pymc_cmp.{kind.partition('.')[0]}"
+    if importlib.util.find_spec(layer):
+        importlib.import_module(layer)
+    if kind not in _CLASSES:
+        raise UnpicklingError(_NEWER.format(f"this one has no {kind!r}"))
+    return object.__new__(_CLASSES[kind])

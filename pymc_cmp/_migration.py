@@ -24,7 +24,7 @@ def _blank_op(cls: type, modules: list[str]) -> object:
 
 def _op(old: dict[str, Any]) -> dict[str, Any]:
     """Upgrade an Op, a random variable or a Law; each had some of these attributes."""
-    state = {key: old[key] for key in ("name", "dtype", "inplace", "variable") if key in old}
+    state = {k: v for k, v in old.items() if k in ("name", "dtype", "inplace", "variable")}
     if "family" in old:
         state["form"] = ("CMPmu", "CMPmean", "CMP")[old["family"]]
     if old.get("option"):

@@ -32,6 +32,10 @@ def _op(old: dict[str, Any]) -> dict[str, Any]:
     return state
 
 
+def _scipy(old: dict[str, Any]) -> dict[str, Any]:
+    return {"seed": old["_random_state"]}
+
+
 _OPS = "log_pmf log_mass quantile array_draw"
 _DISTRIBUTIONS = "law cmpmu cmpmean cmp zero_inflated hurdle truncated truncated_zeros"
 
@@ -46,6 +50,7 @@ _OLD_NAMES: dict[str, dict[str, Any]] = {
 _UPGRADES: dict[str, Callable[[dict[str, Any]], dict[str, Any]]] = {
     **{f"ops.{name}": _op for name in _OPS.split()},
     **{f"distributions.{name}": _op for name in _DISTRIBUTIONS.split()},
+    **{f"stats.{name}": _scipy for name in ("cmpmu", "cmpmean", "cmp")},
 }
 
 

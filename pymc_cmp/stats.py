@@ -3,11 +3,6 @@
 ``cmpmu(mu, phi)``, ``cmpmean(mu, phi)`` and ``cmp(lam, nu)`` are `scipy.stats.rv_discrete`
 distributions with the parameters of `~pymc_cmp.CMPmu`, `~pymc_cmp.CMPmean` and `~pymc_cmp.CMP`.
 As elsewhere in SciPy, bad parameters give NaN, and an error from ``rvs``.
-
-Examples
---------
->>> stats.cmpmu(mu=10, phi=np.log(2)).var().round(6)
-np.float64(5.126693)
 """
 
 from typing import Any, ClassVar
@@ -17,6 +12,7 @@ from numpy.typing import ArrayLike
 from scipy.stats import rv_discrete
 
 from pymc_cmp import kernel
+from pymc_cmp._storage import State, Stored
 from pymc_cmp.kernel import Parametrisation
 
 __all__ = [
@@ -38,23 +34,33 @@ def _log(value: ArrayLike) -> np.ndarray:
         return np.log(np.asarray(value, dtype=float))
 
 
-class _COMPoisson(rv_discrete):
-    _family: ClassVar[Parametrisation]
+class _COMPoisson(Stored, rv_discrete):
+    _form: ClassVar[Parametrisation]
+    _domain: ClassVar[str]
+    _least: ClassVar[dict[str, float]] = {"mu": 0, "phi": -np.inf}  # of each parameter
 
-    def _point(self, location: Any, dispersion: Any) -> tuple[np.ndarray, np.ndarray]:
+    def __init__(self, **options: Any) -> None:
+        own = {"name": self._form.name.lower(), "shapes": ", ".join(self._least)}
+        super().__init__(**own | options)
+
+    def _state(self) -> State:
+        return {"seed": self.random_state}
+
+    def _restore(self, state: State) -> None:
+        _COMPoisson.__init__(self, **state)
+
+    def _point(self, mu: Any, phi: Any) -> tuple[np.ndarray, np.ndarray]:
         """Return eta and phi."""
-        if self._family == Parametrisation.CMP:
-            return _log(location), _log(dispersion)
-        return _log(location), np.where(np.isfinite(dispersion), dispersion, np.nan)
+        return _log(mu), np.where(np.isfinite(phi), phi, np.nan)
 
     def _mass(self, lower: Any, upper: Any, parameters: tuple) -> np.ndarray:
-        return kernel.log_mass(self._family, lower, upper, *self._point(*parameters))[0]
+        return kernel.log_mass(self._form, lower, upper, *self._point(*parameters))[0]
 
     def _argcheck(self, *parameters: Any) -> np.ndarray:
         return self._mass(0, np.inf, parameters) == 0
 
     def _logpmf(self, k: Any, *parameters: Any) -> np.ndarray:
-        return kernel.log_pmf(self._family, k, *self._point(*parameters))[0]
+        return kernel.log_pmf(self._form, k, *self._point(*parameters))[0]
 
     def _pmf(self, k: Any, *parameters: Any) -> np.ndarray:
         return np.exp(self._logpmf(k, *parameters))
@@ -72,18 +78,18 @@ class _COMPoisson(rv_discrete):
         return np.exp(self._logsf(k, *parameters))
 
     def _ppf(self, q: Any, *parameters: Any) -> np.ndarray:
-        return kernel.quantile(self._family, q, *self._point(*parameters))
+        return kernel.quantile(self._form, q, *self._point(*parameters))
 
     def _isf(self, q: Any, *parameters: Any) -> np.ndarray:
-        return kernel.quantile(self._family, q, *self._point(*parameters), upper_tail=True)
+        return kernel.quantile(self._form, q, *self._point(*parameters), upper_tail=True)
 
     def _stats(self, *parameters: Any) -> tuple[np.ndarray, ...]:
-        s = kernel.describe(self._family, *self._point(*parameters))
+        s = kernel.describe(self._form, *self._point(*parameters))
         with np.errstate(all="ignore"):  # a variance that underflows leaves the shape undefined
             return s.mean, s.variance, s.third / s.variance**1.5, s.fourth / s.variance**2
 
     def _entropy(self, *parameters: Any) -> np.ndarray:
-        return kernel.describe(self._family, *self._point(*parameters)).entropy
+        return kernel.describe(self._form, *self._point(*parameters)).entropy
 
     def expect(self, *args: Any, **kwargs: Any) -> Any:
         """Return an expected value, as `scipy.stats.rv_discrete.expect` does."""
@@ -97,50 +103,81 @@ class _COMPoisson(rv_discrete):
     def _shape_info(self) -> list[Any]:  # for scipy.stats.fit
         from scipy.stats._distn_infrastructure import _ShapeInfo
 
-        least = 0 if self._family == Parametrisation.CMP else -np.inf
-        return [
-            _ShapeInfo(name.strip(), False, (lower, np.inf), (False, False))
-            for name, lower in zip(self.shapes.split(","), (0, least), strict=True)
-        ]
+        return [_ShapeInfo(k, False, (v, np.inf), (False, False)) for k, v in self._least.items()]
+
+    def rvs(self, *args: Any, random_state: Any = None, **kwargs: Any) -> Any:
+        """Draw counts, as `scipy.stats.rv_discrete.rvs` does."""
+        if not np.all(self._argcheck(*self._parse_args_rvs(*args, **kwargs)[0])):
+            raise ValueError(f"Domain error in arguments: {self._domain}.")
+        return super().rvs(*args, random_state=random_state, **kwargs)
 
     def _rvs(self, *parameters: Any, size: Any = None, random_state: Any = None) -> np.ndarray:
         if not isinstance(random_state, np.random.Generator):  # SciPy's default is a RandomState
             random_state = np.random.default_rng(random_state.randint(2**32, size=4, dtype="u4"))
-        return kernel.draw(random_state, self._family, *self._point(*parameters), size=size)
+        return kernel.draw(random_state, self._form, *self._point(*parameters), size=size)
 
 
-class _CMPmu(_COMPoisson):
-    """COM-Poisson in the mean-type form, for mu > max(0, (1 - nu) / (2 nu)) with nu = exp(phi)."""
+class _CMPmu(_COMPoisson, kind="stats.cmpmu"):
+    """The COM-Poisson in the mean-type form, ``cmpmu(mu, phi)``.
 
-    _family = Parametrisation.CMPmu
+    ``mu`` is about the mean, and ``mu / nu`` about the variance, where ``nu = exp(phi)``. So
+    ``phi = 0`` is the Poisson, and a higher ``phi`` is less variable. The form exists only for
+    ``mu > (1 - nu) / (2 nu)``: for low counts with strong overdispersion, use `cmpmean`.
 
-    def rvs(self, *args: Any, **kwargs: Any) -> Any:
-        """Draw counts, as `scipy.stats.rv_discrete.rvs` does."""
-        try:
-            return super().rvs(*args, **kwargs)
-        except ValueError as error:
-            if "Domain error" not in str(error):
-                raise
-            raise ValueError(
-                f"mu must be positive and phi finite, and {kernel.EDGE_CONDITION}."
-            ) from None
+    Examples
+    --------
+    Half the variance of a Poisson, and then a ``mu`` past the edge:
 
+    >>> stats.cmpmu(mu=[10, 0.5], phi=np.log([2, 0.2])).var().round(3)
+    array([5.127,   nan])
+    """
 
-class _CMPmean(_COMPoisson):
-    """COM-Poisson with exact mean mu > 0 and dispersion phi = log(nu)."""
-
-    _family = Parametrisation.CMPmean
+    _form = Parametrisation.CMPmu
+    _domain = f"mu must be positive and phi finite, and {kernel.EDGE_CONDITION}"
 
 
-class _CMP(_COMPoisson):
-    """COM-Poisson in the classical form, for lam > 0 and nu > 0, or nu = 0 and lam < 1."""
+class _CMPmean(_COMPoisson, kind="stats.cmpmean"):
+    """The COM-Poisson with exact mean ``mu``, ``cmpmean(mu, phi)``.
 
-    _family = Parametrisation.CMP
+    ``phi`` changes the spread and leaves the mean alone. At 0 this is the Poisson. As ``phi`` falls
+    it tends to the geometric, and as it rises, to the one or two whole numbers next to ``mu``.
+
+    Examples
+    --------
+    With a mean of 3, the variance runs from the geometric's 12 down to 0:
+
+    >>> stats.cmpmean(mu=3, phi=[-10, 0, 5]).var().round(2)
+    array([12.,  3.,  0.])
+    """
+
+    _form = Parametrisation.CMPmean
+    _domain = "mu must be positive and phi finite"
 
 
-cmpmu = _CMPmu(name="cmpmu", shapes="mu, phi")
-cmpmean = _CMPmean(name="cmpmean", shapes="mu, phi")
-cmp = _CMP(name="cmp", shapes="lam, nu")
+class _CMP(_COMPoisson, kind="stats.cmp"):
+    """The COM-Poisson in its classical form, ``cmp(lam, nu)``.
+
+    The probability of ``y`` is ``lam / y**nu`` times that of ``y - 1``. So ``nu = 1`` is the
+    Poisson, and ``nu = 0``, with ``lam < 1``, the geometric. ``lam`` is not the mean: the mode is
+    the whole part of ``lam ** (1 / nu)``.
+
+    Examples
+    --------
+    One ``lam`` gives very different means:
+
+    >>> stats.cmp(lam=9, nu=[0.5, 1, 2]).mean().round(1)
+    array([81.5,  9. ,  2.7])
+    """
+
+    _form = Parametrisation.CMP
+    _domain = "lam and nu must be positive, or nu = 0 with lam < 1"
+    _least: ClassVar = {"lam": 0, "nu": 0}
+
+    def _point(self, lam: Any, nu: Any) -> tuple[np.ndarray, np.ndarray]:
+        return _log(lam), _log(nu)
+
+
+cmpmu, cmpmean, cmp = _CMPmu(), _CMPmean(), _CMP()
 
 
 def log_z(lam: ArrayLike, nu: ArrayLike) -> np.ndarray:
@@ -156,6 +193,11 @@ def log_z(lam: ArrayLike, nu: ArrayLike) -> np.ndarray:
     numpy.ndarray or float
         Infinite where the series diverges (``nu = 0`` with ``lam >= 1``), and NaN for bad
         parameters or a mean beyond float64.
+
+    Examples
+    --------
+    >>> stats.log_z(lam=1000, nu=1).round(6)  # for the Poisson, Z is exp(lam), which overflows
+    np.float64(1000.0)
     """
     value = kernel.describe(Parametrisation.CMP, _log(lam), _log(nu)).log_z
     return np.where(np.equal(nu, 0) & np.greater_equal(lam, 1), np.inf, value)[()]
@@ -172,6 +214,11 @@ def dispersion_index(dist: Any) -> np.ndarray:
     Returns
     -------
     numpy.ndarray or float
+
+    Examples
+    --------
+    >>> stats.dispersion_index(stats.cmpmean(50, np.log([0.5, 2]))).round(1)  # about 1 / nu
+    array([2. , 0.5])
     """
     mean, variance = dist.stats("mv")
     return variance / mean
@@ -188,6 +235,11 @@ def zero_inflation_index(dist: Any) -> np.ndarray:
     Returns
     -------
     numpy.ndarray or float
+
+    Examples
+    --------
+    >>> stats.zero_inflation_index(stats.cmpmean(2, [-1, 1])).round(2)
+    array([ 0.27, -0.79])
     """
     return 1 + dist.logpmf(0) / dist.mean()
 
@@ -205,5 +257,10 @@ def heavy_tail_index(dist: Any, y: ArrayLike) -> np.ndarray:
     Returns
     -------
     numpy.ndarray or float
+
+    Examples
+    --------
+    >>> stats.heavy_tail_index(stats.cmp(8, 2), [1, 3, 19]).round(2)  # lam / (y + 1)**nu
+    array([2.  , 0.5 , 0.02])
     """
     return np.exp(dist.logpmf(np.add(y, 1.0)) - dist.logpmf(y))

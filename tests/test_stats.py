@@ -1,4 +1,6 @@
+import doctest
 import pickle
+import pydoc
 
 import numpy as np
 import pytest
@@ -99,3 +101,20 @@ def test_indexes():
     assert stats.zero_inflation_index(geometric) == pytest.approx(1 + np.log(0.25) / 3)
     assert stats.heavy_tail_index(geometric, 5000) == pytest.approx(0.75)
     assert stats.heavy_tail_index(stats.cmp(8, 2), [1, 3]) == pytest.approx([2, 0.5])
+
+
+@pytest.mark.parametrize("name", stats.__all__)
+def test_help_shows_an_example_that_runs(name):
+    text, names = getattr(stats, name).__doc__, {"np": np, "stats": stats}
+    examples = doctest.DocTestParser().get_doctest(text, names, name, None, 0)
+    assert examples.examples[-1].source.strip() in pydoc.render_doc(getattr(stats, name))
+    assert doctest.DocTestRunner().run(examples).failed == 0
+
+
+@pytest.mark.parametrize("name", ["cmpmu", "cmpmean", "cmp"])
+def test_a_pickle_names_no_class_of_ours_and_keeps_the_seed(name):
+    dist = getattr(stats, name)([4, 9], 0.5, loc=2)
+    dist.random_state = np.random.default_rng(1)
+    stored = pickle.dumps(dist)
+    assert b"pymc_cmp.stats" not in stored
+    np.testing.assert_array_equal(pickle.loads(stored).rvs((20, 2)), dist.rvs((20, 2)))

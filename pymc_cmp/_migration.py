@@ -36,6 +36,113 @@ def _scipy(old: dict[str, Any]) -> dict[str, Any]:
     return {"seed": old["_random_state"]}
 
 
+class _Old:
+    """Stands in for an object whose class is gone, to hold its attributes."""
+
+    def __new__(cls, *fields: Any) -> "_Old":
+        return super().__new__(cls)
+
+
+def _scope(values: dict[str, Any], modules: dict[str, str]) -> tuple[dict, dict]:
+    return values, modules
+
+
+def _others(old: dict[str, Any], *names: str) -> dict[str, Any]:
+    """Return the attributes but these: the public ones, and any that the user added."""
+    return {name: value for name, value in old.items() if name not in names}
+
+
+def _table(design: dict[str, Any]) -> dict[str, Any]:
+    return {
+        "frame": design["frame"].reset_index(drop=True),
+        "extras": {"weights": design["weights"]} if "weights" in design else {},
+        "kept": design["kept"],
+        "given_index": design["given_index"],
+        "gaps": design.get("missing", {}),
+        "n_missing": design.get("n_missing", 0),
+    }
+
+
+def _add_offset(table: dict[str, Any], old: dict[str, Any], rebuilt: Any) -> None:
+    """Recover offset= and exposure=, which were stored only in their sum with the formula's."""
+    table["extras"]["offset"] = old["mean"].offset - rebuilt.predictors["mu"].offset
+
+
+def _model(old: dict[str, Any]) -> dict[str, Any]:
+    designer, design = vars(old["_designer"]), vars(old["_design"])
+    sides = {"mu": vars(designer["_mean"]), "phi": vars(designer["_dispersion"])}
+    predictors = {"mu": design["mean"], "phi": design["dispersion"]}
+    named = [source for source in designer["sources"].values() if isinstance(source, str)]
+    state = {
+        "formulas": {"mu": old["formula"], "phi": old["dispersion"]},
+        # What a dot stood for was not stored, but it is among the bare columns of the terms.
+        "dots": {
+            name: [v for v in _bare_columns(side["_spec"].formula) if v not in named]
+            for name, side in sides.items()
+        },
+        "scope": {k: v for side in sides.values() for k, v in side["_scope"][0].items()},
+        "modules": {k: v for side in sides.values() for k, v in side["_scope"][1].items()},
+        "sources": designer["sources"],
+        "missing": designer["_missing"],
+        "sums": {name: abs(p.matrix).sum(axis=0) for name, p in predictors.items()},
+        "table": _table(design),
+        "response": (design["response_name"], design["response"]),
+        "family": old["_family"].name,
+        "attributes": _others(old, "_family", "_designer", "_design"),
+    }
+    if designer["sources"]:
+        rebuilt = _today("regression.design:Designer").from_state(state).training
+        _add_offset(state["table"], design, rebuilt)
+    return state
+
+
+def _bare_columns(terms: Any) -> dict[str, None]:
+    factors = (factor for term in terms for factor in term.factors)
+    return {factor.expr: None for factor in factors if factor.eval_method.value == "lookup"}
+
+
+def _fit(old: dict[str, Any]) -> dict[str, Any]:
+    return {
+        "family": old["family"],
+        "estimates": old["_maximum"]._asdict(),
+        "problem": old["_problem"] and ("FitWarning", old["_problem"]),
+        "attributes": _others(
+            old, "_design", "_maximum", "_problem", "_scale", "_contains_poisson"
+        ),
+    }
+
+
+def _prediction(old: dict[str, Any]) -> dict[str, Any]:
+    fit, design = old["_fit"], vars(old["_design"])
+    if "response" in design:
+        return {"fit": fit, "table": None}
+    table = _table(design)
+    rebuilt = fit.__estimates__().spec.on(_today("regression.design:Table")(**table))
+    _add_offset(table, design, rebuilt)
+    return {"fit": fit, "table": table}
+
+
+def _scenario(old: dict[str, Any]) -> dict[str, Any]:
+    from scipy.special import gammaln
+
+    design = vars(old["design"])
+    predictors = {"mu": vars(design["mean"]), "phi": vars(design["dispersion"])}
+    state = {
+        "predictors": {k: _others(p, "basis", "is_shared") for k, p in predictors.items()},
+        "labels": {"mu": "mu", "phi": "phi"},
+        "table": _table(design),
+        **{name: design[name] for name in ("response", "response_name", "weights")},
+        "log_factorial": gammaln(design["response"] + 1),
+        "nobs": len(design["response"]),
+    }
+    return {"design": state, "family": old["family"].name, "truth": old["truth"]}
+
+
+def _study(old: dict[str, Any]) -> dict[str, Any]:
+    cells = [cell._asdict() for cell in old["_cells"].values()]
+    return {"cells": cells, "attributes": _others(old, "_cells", "_names", "_split")}
+
+
 _OPS = "log_pmf log_mass quantile array_draw"
 _DISTRIBUTIONS = "law cmpmu cmpmean cmp zero_inflated hurdle truncated truncated_zeros"
 
@@ -45,12 +152,32 @@ _OLD_NAMES: dict[str, dict[str, Any]] = {
     "kernel.arrays": {"Summary": "kernel.arrays:Description"},
     "ops.backends": {"_restore": _blank_op},
     "ops.numba_backend": {"_Draw": "ops.random:ArrayDraw"},
+    # Design, Designer and TrainingDesign still resolve. Only their old attributes are read.
+    "regression.formula": {"Side": _Old, "_restore_scope": _scope},
+    "regression.predictor": {"Predictor": _Old, "Basis": _Old},
+    "regression.likelihood": {"Maximum": "regression.fitting:Maximum"},
+    "regression.results": {"LikelihoodRatio": "regression:LikelihoodRatio"},
+    "regression.baselines": dict.fromkeys(
+        ["PoissonResults", "QuasiPoissonResults"], "regression.results.baseline:BaselineResults"
+    ),
+    "regression.prediction": {"Prediction": "regression.results.prediction:Prediction"},
+    "regression.summary": {"Summary": "regression.results.summary:Summary"},
+    "regression.coefficients": {
+        name: f"regression.bayes.coefficients:{name}"
+        for name in ("Affine", "Bounds", "CoefficientsRV", "Whitening")
+    },
 }
 # For each kind whose attributes were not its state.
 _UPGRADES: dict[str, Callable[[dict[str, Any]], dict[str, Any]]] = {
     **{f"ops.{name}": _op for name in _OPS.split()},
     **{f"distributions.{name}": _op for name in _DISTRIBUTIONS.split()},
     **{f"stats.{name}": _scipy for name in ("cmpmu", "cmpmean", "cmp")},
+    "regression.model": _model,
+    "regression.fit": _fit,
+    "regression.baseline": _fit,
+    "regression.prediction": _prediction,
+    "simulation.scenario": _scenario,
+    "simulation.study": _study,
 }
 
 
@@ -69,8 +196,10 @@ def _find(path: str, name: str) -> Any:
     if name not in _OLD_NAMES[path]:
         raise AttributeError(f"module 'pymc_cmp.{path}' has no attribute {name!r}")
     target = _OLD_NAMES[path][name]
-    if not isinstance(target, str):
-        return target
+    return _today(target) if isinstance(target, str) else target
+
+
+def _today(target: str) -> Any:
     module, _, name = target.partition(":")
     return getattr(importlib.import_module(f"pymc_cmp.{module}"), name)
 

@@ -4,6 +4,7 @@ Pickles name `blank` and this module, so those two can never move.
 """
 
 import importlib.util
+from dataclasses import fields
 from pickle import UnpicklingError
 from typing import Any, ClassVar
 
@@ -50,6 +51,11 @@ class Stored:
         if version > FORMAT:
             raise UnpicklingError(_NEWER.format(f"format {version}; this one reads up to {FORMAT}"))
         self._restore(state if version == FORMAT else _migration.upgrade(self._kind, state))
+
+
+def fields_of(record: Any) -> State:
+    """Return the arguments that make a dataclass again, without copying them."""
+    return {field.name: getattr(record, field.name) for field in fields(record)}
 
 
 def blank(kind: str | type) -> Any:

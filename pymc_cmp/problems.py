@@ -15,3 +15,27 @@ class EdgeWarning(FitWarning):
 
 class ApproximationWarning(FitWarning):
     """The ``mu`` of a `~pymc_cmp.CMPmu` is more than 5% from its true mean."""
+
+
+class ConvergenceWarning(FitWarning):
+    """A search ended without finding a maximum."""
+
+
+class OffsetWarning(FitWarning):
+    """An offset or an exposure probably does not do what was meant."""
+
+
+class BoundaryWarning(FitWarning):
+    """The likelihood is greatest where some parameter is infinite."""
+
+
+class GeometricWarning(BoundaryWarning):
+    """The counts vary more than any COM-Poisson does, so ``nu`` goes to 0."""
+
+
+class NoSpreadWarning(BoundaryWarning):
+    """The counts keep to the whole numbers next to their mean, so ``nu`` grows without limit."""
+
+
+class ImproperPosteriorWarning(FitWarning):
+    """A flat prior leaves the posterior with no finite total."""

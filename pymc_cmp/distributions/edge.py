@@ -5,7 +5,7 @@ from numpy.typing import ArrayLike
 
 from pymc_cmp import kernel
 from pymc_cmp.kernel.constants import LARGEST_ETA
-from pymc_cmp.problems import ApproximationWarning, EdgeWarning
+from pymc_cmp.problems import ApproximationWarning, EdgeWarning, FitWarning
 
 # A row leans on the edge when lam ** (1 / nu) is below this share of mu.
 LEANING = 0.05
@@ -25,7 +25,7 @@ _USE_CMPMEAN = "Use family='CMPmean', which has no edge and whose mu is the exac
 
 def edge_warning(
     eta: ArrayLike, phi: ArrayLike, diverging: ArrayLike | None = None
-) -> UserWarning | None:
+) -> FitWarning | None:
     """Return the warning that a point or a posterior of CMPmu deserves, if any.
 
     ``eta`` (log mu) and ``phi`` broadcast to (rows,) or (draws, rows). ``diverging`` says of each

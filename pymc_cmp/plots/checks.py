@@ -6,13 +6,19 @@ import numpy as np
 import pandas as pd
 from scipy import special, stats
 
-from pymc_cmp import kernel
+from pymc_cmp._messages import check_positive_integer
 from pymc_cmp.plots import axes
-from pymc_cmp.plots.source import Source, is_categorical
-from pymc_cmp.regression.messages import check_positive_integer
+from pymc_cmp.regression import Estimates, estimates_of, is_categorical
 
 _LEVELS = np.array([0.025, 0.975])
 _MAX_BARS = 50
+
+
+def _distribution(fit: Any, idata: Any) -> Estimates:
+    estimates = estimates_of(fit, idata)
+    if not estimates.family.has_likelihood:
+        raise ValueError("A quasi-Poisson fit has no distribution to check.")
+    return estimates
 
 
 def rootogram(fit: Any, idata: Any = None, *, max_count: int | None = None, ax: Any = None) -> Any:
@@ -36,8 +42,8 @@ def rootogram(fit: Any, idata: Any = None, *, max_count: int | None = None, ax: 
     -------
     matplotlib.axes.Axes
     """
-    source = Source(fit, idata)
-    y, weights = source.design.response, source.design.weights
+    estimates = _distribution(fit, idata)
+    y, weights = estimates.design.response, estimates.design.weights
     if max_count is not None and not (max_count >= 0 and float(max_count).is_integer()):
         raise ValueError(f"max_count must be a count, not {max_count!r}.")
     margin = 1 + np.ptp(y) // 20
@@ -49,7 +55,10 @@ def rootogram(fit: Any, idata: Any = None, *, max_count: int | None = None, ax: 
     ends = starts + width - 1
     observed, expected = np.sqrt(
         [
-            [weights @ ((a <= y) & (y <= b)), weights @ np.exp(source.log_mass(a, b, len(starts)))]
+            [
+                weights @ ((a <= y) & (y <= b)),
+                weights @ np.exp(estimates.log_mass(a, b, len(starts))),
+            ]
             for a, b in zip(starts, ends, strict=True)
         ]
     ).T
@@ -63,7 +72,7 @@ def rootogram(fit: Any, idata: Any = None, *, max_count: int | None = None, ax: 
     for limit in (-1, 1):
         ax.axhline(limit, color="0.4", linewidth=0.8, linestyle=":")
     ax.locator_params("x", integer=True)
-    axes.label(ax, source.design.response_name, "square root of frequency", source.title)
+    axes.label(ax, estimates.design.response_name, "square root of frequency", estimates.title)
     axes.legend(ax, {"expected": line, "observed": bars})
     return ax
 
@@ -91,9 +100,9 @@ def residuals(
     -------
     matplotlib.axes.Axes
     """
-    source = Source(fit, idata)
-    column = None if x is None else _against(source, x)
-    rows, values = source.quantile_residuals(random_seed)
+    estimates = _distribution(fit, idata)
+    column = None if x is None else _against(estimates, x)
+    rows, values = estimates.quantile_residuals(random_seed)
     ax, size = axes.get_axes(ax), len(values)
     if column is None:
         ranks = np.arange(1, size + 1)
@@ -110,14 +119,14 @@ def residuals(
     if column is not None and is_categorical(column):
         axes.name_ticks(ax, column.cat.categories)
     name = "normal quantile" if column is None else str(column.name)
-    axes.label(ax, name, "quantile residual", source.title)
+    axes.label(ax, name, "quantile residual", estimates.title)
     return ax
 
 
-def _against(source: Source, x: str) -> pd.Series:
-    if x == "fitted" and x not in source.design.frame:
-        return pd.Series(source.mean(), name="fitted mean")
-    return source.column(x)
+def _against(estimates: Estimates, x: str) -> pd.Series:
+    if x == "fitted" and x not in estimates.design.table.frame:
+        return pd.Series(estimates.mean(), name="fitted mean")
+    return estimates.spec.designer.covariate(x)
 
 
 def pit(
@@ -145,9 +154,9 @@ def pit(
     -------
     matplotlib.axes.Axes
     """
-    source = Source(fit, idata)
+    estimates = _distribution(fit, idata)
     check_positive_integer(bins, "bins")
-    _, values = source.quantile_residuals(random_seed)
+    _, values = estimates.quantile_residuals(random_seed)
     ax, size = axes.get_axes(ax), len(values)
     ax.hist(
         special.ndtr(values), bins, range=(0, 1), density=True, color="C0", alpha=0.7, rwidth=0.95
@@ -156,7 +165,7 @@ def pit(
     ax.axhspan(*band, color="0.88", linewidth=0, zorder=0)
     ax.axhline(1, color="0.2", linewidth=1)
     ax.set_xlim(0, 1)
-    axes.label(ax, "randomised PIT", "density", source.title)
+    axes.label(ax, "randomised PIT", "density", estimates.title)
     return ax
 
 
@@ -186,8 +195,8 @@ def dispersion(
     -------
     matplotlib.axes.Axes
     """
-    source = Source(fit, idata)
-    design, column = source.design, _against(source, x)
+    estimates = _distribution(fit, idata)
+    design, column = estimates.design, _against(estimates, x)
     bins = min(max(design.nobs // 12, 1), 8) if bins is None else bins
     check_positive_integer(bins, "bins")
     group = _group(column, design.weights, bins)
@@ -197,8 +206,8 @@ def dispersion(
     def average(values: np.ndarray) -> np.ndarray:
         return np.array([np.bincount(group, shares * row) for row in np.atleast_2d(values)])
 
-    moments, mean = kernel.describe(source.family, *source.predictors()), source.mean()
-    inflation = design.nobs / max(design.nobs - len(design.mean.columns), 1)
+    moments, mean = estimates.family.moments(estimates.fitted()), estimates.mean()
+    inflation = design.nobs / max(design.nobs - len(design.predictors["mu"].columns), 1)
     [observed] = inflation * average((design.response - mean) ** 2 / mean)
     # A squared deviation has the variance k4 + 2 k2^2. Match a gamma to the group's average.
     ratios = average(moments.variance / moments.mean)
@@ -222,7 +231,7 @@ def dispersion(
         "Poisson": ax.axhline(1, color="0.4", linewidth=1, linestyle="--"),
     }
     ax.set_ylim(0, 1.25 * ax.get_ylim()[1])  # Room for the legend.
-    axes.label(ax, str(column.name), "variance / mean", source.title)
+    axes.label(ax, str(column.name), "variance / mean", estimates.title)
     axes.legend(ax, entries)
     return ax
 

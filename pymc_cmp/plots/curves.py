@@ -7,13 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_cmp import kernel
+from pymc_cmp._messages import check_alpha, show
 from pymc_cmp.plots import axes
-from pymc_cmp.plots.source import Source, is_categorical
-from pymc_cmp.regression.design import Design
-from pymc_cmp.regression.messages import show
-from pymc_cmp.regression.posterior import predictors
-from pymc_cmp.regression.prediction import check_alpha
+from pymc_cmp.regression import Estimates, estimates_of, is_categorical
 
 _GRID = 100
 _MAX_CURVES = 10  # The length of matplotlib's cycle of colours.
@@ -62,25 +58,25 @@ def fitted(
     If the rows differ in offset or exposure, the curves and the counts are both brought to the
     median one.
     """
-    source = Source(fit, idata, needs_likelihood=False)
+    estimates = estimates_of(fit, idata)
     check_alpha(alpha)
     interval = interval or ("both" if by is None else "mean")
     if interval not in ("mean", "count", "both"):
         raise ValueError(f"interval must be 'mean', 'count' or 'both', not {interval!r}.")
-    x = _default_x(source, by) if x is None else x
-    column, weights = source.column(x), source.design.weights
-    groups = _groups(source, x, by)
-    held = _held(source, [x, by], at or {})
-    rows = source.design.frame[[x] if by is None else [x, by]].assign(**held)
-    extras = _typical_extras(source)
-    counts = _counts_at(source, source.model._design_for(rows, **extras))
+    x = _default_x(estimates, by) if x is None else x
+    column, weights = estimates.spec.designer.covariate(x), estimates.design.weights
+    groups = _groups(estimates, x, by)
+    held = _held(estimates, [x, by], at or {})
+    rows = estimates.design.table.frame[[x] if by is None else [x, by]].assign(**held)
+    extras = _typical_extras(estimates)
+    counts = _counts_at(estimates, rows, extras)
 
     ax, entries = axes.get_axes(ax), {}
     for i, (level, chosen) in enumerate(groups.items()):
         seen, color = column[chosen], f"C{i}"
         grid = _grid(seen)
         new = pd.DataFrame({x: grid}).assign(**held, **({} if by is None else {by: level}))
-        mean, bands = _summarise(source, new, extras, alpha)
+        mean, bands = estimates.bands(estimates.spec.rows(new, **extras), alpha)
         bands = {name: band for name, band in bands.items() if interval in (name, "both")}
         if is_categorical(column):
             shift = 0.6 * ((i + 0.5) / len(groups) - 0.5)
@@ -97,28 +93,28 @@ def fitted(
 
     if is_categorical(column):
         axes.name_ticks(ax, column.cat.categories)
-    response = source.design.response_name
-    if counts is not source.design.response:
+    response = estimates.design.response_name
+    if counts is not estimates.design.response:
         response += " at the median exposure"
     where = ", ".join(f"{k} = {f'{v:.4g}' if isinstance(v, float) else v}" for k, v in held.items())
-    axes.label(ax, x, response, textwrap.fill(source.title + (where and f" at {where}"), 70))
+    axes.label(ax, x, response, textwrap.fill(estimates.title + (where and f" at {where}"), 70))
     if entries:
         axes.legend(ax, entries, by)
     return ax
 
 
-def _default_x(source: Source, by: str | None) -> str:
-    names = [name for name in source.model._designer.covariates if name != by]
+def _default_x(estimates: Estimates, by: str | None) -> str:
+    names = [name for name in estimates.spec.designer.formulas.covariates if name != by]
     if not names:
         raise ValueError("The model has no covariate to put on the x axis. Try plots.rootogram.")
-    return min(names, key=lambda name: is_categorical(source.column(name)))
+    return min(names, key=lambda name: is_categorical(estimates.spec.designer.covariate(name)))
 
 
-def _groups(source: Source, x: str, by: str | None) -> dict[Any, Any]:
+def _groups(estimates: Estimates, x: str, by: str | None) -> dict[Any, Any]:
     """Return the rows of each curve."""
     if by is None:
-        return {None: np.ones(len(source.design.response), bool)}
-    column = source.column(by)
+        return {None: np.ones(len(estimates.design.response), bool)}
+    column = estimates.spec.designer.covariate(by)
     levels = column.drop_duplicates().sort_values()
     if by == x or len(levels) > _MAX_CURVES:
         raise ValueError(
@@ -137,36 +133,37 @@ def _typical(values: Any, weights: np.ndarray) -> Any:
     return totals.index[np.searchsorted(totals.cumsum(), totals.sum() / 2)]
 
 
-def _held(source: Source, varying: list[Any], at: Mapping[str, Any]) -> dict[str, Any]:
+def _held(estimates: Estimates, varying: list[Any], at: Mapping[str, Any]) -> dict[str, Any]:
     for name, value in at.items():
-        source.column(name)
+        estimates.spec.designer.covariate(name)
         if name in varying or np.ndim(value) or pd.isna(value):
             raise ValueError(f"at takes one value for each covariate but x and by; see {name!r}.")
     return {
-        name: at[name] if name in at else _typical(source.column(name), source.design.weights)
-        for name in source.model._designer.covariates
+        name: at[name]
+        if name in at
+        else _typical(estimates.spec.designer.covariate(name), estimates.design.weights)
+        for name in estimates.spec.designer.formulas.covariates
         if name not in varying
     }
 
 
-def _typical_extras(source: Source) -> dict[str, float]:
+def _typical_extras(estimates: Estimates) -> dict[str, float]:
     """Return ``offset=`` and ``exposure=`` for a row with the median of their joint effect."""
-    if not source.model._designer.sources:
+    if (offset := estimates.design.table.extras.get("offset")) is None:
         return {}
-    design = source.design
-    without = source.model._design_for(design.frame, offset=0.0, exposure=1.0)
-    typical = _typical(design.mean.offset - without.mean.offset, design.weights)
-    return {"offset": typical, "exposure": 1.0}
+    return {"offset": _typical(offset, estimates.design.weights), "exposure": 1.0}
 
 
-def _counts_at(source: Source, target: Design) -> np.ndarray:
-    """Rescale each count to the offset that its row has in ``target``."""
-    design = source.design
-    change = target.mean.offset - design.mean.offset
+def _counts_at(estimates: Estimates, rows: pd.DataFrame, extras: dict[str, float]) -> np.ndarray:
+    """Rescale each count to the offset that it has in ``rows``."""
+    design, target = estimates.design, estimates.spec.rows(rows, **extras)
+    change = target.predictors["mu"].offset - design.predictors["mu"].offset
     if np.allclose(change, 0):
         return design.response
-    eta, phi = design.predictors(source.params.mean(axis=0))
-    before, after = kernel.describe(source.family, np.stack([eta, eta + change]), phi).mean
+    at = design.at(estimates.draws.mean(axis=0))
+    before, after = estimates.family.moments(
+        at | {"mu": np.stack([at["mu"], at["mu"] + change])}
+    ).mean
     return design.response * after / before
 
 
@@ -177,39 +174,6 @@ def _grid(seen: pd.Series) -> Any:
         return np.unique(seen)
     ranks = np.linspace(0, 1, _GRID)
     return (seen.min() + (seen.max() - seen.min()) * pd.Series(ranks)).to_numpy()
-
-
-def _summarise(
-    source: Source, new: pd.DataFrame, extras: dict[str, float], alpha: float
-) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-    """Return the mean of each new row, and the limits for the "count" and for the "mean"."""
-    if source.fit is not None:
-        table = source.fit.get_prediction(new, **extras).summary_frame(alpha)
-        return table["mean"].to_numpy(), {
-            name: table[[f"{prefix}_ci_lower", f"{prefix}_ci_upper"]].to_numpy().T
-            for name, prefix in [("count", "obs"), ("mean", "mean")]
-            if f"{prefix}_ci_lower" in table
-        }
-    design, levels = source.model._design_for(new, **extras), np.array([alpha / 2, 1 - alpha / 2])
-    means = source.draws.predict(design, "mean", "").to_numpy().reshape(-1, len(new))
-    eta, phi = predictors(design, source.draws.spaced(200))
-    return np.nanmean(means, axis=0), {
-        "count": np.array([_mixture_quantile(source.family, p, eta, phi) for p in levels]),
-        "mean": np.nanquantile(means, levels, axis=0),
-    }
-
-
-def _mixture_quantile(family: kernel.Parametrisation, p: float, eta: Any, phi: Any) -> np.ndarray:
-    """Bisect the CDF averaged over draws, as a band of simulated counts would be ragged."""
-    each = kernel.quantile(family, p, eta, phi)
-    is_past_edge, each = np.isnan(each), np.nan_to_num(each)  # There, a count is 0.
-    low, high = each.min(axis=0), np.minimum(each.max(axis=0), 1e15)
-    while (low < high).any():
-        middle = (low + high) // 2
-        cdf = np.where(is_past_edge, 1, np.exp(kernel.log_mass(family, 0, middle, eta, phi)[0]))
-        is_enough = cdf.mean(axis=0) >= p
-        low, high = np.where(is_enough, low, middle + 1), np.where(is_enough, middle, high)
-    return high
 
 
 def _draw(

@@ -2,17 +2,19 @@
 
 from typing import Any
 
-from pymc_cmp.kernel import Parametrisation
-from pymc_cmp.regression import diagnostics, likelihood
-from pymc_cmp.regression.baselines import PoissonResults, QuasiPoissonResults
-from pymc_cmp.regression.bayes import BayesianMethods
-from pymc_cmp.regression.design import Design, Designer
-from pymc_cmp.regression.formula import has_group_effect
-from pymc_cmp.regression.messages import suggestion, warn
-from pymc_cmp.regression.results import CMPResults
+import pandas as pd
+import pymc as pm
+import xarray as xr
+
+from pymc_cmp import _compat
+from pymc_cmp._messages import warn
+from pymc_cmp._storage import State, Stored
+from pymc_cmp.regression import bayes
+from pymc_cmp.regression.fitting import Specification, diagnostics, estimate
+from pymc_cmp.regression.results import CMPResults, Draws, baseline
 
 
-class CMPRegression(BayesianMethods):
+class CMPRegression(Stored, kind="regression.model"):
     """A log-linear COM-Poisson regression for counts.
 
     Parameters
@@ -63,44 +65,40 @@ class CMPRegression(BayesianMethods):
         priors: Any = None,
         missing: str = "drop",
     ) -> None:
-        family = getattr(family, "__name__", family)  # The distribution itself will do.
-        if not isinstance(family, str) or family not in Parametrisation.__members__:
-            raise ValueError(
-                f"family must be 'CMPmu', 'CMPmean' or 'CMP', not {family!r}. The Poisson and "
-                "quasi-Poisson fits come from the method baseline()."
-            )
-        _check_formulas(formula, dispersion, family)
-        self.formula, self.dispersion, self.family = formula, dispersion, family
-        self.priors = priors
-        self._family = Parametrisation[family]
-        self._designer = Designer(
+        self._spec = Specification.read(
             formula,
-            dispersion,
             data,
+            dispersion,
+            family,
+            missing,
             offset=offset,
             exposure=exposure,
             weights=weights,
-            missing=missing,
         )
-        self._design = self._designer.training
-        diagnostics.check_design(self._design)
-        self._check_priors()
+        self.formula, self.dispersion, self.family = formula, dispersion, self._spec.family.name
+        self.priors = priors
+        if priors is not None:
+            self._posterior()
 
     def __repr__(self) -> str:
         return (
-            f"CMPRegression({self.formula!r}, <{len(self._design.response)} rows>, "
+            f"CMPRegression({self.formula!r}, <{self._spec.design.table.size} rows>, "
             f"dispersion={self.dispersion!r}, family={self.family!r})"
         )
 
-    def _design_for(
-        self, new_data: Any = None, *, offset: Any = None, exposure: Any = None
-    ) -> Design:
-        """Return the design of ``new_data``, or the training design if there is none."""
-        if new_data is not None:
-            return self._designer.new(new_data, offset=offset, exposure=exposure)
-        if offset is not None or exposure is not None:
-            raise ValueError("offset= and exposure= describe new rows: pass new_data as well.")
-        return self._design
+    def __specification__(self) -> Specification:
+        """Give the package's other modules their view of the model."""
+        return self._spec
+
+    def _state(self) -> State:
+        attributes = {name: value for name, value in vars(self).items() if name != "_spec"}
+        return self._spec.state() | {"attributes": attributes}
+
+    def _restore(self, state: State) -> None:
+        vars(self).update(state["attributes"], _spec=Specification.from_state(state))
+
+    def _posterior(self) -> bayes.BayesianModel:
+        return bayes.BayesianModel(self._spec, self.priors)
 
     def fit(self) -> CMPResults:
         """Fit by maximum likelihood, with Newton's method from the Poisson fit.
@@ -120,12 +118,10 @@ class CMPRegression(BayesianMethods):
             If the search did not converge, the maximum is on the boundary, or CMPmu's mu is not
             close to the mean.
         """
-        diagnostics.check_zero_groups(self._design)
-        maximum = likelihood.maximize(self._design, self._family)
-        problem = diagnostics.fit_problem(self._design, self._family, maximum)
-        if problem:
-            warn(problem)
-        return CMPResults(self, self.family, self._design, maximum, problem)
+        spec = self._spec
+        maximum = estimate(spec.design, spec.family)
+        warn(problem := diagnostics.fit_problem(spec.design, spec.family, maximum))
+        return CMPResults(self, spec.family, spec.designer, maximum, problem)
 
     def baseline(self, family: str = "Poisson") -> CMPResults:
         """Fit a Poisson or quasi-Poisson regression to the same rows, terms, offsets and weights.
@@ -140,29 +136,115 @@ class CMPRegression(BayesianMethods):
             With no phi, but with ``deviance`` and ``scale``, the variance over the mean. A
             quasi-Poisson fit has no likelihood, so its ``llf``, ``aic`` and ``bic`` are NaN.
         """
-        kinds = {kind._name: kind for kind in (PoissonResults, QuasiPoissonResults)}
-        if family not in kinds:
-            raise ValueError(f"There is no baseline {family!r}. {suggestion(str(family), kinds)}")
-        diagnostics.check_zero_groups(self._design)
-        fit = kinds[family](self)
-        if fit._problem:
-            warn(fit._problem)
-        return fit
+        return baseline.fit(self, self._spec.designer, family)
 
+    def find_map(self) -> pd.Series:
+        """Find the mode of the posterior, by maximising the density of the PyMC model.
 
-def _check_formulas(formula: str, dispersion: str, family: str) -> None:
-    for name, text in [("formula", formula), ("dispersion", dispersion)]:
-        if not isinstance(text, str):
-            raise TypeError(
-                f"{name} must be a string, not {type(text).__name__}, as in "
-                "CMPRegression('y ~ x', data, dispersion='~ 1')."
+        Returns
+        -------
+        pandas.Series
+            Indexed like ``fit().params``, and equal to it under ``priors="flat"``.
+
+        Warns
+        -----
+        UserWarning
+            If the search did not arrive at a maximum, or CMPmu's mu is not close to the mean.
+        """
+        return bayes.find_map(self._posterior())
+
+    def to_pymc(self) -> pm.Model:
+        """Build the PyMC model, to sample or extend by hand.
+
+        Returns
+        -------
+        pymc.Model
+            A new one on every call. It holds ``beta`` over the dimension ``term``; ``phi``, a
+            scalar or over ``dispersion_term``; and the response, under its own name, over ``obs``.
+            Samplers start at the mode, in coordinates where the posterior is nearly round.
+
+        Raises
+        ------
+        ValueError
+            If flat priors leave the posterior without a mode.
+        """
+        return bayes.to_pymc(self._posterior())
+
+    def sample(self, draws: int = 1000, *, log_likelihood: bool = True, **kwargs: Any) -> Any:
+        """Sample the posterior of `to_pymc`'s model with NUTS.
+
+        Parameters
+        ----------
+        draws : int
+            For each chain.
+        log_likelihood : bool
+            Whether to add the group that ``az.loo`` needs.
+        **kwargs
+            Passed to ``pm.sample``: ``chains``, ``random_seed``, ``nuts_sampler`` and so on.
+
+        Returns
+        -------
+        InferenceData (PyMC 5) or DataTree (PyMC 6)
+
+        Warns
+        -----
+        UserWarning
+            If the posterior leans on the edge of CMPmu, or its mu is not close to the mean.
+        """
+        if not kwargs.get("return_inferencedata", True) or kwargs.get("var_names") is not None:
+            raise ValueError(
+                "sample() returns every variable, labelled. For var_names or "
+                "return_inferencedata=False, call pm.sample(model=reg.to_pymc(), ...)."
             )
-    if has_group_effect(formula) or has_group_effect(dispersion):
-        terms = dispersion.split("~")[-1].strip()
-        spec = repr(formula) if terms == "1" else f"bmb.Formula({formula!r}, {f'phi ~ {terms}'!r})"
-        raise ValueError(
-            "Group effects such as (1|g) need Bambi:\n"
-            "    import bambi as bmb\n"
-            "    from pymc_cmp.bambi import family\n"
-            f"    bmb.Model({spec}, data, family=family({family!r})).fit()"
-        )
+        idata = pm.sample(draws, model=self.to_pymc(), **kwargs)
+        idata.posterior.attrs["family"] = self.family
+        if idata.posterior.sizes.get("draw"):  # It has none if it was interrupted during warm-up.
+            posterior = Draws(self._spec, idata)
+            if log_likelihood:
+                posterior.add_log_likelihood(idata)
+            warn(self._spec.family.caution(self._spec.design.at(posterior.spaced(200))))
+        return idata
+
+    def posterior_predict(
+        self,
+        idata: Any,
+        new_data: Any = None,
+        which: str = "count",
+        *,
+        offset: Any = None,
+        exposure: Any = None,
+        random_seed: Any = None,
+        extend_inferencedata: bool = False,
+    ) -> xr.DataArray:
+        """Predict each row under each draw. Nothing is compiled.
+
+        Parameters
+        ----------
+        idata : InferenceData, DataTree or Dataset
+            What `sample` returned, or one group of draws such as ``idata.prior``.
+        new_data : DataFrame, optional
+            Rows with the model's covariates; one with a missing value gets NaN. By default, the
+            rows that were fitted.
+        which : {"count", "mean", "var", "mu", "phi"}
+            A random count, the exact mean or variance, or a parameter.
+        offset, exposure : str or array_like, optional
+            For the new rows. By default they come from the columns that the model named.
+        random_seed : int or numpy.random.Generator, optional
+        extend_inferencedata : bool
+            Whether to store the result in ``idata`` as well, for ArviZ's plots: in the group
+            ``posterior_predictive`` or, for new data, ``predictions``.
+
+        Returns
+        -------
+        xarray.DataArray
+            Over ``chain``, ``draw`` and ``obs``.
+        """
+        posterior = Draws(self._spec, idata)
+        if extend_inferencedata and not (hasattr(idata, "posterior") and which == "count"):
+            raise ValueError("extend_inferencedata needs the whole idata, and which='count'.")
+        design = self._spec.rows(new_data, offset=offset, exposure=exposure)
+        result = posterior.predict(design, which, random_seed)
+        if extend_inferencedata:
+            group = "posterior_predictive" if new_data is None else "predictions"
+            _compat.set_group(idata, group, result)
+        return result

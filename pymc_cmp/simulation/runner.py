@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 from rich.progress import MofNCompleteColumn, Progress
 
-from pymc_cmp.regression.columns import as_frame
-from pymc_cmp.regression.messages import check_positive_integer
-from pymc_cmp.simulation.scenario import Scenario, model_for
+from pymc_cmp._messages import check_positive_integer
+from pymc_cmp.regression import as_frame
+from pymc_cmp.simulation.scenario import Scenario, specify
 from pymc_cmp.simulation.study import Cell, Study
 
 # A fit takes about a millisecond, so this many outweigh the cost of sending a task.
@@ -70,8 +70,8 @@ def run(
     elif sizes is None:
         raise ValueError("covariates is a function, so pass the sample sizes in sizes=.")
     sizes = _listed(sizes)
-    models = [model_for(formula, _rows(covariates, n), dispersion, family) for n in sizes]
-    if len({tuple(model._design.names) for model in models}) > 1:
+    models = [specify(formula, _rows(covariates, n), dispersion, family) for n in sizes]
+    if len({tuple(model.design.layout.names) for model in models}) > 1:
         raise ValueError("The terms differ between sizes. Give each size every factor's levels.")
     phis = _listed(phi)
     entropy = np.random.default_rng(random_seed).integers(2**32, size=4).tolist()

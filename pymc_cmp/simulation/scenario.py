@@ -1,33 +1,31 @@
 """One cell of a study: a design and its true parameters, from which data are drawn and refitted."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pymc_cmp import kernel
-from pymc_cmp.kernel import Parametrisation
-from pymc_cmp.regression import CMPRegression, diagnostics, likelihood
-from pymc_cmp.regression.design import TrainingDesign
-from pymc_cmp.regression.messages import listing
+from pymc_cmp._messages import listing
+from pymc_cmp._storage import State, Stored
+from pymc_cmp.regression import FAMILIES, Family, Moments, Specification, TrainingDesign, estimate
 
 STATUSES = ["converged", "boundary", "stalled", "rejected"]
 _RESPONSE = "simulated_count"
 
 
-def model_for(formula: str, frame: pd.DataFrame, dispersion: str, family: str) -> CMPRegression:
+def specify(formula: str, frame: pd.DataFrame, dispersion: str, family: str) -> Specification:
     """Build the regression on the covariates, with row numbers standing in for the counts."""
     if not isinstance(formula, str):
         raise TypeError(f"formula must be a string such as '~ x', not {type(formula).__name__}.")
     response, _, terms = formula.rpartition("~")
     frame = frame.drop(columns=response.strip(), errors="ignore")
     frame = frame.assign(**{_RESPONSE: np.arange(len(frame))})
-    return CMPRegression(f"{_RESPONSE} ~ {terms}", frame, dispersion, family, missing="raise")
+    return Specification.read(f"{_RESPONSE} ~ {terms}", frame, dispersion, family, "raise")
 
 
-def _coefficients(values: Any, name: str, columns: list[str]) -> np.ndarray:
+def _coefficients(name: str, values: Any, columns: list[str]) -> np.ndarray:
     if isinstance(values, Mapping | pd.Series):
         if set(values.keys()) != set(columns):
             raise ValueError(
@@ -41,45 +39,48 @@ def _coefficients(values: Any, name: str, columns: list[str]) -> np.ndarray:
 
 
 @dataclass(frozen=True, eq=False)
-class Scenario:
-    """A design and the truth. It pickles small, as it goes to a worker with every batch."""
+class Scenario(Stored, kind="simulation.scenario"):
+    """A design and the truth. It holds no formula, so it goes to a worker as plain arrays."""
 
     design: TrainingDesign
-    family: Parametrisation
+    family: Family
     truth: np.ndarray
 
     @classmethod
-    def of(cls, model: CMPRegression, beta: Any, phi: Any) -> "Scenario":
+    def of(cls, spec: Specification, beta: Any, phi: Any) -> "Scenario":
         """Check the true parameters against the model."""
-        design = model._design
-        parts = [("beta", beta, design.mean), ("Each phi", phi, design.dispersion)]
-        truth = np.concatenate([_coefficients(v, name, p.columns) for name, v, p in parts])
-        scenario = cls(design, model._family, truth)
+        given, predictors = {"mu": ("beta", beta), "phi": ("Each phi", phi)}, spec.design.predictors
+        truth = np.concatenate([_coefficients(*given[k], p.columns) for k, p in predictors.items()])
+        scenario = cls(spec.design, spec.family, truth)
         if not np.isfinite(scenario.moments().mean).all():
-            edge = (
-                f", and {kernel.EDGE_CONDITION}" if model._family == Parametrisation.CMPmu else ""
-            )
             raise ValueError(
                 f"With phi = {phi}, some rows have no distribution: beta must give finite "
-                f"means{edge}."
+                f"means. {spec.family.domain}"
             )
         return scenario
+
+    def _state(self) -> State:
+        return {"design": self.design.state(), "family": self.family.name, "truth": self.truth}
+
+    def _restore(self, state: State) -> None:
+        design = TrainingDesign.from_state(state["design"])
+        vars(self).update(design=design, family=FAMILIES[state["family"]], truth=state["truth"])
 
     @property
     def label(self) -> float | str:
         """The true phi or, under a dispersion formula, its coefficients as text."""
-        phi = self.truth[len(self.design.mean.columns) :]
+        phi = self.design.layout.split(self.truth)["phi"]
         return float(phi[0]) if len(phi) == 1 else ", ".join(f"{value:.15g}" for value in phi)
 
-    def moments(self) -> Any:
+    def moments(self) -> Moments:
         """Describe the true distribution of each row."""
-        return kernel.describe(self.family, *self.design.predictors(self.truth))
+        return self.family.moments(self.design.at(self.truth))
 
     def draw(self, seed: np.random.SeedSequence, replicate: int) -> np.ndarray:
         """Draw a data set from a stream of its own, so that batches and workers do not matter."""
         key = (*seed.spawn_key, len(self.design.response), replicate)
         rng = np.random.default_rng(np.random.SeedSequence(seed.entropy, spawn_key=key))
-        return kernel.draw(rng, self.family, *self.design.predictors(self.truth))
+        return self.family.draw(rng, self.design.at(self.truth))
 
     def refit(
         self, seed: np.random.SeedSequence, replicates: range
@@ -89,14 +90,12 @@ class Scenario:
         params = np.full((len(replicates), size), np.nan)
         covariances = np.full((len(replicates), size, size), np.nan)
         for i, replicate in enumerate(replicates):
-            design = replace(self.design, response=self.draw(seed, replicate).astype(float))
+            design = self.design.observing(self.draw(seed, replicate))
             try:
-                diagnostics.check_design(design)
-                diagnostics.check_zero_groups(design)
+                found = estimate(design, self.family)
             except ValueError:
                 statuses.append("rejected")
                 continue
-            found = likelihood.maximize(design, self.family)
             statuses.append(found.status)
             if found.status == "converged":
                 params[i], covariances[i] = found.params, found.root @ found.root.T

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from pymc_cmp.regression.messages import listing
-from pymc_cmp.regression.prediction import check_alpha
+from pymc_cmp._messages import check_alpha, listing
+from pymc_cmp._storage import State, Stored
 from pymc_cmp.simulation import figures
 from pymc_cmp.simulation.scenario import STATUSES, Scenario
 
@@ -28,7 +28,7 @@ class Cell(NamedTuple):
         return np.sqrt(self.covariances.diagonal(axis1=1, axis2=2))
 
 
-class Study:
+class Study(Stored, kind="simulation.study"):
     """What `run` returns. Each table's index starts with the true ``phi`` and the size ``n``.
 
     Attributes
@@ -43,18 +43,28 @@ class Study:
 
     def __init__(self, cells: list[Cell]) -> None:
         self._cells = {(cell.scenario.label, cell.scenario.design.nobs): cell for cell in cells}
-        design = cells[0].scenario.design
-        self._names, self._split = design.names, len(design.mean.columns)
+        self._layout = cells[0].scenario.design.layout
         self.params = self._table(lambda cell: self._by_parameter(cell.params), "replicate")
         self.bse = self._table(lambda cell: self._by_parameter(cell.errors), "replicate")
         self.status = self._table(lambda cell: pd.Series(cell.status, name="status"), "replicate")
+
+    def _state(self) -> State:
+        attributes = {k: v for k, v in vars(self).items() if k not in ("_cells", "_layout")}
+        return {
+            "cells": [cell._asdict() for cell in self._cells.values()],
+            "attributes": attributes,
+        }
+
+    def _restore(self, state: State) -> None:
+        Study.__init__(self, [Cell(**cell) for cell in state["cells"]])
+        vars(self).update(state["attributes"])
 
     def __repr__(self) -> str:
         failed = (self.status != "converged").sum()
         return f"<Study of {len(self._cells)} scenarios: {len(self.status)} fits, {failed} failed>"
 
     def _by_parameter(self, values: np.ndarray) -> pd.DataFrame:
-        return pd.DataFrame(values, columns=self._names)
+        return pd.DataFrame(values, columns=self._layout.names)
 
     def _table(self, part: Callable[[Cell], Any], *levels: str) -> Any:
         parts = {key: part(cell) for key, cell in self._cells.items()}
@@ -106,12 +116,9 @@ class Study:
         return self._table(part, "parameter")
 
     def _pairs(self) -> dict[str, tuple[int, int]]:
-        names, split = self._names, self._split
-        return {
-            f"{names[i]}, {names[j]}": (i, j)
-            for j in range(split, len(names))
-            for i in range(split)
-        }
+        names = self._layout.names
+        parts = self._layout.split(np.arange(len(names)))
+        return {f"{names[i]}, {names[j]}": (i, j) for j in parts["phi"] for i in parts["mu"]}
 
     def _asymptotic(self, cell: Cell) -> pd.DataFrame:
         errors, pairs = cell.errors, self._pairs().items()
@@ -158,7 +165,7 @@ class Study:
                 f"scenarios (phi, n) are {listing(self._cells)}."
             )
         design, counts = cell.scenario.design, cell.scenario.draw(cell.seed, replicate)
-        return design.frame.assign(**{design.response_name: counts}).reset_index(drop=True)
+        return design.table.frame.assign(**{design.response_name: counts})
 
     def plot_scenarios(self) -> Any:
         """Plot the exact mean and dispersion index of the rows of the largest design.
@@ -195,7 +202,7 @@ class Study:
         -------
         matplotlib.figure.Figure
         """
-        coverage = self.summary(alpha)["coverage"].unstack()[self._names]
+        coverage = self.summary(alpha)["coverage"].unstack()[self._layout.names]
         return figures.coverage(coverage, 1 - alpha, self.status)
 
     def plot_correlation(self) -> Any:

@@ -30,14 +30,15 @@ OPTIONS = {
 
 def plain_model(reg, terms):
     """The same posterior as one would write it without the package, started at its mode."""
-    design, spec, grid = reg._design, reg._specification(), np.arange(terms)
-    unmixing = np.linalg.inv(spec.beta.mixing)
-    root = unmixing * spec.beta.sd
+    posterior, grid = reg._posterior(), np.arange(terms)
+    design, beta, phi = posterior.design, *posterior.blocks.values()
+    unmixing = np.linalg.inv(beta.mixing)
+    root = unmixing * beta.sd
     y = design.response
     with pm.Model() as model:
-        beta = pm.MvNormal("beta", unmixing @ spec.beta.mean, root @ root.T)
-        nu = pt.exp(pm.Normal("phi", spec.phi.mean[0], spec.phi.sd[0]))
-        log_lam = nu * pt.log(pt.exp(design.mean.matrix @ beta) + (nu - 1) / (2 * nu))
+        beta = pm.MvNormal("beta", unmixing @ beta.mean, root @ root.T)
+        nu = pt.exp(pm.Normal("phi", phi.mean[0], phi.sd[0]))
+        log_lam = nu * pt.log(pt.exp(design.predictors["mu"].matrix @ beta) + (nu - 1) / (2 * nu))
         log_z = pt.logsumexp(log_lam[:, None] * grid - nu * gammaln(grid + 1), axis=1)
         pm.Potential("y", y * log_lam - nu * gammaln(y + 1) - log_z)
     mode = reg.find_map().to_numpy()

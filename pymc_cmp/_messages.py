@@ -1,0 +1,72 @@
+"""Pieces that errors and warnings share."""
+
+import difflib
+import inspect
+import warnings
+from collections.abc import Iterable
+from types import FrameType
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+
+def caller() -> tuple[FrameType, int]:
+    """Return the nearest frame outside this package, and its ``stacklevel`` for our caller."""
+    frame, level = inspect.currentframe(), 0
+    assert frame is not None
+    while frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] == "pymc_cmp":
+        frame, level = frame.f_back, level + 1
+    return frame, level
+
+
+def warn(message: str | Warning | None) -> None:
+    """Issue a warning, if there is one, that points at the user's own line."""
+    if message:
+        warnings.warn(message, stacklevel=caller()[1])
+
+
+def show(value: Any) -> str:
+    """Write a value as the user would type it."""
+    if isinstance(value, np.generic):
+        value = value.item()
+    return f"{value:.15g}" if isinstance(value, float) else repr(value)
+
+
+def listing(values: Iterable[Any], limit: int = 8) -> str:
+    """List the first few values."""
+    values = list(values)
+    rest = f" and {len(values) - limit} more" if len(values) > limit else ""
+    return ", ".join(map(show, values[:limit])) + rest
+
+
+def suggestion(name: str, choices: Iterable[Any]) -> str:
+    """Offer the choice nearest to a misspelt name, or else list the choices."""
+    folded = {str(choice).casefold(): choice for choice in choices}
+    close = difflib.get_close_matches(name.casefold(), folded, n=1)
+    if close:
+        return f"Did you mean {folded[close[0]]!r}?"
+    return f"Choose from {listing(folded.values(), 20)}."
+
+
+def check_positive_integer(value: Any, name: str) -> None:
+    """Raise unless an option is a whole number from 1 up."""
+    if not isinstance(value, int | np.integer) or value < 1:
+        raise ValueError(f"{name} must be a positive whole number, not {value!r}.")
+
+
+def check_alpha(alpha: float) -> None:
+    """Raise unless ``alpha`` can be the share that an interval leaves out."""
+    if not 0 < alpha < 1:
+        raise ValueError(f"alpha must be between 0 and 1 (0.05 for a 95% interval), not {alpha}.")
+
+
+def reject(bad: Any, values: Any, index: pd.Index, subject: str, remedy: str) -> None:
+    """Raise a ``ValueError`` that names the first row and value where ``bad`` holds, if any."""
+    if bad.any():
+        rows = np.flatnonzero(bad)
+        value = np.asarray(values, dtype=object)[rows[0]]
+        others = f" (the first of {len(rows)} such rows)" if len(rows) > 1 else ""
+        raise ValueError(
+            f"{subject} is {show(value)} in row {show(index[rows[0]])}{others}. {remedy}"
+        )

@@ -1,0 +1,11 @@
+"""The posterior of a regression.
+
+`priors` resolves the defaults and the user's own; `names` labels the posterior; `coefficients`
+holds a predictor's variable and the sampler's coordinates for it; `pymc_model` writes the model;
+`mode` finds where to centre it.
+"""
+
+from pymc_cmp.regression.bayes.mode import find_map, to_pymc
+from pymc_cmp.regression.bayes.pymc_model import BayesianModel
+
+__all__ = ["BayesianModel", "find_map", "to_pymc"]

@@ -1,0 +1,200 @@
+"""The priors of a regression: the defaults, and how the user's own replace them."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions.distribution import support_point
+from pymc.distributions.shape_utils import change_dist_size
+from pymc.distributions.transforms import _default_transform
+from pymc.logprob.abstract import MeasurableOp
+from pymc.logprob.transforms import CircularTransform
+from pymc.logprob.utils import ParameterValueError
+from pymc.pytensorf import rvs_in_graph
+from pytensor.tensor import TensorVariable
+from scipy import linalg
+from scipy.special import logsumexp
+
+from pymc_cmp._messages import listing, suggestion
+from pymc_cmp.regression.bayes.coefficients import evaluate
+from pymc_cmp.regression.bayes.names import variable
+from pymc_cmp.regression.design import Predictor, TrainingDesign
+
+# The default standard deviation of each predictor's average.
+_SCALES = {"mu": 2.5, "phi": 2.0}
+_EXAMPLE = "as in priors={'x': pm.Normal.dist(0, 1), 'phi': 'flat'}"
+
+
+@dataclass(frozen=True, eq=False)
+class UserPrior:
+    """A prior that the user gave for some coefficients; ``dist`` has one element for each."""
+
+    positions: list[int]
+    dist: TensorVariable
+
+    @cached_property
+    def support(self) -> tuple[Any, Any]:
+        """The lower and upper bounds, read from the transform that PyMC would sample with."""
+        transform = _default_transform(self.dist.owner.op, self.dist)
+        if transform is None:
+            return -np.inf, np.inf
+        if isinstance(transform, CircularTransform):
+            return -np.pi, np.pi
+        far = np.outer([-1e300, 1e300], np.ones(len(self.positions)))
+        ends = evaluate(transform.backward(pt.constant(far), *self.dist.owner.inputs))
+        return ends.min(axis=0), ends.max(axis=0)
+
+    def fresh(self) -> TensorVariable:
+        """Return a copy with its own random generator."""
+        return change_dist_size(self.dist, (), expand=True)
+
+    @cached_property
+    def like_normal(self) -> tuple[Any, Any]:
+        """The mean and standard deviation of a normal with about the same quartiles."""
+        if isinstance(self.dist.owner.op, (pm.Flat, pm.HalfFlat)):
+            return 0.0, np.inf
+        if isinstance(self.dist.owner.op, pm.Normal):
+            mean, sd = self.dist.owner.inputs[2:]
+            return evaluate(mean), evaluate(sd)
+        many = change_dist_size(self.dist, (1000,), expand=True)
+        draws = pm.draw(many, random_seed=0, mode="FAST_COMPILE")
+        low, middle, high = np.quantile(draws, [0.25, 0.5, 0.75], axis=0)
+        return middle, (high - low) / 1.349
+
+
+class Block(NamedTuple):
+    """The prior of one predictor's coefficients.
+
+    The elements of ``mixing @ coefficients`` that are ``default`` are independent normals with
+    this ``mean`` and ``sd``. The rest are coefficients as they stand, and have the ``given``
+    priors. ``mixing`` is triangular with a unit diagonal, so it needs no Jacobian.
+    """
+
+    mixing: np.ndarray
+    mean: np.ndarray
+    sd: np.ndarray
+    default: list[int]
+    given: list[UserPrior]
+
+
+def resolve(priors: Any, design: TrainingDesign) -> dict[str, Block]:
+    """Return each predictor's prior, or raise if ``priors`` does not fit the design."""
+    given, weights, blocks = _assign(priors, design), design.weights, {}
+    for name, span in design.layout.slices.items():
+        predictor = design.predictors[name]
+        level = 0 - np.average(predictor.offset, weights=weights)
+        if name == "mu":  # The log of the counts' rate.
+            level = np.log(weights @ design.response) - logsumexp(predictor.offset, b=weights)
+        own = [
+            UserPrior([j - span.start for j in positions], dist)
+            for positions, dist in given
+            if span.start <= positions[0] < span.stop
+        ]
+        taken = [j for prior in own for j in prior.positions]
+        mixing, mean, sd = _defaults(predictor, weights, level, _SCALES[name])
+        mixing[taken] = np.eye(len(mean))[taken]
+        blocks[name] = Block(mixing, mean, sd, [j for j in range(len(mean)) if j not in taken], own)
+    return blocks
+
+
+def _defaults(
+    predictor: Predictor, weights: np.ndarray, level: float, scale: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Put normal priors on the effects of the columns, each made orthogonal to the earlier ones.
+
+    Independent priors on the raw coefficients would say a great deal about ``year + I(year^2)``
+    or ``g * year``, whose coefficients must be large to cancel.
+    """
+    q, r, _ = predictor.basis
+    if not predictor.columns:
+        return np.empty((0, 0)), np.empty(0), np.empty(0)
+    shares = weights / weights.sum()
+    root = np.linalg.cholesky((q.T * shares) @ q)
+    q, r = linalg.solve_triangular(root, q.T, lower=True).T, root.T @ r
+    # Two standard deviations of a column move the predictor by about `scale`, unless that would
+    # let an outlying row move by more than twice as much.
+    spread = np.maximum(2, np.abs(q).max(axis=0) / 2)
+    spread[predictor.terms.get("Intercept", [])] = 1
+    unit = r.diagonal()
+    return r / unit[:, None], level * (shares @ q) / unit, scale / spread / np.abs(unit)
+
+
+def _assign(priors: Any, design: TrainingDesign) -> list[tuple[list[int], TensorVariable]]:
+    """Pair each given prior with its positions in the layout; the narrowest name wins."""
+    layout, wholes, terms = design.layout, {}, {}
+    for name, span in layout.slices.items():
+        if span.stop > span.start:
+            wholes[variable(design, name)] = list(range(span.start, span.stop))
+        for term, columns in design.predictors[name].terms.items():
+            key = term if name == "mu" else f"{design.labels[name]}[{term}]"
+            terms[key] = [span.start + j for j in columns]
+    if priors is None:
+        return []
+    if isinstance(priors, str) and priors == "flat":
+        return [(positions, pm.Flat.dist(shape=len(positions))) for positions in wholes.values()]
+    if not isinstance(priors, Mapping):
+        error = ValueError if isinstance(priors, str) else TypeError
+        raise error(f"priors must be None, 'flat' or a dict, {_EXAMPLE}, not {priors!r}.")
+
+    names = wholes | terms | {name: [j] for j, name in enumerate(layout.names)}
+    spellings = {_spelling(name): name for name in names}
+    chosen = {}
+    for key, prior in priors.items():
+        name = key if key in names else spellings.get(_spelling(key), "")
+        if not name:
+            raise ValueError(
+                f"priors names {key!r}, which is no term. {suggestion(str(key), names)}"
+            )
+        chosen[name] = _as_dist(prior, key)
+
+    result, taken = [], set[int]()
+    for name in sorted(chosen, key=lambda name: (name in wholes, len(names[name]))):
+        positions = [j for j in names[name] if j not in taken]
+        taken.update(positions)
+        dist = chosen[name]
+        if positions and dist.ndim == 0:
+            result.append((positions, change_dist_size(dist, (len(positions),))))
+        elif positions:
+            shape = tuple(evaluate(dist.shape).tolist())
+            if shape != (len(positions),):
+                raise ValueError(
+                    f"The prior for {name!r} has shape {shape}. Give a scalar distribution, or one "
+                    f"with an element for each of {listing(layout.names[j] for j in positions)}."
+                )
+            result.append((positions, dist))
+    return result
+
+
+def _spelling(name: Any) -> str:
+    return "".join(str(name).replace("^", "**").replace("`", "").split())
+
+
+def _as_dist(prior: Any, key: str) -> TensorVariable:
+    if isinstance(prior, str) and prior == "flat":
+        return pm.Flat.dist()
+    subject = f"The prior for {key!r} must"
+    if not isinstance(getattr(getattr(prior, "owner", None), "op", None), MeasurableOp):
+        raise TypeError(
+            f"{subject} be 'flat' or come from a PyMC distribution's .dist(), {_EXAMPLE}, not "
+            f"{prior!r}. To fix a coefficient, put its term in an offset()."
+        )
+    if not prior.dtype.startswith("float"):
+        raise ValueError(f"{subject} be a continuous distribution.")
+    if prior.owner.op.ndim_supp and _default_transform(prior.owner.op, prior) is not None:
+        raise ValueError(f"{subject} not tie its elements together, as a fixed sum does.")
+    if rvs_in_graph(pm.logp(prior, pt.tensor(shape=prior.type.shape))):
+        raise ValueError(
+            f"{subject} have fixed parameters. For a hierarchical prior use Bambi, or write the "
+            "model in PyMC."
+        )
+    try:
+        is_valid = bool(np.isfinite(evaluate(pm.logp(prior, support_point(prior)))).all())
+    except ParameterValueError:
+        is_valid = False
+    if not is_valid:
+        raise ValueError(f"{subject} have valid parameters: look for a NaN or a negative scale.")
+    return prior

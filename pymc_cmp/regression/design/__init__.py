@@ -1,0 +1,23 @@
+"""From a frame and formulas to named predictors.
+
+`columns` reads one column and `table` all that a model needs; `formula` handles one formula and
+`formulas` a model's set; `designer` joins them into a `Design`, whose `Layout` orders the
+parameters of its `Predictor`s.
+"""
+
+from pymc_cmp.regression.design.columns import as_frame, is_categorical
+from pymc_cmp.regression.design.designer import Designer
+from pymc_cmp.regression.design.layout import Design, RowParameters, TrainingDesign
+from pymc_cmp.regression.design.predictor import Predictor
+from pymc_cmp.regression.design.table import Table
+
+__all__ = [
+    "Design",
+    "Designer",
+    "Predictor",
+    "RowParameters",
+    "Table",
+    "TrainingDesign",
+    "as_frame",
+    "is_categorical",
+]

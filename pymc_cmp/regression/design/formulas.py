@@ -1,0 +1,107 @@
+"""A model's formulas, one for each predictor, and the columns that they read."""
+
+import importlib
+from collections.abc import Mapping
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic.parser.types import Factor
+
+from pymc_cmp._storage import State
+from pymc_cmp.regression.design import columns
+from pymc_cmp.regression.design.formula import Terms, parse
+from pymc_cmp.regression.design.table import Table, check_counts
+
+
+class Response:
+    """The left side of the main formula. The arguments are those of `Terms`."""
+
+    def __init__(self, formula: str, frame: pd.DataFrame, scope: Mapping[str, Any]) -> None:
+        left, _ = parse(formula, frame, ["_"])
+        if left is None or len(left) != 1 or len(left[0].factors) != 1:
+            raise ValueError(
+                f"The formula needs one response left of ~, as in 'y ~ x', not {formula!r}."
+            )
+        factor = left[0].factors[0]
+        if factor.eval_method is Factor.EvalMethod.LITERAL:
+            raise ValueError(f"The response in {formula!r} must be a column.")
+        self._terms = Terms(left, frame, formula, scope, len(frame))
+        self.variables = list(self._terms.variables)
+        is_column = factor.eval_method is Factor.EvalMethod.LOOKUP
+        self.name = self.variables[0] if is_column else factor.expr
+
+    def read(self, data: pd.DataFrame) -> dict[str, np.ndarray]:
+        """Copy the columns that it needs."""
+        return {
+            name: columns.as_numbers(columns.find(data, name), f"The response {name!r}")
+            for name in self.variables
+        }
+
+    def counts(self, table: Table) -> np.ndarray:
+        """Return the counts on the rows of a table."""
+        subject = f"The response {self.name!r}"
+        if self.name in table.frame:
+            counts = columns.as_numbers(table.frame[self.name], subject)
+        else:
+            counts, *others = self._terms.evaluate(table.frame, table.index).matrix.T
+            if others:
+                raise ValueError(f"{subject} must be one column of counts.")
+        rate = " To model a rate, give the count as the response and the time as exposure=."
+        check_counts(counts, table.index, subject, "Counts", rate)
+        return counts
+
+
+class Formulas:
+    """The right sides, read against a frame. ``scope`` and ``rows`` are as in `Terms`.
+
+    Attributes
+    ----------
+    texts, dots, terms : dict
+        For each predictor: its formula as written, the columns that a dot stands for, its `Terms`.
+    covariates : list of str
+        The columns that they read.
+    """
+
+    def __init__(
+        self,
+        texts: dict[str, str],
+        dots: dict[str, list[str]],
+        frame: pd.DataFrame,
+        scope: Mapping[str, Any],
+        rows: int | None = None,
+    ) -> None:
+        self.texts, self.dots, self.terms = texts, dots, {}
+        for name, text in texts.items():
+            left, right = parse(text, frame, dots[name])
+            if name != "mu" and left is not None and [str(term) for term in left] != [name]:
+                raise ValueError(f"The formula for {name} takes no response: '~ x', not {text!r}.")
+            self.terms[name] = Terms(right, frame, text, scope, rows)
+        self.covariates = list({v: None for terms in self.terms.values() for v in terms.variables})
+
+    def state(self) -> State:
+        """Return what `from_state` needs. Modules cannot be pickled, so they go by name."""
+        scope = {k: v for terms in self.terms.values() for k, v in terms.borrowed.items()}
+        modules = {k: v.__name__ for k, v in scope.items() if isinstance(v, ModuleType)}
+        scope = {k: v for k, v in scope.items() if k not in modules}
+        return {"formulas": self.texts, "dots": self.dots, "scope": scope, "modules": modules}
+
+    @classmethod
+    def from_state(cls, state: State, frame: pd.DataFrame) -> "Formulas":
+        """Read stored formulas against the stored columns."""
+        modules = {k: importlib.import_module(name) for k, name in state["modules"].items()}
+        return cls(state["formulas"], state["dots"], frame, state["scope"] | modules)
+
+    def read(self, data: pd.DataFrame) -> dict[str, Any]:
+        """Copy the covariates."""
+        sides = self.terms.values()
+        return {
+            name: columns.as_covariate(
+                columns.find(data, name),
+                name,
+                is_factor=all(terms.variables.get(name, True) for terms in sides),
+                quoted=set().union(*(terms.quoted for terms in sides)),
+            )
+            for name in self.covariates
+        }

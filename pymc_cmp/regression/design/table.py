@@ -1,0 +1,122 @@
+"""The columns that a model reads, cleaned, on the rows that have them all."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_cmp._messages import listing, reject, show
+from pymc_cmp.kernel.constants import LARGEST_COUNT
+from pymc_cmp.regression.design import columns
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """Clean columns. The fields' names are part of the stored format.
+
+    Attributes
+    ----------
+    frame : DataFrame
+        Floats, categories and dates, on the rows kept. It is numbered afresh, as labels may repeat.
+    extras : dict
+        For the same rows: ``"offset"``, which includes the log exposure, and ``"weights"``.
+    kept : ndarray of bool
+        Which of the given rows were kept.
+    given_index : Index
+        The labels of all the given rows.
+    gaps : dict
+        The number of missing values in each column that has any.
+    n_missing : int
+        The rows dropped for missing values. Other rows not kept had a weight of zero.
+    """
+
+    frame: pd.DataFrame
+    extras: dict[str, np.ndarray]
+    kept: np.ndarray
+    given_index: pd.Index
+    gaps: dict[str, int]
+    n_missing: int
+
+    @property
+    def size(self) -> int:
+        """The number of rows kept."""
+        return len(self.frame.index)
+
+    @cached_property
+    def index(self) -> pd.Index:
+        """The labels of the rows kept."""
+        return self.given_index if self.kept.all() else self.given_index[self.kept]
+
+    def spread(self, values: np.ndarray) -> np.ndarray:
+        """Lay values for the kept rows (first axis) over all given rows, with NaN in the gaps."""
+        result = np.full((len(self.kept), *values.shape[1:]), np.nan)
+        result[self.kept] = values
+        return result
+
+    def describe(self, rows: np.ndarray, without: str) -> str:
+        """Describe a set of rows by a column's values if one does so exactly, or else by label."""
+        for name, column in self.frame.items():
+            values = pd.unique(column[rows])
+            if name != without and len(values) < 9 and not column[~rows].isin(values).any():
+                return f"where {name!r} is {listing(values)}"
+        return f"in rows {listing(self.index[rows], 5)}"
+
+
+def collect(
+    values: dict[str, Any], given: dict[str, Any], data: pd.DataFrame, missing: str
+) -> Table:
+    """Keep the complete rows of columns already read, and of the ``given`` options for each row."""
+    extras = {role: columns.per_row(value, role, data) for role, value in given.items()}
+    named = {given[role]: extras[role] for role in given if isinstance(given[role], str)}
+    loose = {role: extras[role] for role in given if not isinstance(given[role], str)}
+    complete, gaps = np.ones(len(data), dtype=bool), {}
+    for name, column in [*values.items(), *named.items(), *loose.items()]:
+        if (absent := pd.isna(column)).any():
+            if missing == "raise":
+                raise ValueError(
+                    f"{name!r} is missing in row {show(data.index[absent.argmax()])}. Fill it in, "
+                    "or pass missing='drop'."
+                )
+            complete &= ~absent
+            gaps[name] = int(absent.sum())
+    kept = complete & (extras["weights"] != 0) if "weights" in extras else complete
+    values, index = values | {k: v for k, v in named.items() if k not in values}, data.index
+    if not kept.all():
+        values = {name: column[kept] for name, column in values.items()}
+        extras, index = {role: column[kept] for role, column in extras.items()}, index[kept]
+    frame = pd.DataFrame(values, index=pd.RangeIndex(len(index)), copy=False)
+    extras = _checked(extras, given, index)
+    return Table(frame, extras, kept, data.index, gaps, int((~complete).sum()))
+
+
+def _checked(
+    extras: dict[str, np.ndarray], given: dict[str, Any], index: pd.Index
+) -> dict[str, np.ndarray]:
+    def subject(role: str) -> str:
+        noun = "weight" if role == "weights" else role
+        return f"The {noun} {given[role]!r}" if isinstance(given[role], str) else f"The {noun}"
+
+    if "weights" in extras:
+        check_counts(extras["weights"], index, subject("weights"), "Frequency weights")
+    if (offset := extras.get("offset")) is not None:
+        remedy = "Offsets must be finite; the log of a zero exposure is not."
+        reject(np.isinf(offset), offset, index, subject("offset"), remedy)
+    if (exposure := extras.pop("exposure", None)) is not None:
+        remedy = "Exposures must be positive and finite: drop rows with zero exposure."
+        reject((exposure <= 0) | np.isinf(exposure), exposure, index, subject("exposure"), remedy)
+        extras["offset"] = extras.get("offset", 0) + np.log(exposure)
+    return extras
+
+
+def check_counts(
+    values: np.ndarray, index: pd.Index, subject: str, kind: str, if_fractional: str = ""
+) -> None:
+    """Raise unless the values are counts."""
+    remedy = f"{kind} cannot be negative; if this is a code for a missing value, set it to NaN."
+    reject(values < 0, values, index, subject, remedy)
+    remedy = f"{kind} must be finite, and below 2**53."
+    reject(values > LARGEST_COUNT, values, index, subject, remedy)
+    remedy = f"{kind} must be whole numbers, not fractional.{if_fractional}"
+    reject(values != np.floor(values), values, index, subject, remedy)

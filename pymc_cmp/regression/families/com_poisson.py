@@ -1,0 +1,159 @@
+"""The three parametrisations of the COM-Poisson distribution."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+
+from pymc_cmp import distributions, kernel
+from pymc_cmp.distributions.edge import edge_warning
+from pymc_cmp.kernel import Parametrisation
+from pymc_cmp.problems import FitWarning, GeometricWarning, NoSpreadWarning
+from pymc_cmp.regression.design import RowParameters, TrainingDesign
+from pymc_cmp.regression.families.base import Counts, Family, Limit, Moments
+from pymc_cmp.regression.families.derivatives import Derivatives
+
+# A search that ends beyond these values of phi was on its way to infinity.
+_ALL_BUT_GEOMETRIC, _ALL_BUT_EXACT = -12, 2.5
+
+
+class COMPoisson(Family):
+    """What the kernel gives every parametrisation."""
+
+    form: Parametrisation
+    labels = {"mu": "mu", "phi": "phi"}  # noqa: RUF012
+    limits: tuple[Limit, ...] = (Limit("phi", -np.inf),)
+
+    def _point(self, at: RowParameters) -> tuple[Any, Any]:
+        return at["mu"], at["phi"]
+
+    def _named(self, rows: np.ndarray, derivatives: bool) -> Derivatives:
+        if not derivatives:
+            return Derivatives(rows[0], {}, {})
+        second = {("mu", "mu"): rows[3], ("mu", "phi"): rows[4], ("phi", "phi"): rows[5]}
+        return Derivatives(rows[0], {"mu": rows[1], "phi": rows[2]}, second)
+
+    def log_pmf(
+        self,
+        y: Counts,
+        at: RowParameters,
+        derivatives: bool = False,
+        log_factorial: Counts | None = None,
+    ) -> Derivatives:
+        rows = kernel.log_pmf(self.form, y, *self._point(at), 1 + derivatives, log_factorial)
+        return self._named(rows, derivatives)
+
+    def log_mass(
+        self, lower: Counts, upper: Counts, at: RowParameters, derivatives: bool = False
+    ) -> Derivatives:
+        rows = kernel.log_mass(self.form, lower, upper, *self._point(at), 1 + derivatives)
+        return self._named(rows, derivatives)
+
+    def moments(self, at: RowParameters) -> Moments:
+        d = kernel.describe(self.form, *self._point(at))
+        slopes = {"mu": d.mean_by_eta, "phi": d.mean_by_phi}
+        return Moments(d.mean, d.variance, d.third, d.fourth, slopes)
+
+    def quantile(self, p: float, at: RowParameters, upper_tail: bool = False) -> np.ndarray:
+        return kernel.quantile(self.form, p, *self._point(at), upper_tail=upper_tail)
+
+    def draw(self, rng: np.random.Generator, at: RowParameters) -> np.ndarray:
+        return kernel.draw(rng, self.form, *self._point(at), warn=False)
+
+    def parameters(self, at: RowParameters) -> dict[str, np.ndarray]:
+        eta, phi = self._point(at)
+        return {"mu": np.exp(eta), "phi": phi}
+
+    def variable(self, at: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
+        return getattr(distributions, self.name), {"mu": pt.exp(at["mu"]), "phi": at["phi"]}
+
+    def _least_start(self, mu: np.ndarray) -> float:
+        return 1 / (1 + mu.min())  # Well inside CMPmu's edge, where nu = 1 / (1 + 2 mu).
+
+    def starts(self, design: TrainingDesign, eta: np.ndarray) -> Iterator[RowParameters]:
+        """Try the nu that the Pearson statistic suggests, and then the Poisson."""
+        mu = np.exp(eta)
+        nu = max(min(1 / pearson_scale(design, mu, 1e-8), 100), self._least_start(mu))
+        for phi in (np.log(nu), 0.0):
+            yield {"mu": eta, "phi": np.array([phi])}
+
+    def reading(self, phi: float) -> dict[str, str]:
+        return {"nu = exp(phi)": f"{np.exp(phi):.4g} (Poisson: 1, overdispersed: below 1)"}
+
+    def cancelling(self, at: RowParameters) -> np.ndarray | float:
+        return np.exp(self._point(at)[1])
+
+    def boundary(self, design: TrainingDesign, at: RowParameters) -> FitWarning | None:
+        eta, phi = np.broadcast_arrays(*self._point(at))
+        name = repr(design.response_name)
+        if self.limits and (widest := phi < _ALL_BUT_GEOMETRIC).any():
+            return GeometricWarning(
+                f"nu goes to 0, as {name} is more dispersed than a geometric distribution"
+                f"{design.where(widest)}, the limit of the COM-Poisson. Consider the negative "
+                "binomial, or zero inflation."
+            )
+        if phi.max() <= _ALL_BUT_EXACT:
+            return None
+        tightest = phi >= phi.max() - 1e-6
+        mean = kernel.describe(self.form, eta[tightest], phi.max()).mean
+        if not (np.abs(design.response[tightest] - mean) < 1.001).all():
+            return None
+        return NoSpreadWarning(
+            f"nu grows without limit, as {name}{design.where(tightest)} keeps to the one or two "
+            "whole numbers next to its mean. Use fewer terms or, for counts of 0 and 1, a binary "
+            "model."
+        )
+
+
+def pearson_scale(design: TrainingDesign, mu: np.ndarray, least: float = 1e-300) -> float:
+    """Estimate the variance over the mean, given the means of a Poisson fit."""
+    squares = design.weights @ ((design.response - mu) ** 2 / np.maximum(mu, least))
+    return squares / max(design.nobs - len(design.predictors["mu"].columns), 1)
+
+
+class CMPmean(COMPoisson):
+    """The predictor is the log of the exact mean."""
+
+    name, form = "CMPmean", Parametrisation.CMPmean
+
+    def _least_start(self, mu: np.ndarray) -> float:
+        return 1e-8
+
+
+class CMPmu(COMPoisson):
+    """The predictor is the log of an approximate mean. The edge comes before the geometric."""
+
+    name, form, limits = "CMPmu", Parametrisation.CMPmu, ()
+    domain = "CMPmu needs mu > (1 - nu) / (2 nu); family='CMPmean' has no such edge."
+
+    def margin(self, at: RowParameters) -> np.ndarray | None:
+        return kernel.edge_margin(*self._point(at))
+
+    def caution(self, at: RowParameters, diverging: np.ndarray | None = None) -> FitWarning | None:
+        return edge_warning(*self._point(at), diverging)
+
+
+class CMP(COMPoisson):
+    """The predictor is log lam."""
+
+    name, form = "CMP", Parametrisation.CMP
+    is_tied, is_orthogonal = True, False
+
+    def parameters(self, at: RowParameters) -> dict[str, np.ndarray]:
+        """Give the mu of the same distribution written as CMPmu."""
+        return {"mu": np.exp(at["mu"] / np.exp(at["phi"])) + _shift(at["phi"]), "phi": at["phi"]}
+
+    def variable(self, at: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
+        return distributions.CMP, {"log_lam": at["mu"], "phi": at["phi"]}
+
+    def starts(self, design: TrainingDesign, eta: np.ndarray) -> Iterator[RowParameters]:
+        mu, dispersion = np.exp(eta), design.predictors["phi"]
+        for start in super().starts(design, eta):
+            phi = dispersion.at_coordinates(dispersion.nearest(start["phi"]))
+            yield start | {"mu": np.exp(phi) * np.log(np.maximum(mu - _shift(phi), mu / 2))}
+
+
+def _shift(phi: np.ndarray) -> np.ndarray:
+    """Return CMPmu's mu less lam ** (1 / nu)."""
+    return np.expm1(-phi) / 2

@@ -1,0 +1,64 @@
+"""Judge where a search ended, and what its curvature there says of the estimates' errors."""
+
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from pymc_cmp.regression.fitting import newton
+from pymc_cmp.regression.fitting.newton import Evaluation
+from pymc_cmp.regression.fitting.objective import Objective
+
+# At a true maximum the next step is far below this, in units of the linear predictors. On the way
+# to a maximum at infinity the function levels off, but the steps stay long.
+_DRIFT = 1e-3
+# A direction is flat when its standard error exceeds 100, in the same units.
+_FLAT = 1e-4
+
+
+class Maximum(NamedTuple):
+    """Where the search ended. The fields' names are part of the stored format.
+
+    Attributes
+    ----------
+    params : ndarray
+        In the order of the design's layout.
+    value : float
+        The log-likelihood, plus the penalty.
+    root : ndarray
+        ``root @ root.T`` is the inverse of the observed information, flat directions left out.
+    determined : ndarray of bool
+        The parameters for which that covariance means something.
+    status : {"converged", "boundary", "stalled"}
+        "boundary" means that the value is the supremum, but some parameter is infinite there.
+    """
+
+    params: np.ndarray
+    value: float
+    root: np.ndarray
+    determined: np.ndarray
+    status: Literal["converged", "boundary", "stalled"]
+
+
+def conclude(objective: Objective, point: Evaluation, is_level: bool) -> Maximum:
+    """Describe the last point of a search, given whether the function had levelled off there."""
+    params, size = objective.to_params @ point.x, len(point.x)
+    stalled = Maximum(
+        params, point.value, np.full((size, size), np.nan), np.zeros(size, bool), "stalled"
+    )
+    if not is_level or objective.is_past_edge(point.x):
+        return stalled
+    units, mean = np.ones(size), objective.slices["mu"]
+    if objective.family.is_tied:  # log lam grows with nu, and its errors with it.
+        units[mean] = max(1.0, float(np.linalg.norm(point.x[mean])))
+    curvatures, axes = np.linalg.eigh(-point.hessian * np.outer(units, units))
+    loadings = objective.to_params * units @ axes
+    is_still = np.abs(newton.direction(point) / units).max(initial=0) < _DRIFT
+    if is_still and (curvatures > _FLAT**2).all():
+        root = loadings / np.sqrt(curvatures)
+        return Maximum(params, point.value, root, np.ones(size, bool), "converged")
+    is_flat = curvatures < _FLAT
+    if not is_flat.any() or curvatures.min() < -_FLAT:
+        return stalled
+    shares = np.linalg.norm(loadings[:, is_flat], axis=1) / np.linalg.norm(loadings, axis=1)
+    root = loadings[:, ~is_flat] / np.sqrt(curvatures[~is_flat])
+    return Maximum(params, point.value, root, shares < 1e-4, "boundary")

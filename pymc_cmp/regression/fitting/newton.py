@@ -1,0 +1,81 @@
+"""Newton's method, safeguarded, for a smooth function of well-scaled coordinates."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import lapack
+
+# The search ends when the Newton decrement, the squared length of the step in standard errors,
+# falls below this. The last step is still taken, and squares the error once more.
+TOLERANCE = 1e-9
+# Where rounding in the gradient keeps the decrement from falling, a thousandth of a standard
+# error is close enough.
+_ROUNDING_TOLERANCE = 1e-6
+# A maximum at infinity takes about one step for each factor of e in the decrement.
+_MAX_STEPS = 100
+# Steps are halved this often in all. A search that needs more is pressed against a wall.
+_MAX_HALVINGS = 80
+
+
+class Evaluation(NamedTuple):
+    """A function's value and derivatives at ``x``, and the rounding error of the value."""
+
+    x: np.ndarray
+    value: float
+    gradient: np.ndarray
+    hessian: np.ndarray
+    noise: float
+
+    @property
+    def is_finite(self) -> bool:
+        """Whether a step can be taken from here."""
+        return bool(np.isfinite(self.value + self.gradient.sum() + self.hessian.sum()))
+
+
+def direction(point: Evaluation) -> np.ndarray:
+    """Return Newton's step or, where the function is not concave, a step that still ascends."""
+    if not len(point.x):
+        return point.x
+    _, step, failed = lapack.dposv(-point.hessian, point.gradient)
+    if not failed:
+        return step
+    scale = np.sqrt(np.abs(point.hessian.diagonal()))
+    scale = np.maximum(scale, 1e-8 * max(scale.max(), 1.0))
+    curvatures, axes = np.linalg.eigh(point.hessian / np.outer(scale, scale))
+    curvatures = np.maximum(np.abs(curvatures), 1e-12)
+    return axes @ (axes.T @ (point.gradient / scale) / curvatures) / scale
+
+
+def ascend(
+    evaluate: Callable[[np.ndarray], Evaluation],
+    point: Evaluation,
+    *,
+    limit: Callable[[Evaluation, np.ndarray], float] = lambda point, step: 1.0,
+    tolerance: float = TOLERANCE,
+) -> tuple[Evaluation, bool]:
+    """Climb from ``point``; return the last point and whether the function had levelled off.
+
+    ``limit`` gives the largest share of a step that may be tried; 0 ends the search.
+    """
+    previous, halvings = np.inf, 0
+    for _ in range(_MAX_STEPS if point.is_finite else 0):
+        step = direction(point)
+        decrement = float(point.gradient @ step)
+        is_last = decrement < tolerance or previous <= decrement < _ROUNDING_TOLERANCE
+        if not (share := limit(point, step)):
+            return point, False
+        while True:
+            trial = evaluate(point.x + share * step)
+            # Armijo's rule, allowing for gains too small to show in the value.
+            gain = trial.value - point.value + point.noise
+            if trial.is_finite and gain >= 1e-4 * share * decrement:
+                break
+            if is_last or halvings == _MAX_HALVINGS:
+                return point, is_last
+            share, halvings = share / 2, halvings + 1
+        point = trial
+        if is_last:
+            return point, True
+        previous = decrement
+    return point, False

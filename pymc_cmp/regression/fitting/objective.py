@@ -1,0 +1,82 @@
+"""The log-likelihood of a design under a family, as a function of orthogonal coordinates."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from pymc_cmp.regression.design import RowParameters, TrainingDesign
+from pymc_cmp.regression.families import Family
+from pymc_cmp.regression.fitting.newton import Evaluation
+
+Penalty = Callable[[np.ndarray], tuple[float, np.ndarray, np.ndarray]]
+"""Maps the parameters to a term added to the log-likelihood, its gradient and its Hessian."""
+
+# The relative rounding error of the terms that cancel in a log probability.
+_ROUNDING = 1e-14
+
+
+class Objective:
+    """The log-likelihood plus any penalty, over ``x``, each predictor's coordinates in its basis.
+
+    Attributes
+    ----------
+    to_params : ndarray
+        The matrix that maps ``x`` to the user's coefficients.
+    """
+
+    def __init__(
+        self, design: TrainingDesign, family: Family, penalty: Penalty | None = None
+    ) -> None:
+        self.design, self.family, self.penalty = design, family, penalty
+        self.slices, size = design.layout.slices, len(design.layout.names)
+        self.to_params = np.zeros((size, size))
+        for name, span in self.slices.items():
+            self.to_params[span, span] = design.predictors[name].basis.r_inverse
+        self._factorials = design.weights * design.log_factorial
+
+    def coordinates(self, params: np.ndarray) -> np.ndarray:
+        """Return the ``x`` of some coefficients."""
+        predictors = self.design.predictors
+        return np.concatenate([predictors[k].basis.r @ params[s] for k, s in self.slices.items()])
+
+    def nearest(self, at: RowParameters) -> np.ndarray:
+        """Return the ``x`` that comes closest to these values of the predictors."""
+        return np.concatenate([p.nearest(at[k]) for k, p in self.design.predictors.items()])
+
+    def at(self, x: np.ndarray) -> RowParameters:
+        """Evaluate the predictors."""
+        return {k: p.at_coordinates(x[self.slices[k]]) for k, p in self.design.predictors.items()}
+
+    def evaluate(self, x: np.ndarray) -> Evaluation:
+        """Return the value, the gradient and the Hessian."""
+        design, at = self.design, self.at(x)
+        at["mu"] = np.broadcast_to(at["mu"], design.response.shape)
+        rows = self.family.log_pmf(design.response, at, True, design.log_factorial)
+
+        def weighted(values: np.ndarray) -> np.ndarray:
+            return values * design.weights if design.is_weighted else values
+
+        value = weighted(rows.value).sum()
+        noise = _ROUNDING * (
+            (self.family.cancelling(at) * self._factorials).sum() + 100 * abs(value)
+        )
+        gradient, hessian = np.empty(len(x)), np.zeros((len(x), len(x)))
+        bases = {name: predictor.basis.q for name, predictor in design.predictors.items()}
+        for name, q in bases.items():
+            gradient[self.slices[name]] = weighted(rows.first[name]) @ q
+        for (a, b), second in rows.second.items():
+            if a in bases and b in bases:
+                block = (bases[b].T * weighted(second)) @ bases[a]
+                hessian[self.slices[a], self.slices[b]] = block.T
+                hessian[self.slices[b], self.slices[a]] = block
+        if self.penalty:
+            extra, slope, curvature = self.penalty(self.to_params @ x)
+            value += extra
+            gradient += slope @ self.to_params
+            hessian += self.to_params.T @ curvature @ self.to_params
+        return Evaluation(x, float(value), gradient, hessian, noise)
+
+    def is_past_edge(self, x: np.ndarray) -> bool:
+        """Tell whether the family does not exist in some row."""
+        margin = self.family.margin(self.at(x))
+        return margin is not None and bool(margin.min() <= 0)

@@ -1,0 +1,13 @@
+"""What a user does with estimates.
+
+`estimates` is the one view that predictions and plots read: of a `point` with its covariance, or of
+a `posterior`. `fit` is the object that users hold, with its `prediction` and `summary`;
+`comparison` sets fits against each other.
+"""
+
+from pymc_cmp.regression.results.estimates import Estimates
+from pymc_cmp.regression.results.fit import CMPResults, estimates_of
+from pymc_cmp.regression.results.point import PointEstimate
+from pymc_cmp.regression.results.posterior import Draws
+
+__all__ = ["CMPResults", "Draws", "Estimates", "PointEstimate", "estimates_of"]

@@ -1,0 +1,56 @@
+"""The Poisson and quasi-Poisson regressions on a model's design."""
+
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from pymc_cmp._messages import suggestion, warn
+from pymc_cmp._storage import State
+from pymc_cmp.regression.design import Designer
+from pymc_cmp.regression.families import Family, Poisson, QuasiPoisson, pearson_scale
+from pymc_cmp.regression.fitting import Specification, diagnostics, estimate
+from pymc_cmp.regression.results.fit import CMPResults
+
+NAMES = (Poisson.name, QuasiPoisson.name)
+
+
+class BaselineResults(CMPResults, kind="regression.baseline"):
+    """A fit with no phi.
+
+    Attributes
+    ----------
+    deviance : float
+    scale : float
+        The variance over the mean: 1, or for quasi-Poisson the Pearson estimate.
+    """
+
+    deviance: float
+    scale: float
+
+    def _family(self, state: State) -> Family:
+        return Poisson() if state["family"] == Poisson.name else QuasiPoisson(self.scale)
+
+    def _measures(self) -> dict[str, str]:
+        if self._spec.family.has_likelihood:
+            return super()._measures()
+        return {"Deviance": f"{self.deviance:.3f}", "Scale": f"{self.scale:.4g}"}
+
+
+def fit(model: Any, designer: Designer, name: str) -> BaselineResults:
+    """Fit a baseline. Quasi-Poisson has the Poisson's estimates, with their variances scaled."""
+    if name not in NAMES:
+        raise ValueError(f"There is no baseline {name!r}. {suggestion(str(name), NAMES)}")
+    spec = Specification(designer, family := Poisson())
+    design, y, scale = spec.design, spec.design.response, 1.0
+    if not design.layout.names:
+        raise ValueError("The formula leaves the Poisson baseline nothing to estimate.")
+    maximum = estimate(design, family)
+    warn(problem := diagnostics.fit_problem(design, family, maximum))
+    mu = np.exp(design.at(maximum.params)["mu"])
+    if name == QuasiPoisson.name:
+        family = QuasiPoisson(scale := float(pearson_scale(design, mu)))
+        maximum = maximum._replace(value=np.nan, root=np.sqrt(scale) * maximum.root)
+    result = BaselineResults(model, family, designer, maximum, problem)
+    result.deviance, result.scale = float(2 * design.weights @ special.kl_div(y, mu)), scale
+    return result

@@ -1,0 +1,271 @@
+"""The results of a maximum-likelihood fit."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from pymc_cmp import problems
+from pymc_cmp._messages import check_alpha, listing, warn
+from pymc_cmp._storage import State, Stored
+from pymc_cmp.regression.design import Designer
+from pymc_cmp.regression.families import FAMILIES, Family
+from pymc_cmp.regression.fitting import Maximum, Specification, profile
+from pymc_cmp.regression.results.estimates import Estimates
+from pymc_cmp.regression.results.likelihood_ratio import (
+    LikelihoodRatio,
+    against_poisson,
+    contains_poisson,
+)
+from pymc_cmp.regression.results.point import PointEstimate
+from pymc_cmp.regression.results.posterior import Draws
+from pymc_cmp.regression.results.prediction import Prediction, predict
+from pymc_cmp.regression.results.summary import Summary, describe, p_value
+
+
+class CMPResults(Stored, kind="regression.fit"):
+    """A fitted regression, as ``CMPRegression.fit`` returns it. The names are statsmodels'.
+
+    Attributes
+    ----------
+    model : CMPRegression
+    family : str
+    params : pandas.Series
+        The coefficients of log mu (log lam for CMP), then ``phi`` or ``phi[<column>]``.
+    bse : pandas.Series
+        Standard errors from the observed information; NaN where they would mean nothing.
+    llf : float
+        The log-likelihood.
+    nobs : int
+        The rows used or, with frequency weights, the sum of their weights.
+    converged : bool
+        Whether the search ended at a maximum inside the parameter space. If not, ``fit`` warned.
+    """
+
+    def __init__(
+        self,
+        model: Any,
+        family: Family,
+        design: Designer,
+        maximum: Maximum,
+        problem: problems.FitWarning | None = None,
+    ) -> None:
+        self.model, self.family = model, family.name
+        self._spec, self._maximum, self._problem = Specification(design, family), maximum, problem
+        self.params = pd.Series(maximum.params, index=self._spec.design.layout.names, copy=True)
+        errors = np.hypot.reduce(maximum.root, axis=1, initial=0.0)
+        self.bse = pd.Series(np.where(maximum.determined, errors, np.nan), index=self.params.index)
+        self.llf = float(maximum.value)
+        self.nobs = self._spec.design.nobs
+        self.converged = maximum.status == "converged"
+
+    def __repr__(self) -> str:
+        state = "" if self.converged else ", not converged"
+        return f"<{self.family} fit of {self.model.formula!r} to {self.nobs} observations{state}>"
+
+    def __estimates__(self) -> PointEstimate:
+        """Give the package's other modules their view of the fit."""
+        return PointEstimate(self._spec, self._maximum._replace(params=self.params.to_numpy(float)))
+
+    def _state(self) -> State:
+        problem, own = self._problem, ("_spec", "_maximum", "_problem")
+        return {
+            "family": self._spec.family.name,
+            "estimates": self._maximum._asdict(),
+            "problem": problem and (type(problem).__name__, str(problem)),
+            "attributes": {name: value for name, value in vars(self).items() if name not in own},
+        }
+
+    def _restore(self, state: State) -> None:
+        vars(self).update(state["attributes"])
+        self._spec = Specification(self.model.__specification__().designer, self._family(state))
+        self._maximum, problem = Maximum(**state["estimates"]), state["problem"]
+        self._problem = problem and getattr(problems, problem[0])(problem[1])
+
+    def _family(self, state: State) -> Family:
+        return FAMILIES[state["family"]]
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """The estimates over their standard errors."""
+        return self.params / self.bse
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided Wald p-values."""
+        return 2 * special.stdtr(self.__estimates__().df, -self.tvalues.abs())
+
+    @property
+    def df_resid(self) -> int:
+        """The observations less the parameters."""
+        return self.nobs - len(self.params)
+
+    @property
+    def aic(self) -> float:
+        """Akaike's information criterion."""
+        return 2 * len(self.params) - 2 * self.llf
+
+    @property
+    def bic(self) -> float:
+        """The Bayesian information criterion."""
+        return float(np.log(self.nobs)) * len(self.params) - 2 * self.llf
+
+    def cov_params(self) -> pd.DataFrame:
+        """Return the covariance of the estimates: the inverse of the observed information."""
+        root = np.where(self._maximum.determined[:, None], self._maximum.root, np.nan)
+        return pd.DataFrame(root @ root.T, index=self.params.index, columns=self.params.index)
+
+    def corr_params(self) -> pd.DataFrame:
+        """Return the correlations of the estimates."""
+        return self.cov_params() / np.outer(self.bse, self.bse)
+
+    def conf_int(self, alpha: float = 0.05, *, method: str = "wald") -> pd.DataFrame:
+        """Return confidence intervals for the parameters.
+
+        Parameters
+        ----------
+        alpha : float
+            The intervals have level ``1 - alpha``.
+        method : {"wald", "profile"}
+            A profile-likelihood interval refits the model some eight times for each parameter,
+            and is the better one in small samples and for phi. A limit is infinite if the
+            likelihood never falls far enough.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The lower and upper limits in columns 0 and 1, as in statsmodels.
+        """
+        check_alpha(alpha)
+        design, family = self._spec.design, self._spec.family
+        critical = self.__estimates__().critical_value(alpha)
+        if method == "wald":
+            reach = critical * self.bse
+            return pd.DataFrame({0: self.params - reach, 1: self.params + reach})
+        if method != "profile":
+            raise ValueError(f"method must be 'wald' or 'profile', not {method!r}.")
+        if not (self.converged and family.has_likelihood):
+            raise ValueError(
+                "A profile interval needs a likelihood with a maximum inside the parameter "
+                "space, which this fit does not have. Use method='wald'."
+            )
+        limits = pd.DataFrame(
+            [
+                [
+                    profile.interval_end(design, family, self._maximum, j, z)
+                    for z in (-critical, critical)
+                ]
+                for j in range(len(self.params))
+            ],
+            index=self.params.index,
+        )
+        if (failed := limits.isna().any(axis=1)).any():
+            has_edge = family.margin(design.at(self._maximum.params)) is not None
+            text = (
+                f"The profile of {listing(limits.index[failed])} meets a boundary before its "
+                f"limit, which is NaN.{f' {family.domain}' if has_edge else ''}"
+            )
+            warn(problems.BoundaryWarning(text))
+        return limits
+
+    def poisson_test(self) -> LikelihoodRatio:
+        """Test the fit against the Poisson regression with the same terms, where phi is 0.
+
+        Returns
+        -------
+        LikelihoodRatio
+            A named tuple of ``statistic``, ``df`` and ``pvalue``; NaN if the search stalled.
+        """
+        return against_poisson(self.__estimates__())
+
+    def get_prediction(
+        self, new_data: Any = None, *, offset: Any = None, exposure: Any = None
+    ) -> Prediction:
+        """Predict with intervals: call ``summary_frame()`` on the result.
+
+        The arguments are those of `predict`.
+        """
+        design = self._spec.rows(new_data, offset=offset, exposure=exposure)
+        self.__estimates__().exists(design)
+        return Prediction(self, design)
+
+    def predict(
+        self,
+        new_data: Any = None,
+        which: str = "mean",
+        *,
+        offset: Any = None,
+        exposure: Any = None,
+        y_values: Any = None,
+    ) -> pd.Series | pd.DataFrame:
+        """Predict from the fitted distribution of each row.
+
+        Parameters
+        ----------
+        new_data : DataFrame, optional
+            Rows with the model's covariates; one with a missing value gets NaN. By default, the
+            rows that were fitted.
+        which : {"mean", "var", "prob", "mu", "phi"}
+            The exact mean or variance, the probability of each count, or a parameter. For CMP,
+            mu is that of the same distribution written as CMPmu.
+        offset, exposure : str or array_like, optional
+            For the new rows. By default they come from the columns that the model named.
+        y_values : array_like, optional
+            The counts for ``which="prob"``; by default 0 to the largest one fitted.
+
+        Returns
+        -------
+        pandas.Series or pandas.DataFrame
+            Indexed like the rows; for ``"prob"``, a frame with a column for each count.
+        """
+        design = self._spec.rows(new_data, offset=offset, exposure=exposure)
+        return predict(self.__estimates__(), design, which, y_values)
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """Report the fit, with Wald intervals of level ``1 - alpha``."""
+        limits, letter = self.conf_int(alpha), "z" if self._spec.family.has_likelihood else "t"
+        coefficients = pd.DataFrame(
+            {
+                "coef": self.params,
+                "std err": self.bse,
+                letter: self.tvalues,
+                f"P>|{letter}|": self.pvalues,
+                f"[{alpha / 2:g}": limits[0],
+                f"{1 - alpha / 2:g}]": limits[1],
+            }
+        )
+        notes = [str(self._problem)] if self._problem else []
+        facts = describe(self._spec) | self._measures()
+        return Summary(f"{self.family} regression", facts, coefficients, notes)
+
+    def _measures(self) -> dict[str, str]:
+        design, maximum = self._spec.design, self._maximum
+        facts = {
+            "Log-likelihood": f"{self.llf:.3f}",
+            "AIC": f"{self.aic:.3f}",
+            "BIC": f"{self.bic:.3f}",
+        }
+        if (phi := design.predictors.get("phi")) and phi.columns and phi.is_shared:
+            facts |= self._spec.family.reading(design.at(maximum.params)["phi"].item())
+        if contains_poisson(design) and maximum.status != "stalled":
+            test = self.poisson_test()
+            facts["Against Poisson"] = (
+                f"likelihood ratio {test.statistic:.3f} on {test.df} df, p {p_value(test.pvalue)}"
+            )
+        states = {"converged": "yes", "boundary": "no: on the boundary", "stalled": "no"}
+        return facts | {"Converged": states[maximum.status]}
+
+
+def estimates_of(subject: Any, idata: Any = None) -> Estimates:
+    """Return the view of a fit, or of a model and its draws."""
+    if isinstance(idata, str):
+        raise TypeError(f"Name the column with a keyword, as in x={idata!r}.")
+    if idata is None and isinstance(subject, CMPResults):
+        return subject.__estimates__()
+    if idata is not None and hasattr(subject, "__specification__"):
+        return Draws(subject.__specification__(), idata)
+    raise TypeError(
+        "Pass a fit, as in plots.rootogram(reg.fit()), or a model and its draws, as in "
+        "plots.rootogram(reg, reg.sample())."
+    )

@@ -1,0 +1,135 @@
+"""A posterior's draws, and what they say about a set of rows."""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pymc_cmp import _compat
+from pymc_cmp._messages import listing, warn
+from pymc_cmp.regression.bayes import names
+from pymc_cmp.regression.design import Design, RowParameters, TrainingDesign
+from pymc_cmp.regression.fitting import Specification
+from pymc_cmp.regression.results.estimates import Estimates, Seed
+
+# Draws are processed in blocks of about this many cells, to keep the kernel's scratch space small.
+_BLOCK = 500_000
+# A log-likelihood group with more values than this (2 GB) could cost the user their draws.
+_MAX_CELLS = 250_000_000
+
+
+class Draws(Estimates):
+    """Draws of a regression's parameters, checked against its design and family."""
+
+    def __init__(self, spec: Specification, idata: Any) -> None:
+        group, family = getattr(idata, "posterior", idata), spec.family.name
+        if not hasattr(group, "data_vars"):
+            raise TypeError(
+                "Expected what sample() returns, or one group of draws such as idata.prior, not "
+                f"{type(idata).__name__}."
+            )
+        if (drawn_for := group.attrs.get("family", family)) != family:
+            raise ValueError(f"These draws are for {drawn_for}, but the model is {family}.")
+        blocks = [b for name in spec.design.predictors for b in _block(group, spec.design, name)]
+        self._template = template = blocks[0].isel(column=0, drop=True)
+        blocks = [block.transpose(*template.dims, "column") for block in blocks]
+        draws = np.hstack([block.to_numpy().reshape(template.size, -1) for block in blocks])
+        super().__init__(spec, draws, f"{family} posterior")
+
+    def _blocks(self, design: Design) -> Iterator[tuple[slice, RowParameters]]:
+        size = 1 + _BLOCK // max(design.table.size, 1)
+        for rows in (slice(start, start + size) for start in range(0, len(self.draws), size)):
+            yield rows, design.at(self.draws[rows])
+
+    def _label(self, values: np.ndarray, name: str, dim: str, labels: Any) -> xr.DataArray:
+        template = self._template
+        shaped = values.reshape(*template.shape, len(labels))
+        result = xr.DataArray(shaped, template.coords, (*template.dims, dim), name)
+        return result.assign_coords({dim: labels})
+
+    def add_log_likelihood(self, idata: Any) -> None:
+        """Store the log-probability of each observation under each draw, if there is room."""
+        design, y = self.design, self.design.response
+        if (cells := len(self.draws) * design.nobs) > _MAX_CELLS:
+            warn(
+                f"The log_likelihood group was left out, as it would take {8e-9 * cells:.1f} GB. "
+                "Take fewer draws if you need az.loo, or pass log_likelihood=False."
+            )
+            return
+        values, dim, labels = np.empty((len(self.draws), len(y))), "obs", names.row_labels(design)
+        for rows, at in self._blocks(design):
+            values[rows] = self.family.log_pmf(y, at, log_factorial=design.log_factorial).value
+        if design.is_weighted:  # Cross-validation must leave out one observation, not a whole row.
+            values = np.repeat(values, design.weights.astype(int), axis=1)
+            dim, labels = "observation", np.arange(design.nobs)
+        group = self._label(values, names.response_variable(design), dim, labels)
+        _compat.set_group(idata, "log_likelihood", group)
+
+    def predict(self, design: Design, which: str, seed: Seed = None) -> xr.DataArray:
+        """Return a count, a moment or a parameter for each row under each draw."""
+        family, table, is_count = self.family, design.table, which == "count"
+        draw = partial(family.draw, np.random.default_rng(seed))
+        quantity = draw if is_count else self.quantity(which, "count")
+        values = np.empty((len(self.draws), table.size), np.int64 if is_count else float)
+        past_edge = np.zeros(table.size, bool)
+        for rows, at in self._blocks(design):
+            values[rows] = quantity(at)
+            if which in ("count", "mean", "var") and (margin := family.margin(at)) is not None:
+                past_edge |= (margin <= 0).any(axis=0)
+        if past_edge.any():
+            warn(
+                f"In rows {listing(table.index[past_edge], 5)}, some draws are past the edge of "
+                f"{family.name} and give {'a count of 0' if is_count else 'NaN'}. {family.domain}"
+            )
+        if not (isinstance(design, TrainingDesign) or table.kept.all()):
+            values = table.spread(values.T).T
+        name = names.response_variable(self.design) if is_count else which
+        return self._label(values, name, "obs", names.row_labels(design))
+
+    def bands(self, design: Design, alpha: float) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+        """Return each row's mean, and the limits for a new "count" and for the "mean"."""
+        means = self.predict(design, "mean").to_numpy().reshape(len(self.draws), -1)
+        at, levels = design.at(self.spaced(200)), np.array([alpha / 2, 1 - alpha / 2])
+        return np.nanmean(means, axis=0), {
+            "count": np.array([self._quantile(p, at) for p in levels]),
+            "mean": np.nanquantile(means, levels, axis=0),
+        }
+
+    def _quantile(self, p: float, at: RowParameters) -> np.ndarray:
+        """Bisect the CDF averaged over draws, as a band of simulated counts would be ragged."""
+        each = self.family.quantile(p, at)
+        is_past_edge, each = np.isnan(each), np.nan_to_num(each)  # There, a count is 0.
+        low, high = each.min(axis=0), np.minimum(each.max(axis=0), 1e15)
+        while (low < high).any():
+            middle = (low + high) // 2
+            cdf = np.where(is_past_edge, 1, np.exp(self.family.log_mass(0, middle, at).value))
+            is_enough = cdf.mean(axis=0) >= p
+            low, high = np.where(is_enough, low, middle + 1), np.where(is_enough, middle, high)
+        return high
+
+
+def _block(group: xr.Dataset, design: Design, predictor: str) -> list[xr.DataArray]:
+    """Return a predictor's draws over a dimension "column", in its order; none if it has none."""
+    name, dim = names.variable(design, predictor), names.dimension(design, predictor)
+    if not (columns := design.predictors[predictor].columns):
+        if name in group.data_vars:
+            raise ValueError(f"These draws are for another model: this one has no {name!r}.")
+        return []
+    if name not in group.data_vars:
+        raise ValueError(
+            f"The draws hold no {name!r}. Pass what this model's sample() returned, or one group "
+            "of draws such as idata.prior."
+        )
+    draws = group[name]
+    held = [d for d in names.DIMENSIONS.values() if d in draws.dims]
+    terms = draws[held[0]].to_numpy().tolist() if held else ["Intercept"]
+    if held != ([dim] if dim else []) or set(terms) != set(columns):
+        raise ValueError(
+            f"These draws are for another model: their {name!r} has the terms {listing(terms)}, "
+            f"where this model has {listing(columns)}."
+        )
+    if not dim:
+        return [draws.expand_dims("column")]
+    return [draws.sel({dim: columns}).drop_vars(dim).rename({dim: "column"})]

@@ -1,0 +1,97 @@
+"""What a fit predicts for a set of rows."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_cmp._messages import check_alpha
+from pymc_cmp._storage import State, Stored, fields_of
+from pymc_cmp.regression.design import Design, Table, TrainingDesign
+from pymc_cmp.regression.results.point import PointEstimate
+
+# A table of probabilities larger than this (400 MB) is more likely an accident than a wish.
+_MAX_CELLS = 50_000_000
+
+
+def predict(
+    point: PointEstimate, design: Design, which: str, y_values: Any
+) -> pd.Series | pd.DataFrame:
+    """Return one quantity for each row, as ``CMPResults.predict`` describes."""
+    exists = point.exists(design)
+    if which == "prob":
+        counts, table = _probabilities(point, design, y_values)
+        table[~exists] = np.nan
+        return _label(design, table, counts)
+    if y_values is not None:
+        raise ValueError("y_values goes with which='prob'.")
+    values = point.quantity(which, "prob")(design.at(point.maximum.params))
+    return _label(design, values[:, None], [which])[which]
+
+
+def _label(design: Design, values: np.ndarray, names: Any) -> pd.DataFrame:
+    table = design.table
+    if isinstance(design, TrainingDesign):
+        return pd.DataFrame(values, table.index, names, copy=not values.flags.writeable)
+    return pd.DataFrame(table.spread(values), table.given_index, names)
+
+
+def _probabilities(
+    point: PointEstimate, design: Design, y_values: Any
+) -> tuple[np.ndarray, np.ndarray]:
+    if not point.family.has_likelihood:
+        raise ValueError("A quasi-Poisson fit has a mean and a variance, but no probabilities.")
+    if y_values is None:
+        y_values = range(int(point.design.response.max()) + 1)
+    elif np.isscalar(y_values):
+        y_values = [y_values]
+    if len(y_values) * (rows := design.table.size) > _MAX_CELLS:
+        raise ValueError(
+            f"{len(y_values)} counts for each of {rows} rows is too large a table. "
+            "Choose fewer with y_values=, or predict fewer rows at a time."
+        )
+    counts = np.asarray(y_values, dtype=float)
+    if counts.ndim != 1 or not ((counts >= 0) & (counts < 2**53) & (counts % 1 == 0)).all():
+        raise ValueError("y_values must be a list of whole numbers, none of them negative.")
+    table, at = np.empty((rows, len(counts))), design.at(point.maximum.params)
+    size = 1 + 1_000_000 // max(len(counts), 1)  # The kernel also returns two derivatives.
+    for block in (slice(j, j + size) for j in range(0, rows, size)):
+        part = {k: v if v.size == 1 else v[block, None] for k, v in at.items()}
+        table[block] = np.exp(point.family.log_pmf(counts, part).value)
+    return counts.astype(np.int64), table
+
+
+class Prediction(Stored, kind="regression.prediction"):
+    """The fitted distribution of each of a set of rows, as ``get_prediction`` returns it."""
+
+    def __init__(self, fit: Any, design: Design) -> None:
+        self._fit, self._design = fit, design
+
+    def _state(self) -> State:
+        is_new = not isinstance(self._design, TrainingDesign)
+        return {"fit": self._fit, "table": fields_of(self._design.table) if is_new else None}
+
+    def _restore(self, state: State) -> None:
+        self._fit, table, spec = state["fit"], state["table"], state["fit"].__estimates__().spec
+        self._design = spec.on(Table(**table)) if table else spec.design
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Tabulate the mean, its confidence interval, and a prediction interval for the count.
+
+        Parameters
+        ----------
+        alpha : float
+            The intervals have level ``1 - alpha``.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``mean`` is the exact mean and ``mean_se`` its standard error by the delta method.
+            ``mean_ci_lower`` and ``mean_ci_upper`` are symmetric on the log scale. ``var`` is the
+            variance of a count, and ``obs_ci_lower`` and ``obs_ci_upper`` are quantiles of the
+            fitted distribution, which a quasi-Poisson fit does not have. They take the estimates
+            as known.
+        """
+        check_alpha(alpha)
+        table = self._fit.__estimates__().intervals(self._design, alpha)
+        return _label(self._design, np.column_stack(list(table.values())), list(table))

@@ -37,7 +37,7 @@ class Description(NamedTuple):
     mean_by_eta: np.ndarray
     mean_by_phi: np.ndarray
     log_lam: np.ndarray
-    log_z: np.ndarray
+    log_z: np.ndarray  # of the sum over the range described
     third: np.ndarray  # cumulants
     fourth: np.ndarray
     entropy: np.ndarray
@@ -106,9 +106,15 @@ def quantile(
     return call("quantile", (form, upper_tail), p, eta, phi)[0]
 
 
-def describe(form: Parametrisation, eta: ArrayLike, phi: ArrayLike) -> Description:
-    """Return the exact moments and other summaries; NaN for bad parameters."""
-    return Description(*call("describe", (form,), eta, phi))
+def describe(
+    form: Parametrisation,
+    eta: ArrayLike,
+    phi: ArrayLike,
+    lower: ArrayLike = 0.0,
+    upper: ArrayLike = np.inf,
+) -> Description:
+    """Describe the count confined to [lower, upper]; NaN for bad parameters or an empty range."""
+    return Description(*call("describe", (form,), eta, phi, lower, upper))
 
 
 def edge(phi: ArrayLike) -> Any:

@@ -1,4 +1,4 @@
-"""Moments and other summaries of the whole distribution."""
+"""Moments and other summaries of the distribution, over all counts or a range of them."""
 
 from typing import Any
 
@@ -6,25 +6,30 @@ import numpy as np
 from numba import types
 
 from pymc_cmp.kernel.arrays import Description
-from pymc_cmp.kernel.constants import VALID
+from pymc_cmp.kernel.constants import LARGEST_COUNT, VALID
+from pymc_cmp.kernel.cumulants import cumulants
 from pymc_cmp.kernel.jit import VECTOR, at, count_rows, entry
 from pymc_cmp.kernel.parametrisations import log_lam_jet, to_classical, whole_series
+from pymc_cmp.kernel.terms import whole_bounds
 
 # The variance errs by about nu times the rounding of a log-count, which passes 1e-9 here.
 _LARGEST_NU = 1e5
 _FIELDS = len(Description._fields)
 
 
-@entry(types.intp, VECTOR, VECTOR)
-def describe(form: int, eta: Any, phi: Any) -> Any:
-    """Return the fields of `Description` as the rows of an array; NaN for bad parameters."""
-    out = np.full((_FIELDS, count_rows((eta.size, phi.size))), np.nan)
+@entry(types.intp, VECTOR, VECTOR, VECTOR, VECTOR)
+def describe(form: int, eta: Any, phi: Any, lower: Any, upper: Any) -> Any:
+    """Return the fields of `Description` as the rows of an array; NaN for bad input."""
+    out = np.full((_FIELDS, count_rows((eta.size, phi.size, lower.size, upper.size))), np.nan)
     for i in range(out.shape[1]):
         cmp = to_classical(form, at(eta, i), at(phi, i))
-        if cmp.status != VALID:
+        first, last = whole_bounds(at(lower, i), at(upper, i))
+        if cmp.status != VALID or not (first <= last and first <= LARGEST_COUNT):
             continue
         nu, k = cmp.nu, whole_series(cmp, True)
         log_lam = log_lam_jet(form, cmp, k)
+        if first > 0 or last < np.inf:
+            k = cumulants(cmp.log_lam, nu, cmp.a, first, last, True)
         fields = (
             k.centre + k.shift,
             k.yy if nu < _LARGEST_NU else np.nan,

@@ -98,6 +98,46 @@ def test_first_and_second_derivatives(name, loc, phi, bounds):
         np.testing.assert_allclose(actual, expected, rtol=1e-8, atol=1e-10)
 
 
+@pytest.mark.parametrize(
+    ("name", "loc", "phi", "lower", "upper"),
+    [
+        ("CMPmean", 1e-8, -1, 1, np.inf),
+        ("CMPmean", 2.5, -4, 0.5, 7.5),
+        ("CMPmean", 3, 0.5, 40, np.inf),
+        ("CMPmean", 200, -1, -np.inf, 5),
+        ("CMPmean", 200, -1, 1, np.inf),
+        ("CMPmu", 200, 1, 190, 203),
+        ("CMPmu", 5e4, -1, 50_100, np.inf),
+        ("CMP", 3, 0.3, 4, 4),
+    ],
+)
+def test_a_confined_count_is_described(name, loc, phi, lower, upper):
+    def confined(step_eta=0, step_phi=0):
+        oracle = Oracle(name, loc * np.exp(np.longdouble(step_eta)), phi + step_phi, depth=400)
+        inside = (oracle.y >= lower) & (oracle.y <= upper)
+        log_p = oracle.log_p[inside] - np.logaddexp.reduce(oracle.log_p[inside])
+        return oracle.y[inside], np.exp(log_p), log_p
+
+    def slope(*step):
+        (y1, p1, _), (y0, p0, _) = confined(*step), confined(*np.negative(step))
+        return (p1 @ (y1 - y[0]) - p0 @ (y0 - y[0])) / (2 * sum(step))
+
+    y, p, log_p = confined()
+    m2, m3, m4 = (p @ (y - p @ y) ** k for k in (2, 3, 4))
+    found = kernel.describe(Parametrisation[name], np.log(loc), phi, lower, upper)
+    actual = found.mean, found.variance, found.third, found.fourth, found.entropy
+    expected = np.float64([p @ y, m2, m3, m4 - 3 * m2**2, -p @ log_p])
+    np.testing.assert_allclose(actual, expected, rtol=1e-9)
+    expected = np.float64([slope(1e-6, 0), slope(0, 1e-6)])
+    slopes = found.mean_by_eta, found.mean_by_phi
+    np.testing.assert_allclose(slopes, expected, rtol=1e-6, atol=1e-12 * m2)  # differences round
+
+
+def test_an_empty_range_has_no_description():
+    lower, upper = [3.2, 5, np.inf, np.nan, 0, 0], [3.8, 4, np.inf, 4, np.nan, -1]
+    assert np.isnan(kernel.describe(Parametrisation.CMPmean, 1, 0, lower, upper)).all()
+
+
 @pytest.mark.parametrize("family", Parametrisation)
 @pytest.mark.parametrize(("phi", "spread"), [(-1.0, 0.5), (0.7, 1.0), (-6.0, 4.0), (4.0, 0.1)])
 @pytest.mark.parametrize("start", [-3.0, 0.9, 4.0, 7.0, 16.0])

@@ -20,9 +20,9 @@ def caller() -> tuple[FrameType, int]:
     return frame, level
 
 
-def warn(message: str | Warning | None) -> None:
-    """Issue a warning, if there is one, that points at the user's own line."""
-    if message:
+def warn(*messages: str | Warning | None) -> None:
+    """Issue each warning that is not None, pointing at the user's own line."""
+    for message in filter(None, messages):
         warnings.warn(message, stacklevel=caller()[1])
 
 

@@ -13,6 +13,8 @@ from importlib.machinery import ModuleSpec
 from importlib.util import find_spec, module_from_spec
 from typing import Any
 
+import numpy as np
+
 
 def _blank_op(cls: type, modules: list[str]) -> object:
     """Create an Op, and load the backends that its process had."""
@@ -63,9 +65,9 @@ def _table(design: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def _add_offset(table: dict[str, Any], old: dict[str, Any], rebuilt: Any) -> None:
-    """Recover offset= and exposure=, which were stored only in their sum with the formula's."""
-    table["extras"]["offset"] = old["mean"].offset - rebuilt.predictors["mu"].offset
+def _lost_offset(old: dict[str, Any], rebuilt: Any) -> Any:
+    """Recover an array for offset= or exposure=, which was stored only in the whole offset."""
+    return old["mean"].offset - rebuilt.predictors["mu"].offset
 
 
 def _model(old: dict[str, Any]) -> dict[str, Any]:
@@ -82,17 +84,25 @@ def _model(old: dict[str, Any]) -> dict[str, Any]:
         },
         "scope": {k: v for side in sides.values() for k, v in side["_scope"][0].items()},
         "modules": {k: v for side in sides.values() for k, v in side["_scope"][1].items()},
-        "sources": designer["sources"],
-        "missing": designer["_missing"],
+        "sources": designer["sources"] | {"weights": None},
+        "options": {"missing": designer["_missing"], "collinear": "raise"},
         "sums": {name: abs(p.matrix).sum(axis=0) for name, p in predictors.items()},
         "table": _table(design),
         "response": (design["response_name"], design["response"]),
         "family": old["_family"].name,
-        "attributes": _others(old, "_family", "_designer", "_design"),
+        "is_named": True,
+        "notice": None,
+        "attributes": _others(
+            old, "formula", "dispersion", "family", "_family", "_designer", "_design"
+        ),
     }
-    if designer["sources"]:
-        rebuilt = _today("regression.design:Designer").from_state(state).training
-        _add_offset(state["table"], design, rebuilt)
+    extras, frame = state["table"]["extras"], design["frame"]
+    for role, source in designer["sources"].items():
+        neutral = float(role == "exposure") if source is None else source
+        extras[role] = np.full(len(frame), frame[source] if source in named else neutral, float)
+    if arrays := [role for role, source in designer["sources"].items() if source is None]:
+        lost = _lost_offset(design, _today("regression.design:Designer").from_state(state).training)
+        extras[arrays[0]] = lost if arrays[0] == "offset" else np.exp(lost)
     return state
 
 
@@ -105,7 +115,7 @@ def _fit(old: dict[str, Any]) -> dict[str, Any]:
     return {
         "family": old["family"],
         "estimates": old["_maximum"]._asdict(),
-        "problem": old["_problem"] and ("FitWarning", old["_problem"]),
+        "problems": [("FitWarning", old["_problem"])] if old["_problem"] else [],
         "attributes": _others(
             old, "_design", "_maximum", "_problem", "_scale", "_contains_poisson"
         ),
@@ -118,7 +128,7 @@ def _prediction(old: dict[str, Any]) -> dict[str, Any]:
         return {"fit": fit, "table": None}
     table = _table(design)
     rebuilt = fit.__estimates__().spec.on(_today("regression.design:Table")(**table))
-    _add_offset(table, design, rebuilt)
+    table["extras"]["offset"] = _lost_offset(design, rebuilt)
     return {"fit": fit, "table": table}
 
 
@@ -176,6 +186,7 @@ _UPGRADES: dict[str, Callable[[dict[str, Any]], dict[str, Any]]] = {
     "regression.fit": _fit,
     "regression.baseline": _fit,
     "regression.prediction": _prediction,
+    "regression.whitening": lambda old: old | {"dtype": "float64"},
     "simulation.scenario": _scenario,
     "simulation.study": _study,
 }

@@ -39,3 +39,11 @@ class NoSpreadWarning(BoundaryWarning):
 
 class ImproperPosteriorWarning(FitWarning):
     """A flat prior leaves the posterior with no finite total."""
+
+
+class FamilyChoiceWarning(FitWarning):
+    """A model that names no family uses `~pymc_cmp.CMPmean`, as `~pymc_cmp.CMPmu` does not fit."""
+
+
+class AliasWarning(FitWarning):
+    """Collinear columns were dropped, or a prediction would have needed them."""

@@ -5,6 +5,7 @@ from matplotlib.figure import Figure
 from scipy import stats
 
 from pymc_cmp import CMPRegression, datasets, plots
+from tests.data import corpus_model, from_r
 from tests.regression.support import COUNTS, log_table
 from tests.sampling import as_idata
 
@@ -175,3 +176,14 @@ def test_without_axes_a_new_figure_is_made():
 def test_bad_arguments(call, message):
     with pytest.raises((TypeError, ValueError), match=message):
         call()
+
+
+def test_zero_has_its_own_bar_in_a_grouped_rootogram():
+    fit = corpus_model("AER/NMES1988", family="CMPmean").fit()
+    y = from_r("AER/NMES1988")["visits"]
+    bars = plots.rootogram(fit, ax=Figure().subplots()).containers[0]
+    frequencies = np.array([bar.get_height() for bar in bars]) ** 2
+    assert len(bars) < y.max()
+    np.testing.assert_allclose(frequencies[:2], [(y == 0).sum(), y.between(1, 2).sum()])
+    assert frequencies.sum() == pytest.approx(len(y))
+    assert bars[0].get_x() + bars[0].get_width() < bars[1].get_x()

@@ -151,3 +151,11 @@ def test_figures_keep_names_as_text(beta):
 def test_bad_input(options, message):
     with pytest.raises(ValueError, match=message):
         run(**options)
+
+
+@pytest.mark.slow
+def test_the_multiprocessing_backend_gives_the_same_study():
+    options = {"sizes": [50], "phi": 0.0, "replicates": 4, "random_seed": 1, "progressbar": False}
+    with joblib.parallel_config("multiprocessing", n_jobs=2):
+        study = simulation.paper(**options)
+    pd.testing.assert_frame_equal(study.params, simulation.paper(**options).params)

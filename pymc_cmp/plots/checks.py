@@ -25,7 +25,8 @@ def rootogram(fit: Any, idata: Any = None, *, max_count: int | None = None, ax: 
     """Hang the observed frequency of each count from the expected one, on a square-root scale.
 
     A bar that ends below zero is a count that the model expects too seldom. Under a good model few
-    end beyond the dotted lines at 1 and -1. A wide range of counts is grouped.
+    end beyond the dotted lines at 1 and -1. A wide range of counts is grouped, but zero always
+    has a bar of its own.
 
     Parameters
     ----------
@@ -52,7 +53,9 @@ def rootogram(fit: Any, idata: Any = None, *, max_count: int | None = None, ax: 
     size = last - first + 1
     width = 1 if size <= _MAX_BARS else np.ceil(size / np.clip(weights.sum() // 4, 15, _MAX_BARS))
     starts = np.arange(first, last + 1, width)
-    ends = starts + width - 1
+    if first == 0 and width > 1:  # Too many zeros and too few ones would cancel in one bar.
+        starts = np.r_[0, np.arange(1, last + 1, width)]
+    ends = np.where(starts == 0, 0, starts + width - 1)
     observed, expected = np.sqrt(
         [
             [
@@ -64,7 +67,14 @@ def rootogram(fit: Any, idata: Any = None, *, max_count: int | None = None, ax: 
     ).T
 
     ax, centres = axes.get_axes(ax), (starts + ends) / 2
-    bars = ax.bar(centres, observed, 0.9 * width, expected - observed, color="0.75")
+    centres[starts == 0] = min(0, 0.5 - width / 4)
+    bars = ax.bar(
+        centres,
+        observed,
+        0.9 * np.where(starts == 0, max(1, width / 2), width),
+        expected - observed,
+        color="0.75",
+    )
     for bar in bars:
         bar.sticky_edges.y.clear()
     [line] = ax.plot(centres, expected, "o-", color="C0", markersize=4)
@@ -240,7 +250,11 @@ def _group(column: pd.Series, weights: np.ndarray, bins: int) -> np.ndarray:
     """Assign the rows to groups of about equal weight, keeping equal values together."""
     if is_categorical(column):
         return column.cat.codes.to_numpy()
-    value = np.unique(column, return_inverse=True)[1]
+    values = column.to_numpy()
+    if values.dtype.kind == "f":  # Fitted means of equal rows may differ in their last bits.
+        mantissa, exponent = np.frexp(values)
+        values = np.ldexp(mantissa.round(12), exponent)
+    value = np.unique(values, return_inverse=True)[1]
     totals = np.bincount(value, weights)
     if len(totals) <= bins:
         return value

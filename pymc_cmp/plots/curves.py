@@ -76,12 +76,14 @@ def fitted(
         seen, color = column[chosen], f"C{i}"
         grid = _grid(seen)
         new = pd.DataFrame({x: grid}).assign(**held, **({} if by is None else {by: level}))
-        mean, bands = estimates.bands(estimates.spec.rows(new, **extras), alpha)
-        bands = {name: band for name, band in bands.items() if interval in (name, "both")}
+        design = estimates.spec.rows(new, **extras)
+        mean, bands = estimates.bands(design, alpha)
+        mean, spread = design.table.spread(mean), design.table.spread
+        bands = {k: spread(band.T).T for k, band in bands.items() if interval in (k, "both")}
         if is_categorical(column):
             shift = 0.6 * ((i + 0.5) / len(groups) - 0.5)
-            spread = np.linspace(-0.15, 0.15, len(seen) + 2)[1:-1] / len(groups)
-            seen, grid = seen.cat.codes + shift + spread, grid.codes + shift
+            jitter = np.linspace(-0.15, 0.15, len(seen) + 2)[1:-1] / len(groups)
+            seen, grid = seen.cat.codes + shift + jitter, grid.codes + shift
         sizes = 14 * np.minimum(np.sqrt(weights[chosen] / weights.min()), 12)
         opacity = np.clip(15 / np.sqrt(len(weights)), 0.05, 0.5)
         ax.scatter(seen, counts[chosen], sizes, color, alpha=opacity, linewidths=0)
@@ -149,7 +151,7 @@ def _held(estimates: Estimates, varying: list[Any], at: Mapping[str, Any]) -> di
 
 def _typical_extras(estimates: Estimates) -> dict[str, float]:
     """Return ``offset=`` and ``exposure=`` for a row with the median of their joint effect."""
-    if (offset := estimates.design.table.extras.get("offset")) is None:
+    if not np.ndim(offset := estimates.design.table.offset):
         return {}
     return {"offset": _typical(offset, estimates.design.weights), "exposure": 1.0}
 
@@ -157,7 +159,8 @@ def _typical_extras(estimates: Estimates) -> dict[str, float]:
 def _counts_at(estimates: Estimates, rows: pd.DataFrame, extras: dict[str, float]) -> np.ndarray:
     """Rescale each count to the offset that it has in ``rows``."""
     design, target = estimates.design, estimates.spec.rows(rows, **extras)
-    change = target.predictors["mu"].offset - design.predictors["mu"].offset
+    change = target.table.spread(target.predictors["mu"].offset) - design.predictors["mu"].offset
+    change = np.nan_to_num(change)  # A row that needs a collinear column stays as it is.
     if np.allclose(change, 0):
         return design.response
     at = design.at(estimates.draws.mean(axis=0))

@@ -1,16 +1,22 @@
 """COM-Poisson regression from a formula."""
 
-from typing import Any
+import inspect
+from typing import Any, Self
 
 import pandas as pd
 import pymc as pm
 import xarray as xr
 
 from pymc_cmp import _compat
-from pymc_cmp._messages import warn
+from pymc_cmp._messages import listing, suggestion, warn
 from pymc_cmp._storage import State, Stored
+from pymc_cmp.problems import AliasWarning, FamilyChoiceWarning
 from pymc_cmp.regression import bayes
-from pymc_cmp.regression.fitting import Specification, diagnostics, estimate
+from pymc_cmp.regression.design import revise
+from pymc_cmp.regression.families import FAMILIES
+from pymc_cmp.regression.fitting import Specification, estimate, offsets
+from pymc_cmp.regression.fitting.choice import Choice, choose
+from pymc_cmp.regression.fitting.specification import FALLBACK, PREFERRED
 from pymc_cmp.regression.results import CMPResults, Draws, baseline
 
 
@@ -27,8 +33,10 @@ class CMPRegression(Stored, kind="regression.model"):
         A pandas or polars frame, or a dict of columns. The model copies what it needs.
     dispersion : str
         The terms of phi = log nu. Negative phi is overdispersed, positive underdispersed.
-    family : {"CMPmu", "CMPmean", "CMP"}
-        The parametrisation: by the approximate mean, by the exact mean, or by lam.
+    family : {None, "CMPmu", "CMPmean", "CMP"}
+        The parametrisation: by the approximate mean, by the exact mean, or by lam. None means
+        CMPmu if that has a maximum inside its parameter space, and otherwise CMPmean, with a
+        warning. The choice is made once, and the attribute ``family`` reports it.
     offset : str or array_like, optional
         Added to log mu (log lam). Like the next two, a column's name or a value for each row.
     exposure : str or array_like, optional
@@ -39,6 +47,9 @@ class CMPRegression(Stored, kind="regression.model"):
         The priors of `find_map`, `to_pymc` and `sample`; `fit` does not use them.
     missing : {"drop", "raise"}
         What to do with a row that lacks any value the model needs.
+    collinear : {"raise", "drop"}
+        What to do with a column that follows from earlier ones, as that of an empty cell does.
+        If it is dropped, its coefficient is NaN, and so is a prediction that would need it.
 
     Raises
     ------
@@ -58,47 +69,150 @@ class CMPRegression(Stored, kind="regression.model"):
         formula: str,
         data: Any,
         dispersion: str = "~ 1",
-        family: str = "CMPmu",
+        family: str | None = None,
         offset: Any = None,
         exposure: Any = None,
         weights: Any = None,
         priors: Any = None,
         missing: str = "drop",
+        *,
+        collinear: str = "raise",
     ) -> None:
-        self._spec = Specification.read(
-            formula,
-            data,
-            dispersion,
-            family,
-            missing,
-            offset=offset,
-            exposure=exposure,
-            weights=weights,
+        rows = {"offset": offset, "exposure": exposure, "weights": weights}
+        options = {"missing": missing, "collinear": collinear}
+        self._read(
+            priors,
+            formula=formula,
+            data=data,
+            dispersion=dispersion,
+            family=family,
+            **rows,
+            **options,
         )
-        self.formula, self.dispersion, self.family = formula, dispersion, self._spec.family.name
+
+    def _read(self, priors: Any, **arguments: Any) -> None:
+        spec = Specification.read(**arguments)
+        self._designer, self._is_named = spec.designer, arguments["family"] is not None
+        self._choice = Choice(spec) if self._is_named else None
         self.priors = priors
         if priors is not None:
-            self._posterior()
+            bayes.BayesianModel(spec, priors)
+        if dropped := spec.design.layout.dropped:
+            warn(AliasWarning(f"The collinear columns {listing(dropped, 20)} were dropped."))
+
+    def _chosen(self) -> Choice:
+        """Settle the family, without a word."""
+        self._choice = self._choice or choose(self._designer)
+        return self._choice
+
+    def _spec(self) -> Specification:
+        """Settle the family, and give the reason for it once."""
+        spec, _, notice = choice = self._chosen()
+        warn(notice)
+        self._choice = choice._replace(notice=None)
+        return spec
+
+    @property
+    def formula(self) -> str:
+        """The main formula."""
+        return self._designer.formulas.texts["mu"]
+
+    @property
+    def dispersion(self) -> str:
+        """The formula of the dispersion."""
+        return self._designer.formulas.texts["phi"]
+
+    @property
+    def family(self) -> str:
+        """The name of the family: the one given, or the one chosen."""
+        return self._spec().family.name
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name not in ("formula", "dispersion", "family"):
+            super().__setattr__(name, value)
+        elif hasattr(self, name) and value != getattr(self, name):
+            raise AttributeError(
+                f"A model's {name} cannot be changed. Make a new model with update({name}=...)."
+            )
 
     def __repr__(self) -> str:
         return (
-            f"CMPRegression({self.formula!r}, <{self._spec.design.table.size} rows>, "
-            f"dispersion={self.dispersion!r}, family={self.family!r})"
+            f"CMPRegression({self.formula!r}, <{self._designer.training.table.size} rows>, "
+            f"dispersion={self.dispersion!r}, family={self._chosen().spec.family.name!r})"
         )
 
-    def __specification__(self) -> Specification:
-        """Give the package's other modules their view of the model."""
-        return self._spec
+    def __specification__(self, idata: Any = None) -> Specification:
+        """Give the package's other modules their view of the model, or that of some draws.
+
+        A model that names no family serves draws of either default, whichever it would choose.
+        """
+        family = getattr(getattr(idata, "posterior", idata), "attrs", {}).get("family")
+        if not self._is_named and family in (PREFERRED, FALLBACK):
+            return Specification(self._designer, FAMILIES[family])
+        return self._chosen().spec
 
     def _state(self) -> State:
-        attributes = {name: value for name, value in vars(self).items() if name != "_spec"}
-        return self._spec.state() | {"attributes": attributes}
+        (spec, _, notice), own = self._chosen(), ("_designer", "_is_named", "_choice")
+        return spec.state() | {
+            "is_named": self._is_named,
+            "notice": notice and str(notice),
+            "attributes": {name: value for name, value in vars(self).items() if name not in own},
+        }
 
     def _restore(self, state: State) -> None:
-        vars(self).update(state["attributes"], _spec=Specification.from_state(state))
+        vars(self).update(state["attributes"])
+        spec, notice = Specification.from_state(state), state["notice"]
+        self._designer, self._is_named = spec.designer, state["is_named"]
+        self._choice = Choice(spec, notice=notice and FamilyChoiceWarning(notice))
 
     def _posterior(self) -> bayes.BayesianModel:
-        return bayes.BayesianModel(self._spec, self.priors)
+        spec = self._spec()
+        warn(offsets.unlogged(spec) or offsets.misplaced(spec))
+        return bayes.BayesianModel(spec, self.priors)
+
+    def update(self, formula: str | None = None, **changes: Any) -> Self:
+        """Make a new model on the same rows, with some arguments changed.
+
+        Parameters
+        ----------
+        formula : str, optional
+            As in R, a dot stands for what the side had: ``". ~ . - x"`` drops a term.
+        **changes
+            Any other argument of the class. Dots work in the other formulas too. A model that was
+            unpickled has only the columns that it reads: to add one, pass ``data=`` as well.
+
+        Returns
+        -------
+        CMPRegression
+            If this model named no family and fell back on CMPmean, the new one has CMPmean.
+
+        Examples
+        --------
+        >>> from pymc_cmp import CMPRegression, datasets
+        >>> model = CMPRegression("total ~ conc", datasets.load("nitrofen"))
+        >>> model.update(". ~ . + I(conc^2)", dispersion="~ . + conc").formula
+        'total ~ conc + I(conc^2)'
+        """
+        designer, family = self._designer, self._chosen().spec.family.name
+        known = inspect.signature(CMPRegression).parameters
+        for name in changes.keys() - known:
+            raise TypeError(f"There is no argument {name!r}. {suggestion(name, known)}")
+        texts = {"formula": self.formula, "dispersion": self.dispersion}
+        changes |= {"formula": formula} if formula is not None else {}
+        for name, old in texts.items():
+            if isinstance(changes.get(name), str):
+                changes[name] = revise(old, changes[name])
+        kept = {"family": family if self._is_named or family == FALLBACK else None, "data": None}
+        model = object.__new__(type(self))
+        arguments = (
+            texts
+            | designer.given("data" in changes)
+            | designer.options
+            | kept
+            | {"priors": self.priors}
+        )
+        model._read(**arguments | changes, before=designer)
+        return model
 
     def fit(self) -> CMPResults:
         """Fit by maximum likelihood, with Newton's method from the Poisson fit.
@@ -114,14 +228,14 @@ class CMPRegression(Stored, kind="regression.model"):
 
         Warns
         -----
-        UserWarning
-            If the search did not converge, the maximum is on the boundary, or CMPmu's mu is not
-            close to the mean.
+        pymc_cmp.problems.FitWarning
+            If the search did not converge, the maximum is on the boundary, CMPmu's mu is not close
+            to the mean, or an offset looks wrong.
         """
-        spec = self._spec
-        maximum = estimate(spec.design, spec.family)
-        warn(problem := diagnostics.fit_problem(spec.design, spec.family, maximum))
-        return CMPResults(self, spec.family, spec.designer, maximum, problem)
+        spec, maximum, _ = self._chosen()
+        maximum = maximum or estimate(spec.design, spec.family)
+        warn(*(problems := offsets.fit_problems(self._spec(), maximum)))
+        return CMPResults(self, spec.family, spec.designer, maximum, problems)
 
     def baseline(self, family: str = "Poisson") -> CMPResults:
         """Fit a Poisson or quasi-Poisson regression to the same rows, terms, offsets and weights.
@@ -136,7 +250,7 @@ class CMPRegression(Stored, kind="regression.model"):
             With no phi, but with ``deviance`` and ``scale``, the variance over the mean. A
             quasi-Poisson fit has no likelihood, so its ``llf``, ``aic`` and ``bic`` are NaN.
         """
-        return baseline.fit(self, self._spec.designer, family)
+        return baseline.fit(self, self._designer, family)
 
     def find_map(self) -> pd.Series:
         """Find the mode of the posterior, by maximising the density of the PyMC model.
@@ -148,7 +262,7 @@ class CMPRegression(Stored, kind="regression.model"):
 
         Warns
         -----
-        UserWarning
+        pymc_cmp.problems.FitWarning
             If the search did not arrive at a maximum, or CMPmu's mu is not close to the mean.
         """
         return bayes.find_map(self._posterior())
@@ -188,8 +302,9 @@ class CMPRegression(Stored, kind="regression.model"):
 
         Warns
         -----
-        UserWarning
-            If the posterior leans on the edge of CMPmu, or its mu is not close to the mean.
+        pymc_cmp.problems.FitWarning
+            If the posterior leans on the edge of CMPmu or its mu is not close to the mean, if the
+            edge or a boundary explains divergences, or if a flat prior leaves it improper.
         """
         if not kwargs.get("return_inferencedata", True) or kwargs.get("var_names") is not None:
             raise ValueError(
@@ -199,10 +314,10 @@ class CMPRegression(Stored, kind="regression.model"):
         idata = pm.sample(draws, model=self.to_pymc(), **kwargs)
         idata.posterior.attrs["family"] = self.family
         if idata.posterior.sizes.get("draw"):  # It has none if it was interrupted during warm-up.
-            posterior = Draws(self._spec, idata)
+            posterior = Draws(self._spec(), idata)
             if log_likelihood:
                 posterior.add_log_likelihood(idata)
-            warn(self._spec.family.caution(self._spec.design.at(posterior.spaced(200))))
+            warn(posterior.problem(idata))
         return idata
 
     def posterior_predict(
@@ -239,10 +354,10 @@ class CMPRegression(Stored, kind="regression.model"):
         xarray.DataArray
             Over ``chain``, ``draw`` and ``obs``.
         """
-        posterior = Draws(self._spec, idata)
+        posterior = Draws(self.__specification__(idata), idata)
         if extend_inferencedata and not (hasattr(idata, "posterior") and which == "count"):
             raise ValueError("extend_inferencedata needs the whole idata, and which='count'.")
-        design = self._spec.rows(new_data, offset=offset, exposure=exposure)
+        design = posterior.spec.rows(new_data, offset=offset, exposure=exposure)
         result = posterior.predict(design, which, random_seed)
         if extend_inferencedata:
             group = "posterior_predictive" if new_data is None else "predictions"

@@ -7,6 +7,7 @@ import pandas as pd
 
 from pymc_cmp._messages import suggestion
 from pymc_cmp.regression.families import FAMILIES
+from pymc_cmp.regression.fitting.specification import FALLBACK
 from pymc_cmp.regression.model import CMPRegression
 from pymc_cmp.regression.results import baseline
 from pymc_cmp.regression.results.comparison import side_by_side
@@ -16,7 +17,7 @@ def compare(
     formula: str,
     data: Any,
     *,
-    families: Sequence[str] = ("Poisson", "CMP", "CMPmu", "quasi-Poisson"),
+    families: Sequence[str] = ("Poisson", "CMP", "CMPmu", "quasi-Poisson", "CMPmean"),
     **options: Any,
 ) -> pd.DataFrame:
     """Fit one formula in several families, and set the results side by side.
@@ -35,8 +36,10 @@ def compare(
     -------
     pandas.DataFrame
         Two columns for each family, ``Est`` and ``Est/SE``. The rows are the parameters, then
-        the quasi-Poisson ``scale``, ``LogLik``, ``AIC`` and ``BIC``. The coefficients of CMP are
-        those of log lam, so they are on another scale than the rest.
+        the quasi-Poisson ``scale``, ``LogLik``, ``AIC``, ``BIC``, and ``Converged`` as 1 or 0. A
+        search that found no maximum has no log-likelihood or criteria; one whose maximum is on a
+        boundary has them. The coefficients of CMP are those of log lam, so they are on another
+        scale than the rest.
     """
     families = [families] if isinstance(families, str) else list(families)
     if not families or "family" in options:
@@ -45,11 +48,9 @@ def compare(
     for family in families:
         if family not in known:
             raise ValueError(f"There is no family {family!r}. {suggestion(str(family), known)}")
-    model = CMPRegression(formula, data, **options)
+    model = CMPRegression(formula, data, family=FALLBACK, **options)
     fits = {
-        name: CMPRegression(formula, data, family=name, **options).fit()
-        if name in FAMILIES
-        else model.baseline(name)
+        name: model.update(family=name).fit() if name in FAMILIES else model.baseline(name)
         for name in families
     }
-    return side_by_side(fits, model.__specification__().design.layout.names)
+    return side_by_side(fits, model.__specification__().design.layout.written)

@@ -136,7 +136,11 @@ def _execute(plan: list[Any], replicates: int, n_jobs: int | None, progressbar: 
     scenario, seed = plan[0]
     scenario.refit(seed, range(1))  # Compile the kernel once here, not in every worker.
     batches = [range(replicates)[i : i + _BATCH] for i in range(0, replicates, _BATCH)]
-    results = joblib.Parallel(n_jobs, return_as="generator")(
+    try:
+        parallel = joblib.Parallel(n_jobs, return_as="generator")
+    except ValueError:  # The multiprocessing backend gives all its results at the end.
+        parallel = joblib.Parallel(n_jobs)
+    results = parallel(
         joblib.delayed(scenario.refit)(seed, batch) for scenario, seed in plan for batch in batches
     )
     done, failed = [], 0

@@ -22,7 +22,7 @@ def specify(formula: str, frame: pd.DataFrame, dispersion: str, family: str) -> 
     response, _, terms = formula.rpartition("~")
     frame = frame.drop(columns=response.strip(), errors="ignore")
     frame = frame.assign(**{_RESPONSE: np.arange(len(frame))})
-    return Specification.read(f"{_RESPONSE} ~ {terms}", frame, dispersion, family, "raise")
+    return Specification.read(f"{_RESPONSE} ~ {terms}", frame, dispersion, family, missing="raise")
 
 
 def _coefficients(name: str, values: Any, columns: list[str]) -> np.ndarray:

@@ -63,7 +63,7 @@ def test_a_problem_keeps_its_class():
         fit = CMPRegression("y ~ 1", {"y": [4, 5, 5] * 10}, family="CMP").fit()
     again = pickle.loads(pickle.dumps(fit))
     assert again.summary().notes == [str(caught[0].message)]
-    assert isinstance(again._problem, problems.NoSpreadWarning)
+    assert isinstance(again._problems[0], problems.NoSpreadWarning)
     with warnings.catch_warnings():  # A filter written for the plain class still holds.
         warnings.filterwarnings("ignore", ".*nu grows", UserWarning)
         again.model.fit()

@@ -2,7 +2,7 @@
 
 `priors` resolves the defaults and the user's own; `names` labels the posterior; `coefficients`
 holds a predictor's variable and the sampler's coordinates for it; `pymc_model` writes the model;
-`mode` finds where to centre it.
+`mode` finds where to centre it; `propriety` checks flat priors.
 """
 
 from pymc_cmp.regression.bayes.mode import find_map, to_pymc

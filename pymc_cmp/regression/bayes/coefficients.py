@@ -3,8 +3,10 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+import pytensor
 import pytensor.tensor as pt
 from pymc.distributions.distribution import SymbolicRandomVariable, _support_point
+from pymc.distributions.shape_utils import _change_dist_size, change_dist_size
 from pymc.logprob.abstract import _logprob
 from pymc.logprob.basic import logp
 from pymc.logprob.transforms import Transform
@@ -39,29 +41,45 @@ class CoefficientsRV(Stored, SymbolicRandomVariable):
 def coefficients(
     start: np.ndarray, mixing: np.ndarray, anchor: Any, sizes: list[int], parts: list[Any]
 ) -> TensorVariable:
-    """Create the variable, with the shape of ``start``."""
+    """Create the variable, with the shape of ``start`` after any batch shape of the parts."""
     inputs = [
         pt.as_tensor_variable(x) for x in (start, mixing, anchor, np.cumsum([0, *sizes]), *parts)
     ]
     inner = [x.type() for x in inputs]
-    value = pt.constant(np.linalg.inv(mixing)) @ pt.concatenate(inner[4:])
-    value = pt.specify_shape(value, start.shape) if start.ndim else value[0]
+    value = pt.concatenate(inner[4:], axis=-1) @ pt.constant(np.linalg.inv(mixing).T)
+    value = pt.specify_shape(value, (*value.type.shape[:-1], len(mixing)))
     op = CoefficientsRV(
-        inputs=inner, outputs=[value], ndim_supp=start.ndim, on_unused_input="ignore"
+        inputs=inner,
+        outputs=[value if start.ndim else value[..., 0]],
+        ndim_supp=start.ndim,
+        on_unused_input="ignore",
     )
     return op(*inputs)
 
 
+@_change_dist_size.register(CoefficientsRV)
+def _resize(op: CoefficientsRV, rv: Any, new_size: Any, expand: bool = False) -> TensorVariable:
+    start, mixing, anchor, ends, *parts = rv.owner.inputs
+    sizes = np.diff(evaluate(ends)).tolist()
+    size = (*new_size, *(tuple(rv.shape)[: rv.ndim - op.ndim_supp] if expand else ()))
+    parts = [
+        change_dist_size(part, size if part.owner.op.ndim_supp else (*size, n))
+        for part, n in zip(parts, sizes, strict=True)
+    ]
+    return coefficients(evaluate(start), evaluate(mixing), anchor, sizes, parts)
+
+
 @_support_point.register(CoefficientsRV)
 def _start(op: CoefficientsRV, rv: Any, start: Any, *others: Any) -> TensorVariable:
-    return start
+    return start if rv.ndim == start.ndim else pt.broadcast_to(start, rv.shape)
 
 
 @_logprob.register(CoefficientsRV)
 def _density(op: CoefficientsRV, values: Any, *inputs: Any, **kwargs: Any) -> TensorVariable:
     _, mixing, _, ends, *parts = inputs
-    mixed = _product(mixing, values[0]).flatten()
-    return pt.add(*(logp(part, mixed[ends[i] : ends[i + 1]]).sum() for i, part in enumerate(parts)))
+    mixed = pt.dot(values[0], mixing.T) if op.ndim_supp else values[0][..., None] * mixing[0, 0]
+    terms = [logp(part, mixed[..., ends[i] : ends[i + 1]]) for i, part in enumerate(parts)]
+    return pt.add(*(term.sum(axis=-1) if term.ndim == mixed.ndim else term for term in terms))
 
 
 def _product(matrix: Any, value: Any) -> TensorVariable:
@@ -135,13 +153,15 @@ class Whitening(Stored, Transform, kind="regression.whitening"):
     name = "white"
 
     def __init__(self, affine: Affine, bounds: Bounds) -> None:
-        self.affine, self.bounds = affine, bounds
+        # Single precision is ample for these coordinates, though not for the coefficients.
+        self.affine, self.bounds, self.dtype = affine, bounds, pytensor.config.floatX
 
     def _state(self) -> State:
-        return {"affine": tuple(self.affine), "bounds": self.bounds}
+        return {"affine": tuple(self.affine), "bounds": self.bounds, "dtype": self.dtype}
 
     def _restore(self, state: State) -> None:
         self.affine, self.bounds = Affine(*state["affine"]), state["bounds"]
+        self.dtype = state["dtype"]
 
     def _centre(self, inputs: Any) -> Any:
         centre, _, drift = self.affine
@@ -153,7 +173,7 @@ class Whitening(Stored, Transform, kind="regression.whitening"):
     def forward(self, value: Any, *inputs: Any) -> TensorVariable:
         """Map coefficients to the sampler's coordinates."""
         distance = self.bounds.forward(value) - self._centre(inputs)
-        return _product(np.linalg.inv(self.affine.root), distance)
+        return _product(np.linalg.inv(self.affine.root), distance).astype(self.dtype)
 
     def backward(self, value: Any, *inputs: Any) -> TensorVariable:
         """Map the sampler's coordinates to coefficients."""

@@ -11,6 +11,7 @@ from scipy import linalg, optimize
 from pymc_cmp._messages import listing, warn
 from pymc_cmp.problems import ConvergenceWarning, ImproperPosteriorWarning
 from pymc_cmp.regression.bayes.coefficients import Bounds, evaluate
+from pymc_cmp.regression.bayes.propriety import impropriety
 from pymc_cmp.regression.bayes.pymc_model import BayesianModel, Gaussian
 from pymc_cmp.regression.fitting import Maximum, maximize
 
@@ -32,7 +33,7 @@ def find_map(model: BayesianModel) -> pd.Series:
         cause = problem or "A prior with a corner, like the Laplace, can stop it; use sample()."
         problem = ConvergenceWarning(f"The search for the mode did not converge. {cause}")
     warn(problem)
-    return pd.Series(params, index=model.design.layout.names)
+    return model.design.layout.label(params)
 
 
 def to_pymc(model: BayesianModel) -> pm.Model:
@@ -40,6 +41,7 @@ def to_pymc(model: BayesianModel) -> pm.Model:
     around, found = _approximate(model)
     if found.status == "boundary":
         raise ValueError(_unbounded(model, found))
+    warn(impropriety(model))
     if not model.has_normal_priors:
         around, _ = _refine(model, around, jacobian=True)
     return model.build(around)

@@ -15,8 +15,8 @@ def variable(design: Design, name: str) -> str:
 
 def dimension(design: Design, name: str) -> str | None:
     """Return that variable's dimension; None for one, other than the mean's, with no formula."""
-    is_scalar = name != "mu" and design.predictors[name].columns == ["Intercept"]
-    return None if is_scalar else DIMENSIONS[name]
+    is_scalar = design.layout.names[design.layout.slices[name]] == [variable(design, name)]
+    return None if is_scalar and name != "mu" else DIMENSIONS[name]
 
 
 def response_variable(design: TrainingDesign) -> str:

@@ -70,7 +70,7 @@ class BayesianModel:
                 if name == "phi" and self.family.is_tied:
                     phi = at[name]
                     nu = pt.exp(pt.dot(phi, design.weights) / design.nobs if phi.ndim else phi)
-                    if predictor.columns == ["Intercept"]:  # Beta is proportional to nu.
+                    if values is not None and not values.ndim:  # Beta is proportional to nu.
                         anchors[0] = pt.expm1(anchors[0])
             self._observe(at)
         return model

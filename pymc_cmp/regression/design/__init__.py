@@ -2,13 +2,14 @@
 
 `columns` reads one column and `table` all that a model needs; `formula` handles one formula and
 `formulas` a model's set; `designer` joins them into a `Design`, whose `Layout` orders the
-parameters of its `Predictor`s.
+parameters of its `Predictor`s. `aliasing` drops collinear columns, and `revision` edits a formula.
 """
 
 from pymc_cmp.regression.design.columns import as_frame, is_categorical
 from pymc_cmp.regression.design.designer import Designer
 from pymc_cmp.regression.design.layout import Design, RowParameters, TrainingDesign
 from pymc_cmp.regression.design.predictor import Predictor
+from pymc_cmp.regression.design.revision import revise
 from pymc_cmp.regression.design.table import Table
 
 __all__ = [
@@ -20,4 +21,5 @@ __all__ = [
     "TrainingDesign",
     "as_frame",
     "is_categorical",
+    "revise",
 ]

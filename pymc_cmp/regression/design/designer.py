@@ -9,11 +9,15 @@ from scipy.special import gammaln
 
 from pymc_cmp._messages import caller, listing, reject, suggestion, warn
 from pymc_cmp._storage import State, fields_of
+from pymc_cmp.problems import AliasWarning
 from pymc_cmp.regression.design import columns
+from pymc_cmp.regression.design.aliasing import Aliasing
 from pymc_cmp.regression.design.formulas import Formulas, Response
 from pymc_cmp.regression.design.layout import Design, TrainingDesign
 from pymc_cmp.regression.design.predictor import Predictor
 from pymc_cmp.regression.design.table import Table, collect
+
+_CHOICES = {"missing": ("drop", "raise"), "collinear": ("raise", "drop")}
 
 
 class Designer:
@@ -23,9 +27,13 @@ class Designer:
     ----------
     formulas : Formulas
     training : TrainingDesign
+    options : dict
+        ``missing`` and ``collinear``.
     sources : dict
-        For each of "offset" and "exposure" that was given, its column's name or its one number,
-        or None if it was an array.
+        For each option with a value for each row, its column's name or its one number, or None if
+        it was an array.
+    spare : DataFrame or None
+        A view of the user's frame, in case an update names other columns. It is not stored.
     """
 
     def __init__(
@@ -34,14 +42,19 @@ class Designer:
         table: Table,
         response: tuple[str, np.ndarray],
         sources: dict[str, Any],
-        missing: str,
+        options: dict[str, str],
+        spare: pd.DataFrame | None = None,
     ) -> None:
-        self.formulas, self.sources, self._missing = formulas, sources, missing
-        response_name, counts = response
+        self.formulas, self.sources, self.options, self.spare = formulas, sources, options, spare
+        (response_name, counts), predictors = response, self._predictors(table)
+        self._aliasing = {}
+        for name, predictor in predictors.items() if options["collinear"] == "drop" else ():
+            if not (aliasing := Aliasing.of(predictor)).kept.all():
+                self._aliasing[name], predictors[name] = aliasing, aliasing.reduce(predictor)
         weights = table.extras.get("weights", np.ones(table.size))
         self.training = TrainingDesign(
-            self._predictors(table),
-            {name: name for name in formulas.terms},
+            predictors,
+            {name: name for name in predictors},
             table,
             response=counts,
             response_name=response_name,
@@ -51,31 +64,75 @@ class Designer:
         )
 
     @classmethod
-    def read(cls, texts: dict[str, str], data: Any, missing: str, **given: Any) -> "Designer":
-        """Read a user's data, with a formula for each predictor and the options for each row."""
-        if missing not in ("drop", "raise"):
-            raise ValueError(f"missing must be 'drop' or 'raise', not {missing!r}.")
-        data, user = columns.as_frame(data), caller()[0]
+    def read(
+        cls,
+        texts: dict[str, str],
+        data: Any,
+        options: dict[str, str],
+        given: dict[str, Any],
+        before: "Designer | None" = None,
+    ) -> "Designer":
+        """Read a user's data, with a formula for each predictor and the options for each row.
+
+        With ``before`` and no data, read the rows of that designer again.
+        """
+        for name, choices in _CHOICES.items():
+            if options[name] not in choices:
+                raise ValueError(
+                    f"{name} must be {choices[0]!r} or {choices[1]!r}, not {options[name]!r}."
+                )
+        user, is_again = caller()[0], data is None and before is not None
+        scope = {**(before.formulas.borrowed if before else {}), **user.f_globals, **user.f_locals}
+        data = before.rows() if before and is_again else columns.as_frame(data)
         given = {role: value for role, value in given.items() if value is not None}
         named = [value for value in given.values() if isinstance(value, str)]
-        free = [name for name in data.columns if isinstance(name, str) and name not in named]
-        scope = {**user.f_globals, **user.f_locals}
         response = Response(texts["mu"], data, scope)
-        dots = {name: [v for v in free if v not in response.variables] for name in texts}
+        free = [
+            v for v in data.columns if isinstance(v, str) and v not in named + response.variables
+        ]
+        dots = {name: free for name in texts} | (before.formulas.dots if before else {})
         formulas = Formulas(texts, dots, data, scope, len(data))
         if response.name in formulas.covariates:
             raise ValueError(
                 f"The response {response.name!r} is also among the terms. Drop it there."
             )
-        table = collect(response.read(data) | formulas.read(data), given, data, missing)
+        table = collect(response.read(data) | formulas.read(data), given, data, options["missing"])
         if not table.size:
             cause = f": values are missing in {listing(table.gaps)}" if table.gaps else ""
             raise ValueError(f"No rows are left to fit{cause}.")
         for name in formulas.covariates:
             if columns.is_categorical(table.frame[name]):
                 table.frame[name] = columns.used_levels(table.frame[name].array)
-        sources = {k: None if np.ndim(v) else v for k, v in given.items() if k != "weights"}
-        return cls(formulas, table, (response.name, response.counts(table)), sources, missing)
+        if before and is_again:
+            table = table.within(before.training.table)
+            data = before.spare
+        sources = {role: None if np.ndim(value) else value for role, value in given.items()}
+        counts = response.name, response.counts(table)
+        return cls(
+            formulas,
+            table,
+            counts,
+            sources,
+            options,
+            None if data is None else data.copy(deep=False),
+        )
+
+    def rows(self) -> pd.DataFrame:
+        """Return the training rows: the columns that were read, and any others still at hand."""
+        table, spare = self.training.table, self.spare
+        own = table.frame.set_axis(table.index)
+        if spare is None:
+            return own
+        others = spare.loc[table.kept, ~spare.columns.isin(own.columns)]
+        return others.assign(**{name: column.array for name, column in own.items()})
+
+    def given(self, for_all_rows: bool) -> dict[str, Any]:
+        """Return the options for each row, as they apply to `rows` or to the user's whole frame."""
+        table = self.training.table
+        arrays = {k: table.spread(x) if for_all_rows else x for k, x in table.extras.items()}
+        return {
+            k: arrays.get(k) if source is None else source for k, source in self.sources.items()
+        }
 
     def state(self) -> State:
         """Return the formulas' text, the options and the columns."""
@@ -83,7 +140,7 @@ class Designer:
             "table": fields_of(self.training.table),
             "response": (self.training.response_name, self.training.response),
             "sources": self.sources,
-            "missing": self._missing,
+            "options": self.options,
             "sums": self._sums(),
         }
 
@@ -92,7 +149,7 @@ class Designer:
         """Build the design again. Its transforms learn the same from the same rows."""
         table = Table(**state["table"])
         formulas = Formulas.from_state(state, table.frame)
-        designer = cls(formulas, table, state["response"], state["sources"], state["missing"])
+        designer = cls(formulas, table, state["response"], state["sources"], state["options"])
         for name, sums in designer._sums().items():
             if len(sums) != len(state["sums"][name]) or not np.allclose(sums, state["sums"][name]):
                 warn(
@@ -112,8 +169,7 @@ class Designer:
                 remedy = "Covariates must be finite: correct it, or set it to NaN to drop the row."
                 reject(np.isinf(column), column, index, f"Column {name!r}", remedy)
         predictors = {k: terms.evaluate(frame, index) for k, terms in self.formulas.terms.items()}
-        if "offset" in table.extras:
-            predictors["mu"].offset[:] += table.extras["offset"]
+        predictors["mu"].offset[:] += table.offset
         return predictors
 
     def covariate(self, name: str) -> pd.Series:
@@ -132,7 +188,8 @@ class Designer:
         given here; one that was an array must be.
         """
         data, frame = columns.as_frame(data), self.training.table.frame
-        given = self.sources | {role: value for role, value in given.items() if value is not None}
+        given = {role: value for role, value in given.items() if value is not None}
+        given = {role: value for role, value in self.sources.items() if role != "weights"} | given
         for role, value in given.items():
             if value is None:
                 raise ValueError(
@@ -141,7 +198,7 @@ class Designer:
                 )
         names = self.formulas.covariates
         values = {name: columns.like(columns.find(data, name), name, frame[name]) for name in names}
-        return collect(values, given, data, self._missing)
+        return collect(values, given, data, self.options["missing"])
 
     def new(self, table: Table) -> Design:
         """Build the design of new rows."""
@@ -151,7 +208,15 @@ class Designer:
                 "so it would mean something else on new ones. Use center() or scale(), which "
                 "remember the training rows, or compute the column beforehand."
             )
-        return Design(self._predictors(table), self.training.labels, table)
+        predictors, is_estimable = self._predictors(table), np.ones(table.size, bool)
+        for name, aliasing in self._aliasing.items():
+            is_estimable &= aliasing.is_estimable(predictors[name])
+            predictors[name] = aliasing.reduce(predictors[name])
+        if is_estimable.all():
+            return Design(predictors, self.training.labels, table)
+        rows = listing(table.index[~is_estimable], 5)
+        warn(AliasWarning(f"Rows {rows} need a column that was dropped as collinear, so get NaN."))
+        return self.new(table.subset(is_estimable))
 
     @cached_property
     def _term_using_other_rows(self) -> str | None:
@@ -161,6 +226,7 @@ class Designer:
         frame = table.frame.iloc[rows].reset_index(drop=True)
         for name, whole in self.training.predictors.items():
             alone = self.formulas.terms[name].evaluate(frame, table.index[rows]).matrix
+            alone = alone[:, self._aliasing[name].kept] if name in self._aliasing else alone
             differs = np.abs(alone - whole.matrix[rows]) > 1e-8 * np.abs(whole.matrix).max(axis=0)
             if differs.any():
                 return whole.columns[differs.any(axis=0).argmax()]

@@ -62,6 +62,8 @@ class Formulas:
         For each predictor: its formula as written, the columns that a dot stands for, its `Terms`.
     covariates : list of str
         The columns that they read.
+    borrowed : dict
+        What they took from the scope.
     """
 
     def __init__(
@@ -79,12 +81,12 @@ class Formulas:
                 raise ValueError(f"The formula for {name} takes no response: '~ x', not {text!r}.")
             self.terms[name] = Terms(right, frame, text, scope, rows)
         self.covariates = list({v: None for terms in self.terms.values() for v in terms.variables})
+        self.borrowed = {k: v for terms in self.terms.values() for k, v in terms.borrowed.items()}
 
     def state(self) -> State:
         """Return what `from_state` needs. Modules cannot be pickled, so they go by name."""
-        scope = {k: v for terms in self.terms.values() for k, v in terms.borrowed.items()}
-        modules = {k: v.__name__ for k, v in scope.items() if isinstance(v, ModuleType)}
-        scope = {k: v for k, v in scope.items() if k not in modules}
+        modules = {k: v.__name__ for k, v in self.borrowed.items() if isinstance(v, ModuleType)}
+        scope = {k: v for k, v in self.borrowed.items() if k not in modules}
         return {"formulas": self.texts, "dots": self.dots, "scope": scope, "modules": modules}
 
     @classmethod

@@ -8,6 +8,7 @@ from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
+import pandas as pd
 from scipy.special import gammaln
 
 from pymc_cmp._storage import State, fields_of
@@ -19,14 +20,29 @@ RowParameters = dict[str, np.ndarray]
 
 
 class Layout(NamedTuple):
-    """Each predictor's slice of the parameter vector, and each parameter's name."""
+    """Each predictor's slice of the parameter vector, and each parameter's name.
+
+    ``written`` has the names with those of any collinear columns that were dropped.
+    """
 
     slices: dict[str, slice]
     names: list[str]
+    written: list[str]
 
     def split(self, params: np.ndarray) -> dict[str, np.ndarray]:
         """Cut the last axis into each predictor's part."""
         return {name: params[..., span] for name, span in self.slices.items()}
+
+    @property
+    def dropped(self) -> list[str]:
+        """The names of the collinear columns."""
+        names = set(self.names)
+        return [name for name in self.written if name not in names]
+
+    def label(self, values: np.ndarray) -> pd.Series:
+        """Return a value for each parameter by name, with NaN for the dropped ones."""
+        series = pd.Series(values, index=self.names, copy=True)
+        return series if len(self.written) == len(self.names) else series.reindex(self.written)
 
     def locate(self, j: int) -> tuple[str, int]:
         """Return the predictor of parameter ``j``, and its column there."""
@@ -44,16 +60,14 @@ class Design:
     @cached_property
     def layout(self) -> Layout:
         """The mean's columns under their own names, then ``phi`` or ``phi[<column>]``."""
-        slices, names = {}, list[str]()
+        slices, names, written = {}, list[str](), list[str]()
         for name, predictor in self.predictors.items():
-            columns, label = predictor.columns, self.labels[name]
-            slices[name] = slice(len(names), len(names) + len(columns))
-            if name != "mu":
-                columns = (
-                    [label] if columns == ["Intercept"] else [f"{label}[{c}]" for c in columns]
-                )
-            names += columns
-        return Layout(slices, names)
+            slices[name] = slice(len(names), len(names) + len(predictor.columns))
+            label, every = self.labels[name], predictor.written or predictor.columns
+            form = "{1}" if name == "mu" else "{0}" if every == ["Intercept"] else "{0}[{1}]"
+            names += [form.format(label, column) for column in predictor.columns]
+            written += [form.format(label, column) for column in every]
+        return Layout(slices, names, written)
 
     def at(self, params: np.ndarray) -> RowParameters:
         """Evaluate the predictors at a vector of parameters, or at one for each draw."""

@@ -10,7 +10,7 @@ from scipy import linalg
 from pymc_cmp._messages import listing
 
 # A column is collinear when the earlier ones leave less than this share of it, as in R's glm.
-_COLLINEAR = 1e-11
+COLLINEAR = 1e-11
 
 
 class Basis(NamedTuple):
@@ -42,12 +42,15 @@ class Predictor:
         The positions of each term's columns, by the term's name; ``"Intercept"`` is a term.
     offset : ndarray of shape (n,)
         The sum of every offset and of the log exposure; zeros if there is none.
+    written : list of str, optional
+        The columns that the formula gave, if some were dropped as collinear.
     """
 
     matrix: np.ndarray
     columns: list[str]
     terms: dict[str, list[int]]
     offset: np.ndarray
+    written: list[str] | None = None
 
     @classmethod
     def fixed(cls, value: float, rows: int) -> "Predictor":
@@ -85,6 +88,7 @@ class Predictor:
             matrix=np.delete(self.matrix, column, axis=1),
             columns=self.columns[:column] + self.columns[column + 1 :],
             terms={},
+            written=None,
             offset=self.offset + value * self.matrix[:, column],
         )
 
@@ -104,7 +108,7 @@ class Predictor:
         unit = self.matrix / scale
         r = linalg.qr(unit, mode="raw", check_finite=False)[1] / np.sqrt(rows)
         lengths = np.linalg.norm(r, axis=0)
-        dependent = np.abs(r.diagonal()) <= _COLLINEAR * lengths
+        dependent = np.abs(r.diagonal()) <= COLLINEAR * lengths
         if dependent.any():
             raise ValueError(self._collinearity(r, lengths, int(dependent.argmax())))
         inverse = linalg.lapack.dtrtri(r)[0]
@@ -116,7 +120,8 @@ class Predictor:
         if lengths[j] == 0:
             return (
                 f"The column {name!r} is zero in every row, so it is collinear and has no "
-                "estimate. Drop the term, or merge levels if a combination of them has no rows."
+                "estimate. If a combination of levels has no rows, merge levels, or pass "
+                "collinear='drop' to fit without such columns."
             )
         shares = np.abs(np.linalg.solve(r[:j, :j], r[:j, j])) * lengths[:j] / lengths[j]
         partners = [self.columns[i] for i in np.flatnonzero(shares > 1e-6)]
@@ -124,6 +129,6 @@ class Predictor:
             "is constant" if partners == ["Intercept"] else f"follows from {listing(partners)}"
         )
         return (
-            f"The terms are collinear: {name!r} {relation}. Drop one of them or, if a covariate "
-            "varies little for its size, centre it."
+            f"The terms are collinear: {name!r} {relation}. Drop one of them, or pass "
+            "collinear='drop'. If a covariate varies little for its size, centre it."
         )

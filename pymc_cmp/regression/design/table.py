@@ -1,6 +1,6 @@
 """The columns that a model reads, cleaned, on the rows that have them all."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -21,7 +21,7 @@ class Table:
     frame : DataFrame
         Floats, categories and dates, on the rows kept. It is numbered afresh, as labels may repeat.
     extras : dict
-        For the same rows: ``"offset"``, which includes the log exposure, and ``"weights"``.
+        For the same rows: any ``"offset"``, ``"exposure"`` and ``"weights"``.
     kept : ndarray of bool
         Which of the given rows were kept.
     given_index : Index
@@ -48,6 +48,26 @@ class Table:
     def index(self) -> pd.Index:
         """The labels of the rows kept."""
         return self.given_index if self.kept.all() else self.given_index[self.kept]
+
+    @property
+    def offset(self) -> np.ndarray | float:
+        """The offset plus the log exposure."""
+        return self.extras.get("offset", 0.0) + np.log(self.extras.get("exposure", 1.0))
+
+    def subset(self, rows: np.ndarray) -> "Table":
+        """Keep some of the kept rows."""
+        kept, extras = self.kept.copy(), {role: x[rows] for role, x in self.extras.items()}
+        kept[kept] = rows
+        return replace(
+            self, frame=self.frame[rows].reset_index(drop=True), extras=extras, kept=kept
+        )
+
+    def within(self, whole: "Table") -> "Table":
+        """Place a table that was read from the kept rows of another among that one's given rows."""
+        kept = whole.kept.copy()
+        kept[kept] = self.kept
+        gaps, n_missing = whole.gaps | self.gaps, whole.n_missing + self.n_missing
+        return Table(self.frame, self.extras, kept, whole.given_index, gaps, n_missing)
 
     def spread(self, values: np.ndarray) -> np.ndarray:
         """Lay values for the kept rows (first axis) over all given rows, with NaN in the gaps."""
@@ -87,13 +107,11 @@ def collect(
         values = {name: column[kept] for name, column in values.items()}
         extras, index = {role: column[kept] for role, column in extras.items()}, index[kept]
     frame = pd.DataFrame(values, index=pd.RangeIndex(len(index)), copy=False)
-    extras = _checked(extras, given, index)
+    _check(extras, given, index)
     return Table(frame, extras, kept, data.index, gaps, int((~complete).sum()))
 
 
-def _checked(
-    extras: dict[str, np.ndarray], given: dict[str, Any], index: pd.Index
-) -> dict[str, np.ndarray]:
+def _check(extras: dict[str, np.ndarray], given: dict[str, Any], index: pd.Index) -> None:
     def subject(role: str) -> str:
         noun = "weight" if role == "weights" else role
         return f"The {noun} {given[role]!r}" if isinstance(given[role], str) else f"The {noun}"
@@ -103,11 +121,9 @@ def _checked(
     if (offset := extras.get("offset")) is not None:
         remedy = "Offsets must be finite; the log of a zero exposure is not."
         reject(np.isinf(offset), offset, index, subject("offset"), remedy)
-    if (exposure := extras.pop("exposure", None)) is not None:
+    if (exposure := extras.get("exposure")) is not None:
         remedy = "Exposures must be positive and finite: drop rows with zero exposure."
         reject((exposure <= 0) | np.isinf(exposure), exposure, index, subject("exposure"), remedy)
-        extras["offset"] = extras.get("offset", 0) + np.log(exposure)
-    return extras
 
 
 def check_counts(

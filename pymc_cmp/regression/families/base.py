@@ -107,7 +107,7 @@ class Family(ABC):
         """Return each row's distance, from 0 to about 1, to an edge where the family ends."""
         return None
 
-    def caution(self, at: RowParameters, diverging: np.ndarray | None = None) -> FitWarning | None:
+    def caution(self, at: RowParameters, diverged: bool = False) -> FitWarning | None:
         """Warn if the family serves these rows badly, at an estimate or over draws."""
         return None
 

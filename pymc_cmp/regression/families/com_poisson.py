@@ -130,8 +130,8 @@ class CMPmu(COMPoisson):
     def margin(self, at: RowParameters) -> np.ndarray | None:
         return kernel.edge_margin(*self._point(at))
 
-    def caution(self, at: RowParameters, diverging: np.ndarray | None = None) -> FitWarning | None:
-        return edge_warning(*self._point(at), diverging)
+    def caution(self, at: RowParameters, diverged: bool = False) -> FitWarning | None:
+        return edge_warning(*self._point(at), diverged)
 
 
 class CMP(COMPoisson):

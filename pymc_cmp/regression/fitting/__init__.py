@@ -2,7 +2,8 @@
 
 `objective` assembles a family's row derivatives; `newton` climbs; `search` chooses where to start
 and how far to step; `maximum` judges where it ended; `profile` repeats it with a parameter held;
-`diagnostics` explains; `specification` pairs a design with its family.
+`escape` finds ways back from a limit; `diagnostics` and `offsets` explain; `specification` pairs a
+design with its family, and `choice` picks one.
 """
 
 from pymc_cmp.regression.fitting.maximum import Maximum

@@ -1,5 +1,7 @@
 """Recognise data that cannot be fitted and fits that cannot be trusted, and say why."""
 
+from typing import Any
+
 import numpy as np
 
 from pymc_cmp._messages import listing, show
@@ -36,30 +38,37 @@ def check_design(design: TrainingDesign) -> None:
         _ = predictor.basis  # Raises for collinear terms.
 
 
-def check_zero_groups(design: TrainingDesign) -> None:
-    """Raise if the terms can send the mean of some zero counts to 0 and leave the rest alone."""
-    is_zero = design.response == 0
-    if not is_zero.any():
-        return
-    mean = design.predictors["mu"]
-    basis = mean.basis
-    spreads, axes = np.linalg.eigh((basis.q.T * ~is_zero) @ basis.q / len(is_zero))
-    unseen = axes[:, spreads < 1e-13]  # The directions that move no positive count.
-    if not unseen.size:
-        return
+def one_way(moves: np.ndarray, least: Any = -1) -> np.ndarray | None:
+    """Find a combination of the columns that lowers some rows and raises none, if there is one.
+
+    Its weights run from ``least``, one for all or one for each, to 1.
+    """
     from scipy.optimize import linprog
 
-    moves = np.unique((basis.q[is_zero] @ unseen).round(9), axis=0)
-    found = linprog(moves.sum(axis=0), A_ub=moves, b_ub=np.zeros(len(moves)), bounds=(-1, 1))
-    if not found.success:
-        return
-    rows = basis.q @ (unseen @ found.x) < -1e-6
-    if rows.any() and is_zero[rows].all():
-        raise ValueError(
-            f"{design.response_name!r} is a group of all zeros{design.where(rows)}, so the "
-            f"maximum-likelihood estimate of {listing(_moved(mean, unseen @ found.x))} is "
-            "infinite. Drop or merge those rows, or let the priors hold it: find_map() or sample()."
-        )
+    moves = np.unique(moves.round(9), axis=0)
+    bounds = np.column_stack(np.broadcast_arrays(least, np.ones(moves.shape[1])))
+    found = linprog(moves.sum(axis=0), A_ub=moves, b_ub=np.zeros(len(moves)), bounds=bounds)
+    return found.x if found.success and (moves @ found.x).min() < -1e-6 else None
+
+
+def zero_group(design: TrainingDesign) -> str | None:
+    """Say if the terms can send the mean of some zero counts to 0 and leave the rest alone."""
+    is_zero, mean = design.response == 0, design.predictors["mu"]
+    if not is_zero.any():
+        return None
+    q = mean.basis.q
+    spreads, axes = np.linalg.eigh((q.T * ~is_zero) @ q / len(is_zero))
+    unseen = axes[:, spreads < 1e-13]  # The directions that move no positive count.
+    if not unseen.size or (weights := one_way(q[is_zero] @ unseen)) is None:
+        return None
+    rows = q @ (direction := unseen @ weights) < -1e-6
+    if not is_zero[rows].all():
+        return None
+    return (
+        f"{design.response_name!r} is a group of all zeros{design.where(rows)}, so the "
+        f"maximum-likelihood estimate of {listing(_moved(mean, direction))} is infinite. Drop or "
+        "merge those rows, or let the priors hold it: find_map() or sample()."
+    )
 
 
 def _moved(predictor: Predictor, direction: np.ndarray) -> list[str]:
@@ -67,10 +76,12 @@ def _moved(predictor: Predictor, direction: np.ndarray) -> list[str]:
     return [predictor.columns[j] for j in np.flatnonzero(effects > 1e-6 * effects.max())]
 
 
-def fit_problem(design: TrainingDesign, family: Family, found: Maximum) -> FitWarning | None:
-    """Return the warning that a maximum-likelihood fit deserves, if any."""
+def fit_problem(
+    design: TrainingDesign, family: Family, found: Maximum, cause: FitWarning | None = None
+) -> FitWarning | None:
+    """Return the warning that a maximum-likelihood fit deserves; a known cause comes first."""
     at = design.at(found.params)
-    caution = family.caution(at)
+    caution = cause or family.caution(at)
     if found.status == "converged":
         return caution
     kind: type[FitWarning] = ConvergenceWarning
@@ -78,9 +89,9 @@ def fit_problem(design: TrainingDesign, family: Family, found: Maximum) -> FitWa
     if found.status == "boundary":
         kind, lost = BoundaryWarning, listing(np.array(design.layout.names)[~found.determined])
         verdict = f"The maximum is on the boundary, with no standard error for {lost}"
-    if boundary := family.boundary(design, at):
+    if not cause and (boundary := family.boundary(design, at)):
         return type(boundary)(f"{verdict}: {boundary}")
-    if (span := np.ptp(design.predictors["mu"].offset)) > 30:
+    if not cause and (span := np.ptp(design.predictors["mu"].offset)) > 30:
         return OffsetWarning(
             f"{verdict}. The offset spans {span:.3g} on the log scale: if it is a time or a size, "
             "pass it as exposure= instead."

@@ -9,6 +9,7 @@ from scipy.linalg import lapack
 from pymc_cmp.regression.design import Predictor, TrainingDesign
 from pymc_cmp.regression.families import Family, Limit, Poisson
 from pymc_cmp.regression.fitting import newton
+from pymc_cmp.regression.fitting.escape import ways_back
 from pymc_cmp.regression.fitting.maximum import Maximum, conclude
 from pymc_cmp.regression.fitting.newton import Evaluation
 from pymc_cmp.regression.fitting.objective import Objective, Penalty
@@ -18,6 +19,8 @@ _MAX_PHI_STEP = 1.0
 # The probability of a zero rises to CMPmu's edge with an infinite slope. A search that brings a
 # zero this close seldom leaves again, and each further step is slow.
 _CUSP = 1e-3
+# Two searches that end this close in log-likelihood have found the same supremum.
+_NO_GAIN = 1e-6
 
 
 def maximize(
@@ -33,21 +36,36 @@ def maximize(
     """
     objective = Objective(design, family, penalty)
     evaluate = partial(_on_ridge, objective) if family.is_tied else objective.evaluate
+
+    def climb(point: Evaluation) -> tuple[np.ndarray, Maximum]:
+        point, is_level = newton.ascend(evaluate, point, limit=partial(_share, objective))
+        return point.x, conclude(objective, point, is_level)
+
     with np.errstate(all="ignore"):
         point = None if start is None else evaluate(objective.coordinates(start))
         if point is None or not point.is_finite or objective.is_past_edge(point.x):
             point = _start(objective, evaluate)
-        found = conclude(
-            objective, *newton.ascend(evaluate, point, limit=partial(_share, objective))
-        )
-    for limit in family.limits if found.status != "converged" and not penalty else ():
-        found = _at_limit(design, family, limit, found)
+        x, found = climb(point)
+        for limit in family.limits:
+            if found.status == "converged" or penalty:
+                break
+            others = [climb(evaluate(way))[1] for way in ways_back(objective, x, limit)]
+            found = _best(_at_limit(design, family, limit, found), others)
     return found
+
+
+def _best(found: Maximum, others: list[Maximum]) -> Maximum:
+    """Choose among the maxima that are above the one found, preferring one that is finite.
+
+    The likelihood can often gain a little more by giving one outlying row a dispersion of its own.
+    """
+    above = [m for m in others if m.status != "stalled" and m.value > found.value + _NO_GAIN]
+    return max(above, key=lambda m: (m.status == "converged", m.value), default=found)
 
 
 def _start(objective: Objective, evaluate: Callable[[np.ndarray], Evaluation]) -> Evaluation:
     """Take the first of the family's starts that is as good as the Poisson, or else the best."""
-    eta, floor = _rough_poisson(objective.design)
+    eta, floor = rough_poisson(objective.design)
     points = []
     for guess in objective.family.starts(objective.design, eta):
         points.append(evaluate(objective.nearest(guess)))
@@ -56,7 +74,7 @@ def _start(objective: Objective, evaluate: Callable[[np.ndarray], Evaluation]) -
     return max(points[::-1], key=lambda point: point.value if point.is_finite else -np.inf)
 
 
-def _rough_poisson(design: TrainingDesign) -> tuple[np.ndarray, float]:
+def rough_poisson(design: TrainingDesign) -> tuple[np.ndarray, float]:
     """Return the log means and the log-likelihood of a Poisson fit, to about a standard error."""
     family, mean, y = Poisson(), design.predictors["mu"], design.response
     objective = Objective(design.keeping(family.labels), family)

@@ -11,6 +11,9 @@ from pymc_cmp.regression.fitting import diagnostics
 from pymc_cmp.regression.fitting.maximum import Maximum
 from pymc_cmp.regression.fitting.search import maximize
 
+# The family of a model that names none, and the one it takes where the first will not do.
+PREFERRED, FALLBACK = "CMPmu", "CMPmean"
+
 
 class Specification:
     """A designer's rows under one family.
@@ -29,18 +32,28 @@ class Specification:
 
     @classmethod
     def read(
-        cls, formula: str, data: Any, dispersion: str, family: Any, missing: str, **given: Any
+        cls,
+        formula: str,
+        data: Any,
+        dispersion: str,
+        family: Any,
+        *,
+        missing: str = "drop",
+        collinear: str = "raise",
+        before: Designer | None = None,
+        **given: Any,
     ) -> "Specification":
-        """Read and check the arguments of ``CMPRegression``."""
-        family = getattr(family, "__name__", family)  # The distribution itself will do.
-        if not isinstance(family, str) or family not in FAMILIES:
+        """Read and check the arguments of ``CMPRegression``; see `Designer.read` for the rest."""
+        name = getattr(family, "__name__", family)  # The distribution itself will do.
+        if name is not None and (not isinstance(name, str) or name not in FAMILIES):
             raise ValueError(
-                f"family must be one of {listing(FAMILIES)}, not {family!r}. The Poisson and "
+                f"family must be one of {listing(FAMILIES)}, not {name!r}. The Poisson and "
                 "quasi-Poisson fits come from the method baseline()."
             )
-        _check_formulas(formula, dispersion, family)
-        designer = Designer.read({"mu": formula, "phi": dispersion}, data, missing, **given)
-        spec = cls(designer, FAMILIES[family])
+        _check_formulas(formula, dispersion)
+        options = {"missing": missing, "collinear": collinear}
+        designer = Designer.read({"mu": formula, "phi": dispersion}, data, options, given, before)
+        spec = cls(designer, FAMILIES[name or PREFERRED])
         diagnostics.check_design(spec.design)
         return spec
 
@@ -69,11 +82,12 @@ class Specification:
 def estimate(design: TrainingDesign, family: Family) -> Maximum:
     """Maximise the likelihood, or raise a ``ValueError`` if the counts cannot be fitted."""
     diagnostics.check_design(design)
-    diagnostics.check_zero_groups(design)
+    if group := diagnostics.zero_group(design):
+        raise ValueError(group)
     return maximize(design, family)
 
 
-def _check_formulas(formula: str, dispersion: str, family: str) -> None:
+def _check_formulas(formula: str, dispersion: str) -> None:
     for name, text in [("formula", formula), ("dispersion", dispersion)]:
         if not isinstance(text, str):
             raise TypeError(
@@ -87,5 +101,5 @@ def _check_formulas(formula: str, dispersion: str, family: str) -> None:
             "Group effects such as (1|g) need Bambi:\n"
             "    import bambi as bmb\n"
             "    from pymc_cmp.bambi import family\n"
-            f"    bmb.Model({spec}, data, family=family({family!r})).fit()"
+            f"    bmb.Model({spec}, data, family=family({FALLBACK!r})).fit()"
         )

@@ -9,7 +9,8 @@ from pymc_cmp._messages import suggestion, warn
 from pymc_cmp._storage import State
 from pymc_cmp.regression.design import Designer
 from pymc_cmp.regression.families import Family, Poisson, QuasiPoisson, pearson_scale
-from pymc_cmp.regression.fitting import Specification, diagnostics, estimate
+from pymc_cmp.regression.fitting import Specification, estimate
+from pymc_cmp.regression.fitting.offsets import fit_problems
 from pymc_cmp.regression.results.fit import CMPResults
 
 NAMES = (Poisson.name, QuasiPoisson.name)
@@ -46,11 +47,11 @@ def fit(model: Any, designer: Designer, name: str) -> BaselineResults:
     if not design.layout.names:
         raise ValueError("The formula leaves the Poisson baseline nothing to estimate.")
     maximum = estimate(design, family)
-    warn(problem := diagnostics.fit_problem(design, family, maximum))
+    warn(*(problems := fit_problems(spec, maximum)))
     mu = np.exp(design.at(maximum.params)["mu"])
     if name == QuasiPoisson.name:
         family = QuasiPoisson(scale := float(pearson_scale(design, mu)))
         maximum = maximum._replace(value=np.nan, root=np.sqrt(scale) * maximum.root)
-    result = BaselineResults(model, family, designer, maximum, problem)
+    result = BaselineResults(model, family, designer, maximum, problems)
     result.deviance, result.scale = float(2 * design.weights @ special.kl_div(y, mu)), scale
     return result

@@ -38,7 +38,7 @@ def anova(*fits: CMPResults) -> pd.DataFrame:
     """
     if len(fits) < 2 or not all(isinstance(fit, CMPResults) for fit in fits):
         raise TypeError("anova takes two or more fits, as in anova(small.fit(), large.fit()).")
-    ordered: list[Any] = sorted(fits, key=lambda fit: len(fit.params))
+    ordered: list[Any] = sorted(fits, key=_size)
     for small, large in pairwise(ordered):
         _check_nested(small, large)
     for fit in ordered:
@@ -52,11 +52,20 @@ def anova(*fits: CMPResults) -> pd.DataFrame:
     return table.drop(columns="phi") if "phi" in table and table["phi"].isna().all() else table
 
 
+def _size(fit: CMPResults) -> int:
+    return fit.nobs - fit.df_resid
+
+
+def _llf(fit: CMPResults, measure: str = "llf") -> float:
+    """Return the log-likelihood or a criterion; NaN if the search found no maximum."""
+    return np.nan if fit.__estimates__().maximum.status == "stalled" else getattr(fit, measure)
+
+
 def _likelihood_row(small: Any, fit: Any) -> dict[str, float]:
     test = dict.fromkeys(["statistic", "df", "pvalue"], np.nan)
     if small is not None:
-        test = likelihood_ratio(small.llf, fit.llf, small.df_resid - fit.df_resid)._asdict()
-    measures = {"n_params": len(fit.params), "llf": fit.llf, "aic": fit.aic}
+        test = likelihood_ratio(_llf(small), _llf(fit), small.df_resid - fit.df_resid)._asdict()
+    measures = {"n_params": _size(fit), "llf": _llf(fit), "aic": _llf(fit, "aic")}
     return measures | test | {"phi": fit.params.get("phi", np.nan)}
 
 
@@ -66,7 +75,7 @@ def _quasi_row(small: Any, fit: Any) -> dict[str, float]:
         df = small.df_resid - fit.df_resid
         ratio = max(small.deviance - fit.deviance, 0) / df / fit.scale
         test = {"F": ratio, "df": df, "pvalue": special.fdtrc(df, fit.df_resid, ratio)}
-    return {"n_params": len(fit.params) + 1, "deviance": fit.deviance, **test, "scale": fit.scale}
+    return {"n_params": _size(fit) + 1, "deviance": fit.deviance, **test, "scale": fit.scale}
 
 
 def _label(fit: CMPResults) -> str:
@@ -93,10 +102,13 @@ def _check_nested(small: CMPResults, large: CMPResults) -> None:
     if small.family != large.family and not (
         small.family == "Poisson" and outer.family.has_likelihood
     ):
-        raise ValueError(f"{pair} are of families that are not nested. Use compare() or the AIC.")
+        raise ValueError(
+            f"{pair} are of families that are not nested. Name the same family= for both, or use "
+            "compare() or the AIC."
+        )
     poisson = {"phi": Predictor.fixed(0.0, inner.design.table.size)}
     little, big = (poisson | spec.design.predictors for spec in (inner, outer))
-    if len(small.params) == len(large.params) or not all(
+    if _size(small) == _size(large) or not all(
         big[name].spans(np.column_stack([p.basis.q, p.offset - big[name].offset]))
         for name, p in little.items()
     ):
@@ -113,9 +125,9 @@ def side_by_side(fits: dict[str, CMPResults], names: list[str]) -> pd.DataFrame:
         measures = {"scale": "scale"} | measures
     for key, fit in fits.items():
         footer = [
-            getattr(fit, name) if name != "scale" or is_quasi[key] else np.nan
+            _llf(fit, name) if name != "scale" or is_quasi[key] else np.nan
             for name in measures.values()
         ]
-        table[key, "Est"] = [*fit.params.reindex(names), *footer]
-        table[key, "Est/SE"] = [*fit.tvalues.reindex(names), *[np.nan] * len(footer)]
-    return pd.DataFrame(table, index=[*names, *measures])
+        table[key, "Est"] = [*fit.params.reindex(names), *footer, float(fit.converged)]
+        table[key, "Est/SE"] = [*fit.tvalues.reindex(names), *[np.nan] * (len(footer) + 1)]
+    return pd.DataFrame(table, index=[*names, *measures, "Converged"])

@@ -35,7 +35,7 @@ class Estimates(ABC):
 
     @abstractmethod
     def bands(self, design: Design, alpha: float) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-        """Return each row's mean, and the limits for a new "count" and for the "mean"."""
+        """Return each kept row's mean, and the limits for a new "count" and for the "mean"."""
 
     def spaced(self, limit: int) -> np.ndarray:
         """Return at most ``limit`` of the draws, evenly spaced."""

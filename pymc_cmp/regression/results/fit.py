@@ -1,5 +1,6 @@
 """The results of a maximum-likelihood fit."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -49,13 +50,14 @@ class CMPResults(Stored, kind="regression.fit"):
         family: Family,
         design: Designer,
         maximum: Maximum,
-        problem: problems.FitWarning | None = None,
+        problem: Sequence[problems.FitWarning] = (),
     ) -> None:
         self.model, self.family = model, family.name
-        self._spec, self._maximum, self._problem = Specification(design, family), maximum, problem
-        self.params = pd.Series(maximum.params, index=self._spec.design.layout.names, copy=True)
+        self._spec, self._maximum, self._problems = Specification(design, family), maximum, problem
+        layout = self._spec.design.layout
+        self.params = layout.label(maximum.params)
         errors = np.hypot.reduce(maximum.root, axis=1, initial=0.0)
-        self.bse = pd.Series(np.where(maximum.determined, errors, np.nan), index=self.params.index)
+        self.bse = layout.label(np.where(maximum.determined, errors, np.nan))
         self.llf = float(maximum.value)
         self.nobs = self._spec.design.nobs
         self.converged = maximum.status == "converged"
@@ -66,22 +68,24 @@ class CMPResults(Stored, kind="regression.fit"):
 
     def __estimates__(self) -> PointEstimate:
         """Give the package's other modules their view of the fit."""
-        return PointEstimate(self._spec, self._maximum._replace(params=self.params.to_numpy(float)))
+        params, names = self.params, self._spec.design.layout.names
+        params = params if len(params) == len(names) else params[names]
+        return PointEstimate(self._spec, self._maximum._replace(params=params.to_numpy(float)))
 
     def _state(self) -> State:
-        problem, own = self._problem, ("_spec", "_maximum", "_problem")
+        own = ("_spec", "_maximum", "_problems")
         return {
             "family": self._spec.family.name,
             "estimates": self._maximum._asdict(),
-            "problem": problem and (type(problem).__name__, str(problem)),
+            "problems": [(type(problem).__name__, str(problem)) for problem in self._problems],
             "attributes": {name: value for name, value in vars(self).items() if name not in own},
         }
 
     def _restore(self, state: State) -> None:
         vars(self).update(state["attributes"])
         self._spec = Specification(self.model.__specification__().designer, self._family(state))
-        self._maximum, problem = Maximum(**state["estimates"]), state["problem"]
-        self._problem = problem and getattr(problems, problem[0])(problem[1])
+        self._maximum = Maximum(**state["estimates"])
+        self._problems = [getattr(problems, kind)(text) for kind, text in state["problems"]]
 
     def _family(self, state: State) -> Family:
         return FAMILIES[state["family"]]
@@ -99,22 +103,23 @@ class CMPResults(Stored, kind="regression.fit"):
     @property
     def df_resid(self) -> int:
         """The observations less the parameters."""
-        return self.nobs - len(self.params)
+        return self.nobs - len(self._maximum.params)
 
     @property
     def aic(self) -> float:
         """Akaike's information criterion."""
-        return 2 * len(self.params) - 2 * self.llf
+        return 2 * len(self._maximum.params) - 2 * self.llf
 
     @property
     def bic(self) -> float:
         """The Bayesian information criterion."""
-        return float(np.log(self.nobs)) * len(self.params) - 2 * self.llf
+        return float(np.log(self.nobs)) * len(self._maximum.params) - 2 * self.llf
 
     def cov_params(self) -> pd.DataFrame:
         """Return the covariance of the estimates: the inverse of the observed information."""
         root = np.where(self._maximum.determined[:, None], self._maximum.root, np.nan)
-        return pd.DataFrame(root @ root.T, index=self.params.index, columns=self.params.index)
+        names, every = self._spec.design.layout.names, self.params.index
+        return pd.DataFrame(root @ root.T, names, names).reindex(index=every, columns=every)
 
     def corr_params(self) -> pd.DataFrame:
         """Return the correlations of the estimates."""
@@ -156,9 +161,9 @@ class CMPResults(Stored, kind="regression.fit"):
                     profile.interval_end(design, family, self._maximum, j, z)
                     for z in (-critical, critical)
                 ]
-                for j in range(len(self.params))
+                for j in range(len(self._maximum.params))
             ],
-            index=self.params.index,
+            index=design.layout.names,
         )
         if (failed := limits.isna().any(axis=1)).any():
             has_edge = family.margin(design.at(self._maximum.params)) is not None
@@ -167,7 +172,7 @@ class CMPResults(Stored, kind="regression.fit"):
                 f"limit, which is NaN.{f' {family.domain}' if has_edge else ''}"
             )
             warn(problems.BoundaryWarning(text))
-        return limits
+        return limits.reindex(self.params.index)
 
     def poisson_test(self) -> LikelihoodRatio:
         """Test the fit against the Poisson regression with the same terms, where phi is 0.
@@ -235,7 +240,7 @@ class CMPResults(Stored, kind="regression.fit"):
                 f"{1 - alpha / 2:g}]": limits[1],
             }
         )
-        notes = [str(self._problem)] if self._problem else []
+        notes = [str(problem) for problem in self._problems]
         facts = describe(self._spec) | self._measures()
         return Summary(f"{self.family} regression", facts, coefficients, notes)
 
@@ -264,7 +269,7 @@ def estimates_of(subject: Any, idata: Any = None) -> Estimates:
     if idata is None and isinstance(subject, CMPResults):
         return subject.__estimates__()
     if idata is not None and hasattr(subject, "__specification__"):
-        return Draws(subject.__specification__(), idata)
+        return Draws(subject.__specification__(idata), idata)
     raise TypeError(
         "Pass a fit, as in plots.rootogram(reg.fit()), or a model and its draws, as in "
         "plots.rootogram(reg, reg.sample())."

@@ -24,7 +24,7 @@ LikelihoodRatio.__module__ = "pymc_cmp.regression"  # The path that its pickles 
 
 def likelihood_ratio(small: float, large: float, df: int) -> LikelihoodRatio:
     """Test two nested log-likelihoods that are ``df`` parameters apart."""
-    statistic = max(2 * (large - small), 0.0)
+    statistic = float(np.maximum(2 * (large - small), 0.0))
     return LikelihoodRatio(statistic, df, float(special.chdtrc(df, statistic)))
 
 

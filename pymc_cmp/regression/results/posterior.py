@@ -9,9 +9,10 @@ import xarray as xr
 
 from pymc_cmp import _compat
 from pymc_cmp._messages import listing, warn
+from pymc_cmp.problems import FitWarning
 from pymc_cmp.regression.bayes import names
 from pymc_cmp.regression.design import Design, RowParameters, TrainingDesign
-from pymc_cmp.regression.fitting import Specification
+from pymc_cmp.regression.fitting import Specification, maximize
 from pymc_cmp.regression.results.estimates import Estimates, Seed
 
 # Draws are processed in blocks of about this many cells, to keep the kernel's scratch space small.
@@ -67,6 +68,23 @@ class Draws(Estimates):
         group = self._label(values, names.response_variable(design), dim, labels)
         _compat.set_group(idata, "log_likelihood", group)
 
+    def problem(self, idata: Any) -> FitWarning | None:
+        """Return the warning that these draws deserve, naming the cause of any divergences."""
+        stats = getattr(idata, "sample_stats", {})
+        diverged = int(stats["diverging"].sum()) if "diverging" in stats else 0
+        at = self.design.at(self.spaced(np.clip(_BLOCK * 10 // self.design.table.size, 20, 200)))
+        if (caution := self.family.caution(at, diverged > 0)) or not diverged:
+            return caution
+        found = maximize(self.design, self.family)
+        if found.status == "converged" or not (
+            cause := self.family.boundary(self.design, self.design.at(found.params))
+        ):
+            return None
+        return type(cause)(
+            f"The divergences ({diverged}) probably come from a boundary, which only the priors "
+            f"keep the draws from: {cause}"
+        )
+
     def predict(self, design: Design, which: str, seed: Seed = None) -> xr.DataArray:
         """Return a count, a moment or a parameter for each row under each draw."""
         family, table, is_count = self.family, design.table, which == "count"
@@ -91,6 +109,7 @@ class Draws(Estimates):
     def bands(self, design: Design, alpha: float) -> tuple[np.ndarray, dict[str, np.ndarray]]:
         """Return each row's mean, and the limits for a new "count" and for the "mean"."""
         means = self.predict(design, "mean").to_numpy().reshape(len(self.draws), -1)
+        means = means[:, design.table.kept]
         at, levels = design.at(self.spaced(200)), np.array([alpha / 2, 1 - alpha / 2])
         return np.nanmean(means, axis=0), {
             "count": np.array([self._quantile(p, at) for p in levels]),

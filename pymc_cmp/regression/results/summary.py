@@ -31,7 +31,10 @@ def describe(spec: Specification) -> dict[str, str]:
     design, table, texts = spec.design, spec.design.table, spec.designer.formulas.texts
     facts = {_FORMULAS[k]: texts[k] for k, p in design.predictors.items() if k == "mu" or p.columns}
     for role, source in spec.designer.sources.items():
-        facts[role.capitalize()] = "an array" if source is None else str(source)
+        if role != "weights":
+            facts[role.capitalize()] = "an array" if source is None else str(source)
+    if dropped := design.layout.dropped:
+        facts["Collinear"] = f"{', '.join(dropped)}: dropped"
     facts["Observations"] = str(design.nobs)
     if design.is_weighted:
         facts["Observations"] += f", in {table.size} weighted rows"

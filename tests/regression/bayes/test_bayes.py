@@ -261,7 +261,7 @@ def test_the_defaults_sample_cleanly(file, formula, family):
 
 @pytest.mark.slow
 def test_cmpmu_on_attendance_names_cmpmean():
-    reg = CMPRegression("daysabs ~ gender + math + prog", load("attendance.csv"))
+    reg = CMPRegression("daysabs ~ gender + math + prog", load("attendance.csv"), family="CMPmu")
     with pytest.warns(UserWarning, match="CMPmean"):
         reg.find_map()
     with pytest.warns(UserWarning, match="edge.*CMPmean"):

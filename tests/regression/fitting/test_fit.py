@@ -9,7 +9,7 @@ from scipy import optimize, stats
 from pymc_cmp import kernel
 from pymc_cmp.regression import CMPRegression
 from pymc_cmp.regression.fitting import maximize, newton
-from tests.data import FITS, load
+from tests.data import FITS, from_r, load
 from tests.regression.support import assert_same_fit, log_likelihood, make_frame
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -131,8 +131,9 @@ def test_couple():
 
 
 def test_attendance_leans_on_the_edge():
+    model = CMPRegression("daysabs ~ gender + math + prog", load("attendance.csv"), family="CMPmu")
     with pytest.warns(UserWarning, match="edge of CMPmu.*CMPmean"):
-        fit = CMPRegression("daysabs ~ gender + math + prog", load("attendance.csv")).fit()
+        fit = model.fit()
     assert not fit.converged
     assert fit.bse.isna().all()
 
@@ -167,7 +168,7 @@ def test_one_group_on_the_boundary_is_named_and_spares_the_others():
 def test_a_search_cut_short_is_not_converged(monkeypatch):
     monkeypatch.setattr(newton, "_MAX_STEPS", 1)
     with pytest.warns(UserWarning, match="did not converge"):
-        fit = CMPRegression("y ~ x", make_frame()).fit()
+        fit = CMPRegression("y ~ x", make_frame(), family="CMPmu").fit()
     assert not fit.converged
     assert fit.bse.isna().all()
     assert "not converged" in repr(fit)
@@ -176,7 +177,7 @@ def test_a_search_cut_short_is_not_converged(monkeypatch):
 def test_an_exposure_passed_as_an_offset_is_suspected():
     data = make_frame()
     with pytest.warns(UserWarning, match="did not converge.*exposure="):
-        assert not CMPRegression("y ~ x", data, offset=1000 * data.t).fit().converged
+        assert not CMPRegression("y ~ x", data, "~ 1", "CMPmu", 1000 * data.t).fit().converged
 
 
 def test_a_group_of_zeros_is_named():
@@ -214,3 +215,11 @@ def test_models_and_fits_pickle():
         copy = pickle.loads(pickle.dumps(result))
         np.testing.assert_allclose(copy.predict(data[:5]), result.predict()[:5], rtol=1e-12)
         assert str(copy.summary()) == str(result.summary())
+
+
+@pytest.mark.parametrize("term", ["log(BaseDam2014)", "I(-1000 * log(BaseDam2014))"])
+def test_a_maximum_beyond_a_false_boundary_is_found(term):
+    formula = "deaths ~ log(BaseDam2014) + mf"
+    fit = CMPRegression(formula, from_r("DAAG/hurricNamed"), f"~ {term}", "CMPmean").fit()
+    assert fit.converged
+    assert fit.llf == pytest.approx(-345.1451, abs=1e-4)  # The geometric has -345.1765.

@@ -4,7 +4,7 @@ import statsmodels.api as sm
 import statsmodels.formula.api as smf
 
 from pymc_cmp.regression import CMPRegression, anova, compare
-from tests.data import load
+from tests.data import CORPUS, corpus_model, from_r, load
 from tests.regression.support import make_frame
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -56,8 +56,8 @@ def test_anova_refuses_what_it_cannot_test():
 def test_compare_gives_the_papers_cotton_table():
     table = compare("bolls ~ stage:(defol + I(defol^2))", load("cotton.txt"))
     estimates, ratios = (table.xs(name, axis=1, level=1) for name in ("Est", "Est/SE"))
-    assert estimates.columns.tolist() == ["Poisson", "CMP", "CMPmu", "quasi-Poisson"]
-    nan = np.nan
+    assert estimates.columns.tolist() == ["Poisson", "CMP", "CMPmu", "quasi-Poisson", "CMPmean"]
+    nan, estimates, ratios = np.nan, estimates.iloc[:, :4], ratios.iloc[:, :4]
     np.testing.assert_allclose(estimates.loc["BIC"], [564.718, 474.440, 474.735, nan], atol=1e-3)
     np.testing.assert_allclose(estimates.loc["scale"], [nan, nan, nan, 0.2410], atol=1e-4)
     np.testing.assert_allclose(estimates.loc["phi"], [nan, 1.5847, 1.5817, nan], atol=1e-3)
@@ -81,3 +81,20 @@ def test_baselines_match_a_plain_glm_on_repeated_rows(family):
     np.testing.assert_allclose(frame["var"], glm.scale * frame["mean"])
     assert ("obs_ci_lower" in frame) == (family == "Poisson")
     assert str(fit.summary()).startswith(f"{family} regression")
+
+
+def test_a_failed_fit_cannot_win():
+    case = CORPUS["pscl/bioChemists"]
+    with pytest.warns(UserWarning, match="did not converge"):
+        table = compare(case["formula"], from_r(case["data"])).xs("Est", axis=1, level=1)
+    assert table.loc[["LogLik", "AIC", "BIC"], "CMPmu"].isna().all()
+    assert table.loc["Converged"].tolist() == [1, 1, 0, 1, 1]
+    assert table.loc["AIC"].idxmin() == "CMPmean"
+    assert table.loc["LogLik", "CMPmean"] == pytest.approx(case["llf_CMPmean"], abs=1e-4)
+
+
+def test_anova_tests_nothing_against_a_failed_fit():
+    model = corpus_model("pscl/bioChemists", family="CMPmu")
+    with pytest.warns(UserWarning, match=r"no interior maximum|did not converge"):
+        table = anova(model.baseline(), model.fit())
+    assert table.iloc[1][["aic", "statistic", "pvalue"]].isna().all()

@@ -8,11 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from pytensor.link.jax.dispatch import jax_funcify
 from pytensor.link.jax.dispatch.random import jax_sample_fn
+from scipy.special import gammaln
 
 from pymc_cmp.kernel import arrays
 from pymc_cmp.ops.checks import DirectCheck
 from pymc_cmp.ops.random import CountRV
-from pymc_cmp.ops.rows import JetOp, RowOp
+from pymc_cmp.ops.rows import JetOp, LogPmf, RowOp
 
 
 def prepare(fgraph: Any) -> None:
@@ -27,6 +28,9 @@ def _callback(op: RowOp) -> Callable:
         result = jax.ShapeDtypeStruct((op.n_outputs, *shape), jnp.result_type(float))
 
         def on_host(*values: Any) -> np.ndarray:
+            if isinstance(op, LogPmf) and result.dtype != np.float64:
+                # In float32 the graph's log y! is too coarse for the terms that it cancels.
+                values = values[0], gammaln(np.add(values[0], 1, dtype=float)), *values[2:]
             out = arrays.call(op.entry, (op.form, op.order), *values)
             # Under vmap, the batch axes come first.
             return np.moveaxis(out, 0, out.ndim - result.ndim).astype(result.dtype, copy=False)
@@ -89,6 +93,11 @@ def _sample(op: CountRV, node: Any) -> Callable:
         def on_host(seed: Any, *values: Any) -> np.ndarray:
             rng = np.random.default_rng(np.asarray(seed))
             counts = op.rng_fn(rng, *map(np.asarray, values), shape, warn=False)
+            if (largest := counts.max(initial=0)) > np.iinfo(result.dtype).max:
+                raise OverflowError(
+                    f"A COM-Poisson draw of {largest} does not fit JAX's {result.dtype}. "
+                    "Use floatX=float64, or draw with the default backend."
+                )
             return counts.astype(result.dtype)
 
         seed = jax.random.key_data(key)

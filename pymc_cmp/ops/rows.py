@@ -24,6 +24,8 @@ SHAPE_MISMATCH = (
 
 def as_float(value: Any) -> TensorVariable:
     """Convert to a float64 tensor, before any arithmetic can happen in a narrower type."""
+    if isinstance(value, float):  # PyTensor would first round it to floatX
+        value = np.array(value)
     return pt.as_tensor_variable(value).astype("float64")
 
 

@@ -1,5 +1,6 @@
 """The COM-Poisson distributions for PyMC."""
 
+from pymc_cmp.distributions import mixture  # noqa: F401 (it registers itself with PyMC)
 from pymc_cmp.distributions.com_poisson import CMP, CMPmean, CMPmu
 from pymc_cmp.distributions.modified import Hurdle, ZeroInflated
 

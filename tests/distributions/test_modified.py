@@ -137,6 +137,13 @@ def test_censoring_with_integer_or_float_bounds(upper):
     np.testing.assert_allclose(model.compile_logp(y, sum=False)({})[0], expected)
 
 
+def test_a_censored_mixture_keeps_its_far_tail():
+    expected = np.log(stats.poisson.sf(59, [2, 3]) @ [0.25, 0.75])
+    for components in (CMPmean.dist([2, 3], 0), [CMPmu.dist(2, 0), CMPmean.dist(3, 0)]):
+        dist = pm.Censored.dist(pm.Mixture.dist([0.25, 0.75], components), None, 60)
+        assert pm.logp(dist, 60).eval() == pytest.approx(expected)
+
+
 def test_gradients_through_truncation_censoring_and_mixtures():
     with pm.Model() as model:
         eta, phi = pm.Flat("eta"), pm.Flat("phi")

@@ -7,7 +7,7 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 from pytensor.tensor import TensorVariable
 
-from pymc_cmp.distributions.law import Law
+from pymc_cmp.distributions.law import Law, log_of
 from pymc_cmp.distributions.observed import Counts
 from pymc_cmp.kernel import Parametrisation
 from pymc_cmp.ops import CountRV, as_float
@@ -46,7 +46,7 @@ def _log_parameter(log_name: str, log_value: Any, name: str, value: Any) -> Tens
     if value is None:
         return _tensor(log_value)
     if isinstance(value, Variable):
-        return pt.log(as_float(value))
+        return log_of(value)
     with np.errstate(divide="ignore", invalid="ignore"):  # logp and draws name the cause
         return _tensor(np.log(np.array(value, float)))
 
@@ -125,7 +125,7 @@ class CMPmean(_MeanType):
     Parameters
     ----------
     mu : tensor_like of float
-        Mean, any positive number.
+        Mean, any positive number, or 0 for a certain zero.
     phi : tensor_like of float, optional
         Dispersion: 0 is the Poisson, below 0 is overdispersed and above 0 underdispersed.
     nu : tensor_like of float, optional
@@ -162,7 +162,7 @@ class CMP(Counts):
     Parameters
     ----------
     lam : tensor_like of float, optional
-        Rate, positive.
+        Rate: positive, or 0 for a certain zero.
     nu : tensor_like of float, optional
         Dispersion: 1 is the Poisson, and 0, with ``lam < 1``, the geometric on 0, 1, 2, ...
     log_lam : tensor_like of float, optional

@@ -6,13 +6,15 @@ import numpy as np
 import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_icdf_parameters, check_parameters
 from pymc.distributions.shape_utils import rv_size_is_none
-from pytensor.scalar import Cast
+from pytensor.compile.ops import ViewOp
+from pytensor.scalar import Cast, Exp, Identity
 from pytensor.tensor import TensorVariable
+from pytensor.tensor.elemwise import DimShuffle
 
 from pymc_cmp import ops
 from pymc_cmp._storage import State, Stored
 from pymc_cmp.kernel import EDGE_CONDITION, Parametrisation
-from pymc_cmp.kernel.constants import LARGEST_PHI
+from pymc_cmp.kernel.constants import LARGEST_PHI, SMALLEST_ETA
 from pymc_cmp.ops.checks import check_direct
 
 _LARGEST_START = 1e15  # keeps a support point within the integers
@@ -28,6 +30,24 @@ def before_cast(value: Any) -> TensorVariable:
     return value
 
 
+def _is_exp(value: TensorVariable) -> bool:
+    """Tell whether a tensor is an exp, but for a name or added axes."""
+    op = value.owner.op if value.owner else None
+    scalar_op = getattr(op, "scalar_op", None)
+    if isinstance(op, DimShuffle | ViewOp) or isinstance(scalar_op, Identity):
+        return _is_exp(value.owner.inputs[0])
+    return isinstance(scalar_op, Exp)
+
+
+def log_of(value: Any) -> TensorVariable:
+    """Return the log of a parameter, with a gradient of 0 and not NaN where the parameter is 0."""
+    value = ops.as_float(value)
+    if _is_exp(value):
+        return pt.log(value)  # PyTensor cancels the two, unless a switch comes between them
+    is_zero = pt.eq(value, 0)
+    return pt.switch(is_zero, -np.inf, pt.log(pt.switch(is_zero, 1, value)))
+
+
 class Law(Stored, kind="distributions.law"):
     """What PyMC asks of a distribution. ``loc`` is mu, or log lam for the classical form."""
 
@@ -41,8 +61,8 @@ class Law(Stored, kind="distributions.law"):
         self.form = Parametrisation[state["form"]]
 
     def eta(self, loc: Any) -> TensorVariable:
-        """Return the kernel's location. PyTensor cancels this log against a log link's exp."""
-        return ops.as_float(loc) if self.form == Parametrisation.CMP else pt.log(ops.as_float(loc))
+        """Return the kernel's location."""
+        return ops.as_float(loc) if self.form == Parametrisation.CMP else log_of(loc)
 
     def pmf(self, value: Any, loc: Any, phi: Any) -> TensorVariable:
         """Return log p(value), unchecked."""
@@ -52,6 +72,20 @@ class Law(Stored, kind="distributions.law"):
         """Return log P(lower <= Y <= upper), unchecked."""
         return ops.log_mass(self.form, lower, upper, self.eta(loc), phi)
 
+    def confine(self, log_p: Any, first: Any, lower: Any, upper: Any, *base: Any) -> TensorVariable:
+        """Condition on [lower, upper] an event in that range, whose least count is ``first``.
+
+        As the mean goes to 0, all of the mass goes to the least count in the range.
+        """
+        norm, limit = self.mass(lower, upper, *base), -np.inf
+        if self.form != Parametrisation.CMPmu:
+            eta, least = self.eta(base[0]), pt.ceil(ops.as_float(lower))
+            is_zero = (
+                pt.eq(eta, -np.inf) if self.form == Parametrisation.CMP else eta < SMALLEST_ETA
+            )
+            limit = pt.switch(is_zero & pt.eq(first, least) & (least <= upper), 0, -np.inf)
+        return pt.switch(pt.isinf(norm), limit, log_p - norm)
+
     def barrier(self, loc: Any, phi: Any) -> TensorVariable:
         """Return the log of the total probability: 0, or the barrier past the edge, or -inf."""
         return self.mass(0, np.inf, loc, phi)
@@ -59,15 +93,16 @@ class Law(Stored, kind="distributions.law"):
     def check(self, expression: Any, loc: Any, phi: Any, how: Any = check_parameters) -> Any:
         """Attach the parameter checks to an expression."""
         eta, phi = self.eta(loc), ops.as_float(phi)
+        loc_ok, nu_ok, message = ~pt.isnan(eta), phi > -np.inf, "mu >= 0, nu > 0"
         if self.form == Parametrisation.CMPmu:
             barrier = self.barrier(loc, phi)
             inside = pt.eq(barrier, 0) | pt.isinf(barrier)
             expression = check_direct(expression, inside, msg=EDGE_CONDITION)
-        nu_ok, message = phi > -np.inf, "mu > 0, nu > 0"
-        if self.form == Parametrisation.CMP:
+            loc_ok, message = eta > -np.inf, "mu > 0 (CMPmean also takes 0), nu > 0"
+        elif self.form == Parametrisation.CMP:
             nu_ok |= pt.isinf(phi) & (eta < 0)
-            message = "lam > 0, nu > 0 (or nu = 0 and lam < 1)"
-        valid = (eta > -np.inf) & nu_ok & (phi <= LARGEST_PHI)
+            message = "lam >= 0, nu > 0 (or nu = 0 and lam < 1)"
+        valid = loc_ok & nu_ok & (phi <= LARGEST_PHI)
         return how(expression, valid, msg=f"{message}, phi = log(nu) <= {LARGEST_PHI:g}")
 
     def support_point(self, rv: Any, size: Any, loc: Any, phi: Any) -> TensorVariable:

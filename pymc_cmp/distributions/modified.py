@@ -70,14 +70,16 @@ class _Modified:
         self.psi = named["psi"] if "psi" in op.parameters else None
         self.bounded = not isinstance(op, ZeroInflatedRV)
 
-    def _mix(self, log_count: Any, includes_zero: Any) -> TensorVariable:
-        """Turn an event's log-probability under the plain distribution into this variable's."""
+    def _mix(self, log_count: Any, start: Any, stop: Any) -> TensorVariable:
+        """Return log P(start <= Y <= stop), given the plain one of its part within the bounds."""
         if self.bounded:
-            norm = self.law.mass(self.lower, self.upper, *self.base)
-            log_count = pt.switch(pt.isinf(norm), -np.inf, log_count - norm)
+            first = pt.ceil(pt.maximum(start, self.lower))
+            first = pt.switch(first <= stop, first, np.inf)
+            log_count = self.law.confine(log_count, first, self.lower, self.upper, *self.base)
         if self.psi is None:
             return log_count
         log_count = pt.log(self.psi) + log_count
+        includes_zero = pt.le(start, 0) & pt.ge(stop, 0)
         # Written as log(1 - psi), so that PyTensor keeps it finite under a logit link.
         return pt.switch(includes_zero, pt.logaddexp(pt.log(1 - self.psi), log_count), log_count)
 
@@ -94,13 +96,12 @@ class _Modified:
         value = before_cast(value)
         plain = self.law.pmf(value, *self.base)
         inside = pt.ge(value, self.lower) & pt.le(value, self.upper)
-        result = self._mix(pt.switch(inside, plain, -np.inf), pt.eq(value, 0))
-        # A second barrier, in case a wrapper of PyMC's subtracts a tail and with it the first.
-        return self._finish(result, plain + self.law.barrier(*self.base))
+        result = self._mix(pt.switch(inside, plain, -np.inf), value, value)
+        return self._finish(result, plain)
 
     def log_mass(self, start: Any, stop: Any) -> TensorVariable:
         bounds = pt.maximum(start, self.lower), pt.minimum(stop, self.upper)
-        result = self._mix(self.law.mass(*bounds, *self.base), pt.le(start, 0) & pt.ge(stop, 0))
+        result = self._mix(self.law.mass(*bounds, *self.base), start, stop)
         return self._finish(result, self.law.mass(start, stop, *self.base))
 
 
@@ -142,7 +143,7 @@ def _truncate(op: CountRV, lower: Any, upper: Any, size: Any, *inputs: Any) -> T
     # The count keeps a share of its probability, and the extra zeros all of theirs or none.
     law, base, psi = Law(op.form), (old["loc"], old["phi"]), old["psi"]
     kept = law.mass(bounds["lower"], bounds["upper"], *base)
-    kept -= law.mass(old["lower"], old["upper"], *base)
+    kept = law.confine(kept, pt.ceil(bounds["lower"]), old["lower"], old["upper"], *base)
     psi = pt.sigmoid(pt.log(psi) - pt.log(1 - psi) + kept)
     psi = pt.switch((lower <= 0) & (upper >= 0), psi, 1)
     return _modify(TruncatedZerosRV, op, inputs, options, psi=psi, **bounds)

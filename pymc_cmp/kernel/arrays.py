@@ -74,7 +74,8 @@ def log_pmf(
     """Return log p(y) and its derivatives by eta and phi, along a first axis.
 
     For order 2 the derivatives by eta twice, by both, and by phi twice follow. Invalid parameters
-    give -inf with zero derivatives, and those past CMPmu's edge give the barrier.
+    give -inf with zero derivatives, and those past CMPmu's edge give the barrier. For CMPmean and
+    CMP, eta = -inf is a certain zero.
     """
     if log_factorial is None:
         from scipy.special import gammaln
@@ -172,8 +173,9 @@ def report(form: int, problem: int, row: int, columns: Sequence[np.ndarray]) -> 
         cause = f"psi is {psi:g}. It must be between 0 and 1"
     else:
         cause = (
-            f"{name} and nu must be positive (only CMP takes nu = 0, with lam < 1), the mean "
-            f"finite and phi at most {LARGEST_PHI:g}. Check the parameters, or use narrower priors"
+            f"{name} and nu must be positive (CMPmean and CMP also take a mean of 0, and CMP "
+            f"nu = 0 with lam < 1), the mean finite and phi at most {LARGEST_PHI:g}. Check the "
+            "parameters, or use narrower priors"
         )
     place = f"element {row}, where log({name}) = {eta:.6g} and phi = {phi:.6g}"
     raise ValueError(f"Cannot draw from {Parametrisation(form).name} at {place}: {cause}.")

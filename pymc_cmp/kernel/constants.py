@@ -14,9 +14,10 @@ class Parametrisation(IntEnum):
 
 
 # What parameters may be, and then what else may stop a draw; the larger the worse.
-VALID, PAST_EDGE, INVALID, TOO_LARGE, EMPTY_RANGE = range(5)
+ZERO_MEAN, VALID, PAST_EDGE, INVALID, TOO_LARGE, EMPTY_RANGE = range(-1, 5)
 
 # The range of log mu in which mu, and the terms that set the mean, are normal floats.
+# Below it, CMPmean's mean counts as 0.
 SMALLEST_ETA, LARGEST_ETA = -700.0, math.log(sys.float_info.max)
 # Beyond this, nu times the rounding error of a log-count passes 1e-4.
 LARGEST_PHI = 25.0

@@ -12,7 +12,14 @@ import math
 import numpy as np
 
 from pymc_cmp.kernel import lanes
-from pymc_cmp.kernel.constants import INVALID, LARGEST_PHI, PAST_EDGE, Parametrisation
+from pymc_cmp.kernel.constants import (
+    INVALID,
+    LARGEST_PHI,
+    PAST_EDGE,
+    VALID,
+    ZERO_MEAN,
+    Parametrisation,
+)
 from pymc_cmp.kernel.jit import inline, jit
 from pymc_cmp.kernel.lanes import Lanes
 from pymc_cmp.kernel.parametrisations import (
@@ -48,19 +55,21 @@ def _stretch(form: int, jet: Jet, factor: float) -> Jet:
 
 
 @jit
-def count_free_part(form: int, order: int, eta: float, phi: float) -> tuple[Lanes, Lanes, float]:
-    """Return the two blocks (the second valid if order is 2), and the mean or else NaN."""
+def count_free_part(form: int, order: int, eta: float, phi: float) -> tuple[Lanes, Lanes, int]:
+    """Return the two blocks (the second valid if order is 2), and the parameters' status."""
     beyond = LARGEST_PHI < phi < np.inf and eta < _LARGEST_LOG_LAM
     cmp = to_classical(form, eta, LARGEST_PHI if beyond else phi)
-    impossible = lanes.pack((0.0, 0.0, 0.0, np.inf)), lanes.pack((0.0,)), np.nan
+    impossible = lanes.pack((0.0, 0.0, 0.0, np.inf)), lanes.pack((0.0,)), INVALID
     if cmp.status == INVALID:
         return impossible
+    if cmp.status == ZERO_MEAN:  # right for y = 0 alone
+        return lanes.pack((0.0,)), lanes.pack((0.0,)), ZERO_MEAN
     if cmp.status == PAST_EDGE:  # (1 + y) times the barrier
         b = barrier(cmp)
         return (
             lanes.pack((b.value, b.e, b.p, -b.value, -b.e, -b.p)),
             lanes.pack((b.ee, b.ep, b.pp, -b.ee, -b.ep, -b.pp)),
-            np.nan,
+            PAST_EDGE,
         )
     k = whole_series(cmp, order == 2 or beyond)
     lam = log_lam_jet(form, cmp, k)
@@ -73,5 +82,11 @@ def count_free_part(form: int, order: int, eta: float, phi: float) -> tuple[Lane
     return (
         lanes.pack((lam.value, lam.e, lam.p, z.value, z.e, z.p, nu)),
         lanes.pack((lam.ee, lam.ep, lam.pp, z.ee, z.ep, z.pp)),
-        k.centre + k.shift,
+        VALID,
     )
+
+
+@inline
+def mean_of(first: Lanes) -> float:
+    """Return the mean, which is the slope of log Z on log lam."""
+    return lanes.lane(first, 4) / lanes.lane(first, 1)

@@ -6,15 +6,36 @@ import numpy as np
 from numba import types
 
 from pymc_cmp.kernel.arrays import Description
-from pymc_cmp.kernel.constants import LARGEST_COUNT, VALID
+from pymc_cmp.kernel.constants import LARGEST_COUNT, VALID, ZERO_MEAN
 from pymc_cmp.kernel.cumulants import cumulants
-from pymc_cmp.kernel.jit import VECTOR, at, count_rows, entry
-from pymc_cmp.kernel.parametrisations import log_lam_jet, to_classical, whole_series
+from pymc_cmp.kernel.jit import VECTOR, at, count_rows, entry, inline
+from pymc_cmp.kernel.parametrisations import Classical, log_lam_jet, to_classical, whole_series
 from pymc_cmp.kernel.terms import whole_bounds
 
 # The variance errs by about nu times the rounding of a log-count, which passes 1e-9 here.
 _LARGEST_NU = 1e5
 _FIELDS = len(Description._fields)
+
+
+@inline
+def _describe_row(form: int, cmp: Classical, lower: float, upper: float) -> tuple[float, ...]:
+    if cmp.status == ZERO_MEAN:  # in the limit, all mass is on the least count in range
+        return lower, 0.0, 0.0, 0.0, -np.inf, -np.inf if lower else 0.0, 0.0, 0.0, 0.0
+    nu, k = cmp.nu, whole_series(cmp, True)
+    log_lam = log_lam_jet(form, cmp, k)
+    if lower > 0 or upper < np.inf:
+        k = cumulants(cmp.log_lam, nu, cmp.a, lower, upper, True)
+    return (
+        k.centre + k.shift,
+        k.yy if nu < _LARGEST_NU else np.nan,
+        k.yy * log_lam.e,
+        k.yy * (log_lam.p - nu * k.tilt) + nu * k.yr,
+        cmp.log_lam,
+        k.log_z,
+        k.yyy,
+        k.yyyy,
+        k.log_sum - (cmp.log_lam - nu * k.tilt) * k.shift - nu * k.r_shift,
+    )
 
 
 @entry(types.intp, VECTOR, VECTOR, VECTOR, VECTOR)
@@ -24,23 +45,8 @@ def describe(form: int, eta: Any, phi: Any, lower: Any, upper: Any) -> Any:
     for i in range(out.shape[1]):
         cmp = to_classical(form, at(eta, i), at(phi, i))
         first, last = whole_bounds(at(lower, i), at(upper, i))
-        if cmp.status != VALID or not (first <= last and first <= LARGEST_COUNT):
-            continue
-        nu, k = cmp.nu, whole_series(cmp, True)
-        log_lam = log_lam_jet(form, cmp, k)
-        if first > 0 or last < np.inf:
-            k = cumulants(cmp.log_lam, nu, cmp.a, first, last, True)
-        fields = (
-            k.centre + k.shift,
-            k.yy if nu < _LARGEST_NU else np.nan,
-            k.yy * log_lam.e,
-            k.yy * (log_lam.p - nu * k.tilt) + nu * k.yr,
-            cmp.log_lam,
-            k.log_z,
-            k.yyy,
-            k.yyyy,
-            k.log_sum - (cmp.log_lam - nu * k.tilt) * k.shift - nu * k.r_shift,
-        )
-        for j in range(_FIELDS):
-            out[j, i] = fields[j]
+        if cmp.status <= VALID and first <= last and first <= LARGEST_COUNT:
+            fields = _describe_row(form, cmp, first, last)
+            for j in range(_FIELDS):
+                out[j, i] = fields[j]
     return out

@@ -107,8 +107,8 @@ def draw(
 ) -> tuple[Any, int, int]:
     """Draw n counts: with probability psi from [lower, upper], and otherwise 0.
 
-    Returns them, the problem met (or VALID), and a row that had it. Past the edge a draw is the
-    least count in range, which is its limit at the edge; any other problem ends the call.
+    Returns them, the problem met (or VALID), and a row that had it. At a mean of 0 and past the
+    edge a draw is the least count in range, which is its limit there; other problems end the call.
     """
     out = np.empty(n, np.int64)
     outcome, last = VALID, (np.nan, np.nan, np.nan, np.nan)

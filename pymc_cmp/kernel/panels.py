@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pymc_cmp.kernel import lanes
-from pymc_cmp.kernel.count_free import count_free_part
+from pymc_cmp.kernel.constants import VALID
+from pymc_cmp.kernel.count_free import count_free_part, mean_of
 from pymc_cmp.kernel.jit import inline, jit
 from pymc_cmp.kernel.lanes import WIDTH, Lanes, lane, load, store
 from pymc_cmp.kernel.terms import log_factorial
@@ -63,10 +64,11 @@ class Panels(NamedTuple):
 
 @inline
 def _extremes(values: Any) -> tuple[float, float]:
-    """Return the least and the greatest of eight values or more, ignoring NaN."""
+    """Return the least and the greatest of eight values or more, ignoring any not finite."""
     least = negated = lanes.pack((0.0,)) + np.inf
     for i in range(0, values.size, WIDTH):
         block = load(values, min(i, values.size - WIDTH))
+        block = block + 0.0 * block  # an infinity, as from an exposure of 0, becomes NaN
         least, negated = lanes.minimum(block, least), lanes.minimum(0.0 - block, negated)
     low = high = np.inf
     for k in range(WIDTH):
@@ -101,9 +103,9 @@ def find_groups(eta: Any, phi: Any) -> Groups:
             most -= 1
         of_row[i] = slot
         table[slot, 3] += 1
-        if eta[i] < table[slot, 1]:
+        if -np.inf < eta[i] < table[slot, 1]:
             table[slot, 1] = eta[i]
-        if eta[i] > table[slot, 2]:
+        if np.inf > eta[i] > table[slot, 2]:
             table[slot, 2] = eta[i]
     return Groups(of_row, table)
 
@@ -124,8 +126,9 @@ def _fit(
     """Fit one panel into ``powers``, and return its error over the error allowed."""
     least = greatest = nu = 0.0
     for j in range(NODES):
-        first, second, greatest = count_free_part(form, order, middle + half * _POINTS[j], phi)
-        if not greatest < np.inf:
+        first, second, status = count_free_part(form, order, middle + half * _POINTS[j], phi)
+        greatest = mean_of(first)
+        if status != VALID or not greatest < np.inf:
             return np.inf
         if j == 0:
             least, nu = greatest, lane(first, 6)

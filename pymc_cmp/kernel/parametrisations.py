@@ -16,6 +16,7 @@ from pymc_cmp.kernel.constants import (
     PAST_EDGE,
     SMALLEST_ETA,
     VALID,
+    ZERO_MEAN,
     Parametrisation,
 )
 from pymc_cmp.kernel.cumulants import Cumulants, cumulants
@@ -106,9 +107,12 @@ def _direct(form: int, eta: float, phi: float) -> Classical:
     invalid = Classical(INVALID, False, np.nan, np.nan, np.nan, np.nan)
     if not phi <= LARGEST_PHI:
         return invalid
+    # CMPmu has no such limit: at mu = 0 it is on or past its edge, or else has a positive mean.
+    if (form == _CMP and eta == -np.inf) or (form == _CMPMEAN and eta < SMALLEST_ETA):
+        return Classical(ZERO_MEAN, False, -np.inf, nu, 0.0, 0.0)
     if form == _CMP:
         a = peak(eta, nu)
-        if not (eta > -np.inf and a < np.inf and max(nu, -eta) > _SLOWEST_DECAY):
+        if not (a < np.inf and max(nu, -eta) > _SLOWEST_DECAY):
             return invalid
         return Classical(VALID, False, eta, nu, np.nan, a)
     if not SMALLEST_ETA <= eta <= LARGEST_ETA:
@@ -127,7 +131,7 @@ def _direct(form: int, eta: float, phi: float) -> Classical:
 
 @jit
 def status(form: int, eta: float, phi: float) -> int:
-    """Classify parameters as VALID, PAST_EDGE or INVALID, without summing anything."""
+    """Classify parameters as ZERO_MEAN, VALID, PAST_EDGE or INVALID, without summing anything."""
     return _direct(form, eta, phi).status
 
 

@@ -6,6 +6,7 @@ import numpy as np
 from numba import types
 
 from pymc_cmp.kernel import lanes
+from pymc_cmp.kernel.constants import PAST_EDGE, VALID, ZERO_MEAN
 from pymc_cmp.kernel.count_free import count_free_part
 from pymc_cmp.kernel.jit import VECTOR, at, count_rows, entry, inline, jit
 from pymc_cmp.kernel.lanes import Lanes, lane
@@ -14,6 +15,9 @@ from pymc_cmp.kernel.panels import BLOCK, Groups, Panels, find_groups, fit_panel
 # Rows are placed in one loop and evaluated in another: in a single loop the chain of dependent
 # steps is too long for the processor to overlap rows. This many stay in its cache in between.
 _CHUNK = 256
+# Past the edge a count y has 1 + y barriers, and a range of counts about one. PyMC truncates by
+# subtracting the second from the first, and from this count on that leaves more than one.
+_LEAST_PAST_EDGE = 2.0
 
 
 @inline
@@ -33,6 +37,14 @@ def _write(
         out[0, i], out[1, i], out[2, i] = -np.inf, 0.0, 0.0
         if order == 2:
             out[3, i] = out[4, i] = out[5, i] = 0.0
+
+
+@inline
+def _stand_in(y: float, status: int) -> float:
+    """Return the count that gives y's log-probability under parameters of this status."""
+    if status == PAST_EDGE and 0 <= y < _LEAST_PAST_EDGE:
+        return _LEAST_PAST_EDGE
+    return -1.0 if status == ZERO_MEAN and y > 0 else y
 
 
 @jit
@@ -79,11 +91,11 @@ def log_pmf(form: int, order: int, y: Any, log_factorial: Any, eta: Any, phi: An
         )
 
     first = second = lanes.pack((0.0,))
-    last = (np.nan, np.nan)
+    last, status = (np.nan, np.nan), VALID
     for i in range(n if left_over else 0):
         if left_over == n or np.isnan(out[0, i]):
             if (at(eta, i), at(phi, i)) != last:  # replicates usually sit together
                 last = at(eta, i), at(phi, i)
-                first, second, _ = count_free_part(form, order, last[0], last[1])
-            _write(out, i, order, at(y, i), at(log_factorial, i), first, second)
+                first, second, status = count_free_part(form, order, last[0], last[1])
+            _write(out, i, order, _stand_in(at(y, i), status), at(log_factorial, i), first, second)
     return out

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numba import types
 
-from pymc_cmp.kernel.constants import INVALID, LARGEST_COUNT, PAST_EDGE, VALID
+from pymc_cmp.kernel.constants import INVALID, LARGEST_COUNT, PAST_EDGE, VALID, ZERO_MEAN
 from pymc_cmp.kernel.cumulants import Cumulants, cumulants
 from pymc_cmp.kernel.jit import VECTOR, at, count_rows, entry, inline, jit
 from pymc_cmp.kernel.parametrisations import (
@@ -82,6 +82,8 @@ def _row_log_mass(form: int, order: int, lower: float, upper: float, eta: float,
     cmp = to_classical(form, eta, phi)
     if cmp.status == INVALID:
         return Jet(*_IMPOSSIBLE)
+    if cmp.status == ZERO_MEAN:
+        return Jet(*_CERTAIN) if lower == 0 else Jet(*_IMPOSSIBLE)
     if cmp.status == PAST_EDGE:
         # It rises with the upper bound, so that a difference of two CDFs stays finite.
         b = barrier(cmp)
@@ -120,8 +122,10 @@ def _reached(cmp: Classical, y: float, p: float, upper_tail: bool) -> bool:
 
 @inline
 def _row_quantile(cmp: Classical, p: float, upper_tail: bool) -> float:
-    if cmp.status != VALID or not 0 <= p <= 1 or cmp.a > LARGEST_COUNT / 2:
+    if cmp.status > VALID or not 0 <= p <= 1 or cmp.a > LARGEST_COUNT / 2:
         return np.nan
+    if cmp.status == ZERO_MEAN:
+        return 0.0
     if p in (0.0, 1.0):
         return np.inf if (p == 0) == upper_tail else 0.0
     # Stride away from the mode until the answer is in (below, above], then bisect.

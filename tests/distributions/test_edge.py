@@ -30,6 +30,17 @@ def test_a_model_meets_the_barrier(check_bounds, mode):
     assert slope == pytest.approx(1000 * 3 / 2.5)
 
 
+def custom(dist):
+    """The same distribution, in a form that PyMC truncates by its own algebra."""
+    return pm.CustomDist.dist(
+        *dist.owner.inputs[2:], dist=lambda mu, phi, size: CMPmu.dist(mu, phi, size=size)
+    )
+
+
+def mixed(*components):
+    return pm.Mixture.dist([0.25, 0.75], components)
+
+
 WRAPPERS = {
     "truncated below": lambda d, **k: pm.Truncated("y", d, lower=1, **k),
     "truncated above": lambda d, **k: pm.Truncated("y", d, upper=5, **k),
@@ -42,19 +53,26 @@ WRAPPERS = {
     ),
     "truncated hurdle": lambda d, **k: pm.Truncated("y", Hurdle.dist(0.5, d), 1, 5, **k),
     "censored hurdle": lambda d, **k: pm.Censored("y", Hurdle.dist(0.5, d), 0, 5, **k),
+    "custom, truncated above": lambda d, **k: pm.Truncated("y", custom(d), upper=5, **k),
+    "custom, truncated below": lambda d, **k: pm.Truncated("y", custom(d), lower=1, **k),
+    "custom, truncated": lambda d, **k: pm.Truncated("y", custom(d), 0, 5, **k),
+    "censored mixture": lambda d, **k: pm.Censored("y", mixed(d, d), 0, 5, **k),
+    "censored mixture of mixtures": lambda d, **k: pm.Censored(
+        "y", mixed(mixed(d, custom(d)), Hurdle.dist(0.5, d)), None, 5, **k
+    ),
 }
 
 
 @pytest.mark.parametrize("wrapper", WRAPPERS)
 def test_no_wrapper_cancels_the_barrier(wrapper):
-    observed = [1, 5] if wrapper in ("truncated below", "truncated hurdle") else [0, 1, 5]
+    observed = [1, 5] if wrapper.endswith(("below", "truncated hurdle")) else [0, 1, 5]
     with pm.Model() as model:
         dist = CMPmu.dist(pt.exp(pm.Flat("eta")), pm.Flat("phi"))
         y = WRAPPERS[wrapper](dist, observed=observed)
     function = model.compile_fn([model.logp(y, sum=False)[0], model.dlogp()])
     logp, slope = function({"eta": np.log(4.49), "phi": np.log(0.1)})
     assert np.isfinite(logp).all()
-    assert (np.exp(logp) == 0).all()
+    assert (logp < -1000).all()
     assert (slope > 0).all()
 
 

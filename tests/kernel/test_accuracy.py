@@ -154,6 +154,22 @@ def test_a_row_does_not_depend_on_its_neighbours(family, phi, spread, start):
         assert_within(together[1:], alone[1:], y[:40], mean, rows, gradient=True)
 
 
+@pytest.mark.parametrize(
+    ("name", "eta"), [("CMPmean", -np.inf), ("CMPmean", -750), ("CMP", -np.inf)]
+)
+@pytest.mark.parametrize("phi", [-np.inf, 0.0, 6.0])
+def test_a_mean_of_zero_is_a_certain_zero(name, eta, phi):
+    form, expected = Parametrisation[name], [[0, -np.inf, -np.inf]] + [[0, 0, 0]] * 5
+    assert kernel.log_pmf(form, [0, 1, -1], eta, phi, order=2).tolist() == expected
+    assert kernel.log_mass(form, [0, 1, 0], [3, np.inf, -1], eta, phi, order=2).tolist() == expected
+    for upper_tail in (False, True):
+        assert kernel.quantile(form, [0, 0.3, 1], eta, phi, upper_tail).tolist() == [0, 0, 0]
+    found = kernel.describe(form, eta, phi, lower=[0, 2])
+    assert found.mean.tolist() == [0, 2]
+    assert not np.any([found.variance, found.mean_by_eta, found.mean_by_phi, found.entropy])
+    assert kernel.draw(np.random.default_rng(), form, eta, phi, lower=[0, 2]).tolist() == [0, 2]
+
+
 @pytest.mark.parametrize("odd", [np.nan, np.inf, -np.inf, 750.0, -750.0])
 @pytest.mark.parametrize("column", ["eta", "phi"])
 def test_a_bad_row_spoils_only_itself(odd, column):

@@ -4,11 +4,12 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from pymc_cmp import _migration
-from pymc_cmp.distributions import CMP, CMPmean, CMPmu, Hurdle, ZeroInflated
+from pymc_cmp.distributions import CMP, CMPmean, CMPmu, Hurdle, ZeroInflated, check_edge
 
 if TYPE_CHECKING:
     import pymc_cmp.datasets as datasets
     import pymc_cmp.plots as plots
+    import pymc_cmp.problems as problems
     import pymc_cmp.simulation as simulation
     import pymc_cmp.stats as stats
     from pymc_cmp.regression import CMPRegression
@@ -23,8 +24,10 @@ __all__ = [
     "CMPmu",
     "Hurdle",
     "ZeroInflated",
+    "check_edge",
     "datasets",
     "plots",
+    "problems",
     "simulation",
     "stats",
 ]

@@ -2,6 +2,7 @@
 
 from pymc_cmp.distributions import mixture  # noqa: F401 (it registers itself with PyMC)
 from pymc_cmp.distributions.com_poisson import CMP, CMPmean, CMPmu
+from pymc_cmp.distributions.edge_report import check_edge
 from pymc_cmp.distributions.modified import Hurdle, ZeroInflated
 
-__all__ = ["CMP", "CMPmean", "CMPmu", "Hurdle", "ZeroInflated"]
+__all__ = ["CMP", "CMPmean", "CMPmu", "Hurdle", "ZeroInflated", "check_edge"]

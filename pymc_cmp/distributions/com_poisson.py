@@ -86,12 +86,13 @@ class CMPmu(_MeanType):
     See Also
     --------
     CMPmean : The form for low counts or strong overdispersion, where ``mu`` is not the mean.
+    check_edge : Tells whether draws or a MAP point are near the edge.
 
     Notes
     -----
     Past the edge, ``pm.logp`` raises ``ParameterValueError``. Inside a model the log-probability
     there is a finite barrier that leads optimisers and samplers back, and a draw is 0, with a
-    warning.
+    warning. Near the edge NUTS diverges, so call `check_edge` after sampling.
 
     Examples
     --------

@@ -24,7 +24,7 @@ _USE_CMPMEAN = "Use family='CMPmean', which has no edge and whose mu is the exac
 
 
 def edge_warning(
-    eta: ArrayLike, phi: ArrayLike, diverging: ArrayLike | None = None
+    eta: ArrayLike, phi: ArrayLike, diverging: ArrayLike | None = None, remedy: str = _USE_CMPMEAN
 ) -> FitWarning | None:
     """Return the warning that a point or a posterior of CMPmu deserves, if any.
 
@@ -40,18 +40,21 @@ def edge_warning(
     j = np.argsort(margin)[int(np.ceil(_LEANING_SHARE * (len(margin) - 1)))]
     if margin[j] < LEANING:
         row = _row(near_eta[j], near_phi[j])
-        return EdgeWarning(f"The fit leans on {_EDGE}: {row}. {_USE_CMPMEAN}")
+        return EdgeWarning(f"The fit leans on {_EDGE}: {row}. {remedy}")
     if diverging is not None and np.any(diverging) and _within_reach(eta, phi):
         j = margin.argmin()
         return EdgeWarning(
             f"The divergences probably come from {_EDGE}. The posterior is near enough for the "
-            f"sampler to hit it: {_row(near_eta[j], near_phi[j])}. {_USE_CMPMEAN}"
+            f"sampler to hit it: {_row(near_eta[j], near_phi[j])}. {remedy}"
         )
-    mu, mean = furthest_from_mean(eta.mean(axis=0), phi.mean(axis=0))
+    eta, phi = eta.mean(axis=0), phi.mean(axis=0)
+    if _scale(eta, phi).min() >= np.log(_MU_IS_THE_MEAN):
+        return None
+    mu, mean = furthest_from_mean(eta, phi)
     if abs(mu - mean) > 0.05 * mean:
         return ApproximationWarning(
             f"CMPmu's mu is more than 5% from the true mean: one row has mu = {mu:.3g} and mean "
-            f"{mean:.3g}, so the coefficients do not quite describe the mean. {_USE_CMPMEAN}"
+            f"{mean:.3g}, so the coefficients do not quite describe the mean. {remedy}"
         )
     return None
 
@@ -73,11 +76,15 @@ def _within_reach(eta: np.ndarray, phi: np.ndarray) -> bool:
     return bool(centre < _REACH * spread or room.min() < LEANING)
 
 
+def _scale(eta: np.ndarray, phi: np.ndarray) -> np.ndarray:
+    return eta + np.minimum(phi, 0)
+
+
 def furthest_from_mean(eta: np.ndarray, phi: np.ndarray) -> tuple[float, float]:
-    """Return mu and the mean in the row where their ratio is furthest from 1; NaN if none is."""
-    at_risk = eta + np.minimum(phi, 0) < np.log(_MU_IS_THE_MEAN)
-    if not at_risk.any():
-        return np.nan, np.nan
+    """Return mu and the mean in the row where their ratio is furthest from 1."""
+    scale = _scale(eta, phi)
+    at_risk = scale < np.log(_MU_IS_THE_MEAN)
+    at_risk[scale.argmin()] = True
     eta, phi = eta[at_risk], phi[at_risk]
     margin = kernel.edge_margin(eta, phi)
     sample = np.arange(0, len(eta), 1 + len(eta) // _ROWS_TO_CHECK)

@@ -1,14 +1,21 @@
-"""Check observed counts where a variable is declared, before PyMC casts them to integers."""
+"""Check observed counts where a variable is declared, before PyMC casts them to integers.
+
+PyMC narrows signed integers to 32 bits, or 16 under ``floatX=float32``, and floats to ``floatX``.
+It leaves unsigned integers alone, so counts are handed to it as those.
+"""
 
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from pymc.distributions.distribution import Discrete
-from pymc.pytensorf import extract_obs_data
+from pymc.pytensorf import extract_obs_data, smarttypeX
 from pytensor.graph.basic import Variable
 
 from pymc_cmp.kernel.constants import LARGEST_COUNT
+
+# From here on, a float32 may be a rounded count.
+_LARGEST_FLOAT32_COUNT = 2.0**24
 
 
 class Counts(Discrete):
@@ -33,7 +40,7 @@ def _checked(name: str, observed: Any) -> Any:
         try:
             data = extract_obs_data(observed)
         except TypeError:  # computed from other data, with no values yet
-            return observed
+            return _unnarrowed(observed)
     try:
         if isinstance(data, pd.Series | pd.DataFrame):
             values = data.to_numpy(dtype=float, na_value=np.nan)
@@ -42,15 +49,29 @@ def _checked(name: str, observed: Any) -> Any:
     except (TypeError, ValueError) as error:
         raise ValueError(f"The observed values of {name!r} must be numbers: {error}.") from None
     missing = np.isnan(values)
+    narrowed = isinstance(observed, Variable) and observed.dtype in ("int16", "int32", "float32")
     bad = ~(missing | is_count(values))
+    if narrowed and observed.dtype == "float32":
+        bad |= values >= _LARGEST_FLOAT32_COUNT
     if bad.any():
         index = tuple(int(i) for i in np.argwhere(np.atleast_1d(bad))[0])
+        remedy = "Correct it, or set it to NaN to impute it."
+        if narrowed:
+            remedy = (
+                f"Correct it. If it was a large count, pm.Data has spoilt it by storing it as "
+                f"{observed.dtype}: give pm.Data the counts as uint64."
+            )
         raise ValueError(
             f"The observed values of {name!r} must be counts (0, 1, 2, ...), but row "
             f"{index[0] if len(index) == 1 else index} (counting from 0) is "
-            f"{float(np.atleast_1d(values)[index])!r}. Correct it, or set it to NaN to impute it."
+            f"{float(np.atleast_1d(values)[index])!r}. {remedy}"
         )
     if isinstance(observed, Variable):
-        return observed
-    counts = np.where(missing, 0, values).astype(np.int64)
+        return _unnarrowed(observed)
+    counts = np.where(missing, 0, values).astype(np.uint64)
     return np.ma.MaskedArray(counts, missing) if missing.any() else counts
+
+
+def _unnarrowed(observed: Variable) -> Variable:
+    """Shield a tensor that PyMC would narrow. What pm.Data holds is narrow already."""
+    return observed if smarttypeX(observed).dtype == observed.dtype else observed.astype("uint64")

@@ -42,6 +42,8 @@ class _COMPoisson(Stored, rv_discrete):
     def __init__(self, **options: Any) -> None:
         own = {"name": self._form.name.lower(), "shapes": ", ".join(self._least)}
         super().__init__(**own | options)
+        # Not as _munp, which SciPy's newer interface would prefer to the exact mean and variance.
+        self.generic_moment = np.vectorize(self._raw_moment, otypes="d")
 
     def _state(self) -> State:
         return {"seed": self.random_state}
@@ -53,57 +55,58 @@ class _COMPoisson(Stored, rv_discrete):
         """Return eta and phi."""
         return _log(mu), np.where(np.isfinite(phi), phi, np.nan)
 
-    def _mass(self, lower: Any, upper: Any, parameters: tuple) -> np.ndarray:
-        return kernel.log_mass(self._form, lower, upper, *self._point(*parameters))[0]
+    def _call(self, function: Any, values: tuple, shapes: tuple, named: dict[str, Any]) -> Any:
+        """Call the kernel. `scipy.stats.make_distribution` names the shapes, and checks no edge."""
+        point = self._point(*shapes, **named)
+        exists = kernel.log_mass(self._form, 0, np.inf, *point)[0] == 0
+        return np.where(exists, function(self._form, *values, *point)[0], np.nan)
 
-    def _argcheck(self, *parameters: Any) -> np.ndarray:
-        return self._mass(0, np.inf, parameters) == 0
+    def _argcheck(self, *shapes: Any) -> np.ndarray:
+        return kernel.log_mass(self._form, 0, np.inf, *self._point(*shapes))[0] == 0
 
-    def _logpmf(self, k: Any, *parameters: Any) -> np.ndarray:
-        return kernel.log_pmf(self._form, k, *self._point(*parameters))[0]
+    def _logpmf(self, k: Any, *shapes: Any, **named: Any) -> np.ndarray:
+        return self._call(kernel.log_pmf, (k,), shapes, named)
 
-    def _pmf(self, k: Any, *parameters: Any) -> np.ndarray:
-        return np.exp(self._logpmf(k, *parameters))
+    def _pmf(self, k: Any, *shapes: Any, **named: Any) -> np.ndarray:
+        return np.exp(self._logpmf(k, *shapes, **named))
 
-    def _logcdf(self, k: Any, *parameters: Any) -> np.ndarray:
-        return self._mass(0, k, parameters)
+    def _logcdf(self, k: Any, *shapes: Any, **named: Any) -> np.ndarray:
+        return self._call(kernel.log_mass, (0, k), shapes, named)
 
-    def _cdf(self, k: Any, *parameters: Any) -> np.ndarray:
-        return np.exp(self._logcdf(k, *parameters))
+    def _cdf(self, k: Any, *shapes: Any, **named: Any) -> np.ndarray:
+        return np.exp(self._logcdf(k, *shapes, **named))
 
-    def _logsf(self, k: Any, *parameters: Any) -> np.ndarray:
-        return self._mass(np.floor(k) + 1, np.inf, parameters)
+    def _logsf(self, k: Any, *shapes: Any, **named: Any) -> np.ndarray:
+        return self._call(kernel.log_mass, (np.floor(k) + 1, np.inf), shapes, named)
 
-    def _sf(self, k: Any, *parameters: Any) -> np.ndarray:
-        return np.exp(self._logsf(k, *parameters))
+    def _sf(self, k: Any, *shapes: Any, **named: Any) -> np.ndarray:
+        return np.exp(self._logsf(k, *shapes, **named))
 
-    def _ppf(self, q: Any, *parameters: Any) -> np.ndarray:
-        return kernel.quantile(self._form, q, *self._point(*parameters))
+    def _ppf(self, q: Any, *shapes: Any, **named: Any) -> np.ndarray:
+        return kernel.quantile(self._form, q, *self._point(*shapes, **named))
 
-    def _isf(self, q: Any, *parameters: Any) -> np.ndarray:
-        return kernel.quantile(self._form, q, *self._point(*parameters), upper_tail=True)
+    def _isf(self, q: Any, *shapes: Any, **named: Any) -> np.ndarray:
+        return kernel.quantile(self._form, q, *self._point(*shapes, **named), upper_tail=True)
 
-    def _stats(self, *parameters: Any) -> tuple[np.ndarray, ...]:
-        s = kernel.describe(self._form, *self._point(*parameters))
+    def _stats(self, *shapes: Any, moments: str = "mv", **named: Any) -> tuple[np.ndarray, ...]:
+        s = kernel.describe(self._form, *self._point(*shapes, **named))
         with np.errstate(all="ignore"):  # a variance that underflows leaves the shape undefined
             return s.mean, s.variance, s.third / s.variance**1.5, s.fourth / s.variance**2
 
-    def _entropy(self, *parameters: Any) -> np.ndarray:
-        return kernel.describe(self._form, *self._point(*parameters)).entropy
+    def _entropy(self, *shapes: Any, **named: Any) -> np.ndarray:
+        return kernel.describe(self._form, *self._point(*shapes, **named)).entropy
 
     def expect(self, *args: Any, **kwargs: Any) -> Any:
         """Return an expected value, as `scipy.stats.rv_discrete.expect` does."""
         return super().expect(*args, **{"maxcount": _MOST_TERMS, **kwargs})
 
-    def _munp(self, n: int, *parameters: Any) -> np.ndarray:
-        return np.vectorize(lambda *one: self.expect(lambda y: np.float64(y) ** n, one))(
-            *parameters
-        )
+    def _raw_moment(self, n: int, *shapes: Any) -> Any:
+        return self.expect(lambda y: np.float64(y) ** n, shapes)
 
     def _shape_info(self) -> list[Any]:  # for scipy.stats.fit
         from scipy.stats._distn_infrastructure import _ShapeInfo
 
-        return [_ShapeInfo(k, False, (v, np.inf), (False, False)) for k, v in self._least.items()]
+        return [_ShapeInfo(k, False, (v, np.inf), (v == 0, False)) for k, v in self._least.items()]
 
     def rvs(self, *args: Any, random_state: Any = None, **kwargs: Any) -> Any:
         """Draw counts, as `scipy.stats.rv_discrete.rvs` does."""
@@ -111,10 +114,10 @@ class _COMPoisson(Stored, rv_discrete):
             raise ValueError(f"Domain error in arguments: {self._domain}.")
         return super().rvs(*args, random_state=random_state, **kwargs)
 
-    def _rvs(self, *parameters: Any, size: Any = None, random_state: Any = None) -> np.ndarray:
+    def _rvs(self, *shapes: Any, size: Any, random_state: Any, **named: Any) -> np.ndarray:
         if not isinstance(random_state, np.random.Generator):  # SciPy's default is a RandomState
             random_state = np.random.default_rng(random_state.randint(2**32, size=4, dtype="u4"))
-        return kernel.draw(random_state, self._form, *self._point(*parameters), size=size)
+        return kernel.draw(random_state, self._form, *self._point(*shapes, **named), size=size)
 
 
 class _CMPmu(_COMPoisson, kind="stats.cmpmu"):

@@ -118,3 +118,32 @@ def test_a_pickle_names_no_class_of_ours_and_keeps_the_seed(name):
     stored = pickle.dumps(dist)
     assert b"pymc_cmp.stats" not in stored
     np.testing.assert_array_equal(pickle.loads(stored).rvs((20, 2)), dist.rvs((20, 2)))
+
+
+@pytest.mark.parametrize(
+    ("form", "parameters"),
+    [
+        ("CMPmean", {"mu": 3, "phi": 0.2}),
+        ("CMPmu", {"mu": 900, "phi": -2}),
+        ("CMP", {"lam": 0.8, "nu": 0}),
+    ],
+)
+def test_scipys_newer_interface(form, parameters):
+    x = scipy.stats.make_distribution(getattr(stats, form.lower()))(**parameters)
+    loc, phi = parameters.values()
+    o = Oracle(form, loc, -30 if form == "CMP" else phi)
+    y, p = o.y[o.p > 1e-6], o.p.astype(float)
+    below = np.cumsum(p)[o.p > 1e-6]
+    np.testing.assert_allclose([x.logpmf(y), np.log(x.pmf(y))], [o.logp(y)] * 2)
+    np.testing.assert_allclose([x.cdf(y + 0.5), 1 - x.ccdf(y)], [below] * 2)
+    np.testing.assert_array_equal([x.icdf(below - 1e-8), x.iccdf(1 - below + 1e-8)], [y, y])
+    expected = [o.mean, o.var, p @ o.y**3, p @ (o.y - o.mean) ** 4 / o.var**2, -p @ o.log_p]
+    actual = [x.mean(), x.variance(), x.moment(3), x.kurtosis(), x.entropy()]
+    np.testing.assert_allclose(actual, np.array(expected, float))
+    assert x.sample(4000, rng=1).mean() == pytest.approx(float(o.mean), rel=0.06)
+
+
+def test_scipys_newer_interface_gives_nan_past_the_edge():
+    x = scipy.stats.make_distribution(stats.cmpmu)(mu=[1, 50, -1], phi=-3)
+    for values in (x.pmf(2), x.logcdf(2), x.ccdf(2), x.mean(), x.icdf(0.5)):
+        assert np.isnan(values).tolist() == [True, False, True]

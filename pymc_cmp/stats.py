@@ -144,6 +144,7 @@ class _CMPmean(_COMPoisson, kind="stats.cmpmean"):
 
     ``phi`` changes the spread and leaves the mean alone. At 0 this is the Poisson. As ``phi`` falls
     it tends to the geometric, and as it rises, to the one or two whole numbers next to ``mu``.
+    A ``mu`` of 0 is a certain zero.
 
     Examples
     --------
@@ -154,7 +155,7 @@ class _CMPmean(_COMPoisson, kind="stats.cmpmean"):
     """
 
     _form = Parametrisation.CMPmean
-    _domain = "mu must be positive and phi finite"
+    _domain = "mu must be positive or 0, and phi finite"
 
 
 class _CMP(_COMPoisson, kind="stats.cmp"):
@@ -173,7 +174,7 @@ class _CMP(_COMPoisson, kind="stats.cmp"):
     """
 
     _form = Parametrisation.CMP
-    _domain = "lam and nu must be positive, or nu = 0 with lam < 1"
+    _domain = "lam and nu must be positive or 0, and lam below 1 if nu is 0"
     _least: ClassVar = {"lam": 0, "nu": 0}
 
     def _point(self, lam: Any, nu: Any) -> tuple[np.ndarray, np.ndarray]:

@@ -147,3 +147,15 @@ def test_scipys_newer_interface_gives_nan_past_the_edge():
     x = scipy.stats.make_distribution(stats.cmpmu)(mu=[1, 50, -1], phi=-3)
     for values in (x.pmf(2), x.logcdf(2), x.ccdf(2), x.mean(), x.icdf(0.5)):
         assert np.isnan(values).tolist() == [True, False, True]
+
+
+@pytest.mark.parametrize("dist", [stats.cmpmean([0, 2], [-1, 0]), stats.cmp([0, 2], [0.5, 1])])
+def test_a_mean_of_zero_is_a_certain_zero(dist):
+    poisson, y, q = scipy.stats.poisson([0, 2]), [[0], [1], [3]], [[0.01], [0.99]]
+    for method, points in [("logpmf", y), ("cdf", y), ("sf", y), ("ppf", q), ("isf", q)]:
+        np.testing.assert_allclose(getattr(dist, method)(points), getattr(poisson, method)(points))
+    np.testing.assert_allclose([*dist.stats(), dist.entropy()], [[0, 2], [0, 2], poisson.entropy()])
+    np.testing.assert_allclose(dist.moment(5), [0, 454])  # Touchard's polynomial at 2
+    assert dist.rvs((50, 2), random_state=1).any(axis=0).tolist() == [False, True]
+    assert stats.log_z(0, 2) == 0
+    assert scipy.stats.make_distribution(stats.cmpmean)(mu=0, phi=1).pmf(0) == 1

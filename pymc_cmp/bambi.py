@@ -5,13 +5,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pymc_cmp import _compat, kernel
+from pymc_cmp import kernel
 from pymc_cmp.distributions import CMP, CMPmean, CMPmu
 from pymc_cmp.distributions.observed import is_count
 
 try:
     import bambi as bmb
-    from bambi.utils import response_evaluate_new_data
 except ModuleNotFoundError as error:
     if error.name != "bambi":
         raise
@@ -19,9 +18,9 @@ except ModuleNotFoundError as error:
         "pymc_cmp.bambi needs Bambi. In the folder of pymc_cmp, run: pip install '.[bambi]'"
     ) from error
 
-__all__ = ["family"]
+from pymc_cmp._private import bambi as internals
 
-_LEFT, _RIGHT = -1, 1  # Bambi's codes for censoring
+__all__ = ["family"]
 
 
 class _Classical:
@@ -74,24 +73,23 @@ class _Family(bmb.Family):
 
     def get_data(self, response: Any) -> np.ndarray:
         """Return the response's columns; Bambi reads them through this."""
-        _read(response, response.term.data)
-        return response.term.data
+        values = internals.fitted_values(response)
+        _read(response, values)
+        return values
 
     def log_likelihood(self, model: Any, posterior: Any, data: Any, **kwargs: Any) -> xr.DataArray:
         """Return the log-probability of each row under each draw."""
-        term = _compat.bambi_response(model)
-        y, *rest = _read(
-            term, term.data if data is None else response_evaluate_new_data(model, data)
-        )
+        term = internals.response(model)
+        y, *rest = _read(term, internals.values(model, data))
         kind, eta, phi, coords = self._parameters(model, posterior)
-        if term.is_censored:
+        if internals.kind(term) == "censored":
             value = kernel.log_mass(kind, *_possible_counts(y, *rest), eta, phi)[0]
         else:
             value = kernel.log_pmf(kind, y, eta, phi)[0]
-        if _is_truncated(term):
+        if internals.kind(term) == "truncated":
             with np.errstate(invalid="ignore"):
                 value = value - kernel.log_mass(kind, rest[0], rest[1], eta, phi)[0]
-        elif term.is_weighted:
+        elif internals.kind(term) == "weighted":
             value = value * rest[0]
         exists = kernel.log_mass(kind, 0, np.inf, eta, phi)[0] == 0  # Not past CMPmu's edge.
         return xr.DataArray(np.where(exists, value, -np.inf), coords=coords)
@@ -100,44 +98,42 @@ class _Family(bmb.Family):
         self, model: Any, posterior: Any, random_seed: Any = None, data: Any = None, **kwargs: Any
     ) -> xr.DataArray:
         """Draw a count for each row under each draw."""
-        term = _compat.bambi_response(model)
+        term = internals.response(model)
         kind, eta, phi, coords = self._parameters(model, posterior)
-        lower, upper = _bounds(model, data) if _is_truncated(term) else (0, np.inf)
+        lower, upper = _bounds(model, data) if internals.kind(term) == "truncated" else (0, np.inf)
         rng = np.random.default_rng(random_seed)
         counts = kernel.draw(rng, kind, eta, phi, lower=lower, upper=upper)
-        if term.is_censored and data is None:
+        if internals.kind(term) == "censored" and data is None:
             y, code = _read(term, term.data)
-            is_hidden = ((code == _LEFT) & (counts < y)) | ((code == _RIGHT) & (counts > y))
+            is_hidden = ((code == internals.LEFT) & (counts < y)) | (
+                (code == internals.RIGHT) & (counts > y)
+            )
             counts = np.where(is_hidden, y.astype(counts.dtype), counts)
         return xr.DataArray(counts, coords=coords)
 
     def _parameters(
         self, model: Any, posterior: Any
     ) -> tuple[kernel.Parametrisation, Any, Any, Any]:
-        draws, coords = self._make_dist_kwargs_and_coords(model, posterior)
+        draws, coords = internals.parameters(model, posterior)
         with np.errstate(divide="ignore", invalid="ignore"):
             eta = np.log(draws[self.likelihood.parent])
         return kernel.Parametrisation[self.name], eta, draws["phi"], coords
 
 
-def _is_truncated(term: Any) -> bool:
-    return term.is_truncated or term.is_constrained
-
-
 def _possible_counts(y: np.ndarray, code: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    return np.where(code == _LEFT, 0, y), np.where(code == _RIGHT, np.inf, y)
+    return np.where(code == internals.LEFT, 0, y), np.where(code == internals.RIGHT, np.inf, y)
 
 
 def _bounds(model: Any, data: Any) -> np.ndarray:
     """Return the truncation bounds of the fitted rows, or of new ones, which need no counts."""
-    term = _compat.bambi_response(model)
+    term = internals.response(model)
     if data is None:
         return term.data[:, 1:].T
-    call = term.term.components[0]
-    data = data.assign(**{count.name: 0 for count in call.call.args[:1] if hasattr(count, "name")})
-    if absent := sorted(set(model.data.columns) & call.var_names - set(data.columns)):
+    counts, needed = internals.variables(term)
+    data = data.assign(**dict.fromkeys(counts, 0))
+    if absent := sorted(set(model.data.columns) & needed - set(data.columns)):
         raise ValueError(f"The bounds of {term.name} need the column {absent[0]!r} in new data.")
-    return response_evaluate_new_data(model, data)[:, 1:].T
+    return internals.values(model, data)[:, 1:].T
 
 
 def _read(term: Any, values: Any) -> np.ndarray:
@@ -148,13 +144,15 @@ def _read(term: Any, values: Any) -> np.ndarray:
         )
     columns = np.asarray(values, dtype=float).reshape(len(values), -1).T
     y = columns[0]
-    if term.is_censored and (len(columns) > 2 or (columns[1] > _RIGHT).any()):
+    if internals.kind(term) == "censored" and (
+        len(columns) > 2 or (columns[1] > internals.RIGHT).any()
+    ):
         raise ValueError(
             "Bambi does not implement interval censoring. Use censored(y, status) with the "
             "statuses 'left', 'none' and 'right'."
         )
     checks = {"a count (0, 1, 2, ...)": is_count(y)}
-    if _is_truncated(term):
+    if internals.kind(term) == "truncated":
         checks["within its bounds"] = (columns[1] <= y) & (y <= columns[2])
     for requirement, holds in checks.items():
         if not holds.all():

@@ -10,7 +10,6 @@ import pytensor.tensor as pt
 from scipy.special import gammaln
 
 from pymc_cmp import CMPRegression, datasets
-from pymc_cmp._compat import PYMC_6
 
 CASES = {
     "cotton": ("bolls ~ stage:(defol + I(defol**2))", 100),
@@ -47,7 +46,7 @@ def plain_model(reg, terms):
 
 def head_start(model, idata):
     """Options that favour the plain model, which a jittered start can strand beyond its grid."""
-    if PYMC_6:
+    if not hasattr(idata, "add_groups"):  # PyMC 6, which samples with nutpie
         return {"compile_kwargs": {"jitter_rvs": set()}}
     # PyMC's own NUTS would spend minutes finding these scales, so it is given them.
     variances = [idata.posterior[rv.name].var(["chain", "draw"]) for rv in model.free_RVs]

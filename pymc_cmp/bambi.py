@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import pytensor
 import xarray as xr
 
 from pymc_cmp import kernel
@@ -74,8 +75,16 @@ class _Family(bmb.Family):
     def get_data(self, response: Any) -> np.ndarray:
         """Return the response's columns; Bambi reads them through this."""
         values = internals.fitted_values(response)
-        _read(response, values)
-        return values
+        y, *_ = _read(response, values)
+        if internals.kind(response) is None:
+            return values
+        # Bambi hands these counts to PyMC itself, which would wrap integers but only round floats.
+        if (rounded := y.astype(pytensor.config.floatX) != y).any():
+            raise ValueError(
+                f"The count {y[rounded.argmax()]:.0f} in {response.name!r} is too large for "
+                f"floatX={pytensor.config.floatX}. Set pytensor.config.floatX = 'float64'."
+            )
+        return np.asarray(values, dtype=float)
 
     def log_likelihood(self, model: Any, posterior: Any, data: Any, **kwargs: Any) -> xr.DataArray:
         """Return the log-probability of each row under each draw."""

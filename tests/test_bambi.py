@@ -4,7 +4,9 @@ import arviz as az
 import numpy as np
 import pandas as pd
 import pymc as pm
+import pytensor
 import pytest
+from scipy import stats
 from scipy.special import gammaln, softmax
 
 from pymc_cmp import CMPmean, datasets
@@ -127,6 +129,41 @@ def test_bad_counts_raise_before_they_are_cast(response, bad):
 def test_other_bad_responses(response, message):
     with pytest.raises(ValueError, match=message):
         bmb.Model(f"{response} ~ x", ROWS, family=family()).build()
+
+
+@pytest.mark.parametrize(
+    "response", ["y", "truncated(y, 1)", "censored(y, status)", "weighted(y, w)"]
+)
+@pytest.mark.parametrize(("precision", "count"), [("float64", 3 * 10**9), ("float32", 70_000)])
+def test_large_counts_do_not_wrap(response, precision, count):
+    rows = pd.DataFrame({"y": [count, count + 1], "status": "none", "w": 1})
+    priors = {"Intercept": bmb.Prior("Flat"), "phi": 0.0}
+    with pytensor.config.change_flags(floatX=precision, mode="FAST_COMPILE", cxx=""):
+        model = bmb.Model(f"{response} ~ 1", rows, family=family("CMPmean"), priors=priors)
+        model.build()
+        logp = model.backend.model.compile_logp()({"Intercept": np.log(count).astype(precision)})
+    assert logp == pytest.approx(stats.poisson.logpmf(rows["y"], count).sum(), abs=1e-4)
+
+
+def test_a_count_that_float32_would_round_is_refused():
+    rows = pd.DataFrame({"y": [3, 2**24 + 1], "w": 1})
+    with (
+        pytensor.config.change_flags(floatX="float32"),
+        pytest.raises(ValueError, match=r"16777217 .*'float64'"),
+    ):
+        bmb.Model("weighted(y, w) ~ 1", rows, family=family("CMPmean")).build()
+
+
+def test_a_prior_predictive_that_overflows_names_a_prior_that_cures_it():
+    def draw(**priors):
+        model = bmb.Model("y ~ x", ROWS, family=family("CMP"), priors=priors)
+        model.build()
+        with pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""):
+            return model.prior_predictive(200, random_seed=1).prior_predictive["y"]
+
+    with pytest.raises(ValueError, match=r"prior of phi, say to Normal\(0, 0.2\)"):
+        draw()
+    assert draw(phi=bmb.Prior("Normal", mu=0, sigma=0.2)).shape == (1, 200, 6)
 
 
 def test_each_call_gives_a_new_family():

@@ -152,6 +152,16 @@ def draw(
     return out.reshape(shape)
 
 
+def _priors_to_narrow(name: str, phi: float) -> str:
+    terms = f"the intercept, slopes and any group effects of log({name})"
+    if name == "lam" and phi < 0:
+        return (
+            "It is about lam ** (1 / nu), so narrow the prior of phi, say to Normal(0, 0.2), and "
+            f"if need be those of {terms}"
+        )
+    return f"Narrow the priors of {terms}, or rescale the covariates"
+
+
 def report(form: int, problem: int, row: int, columns: Sequence[np.ndarray]) -> None:
     """Warn of, or raise, the problem that a call to draw reported."""
     if problem == PAST_EDGE:
@@ -168,7 +178,7 @@ def report(form: int, problem: int, row: int, columns: Sequence[np.ndarray]) -> 
     if problem == EMPTY_RANGE:
         cause = f"there is no count from {lower:g} to {upper:g}. Check the bounds"
     elif problem != INVALID:
-        cause = "the mean is above 1e15. Use narrower priors, or rescale the covariates"
+        cause = f"the mean is above 1e15. {_priors_to_narrow(name, phi)}"
     elif not 0 <= psi <= 1:
         cause = f"psi is {psi:g}. It must be between 0 and 1"
     else:

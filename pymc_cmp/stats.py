@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from scipy.stats import rv_discrete
 
 from pymc_cmp import kernel
+from pymc_cmp._private import scipy as internals
 from pymc_cmp._storage import State, Stored
 from pymc_cmp.kernel import Parametrisation
 
@@ -104,13 +105,11 @@ class _COMPoisson(Stored, rv_discrete):
         return self.expect(lambda y: np.float64(y) ** n, shapes)
 
     def _shape_info(self) -> list[Any]:  # for scipy.stats.fit
-        from scipy.stats._distn_infrastructure import _ShapeInfo
-
-        return [_ShapeInfo(k, False, (v, np.inf), (v == 0, False)) for k, v in self._least.items()]
+        return [internals.real_shape(k, v) for k, v in self._least.items()]
 
     def rvs(self, *args: Any, random_state: Any = None, **kwargs: Any) -> Any:
         """Draw counts, as `scipy.stats.rv_discrete.rvs` does."""
-        if not np.all(self._argcheck(*self._parse_args_rvs(*args, **kwargs)[0])):
+        if not np.all(self._argcheck(*internals.shapes(self, *args, **kwargs))):
             raise ValueError(f"Domain error in arguments: {self._domain}.")
         return super().rvs(*args, random_state=random_state, **kwargs)
 

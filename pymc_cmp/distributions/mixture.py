@@ -11,10 +11,10 @@ from pymc.distributions.dist_math import check_parameters
 from pymc.distributions.distribution import SymbolicRandomVariable
 from pymc.distributions.mixture import MixtureRV
 from pymc.logprob import logccdf
-from pymc.logprob.abstract import _logccdf
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
+from pymc_cmp._private import pymc as internals
 from pymc_cmp.ops import CountRV
 
 
@@ -38,5 +38,6 @@ def _mixture_logccdf(op: MixtureRV, value: Any, *inputs: Any, **kwargs: Any) -> 
     return check_parameters(tail, valid, msg="0 <= weights <= 1, sum(weights) == 1")
 
 
-if _logccdf.dispatch(MixtureRV) is _logccdf.dispatch(object):  # unless PyMC has gained its own
-    _logccdf.register(MixtureRV, _mixture_logccdf)
+# Unless PyMC has gained its own.
+if internals.logccdf.dispatch(MixtureRV) is internals.logccdf.dispatch(object):
+    internals.logccdf.register(MixtureRV, _mixture_logccdf)

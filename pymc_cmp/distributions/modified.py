@@ -8,14 +8,12 @@ from typing import Any, ClassVar
 import numpy as np
 import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_parameters
-from pymc.distributions.distribution import _support_point
 from pymc.distributions.shape_utils import maybe_resize
-from pymc.distributions.truncated import _truncated
-from pymc.logprob.abstract import _logccdf, _logcdf, _logprob
 from pymc.util import check_dist_not_registered
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.type_other import NoneTypeT
 
+from pymc_cmp._private import pymc as internals
 from pymc_cmp.distributions.com_poisson import PlainRV
 from pymc_cmp.distributions.law import Law, before_cast
 from pymc_cmp.distributions.observed import Counts
@@ -105,22 +103,22 @@ class _Modified:
         return self._finish(result, self.law.mass(start, stop, *self.base))
 
 
-@_logprob.register(ModifiedRV)
+@internals.logprob.register(ModifiedRV)
 def _modified_logp(op: ModifiedRV, values: Any, *inputs: Any, **kwargs: Any) -> TensorVariable:
     return _Modified(op, inputs).logp(values[0])
 
 
-@_logcdf.register(ModifiedRV)
+@internals.logcdf.register(ModifiedRV)
 def _modified_logcdf(op: ModifiedRV, value: Any, *inputs: Any, **kwargs: Any) -> TensorVariable:
     return _Modified(op, inputs).log_mass(0.0, as_float(value))
 
 
-@_logccdf.register(ModifiedRV)
+@internals.logccdf.register(ModifiedRV)
 def _modified_logccdf(op: ModifiedRV, value: Any, *inputs: Any, **kwargs: Any) -> TensorVariable:
     return _Modified(op, inputs).log_mass(pt.floor(as_float(value)) + 1, np.inf)
 
 
-@_support_point.register(ModifiedRV)
+@internals.support_point.register(ModifiedRV)
 def _modified_support_point(op: ModifiedRV, rv: Any, *inputs: Any) -> TensorVariable:
     m = _Modified(op, inputs)
     point = pt.clip(
@@ -129,7 +127,7 @@ def _modified_support_point(op: ModifiedRV, rv: Any, *inputs: Any) -> TensorVari
     return point if m.psi is None else pt.switch(m.psi > 0, point, 0)
 
 
-@_truncated.register(CountRV)
+@internals.truncated.register(CountRV)
 def _truncate(op: CountRV, lower: Any, upper: Any, size: Any, *inputs: Any) -> TensorVariable:
     old = op.named(inputs[2:])
     lower = as_float(-np.inf if lower is None else lower)

@@ -6,17 +6,15 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-import llvmlite.binding
 import numba
 from numba import types
-from numba.core import cgutils
-from numba.extending import intrinsic
+
+from pymc_cmp._private import numba as internals
 
 # Numba's cache notices changes to an entry point's own file only, and PyTensor's notices none.
 # Every cache key carries this hash, so that an upgrade never runs an old kernel.
-SOURCE_HASH = hashlib.sha256(
-    b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
-).hexdigest()[:15]
+_SOURCES = [*sorted(Path(__file__).parent.glob("*.py")), Path(internals.__file__)]
+SOURCE_HASH = hashlib.sha256(b"".join(path.read_bytes() for path in _SOURCES)).hexdigest()[:15]
 
 # Fused multiply-adds, but nothing that reorders sums or assumes finite values.
 _OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}, "no_cfunc_wrapper": True}
@@ -26,9 +24,7 @@ VECTOR = types.Array(types.float64, 1, "C", readonly=True)
 
 def _internal(function: Callable, **options: Any) -> Any:
     dispatcher = numba.njit(no_cpython_wrapper=True, **_OPTIONS, **options)(function)
-    # Left alone, Numba compiles a function again for each integer or boolean constant passed to it.
-    resolve = dispatcher.get_call_template
-    dispatcher.get_call_template = lambda args, kws: resolve([*map(types.unliteral, args)], kws)
+    internals.ignore_constants(dispatcher)
     return dispatcher
 
 
@@ -39,7 +35,7 @@ def jit(function: Callable) -> Any:
 
 def inline(function: Callable) -> Any:
     """Compile a function into each of its callers. It cannot allocate."""
-    return _internal(function, forceinline=True, _nrt=False)
+    return _internal(function, forceinline=True, **internals.NO_RUNTIME)
 
 
 class Entry:
@@ -69,24 +65,7 @@ class Entry:
         An ordinary call would copy the kernel into each model's graph and optimise it again,
         for seconds. This one calls the compiled kernel by a symbol, which can also be cached.
         """
-        result = self.compiled.overloads[self._arguments]
-        symbol = f"pymc_cmp_{self.name}"
-        address = result.library.get_pointer_to_function(result.fndesc.llvm_func_name)
-        llvmlite.binding.add_symbol(symbol, address)
-        returns, arguments = result.signature.return_type, self._arguments
-
-        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-            given = zip(cgutils.unpack_tuple(builder, values[0]), signature.args[0], strict=True)
-            cast = [context.cast(builder, *g, a) for g, a in zip(given, arguments, strict=True)]
-            convention = context.call_conv
-            function_type = convention.get_function_type(returns, arguments)
-            function = cgutils.get_or_insert_function(builder.module, function_type, symbol)
-            status, value = convention.call_function(builder, function, returns, arguments, cast)
-            with cgutils.if_unlikely(builder, status.is_error):
-                convention.return_status_propagate(builder, status)
-            return value
-
-        return intrinsic(lambda _, given: (returns(given), generate))
+        return internals.call_by_symbol(self.compiled, f"pymc_cmp_{self.name}")
 
 
 def entry(*arguments: types.Type) -> Callable[[Callable], Entry]:

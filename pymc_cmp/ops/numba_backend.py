@@ -7,13 +7,12 @@ from typing import Any
 import numba
 import numpy as np
 from pytensor.graph.basic import Apply
-from pytensor.link.numba.cache import compile_numba_function_src
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
-from pytensor.link.numba.dispatch.compile_ops import numba_deepcopy
 from pytensor.tensor import get_vector_length
 from pytensor.tensor.type_other import NoneTypeT
 
 from pymc_cmp import _migration
+from pymc_cmp._private.pytensor import function_from_source
 from pymc_cmp.kernel import Parametrisation, arrays
 from pymc_cmp.kernel.jit import SOURCE_HASH
 from pymc_cmp.ops.random import ArrayDraw, CountRV
@@ -34,12 +33,11 @@ def _compile(entry: str, arguments: list[str], body: list[str]) -> tuple[Callabl
     names = {
         "np": np,
         "inf": np.inf,
-        "deepcopy": numba_deepcopy,
         "report": _report,
         "kernel": arrays.find_entry(entry).linked,
     }
     key = sha256(f"{SOURCE_HASH} {entry} {source}".encode()).hexdigest()
-    function = compile_numba_function_src(source, "com_poisson", {"__name__": __name__, **names})
+    function = function_from_source(source, "com_poisson", {"__name__": __name__, **names})
     return numba_njit(function, fastmath=False), key
 
 

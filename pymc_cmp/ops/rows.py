@@ -7,10 +7,10 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.gradient import DisconnectedType, grad_not_implemented
 from pytensor.graph.basic import Apply
-from pytensor.graph.replace import _vectorize_node
 from pytensor.tensor import TensorVariable
 
 from pymc_cmp._compat import PortableOp
+from pymc_cmp._private.pytensor import vectorize_node
 from pymc_cmp._storage import State
 from pymc_cmp.kernel import Parametrisation
 from pymc_cmp.kernel.arrays import find_entry
@@ -89,7 +89,7 @@ class RowOp(UsesKernel, PortableOp):
         return [next(many, shapes[0])] * self.n_outputs
 
 
-@_vectorize_node.register(RowOp)
+@vectorize_node.register(RowOp)
 def _vectorize(op: RowOp, node: Apply, *inputs: TensorVariable) -> Apply:
     return op.make_node(*inputs)
 

@@ -1,0 +1,19 @@
+"""SciPy's description of a parameter, and its reading of a distribution's arguments."""
+
+from math import inf
+from typing import Any
+
+from pymc_cmp._private import Library
+
+SCIPY = Library("scipy", ">=1.13,<1.19")
+
+
+def real_shape(name: str, least: float) -> Any:
+    """Describe a parameter from ``least`` up, for ``scipy.stats.fit`` and ``make_distribution``."""
+    describe = SCIPY.load("scipy.stats._distn_infrastructure", "_ShapeInfo")
+    return describe(name, False, (least, inf), (least > -inf, False))
+
+
+def shapes(dist: Any, *args: Any, **kwargs: Any) -> Any:
+    """Pick the parameters out of the arguments of ``rvs``, or of any method that takes fewer."""
+    return SCIPY.read(dist, "_parse_args_rvs")(*args, **kwargs)[0]

@@ -47,3 +47,15 @@ class FamilyChoiceWarning(FitWarning):
 
 class AliasWarning(FitWarning):
     """Collinear columns were dropped, or a prediction would have needed them."""
+
+
+class PoissonLimitWarning(BoundaryWarning):
+    """The counts vary no more than a Poisson, so the negative binomial's alpha is infinite."""
+
+
+class NoExcessZerosWarning(BoundaryWarning):
+    """There are no more zeros than the count part gives, so ``psi`` goes to 1."""
+
+
+class SeparationWarning(BoundaryWarning):
+    """The terms of ``psi`` tell zeros from other counts, so its coefficients are infinite."""

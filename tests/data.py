@@ -15,6 +15,9 @@ REFERENCE = Path(__file__).parent / "reference"
 VALUES = pd.read_csv(REFERENCE / "values.csv", engine="python")
 FITS = json.loads((REFERENCE / "fits.json").read_text())
 CORPUS = {case["data"]: case for case in json.loads((REFERENCE / "corpus.json").read_text())}
+MIXED_FITS = {
+    case["name"]: case for case in json.loads((REFERENCE / "mixed_fits.json").read_text())
+}
 
 
 def from_r(name, query=None):
@@ -27,6 +30,21 @@ def corpus_model(name, **options):
     case = CORPUS[name]
     data = from_r(name, case["query"])
     return CMPRegression(case["formula"], data, exposure=case["exposure"], **options)
+
+
+def broods():
+    """The nitrofen data, with a row for each brood of each animal."""
+    wide = datasets.load("nitrofen").assign(animal=range(50), dose=lambda d: d["conc"] / 100)
+    return wide.melt(["animal", "dose"], ["brood1", "brood2", "brood3"], "brood", "young")
+
+
+def reference_model(name, **options):
+    """The model of an entry of mixed_fits.json."""
+    case = MIXED_FITS[name]
+    data = broods() if case["data"] == "broods" else from_r(case["data"], case["query"])
+    own = {key: case[key] for key in ("dispersion", "zero_inflation", "hurdle")}
+    own["truncated"] = (1, None) if case["truncated"] else None
+    return CMPRegression(case["formula"], data, **own | options)
 
 
 @functools.cache

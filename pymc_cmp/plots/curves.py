@@ -56,7 +56,7 @@ def fitted(
     Notes
     -----
     If the rows differ in offset or exposure, the curves and the counts are both brought to the
-    median one.
+    median one. Bounds that differ by row are held at their medians, for the curves alone.
     """
     estimates = estimates_of(fit, idata)
     check_alpha(alpha)
@@ -150,10 +150,16 @@ def _held(estimates: Estimates, varying: list[Any], at: Mapping[str, Any]) -> di
 
 
 def _typical_extras(estimates: Estimates) -> dict[str, float]:
-    """Return ``offset=`` and ``exposure=`` for a row with the median of their joint effect."""
-    if not np.ndim(offset := estimates.design.table.offset):
-        return {}
-    return {"offset": _typical(offset, estimates.design.weights), "exposure": 1.0}
+    """Return the median bounds, and ``offset=`` and ``exposure=`` for the median joint effect."""
+    design, designer = estimates.design, estimates.spec.designer
+    extras = {
+        role: _typical(design.table.extras[role], design.weights)
+        for role in design.table.bounds
+        if designer.sources[role] not in designer.formulas.covariates
+    }
+    if np.ndim(design.table.offset):
+        extras |= {"offset": _typical(design.table.offset, design.weights), "exposure": 1.0}
+    return extras
 
 
 def _counts_at(estimates: Estimates, rows: pd.DataFrame, extras: dict[str, float]) -> np.ndarray:

@@ -5,6 +5,7 @@ from typing import Any, Self
 
 import pandas as pd
 import pymc as pm
+import pytensor
 import xarray as xr
 
 from pymc_cmp import _compat
@@ -12,16 +13,18 @@ from pymc_cmp._messages import listing, suggestion, warn
 from pymc_cmp._storage import State, Stored
 from pymc_cmp.problems import AliasWarning, FamilyChoiceWarning
 from pymc_cmp.regression import bayes
-from pymc_cmp.regression.design import revise
+from pymc_cmp.regression.design import BOUNDS, revise
 from pymc_cmp.regression.families import FAMILIES
 from pymc_cmp.regression.fitting import Specification, estimate, offsets
+from pymc_cmp.regression.fitting.arguments import FALLBACK, PREFERRED, family_name
 from pymc_cmp.regression.fitting.choice import Choice, choose
-from pymc_cmp.regression.fitting.specification import FALLBACK, PREFERRED
 from pymc_cmp.regression.results import CMPResults, Draws, baseline
+
+Bound = float | str | None
 
 
 class CMPRegression(Stored, kind="regression.model"):
-    """A log-linear COM-Poisson regression for counts.
+    """A log-linear regression for counts, COM-Poisson unless you name a rival.
 
     Parameters
     ----------
@@ -32,11 +35,13 @@ class CMPRegression(Stored, kind="regression.model"):
     data : DataFrame
         A pandas or polars frame, or a dict of columns. The model copies what it needs.
     dispersion : str
-        The terms of phi = log nu. Negative phi is overdispersed, positive underdispersed.
-    family : {None, "CMPmu", "CMPmean", "CMP"}
-        The parametrisation: by the approximate mean, by the exact mean, or by lam. None means
+        The terms of phi = log nu. Negative phi is overdispersed, positive underdispersed. For the
+        negative binomial they are the terms of log alpha, which is also higher for less variance.
+    family : {None, "CMPmu", "CMPmean", "CMP", "Poisson", "NegativeBinomial"}
+        The COM-Poisson by its approximate mean, its exact mean or lam; or a rival. None means
         CMPmu if that has a maximum inside its parameter space, and otherwise CMPmean, with a
-        warning. The choice is made once, and the attribute ``family`` reports it.
+        warning; with zeros or bounds it means CMPmean.
+        The choice is made once, and the attribute ``family`` reports it.
     offset : str or array_like, optional
         Added to log mu (log lam). Like the next two, a column's name or a value for each row.
     exposure : str or array_like, optional
@@ -47,6 +52,15 @@ class CMPRegression(Stored, kind="regression.model"):
         The priors of `find_map`, `to_pymc` and `sample`; `fit` does not use them.
     missing : {"drop", "raise"}
         What to do with a row that lacks any value the model needs.
+    zero_inflation, hurdle : str, optional
+        The terms of logit psi, such as ``"~ 1"``. With probability psi a count comes from the
+        family (for a hurdle, from its positive counts), and otherwise it is 0.
+    truncated : tuple, optional
+        The least and greatest counts that could have been recorded, as in ``(1, None)``. Each is a
+        number, a column's name or None.
+    censored : tuple, optional
+        Bounds given alike, at which counts beyond them were recorded: with ``(None, 10)``, a 10
+        means 10 or more.
     collinear : {"raise", "drop"}
         What to do with a column that follows from earlier ones, as that of an empty cell does.
         If it is dropped, its coefficient is NaN, and so is a prediction that would need it.
@@ -76,24 +90,33 @@ class CMPRegression(Stored, kind="regression.model"):
         priors: Any = None,
         missing: str = "drop",
         *,
+        zero_inflation: str | None = None,
+        hurdle: str | None = None,
+        truncated: tuple[Bound, Bound] | None = None,
+        censored: tuple[Bound, Bound] | None = None,
         collinear: str = "raise",
     ) -> None:
-        rows = {"offset": offset, "exposure": exposure, "weights": weights}
-        options = {"missing": missing, "collinear": collinear}
         self._read(
             priors,
             formula=formula,
             data=data,
             dispersion=dispersion,
             family=family,
-            **rows,
-            **options,
+            offset=offset,
+            exposure=exposure,
+            weights=weights,
+            missing=missing,
+            zero_inflation=zero_inflation,
+            hurdle=hurdle,
+            truncated=truncated,
+            censored=censored,
+            collinear=collinear,
         )
 
     def _read(self, priors: Any, **arguments: Any) -> None:
         spec = Specification.read(**arguments)
         self._designer, self._is_named = spec.designer, arguments["family"] is not None
-        self._choice = Choice(spec) if self._is_named else None
+        self._choice = Choice(spec) if self._is_named or spec.family.name != PREFERRED else None
         self.priors = priors
         if priors is not None:
             bayes.BayesianModel(spec, priors)
@@ -193,26 +216,37 @@ class CMPRegression(Stored, kind="regression.model"):
         >>> model.update(". ~ . + I(conc^2)", dispersion="~ . + conc").formula
         'total ~ conc + I(conc^2)'
         """
-        designer, family = self._designer, self._chosen().spec.family.name
         known = inspect.signature(CMPRegression).parameters
         for name in changes.keys() - known:
             raise TypeError(f"There is no argument {name!r}. {suggestion(name, known)}")
-        texts = {"formula": self.formula, "dispersion": self.dispersion}
+        arguments = self._arguments("data" in changes)
         changes |= {"formula": formula} if formula is not None else {}
-        for name, old in texts.items():
+        for name in ("formula", "dispersion", "zero_inflation", "hurdle"):
             if isinstance(changes.get(name), str):
-                changes[name] = revise(old, changes[name])
-        kept = {"family": family if self._is_named or family == FALLBACK else None, "data": None}
+                changes[name] = revise(arguments.get(name, "~ 1"), changes[name])
+        if changes.get("zero_inflation") or changes.get("hurdle"):  # One takes the other's place.
+            arguments |= {"zero_inflation": None, "hurdle": None}
+        if "phi" not in FAMILIES[family_name(changes.get("family")) or FALLBACK].labels:
+            arguments["dispersion"] = "~ 1"
         model = object.__new__(type(self))
-        arguments = (
-            texts
-            | designer.given("data" in changes)
-            | designer.options
-            | kept
-            | {"priors": self.priors}
-        )
-        model._read(**arguments | changes, before=designer)
+        model._read(**arguments | changes, before=self._designer)
         return model
+
+    def _arguments(self, for_all_rows: bool) -> dict[str, Any]:
+        """Return the arguments, but the data, that would make this model again."""
+        designer, family = self._designer, self._chosen().spec.family.name
+        arguments: dict[str, Any] = designer.options | designer.given(for_all_rows)
+        if zeros := arguments.pop("zeros", None):
+            arguments[zeros] = designer.formulas.texts["psi"]
+        for name, roles in BOUNDS.items():
+            arguments[name] = tuple(arguments.pop(role, None) for role in roles)
+        return arguments | {
+            "formula": self.formula,
+            "data": None,
+            "dispersion": self.dispersion,
+            "family": family if self._is_named or family == FALLBACK else None,
+            "priors": self.priors,
+        }
 
     def fit(self) -> CMPResults:
         """Fit by maximum likelihood, with Newton's method from the Poisson fit.
@@ -239,6 +273,8 @@ class CMPRegression(Stored, kind="regression.model"):
 
     def baseline(self, family: str = "Poisson") -> CMPResults:
         """Fit a Poisson or quasi-Poisson regression to the same rows, terms, offsets and weights.
+
+        The Poisson also has the same zeros and bounds.
 
         Parameters
         ----------
@@ -274,7 +310,9 @@ class CMPRegression(Stored, kind="regression.model"):
         -------
         pymc.Model
             A new one on every call. It holds ``beta`` over the dimension ``term``; ``phi``, a
-            scalar or over ``dispersion_term``; and the response, under its own name, over ``obs``.
+            scalar or over ``dispersion_term`` (``log_alpha`` for the negative binomial); any
+            ``psi``, on the logit scale, a scalar or over ``zero_term``; and the response, under
+            its own name, over ``obs``.
             Samplers start at the mode, in coordinates where the posterior is nearly round.
 
         Raises
@@ -311,8 +349,10 @@ class CMPRegression(Stored, kind="regression.model"):
                 "sample() returns every variable, labelled. For var_names or "
                 "return_inferencedata=False, call pm.sample(model=reg.to_pymc(), ...)."
             )
-        idata = pm.sample(draws, model=self.to_pymc(), **kwargs)
-        idata.posterior.attrs["family"] = self.family
+        # The kernel works in double precision whatever floatX is, and nutpie takes nothing else.
+        with pytensor.config.change_flags(floatX="float64"):
+            idata = pm.sample(draws, model=self.to_pymc(), **kwargs)
+        idata.posterior.attrs["family"] = self._spec().family.title
         if idata.posterior.sizes.get("draw"):  # It has none if it was interrupted during warm-up.
             posterior = Draws(self._spec(), idata)
             if log_likelihood:
@@ -340,7 +380,7 @@ class CMPRegression(Stored, kind="regression.model"):
         new_data : DataFrame, optional
             Rows with the model's covariates; one with a missing value gets NaN. By default, the
             rows that were fitted.
-        which : {"count", "mean", "var", "mu", "phi"}
+        which : {"count", "mean", "var", "mu", "phi", "log_alpha", "psi"}
             A random count, the exact mean or variance, or a parameter.
         offset, exposure : str or array_like, optional
             For the new rows. By default they come from the columns that the model named.

@@ -69,7 +69,7 @@ class Scenario(Stored, kind="simulation.scenario"):
     @property
     def label(self) -> float | str:
         """The true phi or, under a dispersion formula, its coefficients as text."""
-        phi = self.design.layout.split(self.truth)["phi"]
+        phi = self.design.layout.split(self.truth).get("phi", np.zeros(1))
         return float(phi[0]) if len(phi) == 1 else ", ".join(f"{value:.15g}" for value in phi)
 
     def moments(self) -> Moments:

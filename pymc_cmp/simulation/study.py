@@ -118,7 +118,9 @@ class Study(Stored, kind="simulation.study"):
     def _pairs(self) -> dict[str, tuple[int, int]]:
         names = self._layout.names
         parts = self._layout.split(np.arange(len(names)))
-        return {f"{names[i]}, {names[j]}": (i, j) for j in parts["phi"] for i in parts["mu"]}
+        return {
+            f"{names[i]}, {names[j]}": (i, j) for j in parts.get("phi", ()) for i in parts["mu"]
+        }
 
     def _asymptotic(self, cell: Cell) -> pd.DataFrame:
         errors, pairs = cell.errors, self._pairs().items()

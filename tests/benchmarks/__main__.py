@@ -24,6 +24,7 @@ SECTIONS = {
     "scaling": [gradients.scaling],
     "draws": [others.draws],
     "fits": [others.fits, others.glmmtmb],
+    "inflated": [others.inflated_fits],
     "sampling": [effective_draws],
     "kernel": [others.dearest, others.threads],
     "start-up": [start_up.warm, start_up.cold],

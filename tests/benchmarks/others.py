@@ -62,6 +62,29 @@ def fits():
     report("fit()'s memory, 1,000,000 rows / 100,000", {"": peak_bytes(large) / peak_bytes(small)})
 
 
+def inflated_fits():
+    def inflated(n, means, phi):
+        data = frame(n, means, phi)
+        return data.assign(y=data.y * (np.random.default_rng(1).random(n) < 0.7))
+
+    def ours(data, family):
+        assert CMPRegression("y ~ x", data, family=family, zero_inflation="~ 1").fit().converged
+
+    def theirs(data):
+        return sm.ZeroInflatedPoisson.from_formula("y ~ x", data).fit(disp=0)
+
+    for family in ("CMPmu", "CMPmean"):
+        cells = {}
+        for means, phi in itertools.product([(0.8, 15), (100, 250)], [-0.5, 0, 1]):
+            data = inflated(10_000, means, phi)
+            pair = partial(ours, data, family), partial(theirs, data)
+            cells[label(10_000, means, phi)] = ratio(*pair, seconds=0.2)
+        report(f"Zero-inflated fit(), {family} / statsmodels' Poisson", cells, 1)
+    small, large = (partial(ours, inflated(n, (0.8, 15), 1), "CMPmean") for n in (10**5, 10**6))
+    report("Its time, 1,000,000 rows / 100,000", {"": ratio(large, small, rounds=1)})
+    report("Its memory, 1,000,000 rows / 100,000", {"": peak_bytes(large) / peak_bytes(small)})
+
+
 GLMMTMB = """
 suppressMessages(library(glmmTMB)); data <- read.csv(commandArgs(TRUE)[1])
 seconds <- system.time(fit <- glmmTMB(y ~ x, data, family = compois))[["elapsed"]]

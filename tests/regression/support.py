@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import pytest
 from scipy.special import gammaln, logsumexp
 
 COUNTS = np.arange(400)
@@ -42,3 +43,13 @@ def assert_same_fit(fit, expected, names=True):
     np.testing.assert_allclose(fit.llf, expected.llf, rtol=1e-10)
     np.testing.assert_allclose(fit.params, expected.params, rtol=1e-7, atol=1e-9)
     np.testing.assert_allclose(fit.bse, expected.bse, rtol=1e-7)
+
+
+def assert_matches_glmmtmb(fit, case):
+    """The tolerances of an entry of mixed_fits.json."""
+    parts = [case[name] for name in ("mu", "phi", "psi") if case[name]]
+    estimates, errors = (np.concatenate([p[key] for p in parts]) for key in ("estimates", "errors"))
+    assert fit.converged
+    assert fit.llf == pytest.approx(case["llf"], abs=1e-3)
+    np.testing.assert_allclose((fit.params - estimates) / errors, 0, atol=0.02)
+    np.testing.assert_allclose(fit.bse, errors, rtol=0.02)

@@ -41,7 +41,7 @@ def to_pymc(model: BayesianModel) -> pm.Model:
     around, found = _approximate(model)
     if found.status == "boundary":
         raise ValueError(_unbounded(model, found))
-    warn(impropriety(model))
+    warn(impropriety(model, around.params))
     if not model.has_normal_priors:
         around, _ = _refine(model, around, jacobian=True)
     return model.build(around)
@@ -62,7 +62,7 @@ def _approximate(model: BayesianModel) -> tuple[Gaussian, Maximum]:
     if model.has_tied_prior:
         phi = np.broadcast_to(design.at(found.params)["phi"], design.weights.shape)
         found = _penalised(model, np.exp(np.clip(np.average(phi, weights=design.weights), -5, 5)))
-    centre, root = np.nan_to_num(found.params, neginf=-10), found.root
+    centre, root = np.nan_to_num(found.params, neginf=-10, posinf=10), found.root
     if found.status != "converged":  # Fall back on the information of a Poisson at the mean count.
         information = {"mu": design.weights @ design.response}
         root = linalg.block_diag(

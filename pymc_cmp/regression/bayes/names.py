@@ -4,7 +4,7 @@ import numpy as np
 
 from pymc_cmp.regression.design import Design, TrainingDesign
 
-DIMENSIONS = {"mu": "term", "phi": "dispersion_term"}
+DIMENSIONS = {"mu": "term", "phi": "dispersion_term", "psi": "zero_term"}
 _TAKEN = {"beta", "phi", "term", "dispersion_term", "obs", "observation", "chain", "draw", "sample"}
 
 
@@ -22,7 +22,8 @@ def dimension(design: Design, name: str) -> str | None:
 def response_variable(design: TrainingDesign) -> str:
     """Return the response's name, changed only if PyMC or netCDF could not hold it."""
     name = design.response_name.replace("/", "_").replace(":", "_").strip()
-    return f"{name}_observed" if name in _TAKEN or name.endswith("__") else name
+    own = {*design.labels.values(), *map(DIMENSIONS.get, design.labels)} - {"mu"}
+    return f"{name}_observed" if name in _TAKEN | own or name.endswith("__") else name
 
 
 def row_labels(design: Design) -> np.ndarray:

@@ -23,9 +23,10 @@ from pymc_cmp._messages import listing, suggestion
 from pymc_cmp.regression.bayes.coefficients import evaluate
 from pymc_cmp.regression.bayes.names import variable
 from pymc_cmp.regression.design import Predictor, TrainingDesign
+from pymc_cmp.regression.families import Family
 
-# The default standard deviation of each predictor's average.
-_SCALES = {"mu": 2.5, "phi": 2.0}
+# The default standard deviation of the average log mean. The family sets the other predictors'.
+_MEAN_SCALE = 2.5
 _EXAMPLE = "as in priors={'x': pm.Normal.dist(0, 1), 'phi': 'flat'}"
 
 
@@ -81,21 +82,27 @@ class Block(NamedTuple):
     given: list[UserPrior]
 
 
-def resolve(priors: Any, design: TrainingDesign) -> dict[str, Block]:
+def resolve(priors: Any, design: TrainingDesign, family: Family) -> dict[str, Block]:
     """Return each predictor's prior, or raise if ``priors`` does not fit the design."""
     given, weights, blocks = _assign(priors, design), design.weights, {}
     for name, span in design.layout.slices.items():
         predictor = design.predictors[name]
-        level = 0 - np.average(predictor.offset, weights=weights)
-        if name == "mu":  # The log of the counts' rate.
-            level = np.log(weights @ design.response) - logsumexp(predictor.offset, b=weights)
+        if (
+            name == "mu"
+        ):  # The log of the counts' rate; where psi accounts for the zeros, of the rest.
+            counted = weights * (design.response > 0) if "psi" in design.predictors else weights
+            level = np.log(counted @ design.response) - logsumexp(predictor.offset, b=counted)
+            scale = _MEAN_SCALE
+        else:
+            level, scale = family.prior(name, design)
+            level -= np.average(predictor.offset, weights=weights)
         own = [
             UserPrior([j - span.start for j in positions], dist)
             for positions, dist in given
             if span.start <= positions[0] < span.stop
         ]
         taken = [j for prior in own for j in prior.positions]
-        mixing, mean, sd = _defaults(predictor, weights, level, _SCALES[name])
+        mixing, mean, sd = _defaults(predictor, weights, level, scale)
         mixing[taken] = np.eye(len(mean))[taken]
         blocks[name] = Block(mixing, mean, sd, [j for j in range(len(mean)) if j not in taken], own)
     return blocks

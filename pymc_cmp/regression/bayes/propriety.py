@@ -10,10 +10,10 @@ from pymc_cmp.regression.bayes.pymc_model import BayesianModel
 from pymc_cmp.regression.fitting.diagnostics import one_way
 
 
-def impropriety(model: BayesianModel) -> ImproperPosteriorWarning | None:
+def impropriety(model: BayesianModel, mode: np.ndarray) -> ImproperPosteriorWarning | None:
     """Warn if flat coefficients can take rows to a limit, where the likelihood stays above zero."""
     design = model.design
-    for name, value in model.family.limits:
+    for name, value, _ in model.family.limits:
         block, predictor = model.blocks[name], design.predictors[name]
         least = {
             j: -1 if isinstance(prior.dist.owner.op, pm.Flat) else 0
@@ -25,6 +25,10 @@ def impropriety(model: BayesianModel) -> ImproperPosteriorWarning | None:
         if not least or (name == "phi" and model.has_tied_prior):
             continue
         moves = -np.sign(value) * predictor.matrix @ np.linalg.inv(block.mixing)[:, list(least)]
+        # A row that is impossible at the limit, as a hurdle's zero is, has to stay.
+        at = design.at(mode) | {name: np.array([value])}
+        is_impossible = model.family.log_pmf(design.response, at).value == -np.inf
+        moves = np.vstack([moves, -moves[is_impossible & model.family.exists(at)]])
         direction = one_way(moves / np.abs(moves).max(axis=0), list(least.values()))
         if direction is not None:
             labels = design.layout.names[design.layout.slices[name]]

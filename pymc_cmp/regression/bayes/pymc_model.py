@@ -33,7 +33,7 @@ class BayesianModel:
 
     def __init__(self, spec: Specification, given: Any) -> None:
         self.design, self.family = spec.design, spec.family
-        self.blocks = priors.resolve(given, spec.design)
+        self.blocks = priors.resolve(given, spec.design, spec.family)
         # It is log(lam) / nu that is near the log mean, so that is what a default prior describes.
         self.has_tied_prior = spec.family.is_tied and bool(self.blocks["mu"].default)
 
@@ -76,7 +76,7 @@ class BayesianModel:
         return model
 
     def _observe(self, at: dict[str, TensorVariable]) -> None:
-        design, (kind, arguments) = self.design, self.family.variable(at)
+        design, (kind, arguments) = self.design, self.family.variable(self.design.table.bounds | at)
         name, counts = names.response_variable(design), design.response.astype(np.int64)
         kind(name, **arguments, observed=counts, dims="obs")
         if design.is_weighted:

@@ -10,9 +10,12 @@ from pymc_cmp.regression.design.designer import Designer
 from pymc_cmp.regression.design.layout import Design, RowParameters, TrainingDesign
 from pymc_cmp.regression.design.predictor import Predictor
 from pymc_cmp.regression.design.revision import revise
-from pymc_cmp.regression.design.table import Table
+from pymc_cmp.regression.design.table import BOUNDS, CENSORED, TRUNCATED, Table
 
 __all__ = [
+    "BOUNDS",
+    "CENSORED",
+    "TRUNCATED",
     "Design",
     "Designer",
     "Predictor",

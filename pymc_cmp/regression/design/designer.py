@@ -28,7 +28,7 @@ class Designer:
     formulas : Formulas
     training : TrainingDesign
     options : dict
-        ``missing`` and ``collinear``.
+        ``missing``, ``collinear``, and ``zeros``: the argument that gave psi its formula, if any.
     sources : dict
         For each option with a value for each row, its column's name or its one number, or None if
         it was an array.
@@ -42,7 +42,7 @@ class Designer:
         table: Table,
         response: tuple[str, np.ndarray],
         sources: dict[str, Any],
-        options: dict[str, str],
+        options: dict[str, Any],
         spare: pd.DataFrame | None = None,
     ) -> None:
         self.formulas, self.sources, self.options, self.spare = formulas, sources, options, spare
@@ -68,7 +68,7 @@ class Designer:
         cls,
         texts: dict[str, str],
         data: Any,
-        options: dict[str, str],
+        options: dict[str, Any],
         given: dict[str, Any],
         before: "Designer | None" = None,
     ) -> "Designer":

@@ -12,7 +12,7 @@ from formulaic.parser.types import Factor
 from pymc_cmp._storage import State
 from pymc_cmp.regression.design import columns
 from pymc_cmp.regression.design.formula import Terms, parse
-from pymc_cmp.regression.design.table import Table, check_counts
+from pymc_cmp.regression.design.table import Table, check_counts, check_within
 
 
 class Response:
@@ -50,6 +50,7 @@ class Response:
                 raise ValueError(f"{subject} must be one column of counts.")
         rate = " To model a rate, give the count as the response and the time as exposure=."
         check_counts(counts, table.index, subject, "Counts", rate)
+        check_within(counts, table, subject)
         return counts
 
 

@@ -1,6 +1,7 @@
 """Named predictors on a set of rows, and the one layout of their parameters.
 
-The names are ``mu``, for log mu or log lam, and ``phi``, for the family's dispersion.
+The names are ``mu``, for log mu or log lam; ``phi``, for the family's dispersion; and ``psi``, for
+the logit of the count part's probability.
 """
 
 from dataclasses import dataclass, replace
@@ -16,18 +17,18 @@ from pymc_cmp.regression.design.predictor import Predictor
 from pymc_cmp.regression.design.table import Table
 
 RowParameters = dict[str, np.ndarray]
-"""The value of each predictor. The arrays broadcast, with the rows along their last axis."""
+"""The value of each predictor and bound. The arrays broadcast, with the rows on their last axis."""
 
 
 class Layout(NamedTuple):
     """Each predictor's slice of the parameter vector, and each parameter's name.
 
-    ``written`` has the names with those of any collinear columns that were dropped.
+    ``written`` has each predictor's names, with those of any collinear columns that were dropped.
     """
 
     slices: dict[str, slice]
     names: list[str]
-    written: list[str]
+    written: dict[str, list[str]]
 
     def split(self, params: np.ndarray) -> dict[str, np.ndarray]:
         """Cut the last axis into each predictor's part."""
@@ -37,12 +38,13 @@ class Layout(NamedTuple):
     def dropped(self) -> list[str]:
         """The names of the collinear columns."""
         names = set(self.names)
-        return [name for name in self.written if name not in names]
+        return [name for part in self.written.values() for name in part if name not in names]
 
     def label(self, values: np.ndarray) -> pd.Series:
         """Return a value for each parameter by name, with NaN for the dropped ones."""
         series = pd.Series(values, index=self.names, copy=True)
-        return series if len(self.written) == len(self.names) else series.reindex(self.written)
+        every = [name for part in self.written.values() for name in part]
+        return series if len(every) == len(self.names) else series.reindex(every)
 
     def locate(self, j: int) -> tuple[str, int]:
         """Return the predictor of parameter ``j``, and its column there."""
@@ -60,19 +62,23 @@ class Design:
     @cached_property
     def layout(self) -> Layout:
         """The mean's columns under their own names, then ``phi`` or ``phi[<column>]``."""
-        slices, names, written = {}, list[str](), list[str]()
+        slices, names, written = {}, list[str](), {}
         for name, predictor in self.predictors.items():
             slices[name] = slice(len(names), len(names) + len(predictor.columns))
             label, every = self.labels[name], predictor.written or predictor.columns
             form = "{1}" if name == "mu" else "{0}" if every == ["Intercept"] else "{0}[{1}]"
             names += [form.format(label, column) for column in predictor.columns]
-            written += [form.format(label, column) for column in every]
+            written[name] = [form.format(label, column) for column in every]
         return Layout(slices, names, written)
 
     def at(self, params: np.ndarray) -> RowParameters:
         """Evaluate the predictors at a vector of parameters, or at one for each draw."""
         at = {name: self.predictors[name].at(x) for name, x in self.layout.split(params).items()}
-        return at | {"mu": np.broadcast_to(at["mu"], (*params.shape[:-1], self.table.size))}
+        return (
+            self.table.bounds
+            | at
+            | {"mu": np.broadcast_to(at["mu"], (*params.shape[:-1], self.table.size))}
+        )
 
     def replacing(self, name: str, predictor: Predictor) -> Self:
         """Return the design with another predictor under ``name``."""
@@ -111,7 +117,7 @@ class TrainingDesign(Design):
 
     @property
     def is_weighted(self) -> bool:
-        """Whether any row stands for several observations."""
+        """Whether any row stands for other than one observation."""
         return self.nobs != len(self.response)
 
     def where(self, rows: np.ndarray) -> str:

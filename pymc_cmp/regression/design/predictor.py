@@ -97,6 +97,12 @@ class Predictor:
         residuals = columns - self.basis.q @ self.basis.project(columns)
         return bool((np.abs(residuals) <= 1e-7 * np.abs(columns).max(axis=0) + 1e-12).all())
 
+    def reaches(self, value: float) -> bool:
+        """Whether some coefficients give every row this value, or tend to if it is infinite."""
+        return self.spans(
+            (value - self.offset if np.isfinite(value) else 1 + 0 * self.offset)[:, None]
+        )
+
     @cached_property
     def basis(self) -> Basis:
         """The orthogonal basis of the columns; raises a ``ValueError`` if they are collinear."""

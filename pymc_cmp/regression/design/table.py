@@ -11,6 +11,11 @@ from pymc_cmp._messages import listing, reject, show
 from pymc_cmp.kernel.constants import LARGEST_COUNT
 from pymc_cmp.regression.design import columns
 
+# The options for each row that bound its count. Their names read well in messages.
+TRUNCATED = "lower truncation bound", "upper truncation bound"
+CENSORED = "lower censoring bound", "upper censoring bound"
+BOUNDS = {"truncated": TRUNCATED, "censored": CENSORED}
+
 
 @dataclass(frozen=True, eq=False)
 class Table:
@@ -21,7 +26,7 @@ class Table:
     frame : DataFrame
         Floats, categories and dates, on the rows kept. It is numbered afresh, as labels may repeat.
     extras : dict
-        For the same rows: any ``"offset"``, ``"exposure"`` and ``"weights"``.
+        For the same rows: any ``"offset"``, ``"exposure"``, ``"weights"`` and bounds.
     kept : ndarray of bool
         Which of the given rows were kept.
     given_index : Index
@@ -53,6 +58,12 @@ class Table:
     def offset(self) -> np.ndarray | float:
         """The offset plus the log exposure."""
         return self.extras.get("offset", 0.0) + np.log(self.extras.get("exposure", 1.0))
+
+    @cached_property
+    def bounds(self) -> dict[str, np.ndarray]:
+        """The bounds that were given. One that all rows share is there only once."""
+        found = {k: x for k, x in self.extras.items() if k in TRUNCATED + CENSORED}
+        return {k: x[:1] if len(x) and (x == x[0]).all() else x for k, x in found.items()}
 
     def subset(self, rows: np.ndarray) -> "Table":
         """Keep some of the kept rows."""
@@ -124,6 +135,38 @@ def _check(extras: dict[str, np.ndarray], given: dict[str, Any], index: pd.Index
     if (exposure := extras.get("exposure")) is not None:
         remedy = "Exposures must be positive and finite: drop rows with zero exposure."
         reject((exposure <= 0) | np.isinf(exposure), exposure, index, subject("exposure"), remedy)
+    lower, upper = np.zeros(len(index)), np.full(len(index), np.inf)
+    for least, most in BOUNDS.values():
+        for role in extras.keys() & {least, most}:
+            bound, none = extras[role], "-inf" if role == least else "inf"
+            remedy = f"Bounds must be whole numbers; a row that has none takes {none}."
+            bad = (bound != np.floor(bound)) | (bound > LARGEST_COUNT) & (role == least)
+            reject(bad, bound, index, subject(role), remedy)
+            lower, upper = (
+                (np.fmax(lower, bound), upper) if role == least else (lower, np.fmin(upper, bound))
+            )
+            reject(lower > upper, bound, index, subject(role), "That leaves no count in range.")
+
+
+def check_within(counts: np.ndarray, table: Table, subject: str) -> None:
+    """Raise unless every count is within its row's bounds."""
+    remedies = {
+        TRUNCATED: "Bounds are inclusive: correct the count or the bound, or drop the row.",
+        CENSORED: "A censored count is recorded at its bound: clip the column to it.",
+    }
+    for roles, remedy in remedies.items():
+        for role, side, is_beyond in zip(
+            roles, ("below", "above"), (np.less, np.greater), strict=True
+        ):
+            if role in table.extras and (bad := is_beyond(counts, table.extras[role])).any():
+                bound = show(table.extras[role][bad.argmax()])
+                reject(
+                    bad,
+                    counts,
+                    table.index,
+                    subject,
+                    f"That is {side} its {role}, {bound}. {remedy}",
+                )
 
 
 def check_counts(

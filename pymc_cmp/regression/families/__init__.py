@@ -1,14 +1,27 @@
-"""The distribution of one row, given its predictors. `base` says what a family provides."""
+"""The distribution of one row, given its predictors.
 
-from pymc_cmp.regression.families.base import Counts, Family, Limit, Moments
+`base` says what a family provides, in terms of `derivatives` and `moments`. `com_poisson`,
+`poisson` and `negative_binomial` are families; `gamma_poisson` and `incomplete_beta` hold the last
+one's mathematics, as the kernel holds the others'. `zeros` and `bounds` put a `wrapper` round any.
+"""
+
+from pymc_cmp.regression.design import CENSORED, TRUNCATED, Designer
+from pymc_cmp.regression.families.base import FAR, Counts, Family, Limit, least_count
+from pymc_cmp.regression.families.bounds import Censored, Truncated
 from pymc_cmp.regression.families.com_poisson import CMP, CMPmean, CMPmu, pearson_scale
 from pymc_cmp.regression.families.derivatives import Derivatives
+from pymc_cmp.regression.families.moments import Moments
+from pymc_cmp.regression.families.negative_binomial import NegativeBinomial
 from pymc_cmp.regression.families.poisson import Poisson, QuasiPoisson
+from pymc_cmp.regression.families.zeros import Hurdle, ZeroInflated
 
-FAMILIES: dict[str, Family] = {family.name: family for family in (CMPmu(), CMPmean(), CMP())}
+FAMILIES: dict[str, Family] = {
+    family.name: family for family in (CMPmu(), CMPmean(), CMP(), Poisson(), NegativeBinomial())
+}
 
 __all__ = [
     "FAMILIES",
+    "FAR",
     "Counts",
     "Derivatives",
     "Family",
@@ -16,5 +29,19 @@ __all__ = [
     "Moments",
     "Poisson",
     "QuasiPoisson",
+    "least_count",
     "pearson_scale",
+    "wrap",
 ]
+
+
+def wrap(family: Family, designer: Designer) -> Family:
+    """Give a family a model's zeros, then its truncation, then its censoring."""
+    family = family.core
+    for zeros in (ZeroInflated, Hurdle):
+        if designer.options.get("zeros") == zeros.option:
+            family = zeros(family)
+    for bounded, roles in [(Truncated, TRUNCATED), (Censored, CENSORED)]:
+        if designer.sources.keys() & roles:
+            family = bounded(family)
+    return family

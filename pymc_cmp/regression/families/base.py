@@ -1,38 +1,48 @@
 """What a response family provides. Nothing above this folder knows one family from another."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
 
+from pymc_cmp.kernel.constants import LARGEST_COUNT
 from pymc_cmp.problems import FitWarning
 from pymc_cmp.regression.design import RowParameters, TrainingDesign
 from pymc_cmp.regression.families.derivatives import Derivatives
+from pymc_cmp.regression.families.moments import Moments
 
 Counts = np.ndarray | float
 """Counts or bounds on them, which broadcast with the rows."""
+Variable = tuple[Any, dict[str, Any]]
+"""A PyMC distribution, and its arguments."""
+PoissonFit = Callable[[TrainingDesign], np.ndarray]
+"""Gives the log means of a rough Poisson fit."""
 
-
-class Moments(NamedTuple):
-    """A count's cumulants, and the slope of its mean by each predictor; NaN if it has none."""
-
-    mean: np.ndarray
-    variance: np.ndarray
-    third: np.ndarray
-    fourth: np.ndarray
-    slopes: dict[str, np.ndarray]
+# A predictor this far towards a limit was on its way there: a row's log-probability is then linear
+# in exp(-distance), to five digits.
+FAR = 12.0
 
 
 class Limit(NamedTuple):
-    """An infinite value of a predictor at which the family is still a distribution."""
+    """An infinite value of a predictor at which the family is still a distribution.
+
+    If it ``is_rival``, the likelihood can be higher there than at a maximum inside.
+    """
 
     predictor: str
     value: float
+    is_rival: bool = False
 
 
 class Family(ABC):
     """The distribution of a count, given the predictors ``at`` its row.
+
+    A method that takes ``lower`` and ``upper`` and is not `log_mass` describes the count confined
+    to that range. The wrappers for zeros and bounds are built on those.
 
     Attributes
     ----------
@@ -40,7 +50,11 @@ class Family(ABC):
     labels : dict
         The predictors that it reads, each with the name that users see.
     limits : tuple of Limit
+    poisson_phi : float
+        The value of the dispersion that gives the Poisson.
     has_likelihood : bool
+    has_edge : bool
+        Whether its `margin` can reach 0.
     is_tied : bool
         Whether the predictor of the mean is proportional to exp(phi) for a given mean.
     is_orthogonal : bool
@@ -52,8 +66,21 @@ class Family(ABC):
     name: str
     labels: dict[str, str]
     limits: tuple[Limit, ...] = ()
-    has_likelihood, is_tied, is_orthogonal = True, False, True
+    poisson_phi = 0.0
+    has_likelihood, has_edge, is_tied, is_orthogonal = True, False, False, True
     domain = "The covariates there are too extreme."
+
+    @property
+    def core(self) -> "Family":
+        """The family without its zeros and bounds."""
+        return self
+
+    @property
+    def title(self) -> str:
+        """The name, with any zeros and bounds."""
+        return self.name
+
+    # The distribution
 
     @abstractmethod
     def log_pmf(
@@ -72,45 +99,111 @@ class Family(ABC):
         """Return log P(lower <= Y <= upper)."""
 
     @abstractmethod
-    def moments(self, at: RowParameters) -> Moments:
+    def moments(self, at: RowParameters, lower: Counts = 0, upper: Counts = np.inf) -> Moments:
         """Return the exact moments."""
 
     @abstractmethod
-    def quantile(self, p: float, at: RowParameters, upper_tail: bool = False) -> np.ndarray:
-        """Return the least y with P(Y <= y) >= p, or with P(Y > y) <= p."""
-
-    @abstractmethod
-    def draw(self, rng: np.random.Generator, at: RowParameters) -> np.ndarray:
+    def draw(
+        self, rng: np.random.Generator, at: RowParameters, lower: Counts = 0, upper: Counts = np.inf
+    ) -> np.ndarray:
         """Draw a count for each row."""
 
     @abstractmethod
     def parameters(self, at: RowParameters) -> dict[str, np.ndarray]:
         """Return the parameters that ``predict`` offers, by their names."""
 
+    def exists(self, at: RowParameters) -> np.ndarray:
+        """Tell in which rows these values make a distribution."""
+        return self.log_mass(0, np.inf, at).value == 0
+
+    def quantile(self, p: float, at: RowParameters, upper_tail: bool = False) -> np.ndarray:
+        """Return the least y with P(Y <= y) >= p, or with P(Y > y) <= p."""
+
+        def is_enough(y: np.ndarray) -> np.ndarray:
+            if upper_tail:
+                return self.log_mass(y + 1, np.inf, at).value <= np.log(p)
+            return self.log_mass(0, y, at).value >= np.log(p)
+
+        return least_count(is_enough, np.where(self.exists(at), self.moments(at).mean, np.nan))
+
+    # In PyMC, where the predictors are tensors
+
     @abstractmethod
-    def variable(self, at: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
-        """Return the PyMC distribution and its arguments, given the predictors as tensors."""
+    def variable(self, at: dict[str, Any]) -> Variable:
+        """Return the PyMC variable."""
 
-    def starts(self, design: TrainingDesign, eta: np.ndarray) -> Iterator[RowParameters]:
-        """Yield values of the predictors to search from, given a Poisson fit's log means."""
-        yield {"mu": eta}
+    def component(self, at: dict[str, Any]) -> TensorVariable:
+        """Return the variable, unnamed, for a wrapper to hold."""
+        kind, arguments = self.variable(at)
+        return kind.dist(**arguments)
 
-    def reading(self, phi: float) -> dict[str, str]:
-        """Return a summary's line on a dispersion that all rows share."""
-        return {}
+    def truncate(self, at: dict[str, Any], lower: Any, upper: Any) -> Variable:
+        """Return the variable confined to a range; a bound may be None."""
+        return pm.Truncated, {"dist": self.component(at), "lower": lower, "upper": upper}
+
+    def with_zeros(
+        self, at: dict[str, Any], is_hurdle: bool, lower: Any = None, upper: Any = None
+    ) -> Variable:
+        """Return the variable that is this one with probability psi, and otherwise 0.
+
+        PyMC cannot truncate a mixture, so the bounds go to its parts, and psi makes up for it.
+        """
+        logit, count = at["psi"], self.component(at)
+        whole = pm.Truncated.dist(count, lower=1) if is_hurdle else count
+        part = whole
+        if lower is not None or upper is not None:
+            least = np.maximum(0 if lower is None else lower, int(is_hurdle))
+            most = None if upper is None else np.maximum(upper, least)
+            part = pm.Truncated.dist(count, lower=least, upper=most)
+            logit += pm.logp(whole, least) - pm.logp(part, least)
+            logit = logit if lower is None else pt.switch(lower > 0, np.inf, logit)
+            logit = logit if upper is None else pt.switch(upper < least, -np.inf, logit)
+        shares = pt.stack([pt.sigmoid(-logit), pt.sigmoid(logit)], axis=-1)
+        return pm.Mixture, {"w": shares, "comp_dists": [pm.DiracDelta.dist(0), part]}
+
+    def prior(self, name: str, design: TrainingDesign) -> tuple[float, float]:
+        """Return the default prior's mean and sd for the average of a predictor other than mu."""
+        return 0.0, 2.0
+
+    # For a search, and for what is said of it
+
+    def starts(self, design: TrainingDesign, poisson: PoissonFit) -> list[RowParameters]:
+        """Return values of the predictors to search from, the likeliest first."""
+        return [{"mu": poisson(design)}]
 
     def cancelling(self, at: RowParameters) -> np.ndarray | float:
         """Return the multiple of log y! that cancels in log P(Y = y), and so sets its rounding."""
         return 1.0
 
-    def margin(self, at: RowParameters) -> np.ndarray | None:
+    def extremes(self, y: np.ndarray, at: RowParameters) -> tuple[np.ndarray, np.ndarray]:
+        """Tell which counts would lose nothing as mu went to 0, and which as it grew."""
+        return y == 0, np.zeros(len(y), bool)
+
+    def margin(self, at: RowParameters) -> np.ndarray:
         """Return each row's distance, from 0 to about 1, to an edge where the family ends."""
-        return None
+        return np.ones(1)
 
     def caution(self, at: RowParameters, diverged: bool = False) -> FitWarning | None:
         """Warn if the family serves these rows badly, at an estimate or over draws."""
         return None
 
-    def boundary(self, design: TrainingDesign, at: RowParameters) -> FitWarning | None:
-        """Say, as the end of a sentence, which of its boundaries a search was heading for."""
-        return None
+    def boundaries(self, design: TrainingDesign, at: RowParameters) -> dict[str, FitWarning]:
+        """Say, as the end of a sentence, which boundary each predictor was heading for, if any."""
+        return {}
+
+    def reading(self, shared: dict[str, float]) -> dict[str, str]:
+        """Return a summary's lines on what the predictors mean, given those that all rows share."""
+        return {}
+
+
+def least_count(is_enough: Callable[[np.ndarray], np.ndarray], guess: np.ndarray) -> np.ndarray:
+    """Find in each row the least count that passes a rising test; NaN where the guess is NaN."""
+    low, high = np.zeros(guess.shape), np.ceil(np.nan_to_num(guess).clip(0, LARGEST_COUNT))
+    while (short := ~is_enough(high) & (high < LARGEST_COUNT) & ~np.isnan(guess)).any():
+        low, high = np.where(short, high + 1, low), np.where(short, 2 * high + 1, high)
+    high = np.where(high < LARGEST_COUNT, high, np.nan) + 0 * guess
+    while (is_open := low < high).any():
+        middle = np.where(is_open, np.floor(low + (high - low) / 2), low)
+        passes = is_enough(middle)
+        low, high = np.where(passes, low, middle + 1), np.where(is_open & passes, middle, high)
+    return high

@@ -1,9 +1,9 @@
 """The three parametrisations of the COM-Poisson distribution."""
 
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+import pymc as pm
 import pytensor.tensor as pt
 
 from pymc_cmp import distributions, kernel
@@ -11,11 +11,12 @@ from pymc_cmp.distributions.edge import edge_warning
 from pymc_cmp.kernel import Parametrisation
 from pymc_cmp.problems import FitWarning, GeometricWarning, NoSpreadWarning
 from pymc_cmp.regression.design import RowParameters, TrainingDesign
-from pymc_cmp.regression.families.base import Counts, Family, Limit, Moments
+from pymc_cmp.regression.families.base import FAR, Counts, Family, Limit, PoissonFit, Variable
 from pymc_cmp.regression.families.derivatives import Derivatives
+from pymc_cmp.regression.families.moments import Moments
 
-# A search that ends beyond these values of phi was on its way to infinity.
-_ALL_BUT_GEOMETRIC, _ALL_BUT_EXACT = -12, 2.5
+# A search that ends beyond this phi may have been on its way to infinity.
+_ALL_BUT_EXACT = 2.5
 
 
 class COMPoisson(Family):
@@ -30,7 +31,7 @@ class COMPoisson(Family):
 
     def _named(self, rows: np.ndarray, derivatives: bool) -> Derivatives:
         if not derivatives:
-            return Derivatives(rows[0], {}, {})
+            return Derivatives(rows[0])
         second = {("mu", "mu"): rows[3], ("mu", "phi"): rows[4], ("phi", "phi"): rows[5]}
         return Derivatives(rows[0], {"mu": rows[1], "phi": rows[2]}, second)
 
@@ -50,52 +51,72 @@ class COMPoisson(Family):
         rows = kernel.log_mass(self.form, lower, upper, *self._point(at), 1 + derivatives)
         return self._named(rows, derivatives)
 
-    def moments(self, at: RowParameters) -> Moments:
-        d = kernel.describe(self.form, *self._point(at))
+    def moments(self, at: RowParameters, lower: Counts = 0, upper: Counts = np.inf) -> Moments:
+        d = kernel.describe(self.form, *self._point(at), lower, upper)
         slopes = {"mu": d.mean_by_eta, "phi": d.mean_by_phi}
         return Moments(d.mean, d.variance, d.third, d.fourth, slopes)
 
     def quantile(self, p: float, at: RowParameters, upper_tail: bool = False) -> np.ndarray:
         return kernel.quantile(self.form, p, *self._point(at), upper_tail=upper_tail)
 
-    def draw(self, rng: np.random.Generator, at: RowParameters) -> np.ndarray:
-        return kernel.draw(rng, self.form, *self._point(at), warn=False)
+    def draw(
+        self, rng: np.random.Generator, at: RowParameters, lower: Counts = 0, upper: Counts = np.inf
+    ) -> np.ndarray:
+        return kernel.draw(rng, self.form, *self._point(at), lower=lower, upper=upper, warn=False)
 
     def parameters(self, at: RowParameters) -> dict[str, np.ndarray]:
         eta, phi = self._point(at)
         return {"mu": np.exp(eta), "phi": phi}
 
-    def variable(self, at: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
+    def variable(self, at: dict[str, Any]) -> Variable:
         return getattr(distributions, self.name), {"mu": pt.exp(at["mu"]), "phi": at["phi"]}
+
+    def with_zeros(
+        self, at: dict[str, Any], is_hurdle: bool, lower: Any = None, upper: Any = None
+    ) -> Variable:
+        kind = distributions.Hurdle if is_hurdle else distributions.ZeroInflated
+        arguments = {"psi": pt.sigmoid(at["psi"]), "dist": self.component(at)}
+        if lower is None and upper is None:
+            return kind, arguments
+        return pm.Truncated, {"dist": kind.dist(**arguments), "lower": lower, "upper": upper}
 
     def _least_start(self, mu: np.ndarray) -> float:
         return 1 / (1 + mu.min())  # Well inside CMPmu's edge, where nu = 1 / (1 + 2 mu).
 
-    def starts(self, design: TrainingDesign, eta: np.ndarray) -> Iterator[RowParameters]:
+    def starts(self, design: TrainingDesign, poisson: PoissonFit) -> list[RowParameters]:
         """Try the nu that the Pearson statistic suggests, and then the Poisson."""
-        mu = np.exp(eta)
+        mu = np.exp(eta := poisson(design))
         nu = max(min(1 / pearson_scale(design, mu, 1e-8), 100), self._least_start(mu))
-        for phi in (np.log(nu), 0.0):
-            yield {"mu": eta, "phi": np.array([phi])}
+        return [{"mu": eta, "phi": np.log([value])} for value in (nu, 1.0)]
 
-    def reading(self, phi: float) -> dict[str, str]:
-        return {"nu = exp(phi)": f"{np.exp(phi):.4g} (Poisson: 1, overdispersed: below 1)"}
+    def reading(self, shared: dict[str, float]) -> dict[str, str]:
+        if "phi" not in shared:
+            return {}
+        return {
+            "nu = exp(phi)": f"{np.exp(shared['phi']):.4g} (Poisson: 1, overdispersed: below 1)"
+        }
 
     def cancelling(self, at: RowParameters) -> np.ndarray | float:
         return np.exp(self._point(at)[1])
 
-    def boundary(self, design: TrainingDesign, at: RowParameters) -> FitWarning | None:
+    def boundaries(self, design: TrainingDesign, at: RowParameters) -> dict[str, FitWarning]:
+        problem = self._boundary(design, at)
+        return {"phi": problem} if problem else {}
+
+    def _boundary(self, design: TrainingDesign, at: RowParameters) -> FitWarning | None:
         eta, phi = np.broadcast_arrays(*self._point(at))
         name = repr(design.response_name)
-        if self.limits and (widest := phi < _ALL_BUT_GEOMETRIC).any():
+        if self.limits and (widest := phi < -FAR).any():
             return GeometricWarning(
                 f"nu goes to 0, as {name} is more dispersed than a geometric distribution"
                 f"{design.where(widest)}, the limit of the COM-Poisson. Consider the negative "
-                "binomial, or zero inflation."
+                "binomial, as in model.update(family='NegativeBinomial').fit()"
+                f"{'' if 'psi' in at or design.response.all() else ', or zero inflation'}."
             )
         if phi.max() <= _ALL_BUT_EXACT:
             return None
         tightest = phi >= phi.max() - 1e-6
+        tightest &= (design.response > 0) | ("psi" not in at)  # A zero may be none of ours.
         mean = kernel.describe(self.form, eta[tightest], phi.max()).mean
         if not (np.abs(design.response[tightest] - mean) < 1.001).all():
             return None
@@ -124,10 +145,10 @@ class CMPmean(COMPoisson):
 class CMPmu(COMPoisson):
     """The predictor is the log of an approximate mean. The edge comes before the geometric."""
 
-    name, form, limits = "CMPmu", Parametrisation.CMPmu, ()
+    name, form, limits, has_edge = "CMPmu", Parametrisation.CMPmu, (), True
     domain = "CMPmu needs mu > (1 - nu) / (2 nu); family='CMPmean' has no such edge."
 
-    def margin(self, at: RowParameters) -> np.ndarray | None:
+    def margin(self, at: RowParameters) -> np.ndarray:
         return kernel.edge_margin(*self._point(at))
 
     def caution(self, at: RowParameters, diverged: bool = False) -> FitWarning | None:
@@ -144,14 +165,18 @@ class CMP(COMPoisson):
         """Give the mu of the same distribution written as CMPmu."""
         return {"mu": np.exp(at["mu"] / np.exp(at["phi"])) + _shift(at["phi"]), "phi": at["phi"]}
 
-    def variable(self, at: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
+    def variable(self, at: dict[str, Any]) -> Variable:
         return distributions.CMP, {"log_lam": at["mu"], "phi": at["phi"]}
 
-    def starts(self, design: TrainingDesign, eta: np.ndarray) -> Iterator[RowParameters]:
-        mu, dispersion = np.exp(eta), design.predictors["phi"]
-        for start in super().starts(design, eta):
-            phi = dispersion.at_coordinates(dispersion.nearest(start["phi"]))
-            yield start | {"mu": np.exp(phi) * np.log(np.maximum(mu - _shift(phi), mu / 2))}
+    def starts(self, design: TrainingDesign, poisson: PoissonFit) -> list[RowParameters]:
+        dispersion, starts = design.predictors["phi"], super().starts(design, poisson)
+        for start in starts:
+            mu, phi = (
+                np.exp(start["mu"]),
+                dispersion.at_coordinates(dispersion.nearest(start["phi"])),
+            )
+            start["mu"] = np.exp(phi) * np.log(np.maximum(mu - _shift(phi), mu / 2))
+        return starts
 
 
 def _shift(phi: np.ndarray) -> np.ndarray:

@@ -1,6 +1,5 @@
 """The Poisson distribution, and the quasi-Poisson model of a mean and a variance."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,11 +7,13 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
+from pymc_cmp.distributions import CMP
 from pymc_cmp.kernel import Parametrisation
 from pymc_cmp.regression.design import RowParameters, TrainingDesign
-from pymc_cmp.regression.families.base import Counts, Moments
+from pymc_cmp.regression.families.base import Counts, PoissonFit, Variable
 from pymc_cmp.regression.families.com_poisson import COMPoisson
 from pymc_cmp.regression.families.derivatives import Derivatives
+from pymc_cmp.regression.families.moments import Moments
 
 
 class Poisson(COMPoisson):
@@ -37,11 +38,14 @@ class Poisson(COMPoisson):
         value = y * at["mu"] + less - log_factorial
         return Derivatives(value, {"mu": y + less}, {("mu", "mu"): less})
 
-    def variable(self, at: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
+    def variable(self, at: dict[str, Any]) -> Variable:
         return pm.Poisson, {"mu": pt.exp(at["mu"])}
 
-    def starts(self, design: TrainingDesign, eta: np.ndarray) -> Iterator[RowParameters]:
-        yield {"mu": eta}
+    def component(self, at: dict[str, Any]) -> Any:
+        return CMP.dist(log_lam=at["mu"], phi=0.0)  # Its far tails are exact, unlike PyMC's.
+
+    def starts(self, design: TrainingDesign, poisson: PoissonFit) -> list[RowParameters]:
+        return [{"mu": poisson(design)}]
 
 
 @dataclass
@@ -51,6 +55,6 @@ class QuasiPoisson(Poisson):
     name, has_likelihood = "quasi-Poisson", False
     scale: float = 1.0
 
-    def moments(self, at: RowParameters) -> Moments:
-        moments = super().moments(at)
+    def moments(self, at: RowParameters, lower: Counts = 0, upper: Counts = np.inf) -> Moments:
+        moments = super().moments(at, lower, upper)
         return moments._replace(variance=self.scale * moments.variance)

@@ -1,9 +1,9 @@
 """Maximising an objective, and saying why a search failed.
 
 `objective` assembles a family's row derivatives; `newton` climbs; `search` chooses where to start
-and how far to step; `maximum` judges where it ended; `profile` repeats it with a parameter held;
-`escape` finds ways back from a limit; `diagnostics` and `offsets` explain; `specification` pairs a
-design with its family, and `choice` picks one.
+and how far to step, with `ridge` and `escape` for hard ground; `maximum` judges where it ended;
+`profile` repeats it with a parameter held; `diagnostics` and `offsets` explain. `specification`
+pairs a design with its family, after `arguments` has checked the options; `choice` is the default.
 """
 
 from pymc_cmp.regression.fitting.maximum import Maximum

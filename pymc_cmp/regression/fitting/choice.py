@@ -6,9 +6,10 @@ from pymc_cmp.problems import FamilyChoiceWarning
 from pymc_cmp.regression.design import Designer
 from pymc_cmp.regression.families import FAMILIES
 from pymc_cmp.regression.fitting import diagnostics
+from pymc_cmp.regression.fitting.arguments import FALLBACK, PREFERRED
 from pymc_cmp.regression.fitting.maximum import Maximum
 from pymc_cmp.regression.fitting.search import maximize
-from pymc_cmp.regression.fitting.specification import FALLBACK, PREFERRED, Specification
+from pymc_cmp.regression.fitting.specification import Specification
 
 
 class Choice(NamedTuple):
@@ -22,7 +23,7 @@ class Choice(NamedTuple):
 def choose(designer: Designer) -> Choice:
     """Keep the preferred family if it has a maximum inside its space, and otherwise fall back."""
     spec = Specification(designer, FAMILIES[PREFERRED])
-    if diagnostics.zero_group(spec.design) is None:
+    if diagnostics.extreme_group(spec.design, spec.family) is None:
         maximum = maximize(spec.design, spec.family)
         if maximum.status == "converged":
             return Choice(spec, maximum)

@@ -6,12 +6,12 @@ import numpy as np
 
 from pymc_cmp._messages import listing, show
 from pymc_cmp.problems import BoundaryWarning, ConvergenceWarning, FitWarning, OffsetWarning
-from pymc_cmp.regression.design import Predictor, TrainingDesign
+from pymc_cmp.regression.design import TRUNCATED, Predictor, TrainingDesign
 from pymc_cmp.regression.families import Family
 from pymc_cmp.regression.fitting.maximum import Maximum
 
 
-def check_design(design: TrainingDesign) -> None:
+def check_design(design: TrainingDesign, family: Family) -> None:
     """Raise if the data cannot tell the parameters apart."""
     names, predictors = design.layout.names, design.predictors.values()
     rows, size = len(design.response), len(names)
@@ -29,7 +29,17 @@ def check_design(design: TrainingDesign) -> None:
     if len(set(names)) < size:
         twice = max(names, key=names.count)
         raise ValueError(f"A column has the name of another parameter, {twice!r}. Rename it.")
-    if design.response.min() == design.response.max():
+    if "psi" in design.predictors and np.min(design.table.bounds.get(TRUNCATED[0], 0)) > 0:
+        raise ValueError(
+            "truncated= leaves no room for a zero, so it cannot be combined with zero_inflation= "
+            "or hurdle=. Drop one of them: a hurdle truncates its count part by itself."
+        )
+    if not design.response.any():
+        raise ValueError(
+            f"The response {design.response_name!r} is constant: it has no positive counts, so "
+            "there is no mean to estimate."
+        )
+    if "phi" in family.labels and design.response.min() == design.response.max():
         raise ValueError(
             f"The response {design.response_name!r} is constant: every count is "
             f"{show(design.response[0])}, so there is no dispersion to estimate."
@@ -51,22 +61,36 @@ def one_way(moves: np.ndarray, least: Any = -1) -> np.ndarray | None:
     return found.x if found.success and (moves @ found.x).min() < -1e-6 else None
 
 
-def zero_group(design: TrainingDesign) -> str | None:
-    """Say if the terms can send the mean of some zero counts to 0 and leave the rest alone."""
-    is_zero, mean = design.response == 0, design.predictors["mu"]
-    if not is_zero.any():
+def extreme_group(design: TrainingDesign, family: Family) -> str | None:
+    """Say if the terms can send some rows' mu to 0 or to infinity, and lose nothing by it.
+
+    That is so of a group of zeros, or of one whose counts are all at a bound.
+    """
+    y, mean = design.response, design.predictors["mu"]
+    is_least, is_most = family.extremes(y, design.table.bounds)
+    if not (is_free := is_least | is_most).any():
         return None
     q = mean.basis.q
-    spreads, axes = np.linalg.eigh((q.T * ~is_zero) @ q / len(is_zero))
-    unseen = axes[:, spreads < 1e-13]  # The directions that move no positive count.
-    if not unseen.size or (weights := one_way(q[is_zero] @ unseen)) is None:
+    spreads, axes = np.linalg.eigh((q.T * ~is_free) @ q / len(y))
+    unseen = axes[:, spreads < 1e-13]  # The directions that move no other count.
+    if not unseen.size:
         return None
-    rows = q @ (direction := unseen @ weights) < -1e-6
-    if not is_zero[rows].all():
+    moves = (q @ unseen * (is_least * 1.0 - is_most)[:, None])[is_least != is_most]
+    weights, verdict = one_way(moves) if moves.size else None, "is infinite"
+    if weights is None:  # A hurdle's zeros say nothing of mu, one way or the other.
+        spreads, axes = np.linalg.eigh(moves.T @ moves / len(y))
+        if spreads[0] > 1e-13:
+            return None
+        weights, verdict = axes[:, 0], "does not exist"
+    rows = np.abs(q @ (direction := unseen @ weights)) > 1e-6
+    if not is_free[rows].all():
         return None
+    what = (
+        "zeros" if not y[rows].any() else f"counts at their bounds ({listing(np.unique(y[rows]))})"
+    )
     return (
-        f"{design.response_name!r} is a group of all zeros{design.where(rows)}, so the "
-        f"maximum-likelihood estimate of {listing(_moved(mean, direction))} is infinite. Drop or "
+        f"{design.response_name!r} is a group of all {what}{design.where(rows)}, so the "
+        f"maximum-likelihood estimate of {listing(_moved(mean, direction))} {verdict}. Drop or "
         "merge those rows, or let the priors hold it: find_map() or sample()."
     )
 
@@ -76,29 +100,33 @@ def _moved(predictor: Predictor, direction: np.ndarray) -> list[str]:
     return [predictor.columns[j] for j in np.flatnonzero(effects > 1e-6 * effects.max())]
 
 
-def fit_problem(
-    design: TrainingDesign, family: Family, found: Maximum, cause: FitWarning | None = None
-) -> FitWarning | None:
-    """Return the warning that a maximum-likelihood fit deserves; a known cause comes first."""
-    at = design.at(found.params)
-    caution = cause or family.caution(at)
+def boundaries(design: TrainingDesign, family: Family, found: Maximum) -> list[FitWarning]:
+    """Say, as the ends of sentences, where the predictors that have no estimate were heading."""
     if found.status == "converged":
-        return caution
+        return []
+    determined = design.layout.split(found.determined)
+    heading = family.boundaries(design, design.at(found.params))
+    return [problem for name, problem in heading.items() if not determined[name].all()]
+
+
+def search_problems(
+    design: TrainingDesign, family: Family, found: Maximum, cause: FitWarning | None = None
+) -> list[FitWarning]:
+    """Return the warnings that a search for the maximum deserves; a known cause comes first."""
+    caution = cause or family.caution(design.at(found.params))
+    if found.status == "converged":
+        return [caution] if caution else []
     kind: type[FitWarning] = ConvergenceWarning
     verdict = "The fit did not converge, and its numbers are not estimates"
     if found.status == "boundary":
         kind, lost = BoundaryWarning, listing(np.array(design.layout.names)[~found.determined])
         verdict = f"The maximum is on the boundary, with no standard error for {lost}"
-    if not cause and (boundary := family.boundary(design, at)):
-        return type(boundary)(f"{verdict}: {boundary}")
+    if not cause and (reasons := boundaries(design, family, found)):
+        return [type(reason)(f"{verdict}: {reason}") for reason in reasons]
     if not cause and (span := np.ptp(design.predictors["mu"].offset)) > 30:
-        return OffsetWarning(
-            f"{verdict}. The offset spans {span:.3g} on the log scale: if it is a time or a size, "
-            "pass it as exposure= instead."
+        caution = OffsetWarning(
+            f"The offset spans {span:.3g} on the log scale: if it is a time or a size, pass it as "
+            "exposure= instead."
         )
-    if caution:
-        return type(caution)(f"{verdict}. {caution}")
-    return kind(
-        f"{verdict}. Simplify the formulas, try another family, or use priors: find_map() or "
-        "sample()."
-    )
+    remedy = "Simplify the formulas, try another family, or use priors: find_map() or sample()."
+    return [(type(caution) if caution else kind)(f"{verdict}. {caution or remedy}")]

@@ -7,11 +7,9 @@ predictor would bring some rows back to where they fit better.
 import numpy as np
 from scipy import special
 
-from pymc_cmp.regression.families import Limit
+from pymc_cmp.regression.families import FAR, Limit
 from pymc_cmp.regression.fitting.objective import Objective
 
-# This far towards a limit, a row's log-probability is linear in exp(-distance) to five digits.
-_FAR = 12.0
 # Slopes to try, in standard deviations of a direction; and how many of the best to search from.
 _SLOPES, _MOST = (0.5, 1.0, 2.0, 4.0, 8.0), 4
 # The row that comes back furthest starts this far towards the limit.
@@ -23,9 +21,9 @@ def ways_back(objective: Objective, x: np.ndarray, limit: Limit) -> list[np.ndar
     design, name, sign = objective.design, limit.predictor, np.sign(limit.value)
     predictor, at = design.predictors[name], objective.at(x)
     distance = sign * at[name]
-    if predictor.is_shared or not (far := distance > _FAR).any():
+    if predictor.is_shared or not (far := distance > FAR).any():
         return []
-    near = at | {name: sign * np.minimum(distance, _FAR)}
+    near = at | {name: sign * np.minimum(distance, FAR)}
     rows = objective.family.log_pmf(design.response, near, True, design.log_factorial)
     gains = (-sign * design.weights * rows.first[name])[far]
     # The directions that leave the other rows alone, scaled on the far ones.

@@ -45,7 +45,8 @@ class Objective:
 
     def at(self, x: np.ndarray) -> RowParameters:
         """Evaluate the predictors."""
-        return {k: p.at_coordinates(x[self.slices[k]]) for k, p in self.design.predictors.items()}
+        at = {k: p.at_coordinates(x[self.slices[k]]) for k, p in self.design.predictors.items()}
+        return self.design.table.bounds | at
 
     def evaluate(self, x: np.ndarray) -> Evaluation:
         """Return the value, the gradient and the Hessian."""
@@ -54,7 +55,8 @@ class Objective:
         rows = self.family.log_pmf(design.response, at, True, design.log_factorial)
 
         def weighted(values: np.ndarray) -> np.ndarray:
-            return values * design.weights if design.is_weighted else values
+            is_plain = not design.is_weighted and values.shape == design.weights.shape
+            return values if is_plain else values * design.weights
 
         value = weighted(rows.value).sum()
         noise = _ROUNDING * (
@@ -78,5 +80,4 @@ class Objective:
 
     def is_past_edge(self, x: np.ndarray) -> bool:
         """Tell whether the family does not exist in some row."""
-        margin = self.family.margin(self.at(x))
-        return margin is not None and bool(margin.min() <= 0)
+        return self.family.has_edge and bool(self.family.margin(self.at(x)).min() <= 0)

@@ -9,7 +9,7 @@ from scipy import special
 from pymc_cmp.problems import FitWarning, OffsetWarning
 from pymc_cmp.regression.design import TrainingDesign
 from pymc_cmp.regression.families import pearson_scale
-from pymc_cmp.regression.fitting.diagnostics import fit_problem
+from pymc_cmp.regression.fitting.diagnostics import search_problems
 from pymc_cmp.regression.fitting.maximum import Maximum
 from pymc_cmp.regression.fitting.search import rough_poisson
 from pymc_cmp.regression.fitting.specification import Specification
@@ -69,5 +69,5 @@ def misplaced(spec: Specification) -> OffsetWarning | None:
 def fit_problems(spec: Specification, found: Maximum) -> list[FitWarning]:
     """Return the warnings that a maximum-likelihood fit deserves."""
     cause = unlogged(spec)
-    problems = [not cause and misplaced(spec), fit_problem(spec.design, spec.family, found, cause)]
-    return [problem for problem in problems if problem]
+    tied = [problem] if not cause and (problem := misplaced(spec)) else []
+    return tied + search_problems(spec.design, spec.family, found, cause)

@@ -2,17 +2,13 @@
 
 from typing import Any
 
-from pymc_cmp._messages import listing
 from pymc_cmp._storage import State
 from pymc_cmp.regression.design import Design, Designer, Table, TrainingDesign
-from pymc_cmp.regression.design.formula import has_group_effect
-from pymc_cmp.regression.families import FAMILIES, Family
-from pymc_cmp.regression.fitting import diagnostics
+from pymc_cmp.regression.families import FAMILIES, Family, wrap
+from pymc_cmp.regression.fitting import arguments, diagnostics
+from pymc_cmp.regression.fitting.arguments import FALLBACK, PREFERRED
 from pymc_cmp.regression.fitting.maximum import Maximum
 from pymc_cmp.regression.fitting.search import maximize
-
-# The family of a model that names none, and the one it takes where the first will not do.
-PREFERRED, FALLBACK = "CMPmu", "CMPmean"
 
 
 class Specification:
@@ -22,13 +18,14 @@ class Specification:
     ----------
     designer : Designer
     family : Family
+        With the designer's zeros and bounds.
     design : TrainingDesign
         The training rows, with the predictors that the family reads.
     """
 
     def __init__(self, designer: Designer, family: Family) -> None:
-        self.designer, self.family = designer, family
-        self.design = designer.training.keeping(family.labels)
+        self.designer, self.family = designer, wrap(family, designer)
+        self.design = designer.training.keeping(self.family.labels)
 
     @classmethod
     def read(
@@ -40,21 +37,30 @@ class Specification:
         *,
         missing: str = "drop",
         collinear: str = "raise",
+        zero_inflation: str | None = None,
+        hurdle: str | None = None,
+        truncated: Any = None,
+        censored: Any = None,
         before: Designer | None = None,
         **given: Any,
     ) -> "Specification":
         """Read and check the arguments of ``CMPRegression``; see `Designer.read` for the rest."""
-        name = getattr(family, "__name__", family)  # The distribution itself will do.
-        if name is not None and (not isinstance(name, str) or name not in FAMILIES):
+        texts, zeros = arguments.formulas(
+            formula, dispersion, zero_inflation=zero_inflation, hurdle=hurdle
+        )
+        bounds = arguments.bounds(truncated=truncated, censored=censored)
+        core = FAMILIES[
+            arguments.family_name(family) or (FALLBACK if zeros or bounds else PREFERRED)
+        ]
+        options = {"missing": missing, "collinear": collinear, "zeros": zeros}
+        spec = cls(Designer.read(texts, data, options, given | bounds, before), core)
+        phi = spec.designer.training.predictors["phi"]
+        if "phi" not in core.labels and (not phi.is_shared or phi.offset.any()):
             raise ValueError(
-                f"family must be one of {listing(FAMILIES)}, not {name!r}. The Poisson and "
-                "quasi-Poisson fits come from the method baseline()."
+                f"family={core.name!r} has no dispersion. Drop dispersion={dispersion!r}, or use "
+                f"family={FALLBACK!r}."
             )
-        _check_formulas(formula, dispersion)
-        options = {"missing": missing, "collinear": collinear}
-        designer = Designer.read({"mu": formula, "phi": dispersion}, data, options, given, before)
-        spec = cls(designer, FAMILIES[name or PREFERRED])
-        diagnostics.check_design(spec.design)
+        diagnostics.check_design(spec.design, spec.family)
         return spec
 
     def state(self) -> State:
@@ -66,11 +72,11 @@ class Specification:
         """Build it again."""
         return cls(Designer.from_state(state), FAMILIES[state["family"]])
 
-    def rows(self, new_data: Any = None, *, offset: Any = None, exposure: Any = None) -> Design:
+    def rows(self, new_data: Any = None, **given: Any) -> Design:
         """Return the design of ``new_data``, or the training design if there is none."""
         if new_data is not None:
-            return self.on(self.designer.read_new(new_data, offset=offset, exposure=exposure))
-        if offset is not None or exposure is not None:
+            return self.on(self.designer.read_new(new_data, **given))
+        if any(value is not None for value in given.values()):
             raise ValueError("offset= and exposure= describe new rows: pass new_data as well.")
         return self.design
 
@@ -81,25 +87,7 @@ class Specification:
 
 def estimate(design: TrainingDesign, family: Family) -> Maximum:
     """Maximise the likelihood, or raise a ``ValueError`` if the counts cannot be fitted."""
-    diagnostics.check_design(design)
-    if group := diagnostics.zero_group(design):
+    diagnostics.check_design(design, family)
+    if group := diagnostics.extreme_group(design, family):
         raise ValueError(group)
     return maximize(design, family)
-
-
-def _check_formulas(formula: str, dispersion: str) -> None:
-    for name, text in [("formula", formula), ("dispersion", dispersion)]:
-        if not isinstance(text, str):
-            raise TypeError(
-                f"{name} must be a string, not {type(text).__name__}, as in "
-                "CMPRegression('y ~ x', data, dispersion='~ 1')."
-            )
-    if has_group_effect(formula) or has_group_effect(dispersion):
-        terms = dispersion.split("~")[-1].strip()
-        spec = repr(formula) if terms == "1" else f"bmb.Formula({formula!r}, {f'phi ~ {terms}'!r})"
-        raise ValueError(
-            "Group effects such as (1|g) need Bambi:\n"
-            "    import bambi as bmb\n"
-            "    from pymc_cmp.bambi import family\n"
-            f"    bmb.Model({spec}, data, family=family({FALLBACK!r})).fit()"
-        )

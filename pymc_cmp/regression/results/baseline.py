@@ -22,6 +22,7 @@ class BaselineResults(CMPResults, kind="regression.baseline"):
     Attributes
     ----------
     deviance : float
+        NaN for a model with zeros or bounds.
     scale : float
         The variance over the mean: 1, or for quasi-Poisson the Pearson estimate.
     """
@@ -42,8 +43,14 @@ def fit(model: Any, designer: Designer, name: str) -> BaselineResults:
     """Fit a baseline. Quasi-Poisson has the Poisson's estimates, with their variances scaled."""
     if name not in NAMES:
         raise ValueError(f"There is no baseline {name!r}. {suggestion(str(name), NAMES)}")
-    spec = Specification(designer, family := Poisson())
-    design, y, scale = spec.design, spec.design.response, 1.0
+    spec = Specification(designer, Poisson())
+    design, family, y, scale = spec.design, spec.family, spec.design.response, 1.0
+    is_plain = family is family.core
+    if name == QuasiPoisson.name and not is_plain:
+        raise ValueError(
+            "A quasi-Poisson fit has no distribution, so it cannot have zero_inflation=, hurdle=, "
+            "truncated= or censored=. Use the Poisson baseline, or family='NegativeBinomial'."
+        )
     if not design.layout.names:
         raise ValueError("The formula leaves the Poisson baseline nothing to estimate.")
     maximum = estimate(design, family)
@@ -53,5 +60,6 @@ def fit(model: Any, designer: Designer, name: str) -> BaselineResults:
         family = QuasiPoisson(scale := float(pearson_scale(design, mu)))
         maximum = maximum._replace(value=np.nan, root=np.sqrt(scale) * maximum.root)
     result = BaselineResults(model, family, designer, maximum, problems)
-    result.deviance, result.scale = float(2 * design.weights @ special.kl_div(y, mu)), scale
+    result.deviance = float(2 * design.weights @ special.kl_div(y, mu)) if is_plain else np.nan
+    result.scale = scale
     return result

@@ -9,9 +9,11 @@ from scipy import special
 
 from pymc_cmp._messages import warn
 from pymc_cmp.problems import BoundaryWarning
-from pymc_cmp.regression.design import Predictor
 from pymc_cmp.regression.results.fit import CMPResults
-from pymc_cmp.regression.results.likelihood_ratio import likelihood_ratio
+from pymc_cmp.regression.results.likelihood_ratio import LikelihoodRatio, likelihood_ratio
+
+# AICs this close belong to one model, written in two ways.
+_TIE = 1e-6
 
 
 def anova(*fits: CMPResults) -> pd.DataFrame:
@@ -21,7 +23,8 @@ def anova(*fits: CMPResults) -> pd.DataFrame:
     ----------
     *fits : CMPResults
         Two or more fits to the same rows, from ``fit`` or ``baseline``; they are sorted by size.
-        They must be of one family, except that a Poisson fit is nested in the COM-Poisson ones.
+        They must be of one family, except that a Poisson fit is nested in the others, and have
+        the same bounds. A fit without zero inflation is nested in one with it.
 
     Returns
     -------
@@ -30,6 +33,8 @@ def anova(*fits: CMPResults) -> pd.DataFrame:
         likelihood-ratio ``statistic``, its ``df`` and ``pvalue``, and ``phi`` if that is one
         number. Quasi-Poisson fits have ``deviance``, ``F`` and ``scale`` instead; each F test
         uses the scale of the larger fit of its pair, and ``n_params`` counts the scale.
+        Where the smaller fit is on the boundary of the larger, a last column ``note`` says whether
+        the p-value was corrected for that, or is conservative.
 
     Raises
     ------
@@ -39,16 +44,17 @@ def anova(*fits: CMPResults) -> pd.DataFrame:
     if len(fits) < 2 or not all(isinstance(fit, CMPResults) for fit in fits):
         raise TypeError("anova takes two or more fits, as in anova(small.fit(), large.fit()).")
     ordered: list[Any] = sorted(fits, key=_size)
-    for small, large in pairwise(ordered):
-        _check_nested(small, large)
+    boundaries = [0, *(_nesting(small, large) for small, large in pairwise(ordered))]
     for fit in ordered:
         if not fit.converged:
             warn(
                 BoundaryWarning(f"{_label(fit)} has no interior maximum, so its tests may mislead.")
             )
     row = _likelihood_row if ordered[0].__estimates__().family.has_likelihood else _quasi_row
-    rows = [row(small, large) for small, large in pairwise([None, *ordered])]
+    rows = list(map(row, [None, *ordered], ordered, boundaries))
     table = pd.DataFrame(rows, index=pd.Index(map(_label, ordered), name="model"))
+    if "note" in table:
+        table["note"] = table["note"].fillna("")
     return table.drop(columns="phi") if "phi" in table and table["phi"].isna().all() else table
 
 
@@ -61,15 +67,19 @@ def _llf(fit: CMPResults, measure: str = "llf") -> float:
     return np.nan if fit.__estimates__().maximum.status == "stalled" else getattr(fit, measure)
 
 
-def _likelihood_row(small: Any, fit: Any) -> dict[str, float]:
-    test = dict.fromkeys(["statistic", "df", "pvalue"], np.nan)
+def _likelihood_row(small: Any, fit: Any, on_boundary: int) -> dict[str, Any]:
+    test, note = (np.nan,) * 3, None
     if small is not None:
-        test = likelihood_ratio(_llf(small), _llf(fit), small.df_resid - fit.df_resid)._asdict()
-    measures = {"n_params": _size(fit), "llf": _llf(fit), "aic": _llf(fit, "aic")}
-    return measures | test | {"phi": fit.params.get("phi", np.nan)}
+        test, note = likelihood_ratio(
+            _llf(small), _llf(fit), _size(fit) - _size(small), on_boundary
+        )
+        warn(note.warning if note else None)
+    row = {"n_params": _size(fit), "llf": _llf(fit), "aic": _llf(fit, "aic")}
+    row |= dict(zip(LikelihoodRatio._fields, test, strict=True))
+    return row | {"phi": fit.params.get("phi", np.nan)} | ({"note": str(note)} if note else {})
 
 
-def _quasi_row(small: Any, fit: Any) -> dict[str, float]:
+def _quasi_row(small: Any, fit: Any, on_boundary: int) -> dict[str, float]:
     test = dict.fromkeys(["F", "df", "pvalue"], np.nan)
     if small is not None:
         df = small.df_resid - fit.df_resid
@@ -79,55 +89,81 @@ def _quasi_row(small: Any, fit: Any) -> dict[str, float]:
 
 
 def _label(fit: CMPResults) -> str:
-    label, phi = (
-        f"{fit.family}: {fit.model.formula}",
-        fit.__estimates__().design.predictors.get("phi"),
-    )
-    if phi is None or phi.columns in ([], ["Intercept"]):
-        return label
-    return f"{label}, dispersion {fit.model.dispersion}"
+    spec = fit.__estimates__().spec
+    texts, words = spec.designer.formulas.texts, {"phi": "dispersion", "psi": "psi"}
+    others = [
+        f", {words[name]} {texts[name]}"
+        for name, predictor in spec.design.predictors.items()
+        if name in words and predictor.columns not in ([], ["Intercept"])
+    ]
+    return f"{spec.family.title}: {texts['mu']}{''.join(others)}"
 
 
-def _check_nested(small: CMPResults, large: CMPResults) -> None:
-    pair = f"{_label(small)!r} and {_label(large)!r}"
-    inner, outer = (fit.__estimates__().spec for fit in (small, large))
-    if not (
-        np.array_equal(inner.design.response, outer.design.response)
-        and np.array_equal(inner.design.weights, outer.design.weights)
-    ):
+def _check_rows(one: CMPResults, other: CMPResults) -> None:
+    """Raise unless two likelihoods are of the same observations."""
+    pair = f"{_label(one)!r} and {_label(other)!r}"
+    a, b = (fit.__estimates__().design for fit in (one, other))
+    if not (np.array_equal(a.response, b.response) and np.array_equal(a.weights, b.weights)):
         raise ValueError(
-            f"{pair} were not fitted to the same rows ({small.nobs} and {large.nobs} "
+            f"{pair} were not fitted to the same rows ({one.nobs} and {other.nobs} "
             "observations). Give both the same frame, with incomplete rows dropped beforehand."
         )
-    if small.family != large.family and not (
-        small.family == "Poisson" and outer.family.has_likelihood
-    ):
+
+
+def _nesting(small: CMPResults, large: CMPResults) -> int:
+    """Raise unless one fit is nested in another; count the parameters that reach a boundary."""
+    _check_rows(small, large)
+    pair = f"{_label(small)!r} and {_label(large)!r}"
+    inner, outer = (fit.__estimates__().spec for fit in (small, large))
+    zeros = [spec.designer.options.get("zeros") for spec in (inner, outer)]
+    bounds = [{k: x.tobytes() for k, x in s.design.table.bounds.items()} for s in (inner, outer)]
+    is_poisson = small.family == "Poisson" and outer.family.has_likelihood
+    if small.family != large.family and not is_poisson:
         raise ValueError(
             f"{pair} are of families that are not nested. Name the same family= for both, or use "
             "compare() or the AIC."
         )
-    poisson = {"phi": Predictor.fixed(0.0, inner.design.table.size)}
-    little, big = (poisson | spec.design.predictors for spec in (inner, outer))
-    if _size(small) == _size(large) or not all(
-        big[name].spans(np.column_stack([p.basis.q, p.offset - big[name].offset]))
-        for name, p in little.items()
-    ):
+    if bounds[0] != bounds[1] or (zeros[0] != zeros[1] and zeros != [None, "zero_inflation"]):
+        raise ValueError(f"{pair} are not nested: their zeros or bounds differ. Use compare().")
+    # A predictor that the smaller model lacks is there at the value that switches it off.
+    off, on_boundary = {"phi": outer.family.poisson_phi, "psi": np.inf}, 0
+    is_nested = _size(small) < _size(large)
+    for name, big in outer.design.predictors.items():
+        if little := inner.design.predictors.get(name):
+            is_nested &= big.spans(np.column_stack([little.basis.q, little.offset - big.offset]))
+        else:
+            is_nested &= big.reaches(off[name])
+            on_boundary += len(big.columns) * bool(np.isinf(off[name]))
+    if not is_nested:
         raise ValueError(
             f"{pair} are not nested: one must be the other with terms added. Compare their AIC."
         )
+    return on_boundary
 
 
-def side_by_side(fits: dict[str, CMPResults], names: list[str]) -> pd.DataFrame:
-    """Return the table of ``compare``, with a row for each of these parameters."""
-    table, measures = {}, {"LogLik": "llf", "AIC": "aic", "BIC": "bic"}
-    is_quasi = {key: not fit.__estimates__().family.has_likelihood for key, fit in fits.items()}
-    if any(is_quasi.values()):
-        measures = {"scale": "scale"} | measures
+def side_by_side(fits: dict[str, CMPResults]) -> pd.DataFrame:
+    """Return the table of ``compare``."""
+    for one, other in pairwise(fits.values()):
+        _check_rows(one, other)
+    parts: dict[str, dict[str, None]] = {"mu": {}, "phi": {}, "psi": {}}
+    for fit in fits.values():
+        layout = fit.__estimates__().design.layout
+        for name, written in layout.written.items():
+            parts[name] |= dict.fromkeys(written)
+    names = [name for part in parts.values() for name in part]
+    measures = {"LogLik": "llf", "AIC": "aic", "BIC": "bic"}
+    footer = pd.DataFrame(
+        {key: {row: _llf(fit, name) for row, name in measures.items()} for key, fit in fits.items()}
+    )
+    quasi = {key: fit for key, fit in fits.items() if not fit.__estimates__().family.has_likelihood}
+    if quasi:
+        footer.loc["scale"] = pd.Series({key: vars(fit)["scale"] for key, fit in quasi.items()})
+        footer = footer.loc[["scale", *measures]]
+    footer.loc["Converged"] = [float(fit.converged) for fit in fits.values()]
+    footer.loc["dAIC"] = gaps = footer.loc["AIC"] - footer.loc["AIC"].min()
+    footer.loc["Best"] = (gaps < _TIE).astype(float)
+    table = {}
     for key, fit in fits.items():
-        footer = [
-            _llf(fit, name) if name != "scale" or is_quasi[key] else np.nan
-            for name in measures.values()
-        ]
-        table[key, "Est"] = [*fit.params.reindex(names), *footer, float(fit.converged)]
-        table[key, "Est/SE"] = [*fit.tvalues.reindex(names), *[np.nan] * (len(footer) + 1)]
-    return pd.DataFrame(table, index=[*names, *measures, "Converged"])
+        table[key, "Est"] = [*fit.params.reindex(names), *footer[key]]
+        table[key, "Est/SE"] = [*fit.tvalues.reindex(names), *[np.nan] * len(footer)]
+    return pd.DataFrame(table, index=[*names, *footer.index])

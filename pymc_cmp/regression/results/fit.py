@@ -33,7 +33,8 @@ class CMPResults(Stored, kind="regression.fit"):
     model : CMPRegression
     family : str
     params : pandas.Series
-        The coefficients of log mu (log lam for CMP), then ``phi`` or ``phi[<column>]``.
+        The coefficients of log mu (log lam for CMP), then ``phi`` or ``phi[<column>]``
+        (``log_alpha`` for the negative binomial), then those of logit ``psi``, named alike.
     bse : pandas.Series
         Standard errors from the observed information; NaN where they would mean nothing.
     llf : float
@@ -64,7 +65,8 @@ class CMPResults(Stored, kind="regression.fit"):
 
     def __repr__(self) -> str:
         state = "" if self.converged else ", not converged"
-        return f"<{self.family} fit of {self.model.formula!r} to {self.nobs} observations{state}>"
+        title = self._spec.family.title
+        return f"<{title} fit of {self.model.formula!r} to {self.nobs} observations{state}>"
 
     def __estimates__(self) -> PointEstimate:
         """Give the package's other modules their view of the fit."""
@@ -166,23 +168,27 @@ class CMPResults(Stored, kind="regression.fit"):
             index=design.layout.names,
         )
         if (failed := limits.isna().any(axis=1)).any():
-            has_edge = family.margin(design.at(self._maximum.params)) is not None
             text = (
                 f"The profile of {listing(limits.index[failed])} meets a boundary before its "
-                f"limit, which is NaN.{f' {family.domain}' if has_edge else ''}"
+                f"limit, which is NaN.{f' {family.domain}' if family.has_edge else ''}"
             )
             warn(problems.BoundaryWarning(text))
         return limits.reindex(self.params.index)
 
     def poisson_test(self) -> LikelihoodRatio:
-        """Test the fit against the Poisson regression with the same terms, where phi is 0.
+        """Test the fit against the Poisson regression with the same terms, zeros and bounds.
+
+        The Poisson is on the negative binomial's boundary, so that p-value is halved; with a
+        dispersion formula it cannot be corrected, and a warning says so.
 
         Returns
         -------
         LikelihoodRatio
             A named tuple of ``statistic``, ``df`` and ``pvalue``; NaN if the search stalled.
         """
-        return against_poisson(self.__estimates__())
+        test, note = against_poisson(self.__estimates__())
+        warn(note.warning if note else None)
+        return test
 
     def get_prediction(
         self, new_data: Any = None, *, offset: Any = None, exposure: Any = None
@@ -211,9 +217,10 @@ class CMPResults(Stored, kind="regression.fit"):
         new_data : DataFrame, optional
             Rows with the model's covariates; one with a missing value gets NaN. By default, the
             rows that were fitted.
-        which : {"mean", "var", "prob", "mu", "phi"}
-            The exact mean or variance, the probability of each count, or a parameter. For CMP,
-            mu is that of the same distribution written as CMPmu.
+        which : {"mean", "var", "prob", "mu", "phi", "log_alpha", "psi"}
+            The exact mean or variance of the observed count, with its zeros and bounds; the
+            probability of each count; or a parameter of the family. ``psi`` is a probability. For
+            CMP, mu is that of the same distribution written as CMPmu.
         offset, exposure : str or array_like, optional
             For the new rows. By default they come from the columns that the model named.
         y_values : array_like, optional
@@ -242,7 +249,7 @@ class CMPResults(Stored, kind="regression.fit"):
         )
         notes = [str(problem) for problem in self._problems]
         facts = describe(self._spec) | self._measures()
-        return Summary(f"{self.family} regression", facts, coefficients, notes)
+        return Summary(f"{self._spec.family.title} regression", facts, coefficients, notes)
 
     def _measures(self) -> dict[str, str]:
         design, maximum = self._spec.design, self._maximum
@@ -251,12 +258,14 @@ class CMPResults(Stored, kind="regression.fit"):
             "AIC": f"{self.aic:.3f}",
             "BIC": f"{self.bic:.3f}",
         }
-        if (phi := design.predictors.get("phi")) and phi.columns and phi.is_shared:
-            facts |= self._spec.family.reading(design.at(maximum.params)["phi"].item())
-        if contains_poisson(design) and maximum.status != "stalled":
-            test = self.poisson_test()
+        at, predictors = design.at(maximum.params), design.predictors.items()
+        shared = {name: at[name].flat[0] for name, p in predictors if p.columns and p.is_shared}
+        facts |= self._spec.family.reading(shared)
+        if contains_poisson(self._spec) and maximum.status != "stalled":
+            test, note = against_poisson(self.__estimates__())
             facts["Against Poisson"] = (
                 f"likelihood ratio {test.statistic:.3f} on {test.df} df, p {p_value(test.pvalue)}"
+                + (f" ({note})" if note else "")
             )
         states = {"converged": "yes", "boundary": "no: on the boundary", "stalled": "no"}
         return facts | {"Converged": states[maximum.status]}

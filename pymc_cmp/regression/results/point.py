@@ -20,7 +20,7 @@ class PointEstimate(Estimates):
     """
 
     def __init__(self, spec: Specification, maximum: Maximum) -> None:
-        title = spec.family.name + ("" if maximum.status == "converged" else ", not converged")
+        title = spec.family.title + ("" if maximum.status == "converged" else ", not converged")
         super().__init__(spec, maximum.params[None], title)
         self.maximum = maximum
         self.df = np.inf if spec.family.has_likelihood else spec.design.nobs - len(maximum.params)
@@ -31,7 +31,7 @@ class PointEstimate(Estimates):
 
     def exists(self, design: Design) -> np.ndarray:
         """Tell in which rows the fitted distribution exists, and warn of any others."""
-        exists = self.family.log_mass(0, np.inf, design.at(self.maximum.params)).value == 0
+        exists = self.family.exists(design.at(self.maximum.params))
         if not exists.all():
             warn(
                 "The fitted distribution does not exist in rows "

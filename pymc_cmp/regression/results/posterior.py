@@ -12,20 +12,22 @@ from pymc_cmp._messages import listing, warn
 from pymc_cmp.problems import FitWarning
 from pymc_cmp.regression.bayes import names
 from pymc_cmp.regression.design import Design, RowParameters, TrainingDesign
-from pymc_cmp.regression.fitting import Specification, maximize
+from pymc_cmp.regression.families import FAMILIES, least_count
+from pymc_cmp.regression.fitting import Specification, diagnostics, maximize
 from pymc_cmp.regression.results.estimates import Estimates, Seed
 
 # Draws are processed in blocks of about this many cells, to keep the kernel's scratch space small.
 _BLOCK = 500_000
 # A log-likelihood group with more values than this (2 GB) could cost the user their draws.
 _MAX_CELLS = 250_000_000
+_VARIABLES = {"psi", *(family.labels.get("phi") for family in FAMILIES.values())}
 
 
 class Draws(Estimates):
     """Draws of a regression's parameters, checked against its design and family."""
 
     def __init__(self, spec: Specification, idata: Any) -> None:
-        group, family = getattr(idata, "posterior", idata), spec.family.name
+        group, family = getattr(idata, "posterior", idata), spec.family.title
         if not hasattr(group, "data_vars"):
             raise TypeError(
                 "Expected what sample() returns, or one group of draws such as idata.prior, not "
@@ -33,6 +35,9 @@ class Draws(Estimates):
             )
         if (drawn_for := group.attrs.get("family", family)) != family:
             raise ValueError(f"These draws are for {drawn_for}, but the model is {family}.")
+        for name in _VARIABLES.intersection(group.data_vars):
+            if name not in spec.design.labels.values():
+                raise ValueError(f"These draws are for another model: this one has no {name!r}.")
         blocks = [b for name in spec.design.predictors for b in _block(group, spec.design, name)]
         self._template = template = blocks[0].isel(column=0, drop=True)
         blocks = [block.transpose(*template.dims, "column") for block in blocks]
@@ -76,14 +81,12 @@ class Draws(Estimates):
         if (caution := self.family.caution(at, diverged > 0)) or not diverged:
             return caution
         found = maximize(self.design, self.family)
-        if found.status == "converged" or not (
-            cause := self.family.boundary(self.design, self.design.at(found.params))
-        ):
-            return None
-        return type(cause)(
-            f"The divergences ({diverged}) probably come from a boundary, which only the priors "
-            f"keep the draws from: {cause}"
-        )
+        for cause in diagnostics.boundaries(self.design, self.family, found):
+            return type(cause)(
+                f"The divergences ({diverged}) probably come from a boundary, which only the "
+                f"priors keep the draws from: {cause}"
+            )
+        return None
 
     def predict(self, design: Design, which: str, seed: Seed = None) -> xr.DataArray:
         """Return a count, a moment or a parameter for each row under each draw."""
@@ -94,8 +97,8 @@ class Draws(Estimates):
         past_edge = np.zeros(table.size, bool)
         for rows, at in self._blocks(design):
             values[rows] = quantity(at)
-            if which in ("count", "mean", "var") and (margin := family.margin(at)) is not None:
-                past_edge |= (margin <= 0).any(axis=0)
+            if which in ("count", "mean", "var") and family.has_edge:
+                past_edge |= (family.margin(at) <= 0).any(axis=0)
         if past_edge.any():
             warn(
                 f"In rows {listing(table.index[past_edge], 5)}, some draws are past the edge of "
@@ -111,22 +114,20 @@ class Draws(Estimates):
         means = self.predict(design, "mean").to_numpy().reshape(len(self.draws), -1)
         means = means[:, design.table.kept]
         at, levels = design.at(self.spaced(200)), np.array([alpha / 2, 1 - alpha / 2])
-        return np.nanmean(means, axis=0), {
-            "count": np.array([self._quantile(p, at) for p in levels]),
+        return (mean := np.nanmean(means, axis=0)), {
+            "count": np.array([self._quantile(p, at, mean) for p in levels]),
             "mean": np.nanquantile(means, levels, axis=0),
         }
 
-    def _quantile(self, p: float, at: RowParameters) -> np.ndarray:
+    def _quantile(self, p: float, at: RowParameters, guess: np.ndarray) -> np.ndarray:
         """Bisect the CDF averaged over draws, as a band of simulated counts would be ragged."""
-        each = self.family.quantile(p, at)
-        is_past_edge, each = np.isnan(each), np.nan_to_num(each)  # There, a count is 0.
-        low, high = each.min(axis=0), np.minimum(each.max(axis=0), 1e15)
-        while (low < high).any():
-            middle = (low + high) // 2
-            cdf = np.where(is_past_edge, 1, np.exp(self.family.log_mass(0, middle, at).value))
-            is_enough = cdf.mean(axis=0) >= p
-            low, high = np.where(is_enough, low, middle + 1), np.where(is_enough, middle, high)
-        return high
+        exists = self.family.exists(at)  # Where it does not, a count is 0.
+
+        def is_enough(y: np.ndarray) -> np.ndarray:
+            cdf = np.where(exists, np.exp(self.family.log_mass(0, y, at).value), 1)
+            return cdf.mean(axis=0) >= p
+
+        return least_count(is_enough, np.nan_to_num(guess))
 
 
 def _block(group: xr.Dataset, design: Design, predictor: str) -> list[xr.DataArray]:

@@ -8,9 +8,8 @@ import numpy as np
 import pandas as pd
 
 from pymc_cmp._storage import Stored
+from pymc_cmp.regression.design import BOUNDS
 from pymc_cmp.regression.fitting import Specification
-
-_FORMULAS = {"mu": "Formula", "phi": "Dispersion"}
 
 
 def _number(value: float) -> str:
@@ -29,10 +28,16 @@ def p_value(value: float) -> str:
 def describe(spec: Specification) -> dict[str, str]:
     """Return the facts of what was fitted."""
     design, table, texts = spec.design, spec.design.table, spec.designer.formulas.texts
-    facts = {_FORMULAS[k]: texts[k] for k, p in design.predictors.items() if k == "mu" or p.columns}
-    for role, source in spec.designer.sources.items():
-        if role != "weights":
-            facts[role.capitalize()] = "an array" if source is None else str(source)
+    zeros = "Hurdle" if spec.designer.options.get("zeros") == "hurdle" else "Zero inflation"
+    names, sources = {"mu": "Formula", "phi": "Dispersion", "psi": zeros}, spec.designer.sources
+    facts = {names[k]: texts[k] for k, p in design.predictors.items() if k != "phi" or p.columns}
+    for role in ("offset", "exposure"):
+        if role in sources:
+            facts[role.capitalize()] = "an array" if sources[role] is None else str(sources[role])
+    for name, roles in BOUNDS.items():
+        sides = zip(("from", "to"), roles, strict=True)
+        if ends := [f"{word} {sources[role]}" for word, role in sides if role in sources]:
+            facts[name.capitalize()] = " ".join(ends)
     if dropped := design.layout.dropped:
         facts["Collinear"] = f"{', '.join(dropped)}: dropped"
     facts["Observations"] = str(design.nobs)

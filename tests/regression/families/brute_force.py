@@ -27,4 +27,20 @@ PMFS = {
     "CMPmean": _cmpmean,
     "CMP": lambda mu, phi: _com_poisson(mu, phi),
     "Poisson": lambda mu: stats.poisson.pmf(COUNTS, np.exp(mu)),
+    "NegativeBinomial": lambda mu, phi: stats.nbinom.pmf(
+        COUNTS, np.exp(phi), special.expit(phi - mu)
+    ),
 }
+
+
+def modified(p, psi=None, hurdle=False, truncated=(None, None), censored=(None, None)):
+    """The probabilities with extra zeros, then truncated, then censored."""
+    if psi is not None:
+        count = np.r_[0, p[1:] / p[1:].sum()] if hurdle else p
+        p = special.expit(psi) * count + special.expit(-psi) * (COUNTS == 0)
+    p = p * (np.clip(COUNTS, *_ends(truncated)) == COUNTS)
+    return np.bincount(np.clip(COUNTS, *_ends(censored)).astype(int), p, len(COUNTS)) / p.sum()
+
+
+def _ends(bounds):
+    return bounds[0] or 0, np.inf if bounds[1] is None else bounds[1]

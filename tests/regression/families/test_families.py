@@ -1,27 +1,50 @@
 """Every method of every family, against its brute-force probabilities."""
 
+import functools
 import itertools
 
 import numpy as np
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
 import pytest
+from pytensor.compile.mode import Mode
 from scipy import stats
 
-from pymc_cmp.regression.families import FAMILIES, Poisson
-from tests.backends import PYTHON
-from tests.regression.families.brute_force import COUNTS, PMFS
+from pymc_cmp import CMPRegression
+from tests.regression.families.brute_force import COUNTS, PMFS, modified
 
-EVERY = {**FAMILIES, "Poisson": Poisson()}
-POINTS = [{"mu": 1.5, "phi": -0.4}, {"mu": 0.3, "phi": 0.7}]
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
+POINTS = [{"mu": 1.5, "phi": -0.4, "psi": 0.8}, {"mu": 0.3, "phi": 0.7, "psi": -0.5}]
+OPTIONS = [
+    {},
+    {"zero_inflation": "~ 1"},
+    {"hurdle": "~ 1"},
+    {"truncated": (2, 7)},
+    {"censored": (1, 5)},
+    {"hurdle": "~ 1", "truncated": (None, 7), "censored": (None, 5)},
+    {"zero_inflation": "~ 1", "censored": (2, None)},
+    {"truncated": (1, None), "censored": (None, 4)},
+]
+# Plain families at both points, and each wrapping at one or the other.
+CASES = [(name, {}, POINTS[1]) for name in PMFS] + [
+    (name, options, POINTS[j % 2]) for name in PMFS for j, options in enumerate(OPTIONS)
+]
 
 
-@pytest.fixture(params=itertools.product(EVERY, POINTS), ids=str)
+@pytest.fixture(params=CASES, ids=lambda case: f"{case[0]}-{'-'.join(case[1])}-{case[2]['mu']}")
 def case(request):
-    name, point = request.param
-    family = EVERY[name]
-    point = {key: point[key] for key in family.labels}
-    return family, {k: np.array([v]) for k, v in point.items()}, point, PMFS[name]
+    name, options, point = request.param
+    spec = CMPRegression("y ~ 1", {"y": [2, 3, 4]}, family=name, **options).__specification__()
+    point = {key: point[key] for key in spec.family.labels}
+    bounds = {key: options[key] for key in ("truncated", "censored") if key in options}
+
+    @functools.cache
+    def pmf(psi=None, **point):
+        return modified(PMFS[name](**point), psi, "hurdle" in options, **bounds)
+
+    at = spec.design.table.bounds | {key: np.array([value]) for key, value in point.items()}
+    return spec.family, at, point, pmf
 
 
 def slope(function, point, *names, step=1e-3):
@@ -54,7 +77,11 @@ def test_log_mass(case):
     family, at, point, pmf = case
     lower, upper = np.array([[0, 2], [1, np.inf], [3, 5], [6, np.inf], [0, np.inf]]).T
     inside = (lower[:, None] <= COUNTS) & (upper[:, None] >= COUNTS)
+    is_possible = inside @ pmf(**point) > 0
+    assert (family.log_mass(lower, upper, at).value[~is_possible] == -np.inf).all()
+    lower, upper, inside = lower[is_possible], upper[is_possible], inside[is_possible]
     found = family.log_mass(lower, upper, at, True)
+    np.testing.assert_allclose(family.log_mass(lower, upper, at).value, found.value, atol=1e-12)
     assert_derivatives(found, lambda **p: np.log(inside @ pmf(**p)), point)
     assert family.log_mass(0, -1, at).value == -np.inf
 
@@ -90,13 +117,12 @@ def test_draws(case):
     assert stats.chi2.sf(statistic, common.sum()) > 1e-3
 
 
-@pytest.mark.parametrize("name", EVERY)
-def test_the_pymc_variable(name):
-    family = EVERY[name]
-    point = {key: POINTS[0][key] for key in family.labels}
-    kind, arguments = family.variable(
-        {key: pt.constant(v, dtype="float64") for key, v in point.items()}
-    )
-    expected = PMFS[name](**point)[:9]
-    found = pm.logp(kind.dist(**arguments), COUNTS[:9]).eval(mode=PYTHON)
-    np.testing.assert_allclose(np.exp(found), expected, rtol=1e-10)
+def test_the_pymc_variable(case):
+    family, at, point, pmf = case
+    tensors = {key: pt.dscalar(key) for key in point}
+    kind, arguments = family.variable(at | tensors)
+    y = np.flatnonzero(pmf(**point)[:9])
+    logp = pm.logp(kind.dist(**arguments), y)
+    function = pytensor.function([*tensors.values()], logp, mode=Mode("py", None))
+    with np.errstate(all="ignore"):
+        np.testing.assert_allclose(np.exp(function(**point)), pmf(**point)[y], rtol=1e-10)

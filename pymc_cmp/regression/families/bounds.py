@@ -1,0 +1,150 @@
+"""Truncation and censoring. The bounds come with the predictors, as they may differ by row."""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+
+from pymc_cmp.regression.design import CENSORED, TRUNCATED, RowParameters
+from pymc_cmp.regression.families.base import Counts, Variable
+from pymc_cmp.regression.families.derivatives import IMPOSSIBLE, Derivatives, take
+from pymc_cmp.regression.families.moments import Moments, mix
+from pymc_cmp.regression.families.wrapper import Wrapper
+
+# Beyond any count that can be drawn.
+_NO_BOUND = 4e15
+
+
+class Bounded(Wrapper):
+    """A count with a least and a greatest value."""
+
+    roles: tuple[str, str]
+
+    def _bounds(
+        self, at: RowParameters, lower: Counts = 0, upper: Counts = np.inf
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the bounds, narrowed to a range."""
+        least, most = self.roles
+        return np.maximum(at.get(least, 0), lower), np.minimum(at.get(most, np.inf), upper)
+
+    def _constants(self, at: dict[str, Any]) -> list[np.ndarray | None]:
+        """Return the bounds for PyMC, whose own tails have no gradient at an infinite one."""
+        return [at[k].clip(-1, _NO_BOUND).squeeze() if k in at else None for k in self.roles]
+
+    def extremes(self, y: np.ndarray, at: RowParameters) -> tuple[np.ndarray, np.ndarray]:
+        (is_least, is_most), (lower, upper) = self.base.extremes(y, at), self._bounds(at)
+        return is_least | (y == lower), is_most | (y == upper)
+
+
+class Truncated(Bounded):
+    """A count that is only ever seen between its bounds."""
+
+    adjective, roles = "truncated", TRUNCATED
+
+    def variable(self, at: dict[str, Any]) -> Variable:
+        return self.base.truncate(at, *self._constants(at))
+
+    def _given_bounds(
+        self, plain: Derivatives, at: RowParameters, derivatives: bool
+    ) -> Derivatives:
+        total = self.base.log_mass(*self._bounds(at), at, derivatives)
+        if not (is_possible := total.value > -np.inf).all():
+            total = total.where(is_possible, Derivatives(np.array(np.inf)))
+        return self._barred(plain - total, plain, at)
+
+    def log_pmf(
+        self,
+        y: Counts,
+        at: RowParameters,
+        derivatives: bool = False,
+        log_factorial: Counts | None = None,
+    ) -> Derivatives:
+        plain, (lower, upper) = (
+            self.base.log_pmf(y, at, derivatives, log_factorial),
+            self._bounds(at),
+        )
+        if not (is_inside := (lower <= y) & (y <= upper)).all():
+            plain = plain + np.where(is_inside, 0, -np.inf)
+        return self._given_bounds(plain, at, derivatives)
+
+    def log_mass(
+        self, lower: Counts, upper: Counts, at: RowParameters, derivatives: bool = False
+    ) -> Derivatives:
+        plain = self.base.log_mass(*self._bounds(at, lower, upper), at, derivatives)
+        return self._given_bounds(plain, at, derivatives)
+
+    def moments(self, at: RowParameters, lower: Counts = 0, upper: Counts = np.inf) -> Moments:
+        return self.base.moments(at, *self._bounds(at, lower, upper))
+
+    def draw(
+        self, rng: np.random.Generator, at: RowParameters, lower: Counts = 0, upper: Counts = np.inf
+    ) -> np.ndarray:
+        return self.base.draw(rng, at, *self._bounds(at, lower, upper))
+
+
+class Positive(Truncated):
+    """A count that is not 0, as in a hurdle model."""
+
+    def _bounds(
+        self, at: RowParameters, lower: Counts = 0, upper: Counts = np.inf
+    ) -> tuple[np.ndarray, np.ndarray]:
+        return np.maximum(lower, 1), np.asarray(upper)
+
+
+class Censored(Bounded):
+    """A count that is recorded at its bound whenever it is at or beyond it."""
+
+    adjective, roles = "censored", CENSORED
+
+    def variable(self, at: dict[str, Any]) -> Variable:
+        lower, upper = self._constants(at)
+        return pm.Censored, {"dist": self.base.component(at), "lower": lower, "upper": upper}
+
+    def _hidden(self, at: RowParameters, lower: Counts, upper: Counts) -> tuple[Counts, Counts]:
+        """Return the range of true counts that are recorded in a range."""
+        (least, most), (start, stop) = self._bounds(at), self._bounds(at, lower, upper)
+        stop = np.where(start > stop, -1, np.where(stop == most, np.inf, stop))
+        return np.where(start == least, 0, start), stop
+
+    def log_pmf(
+        self,
+        y: Counts,
+        at: RowParameters,
+        derivatives: bool = False,
+        log_factorial: Counts | None = None,
+    ) -> Derivatives:
+        plain, (least, most) = (
+            self.base.log_pmf(y, at, derivatives, log_factorial),
+            self._bounds(at),
+        )
+        rows = (y >= most) | ((y <= least) & (least > 0))
+        shape = np.broadcast_shapes(plain.value.shape, rows.shape)
+        if not (rows := np.broadcast_to(rows, shape)).any():
+            return plain
+        counts = np.broadcast_to(y, shape)[rows]
+        return plain.put(rows, self.log_mass(counts, counts, take(at, rows), derivatives))
+
+    def log_mass(
+        self, lower: Counts, upper: Counts, at: RowParameters, derivatives: bool = False
+    ) -> Derivatives:
+        return self.base.log_mass(*self._hidden(at, lower, upper), at, derivatives)
+
+    def moments(self, at: RowParameters, lower: Counts = 0, upper: Counts = np.inf) -> Moments:
+        (least, most), parts = self._bounds(at), []
+        for bound, is_extra in [(least, least > 0), (most, (least < most) | (most == 0))]:
+            is_extra = is_extra & (lower <= bound) & (bound <= upper)
+            weight = self.log_mass(bound, bound, at, True).where(is_extra, IMPOSSIBLE)
+            parts.append((weight, Moments.certain(bound)))
+        between = np.maximum(np.where(least > 0, least + 1, 0), lower), np.minimum(most - 1, upper)
+        return mix(
+            *parts, (self.base.log_mass(*between, at, True), self.base.moments(at, *between))
+        )
+
+    def draw(
+        self, rng: np.random.Generator, at: RowParameters, lower: Counts = 0, upper: Counts = np.inf
+    ) -> np.ndarray:
+        counts = self.base.draw(rng, at, *self._hidden(at, lower, upper))
+        return np.clip(counts, *self._bounds(at)).astype(np.int64)
+
+    def quantile(self, p: float, at: RowParameters, upper_tail: bool = False) -> np.ndarray:
+        return np.clip(self.base.quantile(p, at, upper_tail), *self._bounds(at))

@@ -1,0 +1,100 @@
+"""The negative binomial, with variance mu + mu^2 / alpha. The dispersion is log alpha."""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from pymc_cmp.problems import FitWarning, PoissonLimitWarning
+from pymc_cmp.regression.design import RowParameters, TrainingDesign
+from pymc_cmp.regression.families import gamma_poisson
+from pymc_cmp.regression.families.base import (
+    FAR,
+    Counts,
+    Family,
+    Limit,
+    PoissonFit,
+    Variable,
+    least_count,
+)
+from pymc_cmp.regression.families.derivatives import Derivatives, take
+from pymc_cmp.regression.families.moments import Moments
+
+# Draws outside their range are tried again this often, and then taken from the inverse CDF.
+_TRIES = 30
+
+
+class NegativeBinomial(Family):
+    """PyMC's parametrisation, so that a higher dispersion predictor is less variable, as phi is."""
+
+    name, poisson_phi, limits = "NegativeBinomial", np.inf, (Limit("phi", np.inf),)
+    labels = {"mu": "mu", "phi": "log_alpha"}  # noqa: RUF012
+
+    def log_pmf(
+        self,
+        y: Counts,
+        at: RowParameters,
+        derivatives: bool = False,
+        log_factorial: Counts | None = None,
+    ) -> Derivatives:
+        return gamma_poisson.log_pmf(y, at, derivatives, log_factorial)
+
+    def log_mass(
+        self, lower: Counts, upper: Counts, at: RowParameters, derivatives: bool = False
+    ) -> Derivatives:
+        return gamma_poisson.log_mass(lower, upper, at, derivatives)
+
+    def moments(self, at: RowParameters, lower: Counts = 0, upper: Counts = np.inf) -> Moments:
+        return gamma_poisson.moments(at, lower, upper)
+
+    def draw(
+        self, rng: np.random.Generator, at: RowParameters, lower: Counts = 0, upper: Counts = np.inf
+    ) -> np.ndarray:
+        mu, alpha, lower, upper = np.broadcast_arrays(*gamma_poisson.natural(at), lower, upper)
+        counts, rows = np.zeros(mu.shape, np.int64), np.ones(mu.shape, bool)
+        for _ in range(_TRIES):
+            rates = rng.gamma(alpha[rows], mu[rows] / alpha[rows])
+            if not (rates < 1e18).all():
+                raise ValueError("Cannot draw counts above 1e18. Use narrower priors.")
+            counts[rows] = rng.poisson(rates)
+            if not (rows := (counts < lower) | (counts > upper)).any():
+                return counts
+        at, lower, upper = take(at, rows), lower[rows], upper[rows]
+        target = self.log_mass(lower, upper, at).value - rng.standard_exponential(len(lower))
+        counts[rows] = least_count(
+            lambda y: self.log_mass(lower, np.minimum(y, upper), at).value >= target, lower + 0.0
+        )
+        return counts
+
+    def parameters(self, at: RowParameters) -> dict[str, np.ndarray]:
+        return {"mu": np.exp(at["mu"]), "log_alpha": at["phi"]}
+
+    def variable(self, at: dict[str, Any]) -> Variable:
+        return pm.NegativeBinomial, {"mu": pt.exp(at["mu"]), "alpha": pt.exp(at["phi"])}
+
+    def prior(self, name: str, design: TrainingDesign) -> tuple[float, float]:
+        """Centre between the geometric, at alpha = 1, and twice the Poisson's variance, at mu."""
+        return np.log(np.average(design.response, weights=design.weights)) / 2, 3.0
+
+    def starts(self, design: TrainingDesign, poisson: PoissonFit) -> list[RowParameters]:
+        """Try the alpha that matches the squared residuals, and then the geometric."""
+        mu = np.exp(eta := poisson(design))
+        excess = design.weights @ ((design.response - mu) ** 2 - mu) / (design.weights @ mu**2)
+        alphas = 1 / np.clip(excess, 0.05 / mu.mean(), 1e3), 1.0
+        return [{"mu": eta, "phi": np.log([alpha])} for alpha in alphas]
+
+    def boundaries(self, design: TrainingDesign, at: RowParameters) -> dict[str, FitWarning]:
+        if not (rows := at["phi"] - np.minimum(at["mu"], 0) > FAR).any():
+            return {}
+        problem = PoissonLimitWarning(
+            f"alpha goes to infinity, as {design.response_name!r} varies no more than a Poisson"
+            f"{design.where(rows)}, the limit of the negative binomial. For counts that vary less, "
+            "run model.update(family='CMPmean').fit()."
+        )
+        return {"phi": problem}
+
+    def reading(self, shared: dict[str, float]) -> dict[str, str]:
+        if "phi" not in shared:
+            return {}
+        return {"alpha": f"{np.exp(shared['phi']):.4g} (the variance is mu + mu^2 / alpha)"}

@@ -1,0 +1,63 @@
+"""A family built on another."""
+
+import numpy as np
+
+from pymc_cmp.problems import FitWarning
+from pymc_cmp.regression.design import RowParameters, TrainingDesign
+from pymc_cmp.regression.families.base import Family, PoissonFit
+from pymc_cmp.regression.families.derivatives import Derivatives
+
+
+class Wrapper(Family):
+    """Passes on to ``base`` all that zeros and bounds leave alone."""
+
+    adjective: str
+    is_orthogonal = False
+
+    def __init__(self, base: Family) -> None:
+        self.base, self.name, self.domain = base, base.name, base.domain
+        self.labels, self.limits, self.poisson_phi = base.labels, base.limits, base.poisson_phi
+        self.has_edge, self.is_tied = base.has_edge, base.is_tied
+
+    @property
+    def core(self) -> Family:
+        return self.base.core
+
+    @property
+    def title(self) -> str:
+        return f"{self.adjective} {self.base.title}"
+
+    def _barred(self, result: Derivatives, plain: Derivatives, at: RowParameters) -> Derivatives:
+        """Keep the base's barrier past an edge, which a ratio would cancel and a sum would hide."""
+        margin = self.margin(at)
+        return result if (margin > 0).all() else result.where(margin > 0, plain)
+
+    def exists(self, at: RowParameters) -> np.ndarray:
+        return self.base.exists(at)
+
+    def parameters(self, at: RowParameters) -> dict[str, np.ndarray]:
+        return self.base.parameters(at)
+
+    def prior(self, name: str, design: TrainingDesign) -> tuple[float, float]:
+        return self.base.prior(name, design)
+
+    def starts(self, design: TrainingDesign, poisson: PoissonFit) -> list[RowParameters]:
+        return self.base.starts(design, poisson)
+
+    def cancelling(self, at: RowParameters) -> np.ndarray | float:
+        return self.base.cancelling(at)
+
+    def extremes(self, y: np.ndarray, at: RowParameters) -> tuple[np.ndarray, np.ndarray]:
+        return self.base.extremes(y, at)
+
+    def margin(self, at: RowParameters) -> np.ndarray:
+        return self.base.margin(at)
+
+    def caution(self, at: RowParameters, diverged: bool = False) -> FitWarning | None:
+        return self.base.caution(at, diverged)
+
+    def boundaries(self, design: TrainingDesign, at: RowParameters) -> dict[str, FitWarning]:
+        return self.base.boundaries(design, at)
+
+    def reading(self, shared: dict[str, float]) -> dict[str, str]:
+        return self.base.reading(shared)

@@ -1,0 +1,78 @@
+"""Posteriors with zeros, bounds and rival families."""
+
+import arviz as az
+import numpy as np
+import pymc as pm
+import pytest
+from scipy import stats
+
+from pymc_cmp import CMPRegression, problems
+from tests.backends import PYTHON
+from tests.data import from_r
+from tests.regression.fitting.test_zeros_and_bounds import low_counts
+from tests.sampling import QUIET, assert_clean
+
+pytestmark = pytest.mark.filterwarnings("error::pymc_cmp.problems.FitWarning")
+DATA = low_counts(200)
+
+
+def test_the_names_and_the_default_priors():
+    data = DATA.rename(columns={"y": "psi"})
+    model = CMPRegression("psi ~ x", data, "~ 1", "NegativeBinomial", hurdle="~ flag").to_pymc()
+    assert model.named_vars_to_dims == {
+        "beta": ("term",),
+        "psi": ("zero_term",),
+        "psi_observed": ("obs",),
+    }
+    psi, log_alpha = pm.draw([model["psi"], model["log_alpha"]], 2000, 1, mode=PYTHON)
+    average = psi @ [1, data.flag.mean()]
+    assert stats.kstest(average, stats.norm(0, 2.5).cdf).pvalue > 0.01
+    assert stats.kstest(psi[:, 1], stats.norm(0, 1.25 / data.flag.std()).cdf).pvalue > 0.01
+    assert stats.kstest(log_alpha, stats.norm(np.log(DATA.y.mean()) / 2, 3).cdf).pvalue > 0.01
+
+
+def test_a_flat_psi_is_improper_only_under_inflation():
+    CMPRegression("y ~ x", DATA, hurdle="~ flag", priors={"psi": "flat"}).to_pymc()
+    with pytest.warns(problems.ImproperPosteriorWarning, match="psi goes to inf"):
+        CMPRegression("y ~ x", DATA, zero_inflation="~ flag", priors={"psi": "flat"}).to_pymc()
+    with pytest.warns(problems.ImproperPosteriorWarning, match="log_alpha goes to inf"):
+        CMPRegression("y ~ x", DATA, family="NegativeBinomial", priors="flat").to_pymc()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("family", ["CMPmu", "CMP", "Poisson", "NegativeBinomial"])
+@pytest.mark.parametrize(
+    ("options", "query"),
+    [
+        ({"zero_inflation": "~ flag", "censored": (None, "cap")}, "y >= 0"),
+        ({"hurdle": "~ 1", "truncated": (None, "cap")}, "y <= cap"),
+        ({"truncated": ("flag", "cap")}, "flag <= y <= cap"),
+    ],
+)
+def test_the_flat_mode_is_the_fit(family, options, query):
+    data = low_counts(600).query(query).assign(y=lambda d: np.minimum(d.y, d.cap))
+    data = data[(data.y > 0) | ("truncated" not in options) | ("hurdle" in options)]
+    model = CMPRegression("y ~ x", data, family=family, weights="w", priors="flat", **options)
+    fit = model.fit()
+    np.testing.assert_allclose((model.find_map() - fit.params) / fit.bse, 0, atol=1e-4)
+
+
+@pytest.mark.slow
+def test_posteriors_of_rival_families_can_be_compared():
+    base = CMPRegression("art ~ fem + kid5 + ment", from_r("pscl/bioChemists"), family="Poisson")
+    models = {
+        "Poisson": base,
+        "inflated": base.update(family="CMPmean", zero_inflation="~ ment"),
+        "hurdle": base.update(family="NegativeBinomial", hurdle="~ ment"),
+    }
+    posteriors = {name: model.sample(chains=2, **QUIET) for name, model in models.items()}
+    for name, idata in posteriors.items():
+        assert_clean(idata)
+        fit = models[name].fit()
+        beta = idata.posterior["beta"].mean(["chain", "draw"]).to_numpy()
+        assert (abs(beta - fit.params[:4]) < 0.5 * fit.bse[:4]).all()
+        loo = az.loo(idata)
+        assert -2 * (loo.elpd_loo if hasattr(loo, "elpd_loo") else loo.elpd) == pytest.approx(
+            fit.aic, abs=15
+        )
+    assert az.compare(posteriors).index[-1] == "Poisson"

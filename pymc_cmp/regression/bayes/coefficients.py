@@ -5,13 +5,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
-from pymc.distributions.distribution import SymbolicRandomVariable, _support_point
-from pymc.distributions.shape_utils import _change_dist_size, change_dist_size
-from pymc.logprob.abstract import _logprob
+from pymc.distributions.distribution import SymbolicRandomVariable
+from pymc.distributions.shape_utils import change_dist_size
 from pymc.logprob.basic import logp
 from pymc.logprob.transforms import Transform
 from pytensor.tensor import TensorVariable
 
+from pymc_cmp._private import pymc as internals
 from pymc_cmp._storage import State, Stored
 
 
@@ -57,7 +57,7 @@ def coefficients(
     return op(*inputs)
 
 
-@_change_dist_size.register(CoefficientsRV)
+@internals.change_dist_size.register(CoefficientsRV)
 def _resize(op: CoefficientsRV, rv: Any, new_size: Any, expand: bool = False) -> TensorVariable:
     start, mixing, anchor, ends, *parts = rv.owner.inputs
     sizes = np.diff(evaluate(ends)).tolist()
@@ -69,12 +69,12 @@ def _resize(op: CoefficientsRV, rv: Any, new_size: Any, expand: bool = False) ->
     return coefficients(evaluate(start), evaluate(mixing), anchor, sizes, parts)
 
 
-@_support_point.register(CoefficientsRV)
+@internals.support_point.register(CoefficientsRV)
 def _start(op: CoefficientsRV, rv: Any, start: Any, *others: Any) -> TensorVariable:
     return start if rv.ndim == start.ndim else pt.broadcast_to(start, rv.shape)
 
 
-@_logprob.register(CoefficientsRV)
+@internals.logprob.register(CoefficientsRV)
 def _density(op: CoefficientsRV, values: Any, *inputs: Any, **kwargs: Any) -> TensorVariable:
     _, mixing, _, ends, *parts = inputs
     mixed = pt.dot(values[0], mixing.T) if op.ndim_supp else values[0][..., None] * mixing[0, 0]

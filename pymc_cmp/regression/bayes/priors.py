@@ -10,7 +10,6 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.distribution import support_point
 from pymc.distributions.shape_utils import change_dist_size
-from pymc.distributions.transforms import _default_transform
 from pymc.logprob.abstract import MeasurableOp
 from pymc.logprob.transforms import CircularTransform
 from pymc.logprob.utils import ParameterValueError
@@ -20,6 +19,7 @@ from scipy import linalg
 from scipy.special import logsumexp
 
 from pymc_cmp._messages import listing, suggestion
+from pymc_cmp._private.pymc import default_transform
 from pymc_cmp.regression.bayes.coefficients import evaluate
 from pymc_cmp.regression.bayes.names import variable
 from pymc_cmp.regression.design import Predictor, TrainingDesign
@@ -40,7 +40,7 @@ class UserPrior:
     @cached_property
     def support(self) -> tuple[Any, Any]:
         """The lower and upper bounds, read from the transform that PyMC would sample with."""
-        transform = _default_transform(self.dist.owner.op, self.dist)
+        transform = default_transform(self.dist.owner.op, self.dist)
         if transform is None:
             return -np.inf, np.inf
         if isinstance(transform, CircularTransform):
@@ -191,7 +191,7 @@ def _as_dist(prior: Any, key: str) -> TensorVariable:
         )
     if not prior.dtype.startswith("float"):
         raise ValueError(f"{subject} be a continuous distribution.")
-    if prior.owner.op.ndim_supp and _default_transform(prior.owner.op, prior) is not None:
+    if prior.owner.op.ndim_supp and default_transform(prior.owner.op, prior) is not None:
         raise ValueError(f"{subject} not tie its elements together, as a fixed sum does.")
     if rvs_in_graph(pm.logp(prior, pt.tensor(shape=prior.type.shape))):
         raise ValueError(

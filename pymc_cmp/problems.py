@@ -5,6 +5,14 @@ All are kinds of `UserWarning`. To act on one kind alone, name it in a filter, a
 """
 
 
+class FormulaWarning(UserWarning):
+    """A term or a column was probably not read as it was meant."""
+
+
+class ExtrapolationWarning(UserWarning):
+    """A spline is evaluated outside the range that it was fitted on."""
+
+
 class FitWarning(UserWarning):
     """Something about a fit or a posterior needs attention."""
 

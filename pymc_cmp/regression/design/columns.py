@@ -1,5 +1,6 @@
 """Read the columns of a frame, however they are stored, as plain floats or categories."""
 
+import keyword
 import re
 import unicodedata
 from collections.abc import Collection, Mapping
@@ -10,6 +11,8 @@ import pandas as pd
 from pandas.api import types
 
 from pymc_cmp._messages import listing, reject, suggestion, warn
+from pymc_cmp.problems import FormulaWarning
+from pymc_cmp.regression.design import labels
 
 # Among numbers these mean "missing". Among words they are levels: NA may be North America.
 _MISSING = {"NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null", "None"}
@@ -19,6 +22,8 @@ _TRUTH = {"true": 1.0, "false": 0.0}
 _DECIMAL_COMMA = re.compile(r"[-+]?[\d.\s']*,\d+([eE][-+]?\d+)?")
 # Digits with grouping marks, a currency, a per cent sign or an accountant's minus.
 _DECORATED = re.compile(r"[-+(<>$€£¥\s]*\.?\d[\d.,\s'\u2019]*[-%$€£¥)\s]*")
+# A terminal's colour codes, control characters, soft hyphens and marks of no width.
+_INVISIBLE = re.compile(r"\x1b\[[\d;]*m|[\x00-\x1f\x7f\xad\u200b\u200e\u200f\u2060\ufeff]")
 
 
 def as_frame(data: Any) -> pd.DataFrame:
@@ -54,11 +59,11 @@ def _tidy(text: Any) -> str:
 
 def matches(frame: pd.DataFrame, name: str) -> list[int]:
     """Return the positions of the columns called ``name``, overlooking invisible differences."""
-    labels = frame.columns.tolist()
-    if name in labels:
-        return [j for j, label in enumerate(labels) if label == name]
+    names = frame.columns.tolist()
+    if name in names:
+        return [j for j, label in enumerate(names) if label == name]
     # Python reads the names in an expression in the form NFKC.
-    plain = [unicodedata.normalize("NFKC", _tidy(label)) for label in [name, *labels]]
+    plain = [unicodedata.normalize("NFKC", _tidy(label)) for label in [name, *names]]
     return [j for j, label in enumerate(plain[1:]) if label == plain[0]]
 
 
@@ -150,25 +155,56 @@ def as_covariate(column: pd.Series, name: str, *, is_factor: bool, quoted: Colle
         known = numbers[~np.isnan(numbers)]
         # As labels, "1.1" and "1.10" are two levels.
         if not unreadable.any() and not (is_factor and len(set(known)) < len(known)):
+            if not is_factor:
+                _warn_of_codes(levels, name)
             return numbers[codes]
         if not is_factor:
             numeric = np.isfinite(numbers)
             numeric[:-1] |= [_DECORATED.fullmatch(level) is not None for level in levels]
-            if 2 * numeric[codes].sum() >= (codes >= 0).sum():
+            is_mostly_numbers = 2 * numeric[codes].sum() >= (codes >= 0).sum()
+            if is_mostly_numbers and not _holds_bands(codes, levels, numbers, numeric):
                 otherwise = f" If the values are labels, write C({name}) in the formula."
                 _reject_text(column, unreadable[codes], f"Column {name!r}", otherwise)
     _warn_of_twins(levels, name)
     return pd.Categorical.from_codes(codes, pd.Index(levels, dtype=object), validate=False)
 
 
+def _holds_bands(
+    codes: np.ndarray, levels: list[str], numbers: np.ndarray, numeric: np.ndarray
+) -> bool:
+    shares = np.bincount(codes[codes >= 0], minlength=len(levels)) / len(codes)
+    values, others = [], {}
+    for j, level in enumerate(levels):
+        if np.isfinite(numbers[j]) or (numeric[j] and not labels.is_band(level)):
+            values.append(float(numbers[j]))
+        else:
+            others[level] = shares[j]
+    return labels.are_bands(values, others)
+
+
+def _warn_of_codes(levels: list[str], name: str) -> None:
+    if code := labels.code_among(levels):
+        written = name if name.isidentifier() and not keyword.iskeyword(name) else f"`{name}`"
+        warn(
+            FormulaWarning(
+                f"Column {name!r} is text with values like {code!r}, which look like labels, but "
+                f"it is read as a number. For a level each, write C({written}); if it is a "
+                "number, convert it with pd.to_numeric."
+            )
+        )
+
+
 def _warn_of_twins(levels: list[str], name: str) -> None:
     seen: dict[str, str] = {}
     for level in levels:
-        twin = seen.setdefault(" ".join(level.casefold().split()), level)
-        if twin != level:
+        visible = _INVISIBLE.sub("", " ".join(level.casefold().split()))
+        if (twin := seen.setdefault(visible, level)) != level:
             warn(
-                f"Column {name!r} has the levels {twin!r} and {level!r}, which differ only in case "
-                "or spacing. Spell them alike, or make the column categorical if they do differ."
+                FormulaWarning(
+                    f"Column {name!r} has the levels {twin!r} and {level!r}, which differ only in "
+                    "case or spacing, or invisibly. Spell them alike, or make the column "
+                    "categorical if they do differ."
+                )
             )
             return
 
@@ -187,6 +223,8 @@ def like(column: pd.Series, name: str, template: pd.Series) -> Any:
     else:
         found, texts = _levels(column)
         position = {_tidy(level): j for j, level in enumerate(levels)}
+        if column.dtype.kind == "f":  # Of the levels "1", "2" and "3+", a file may hold only 1.0.
+            texts = [text if text in position else text.removesuffix(".0") for text in texts]
         codes = np.array([*(position.get(text, -1) for text in texts), -1])[found]
         if levels.dtype == object:  # Categories that differ only in spacing keep their own codes.
             exact = levels.get_indexer(column.astype(object))

@@ -3,6 +3,10 @@
 `columns` reads one column and `table` all that a model needs; `formula` handles one formula and
 `formulas` a model's set; `designer` joins them into a `Design`, whose `Layout` orders the
 parameters of its `Predictor`s. `aliasing` drops collinear columns, and `revision` edits a formula.
+
+Under `formula`: `spelling` and `logic` read R's syntax, and `expression` runs a term's code with
+the names in `functions`, `factors` and `splines`. `other_rows`, `powers` and `labels` catch what
+would silently mean something else.
 """
 
 from pymc_cmp.regression.design.columns import as_frame, is_categorical

@@ -1,6 +1,5 @@
 """From formulas and a frame to the design of the training rows, and of new ones."""
 
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -202,12 +201,8 @@ class Designer:
 
     def new(self, table: Table) -> Design:
         """Build the design of new rows."""
-        if self._term_using_other_rows:
-            raise ValueError(
-                f"The term {self._term_using_other_rows!r} depends on the other rows of the data, "
-                "so it would mean something else on new ones. Use center() or scale(), which "
-                "remember the training rows, or compute the column beforehand."
-            )
+        for terms in self.formulas.terms.values():
+            terms.check_new(table.frame, self.training.table.frame)
         predictors, is_estimable = self._predictors(table), np.ones(table.size, bool)
         for name, aliasing in self._aliasing.items():
             is_estimable &= aliasing.is_estimable(predictors[name])
@@ -217,17 +212,3 @@ class Designer:
         rows = listing(table.index[~is_estimable], 5)
         warn(AliasWarning(f"Rows {rows} need a column that was dropped as collinear, so get NaN."))
         return self.new(table.subset(is_estimable))
-
-    @cached_property
-    def _term_using_other_rows(self) -> str | None:
-        """Find a term like ``I(x - x.mean())``, by building a few training rows on their own."""
-        table = self.training.table
-        rows = np.arange(0, table.size, max(2, table.size // 3))
-        frame = table.frame.iloc[rows].reset_index(drop=True)
-        for name, whole in self.training.predictors.items():
-            alone = self.formulas.terms[name].evaluate(frame, table.index[rows]).matrix
-            alone = alone[:, self._aliasing[name].kept] if name in self._aliasing else alone
-            differs = np.abs(alone - whole.matrix[rows]) > 1e-8 * np.abs(whole.matrix).max(axis=0)
-            if differs.any():
-                return whole.columns[differs.any(axis=0).argmax()]
-        return None

@@ -1,10 +1,7 @@
-"""One formula: R's spellings, the columns it needs, and its matrix on any rows."""
+"""One formula: its terms, the columns they need, and their matrix on any rows."""
 
-import ast
-import builtins
 import keyword
 import re
-import unicodedata
 import warnings
 from collections.abc import Mapping
 from functools import lru_cache
@@ -14,76 +11,43 @@ import formulaic
 import numpy as np
 import pandas as pd
 from formulaic.errors import DataMismatchWarning, FormulaicError
-from formulaic.materializers import PandasMaterializer
-from formulaic.parser.types import Factor
-from formulaic.transforms import TRANSFORMS, C
-from formulaic.utils.code import sanitize_variable_names
+from formulaic.parser.types import Factor, Term
 
-from pymc_cmp._messages import reject
+from pymc_cmp._messages import reject, warn
+from pymc_cmp._private import formulaic as private
+from pymc_cmp.problems import FormulaWarning
 from pymc_cmp.regression.design import columns
+from pymc_cmp.regression.design.expression import Expression
+from pymc_cmp.regression.design.factors import check_size
+from pymc_cmp.regression.design.other_rows import RowCheck
+from pymc_cmp.regression.design.powers import vanishing_powers
 from pymc_cmp.regression.design.predictor import Predictor
+from pymc_cmp.regression.design.spelling import QUOTED, translate
 
-_QUOTED = re.compile(r"""(`[^`]*`|"[^"]*"|'[^']*')""")
-_DOTTED = re.compile(r"(?<![\w.])[^\W\d]\w*(?:\.\w+)+(?![\w.(])")
 # A bar in brackets that belong to no function call, as in (1|g) and (1 + log(x) | g).
 _GROUP_EFFECT = re.compile(r"(?:^|[~+])\s*\((?:[^()|]|\([^()]*\))*\|")
 
 
-def _check_size(name: Any, levels: int, rows: int) -> None:
-    """Refuse a factor, most likely an identifier, before its matrix exhausts the memory."""
-    if levels == rows > 2000 or levels * rows > 1e9:
-        outcome = "more terms than rows" if levels == rows else "too large a design"
-        raise ValueError(
-            f"Column {name!r} has {levels} levels in {rows} rows, which makes {outcome}. Use it "
-            "as a number, merge levels, or give it a group effect in Bambi."
-        )
-
-
-def _factor(values: Any, *args: Any, **kwargs: Any) -> Any:
-    """Call formulaic's ``C``, with whole numbers labelled alike however they were stored."""
-    values = pd.Series(values)
-    _check_size(values.name, values.nunique(), len(values))
-    if values.dtype.kind == "f" and ((values == values.round()) & (values.abs() < 2**53)).all():
-        values = values.astype("int64")
-    return C(values, *args, **kwargs)
-
-
-_FUNCTIONS = {"C": _factor, "factor": _factor, "offset": TRANSFORMS["I"], "sqrt": np.sqrt}
-
-
-def _translate(text: str, frame: pd.DataFrame) -> str:
-    """Rewrite R's spellings, leaving quoted text alone."""
-    parts = _QUOTED.split(text)
-    for j in range(0, len(parts), 2):
-        # In Python x^2 is an exclusive or; between terms, formulaic reads ^ and ** alike.
-        part = re.sub(r"\bas\.factor\(", "factor(", parts[j].replace("^", "**"))
-        parts[j] = _DOTTED.sub(lambda m: f"`{m[0]}`" if m[0] in frame.columns else m[0], part)
-    for j in range(1, len(parts), 2):
-        # Inside a call, formulaic loses a name that Python reserves, or respells (a micro sign).
-        before = "".join(parts[:j:2])
-        if parts[j].startswith("`") and before.count("(") > before.count(")"):
-            name = unicodedata.normalize("NFKC", parts[j][1:-1])
-            parts[j] = f"Q({name!r})" if keyword.iskeyword(name) else f"`{name}`"
-    return "".join(parts)
-
-
 def has_group_effect(text: str) -> bool:
     """Whether a formula holds a term such as ``(1|g)``."""
-    return _GROUP_EFFECT.search(_QUOTED.sub("_", text)) is not None
+    return _GROUP_EFFECT.search(QUOTED.sub("_", text)) is not None
 
 
 @lru_cache(maxsize=64)  # Parsing is an eighth of a small fit, and simulations repeat it.
 def _parse(text: str, available: tuple[str, ...]) -> Any:
-    return formulaic.Formula(text, _context={"__formulaic_variables_available__": available})
+    context = {"__formulaic_variables_available__": available}
+    return formulaic.Formula.from_spec(text, context=context)
 
 
 def parse(text: str, frame: pd.DataFrame, available: list[str]) -> tuple[Any, Any]:
     """Return the terms left (or None) and right of ``~``; a dot stands for ``available``."""
     try:
-        parsed = _parse(_translate(text, frame), tuple(available))
+        parsed = _parse(translate(text, frame.columns), tuple(available))
     except (FormulaicError, SyntaxError) as error:
         hint = _backtick_hint(text, frame)
         reason = str(error).splitlines()[0]
+        if "`**`" in reason:
+            hint += " For the power of a number, write it inside I(), as in I(x^0.5)."
         raise ValueError(f"Cannot read the formula {text!r}: {reason}{hint}") from None
     left, right = getattr(parsed, "lhs", None), getattr(parsed, "rhs", parsed)
     if not all(isinstance(side, formulaic.SimpleFormula | None) for side in (left, right)):
@@ -95,7 +59,7 @@ def parse(text: str, frame: pd.DataFrame, available: list[str]) -> tuple[Any, An
 
 
 def _backtick_hint(text: str, frame: pd.DataFrame) -> str:
-    bare = _QUOTED.sub("", text)
+    bare = QUOTED.sub("", text)
     for name in map(str, frame.columns):
         is_legal = name.strip().replace(".", "_").isidentifier() or not name.strip()
         needs_quotes = f"({name}" in bare if keyword.iskeyword(name) else not is_legal
@@ -104,17 +68,24 @@ def _backtick_hint(text: str, frame: pd.DataFrame) -> str:
     return ""
 
 
+def _looked_up(factor: Factor) -> Factor:
+    """Have formulaic take a factor's values from us, and not run its code."""
+    is_code = factor.eval_method is Factor.EvalMethod.PYTHON
+    return Factor(factor.expr, eval_method="lookup") if is_code else factor
+
+
 class Terms:
     """One side of a formula, which learns its levels and transforms from the first rows it sees.
 
     A name that is not a column is looked up in ``scope``. An array there of length ``rows`` is
-    taken for a column that should have been in the data.
+    taken for a column that should have been in the data. With ``rows=None`` a stored model is
+    being built again, and nothing is warned of twice.
 
     Attributes
     ----------
     variables : dict
         The columns it reads, as the data spell them, each with whether it does so only through
-        ``C()`` or ``factor()``.
+        ``C()``, ``factor()`` or the like.
     quoted : set of str
         The strings written in it.
     borrowed : dict
@@ -127,101 +98,77 @@ class Terms:
         self.variables: dict[str, bool] = {}
         self.quoted: set[str] = set()
         self.borrowed: dict[str, Any] = {}
-        self._spec = formulaic.ModelSpec(formula=terms, output="numpy", na_action="ignore")
         self._is_intercept = [str(term) for term in terms] == ["1"]
         self._plain: set[str] = set()
-        self._called: set[str] = set()
         self._offsets: set[str] = set()
+        self._expressions: dict[str, Expression] = {}
+        self._checks: dict[str, RowCheck] = {}
         for term in terms:
             for factor in term.factors:
                 if factor.eval_method is Factor.EvalMethod.LOOKUP:
                     self.variables[factor.expr] = False
                     self._plain.add(factor.expr)
                 elif factor.eval_method is Factor.EvalMethod.PYTHON:
-                    self._scan(factor.expr, frame, scope, rows)
+                    if factor.expr not in self._expressions:
+                        self._add(Expression(factor.expr, frame, scope, rows))
                     if factor.expr.startswith("offset("):
                         if len(term.factors) > 1:
                             raise ValueError(f"An offset cannot be in an interaction: {term}.")
                         self._offsets.add(str(term))
+        self._labels = {term: "Intercept" if term == "1" else str(term) for term in terms}
+        if self._expressions:
+            terms = formulaic.SimpleFormula([Term(map(_looked_up, t.factors)) for t in terms])
+        self._spec = formulaic.ModelSpec(formula=terms, output="numpy", na_action="ignore")
         self._aliases: dict[str, str] = {}
         for name in list(self.variables):
-            if name in self._called:
-                raise ValueError(
-                    f"The formula uses {name!r} as both a column and a function. Rename the "
-                    "column" + (", or pass offset='offset'." if name == "offset" else ".")
-                )
             found = columns.matches(frame, name)
             if not found and (hint := _backtick_hint(text, frame)):
                 raise ValueError(f"The data have no column {name!r}.{hint}")
             if len(found) == 1 and (label := str(frame.columns[found[0]])) != name:
                 self._aliases[name] = label
                 self.variables[label] = self.variables.pop(name) and self.variables.get(label, True)
+        if rows is not None and not self._is_intercept:
+            factors = frozenset([*self._plain, *self._expressions])
+            for message in vanishing_powers(translate(text, frame.columns), factors):
+                warn(FormulaWarning(message))
+            for expression in self._expressions.values():
+                for message in expression.cautions():
+                    warn(FormulaWarning(message))
 
-    def _scan(
-        self, code: str, frame: pd.DataFrame, scope: Mapping[str, Any], rows: int | None
-    ) -> None:
-        """Sort the names in a Python expression into columns and borrowed objects."""
-        aliases: dict[str, str] = {}
-        nodes = list(ast.walk(ast.parse(sanitize_variable_names(code, {}, aliases), mode="eval")))
-        calls = [node for node in nodes if isinstance(node, ast.Call)]
-        called = {call.func for call in calls}
-        factors = set()
-        # These must be values: in C(id) the name is a missing column, not Python's function.
-        operands: set[ast.AST] = {
-            c.args[0] for c in calls if c.args and isinstance(c.func, ast.Name)
-        }
-        for node in nodes:
-            if isinstance(node, ast.BinOp | ast.Compare):
-                operands.update(ast.iter_child_nodes(node))
-        for call in calls:
-            function, first = getattr(call.func, "id", None), next(iter(call.args), None)
-            if function in ("C", "factor"):
-                factors.add(first)
-            elif function == "Q" and isinstance(first, ast.Constant):
-                self.variables[str(first.value)] = False
-        bound = {node.arg for node in nodes if isinstance(node, ast.arg)}  # By a lambda.
-        for node in nodes:
-            if isinstance(node, ast.Constant) and isinstance(node.value, str):
-                self.quoted.add(node.value)
-            if not isinstance(node, ast.Name) or node.id in bound:
-                continue
-            name = aliases.get(node.id, node.id)
-            if node in called:
-                self._called.add(name)
-            is_column = node not in called and columns.matches(frame, name)
-            if not is_column and self._borrow(name, scope, rows, node in operands):
-                continue
-            if node in called:
-                raise ValueError(f"The formula calls {name}(), which is not defined.")
-            self.variables[name] = self.variables.get(name, True) and node in factors
+    def _add(self, expression: Expression) -> None:
+        self._expressions[expression.code] = expression
+        self.quoted |= expression.quoted
+        self.borrowed |= expression.borrowed
+        for name, is_factor in expression.variables.items():
+            self.variables[name] = self.variables.get(name, True) and is_factor
 
-    def _borrow(
-        self, name: str, own: Mapping[str, Any], rows: int | None, is_operand: bool
-    ) -> bool:
-        """Keep what the user's code means by ``name``, unless it should have been a column."""
-        if name in _FUNCTIONS or name in TRANSFORMS:
-            return not is_operand
-        if name not in own:
-            return hasattr(builtins, name) and not is_operand
-        value = own[name]
-        if is_operand and callable(value):
-            return False
-        # A loose array could not follow the rows when some are dropped, or are new.
-        if isinstance(value, np.ndarray | pd.Series | list) and np.shape(value)[:1] == (rows,):
-            return False
-        self.borrowed[name] = value
-        return True
+    def _as_spelt(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """Add the columns under the names that the formula gives them."""
+        if not self._aliases:
+            return frame
+        return frame.assign(**{name: frame[label] for name, label in self._aliases.items()})
+
+    def check_new(self, frame: pd.DataFrame, training: pd.DataFrame) -> None:
+        """Raise unless every term means on these rows what it meant on the ``training`` rows."""
+        for code, expression in self._expressions.items():
+            if code not in self._checks:
+                self._checks[code] = RowCheck(expression, self._as_spelt(training))
+            if not self._checks[code].passes(self._as_spelt(frame)):
+                raise ValueError(
+                    f"The term {code!r} depends on the other rows of the data, so it would mean "
+                    "something else on new ones. Use center(), scale() or cut(), which remember "
+                    "the training rows, or compute the column beforehand."
+                )
 
     def evaluate(self, frame: pd.DataFrame, index: pd.Index) -> Predictor:
         """Build the predictor on clean, complete rows; ``index`` names them in messages."""
         rows = len(frame)
         if self._is_intercept:
             return Predictor(np.ones((rows, 1)), ["Intercept"], {"Intercept": [0]}, np.zeros(rows))
-        if self._aliases:
-            frame = frame.assign(**{name: frame[label] for name, label in self._aliases.items()})
+        frame = self._as_spelt(frame)
         for name, dtype in frame.dtypes.items():
             if name in self._plain and isinstance(dtype, pd.CategoricalDtype):
-                _check_size(name, len(dtype.categories), rows)
+                check_size(name, len(dtype.categories), rows)
             elif name in self._plain and dtype.kind != "f":
                 raise ValueError(
                     f"Column {name!r} holds dates or durations. Convert it to a number, such as "
@@ -236,7 +183,7 @@ class Terms:
 
         offset, keep, terms = np.zeros(rows), list[int](), {}
         for term, positions in self._spec.term_indices.items():
-            label = "Intercept" if term == "1" else str(term)
+            label = self._labels[term]
             if label in self._offsets:
                 if [names[j] for j in positions] != [label]:
                     raise ValueError(f"{label} must be one column of numbers.")
@@ -252,16 +199,16 @@ class Terms:
         return Predictor(matrix.T[keep].T, [names[j] for j in keep], terms, offset)
 
     def _materialize(self, frame: pd.DataFrame, index: pd.Index) -> np.ndarray:
-        if hidden := [name for name in self._called if name in frame]:
+        values = {code: part.evaluate(frame) for code, part in self._expressions.items()}
+        if hidden := [code for code in values if code in frame]:
             frame = frame.drop(columns=hidden)  # formulaic looks among the columns first.
-        builder = PandasMaterializer(frame, {**_FUNCTIONS, **self.borrowed})
         try:
             with warnings.catch_warnings(), np.errstate(all="ignore"):
                 # formulaic only warns of an unseen level, and codes it as the baseline.
                 warnings.simplefilter("error", DataMismatchWarning)
-                result = builder.get_model_matrix(self._spec)
+                result = self._spec.get_model_matrix(frame, context=values)
         except DataMismatchWarning as warning:
-            self._check_levels(builder, index)
+            self._check_levels(values, index)
             reason = str(warning).split(". They")[0]
             raise ValueError(
                 f"levels= leaves out a level in {self._spec.formula}. {reason}."
@@ -274,13 +221,17 @@ class Terms:
                 "or dates in C()."
             ) from error
         self._spec = result.model_spec
-        self._check_levels(builder, index)
-        return np.asarray(result.__wrapped__, dtype=float)
+        self._check_levels(values, index)
+        return np.asarray(result, dtype=float)
 
-    def _check_levels(self, builder: PandasMaterializer, index: pd.Index) -> None:
+    def _check_levels(self, values: dict[str, Any], index: pd.Index) -> None:
         """Reject computed factors with a missing or unseen level; columns are checked on entry."""
         for code, (kind, state) in self._spec.encoder_state.items():
-            if kind is Factor.Kind.CATEGORICAL and code not in self._plain and state:
-                values = pd.Series(builder.factor_cache[code].values.__wrapped__)
-                levels = state.get("categories", values)
-                columns.reject_unseen(~values.isin(levels), values, index, code, levels)
+            if kind is Factor.Kind.CATEGORICAL and code in values and state:
+                column, levels = pd.Series(private.unwrap(values[code])), private.levels(state)
+                remedy = (
+                    "Every row needs a level. If these are bands, give breaks that cover every "
+                    "value, from -Inf to Inf if need be."
+                )
+                reject(column.isna(), column, index, code, remedy)
+                columns.reject_unseen(~column.isin(levels), column, index, code, levels)

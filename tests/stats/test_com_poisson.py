@@ -159,3 +159,12 @@ def test_a_mean_of_zero_is_a_certain_zero(dist):
     assert dist.rvs((50, 2), random_state=1).any(axis=0).tolist() == [False, True]
     assert stats.log_z(0, 2) == 0
     assert scipy.stats.make_distribution(stats.cmpmean)(mu=0, phi=1).pmf(0) == 1
+
+
+def test_expected_values_row_by_row():
+    dist, poisson = stats.cmpmean([3, 400, -1], 0, loc=2), scipy.stats.poisson(3, loc=2)
+    np.testing.assert_allclose(dist.expect(lambda y: (y - [5, 402, 0]) ** 2), [3, 400, np.nan])
+    for options in [{"lb": 4}, {"lb": 3, "ub": 6, "conditional": True}, {"ub": 2}, {"ub": 1}]:
+        assert dist.expect(**options)[0] == pytest.approx(poisson.expect(**options))
+    with pytest.warns(RuntimeWarning, match="did not converge"):
+        assert np.isnan(stats.cmpmean(1e4, -8).expect(maxcount=100))

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.stats import rv_discrete
 
+from pymc_cmp._private import scipy as internals
 from pymc_cmp._storage import State, Stored
 from pymc_cmp.stats.scan import MOST_TERMS, NEGLIGIBLE, weighted_sum
 
@@ -67,7 +68,7 @@ class CountDistribution(Stored, rv_discrete):
 
     def rvs(self, *args: Any, random_state: Any = None, **kwargs: Any) -> Any:
         """Draw counts, as `scipy.stats.rv_discrete.rvs` does."""
-        if not np.all(self._argcheck(*self._parse_args_rvs(*args, **kwargs)[0])):
+        if not np.all(self._argcheck(*internals.shapes(self, *args, **kwargs))):
             raise ValueError(f"Domain error in arguments: {self._domain}.")
         return super().rvs(*args, random_state=random_state, **kwargs)
 
@@ -88,7 +89,7 @@ class CountDistribution(Stored, rv_discrete):
         ``func`` gets counts along a first axis, followed by the axes of the parameters.
         ``tolerance`` is relative to the sum, and ``chunksize`` has no effect.
         """
-        shapes = [np.asarray(x, float) for x in self._parse_args(*args)[0]]
+        shapes = [np.asarray(x, float) for x in internals.shapes(self, *args)]
         least, greatest = self._get_support(*shapes)
         start = least if lb is None else np.maximum(least, np.ceil(np.subtract(lb, loc)))
         stop = greatest if ub is None else np.minimum(greatest, np.floor(np.subtract(ub, loc)))

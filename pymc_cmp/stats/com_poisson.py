@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pymc_cmp import kernel
+from pymc_cmp._private import scipy as internals
 from pymc_cmp.stats import parents
 from pymc_cmp.stats.base import CountDistribution, shape_moments
 from pymc_cmp.stats.parents import KernelParent
@@ -53,9 +54,7 @@ class _COMPoisson(CountDistribution):
         return self._parent(*shapes, **named).draw(rng, size)
 
     def _shape_info(self) -> list[Any]:  # for scipy.stats.fit
-        from scipy.stats._distn_infrastructure import _ShapeInfo
-
-        return [_ShapeInfo(k, False, (v, np.inf), (v == 0, False)) for k, v in self._least.items()]
+        return [internals.real_shape(k, v) for k, v in self._least.items()]
 
 
 class _CMPmu(_COMPoisson, kind="stats.cmpmu"):

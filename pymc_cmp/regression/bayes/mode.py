@@ -48,7 +48,7 @@ def to_pymc(model: BayesianModel) -> pm.Model:
 
 
 def _unbounded(model: BayesianModel, found: Maximum) -> str:
-    names = listing(np.array(model.design.layout.names)[~found.determined])
+    names = listing(found.lost(model.design))
     return (
         f"Neither the data nor the priors bound {names}, so the posterior has no mode and "
         "cannot be sampled. Use priors that are not flat; fit() explains the cause."

@@ -3,6 +3,7 @@
 `columns` reads one column and `table` all that a model needs; `formula` handles one formula and
 `formulas` a model's set; `designer` joins them into a `Design`, whose `Layout` orders the
 parameters of its `Predictor`s. `aliasing` drops collinear columns, and `revision` edits a formula.
+`bars` reads the group terms of a formula, and `groups` holds them.
 
 Under `formula`: `spelling` and `logic` read R's syntax, and `expression` runs a term's code with
 the names in `functions`, `factors` and `splines`. `other_rows`, `powers` and `labels` catch what
@@ -11,7 +12,8 @@ would silently mean something else.
 
 from pymc_cmp.regression.design.columns import as_frame, is_categorical
 from pymc_cmp.regression.design.designer import Designer
-from pymc_cmp.regression.design.layout import Design, RowParameters, TrainingDesign
+from pymc_cmp.regression.design.groups import Grouping, GroupView
+from pymc_cmp.regression.design.layout import Design, RowParameters, TrainingDesign, spread_of
 from pymc_cmp.regression.design.predictor import Predictor
 from pymc_cmp.regression.design.revision import revise
 from pymc_cmp.regression.design.table import BOUNDS, CENSORED, TRUNCATED, Table
@@ -22,6 +24,8 @@ __all__ = [
     "TRUNCATED",
     "Design",
     "Designer",
+    "GroupView",
+    "Grouping",
     "Predictor",
     "RowParameters",
     "Table",
@@ -29,4 +33,5 @@ __all__ = [
     "as_frame",
     "is_categorical",
     "revise",
+    "spread_of",
 ]

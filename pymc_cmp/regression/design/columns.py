@@ -67,6 +67,17 @@ def matches(frame: pd.DataFrame, name: str) -> list[int]:
     return [j for j, label in enumerate(plain[1:]) if label == plain[0]]
 
 
+def has(frame: pd.DataFrame, name: str) -> bool:
+    """Tell whether `find` would find a column."""
+    return bool(matches(frame, name)) or name in frame.index.names
+
+
+def spelt(frame: pd.DataFrame, name: str) -> str:
+    """Return a column's name as the frame spells it, if it has just one such column."""
+    found = matches(frame, name)
+    return str(frame.columns[found[0]]) if len(found) == 1 else name
+
+
 def find(frame: pd.DataFrame, name: str) -> pd.Series:
     """Return the one column called ``name``."""
     found = matches(frame, name)

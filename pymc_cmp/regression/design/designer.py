@@ -9,9 +9,10 @@ from scipy.special import gammaln
 from pymc_cmp._messages import caller, listing, reject, suggestion, warn
 from pymc_cmp._storage import State, fields_of
 from pymc_cmp.problems import AliasWarning
-from pymc_cmp.regression.design import columns
+from pymc_cmp.regression.design import columns, groups
 from pymc_cmp.regression.design.aliasing import Aliasing
 from pymc_cmp.regression.design.formulas import Formulas, Response
+from pymc_cmp.regression.design.groups import Grouping, GroupView
 from pymc_cmp.regression.design.layout import Design, TrainingDesign
 from pymc_cmp.regression.design.predictor import Predictor
 from pymc_cmp.regression.design.table import Table, collect
@@ -55,6 +56,7 @@ class Designer:
             predictors,
             {name: name for name in predictors},
             table,
+            groups=self._groupings(table),
             response=counts,
             response_name=response_name,
             weights=weights,
@@ -91,7 +93,7 @@ class Designer:
         ]
         dots = {name: free for name in texts} | (before.formulas.dots if before else {})
         formulas = Formulas(texts, dots, data, scope, len(data))
-        if response.name in formulas.covariates:
+        if response.name in formulas.covariates + formulas.factors:
             raise ValueError(
                 f"The response {response.name!r} is also among the terms. Drop it there."
             )
@@ -99,7 +101,7 @@ class Designer:
         if not table.size:
             cause = f": values are missing in {listing(table.gaps)}" if table.gaps else ""
             raise ValueError(f"No rows are left to fit{cause}.")
-        for name in formulas.covariates:
+        for name in formulas.covariates + formulas.factors:
             if columns.is_categorical(table.frame[name]):
                 table.frame[name] = columns.used_levels(table.frame[name].array)
         if before and is_again:
@@ -171,16 +173,46 @@ class Designer:
         predictors["mu"].offset[:] += table.offset
         return predictors
 
+    def _groupings(self, table: Table, view: GroupView | None = None) -> dict[str, Grouping]:
+        """Join the terms of each factor on each predictor. New rows come with a ``view``."""
+        parts: dict[tuple[str, tuple[str, ...]], list[tuple[Predictor, bool]]] = {}
+        for name, bar, terms in self.formulas.bars:
+            part = terms.evaluate(table.frame, table.index)
+            if part.offset.any():
+                raise ValueError(f"An offset cannot vary by group, as in {bar}.")
+            parts.setdefault((name, bar.factor), []).append((part, bar.is_correlated))
+        found = {}
+        for (name, factor), own in parts.items():
+            key, blocks = f"{name}[{':'.join(factor)}]", list[int]()
+            for part, is_correlated in own:
+                first = len(blocks)
+                blocks += [first + j * (not is_correlated) for j in range(len(part.columns))]
+            factors = [table.frame[column] for column in factor if column in table.frame]
+            if view is None:
+                levels, codes = groups.code_levels(factors)
+            elif len(factors) == len(factor):
+                codes = groups.match_levels(levels := self.training.groups[key].levels, factors)
+            else:  # Rows that name no level are each of a level of their own.
+                codes = len(levels := self.training.groups[key].levels) + np.arange(table.size)
+            matrix = np.hstack([part.matrix for part, _ in own])
+            names = [column for part, _ in own for column in part.columns]
+            found[key] = Grouping(name, ":".join(factor), matrix, names, blocks, levels, codes)
+            if view is None:
+                groups.check_grouping(found[key])
+            elif view == "fitted":
+                groups.reject_unseen(found[key], factors, table.index)
+        return found
+
     def covariate(self, name: str) -> pd.Series:
         """Return a covariate on the training rows, as levels if a formula takes it so."""
-        if name not in (covariates := self.formulas.covariates):
+        if name not in (covariates := self.formulas.covariates + self.formulas.factors):
             choices = suggestion(str(name), covariates) if covariates else "It has none."
             raise ValueError(f"{name!r} is not a covariate of the model. {choices}")
         column = self.training.table.frame[name]
-        is_factor = any(terms.variables.get(name) for terms in self.formulas.terms.values())
+        is_factor = any(terms.variables.get(name) for terms in self.formulas.sides)
         return column.astype("category") if is_factor else column
 
-    def read_new(self, data: Any, **given: Any) -> Table:
+    def read_new(self, data: Any, view: GroupView, **given: Any) -> Table:
         """Read new rows, which need no response.
 
         An offset or exposure is read from the column it came from in training, unless it is
@@ -197,18 +229,29 @@ class Designer:
                 )
         names = self.formulas.covariates
         values = {name: columns.like(columns.find(data, name), name, frame[name]) for name in names}
-        return collect(values, given, data, self.options["missing"])
+        absent = [name for name in self.formulas.factors if not columns.has(data, name)]
+        if view == "fitted" and absent:
+            raise ValueError(
+                f"The new data have no column {absent[0]!r} to find each row's group by. Add it, "
+                "or pass groups='typical' or groups='new'."
+            )
+        if view != "typical" and not absent:
+            factors = self.formulas.read_factors(data)
+            values |= {k: x for k, x in factors.items() if view == "fitted" or not x.isna().any()}
+        table = collect(values, given, data, self.options["missing"])
+        for terms in self.formulas.sides:
+            terms.check_new(table.frame, frame)
+        return table
 
-    def new(self, table: Table) -> Design:
+    def new(self, table: Table, view: GroupView) -> Design:
         """Build the design of new rows."""
-        for terms in self.formulas.terms.values():
-            terms.check_new(table.frame, self.training.table.frame)
         predictors, is_estimable = self._predictors(table), np.ones(table.size, bool)
         for name, aliasing in self._aliasing.items():
             is_estimable &= aliasing.is_estimable(predictors[name])
             predictors[name] = aliasing.reduce(predictors[name])
         if is_estimable.all():
-            return Design(predictors, self.training.labels, table)
+            found = self._groupings(table, view)
+            return Design(predictors, self.training.labels, table, groups=found, view=view)
         rows = listing(table.index[~is_estimable], 5)
         warn(AliasWarning(f"Rows {rows} need a column that was dropped as collinear, so get NaN."))
-        return self.new(table.subset(is_estimable))
+        return self.new(table.subset(is_estimable), view)

@@ -1,7 +1,6 @@
 """One formula: its terms, the columns they need, and their matrix on any rows."""
 
 import keyword
-import re
 import warnings
 from collections.abc import Mapping
 from functools import lru_cache
@@ -23,14 +22,6 @@ from pymc_cmp.regression.design.other_rows import RowCheck
 from pymc_cmp.regression.design.powers import vanishing_powers
 from pymc_cmp.regression.design.predictor import Predictor
 from pymc_cmp.regression.design.spelling import QUOTED, translate
-
-# A bar in brackets that belong to no function call, as in (1|g) and (1 + log(x) | g).
-_GROUP_EFFECT = re.compile(r"(?:^|[~+])\s*\((?:[^()|]|\([^()]*\))*\|")
-
-
-def has_group_effect(text: str) -> bool:
-    """Whether a formula holds a term such as ``(1|g)``."""
-    return _GROUP_EFFECT.search(QUOTED.sub("_", text)) is not None
 
 
 @lru_cache(maxsize=64)  # Parsing is an eighth of a small fit, and simulations repeat it.
@@ -121,10 +112,9 @@ class Terms:
         self._spec = formulaic.ModelSpec(formula=terms, output="numpy", na_action="ignore")
         self._aliases: dict[str, str] = {}
         for name in list(self.variables):
-            found = columns.matches(frame, name)
-            if not found and (hint := _backtick_hint(text, frame)):
+            if not columns.matches(frame, name) and (hint := _backtick_hint(text, frame)):
                 raise ValueError(f"The data have no column {name!r}.{hint}")
-            if len(found) == 1 and (label := str(frame.columns[found[0]])) != name:
+            if (label := columns.spelt(frame, name)) != name:
                 self._aliases[name] = label
                 self.variables[label] = self.variables.pop(name) and self.variables.get(label, True)
         if rows is not None and not self._is_intercept:

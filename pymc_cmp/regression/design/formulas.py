@@ -11,7 +11,9 @@ from formulaic.parser.types import Factor
 
 from pymc_cmp._storage import State
 from pymc_cmp.regression.design import columns
+from pymc_cmp.regression.design.bars import Bar, split_bars
 from pymc_cmp.regression.design.formula import Terms, parse
+from pymc_cmp.regression.design.groups import read_factor
 from pymc_cmp.regression.design.table import Table, check_counts, check_within
 
 
@@ -19,7 +21,7 @@ class Response:
     """The left side of the main formula. The arguments are those of `Terms`."""
 
     def __init__(self, formula: str, frame: pd.DataFrame, scope: Mapping[str, Any]) -> None:
-        left, _ = parse(formula, frame, ["_"])
+        left, _ = parse(split_bars(formula)[0], frame, ["_"])
         if left is None or len(left) != 1 or len(left[0].factors) != 1:
             raise ValueError(
                 f"The formula needs one response left of ~, as in 'y ~ x', not {formula!r}."
@@ -61,8 +63,12 @@ class Formulas:
     ----------
     texts, dots, terms : dict
         For each predictor: its formula as written, the columns that a dot stands for, its `Terms`.
-    covariates : list of str
-        The columns that they read.
+    bars : list
+        For each group term: its predictor, its `Bar`, and the `Terms` left of the bar.
+    sides : list of Terms
+        All of both kinds.
+    covariates, factors : list of str
+        The columns that those read, and the columns that make groups.
     borrowed : dict
         What they took from the scope.
     """
@@ -76,13 +82,22 @@ class Formulas:
         rows: int | None = None,
     ) -> None:
         self.texts, self.dots, self.terms = texts, dots, {}
+        self.bars: list[tuple[str, Bar, Terms]] = []
         for name, text in texts.items():
-            left, right = parse(text, frame, dots[name])
+            fixed, bars = split_bars(text)
+            for bar in bars:
+                bar = bar._replace(factor=tuple(columns.spelt(frame, x) for x in bar.factor))
+                terms = Terms(parse(f"~ {bar.terms}", frame, [])[1], frame, text, scope, rows)
+                self.bars.append((name, bar, terms))
+            factors = {column for bar in bars for column in bar.factor}
+            left, right = parse(fixed, frame, [x for x in dots[name] if x not in factors])
             if name != "mu" and left is not None and [str(term) for term in left] != [name]:
                 raise ValueError(f"The formula for {name} takes no response: '~ x', not {text!r}.")
             self.terms[name] = Terms(right, frame, text, scope, rows)
-        self.covariates = list({v: None for terms in self.terms.values() for v in terms.variables})
-        self.borrowed = {k: v for terms in self.terms.values() for k, v in terms.borrowed.items()}
+        self.sides = [*self.terms.values(), *(terms for *_, terms in self.bars)]
+        self.covariates = list({v: None for terms in self.sides for v in terms.variables})
+        self.factors = list({x: None for _, bar, _ in self.bars for x in bar.factor})
+        self.borrowed = {k: v for terms in self.sides for k, v in terms.borrowed.items()}
 
     def state(self) -> State:
         """Return what `from_state` needs. Modules cannot be pickled, so they go by name."""
@@ -97,9 +112,9 @@ class Formulas:
         return cls(state["formulas"], state["dots"], frame, state["scope"] | modules)
 
     def read(self, data: pd.DataFrame) -> dict[str, Any]:
-        """Copy the covariates."""
-        sides = self.terms.values()
-        return {
+        """Copy the covariates and the grouping columns."""
+        sides = self.sides
+        return self.read_factors(data) | {
             name: columns.as_covariate(
                 columns.find(data, name),
                 name,
@@ -108,3 +123,8 @@ class Formulas:
             )
             for name in self.covariates
         }
+
+    def read_factors(self, data: pd.DataFrame) -> dict[str, Any]:
+        """Copy the grouping columns that are not covariates too."""
+        names = [name for name in self.factors if name not in self.covariates]
+        return {name: read_factor(columns.find(data, name), name) for name in names}

@@ -4,7 +4,7 @@ The names are ``mu``, for log mu or log lam; ``phi``, for the family's dispersio
 the logit of the count part's probability.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple, Self
 
@@ -13,6 +13,7 @@ import pandas as pd
 from scipy.special import gammaln
 
 from pymc_cmp._storage import State, fields_of
+from pymc_cmp.regression.design.groups import Grouping, GroupView
 from pymc_cmp.regression.design.predictor import Predictor
 from pymc_cmp.regression.design.table import Table
 
@@ -20,15 +21,25 @@ RowParameters = dict[str, np.ndarray]
 """The value of each predictor and bound. The arrays broadcast, with the rows on their last axis."""
 
 
+def spread_of(name: str) -> str:
+    """Name the standard deviation of the part of a predictor that is unknown."""
+    return f"sd of {name}"
+
+
 class Layout(NamedTuple):
     """Each predictor's slice of the parameter vector, and each parameter's name.
 
     ``written`` has each predictor's names, with those of any collinear columns that were dropped.
+    After the coefficients come the ``roots`` of each grouping's covariance, which complete the
+    ``size`` parameters of the likelihood. A vector of estimates goes on with the ``effects``.
     """
 
     slices: dict[str, slice]
     names: list[str]
     written: dict[str, list[str]]
+    roots: dict[str, slice]
+    size: int
+    effects: dict[str, slice]
 
     def split(self, params: np.ndarray) -> dict[str, np.ndarray]:
         """Cut the last axis into each predictor's part."""
@@ -41,8 +52,8 @@ class Layout(NamedTuple):
         return [name for part in self.written.values() for name in part if name not in names]
 
     def label(self, values: np.ndarray) -> pd.Series:
-        """Return a value for each parameter by name, with NaN for the dropped ones."""
-        series = pd.Series(values, index=self.names, copy=True)
+        """Return a value for each coefficient by name, with NaN for the dropped ones."""
+        series = pd.Series(values[: len(self.names)], index=self.names, copy=True)
         every = [name for part in self.written.values() for name in part]
         return series if len(every) == len(self.names) else series.reindex(every)
 
@@ -53,11 +64,17 @@ class Layout(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """The predictors on the complete rows of a table, and what a family calls each of them."""
+    """The predictors on the complete rows of a table, and what a family calls each of them.
+
+    ``groups`` holds the group effects by the names that users see, and ``view`` says how these
+    rows take them.
+    """
 
     predictors: dict[str, Predictor]
     labels: dict[str, str]
     table: Table
+    groups: dict[str, Grouping] = field(default_factory=dict, kw_only=True)
+    view: GroupView = field(default="fitted", kw_only=True)
 
     @cached_property
     def layout(self) -> Layout:
@@ -69,16 +86,36 @@ class Design:
             form = "{1}" if name == "mu" else "{0}" if every == ["Intercept"] else "{0}[{1}]"
             names += [form.format(label, column) for column in predictor.columns]
             written[name] = [form.format(label, column) for column in every]
-        return Layout(slices, names, written)
+        roots, effects, end = {}, {}, len(names)
+        for key, grouping in self.groups.items():
+            roots[key] = slice(end, end := end + len(grouping.entries[0]))
+        size = end
+        for key, grouping in self.groups.items():
+            effects[key] = slice(end, end := end + grouping.shape[0] * grouping.shape[1])
+        return Layout(slices, names, written, roots, size, effects)
+
+    def effects(self, params: np.ndarray) -> dict[str, np.ndarray]:
+        """Return each grouping's effects, levels by columns, from a vector or a stack of them."""
+        return {
+            key: params[..., span].reshape(*params.shape[:-1], *self.groups[key].shape)
+            for key, span in self.layout.effects.items()
+        }
 
     def at(self, params: np.ndarray) -> RowParameters:
-        """Evaluate the predictors at a vector of parameters, or at one for each draw."""
+        """Evaluate the predictors at a vector of estimates, or at one for each draw.
+
+        For new groups the result has the sd of their effects too, under the name from `spread_of`.
+        """
         at = {name: self.predictors[name].at(x) for name, x in self.layout.split(params).items()}
-        return (
-            self.table.bounds
-            | at
-            | {"mu": np.broadcast_to(at["mu"], (*params.shape[:-1], self.table.size))}
-        )
+        for key, grouping in self.groups.items():
+            name = grouping.predictor
+            if self.view == "fitted":
+                at[name] = at[name] + grouping.at(self.effects(params)[key])
+            elif self.view == "new":
+                variance = grouping.variance(params[..., self.layout.roots[key]])
+                at[spread_of(name)] = np.sqrt(at.get(spread_of(name), 0) ** 2 + variance)
+        at["mu"] = np.broadcast_to(at["mu"], (*params.shape[:-1], self.table.size))
+        return self.table.bounds | at
 
     def replacing(self, name: str, predictor: Predictor) -> Self:
         """Return the design with another predictor under ``name``."""
@@ -86,7 +123,18 @@ class Design:
 
     def keeping(self, labels: dict[str, str]) -> Self:
         """Return the design with only these predictors, under these labels."""
-        return replace(self, predictors={k: self.predictors[k] for k in labels}, labels=labels)
+        groups = {
+            g.factor if g.predictor == "mu" else f"{labels[g.predictor]}[{g.factor}]": g
+            for g in self.groups.values()
+            if g.predictor in labels
+        }
+        predictors = {name: self.predictors[name] for name in labels}
+        return replace(self, predictors=predictors, labels=labels, groups=groups)
+
+    def without_groups(self, *names: str) -> Self:
+        """Return the design with no group effects on these predictors, or on any."""
+        groups = {key: g for key, g in self.groups.items() if names and g.predictor not in names}
+        return replace(self, groups=groups) if self.groups else self
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,6 +146,7 @@ class TrainingDesign(Design):
     weights: np.ndarray
     log_factorial: np.ndarray
     nobs: int  # The sum of the weights.
+    nodes: int = 1  # Of the quadrature over each group effect; 1 is Laplace's approximation.
 
     def state(self) -> State:
         """Return the design as plain arrays, for an object that has no formulas."""

@@ -2,6 +2,8 @@
 
 import re
 
+from pymc_cmp.regression.design.bars import split_bars
+
 _DOT = re.compile(r"""(`[^`]*`|"[^"]*"|'[^']*')|(?<![\w.)\]`])\.(?![\w.])""")
 _TILDE = re.compile(r"""((?:`[^`]*`|"[^"]*"|'[^']*'|[^~])*)~(.*)""", re.DOTALL)
 
@@ -10,7 +12,12 @@ def revise(old: str, new: str) -> str:
     """Return the formula ``new``, with its dots filled in from ``old``."""
     (old_left, old_right), (left, right) = _sides(old), _sides(new)
     left = _fill(left, old_left) if left else old_left
-    return f"{left} ~ {_fill(right, old_right)}".strip()
+    # Group terms go last, out of reach of any bracket or product, and one taken away is gone.
+    (old_fixed, old_bars), (fixed, _) = split_bars(old_right), split_bars(right)
+    kept = old_bars if any(not found[1] for found in _DOT.finditer(fixed)) else []
+    bars = split_bars(" + ".join([*map(str, kept), right]))[1]
+    right = " + ".join([_fill(fixed.strip(), old_fixed.strip()), *map(str, bars)])
+    return f"{left} ~ {right}".strip()
 
 
 def _sides(text: str) -> tuple[str, str]:

@@ -6,7 +6,6 @@ import numpy as np
 
 from pymc_cmp._messages import listing
 from pymc_cmp.regression.design import BOUNDS
-from pymc_cmp.regression.design.formula import has_group_effect
 from pymc_cmp.regression.families import FAMILIES
 
 # The family of a model that names none, and the one it takes where the first will not do.
@@ -41,15 +40,6 @@ def formulas(
             "zero. Choose one."
         )
     texts = {"mu": formula, "phi": dispersion} | dict(zip(["psi"], given.values(), strict=False))
-    if any(map(has_group_effect, texts.values())):
-        terms = dispersion.split("~")[-1].strip()
-        spec = repr(formula) if terms == "1" else f"bmb.Formula({formula!r}, {f'phi ~ {terms}'!r})"
-        raise ValueError(
-            "Group effects such as (1|g) need Bambi:\n"
-            "    import bambi as bmb\n"
-            "    from pymc_cmp.bambi import family\n"
-            f"    bmb.Model({spec}, data, family=family({FALLBACK!r})).fit()"
-        )
     return texts, next(iter(given), None)
 
 

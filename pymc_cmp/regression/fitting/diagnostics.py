@@ -44,6 +44,14 @@ def check_design(design: TrainingDesign, family: Family) -> None:
             f"The response {design.response_name!r} is constant: every count is "
             f"{show(design.response[0])}, so there is no dispersion to estimate."
         )
+    for grouping in design.groups.values():
+        is_spare = grouping.predictor == "mu" and "phi" not in family.labels
+        if len(grouping.levels) == design.nobs and not (is_spare and len(grouping.columns) == 1):
+            raise ValueError(
+                f"The grouping factor {grouping.factor!r} has as many levels as there are rows, so "
+                "its effects cannot be told from the counts' own variation. Drop its term, or keep "
+                "only an intercept in the mean, with family='Poisson'."
+            )
     for predictor in predictors:
         _ = predictor.basis  # Raises for collinear terms.
 
@@ -105,7 +113,7 @@ def boundaries(design: TrainingDesign, family: Family, found: Maximum) -> list[F
     if found.status == "converged":
         return []
     determined = design.layout.split(found.determined)
-    heading = family.boundaries(design, design.at(found.params))
+    heading = family.boundaries(design, design.at(found.estimates))
     return [problem for name, problem in heading.items() if not determined[name].all()]
 
 
@@ -113,13 +121,13 @@ def search_problems(
     design: TrainingDesign, family: Family, found: Maximum, cause: FitWarning | None = None
 ) -> list[FitWarning]:
     """Return the warnings that a search for the maximum deserves; a known cause comes first."""
-    caution = cause or family.caution(design.at(found.params))
+    caution = cause or family.caution(design.at(found.estimates))
     if found.status == "converged":
         return [caution] if caution else []
     kind: type[FitWarning] = ConvergenceWarning
     verdict = "The fit did not converge, and its numbers are not estimates"
     if found.status == "boundary":
-        kind, lost = BoundaryWarning, listing(np.array(design.layout.names)[~found.determined])
+        kind, lost = BoundaryWarning, listing(found.lost(design))
         verdict = f"The maximum is on the boundary, with no standard error for {lost}"
     if not cause and (reasons := boundaries(design, family, found)):
         return [type(reason)(f"{verdict}: {reason}") for reason in reasons]

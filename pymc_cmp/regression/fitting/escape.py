@@ -7,6 +7,7 @@ predictor would bring some rows back to where they fit better.
 import numpy as np
 from scipy import special
 
+from pymc_cmp.regression.design import RowParameters
 from pymc_cmp.regression.families import FAR, Limit
 from pymc_cmp.regression.fitting.objective import Objective
 
@@ -16,10 +17,12 @@ _SLOPES, _MOST = (0.5, 1.0, 2.0, 4.0, 8.0), 4
 _RETURN = 2.0
 
 
-def ways_back(objective: Objective, x: np.ndarray, limit: Limit) -> list[np.ndarray]:
+def ways_back(
+    objective: Objective, x: np.ndarray, at: RowParameters, limit: Limit
+) -> list[np.ndarray]:
     """Return coordinates at which the rows that return from the limit gain, on balance."""
     design, name, sign = objective.design, limit.predictor, np.sign(limit.value)
-    predictor, at = design.predictors[name], objective.at(x)
+    predictor = design.predictors[name]
     distance = sign * at[name]
     if predictor.is_shared or not (far := distance > FAR).any():
         return []

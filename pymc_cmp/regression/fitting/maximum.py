@@ -4,6 +4,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
+from pymc_cmp.regression.design import Design
 from pymc_cmp.regression.fitting import newton
 from pymc_cmp.regression.fitting.newton import Evaluation
 from pymc_cmp.regression.fitting.objective import Objective
@@ -13,6 +14,8 @@ from pymc_cmp.regression.fitting.objective import Objective
 _DRIFT = 1e-3
 # A direction is flat when its standard error exceeds 100, in the same units.
 _FLAT = 1e-4
+
+Status = Literal["converged", "boundary", "stalled"]
 
 
 class Maximum(NamedTuple):
@@ -30,13 +33,30 @@ class Maximum(NamedTuple):
         The parameters for which that covariance means something.
     status : {"converged", "boundary", "stalled"}
         "boundary" means that the value is the supremum, but some parameter is infinite there.
+    effects : ndarray
+        The conditional modes of any group effects.
+    nodes : int
+        Of the quadrature over each effect.
     """
 
     params: np.ndarray
     value: float
     root: np.ndarray
     determined: np.ndarray
-    status: Literal["converged", "boundary", "stalled"]
+    status: Status
+    effects: np.ndarray = np.empty(0)
+    nodes: int = 1
+
+    @property
+    def estimates(self) -> np.ndarray:
+        """The parameters and then the effects, as ``Design.at`` takes them."""
+        return np.concatenate([self.params, self.effects]) if len(self.effects) else self.params
+
+    def lost(self, design: Design) -> list[str]:
+        """Name the coefficients that have no standard error."""
+        return [
+            x for x, known in zip(design.layout.names, self.determined, strict=False) if not known
+        ]
 
 
 def conclude(objective: Objective, point: Evaluation, is_level: bool) -> Maximum:
@@ -45,7 +65,7 @@ def conclude(objective: Objective, point: Evaluation, is_level: bool) -> Maximum
     stalled = Maximum(
         params, point.value, np.full((size, size), np.nan), np.zeros(size, bool), "stalled"
     )
-    if not is_level or objective.is_past_edge(point.x):
+    if not is_level:
         return stalled
     units, mean = np.ones(size), objective.slices["mu"]
     if objective.family.is_tied:  # log lam grows with nu, and its errors with it.

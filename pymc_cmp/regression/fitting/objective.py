@@ -77,7 +77,3 @@ class Objective:
             gradient += slope @ self.to_params
             hessian += self.to_params.T @ curvature @ self.to_params
         return Evaluation(x, float(value), gradient, hessian, noise)
-
-    def is_past_edge(self, x: np.ndarray) -> bool:
-        """Tell whether the family does not exist in some row."""
-        return self.family.has_edge and bool(self.family.margin(self.at(x)).min() <= 0)

@@ -11,7 +11,7 @@ from pymc_cmp.regression.design import TrainingDesign
 from pymc_cmp.regression.families import pearson_scale
 from pymc_cmp.regression.fitting.diagnostics import search_problems
 from pymc_cmp.regression.fitting.maximum import Maximum
-from pymc_cmp.regression.fitting.search import rough_poisson
+from pymc_cmp.regression.fitting.climbing import rough_poisson
 from pymc_cmp.regression.fitting.specification import Specification
 
 _UNLOGGED = re.compile(r"\boffset\((?!\s*(\w+\.)?log)")

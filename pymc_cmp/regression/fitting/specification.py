@@ -1,9 +1,11 @@
 """Formulas, data and a family: all that defines a likelihood."""
 
-from typing import Any
+from dataclasses import replace
+from typing import Any, get_args
 
 from pymc_cmp._storage import State
-from pymc_cmp.regression.design import Design, Designer, Table, TrainingDesign
+from pymc_cmp.regression.design import Design, Designer, GroupView, Table, TrainingDesign
+from pymc_cmp.regression.design.bars import split_bars
 from pymc_cmp.regression.families import FAMILIES, Family, wrap
 from pymc_cmp.regression.fitting import arguments, diagnostics
 from pymc_cmp.regression.fitting.arguments import FALLBACK, PREFERRED
@@ -23,9 +25,11 @@ class Specification:
         The training rows, with the predictors that the family reads.
     """
 
-    def __init__(self, designer: Designer, family: Family) -> None:
+    def __init__(self, designer: Designer, family: Family, nodes: int = 1) -> None:
         self.designer, self.family = designer, wrap(family, designer)
         self.design = designer.training.keeping(self.family.labels)
+        if nodes > 1:
+            self.design = replace(self.design, nodes=nodes)
 
     @classmethod
     def read(
@@ -49,13 +53,14 @@ class Specification:
             formula, dispersion, zero_inflation=zero_inflation, hurdle=hurdle
         )
         bounds = arguments.bounds(truncated=truncated, censored=censored)
-        core = FAMILIES[
-            arguments.family_name(family) or (FALLBACK if zeros or bounds else PREFERRED)
-        ]
+        is_plain = not (zeros or bounds or any(split_bars(text)[1] for text in texts.values()))
+        core = FAMILIES[arguments.family_name(family) or (PREFERRED if is_plain else FALLBACK)]
         options = {"missing": missing, "collinear": collinear, "zeros": zeros}
         spec = cls(Designer.read(texts, data, options, given | bounds, before), core)
         phi = spec.designer.training.predictors["phi"]
-        if "phi" not in core.labels and (not phi.is_shared or phi.offset.any()):
+        if "phi" not in core.labels and (
+            not phi.is_shared or phi.offset.any() or split_bars(dispersion)[1]
+        ):
             raise ValueError(
                 f"family={core.name!r} has no dispersion. Drop dispersion={dispersion!r}, or use "
                 f"family={FALLBACK!r}."
@@ -72,17 +77,19 @@ class Specification:
         """Build it again."""
         return cls(Designer.from_state(state), FAMILIES[state["family"]])
 
-    def rows(self, new_data: Any = None, **given: Any) -> Design:
+    def rows(self, new_data: Any = None, groups: GroupView = "fitted", **given: Any) -> Design:
         """Return the design of ``new_data``, or the training design if there is none."""
+        if groups not in get_args(GroupView):
+            raise ValueError(f"groups must be 'fitted', 'typical' or 'new', not {groups!r}.")
         if new_data is not None:
-            return self.on(self.designer.read_new(new_data, **given))
+            return self.on(self.designer.read_new(new_data, groups, **given), groups)
         if any(value is not None for value in given.values()):
             raise ValueError("offset= and exposure= describe new rows: pass new_data as well.")
-        return self.design
+        return self.design if groups == "fitted" else replace(self.design, view=groups)
 
-    def on(self, table: Table) -> Design:
+    def on(self, table: Table, groups: GroupView = "fitted") -> Design:
         """Return the design of new rows that have been read."""
-        return self.designer.new(table).keeping(self.family.labels)
+        return self.designer.new(table, groups).keeping(self.family.labels)
 
 
 def estimate(design: TrainingDesign, family: Family) -> Maximum:

@@ -1,0 +1,171 @@
+"""A grouping factor's levels, and the terms whose coefficients differ between them."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+from scipy import linalg
+
+from pymc_cmp._messages import listing, reject
+from pymc_cmp.regression.design import columns
+from pymc_cmp.regression.design.predictor import Predictor
+
+GroupView = Literal["fitted", "typical", "new"]
+"""Whether rows have their own levels' effects, effects of 0, or those of a level yet unseen."""
+
+# A covariance matrix with more rows than this is beyond what counts can estimate.
+MOST_COLUMNS = 20
+
+
+@dataclass(frozen=True, eq=False)
+class Grouping:
+    """The effects of one factor on one predictor: normal, with a covariance ``root @ root.T``.
+
+    Attributes
+    ----------
+    predictor : str
+    factor : str
+        The columns that make the levels, joined by colons.
+    matrix : ndarray of shape (n, q)
+    columns : list of str
+    blocks : list of int
+        For each column, a number that it shares with the columns it may be correlated with.
+    levels : Index
+    codes : ndarray of shape (n,)
+        Each row's level. Among new rows, one from ``len(levels)`` up is a level yet unseen.
+    """
+
+    predictor: str
+    factor: str
+    matrix: np.ndarray
+    columns: list[str]
+    blocks: list[int]
+    levels: pd.Index
+    codes: np.ndarray
+
+    @cached_property
+    def entries(self) -> tuple[np.ndarray, ...]:
+        """The rows and columns of the lower-triangular root that are parameters."""
+        return np.nonzero(np.tril(np.equal.outer(self.blocks, self.blocks)))
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """That of the effects: levels by columns."""
+        return len(self.levels), len(self.columns)
+
+    def root(self, params: np.ndarray) -> np.ndarray:
+        """Lay out the root's parameters, or a stack of them, as a matrix."""
+        root = np.zeros((*params.shape[:-1], len(self.columns), len(self.columns)))
+        root[(..., *self.entries)] = params
+        return root
+
+    def at(self, effects: np.ndarray) -> np.ndarray:
+        """Return each row's share of the effects, or of a stack of them."""
+        return sum(effects[..., self.codes, k] * z for k, z in enumerate(self.matrix.T))
+
+    def variance(self, params: np.ndarray) -> np.ndarray:
+        """Return the variance of each row's share, given the root's parameters."""
+        return ((self.matrix @ self.root(params)) ** 2).sum(axis=-1)
+
+    @cached_property
+    def whitening(self) -> np.ndarray:
+        """A lower-triangular matrix that makes the columns of each block orthonormal.
+
+        A root in those columns is in the units of the predictor, whatever the covariates' units.
+        """
+        result = np.zeros((len(self.columns),) * 2)
+        for block in set(self.blocks):
+            backwards = np.flatnonzero(np.equal(self.blocks, block))[::-1]
+            names = [self.columns[j] for j in backwards]
+            part = Predictor(self.matrix[:, backwards], names, {}, np.zeros(len(self.codes)))
+            inverse = part.basis.r_inverse
+            result[np.ix_(backwards, backwards)] = inverse * np.sign(inverse.diagonal())
+        return result
+
+
+def read_factor(column: pd.Series, name: str) -> pd.Categorical:
+    """Copy a column that only groups the rows. Whole numbers stay whole, however long."""
+    if column.dtype.kind not in "biufmM":
+        values = columns.as_covariate(column, name, is_factor=True, quoted=())
+        if isinstance(values, pd.Categorical):
+            return values
+        if column.dtype.kind == "O" and isinstance(values, np.ndarray):  # Numbers stored as text.
+            column = column.astype(str).str.strip().where(~np.isnan(values))
+    return pd.Categorical(column.array, copy=True)
+
+
+def code_levels(factors: list[pd.Series]) -> tuple[pd.Index, np.ndarray]:
+    """Return the combinations that occur, in the order of each column's levels, and each row's."""
+    codes, parts = np.zeros(len(factors[0]), np.intp), []
+    for column in factors:
+        own, labels = pd.factorize(column, sort=True)
+        codes = pd.factorize(codes * len(labels) + own, sort=True)[0] if parts else own
+        parts.append((own, _plain(pd.Index(np.asarray(labels)))))
+    row = np.empty(codes.max(initial=-1) + 1, np.intp)
+    row[codes] = np.arange(len(codes))
+    levels = [labels[own[row]] for own, labels in parts]
+    if len(levels) == 1:
+        return levels[0], codes
+    return pd.Index(map(":".join, zip(*(map(_text, x) for x in levels), strict=True))), codes
+
+
+def _plain(labels: pd.Index) -> pd.Index:
+    """Label whole numbers alike, however they were stored."""
+    if labels.dtype.kind == "f" and ((labels % 1 == 0) & (np.abs(labels) < 2**53)).all():
+        return labels.astype("int64")
+    return labels.infer_objects()
+
+
+def _text(label: object) -> str:
+    if isinstance(label, float) and label.is_integer():
+        label = int(label)
+    return str(label).removesuffix(" 00:00:00")
+
+
+def match_levels(known: pd.Index, factors: list[pd.Series]) -> np.ndarray:
+    """Code new rows by the known levels, and number any others after those."""
+    levels, codes = code_levels(factors)
+    places = known.get_indexer(levels) if known.dtype == levels.dtype and known.is_unique else None
+    if places is None:  # The number 7 and the text "7" are one level, as are a date and its text.
+        by_text = {_text(level): j for j, level in enumerate(known)}
+        places = np.array([by_text.get(_text(level), -1) for level in levels], dtype=np.intp)
+    return np.where(places < 0, len(known) + np.arange(len(levels)), places)[codes]
+
+
+def reject_unseen(grouping: Grouping, factors: list[pd.Series], index: pd.Index) -> None:
+    """Raise if a row is of a level that has no fitted effect."""
+    if (is_unseen := grouping.codes >= len(grouping.levels)).any():
+        levels, codes = code_levels(factors)
+        remedy = (
+            "That is an unseen level, so it has no fitted effect. Pass groups='new' to average "
+            "over the effects that it might have, or groups='typical' to set them to 0."
+        )
+        reject(is_unseen, levels[codes], index, f"The group {grouping.factor!r}", remedy)
+
+
+def check_grouping(grouping: Grouping) -> None:
+    """Raise if the training rows cannot show how the levels vary."""
+    name, (levels, width) = repr(grouping.factor), grouping.shape
+    if levels == 1:
+        raise ValueError(
+            f"The grouping factor {name} has only one level in the rows used, so there is no "
+            "variation between groups to estimate. Drop its term."
+        )
+    if not 0 < width <= MOST_COLUMNS:
+        raise ValueError(
+            f"Each level of {name} would have {width} effects, where from 1 to {MOST_COLUMNS} are "
+            "allowed. For an effect of each combination of two factors, write (1 | a:b)."
+        )
+    lengths = np.linalg.norm(grouping.matrix, axis=0)
+    r = (
+        linalg.qr(grouping.matrix / np.where(lengths, lengths, 1), mode="raw")[1]
+        if width > 1
+        else lengths[None]
+    )
+    if len(r) < width or (np.abs(r.diagonal()) < 1e-10).any():
+        raise ValueError(
+            f"The terms that vary by {name} are collinear: {listing(grouping.columns)}. Drop one. "
+            "Each term has an intercept, unless it starts with 0, as in (0 + x | g)."
+        )

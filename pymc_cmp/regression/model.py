@@ -289,7 +289,7 @@ class CMPRegression(Stored, kind="regression.model"):
         return baseline.fit(self, self._designer, family)
 
     def find_map(self) -> pd.Series:
-        """Find the mode of the posterior, by maximising the density of the PyMC model.
+        """Find the mode of the posterior: that of the density of the PyMC model.
 
         Returns
         -------

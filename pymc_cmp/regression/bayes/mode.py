@@ -14,6 +14,7 @@ from pymc_cmp.regression.bayes.coefficients import Bounds, evaluate
 from pymc_cmp.regression.bayes.propriety import impropriety
 from pymc_cmp.regression.bayes.pymc_model import BayesianModel, Gaussian
 from pymc_cmp.regression.fitting import Maximum, maximize
+from pymc_cmp.regression.fitting.objective import Objective
 
 # In standard deviations: wide enough to average over the corner of a prior like the Laplace.
 _DIFFERENCE_STEP = 0.1
@@ -110,26 +111,29 @@ def _inside_bounds(model: BayesianModel, centre: np.ndarray, root: np.ndarray) -
 
 
 def _refine(model: BayesianModel, around: Gaussian, jacobian: bool) -> tuple[Gaussian, bool]:
-    """Maximise the PyMC model's density; also tell whether the search arrived at a maximum.
+    """Maximise the density with the true priors; also tell whether the search arrived at a maximum.
 
     With ``jacobian`` it is the density that a sampler sees, and without it that of the parameters.
     """
-    built = model.build(around, whiten=False)
-    inputs, density = built.value_vars[::-1], built.logp(jacobian=jacobian)
-    slope = pt.concatenate([gradient.flatten() for gradient in pt.grad(density, inputs)])
+    built, objective = model.build(around, whiten=False), Objective(model.design, model.family)
+    inputs, prior = built.value_vars[::-1], built.logp(built.free_RVs, jacobian=jacobian)
+    params = around.bounds.backward(pt.concatenate([value.flatten() for value in inputs]))
+    pull = pt.dvector()  # The likelihood's gradient, which the kernel finds far faster.
+    slopes = pt.grad(prior + pull @ params, inputs)
+    slope = pt.concatenate([gradient.flatten() for gradient in slopes])
     # The search takes some hundred calls, far too few to repay compiling the graph.
-    function = pm.compile(inputs, [density, slope], mode="FAST_COMPILE")
+    to_params = pm.compile(inputs, params, mode="FAST_COMPILE")
+    function = pm.compile([*inputs, pull], [prior, slope], mode="FAST_COMPILE")
+    from_params = np.linalg.inv(objective.to_params)
 
     def cost(z: np.ndarray) -> tuple[Any, np.ndarray]:
-        blocks = [
-            x for x in model.design.layout.split(around.centre + around.root @ z).values() if x.size
-        ]
-        value, gradient = function(
-            *(x if v.ndim else x[0] for x, v in zip(blocks, inputs, strict=True))
-        )
-        if not np.isfinite(value + gradient.sum()):
+        blocks = model.design.layout.split(around.centre + around.root @ z).values()
+        values = [x if v.ndim else x[0] for x, v in zip(filter(len, blocks), inputs, strict=True)]
+        likelihood = objective.evaluate(objective.coordinates(to_params(*values)))
+        value, gradient = function(*values, likelihood.gradient @ from_params)
+        if not np.isfinite(likelihood.value + value + gradient.sum()):
             return np.inf, np.zeros_like(z)
-        return -value, -gradient @ around.root
+        return -likelihood.value - value, -gradient @ around.root
 
     size = len(around.centre)
     with np.errstate(all="ignore"):

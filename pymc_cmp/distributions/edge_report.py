@@ -119,10 +119,10 @@ class _Tally:
         if not eta.size:
             return
         cells = np.stack([eta.ravel(), phi.ravel()])
-        if np.isnan(cells).any():
+        if np.isnan(cells).any() or np.any(phi[eta == -np.inf] >= 0):  # not the edge's doing
             raise ValueError(
-                f"At some of these values, {self.name!r} has a negative mu or a parameter that is "
-                "NaN. Check its data, and keep mu positive with a log link or a positive prior."
+                f"At some of these values, {self.name!r} has a mu that is not positive, or a NaN. "
+                "Check its data and its link. For a mean of exactly 0, use CMPmean."
             )
         margin = kernel.edge_margin(eta, phi)
         self.least_margin = np.minimum(self.least_margin, margin.min(axis=1))

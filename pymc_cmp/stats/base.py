@@ -72,7 +72,15 @@ class CountDistribution(Stored, rv_discrete):
             raise ValueError(f"Domain error in arguments: {self._domain}.")
         return super().rvs(*args, random_state=random_state, **kwargs)
 
-    def expect(
+    def expect(self, *args: Any, **kwargs: Any) -> Any:
+        """Return an expected value, as `scipy.stats.rv_discrete.expect` does, but for each row.
+
+        ``func`` gets counts along a first axis, followed by the axes of the parameters.
+        ``tolerance`` is relative to the sum, and ``chunksize`` has no effect.
+        """
+        return self._expected_value(*args, **kwargs)
+
+    def _expected_value(
         self,
         func: Callable[[np.ndarray], ArrayLike] | None = None,
         args: tuple = (),
@@ -84,11 +92,6 @@ class CountDistribution(Stored, rv_discrete):
         tolerance: float = NEGLIGIBLE,
         chunksize: int = 32,
     ) -> Any:
-        """Return an expected value, as `scipy.stats.rv_discrete.expect` does, but for each row.
-
-        ``func`` gets counts along a first axis, followed by the axes of the parameters.
-        ``tolerance`` is relative to the sum, and ``chunksize`` has no effect.
-        """
         shapes = [np.asarray(x, float) for x in internals.shapes(self, *args)]
         least, greatest = self._get_support(*shapes)
         start = least if lb is None else np.maximum(least, np.ceil(np.subtract(lb, loc)))

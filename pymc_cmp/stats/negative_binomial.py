@@ -102,7 +102,10 @@ class NegativeBinomial(Parent):
         widths, result = np.round(np.log2(np.sqrt(self.n + 1) / self.p)), np.empty(self.n.shape)
         for width in np.unique(widths):
             part = self._rows(rows := np.asarray(widths == width))
-            result[rows] = -part.expect(part.log_pmf)
+            total = part.expect(
+                np.ones_like
+            )  # not quite 1 far in a tail, by a rounding of the norm
+            result[rows] = np.log(total) - part.expect(part.log_pmf) / total
         return result
 
     def draw(self, rng: np.random.Generator, size: tuple[int, ...]) -> np.ndarray:

@@ -45,7 +45,7 @@ def weighted_sum(
             is_open = (weight[-1] > negligible * mass) | (np.abs(terms[-1]) > negligible * size)
         if is_open.any():
             message = f"A sum over the counts did not converge in {most_terms:,} terms, and is NaN."
-            warnings.warn(message, RuntimeWarning, stacklevel=4)
+            warnings.warn(message, RuntimeWarning, stacklevel=5)
             total = np.where(is_open, np.nan, total)
     return total
 

@@ -38,6 +38,10 @@ def custom(mu):
     return pm.CustomDist.dist(mu, dist=lambda mu, size: CMPmu.dist(mu, -2, size=size))
 
 
+def censored(mu, size):
+    return pm.Censored.dist(CMPmu.dist(mu, -2), 0, 5, size=size)
+
+
 def mixture(mu):
     return pm.Mixture.dist([0.5, 0.5], [CMPmu.dist(9 * mu, -2), CMPmu.dist(mu, -2)])
 
@@ -80,13 +84,36 @@ WRAPPED = {
     ),
 }
 
+EVERYDAY = {"plain", "missing", "censored", "mixture", "truncated custom", "custom logp"}
+# In these, PyMC's algebra loses the barrier.
+NESTED = {
+    "censored truncated custom": lambda mu: pm.Censored(
+        "y", pm.Truncated.dist(custom(mu), upper=9), 0, 5, observed=Y
+    ),
+    "truncated censored custom": lambda mu: pm.Truncated(
+        "y", pm.CustomDist.dist(mu, dist=censored), upper=9, observed=Y
+    ),
+    "censored custom logp": lambda mu: pm.Censored(
+        "y", pm.CustomDist.dist(mu, logp=logp, dtype="int64"), None, 5, observed=Y
+    ),
+    "mixture of censored": lambda mu: pm.Mixture(
+        "y", [0.5, 0.5], [pm.Censored.dist(CMPmu.dist(k * mu, -2), 0, 5) for k in (1, 9)]
+    ),
+}
+
 
 @quick
-@pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
-@pytest.mark.parametrize("wrapper", WRAPPED)
+@pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning", "ignore:invalid.*cast")
+@pytest.mark.parametrize(
+    "wrapper",
+    [
+        pytest.param(name, marks=() if name in EVERYDAY else pytest.mark.slow)
+        for name in WRAPPED | NESTED
+    ],
+)
 def test_every_wrapper_is_seen_through(wrapper):
     with pm.Model():
-        WRAPPED[wrapper](pm.HalfNormal("m") * SCALE)
+        (WRAPPED | NESTED)[wrapper](pm.HalfNormal("m") * SCALE)
         report, [warning] = check(DRAWS)
     assert report.index.tolist() == ["y"]
     assert report.loc["y", COUNTS].tolist() == EXPECTED
@@ -140,7 +167,7 @@ def test_every_form_of_values():
     for values, error, message in [
         ({"top": 1.0}, ValueError, "no values for 'm'"),
         ({"m": m[0]}, ValueError, "shapes of this model"),
-        ({"m": -m}, ValueError, "'y' has a negative mu"),
+        ({"m": -m}, ValueError, "'y' has a mu that is not positive"),
         (draws.isel(draw=[]), ValueError, "no draws"),
         ([m], TypeError, "pm.find_MAP returns"),
     ]:

@@ -2,5 +2,6 @@
 
 from pymc_cmp.plots.checks import dispersion, pit, residuals, rootogram
 from pymc_cmp.plots.curves import fitted
+from pymc_cmp.plots.effects import caterpillar
 
-__all__ = ["dispersion", "fitted", "pit", "residuals", "rootogram"]
+__all__ = ["caterpillar", "dispersion", "fitted", "pit", "residuals", "rootogram"]

@@ -24,6 +24,7 @@ def fitted(
     at: Mapping[str, Any] | None = None,
     interval: str | None = None,
     alpha: float = 0.05,
+    groups: Any = None,
     ax: Any = None,
 ) -> Any:
     """Plot the exact mean against a covariate, with bands, over the data.
@@ -46,6 +47,9 @@ def fitted(
         that for the mean.
     alpha : float
         The bands have level ``1 - alpha``.
+    groups : {"fitted", "typical", "new"}, optional
+        As in ``predict``. By default "fitted" if ``x``, ``by`` and ``at`` name every grouping
+        column, and otherwise "typical".
     ax : matplotlib.axes.Axes, optional
         By default, the axes of a new figure.
 
@@ -65,24 +69,26 @@ def fitted(
         raise ValueError(f"interval must be 'mean', 'count' or 'both', not {interval!r}.")
     x = _default_x(estimates, by) if x is None else x
     column, weights = estimates.spec.designer.covariate(x), estimates.design.weights
-    groups = _groups(estimates, x, by)
+    curves = _curves(estimates, x, by)
     held = _held(estimates, [x, by], at or {})
     rows = estimates.design.table.frame[[x] if by is None else [x, by]].assign(**held)
     extras = _typical_extras(estimates)
+    factors = estimates.spec.designer.formulas.factors
+    groups = groups or ("fitted" if set(factors) <= set(rows) else "typical")
     counts = _counts_at(estimates, rows, extras)
 
     ax, entries = axes.get_axes(ax), {}
-    for i, (level, chosen) in enumerate(groups.items()):
+    for i, (level, chosen) in enumerate(curves.items()):
         seen, color = column[chosen], f"C{i}"
         grid = _grid(seen)
         new = pd.DataFrame({x: grid}).assign(**held, **({} if by is None else {by: level}))
-        design = estimates.spec.rows(new, **extras)
+        design = estimates.spec.rows(new, groups, **extras)
         mean, bands = estimates.bands(design, alpha)
         mean, spread = design.table.spread(mean), design.table.spread
         bands = {k: spread(band.T).T for k, band in bands.items() if interval in (k, "both")}
         if is_categorical(column):
-            shift = 0.6 * ((i + 0.5) / len(groups) - 0.5)
-            jitter = np.linspace(-0.15, 0.15, len(seen) + 2)[1:-1] / len(groups)
+            shift = 0.6 * ((i + 0.5) / len(curves) - 0.5)
+            jitter = np.linspace(-0.15, 0.15, len(seen) + 2)[1:-1] / len(curves)
             seen, grid = seen.cat.codes + shift + jitter, grid.codes + shift
         sizes = 14 * np.minimum(np.sqrt(weights[chosen] / weights.min()), 12)
         opacity = np.clip(15 / np.sqrt(len(weights)), 0.05, 0.5)
@@ -98,8 +104,11 @@ def fitted(
     response = estimates.design.response_name
     if counts is not estimates.design.response:
         response += " at the median exposure"
+    whose = f", {groups} group" if factors and groups != "fitted" else ""
     where = ", ".join(f"{k} = {f'{v:.4g}' if isinstance(v, float) else v}" for k, v in held.items())
-    axes.label(ax, x, response, textwrap.fill(estimates.title + (where and f" at {where}"), 70))
+    axes.label(
+        ax, x, response, textwrap.fill(estimates.title + whose + (where and f" at {where}"), 70)
+    )
     if entries:
         axes.legend(ax, entries, by)
     return ax
@@ -112,7 +121,7 @@ def _default_x(estimates: Estimates, by: str | None) -> str:
     return min(names, key=lambda name: is_categorical(estimates.spec.designer.covariate(name)))
 
 
-def _groups(estimates: Estimates, x: str, by: str | None) -> dict[Any, Any]:
+def _curves(estimates: Estimates, x: str, by: str | None) -> dict[Any, Any]:
     """Return the rows of each curve."""
     if by is None:
         return {None: np.ones(len(estimates.design.response), bool)}
@@ -141,15 +150,13 @@ def _held(estimates: Estimates, varying: list[Any], at: Mapping[str, Any]) -> di
         if name in varying or np.ndim(value) or pd.isna(value):
             raise ValueError(f"at takes one value for each covariate but x and by; see {name!r}.")
     return {
-        name: at[name]
-        if name in at
-        else _typical(estimates.spec.designer.covariate(name), estimates.design.weights)
+        name: _typical(estimates.spec.designer.covariate(name), estimates.design.weights)
         for name in estimates.spec.designer.formulas.covariates
         if name not in varying
-    }
+    } | dict(at)
 
 
-def _typical_extras(estimates: Estimates) -> dict[str, float]:
+def _typical_extras(estimates: Estimates) -> dict[str, Any]:
     """Return the median bounds, and ``offset=`` and ``exposure=`` for the median joint effect."""
     design, designer = estimates.design, estimates.spec.designer
     extras = {
@@ -162,9 +169,9 @@ def _typical_extras(estimates: Estimates) -> dict[str, float]:
     return extras
 
 
-def _counts_at(estimates: Estimates, rows: pd.DataFrame, extras: dict[str, float]) -> np.ndarray:
+def _counts_at(estimates: Estimates, rows: pd.DataFrame, extras: dict[str, Any]) -> np.ndarray:
     """Rescale each count to the offset that it has in ``rows``."""
-    design, target = estimates.design, estimates.spec.rows(rows, **extras)
+    design, target = estimates.design, estimates.spec.rows(rows, "typical", **extras)
     change = target.table.spread(target.predictors["mu"].offset) - design.predictors["mu"].offset
     change = np.nan_to_num(change)  # A row that needs a collinear column stays as it is.
     if np.allclose(change, 0):

@@ -9,7 +9,7 @@ import pytensor
 import xarray as xr
 
 from pymc_cmp import _compat
-from pymc_cmp._messages import listing, suggestion, warn
+from pymc_cmp._messages import check_positive_integer, listing, suggestion, warn
 from pymc_cmp._storage import State, Stored
 from pymc_cmp.problems import AliasWarning, FamilyChoiceWarning
 from pymc_cmp.regression import bayes
@@ -18,6 +18,7 @@ from pymc_cmp.regression.families import FAMILIES
 from pymc_cmp.regression.fitting import Specification, estimate, offsets
 from pymc_cmp.regression.fitting.arguments import FALLBACK, PREFERRED, family_name
 from pymc_cmp.regression.fitting.choice import Choice, choose
+from pymc_cmp.regression.fitting.mixed import progress
 from pymc_cmp.regression.results import CMPResults, Draws, baseline
 
 Bound = float | str | None
@@ -30,8 +31,9 @@ class CMPRegression(Stored, kind="regression.model"):
     ----------
     formula : str
         The response and the terms of log mu (log lam for CMP), such as ``"y ~ x + g"``, in
-        formulaic's notation. ``I(x^2)``, ``factor(x)`` and ``offset(x)`` work as in R. A formula
-        is run as Python code: never pass one that you do not trust.
+        formulaic's notation. ``I(x^2)``, ``factor(x)`` and ``offset(x)`` work as in R, and
+        group effects such as ``(1 + x | g)`` as in lme4, in every formula. A formula is run as
+        Python code: never pass one that you do not trust.
     data : DataFrame
         A pandas or polars frame, or a dict of columns. The model copies what it needs.
     dispersion : str
@@ -40,7 +42,7 @@ class CMPRegression(Stored, kind="regression.model"):
     family : {None, "CMPmu", "CMPmean", "CMP", "Poisson", "NegativeBinomial"}
         The COM-Poisson by its approximate mean, its exact mean or lam; or a rival. None means
         CMPmu if that has a maximum inside its parameter space, and otherwise CMPmean, with a
-        warning; with zeros or bounds it means CMPmean.
+        warning; with zeros, bounds or groups it means CMPmean.
         The choice is made once, and the attribute ``family`` reports it.
     offset : str or array_like, optional
         Added to log mu (log lam). Like the next two, a column's name or a value for each row.
@@ -248,8 +250,16 @@ class CMPRegression(Stored, kind="regression.model"):
             "priors": self.priors,
         }
 
-    def fit(self) -> CMPResults:
+    def fit(self, *, quadrature: int = 1, progressbar: bool = True) -> CMPResults:
         """Fit by maximum likelihood, with Newton's method from the Poisson fit.
+
+        Parameters
+        ----------
+        quadrature : int
+            The nodes of adaptive Gauss-Hermite quadrature for each group effect. The default is
+            Laplace's approximation; more need a single grouping factor.
+        progressbar : bool
+            Whether a fit with group effects shows its progress, once it has taken three seconds.
 
         Returns
         -------
@@ -267,14 +277,20 @@ class CMPRegression(Stored, kind="regression.model"):
             to the mean, or an offset looks wrong.
         """
         spec, maximum, _ = self._chosen()
-        maximum = maximum or estimate(spec.design, spec.family)
+        check_positive_integer(quadrature, "quadrature")
+        if quadrature > 1:
+            if not spec.design.groups:
+                raise ValueError("quadrature= is for group effects, and this model has none.")
+            spec = Specification(spec.designer, spec.family, quadrature)
+        with progress.showing(progressbar):
+            maximum = maximum or estimate(spec.design, spec.family)
         warn(*(problems := offsets.fit_problems(self._spec(), maximum)))
         return CMPResults(self, spec.family, spec.designer, maximum, problems)
 
     def baseline(self, family: str = "Poisson") -> CMPResults:
         """Fit a Poisson or quasi-Poisson regression to the same rows, terms, offsets and weights.
 
-        The Poisson also has the same zeros and bounds.
+        The Poisson also has the same zeros, bounds and group effects.
 
         Parameters
         ----------

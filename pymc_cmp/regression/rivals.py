@@ -33,7 +33,7 @@ def compare(
     data : DataFrame
     families : sequence of str, optional
         Any family of `CMPRegression`, or "quasi-Poisson". By default "Poisson", "CMP", "CMPmu",
-        "quasi-Poisson" (unless there are zeros or bounds) and "CMPmean".
+        "quasi-Poisson" (unless there are zeros, bounds or groups) and "CMPmean".
     **options
         Other arguments of `CMPRegression`. The Poissons leave out any ``dispersion``.
 
@@ -88,8 +88,7 @@ def _by_family(
         if name not in known:
             raise ValueError(f"There is no family {name!r}. {suggestion(str(name), known)}")
     model = CMPRegression(formula, data, family=FALLBACK, **options)
-    family = model.__specification__().family
-    if families is None and family is not family.core:
+    if families is None and not model.__specification__().is_plain:
         names.remove(QuasiPoisson.name)
     return {
         name: model.baseline(name) if name in baseline.NAMES else model.update(family=name).fit()

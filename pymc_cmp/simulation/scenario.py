@@ -49,6 +49,8 @@ class Scenario(Stored, kind="simulation.scenario"):
     @classmethod
     def of(cls, spec: Specification, beta: Any, phi: Any) -> "Scenario":
         """Check the true parameters against the model."""
+        if spec.design.groups:
+            raise ValueError("A study cannot have group effects. Drop the terms with a bar.")
         given, predictors = {"mu": ("beta", beta), "phi": ("Each phi", phi)}, spec.design.predictors
         truth = np.concatenate([_coefficients(*given[k], p.columns) for k, p in predictors.items()])
         scenario = cls(spec.design, spec.family, truth)

@@ -55,15 +55,29 @@ class Grouping:
         """That of the effects: levels by columns."""
         return len(self.levels), len(self.columns)
 
+    def contains(self, other: "Grouping") -> bool:
+        """Whether some covariance of these effects gives any that the other's can have."""
+        if not np.array_equal(self.codes, other.codes):
+            return False
+        blocks = [self._block(np.flatnonzero(np.equal(self.blocks, b))) for b in set(self.blocks)]
+        return all(
+            any(block.spans(other.matrix[:, np.equal(other.blocks, b)]) for block in blocks)
+            for b in set(other.blocks)
+        )
+
+    def _block(self, columns: np.ndarray) -> Predictor:
+        names = [self.columns[j] for j in columns]
+        return Predictor(self.matrix[:, columns], names, {}, np.zeros(len(self.codes)))
+
     def root(self, params: np.ndarray) -> np.ndarray:
         """Lay out the root's parameters, or a stack of them, as a matrix."""
         root = np.zeros((*params.shape[:-1], len(self.columns), len(self.columns)))
-        root[(..., *self.entries)] = params
+        root[..., self.entries[0], self.entries[1]] = params
         return root
 
     def at(self, effects: np.ndarray) -> np.ndarray:
         """Return each row's share of the effects, or of a stack of them."""
-        return sum(effects[..., self.codes, k] * z for k, z in enumerate(self.matrix.T))
+        return np.einsum("...nk,nk->...n", effects[..., self.codes, :], self.matrix)
 
     def variance(self, params: np.ndarray) -> np.ndarray:
         """Return the variance of each row's share, given the root's parameters."""
@@ -78,9 +92,7 @@ class Grouping:
         result = np.zeros((len(self.columns),) * 2)
         for block in set(self.blocks):
             backwards = np.flatnonzero(np.equal(self.blocks, block))[::-1]
-            names = [self.columns[j] for j in backwards]
-            part = Predictor(self.matrix[:, backwards], names, {}, np.zeros(len(self.codes)))
-            inverse = part.basis.r_inverse
+            inverse = self._block(backwards).basis.r_inverse
             result[np.ix_(backwards, backwards)] = inverse * np.sign(inverse.diagonal())
         return result
 
@@ -98,7 +110,7 @@ def read_factor(column: pd.Series, name: str) -> pd.Categorical:
 
 def code_levels(factors: list[pd.Series]) -> tuple[pd.Index, np.ndarray]:
     """Return the combinations that occur, in the order of each column's levels, and each row's."""
-    codes, parts = np.zeros(len(factors[0]), np.intp), []
+    codes, parts = np.zeros(len(factors[0]), np.intp), list[tuple[np.ndarray, pd.Index]]()
     for column in factors:
         own, labels = pd.factorize(column, sort=True)
         codes = pd.factorize(codes * len(labels) + own, sort=True)[0] if parts else own

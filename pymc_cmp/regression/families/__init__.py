@@ -2,7 +2,8 @@
 
 `base` says what a family provides, in terms of `derivatives` and `moments`. `com_poisson`,
 `poisson` and `negative_binomial` are families; `gamma_poisson` and `incomplete_beta` hold the last
-one's mathematics, as the kernel holds the others'. `zeros` and `bounds` put a `wrapper` round any.
+one's mathematics, as the kernel holds the others'. `zeros` and `bounds` put a `wrapper` round any,
+and `marginal` averages one over group effects.
 """
 
 from pymc_cmp.regression.design import CENSORED, TRUNCATED, Designer
@@ -10,6 +11,7 @@ from pymc_cmp.regression.families.base import FAR, Counts, Family, Limit, least_
 from pymc_cmp.regression.families.bounds import Censored, Truncated
 from pymc_cmp.regression.families.com_poisson import CMP, CMPmean, CMPmu, pearson_scale
 from pymc_cmp.regression.families.derivatives import Derivatives
+from pymc_cmp.regression.families.marginal import Marginal
 from pymc_cmp.regression.families.moments import Moments
 from pymc_cmp.regression.families.negative_binomial import NegativeBinomial
 from pymc_cmp.regression.families.poisson import Poisson, QuasiPoisson
@@ -26,6 +28,7 @@ __all__ = [
     "Derivatives",
     "Family",
     "Limit",
+    "Marginal",
     "Moments",
     "Poisson",
     "QuasiPoisson",

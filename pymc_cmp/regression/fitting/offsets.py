@@ -9,9 +9,9 @@ from scipy import special
 from pymc_cmp.problems import FitWarning, OffsetWarning
 from pymc_cmp.regression.design import TrainingDesign
 from pymc_cmp.regression.families import pearson_scale
+from pymc_cmp.regression.fitting.climbing import rough_poisson
 from pymc_cmp.regression.fitting.diagnostics import search_problems
 from pymc_cmp.regression.fitting.maximum import Maximum
-from pymc_cmp.regression.fitting.climbing import rough_poisson
 from pymc_cmp.regression.fitting.specification import Specification
 
 _UNLOGGED = re.compile(r"\boffset\((?!\s*(\w+\.)?log)")

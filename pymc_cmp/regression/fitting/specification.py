@@ -68,6 +68,11 @@ class Specification:
         diagnostics.check_design(spec.design, spec.family)
         return spec
 
+    @property
+    def is_plain(self) -> bool:
+        """Whether it has no zeros, bounds or groups."""
+        return self.family is self.family.core and not self.design.groups
+
     def state(self) -> State:
         """Return the formulas' text, the options and the columns."""
         return self.designer.state() | {"family": self.family.name}

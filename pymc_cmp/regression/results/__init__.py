@@ -2,7 +2,7 @@
 
 `estimates` is the one view that predictions and plots read: of a `point` with its covariance, or of
 a `posterior`. `fit` is the object that users hold, with its `prediction` and `summary`;
-`comparison` sets fits against each other.
+`effects` and `variances` describe its groups; `comparison` sets fits against each other.
 """
 
 from pymc_cmp.regression.results.estimates import Estimates

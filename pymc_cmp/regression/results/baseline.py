@@ -22,7 +22,7 @@ class BaselineResults(CMPResults, kind="regression.baseline"):
     Attributes
     ----------
     deviance : float
-        NaN for a model with zeros or bounds.
+        NaN for a model with zeros, bounds or groups.
     scale : float
         The variance over the mean: 1, or for quasi-Poisson the Pearson estimate.
     """
@@ -45,17 +45,18 @@ def fit(model: Any, designer: Designer, name: str) -> BaselineResults:
         raise ValueError(f"There is no baseline {name!r}. {suggestion(str(name), NAMES)}")
     spec = Specification(designer, Poisson())
     design, family, y, scale = spec.design, spec.family, spec.design.response, 1.0
-    is_plain = family is family.core
+    is_plain = spec.is_plain
     if name == QuasiPoisson.name and not is_plain:
         raise ValueError(
             "A quasi-Poisson fit has no distribution, so it cannot have zero_inflation=, hurdle=, "
-            "truncated= or censored=. Use the Poisson baseline, or family='NegativeBinomial'."
+            "truncated=, censored= or groups. Use the Poisson baseline, or "
+            "family='NegativeBinomial'."
         )
     if not design.layout.names:
         raise ValueError("The formula leaves the Poisson baseline nothing to estimate.")
     maximum = estimate(design, family)
     warn(*(problems := fit_problems(spec, maximum)))
-    mu = np.exp(design.at(maximum.params)["mu"])
+    mu = np.exp(design.at(maximum.estimates)["mu"])
     if name == QuasiPoisson.name:
         family = QuasiPoisson(scale := float(pearson_scale(design, mu)))
         maximum = maximum._replace(value=np.nan, root=np.sqrt(scale) * maximum.root)

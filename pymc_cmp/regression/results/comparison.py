@@ -24,7 +24,7 @@ def anova(*fits: CMPResults) -> pd.DataFrame:
     *fits : CMPResults
         Two or more fits to the same rows, from ``fit`` or ``baseline``; they are sorted by size.
         They must be of one family, except that a Poisson fit is nested in the others, and have
-        the same bounds. A fit without zero inflation is nested in one with it.
+        the same bounds. A fit without zero inflation, or a group effect, is nested in one with it.
 
     Returns
     -------
@@ -94,7 +94,7 @@ def _label(fit: CMPResults) -> str:
     others = [
         f", {words[name]} {texts[name]}"
         for name, predictor in spec.design.predictors.items()
-        if name in words and predictor.columns not in ([], ["Intercept"])
+        if name in words and (predictor.columns not in ([], ["Intercept"]) or "|" in texts[name])
     ]
     return f"{spec.family.title}: {texts['mu']}{''.join(others)}"
 
@@ -134,6 +134,13 @@ def _nesting(small: CMPResults, large: CMPResults) -> int:
         else:
             is_nested &= big.reaches(off[name])
             on_boundary += len(big.columns) * bool(np.isinf(off[name]))
+    for key, few in inner.design.groups.items():
+        is_nested &= key in outer.design.groups and outer.design.groups[key].contains(few)
+    for key, many in outer.design.groups.items():  # Each new variance was 0.
+        few_columns = inner.design.groups[key].columns if key in inner.design.groups else []
+        on_boundary += len(many.columns) - len(few_columns)
+    if inner.design.groups and inner.design.nodes != outer.design.nodes:
+        raise ValueError(f"{pair} were fitted with different quadrature=. Use the same for both.")
     if not is_nested:
         raise ValueError(
             f"{pair} are not nested: one must be the other with terms added. Compare their AIC."
@@ -150,6 +157,11 @@ def side_by_side(fits: dict[str, CMPResults]) -> pd.DataFrame:
         layout = fit.__estimates__().design.layout
         for name, written in layout.written.items():
             parts[name] |= dict.fromkeys(written)
+    components = {
+        key: fit.variance_components()["estimate"] for key, fit in fits.items() if fit.cov_re
+    }
+    components = {key: x.set_axis(x.index.map(": ".join)) for key, x in components.items()}
+    parts["groups"] = {name: None for x in components.values() for name in x.index}
     names = [name for part in parts.values() for name in part]
     measures = {"LogLik": "llf", "AIC": "aic", "BIC": "bic"}
     footer = pd.DataFrame(
@@ -164,6 +176,7 @@ def side_by_side(fits: dict[str, CMPResults]) -> pd.DataFrame:
     footer.loc["Best"] = (gaps < _TIE).astype(float)
     table = {}
     for key, fit in fits.items():
-        table[key, "Est"] = [*fit.params.reindex(names), *footer[key]]
+        estimates = pd.concat([fit.params, components[key]]) if key in components else fit.params
+        table[key, "Est"] = [*estimates.reindex(names), *footer[key]]
         table[key, "Est/SE"] = [*fit.tvalues.reindex(names), *[np.nan] * len(footer)]
     return pd.DataFrame(table, index=[*names, *footer.index])

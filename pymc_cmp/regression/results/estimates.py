@@ -8,7 +8,7 @@ from scipy import special
 
 from pymc_cmp._messages import suggestion
 from pymc_cmp.regression.design import Design, RowParameters
-from pymc_cmp.regression.families import Counts
+from pymc_cmp.regression.families import Counts, Family, Marginal
 from pymc_cmp.regression.fitting import Specification
 
 # Draws are averaged over this many, or fewer if that would pass the number of cells.
@@ -25,7 +25,7 @@ class Estimates(ABC):
     Attributes
     ----------
     draws : ndarray
-        One vector of parameters a row, in the order of the design's layout.
+        One vector of parameters a row, with any group effects, as the design's layout has them.
     title : str
     """
 
@@ -37,6 +37,15 @@ class Estimates(ABC):
     def bands(self, design: Design, alpha: float) -> tuple[np.ndarray, dict[str, np.ndarray]]:
         """Return each kept row's mean, and the limits for a new "count" and for the "mean"."""
 
+    def effects(self, key: str, alpha: float) -> np.ndarray:
+        """Return a grouping's effects and the limits of their intervals, each levels by columns."""
+        draws = self.design.effects(self.draws)[key]
+        return np.array([draws.mean(axis=0), *np.quantile(draws, [alpha / 2, 1 - alpha / 2], 0)])
+
+    def family_on(self, design: Design) -> Family:
+        """Return the family of these rows, which for new groups averages over their effects."""
+        return Marginal(self.family) if design.groups and design.view == "new" else self.family
+
     def spaced(self, limit: int) -> np.ndarray:
         """Return at most ``limit`` of the draws, evenly spaced."""
         return self.draws[:: -(-len(self.draws) // limit)]
@@ -46,9 +55,11 @@ class Estimates(ABC):
         limit = np.clip(_CELLS // (cost * self.design.table.size), 10, _DRAWS)
         return self.design.at(self.spaced(limit))
 
-    def quantity(self, which: str, other: str) -> Callable[[RowParameters], np.ndarray]:
+    def quantity(
+        self, which: str, other: str, design: Design
+    ) -> Callable[[RowParameters], np.ndarray]:
         """Return the function for a moment or a parameter; the caller also offers ``other``."""
-        family = self.family
+        family = self.family_on(design)
         if which in ("mean", "var"):
             return lambda at: getattr(family.moments(at), "mean" if which == "mean" else "variance")
         with np.errstate(all="ignore"):

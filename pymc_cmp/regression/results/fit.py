@@ -10,9 +10,10 @@ from scipy import special
 from pymc_cmp import problems
 from pymc_cmp._messages import check_alpha, listing, warn
 from pymc_cmp._storage import State, Stored
-from pymc_cmp.regression.design import Designer
+from pymc_cmp.regression.design import Designer, GroupView
 from pymc_cmp.regression.families import FAMILIES, Family
 from pymc_cmp.regression.fitting import Maximum, Specification, profile
+from pymc_cmp.regression.results.effects import FittedEffects
 from pymc_cmp.regression.results.estimates import Estimates
 from pymc_cmp.regression.results.likelihood_ratio import (
     LikelihoodRatio,
@@ -23,6 +24,7 @@ from pymc_cmp.regression.results.point import PointEstimate
 from pymc_cmp.regression.results.posterior import Draws
 from pymc_cmp.regression.results.prediction import Prediction, predict
 from pymc_cmp.regression.results.summary import Summary, describe, p_value
+from pymc_cmp.regression.results.variances import variance_components
 
 
 class CMPResults(Stored, kind="regression.fit"):
@@ -54,7 +56,11 @@ class CMPResults(Stored, kind="regression.fit"):
         problem: Sequence[problems.FitWarning] = (),
     ) -> None:
         self.model, self.family = model, family.name
-        self._spec, self._maximum, self._problems = Specification(design, family), maximum, problem
+        self._spec, self._maximum, self._problems = (
+            Specification(design, family, maximum.nodes),
+            maximum,
+            problem,
+        )
         layout = self._spec.design.layout
         self.params = layout.label(maximum.params)
         errors = np.hypot.reduce(maximum.root, axis=1, initial=0.0)
@@ -72,7 +78,8 @@ class CMPResults(Stored, kind="regression.fit"):
         """Give the package's other modules their view of the fit."""
         params, names = self.params, self._spec.design.layout.names
         params = params if len(params) == len(names) else params[names]
-        return PointEstimate(self._spec, self._maximum._replace(params=params.to_numpy(float)))
+        params = np.concatenate([params.to_numpy(float), self._maximum.params[len(names) :]])
+        return PointEstimate(self._spec, self._maximum._replace(params=params))
 
     def _state(self) -> State:
         own = ("_spec", "_maximum", "_problems")
@@ -85,8 +92,11 @@ class CMPResults(Stored, kind="regression.fit"):
 
     def _restore(self, state: State) -> None:
         vars(self).update(state["attributes"])
-        self._spec = Specification(self.model.__specification__().designer, self._family(state))
-        self._maximum = Maximum(**state["estimates"])
+        self._maximum, designer = (
+            Maximum(**state["estimates"]),
+            self.model.__specification__().designer,
+        )
+        self._spec = Specification(designer, self._family(state), self._maximum.nodes)
         self._problems = [getattr(problems, kind)(text) for kind, text in state["problems"]]
 
     def _family(self, state: State) -> Family:
@@ -104,7 +114,7 @@ class CMPResults(Stored, kind="regression.fit"):
 
     @property
     def df_resid(self) -> int:
-        """The observations less the parameters."""
+        """The observations less the parameters, which include variances but no group effects."""
         return self.nobs - len(self._maximum.params)
 
     @property
@@ -121,7 +131,60 @@ class CMPResults(Stored, kind="regression.fit"):
         """Return the covariance of the estimates: the inverse of the observed information."""
         root = np.where(self._maximum.determined[:, None], self._maximum.root, np.nan)
         names, every = self._spec.design.layout.names, self.params.index
-        return pd.DataFrame(root @ root.T, names, names).reindex(index=every, columns=every)
+        return pd.DataFrame(root[: len(names)] @ root[: len(names)].T, names, names).reindex(
+            index=every, columns=every
+        )
+
+    def _by_group(self, tables: dict[str, np.ndarray]) -> dict[str, pd.DataFrame]:
+        groups = self._spec.design.groups
+        return {
+            key: pd.DataFrame(
+                table, groups[key].levels.rename(groups[key].factor), groups[key].columns, copy=True
+            )
+            for key, table in tables.items()
+        }
+
+    @property
+    def random_effects(self) -> dict[str, pd.DataFrame]:
+        """The conditional modes of the group effects: a row for each level, a column for each term.
+
+        The keys are those of `cov_re`.
+        """
+        return self._by_group(self._spec.design.effects(self._maximum.estimates))
+
+    @property
+    def random_effects_sd(self) -> dict[str, pd.DataFrame]:
+        """The conditional standard deviations of `random_effects`, given the estimates."""
+        if not self._spec.design.groups:
+            return {}
+        return self._by_group(FittedEffects(self._spec, self._maximum).sds())
+
+    @property
+    def cov_re(self) -> dict[str, pd.DataFrame]:
+        """The covariance of each factor's effects, under ``"id"``, ``"a:b"`` or ``"phi[id]"``."""
+        design, found = self._spec.design, {}
+        for key, grouping in design.groups.items():
+            root = grouping.root(self._maximum.params[design.layout.roots[key]])
+            found[key] = pd.DataFrame(root @ root.T, grouping.columns, grouping.columns)
+        return found
+
+    def variance_components(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Tabulate the standard deviations and correlations of the group effects.
+
+        Parameters
+        ----------
+        alpha : float
+            The intervals have level ``1 - alpha``.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Indexed by ``group`` and by ``parameter``, such as ``"sd(Intercept)"``, with the columns
+            ``estimate``, ``se``, ``ci_lower``, ``ci_upper`` and ``singular``. An sd of 0 or a
+            correlation of 1 or -1 is singular, and has no standard error.
+        """
+        check_alpha(alpha)
+        return variance_components(self.__estimates__(), alpha)
 
     def corr_params(self) -> pd.DataFrame:
         """Return the correlations of the estimates."""
@@ -163,7 +226,7 @@ class CMPResults(Stored, kind="regression.fit"):
                     profile.interval_end(design, family, self._maximum, j, z)
                     for z in (-critical, critical)
                 ]
-                for j in range(len(self._maximum.params))
+                for j in range(len(design.layout.names))
             ],
             index=design.layout.names,
         )
@@ -191,13 +254,18 @@ class CMPResults(Stored, kind="regression.fit"):
         return test
 
     def get_prediction(
-        self, new_data: Any = None, *, offset: Any = None, exposure: Any = None
+        self,
+        new_data: Any = None,
+        *,
+        offset: Any = None,
+        exposure: Any = None,
+        groups: GroupView = "fitted",
     ) -> Prediction:
         """Predict with intervals: call ``summary_frame()`` on the result.
 
         The arguments are those of `predict`.
         """
-        design = self._spec.rows(new_data, offset=offset, exposure=exposure)
+        design = self._spec.rows(new_data, groups, offset=offset, exposure=exposure)
         self.__estimates__().exists(design)
         return Prediction(self, design)
 
@@ -209,6 +277,7 @@ class CMPResults(Stored, kind="regression.fit"):
         offset: Any = None,
         exposure: Any = None,
         y_values: Any = None,
+        groups: GroupView = "fitted",
     ) -> pd.Series | pd.DataFrame:
         """Predict from the fitted distribution of each row.
 
@@ -225,13 +294,16 @@ class CMPResults(Stored, kind="regression.fit"):
             For the new rows. By default they come from the columns that the model named.
         y_values : array_like, optional
             The counts for ``which="prob"``; by default 0 to the largest one fitted.
+        groups : {"fitted", "typical", "new"}
+            With group effects: take each row's own level's, set them to 0, or average over those
+            of a level yet unseen. That average is above the typical mean, and varies more.
 
         Returns
         -------
         pandas.Series or pandas.DataFrame
             Indexed like the rows; for ``"prob"``, a frame with a column for each count.
         """
-        design = self._spec.rows(new_data, offset=offset, exposure=exposure)
+        design = self._spec.rows(new_data, groups, offset=offset, exposure=exposure)
         return predict(self.__estimates__(), design, which, y_values)
 
     def summary(self, alpha: float = 0.05) -> Summary:
@@ -249,7 +321,12 @@ class CMPResults(Stored, kind="regression.fit"):
         )
         notes = [str(problem) for problem in self._problems]
         facts = describe(self._spec) | self._measures()
-        return Summary(f"{self._spec.family.title} regression", facts, coefficients, notes)
+        components = self.variance_components(alpha) if self._spec.design.groups else None
+        if components is not None and components["singular"].any():
+            where = listing(components.index[components["singular"]].unique("group"))
+            facts["Singular"] = f"yes: a variance is 0, or a correlation 1 or -1, for {where}"
+        title = f"{self._spec.family.title} regression"
+        return Summary(title, facts, coefficients, notes, components)
 
     def _measures(self) -> dict[str, str]:
         design, maximum = self._spec.design, self._maximum
@@ -258,8 +335,10 @@ class CMPResults(Stored, kind="regression.fit"):
             "AIC": f"{self.aic:.3f}",
             "BIC": f"{self.bic:.3f}",
         }
-        at, predictors = design.at(maximum.params), design.predictors.items()
+        at, predictors = design.at(maximum.estimates), design.predictors.items()
         shared = {name: at[name].flat[0] for name, p in predictors if p.columns and p.is_shared}
+        for grouping in design.groups.values():
+            shared.pop(grouping.predictor, None)
         facts |= self._spec.family.reading(shared)
         if contains_poisson(self._spec) and maximum.status != "stalled":
             test, note = against_poisson(self.__estimates__())

@@ -68,9 +68,15 @@ def against_poisson(point: PointEstimate) -> tuple[LikelihoodRatio, BoundaryNote
     """Test a fit against the Poisson regression with the same terms, zeros and bounds."""
     if not contains_poisson(point.spec):
         raise ValueError("No value of this fit's dispersion parameters gives the Poisson.")
-    df = len(point.design.predictors["phi"].columns)
-    if point.maximum.status == "stalled":
+    poisson = Specification(point.spec.designer, Poisson(), point.design.nodes)
+    df = point.design.layout.size - poisson.design.layout.size
+    if (
+        point.maximum.status == "stalled"
+        or (null := maximize(poisson.design, poisson.family)).status == "stalled"
+    ):
         return LikelihoodRatio(np.nan, df, np.nan), None
-    poisson = Specification(point.spec.designer, Poisson())
-    null = maximize(poisson.design, poisson.family).value
-    return likelihood_ratio(null, point.maximum.value, df, df * np.isinf(point.family.poisson_phi))
+    # On the boundary are the variances of any effects on phi, and the negative binomial's alpha.
+    inside = (
+        0 if np.isinf(point.family.poisson_phi) else len(point.design.predictors["phi"].columns)
+    )
+    return likelihood_ratio(null.value, point.maximum.value, df, df - inside)

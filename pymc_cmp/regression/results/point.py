@@ -4,8 +4,9 @@ import numpy as np
 from scipy import special
 
 from pymc_cmp._messages import listing, warn
-from pymc_cmp.regression.design import Design
+from pymc_cmp.regression.design import Design, RowParameters
 from pymc_cmp.regression.fitting import Maximum, Specification
+from pymc_cmp.regression.results.effects import FittedEffects, spread_of_new
 from pymc_cmp.regression.results.estimates import Estimates
 
 
@@ -21,7 +22,7 @@ class PointEstimate(Estimates):
 
     def __init__(self, spec: Specification, maximum: Maximum) -> None:
         title = spec.family.title + ("" if maximum.status == "converged" else ", not converged")
-        super().__init__(spec, maximum.params[None], title)
+        super().__init__(spec, maximum.estimates[None], title)
         self.maximum = maximum
         self.df = np.inf if spec.family.has_likelihood else spec.design.nobs - len(maximum.params)
 
@@ -29,9 +30,19 @@ class PointEstimate(Estimates):
         """Return the standard errors that an interval reaches on each side."""
         return float(-special.stdtrit(self.df, alpha / 2))
 
+    def at(self, design: Design) -> RowParameters:
+        """Evaluate the predictors of some rows."""
+        return design.at(self.draws[0])
+
+    def effects(self, key: str, alpha: float) -> np.ndarray:
+        """Return a grouping's effects and the limits of their intervals, each levels by columns."""
+        modes = self.design.effects(self.draws[0])[key]
+        reach = self.critical_value(alpha) * FittedEffects(self.spec, self.maximum).sds()[key]
+        return np.array([modes, modes - reach, modes + reach])
+
     def exists(self, design: Design) -> np.ndarray:
         """Tell in which rows the fitted distribution exists, and warn of any others."""
-        exists = self.family.exists(design.at(self.maximum.params))
+        exists = self.family_on(design).exists(self.at(design))
         if not exists.all():
             warn(
                 "The fitted distribution does not exist in rows "
@@ -41,16 +52,24 @@ class PointEstimate(Estimates):
 
     def intervals(self, design: Design, alpha: float) -> dict[str, np.ndarray]:
         """Return the columns of ``Prediction.summary_frame``."""
-        at = design.at(self.maximum.params)
-        moments = self.family.moments(at)
+        family, at, maximum = self.family_on(design), self.at(design), self.maximum
+        moments = family.moments(at)
         # Rows of the Jacobian times the root of the covariance: summing their squares cannot
         # cancel, as the quadratic form does when a covariate is far from 0.
         spread = sum(
             moments.slopes[name][:, None] * (design.predictors[name].matrix @ root.T)
-            for name, root in design.layout.split(self.maximum.root.T).items()
+            for name, root in design.layout.split(maximum.root.T).items()
         )
-        error = np.linalg.norm(spread, axis=1)
-        if not design.layout.split(self.maximum.determined)["mu"].all():
+        conditional: np.ndarray | float = 0.0
+        if design.groups and design.view == "fitted":
+            following, conditional = FittedEffects(self.spec, maximum).uncertainty(
+                design, moments.slopes
+            )
+            spread = spread + following
+        elif design.groups and design.view == "new":
+            spread = spread + spread_of_new(design, maximum, at, moments.slopes)
+        error = np.hypot(np.linalg.norm(spread, axis=1), np.sqrt(conditional))
+        if not design.layout.split(maximum.determined)["mu"].all():
             error[:] = np.nan
         with np.errstate(all="ignore"):
             ratio = np.exp(self.critical_value(alpha) * error / moments.mean)
@@ -63,7 +82,7 @@ class PointEstimate(Estimates):
         }
         if self.family.has_likelihood:
             for name, is_upper in [("obs_ci_lower", False), ("obs_ci_upper", True)]:
-                bound = self.family.quantile(alpha / 2, at, upper_tail=is_upper)
+                bound = family.quantile(alpha / 2, at, upper_tail=is_upper)
                 table[name] = np.where(np.isnan(moments.mean), np.nan, bound)
         return table
 

@@ -92,7 +92,7 @@ class Draws(Estimates):
         """Return a count, a moment or a parameter for each row under each draw."""
         family, table, is_count = self.family, design.table, which == "count"
         draw = partial(family.draw, np.random.default_rng(seed))
-        quantity = draw if is_count else self.quantity(which, "count")
+        quantity = draw if is_count else self.quantity(which, "count", design)
         values = np.empty((len(self.draws), table.size), np.int64 if is_count else float)
         past_edge = np.zeros(table.size, bool)
         for rows, at in self._blocks(design):

@@ -25,7 +25,7 @@ def predict(
         return _label(design, table, counts)
     if y_values is not None:
         raise ValueError("y_values goes with which='prob'.")
-    values = point.quantity(which, "prob")(design.at(point.maximum.params))
+    values = point.quantity(which, "prob", design)(point.at(design))
     return _label(design, values[:, None], [which])[which]
 
 
@@ -53,11 +53,11 @@ def _probabilities(
     counts = np.asarray(y_values, dtype=float)
     if counts.ndim != 1 or not ((counts >= 0) & (counts < 2**53) & (counts % 1 == 0)).all():
         raise ValueError("y_values must be a list of whole numbers, none of them negative.")
-    table, at = np.empty((rows, len(counts))), design.at(point.maximum.params)
+    table, at = np.empty((rows, len(counts))), point.at(design)
     size = 1 + 1_000_000 // max(len(counts), 1)  # The kernel also returns two derivatives.
     for block in (slice(j, j + size) for j in range(0, rows, size)):
         part = {k: v if v.size == 1 else v[block, None] for k, v in at.items()}
-        table[block] = np.exp(point.family.log_pmf(counts, part).value)
+        table[block] = np.exp(point.family_on(design).log_pmf(counts, part).value)
     return counts.astype(np.int64), table
 
 
@@ -69,11 +69,16 @@ class Prediction(Stored, kind="regression.prediction"):
 
     def _state(self) -> State:
         is_new = not isinstance(self._design, TrainingDesign)
-        return {"fit": self._fit, "table": fields_of(self._design.table) if is_new else None}
+        return {
+            "fit": self._fit,
+            "table": fields_of(self._design.table) if is_new else None,
+            "groups": self._design.view,
+        }
 
     def _restore(self, state: State) -> None:
         self._fit, table, spec = state["fit"], state["table"], state["fit"].__estimates__().spec
-        self._design = spec.on(Table(**table)) if table else spec.design
+        view = state.get("groups", "fitted")
+        self._design = spec.on(Table(**table), view) if table else spec.rows(groups=view)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Tabulate the mean, its confidence interval, and a prediction interval for the count.
@@ -90,7 +95,7 @@ class Prediction(Stored, kind="regression.prediction"):
             ``mean_ci_lower`` and ``mean_ci_upper`` are symmetric on the log scale. ``var`` is the
             variance of a count, and ``obs_ci_lower`` and ``obs_ci_upper`` are quantiles of the
             fitted distribution, which a quasi-Poisson fit does not have. They take the estimates
-            as known.
+            as known. For fitted groups, ``mean_se`` includes the uncertainty of their effects.
         """
         check_alpha(alpha)
         table = self._fit.__estimates__().intervals(self._design, alpha)

@@ -30,7 +30,11 @@ def describe(spec: Specification) -> dict[str, str]:
     design, table, texts = spec.design, spec.design.table, spec.designer.formulas.texts
     zeros = "Hurdle" if spec.designer.options.get("zeros") == "hurdle" else "Zero inflation"
     names, sources = {"mu": "Formula", "phi": "Dispersion", "psi": zeros}, spec.designer.sources
-    facts = {names[k]: texts[k] for k, p in design.predictors.items() if k != "phi" or p.columns}
+    facts = {
+        names[k]: texts[k]
+        for k, p in design.predictors.items()
+        if k != "phi" or p.columns or "|" in texts[k]
+    }
     for role in ("offset", "exposure"):
         if role in sources:
             facts[role.capitalize()] = "an array" if sources[role] is None else str(sources[role])
@@ -43,6 +47,11 @@ def describe(spec: Specification) -> dict[str, str]:
     facts["Observations"] = str(design.nobs)
     if design.is_weighted:
         facts["Observations"] += f", in {table.size} weighted rows"
+    if design.groups:
+        levels = {grouping.factor: len(grouping.levels) for grouping in design.groups.values()}
+        facts["Groups"] = "; ".join(f"{name}: {size} levels" for name, size in levels.items())
+        quadrature = f"adaptive Gauss-Hermite quadrature, {design.nodes} nodes"
+        facts["Integration"] = quadrature if design.nodes > 1 else "Laplace's approximation"
     if table.n_missing:
         gaps = ", ".join(f"{name}: {count}" for name, count in table.gaps.items())
         facts["Rows dropped"] = f"{table.n_missing} with missing values ({gaps})"
@@ -62,12 +71,15 @@ class Summary(Stored, kind="regression.summary"):
         The estimates with their standard errors, tests and intervals, unrounded.
     notes : list of str
         Any warning that the fit gave.
+    variance_components : pandas.DataFrame or None
+        Those of any group effects.
     """
 
     title: str
     facts: dict[str, str]
     coefficients: pd.DataFrame
     notes: list[str]
+    variance_components: pd.DataFrame | None = None
 
     def _cells(self) -> pd.DataFrame:
         return pd.DataFrame(
@@ -77,13 +89,22 @@ class Summary(Stored, kind="regression.summary"):
             }
         )
 
+    def _tables(self) -> list[pd.DataFrame]:
+        if self.variance_components is None:
+            return [self._cells()]
+        cells = self.variance_components.drop(columns="singular").map(_number)
+        cells.index = pd.Index([f"{group}: {name}" for group, name in cells.index])
+        cells.columns = pd.Index(["estimate", "std err", *self.coefficients.columns[-2:]])
+        return [self._cells(), cells]
+
     def __repr__(self) -> str:
-        table = self._cells().to_string(col_space=9).splitlines()
-        width, margin = len(table[0]), max(map(len, self.facts)) + 2
+        tables = [cells.to_string(col_space=9).splitlines() for cells in self._tables()]
+        width, margin = max(len(table[0]) for table in tables), max(map(len, self.facts)) + 2
         facts = [f"{name:<{margin}}{value}" for name, value in self.facts.items()]
         notes = [fill(f"Warning: {note}", max(width, 60)) for note in self.notes]
         rule = "-" * width
-        return "\n".join([self.title, "=" * width, *facts, rule, *table, rule, *notes])
+        lines = [line for table in tables for line in (*table, rule)]
+        return "\n".join([self.title, "=" * width, *facts, rule, *lines, *notes])
 
     def _repr_html_(self) -> str:
         cell = 'style="text-align: left"'
@@ -93,7 +114,7 @@ class Summary(Stored, kind="regression.summary"):
         )
         notes = "".join(f"<p><b>Warning:</b> {escape(note)}</p>" for note in self.notes)
         with pd.option_context("display.html.use_mathjax", False):
-            table = self._cells().to_html(border=0)
+            table = "".join(cells.to_html(border=0) for cells in self._tables())
         # The classes keep MathJax from reading a pair of dollar signs in a name as a formula.
         return (
             f'<div class="tex2jax_ignore mathjax_ignore"><p><b>{escape(self.title)}</b></p>'

@@ -177,7 +177,7 @@ class MixedClimber(Climber):
         return point, is_level
 
     def _conclude(self, point: Evaluation, is_level: bool) -> Maximum:
-        """Judge the end, where a variance of 0 is a result; and give each root a positive diagonal."""
+        """Judge the end, where a variance of 0 is a result, and make the roots' diagonals positive."""
         design, objective = self.design, self.objective
         u = self._path[-1].u if self._path else self._rough_u
         x, signs, effects = point.x.copy(), np.ones(len(point.x)), []

@@ -17,8 +17,8 @@ _LONGEST = 3.0
 class Mode(NamedTuple):
     """Standardised effects ``u``, and what the rows make of them.
 
-    ``value`` is the rows' log-likelihood less u'u / 2, ``slope`` its gradient, and ``step`` Newton's
-    next step. ``rows`` are weighted.
+    ``value`` is the rows' log-likelihood less u'u / 2, ``slope`` its gradient, and ``step``
+    Newton's next step. ``rows`` are weighted.
     """
 
     u: np.ndarray

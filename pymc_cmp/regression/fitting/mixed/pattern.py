@@ -5,7 +5,7 @@ levels share no rows, so its part of the matrix is block-diagonal and is elimina
 remains falls into connected components, each held dense. Nested factors leave many small ones.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -55,7 +55,8 @@ class Pattern:
         factors = sorted(
             by_factor.values(), key=lambda keys: -sum(np.prod(groups[k].shape) for k in keys)
         )
-        self.slots, self.index, self.places, self.size = list[Slot](), list[np.ndarray](), {}, 0
+        self.slots, self.index, self.size = list[Slot](), list[np.ndarray](), 0
+        self.places: dict[str, np.ndarray] = {}
         for keys in factors:
             own = [Slot(k, j, groups[k].predictor) for k in keys for j in range(groups[k].shape[1])]
             levels, codes = len(groups[keys[0]].levels), groups[keys[0]].codes
@@ -72,7 +73,7 @@ class Pattern:
             self._link([index - self.first for index in self.index[self.width :]])
 
     def _link(self, others: list[np.ndarray]) -> None:
-        """Number the pairs of a first level and another effect, and the cells of the components."""
+        """Index the pairs of a first level and another effect, and the cells of the components."""
         cells = np.concatenate([self.codes * self.rest + index for index in others])
         pair_of, pairs = pd.factorize(cells, sort=True)
         self.is_dense = self.levels * self.rest <= max(_SMALL, _EMPTINESS * len(pairs))
@@ -122,7 +123,7 @@ class Pattern:
         return self._row[one] + self._column[other]
 
 
-def _check(size: float, limit: int, what: str) -> None:
+def _check(size: Any, limit: int, what: str) -> None:
     if size > limit:
         raise ValueError(
             f"The model has too many {what} for Laplace's approximation: it needs a table of "

@@ -47,8 +47,9 @@ class Precision:
                 for a, b in {(s, t), (t, s)}:
                     schur += np.bincount(p.row_cells[a - width][b - width], weight, p.n_cells)
         if p.is_dense:
-            links = links.reshape(width, p.levels, p.rest)
-            self._solved = np.einsum("lst,tlr->slr", self._inverse, links)
+            self._solved = np.einsum(
+                "lst,tlr->slr", self._inverse, links.reshape(width, p.levels, -1)
+            )
             schur -= (links.reshape(-1, p.rest).T @ self._solved.reshape(-1, p.rest)).ravel()
         else:
             self._solved = np.einsum("pst,tp->sp", self._inverse[p.pair_level], links)
@@ -70,7 +71,7 @@ class Precision:
         if p.is_dense:
             rest = columns[p.first :] - sum(y.T @ head[:, s] for s, y in enumerate(self._solved))
         else:
-            products = sum(y[:, None] * head[p.pair_level, s] for s, y in enumerate(self._solved))
+            products = np.einsum("sp,psc->pc", self._solved, head[p.pair_level])
             rest = columns[p.first :] - gather(p.pair_effect, products, p.rest)
         for members, cells in p.batches:
             rest[members] = self._schur_inverse[cells].reshape(*members.shape, -1) @ rest[members]

@@ -17,7 +17,7 @@ _BLOCK = 200_000
 
 
 class Quadrature(Laplace):
-    """A grid for each level, centred on its mode and shaped by its precision. One node is Laplace."""
+    """A grid for each level, centred on its mode and shaped by its precision there."""
 
     def __init__(
         self, design: TrainingDesign, family: Family, penalty: Penalty | None, nodes: int
@@ -39,7 +39,7 @@ class Quadrature(Laplace):
         self._log_weights = (np.log(weights / weights.sum()) + points**2 / 2)[grid].sum(axis=1)
 
     def integrate(self, conditional: Conditional, mode: Mode) -> Integral:
-        """Sum over the nodes in one pass, rescaling the sums whenever a level's largest term grows."""
+        """Sum over the nodes in one pass, rescaling whenever a level's largest term grows."""
         p, names = self.pattern, conditional.names
         roots = np.linalg.inv(np.linalg.cholesky(mode.precision.blocks)).mT
         centre, top = mode.u.reshape(p.levels, p.width), np.full(p.levels, -np.inf)

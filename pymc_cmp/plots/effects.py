@@ -1,0 +1,76 @@
+"""The effects of a grouping factor's levels."""
+
+from typing import Any
+
+import numpy as np
+
+from pymc_cmp._messages import check_alpha, suggestion
+from pymc_cmp.plots import axes
+from pymc_cmp.regression import estimates_of
+
+# Beyond this many levels, their names would overlap.
+_MOST_NAMED = 60
+
+
+def caterpillar(
+    fit: Any,
+    idata: Any = None,
+    *,
+    group: str | None = None,
+    term: str | None = None,
+    alpha: float = 0.05,
+    ax: Any = None,
+) -> Any:
+    """Plot each level's effect with its interval, from the least to the greatest.
+
+    Parameters
+    ----------
+    fit : CMPResults or CMPRegression
+        A fit or, with ``idata``, the model that was sampled.
+    idata : InferenceData or DataTree, optional
+        The model's posterior.
+    group, term : str, optional
+        A key of ``random_effects``, and one of its columns. By default the first of each.
+    alpha : float
+        The intervals have level ``1 - alpha``. Those of a fit take its estimates as known.
+    ax : matplotlib.axes.Axes, optional
+        By default, the axes of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    estimates = estimates_of(fit, idata)
+    check_alpha(alpha)
+    if not (groups := estimates.design.groups):
+        raise ValueError("The model has no group effects to plot. Add a term such as (1 | g).")
+    group = _choose("group", group, list(groups))
+    grouping = groups[group]
+    term = _choose("term", term, grouping.columns)
+    centre, lower, upper = estimates.effects(group, alpha)[..., grouping.columns.index(term)]
+    order, places, is_few = np.argsort(centre), np.arange(len(centre)), len(centre) <= _MOST_NAMED
+
+    is_own, ax = ax is None, axes.get_axes(ax)
+    ax.axvline(0, color="0.4", linewidth=1, linestyle="--")
+    ax.hlines(places, lower[order], upper[order], "C0", linewidth=1.5 if is_few else 0.5, alpha=0.6)
+    ax.plot(centre[order], places, "o", color="C0", markersize=4 if is_few else 1.5)
+    if is_few:
+        names = grouping.levels[order].astype(str)
+        ax.set_yticks(
+            places, names, parse_math=False, fontsize="small" if len(places) < 30 else "x-small"
+        )
+        ax.set_ylim(-1, len(places))
+        if is_own:
+            ax.figure.set_figheight(max(ax.figure.get_figheight(), 1 + 0.125 * len(places)))
+    scale = {"mu": "log lam" if estimates.family.is_tied else "log mu", "psi": "logit psi"}
+    on = scale.get(grouping.predictor, estimates.design.labels[grouping.predictor])
+    x = f"effect on {on}" + ("" if term == "Intercept" else f", for each unit of {term}")
+    y = grouping.factor if is_few else f"rank of {grouping.factor}"
+    axes.label(ax, x, y, f"{estimates.title}, with {100 * (1 - alpha):g}% intervals")
+    return ax
+
+
+def _choose(what: str, name: str | None, choices: list[str]) -> str:
+    if name is not None and name not in choices:
+        raise ValueError(f"There is no {what} {name!r}. {suggestion(str(name), choices)}")
+    return choices[0] if name is None else name

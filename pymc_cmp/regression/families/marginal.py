@@ -1,0 +1,113 @@
+"""A family averaged over the normal effects of a group that has not been seen."""
+
+from collections.abc import Callable, Iterator
+from itertools import product
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from pymc_cmp.regression.design import RowParameters, spread_of
+from pymc_cmp.regression.families.base import Counts, Variable
+from pymc_cmp.regression.families.derivatives import Derivatives
+from pymc_cmp.regression.families.moments import Moments, mix
+from pymc_cmp.regression.families.wrapper import Wrapper
+
+# Gauss-Hermite nodes for each predictor. Forty give exp(2 mu), and so the variance, up to sd 3.
+_NODES = {"mu": 40, "phi": 12, "psi": 24}
+# The probability of a large count is a narrow peak in mu, which those nodes would miss. Instead the
+# trapezoid rule runs this many sds each way, in steps of this size in asinh(distance / width).
+_REACH, _STEP = 8.0, 0.08
+_BLOCK = 500_000
+
+
+class Marginal(Wrapper):
+    """Each predictor's unknown part is normal, independently, with the sd that ``at`` gives.
+
+    It serves predictions only, so it has no derivatives but the slopes of its mean.
+    """
+
+    adjective = "marginal"
+
+    def _grid(self, at: RowParameters, *names: str) -> Iterator[tuple[float, RowParameters, dict]]:
+        """Yield each node's log weight, the predictors there, and its standard normal values."""
+        names = tuple(name for name in names if spread_of(name) in at)
+        rules = [np.column_stack(special.roots_hermitenorm(_NODES[name])) for name in names]
+        for node in product(*rules):
+            z = {name: value for name, (value, _) in zip(names, node, strict=True)}
+            moved = {name: at[name] + value * at[spread_of(name)] for name, value in z.items()}
+            yield sum(np.log(weight / np.sqrt(2 * np.pi)) for _, weight in node), at | moved, z
+
+    def _average(
+        self, log_p: Callable[[RowParameters], Derivatives], near: Counts, at: RowParameters
+    ) -> np.ndarray:
+        """Average a probability that changes fastest where the mean is ``near`` some count."""
+        total = np.array(-np.inf)
+        for weight, node, _ in self._grid(at, "phi", "psi"):
+            for weights, mu in self._trapezoid(near, node):
+                terms = special.logsumexp(log_p(node | {"mu": mu}).value + weights, axis=0)
+                total = np.logaddexp(total, weight + terms)
+        return total
+
+    def _trapezoid(self, near: Counts, at: RowParameters) -> Iterator[tuple[Any, np.ndarray]]:
+        """Yield log weights and values of mu, along a new first axis, a block at a time."""
+        shape = np.broadcast_shapes(np.shape(near), *(np.shape(x) for x in at.values()))
+        if (sd := at.get(spread_of("mu"))) is None:
+            yield 0.0, np.broadcast_to(at["mu"], shape)[None]
+            return
+        sd, count = np.maximum(sd, 1e-300), np.maximum(np.minimum(near, 1e15), 1.0)
+        peak = np.log(count) * (np.exp(at["phi"]) if self.is_tied else 1)
+        bend = self.core.log_pmf(count, at | {"mu": peak}, True).second["mu", "mu"]
+        with np.errstate(all="ignore"):
+            centre = np.clip((peak - at["mu"]) / sd, -_REACH, _REACH)
+            width = np.broadcast_to(np.fmin(1 / np.sqrt(np.abs(bend)) / sd, 1).clip(1e-9), shape)
+        start, stop = (np.arcsinh((end - centre) / width) for end in (-_REACH - 1, _REACH + 1))
+        size = int((stop - start).max(initial=1) / _STEP)
+        places = np.arange(size + 1).reshape(-1, *[1] * len(shape)) / size
+        for block in np.array_split(places, min(len(places), 1 + size * width.size // _BLOCK)):
+            t = start + block * (stop - start)
+            z, step = centre + width * np.sinh(t), width * np.cosh(t) * (stop - start) / size
+            yield np.log(step / np.sqrt(2 * np.pi)) - z**2 / 2, at["mu"] + sd * z
+
+    def log_pmf(
+        self,
+        y: Counts,
+        at: RowParameters,
+        derivatives: bool = False,
+        log_factorial: Counts | None = None,
+    ) -> Derivatives:
+        return Derivatives(self._average(lambda node: self.base.log_pmf(y, node), y, at))
+
+    def log_mass(
+        self, lower: Counts, upper: Counts, at: RowParameters, derivatives: bool = False
+    ) -> Derivatives:
+        near = np.where(np.isfinite(upper), upper, lower)
+        return Derivatives(self._average(lambda x: self.base.log_mass(lower, upper, x), near, at))
+
+    def moments(self, at: RowParameters, lower: Counts = 0, upper: Counts = np.inf) -> Moments:
+        total, result = Derivatives(np.array(-np.inf)), Moments.certain(0)
+        for log_weight, node, z in self._grid(at, *_NODES):
+            part, weight = self.base.moments(node, lower, upper), Derivatives(np.array(log_weight))
+            part.slopes.update({spread_of(name): x * part.slopes[name] for name, x in z.items()})
+            total, result = total.union(weight), mix((total, result), (weight, part))
+        return result
+
+    def parameters(self, at: RowParameters) -> dict[str, np.ndarray]:
+        found: dict[str, np.ndarray] = {}
+        for log_weight, node, _ in self._grid(at, *_NODES):
+            for name, value in self.base.parameters(node).items():
+                found[name] = found.get(name, 0) + np.exp(log_weight) * value
+        return found
+
+    def draw(
+        self, rng: np.random.Generator, at: RowParameters, lower: Counts = 0, upper: Counts = np.inf
+    ) -> np.ndarray:
+        names, shape = [name for name in _NODES if spread_of(name) in at], at["mu"].shape
+        moved = {name: rng.normal(at[name], at[spread_of(name)], shape) for name in names}
+        return self.base.draw(rng, at | moved, lower, upper)
+
+    def exists(self, at: RowParameters) -> np.ndarray:
+        return np.isfinite(self.moments(at).mean) if self.has_edge else self.base.exists(at)
+
+    def variable(self, at: dict[str, Any]) -> Variable:
+        raise TypeError("A PyMC model holds its group effects; it does not average over them.")

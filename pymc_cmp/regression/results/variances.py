@@ -1,0 +1,60 @@
+"""The standard deviations and correlations of the group effects, with their intervals."""
+
+from collections.abc import Iterator
+from itertools import combinations
+
+import numpy as np
+import pandas as pd
+
+from pymc_cmp.regression.design import Grouping
+from pymc_cmp.regression.results.point import PointEstimate
+
+_COLUMNS = ["estimate", "se", "ci_lower", "ci_upper", "singular"]
+
+
+def variance_components(point: PointEstimate, alpha: float) -> pd.DataFrame:
+    """Return the table of ``CMPResults.variance_components``."""
+    maximum, critical = point.maximum, point.critical_value(alpha)
+    rows: dict[tuple[str, str], tuple] = {}
+    errors = np.where(maximum.determined[:, None], maximum.root, np.nan)
+    for key, span in point.design.layout.roots.items():
+        grouping = point.design.groups[key]
+        root, changes = grouping.root(maximum.params[span]), grouping.root(errors[span].T)
+        with np.errstate(all="ignore"):
+            rows |= {(key, name): row for name, row in _rows(grouping, root, changes, critical)}
+    index = pd.MultiIndex.from_tuples(list(rows), names=["group", "parameter"])
+    return pd.DataFrame(list(rows.values()), index, _COLUMNS)
+
+
+def _rows(
+    grouping: Grouping, root: np.ndarray, changes: np.ndarray, critical: float
+) -> Iterator[tuple[str, tuple]]:
+    """Yield each row, given the root's ``changes`` along some independent standard errors."""
+    covariance, blocks = root @ root.T, np.array(grouping.blocks)
+    moves = np.einsum("cjk,ik->cji", changes, root)
+    moves = moves + moves.mT
+    variances, sds = covariance.diagonal(), np.sqrt(covariance.diagonal())
+    is_singular = [not root.diagonal()[blocks == block].all() for block in blocks]
+    for j, name in enumerate(grouping.columns):
+        if sds[j] == 0:  # There, the log-likelihood falls as the square of the sd.
+            reach = critical * np.linalg.norm(changes[:, j])
+            yield f"sd({name})", (0.0, np.nan, 0.0, reach, True)
+            continue
+        # Symmetric in the log of the variance plus the noise in a level's own estimate, as is exact
+        # for normal data in equal groups. A plain log would reach absurdly far from a small sd.
+        error = np.linalg.norm(moves[:, j, j])
+        total = max(variances[j], error * np.sqrt(len(grouping.levels) / 2))
+        ends = variances[j] + total * np.expm1(np.array([-1, 1]) * critical * error / total)
+        yield f"sd({name})", (sds[j], error / (2 * sds[j]), *np.sqrt(ends.clip(0)), False)
+    for i, j in combinations(range(len(blocks)), 2):
+        if blocks[i] != blocks[j]:
+            continue
+        name = f"corr({grouping.columns[i]}, {grouping.columns[j]})"
+        value = np.clip(covariance[i, j] / (sds[i] * sds[j]), -1, 1)
+        if not abs(value) < 1 - 1e-12:
+            yield name, (np.round(value), np.nan, np.nan, np.nan, True)
+            continue
+        shrinks = moves[:, i, i] / variances[i] + moves[:, j, j] / variances[j]
+        error = np.linalg.norm(moves[:, i, j] / (sds[i] * sds[j]) - value * shrinks / 2)
+        ends = np.tanh(np.arctanh(value) + np.array([-1, 1]) * critical * error / (1 - value**2))
+        yield name, (value, error, *ends, is_singular[j])

@@ -8,8 +8,8 @@ from pymc_cmp._messages import check_alpha, suggestion
 from pymc_cmp.plots import axes
 from pymc_cmp.regression import estimates_of
 
-# Beyond this many levels, their names would overlap.
-_MOST_NAMED = 60
+# A level's name needs this many inches. A new figure grows to hold this many of them.
+_LINE, _MOST_NAMED = 0.11, 60
 
 
 def caterpillar(
@@ -48,9 +48,12 @@ def caterpillar(
     grouping = groups[group]
     term = _choose("term", term, grouping.columns)
     centre, lower, upper = estimates.effects(group, alpha)[..., grouping.columns.index(term)]
-    order, places, is_few = np.argsort(centre), np.arange(len(centre)), len(centre) <= _MOST_NAMED
+    order, places = np.argsort(centre), np.arange(len(centre))
 
     is_own, ax = ax is None, axes.get_axes(ax)
+    if is_own and len(places) <= _MOST_NAMED:
+        ax.figure.set_figheight(max(ax.figure.get_figheight(), 1.4 * _LINE * len(places)))
+    is_few = _LINE * len(places) <= ax.bbox.height / ax.figure.dpi
     ax.axvline(0, color="0.4", linewidth=1, linestyle="--")
     ax.hlines(places, lower[order], upper[order], "C0", linewidth=1.5 if is_few else 0.5, alpha=0.6)
     ax.plot(centre[order], places, "o", color="C0", markersize=4 if is_few else 1.5)
@@ -60,8 +63,6 @@ def caterpillar(
             places, names, parse_math=False, fontsize="small" if len(places) < 30 else "x-small"
         )
         ax.set_ylim(-1, len(places))
-        if is_own:
-            ax.figure.set_figheight(max(ax.figure.get_figheight(), 1 + 0.125 * len(places)))
     scale = {"mu": "log lam" if estimates.family.is_tied else "log mu", "psi": "logit psi"}
     on = scale.get(grouping.predictor, estimates.design.labels[grouping.predictor])
     x = f"effect on {on}" + ("" if term == "Intercept" else f", for each unit of {term}")

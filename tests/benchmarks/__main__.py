@@ -6,7 +6,7 @@ import warnings
 
 import pymc as pm
 
-from tests.benchmarks import gradients, jax_routes, others, sampling, start_up
+from tests.benchmarks import gradients, jax_routes, mixed, others, sampling, start_up
 from tests.benchmarks.timing import report
 
 
@@ -25,6 +25,7 @@ SECTIONS = {
     "draws": [others.draws],
     "fits": [others.fits, others.glmmtmb],
     "inflated": [others.inflated_fits],
+    "mixed": [mixed.references, mixed.large, mixed.scaling],
     "sampling": [effective_draws],
     "kernel": [others.dearest, others.threads],
     "start-up": [start_up.warm, start_up.cold],

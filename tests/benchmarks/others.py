@@ -92,10 +92,16 @@ cat(seconds, logLik(fit))
 """
 
 
-def glmmtmb():
+def has_glmmtmb():
     probe = ["Rscript", "-e", "library(glmmTMB)"]
     if not shutil.which("Rscript") or subprocess.run(probe, capture_output=True).returncode:
         print("Skipped: glmmTMB needs R and its glmmTMB package.")
+        return False
+    return True
+
+
+def glmmtmb():
+    if not has_glmmtmb():
         return
     data = frame(10_000, (3, 27), -1)
     with tempfile.TemporaryDirectory() as folder:

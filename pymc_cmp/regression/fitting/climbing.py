@@ -20,6 +20,8 @@ _MAX_PHI_STEP = 1.0
 _CUSP = 1e-3
 # A step of Newton's that ends within this many standard errors of a maximum is bound for it.
 _SAME = 1.0
+# With a Newton decrement below the first, a search cannot gain as much as the second.
+_CLOSE, _FAR_BELOW = 1.0, 10.0
 # The likelihood is flat in a logit far from 0, so a step may add only this and half its size.
 _MAX_PSI_STEP = 3.0
 
@@ -33,6 +35,7 @@ class Climber:
             partial(on_ridge, objective) if self.family.is_tied else objective.evaluate
         )
         self.is_multimodal = any(limit.is_rival for limit in self.family.limits)
+        self.to_beat = -np.inf  # A search gives up once it clearly cannot reach this value.
         self._is_zero = self.design.response == 0
 
     def resume(self, params: np.ndarray | None) -> list[Evaluation]:
@@ -49,6 +52,12 @@ class Climber:
     def is_past_edge(self, point: Evaluation) -> bool:
         """Tell whether the family does not exist in some row."""
         return self.family.has_edge and bool(self.family.margin(self.at(point)).min() <= 0)
+
+    def is_hopeless(self, point: Evaluation) -> bool:
+        """Tell whether the search is close to a maximum that is far below the one to beat."""
+        if not point.value < self.to_beat - _FAR_BELOW:
+            return False
+        return point.is_finite and point.gradient @ newton.direction(point) < _CLOSE
 
     def begin(self) -> list[Evaluation]:
         """Return the points to search from: all of the family's, if it can have several maxima.
@@ -89,6 +98,8 @@ class Climber:
     def _share(self, point: Evaluation, step: np.ndarray) -> float:
         """Return the largest share of a step that may be tried; 0 ends the search."""
         objective, predictors, reach = self.objective, self.design.predictors, 1.0
+        if self.is_hopeless(point):
+            return 0.0
         if self.family.has_edge and self._is_zero.any():
             margin = self.family.margin(self.at(point))
             if 0 < np.broadcast_to(margin, self._is_zero.shape)[self._is_zero].min() < _CUSP:

@@ -1,7 +1,7 @@
 """Newton's method, safeguarded, for a smooth function of well-scaled coordinates."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack
@@ -19,13 +19,17 @@ _MAX_HALVINGS = 80
 
 
 class Evaluation(NamedTuple):
-    """A function's value and derivatives at ``x``, and the rounding error of the value."""
+    """A function's value and derivatives at ``x``, and the rounding error of the value.
+
+    ``memo`` is whatever else the function wants to remember of the point.
+    """
 
     x: np.ndarray
     value: float
     gradient: np.ndarray
     hessian: np.ndarray
     noise: float
+    memo: Any = None
 
     @property
     def is_finite(self) -> bool:

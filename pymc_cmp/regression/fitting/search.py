@@ -12,6 +12,8 @@ from pymc_cmp.regression.fitting.objective import Objective, Penalty
 
 # Two searches that end this close in log-likelihood have found the same supremum.
 _NO_GAIN = 1e-6
+# No limit is this much higher than a search that was heading for it.
+_OUT_OF_REACH = 10.0
 # A predictor this far out is at its limit to the last bit.
 _AS_GOOD_AS_INFINITE = 60.0
 
@@ -22,24 +24,28 @@ def maximize(
     *,
     penalty: Penalty | None = None,
     start: np.ndarray | None = None,
+    to_beat: float = -np.inf,
 ) -> Maximum:
     """Maximise the log-likelihood plus ``penalty``, from ``start`` or from the Poisson fit.
 
-    It neither warns nor raises when the search fails: read the ``status``.
+    It neither warns nor raises when the search fails: read the ``status``. It gives up, as
+    stalled, once it clearly cannot reach the value ``to_beat``.
     """
     search = (
         MixedClimber(design, family, penalty)
         if design.groups
         else Climber(Objective(design, family, penalty))
     )
+    search.to_beat = to_beat
     with np.errstate(all="ignore"):
         points = search.resume(start) or search.begin()
         x, found = search.climb(points[0])
         for point in points[1:]:
+            search.to_beat = max(to_beat, found.value if found.status != "stalled" else -np.inf)
             other_x, other = search.climb(point, known=found)
             if _best(found, [other], finite_first=False) is other:
                 x, found = other_x, other
-        for limit in () if penalty else family.limits:
+        for limit in () if penalty or found.value < to_beat - _OUT_OF_REACH else family.limits:
             if found.status != "converged" or (limit.is_rival and start is None):
                 ways = ways_back(search.objective, x, design.at(found.estimates), limit)
                 others = [search.climb(search.evaluate(way))[1] for way in ways]
@@ -90,7 +96,8 @@ def _at_limit(design: TrainingDesign, family: Family, limit: Limit, found: Maxim
         stays[layout.roots[key]] = stays[layout.effects[key]] = False
     kept = stays[: layout.size]
     # A rival is fitted afresh, just as it would be as a model of its own.
-    rest = maximize(held, family, start=None if limit.is_rival else found.params[kept])
+    start = None if limit.is_rival else found.params[kept]
+    rest = maximize(held, family, start=start, to_beat=found.value)
     if not rest.value >= found.value + (max(gain, _NO_GAIN) if rest.status == "stalled" else gain):
         return found
     estimates, root = np.zeros(len(stays)), np.zeros((layout.size, rest.root.shape[1]))

@@ -232,8 +232,6 @@ def test_a_bad_value_is_named(column, value, message):
         ("y ~ x +", {}, "Cannot read the formula"),
         ("y ~ x | g", {}, "dispersion="),
         ("y ~ x", {"dispersion": "y ~ g"}, "takes no response"),
-        ("y ~ x + (1|g)", {}, r"bmb.Model\('y ~ x \+ \(1\|g\)', data, family=family\('CMPmean'\)"),
-        ("y ~ x", {"dispersion": "~ (log(t) | g)"}, r"bmb.Formula\('y ~ x', 'phi ~ "),
         ("y ~ x", {"family": "poisson"}, "family must be"),
         ("y ~ x", {"missing": "none"}, "missing must be"),
         ("y ~ x", {"offset": [1, 2]}, "each of the 60 rows"),

@@ -58,7 +58,6 @@ class MixedClimber(Climber):
         )
         self.evaluate = self._evaluate
         self._tail = slice(len(design.layout.names), None)
-        self._visits: dict[bytes, _Visit] = {}
         self._path: list[_Visit] = []
         self._tolerance, self._rough_u = _MODE_FAR, np.zeros(self.objective.pattern.size)
 
@@ -74,23 +73,22 @@ class MixedClimber(Climber):
         if (solution := self._solve(x, self._tolerance)) is None:
             return Evaluation(x, -np.inf, np.full(len(x), np.nan), np.eye(len(x)), 0.0)
         hessian, drift = self.objective.curvature(solution)
-        visit = self._visits[x.tobytes()] = _Visit(x, solution.gradient, solution.u, drift)
+        visit = _Visit(x, solution.gradient, solution.u, drift)
         if np.isfinite(hessian).all():
             hessian = -_corrected(-hessian, [*self._path, visit], self._tail)
         noise = 1e-2 * self._tolerance + 1e-11 * abs(solution.value)
-        return Evaluation(x, solution.value, solution.gradient, hessian, noise)
+        return Evaluation(x, solution.value, solution.gradient, hessian, noise, visit)
 
     def _accept(self, point: Evaluation) -> None:
-        if not self._path or self._path[-1].x is not point.x:
-            self._path = [*self._path[1 - _MEMORY :], self._visits.pop(point.x.tobytes())]
+        if point.memo and (not self._path or self._path[-1] is not point.memo):
+            self._path = [*self._path[1 - _MEMORY :], point.memo]
             progress.report(point.value)
 
     def _exact(self, point: Evaluation) -> Evaluation:
         """Replace the stand-in by forward differences of the gradient."""
         if not point.is_finite:
             return point
-        visit = self._visits.get(point.x.tobytes()) or self._path[-1]
-        path, self._path, columns = self._path, [visit], []
+        path, self._path, columns = self._path, [point.memo], []
         steps = _DIFFERENCE / np.sqrt(np.maximum(np.abs(point.hessian.diagonal()), 1))
         # A root near 0 is small for its standard error, and the stand-in knows nothing of it.
         steps[self._tail] = np.minimum(steps[self._tail], _DIFFERENCE * _PUSH)
@@ -103,8 +101,7 @@ class MixedClimber(Climber):
 
     def at(self, point: Evaluation) -> RowParameters:
         """Evaluate the predictors, with the effects at their mode."""
-        visit = self._visits.get(point.x.tobytes()) or self._path[-1]
-        return self.objective.conditional(point.x).at(visit.u)
+        return self.objective.conditional(point.x).at(point.memo.u)
 
     def begin(self) -> list[Evaluation]:
         """Start as if there were no groups, from a Poisson fit with rough effects as its offset."""
@@ -142,7 +139,8 @@ class MixedClimber(Climber):
                 self.evaluate, point, limit=self._limit(known), tolerance=_ROUGH
             )
             self._accept(point)
-            if not is_level and (known or self.family.has_edge):
+            if self.is_hopeless(point) or (not is_level and (known or self.family.has_edge)):
+                is_level = False
                 break
             point, is_level = self._polish(point)
             if not point.is_finite:
@@ -159,7 +157,7 @@ class MixedClimber(Climber):
         """Finish with the exact Hessian: by one step, if that is short."""
         if self._tolerance > 10 * _MODE_NEAR:
             self._tolerance = _MODE_NEAR
-            point = self.evaluate(point.x.copy())
+            point = self.evaluate(point.x)
         self._tolerance = _MODE_NEAR
         if not (point := self._exact(point)).is_finite:
             return point, False
@@ -177,9 +175,9 @@ class MixedClimber(Climber):
         return point, is_level
 
     def _conclude(self, point: Evaluation, is_level: bool) -> Maximum:
-        """Judge the end, where a variance of 0 is a result, and make the roots' diagonals positive."""
+        """Judge the end, where a variance of 0 is a result, and give the roots positive signs."""
         design, objective = self.design, self.objective
-        u = self._path[-1].u if self._path else self._rough_u
+        u = point.memo.u if point.memo else self._rough_u
         x, signs, effects = point.x.copy(), np.ones(len(point.x)), []
         x[self._tail] *= np.abs(x[self._tail]) > _ZERO
         for key, span in objective.roots.items():

@@ -5,9 +5,11 @@ from typing import Any
 import numpy as np
 import pytensor
 import xarray as xr
+from scipy.stats.distributions import rv_frozen
 
-from pymc_cmp import kernel
-from pymc_cmp.distributions import CMP, CMPmean, CMPmu
+from pymc_cmp import kernel, stats
+from pymc_cmp._storage import Stored
+from pymc_cmp.distributions import CMP, CMPmean, CMPmu, Hurdle, ZeroInflated
 from pymc_cmp.distributions.observed import is_count
 
 try:
@@ -20,6 +22,7 @@ except ModuleNotFoundError as error:
     ) from error
 
 from pymc_cmp._private import bambi as internals
+from pymc_cmp._private.bambi import LEFT, RIGHT
 
 __all__ = ["family"]
 
@@ -35,17 +38,59 @@ class _Classical:
         return CMP.dist(lam=lam, phi=phi, **kwargs)
 
 
-_DISTRIBUTIONS = {"CMPmu": CMPmu, "CMPmean": CMPmean, "CMP": _Classical}
+_DISTRIBUTIONS: dict[str, Any] = {"CMPmu": CMPmu, "CMPmean": CMPmean, "CMP": _Classical}
+_WRAPPERS = {"ZeroInflated": ZeroInflated, "Hurdle": Hurdle}
 
 
-def family(name: str = "CMPmu") -> bmb.Family:
+class _WithZeros(Stored):
+    """A wrapper and its distribution as one, with the parameters by the names Bambi gives them."""
+
+    def __init__(self, zeros: str, form: str) -> None:
+        self.zeros, self.form = zeros, form
+
+    def __repr__(self) -> str:
+        return f"{self.zeros}({self.form})"
+
+    def __call__(self, name: str, *, phi: Any, psi: Any, **kwargs: Any) -> Any:
+        count = _DISTRIBUTIONS[self.form].dist(kwargs.pop(_parent(self.form)), phi)
+        return _WRAPPERS[self.zeros](name, psi, count, **kwargs)
+
+    def _dist(self, location: Any, phi: Any, psi: Any, **kwargs: Any) -> Any:
+        count = _DISTRIBUTIONS[self.form].dist(location, phi)
+        return _WRAPPERS[self.zeros].dist(psi, count, **kwargs)
+
+
+# Bambi's ``weighted()`` reads the parameters' names from the signature of ``dist``.
+class _MeanWithZeros(_WithZeros, kind="bambi.mean_with_zeros"):
+    def dist(self, mu: Any, phi: Any, psi: Any, **kwargs: Any) -> Any:
+        return self._dist(mu, phi, psi, **kwargs)
+
+
+class _ClassicalWithZeros(_WithZeros, kind="bambi.classical_with_zeros"):
+    def dist(self, lam: Any, phi: Any, psi: Any, **kwargs: Any) -> Any:
+        return self._dist(lam, phi, psi, **kwargs)
+
+
+def _parent(form: str) -> str:
+    return "lam" if form == "CMP" else "mu"
+
+
+def family(
+    name: str | None = None, *, zero_inflation: bool = False, hurdle: bool = False
+) -> bmb.Family:
     """Create a COM-Poisson family for ``bambi.Model``.
 
     Parameters
     ----------
-    name : {"CMPmu", "CMPmean", "CMP"}
-        The parametrisation. The main formula describes log ``mu`` (log ``lam`` for CMP), and an
-        optional second one ``phi``. Without one, ``phi`` has the prior Normal(0, 2).
+    name : {"CMPmu", "CMPmean", "CMP"}, optional
+        The parametrisation: by default "CMPmu", or "CMPmean" with either kind of zeros. Prefer
+        "CMPmean" for low counts or group effects. The main formula describes log ``mu`` (log
+        ``lam`` for CMP), and an optional second one ``phi``. Without one, ``phi`` has the prior
+        Normal(0, 2).
+    zero_inflation, hurdle : bool
+        Whether the count is as in `~pymc_cmp.ZeroInflated`, or as in `~pymc_cmp.Hurdle`. Either
+        adds ``psi``, the probability of the count part. An optional formula describes its logit.
+        Without one, it has the prior Beta(2, 2), as in Bambi's own families.
 
     Returns
     -------
@@ -56,26 +101,68 @@ def family(name: str = "CMPmu") -> bmb.Family:
     --------
     >>> formula = bmb.Formula("y ~ x + (1|g)", "phi ~ x")  # doctest: +SKIP
     >>> idata = bmb.Model(formula, data, family=family("CMPmean")).fit()  # doctest: +SKIP
+
+    >>> formula = bmb.Formula("y ~ x", "psi ~ w")  # doctest: +SKIP
+    >>> idata = bmb.Model(formula, data, family=family(hurdle=True)).fit()  # doctest: +SKIP
     """
+    zeros = _zeros(zero_inflation, hurdle)
+    if name is None:
+        name = "CMPmean" if zeros else "CMPmu"
     name = getattr(name, "__name__", name)  # The distribution itself will do.
     if not isinstance(name, str) or name not in _DISTRIBUTIONS:
         raise ValueError(f"name must be 'CMPmu', 'CMPmean' or 'CMP', not {name!r}.")
-    parent = "lam" if name == "CMP" else "mu"
-    likelihood = bmb.Likelihood(name, [parent, "phi"], parent, _DISTRIBUTIONS[name])
-    result = _Family(name, likelihood, {parent: "log", "phi": "identity"})
-    result.set_default_priors({"phi": bmb.Prior("Normal", mu=0, sigma=2)})
+    links, dist = {_parent(name): "log", "phi": "identity"}, _DISTRIBUTIONS[name]
+    if zeros:
+        links["psi"] = "logit"
+        dist = (_ClassicalWithZeros if name == "CMP" else _MeanWithZeros)(zeros, name)
+    likelihood = bmb.Likelihood(zeros + name, list(links), _parent(name), dist)
+    result = _Family(zeros + name, likelihood, links)
+    result.set_default_priors(
+        {"phi": bmb.Prior("Normal", mu=0, sigma=2), "psi": bmb.Prior("Beta", alpha=2, beta=2)}
+    )
     return result
+
+
+def _zeros(zero_inflation: object, hurdle: object) -> str:
+    """Return the name of the wrapper that the options ask for, or an empty one."""
+    for option, value in [("zero_inflation", zero_inflation), ("hurdle", hurdle)]:
+        if not isinstance(value, bool | np.bool_):
+            raise TypeError(
+                f"{option} must be True or False, not {value!r}. The terms of psi go in Bambi's "
+                "formula, as in bmb.Formula('y ~ x', 'psi ~ w')."
+            )
+    if zero_inflation and hurdle:
+        raise ValueError("Choose zero_inflation or hurdle: a hurdle already decides every zero.")
+    return "ZeroInflated" if zero_inflation else "Hurdle" if hurdle else ""
 
 
 class _Family(bmb.Family):
     """Checks the counts, and honours the response's bounds and weights after sampling too."""
 
-    SUPPORTED_LINKS = {"mu": ["log", "identity"], "lam": ["log"], "phi": ["identity"]}  # noqa: RUF012
+    SUPPORTED_LINKS = {  # noqa: RUF012
+        "mu": ["log", "identity"],
+        "lam": ["log"],
+        "phi": ["identity"],
+        "psi": ["logit", "probit", "cloglog"],
+    }
+
+    @property
+    def _zeros(self) -> str:
+        return getattr(self.likelihood.dist, "zeros", "")
+
+    @property
+    def _form(self) -> str:
+        return self.name.removeprefix(self._zeros)
 
     def get_data(self, response: Any) -> np.ndarray:
         """Return the response's columns; Bambi reads them through this."""
         values = internals.fitted_values(response)
-        y, *_ = _read(response, values)
+        y, *rest = _read(response, values)
+        if self._zeros and internals.kind(response) == "truncated" and (rest[0] > 0).all():
+            raise ValueError(
+                f"{response.name} allows no zeros, so the data say nothing about psi. Use the "
+                "family without zero_inflation or hurdle."
+            )
         if internals.kind(response) is None:
             return values
         # Bambi hands these counts to PyMC itself, which would wrap integers but only round floats.
@@ -89,48 +176,58 @@ class _Family(bmb.Family):
     def log_likelihood(self, model: Any, posterior: Any, data: Any, **kwargs: Any) -> xr.DataArray:
         """Return the log-probability of each row under each draw."""
         term = internals.response(model)
-        y, *rest = _read(term, internals.values(model, data))
-        kind, eta, phi, coords = self._parameters(model, posterior)
-        if internals.kind(term) == "censored":
-            value = kernel.log_mass(kind, *_possible_counts(y, *rest), eta, phi)[0]
-        else:
-            value = kernel.log_pmf(kind, y, eta, phi)[0]
-        if internals.kind(term) == "truncated":
+        kind, (y, *rest) = internals.kind(term), _read(term, internals.values(model, data))
+        draws, coords = internals.parameters(model, posterior)
+        dist = self._frozen(draws)
+        value = (stats.truncated(dist, *rest) if kind == "truncated" else dist).logpmf(y)
+        if kind == "censored":
+            for code, tail, bound in [(LEFT, "logcdf", y), (RIGHT, "logsf", y - 1)]:
+                if (rows := rest[0] == code).any():
+                    part = self._frozen({k: _on_rows(v, rows) for k, v in draws.items()})
+                    value[..., rows] = getattr(part, tail)(bound[rows])
+        elif kind == "weighted":
             with np.errstate(invalid="ignore"):
-                value = value - kernel.log_mass(kind, rest[0], rest[1], eta, phi)[0]
-        elif internals.kind(term) == "weighted":
-            value = value * rest[0]
-        exists = kernel.log_mass(kind, 0, np.inf, eta, phi)[0] == 0  # Not past CMPmu's edge.
-        return xr.DataArray(np.where(exists, value, -np.inf), coords=coords)
+                value *= rest[0]
+        return xr.DataArray(np.where(np.isnan(value), -np.inf, value), coords=coords)  # The edge.
 
     def posterior_predictive(
         self, model: Any, posterior: Any, random_seed: Any = None, data: Any = None, **kwargs: Any
     ) -> xr.DataArray:
         """Draw a count for each row under each draw."""
         term = internals.response(model)
-        kind, eta, phi, coords = self._parameters(model, posterior)
-        lower, upper = _bounds(model, data) if internals.kind(term) == "truncated" else (0, np.inf)
-        rng = np.random.default_rng(random_seed)
-        counts = kernel.draw(rng, kind, eta, phi, lower=lower, upper=upper)
-        if internals.kind(term) == "censored" and data is None:
+        kind, (draws, coords) = internals.kind(term), internals.parameters(model, posterior)
+        lower, upper = _bounds(model, data) if kind == "truncated" else (0, np.inf)
+        psi = draws.get("psi", 1.0)
+        if self._zeros and kind == "truncated":  # Within bounds, either kind is a hurdle.
+            positive = stats.truncated(self._frozen(draws), lower, upper).sf(0)
+            psi = np.where(np.isnan(positive), lower > 0, positive)  # Past the edge, the least.
+            lower, upper = np.maximum(lower, 1), np.maximum(upper, 1)
+        elif self._zeros == "Hurdle":
+            lower = 1
+        with np.errstate(divide="ignore", invalid="ignore"):
+            eta = np.log(draws[self.likelihood.parent])
+        # Not rvs, which would refuse all the draws for one that is past the edge.
+        rng, form = np.random.default_rng(random_seed), kernel.Parametrisation[self._form]
+        counts = kernel.draw(rng, form, eta, draws["phi"], lower=lower, upper=upper, psi=psi)
+        if kind == "censored" and data is None:
             y, code = _read(term, term.data)
-            is_hidden = ((code == internals.LEFT) & (counts < y)) | (
-                (code == internals.RIGHT) & (counts > y)
-            )
+            is_hidden = ((code == LEFT) & (counts < y)) | ((code == RIGHT) & (counts > y))
             counts = np.where(is_hidden, y.astype(counts.dtype), counts)
         return xr.DataArray(counts, coords=coords)
 
-    def _parameters(
-        self, model: Any, posterior: Any
-    ) -> tuple[kernel.Parametrisation, Any, Any, Any]:
-        draws, coords = internals.parameters(model, posterior)
-        with np.errstate(divide="ignore", invalid="ignore"):
-            eta = np.log(draws[self.likelihood.parent])
-        return kernel.Parametrisation[self.name], eta, draws["phi"], coords
+    def _frozen(self, draws: dict[str, np.ndarray]) -> rv_frozen:
+        """Return the distribution of each row under each draw, before any bounds."""
+        dispersion = np.exp(draws["phi"]) if self._form == "CMP" else draws["phi"]
+        dist = getattr(stats, self._form.lower())(draws[self.likelihood.parent], dispersion)
+        if not self._zeros:
+            return dist
+        return (stats.hurdle if self._zeros == "Hurdle" else stats.zero_inflated)(
+            draws["psi"], dist
+        )
 
 
-def _possible_counts(y: np.ndarray, code: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    return np.where(code == internals.LEFT, 0, y), np.where(code == internals.RIGHT, np.inf, y)
+def _on_rows(draws: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    return draws[..., rows] if draws.shape[-1] == len(rows) else draws
 
 
 def _bounds(model: Any, data: Any) -> np.ndarray:
@@ -153,9 +250,7 @@ def _read(term: Any, values: Any) -> np.ndarray:
         )
     columns = np.asarray(values, dtype=float).reshape(len(values), -1).T
     y = columns[0]
-    if internals.kind(term) == "censored" and (
-        len(columns) > 2 or (columns[1] > internals.RIGHT).any()
-    ):
+    if internals.kind(term) == "censored" and (len(columns) > 2 or (columns[1] > RIGHT).any()):
         raise ValueError(
             "Bambi does not implement interval censoring. Use censored(y, status) with the "
             "statuses 'left', 'none' and 'right'."

@@ -101,14 +101,14 @@ class Derivatives:
     def take(self, rows: np.ndarray) -> "Derivatives":
         """Return the rows where a mask holds, as a vector."""
         first, second = (take(part, rows) for part in self.parts())
-        return Derivatives(np.broadcast_to(self.value, rows.shape)[rows], first, second)
+        return Derivatives(_select(self.value, rows), first, second)
 
     def put(self, rows: np.ndarray, part: "Derivatives") -> "Derivatives":
         """Return these values, with the vector ``part`` in the rows where a mask holds."""
 
         def filled(whole: Values, some: Values) -> np.ndarray:
-            result = np.full(rows.shape, whole, dtype=float)
-            result[rows] = some
+            result = np.empty(rows.shape)
+            result[...], result[rows] = whole, some
             return result
 
         first, second = (
@@ -127,10 +127,11 @@ IMPOSSIBLE = Derivatives(np.array(-np.inf))
 
 def take(arrays: dict, rows: np.ndarray) -> dict:
     """Select the rows where a mask holds from each array; one with a single value stays so."""
-    return {
-        key: np.ravel(x) if np.size(x) == 1 else np.broadcast_to(x, rows.shape)[rows]
-        for key, x in arrays.items()
-    }
+    return {key: x.reshape(1) if x.size == 1 else _select(x, rows) for key, x in arrays.items()}
+
+
+def _select(values: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    return (values if values.shape == rows.shape else np.broadcast_to(values, rows.shape))[rows]
 
 
 def _sum(one: dict, other: dict) -> dict:

@@ -106,6 +106,8 @@ class ZeroInflated(Wrapper):
 
     def starts(self, design: TrainingDesign, poisson: PoissonFit) -> list[RowParameters]:
         """Put every zero down to psi, with slopes and without; and then few of them."""
+        if design.predictors["psi"].offset[0] == np.inf:  # It is held at no inflation.
+            return [start | {"psi": np.zeros(1)} for start in self.base.starts(design, poisson)]
         is_positive = design.response > 0
         weights = design.weights * is_positive
         share = np.clip(weights.sum() / design.nobs, _LEAST_SHARE, 1 - _LEAST_SHARE)

@@ -34,7 +34,9 @@ class Climber:
         self.evaluate: Callable[[np.ndarray], Evaluation] = (
             partial(on_ridge, objective) if self.family.is_tied else objective.evaluate
         )
-        self.is_multimodal = any(limit.is_rival for limit in self.family.limits)
+        self.is_multimodal = any(
+            x.is_rival and self.design.predictors[x.predictor].columns for x in self.family.limits
+        )
         self.to_beat = -np.inf  # A search gives up once it clearly cannot reach this value.
         self._is_zero = self.design.response == 0
 
@@ -84,13 +86,16 @@ class Climber:
         return point.x, conclude(self.objective, point, is_level and not self.is_past_edge(point))
 
     def _limit(self, known: Maximum | None) -> Callable[[Evaluation, np.ndarray], float]:
-        if not known or known.status != "converged" or not known.determined.all():
+        if not known or known.status != "converged":
             return self._share
-        to_errors = np.linalg.solve(known.root, self.objective.to_params)
-        centre = np.linalg.solve(known.root, known.params)
+        own = slice(len(self.design.layout.names))
+        to_params, reach = (
+            self.objective.to_params[own],
+            _SAME * np.linalg.norm(known.root[own], axis=1),
+        )
 
         def limit(point: Evaluation, step: np.ndarray) -> float:
-            is_same = np.linalg.norm(to_errors @ (point.x + step) - centre) < _SAME
+            is_same = (np.abs(to_params @ (point.x + step) - known.params[own]) < reach).all()
             return 0.0 if is_same else self._share(point, step)
 
         return limit

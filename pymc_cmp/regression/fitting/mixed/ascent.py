@@ -58,6 +58,12 @@ class MixedClimber(Climber):
         )
         self.evaluate = self._evaluate
         self._tail = slice(len(design.layout.names), None)
+        self._row_of_entry = np.concatenate(
+            [
+                span.start + design.groups[key].entries[0]
+                for key, span in design.layout.roots.items()
+            ]
+        )
         self._path: list[_Visit] = []
         self._tolerance, self._rough_u = _MODE_FAR, np.zeros(self.objective.pattern.size)
 
@@ -75,9 +81,19 @@ class MixedClimber(Climber):
         hessian, drift = self.objective.curvature(solution)
         visit = _Visit(x, solution.gradient, solution.u, drift)
         if np.isfinite(hessian).all():
-            hessian = -_corrected(-hessian, [*self._path, visit], self._tail)
+            hessian[self._tail, self._tail] -= np.diag(self._braking(x, solution.gradient))
+            hessian = -_corrected(-hessian, [*self._path, visit])
         noise = 1e-2 * self._tolerance + 1e-11 * abs(solution.value)
         return Evaluation(x, solution.value, solution.gradient, hessian, noise, visit)
+
+    def _braking(self, x: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+        """Return the curvature that a root has for being the square root of a variance.
+
+        Where the variance wants to fall, this lets a step reach 0 and keeps it from passing.
+        """
+        x, gradient, rows = x[self._tail], gradient[self._tail], self._row_of_entry
+        pull = np.bincount(rows, gradient * x) / np.bincount(rows, x * x).clip(1e-300)
+        return 1 + np.maximum(-pull, 0)[rows]
 
     def _accept(self, point: Evaluation) -> None:
         if point.memo and (not self._path or self._path[-1] is not point.memo):
@@ -198,9 +214,8 @@ class MixedClimber(Climber):
         return found._replace(effects=np.concatenate(effects), nodes=design.nodes)
 
 
-def _corrected(information: np.ndarray, path: list[_Visit], tail: slice) -> np.ndarray:
+def _corrected(information: np.ndarray, path: list[_Visit]) -> np.ndarray:
     """Make a stand-in positive definite, and bring it into line with the path, as BFGS does."""
-    information[tail, tail] += np.eye(len(information[tail]))
     scale = np.sqrt(np.abs(information.diagonal()).clip(1e-300))
     values, axes = np.linalg.eigh(information / np.outer(scale, scale))
     axes = axes * scale[:, None]
@@ -232,11 +247,10 @@ def _rough_effects(
             effects = np.log((seen + _SHRINKAGE) / (expected + _SHRINKAGE))
             effects -= effects.mean()
             sd = max(effects.std(), _LEAST_START)
-        root = np.diag([sd if name == "Intercept" else _LEAST_START for name in grouping.columns])
-        if grouping.predictor == "mu" and grouping.columns == ["Intercept"]:
-            eta, u[objective.pattern.places[key][:, 0]] = (
-                eta + effects[grouping.codes],
-                effects / sd,
-            )
+        root = np.eye(width := len(grouping.columns)) * max(sd / np.sqrt(width), _LEAST_START)
+        if grouping.predictor == "mu" and grouping.columns[0] == "Intercept":
+            eta = eta + effects[grouping.codes]
+            wanted = np.outer(effects, np.eye(len(root))[0])
+            u[objective.pattern.places[key]] = wanted @ np.linalg.inv(grouping.whitening @ root).T
         roots.append((objective.roots[key].start, root[grouping.entries]))
     return eta, np.concatenate([root for _, root in sorted(roots, key=lambda pair: pair[0])]), u

@@ -47,10 +47,12 @@ class Precision:
                 for a, b in {(s, t), (t, s)}:
                     schur += np.bincount(p.row_cells[a - width][b - width], weight, p.n_cells)
         if p.is_dense:
-            self._solved = np.einsum(
-                "lst,tlr->slr", self._inverse, links.reshape(width, p.levels, -1)
-            )
-            schur -= (links.reshape(-1, p.rest).T @ self._solved.reshape(-1, p.rest)).ravel()
+            # With a root of the inverse, the product is of a matrix with itself: half the work.
+            root = np.linalg.cholesky(self._inverse) if width > 1 else np.sqrt(self._inverse)
+            half = np.einsum("lts,tlr->slr", root, links.reshape(width, p.levels, -1))
+            self._solved = np.einsum("lst,tlr->slr", root, half)
+            half = half.reshape(-1, p.rest)
+            schur -= (half.T @ half).ravel()
         else:
             self._solved = np.einsum("pst,tp->sp", self._inverse[p.pair_level], links)
             for link, solved in zip(links, self._solved, strict=True):

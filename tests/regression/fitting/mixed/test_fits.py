@@ -111,6 +111,7 @@ def test_dense_algebra(terms, is_sparse, monkeypatch):
     np.testing.assert_allclose(table.mean_se / table["mean"], np.sqrt(expected), rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_quadrature_with_slopes():
     data = grouped(15, 4, sd=0.9, mean=0.5)
     model = CMPRegression("y ~ x + (x | g)", data, family="Poisson")
@@ -124,7 +125,7 @@ def test_quadrature_with_slopes():
             eta = p[0] + p[2] * z[:, :1] + (p[1] + z @ p[3:, None]) * x
             return (y * eta - np.exp(eta) - special.gammaln(y + 1)).sum(axis=1)
 
-        return sum(integrated(lambda z, x=x, y=y: log_p(z, x, y), 2) for x, y in parts)
+        return sum(integrated(lambda z, x=x, y=y: log_p(z, x, y), 2, 101) for x, y in parts)
 
     point = np.r_[fit.params, np.linalg.cholesky(fit.cov_re["g"])[np.tril_indices(2)]]
     assert fit.llf == pytest.approx(llf(point), abs=1e-5)

@@ -1,4 +1,4 @@
-"""COM-Poisson families for Bambi, the formula route to models with group effects."""
+"""COM-Poisson families for Bambi."""
 
 from typing import Any
 

@@ -50,6 +50,8 @@ def _from_polars(column: Any) -> Any:
         return pd.Categorical(column.to_list(), categories=column.dtype.categories.to_list())
     if type(column.dtype).__name__ == "Categorical":
         return pd.Categorical(column.to_list())
+    if column.dtype.is_integer() and column.null_count():  # As floats, long numbers would merge.
+        return pd.arrays.IntegerArray(column.fill_null(0).to_numpy(), column.is_null().to_numpy())
     return column.to_list() if column.dtype.is_nested() else column.to_numpy()
 
 

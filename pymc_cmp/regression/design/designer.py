@@ -15,7 +15,7 @@ from pymc_cmp.regression.design.formulas import Formulas, Response
 from pymc_cmp.regression.design.groups import Grouping, GroupView
 from pymc_cmp.regression.design.layout import Design, TrainingDesign
 from pymc_cmp.regression.design.predictor import Predictor
-from pymc_cmp.regression.design.table import Table, collect
+from pymc_cmp.regression.design.table import CENSORED, TRUNCATED, Table, collect
 
 _CHOICES = {"missing": ("drop", "raise"), "collinear": ("raise", "drop")}
 
@@ -98,6 +98,12 @@ class Designer:
                 f"The response {response.name!r} is also among the terms. Drop it there."
             )
         table = collect(response.read(data) | formulas.read(data), given, data, options["missing"])
+        for role in given.keys() & {*TRUNCATED, *CENSORED}:
+            if gaps := table.gaps.get(given[role]):
+                warn(
+                    f"{gaps} rows were dropped, as their {role} {given[role]!r} is missing. If "
+                    "they have no bound, give them inf or -inf."
+                )
         if not table.size:
             cause = f": values are missing in {listing(table.gaps)}" if table.gaps else ""
             raise ValueError(f"No rows are left to fit{cause}.")
@@ -210,6 +216,7 @@ class Designer:
             raise ValueError(f"{name!r} is not a covariate of the model. {choices}")
         column = self.training.table.frame[name]
         is_factor = any(terms.variables.get(name) for terms in self.formulas.sides)
+        is_factor = is_factor or name not in self.formulas.covariates
         return column.astype("category") if is_factor else column
 
     def read_new(self, data: Any, view: GroupView, **given: Any) -> Table:
@@ -236,8 +243,8 @@ class Designer:
                 "or pass groups='typical' or groups='new'."
             )
         if view != "typical" and not absent:
-            factors = self.formulas.read_factors(data)
-            values |= {k: x for k, x in factors.items() if view == "fitted" or not x.isna().any()}
+            factors = self.formulas.read_factors(data, frame)
+            values |= {k: x for k, x in factors.items() if view == "fitted" or not pd.isna(x).any()}
         table = collect(values, given, data, self.options["missing"])
         for terms in self.formulas.sides:
             terms.check_new(table.frame, frame)

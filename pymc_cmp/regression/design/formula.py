@@ -43,8 +43,8 @@ def parse(text: str, frame: pd.DataFrame, available: list[str]) -> tuple[Any, An
     left, right = getattr(parsed, "lhs", None), getattr(parsed, "rhs", parsed)
     if not all(isinstance(side, formulaic.SimpleFormula | None) for side in (left, right)):
         raise ValueError(
-            f"The formula {text!r} has several parts. Give the terms of the dispersion as "
-            "dispersion='~ ...'."
+            f"The formula {text!r} has several parts. Put a group effect in brackets, as in (1|g), "
+            "and give other terms as dispersion='~ ...', zero_inflation= or hurdle=."
         )
     return left, right
 

@@ -87,13 +87,15 @@ class Formulas:
             fixed, bars = split_bars(text)
             for bar in bars:
                 bar = bar._replace(factor=tuple(columns.spelt(frame, x) for x in bar.factor))
-                terms = Terms(parse(f"~ {bar.terms}", frame, [])[1], frame, text, scope, rows)
+                terms = Terms(
+                    parse(f"~ {bar.terms}", frame, [])[1], frame, f"~ {bar.terms}", scope, rows
+                )
                 self.bars.append((name, bar, terms))
             factors = {column for bar in bars for column in bar.factor}
             left, right = parse(fixed, frame, [x for x in dots[name] if x not in factors])
             if name != "mu" and left is not None and [str(term) for term in left] != [name]:
                 raise ValueError(f"The formula for {name} takes no response: '~ x', not {text!r}.")
-            self.terms[name] = Terms(right, frame, text, scope, rows)
+            self.terms[name] = Terms(right, frame, fixed, scope, rows)
         self.sides = [*self.terms.values(), *(terms for *_, terms in self.bars)]
         self.covariates = list({v: None for terms in self.sides for v in terms.variables})
         self.factors = list({x: None for _, bar, _ in self.bars for x in bar.factor})
@@ -124,7 +126,11 @@ class Formulas:
             for name in self.covariates
         }
 
-    def read_factors(self, data: pd.DataFrame) -> dict[str, Any]:
-        """Copy the grouping columns that are not covariates too."""
-        names = [name for name in self.factors if name not in self.covariates]
-        return {name: read_factor(columns.find(data, name), name) for name in names}
+    def read_factors(self, data: pd.DataFrame, like: pd.DataFrame | None = None) -> dict[str, Any]:
+        """Copy the grouping columns that are not covariates; of new rows, ``like`` the old."""
+        found = {}
+        for name in (name for name in self.factors if name not in self.covariates):
+            is_text = like is not None and columns.is_categorical(like[name])
+            known = like[name].cat.categories if like is not None and is_text else ()
+            found[name] = read_factor(columns.find(data, name), name, known)
+        return found

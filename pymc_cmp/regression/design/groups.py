@@ -1,8 +1,9 @@
 """A grouping factor's levels, and the terms whose coefficients differ between them."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -97,15 +98,18 @@ class Grouping:
         return result
 
 
-def read_factor(column: pd.Series, name: str) -> pd.Categorical:
-    """Copy a column that only groups the rows. Whole numbers stay whole, however long."""
+def read_factor(column: pd.Series, name: str, known: Collection[object] = ()) -> Any:
+    """Copy a column that only groups the rows. Whole numbers stay whole, however long.
+
+    Text among the ``known`` levels is a level, even if it looks like a missing value.
+    """
     if column.dtype.kind not in "biufmM":
-        values = columns.as_covariate(column, name, is_factor=True, quoted=())
+        values = columns.as_covariate(column, name, is_factor=True, quoted=known)
         if isinstance(values, pd.Categorical):
             return values
-        if column.dtype.kind == "O" and isinstance(values, np.ndarray):  # Numbers stored as text.
+        if isinstance(values, np.ndarray):  # Numbers stored as text keep their spelling.
             column = column.astype(str).str.strip().where(~np.isnan(values))
-    return pd.Categorical(column.array, copy=True)
+    return column.array.copy()
 
 
 def code_levels(factors: list[pd.Series]) -> tuple[pd.Index, np.ndarray]:

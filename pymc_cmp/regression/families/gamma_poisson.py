@@ -85,6 +85,7 @@ def _far_side(count: np.ndarray, at: RowParameters, is_upper: bool, exact: bool)
 def _sides(count: Counts, at: RowParameters, derivatives: bool) -> tuple[Derivatives, Derivatives]:
     """Return log P(Y < count) and log P(Y >= count), each to its own relative accuracy."""
     count, mu, alpha = np.broadcast_arrays(count, *natural(at))
+    at = {name: at[name] for name in ("mu", "phi")}
     is_upper = (count > 1) & (count + 1 > mu * (1 + 1 / alpha))
     far = Derivatives(np.where(mu + alpha < np.inf, -np.inf, np.nan))
     if (rows := count == 1).any():

@@ -55,11 +55,13 @@ class Climber:
         """Tell whether the family does not exist in some row."""
         return self.family.has_edge and bool(self.family.margin(self.at(point)).min() <= 0)
 
+    def is_close(self, point: Evaluation) -> bool:
+        """Tell whether a maximum is within about a standard error."""
+        return point.is_finite and point.gradient @ newton.direction(point) < _CLOSE
+
     def is_hopeless(self, point: Evaluation) -> bool:
         """Tell whether the search is close to a maximum that is far below the one to beat."""
-        if not point.value < self.to_beat - _FAR_BELOW:
-            return False
-        return point.is_finite and point.gradient @ newton.direction(point) < _CLOSE
+        return point.value < self.to_beat - _FAR_BELOW and self.is_close(point)
 
     def begin(self) -> list[Evaluation]:
         """Return the points to search from: all of the family's, if it can have several maxima.

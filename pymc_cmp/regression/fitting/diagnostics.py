@@ -10,6 +10,9 @@ from pymc_cmp.regression.design import TRUNCATED, Predictor, TrainingDesign
 from pymc_cmp.regression.families import Family
 from pymc_cmp.regression.fitting.maximum import Maximum
 
+# An sd whose standard error is this large, in the units of its predictor, is not determined.
+_VAGUE = 10.0
+
 
 def check_design(design: TrainingDesign, family: Family) -> None:
     """Raise if the data cannot tell the parameters apart."""
@@ -117,13 +120,27 @@ def boundaries(design: TrainingDesign, family: Family, found: Maximum) -> list[F
     return [problem for name, problem in heading.items() if not determined[name].all()]
 
 
+def _vague_variances(design: TrainingDesign, found: Maximum) -> FitWarning | None:
+    """Warn of group effects whose covariance could as well be another."""
+    for key, span in design.layout.roots.items():
+        grouping = design.groups[key]
+        white = np.linalg.solve(grouping.whitening, grouping.root(found.root[span].T))
+        is_vague = not found.determined[span].all() or np.linalg.norm(white, axis=0).max() > _VAGUE
+        if is_vague and grouping.root(found.params[span]).diagonal().all():
+            return ConvergenceWarning(
+                f"The data do not determine the variances of {key!r}: other values fit as well. "
+                "Drop a slope that does not vary within the levels, or a repeated factor."
+            )
+    return None
+
+
 def search_problems(
     design: TrainingDesign, family: Family, found: Maximum, cause: FitWarning | None = None
 ) -> list[FitWarning]:
     """Return the warnings that a search for the maximum deserves; a known cause comes first."""
     caution = cause or family.caution(design.at(found.estimates))
     if found.status == "converged":
-        return [caution] if caution else []
+        return [problem for problem in (caution, _vague_variances(design, found)) if problem]
     kind: type[FitWarning] = ConvergenceWarning
     verdict = "The fit did not converge, and its numbers are not estimates"
     if found.status == "boundary":
@@ -137,4 +154,13 @@ def search_problems(
             "exposure= instead."
         )
     remedy = "Simplify the formulas, try another family, or use priors: find_map() or sample()."
+    if design.groups and design.nodes == 1:
+        remedy = (
+            (
+                "Laplace's approximation can break down for effects on the zeros or the dispersion. "
+                "With one grouping factor, use fit(quadrature=15); otherwise drop a group term."
+            )
+            if {g.predictor for g in design.groups.values()} != {"mu"}
+            else remedy
+        )
     return [(type(caution) if caution else kind)(f"{verdict}. {caution or remedy}")]

@@ -140,7 +140,10 @@ def _nesting(small: CMPResults, large: CMPResults) -> int:
         few_columns = inner.design.groups[key].columns if key in inner.design.groups else []
         on_boundary += len(many.columns) - len(few_columns)
     if inner.design.groups and inner.design.nodes != outer.design.nodes:
-        raise ValueError(f"{pair} were fitted with different quadrature=. Use the same for both.")
+        raise ValueError(
+            f"{pair} were fitted with different quadrature=. Use the same for both; for the "
+            "Poisson, through update(family='Poisson').fit()."
+        )
     if not is_nested:
         raise ValueError(
             f"{pair} are not nested: one must be the other with terms added. Compare their AIC."

@@ -98,3 +98,19 @@ def test_update():
 def test_a_bad_term_is_explained(formula, message):
     with pytest.raises(ValueError, match=message):
         model(formula, DATA.assign(one="a"))
+
+
+def test_a_grouping_column_can_become_a_covariate():
+    updated = model("y ~ x + (1|h)").update(". ~ . + h").fit()
+    assert updated.params.equals(model("y ~ x + h + (1|h)").fit().params)
+
+
+def test_a_level_may_be_spelt_like_a_missing_value():
+    data = DATA.assign(g=DATA.g.map(lambda g: f"plot {g}" if g else "NA"))
+    fit = model("y ~ x + (1|g)", data).fit()
+    assert fit.predict(data[:1]).item() == pytest.approx(fit.predict()[0])
+
+
+def test_long_identifiers_with_a_gap_stay_apart():
+    data = pl.from_pandas(DATA).with_columns(g=pl.Series([None, *(DATA.g[1:] + 2**60)]))
+    assert len(model("y ~ x + (1|g)", data).fit().random_effects["g"]) == 12

@@ -289,3 +289,9 @@ def test_what_makes_no_sense_is_refused(options, message):
     data = make_frame().set_axis(pd.RangeIndex(100, 160))
     with pytest.raises(ValueError, match=message):
         CMPRegression("y ~ x", data, **options)
+
+
+def test_a_missing_bound_is_not_dropped_in_silence():
+    data = make_frame().assign(cap=lambda d: np.where(d.k == 1, np.nan, 99))
+    with pytest.warns(UserWarning, match="'cap' is missing.*inf"):
+        assert CMPRegression("y ~ x", data, censored=(None, "cap")).fit().nobs == (data.k > 1).sum()

@@ -155,7 +155,9 @@ class MixedClimber(Climber):
                 self.evaluate, point, limit=self._limit(known), tolerance=_ROUGH
             )
             self._accept(point)
-            if self.is_hopeless(point) or (not is_level and (known or self.family.has_edge)):
+            # Exact steps are dear, and cannot rescue a search that ended far from any maximum.
+            is_near = not (known or self.family.has_edge) and self.is_close(point)
+            if self.is_hopeless(point) or not (is_level or is_near):
                 is_level = False
                 break
             point, is_level = self._polish(point)

@@ -278,3 +278,29 @@ def test_a_long_fit_shows_progress_and_can_be_stopped(monkeypatch, capsys):
         patch.setattr(laplace.Laplace, "curvature", interrupt)
         model.fit()
     assert model.fit().llf == expected
+
+
+def test_variances_that_the_data_cannot_tell_apart():
+    for terms in ("(trt | subject)", "(1 | subject) + (1 | again)"):
+        data = from_r("MASS/epil").assign(again=lambda d: -d.subject)
+        with pytest.warns(problems.ConvergenceWarning, match="do not determine the variances"):
+            fit = CMPRegression(f"y ~ lbase + {terms}", data, family="Poisson").fit()
+        assert (fit.bse > 0).all()
+
+
+@pytest.mark.slow
+def test_where_laplace_breaks_down_the_advice_works():
+    model = CMPRegression(
+        "y ~ lbase + trt", from_r("MASS/epil"), family="Poisson", zero_inflation="~ (1|subject)"
+    )
+    with pytest.warns(problems.ConvergenceWarning, match=r"quadrature=15"):
+        assert not model.fit(progressbar=False).converged
+    assert model.fit(quadrature=15).converged
+
+
+def test_a_hurdle_negative_binomial_with_effects_on_both_parts():
+    options = {"family": "NegativeBinomial", "hurdle": "~ (1|subject)"}
+    fit = CMPRegression("y ~ lbase + (1|subject)", from_r("MASS/epil"), **options).fit()
+    positive = from_r("MASS/epil").query("y > 0")
+    part = CMPRegression(fit.model.formula, positive, family=fit.family, truncated=(1, None)).fit()
+    np.testing.assert_allclose(fit.params[:3], part.params, atol=1e-4)

@@ -9,11 +9,11 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
-from pymc_cmp.kernel.constants import LARGEST_COUNT
 from pymc_cmp.problems import FitWarning
 from pymc_cmp.regression.design import RowParameters, TrainingDesign
 from pymc_cmp.regression.families.derivatives import Derivatives
 from pymc_cmp.regression.families.moments import Moments
+from pymc_cmp.stats.scan import least_count
 
 Counts = np.ndarray | float
 """Counts or bounds on them, which broadcast with the rows."""
@@ -119,12 +119,16 @@ class Family(ABC):
     def quantile(self, p: float, at: RowParameters, upper_tail: bool = False) -> np.ndarray:
         """Return the least y with P(Y <= y) >= p, or with P(Y > y) <= p."""
 
-        def is_enough(y: np.ndarray) -> np.ndarray:
+        def is_enough(y: np.ndarray, *columns: np.ndarray) -> np.ndarray:
+            rows = at | dict(zip(varying, columns, strict=True))
             if upper_tail:
-                return self.log_mass(y + 1, np.inf, at).value <= np.log(p)
-            return self.log_mass(0, y, at).value >= np.log(p)
+                return self.log_mass(y + 1, np.inf, rows).value <= np.log(p)
+            return self.log_mass(0, y, rows).value >= np.log(p)
 
-        return least_count(is_enough, np.where(self.exists(at), self.moments(at).mean, np.nan))
+        guess = np.where(self.exists(at), self.moments(at).mean, np.nan)
+        at = {name: np.ravel(x) if np.size(x) == 1 else x for name, x in at.items()}
+        varying = {name: x for name, x in at.items() if np.size(x) != 1}
+        return least_count(is_enough, guess, *varying.values())
 
     # In PyMC, where the predictors are tensors
 
@@ -194,16 +198,3 @@ class Family(ABC):
     def reading(self, shared: dict[str, float]) -> dict[str, str]:
         """Return a summary's lines on what the predictors mean, given those that all rows share."""
         return {}
-
-
-def least_count(is_enough: Callable[[np.ndarray], np.ndarray], guess: np.ndarray) -> np.ndarray:
-    """Find in each row the least count that passes a rising test; NaN where the guess is NaN."""
-    low, high = np.zeros(guess.shape), np.ceil(np.nan_to_num(guess).clip(0, LARGEST_COUNT))
-    while (short := ~is_enough(high) & (high < LARGEST_COUNT) & ~np.isnan(guess)).any():
-        low, high = np.where(short, high + 1, low), np.where(short, 2 * high + 1, high)
-    high = np.where(high < LARGEST_COUNT, high, np.nan) + 0 * guess
-    while (is_open := low < high).any():
-        middle = np.where(is_open, np.floor(low + (high - low) / 2), low)
-        passes = is_enough(middle)
-        low, high = np.where(passes, low, middle + 1), np.where(is_open & passes, middle, high)
-    return high

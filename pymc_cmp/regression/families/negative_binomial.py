@@ -9,17 +9,10 @@ import pytensor.tensor as pt
 from pymc_cmp.problems import FitWarning, PoissonLimitWarning
 from pymc_cmp.regression.design import RowParameters, TrainingDesign
 from pymc_cmp.regression.families import gamma_poisson
-from pymc_cmp.regression.families.base import (
-    FAR,
-    Counts,
-    Family,
-    Limit,
-    PoissonFit,
-    Variable,
-    least_count,
-)
+from pymc_cmp.regression.families.base import FAR, Counts, Family, Limit, PoissonFit, Variable
 from pymc_cmp.regression.families.derivatives import Derivatives, take
 from pymc_cmp.regression.families.moments import Moments
+from pymc_cmp.stats.scan import least_count
 
 # Draws outside their range are tried again this often, and then taken from the inverse CDF.
 _TRIES = 30
@@ -62,9 +55,12 @@ class NegativeBinomial(Family):
                 return counts
         at, lower, upper = take(at, rows), lower[rows], upper[rows]
         target = self.log_mass(lower, upper, at).value - rng.standard_exponential(len(lower))
-        counts[rows] = least_count(
-            lambda y: self.log_mass(lower, np.minimum(y, upper), at).value >= target, lower + 0.0
-        )
+
+        def is_enough(y: np.ndarray, j: np.ndarray) -> np.ndarray:
+            some = {name: x if x.size == 1 else x[j] for name, x in at.items()}
+            return self.log_mass(lower[j], np.minimum(y, upper[j]), some).value >= target[j]
+
+        counts[rows] = least_count(is_enough, lower + 0.0, np.arange(len(lower)))
         return counts
 
     def parameters(self, at: RowParameters) -> dict[str, np.ndarray]:

@@ -12,9 +12,10 @@ from pymc_cmp._messages import listing, warn
 from pymc_cmp.problems import FitWarning
 from pymc_cmp.regression.bayes import names
 from pymc_cmp.regression.design import Design, RowParameters, TrainingDesign
-from pymc_cmp.regression.families import FAMILIES, least_count
+from pymc_cmp.regression.families import FAMILIES
 from pymc_cmp.regression.fitting import Specification, diagnostics, maximize
 from pymc_cmp.regression.results.estimates import Estimates, Seed
+from pymc_cmp.stats.scan import least_count
 
 # Draws are processed in blocks of about this many cells, to keep the kernel's scratch space small.
 _BLOCK = 500_000
@@ -123,11 +124,14 @@ class Draws(Estimates):
         """Bisect the CDF averaged over draws, as a band of simulated counts would be ragged."""
         exists = self.family.exists(at)  # Where it does not, a count is 0.
 
-        def is_enough(y: np.ndarray) -> np.ndarray:
-            cdf = np.where(exists, np.exp(self.family.log_mass(0, y, at).value), 1)
-            return cdf.mean(axis=0) >= p
+        def is_enough(y: np.ndarray, rows: np.ndarray) -> np.ndarray:
+            def pick(x: np.ndarray) -> np.ndarray:
+                return x if x.shape[-1] == 1 else x[..., rows]
 
-        return least_count(is_enough, np.nan_to_num(guess))
+            log_cdf = self.family.log_mass(0, y, {name: pick(x) for name, x in at.items()}).value
+            return np.where(pick(exists), np.exp(log_cdf), 1).mean(axis=0) >= p
+
+        return least_count(is_enough, np.nan_to_num(guess), np.arange(len(guess)))
 
 
 def _block(group: xr.Dataset, design: Design, predictor: str) -> list[xr.DataArray]:

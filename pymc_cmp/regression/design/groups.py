@@ -66,6 +66,16 @@ class Grouping:
             for b in set(other.blocks)
         )
 
+    def repeats(self, other: "Grouping") -> bool:
+        """Whether another factor gives the same rows the same effect, under other labels."""
+        if (self.predictor, len(self.levels)) != (other.predictor, len(other.levels)):
+            return False
+        partner = np.empty(len(self.levels), np.intp)
+        partner[self.codes] = other.codes
+        return bool(
+            {*self.columns} & {*other.columns} and (partner[self.codes] == other.codes).all()
+        )
+
     def _block(self, columns: np.ndarray) -> Predictor:
         names = [self.columns[j] for j in columns]
         return Predictor(self.matrix[:, columns], names, {}, np.zeros(len(self.codes)))

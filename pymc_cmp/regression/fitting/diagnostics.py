@@ -126,7 +126,9 @@ def _vague_variances(design: TrainingDesign, found: Maximum) -> FitWarning | Non
         grouping = design.groups[key]
         white = np.linalg.solve(grouping.whitening, grouping.root(found.root[span].T))
         is_vague = not found.determined[span].all() or np.linalg.norm(white, axis=0).max() > _VAGUE
-        if is_vague and grouping.root(found.params[span]).diagonal().all():
+        is_singular = not grouping.root(found.params[span]).diagonal().all()
+        others = (other for other in design.groups.values() if other is not grouping)
+        if (is_vague and not is_singular) or any(map(grouping.repeats, others)):
             return ConvergenceWarning(
                 f"The data do not determine the variances of {key!r}: other values fit as well. "
                 "Drop a slope that does not vary within the levels, or a repeated factor."

@@ -5,7 +5,7 @@ from typing import Any
 
 from pymc_cmp._private import Library
 
-SCIPY = Library("scipy", ">=1.13,<1.19")
+SCIPY = Library("scipy", ">=1.17,<1.19")
 
 
 def real_shape(name: str, least: float) -> Any:

@@ -5,7 +5,14 @@ from typing import Any
 import numpy as np
 
 from pymc_cmp._messages import listing, show
-from pymc_cmp.problems import BoundaryWarning, ConvergenceWarning, FitWarning, OffsetWarning
+from pymc_cmp.problems import (
+    BoundaryWarning,
+    ConvergenceWarning,
+    EdgeWarning,
+    FitWarning,
+    NoSpreadWarning,
+    OffsetWarning,
+)
 from pymc_cmp.regression.design import TRUNCATED, Predictor, TrainingDesign
 from pymc_cmp.regression.families import Family
 from pymc_cmp.regression.fitting.maximum import Maximum
@@ -27,7 +34,7 @@ def check_design(design: TrainingDesign, family: Family) -> None:
             f"There are more terms than rows: {size} parameters{culprit}, counting the "
             f"dispersion, for {rows} rows. Simplify the formula."
         )
-    if not size:
+    if not design.layout.size:
         raise ValueError("The formulas leave nothing to estimate. Add a term or an intercept.")
     if len(set(names)) < size:
         twice = max(names, key=names.count)
@@ -96,6 +103,11 @@ def extreme_group(design: TrainingDesign, family: Family) -> str | None:
     rows = np.abs(q @ (direction := unseen @ weights)) > 1e-6
     if not is_free[rows].all():
         return None
+    if rows.all():
+        return (
+            f"Every count of {design.response_name!r} is at the least or the greatest that its "
+            "count part can give, so there is no mean to estimate. For 0 and 1, use a binary model."
+        )
     what = (
         "zeros" if not y[rows].any() else f"counts at their bounds ({listing(np.unique(y[rows]))})"
     )
@@ -142,6 +154,16 @@ def search_problems(
     """Return the warnings that a search for the maximum deserves; a known cause comes first."""
     caution = cause or family.caution(design.at(found.estimates))
     if found.status == "converged":
+        if (
+            design.groups
+            and design.nodes == 1
+            and "phi" in family.labels
+            and design.response.max() == 1
+        ):
+            caution = NoSpreadWarning(
+                f"{design.response_name!r} is only ever 0 or 1, so its dispersion has no finite "
+                "estimate; this one comes from Laplace's approximation. Use a binary model."
+            )
         return [problem for problem in (caution, _vague_variances(design, found)) if problem]
     kind: type[FitWarning] = ConvergenceWarning
     verdict = "The fit did not converge, and its numbers are not estimates"
@@ -156,13 +178,11 @@ def search_problems(
             "exposure= instead."
         )
     remedy = "Simplify the formulas, try another family, or use priors: find_map() or sample()."
-    if design.groups and design.nodes == 1:
+    if design.nodes == 1 and any(g.predictor != "mu" for g in design.groups.values()):
         remedy = (
-            (
-                "Laplace's approximation can break down for effects on the zeros or the dispersion. "
-                "With one grouping factor, use fit(quadrature=15); otherwise drop a group term."
-            )
-            if {g.predictor for g in design.groups.values()} != {"mu"}
-            else remedy
+            "Laplace's approximation can break down for effects on the zeros or the dispersion. "
+            "With one grouping factor, use fit(quadrature=15); otherwise drop a group term."
         )
+    if family.has_edge and design.groups and not cause:  # The effects stop short of it.
+        caution = EdgeWarning(f"The group effects probably reach the edge. {family.domain}")
     return [(type(caution) if caution else kind)(f"{verdict}. {caution or remedy}")]

@@ -9,6 +9,7 @@ from scipy import special
 
 from pymc_cmp._messages import warn
 from pymc_cmp.problems import BoundaryWarning
+from pymc_cmp.regression.design import CENSORED, TRUNCATED
 from pymc_cmp.regression.results.fit import CMPResults
 from pymc_cmp.regression.results.likelihood_ratio import LikelihoodRatio, likelihood_ratio
 
@@ -99,6 +100,11 @@ def _label(fit: CMPResults) -> str:
     return f"{spec.family.title}: {texts['mu']}{''.join(others)}"
 
 
+def _bounds(fit: CMPResults, roles: tuple[str, ...]) -> dict[str, bytes]:
+    bounds = fit.__estimates__().design.table.bounds
+    return {role: bounds[role].tobytes() for role in roles if role in bounds}
+
+
 def _check_rows(one: CMPResults, other: CMPResults) -> None:
     """Raise unless two likelihoods are of the same observations."""
     pair = f"{_label(one)!r} and {_label(other)!r}"
@@ -116,12 +122,12 @@ def _nesting(small: CMPResults, large: CMPResults) -> int:
     pair = f"{_label(small)!r} and {_label(large)!r}"
     inner, outer = (fit.__estimates__().spec for fit in (small, large))
     zeros = [spec.designer.options.get("zeros") for spec in (inner, outer)]
-    bounds = [{k: x.tobytes() for k, x in s.design.table.bounds.items()} for s in (inner, outer)]
+    bounds = [_bounds(fit, TRUNCATED + CENSORED) for fit in (small, large)]
     is_poisson = small.family == "Poisson" and outer.family.has_likelihood
     if small.family != large.family and not is_poisson:
         raise ValueError(
-            f"{pair} are of families that are not nested. Name the same family= for both, or use "
-            "compare() or the AIC."
+            f"{pair} are of families that are not nested. The default depends on the model: name "
+            "family='CMPmean' for both, or use compare() or the AIC."
         )
     if bounds[0] != bounds[1] or (zeros[0] != zeros[1] and zeros != [None, "zero_inflation"]):
         raise ValueError(f"{pair} are not nested: their zeros or bounds differ. Use compare().")
@@ -155,6 +161,11 @@ def side_by_side(fits: dict[str, CMPResults]) -> pd.DataFrame:
     """Return the table of ``compare``."""
     for one, other in pairwise(fits.values()):
         _check_rows(one, other)
+        if _bounds(one, CENSORED) != _bounds(other, CENSORED):
+            raise ValueError(
+                f"{_label(one)!r} and {_label(other)!r} are censored differently, so their "
+                "likelihoods are of different events. Give both the same censored=."
+            )
     parts: dict[str, dict[str, None]] = {"mu": {}, "phi": {}, "psi": {}}
     for fit in fits.values():
         layout = fit.__estimates__().design.layout

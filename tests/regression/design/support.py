@@ -23,4 +23,4 @@ def fitted(designer, name="mu"):
 
 
 def on(designer, new, name="mu"):
-    return designer.new(designer.read_new(new)).predictors[name]
+    return designer.new(designer.read_new(new, "fitted"), "fitted").predictors[name]

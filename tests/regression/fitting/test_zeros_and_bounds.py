@@ -98,7 +98,7 @@ def test_the_maximum_is_that_of_a_brute_force_likelihood(family, options, query)
     data = low_counts(1500).query(query)
     data = data.assign(x=(data.x > 0) * 1.0)
     if "censored" in options:
-        data["y"] = data.y.clip(options["censored"][0], data.cap)
+        data["y"] = np.clip(data.y.to_numpy(), options["censored"][0], data.cap.to_numpy())
     data = data.groupby(["x", "cap", "y"], as_index=False).size()
     fit = CMPRegression("y ~ x", data, family=family, weights="size", **options).fit()
 

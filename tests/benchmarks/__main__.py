@@ -6,7 +6,7 @@ import warnings
 
 import pymc as pm
 
-from tests.benchmarks import gradients, jax_routes, mixed, others, sampling, start_up
+from tests.benchmarks import gradients, jax_routes, mixed, others, sampling, start_up, wrappers
 from tests.benchmarks.timing import report
 
 
@@ -22,6 +22,7 @@ def effective_draws():
 SECTIONS = {
     "gradients": [gradients.regressions, gradients.other_models, gradients.case_studies],
     "scaling": [gradients.scaling],
+    "wrappers": [wrappers.gradients, wrappers.tails, wrappers.scaling],
     "draws": [others.draws],
     "fits": [others.fits, others.glmmtmb],
     "inflated": [others.inflated_fits],

@@ -95,7 +95,8 @@ def log_mass(
     """Return log P(lower <= Y <= upper) and its derivatives, laid out as by `log_pmf`.
 
     Over all counts it sums nothing, and so is a cheap test of the parameters: 0 if they are valid,
-    negative and finite past the edge, and -inf otherwise.
+    negative and finite past the edge, and -inf otherwise. Order 0 gives the value alone, from sums
+    that rows do not share: that is slower, but `quantile` inverts it to the last bit.
     """
     return call("log_mass", (form, order), lower, upper, eta, phi)
 

@@ -20,10 +20,10 @@ from pymc_cmp.kernel.constants import (
     ZERO_MEAN,
     Parametrisation,
 )
+from pymc_cmp.kernel.jets import Jet
 from pymc_cmp.kernel.jit import inline, jit
-from pymc_cmp.kernel.lanes import Lanes
+from pymc_cmp.kernel.lanes import Lanes, lane
 from pymc_cmp.kernel.parametrisations import (
-    Jet,
     barrier,
     log_lam_jet,
     log_z_jet,
@@ -89,4 +89,16 @@ def count_free_part(form: int, order: int, eta: float, phi: float) -> tuple[Lane
 @inline
 def mean_of(first: Lanes) -> float:
     """Return the mean, which is the slope of log Z on log lam."""
-    return lanes.lane(first, 4) / lanes.lane(first, 1)
+    return lane(first, 4) / lane(first, 1)
+
+
+@inline
+def _jet(first: Lanes, second: Lanes, k: int) -> Jet:
+    slopes = lane(first, k), lane(first, k + 1), lane(first, k + 2)
+    return Jet(*slopes, lane(second, k), lane(second, k + 1), lane(second, k + 2))
+
+
+@inline
+def jets_of(first: Lanes, second: Lanes) -> tuple[Jet, Jet, float]:
+    """Return log lam, log Z and nu."""
+    return _jet(first, second, 0), _jet(first, second, 3), lane(first, 6)

@@ -127,7 +127,7 @@ def _covers(log_lam: float, nu: float, a: float, lower: float, upper: float) -> 
     return True
 
 
-@jit
+@inline
 def cumulants(
     log_lam: float, nu: float, a: float, lower: float, upper: float, higher: bool
 ) -> Cumulants:
@@ -168,3 +168,8 @@ def cumulants(
         yrr=s[8] * scale - 2 * r * yr - d * (rr + r * r),
         yyyy=s[9] * scale - d * (4 * yyy + d * (6 * yy + d * d)) - 3 * yy * yy,
     )
+
+
+# A copy in each caller makes the whole series a tenth faster, but takes a second to compile.
+# Sums over ranges have many callers, which share this one.
+range_cumulants = jit(cumulants.py_func)

@@ -7,7 +7,7 @@ from numba import types
 
 from pymc_cmp.kernel.arrays import Description
 from pymc_cmp.kernel.constants import LARGEST_COUNT, VALID, ZERO_MEAN
-from pymc_cmp.kernel.cumulants import cumulants
+from pymc_cmp.kernel.cumulants import range_cumulants
 from pymc_cmp.kernel.jit import VECTOR, at, count_rows, entry, inline
 from pymc_cmp.kernel.parametrisations import Classical, log_lam_jet, to_classical, whole_series
 from pymc_cmp.kernel.terms import whole_bounds
@@ -24,7 +24,7 @@ def _describe_row(form: int, cmp: Classical, lower: float, upper: float) -> tupl
     nu, k = cmp.nu, whole_series(cmp, True)
     log_lam = log_lam_jet(form, cmp, k)
     if lower > 0 or upper < np.inf:
-        k = cumulants(cmp.log_lam, nu, cmp.a, lower, upper, True)
+        k = range_cumulants(cmp.log_lam, nu, cmp.a, lower, upper, True)
     return (
         k.centre + k.shift,
         k.yy if nu < _LARGEST_NU else np.nan,

@@ -30,7 +30,7 @@ def _internal(function: Callable, **options: Any) -> Any:
 
 def jit(function: Callable) -> Any:
     """Compile a function that only other kernel functions call."""
-    return _internal(function)
+    return _internal(function, forceinline=False)  # or it would take after its first caller
 
 
 def inline(function: Callable) -> Any:

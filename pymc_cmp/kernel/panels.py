@@ -38,6 +38,10 @@ _MOST_PANELS = 96
 _ROWS_PER_GROUP = 2 * _ROWS_PER_ATTEMPT
 _MOST_GROUPS = 2048
 
+# Rows are placed in one loop and evaluated in another: in a single loop the chain of dependent
+# steps is too long for the processor to overlap rows. This many stay in its cache in between.
+CHUNK = 256
+
 # The errors allowed in logp, its gradient and its Hessian: a constant, and a multiple of the size
 # of the terms that cancel. They are half of the documented tolerance or less, and the last
 # coefficients, which stand for the error, are themselves several times larger than it.

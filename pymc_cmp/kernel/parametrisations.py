@@ -20,6 +20,7 @@ from pymc_cmp.kernel.constants import (
     Parametrisation,
 )
 from pymc_cmp.kernel.cumulants import Cumulants, cumulants
+from pymc_cmp.kernel.jets import Jet
 from pymc_cmp.kernel.jit import inline, jit
 from pymc_cmp.kernel.terms import peak
 
@@ -45,17 +46,6 @@ class Classical(NamedTuple):
     nu: float
     mu: float
     a: float  # lam^(1/nu); past the edge, the negative value that CMPmu would give it
-
-
-class Jet(NamedTuple):
-    """A function's value, and its derivatives by eta (e) and phi (p)."""
-
-    value: float
-    e: float
-    p: float
-    ee: float
-    ep: float
-    pp: float
 
 
 @inline

@@ -10,11 +10,17 @@ from pymc_cmp.kernel.constants import PAST_EDGE, VALID, ZERO_MEAN
 from pymc_cmp.kernel.count_free import count_free_part
 from pymc_cmp.kernel.jit import VECTOR, at, count_rows, entry, inline, jit
 from pymc_cmp.kernel.lanes import Lanes, lane
-from pymc_cmp.kernel.panels import BLOCK, Groups, Panels, find_groups, fit_panels, place, polynomial
+from pymc_cmp.kernel.panels import (
+    BLOCK,
+    CHUNK,
+    Groups,
+    Panels,
+    find_groups,
+    fit_panels,
+    place,
+    polynomial,
+)
 
-# Rows are placed in one loop and evaluated in another: in a single loop the chain of dependent
-# steps is too long for the processor to overlap rows. This many stay in its cache in between.
-_CHUNK = 256
 # Past the edge a count y has 1 + y barriers, and a range of counts about one. PyMC truncates by
 # subtracting the second from the first, and from this count on that leaves more than one.
 _LEAST_PAST_EDGE = 2.0
@@ -58,9 +64,9 @@ def _interpolate(
 ) -> int:
     """Fill in the rows that lie in a panel; mark the others with NaN, and count them."""
     left_over, powers = 0, panels.powers
-    panel_of, x = np.empty(_CHUNK, np.int32), np.empty(_CHUNK)
-    for start in range(0, eta.size, _CHUNK):
-        stop = min(start + _CHUNK, eta.size)
+    panel_of, x = np.empty(CHUNK, np.int32), np.empty(CHUNK)
+    for start in range(0, eta.size, CHUNK):
+        stop = min(start + CHUNK, eta.size)
         place(groups, panels, eta, start, stop, panel_of, x)
         for j in range(stop - start):
             i, offset = np.uintp(start + j), panel_of[j] * order * BLOCK

@@ -7,11 +7,13 @@ import numpy as np
 from numba import types
 
 from pymc_cmp.kernel.constants import INVALID, LARGEST_COUNT, PAST_EDGE, VALID, ZERO_MEAN
-from pymc_cmp.kernel.cumulants import Cumulants, cumulants
+from pymc_cmp.kernel.count_free import count_free_part
+from pymc_cmp.kernel.cumulants import Cumulants, range_cumulants
+from pymc_cmp.kernel.jets import CERTAIN, IMPOSSIBLE, UNKNOWN, Jet, is_finite, log_add, minus
 from pymc_cmp.kernel.jit import VECTOR, at, count_rows, entry, inline, jit
+from pymc_cmp.kernel.panels import find_groups, fit_panels
 from pymc_cmp.kernel.parametrisations import (
     Classical,
-    Jet,
     barrier,
     log_lam_jet,
     log_z_jet,
@@ -19,10 +21,13 @@ from pymc_cmp.kernel.parametrisations import (
     to_classical,
     whole_series,
 )
+from pymc_cmp.kernel.shares import interpolate_masses, log_mass_from
 from pymc_cmp.kernel.terms import log_relative, spread, whole_bounds
 
-_CERTAIN = (0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
-_IMPOSSIBLE = (-np.inf, 0.0, 0.0, 0.0, 0.0, 0.0)
+# Shares of log Z are quicker than comparing ranges, and as good within the tolerance, but not to
+# the last bit. With fewer rows than this, the time is not in the kernel.
+_MANY_ROWS = 50
+_NOT_SUMMED = Cumulants(*[np.nan] * len(Cumulants._fields))
 
 
 @jit
@@ -34,25 +39,6 @@ def _log_odds(cmp: Classical, k: Cumulants, other: Cumulants) -> float:
     return log_relative(cmp.log_lam, cmp.nu, other.centre, d, tilt) + k.log_sum - other.log_sum
 
 
-@inline
-def _log_add(u: Jet, v: Jet) -> Jet:
-    """Differentiate log(exp(u) + exp(v))."""
-    if u.value < v.value:
-        u, v = v, u
-    ratio = math.exp(v.value - u.value)
-    if ratio == 0:
-        return u
-    q, e, p = ratio / (1 + ratio), v.e - u.e, v.p - u.p
-    return Jet(
-        u.value + math.log1p(ratio),
-        u.e + q * e,
-        u.p + q * p,
-        u.ee + q * (v.ee - u.ee + (1 - q) * e * e),
-        u.ep + q * (v.ep - u.ep + (1 - q) * e * p),
-        u.pp + q * (v.pp - u.pp + (1 - q) * p * p),
-    )
-
-
 @jit
 def _log_mass(cmp: Classical, log_lam: Jet, lower: float, upper: float, higher: bool) -> Jet:
     """Return log P(lower <= Y <= upper) = -log(1 + below / inside + above / inside).
@@ -61,29 +47,36 @@ def _log_mass(cmp: Classical, log_lam: Jet, lower: float, upper: float, higher: 
     whether the probability is near 0 or near 1.
     """
     nu = cmp.nu
-    inside = cumulants(cmp.log_lam, nu, cmp.a, lower, upper, higher)
+    inside = range_cumulants(cmp.log_lam, nu, cmp.a, lower, upper, higher)
     u = log_z_jet(log_lam, nu, inside)
-    s = Jet(*_CERTAIN)
+    s = CERTAIN
     for start, stop in ((0.0, lower - 1), (upper + 1, np.inf)):
         if start <= stop and start < np.inf:
-            outside = cumulants(cmp.log_lam, nu, cmp.a, start, stop, higher)
+            outside = range_cumulants(cmp.log_lam, nu, cmp.a, start, stop, higher)
             v = log_z_jet(log_lam, nu, outside)
-            odds = _log_odds(cmp, outside, inside)
-            s = _log_add(s, Jet(odds, v.e - u.e, v.p - u.p, v.ee - u.ee, v.ep - u.ep, v.pp - u.pp))
-    return Jet(0.0 - s.value, -s.e, -s.p, -s.ee, -s.ep, -s.pp)
+            d = minus(v, u)
+            s = log_add(s, Jet(_log_odds(cmp, outside, inside), d.e, d.p, d.ee, d.ep, d.pp))
+    return minus(CERTAIN, s)
 
 
 @inline
-def _row_log_mass(form: int, order: int, lower: float, upper: float, eta: float, phi: float) -> Jet:
+def _row_log_mass(
+    form: int, order: int, by_shares: bool, lower: float, upper: float, eta: float, phi: float
+) -> Jet:
     if not lower <= upper or lower == np.inf:
-        return Jet(*_IMPOSSIBLE)
+        return IMPOSSIBLE
     if lower == 0 and upper == np.inf and status(form, eta, phi) == VALID:
-        return Jet(*_CERTAIN)
+        return CERTAIN
+    if by_shares and (lower > 0 or upper < np.inf):
+        first, second, outcome = count_free_part(form, order, eta, phi)
+        jet = log_mass_from(first, second, lower, upper, order) if outcome == VALID else UNKNOWN
+        if is_finite(jet):
+            return jet
     cmp = to_classical(form, eta, phi)
     if cmp.status == INVALID:
-        return Jet(*_IMPOSSIBLE)
+        return IMPOSSIBLE
     if cmp.status == ZERO_MEAN:
-        return Jet(*_CERTAIN) if lower == 0 else Jet(*_IMPOSSIBLE)
+        return CERTAIN if lower == 0 else IMPOSSIBLE
     if cmp.status == PAST_EDGE:
         # It rises with the upper bound, so that a difference of two CDFs stays finite.
         b = barrier(cmp)
@@ -91,23 +84,31 @@ def _row_log_mass(form: int, order: int, lower: float, upper: float, eta: float,
         return Jet(b.value + rise, b.e, b.p, b.ee, b.ep, b.pp)
     for bound in (lower, upper):
         if cmp.a > LARGEST_COUNT and 0.5 < bound / cmp.a < 2:
-            return Jet(*_IMPOSSIBLE)  # rounding hides which side of the mode the bound is on
-    log_lam = log_lam_jet(form, cmp, whole_series(cmp, False))
+            return IMPOSSIBLE  # rounding hides which side of the mode the bound is on
+    log_lam = log_lam_jet(form, cmp, whole_series(cmp, False) if cmp.solved else _NOT_SUMMED)
     result = _log_mass(cmp, log_lam, lower, upper, order == 2)
-    return result if abs(result.value + result.e + result.p) < np.inf else Jet(*_IMPOSSIBLE)
+    return result if is_finite(result) else IMPOSSIBLE
 
 
 @entry(types.intp, types.intp, VECTOR, VECTOR, VECTOR, VECTOR)
 def log_mass(form: int, order: int, lower: Any, upper: Any, eta: Any, phi: Any) -> Any:
-    """Return the first 3 * order members of each row's `Jet`, as the rows of an array."""
+    """Return each row's `Jet` up to this order, as the rows of an array."""
     n = count_rows((lower.size, upper.size, eta.size, phi.size))
-    out = np.empty((3 * order, n))
-    last, jet = (np.nan, np.nan, np.nan, np.nan), Jet(*_IMPOSSIBLE)
-    for i in range(n):
+    out = np.empty((max(3 * order, 1), n))
+    left_over, by_shares = n, order > 0 and eta.size >= _MANY_ROWS
+    groups = find_groups(eta, phi)
+    if by_shares and len(groups.table):
+        panels = fit_panels(form, order, groups)
+        left_over = interpolate_masses(out, order, lower, upper, eta, groups, panels)
+
+    last, jet = (np.nan, np.nan, np.nan, np.nan), IMPOSSIBLE
+    for i in range(n if left_over else 0):
+        if left_over < n and not np.isnan(out[0, i]):
+            continue
         row = (*whole_bounds(at(lower, i), at(upper, i)), at(eta, i), at(phi, i))
         if row != last:
-            last, jet = row, _row_log_mass(form, order, *row)
-        for k in range(3 * order):
+            last, jet = row, _row_log_mass(form, order, by_shares, *row)
+        for k in range(len(out)):
             out[k, i] = jet[k]
     return out
 
@@ -116,7 +117,7 @@ def log_mass(form: int, order: int, lower: Any, upper: Any, eta: Any, phi: Any) 
 def _reached(cmp: Classical, y: float, p: float, upper_tail: bool) -> bool:
     """Tell whether cdf(y) >= p, or sf(y) <= p, to the last bit of p."""
     lower, upper = (y + 1, np.inf) if upper_tail else (0.0, y)
-    mass = math.exp(_log_mass(cmp, Jet(*_CERTAIN), lower, upper, False).value)
+    mass = math.exp(_log_mass(cmp, CERTAIN, lower, upper, False).value)
     return mass <= p * (1 + 2.0**-52) if upper_tail else mass >= p * (1 - 2.0**-52)
 
 

@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from pymc_cmp.kernel.jit import inline, jit
+from pymc_cmp.kernel.jit import inline
 
 # The table reaches past every window that is too narrow or too near zero for the expansion,
 # down to nu = 0.03.
@@ -73,7 +73,7 @@ def stirling_error(x: float) -> float:
     return r * (1 / 12 - q * (1 / 360 - q * (1 / 1260 - q * (1 / 1680 - q * (1 / 1188)))))
 
 
-@jit
+@inline
 def curvature(centre: float, d: float, tilt: float) -> float:
     """Return log (centre + d)! - log centre! - d tilt, where tilt is log(centre + 1).
 

@@ -109,7 +109,7 @@ class KernelParent(Parent):
 
     def free_log_mass(self, start: Any, stop: Any) -> np.ndarray:
         """Return log P(start <= Y <= stop) without the bounds."""
-        return kernel.log_mass(self.form, start, stop, self.eta, self.phi)[0]
+        return kernel.log_mass(self.form, start, stop, self.eta, self.phi, order=0)[0]
 
 
 def cmpmu(mu: Any, phi: Any, lower: Any = 0, upper: Any = np.inf) -> KernelParent:

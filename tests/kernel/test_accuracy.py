@@ -154,6 +154,50 @@ def test_a_row_does_not_depend_on_its_neighbours(family, phi, spread, start):
         assert_within(together[1:], alone[1:], y[:40], mean, rows, gradient=True)
 
 
+@pytest.mark.parametrize("form", Parametrisation)
+@pytest.mark.parametrize(("phi", "spread"), [(-1.0, 0.0), (0.7, 1e-3), (-6.0, 0.0), (4.0, 0.0)])
+@pytest.mark.parametrize("start", [-18.0, -2.5, 0.0, 4.0, 9.0, 16.0])
+def test_a_range_does_not_depend_on_its_neighbours(form, phi, spread, start):
+    rng, n, few = np.random.default_rng(0), 1500, 45
+    eta = (start + 3 * rng.random(n)) * (np.exp(phi) if form == Parametrisation.CMP else 1)
+    phis = phi + spread * rng.random(n)
+    found = kernel.describe(form, eta[:few], phis[:few])
+    mean, sd = np.nan_to_num([found.mean, np.sqrt(found.variance)])
+    y = np.abs(np.round(mean + (sd + 0.3) * rng.choice([-30, -3, -0.4, 0, 0.4, 3, 30], few)))
+    for lower, upper in [(1, np.inf), (0, y), (y + 1, np.inf), (y, y + 2), (1, y), (0, np.inf)]:
+        # The other rows are there to be fitted, and need sum nothing.
+        bounds = np.zeros(n), np.full(n, np.inf)
+        bounds[0][:few], bounds[1][:few] = lower, upper
+        alone = kernel.log_mass(form, lower, upper, eta[:few], phis[:few], order=2)
+        possible = alone[0] > -np.inf
+        context = y[possible], mean[possible], phi
+        for order in (1, 2):
+            together = kernel.log_mass(form, *bounds, eta, phis, order)[:, :few]
+            np.testing.assert_array_equal(together[0] > -np.inf, possible)
+            actual, expected = together[:, possible], alone[: 3 * order, possible]
+            assert_within(actual[0], expected[0], *context)
+            assert_within(actual[1:], expected[1:], *context, gradient=True)
+            np.testing.assert_allclose(actual[0], expected[0], rtol=1e-6, atol=1e-300)  # near 0 too
+
+
+@pytest.mark.parametrize("order", [0, 1])
+def test_many_ranges_match_the_poisson(order):
+    mu = np.geomspace(1e-8, 300, 5000)
+    y, form = np.random.default_rng(0).poisson(mu + 0.3), Parametrisation.CMPmean
+    for bounds, expected in [
+        ((1, np.inf), np.log(-np.expm1(-mu))),
+        ((0, y), stats.poisson.logcdf(y, mu)),
+        ((y + 1, np.inf), stats.poisson.logsf(y, mu)),
+    ]:
+        assert_within(kernel.log_mass(form, *bounds, np.log(mu), 0, order)[0], expected, y, mu, 0)
+
+
+def test_quantiles_invert_the_tails_of_order_zero():
+    eta, form = np.linspace(1, 2, 500), Parametrisation.CMPmean
+    cdf = np.exp(kernel.log_mass(form, 0, 4, eta, -0.5, order=0)[0])
+    assert (kernel.quantile(form, cdf, eta, -0.5) == 4).all()
+
+
 @pytest.mark.parametrize(
     ("name", "eta"), [("CMPmean", -np.inf), ("CMPmean", -750), ("CMP", -np.inf)]
 )

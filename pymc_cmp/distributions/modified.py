@@ -57,6 +57,12 @@ class TruncatedZerosRV(ModifiedRV):
     parameters = ("psi", "loc", "phi", "lower", "upper")
 
 
+def _log_add(a: TensorVariable, b: TensorVariable) -> TensorVariable:
+    """Return log(exp(a) + exp(b)), with half the exps of ``pt.logaddexp``, and no NaN at -inf."""
+    larger, smaller = pt.switch(a > b, a, b), pt.switch(a > b, b, a)
+    return larger + pt.softplus(pt.switch(pt.isinf(smaller), -np.inf, smaller - larger))
+
+
 class _Modified:
     """The probabilities of one variable."""
 
@@ -66,7 +72,7 @@ class _Modified:
         self.law, self.base = Law(op.form), (named["loc"], named["phi"])
         self.lower, self.upper = named["lower"], named["upper"]
         self.psi = named["psi"] if "psi" in op.parameters else None
-        self.bounded = not isinstance(op, ZeroInflatedRV)
+        self.bounded, self.is_hurdle = not isinstance(op, ZeroInflatedRV), isinstance(op, HurdleRV)
 
     def _mix(self, log_count: Any, start: Any, stop: Any) -> TensorVariable:
         """Return log P(start <= Y <= stop), given the plain one of its part within the bounds."""
@@ -76,10 +82,11 @@ class _Modified:
             log_count = self.law.confine(log_count, first, self.lower, self.upper, *self.base)
         if self.psi is None:
             return log_count
-        log_count = pt.log(self.psi) + log_count
-        includes_zero = pt.le(start, 0) & pt.ge(stop, 0)
         # Written as log(1 - psi), so that PyTensor keeps it finite under a logit link.
-        return pt.switch(includes_zero, pt.logaddexp(pt.log(1 - self.psi), log_count), log_count)
+        log_zero, log_count = pt.log(1 - self.psi), pt.log(self.psi) + log_count
+        if start is stop and self.is_hurdle:  # one count, which is of one part or the other
+            return pt.switch(pt.eq(start, 0), log_zero, log_count)
+        return _log_add(pt.switch(pt.le(start, 0) & pt.ge(stop, 0), log_zero, -np.inf), log_count)
 
     def _finish(self, result: Any, past_edge: Any) -> TensorVariable:
         if self.law.form == Parametrisation.CMPmu:

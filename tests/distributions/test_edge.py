@@ -61,9 +61,13 @@ WRAPPERS = {
         "y", mixed(mixed(d, custom(d)), Hurdle.dist(0.5, d)), None, 5, **k
     ),
 }
+DEAR = "custom, truncated below", "custom, truncated", "censored mixture of mixtures"
 
 
-@pytest.mark.parametrize("wrapper", WRAPPERS)
+@pytest.mark.parametrize(
+    "wrapper",
+    [pytest.param(name, marks=[pytest.mark.slow] * (name in DEAR)) for name in WRAPPERS],
+)
 def test_no_wrapper_cancels_the_barrier(wrapper):
     observed = [1, 5] if wrapper.endswith(("below", "truncated hurdle")) else [0, 1, 5]
     with pm.Model() as model:

@@ -10,6 +10,7 @@ from scipy import stats
 
 import pymc_cmp
 from pymc_cmp import CMPmean, CMPmu, Hurdle, ZeroInflated
+from pymc_cmp.ops.rows import LogMass
 from tests.data import load
 from tests.oracle import Oracle, precise_log_mass
 
@@ -135,6 +136,26 @@ def test_censoring_with_integer_or_float_bounds(upper):
         y = pm.Censored("y", CMPmu.dist(4, 0), lower=None, upper=upper, observed=[3, 5])
     expected = [stats.poisson.logpmf(3, 4), stats.poisson.logsf(4, 4)]
     np.testing.assert_allclose(model.compile_logp(y, sum=False)({})[0], expected)
+
+
+@pytest.mark.parametrize("wrap", [lambda d: d, lambda d: Hurdle.dist(0.5, d)])
+def test_only_censored_rows_ask_for_a_tail(wrap):
+    mu, y = np.array([2.0, 3, 4, 5]), np.array([1, 2, 3, 6])
+    with pm.Model() as model:
+        dist = wrap(CMPmean.dist(pt.exp(pm.Flat("b") + np.log(mu)), 0))
+        pm.Censored("y", dist, 1, 6, observed=y)
+    graph = model.compile_dlogp().f.maker.fgraph
+    ranges = [node.inputs[:2] for node in graph.apply_nodes if isinstance(node.op, LogMass)]
+    summed = [(a.data > 0) | (b.data < np.inf) for a, b in ranges if a.data.size > 1]
+    assert sorted(np.flatnonzero(rows).tolist() for rows in summed) == [[0], [3]]
+
+
+def test_a_tail_that_is_used_elsewhere_keeps_every_row():
+    mu = pt.scalar()
+    tail = pm.logcdf(CMPmean.dist(mu, 0), Y[:3])
+    actual = (pt.switch(Y[:3] == 1, tail, 0) + tail.sum()).eval({mu: 2.0})
+    expected = stats.poisson.logcdf(Y[:3], 2)
+    np.testing.assert_allclose(actual, expected * [0, 1, 0] + expected.sum())
 
 
 def test_a_censored_mixture_keeps_its_far_tail():

@@ -129,6 +129,9 @@ def boundaries(design: TrainingDesign, family: Family, found: Maximum) -> list[F
         return []
     determined = design.layout.split(found.determined)
     heading = family.boundaries(design, design.at(found.estimates))
+    if found.status == "stalled":  # Group effects go astray where Laplace's approximation fails.
+        astray = {grouping.predictor for grouping in design.groups.values()}
+        heading = {name: problem for name, problem in heading.items() if name not in astray}
     return [problem for name, problem in heading.items() if not determined[name].all()]
 
 

@@ -14,10 +14,12 @@ class _Line:
     """One line of standard error, written over and over."""
 
     def __init__(self) -> None:
-        self.start, self.steps, self.is_shown = time.monotonic(), 0, False
-        self._due = self.start + _PATIENCE
+        self.start, self.steps, self.is_shown, self._due = 0.0, 0, False, 0.0
 
     def step(self, value: float) -> None:
+        if not self.steps:  # Not before, as the first step may have waited for the compiler.
+            self.start = time.monotonic()
+            self._due = self.start + _PATIENCE
         self.steps += 1
         if (now := time.monotonic()) >= self._due:
             self._due, self.is_shown = now + _INTERVAL, True

@@ -13,7 +13,7 @@ from pymc_cmp._messages import check_positive_integer, listing, suggestion, warn
 from pymc_cmp._storage import State, Stored
 from pymc_cmp.problems import AliasWarning, FamilyChoiceWarning
 from pymc_cmp.regression import bayes
-from pymc_cmp.regression.design import BOUNDS, revise
+from pymc_cmp.regression.design import BOUNDS, GroupView, revise
 from pymc_cmp.regression.families import FAMILIES
 from pymc_cmp.regression.fitting import Specification, estimate, offsets
 from pymc_cmp.regression.fitting.arguments import FALLBACK, PREFERRED, family_name
@@ -310,7 +310,8 @@ class CMPRegression(Stored, kind="regression.model"):
         Returns
         -------
         pandas.Series
-            Indexed like ``fit().params``, and equal to it under ``priors="flat"``.
+            Indexed like ``fit().params``, and equal to it under ``priors="flat"``. Any group
+            effects are integrated out, by Laplace's approximation.
 
         Warns
         -----
@@ -328,7 +329,8 @@ class CMPRegression(Stored, kind="regression.model"):
             A new one on every call. It holds ``beta`` over the dimension ``term``; ``phi``, a
             scalar or over ``dispersion_term`` (``log_alpha`` for the negative binomial); any
             ``psi``, on the logit scale, a scalar or over ``zero_term``; and the response, under
-            its own name, over ``obs``.
+            its own name, over ``obs``. Group effects add ``sd`` over ``group_term``, any ``corr``
+            over ``group_pair``, and for ``(1 | g)`` ``effect_g`` over ``level_g`` and ``term_g``.
             Samplers start at the mode, in coordinates where the posterior is nearly round.
 
         Raises
@@ -348,7 +350,8 @@ class CMPRegression(Stored, kind="regression.model"):
         log_likelihood : bool
             Whether to add the group that ``az.loo`` needs.
         **kwargs
-            Passed to ``pm.sample``: ``chains``, ``random_seed``, ``nuts_sampler`` and so on.
+            Passed to ``pm.sample``: ``chains``, ``random_seed``, ``nuts_sampler`` and so on. With
+            group effects there are at least four chains, unless you give ``chains``.
 
         Returns
         -------
@@ -365,6 +368,9 @@ class CMPRegression(Stored, kind="regression.model"):
                 "sample() returns every variable, labelled. For var_names or "
                 "return_inferencedata=False, call pm.sample(model=reg.to_pymc(), ...)."
             )
+        if self._designer.training.groups:
+            # With two chains, chance alone takes some of a hundred effects past an R-hat of 1.01.
+            kwargs.setdefault("chains", max(4, kwargs.get("cores") or 0))
         # The kernel works in double precision whatever floatX is, and nutpie takes nothing else.
         with pytensor.config.change_flags(floatX="float64"):
             idata = pm.sample(draws, model=self.to_pymc(), **kwargs)
@@ -382,6 +388,7 @@ class CMPRegression(Stored, kind="regression.model"):
         new_data: Any = None,
         which: str = "count",
         *,
+        groups: GroupView = "fitted",
         offset: Any = None,
         exposure: Any = None,
         random_seed: Any = None,
@@ -398,6 +405,10 @@ class CMPRegression(Stored, kind="regression.model"):
             rows that were fitted.
         which : {"count", "mean", "var", "mu", "phi", "log_alpha", "psi"}
             A random count, the exact mean or variance, or a parameter.
+        groups : {"fitted", "typical", "new"}
+            With group effects: each level's own, effects of 0, or those of levels yet unseen.
+            For "new", counts get fresh effects in each draw, which the rows of a level share, and
+            the mean and variance are averaged over the effects.
         offset, exposure : str or array_like, optional
             For the new rows. By default they come from the columns that the model named.
         random_seed : int or numpy.random.Generator, optional
@@ -413,7 +424,7 @@ class CMPRegression(Stored, kind="regression.model"):
         posterior = Draws(self.__specification__(idata), idata)
         if extend_inferencedata and not (hasattr(idata, "posterior") and which == "count"):
             raise ValueError("extend_inferencedata needs the whole idata, and which='count'.")
-        design = posterior.spec.rows(new_data, offset=offset, exposure=exposure)
+        design = posterior.spec.rows(new_data, groups, offset=offset, exposure=exposure)
         result = posterior.predict(design, which, random_seed)
         if extend_inferencedata:
             group = "posterior_predictive" if new_data is None else "predictions"

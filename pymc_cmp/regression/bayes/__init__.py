@@ -2,7 +2,12 @@
 
 `priors` resolves the defaults and the user's own; `names` labels the posterior; `coefficients`
 holds a predictor's variable and the sampler's coordinates for it; `pymc_model` writes the model;
-`mode` finds where to centre it; `propriety` checks flat priors.
+`mode` finds where to centre it, from a first `approximation` and then the true `density`;
+`propriety` checks flat priors.
+
+With group effects, `grouped_model` writes the model. `covariances` relates its sds and
+`correlations` to the layout; `effects` holds a grouping's variable, in coordinates that
+`elimination` finds; `triangles` is their small matrix algebra.
 """
 
 from pymc_cmp.regression.bayes.mode import find_map, to_pymc

@@ -10,6 +10,7 @@ from pymc.distributions.shape_utils import change_dist_size
 from pymc.logprob.basic import logp
 from pymc.logprob.transforms import Transform
 from pytensor.tensor import TensorVariable
+from scipy.special import expit
 
 from pymc_cmp._private import pymc as internals
 from pymc_cmp._storage import State, Stored
@@ -121,6 +122,11 @@ class Bounds(Stored, Transform, kind="regression.bounds"):
         # The clip only undoes rounding, far out in the tails.
         return pt.clip(value + self.scale * (below - above), self.lower, self.upper)
 
+    def slope(self, free: np.ndarray) -> np.ndarray:
+        """Return the derivative of `backward`."""
+        below, above = map(expit, self._excesses(free))
+        return 1 - below - above
+
     def log_jac_det(self, value: Any, *inputs: Any) -> TensorVariable:
         """Return the log determinant of `backward`."""
         terms = pt.zeros_like(value)
@@ -183,3 +189,33 @@ class Whitening(Stored, Transform, kind="regression.whitening"):
         """Return the log determinant of `backward`."""
         volume = np.linalg.slogdet(self.affine.root)[1]
         return volume + self.bounds.log_jac_det(self._free(value, inputs))
+
+
+class Stretching(Stored, Transform, kind="regression.stretching"):
+    """A `Whitening` whose axes have the variances ``noise + blur @ anchor``.
+
+    A coefficient that group effects can mimic is less certain as their sd grows.
+    """
+
+    name = "white"
+
+    def __init__(self, whitening: Whitening, noise: np.ndarray, blur: np.ndarray) -> None:
+        self.whitening, self.noise, self.blur = whitening, noise, blur
+
+    def _scales(self, value: Any, inputs: Any) -> TensorVariable:
+        scales = pt.sqrt(self.noise + pt.dot(self.blur, inputs[2]))
+        return scales if value.ndim else scales[0]
+
+    def forward(self, value: Any, *inputs: Any) -> TensorVariable:
+        """Map coefficients to the sampler's coordinates."""
+        white = self.whitening.forward(value, *inputs)
+        return (white / self._scales(value, inputs)).astype(white.dtype)
+
+    def backward(self, value: Any, *inputs: Any) -> TensorVariable:
+        """Map the sampler's coordinates to coefficients."""
+        return self.whitening.backward(value * self._scales(value, inputs), *inputs)
+
+    def log_jac_det(self, value: Any, *inputs: Any) -> TensorVariable:
+        """Return the log determinant of `backward`."""
+        scales = self._scales(value, inputs)
+        return self.whitening.log_jac_det(value * scales, *inputs) + pt.log(scales).sum()

@@ -5,28 +5,38 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pymc as pm
-import pytensor.tensor as pt
-from scipy import linalg, optimize
+from scipy import optimize
 
 from pymc_cmp._messages import listing, warn
 from pymc_cmp.problems import ConvergenceWarning, ImproperPosteriorWarning
-from pymc_cmp.regression.bayes.coefficients import Bounds, evaluate
+from pymc_cmp.regression.bayes.approximation import approximate
+from pymc_cmp.regression.bayes.density import Density
+from pymc_cmp.regression.bayes.elimination import Elimination
+from pymc_cmp.regression.bayes.grouped_model import GroupedModel
+from pymc_cmp.regression.bayes.priors import far_origin
 from pymc_cmp.regression.bayes.propriety import impropriety
 from pymc_cmp.regression.bayes.pymc_model import BayesianModel, Gaussian
 from pymc_cmp.regression.fitting import Maximum, maximize
-from pymc_cmp.regression.fitting.objective import Objective
 
 # In standard deviations: wide enough to average over the corner of a prior like the Laplace.
 _DIFFERENCE_STEP = 0.1
 # The search has arrived if Newton's next step would be shorter than this, in the same units.
 _ARRIVED = 1e-3
+# The slope at which it stops. That of Laplace's approximation rests on differences, so is rougher.
+_LEVEL, _LEVEL_GROUPED = 1e-6, 1e-4
 
 
 def find_map(model: BayesianModel) -> pd.Series:
     """Return the mode, and warn if it is in doubt."""
-    around, found = _approximate(model)
-    around, arrived = _refine(model, around, jacobian=False)
-    params = around.params
+    warn(far_origin(model.design, model.spread_priors))
+    if model.design.groups and model.is_flat:
+        found = maximize(model.design, model.family)
+        params, arrived = found.estimates, found.status == "converged"
+    else:
+        around, found = approximate(model)
+        params, arrived = found.estimates, False
+        if not _is_at_edge(model, found):
+            _, params, arrived = _refine(model, around, found, jacobian=False)
     problem = model.family.caution(model.design.at(params))
     if found.status == "boundary":
         problem = ImproperPosteriorWarning(f"{_unbounded(model, found)} {problem or ''}".strip())
@@ -39,13 +49,30 @@ def find_map(model: BayesianModel) -> pd.Series:
 
 def to_pymc(model: BayesianModel) -> pm.Model:
     """Build the PyMC model, in coordinates where its posterior is nearly round."""
-    around, found = _approximate(model)
+    around, found = approximate(model)
     if found.status == "boundary":
         raise ValueError(_unbounded(model, found))
+    if model.design.groups:
+        return _grouped(model, around, found)
     warn(impropriety(model, around.params))
     if not model.has_normal_priors:
-        around, _ = _refine(model, around, jacobian=True)
+        around, _, _ = _refine(model, around, found, jacobian=True)
     return model.build(around)
+
+
+def _grouped(model: BayesianModel, around: Gaussian, found: Maximum) -> pm.Model:
+    warn(far_origin(model.design, model.spread_priors))
+    guide = model
+    if _is_at_edge(model, found):  # The posterior is still proper, and near that of CMPmean.
+        around, found = approximate(guide := model.without_edge())
+    around, estimates, _ = _refine(guide, around, found, jacobian=True)
+    warn(impropriety(model, estimates))
+    return GroupedModel(model, around, Elimination(model.design, guide.family, estimates)).model
+
+
+def _is_at_edge(model: BayesianModel, found: Maximum) -> bool:
+    """Tell whether the effects' mode met an edge, where Laplace's approximation does not exist."""
+    return bool(model.design.groups) and model.family.has_edge and found.status == "stalled"
 
 
 def _unbounded(model: BayesianModel, found: Maximum) -> str:
@@ -56,88 +83,21 @@ def _unbounded(model: BayesianModel, found: Maximum) -> str:
     )
 
 
-def _approximate(model: BayesianModel) -> tuple[Gaussian, Maximum]:
-    """Maximise with the kernel alone, taking each prior as normal. Nothing is compiled."""
-    design = model.design
-    found = _penalised(model, 1.0)
-    if model.has_tied_prior:
-        phi = np.broadcast_to(design.at(found.params)["phi"], design.weights.shape)
-        found = _penalised(model, np.exp(np.clip(np.average(phi, weights=design.weights), -5, 5)))
-    centre, root = np.nan_to_num(found.params, neginf=-10, posinf=10), found.root
-    if found.status != "converged":  # Fall back on the information of a Poisson at the mean count.
-        information = {"mu": design.weights @ design.response}
-        root = linalg.block_diag(
-            *(
-                predictor.basis.r_inverse / np.sqrt(information.get(name, design.nobs / 2))
-                for name, predictor in design.predictors.items()
-            )
-        )
-    return _inside_bounds(model, centre, root), found
-
-
-def _penalised(model: BayesianModel, nu: float) -> Maximum:
-    normals = []
-    for name, block in model.blocks.items():
-        mean, sd = map(np.array, model.default_normal(name, nu))
-        for prior in block.given:
-            mean[prior.positions], sd[prior.positions] = prior.like_normal
-        normals.append([mean, sd])
-    mean, sd = np.hstack(normals)
-    if np.isinf(sd).all():
-        return maximize(model.design, model.family)
-    scaled = linalg.block_diag(*(block.mixing for block in model.blocks.values())) / sd[:, None]
-
-    def penalty(params: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
-        z = scaled @ params - mean / sd
-        return -z @ z / 2, -z @ scaled, -scaled.T @ scaled
-
-    return maximize(model.design, model.family, penalty=penalty)
-
-
-def _inside_bounds(model: BayesianModel, centre: np.ndarray, root: np.ndarray) -> Gaussian:
-    """Move into the priors' support, and from there to the unbounded space."""
-    lower, upper = np.outer([-np.inf, np.inf], np.ones(len(centre)))
-    for name, span in model.design.layout.slices.items():
-        for prior in model.blocks[name].given:
-            lower[span][prior.positions], upper[span][prior.positions] = prior.support
-    bounds = Bounds(lower, upper, np.minimum(np.linalg.norm(root, axis=1), (upper - lower) / 4))
-    if bounds.is_open:
-        return Gaussian(centre, root, bounds)
-    inside = lower + bounds.scale, upper - bounds.scale
-    move = np.clip(centre, *inside) - centre
-    # Let the coefficients that are correlated with the moved ones follow them.
-    centre = centre + root @ np.linalg.lstsq(root[move != 0], move[move != 0])[0]
-    return Gaussian(evaluate(bounds.forward(pt.constant(np.clip(centre, *inside)))), root, bounds)
-
-
-def _refine(model: BayesianModel, around: Gaussian, jacobian: bool) -> tuple[Gaussian, bool]:
-    """Maximise the density with the true priors; also tell whether the search arrived at a maximum.
-
-    With ``jacobian`` it is the density that a sampler sees, and without it that of the parameters.
-    """
-    built, objective = model.build(around, whiten=False), Objective(model.design, model.family)
-    inputs, prior = built.value_vars[::-1], built.logp(built.free_RVs, jacobian=jacobian)
-    params = around.bounds.backward(pt.concatenate([value.flatten() for value in inputs]))
-    pull = pt.dvector()  # The likelihood's gradient, which the kernel finds far faster.
-    slopes = pt.grad(prior + pull @ params, inputs)
-    slope = pt.concatenate([gradient.flatten() for gradient in slopes])
-    # The search takes some hundred calls, far too few to repay compiling the graph.
-    to_params = pm.compile(inputs, params, mode="FAST_COMPILE")
-    function = pm.compile([*inputs, pull], [prior, slope], mode="FAST_COMPILE")
-    from_params = np.linalg.inv(objective.to_params)
+def _refine(
+    model: BayesianModel, around: Gaussian, start: Maximum, jacobian: bool
+) -> tuple[Gaussian, np.ndarray, bool]:
+    """Maximise the `Density`; also return the estimates there, and whether the search arrived."""
+    density = Density(model, around, start.estimates, jacobian)
 
     def cost(z: np.ndarray) -> tuple[Any, np.ndarray]:
-        blocks = model.design.layout.split(around.centre + around.root @ z).values()
-        values = [x if v.ndim else x[0] for x, v in zip(filter(len, blocks), inputs, strict=True)]
-        likelihood = objective.evaluate(objective.coordinates(to_params(*values)))
-        value, gradient = function(*values, likelihood.gradient @ from_params)
-        if not np.isfinite(likelihood.value + value + gradient.sum()):
+        value, gradient = density(around.centre + around.root @ z)
+        if not np.isfinite(value + gradient.sum()):
             return np.inf, np.zeros_like(z)
-        return -likelihood.value - value, -gradient @ around.root
+        return -value, -gradient @ around.root
 
-    size = len(around.centre)
+    size, tolerance = len(around.centre), _LEVEL_GROUPED if model.design.groups else _LEVEL
     with np.errstate(all="ignore"):
-        found = optimize.minimize(cost, np.zeros(size), jac=True, options={"gtol": 1e-6})
+        found = optimize.minimize(cost, np.zeros(size), jac=True, options={"gtol": tolerance})
         steps = _DIFFERENCE_STEP * np.eye(size)
         rises = np.array([cost(found.x + step)[1] - cost(found.x - step)[1] for step in steps])
     centre = around.centre + around.root @ found.x
@@ -150,4 +110,4 @@ def _refine(model: BayesianModel, around: Gaussian, jacobian: bool) -> tuple[Gau
     # A coefficient that ends on its prior's bound leaves a direction with no slope or curvature.
     arrived = np.linalg.norm(found.jac @ axes / np.sqrt(np.maximum(curvatures, 1))) < _ARRIVED
     root = around.root @ (axes / np.sqrt(curvatures)) if curvatures.min() > 0 else around.root
-    return Gaussian(centre, root, around.bounds), bool(arrived)
+    return Gaussian(centre, root, around.bounds), density.estimates(centre), bool(arrived)

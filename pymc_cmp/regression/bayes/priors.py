@@ -1,8 +1,9 @@
 """The priors of a regression: the defaults, and how the user's own replace them."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,12 +22,18 @@ from scipy.special import logsumexp
 from pymc_cmp._messages import listing, suggestion
 from pymc_cmp._private.pymc import default_transform
 from pymc_cmp.regression.bayes.coefficients import evaluate
-from pymc_cmp.regression.bayes.names import variable
+from pymc_cmp.regression.bayes.covariances import Covariances
+from pymc_cmp.regression.bayes.names import spreads, variable
 from pymc_cmp.regression.design import Predictor, TrainingDesign
 from pymc_cmp.regression.families import Family
 
 # The default standard deviation of the average log mean. The family sets the other predictors'.
 _MEAN_SCALE = 2.5
+# The default LKJ shape. Unlike the uniform, it has no density where a correlation is 1 or -1.
+_ETA = 2.0
+# With a covariate this many sds from 0, slopes that vary need a correlation beyond 0.995 with the
+# intercepts, which an LKJ prior all but rules out.
+_FAR_ORIGIN = 10.0
 _EXAMPLE = "as in priors={'x': pm.Normal.dist(0, 1), 'phi': 'flat'}"
 
 
@@ -82,8 +89,17 @@ class Block(NamedTuple):
     given: list[UserPrior]
 
 
-def resolve(priors: Any, design: TrainingDesign, family: Family) -> dict[str, Block]:
-    """Return each predictor's prior, or raise if ``priors`` does not fit the design."""
+class SpreadPriors(NamedTuple):
+    """The prior of the groupings' sds, whose defaults are half-normal; each correlation's shape."""
+
+    sds: Block
+    etas: np.ndarray
+
+
+def resolve(
+    priors: Any, design: TrainingDesign, family: Family
+) -> tuple[dict[str, Block], SpreadPriors]:
+    """Return the priors of the predictors and of the groupings; raise if they do not fit."""
     given, weights, blocks = _assign(priors, design), design.weights, {}
     for name, span in design.layout.slices.items():
         predictor = design.predictors[name]
@@ -105,7 +121,56 @@ def resolve(priors: Any, design: TrainingDesign, family: Family) -> dict[str, Bl
         mixing, mean, sd = _defaults(predictor, weights, level, scale)
         mixing[taken] = np.eye(len(mean))[taken]
         blocks[name] = Block(mixing, mean, sd, [j for j in range(len(mean)) if j not in taken], own)
-    return blocks
+    return blocks, _spread_priors(given, design, family)
+
+
+def _spread_priors(
+    given: list[tuple[list[int], Any]], design: TrainingDesign, family: Family
+) -> SpreadPriors:
+    covariances, scales = Covariances(design), list[float]()
+    for grouping in design.groups.values():
+        name = grouping.predictor
+        scale = _MEAN_SCALE if name == "mu" else family.prior(name, design)[1]
+        # As for a coefficient, two sds of a column move the predictor by about `scale`.
+        spread = np.where(np.equal(grouping.columns, "Intercept"), 1, 2)
+        weighted = replace(grouping, matrix=grouping.matrix * np.sqrt(design.weights)[:, None])
+        units = np.linalg.norm(weighted.whitening, axis=1) * np.sqrt(design.weights.mean())
+        scales += list(scale / spread * units)
+    (sd, corr), own = covariances.spans.values(), []
+    etas = np.full(len(covariances.pairs), _ETA)
+    for positions, dist in given:
+        if positions[0] >= corr.start:
+            etas[np.subtract(positions, corr.start)] = dist
+        elif positions[0] >= sd.start:
+            is_flat = isinstance(dist.owner.op, pm.Flat)
+            dist = pm.HalfFlat.dist(shape=len(positions)) if is_flat else dist
+            own.append(UserPrior([j - sd.start for j in positions], dist))
+            if np.min(own[-1].support[0]) < 0:
+                key, column = covariances.terms[own[-1].positions[0]]
+                raise ValueError(
+                    f"The prior for 'sd[{column}|{key}]' must not allow negative values. Use one "
+                    "such as pm.HalfNormal.dist(1) or pm.Exponential.dist(1)."
+                )
+    default = [j for j in range(len(scales)) if not any(j in prior.positions for prior in own)]
+    block = Block(np.eye(len(scales)), np.zeros(len(scales)), np.array(scales), default, own)
+    return SpreadPriors(block, etas)
+
+
+def far_origin(design: TrainingDesign, priors: SpreadPriors) -> str | None:
+    """Say if default priors describe the levels' intercepts at a point far from all the data."""
+    terms = Covariances(design).terms
+    for key, column in (terms[j] for j in priors.sds.default):
+        grouping = design.groups[key]
+        if column == "Intercept" and grouping.columns[0] == column:
+            reach = np.abs(grouping.whitening[:, 0])
+            if np.linalg.norm(grouping.whitening[0]) > _FAR_ORIGIN and reach[1:].any():
+                slope = grouping.columns[1 + np.argmax((reach * grouping.matrix.std(axis=0))[1:])]
+                return (
+                    f"The intercepts of {key!r} are those at {slope!r} = 0, far from the data, so "
+                    "the default priors shrink the slopes' sd towards 0. Centre that covariate, "
+                    f"as in (1 + center({slope}) | {grouping.factor})."
+                )
+    return None
 
 
 def _defaults(
@@ -130,8 +195,11 @@ def _defaults(
     return r / unit[:, None], level * (shares @ q) / unit, scale / spread / np.abs(unit)
 
 
-def _assign(priors: Any, design: TrainingDesign) -> list[tuple[list[int], TensorVariable]]:
-    """Pair each given prior with its positions in the layout; the narrowest name wins."""
+def _assign(priors: Any, design: TrainingDesign) -> list[tuple[list[int], Any]]:
+    """Pair each given prior with its positions in the layout; the narrowest name wins.
+
+    The sds and correlations have the places of the roots. A correlation's prior is its LKJ shape.
+    """
     layout, wholes, terms = design.layout, {}, {}
     for name, span in layout.slices.items():
         if span.stop > span.start:
@@ -141,36 +209,52 @@ def _assign(priors: Any, design: TrainingDesign) -> list[tuple[list[int], Tensor
             terms[key] = [span.start + j for j in columns]
     if priors is None:
         return []
+    covariances, labels, of_groups = Covariances(design), list(layout.names), dict[str, list[int]]()
+    for name, (_, own) in spreads(covariances).items():
+        members: list[Any] = covariances.terms if name == "sd" else covariances.pairs
+        for label, (key, *_) in zip(own, members, strict=True):
+            wholes.setdefault(name, []).append(len(labels))
+            of_groups.setdefault(f"{name}[{key}]", []).append(len(labels))
+            if name == "sd":
+                of_groups[f"sd[{label}]"] = [len(labels)]
+            labels.append(f"{name}[{label}]")
+    first_corr = covariances.spans["corr"].start
     if isinstance(priors, str) and priors == "flat":
-        return [(positions, pm.Flat.dist(shape=len(positions))) for positions in wholes.values()]
+        return [
+            (positions, 1.0 if name == "corr" else pm.Flat.dist(shape=len(positions)))
+            for name, positions in wholes.items()
+        ]
     if not isinstance(priors, Mapping):
         error = ValueError if isinstance(priors, str) else TypeError
         raise error(f"priors must be None, 'flat' or a dict, {_EXAMPLE}, not {priors!r}.")
 
-    names = wholes | terms | {name: [j] for j, name in enumerate(layout.names)}
+    names = wholes | of_groups | terms | {name: [j] for j, name in enumerate(layout.names)}
     spellings = {_spelling(name): name for name in names}
-    chosen = {}
+    chosen: dict[str, Any] = {}
     for key, prior in priors.items():
         name = key if key in names else spellings.get(_spelling(key), "")
         if not name:
             raise ValueError(
                 f"priors names {key!r}, which is no term. {suggestion(str(key), names)}"
             )
-        chosen[name] = _as_dist(prior, key)
+        chosen[name] = (_as_shape if names[name][0] >= first_corr else _as_dist)(prior, key)
 
-    result, taken = [], set[int]()
-    for name in sorted(chosen, key=lambda name: (name in wholes, len(names[name]))):
+    result, taken = list[tuple[list[int], Any]](), set[int]()
+    groupings = of_groups.keys() - labels  # Even one with a single sd is wider than that sd.
+    for name in sorted(chosen, key=lambda x: (x in wholes, len(names[x]), x in groupings)):
         positions = [j for j in names[name] if j not in taken]
         taken.update(positions)
         dist = chosen[name]
-        if positions and dist.ndim == 0:
+        if positions and isinstance(dist, float):
+            result.append((positions, dist))
+        elif positions and dist.ndim == 0:
             result.append((positions, change_dist_size(dist, (len(positions),))))
         elif positions:
             shape = tuple(evaluate(dist.shape).tolist())
             if shape != (len(positions),):
                 raise ValueError(
                     f"The prior for {name!r} has shape {shape}. Give a scalar distribution, or one "
-                    f"with an element for each of {listing(layout.names[j] for j in positions)}."
+                    f"with an element for each of {listing(labels[j] for j in positions)}."
                 )
             result.append((positions, dist))
     return result
@@ -178,6 +262,17 @@ def _assign(priors: Any, design: TrainingDesign) -> list[tuple[list[int], Tensor
 
 def _spelling(name: Any) -> str:
     return "".join(str(name).replace("^", "**").replace("`", "").split())
+
+
+def _as_shape(prior: Any, key: str) -> float:
+    if isinstance(prior, str) and prior == "flat":
+        return 1.0
+    if isinstance(prior, bool) or not isinstance(prior, Real) or not 0 < float(prior) < np.inf:
+        raise ValueError(
+            f"The prior for {key!r} must be the shape eta of an LKJ distribution, a positive "
+            f"number, as in priors={{'corr': 2}}, not {prior!r}. 1 is uniform; more favours 0."
+        )
+    return float(prior)
 
 
 def _as_dist(prior: Any, key: str) -> TensorVariable:

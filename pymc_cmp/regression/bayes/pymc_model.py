@@ -8,9 +8,19 @@ import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
 from pymc_cmp.regression.bayes import names, priors
-from pymc_cmp.regression.bayes.coefficients import Affine, Bounds, Whitening, coefficients, evaluate
+from pymc_cmp.regression.bayes.coefficients import (
+    Affine,
+    Bounds,
+    Stretching,
+    Whitening,
+    coefficients,
+    evaluate,
+)
+from pymc_cmp.regression.bayes.covariances import Covariances
 from pymc_cmp.regression.design import Predictor
+from pymc_cmp.regression.families import FAMILIES
 from pymc_cmp.regression.fitting import Specification
+from pymc_cmp.regression.fitting.arguments import FALLBACK
 
 
 class Gaussian(NamedTuple):
@@ -33,15 +43,30 @@ class BayesianModel:
 
     def __init__(self, spec: Specification, given: Any) -> None:
         self.design, self.family = spec.design, spec.family
-        self.blocks = priors.resolve(given, spec.design, spec.family)
+        self._designer, self._given = spec.designer, given
+        self.covariances = Covariances(spec.design)
+        self.blocks, self.spread_priors = priors.resolve(given, spec.design, spec.family)
         # It is log(lam) / nu that is near the log mean, so that is what a default prior describes.
         self.has_tied_prior = spec.family.is_tied and bool(self.blocks["mu"].default)
+
+    def without_edge(self) -> "BayesianModel":
+        """Return the same model in the family that has no edge."""
+        return BayesianModel(Specification(self._designer, FAMILIES[FALLBACK]), self._given)
 
     @property
     def has_normal_priors(self) -> bool:
         """Whether the priors are fixed normals or flat, so that the kernel alone finds the mode."""
         ops = [prior.dist.owner.op for block in self.blocks.values() for prior in block.given]
         return not self.has_tied_prior and all(isinstance(op, (pm.Normal, pm.Flat)) for op in ops)
+
+    @property
+    def is_flat(self) -> bool:
+        """Whether every prior is flat, so that the mode is the maximum of the likelihood."""
+        kinds = [(block, pm.Flat) for block in self.blocks.values()]
+        return bool((self.spread_priors.etas == 1).all()) and all(
+            not block.default and all(isinstance(x.dist.owner.op, kind) for x in block.given)
+            for block, kind in [*kinds, (self.spread_priors.sds, pm.HalfFlat)]
+        )
 
     def default_normal(self, name: str, nu: Any) -> tuple[Any, Any]:
         """Return the mean and sd of a predictor's default prior, given the average nu."""
@@ -53,6 +78,16 @@ class BayesianModel:
         shift = block.mixing @ basis.r_inverse @ basis.project(np.full(len(basis.q), offset))
         return nu * (block.mean + shift) - shift, nu * block.sd
 
+    def default_scales(self, nu: Any) -> Any:
+        """Return the scale of each sd's default prior, given the average nu."""
+        groups, scales = self.design.groups, self.spread_priors.sds.sd
+        is_tied = np.array([groups[key].predictor == "mu" for key, _ in self.covariances.terms])
+        return scales * (1 + (nu - 1) * is_tied) if self.family.is_tied else scales
+
+    def average_nu(self, phi: TensorVariable) -> TensorVariable:
+        """Return the nu of the average phi."""
+        return pt.exp(pt.dot(phi, self.design.weights) / self.design.nobs if phi.ndim else phi)
+
     def build(self, around: Gaussian, whiten: bool = True) -> pm.Model:
         """Build the model, to start at the centre of ``around``."""
         design, at, anchors, nu = self.design, {}, list[TensorVariable](), 1.0
@@ -63,19 +98,19 @@ class BayesianModel:
                 if predictor.columns:
                     affine = self._affine(around, span) if whiten else None
                     anchor = 0.0 if not affine or affine.drift is None else pt.concatenate(anchors)
-                    values = self._declare(name, around, nu, affine, anchor)
+                    values = self.declare(name, around, nu, affine, anchor)
                     anchors.insert(0, around.bounds[span].forward(values.flatten()))
                     anchors[0] -= around.centre[span]
-                at[name] = _linear(predictor, values)
+                at[name] = linear(predictor, values)
                 if name == "phi" and self.family.is_tied:
-                    phi = at[name]
-                    nu = pt.exp(pt.dot(phi, design.weights) / design.nobs if phi.ndim else phi)
+                    nu = self.average_nu(at[name])
                     if values is not None and not values.ndim:  # Beta is proportional to nu.
                         anchors[0] = pt.expm1(anchors[0])
-            self._observe(at)
+            self.observe(at)
         return model
 
-    def _observe(self, at: dict[str, TensorVariable]) -> None:
+    def observe(self, at: dict[str, TensorVariable]) -> None:
+        """Add the response to the current model."""
         design, (kind, arguments) = self.design, self.family.variable(self.design.table.bounds | at)
         name, counts = names.response_variable(design), design.response.astype(np.int64)
         kind(name, **arguments, observed=counts, dims="obs")
@@ -95,8 +130,14 @@ class BayesianModel:
         drift = np.linalg.solve(root[later, later].T, root[span, later].T).T
         return Affine(around.centre[span], root[span, span], drift if drift.size else None)
 
-    def _declare(
-        self, name: str, around: Gaussian, nu: Any, affine: Affine | None, anchor: Any
+    def declare(
+        self,
+        name: str,
+        around: Gaussian,
+        nu: Any,
+        affine: Affine | None,
+        anchor: Any,
+        stretch: tuple[np.ndarray, np.ndarray] | None = None,
     ) -> TensorVariable:
         """Add a predictor's coefficients to the current model."""
         design, block, span = self.design, self.blocks[name], self.design.layout.slices[name]
@@ -114,15 +155,18 @@ class BayesianModel:
             parts.append(pm.Normal.dist(mean, sd, shape=len(block.default)))
             groups.append(block.default)
         mixing = block.mixing[np.concatenate(groups)]
+        whitening = affine and Whitening(affine, bounds)
+        transform = Stretching(whitening, *stretch) if whitening and stretch else whitening
         return model.register_rv(
             coefficients(start, mixing, anchor, [len(group) for group in groups], parts),
             names.variable(design, name),
             dims=(dim,) if dim else None,
-            default_transform=Whitening(affine, bounds) if affine else bounds,
+            default_transform=transform or bounds,
         )
 
 
-def _linear(predictor: Predictor, values: TensorVariable | None) -> TensorVariable:
+def linear(predictor: Predictor, values: TensorVariable | None) -> TensorVariable:
+    """Return a predictor without its group effects; a scalar if all rows share it."""
     offset = predictor.offset[0] if predictor.is_shared else predictor.offset
     if values is None:
         return pt.constant(offset)

@@ -1,6 +1,7 @@
 """A posterior's draws, and what they say about a set of rows."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -11,8 +12,9 @@ from pymc_cmp import _compat
 from pymc_cmp._messages import listing, warn
 from pymc_cmp.problems import FitWarning
 from pymc_cmp.regression.bayes import names
+from pymc_cmp.regression.bayes.covariances import Covariances
 from pymc_cmp.regression.design import Design, RowParameters, TrainingDesign
-from pymc_cmp.regression.families import FAMILIES
+from pymc_cmp.regression.families import FAMILIES, Family
 from pymc_cmp.regression.fitting import Specification, diagnostics, maximize
 from pymc_cmp.regression.results.estimates import Estimates, Seed
 from pymc_cmp.stats.scan import least_count
@@ -40,9 +42,15 @@ class Draws(Estimates):
             if name not in spec.design.labels.values():
                 raise ValueError(f"These draws are for another model: this one has no {name!r}.")
         blocks = [b for name in spec.design.predictors for b in _block(group, spec.design, name)]
+        blocks += _group_blocks(group, spec.design)
         self._template = template = blocks[0].isel(column=0, drop=True)
         blocks = [block.transpose(*template.dims, "column") for block in blocks]
         draws = np.hstack([block.to_numpy().reshape(template.size, -1) for block in blocks])
+        if spec.design.groups:  # The layout has the covariances' roots in their place.
+            covariances = Covariances(spec.design)
+            sd, corr = covariances.spans.values()
+            roots = covariances.entries(draws[:, sd].T, draws[:, corr].T)
+            draws[:, sd.start : corr.stop] = np.column_stack(roots)
         super().__init__(spec, draws, f"{family} posterior")
 
     def _blocks(self, design: Design) -> Iterator[tuple[slice, RowParameters]]:
@@ -92,14 +100,18 @@ class Draws(Estimates):
     def predict(self, design: Design, which: str, seed: Seed = None) -> xr.DataArray:
         """Return a count, a moment or a parameter for each row under each draw."""
         family, table, is_count = self.family, design.table, which == "count"
-        draw = partial(family.draw, np.random.default_rng(seed))
+        draw = partial(family.draw, rng := np.random.default_rng(seed))
         quantity = draw if is_count else self.quantity(which, "count", design)
         values = np.empty((len(self.draws), table.size), np.int64 if is_count else float)
         past_edge = np.zeros(table.size, bool)
         for rows, at in self._blocks(design):
+            if is_count and design.view == "new":
+                at = _with_fresh_effects(design, self.draws[rows], rng)
             values[rows] = quantity(at)
             if which in ("count", "mean", "var") and family.has_edge:
-                past_edge |= (family.margin(at) <= 0).any(axis=0)
+                # A new group's effects can reach past it, though a typical group is inside.
+                is_lost = np.isnan(values[rows]) & (design.view == "new")
+                past_edge |= (is_lost | (family.margin(at) <= 0)).any(axis=0)
         if past_edge.any():
             warn(
                 f"In rows {listing(table.index[past_edge], 5)}, some draws are past the edge of "
@@ -116,22 +128,36 @@ class Draws(Estimates):
         means = means[:, design.table.kept]
         at, levels = design.at(self.spaced(200)), np.array([alpha / 2, 1 - alpha / 2])
         return (mean := np.nanmean(means, axis=0)), {
-            "count": np.array([self._quantile(p, at, mean) for p in levels]),
+            "count": np.array([_quantile(self.family_on(design), p, at, mean) for p in levels]),
             "mean": np.nanquantile(means, levels, axis=0),
         }
 
-    def _quantile(self, p: float, at: RowParameters, guess: np.ndarray) -> np.ndarray:
-        """Bisect the CDF averaged over draws, as a band of simulated counts would be ragged."""
-        exists = self.family.exists(at)  # Where it does not, a count is 0.
 
-        def is_enough(y: np.ndarray, rows: np.ndarray) -> np.ndarray:
-            def pick(x: np.ndarray) -> np.ndarray:
-                return x if x.shape[-1] == 1 else x[..., rows]
+def _quantile(family: Family, p: float, at: RowParameters, guess: np.ndarray) -> np.ndarray:
+    """Bisect the CDF averaged over draws, as a band of simulated counts would be ragged."""
+    exists = family.exists(at)  # Where it does not, a count is 0.
 
-            log_cdf = self.family.log_mass(0, y, {name: pick(x) for name, x in at.items()}).value
-            return np.where(pick(exists), np.exp(log_cdf), 1).mean(axis=0) >= p
+    def is_enough(y: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        def pick(x: np.ndarray) -> np.ndarray:
+            return x if x.shape[-1] == 1 else x[..., rows]
 
-        return least_count(is_enough, np.nan_to_num(guess), np.arange(len(guess)))
+        log_cdf = family.log_mass(0, y, {name: pick(x) for name, x in at.items()}).value
+        return np.where(pick(exists), np.exp(log_cdf), 1).mean(axis=0) >= p
+
+    return least_count(is_enough, np.nan_to_num(guess), np.arange(len(guess)))
+
+
+def _with_fresh_effects(
+    design: Design, draws: np.ndarray, rng: np.random.Generator
+) -> RowParameters:
+    """Evaluate the predictors with effects drawn anew for each draw and each level."""
+    at = replace(design, view="typical").at(draws)
+    for key, grouping in design.groups.items():
+        levels, codes = np.unique(grouping.codes, return_inverse=True)
+        normals = rng.standard_normal((len(draws), len(levels), len(grouping.columns)))
+        effects = normals @ grouping.root(draws[:, design.layout.roots[key]]).mT
+        at[grouping.predictor] = at[grouping.predictor] + replace(grouping, codes=codes).at(effects)
+    return at
 
 
 def _block(group: xr.Dataset, design: Design, predictor: str) -> list[xr.DataArray]:
@@ -141,12 +167,7 @@ def _block(group: xr.Dataset, design: Design, predictor: str) -> list[xr.DataArr
         if name in group.data_vars:
             raise ValueError(f"These draws are for another model: this one has no {name!r}.")
         return []
-    if name not in group.data_vars:
-        raise ValueError(
-            f"The draws hold no {name!r}. Pass what this model's sample() returned, or one group "
-            "of draws such as idata.prior."
-        )
-    draws = group[name]
+    draws = _variable(group, name)
     held = [d for d in names.DIMENSIONS.values() if d in draws.dims]
     terms = draws[held[0]].to_numpy().tolist() if held else ["Intercept"]
     if held != ([dim] if dim else []) or set(terms) != set(columns):
@@ -157,3 +178,35 @@ def _block(group: xr.Dataset, design: Design, predictor: str) -> list[xr.DataArr
     if not dim:
         return [draws.expand_dims("column")]
     return [draws.sel({dim: columns}).drop_vars(dim).rename({dim: "column"})]
+
+
+def _group_blocks(group: xr.Dataset, design: Design) -> list[xr.DataArray]:
+    """Return the draws of the sds, the correlations and the effects, as `_block` does."""
+    wanted: dict[str, dict[str, list[Any]]] = {}
+    for name, (dim, labels) in names.spreads(Covariances(design)).items():
+        if labels:
+            wanted[name] = {dim: labels}
+        elif name in group.data_vars and dim in group[name].dims:
+            raise ValueError(f"These draws are for another model: this one has no {name!r}.")
+    blocks = []
+    for name, coords in (wanted | dict(names.effects(design).values())).items():
+        draws = _variable(group, name)
+        for dim, own in coords.items():
+            held = draws[dim].to_numpy().tolist() if dim in draws.dims else []
+            if odd := set(held) ^ set(own):
+                raise ValueError(
+                    f"These draws are for another model: their {name!r} and this model's differ "
+                    f"in {listing(sorted(map(str, odd)), 5)}."
+                )
+        draws = draws.sel(coords).drop_vars(list(coords))
+        blocks.append(draws.stack(column=list(coords), create_index=False))
+    return blocks
+
+
+def _variable(group: xr.Dataset, name: str) -> xr.DataArray:
+    if name not in group.data_vars:
+        raise ValueError(
+            f"The draws hold no {name!r}. Pass what this model's sample() returned, or one group "
+            "of draws such as idata.prior."
+        )
+    return group[name]

@@ -1,0 +1,123 @@
+"""A first normal approximation to the posterior, from the kernel alone."""
+
+import numpy as np
+import pytensor.tensor as pt
+from scipy import linalg
+
+from pymc_cmp.regression.bayes.coefficients import Bounds, evaluate
+from pymc_cmp.regression.bayes.pymc_model import BayesianModel, Gaussian
+from pymc_cmp.regression.fitting import Maximum, maximize
+from pymc_cmp.regression.fitting.objective import Penalty
+
+# In standard deviations: a step over which a change of variables is linear.
+_NUDGE = 1e-4
+# An sd is sampled on a log scale near 0 and on its own above its mode, where its log would meet a
+# wall. With fewer levels than this its tail is heavy instead, and the log scale reaches further.
+_FEW_LEVELS = 10
+
+
+def approximate(model: BayesianModel) -> tuple[Gaussian, Maximum]:
+    """Maximise with the kernel alone, taking each prior as normal. Nothing is compiled."""
+    design = model.design
+    found = _penalised(model, 1.0)
+    if model.has_tied_prior or (design.groups and model.family.is_tied):
+        phi = np.broadcast_to(design.at(found.estimates)["phi"], design.weights.shape)
+        found = _penalised(model, np.exp(np.clip(np.average(phi, weights=design.weights), -5, 5)))
+    centre, root = np.nan_to_num(found.params, neginf=-10, posinf=10), found.root
+    if found.status != "converged":  # Fall back on the information of a Poisson at the mean count.
+        information = {"mu": design.weights @ design.response}
+        root = linalg.block_diag(
+            *(
+                predictor.basis.r_inverse / np.sqrt(information.get(name, design.nobs / 2))
+                for name, predictor in design.predictors.items()
+            )
+        )
+    if design.groups:
+        centre, root = _with_spreads(model, centre, root)
+    return _inside_bounds(model, centre, root), found
+
+
+def _with_spreads(
+    model: BayesianModel, centre: np.ndarray, root: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Carry a normal approximation from the covariances' roots to the sds and correlations."""
+    convert, sd = model.covariances.from_roots, model.covariances.spans["sd"]
+    converted = convert(centre)
+    if len(root) == len(centre):
+        rises = [convert(centre + _NUDGE * axis) - converted for axis in root.T]
+        return converted, np.column_stack(rises) / _NUDGE
+    # The search failed, and left no curvature.
+    converted[sd] = np.maximum(converted[sd], _NUDGE * model.default_scales(1.0))
+    converted[sd.stop :] = converted[sd.stop :].clip(-1, 1)
+    spreads = np.concatenate([converted[sd], np.ones(len(centre) - sd.stop)])
+    return converted, linalg.block_diag(root, np.diag(spreads) / 4)
+
+
+def _penalised(model: BayesianModel, nu: float) -> Maximum:
+    normals = []
+    for name, block in model.blocks.items():
+        mean, sd = map(np.array, model.default_normal(name, nu))
+        for prior in block.given:
+            mean[prior.positions], sd[prior.positions] = prior.like_normal
+        normals.append([mean, sd])
+    mean, sd = np.hstack(normals)
+    if np.isinf(sd).all() and not model.design.groups:
+        return maximize(model.design, model.family)
+    scaled = linalg.block_diag(*(block.mixing for block in model.blocks.values())) / sd[:, None]
+
+    def penalty(params: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+        z = scaled @ params - mean / sd
+        return -z @ z / 2, -z @ scaled, -scaled.T @ scaled
+
+    whole = _with_roots(model, penalty, nu) if model.design.groups else penalty
+    return maximize(model.design, model.family, penalty=whole)
+
+
+def _with_roots(model: BayesianModel, penalty: Penalty, nu: float) -> Penalty:
+    """Add the default prior of the sds, and a term that keeps them from 0 as their logs would."""
+    groups, start = model.design.groups.values(), len(model.design.layout.names)
+    scales = np.split(model.default_scales(nu), np.cumsum([g.shape[1] for g in groups]))
+    precision = (
+        np.concatenate([s[g.entries[0]] for g, s in zip(groups, scales, strict=False)]) ** -2
+    )
+    is_diagonal = np.concatenate([np.equal(*g.entries) for g in groups])
+
+    def whole(params: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+        (value, slope, curvature), roots = penalty(params[:start]), params[start:]
+        diagonal = np.where(is_diagonal, roots, 1)
+        return (
+            value + np.log(np.abs(diagonal)).sum() - precision @ roots**2 / 2,
+            np.concatenate([slope, is_diagonal / diagonal - precision * roots]),
+            linalg.block_diag(curvature, np.diag(-1.0 * is_diagonal / diagonal**2 - precision)),
+        )
+
+    return whole
+
+
+def _inside_bounds(model: BayesianModel, centre: np.ndarray, root: np.ndarray) -> Gaussian:
+    """Move into the priors' support, and from there to the unbounded space."""
+    lower, upper = np.outer([-np.inf, np.inf], np.ones(len(centre)))
+    for name, span in model.design.layout.slices.items():
+        for prior in model.blocks[name].given:
+            lower[span][prior.positions], upper[span][prior.positions] = prior.support
+    sd, scale = model.covariances.spans["sd"], np.linalg.norm(root, axis=1)
+    lower[sd] = 0
+    for prior in model.spread_priors.sds.given:
+        lower[sd][prior.positions], upper[sd][prior.positions] = prior.support
+    levels = np.array([model.design.groups[key].shape[0] for key, _ in model.covariances.terms])
+    margin = np.minimum(scale, (upper - lower) / 4)
+    margin[sd] = np.minimum(margin[sd], centre[sd])
+    scale[sd] = centre[sd] * (1 + (_FEW_LEVELS / levels) ** 2)
+    bounds = Bounds(lower, upper, np.minimum(scale, (upper - lower) / 4))
+    if bounds.is_open:
+        return Gaussian(centre, root, bounds)
+    inside = lower + margin, upper - margin
+    move = np.clip(centre, *inside) - centre
+    # Let the coefficients that are correlated with the moved ones follow them.
+    centre = centre + root @ np.linalg.lstsq(root[move != 0], move[move != 0])[0]
+    free, slopes = (
+        evaluate(bounds.forward(pt.constant(np.clip(centre, *inside)))),
+        np.ones(len(root)),
+    )
+    slopes[sd] = bounds.slope(free)[sd]
+    return Gaussian(free, root / slopes[:, None], bounds)

@@ -1,0 +1,88 @@
+"""The posterior density of the parameters, with the true priors and the kernel's likelihood.
+
+Any group effects are integrated out. The joint density would be of no use for a mode: it is
+infinite where an sd and its effects are all 0.
+"""
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from pymc_cmp.regression.bayes.grouped_model import GroupedModel
+from pymc_cmp.regression.bayes.pymc_model import BayesianModel, Gaussian
+from pymc_cmp.regression.fitting.mixed.laplace import Laplace
+from pymc_cmp.regression.fitting.objective import Objective
+
+# The Newton decrement at which the effects are at their mode.
+_AT_MODE = 1e-10
+
+
+class Density:
+    """The log density and its gradient, as a function of the coordinates of ``around``.
+
+    With ``jacobian`` it is the density that a sampler sees, and without it that of the parameters.
+    Searches for the effects begin at those in ``estimates``.
+    """
+
+    def __init__(
+        self, model: BayesianModel, around: Gaussian, estimates: np.ndarray, jacobian: bool
+    ) -> None:
+        self._design = design = model.design
+        if design.groups:
+            grouped = GroupedModel(model, around)
+            built, variables = grouped.model, grouped.variables
+            inputs = [built.rvs_to_values[variables[name]] for name in grouped.spans]
+            entries = model.covariances.entries(variables["sd"], variables.get("corr"))
+            parts = [variables[name].flatten() for name in design.predictors if name in variables]
+            [params] = built.replace_rvs_by_values([pt.concatenate([*parts, pt.stack(entries)])])
+            self._objective: Objective = Laplace(design, model.family)
+            self._places = self._objective.pattern.places
+            self._u, self._best = self._standardised(np.nan_to_num(estimates)), -np.inf
+        else:
+            built = model.build(around, whiten=False)
+            inputs = built.value_vars[::-1]
+            params = around.bounds.backward(pt.concatenate([value.flatten() for value in inputs]))
+            self._objective = Objective(design, model.family)
+        prior = built.logp(built.free_RVs, jacobian=jacobian)
+        pull = pt.dvector()  # The likelihood's gradient, which the kernel finds far faster.
+        slope = pt.concatenate([x.flatten() for x in pt.grad(prior + pull @ params, inputs)])
+        # A search takes some hundred calls, far too few to repay compiling the graphs.
+        self._params = pm.compile(inputs, params, mode="FAST_COMPILE")
+        self._prior = pm.compile([*inputs, pull], [prior, slope], mode="FAST_COMPILE")
+        self._from_params = np.linalg.inv(self._objective.to_params)
+        spans = (design.layout.slices | model.covariances.spans).values()
+        self._parts = [
+            span if value.ndim else span.start
+            for span, value in zip((s for s in spans if s.stop > s.start), inputs, strict=True)
+        ]
+
+    def _standardised(self, estimates: np.ndarray) -> np.ndarray:
+        design, u = self._design, np.zeros(sum(x.size for x in self._places.values()))
+        for key, effects in design.effects(estimates).items():
+            root = design.groups[key].root(estimates[design.layout.roots[key]])
+            u[self._places[key]] = effects @ np.linalg.pinv(root).T
+        return u
+
+    def __call__(self, free: np.ndarray) -> tuple[float, np.ndarray]:
+        """Return the log density and its gradient."""
+        values, objective = [free[part] for part in self._parts], self._objective
+        x = objective.coordinates(self._params(*values))
+        if not isinstance(objective, Laplace):
+            likelihood = objective.evaluate(x)
+            prior, slope = self._prior(*values, likelihood.gradient @ self._from_params)
+            return likelihood.value + prior, slope
+        if (solution := objective.solve(x, self._u, _AT_MODE)) is None:
+            return -np.inf, np.zeros_like(free)
+        prior, slope = self._prior(*values, solution.gradient @ self._from_params)
+        if (value := solution.value + prior) > self._best:
+            self._u, self._best = solution.u, value
+        return value, slope
+
+    def estimates(self, free: np.ndarray) -> np.ndarray:
+        """Return the parameters at the highest point so far, followed by the effects there."""
+        design, params = self._design, self._params(*(free[part] for part in self._parts))
+        effects = [
+            self._u[self._places[key]] @ design.groups[key].root(params[span]).T
+            for key, span in design.layout.roots.items()
+        ]
+        return np.concatenate([params, *(x.ravel() for x in effects)])

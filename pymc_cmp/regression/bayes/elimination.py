@@ -1,0 +1,215 @@
+"""Take the likelihood as normal at a centre, and integrate out one grouping after another.
+
+The sampler builds the coefficients first, and then each grouping's effects, the most numerous last.
+So each needs the likelihood given what comes before it, and averaged over what comes after.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from pymc_cmp.regression.bayes.effects import Evidence, compact
+from pymc_cmp.regression.design import Grouping, RowParameters, TrainingDesign
+from pymc_cmp.regression.families import Family
+
+# A dense rotation of more levels than this would cost a gradient more than it saves in steps.
+_MOST_ROTATED = 1000
+# However much later effects blur a level, this share of its noise is left to the counts themselves.
+_LEAST_NOISE = 1e-6
+# The step in phi over which the counts' information is differenced.
+_STEP = 0.05
+
+
+class _Step(NamedTuple):
+    """A grouping's place among the unknowns, and its part of the information when its turn came."""
+
+    span: slice
+    own: sparse.csr_array
+    links: sparse.csr_array
+    gain: sparse.csr_array  # Minus the derivative of its mode by the unknowns before it.
+
+
+class Elimination:
+    """The unknowns are the coefficients and then the effects, level by level, in ``order``.
+
+    ``variances`` has the triangle of each grouping's covariance, in the design's order.
+    """
+
+    def __init__(self, design: TrainingDesign, family: Family, estimates: np.ndarray) -> None:
+        self.design, self.effects, groups = design, design.effects(estimates), design.groups
+        self.order = sorted(
+            groups, key=lambda k: (self.effects[k].size, groups[k].predictor == "mu")
+        )
+        roots = {key: groups[key].root(estimates[s]) for key, s in design.layout.roots.items()}
+        self._covariances = {key: root @ root.T for key, root in roots.items()}
+        self._precisions = {key: np.linalg.inv(x) for key, x in self._covariances.items()}
+        self.variances = np.concatenate(
+            [x[np.tril_indices(len(x))] for x in self._covariances.values()]
+        )
+        at = design.at(estimates)
+        bends = _bends(design, family, at)
+        self._moves = {name: self._move(name) for name in design.predictors}
+        self._weights = np.abs(bends["mu", "mu"])
+        self._power = _power(design, family, at) if "phi" in at else 0.0
+        information = sum(
+            self._moves[a].T @ (sparse.diags_array(bend) @ self._moves[b])
+            for pair, bend in bends.items()
+            for a, b in sorted({pair, pair[::-1]})
+            if a in self._moves and b in self._moves
+        )
+        self._steps: dict[str, _Step] = {}
+        for key in reversed(self.order):
+            information = self._eliminate(key, sparse.csr_array(information))
+
+    def _move(self, name: str) -> sparse.csr_array:
+        """Return the derivative of a predictor's rows by the unknowns."""
+        parts = [
+            sparse.csr_array(p.matrix if own == name else p.matrix.shape)
+            for own, p in self.design.predictors.items()
+        ]
+        for grouping in map(self.design.groups.__getitem__, self.order):
+            (rows, width), size = grouping.matrix.shape, grouping.shape[0] * grouping.shape[1]
+            places = (grouping.codes[:, None] * width + np.arange(width)).ravel()
+            cells = grouping.matrix.ravel(), (np.arange(rows).repeat(width), places)
+            is_own = grouping.predictor == name
+            parts.append(sparse.csr_array(cells if is_own else (rows, size), (rows, size)))
+        return sparse.hstack(parts, format="csr")
+
+    def _eliminate(self, key: str, information: sparse.csr_array) -> sparse.csr_array:
+        """Integrate out the last of the unknowns, and return the information on the rest."""
+        (levels, width), stop = self.effects[key].shape, information.shape[0]
+        start = stop - levels * width
+        own, links = information[start:, start:], information[start:, :start]
+        if _is_separate(own, width):
+            inverses = np.linalg.inv(_blocks(own, width) + self._precisions[key])
+            gain = sparse.bsr_array((inverses, np.arange(levels), np.arange(levels + 1))) @ links
+        else:
+            prior = sparse.kron(sparse.eye_array(levels), self._precisions[key])
+            gain = splu(sparse.csc_array(own + prior)).solve(links.toarray())
+        self._steps[key] = step = _Step(slice(start, stop), own, links, sparse.csr_array(gain))
+        return information[:start, :start] - links.T @ step.gain
+
+    def _pulls(self, directions: sparse.sparray) -> dict[str, list[sparse.csr_array]]:
+        """Return how the prior's pull on each column of later effects changes in directions."""
+        found, moved = {}, sparse.csr_array(directions)
+        for key in self.order:
+            if self._steps[key].span.start >= directions.shape[0]:
+                follow, precision = -self._steps[key].gain @ moved, self._precisions[key]
+                moved, width = sparse.vstack([moved, follow], format="csr"), len(precision)
+                found[key] = [sum(x * follow[k::width] for k, x in enumerate(r)) for r in precision]
+        return found
+
+    def _blur(self, directions: sparse.sparray) -> np.ndarray:
+        """Return the information lost in each direction, for a unit more of each variance."""
+        pulls, columns = self._pulls(directions), []
+        for key, grouping in self.design.groups.items():
+            for i, j in zip(*np.tril_indices(grouping.shape[1]), strict=True):
+                lost = (pulls[key][i] * pulls[key][j]).sum(axis=0) if key in pulls else 0.0
+                columns.append(np.broadcast_to(lost * (1 + (i != j)), directions.shape[1]))
+        return np.column_stack(columns)
+
+    def stretch(self, span: slice, root: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Turn the root of some coefficients' covariance to the axes that the variances stretch.
+
+        Returns the turn, and ``noise`` and ``blur``: the variance along each axis, relative to that
+        at the centre, is ``noise + blur @ variances``.
+        """
+        directions = np.zeros((len(self.design.layout.names), len(root)))
+        directions[span], total = root, np.zeros((len(root),) * 2)
+        # Unequal weights part the axes of variances that would otherwise stretch them alike.
+        for n, (key, pulls) in enumerate(self._pulls(sparse.csr_array(directions)).items()):
+            for k, column in enumerate(np.linalg.cholesky(self._covariances[key]).T):
+                part = sum(x * pull for x, pull in zip(column, pulls, strict=True)).toarray()
+                total += part.T @ part / (1 + n + k / 2)
+        turn = np.linalg.eigh(total)[1]
+        return turn, *self._shares(self._blur(sparse.csr_array(directions @ turn)))
+
+    def _shares(self, blur: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        blur = blur / np.maximum(blur @ self.variances / (1 - _LEAST_NOISE), 1)[:, None]
+        return 1 - blur @ self.variances, blur
+
+    def evidence(self, key: str) -> Evidence:
+        """Return what the counts say of a grouping's effects."""
+        grouping, (span, own, links, _) = self.design.groups[key], self._steps[key]
+        (levels, width), centre = grouping.shape, self.effects[key]
+        root = np.linalg.cholesky(self._covariances[key])
+        # In units of the prior, each level's columns can be added up.
+        units, rotation = sparse.kron(sparse.eye_array(levels), root, format="csr"), None
+        tilt = self._tilt(grouping)[:, : span.start]
+        if levels <= _MOST_ROTATED and not _is_separate(own, width):
+            scaled = units.T @ own @ units
+            between = sum(scaled[k::width, k::width] for k in range(width))
+            rotation = np.linalg.eigh(between.toarray())[1]
+            turn = sparse.kron(rotation, sparse.eye_array(width), format="csr")
+            units, links, centre = turn @ units, turn.T @ links, rotation.T @ centre
+            tilt = sparse.csr_array(rotation.T**2 @ tilt)
+            blocks = np.einsum(
+                "lj,lamb,mj->jab",
+                rotation,
+                own.toarray().reshape(levels, width, levels, width),
+                rotation,
+                optimize=["einsum_path", (0, 1), (0, 1)],
+            )
+        else:
+            blocks = _blocks(own, width)
+        # A row's log-probability need not be concave, but a precision must be positive at any sd.
+        amounts, axes = np.linalg.eigh(root.T @ blocks @ root)
+        axes, amounts = np.linalg.inv(root).T @ axes, amounts.clip(0)
+        information = axes * amounts[:, None] @ axes.mT
+        directions = sparse.vstack([sparse.csr_array((span.start, levels * width)), units])
+        lost = self._blur(directions).reshape(levels, width, -1).sum(axis=1)
+        noise, blur = self._shares(lost / (amounts.sum(axis=1, keepdims=True) + _LEAST_NOISE))
+        slope = centre @ self._precisions[key]  # At the mode, the counts' pull is the prior's.
+        return Evidence(
+            information.transpose(1, 2, 0).copy(),
+            (np.einsum("lab,lb->la", information, centre) + slope).T.copy(),
+            # The links already hold what the tilt does to the slope.
+            [
+                compact(links[k::width] + sparse.diags_array(slope[:, k] * noise) @ tilt)
+                for k in range(width)
+            ],
+            noise,
+            compact(tilt) if tilt.count_nonzero() else None,
+            blur if blur.any() else None,
+            rotation,
+        )
+
+    def _tilt(self, grouping: Grouping) -> sparse.csr_array:
+        """Return the derivative of each level's log information, by way of the dispersion."""
+        levels, codes = len(grouping.levels), grouping.codes
+        if grouping.predictor != "mu" or not self._power:
+            return sparse.csr_array((levels, self._moves["mu"].shape[1]))
+        totals = np.bincount(codes, self._weights, levels)
+        shares = self._power * self._weights / np.where(totals, totals, 1)[codes]
+        return sparse.csr_array((shares, (codes, np.arange(len(codes))))) @ self._moves["phi"]
+
+
+def _bends(
+    design: TrainingDesign, family: Family, at: RowParameters
+) -> dict[tuple[str, str], np.ndarray]:
+    """Return each row's observed information between its predictors."""
+    second = family.log_pmf(design.response, at, True, design.log_factorial).second
+    return {pair: -values * design.weights for pair, values in second.items()}
+
+
+def _power(design: TrainingDesign, family: Family, at: RowParameters) -> float:
+    """Return the power of exp(phi) that a typical row's information on mu is proportional to."""
+    moved = {"phi": at["phi"] + _STEP, "mu": at["mu"] * np.exp(_STEP * family.is_tied)}
+    before, after = (_bends(design, family, x)["mu", "mu"] for x in (at, at | moved))
+    usable = (before > 0) & (after > 0)
+    rises = np.log(after[usable] / before[usable]) / _STEP
+    return float(np.median(rises).clip(-1, 1)) if usable.any() else 0.0
+
+
+def _is_separate(matrix: sparse.csr_array, width: int) -> bool:
+    """Tell whether a matrix links no two levels."""
+    rows, columns = matrix.nonzero()
+    return bool((rows // width == columns // width).all())
+
+
+def _blocks(matrix: sparse.csr_array, width: int) -> np.ndarray:
+    """Return each level's own block."""
+    cells = [[matrix[i::width, j::width].diagonal() for j in range(width)] for i in range(width)]
+    return np.array(cells).transpose(2, 0, 1)

@@ -6,7 +6,16 @@ import warnings
 
 import pymc as pm
 
-from tests.benchmarks import gradients, jax_routes, mixed, others, sampling, start_up, wrappers
+from tests.benchmarks import (
+    gradients,
+    jax_routes,
+    mixed,
+    mixed_sampling,
+    others,
+    sampling,
+    start_up,
+    wrappers,
+)
 from tests.benchmarks.timing import report
 
 
@@ -28,6 +37,7 @@ SECTIONS = {
     "inflated": [others.inflated_fits],
     "mixed": [mixed.references, mixed.large, mixed.scaling],
     "sampling": [effective_draws],
+    "mixed-sampling": [mixed_sampling.against_bambi],
     "kernel": [others.dearest, others.threads],
     "start-up": [start_up.warm, start_up.cold],
     "jax": [jax_routes.routes],  # last: JAX's threads do not mix with forked chains

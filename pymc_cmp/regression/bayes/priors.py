@@ -291,7 +291,7 @@ def _as_dist(prior: Any, key: str) -> TensorVariable:
     if rvs_in_graph(pm.logp(prior, pt.tensor(shape=prior.type.shape))):
         raise ValueError(
             f"{subject} have fixed parameters. For a hierarchical prior use a group term such "
-            "as (1|g), or write the model in PyMC."
+            "as (1|g) or Bambi, or write the model in PyMC."
         )
     try:
         is_valid = bool(np.isfinite(evaluate(pm.logp(prior, support_point(prior)))).all())

@@ -159,3 +159,15 @@ def test_the_multiprocessing_backend_gives_the_same_study():
     with joblib.parallel_config("multiprocessing", n_jobs=2):
         study = simulation.paper(**options)
     pd.testing.assert_frame_equal(study.params, simulation.paper(**options).params)
+
+
+def test_rival_families():
+    options = {"formula": "~ x", "covariates": {"x": np.linspace(0, 1, 400)}, "beta": [2, 0.5]}
+    options |= {"replicates": 5, "random_seed": 1, "progressbar": False}
+    study = simulation.run(phi=1.0, family="NegativeBinomial", **options)
+    assert study.params["log_alpha"].mean() == pytest.approx(1, abs=0.15)
+    assert simulation.run(phi=0, family="Poisson", **options).params.shape == (5, 2)
+    with pytest.raises(ValueError, match="no dispersion"):
+        simulation.run(phi=1.0, family="Poisson", **options)
+    with pytest.raises(ValueError, match="group effects"):
+        simulation.run("~ (1|g)", {"g": [1, 1, 2, 2]}, [1], 0)

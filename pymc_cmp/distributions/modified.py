@@ -150,7 +150,10 @@ def _truncate(op: CountRV, lower: Any, upper: Any, size: Any, *inputs: Any) -> T
     kept = law.mass(bounds["lower"], bounds["upper"], *base)
     kept = law.confine(kept, pt.ceil(bounds["lower"]), old["lower"], old["upper"], *base)
     psi = pt.sigmoid(pt.log(psi) - pt.log(1 - psi) + kept)
-    psi = pt.switch((lower <= 0) & (upper >= 0), psi, 1)
+    has_zero = (lower <= 0) & (upper >= 0)
+    psi = pt.switch(has_zero, psi, 1)
+    # A hurdle confined to 0 has a psi of 0, but its count part still needs a range to draw from.
+    bounds["upper"] = pt.switch(has_zero, pt.maximum(*bounds.values()), bounds["upper"])
     return _modify(TruncatedZerosRV, op, inputs, options, psi=psi, **bounds)
 
 

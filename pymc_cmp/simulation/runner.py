@@ -43,7 +43,7 @@ def run(
         The true coefficients, in the order of ``fit.params`` or by name.
     phi : float or sequence
         The true phi of each scenario. Under a dispersion formula, each is a sequence or a dict of
-        that formula's coefficients.
+        that formula's coefficients. For the negative binomial it is log alpha; for the Poisson, 0.
     sizes : int or sequence of int, optional
         The sample sizes. A frame is repeated to fill them, so they must be multiples of its
         length, which is the default.

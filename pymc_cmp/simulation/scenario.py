@@ -51,6 +51,8 @@ class Scenario(Stored, kind="simulation.scenario"):
         """Check the true parameters against the model."""
         if spec.design.groups:
             raise ValueError("A study cannot have group effects. Drop the terms with a bar.")
+        if "phi" not in spec.family.labels and np.any(phi):
+            raise ValueError(f"family={spec.family.name!r} has no dispersion. Pass phi=0.")
         given, predictors = {"mu": ("beta", beta), "phi": ("Each phi", phi)}, spec.design.predictors
         truth = np.concatenate([_coefficients(*given[k], p.columns) for k, p in predictors.items()])
         scenario = cls(spec.design, spec.family, truth)

@@ -11,6 +11,7 @@ from scipy import stats
 import pymc_cmp
 from pymc_cmp import CMPmean, CMPmu, Hurdle, ZeroInflated
 from pymc_cmp.ops.rows import LogMass
+from tests.backends import PYTHON
 from tests.data import load
 from tests.oracle import Oracle, precise_log_mass
 
@@ -184,3 +185,10 @@ def test_gradients_through_truncation_censoring_and_mixtures():
     np.testing.assert_allclose(
         model.compile_dlogp()({"eta": 1.0, "phi": -0.3}), gradient, rtol=1e-8
     )
+
+
+def test_a_hurdle_confined_to_zero_is_zero():
+    dist = pm.Truncated.dist(Hurdle.dist(0.9, CMPmu.dist([3.0, 3.0], 0.0)), upper=[0, 1])
+    draws = pm.draw(dist, 50, random_seed=1, mode=PYTHON)
+    assert draws.max(axis=0).tolist() == [0, 1]
+    assert pm.logp(dist, [[0], [1]]).eval(mode=PYTHON)[:, 0].tolist() == [0, -np.inf]

@@ -108,7 +108,7 @@ class Grouping:
         return result
 
 
-def read_factor(column: pd.Series, name: str, known: Collection[object] = ()) -> Any:
+def read_factor(column: pd.Series, name: str, known: Collection[str] = ()) -> Any:
     """Copy a column that only groups the rows. Whole numbers stay whole, however long.
 
     Text among the ``known`` levels is a level, even if it looks like a missing value.

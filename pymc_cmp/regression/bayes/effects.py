@@ -169,4 +169,4 @@ class Standardising(Stored, Transform, kind="regression.standardising"):
 
     def log_jac_det(self, value: Any, *inputs: Any) -> TensorVariable:
         """Return the log determinant of `backward`."""
-        return -sum(pt.log(row[-1]) for row in self._normal(inputs)[0]).sum()
+        return -pt.sum(sum(pt.log(row[-1]) for row in self._normal(inputs)[0]))

@@ -11,6 +11,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from pymc_cmp.regression.bayes.effects import Evidence, compact
+from pymc_cmp.regression.bayes.triangles import dot
 from pymc_cmp.regression.design import Grouping, RowParameters, TrainingDesign
 from pymc_cmp.regression.families import Family
 
@@ -121,7 +122,7 @@ class Elimination:
         # Unequal weights part the axes of variances that would otherwise stretch them alike.
         for n, (key, pulls) in enumerate(self._pulls(sparse.csr_array(directions)).items()):
             for k, column in enumerate(np.linalg.cholesky(self._covariances[key]).T):
-                part = sum(x * pull for x, pull in zip(column, pulls, strict=True)).toarray()
+                part = dot(pulls, column.tolist()).toarray()
                 total += part.T @ part / (1 + n + k / 2)
         turn = np.linalg.eigh(total)[1]
         return turn, *self._shares(self._blur(sparse.csr_array(directions @ turn)))
@@ -140,8 +141,8 @@ class Elimination:
         tilt = self._tilt(grouping)[:, : span.start]
         if levels <= _MOST_ROTATED and not _is_separate(own, width):
             scaled = units.T @ own @ units
-            between = sum(scaled[k::width, k::width] for k in range(width))
-            rotation = np.linalg.eigh(between.toarray())[1]
+            between = np.sum([scaled[k::width, k::width].toarray() for k in range(width)], axis=0)
+            rotation = np.linalg.eigh(between)[1]
             turn = sparse.kron(rotation, sparse.eye_array(width), format="csr")
             units, links, centre = turn @ units, turn.T @ links, rotation.T @ centre
             tilt = sparse.csr_array(rotation.T**2 @ tilt)

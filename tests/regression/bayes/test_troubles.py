@@ -72,7 +72,9 @@ def test_divergences_near_the_edge_are_explained():
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::pymc_cmp.problems.FamilyChoiceWarning")
 @pytest.mark.parametrize("name", ["pscl/bioChemists", "carData/Mroz", "lme4/grouseticks"])
 def test_the_default_samples_low_counts(name):
-    assert_clean(corpus_model(name).sample(**QUIET))
+    model = corpus_model(name)
+    with pytest.warns(problems.FamilyChoiceWarning):
+        assert model.family == "CMPmean"
+    assert_clean(model.sample(**QUIET))

@@ -1,4 +1,6 @@
 import pickle
+import subprocess
+import sys
 
 import joblib
 import matplotlib.pyplot as plt
@@ -155,10 +157,16 @@ def test_bad_input(options, message):
 
 @pytest.mark.slow
 def test_the_multiprocessing_backend_gives_the_same_study():
-    options = {"sizes": [50], "phi": 0.0, "replicates": 4, "random_seed": 1, "progressbar": False}
-    with joblib.parallel_config("multiprocessing", n_jobs=2):
-        study = simulation.paper(**options)
-    pd.testing.assert_frame_equal(study.params, simulation.paper(**options).params)
+    # In a process of its own, as that backend forks, which JAX's threads in this one do not allow.
+    script = """
+import joblib
+from pymc_cmp import simulation
+options = {"sizes": [50], "phi": 0.0, "replicates": 4, "random_seed": 1, "progressbar": False}
+with joblib.parallel_config("multiprocessing", n_jobs=2):
+    study = simulation.paper(**options)
+print(study.params.equals(simulation.paper(**options).params))
+"""
+    assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "True"
 
 
 def test_rival_families():

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pytensor.graph.replace import graph_replace
 from pytensor.tensor import TensorVariable
 
 from pymc_cmp.regression.bayes import names, priors
@@ -115,7 +116,11 @@ class BayesianModel:
         name, counts = names.response_variable(design), design.response.astype(np.int64)
         kind(name, **arguments, observed=counts, dims="obs")
         if design.is_weighted:
+            # On stand-ins, as PyMC derives a censored logp from a copy of all the variables.
+            blanks = {key: value.type() for key, value in at.items()}
+            kind, arguments = self.family.variable(design.table.bounds | blanks)
             each = pm.logp(kind.dist(**arguments), counts)
+            each = graph_replace(each, {blanks[key]: at[key] for key in at}, strict=False)
             # Not a product: 0 times -inf would be NaN.
             extra = pt.switch(design.weights > 1, each, 0) * (design.weights - 1)
             pm.Potential(f"{name}_repeats", extra.sum())

@@ -101,14 +101,16 @@ class Derivatives:
     def take(self, rows: np.ndarray) -> "Derivatives":
         """Return the rows where a mask holds, as a vector."""
         first, second = (take(part, rows) for part in self.parts())
-        return Derivatives(_select(self.value, rows), first, second)
+        return Derivatives(_select(self.value, rows.shape, np.flatnonzero(rows)), first, second)
 
     def put(self, rows: np.ndarray, part: "Derivatives") -> "Derivatives":
         """Return these values, with the vector ``part`` in the rows where a mask holds."""
+        places = np.flatnonzero(rows)  # A mask with no pattern is several times slower to apply.
 
         def filled(whole: Values, some: Values) -> np.ndarray:
             result = np.empty(rows.shape)
-            result[...], result[rows] = whole, some
+            result[...] = whole
+            result.reshape(-1)[places] = some
             return result
 
         first, second = (
@@ -127,11 +129,15 @@ IMPOSSIBLE = Derivatives(np.array(-np.inf))
 
 def take(arrays: dict, rows: np.ndarray) -> dict:
     """Select the rows where a mask holds from each array; one with a single value stays so."""
-    return {key: x.reshape(1) if x.size == 1 else _select(x, rows) for key, x in arrays.items()}
+    places = np.flatnonzero(rows)
+    return {
+        k: x.reshape(1) if x.size == 1 else _select(x, rows.shape, places)
+        for k, x in arrays.items()
+    }
 
 
-def _select(values: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    return (values if values.shape == rows.shape else np.broadcast_to(values, rows.shape))[rows]
+def _select(values: np.ndarray, shape: tuple[int, ...], places: np.ndarray) -> np.ndarray:
+    return (values if values.shape == shape else np.broadcast_to(values, shape)).take(places)
 
 
 def _sum(one: dict, other: dict) -> dict:

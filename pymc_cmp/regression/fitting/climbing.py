@@ -20,7 +20,8 @@ _MAX_PHI_STEP = 1.0
 _CUSP = 1e-3
 # A step of Newton's that ends within this many standard errors of a maximum is bound for it.
 _SAME = 1.0
-# With a Newton decrement below the first, a search cannot gain as much as the second.
+# A search is close to a maximum at a Newton decrement below the first. It has about half its
+# decrement left to gain: not the second, if it is close, nor that many times its decrement.
 _CLOSE, _FAR_BELOW = 1.0, 10.0
 # The likelihood is flat in a logit far from 0, so a step may add only this and half its size.
 _MAX_PSI_STEP = 3.0
@@ -60,8 +61,11 @@ class Climber:
         return point.is_finite and point.gradient @ newton.direction(point) < _CLOSE
 
     def is_hopeless(self, point: Evaluation) -> bool:
-        """Tell whether the search is close to a maximum that is far below the one to beat."""
-        return point.value < self.to_beat - _FAR_BELOW and self.is_close(point)
+        """Tell whether the value to beat is far beyond what Newton's step promises."""
+        gap = self.to_beat - point.value
+        if not (gap > _FAR_BELOW and point.is_finite):
+            return False
+        return gap > _FAR_BELOW * (point.gradient @ newton.direction(point))
 
     def begin(self) -> list[Evaluation]:
         """Return the points to search from: all of the family's, if it can have several maxima.

@@ -1,7 +1,7 @@
 """A grouping factor's levels, and the terms whose coefficients differ between them."""
 
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Literal
 
@@ -55,6 +55,13 @@ class Grouping:
     def shape(self) -> tuple[int, int]:
         """That of the effects: levels by columns."""
         return len(self.levels), len(self.columns)
+
+    def part(self, rows: np.ndarray | slice, levels: slice) -> "Grouping":
+        """Return the rows of a run of levels, in the coordinates of them all."""
+        codes = self.codes[rows] - levels.start
+        part = replace(self, matrix=self.matrix[rows], levels=self.levels[levels], codes=codes)
+        vars(part).update(whitening=self.whitening)
+        return part
 
     def contains(self, other: "Grouping") -> bool:
         """Whether some covariance of these effects gives any that the other's can have."""

@@ -164,10 +164,24 @@ class TrainingDesign(Design):
         """Return the design with other counts."""
         return replace(self, response=counts.astype(float), log_factorial=gammaln(counts + 1.0))
 
-    @property
+    def part(self, rows: np.ndarray | slice, levels: slice = slice(0, None)) -> Self:
+        """Return the rows of some levels of the groups, in the coordinates of all the rows."""
+        weights = self.weights[rows]
+        return replace(
+            self,
+            predictors={name: p.part(rows) for name, p in self.predictors.items()},
+            groups={key: g.part(rows, levels) for key, g in self.groups.items()},
+            table=self.table.bare(rows, len(weights)),
+            response=self.response[rows],
+            weights=weights,
+            log_factorial=self.log_factorial[rows],
+            nobs=int(weights.sum()),
+        )
+
+    @cached_property
     def is_weighted(self) -> bool:
         """Whether any row stands for other than one observation."""
-        return self.nobs != len(self.response)
+        return bool((self.weights != 1).any())
 
     def where(self, rows: np.ndarray) -> str:
         """Describe some of the rows, to follow the response's name; empty if they are all."""

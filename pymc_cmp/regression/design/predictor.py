@@ -92,6 +92,13 @@ class Predictor:
             offset=self.offset + value * self.matrix[:, column],
         )
 
+    def part(self, rows: np.ndarray | slice) -> "Predictor":
+        """Return some of the rows, in the coordinates of them all."""
+        part = replace(self, matrix=self.matrix[rows], offset=self.offset[rows])
+        basis = self.basis._replace(q=self.basis.q[rows])
+        vars(part).update(basis=basis, is_shared=self.is_shared)
+        return part
+
     def spans(self, columns: np.ndarray) -> bool:
         """Whether each of ``columns`` is a linear combination of this predictor's."""
         residuals = columns - self.basis.q @ self.basis.project(columns)

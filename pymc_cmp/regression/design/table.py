@@ -73,6 +73,11 @@ class Table:
             self, frame=self.frame[rows].reset_index(drop=True), extras=extras, kept=kept
         )
 
+    def bare(self, rows: np.ndarray | slice, size: int) -> "Table":
+        """Return ``size`` of the kept rows, with their bounds but no columns and no labels."""
+        index, extras = pd.RangeIndex(size), {k: self.extras[k][rows] for k in self.bounds}
+        return Table(pd.DataFrame(index=index), extras, np.ones(size, bool), index, {}, 0)
+
     def within(self, whole: "Table") -> "Table":
         """Place a table that was read from the kept rows of another among that one's given rows."""
         kept = whole.kept.copy()

@@ -1,6 +1,8 @@
 """The log-likelihood of a design under a family, as a function of orthogonal coordinates."""
 
 from collections.abc import Callable
+from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
@@ -13,6 +15,9 @@ Penalty = Callable[[np.ndarray], tuple[float, np.ndarray, np.ndarray]]
 
 # The relative rounding error of the terms that cancel in a log probability.
 _ROUNDING = 1e-14
+# Many rows are taken about this many at a time. Longer arrays outgrow the processor's caches, and
+# the allocator fetches each afresh from the system.
+BLOCK = 50_000
 
 
 class Objective:
@@ -32,7 +37,6 @@ class Objective:
         self.to_params = np.zeros((size, size))
         for name, span in self.slices.items():
             self.to_params[span, span] = design.predictors[name].basis.r_inverse
-        self._factorials = design.weights * design.log_factorial
 
     def coordinates(self, params: np.ndarray) -> np.ndarray:
         """Return the ``x`` of some coefficients."""
@@ -48,8 +52,35 @@ class Objective:
         at = {k: p.at_coordinates(x[self.slices[k]]) for k, p in self.design.predictors.items()}
         return self.design.table.bounds | at
 
+    def penalised(self, x: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+        """Return the penalty, with its gradient and its Hessian by ``x``."""
+        if not self.penalty:
+            return 0.0, np.zeros(len(x)), np.zeros((len(x), len(x)))
+        value, slope, curvature = self.penalty(self.to_params @ x)
+        return value, slope @ self.to_params, self.to_params.T @ curvature @ self.to_params
+
+    @cached_property
+    def _parts(self) -> list["Objective"]:
+        size = self.design.table.size
+        if size < 2 * BLOCK:
+            return []
+        cuts = np.linspace(0, size, size // BLOCK + 1).astype(int)
+        return [Objective(self.design.part(slice(*span)), self.family) for span in pairwise(cuts)]
+
     def evaluate(self, x: np.ndarray) -> Evaluation:
         """Return the value, the gradient and the Hessian."""
+        (value, gradient, hessian), noise = self.penalised(x), 0.0
+        for part in self._parts or [self]:
+            noise += (own := part.likelihood(x)).noise
+            value, gradient, hessian = (
+                value + own.value,
+                gradient + own.gradient,
+                hessian + own.hessian,
+            )
+        return Evaluation(x, float(value), gradient, hessian, noise)
+
+    def likelihood(self, x: np.ndarray) -> Evaluation:
+        """Evaluate all the rows at once, without the penalty."""
         design, at = self.design, self.at(x)
         at["mu"] = np.broadcast_to(at["mu"], design.response.shape)
         rows = self.family.log_pmf(design.response, at, True, design.log_factorial)
@@ -60,7 +91,7 @@ class Objective:
 
         value = weighted(rows.value).sum()
         noise = _ROUNDING * (
-            (self.family.cancelling(at) * self._factorials).sum() + 100 * abs(value)
+            weighted(self.family.cancelling(at) * design.log_factorial).sum() + 100 * abs(value)
         )
         gradient, hessian = np.empty(len(x)), np.zeros((len(x), len(x)))
         bases = {name: predictor.basis.q for name, predictor in design.predictors.items()}
@@ -71,9 +102,4 @@ class Objective:
                 block = (bases[b].T * weighted(second)) @ bases[a]
                 hessian[self.slices[a], self.slices[b]] = block.T
                 hessian[self.slices[b], self.slices[a]] = block
-        if self.penalty:
-            extra, slope, curvature = self.penalty(self.to_params @ x)
-            value += extra
-            gradient += slope @ self.to_params
-            hessian += self.to_params.T @ curvature @ self.to_params
         return Evaluation(x, float(value), gradient, hessian, noise)

@@ -15,8 +15,9 @@ from pymc_cmp.regression.fitting import newton
 from pymc_cmp.regression.fitting.climbing import Climber, rough_poisson
 from pymc_cmp.regression.fitting.maximum import Maximum, conclude
 from pymc_cmp.regression.fitting.mixed import progress
-from pymc_cmp.regression.fitting.mixed.laplace import Laplace, Solution
+from pymc_cmp.regression.fitting.mixed.laplace import Laplace
 from pymc_cmp.regression.fitting.mixed.quadrature import Quadrature
+from pymc_cmp.regression.fitting.mixed.split import Solutions, Split
 from pymc_cmp.regression.fitting.newton import Evaluation
 from pymc_cmp.regression.fitting.objective import Penalty
 
@@ -52,10 +53,9 @@ class MixedClimber(Climber):
     objective: Laplace
 
     def __init__(self, design: TrainingDesign, family: Family, penalty: Penalty | None) -> None:
-        arguments = design, family, penalty
-        super().__init__(
-            Laplace(*arguments) if design.nodes == 1 else Quadrature(*arguments, design.nodes)
-        )
+        kind = Laplace if design.nodes == 1 else Quadrature
+        super().__init__(kind(design, family, penalty))
+        self._split = Split(self.objective)
         self.evaluate = self._evaluate
         self._tail = slice(len(design.layout.names), None)
         self._row_of_entry = np.concatenate(
@@ -67,18 +67,18 @@ class MixedClimber(Climber):
         self._path: list[_Visit] = []
         self._tolerance, self._rough_u = _MODE_FAR, np.zeros(self.objective.pattern.size)
 
-    def _solve(self, x: np.ndarray, tolerance: float) -> Solution | None:
+    def _solve(self, x: np.ndarray, tolerance: float) -> Solutions | None:
         guesses = [self._rough_u]
         if self._path:
             last = self._path[-1]
             guesses = [last.u + last.drift @ (x - last.x), last.u]
-        solutions = (self.objective.solve(x, u, tolerance) for u in guesses)
+        solutions = (self._split.solve(x, u, tolerance) for u in guesses)
         return next(filter(None, solutions), None)
 
     def _evaluate(self, x: np.ndarray) -> Evaluation:
         if (solution := self._solve(x, self._tolerance)) is None:
             return Evaluation(x, -np.inf, np.full(len(x), np.nan), np.eye(len(x)), 0.0)
-        hessian, drift = self.objective.curvature(solution)
+        hessian, drift = self._split.curvature(solution)
         visit = _Visit(x, solution.gradient, solution.u, drift)
         if np.isfinite(hessian).all():
             hessian[self._tail, self._tail] -= np.diag(self._braking(x, solution.gradient))

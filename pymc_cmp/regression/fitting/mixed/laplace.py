@@ -10,12 +10,10 @@ from pymc_cmp.regression.families import Family
 from pymc_cmp.regression.fitting.mixed.conditional import Conditional, Mode, pair
 from pymc_cmp.regression.fitting.mixed.pattern import Pattern
 from pymc_cmp.regression.fitting.mixed.precision import SlotPairs
-from pymc_cmp.regression.fitting.objective import Objective, Penalty
+from pymc_cmp.regression.fitting.objective import BLOCK, Objective, Penalty
 
 # The step in a predictor over which second derivatives are differenced, for the third.
 _STEP = 1e-3
-# Work on the columns of a matrix goes in blocks of about this many cells.
-_BLOCK = 2_000_000
 
 
 class Integral(NamedTuple):
@@ -102,9 +100,9 @@ class Laplace(Objective):
         return Integral(value, scores, products, mode.slope, mode.precision.covariances())
 
     def solve(self, x: np.ndarray, u: np.ndarray, tolerance: float) -> Solution | None:
-        """Return the value and its exact gradient, finding the mode from ``u``; None on failure.
+        """Return the value and its exact gradient, without the penalty; None on failure.
 
-        What is left of the distance to the mode is allowed for, to first order.
+        The mode is found from ``u``, and what is left of the way is allowed for, to first order.
         """
         conditional = self.conditional(x)
         if (mode := conditional.find(u, tolerance)) is None:
@@ -157,9 +155,6 @@ class Laplace(Objective):
             + [[column @ by_slot[slot] for column, slot in self._entries]]
         )
         value = integral.value + (adjoint - mode.step) @ mode.slope
-        if self.penalty:
-            extra, slope, _ = self.penalty(self.to_params @ x)
-            value, gradient = value + extra, gradient + slope @ self.to_params
         return Solution(x, float(value), gradient, conditional, mode)
 
     def _skews(
@@ -170,7 +165,7 @@ class Laplace(Objective):
         for a in set(conditional.names):
             steps = np.array([[_STEP], [-_STEP]])
             # Both sides in one call share the kernel's work, unless that costs much memory.
-            blocks = [steps] if 4 * len(found[a]) < _BLOCK else steps[:, None]
+            blocks = [steps] if len(found[a]) < 2 * BLOCK else steps[:, None]
             sides = [conditional.rows(mode.at | {a: mode.at[a] + block}).second for block in blocks]
             for key in sides[0]:
                 third = (np.atleast_2d(sides[0][key])[0] - np.atleast_2d(sides[-1][key])[-1]) / (
@@ -213,8 +208,4 @@ class Laplace(Objective):
             scores = column * mode.rows.first[conditional.names[slot]]
             direct[:, j] = np.bincount(pattern.index[slot], scores, pattern.size)
         drift[:, size - len(self._entries) :] += mode.precision.solve(direct)
-        if self.penalty:
-            hessian += (
-                self.to_params.T @ self.penalty(self.to_params @ solution.x)[2] @ self.to_params
-            )
         return hessian, drift

@@ -20,7 +20,7 @@ class Quadrature(Laplace):
     """A grid for each level, centred on its mode and shaped by its precision there."""
 
     def __init__(
-        self, design: TrainingDesign, family: Family, penalty: Penalty | None, nodes: int
+        self, design: TrainingDesign, family: Family, penalty: Penalty | None = None
     ) -> None:
         if len(factors := {grouping.factor for grouping in design.groups.values()}) > 1:
             raise ValueError(
@@ -28,7 +28,7 @@ class Quadrature(Laplace):
                 "Leave it out for Laplace's approximation, or use sample()."
             )
         super().__init__(design, family, penalty)
-        width = self.pattern.width
+        width, nodes = self.pattern.width, design.nodes
         if nodes > (most := min(_MOST_NODES, int(_MOST_IN_ALL ** (1 / width)))):
             raise ValueError(
                 f"With {width} effects for each level, quadrature can be at most {most}."

@@ -11,6 +11,7 @@ from pymc_cmp.regression.fitting import Specification, estimate
 from pymc_cmp.regression.model import CMPRegression
 from pymc_cmp.regression.results import CMPResults, Estimates, estimates_of
 from pymc_cmp.regression.results.comparison import anova
+from pymc_cmp.regression.results.fitted_counts import FittedCounts
 from pymc_cmp.regression.results.likelihood_ratio import LikelihoodRatio
 from pymc_cmp.regression.rivals import compare
 

@@ -1,37 +1,37 @@
 """One view of a maximum-likelihood fit and of a posterior."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Callable
 
 import numpy as np
+import pandas as pd
 from scipy import special
 
 from pymc_cmp._messages import suggestion
 from pymc_cmp.regression.design import Design, RowParameters
-from pymc_cmp.regression.families import Counts, Family, Marginal
+from pymc_cmp.regression.families import Counts, Family, Marginal, Moments
 from pymc_cmp.regression.fitting import Specification
+from pymc_cmp.regression.results.fitted_counts import FittedCounts
 
 # Draws are averaged over this many, or fewer if that would pass the number of cells.
 _DRAWS, _CELLS = 400, 2_000_000
-# Residuals are drawn one for each observation; weights beyond this total are sampled.
-_MAX_OBSERVATIONS = 1_000_000
-
-Seed = int | np.random.Generator | None
 
 
-class Estimates(ABC):
-    """The fitted distribution of each row, as a mixture over draws; a fit is a single draw.
+class Estimates(FittedCounts):
+    """A regression's parameters, and what they say of its training rows and of new ones.
 
     Attributes
     ----------
     draws : ndarray
         One vector of parameters a row, with any group effects, as the design's layout has them.
-    title : str
     """
 
     def __init__(self, spec: Specification, draws: np.ndarray, title: str) -> None:
         self.spec, self.design, self.family = spec, spec.design, spec.family
         self.draws, self.title = draws, title
+        self.response, self.weights = spec.design.response, spec.design.weights
+        self.response_name = spec.design.response_name
+        self.n_coefficients = len(spec.design.predictors["mu"].columns)
 
     @abstractmethod
     def bands(self, design: Design, alpha: float) -> tuple[np.ndarray, dict[str, np.ndarray]]:
@@ -71,31 +71,15 @@ class Estimates(ABC):
             lambda at: np.broadcast_to(family.parameters(at)[which], at["mu"].shape)
         )
 
-    def mean(self) -> np.ndarray:
-        """Return each training row's exact mean, averaged over the draws."""
-        return np.nanmean(self.family.moments(self.fitted()).mean, axis=0)
+    def moments(self) -> Moments:
+        """Return the exact moments of the training rows, under some draws."""
+        return self.family.moments(self.fitted())
+
+    def covariate(self, name: str) -> pd.Series:
+        """Return a covariate on the training rows, as levels if a formula takes it so."""
+        return self.spec.designer.covariate(name)
 
     def log_mass(self, lower: Counts, upper: Counts, cost: int = 1) -> np.ndarray:
         """Return each training row's log P(lower <= Y <= upper), averaged over the draws."""
         each = self.family.log_mass(lower, upper, self.fitted(cost)).value
         return special.logsumexp(each, axis=0) - np.log(len(each))
-
-    def quantile_residuals(self, seed: Seed) -> tuple[np.ndarray, np.ndarray]:
-        """Return each observation's row and its residual (Dunn and Smyth 1996).
-
-        The residual is the normal quantile of a uniform point between P(Y < y) and P(Y <= y).
-        """
-        design, y = self.design, self.design.response
-        # A child stream: if the same seed simulated the counts, its uniforms would mirror them.
-        [rng] = np.random.default_rng(seed).spawn(1)
-        weights = design.weights.astype(int)
-        if design.nobs > max(_MAX_OBSERVATIONS, len(y)):
-            weights = rng.multivariate_hypergeometric(weights, _MAX_OBSERVATIONS)
-        rows = np.repeat(np.arange(len(y)), weights)
-        below, at = self.log_mass(0, y - 1)[rows], self.log_mass(y, y)[rows]
-        above = self.log_mass(y + 1, np.inf)[rows]
-        share = rng.uniform(size=len(rows))
-        # Each from its own tail, so that an outlier's residual stays finite.
-        left = np.logaddexp(below, at + np.log(share))
-        right = np.logaddexp(above, at + np.log1p(-share))
-        return rows, special.ndtri_exp(np.minimum(left, right)) * np.where(left < right, 1, -1)

@@ -16,7 +16,8 @@ from pymc_cmp.regression.bayes.covariances import Covariances
 from pymc_cmp.regression.design import Design, RowParameters, TrainingDesign
 from pymc_cmp.regression.families import FAMILIES, Family
 from pymc_cmp.regression.fitting import Specification, diagnostics, maximize
-from pymc_cmp.regression.results.estimates import Estimates, Seed
+from pymc_cmp.regression.results.estimates import Estimates
+from pymc_cmp.regression.results.fitted_counts import Seed
 from pymc_cmp.stats.scan import least_count
 
 # Draws are processed in blocks of about this many cells, to keep the kernel's scratch space small.

@@ -34,6 +34,8 @@ _DIFFERENCE = 1e-3
 _LEAST_START, _FREE_STEP, _STILL, _ZERO = 0.15, 0.3, 1e-2, 2e-4
 # A variance of 0 is always level. A search that ends there on a saddle is pushed off, this often.
 _PUSHES, _PUSH = 3, 0.1
+# A search that has so often found no mode for the effects will not arrive, and each try is slow.
+_MOST_FAILURES = 40
 # A rough effect takes each level to have this many counts more, both seen and expected.
 _SHRINKAGE = 3.0
 
@@ -65,15 +67,19 @@ class MixedClimber(Climber):
             ]
         )
         self._path: list[_Visit] = []
+        self._failures = 0
         self._tolerance, self._rough_u = _MODE_FAR, np.zeros(self.objective.pattern.size)
 
     def _solve(self, x: np.ndarray, tolerance: float) -> Solutions | None:
+        if self._failures == _MOST_FAILURES:
+            return None
         guesses = [self._rough_u]
         if self._path:
             last = self._path[-1]
             guesses = [last.u + last.drift @ (x - last.x), last.u]
         solutions = (self._split.solve(x, u, tolerance) for u in guesses)
-        return next(filter(None, solutions), None)
+        self._failures += (found := next(filter(None, solutions), None)) is None
+        return found
 
     def _evaluate(self, x: np.ndarray) -> Evaluation:
         if (solution := self._solve(x, self._tolerance)) is None:
@@ -169,6 +175,7 @@ class MixedClimber(Climber):
             x = point.x.copy()
             x[self._tail] += _PUSH * axes[:, -1]
             point, is_level = self.evaluate(x), False
+        self._failures = 0
         return point.x, self._conclude(point, is_level and not self.is_past_edge(point))
 
     def _polish(self, point: Evaluation) -> tuple[Evaluation, bool]:

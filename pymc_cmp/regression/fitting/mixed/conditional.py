@@ -9,7 +9,8 @@ from pymc_cmp.regression.families import Derivatives, Family
 from pymc_cmp.regression.fitting.mixed.pattern import Pattern
 from pymc_cmp.regression.fitting.mixed.precision import Precision, SlotPairs
 
-_MAX_STEPS, _MAX_HALVINGS = 60, 30
+# Steps are halved this often in all. A search that needs more is pressed against a wall.
+_MAX_STEPS, _MAX_HALVINGS = 60, 60
 # No step may move a row's predictor further than this, as the likelihood is exponential in it.
 _LONGEST = 3.0
 
@@ -99,7 +100,7 @@ class Conditional:
         """Climb from ``u`` until Newton's decrement is below the tolerance; None on failure."""
         at = self.at(u)
         rows = self.rows(at)
-        value = rows.value.sum() - u @ u / 2
+        value, spare = rows.value.sum() - u @ u / 2, _MAX_HALVINGS
         for _ in range(_MAX_STEPS if np.isfinite(value) else 0):
             slope, is_concave = self.pull(rows.first) - u, True
             if not np.isfinite(slope).all():
@@ -116,7 +117,7 @@ class Conditional:
                 return Mode(u, at, rows, value, slope, precision, step) if is_concave else None
             if decrement > 1 and not self.family.is_tied:
                 step = self._shortened(step)
-            for halvings in range(_MAX_HALVINGS + 1):
+            for halvings in range(spare + 1):
                 trial = u + step / 2**halvings
                 rows = self.rows(at := self.at(trial))
                 # Close to the mode, the gain is lost in rounding.
@@ -124,7 +125,7 @@ class Conditional:
                     break
             else:
                 return None
-            u, value = trial, reached
+            u, value, spare = trial, reached, spare - halvings
         return None
 
     def _shortened(self, step: np.ndarray) -> np.ndarray:

@@ -33,6 +33,15 @@ def show(value: Any) -> str:
     return f"{value:.15g}" if isinstance(value, float) else repr(value)
 
 
+def as_label(value: Any, digits: int = 6) -> str:
+    """Write a value, or a combination of them, as a table or an axis shows it."""
+    if isinstance(value, tuple):
+        return " ".join(as_label(part, digits) for part in value)
+    if isinstance(value, float):
+        return f"{value:.{15 if value.is_integer() else digits}g}"
+    return str(value).removesuffix(" 00:00:00")
+
+
 def listing(values: Iterable[Any], limit: int = 8) -> str:
     """List the first few values."""
     values = list(values)
@@ -49,10 +58,12 @@ def suggestion(name: str, choices: Iterable[Any]) -> str:
     return f"Choose from {listing(folded.values(), 20)}."
 
 
-def check_positive_integer(value: Any, name: str) -> None:
-    """Raise unless an option is a whole number from 1 up."""
+def check_positive_integer(value: Any, name: str, least: int = 1) -> None:
+    """Raise unless an option is a whole number from ``least`` up."""
     if not isinstance(value, int | np.integer) or value < 1:
         raise ValueError(f"{name} must be a positive whole number, not {value!r}.")
+    if value < least:
+        raise ValueError(f"{name} must be at least {least}, not {value}.")
 
 
 def check_alpha(alpha: float) -> None:

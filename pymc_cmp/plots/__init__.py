@@ -3,5 +3,6 @@
 from pymc_cmp.plots.checks import dispersion, pit, residuals, rootogram
 from pymc_cmp.plots.curves import fitted
 from pymc_cmp.plots.effects import caterpillar
+from pymc_cmp.plots.means import marginal_means
 
-__all__ = ["caterpillar", "dispersion", "fitted", "pit", "residuals", "rootogram"]
+__all__ = ["caterpillar", "dispersion", "fitted", "marginal_means", "pit", "residuals", "rootogram"]

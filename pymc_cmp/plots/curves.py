@@ -9,7 +9,7 @@ import pandas as pd
 
 from pymc_cmp._messages import check_alpha, show
 from pymc_cmp.plots import axes
-from pymc_cmp.regression import Estimates, estimates_of, is_categorical
+from pymc_cmp.regression import Estimates, estimates_of, is_categorical, typical
 
 _GRID = 100
 _MAX_CURVES = 10  # The length of matplotlib's cycle of colours.
@@ -135,22 +135,13 @@ def _curves(estimates: Estimates, x: str, by: str | None) -> dict[Any, Any]:
     return {level: (column == level).to_numpy() for level in levels}
 
 
-def _typical(values: Any, weights: np.ndarray) -> Any:
-    """Return the commonest level, or a median that is one of the values."""
-    values = pd.Series(values)
-    totals = pd.Series(weights).groupby(values.reset_index(drop=True), observed=True).sum()
-    if is_categorical(values):
-        return totals.idxmax()
-    return totals.index[np.searchsorted(totals.cumsum(), totals.sum() / 2)]
-
-
 def _held(estimates: Estimates, varying: list[Any], at: Mapping[str, Any]) -> dict[str, Any]:
     for name, value in at.items():
         estimates.spec.designer.covariate(name)
         if name in varying or np.ndim(value) or pd.isna(value):
             raise ValueError(f"at takes one value for each covariate but x and by; see {name!r}.")
     return {
-        name: _typical(estimates.spec.designer.covariate(name), estimates.design.weights)
+        name: typical(estimates.spec.designer.covariate(name), estimates.design.weights)
         for name in estimates.spec.designer.formulas.covariates
         if name not in varying
     } | dict(at)
@@ -160,12 +151,12 @@ def _typical_extras(estimates: Estimates) -> dict[str, Any]:
     """Return the median bounds, and ``offset=`` and ``exposure=`` for the median joint effect."""
     design, designer = estimates.design, estimates.spec.designer
     extras = {
-        role: _typical(design.table.extras[role], design.weights)
+        role: typical(design.table.extras[role], design.weights)
         for role in design.table.bounds
         if designer.sources[role] not in designer.formulas.covariates
     }
     if np.ndim(design.table.offset):
-        extras |= {"offset": _typical(design.table.offset, design.weights), "exposure": 1.0}
+        extras |= {"offset": typical(design.table.offset, design.weights), "exposure": 1.0}
     return extras
 
 

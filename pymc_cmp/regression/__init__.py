@@ -5,7 +5,7 @@ only from those after it, are `results`, `bayes`, `fitting`, `families` and `des
 """
 
 from pymc_cmp import _migration
-from pymc_cmp.regression.design import TrainingDesign, as_frame, is_categorical
+from pymc_cmp.regression.design import TrainingDesign, as_frame, is_categorical, typical
 from pymc_cmp.regression.families import FAMILIES, Family, Moments
 from pymc_cmp.regression.fitting import Specification, estimate
 from pymc_cmp.regression.model import CMPRegression
@@ -13,6 +13,7 @@ from pymc_cmp.regression.results import CMPResults, Estimates, estimates_of
 from pymc_cmp.regression.results.comparison import anova
 from pymc_cmp.regression.results.fitted_counts import FittedCounts
 from pymc_cmp.regression.results.likelihood_ratio import LikelihoodRatio
+from pymc_cmp.regression.results.margins import MarginalMeans
 from pymc_cmp.regression.rivals import compare
 
 # These are public. The other names above are all that plots and simulation may use.

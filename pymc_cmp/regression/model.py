@@ -20,6 +20,8 @@ from pymc_cmp.regression.fitting.arguments import FALLBACK, PREFERRED, family_na
 from pymc_cmp.regression.fitting.choice import Choice, choose
 from pymc_cmp.regression.fitting.mixed import progress
 from pymc_cmp.regression.results import CMPResults, Draws, baseline
+from pymc_cmp.regression.results.margins import MarginalMeans
+from pymc_cmp.regression.results.sandwich import Sandwich
 
 Bound = float | str | None
 
@@ -250,11 +252,24 @@ class CMPRegression(Stored, kind="regression.model"):
             "priors": self.priors,
         }
 
-    def fit(self, *, quadrature: int = 1, progressbar: bool = True) -> CMPResults:
+    def fit(
+        self,
+        *,
+        cov_type: str = "nonrobust",
+        cov_kwds: dict[str, Any] | None = None,
+        quadrature: int = 1,
+        progressbar: bool = True,
+    ) -> CMPResults:
         """Fit by maximum likelihood, with Newton's method from the Poisson fit.
 
         Parameters
         ----------
+        cov_type : {"nonrobust", "HC0", "HC1", "cluster"}
+            Standard errors from the observed information, or robust ones, as in statsmodels. They
+            flow into the summary, Wald tests, predictions and marginal means.
+        cov_kwds : dict, optional
+            For "cluster": ``groups``, a column's name or a label for each row; and
+            ``use_correction``, for small samples, which is on by default.
         quadrature : int
             The nodes of adaptive Gauss-Hermite quadrature for each group effect. The default is
             Laplace's approximation; more need a single grouping factor.
@@ -282,10 +297,11 @@ class CMPRegression(Stored, kind="regression.model"):
             if not spec.design.groups:
                 raise ValueError("quadrature= is for group effects, and this model has none.")
             spec = Specification(spec.designer, spec.family, quadrature)
+        sandwich = Sandwich.read(spec.designer, cov_type, cov_kwds)
         with progress.showing(progressbar):
             maximum = maximum or estimate(spec.design, spec.family)
         warn(*(problems := offsets.fit_problems(self._spec(), maximum)))
-        return CMPResults(self, spec.family, spec.designer, maximum, problems)
+        return CMPResults(self, spec.family, spec.designer, maximum, problems, sandwich)
 
     def baseline(self, family: str = "Poisson") -> CMPResults:
         """Fit a Poisson or quasi-Poisson regression to the same rows, terms, offsets and weights.
@@ -430,3 +446,27 @@ class CMPRegression(Stored, kind="regression.model"):
             group = "posterior_predictive" if new_data is None else "predictions"
             _compat.set_group(idata, group, result)
         return result
+
+    def marginal_means(
+        self,
+        idata: Any,
+        factor: Any,
+        by: Any = None,
+        at: Any = None,
+        *,
+        groups: GroupView = "typical",
+    ) -> MarginalMeans:
+        """Give the posterior of the mean count at each level of a factor.
+
+        Parameters
+        ----------
+        idata : InferenceData, DataTree or Dataset
+            What `sample` returned.
+        factor, by, at, groups
+            As in `pymc_cmp.regression.CMPResults.marginal_means`.
+
+        Returns
+        -------
+        MarginalMeans
+        """
+        return MarginalMeans(Draws(self.__specification__(idata), idata), factor, by, at, groups)

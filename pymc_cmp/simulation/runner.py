@@ -1,14 +1,14 @@
 """Lay out the scenarios of a study, and share their fits among joblib's workers."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
-import joblib
 import numpy as np
 import pandas as pd
-from rich.progress import MofNCompleteColumn, Progress
 
 from pymc_cmp._messages import check_positive_integer
+from pymc_cmp._workers import run_batches
 from pymc_cmp.regression import as_frame
 from pymc_cmp.simulation.scenario import Scenario, specify
 from pymc_cmp.simulation.study import Cell, Study
@@ -136,21 +136,8 @@ def _execute(plan: list[Any], replicates: int, n_jobs: int | None, progressbar: 
     scenario, seed = plan[0]
     scenario.refit(seed, range(1))  # Compile the kernel once here, not in every worker.
     batches = [range(replicates)[i : i + _BATCH] for i in range(0, replicates, _BATCH)]
-    try:
-        parallel = joblib.Parallel(n_jobs, return_as="generator")
-    except ValueError:  # The multiprocessing backend gives all its results at the end.
-        parallel = joblib.Parallel(n_jobs)
-    results = parallel(
-        joblib.delayed(scenario.refit)(seed, batch) for scenario, seed in plan for batch in batches
-    )
-    done, failed = [], 0
-    columns = (*Progress.get_default_columns(), MofNCompleteColumn())
-    with Progress(*columns, disable=not progressbar) as progress:
-        task = progress.add_task("Fitting", total=len(plan) * replicates)
-        for result in results:
-            done.append(result)
-            failed += len(result[0]) - result[0].count("converged")
-            progress.update(task, advance=len(result[0]), description=f"Fitting, {failed} failed")
+    tasks = [(partial(s.refit, seed), batch) for s, seed in plan for batch in batches]
+    done = run_batches(tasks, lambda x: len(x[0]) - x[0].count("converged"), n_jobs, progressbar)
     k = len(batches)
     return [
         Cell(scenario, seed, *map(np.concatenate, zip(*done[i * k : (i + 1) * k], strict=True)))

@@ -3,17 +3,26 @@
 `columns` reads one column and `table` all that a model needs; `formula` handles one formula and
 `formulas` a model's set; `designer` joins them into a `Design`, whose `Layout` orders the
 parameters of its `Predictor`s. `aliasing` drops collinear columns, and `revision` edits a formula.
-`bars` reads the group terms of a formula, and `groups` holds them.
+`bars` reads the group terms of a formula, and `groups` holds them; `clusters` reads those of robust
+errors, and `grid` builds the rows of marginal means.
 
 Under `formula`: `spelling` and `logic` read R's syntax, and `expression` runs a term's code with
 the names in `functions`, `factors` and `splines`. `other_rows`, `powers` and `labels` catch what
 would silently mean something else.
 """
 
+from pymc_cmp.regression.design.clusters import read_clusters
 from pymc_cmp.regression.design.columns import as_frame, is_categorical
 from pymc_cmp.regression.design.designer import Designer
+from pymc_cmp.regression.design.grid import Grid, typical
 from pymc_cmp.regression.design.groups import Grouping, GroupView
-from pymc_cmp.regression.design.layout import Design, RowParameters, TrainingDesign, spread_of
+from pymc_cmp.regression.design.layout import (
+    Design,
+    RowParameters,
+    TrainingDesign,
+    at_rows,
+    spread_of,
+)
 from pymc_cmp.regression.design.predictor import Predictor
 from pymc_cmp.regression.design.revision import revise
 from pymc_cmp.regression.design.table import BOUNDS, CENSORED, TRUNCATED, Table
@@ -24,6 +33,7 @@ __all__ = [
     "TRUNCATED",
     "Design",
     "Designer",
+    "Grid",
     "GroupView",
     "Grouping",
     "Predictor",
@@ -31,7 +41,10 @@ __all__ = [
     "Table",
     "TrainingDesign",
     "as_frame",
+    "at_rows",
     "is_categorical",
+    "read_clusters",
     "revise",
     "spread_of",
+    "typical",
 ]

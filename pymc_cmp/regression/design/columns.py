@@ -257,21 +257,26 @@ def per_row(value: Any, role: str, frame: pd.DataFrame) -> np.ndarray:
     """Read an offset, exposure or weights: a column's name, one number, or one for each row."""
     if isinstance(value, str):
         return as_numbers(find(frame, value), f"The {role} {value!r}")
-    if isinstance(value, pd.Series) and not value.index.equals(frame.index):
-        if not (value.index.is_unique and frame.index.isin(value.index).all()):
+    return as_numbers(aligned(value, role, frame.index), f"The {role}")
+
+
+def aligned(value: Any, role: str, index: pd.Index) -> pd.Series:
+    """Pair one value, or one for each row, with the rows of the data."""
+    if isinstance(value, pd.Series) and not value.index.equals(index):
+        if not (value.index.is_unique and index.isin(value.index).all()):
             raise ValueError(
                 f"The index of the {role} does not match the data's. To pair them by position, "
                 "pass a NumPy array."
             )
-        value = value.reindex(frame.index)
+        value = value.reindex(index)
     if np.ndim(value) == 0:
-        value = np.full(len(frame), value)
-    if np.shape(value) != (len(frame),):
+        value = np.full(len(index), value)
+    if np.shape(value) != (len(index),):
         raise ValueError(
-            f"The {role} must have one value for each of the {len(frame)} rows of the data, "
+            f"The {role} must have one value for each of the {len(index)} rows of the data, "
             f"not the shape {np.shape(value)}."
         )
-    return as_numbers(pd.Series(value).set_axis(frame.index), f"The {role}")
+    return pd.Series(value).set_axis(index)
 
 
 def is_categorical(column: pd.Series) -> bool:

@@ -1,5 +1,7 @@
 """From formulas and a frame to the design of the training rows, and of new ones."""
 
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +13,7 @@ from pymc_cmp._storage import State, fields_of
 from pymc_cmp.problems import AliasWarning
 from pymc_cmp.regression.design import columns, groups
 from pymc_cmp.regression.design.aliasing import Aliasing
+from pymc_cmp.regression.design.formula import Terms
 from pymc_cmp.regression.design.formulas import Formulas, Response
 from pymc_cmp.regression.design.groups import Grouping, GroupView
 from pymc_cmp.regression.design.layout import Design, TrainingDesign
@@ -18,6 +21,12 @@ from pymc_cmp.regression.design.predictor import Predictor
 from pymc_cmp.regression.design.table import CENSORED, TRUNCATED, Table, collect
 
 _CHOICES = {"missing": ("drop", "raise"), "collinear": ("raise", "drop")}
+
+Evaluator = Callable[[Terms, Table], Predictor]
+
+
+def _as_written(terms: Terms, table: Table) -> Predictor:
+    return terms.evaluate(table.frame, table.index)
 
 
 class Designer:
@@ -34,6 +43,8 @@ class Designer:
         it was an array.
     spare : DataFrame or None
         A view of the user's frame, in case an update names other columns. It is not stored.
+    truths : sequence of str
+        The covariates that were given as True and False, and are held as numbers.
     """
 
     def __init__(
@@ -44,8 +55,10 @@ class Designer:
         sources: dict[str, Any],
         options: dict[str, Any],
         spare: pd.DataFrame | None = None,
+        truths: Sequence[str] = (),
     ) -> None:
         self.formulas, self.sources, self.options, self.spare = formulas, sources, options, spare
+        self.truths = truths
         (response_name, counts), predictors = response, self._predictors(table)
         self._aliasing = {}
         for name, predictor in predictors.items() if options["collinear"] == "drop" else ():
@@ -110,7 +123,9 @@ class Designer:
         for name in formulas.covariates + formulas.factors:
             if columns.is_categorical(table.frame[name]):
                 table.frame[name] = columns.used_levels(table.frame[name].array)
+        truths = [x for x in formulas.covariates if columns.find(data, x).dtype.kind == "b"]
         if before and is_again:
+            truths += before.truths
             table = table.within(before.training.table)
             data = before.spare
         sources = {role: None if np.ndim(value) else value for role, value in given.items()}
@@ -122,6 +137,7 @@ class Designer:
             sources,
             options,
             None if data is None else data.copy(deep=False),
+            truths,
         )
 
     def rows(self) -> pd.DataFrame:
@@ -148,6 +164,7 @@ class Designer:
             "response": (self.training.response_name, self.training.response),
             "sources": self.sources,
             "options": self.options,
+            "truths": self.truths,
             "sums": self._sums(),
         }
 
@@ -156,7 +173,8 @@ class Designer:
         """Build the design again. Its transforms learn the same from the same rows."""
         table = Table(**state["table"])
         formulas = Formulas.from_state(state, table.frame)
-        designer = cls(formulas, table, state["response"], state["sources"], state["options"])
+        arguments = state["response"], state["sources"], state["options"]
+        designer = cls(formulas, table, *arguments, truths=state.get("truths", ()))
         for name, sums in designer._sums().items():
             if len(sums) != len(state["sums"][name]) or not np.allclose(sums, state["sums"][name]):
                 warn(
@@ -168,22 +186,24 @@ class Designer:
     def _sums(self) -> dict[str, np.ndarray]:
         return {k: np.abs(p.matrix).sum(axis=0) for k, p in self.training.predictors.items()}
 
-    def _predictors(self, table: Table) -> dict[str, Predictor]:
+    def _predictors(self, table: Table, evaluate: Evaluator = _as_written) -> dict[str, Predictor]:
         frame, index = table.frame, table.index
         for name in self.formulas.covariates:
             if frame[name].dtype == float:
                 column = frame[name].to_numpy()
                 remedy = "Covariates must be finite: correct it, or set it to NaN to drop the row."
                 reject(np.isinf(column), column, index, f"Column {name!r}", remedy)
-        predictors = {k: terms.evaluate(frame, index) for k, terms in self.formulas.terms.items()}
+        predictors = {k: evaluate(terms, table) for k, terms in self.formulas.terms.items()}
         predictors["mu"].offset[:] += table.offset
         return predictors
 
-    def _groupings(self, table: Table, view: GroupView | None = None) -> dict[str, Grouping]:
+    def _groupings(
+        self, table: Table, view: GroupView | None = None, evaluate: Evaluator = _as_written
+    ) -> dict[str, Grouping]:
         """Join the terms of each factor on each predictor. New rows come with a ``view``."""
         parts: dict[tuple[str, tuple[str, ...]], list[tuple[Predictor, bool]]] = {}
         for name, bar, terms in self.formulas.bars:
-            part = terms.evaluate(table.frame, table.index)
+            part = evaluate(terms, table)
             if part.offset.any():
                 raise ValueError(f"An offset cannot vary by group, as in {bar}.")
             parts.setdefault((name, bar.factor), []).append((part, bar.is_correlated))
@@ -208,6 +228,14 @@ class Designer:
             elif view == "fitted":
                 groups.reject_unseen(found[key], factors, table.index)
         return found
+
+    def without(self, name: str, term: str) -> Predictor:
+        """Return a predictor of the training rows, as if one of its terms had not been written."""
+        table = self.training.table
+        predictor = _as_written(self.formulas.terms[name].without(term, table.frame), table)
+        if name in self._aliasing and predictor.columns:
+            predictor = Aliasing.of(predictor).reduce(predictor)
+        return replace(predictor, offset=self.training.predictors[name].offset)
 
     def covariate(self, name: str) -> pd.Series:
         """Return a covariate on the training rows, as levels if a formula takes it so."""
@@ -250,15 +278,15 @@ class Designer:
             terms.check_new(table.frame, frame)
         return table
 
-    def new(self, table: Table, view: GroupView) -> Design:
-        """Build the design of new rows."""
-        predictors, is_estimable = self._predictors(table), np.ones(table.size, bool)
+    def new(self, table: Table, view: GroupView, evaluate: Evaluator = _as_written) -> Design:
+        """Build the design of new rows, with ``evaluate`` for each side of a formula."""
+        predictors, is_estimable = self._predictors(table, evaluate), np.ones(table.size, bool)
         for name, aliasing in self._aliasing.items():
             is_estimable &= aliasing.is_estimable(predictors[name])
             predictors[name] = aliasing.reduce(predictors[name])
         if is_estimable.all():
-            found = self._groupings(table, view)
+            found = self._groupings(table, view, evaluate)
             return Design(predictors, self.training.labels, table, groups=found, view=view)
         rows = listing(table.index[~is_estimable], 5)
         warn(AliasWarning(f"Rows {rows} need a column that was dropped as collinear, so get NaN."))
-        return self.new(table.subset(is_estimable), view)
+        return self.new(table.subset(is_estimable), view, evaluate)

@@ -2,8 +2,8 @@
 
 import keyword
 import warnings
-from collections.abc import Mapping
-from functools import lru_cache
+from collections.abc import Collection, Mapping
+from functools import cached_property, lru_cache
 from typing import Any
 
 import formulaic
@@ -77,6 +77,8 @@ class Terms:
     variables : dict
         The columns it reads, as the data spell them, each with whether it does so only through
         ``C()``, ``factor()`` or the like.
+    offsets : set of str
+        The terms that are offsets.
     quoted : set of str
         The strings written in it.
     borrowed : dict
@@ -91,7 +93,7 @@ class Terms:
         self.borrowed: dict[str, Any] = {}
         self._is_intercept = [str(term) for term in terms] == ["1"]
         self._plain: set[str] = set()
-        self._offsets: set[str] = set()
+        self.offsets: set[str] = set()
         self._expressions: dict[str, Expression] = {}
         self._checks: dict[str, RowCheck] = {}
         for term in terms:
@@ -105,7 +107,7 @@ class Terms:
                     if factor.expr.startswith("offset("):
                         if len(term.factors) > 1:
                             raise ValueError(f"An offset cannot be in an interaction: {term}.")
-                        self._offsets.add(str(term))
+                        self.offsets.add(str(term))
         self._labels = {term: "Intercept" if term == "1" else str(term) for term in terms}
         if self._expressions:
             terms = formulaic.SimpleFormula([Term(map(_looked_up, t.factors)) for t in terms])
@@ -132,6 +134,34 @@ class Terms:
         for name, is_factor in expression.variables.items():
             self.variables[name] = self.variables.get(name, True) and is_factor
 
+    @cached_property
+    def reads(self) -> dict[str, set[str]]:
+        """The columns that each term reads."""
+        of_factor = {x: [x] for x in self._plain} | {
+            k: list(x.variables) for k, x in self._expressions.items()
+        }
+        return {
+            label: {
+                self._aliases.get(x, x) for f in term.factors for x in of_factor.get(f.expr, [])
+            }
+            for term, label in self._labels.items()
+        }
+
+    def outermost(self) -> list[str]:
+        """Name the terms that no interaction contains, other than the intercept and offsets."""
+        parts = {label: {f.expr for f in term.factors} for term, label in self._labels.items()}
+        return [
+            label
+            for label, own in parts.items()
+            if label not in {"Intercept", *self.offsets}
+            and not any(own < x for x in parts.values())
+        ]
+
+    def without(self, label: str, frame: pd.DataFrame) -> "Terms":
+        """Return the other terms, as if this one had not been written."""
+        others = formulaic.SimpleFormula([t for t, own in self._labels.items() if own != label])
+        return Terms(others, frame, "", self.borrowed, None)
+
     def _as_spelt(self, frame: pd.DataFrame) -> pd.DataFrame:
         """Add the columns under the names that the formula gives them."""
         if not self._aliases:
@@ -150,8 +180,13 @@ class Terms:
                     "the training rows, or compute the column beforehand."
                 )
 
-    def evaluate(self, frame: pd.DataFrame, index: pd.Index) -> Predictor:
-        """Build the predictor on clean, complete rows; ``index`` names them in messages."""
+    def evaluate(
+        self, frame: pd.DataFrame, index: pd.Index, offsets: Collection[str] | None = None
+    ) -> Predictor:
+        """Build the predictor on clean, complete rows, with some of its ``offsets`` or all.
+
+        ``index`` names the rows in messages.
+        """
         rows = len(frame)
         if self._is_intercept:
             return Predictor(np.ones((rows, 1)), ["Intercept"], {"Intercept": [0]}, np.zeros(rows))
@@ -174,10 +209,11 @@ class Terms:
         offset, keep, terms = np.zeros(rows), list[int](), {}
         for term, positions in self._spec.term_indices.items():
             label = self._labels[term]
-            if label in self._offsets:
+            if label in self.offsets:
                 if [names[j] for j in positions] != [label]:
                     raise ValueError(f"{label} must be one column of numbers.")
-                offset += matrix[:, positions[0]]
+                if offsets is None or label in offsets:
+                    offset += matrix[:, positions[0]]
             elif not positions:
                 raise ValueError(
                     f"The term {label!r} has only one level in the rows used, so it is collinear "

@@ -56,6 +56,10 @@ class Grouping:
         """That of the effects: levels by columns."""
         return len(self.levels), len(self.columns)
 
+    def take(self, rows: np.ndarray | slice) -> "Grouping":
+        """Return some of the rows."""
+        return replace(self, matrix=self.matrix[rows], codes=self.codes[rows])
+
     def part(self, rows: np.ndarray | slice, levels: slice) -> "Grouping":
         """Return the rows of a run of levels, in the coordinates of them all."""
         codes = self.codes[rows] - levels.start
@@ -65,7 +69,7 @@ class Grouping:
 
     def contains(self, other: "Grouping") -> bool:
         """Whether some covariance of these effects gives any that the other's can have."""
-        if not np.array_equal(self.codes, other.codes):
+        if not self._groups_alike(other):
             return False
         blocks = [self._block(np.flatnonzero(np.equal(self.blocks, b))) for b in set(self.blocks)]
         return all(
@@ -75,13 +79,17 @@ class Grouping:
 
     def repeats(self, other: "Grouping") -> bool:
         """Whether another factor gives the same rows the same effect, under other labels."""
-        if (self.predictor, len(self.levels)) != (other.predictor, len(other.levels)):
-            return False
+        return bool({*self.columns} & {*other.columns}) and self._groups_alike(other)
+
+    def _groups_alike(self, other: "Grouping") -> bool:
+        alike = (self.predictor, len(self.levels)) == (other.predictor, len(other.levels))
+        return alike and self.is_within(other.codes)
+
+    def is_within(self, codes: np.ndarray) -> bool:
+        """Whether all the rows of each level have the same one of these codes."""
         partner = np.empty(len(self.levels), np.intp)
-        partner[self.codes] = other.codes
-        return bool(
-            {*self.columns} & {*other.columns} and (partner[self.codes] == other.codes).all()
-        )
+        partner[self.codes] = codes
+        return bool((partner[self.codes] == codes).all())
 
     def _block(self, columns: np.ndarray) -> Predictor:
         names = [self.columns[j] for j in columns]
@@ -135,7 +143,7 @@ def code_levels(factors: list[pd.Series]) -> tuple[pd.Index, np.ndarray]:
     for column in factors:
         own, labels = pd.factorize(column, sort=True)
         codes = pd.factorize(codes * len(labels) + own, sort=True)[0] if parts else own
-        parts.append((own, _plain(pd.Index(np.asarray(labels)))))
+        parts.append((own, plain_labels(pd.Index(np.asarray(labels)))))
     row = np.empty(codes.max(initial=-1) + 1, np.intp)
     row[codes] = np.arange(len(codes))
     levels = [labels[own[row]] for own, labels in parts]
@@ -144,7 +152,7 @@ def code_levels(factors: list[pd.Series]) -> tuple[pd.Index, np.ndarray]:
     return pd.Index(map(":".join, zip(*(map(_text, x) for x in levels), strict=True))), codes
 
 
-def _plain(labels: pd.Index) -> pd.Index:
+def plain_labels(labels: pd.Index) -> pd.Index:
     """Label whole numbers alike, however they were stored."""
     if labels.dtype.kind == "f" and ((labels % 1 == 0) & (np.abs(labels) < 2**53)).all():
         return labels.astype("int64")

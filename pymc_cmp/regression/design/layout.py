@@ -6,7 +6,7 @@ the logit of the count part's probability.
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -24,6 +24,11 @@ RowParameters = dict[str, np.ndarray]
 def spread_of(name: str) -> str:
     """Name the standard deviation of the part of a predictor that is unknown."""
     return f"sd of {name}"
+
+
+def at_rows(at: RowParameters, rows: np.ndarray) -> RowParameters:
+    """Select rows by their places. Any value but mu's that all share stays single."""
+    return {k: x if x.size == 1 and k != "mu" else x[rows] for k, x in at.items()}
 
 
 class Layout(NamedTuple):
@@ -82,10 +87,10 @@ class Design:
         slices, names, written = {}, list[str](), {}
         for name, predictor in self.predictors.items():
             slices[name] = slice(len(names), len(names) + len(predictor.columns))
-            label, every = self.labels[name], predictor.written or predictor.columns
-            form = "{1}" if name == "mu" else "{0}" if every == ["Intercept"] else "{0}[{1}]"
-            names += [form.format(label, column) for column in predictor.columns]
-            written[name] = [form.format(label, column) for column in every]
+            names += [self.term_label(name, column) for column in predictor.columns]
+            written[name] = [
+                self.term_label(name, x) for x in predictor.written or predictor.columns
+            ]
         roots, effects, end = {}, {}, len(names)
         for key, grouping in self.groups.items():
             roots[key] = slice(end, end := end + len(grouping.entries[0]))
@@ -116,6 +121,21 @@ class Design:
                 at[spread_of(name)] = np.sqrt(at.get(spread_of(name), 0) ** 2 + variance)
         at["mu"] = np.broadcast_to(at["mu"], (*params.shape[:-1], self.table.size))
         return self.table.bounds | at
+
+    def term_label(self, name: str, term: str) -> str:
+        """Name a predictor's term as its coefficients are named: ``x``, ``phi`` or ``phi[x]``."""
+        predictor = self.predictors[name]
+        is_alone = term == "Intercept" and (predictor.written or predictor.columns) == [term]
+        return term if name == "mu" else self.labels[name] + ("" if is_alone else f"[{term}]")
+
+    def _of_rows(self, rows: np.ndarray | slice) -> dict[str, Any]:
+        return {"table": self.table.bare(rows, len(self.predictors["mu"].offset[rows]))}
+
+    def take(self, rows: np.ndarray | slice) -> Self:
+        """Return some of the rows, in any order and any number of times, without their labels."""
+        predictors = {name: p.take(rows) for name, p in self.predictors.items()}
+        groups = {key: g.take(rows) for key, g in self.groups.items()}
+        return replace(self, predictors=predictors, groups=groups, **self._of_rows(rows))
 
     def replacing(self, name: str, predictor: Predictor) -> Self:
         """Return the design with another predictor under ``name``."""
@@ -164,19 +184,19 @@ class TrainingDesign(Design):
         """Return the design with other counts."""
         return replace(self, response=counts.astype(float), log_factorial=gammaln(counts + 1.0))
 
+    def weighing(self, weights: np.ndarray) -> Self:
+        """Return the design with other weights."""
+        return replace(self, weights=weights, nobs=int(weights.sum()))
+
+    def _of_rows(self, rows: np.ndarray | slice) -> dict[str, Any]:
+        own = {name: getattr(self, name)[rows] for name in ("response", "weights", "log_factorial")}
+        return super()._of_rows(rows) | own | {"nobs": int(own["weights"].sum())}
+
     def part(self, rows: np.ndarray | slice, levels: slice = slice(0, None)) -> Self:
         """Return the rows of some levels of the groups, in the coordinates of all the rows."""
-        weights = self.weights[rows]
-        return replace(
-            self,
-            predictors={name: p.part(rows) for name, p in self.predictors.items()},
-            groups={key: g.part(rows, levels) for key, g in self.groups.items()},
-            table=self.table.bare(rows, len(weights)),
-            response=self.response[rows],
-            weights=weights,
-            log_factorial=self.log_factorial[rows],
-            nobs=int(weights.sum()),
-        )
+        predictors = {name: p.part(rows) for name, p in self.predictors.items()}
+        groups = {key: g.part(rows, levels) for key, g in self.groups.items()}
+        return replace(self, predictors=predictors, groups=groups, **self._of_rows(rows))
 
     @cached_property
     def is_weighted(self) -> bool:

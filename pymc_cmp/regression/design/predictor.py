@@ -92,10 +92,13 @@ class Predictor:
             offset=self.offset + value * self.matrix[:, column],
         )
 
+    def take(self, rows: np.ndarray | slice) -> "Predictor":
+        """Return some of the rows."""
+        return replace(self, matrix=self.matrix[rows], offset=self.offset[rows])
+
     def part(self, rows: np.ndarray | slice) -> "Predictor":
         """Return some of the rows, in the coordinates of them all."""
-        part = replace(self, matrix=self.matrix[rows], offset=self.offset[rows])
-        basis = self.basis._replace(q=self.basis.q[rows])
+        part, basis = self.take(rows), self.basis._replace(q=self.basis.q[rows])
         vars(part).update(basis=basis, is_shared=self.is_shared)
         return part
 

@@ -7,7 +7,7 @@ and `marginal` averages one over group effects.
 """
 
 from pymc_cmp.regression.design import CENSORED, TRUNCATED, Designer
-from pymc_cmp.regression.families.base import FAR, Counts, Family, Limit
+from pymc_cmp.regression.families.base import AT_LIMIT, FAR, Counts, Family, Limit
 from pymc_cmp.regression.families.bounds import Censored, Truncated
 from pymc_cmp.regression.families.com_poisson import CMP, CMPmean, CMPmu, pearson_scale
 from pymc_cmp.regression.families.derivatives import Derivatives
@@ -22,6 +22,7 @@ FAMILIES: dict[str, Family] = {
 }
 
 __all__ = [
+    "AT_LIMIT",
     "FAMILIES",
     "FAR",
     "Counts",

@@ -25,6 +25,8 @@ PoissonFit = Callable[[TrainingDesign], np.ndarray]
 # A predictor this far towards a limit was on its way there: a row's log-probability is then linear
 # in exp(-distance), to five digits.
 FAR = 12.0
+# And this far out it is at its limit, to the last bit.
+AT_LIMIT = 60.0
 
 
 class Limit(NamedTuple):

@@ -55,6 +55,16 @@ class QuasiPoisson(Poisson):
     name, has_likelihood = "quasi-Poisson", False
     scale: float = 1.0
 
+    def log_pmf(
+        self,
+        y: Counts,
+        at: RowParameters,
+        derivatives: bool = False,
+        log_factorial: Counts | None = None,
+    ) -> Derivatives:
+        """Return the quasi-likelihood."""
+        return super().log_pmf(y, at, derivatives, log_factorial) * (1 / self.scale)
+
     def moments(self, at: RowParameters, lower: Counts = 0, upper: Counts = np.inf) -> Moments:
         moments = super().moments(at, lower, upper)
         return moments._replace(variance=self.scale * moments.variance)

@@ -1,6 +1,5 @@
 """Zero inflation and hurdles. The predictor psi is the logit of the count part's probability."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -114,7 +113,7 @@ class ZeroInflated(Wrapper):
         level = np.array([special.logit(share)])
         # The working response of a logistic regression's first step.
         sloped = {"psi": level + (is_positive - share) / max(share * (1 - share), 0.1)}
-        positives = self.base.starts(replace(design, weights=weights, nobs=weights.sum()), poisson)
+        positives = self.base.starts(design.weighing(weights), poisson)
         if self.is_hurdle:
             return [start | sloped for start in positives]
         few = {"psi": np.array([special.logit(1 - _LEAST_SHARE)])}

@@ -3,7 +3,7 @@
 import numpy as np
 
 from pymc_cmp.regression.design import Predictor, TrainingDesign
-from pymc_cmp.regression.families import Family, Limit
+from pymc_cmp.regression.families import AT_LIMIT, Family, Limit
 from pymc_cmp.regression.fitting.climbing import Climber
 from pymc_cmp.regression.fitting.escape import ways_back
 from pymc_cmp.regression.fitting.maximum import Maximum, Status
@@ -14,8 +14,6 @@ from pymc_cmp.regression.fitting.objective import Objective, Penalty
 _NO_GAIN = 1e-6
 # No limit is this much higher than a search that was heading for it.
 _OUT_OF_REACH = 10.0
-# A predictor this far out is at its limit to the last bit.
-_AS_GOOD_AS_INFINITE = 60.0
 
 
 def maximize(
@@ -81,7 +79,7 @@ def _at_limit(design: TrainingDesign, family: Family, limit: Limit, found: Maxim
             -_NO_GAIN if design.groups else -1e-9 * abs(found.value),
         )
     elif predictor.reaches(limit.value):  # Infinite coefficients would multiply zeros.
-        distance = np.sign(limit.value) * (_AS_GOOD_AS_INFINITE + np.abs(predictor.offset).max())
+        distance = np.sign(limit.value) * (AT_LIMIT + np.abs(predictor.offset).max())
         own = predictor.basis.r_inverse @ predictor.basis.project(np.full(rows, distance))
         gain = _NO_GAIN if found.status != "stalled" and not limit.is_rival else -_NO_GAIN
     else:

@@ -3,6 +3,11 @@
 `estimates` is the one view that predictions and plots read: of a `point` with its covariance, or of
 a `posterior`. `fit` is the object that users hold, with its `prediction` and `summary`;
 `effects` and `variances` describe its groups; `comparison` sets fits against each other.
+
+After the fit: `margins` gives means with their `uncertainty` and `multiplicity`; `wald` tests
+`constraints`, and `deletion` drops terms; `sandwich` makes the errors robust. `fitted_counts` is
+what checks read; `influence` and `distribution` describe each row; `checking` and `bootstrap` refit
+to `replicates`.
 """
 
 from pymc_cmp.regression.results.estimates import Estimates

@@ -46,6 +46,7 @@ def anova(*fits: CMPResults) -> pd.DataFrame:
         raise TypeError("anova takes two or more fits, as in anova(small.fit(), large.fit()).")
     ordered: list[Any] = sorted(fits, key=_size)
     boundaries = [0, *(_nesting(small, large) for small, large in pairwise(ordered))]
+    warn(ordered[-1].__estimates__().not_robust("anova", "wald_test()"))
     for fit in ordered:
         if not fit.converged:
             warn(
@@ -140,11 +141,10 @@ def _nesting(small: CMPResults, large: CMPResults) -> int:
         else:
             is_nested &= big.reaches(off[name])
             on_boundary += len(big.columns) * bool(np.isinf(off[name]))
-    for key, few in inner.design.groups.items():
-        is_nested &= key in outer.design.groups and outer.design.groups[key].contains(few)
-    for key, many in outer.design.groups.items():  # Each new variance was 0.
-        few_columns = inner.design.groups[key].columns if key in inner.design.groups else []
-        on_boundary += len(many.columns) - len(few_columns)
+    for few in inner.design.groups.values():
+        is_nested &= any(many.contains(few) for many in outer.design.groups.values())
+    widths = [sum(len(g.columns) for g in spec.design.groups.values()) for spec in (inner, outer)]
+    on_boundary += widths[1] - widths[0]  # Each new variance was 0.
     if inner.design.groups and inner.design.nodes != outer.design.nodes:
         raise ValueError(
             f"{pair} were fitted with different quadrature=. Use the same for both; for the "

@@ -5,13 +5,14 @@ from dataclasses import replace
 import numpy as np
 
 from pymc_cmp.regression.design import Design, RowParameters, spread_of
+from pymc_cmp.regression.families import AT_LIMIT
 from pymc_cmp.regression.fitting import Maximum, Specification
-from pymc_cmp.regression.fitting.mixed.laplace import Laplace
 from pymc_cmp.regression.fitting.mixed.pattern import Pattern
 from pymc_cmp.regression.fitting.mixed.precision import Precision
+from pymc_cmp.regression.fitting.mixed.quadrature import integrated
 
-# A parameter at a limit is put this far out, where it is at that limit to the last bit.
-_FAR_OUT = 60.0
+Covariances = dict[tuple[str, str], np.ndarray]
+"""A value for each row, for each pair of predictors in either order."""
 
 
 class FittedEffects:
@@ -19,14 +20,14 @@ class FittedEffects:
 
     def __init__(self, spec: Specification, maximum: Maximum) -> None:
         design = self._design = spec.design
-        self._objective, self._maximum = Laplace(design, spec.family), maximum
+        self._objective, self._maximum = integrated(design, spec.family), maximum
         self.roots = {
             k: design.groups[k].root(maximum.params[s]) for k, s in design.layout.roots.items()
         }
         u = np.zeros(self._objective.pattern.size)
         for key, effects in design.effects(maximum.estimates).items():
             u[self._objective.pattern.places[key]] = effects @ np.linalg.pinv(self.roots[key]).T
-        params = np.nan_to_num(maximum.params, posinf=_FAR_OUT, neginf=-_FAR_OUT)
+        params = np.nan_to_num(maximum.params, posinf=AT_LIMIT, neginf=-AT_LIMIT)
         with np.errstate(all="ignore"):
             x = self._objective.coordinates(params)
             self._solution = (
@@ -48,18 +49,28 @@ class FittedEffects:
             )
         return found
 
-    def uncertainty(self, design: Design, slopes: RowParameters) -> tuple[np.ndarray, np.ndarray]:
-        """Carry the effects' uncertainty to a quantity with these slopes by the predictors.
+    def _root(self) -> np.ndarray:
+        """Return the root of the estimates' covariance in the objective's coordinates."""
+        return np.linalg.solve(self._objective.to_params, self._maximum.root)
 
-        Returns its change along each column of the root of the estimates' covariance, as the
-        effects follow the estimates; and its variance if those were known.
+    def scores(self) -> np.ndarray:
+        """Return each row's part in the gradient, along the root of the estimates' covariance."""
+        if self._solution is None:
+            return np.full((self._design.table.size, self._maximum.root.shape[1]), np.nan)
+        return self._objective.row_scores(self._solution) @ self._root()
+
+    def uncertainty(self, design: Design) -> tuple[RowParameters, Covariances]:
+        """Carry the effects' uncertainty to the predictors of some rows.
+
+        Returns their change along each column of the root of the estimates' covariance, as the
+        effects follow the estimates; and their covariances if those were known.
         """
         rows, root = design.table.size, self._maximum.root
+        spreads = {g.predictor: np.zeros((rows, root.shape[1])) for g in design.groups.values()}
         if self._solution is None:
-            return np.full((rows, root.shape[1]), np.nan), np.full(rows, np.nan)
+            return {name: np.nan * x for name, x in spreads.items()}, {}
         objective, solution = self._objective, self._solution
-        drift = objective.curvature(solution)[1] @ np.linalg.solve(objective.to_params, root)
-        spread = np.zeros((rows, root.shape[1]))
+        drift = objective.curvature(solution)[1] @ self._root()
         for key, grouping in design.groups.items():
             places, changes = (
                 objective.pattern.places[key],
@@ -69,7 +80,7 @@ class FittedEffects:
                 solution.u[places] @ changes.mT
                 + np.moveaxis(drift[places], -1, 0) @ self.roots[key].T
             )
-            spread += slopes[grouping.predictor][:, None] * grouping.at(moves).T
+            spreads[grouping.predictor] += grouping.at(moves).T
 
         # The new rows join the old with no weight, to bring their entries of the inverse in.
         joined = {
@@ -80,25 +91,22 @@ class FittedEffects:
         precision = Precision(
             pattern := Pattern(joined), {k: np.pad(w, (0, rows)) for k, w in weights.items()}
         )
-        loads = [
-            slopes[slot.predictor]
-            * (design.groups[slot.key].matrix @ self.roots[slot.key][:, slot.column])
-            for slot in pattern.slots
-        ]
-        variance = np.zeros(rows)
+        slots, between = pattern.slots, dict[tuple[str, str], np.ndarray]()
+        loads = [design.groups[s.key].matrix @ self.roots[s.key][:, s.column] for s in slots]
         for (s, t), covariance in precision.covariances().items():
-            variance += (1 + (s != t)) * loads[s] * loads[t] * covariance[self._design.table.size :]
-        return spread, variance
+            part = loads[s] * loads[t] * covariance[self._design.table.size :]
+            for a, b in {(s, t), (t, s)}:
+                names = slots[a].predictor, slots[b].predictor
+                between[names] = between.get(names, 0) + part
+        return spreads, between
 
 
-def spread_of_new(
-    design: Design, maximum: Maximum, at: RowParameters, slopes: RowParameters
-) -> np.ndarray:
-    """Return a quantity's change, through the sds of new groups, along each column of the root."""
-    spread = np.zeros((design.table.size, maximum.root.shape[1]))
+def spreads_of_new(design: Design, maximum: Maximum, at: RowParameters) -> RowParameters:
+    """Return the change in the sd of each predictor of new groups along each column of the root."""
+    spreads: RowParameters = {}
     for key, grouping in design.groups.items():
         span, name = design.layout.roots[key], spread_of(grouping.predictor)
         loads, (j, k) = grouping.matrix @ grouping.root(maximum.params[span]), grouping.entries
-        factor = slopes[name] / np.where(at[name] > 0, at[name], 1)
-        spread += factor[:, None] * (grouping.matrix[:, j] * loads[:, k]) @ maximum.root[span]
-    return spread
+        slopes = grouping.matrix[:, j] * loads[:, k] / np.where(at[name] > 0, at[name], 1)[:, None]
+        spreads[name] = spreads.get(name, 0) + slopes @ maximum.root[span]
+    return spreads

@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -12,6 +13,7 @@ from pymc_cmp.regression.design import Design, RowParameters
 from pymc_cmp.regression.families import Counts, Family, Marginal, Moments
 from pymc_cmp.regression.fitting import Specification
 from pymc_cmp.regression.results.fitted_counts import FittedCounts
+from pymc_cmp.regression.results.uncertainty import Uncertain
 
 # Draws are averaged over this many, or fewer if that would pass the number of cells.
 _DRAWS, _CELLS = 400, 2_000_000
@@ -36,6 +38,14 @@ class Estimates(FittedCounts):
     @abstractmethod
     def bands(self, design: Design, alpha: float) -> tuple[np.ndarray, dict[str, np.ndarray]]:
         """Return each kept row's mean, and the limits for a new "count" and for the "mean"."""
+
+    @abstractmethod
+    def means(self, design: Design) -> Uncertain:
+        """Return each kept row's mean, with its uncertainty."""
+
+    def provenance(self) -> dict[str, str]:
+        """Return a report's line on where that uncertainty comes from, if it needs one."""
+        return {}
 
     def effects(self, key: str, alpha: float) -> np.ndarray:
         """Return a grouping's effects and the limits of their intervals, each levels by columns."""
@@ -83,3 +93,16 @@ class Estimates(FittedCounts):
         """Return each training row's log P(lower <= Y <= upper), averaged over the draws."""
         each = self.family.log_mass(lower, upper, self.fitted(cost)).value
         return special.logsumexp(each, axis=0) - np.log(len(each))
+
+
+def with_fresh_effects(
+    design: Design, params: np.ndarray, rng: np.random.Generator
+) -> RowParameters:
+    """Evaluate the predictors with new effects for each level, for a vector or for each draw."""
+    at = replace(design, view="typical").at(params)
+    for key, grouping in design.groups.items():
+        levels, codes = np.unique(grouping.codes, return_inverse=True)
+        normals = rng.standard_normal((*params.shape[:-1], len(levels), len(grouping.columns)))
+        effects = normals @ grouping.root(params[..., design.layout.roots[key]]).mT
+        at[grouping.predictor] = at[grouping.predictor] + replace(grouping, codes=codes).at(effects)
+    return at

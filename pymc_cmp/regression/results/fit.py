@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from pymc_cmp import problems
 from pymc_cmp._messages import check_alpha, listing, warn
@@ -13,18 +12,33 @@ from pymc_cmp._storage import State, Stored
 from pymc_cmp.regression.design import Designer, GroupView
 from pymc_cmp.regression.families import FAMILIES, Family
 from pymc_cmp.regression.fitting import Maximum, Specification, profile
+from pymc_cmp.regression.results import checking, deletion, distribution
+from pymc_cmp.regression.results.bootstrap import Bootstrap
 from pymc_cmp.regression.results.effects import FittedEffects
 from pymc_cmp.regression.results.estimates import Estimates
+from pymc_cmp.regression.results.fitted_counts import Seed
+from pymc_cmp.regression.results.influence import Influence, influence
 from pymc_cmp.regression.results.likelihood_ratio import (
     LikelihoodRatio,
     against_poisson,
     contains_poisson,
 )
+from pymc_cmp.regression.results.margins import MarginalMeans
+from pymc_cmp.regression.results.multiplicity import two_sided
 from pymc_cmp.regression.results.point import PointEstimate
 from pymc_cmp.regression.results.posterior import Draws
-from pymc_cmp.regression.results.prediction import Prediction, predict
-from pymc_cmp.regression.results.summary import Summary, describe, p_value
+from pymc_cmp.regression.results.prediction import Prediction, predict, simulate
+from pymc_cmp.regression.results.sandwich import Sandwich
+from pymc_cmp.regression.results.summary import (
+    Summary,
+    coefficient_table,
+    describe,
+    exponentiated,
+    p_value,
+    ratios_of,
+)
 from pymc_cmp.regression.results.variances import variance_components
+from pymc_cmp.regression.results.wald import Contrasts, Tester, WaldTests
 
 
 class CMPResults(Stored, kind="regression.fit"):
@@ -38,7 +52,9 @@ class CMPResults(Stored, kind="regression.fit"):
         The coefficients of log mu (log lam for CMP), then ``phi`` or ``phi[<column>]``
         (``log_alpha`` for the negative binomial), then those of logit ``psi``, named alike.
     bse : pandas.Series
-        Standard errors from the observed information; NaN where they would mean nothing.
+        Standard errors, from the observed information unless ``cov_type`` asks for robust ones;
+        NaN where they would mean nothing.
+    cov_type : str
     llf : float
         The log-likelihood.
     nobs : int
@@ -47,6 +63,11 @@ class CMPResults(Stored, kind="regression.fit"):
         Whether the search ended at a maximum inside the parameter space. If not, ``fit`` warned.
     """
 
+    cov_type = "nonrobust"
+    _robust: tuple[np.ndarray, str] | None = (
+        None  # The root of the covariance, and its description.
+    )
+
     def __init__(
         self,
         model: Any,
@@ -54,6 +75,7 @@ class CMPResults(Stored, kind="regression.fit"):
         design: Designer,
         maximum: Maximum,
         problem: Sequence[problems.FitWarning] = (),
+        sandwich: Sandwich | None = None,
     ) -> None:
         self.model, self.family = model, family.name
         self._spec, self._maximum, self._problems = (
@@ -63,7 +85,12 @@ class CMPResults(Stored, kind="regression.fit"):
         )
         layout = self._spec.design.layout
         self.params = layout.label(maximum.params)
-        errors = np.hypot.reduce(maximum.root, axis=1, initial=0.0)
+        if sandwich:
+            self.cov_type = sandwich.kind
+            self._robust = sandwich.root(self.__estimates__()), str(sandwich)
+        errors = np.hypot.reduce(
+            self._robust[0] if self._robust else maximum.root, axis=1, initial=0.0
+        )
         self.bse = layout.label(np.where(maximum.determined, errors, np.nan))
         self.llf = float(maximum.value)
         self.nobs = self._spec.design.nobs
@@ -79,7 +106,8 @@ class CMPResults(Stored, kind="regression.fit"):
         params, names = self.params, self._spec.design.layout.names
         params = params if len(params) == len(names) else params[names]
         params = np.concatenate([params.to_numpy(float), self._maximum.params[len(names) :]])
-        return PointEstimate(self._spec, self._maximum._replace(params=params))
+        root, origin = self._robust or (self._maximum.root, "")
+        return PointEstimate(self._spec, self._maximum._replace(params=params, root=root), origin)
 
     def _state(self) -> State:
         own = ("_spec", "_maximum", "_problems")
@@ -110,12 +138,18 @@ class CMPResults(Stored, kind="regression.fit"):
     @property
     def pvalues(self) -> pd.Series:
         """Two-sided Wald p-values."""
-        return 2 * special.stdtr(self.__estimates__().df, -self.tvalues.abs())
+        return pd.Series(two_sided(self.tvalues, self.__estimates__().df))
 
     @property
     def df_resid(self) -> int:
         """The observations less the parameters, which include variances but no group effects."""
         return self.nobs - len(self._maximum.params)
+
+    @property
+    def df_model(self) -> int:
+        """The coefficients of the mean, less one if they include a constant."""
+        mean = self._spec.design.predictors["mu"]
+        return len(mean.columns) - mean.spans(np.ones((len(mean.offset), 1)))
 
     @property
     def aic(self) -> float:
@@ -128,8 +162,8 @@ class CMPResults(Stored, kind="regression.fit"):
         return float(np.log(self.nobs)) * len(self._maximum.params) - 2 * self.llf
 
     def cov_params(self) -> pd.DataFrame:
-        """Return the covariance of the estimates: the inverse of the observed information."""
-        root = np.where(self._maximum.determined[:, None], self._maximum.root, np.nan)
+        """Return the covariance of the estimates, of the kind that ``cov_type`` names."""
+        root = self.__estimates__().known_root()
         names, every = self._spec.design.layout.names, self.params.index
         return pd.DataFrame(root[: len(names)] @ root[: len(names)].T, names, names).reindex(
             index=every, columns=every
@@ -220,6 +254,7 @@ class CMPResults(Stored, kind="regression.fit"):
                 "A profile interval needs a likelihood with a maximum inside the parameter "
                 "space, which this fit does not have. Use method='wald'."
             )
+        warn(self.__estimates__().not_robust("A profile interval", "method='wald'"))
         limits = pd.DataFrame(
             [
                 [
@@ -250,6 +285,7 @@ class CMPResults(Stored, kind="regression.fit"):
             A named tuple of ``statistic``, ``df`` and ``pvalue``; NaN if the search stalled.
         """
         test, note = against_poisson(self.__estimates__())
+        warn(self.__estimates__().not_robust("poisson_test", "t_test()"))
         warn(note.warning if note else None)
         return test
 
@@ -306,21 +342,308 @@ class CMPResults(Stored, kind="regression.fit"):
         design = self._spec.rows(new_data, groups, offset=offset, exposure=exposure)
         return predict(self.__estimates__(), design, which, y_values)
 
-    def summary(self, alpha: float = 0.05) -> Summary:
-        """Report the fit, with Wald intervals of level ``1 - alpha``."""
-        limits, letter = self.conf_int(alpha), "z" if self._spec.family.has_likelihood else "t"
-        coefficients = pd.DataFrame(
-            {
-                "coef": self.params,
-                "std err": self.bse,
-                letter: self.tvalues,
-                f"P>|{letter}|": self.pvalues,
-                f"[{alpha / 2:g}": limits[0],
-                f"{1 - alpha / 2:g}]": limits[1],
-            }
-        )
+    @property
+    def fittedvalues(self) -> pd.Series:
+        """The mean of each row that was fitted, with its group's effects."""
+        return self.predict()
+
+    @property
+    def resid_response(self) -> pd.Series:
+        """Each count less its fitted mean."""
+        return (self._spec.design.response - self.fittedvalues).rename("residual")
+
+    @property
+    def resid_pearson(self) -> pd.Series:
+        """Those over the fitted sd: for a row with a weight, that of one of its observations."""
+        return self.resid_response / np.sqrt(self.predict(which="var").to_numpy())
+
+    def resid_quantile(self, random_seed: Seed = None) -> pd.Series:
+        """Return randomised quantile residuals, which are standard normal under the model.
+
+        Parameters
+        ----------
+        random_seed : int or numpy.random.Generator, optional
+            For the randomisation that breaks the ties between counts.
+
+        Returns
+        -------
+        pandas.Series
+            One for each row. Given fitted group effects they vary a little less than normals do.
+        """
+        (point := self.__estimates__()).require_distribution()
+        residuals = point.quantile_residuals(random_seed, by_row=True)[1]
+        return pd.Series(residuals, point.design.table.index, name="residual")
+
+    def get_distribution(
+        self,
+        new_data: Any = None,
+        *,
+        offset: Any = None,
+        exposure: Any = None,
+        groups: GroupView = "fitted",
+    ) -> Any:
+        """Return each row's fitted distribution, with its zeros and bounds.
+
+        The arguments are those of `predict`.
+
+        Returns
+        -------
+        frozen scipy.stats.rv_discrete
+            Its ``pmf``, ``cdf``, ``ppf``, ``mean``, ``rvs`` and so on have the rows on their last
+            axis.
+        """
+        rows = self.get_prediction(new_data, offset=offset, exposure=exposure, groups=groups)
+        return distribution.frozen(rows)
+
+    def simulate(
+        self,
+        size: int = 1,
+        new_data: Any = None,
+        *,
+        offset: Any = None,
+        exposure: Any = None,
+        groups: GroupView = "fitted",
+        random_seed: Seed = None,
+    ) -> pd.DataFrame:
+        """Draw counts from the fitted distributions.
+
+        Parameters
+        ----------
+        size : int
+            The number of data sets.
+        new_data, offset, exposure, groups
+            As in `predict`. With "new", each data set has fresh effects, which the rows of a level
+            share.
+        random_seed : int or numpy.random.Generator, optional
+
+        Returns
+        -------
+        pandas.DataFrame
+            A count for each row, whatever its weight, and a column for each data set.
+        """
+        design = self._spec.rows(new_data, groups, offset=offset, exposure=exposure)
+        return simulate(self.__estimates__(), design, size, random_seed)
+
+    def marginal_means(
+        self, factor: Any, by: Any = None, at: Any = None, *, groups: GroupView = "typical"
+    ) -> MarginalMeans:
+        """Estimate the mean count at each level of a factor, as R's emmeans does.
+
+        Other numbers are held at their means, and the predictors are averaged over other factors
+        with equal weights. The result is the mean of the observed count there.
+
+        Parameters
+        ----------
+        factor : str or list of str
+            The covariates to compare. A number is compared at its own values, if it has no more
+            than 12, or at those of ``at``.
+        by : str or list of str, optional
+            Covariates within whose levels to compare.
+        at : dict, optional
+            A value for a covariate, or several to compare or to average over. It may also set the
+            exposure, which is otherwise 1, or a bound's column, which is otherwise at its median.
+        groups : {"typical", "new"}
+            Whether group effects are 0, or averaged over.
+
+        Returns
+        -------
+        MarginalMeans
+
+        Examples
+        --------
+        >>> from pymc_cmp import CMPRegression, datasets
+        >>> fit = CMPRegression("brood1 ~ C(conc)", datasets.load("nitrofen")).fit()
+        >>> fit.marginal_means("conc").pairs(control=0).index.tolist()
+        ['80 / 0', '160 / 0', '235 / 0', '310 / 0']
+        """
+        return MarginalMeans(self.__estimates__(), factor, by, at, groups)
+
+    def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Contrasts:
+        """Test each of some linear constraints on the parameters.
+
+        Parameters
+        ----------
+        r_matrix : str, array_like or tuple
+            Equations in the names of ``params``, such as ``"x = 0, g[T.b] = g[T.c]"``; a matrix
+            with a column for each of ``params``; or such a matrix and its right sides.
+        cov_p : array_like, optional
+            A covariance to use in place of `cov_params`.
+        use_t : bool, optional
+            Whether to use Student's t with `df_resid`. By default only quasi-Poisson fits do.
+
+        Returns
+        -------
+        Contrasts
+        """
+        return Tester(self.__estimates__(), cov_p, use_t).each(r_matrix)
+
+    def wald_test(
+        self, r_matrix: Any, cov_p: Any = None, *, use_f: bool | None = None, scalar: bool = True
+    ) -> WaldTests:
+        """Test some linear constraints on the parameters jointly.
+
+        Parameters
+        ----------
+        r_matrix, cov_p
+            As in `t_test`. A constraint that follows from the others is not counted.
+        use_f : bool, optional
+            Whether to use F, not chi-squared. By default only quasi-Poisson fits do.
+        scalar : bool
+            Taken as in statsmodels; the statistic is a single number either way.
+
+        Returns
+        -------
+        WaldTests
+        """
+        return Tester(self.__estimates__(), cov_p, use_f).jointly(r_matrix)
+
+    def wald_test_terms(
+        self,
+        skip_single: bool = False,
+        extra_constraints: Any = None,
+        combine_terms: Any = None,
+        scalar: bool = True,
+    ) -> WaldTests:
+        """Test that all the coefficients of a term are 0, for each term of each formula.
+
+        A main effect under an interaction is tested at the other factor's reference level.
+
+        Parameters
+        ----------
+        skip_single : bool
+            Whether to leave out the terms that have one coefficient.
+        extra_constraints : list of tuple, optional
+            More tests, each a name and a hypothesis as in `t_test`.
+        combine_terms : list of str, optional
+            For each, a test of all the coefficients whose names contain it.
+        scalar : bool
+            As in `wald_test`.
+
+        Returns
+        -------
+        WaldTests
+        """
+        return Tester(self.__estimates__()).terms(skip_single, extra_constraints, combine_terms)
+
+    def drop1(self) -> pd.DataFrame:
+        """Refit without each term that no interaction contains, in every formula, on the same rows.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row ``"<none>"`` for this fit, and one for each term, such as ``"x"``, ``"phi[x]"`` or
+            ``"(1 | g)"``. The columns are the ``df`` dropped, ``llf``, ``aic``, the likelihood
+            ratio ``statistic`` and its ``pvalue``; with group terms, a ``note`` on their boundary.
+        """
+        warn((point := self.__estimates__()).not_robust("drop1", "wald_test_terms()"))
+        return deletion.drop1(point)
+
+    def get_influence(self) -> Influence:
+        """Measure each row's leverage and Cook's distance, without refitting.
+
+        Returns
+        -------
+        Influence
+            Under the model's own covariance, whatever ``cov_type`` is.
+        """
+        return influence(PointEstimate(self._spec, self._maximum))
+
+    def check(
+        self,
+        simulations: int = 199,
+        *,
+        alpha: float = 0.05,
+        random_seed: Seed = 0,
+        n_jobs: int | None = None,
+        progressbar: bool = True,
+    ) -> checking.Checks:
+        """Test the dispersion, the zeros, the outliers, and the residuals' uniformity and trend.
+
+        Each statistic is ranked among those of fits to counts simulated from this one.
+        `pymc_cmp.plots.check` draws the matching panel.
+
+        Parameters
+        ----------
+        simulations : int
+            No p-value can be below one over this number.
+        alpha : float
+            A check fails, and says what to try, at a p-value below this.
+        random_seed, n_jobs
+            As in `bootstrap`.
+        progressbar : bool
+            Whether to show progress, once it has taken three seconds.
+
+        Returns
+        -------
+        Checks
+            It prints as a table.
+        """
+        point = self.__estimates__()
+        return checking.check(point, simulations, alpha, random_seed, n_jobs, progressbar)
+
+    def bootstrap(
+        self,
+        replicates: int = 1000,
+        method: str | None = None,
+        *,
+        groups: Any = None,
+        random_seed: Seed = None,
+        n_jobs: int | None = None,
+        progressbar: bool = True,
+    ) -> Bootstrap:
+        """Refit to other data sets, for intervals on parameters, predictions and marginal means.
+
+        Parameters
+        ----------
+        replicates : int
+        method : {"parametric", "rows", "cluster"}, optional
+            Simulate counts, and any group effects, from the fit; or draw observations, or whole
+            clusters, with replacement. By default "parametric", or with ``groups`` "cluster".
+        groups : str or array_like, optional
+            The clusters: a column's name, or a label for each row. By default the model's
+            outermost grouping factor.
+        random_seed : int or numpy.random.Generator, optional
+            The same seed gives the same replicates, whatever the workers.
+        n_jobs : int, optional
+            The number of processes; -1 for one a core. By default one, or what
+            ``joblib.parallel_config`` says.
+        progressbar : bool
+            Whether to show progress, and the failed refits so far.
+
+        Returns
+        -------
+        Bootstrap
+
+        Warns
+        -----
+        pymc_cmp.problems.ConvergenceWarning
+            If more than 2% of the refits failed.
+        """
+        return Bootstrap(self, replicates, method, groups, random_seed, n_jobs, progressbar)
+
+    def summary(self, alpha: float = 0.05, *, exponentiate: bool = False) -> Summary:
+        """Report the fit.
+
+        Parameters
+        ----------
+        alpha : float
+            The Wald intervals have level ``1 - alpha``.
+        exponentiate : bool
+            Whether to give the exponentials of the coefficients and their limits: rate ratios for
+            the mean's terms, and odds ratios for those of psi. The tests stay the same.
+
+        Returns
+        -------
+        Summary
+        """
+        point, limits = self.__estimates__(), self.conf_int(alpha)
+        columns = self.params, self.bse, self.tvalues, self.pvalues, limits[0], limits[1]
+        coefficients = coefficient_table(columns, self.params.index, point.df, alpha)
+        facts = describe(self._spec) | self._measures() | point.provenance()
+        if exponentiate:
+            coefficients = exponentiated(coefficients)
+            facts["Exponentiated"] = ratios_of(self._spec.family)
         notes = [str(problem) for problem in self._problems]
-        facts = describe(self._spec) | self._measures()
         components = self.variance_components(alpha) if self._spec.design.groups else None
         if components is not None and components["singular"].any():
             where = listing(components.index[components["singular"]].unique("group"))

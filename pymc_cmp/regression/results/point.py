@@ -1,13 +1,24 @@
 """A point estimate with its covariance, and the delta method."""
 
+from functools import reduce
+
 import numpy as np
-from scipy import special
 
 from pymc_cmp._messages import listing, warn
+from pymc_cmp.problems import FitWarning
 from pymc_cmp.regression.design import Design, RowParameters
+from pymc_cmp.regression.families import AT_LIMIT, Derivatives
 from pymc_cmp.regression.fitting import Maximum, Specification
-from pymc_cmp.regression.results.effects import FittedEffects, spread_of_new
+from pymc_cmp.regression.results.effects import Covariances, FittedEffects, spreads_of_new
 from pymc_cmp.regression.results.estimates import Estimates
+from pymc_cmp.regression.results.uncertainty import Uncertain, critical_value
+
+Errors = tuple[RowParameters, Covariances]
+
+
+def along(spreads: RowParameters, slopes: RowParameters) -> np.ndarray:
+    """Carry the predictors' moves to a quantity that has these slopes by them in each row."""
+    return reduce(np.add, (slopes[name][:, None] * x for name, x in spreads.items()))
 
 
 class PointEstimate(Estimates):
@@ -20,15 +31,15 @@ class PointEstimate(Estimates):
         Of Student's t, for tests and intervals; infinite, for the normal, given a likelihood.
     """
 
-    def __init__(self, spec: Specification, maximum: Maximum) -> None:
+    def __init__(self, spec: Specification, maximum: Maximum, origin: str = "") -> None:
         title = spec.family.title + ("" if maximum.status == "converged" else ", not converged")
         super().__init__(spec, maximum.estimates[None], title)
-        self.maximum = maximum
+        self.maximum, self._origin = maximum, origin
         self.df = np.inf if spec.family.has_likelihood else spec.design.nobs - len(maximum.params)
 
     def critical_value(self, alpha: float) -> float:
         """Return the standard errors that an interval reaches on each side."""
-        return float(-special.stdtrit(self.df, alpha / 2))
+        return critical_value(alpha, self.df)
 
     def at(self, design: Design) -> RowParameters:
         """Evaluate the predictors of some rows."""
@@ -50,36 +61,82 @@ class PointEstimate(Estimates):
             )
         return exists
 
+    def require_maximum(self, method: str) -> None:
+        """Raise if the search stalled."""
+        if self.maximum.status == "stalled":
+            raise ValueError(
+                f"{method}() needs estimates, and the fit did not converge. Its summary() says why."
+            )
+
+    def require_distribution(self) -> None:
+        """Raise for a quasi-likelihood."""
+        if not self.family.has_likelihood:
+            raise ValueError(
+                "A quasi-Poisson fit has a mean and a variance, but no probabilities to draw from "
+                "or to check. Use family='CMPmean', whose mean is the same kind."
+            )
+
+    def provenance(self) -> dict[str, str]:
+        """Say where the errors come from, unless from the model itself."""
+        return {"Standard errors": self._origin} if self._origin else {}
+
+    def not_robust(self, what: str, instead: str) -> FitWarning | None:
+        """Return the warning for a result of the likelihood alone, if the errors are robust."""
+        if not self._origin:
+            return None
+        return FitWarning(
+            f"{what} rests on the likelihood, so it ignores the robust errors. Use {instead}."
+        )
+
+    def known_root(self) -> np.ndarray:
+        """Return the root of the covariance, with NaN for the parameters that have no error."""
+        return np.where(self.maximum.determined[:, None], self.maximum.root, np.nan)
+
+    def row_derivatives(self) -> Derivatives:
+        """Return the log-probability of one observation of each training row, at the estimates."""
+        design, at = self.design, self.at(self.design)
+        at |= {
+            k: np.nan_to_num(at[k], posinf=AT_LIMIT, neginf=-AT_LIMIT) for k in design.predictors
+        }
+        with np.errstate(all="ignore"):
+            return self.family.log_pmf(design.response, at, True, design.log_factorial)
+
+    def predictor_errors(self, design: Design) -> Errors:
+        """Return how the predictors of some rows move along each column of the covariance's root.
+
+        With it come the covariances that fitted effects add. Sums of squares of such moves cannot
+        cancel, as a quadratic form does when a covariate is far from 0.
+        """
+        maximum, conditional, through_groups = self.maximum, Covariances(), RowParameters()
+        roots = design.layout.split(maximum.root.T)
+        spreads = {name: design.predictors[name].matrix @ root.T for name, root in roots.items()}
+        if design.groups and design.view == "fitted":
+            through_groups, conditional = FittedEffects(self.spec, maximum).uncertainty(design)
+        elif design.groups and design.view == "new":
+            through_groups = spreads_of_new(design, maximum, self.at(design))
+        return spreads | {k: spreads.get(k, 0) + x for k, x in through_groups.items()}, conditional
+
+    def means(self, design: Design, errors: Errors | None = None) -> Uncertain:
+        """Return each kept row's mean. For fitted groups, only each one's own error is right."""
+        moments = self.family_on(design).moments(self.at(design))
+        (spreads, conditional), slopes = errors or self.predictor_errors(design), moments.slopes
+        spread = along(spreads, slopes)
+        if conditional:
+            variance = sum(slopes[a] * slopes[b] * x for (a, b), x in conditional.items())
+            spread = np.column_stack([spread, np.sqrt(np.maximum(variance, 0))])
+        if not design.layout.split(self.maximum.determined)["mu"].all():
+            spread = np.full((len(spread), 1), np.nan)
+        return Uncertain(moments.mean, spread, self.df)
+
+    def mean_columns(self, design: Design, alpha: float) -> dict[str, np.ndarray]:
+        """Return each kept row's mean, with its standard error and its limits."""
+        return self.means(design).columns("mean", alpha)
+
     def intervals(self, design: Design, alpha: float) -> dict[str, np.ndarray]:
         """Return the columns of ``Prediction.summary_frame``."""
-        family, at, maximum = self.family_on(design), self.at(design), self.maximum
+        family, at = self.family_on(design), self.at(design)
         moments = family.moments(at)
-        # Rows of the Jacobian times the root of the covariance: summing their squares cannot
-        # cancel, as the quadratic form does when a covariate is far from 0.
-        spread = sum(
-            moments.slopes[name][:, None] * (design.predictors[name].matrix @ root.T)
-            for name, root in design.layout.split(maximum.root.T).items()
-        )
-        conditional: np.ndarray | float = 0.0
-        if design.groups and design.view == "fitted":
-            following, conditional = FittedEffects(self.spec, maximum).uncertainty(
-                design, moments.slopes
-            )
-            spread = spread + following
-        elif design.groups and design.view == "new":
-            spread = spread + spread_of_new(design, maximum, at, moments.slopes)
-        error = np.hypot(np.linalg.norm(spread, axis=1), np.sqrt(conditional))
-        if not design.layout.split(maximum.determined)["mu"].all():
-            error[:] = np.nan
-        with np.errstate(all="ignore"):
-            ratio = np.exp(self.critical_value(alpha) * error / moments.mean)
-        table = {
-            "mean": moments.mean,
-            "mean_se": error,
-            "mean_ci_lower": moments.mean / ratio,
-            "mean_ci_upper": moments.mean * ratio,
-            "var": moments.variance,
-        }
+        table = self.mean_columns(design, alpha) | {"var": moments.variance}
         if self.family.has_likelihood:
             for name, is_upper in [("obs_ci_lower", False), ("obs_ci_upper", True)]:
                 bound = family.quantile(alpha / 2, at, upper_tail=is_upper)

@@ -1,7 +1,6 @@
 """A posterior's draws, and what they say about a set of rows."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -16,8 +15,9 @@ from pymc_cmp.regression.bayes.covariances import Covariances
 from pymc_cmp.regression.design import Design, RowParameters, TrainingDesign
 from pymc_cmp.regression.families import FAMILIES, Family
 from pymc_cmp.regression.fitting import Specification, diagnostics, maximize
-from pymc_cmp.regression.results.estimates import Estimates
+from pymc_cmp.regression.results.estimates import Estimates, with_fresh_effects
 from pymc_cmp.regression.results.fitted_counts import Seed
+from pymc_cmp.regression.results.uncertainty import Sampled
 from pymc_cmp.stats.scan import least_count
 
 # Draws are processed in blocks of about this many cells, to keep the kernel's scratch space small.
@@ -107,7 +107,7 @@ class Draws(Estimates):
         past_edge = np.zeros(table.size, bool)
         for rows, at in self._blocks(design):
             if is_count and design.view == "new":
-                at = _with_fresh_effects(design, self.draws[rows], rng)
+                at = with_fresh_effects(design, self.draws[rows], rng)
             values[rows] = quantity(at)
             if which in ("count", "mean", "var") and family.has_edge:
                 # A new group's effects can reach past it, though a typical group is inside.
@@ -122,6 +122,16 @@ class Draws(Estimates):
             values = table.spread(values.T).T
         name = names.response_variable(self.design) if is_count else which
         return self._label(values, name, "obs", names.row_labels(design))
+
+    def means(self, design: Design) -> Sampled:
+        """Return each kept row's mean under each draw."""
+        mean = self.quantity("mean", "count", design)
+        draws = np.concatenate([mean(at) for _, at in self._blocks(design)]).T
+        return Sampled(draws.mean(axis=1), draws)
+
+    def provenance(self) -> dict[str, str]:
+        """Say what a table of these draws holds."""
+        return {"Columns": "the posterior's mean, sd and percentiles"}
 
     def bands(self, design: Design, alpha: float) -> tuple[np.ndarray, dict[str, np.ndarray]]:
         """Return each row's mean, and the limits for a new "count" and for the "mean"."""
@@ -146,19 +156,6 @@ def _quantile(family: Family, p: float, at: RowParameters, guess: np.ndarray) ->
         return np.where(pick(exists), np.exp(log_cdf), 1).mean(axis=0) >= p
 
     return least_count(is_enough, np.nan_to_num(guess), np.arange(len(guess)))
-
-
-def _with_fresh_effects(
-    design: Design, draws: np.ndarray, rng: np.random.Generator
-) -> RowParameters:
-    """Evaluate the predictors with effects drawn anew for each draw and each level."""
-    at = replace(design, view="typical").at(draws)
-    for key, grouping in design.groups.items():
-        levels, codes = np.unique(grouping.codes, return_inverse=True)
-        normals = rng.standard_normal((len(draws), len(levels), len(grouping.columns)))
-        effects = normals @ grouping.root(draws[:, design.layout.roots[key]]).mT
-        at[grouping.predictor] = at[grouping.predictor] + replace(grouping, codes=codes).at(effects)
-    return at
 
 
 def _block(group: xr.Dataset, design: Design, predictor: str) -> list[xr.DataArray]:

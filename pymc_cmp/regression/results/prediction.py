@@ -1,17 +1,22 @@
 """What a fit predicts for a set of rows."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pymc_cmp._messages import check_alpha
+from pymc_cmp._messages import check_alpha, check_positive_integer
 from pymc_cmp._storage import State, Stored, fields_of
 from pymc_cmp.regression.design import Design, Table, TrainingDesign
+from pymc_cmp.regression.results.estimates import with_fresh_effects
+from pymc_cmp.regression.results.fitted_counts import Seed
 from pymc_cmp.regression.results.point import PointEstimate
 
-# A table of probabilities larger than this (400 MB) is more likely an accident than a wish.
+# A table of results larger than this (400 MB) is more likely an accident than a wish.
 _MAX_CELLS = 50_000_000
+# Such tables are filled this many cells at a time, as the kernel needs several for each.
+_BLOCK = 1_000_000
 
 
 def predict(
@@ -29,18 +34,36 @@ def predict(
     return _label(design, values[:, None], [which])[which]
 
 
+def simulate(point: PointEstimate, design: Design, size: int, seed: Seed) -> pd.DataFrame:
+    """Return the table of ``CMPResults.simulate``."""
+    point.require_distribution()
+    check_positive_integer(size, "size")
+    if size * (rows := design.table.size) > _MAX_CELLS:
+        raise ValueError(
+            f"{size} counts for each of {rows} rows is too large a table. Draw fewer at a time."
+        )
+    rng, counts = np.random.default_rng(seed), np.empty((size, rows), np.int64)
+    exists = point.exists(design if design.view != "new" else replace(design, view="typical"))
+    for block in np.array_split(counts, min(size, 1 + counts.size // _BLOCK)):
+        params = np.broadcast_to(point.draws, (len(block), point.draws.size))
+        at = with_fresh_effects(design, params, rng) if design.view == "new" else design.at(params)
+        block[:] = point.family.draw(rng, at)
+    return _label(design, (counts if exists.all() else np.where(exists, counts, np.nan)).T, None)
+
+
 def _label(design: Design, values: np.ndarray, names: Any) -> pd.DataFrame:
     table = design.table
     if isinstance(design, TrainingDesign):
         return pd.DataFrame(values, table.index, names, copy=not values.flags.writeable)
-    return pd.DataFrame(table.spread(values), table.given_index, names)
+    return pd.DataFrame(
+        values if table.kept.all() else table.spread(values), table.given_index, names, copy=True
+    )
 
 
 def _probabilities(
     point: PointEstimate, design: Design, y_values: Any
 ) -> tuple[np.ndarray, np.ndarray]:
-    if not point.family.has_likelihood:
-        raise ValueError("A quasi-Poisson fit has a mean and a variance, but no probabilities.")
+    point.require_distribution()
     if y_values is None:
         y_values = range(int(point.design.response.max()) + 1)
     elif np.isscalar(y_values):
@@ -54,7 +77,7 @@ def _probabilities(
     if counts.ndim != 1 or not ((counts >= 0) & (counts < 2**53) & (counts % 1 == 0)).all():
         raise ValueError("y_values must be a list of whole numbers, none of them negative.")
     table, at = np.empty((rows, len(counts))), point.at(design)
-    size = 1 + 1_000_000 // max(len(counts), 1)  # The kernel also returns two derivatives.
+    size = 1 + _BLOCK // max(len(counts), 1)
     for block in (slice(j, j + size) for j in range(0, rows, size)):
         part = {k: v if v.size == 1 else v[block, None] for k, v in at.items()}
         table[block] = np.exp(point.family_on(design).log_pmf(counts, part).value)
@@ -79,6 +102,10 @@ class Prediction(Stored, kind="regression.prediction"):
         self._fit, table, spec = state["fit"], state["table"], state["fit"].__estimates__().spec
         view = state.get("groups", "fitted")
         self._design = spec.on(Table(**table), view) if table else spec.rows(groups=view)
+
+    def __rows__(self) -> tuple[PointEstimate, Design]:
+        """Give the package's other modules the estimates and the rows."""
+        return self._fit.__estimates__(), self._design
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Tabulate the mean, its confidence interval, and a prediction interval for the count.

@@ -1,14 +1,17 @@
-"""A fit's report, for a terminal and for a notebook."""
+"""Reports, for a terminal and for a notebook."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from html import escape
 from textwrap import fill
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pymc_cmp._storage import Stored
 from pymc_cmp.regression.design import BOUNDS
+from pymc_cmp.regression.families import Family
 from pymc_cmp.regression.fitting import Specification
 
 
@@ -23,6 +26,39 @@ def p_value(value: float) -> str:
     if np.isnan(value):
         return "-"
     return "<1e-300" if value < 1e-300 else f"{value:.3f}" if value >= 1e-3 else f"{value:.1e}"
+
+
+def limit_names(alpha: float) -> list[str]:
+    """Head the columns of an interval's limits."""
+    return [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+
+
+def coefficient_table(columns: Iterable[Any], index: Any, df: float, alpha: float) -> pd.DataFrame:
+    """Head estimates, their errors, statistics, p-values and limits; ``df`` may be infinite."""
+    letter = "z" if np.isinf(df) else "t"
+    names = ["coef", "std err", letter, f"P>|{letter}|", *limit_names(alpha)]
+    return pd.DataFrame(np.column_stack(list(columns)), index, names)
+
+
+@np.errstate(over="ignore", invalid="ignore")
+def exponentiated(table: pd.DataFrame) -> pd.DataFrame:
+    """Turn a `coefficient_table` into one of ratios, with errors by the delta method."""
+    table = table.assign(**{k: np.exp(table[k]) for k in ("coef", *table.columns[-2:])})
+    table["std err"] *= table["coef"]
+    return table.rename(columns={"coef": "exp(coef)"})
+
+
+def ratios_of(family: Family) -> str:
+    """Say what the exponentials of a family's coefficients are."""
+    mean = "ratios of lam, not of the mean" if family.is_tied else "rate ratios"
+    whose = "" if family is family.core else ", before zeros and bounds"
+    return mean + whose + ("; for psi, odds ratios" if "psi" in family.labels else "")
+
+
+def _written(column: pd.Series) -> pd.Series:
+    if str(column.name).startswith(("P>", "pvalue")):
+        return column.map(p_value)
+    return column.map(_number if column.dtype.kind == "f" else str)
 
 
 def describe(spec: Specification) -> dict[str, str]:
@@ -60,7 +96,7 @@ def describe(spec: Specification) -> dict[str, str]:
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Summary(Stored, kind="regression.summary"):
-    """The report of a fit. It prints as text, and shows as a table in a notebook.
+    """A report on a fit. It prints as text, and shows as a table in a notebook.
 
     Attributes
     ----------
@@ -82,12 +118,7 @@ class Summary(Stored, kind="regression.summary"):
     variance_components: pd.DataFrame | None = None
 
     def _cells(self) -> pd.DataFrame:
-        return pd.DataFrame(
-            {
-                name: column.map(p_value if str(name).startswith("P>") else _number)
-                for name, column in self.coefficients.items()
-            }
-        )
+        return pd.DataFrame({name: _written(x) for name, x in self.coefficients.items()})
 
     def _tables(self) -> list[pd.DataFrame]:
         if self.variance_components is None:
@@ -98,13 +129,14 @@ class Summary(Stored, kind="regression.summary"):
         return [self._cells(), cells]
 
     def __repr__(self) -> str:
-        tables = [cells.to_string(col_space=9).splitlines() for cells in self._tables()]
-        width, margin = max(len(table[0]) for table in tables), max(map(len, self.facts)) + 2
+        tables = [_lines(cells) for cells in self._tables()]
+        width = max(len(line) for table in tables for line in table)
+        margin = max(map(len, self.facts), default=0) + 2
         facts = [f"{name:<{margin}}{value}" for name, value in self.facts.items()]
         notes = [fill(f"Warning: {note}", max(width, 60)) for note in self.notes]
         rule = "-" * width
         lines = [line for table in tables for line in (*table, rule)]
-        return "\n".join([self.title, "=" * width, *facts, rule, *lines, *notes])
+        return "\n".join([self.title, "=" * width, *facts, *[rule] * bool(facts), *lines, *notes])
 
     def _repr_html_(self) -> str:
         cell = 'style="text-align: left"'
@@ -120,3 +152,23 @@ class Summary(Stored, kind="regression.summary"):
             f'<div class="tex2jax_ignore mathjax_ignore"><p><b>{escape(self.title)}</b></p>'
             f"<table>{facts}</table>{table}{notes}</div>"
         )
+
+
+def _lines(cells: pd.DataFrame) -> list[str]:
+    """Lay out a table, with any advice to the right of it and flush left."""
+    lines = cells.drop(columns="advice", errors="ignore").to_string(col_space=9).splitlines()
+    advice = ["advice", *cells["advice"]] if "advice" in cells else [""] * len(lines)
+    return [f"{line}  {text}" if text else line for line, text in zip(lines, advice, strict=True)]
+
+
+class Reported:
+    """An object that prints, and shows in a notebook, as a `Summary` does."""
+
+    def _report(self) -> Summary:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        return repr(self._report())
+
+    def _repr_html_(self) -> str:
+        return self._report()._repr_html_()

@@ -6,7 +6,7 @@ from itertools import combinations
 import numpy as np
 import pandas as pd
 
-from pymc_cmp.regression.design import Grouping
+from pymc_cmp.regression.design import Design, Grouping
 from pymc_cmp.regression.results.point import PointEstimate
 
 _COLUMNS = ["estimate", "se", "ci_lower", "ci_upper", "singular"]
@@ -16,7 +16,7 @@ def variance_components(point: PointEstimate, alpha: float) -> pd.DataFrame:
     """Return the table of ``CMPResults.variance_components``."""
     maximum, critical = point.maximum, point.critical_value(alpha)
     rows: dict[tuple[str, str], tuple] = {}
-    errors = np.where(maximum.determined[:, None], maximum.root, np.nan)
+    errors = point.known_root()
     for key, span in point.design.layout.roots.items():
         grouping = point.design.groups[key]
         root, changes = grouping.root(maximum.params[span]), grouping.root(errors[span].T)
@@ -24,6 +24,21 @@ def variance_components(point: PointEstimate, alpha: float) -> pd.DataFrame:
             rows |= {(key, name): row for name, row in _rows(grouping, root, changes, critical)}
     index = pd.MultiIndex.from_tuples(list(rows), names=["group", "parameter"])
     return pd.DataFrame(list(rows.values()), index, _COLUMNS)
+
+
+def components(design: Design, draws: np.ndarray) -> list[np.ndarray]:
+    """Return the draws of each row of that table, from those of the parameters."""
+    found = []
+    for key, span in design.layout.roots.items():
+        grouping = design.groups[key]
+        roots = grouping.root(draws[:, span])
+        sds = np.linalg.norm(roots, axis=-1).T
+        found += list(sds)
+        for i, j in combinations(range(len(sds)), 2):
+            if grouping.blocks[i] == grouping.blocks[j]:
+                with np.errstate(invalid="ignore"):
+                    found.append((roots[:, i] * roots[:, j]).sum(axis=1) / (sds[i] * sds[j]))
+    return found
 
 
 def _rows(

@@ -16,7 +16,7 @@ from pymc_cmp.regression.fitting.climbing import Climber, rough_poisson
 from pymc_cmp.regression.fitting.maximum import Maximum, conclude
 from pymc_cmp.regression.fitting.mixed import progress
 from pymc_cmp.regression.fitting.mixed.laplace import Laplace
-from pymc_cmp.regression.fitting.mixed.quadrature import Quadrature
+from pymc_cmp.regression.fitting.mixed.quadrature import integrated
 from pymc_cmp.regression.fitting.mixed.split import Solutions, Split
 from pymc_cmp.regression.fitting.newton import Evaluation
 from pymc_cmp.regression.fitting.objective import Penalty
@@ -55,8 +55,7 @@ class MixedClimber(Climber):
     objective: Laplace
 
     def __init__(self, design: TrainingDesign, family: Family, penalty: Penalty | None) -> None:
-        kind = Laplace if design.nodes == 1 else Quadrature
-        super().__init__(kind(design, family, penalty))
+        super().__init__(integrated(design, family, penalty))
         self._split = Split(self.objective)
         self.evaluate = self._evaluate
         self._tail = slice(len(design.layout.names), None)

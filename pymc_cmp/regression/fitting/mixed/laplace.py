@@ -40,13 +40,18 @@ class Integral(NamedTuple):
 
 
 class Solution(NamedTuple):
-    """The objective at ``x``, with the effects behind it."""
+    """The objective at ``x``, with the effects behind it.
+
+    ``by_predictor`` and ``by_slot`` hold each row's part in the gradient.
+    """
 
     x: np.ndarray
     value: float
     gradient: np.ndarray
     conditional: Conditional
     mode: Mode
+    by_predictor: RowParameters
+    by_slot: list[np.ndarray]
 
     @property
     def u(self) -> np.ndarray:
@@ -147,15 +152,21 @@ class Laplace(Objective):
                     direct,
                 )
             )
+        scores = {name: x + integral.scores[name] for name, x in scores.items()}
         gradient = np.concatenate(
-            [
-                (scores[k] + integral.scores[k]) @ p.basis.q
-                for k, p in self.design.predictors.items()
-            ]
+            [scores[k] @ p.basis.q for k, p in self.design.predictors.items()]
             + [[column @ by_slot[slot] for column, slot in self._entries]]
         )
         value = integral.value + (adjoint - mode.step) @ mode.slope
-        return Solution(x, float(value), gradient, conditional, mode)
+        return Solution(x, float(value), gradient, conditional, mode, scores, by_slot)
+
+    def row_scores(self, solution: Solution) -> np.ndarray:
+        """Split the gradient by row. Rows that share no effect with others add up to their own."""
+        predictors = self.design.predictors.items()
+        return np.column_stack(
+            [solution.by_predictor[k][:, None] * p.basis.q for k, p in predictors]
+            + [column * solution.by_slot[slot] for column, slot in self._entries]
+        )
 
     def _skews(
         self, conditional: Conditional, mode: Mode, between: dict[tuple[str, str], np.ndarray]

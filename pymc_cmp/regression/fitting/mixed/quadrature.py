@@ -90,3 +90,8 @@ class Quadrature(Laplace):
             (slope / total[:, None]).ravel(),
             by_row(covariances, p.codes),
         )
+
+
+def integrated(design: TrainingDesign, family: Family, penalty: Penalty | None = None) -> Laplace:
+    """Return the objective that a design's number of nodes asks for."""
+    return (Laplace if design.nodes == 1 else Quadrature)(design, family, penalty)

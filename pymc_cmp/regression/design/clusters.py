@@ -1,0 +1,49 @@
+"""Sets of rows that are taken as independent of one another, though their own rows are not."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_cmp._messages import reject
+from pymc_cmp.regression.design import columns
+from pymc_cmp.regression.design.designer import Designer
+from pymc_cmp.regression.design.groups import code_levels, read_factor
+
+
+def read_clusters(designer: Designer, groups: Any) -> np.ndarray:
+    """Return each training row's cluster, from a column's name or a label for each row."""
+    table, name = designer.training.table, groups if isinstance(groups, str) else "groups"
+    if isinstance(groups, str):
+        if designer.spare is None and not columns.has(designer.rows(), name):
+            raise ValueError(
+                f"A model that was unpickled has only the columns that it reads, and {name!r} is "
+                "not among them. Pass the column itself."
+            )
+        labels = columns.find(designer.rows(), name)
+    elif np.shape(groups) == (table.size,) and _is_in_order(groups, table.index):
+        labels = pd.Series(groups)
+    elif np.ndim(groups) == 1:
+        labels = columns.aligned(groups, "clusters", table.given_index)[table.kept]
+    else:
+        raise ValueError("The clusters must be one column: its name, or a label for each row.")
+    labels = pd.Series(read_factor(labels, name))
+    remedy = "Every row needs a cluster: fill it in, or drop the row."
+    reject(labels.isna(), labels, table.index, f"The cluster {name!r}", remedy)
+    levels, codes = code_levels([labels])
+    if len(levels) < 2:
+        raise ValueError(
+            f"{name!r} has one value in the rows used; at least two clusters are needed."
+        )
+    for grouping in designer.training.groups.values():
+        if not grouping.is_within(codes):
+            raise ValueError(
+                f"Some levels of {grouping.factor!r} lie in several clusters, so their effects tie "
+                "those together. Cluster by a factor that holds every group whole; with crossed "
+                "factors there is none, so keep the model's own errors or its parametric bootstrap."
+            )
+    return codes
+
+
+def _is_in_order(labels: Any, index: pd.Index) -> bool:
+    return not isinstance(labels, pd.Series) or labels.index.equals(index)

@@ -1,0 +1,193 @@
+"""Intervals from refitting to other data sets."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_cmp._messages import check_alpha, check_positive_integer, suggestion
+from pymc_cmp._storage import Stored
+from pymc_cmp.regression.design import Design, GroupView, TrainingDesign, read_clusters
+from pymc_cmp.regression.families import Family
+from pymc_cmp.regression.fitting import Maximum
+from pymc_cmp.regression.results import replicates, variances
+from pymc_cmp.regression.results.fitted_counts import Seed
+from pymc_cmp.regression.results.margins import MarginalMeans
+from pymc_cmp.regression.results.point import PointEstimate
+from pymc_cmp.regression.results.prediction import Prediction
+from pymc_cmp.regression.results.summary import Reported, Summary, limit_names
+from pymc_cmp.regression.results.uncertainty import Resampled, percentiles
+
+_METHODS = {"parametric": "parametric", "rows": "by rows", "cluster": "by cluster"}
+# Rows are predicted in blocks of about this many cells.
+_BLOCK = 500_000
+
+
+class _Replicated(PointEstimate):
+    """A point estimate whose errors come from replicates."""
+
+    def __init__(self, point: PointEstimate, draws: np.ndarray, origin: str) -> None:
+        super().__init__(point.spec, point.maximum, origin)
+        self._replicates = draws
+
+    def means(self, design: Design, errors: Any = None) -> Resampled:
+        family = self.family_on(design)
+        draws = family.moments(design.at(self._replicates)).mean
+        return Resampled(family.moments(self.at(design)).mean, draws.T)
+
+    def mean_columns(self, design: Design, alpha: float) -> dict[str, np.ndarray]:
+        size, rows = 1 + _BLOCK // len(self._replicates), design.table.size
+        blocks = (design.take(slice(j, j + size)) for j in range(0, max(rows, 1), size))
+        parts = [self.means(block).columns("mean", alpha) for block in blocks]
+        return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+
+
+class Bootstrap(Reported, Stored, kind="regression.bootstrap"):
+    """The estimates from each replicate, as ``bootstrap`` returns them.
+
+    Its intervals are percentiles, round the estimates of the original fit.
+
+    Attributes
+    ----------
+    method : str
+    replicates : int
+        The number asked for.
+    failed : int
+        Those left out, as they had no maximum or lacked a level.
+    on_boundary : int
+        Those kept although some parameter is infinite, or as good as, in them.
+    """
+
+    def __init__(
+        self,
+        fit: Any,
+        size: int,
+        method: str | None,
+        groups: Any,
+        seed: Seed,
+        n_jobs: int | None,
+        progressbar: bool,
+    ) -> None:
+        check_positive_integer(size, "replicates", least=2)
+        (point := fit.__estimates__()).require_maximum("bootstrap")
+        method = ("parametric" if groups is None else "cluster") if method is None else method
+        scheme = _scheme(point, method, groups)
+        found = replicates.refit(point, scheme, _estimates, size, seed, n_jobs, progressbar)
+        self._fit, self._draws = fit, np.array([params for params, _ in found])
+        self.method, self.replicates, self.failed = method, size, size - len(found)
+        self.on_boundary = sum(not is_inside for _, is_inside in found)
+
+    def __estimates__(self) -> PointEstimate:
+        """Give the package's other modules their view of it."""
+        origin = f"bootstrap, {_METHODS[self.method]}, {len(self._draws)} replicates"
+        return _Replicated(self._fit.__estimates__(), self._draws, origin)
+
+    def _label(self, values: np.ndarray) -> pd.DataFrame:
+        names = self._fit.__estimates__().design.layout.names
+        table = pd.DataFrame(values[:, : len(names)], columns=names, copy=True)
+        return table.reindex(columns=self._fit.params.index)
+
+    @property
+    def params(self) -> pd.DataFrame:
+        """The estimates: a row for each replicate that was kept."""
+        return self._label(self._draws)
+
+    @property
+    def bse(self) -> pd.Series:
+        """Their standard deviations; NaN for a parameter that was ever infinite."""
+        with np.errstate(invalid="ignore"):
+            return self.params.std(skipna=False)
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return limits of level ``1 - alpha`` for the parameters, in columns 0 and 1."""
+        check_alpha(alpha)
+        return self._label(percentiles(self._draws.T, alpha)).T
+
+    def variance_components(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Tabulate the group sds and correlations, with the replicates' errors and limits."""
+        table = self._fit.variance_components(alpha)
+        draws = variances.components(self._fit.__estimates__().design, self._draws)
+        for label, values in zip(table.index, draws, strict=True):
+            # A correlation does not exist where one of its sds is 0.
+            known = values[np.isfinite(values)] if np.isfinite(values).sum() > 1 else values
+            table.loc[label, ["se", "ci_lower", "ci_upper"]] = (
+                known.std(ddof=1),
+                *percentiles(known, alpha),
+            )
+        return table
+
+    def get_prediction(
+        self,
+        new_data: Any = None,
+        *,
+        offset: Any = None,
+        exposure: Any = None,
+        groups: GroupView = "typical",
+    ) -> Prediction:
+        """Predict as the fit does, with the replicates' errors and limits for the mean.
+
+        Each replicate has groups of its own, so ``groups`` is "typical" or "new".
+        """
+        point = self.__estimates__()
+        if groups == "fitted" and point.design.groups:
+            raise ValueError(
+                "Each replicate has groups of its own, so none says anything of a fitted one. Pass "
+                "groups='typical' or 'new', or use the fit's own get_prediction()."
+            )
+        point.exists(design := point.spec.rows(new_data, groups, offset=offset, exposure=exposure))
+        return Prediction(self, design)
+
+    def marginal_means(
+        self, factor: Any, by: Any = None, at: Any = None, *, groups: GroupView = "typical"
+    ) -> MarginalMeans:
+        """Return the fit's marginal means, with the replicates' errors and limits.
+
+        The p-values of ``pairs`` take each log ratio as normal, with the replicates' sd.
+        """
+        return MarginalMeans(self.__estimates__(), factor, by, at, groups)
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """Report the estimates, with intervals of level ``1 - alpha``."""
+        limits, point = self.conf_int(alpha), self._fit.__estimates__()
+        table = pd.DataFrame({"coef": self._fit.params, "std err": self.bse})
+        table[limit_names(alpha)] = limits.to_numpy()
+        facts = {
+            "Model": point.title,
+            "Replicates": f"{self.replicates}, {_METHODS[self.method]}",
+            "Failed": str(self.failed),
+            "On a boundary": str(self.on_boundary),
+        }
+        components = self.variance_components(alpha) if point.design.groups else None
+        return Summary("Bootstrap", facts, table, [], components)
+
+    def _report(self) -> Summary:
+        return self.summary()
+
+
+def _estimates(
+    design: TrainingDesign, family: Family, found: Maximum, rng: np.random.Generator
+) -> tuple[np.ndarray, bool]:
+    return found.params, found.status == "converged"
+
+
+def _scheme(point: PointEstimate, method: str, groups: Any) -> replicates.Scheme:
+    design = point.design
+    if method not in _METHODS:
+        raise ValueError(f"There is no method={method!r}. {suggestion(str(method), _METHODS)}")
+    if method != "cluster" and groups is not None:
+        raise ValueError("groups= names the clusters of method='cluster'. Drop one of the two.")
+    if method == "parametric":
+        return replicates.from_the_model(point)
+    if method == "rows":
+        if design.groups:
+            raise ValueError(
+                "Rows that share a group effect are not independent, so they cannot be drawn one "
+                "by one. Use method='parametric', or 'cluster'."
+            )
+        return partial(replicates.by_rows, design)
+    if groups is None and not design.groups:
+        raise ValueError("method='cluster' needs the clusters, as in groups='id'.")
+    if groups is None:  # Only the factor with the fewest levels can hold the others.
+        groups = min(design.groups.values(), key=lambda grouping: len(grouping.levels)).codes
+    return partial(replicates.by_clusters, design, read_clusters(point.spec.designer, groups))

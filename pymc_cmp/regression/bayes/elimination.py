@@ -53,6 +53,7 @@ class Elimination:
         bends = _bends(design, family, at)
         self._moves = {name: self._move(name) for name in design.predictors}
         self._weights = np.abs(bends["mu", "mu"])
+        self._is_tied = family.is_tied
         self._power = _power(design, family, at) if "phi" in at else 0.0
         information = sum(
             self._moves[a].T @ (sparse.diags_array(bend) @ self._moves[b])
@@ -161,6 +162,7 @@ class Elimination:
         information = axes * amounts[:, None] @ axes.mT
         directions = sparse.vstack([sparse.csr_array((span.start, levels * width)), units])
         lost = self._blur(directions).reshape(levels, width, -1).sum(axis=1)
+        lost *= self._mimics(grouping)
         noise, blur = self._shares(lost / (amounts.sum(axis=1, keepdims=True) + _LEAST_NOISE))
         slope = centre @ self._precisions[key]  # At the mode, the counts' pull is the prior's.
         return Evidence(
@@ -175,6 +177,20 @@ class Elimination:
             compact(tilt) if tilt.count_nonzero() else None,
             blur if blur.any() else None,
             rotation,
+        )
+
+    def _mimics(self, grouping: Grouping) -> np.ndarray:
+        """Tell which variances are of effects that can stand in for a grouping's own.
+
+        Those on another predictor meet it only through chance residuals. Where a level has no
+        information, they would seem to be all its noise, and its mean would run off as they shrank.
+        """
+        return np.concatenate(
+            [
+                np.full(q * (q + 1) // 2, self._is_tied or other.predictor == grouping.predictor)
+                for other in self.design.groups.values()
+                for q in other.shape[1:]
+            ]
         )
 
     def _tilt(self, grouping: Grouping) -> sparse.csr_array:

@@ -64,9 +64,8 @@ class CMPResults(Stored, kind="regression.fit"):
     """
 
     cov_type = "nonrobust"
-    _robust: tuple[np.ndarray, str] | None = (
-        None  # The root of the covariance, and its description.
-    )
+    # The root of a robust covariance, and its description.
+    _robust: tuple[np.ndarray, str] | None = None
 
     def __init__(
         self,
@@ -478,7 +477,13 @@ class CMPResults(Stored, kind="regression.fit"):
         return Tester(self.__estimates__(), cov_p, use_t).each(r_matrix)
 
     def wald_test(
-        self, r_matrix: Any, cov_p: Any = None, *, use_f: bool | None = None, scalar: bool = True
+        self,
+        r_matrix: Any,
+        cov_p: Any = None,
+        invcov: Any = None,
+        use_f: bool | None = None,
+        df_constraints: int | None = None,
+        scalar: bool = True,
     ) -> WaldTests:
         """Test some linear constraints on the parameters jointly.
 
@@ -486,8 +491,12 @@ class CMPResults(Stored, kind="regression.fit"):
         ----------
         r_matrix, cov_p
             As in `t_test`. A constraint that follows from the others is not counted.
+        invcov : array_like, optional
+            The inverse of the covariance of the constraints themselves.
         use_f : bool, optional
             Whether to use F, not chi-squared. By default only quasi-Poisson fits do.
+        df_constraints : int, optional
+            Degrees of freedom to use in place of the number of constraints.
         scalar : bool
             Taken as in statsmodels; the statistic is a single number either way.
 
@@ -495,7 +504,7 @@ class CMPResults(Stored, kind="regression.fit"):
         -------
         WaldTests
         """
-        return Tester(self.__estimates__(), cov_p, use_f).jointly(r_matrix)
+        return Tester(self.__estimates__(), cov_p, use_f).jointly(r_matrix, invcov, df_constraints)
 
     def wald_test_terms(
         self,

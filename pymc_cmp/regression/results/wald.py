@@ -1,6 +1,5 @@
 """Wald tests of linear hypotheses, with the attributes that statsmodels gives them."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from pymc_cmp._messages import check_alpha, listing, suggestion
+from pymc_cmp._messages import check_alpha, check_positive_integer, listing, suggestion
 from pymc_cmp._storage import Stored
 from pymc_cmp.regression.results.constraints import Constraints, read_constraints
 from pymc_cmp.regression.results.multiplicity import two_sided
@@ -142,40 +141,49 @@ class Tester:
         z = (effect - values) / (sd := np.linalg.norm(spread, axis=1))
         return Contrasts(labels, effect, sd, z, two_sided(z, self._df), self._df)
 
-    def _joint(self, constraints: Constraints) -> dict[str, float]:
+    def _distance(self, constraints: Constraints) -> tuple[float, int]:
+        """Return the chi-squared statistic, and the number of constraints that count."""
         matrix, values = _independent(constraints)
-        (effect, spread), count, statistic = self._effects(matrix), len(matrix), np.nan
-        if np.isfinite(spread).all():
-            scale = np.linalg.norm(spread, axis=1).clip(1e-300)
-            solved, _, rank, _ = np.linalg.lstsq(
-                spread / scale[:, None], (effect - values) / scale, rcond=_RANK
+        (effect, spread), count = self._effects(matrix), len(matrix)
+        if not np.isfinite(spread).all():
+            return np.nan, count
+        scale = np.linalg.norm(spread, axis=1).clip(1e-300)
+        solved, _, rank, _ = np.linalg.lstsq(
+            spread / scale[:, None], (effect - values) / scale, rcond=_RANK
+        )
+        if rank < count:
+            raise ValueError(
+                f"The covariance has room for only {rank} of these {count} constraints, as "
+                "happens with few clusters. Test fewer at once."
             )
-            if rank < count:
-                raise ValueError(
-                    f"The covariance has room for only {rank} of these {count} constraints, as "
-                    "happens with few clusters. Test fewer at once."
-                )
-            statistic = solved @ solved
-        if np.isinf(self._df):
+        return solved @ solved, count
+
+    def _table(self, distances: dict[str, tuple[float, int]], is_one: bool) -> WaldTests:
+        statistic, count = map(np.array, zip(*distances.values(), strict=True))
+        if is_large := np.isinf(self._df):
             pvalue = special.chdtrc(count, statistic)
-            return {"statistic": statistic, "pvalue": pvalue, "df_constraint": count}
-        pvalue = special.fdtrc(count, self._df, statistic := statistic / count)
-        row = {"statistic": statistic, "pvalue": pvalue, "df_constraint": count}
-        return row | {"df_denom": int(self._df)}
+        else:
+            pvalue = special.fdtrc(count, self._df, statistic := statistic / count)
+        columns = {"statistic": statistic, "pvalue": pvalue, "df_constraint": count}
+        table = pd.DataFrame(columns, list(distances))
+        statistic, pvalue, count = (x.item() if is_one else x for x in columns.values())
+        if is_large:
+            return WaldTests(table, statistic, pvalue, count, "chi2")
+        return WaldTests(table.assign(df_denom=int(self._df)), statistic, pvalue, count, "F")
 
-    def _table(self, tests: Iterable[tuple[str, Constraints]], is_one: bool) -> WaldTests:
-        rows = {label: self._joint(constraints) for label, constraints in tests}
-        if not rows:
-            raise ValueError("No term has more than one column, so skip_single leaves no test.")
-        table = pd.DataFrame(list(rows.values()), list(rows))
-        values = [table[k].to_numpy() for k in ("statistic", "pvalue", "df_constraint")]
-        statistic, pvalue, count = (x.item() if is_one else x for x in values)
-        return WaldTests(table, statistic, pvalue, count, "chi2" if np.isinf(self._df) else "F")
-
-    def jointly(self, hypothesis: Any) -> WaldTests:
-        """Test all the constraints at once."""
-        constraints = read_constraints(hypothesis, self._names)
-        return self._table([(", ".join(constraints.labels), constraints)], True)
+    def jointly(self, hypothesis: Any, inverse: Any = None, df: int | None = None) -> WaldTests:
+        """Test all the constraints at once, perhaps given the inverse of their covariance."""
+        matrix, values, labels = constraints = read_constraints(hypothesis, self._names)
+        if inverse is None:
+            statistic, count = self._distance(constraints)
+        elif np.shape(inverse) == (count := len(matrix), count):
+            gap = self._effects(matrix)[0] - values
+            statistic = gap @ np.asarray(inverse) @ gap
+        else:
+            raise ValueError(f"invcov must be {count} by {count}, with a row for each constraint.")
+        if df is not None:
+            check_positive_integer(df, "df_constraints")
+        return self._table({", ".join(labels): (statistic, df or count)}, True)
 
     def terms(self, skip_single: bool, extra: Any, combine: Any) -> WaldTests:
         """Test each term's columns, each set of columns that share a word, and other hypotheses."""
@@ -192,7 +200,10 @@ class Tester:
                 raise ValueError(f"No parameter's name contains {word!r}. {choices}")
             tests.append((word if word not in dict(tests) else f"{word}, combined", rows))
         tests += list(extra.items() if isinstance(extra, dict) else extra or [])
-        return self._table(((k, read_constraints(x, self._names)) for k, x in tests), False)
+        if not tests:
+            raise ValueError("No term has more than one column, so skip_single leaves no test.")
+        found = {label: self._distance(read_constraints(x, self._names)) for label, x in tests}
+        return self._table(found, False)
 
 
 def _independent(constraints: Constraints) -> tuple[np.ndarray, np.ndarray]:

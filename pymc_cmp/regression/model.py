@@ -320,6 +320,28 @@ class CMPRegression(Stored, kind="regression.model"):
         """
         return baseline.fit(self, self._designer, family)
 
+    def prior_summary(self) -> pd.DataFrame:
+        """Write out the prior of each parameter, in the units of your own columns.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The ``prior`` and its ``source``, "default" or "given", for each of ``fit().params``
+            and for any sd or correlation of group effects. The default priors of one formula's
+            coefficients are correlated, and each line is the margin of one. Where it follows a
+            coefficient whose prior you gave, or the ``nu`` of CMP, the line says how.
+
+        Examples
+        --------
+        >>> from pymc_cmp import CMPRegression, datasets
+        >>> CMPRegression("total ~ conc", datasets.load("nitrofen")).prior_summary()
+                                        prior   source
+        Intercept  Normal(mu=3.13, sigma=3.08)  default
+        conc        Normal(mu=0, sigma=0.0114)  default
+        phi              Normal(mu=0, sigma=2)  default
+        """
+        return bayes.prior_table(self._posterior())
+
     def find_map(self) -> pd.Series:
         """Find the mode of the posterior: that of the density of the PyMC model.
 

@@ -94,6 +94,7 @@ class SpreadPriors(NamedTuple):
 
     sds: Block
     etas: np.ndarray
+    given_etas: list[int]
 
 
 def resolve(
@@ -137,10 +138,11 @@ def _spread_priors(
         units = np.linalg.norm(weighted.whitening, axis=1) * np.sqrt(design.weights.mean())
         scales += list(scale / spread * units)
     (sd, corr), own = covariances.spans.values(), []
-    etas = np.full(len(covariances.pairs), _ETA)
+    etas, given_etas = np.full(len(covariances.pairs), _ETA), list[int]()
     for positions, dist in given:
         if positions[0] >= corr.start:
-            etas[np.subtract(positions, corr.start)] = dist
+            given_etas += (places := [j - corr.start for j in positions])
+            etas[places] = dist
         elif positions[0] >= sd.start:
             is_flat = isinstance(dist.owner.op, pm.Flat)
             dist = pm.HalfFlat.dist(shape=len(positions)) if is_flat else dist
@@ -153,7 +155,7 @@ def _spread_priors(
                 )
     default = [j for j in range(len(scales)) if not any(j in prior.positions for prior in own)]
     block = Block(np.eye(len(scales)), np.zeros(len(scales)), np.array(scales), default, own)
-    return SpreadPriors(block, etas)
+    return SpreadPriors(block, etas, given_etas)
 
 
 def far_origin(design: TrainingDesign, priors: SpreadPriors) -> str | None:

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import arviz as az
 from pytensor.graph.op import Op
 
 
@@ -27,3 +28,9 @@ def set_group(idata: Any, name: str, values: Any) -> None:
     if name in idata.groups():
         delattr(idata, name)
     idata.add_groups({name: values.to_dataset()})
+
+
+def as_posterior(draws: Any) -> Any:
+    """Return an InferenceData or a DataTree whose only group is this Dataset."""
+    convert = getattr(az, "convert_to_datatree", None) or az.convert_to_inference_data
+    return convert(draws)

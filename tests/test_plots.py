@@ -118,7 +118,7 @@ def test_the_dispersion_check_of_a_poisson_fit():
     np.testing.assert_allclose(points(ax, 0)[1], groups.var() / groups.mean())
     np.testing.assert_allclose(ax.lines[0].get_ydata(), 1)
     band = ax.collections[1].get_segments()[0][:, 1]
-    np.testing.assert_allclose(band, stats.chi2(10).ppf([0.025, 0.975]) / 10, rtol=0.03)
+    np.testing.assert_allclose(band, stats.chi2(9).ppf([0.025, 0.975]) / 9, rtol=0.03)
 
 
 @pytest.mark.parametrize("plot", CHECKS)

@@ -89,7 +89,7 @@ def _search(outputs: Iterable[Variable], others: Collection[Variable]) -> Parame
         elif isinstance(op, CustomDistRV):
             stack.extend(_custom_logp(variable))
         elif isinstance(op, OpFromGraph) and _forms_inside(op):
-            stack.append(_inlined(node)[variable.index])
+            stack.append(inlined(node)[variable.index])
         elif not isinstance(op, Shape | Shape_i):
             drawn.extend(Parameters(form, None, None) for form in _forms_inside(op))
             stack.extend(node.inputs)
@@ -129,7 +129,7 @@ def _custom_logp(variable: TensorVariable) -> list[Variable]:
         return []
 
 
-def _inlined(node: Apply) -> list[Variable]:
+def inlined(node: Apply) -> list[Variable]:
     """Rebuild an Op's inner graph on the node's own inputs, which cloning would copy."""
     graph = node.op.fgraph
     outer = dict(zip(graph.inputs, node.inputs, strict=True))

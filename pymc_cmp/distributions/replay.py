@@ -68,6 +68,11 @@ class Replay:
 
     def compile(self, outputs: list[Variable]) -> None:
         """Prepare to evaluate these expressions of the model's variables."""
+        inputs, graphs = self.bind(outputs)
+        self._function = pytensor.function(inputs, graphs, allow_input_downcast=True)
+
+    def bind(self, outputs: list[Variable]) -> tuple[list[Variable], list[Variable]]:
+        """Return the inputs that `values` will fill, and these expressions in terms of them."""
         # A stored deterministic may predate pm.set_data, so it is the second choice.
         for deterministics in (self._from_bambi, True):
             graphs, inputs = self._substitute(outputs, deterministics)
@@ -79,14 +84,18 @@ class Replay:
                 "pm.find_MAP returned for this model."
             )
         self._arrays = [self._array(x) for x in inputs]
-        self._function = pytensor.function(inputs, graphs, allow_input_downcast=True)
+        return inputs, graphs
+
+    def values(self, draw: int) -> list[np.ndarray]:
+        """Return one draw of the inputs that were last bound."""
+        index = np.unravel_index(draw, tuple(self._sizes.values()))
+        return [np.asarray(array[index]) for array in self._arrays]
 
     def at(self, draw: int) -> list[np.ndarray]:
         """Evaluate the compiled expressions at one draw."""
-        index = np.unravel_index(draw, tuple(self._sizes.values()))
         try:
             with np.errstate(all="ignore"):
-                return self._function(*(np.asarray(array[index]) for array in self._arrays))
+                return self._function(*self.values(draw))
         except (AssertionError, IndexError, TypeError, ValueError) as error:
             raise ValueError(
                 "These values do not have the shapes of this model's variables. Pass the model "

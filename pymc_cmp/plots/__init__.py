@@ -1,8 +1,20 @@
-"""Plots of a regression: each takes a maximum-likelihood fit, or a model and its posterior."""
+"""Plots of a regression: each takes a maximum-likelihood fit, or a model and its posterior.
 
-from pymc_cmp.plots.checks import dispersion, pit, residuals, rootogram
+The checks also take a PyMC or Bambi model with its posterior.
+"""
+
+from pymc_cmp.plots.checks import check, dispersion, pit, residuals, rootogram
 from pymc_cmp.plots.curves import fitted
 from pymc_cmp.plots.effects import caterpillar
 from pymc_cmp.plots.means import marginal_means
 
-__all__ = ["caterpillar", "dispersion", "fitted", "marginal_means", "pit", "residuals", "rootogram"]
+__all__ = [
+    "caterpillar",
+    "check",
+    "dispersion",
+    "fitted",
+    "marginal_means",
+    "pit",
+    "residuals",
+    "rootogram",
+]

@@ -5,8 +5,23 @@ only from those after it, are `results`, `bayes`, `fitting`, `families` and `des
 """
 
 from pymc_cmp import _migration
-from pymc_cmp.regression.design import TrainingDesign, as_frame, is_categorical, typical
-from pymc_cmp.regression.families import FAMILIES, Family, Moments
+from pymc_cmp.regression.design import (
+    CENSORED,
+    TRUNCATED,
+    TrainingDesign,
+    as_frame,
+    is_categorical,
+    typical,
+)
+from pymc_cmp.regression.families import (
+    FAMILIES,
+    Censored,
+    Counts,
+    Family,
+    Moments,
+    Truncated,
+    ZeroInflated,
+)
 from pymc_cmp.regression.fitting import Specification, estimate
 from pymc_cmp.regression.model import CMPRegression
 from pymc_cmp.regression.results import CMPResults, Estimates, estimates_of

@@ -25,6 +25,7 @@ __all__ = [
     "AT_LIMIT",
     "FAMILIES",
     "FAR",
+    "Censored",
     "Counts",
     "Derivatives",
     "Family",
@@ -33,6 +34,8 @@ __all__ = [
     "Moments",
     "Poisson",
     "QuasiPoisson",
+    "Truncated",
+    "ZeroInflated",
     "pearson_scale",
     "wrap",
 ]

@@ -15,9 +15,6 @@ from pymc_cmp.regression.fitting import Specification
 from pymc_cmp.regression.results.fitted_counts import FittedCounts
 from pymc_cmp.regression.results.uncertainty import Uncertain
 
-# Draws are averaged over this many, or fewer if that would pass the number of cells.
-_DRAWS, _CELLS = 400, 2_000_000
-
 
 class Estimates(FittedCounts):
     """A regression's parameters, and what they say of its training rows and of new ones.
@@ -62,7 +59,7 @@ class Estimates(FittedCounts):
 
     def fitted(self, cost: int = 1) -> RowParameters:
         """Evaluate the training rows under some draws; ``cost`` is the work to come on each."""
-        limit = np.clip(_CELLS // (cost * self.design.table.size), 10, _DRAWS)
+        limit = self.most_draws(cost * self.design.table.size)
         return self.design.at(self.spaced(limit))
 
     def quantity(

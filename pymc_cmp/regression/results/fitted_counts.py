@@ -1,6 +1,7 @@
 """Observed counts beside the distribution that a model gives them: all that a check reads."""
 
 from abc import ABC, abstractmethod
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,9 @@ from pymc_cmp.regression.families import Counts, Moments
 
 # Residuals are drawn one for each observation; weights beyond this total are sampled.
 _MAX_OBSERVATIONS = 1_000_000
+
+# Draws are averaged over this many, or fewer if that would pass the number of cells.
+_DRAWS, _CELLS = 400, 2_000_000
 
 Seed = int | np.random.Generator | None
 
@@ -23,14 +27,19 @@ class FittedCounts(ABC):
         Each row's count, and the observations that it stands for.
     response_name, title : str
     n_coefficients : int
-        Those of the mean, each of which takes a little from the residuals' spread.
+        Those of the mean; 0 if the model does not say.
     """
 
     response: np.ndarray
     weights: np.ndarray
     response_name: str
     title: str
-    n_coefficients: int
+    n_coefficients: int = 0
+
+    @staticmethod
+    def most_draws(cells: int) -> int:
+        """Return how many draws to average over, if each costs this many evaluations."""
+        return int(np.clip(_CELLS // cells, 10, _DRAWS))
 
     @abstractmethod
     def log_mass(self, lower: Counts, upper: Counts, cost: int = 1) -> np.ndarray:
@@ -44,9 +53,26 @@ class FittedCounts(ABC):
     def covariate(self, name: str) -> pd.Series:
         """Return a column of the data, with a value for each row."""
 
+    def by_row(self, values: Any) -> pd.Series:
+        """Return the user's values as a named column; raise unless there is one for each row."""
+        if np.shape(values) != self.response.shape:
+            raise ValueError(
+                f"x must be a name, or have a value for each of the {len(self.response)} fitted "
+                f"rows, but its shape is {np.shape(values)}."
+            )
+        return pd.Series(values).rename(getattr(values, "name", None) or "x")
+
     def mean(self) -> np.ndarray:
         """Return each row's mean, averaged over the draws."""
         return np.nanmean(self.moments().mean, axis=0)
+
+    def mean_variance(self) -> np.ndarray:
+        """Return the variance of each row's fitted mean.
+
+        Over the count's own variance it is the share of that which the fit has absorbed.
+        """
+        means = self.moments().mean
+        return np.nanvar(means, axis=0, ddof=int(len(means) > 1))
 
     def quantile_residuals(self, seed: Seed, by_row: bool = False) -> tuple[np.ndarray, np.ndarray]:
         """Return each observation's row and its residual (Dunn and Smyth 1996), or each row's.

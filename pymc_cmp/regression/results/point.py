@@ -51,6 +51,12 @@ class PointEstimate(Estimates):
         reach = self.critical_value(alpha) * FittedEffects(self.spec, self.maximum).sds()[key]
         return np.array([modes, modes - reach, modes + reach])
 
+    def mean_variance(self) -> np.ndarray:
+        """Return the variance of each row's fitted mean; failing that, an equal share for all."""
+        table = self.intervals(self.design, 0.05)
+        equal = table["var"] * self.n_coefficients / self.design.nobs
+        return np.where(np.isfinite(table["mean_se"]), table["mean_se"] ** 2, equal)
+
     def exists(self, design: Design) -> np.ndarray:
         """Tell in which rows the fitted distribution exists, and warn of any others."""
         exists = self.family_on(design).exists(self.at(design))

@@ -51,7 +51,7 @@ def test_hypotheses_match_statsmodels(pair, hypothesis, small):
 @pytest.mark.parametrize(
     "options",
     [{"cov_p": np.eye(5) / 30 + 0.01}, {"invcov": np.diag([9.0, 4])}, {"df_constraints": 1}],
-    ids=lambda options: [*options][0],
+    ids=lambda options: next(iter(options)),
 )
 def test_wald_options_match_statsmodels(pair, options):
     ours, theirs = (fit.wald_test("x, g[T.b]", scalar=True, **options) for fit in pair)

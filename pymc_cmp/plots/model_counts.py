@@ -1,0 +1,226 @@
+"""The counts of a PyMC or Bambi model, beside the distribution that its posterior gives them."""
+
+import copy
+import re
+import sys
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions.distribution import PartialObservedRV
+from pytensor.graph.replace import graph_replace
+from pytensor.tensor import TensorVariable
+
+from pymc_cmp._messages import listing, suggestion, warn
+from pymc_cmp.distributions.observed import is_count
+from pymc_cmp.plots import likelihoods
+from pymc_cmp.plots.likelihoods import Known, Rows, Simulated, Summed, evaluate
+from pymc_cmp.plots.model_draws import OTHER_MODEL, replay_of
+from pymc_cmp.regression import CENSORED, Counts, FittedCounts, Moments
+
+
+def is_model(subject: Any) -> bool:
+    """Tell whether this is a PyMC or a Bambi model, without importing Bambi."""
+    return isinstance(subject, (pm.Model, getattr(sys.modules.get("bambi"), "Model", ())))
+
+
+class ModelCounts(FittedCounts):
+    """One observed variable of a model, with its present data. Its elements are the rows."""
+
+    def __init__(self, model: Any, idata: Any, var_name: str | None) -> None:
+        self._bambi = None if isinstance(model, pm.Model) else model
+        if self._bambi and not model.backend:
+            self._bambi = model = copy.copy(model)
+            model.build()
+        self._replay = replay = replay_of(model, idata)
+        self.response_name, observed = _choose(replay.model, var_name)
+        variable = observed
+        if is_partial := isinstance(observed.owner.op, PartialObservedRV):
+            variable = observed.owner.inputs[0]
+        _check_discrete(variable, self.response_name)
+        [[counts]] = evaluate(replay, [observed], 1)
+        _check_counts(counts, observed, replay.model, idata)
+        self.response, self.weights = counts.ravel().astype(float), np.ones(counts.size)
+        self._present = self._find_present(observed, counts.shape)
+        rows = Rows(counts.shape, np.arange(counts.size), self.response)
+        if is_partial:
+            rows = Rows(self._present.shape, np.flatnonzero(self._present), self.response)
+        try:
+            self._likelihood, title = self._read(variable, rows)
+        except (AssertionError, IndexError, ValueError) as error:
+            raise ValueError(
+                f"The model cannot be evaluated at these draws ({str(error).splitlines()[0]}). "
+                f"{OTHER_MODEL} After pm.set_data, the counts must have as many rows as the rest."
+            ) from error
+        self.title = f"{title} posterior" + ", by simulation" * isinstance(
+            self._likelihood, Simulated
+        )
+        if self._bambi:
+            self._follow_bambi(self._bambi)
+
+    def _read(self, variable: TensorVariable, rows: Rows) -> tuple[Known | Summed | Simulated, str]:
+        """Return the best way to the variable's probabilities, and the name of its distribution."""
+        title = _title(variable)
+        if found := likelihoods.recognise(variable):
+            return Known(found, self._replay, rows), title or found[0].title
+        if self._bambi:  # A weighted response has a logp that is not that of one count.
+            variable = likelihoods.unwrapped(variable)
+        title = title or type(variable.owner.op).__name__.removesuffix("RV").removeprefix(
+            "CustomDist_"
+        )
+        try:
+            return Summed(variable, self._replay, rows), title
+        except NotImplementedError:
+            try:
+                return Simulated(variable, self._replay, rows), title
+            except NotImplementedError:
+                raise TypeError(
+                    f"{self.response_name!r} has no logp that sums to 1 over the counts of each "
+                    "row, and cannot be drawn from. Give its CustomDist a random function."
+                ) from None
+
+    def _find_present(self, observed: TensorVariable, shape: tuple[int, ...]) -> np.ndarray:
+        """Tell which elements were observed, in the shape of the user's array."""
+        model, name = self._replay.model, self.response_name
+        if observed.name == name:
+            return np.ones(shape, bool)
+        halves = {observed: 1, model[f"{name}_unobserved"]: 0}
+        marks = {x: pt.full(x.shape, k, x.dtype) for x, k in halves.items()}
+        [[marked]] = evaluate(self._replay, [graph_replace(model[name], marks)], 1)
+        return marked == 1
+
+    def _follow_bambi(self, model: Any) -> None:
+        """Take the weights and the censoring that Bambi keeps in its response."""
+        from pymc_cmp._private import bambi as internals
+
+        kind = internals.kind(term := internals.response(model))
+        if kind == "weighted":
+            self.weights = np.asarray(internals.fitted_values(term), float)[:, 1]
+            if not is_count(self.weights).all():
+                raise ValueError(
+                    f"The checks take weights as repeated rows, so those of {term.name!r} must be "
+                    "whole numbers."
+                )
+        elif kind == "censored":
+            codes, y = internals.fitted_values(term)[:, 1], self.response
+            # Bambi bounds only the censored rows, though the bound held for the others too.
+            sides = zip(
+                CENSORED, (internals.LEFT, internals.RIGHT), (y.min(), y.max()), strict=True
+            )
+            for role, code, end in sides:
+                if not (is_censored := codes == code).any():
+                    continue
+                if isinstance(self._likelihood, Known) and (is_censored == (y == end)).all():
+                    self._likelihood.at[role] = np.array([[end]])
+                else:
+                    warn(
+                        f"{term.name!r} does not say where its other rows would have been "
+                        "censored, so the expected frequencies, means and dispersion are off. "
+                        "Rely on pit, and on residuals against normal quantiles."
+                    )
+
+    def log_mass(self, lower: Counts, upper: Counts, cost: int = 1) -> np.ndarray:
+        """Return each row's log P(lower <= Y <= upper), averaged over the draws."""
+        return self._likelihood.log_mass(lower, upper, cost)
+
+    @cached_property
+    def _moments(self) -> Moments:
+        return self._likelihood.moments()
+
+    def moments(self) -> Moments:
+        """Return the moments, draws by rows."""
+        return self._moments
+
+    def covariate(self, name: str) -> pd.Series:
+        """Return a column of Bambi's data, or a ``pm.Data``, or a dimension's labels."""
+        model, shape = self._replay.model, self._present.shape
+        if self._bambi:
+            data = self._bambi.data
+            if name not in data:
+                raise ValueError(f"The data have no column {name!r}. {suggestion(name, data)}")
+            if len(data) > len(self.response):  # It has the rows that dropna=True left out.
+                used = set(re.findall(r"(?<=`)[^`]+(?=`)|[\w.]+", self._bambi.formula.main))
+                data = data.dropna(subset=[column for column in data if column in used])
+            return self.by_row(data[name])
+        dims = model.named_vars_to_dims.get(self.response_name, ())
+        choices = [x.name for x in model.data_vars] + [d for d in dims if model.coords.get(d)]
+        if name not in choices:
+            raise ValueError(
+                f"The model has no pm.Data or dimension {name!r}. Pass the values themselves as x. "
+                + (suggestion(name, choices) if choices else "")
+            )
+        if model.named_vars.get(name) in model.data_vars:
+            values, own = model[name].eval(), model.named_vars_to_dims.get(name, ())
+        else:
+            values, own = pd.Index(model.coords[name], tupleize_cols=False).to_numpy(), (name,)
+        if own and None not in own and set(own) <= set(dims):
+            values = values.transpose(np.argsort([dims.index(d) for d in own]))
+            values = values[tuple(slice(None) if d in own else None for d in dims)]
+        if values.ndim == len(shape) and all(
+            a in (1, b) for a, b in zip(values.shape, shape, strict=True)
+        ):
+            values = np.broadcast_to(values, shape)
+        return self.by_row(values).rename(name)
+
+    def by_row(self, values: Any) -> pd.Series:
+        """Return the user's values as a column; they may include the rows with missing counts."""
+        present = self._present
+        if np.shape(values) not in (present.shape, (present.size,)):
+            return super().by_row(values)
+        if np.ndim(values) != 1:
+            return super().by_row(np.asarray(values)[present])
+        return super().by_row(pd.Series(values)[present.ravel()])
+
+
+def _choose(model: pm.Model, var_name: str | None) -> tuple[str, TensorVariable]:
+    """Return an observed variable, and the name that the user gave it."""
+    found = {}
+    for variable in model.observed_RVs:
+        stem = variable.name.removesuffix("_observed")  # PyMC splits one with missing values.
+        found[stem if f"{stem}_unobserved" in model.named_vars else variable.name] = variable
+    if not found:
+        raise ValueError(
+            "The model has no observed variable to check. A likelihood in a pm.Potential cannot "
+            "be read: declare the counts with observed=."
+        )
+    if var_name is None and len(found) > 1:
+        raise ValueError(f"The model observes {listing(found, 20)}. Choose one with var_name=.")
+    name = next(iter(found)) if var_name is None else var_name
+    if name not in found:
+        raise ValueError(f"The model does not observe {name!r}. {suggestion(str(name), found)}")
+    return name, found[name]
+
+
+def _check_discrete(variable: TensorVariable, name: str) -> None:
+    while isinstance(variable.owner.op, pm.Censored.rv_type):  # Its bounds can make it a float.
+        variable = variable.owner.inputs[0]
+    if not variable.dtype.startswith(("int", "uint")):
+        raise ValueError(
+            f"These checks are for counts, but {name!r} has a continuous distribution. If it is a "
+            "CustomDist of counts, give it dtype='int64'."
+        )
+
+
+def _check_counts(
+    counts: np.ndarray, variable: TensorVariable, model: pm.Model, idata: Any
+) -> None:
+    """Raise unless these are counts and, if pm.set_data cannot change them, those sampled."""
+    if not counts.size or not is_count(counts).all():
+        raise ValueError(f"The observed values of {variable.name!r} must be counts (0, 1, 2, ...).")
+    sampled = getattr(idata, "observed_data", {})
+    is_fixed = isinstance(model.rvs_to_values[variable], pt.TensorConstant)
+    if is_fixed and not np.array_equal(
+        np.ravel(sampled.get(variable.name, counts)), counts.ravel()
+    ):
+        raise ValueError(f"These draws are for other counts of {variable.name!r}. {OTHER_MODEL}")
+
+
+def _title(variable: TensorVariable) -> str | None:
+    """Name a hurdle, which as a family is a truncated count with extra zeros."""
+    op = variable.owner.op
+    if getattr(op, "prefix", None) == "Hurdle":
+        return f"hurdle {op.name.removeprefix('Hurdle')}"
+    return None

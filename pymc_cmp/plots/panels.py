@@ -1,0 +1,237 @@
+"""Draw each check on given axes. All that they know of a model is its `FittedCounts`."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special, stats
+
+from pymc_cmp.plots import axes
+from pymc_cmp.regression import FittedCounts, is_categorical
+
+_LEVELS = np.array([0.025, 0.975])
+_MAX_BARS = 50
+# More names than this would run into each other on an axis.
+_MAX_NAMES = 25
+# Beyond this many, points are drawn as an image, to keep a PDF small.
+_MAX_VECTOR_POINTS = 5_000
+# Fitted means get a log axis if the largest is this many times their median.
+_SKEWED = 8
+# The squared deviations are scaled up for no more leverage than this, where little is left of them.
+_MAX_LEVERAGE = 0.9
+_FITTED = "fitted mean"
+
+
+def fitted_mean(counts: FittedCounts) -> pd.Series:
+    """Return each row's mean, named for an axis."""
+    return pd.Series(counts.mean(), name=_FITTED)
+
+
+def against(counts: FittedCounts, x: Any) -> pd.Series:
+    """Return what ``x`` stands for, as numbers, dates or levels."""
+    if not isinstance(x, str):
+        column = counts.by_row(x)
+    else:
+        try:
+            column = counts.covariate(x)
+        except ValueError:
+            if x != "fitted":
+                raise
+            return fitted_mean(counts)
+    column = column.reset_index(drop=True).infer_objects()
+    if (is_missing := column.isna() | column.isin([np.inf, -np.inf])).any():
+        raise ValueError(
+            f"{column.name!r} is missing or infinite in {is_missing.sum()} of the fitted rows. "
+            "Fill those in, and pass the values as x."
+        )
+    if column.dtype.kind in "iuf":
+        return column.astype(float)
+    if column.dtype.kind == "M":
+        return column.dt.tz_localize(None)
+    return column.astype("category").cat.remove_unused_categories()
+
+
+def residuals(counts: FittedCounts, seed: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Return each observation's row and its quantile residual, which must be finite."""
+    rows, values = counts.quantile_residuals(seed)
+    if len(bad := rows[~np.isfinite(values)]):
+        raise ValueError(
+            f"The model gives no probability to the count {counts.response[bad[0]]:.0f} in row "
+            f"{bad[0]} (counting from 0), so it has no residual. Check the model's bounds, and "
+            "that the estimates are for these data."
+        )
+    return rows, values
+
+
+def rootogram(ax: Any, counts: FittedCounts, max_count: int | None, title: str) -> None:
+    """Hang the observed frequencies from the expected ones."""
+    y, weights = counts.response, counts.weights
+    margin = 1 + np.ptp(y) // 20
+    last = y.max() + margin if max_count is None else max_count
+    first = 0 if last < _MAX_BARS or last < y.min() else max(y.min() - margin, 0)
+    size = last - first + 1
+    width = 1 if size <= _MAX_BARS else np.ceil(size / np.clip(weights.sum() // 4, 15, _MAX_BARS))
+    starts = np.arange(first, last + 1, width)
+    if first == 0 and width > 1:  # Too many zeros and too few ones would cancel in one bar.
+        starts = np.r_[0, np.arange(1, last + 1, width)]
+    ends = np.where(starts == 0, 0, starts + width - 1)
+    observed, expected = np.sqrt(
+        [
+            [weights @ ((a <= y) & (y <= b)), weights @ np.exp(counts.log_mass(a, b, len(starts)))]
+            for a, b in zip(starts, ends, strict=True)
+        ]
+    ).T
+
+    centres = (starts + ends) / 2
+    centres[starts == 0] = min(0, 0.5 - width / 4)
+    widths = 0.9 * np.where(starts == 0, max(1, width / 2), width)
+    bars = ax.bar(centres, observed, widths, expected - observed, color="0.75")
+    for bar in bars:
+        bar.sticky_edges.y.clear()
+    [line] = ax.plot(centres, expected, "o-", color="C0", markersize=4)
+    ax.axhline(0, color="0.2", linewidth=1)
+    limits = [ax.axhline(limit, color="0.4", linewidth=0.8, linestyle=":") for limit in (-1, 1)]
+    ax.locator_params("x", integer=True)
+    name = counts.response_name + f", in bars of {width:,.0f}" * int(width > 1)
+    axes.label(ax, name, "square root of frequency", title)
+    _legend(ax, {"expected": line, "observed": bars, "95% limits": limits[0]})
+
+
+def quantiles(ax: Any, values: np.ndarray, title: str) -> None:
+    """Set the residuals against normal quantiles."""
+    size = len(values)
+    ranks = np.arange(1, size + 1)
+    places, values = special.ndtri((ranks - 0.5) / size), np.sort(values)
+    few = np.unique(np.searchsorted(places, np.linspace(places[0], places[-1], 200)))
+    limits = special.ndtri(special.betaincinv(ranks[few], size + 1 - ranks[few], _LEVELS[:, None]))
+    band = ax.fill_between(places[few], *limits, color="0.85", linewidth=0)
+    ax.plot(places[[0, -1]], places[[0, -1]], color="0.2", linewidth=1, zorder=4)
+    outliers = _points(ax, places, values, 0.7)
+    axes.label(ax, "normal quantile", "quantile residual", title)
+    _legend(ax, {"pointwise 95% band": band} | outliers)
+
+
+def trend(ax: Any, column: pd.Series, rows: np.ndarray, values: np.ndarray, title: str) -> None:
+    """Set the residuals against a column, with their means in groups of rows."""
+    size, column = len(values), column.iloc[rows]
+    group = _group(column, np.ones(size), int(np.clip(np.sqrt(size) / 2, 2, 20)))
+    centres, totals = _centres(ax, column, group), np.bincount(group)
+    means, reach = np.bincount(group, values) / totals, special.ndtri(_LEVELS[1]) / np.sqrt(totals)
+    ax.axhline(0, color="0.2", linewidth=1, zorder=4)
+    style = {"color": "C1", "zorder": 5}
+    if is_categorical(column):
+        places = centres[group] + np.random.default_rng(0).uniform(-0.25, 0.25, size)
+        band = ax.vlines(centres, means - reach, means + reach, linewidth=3, alpha=0.6, **style)
+    else:
+        places = column.to_numpy()
+        band = ax.fill_between(centres, means - reach, means + reach, lw=0, alpha=0.3, **style)
+    [line] = ax.plot(centres, means, "o" if is_categorical(column) else "o-", ms=3, **style)
+    outliers = _points(ax, places, values, float(np.clip(15 / np.sqrt(size), 0.1, 0.7)))
+    axes.label(ax, str(column.name), "quantile residual", title)
+    _legend(ax, {"mean, with 95% interval": (band, line)} | outliers)
+
+
+def _points(ax: Any, places: np.ndarray, values: np.ndarray, alpha: float) -> dict[str, Any]:
+    """Draw the residuals and ring the outliers; return the legend's entry for any."""
+    size = len(values)
+    style = {"rasterized": size > _MAX_VECTOR_POINTS, "zorder": 3}
+    area = np.clip(300 / np.sqrt(size), 4, 14)
+    ax.scatter(places, values, area, "C0", alpha=alpha, linewidths=0, **style)
+    limit = -special.ndtri(_LEVELS[0] / size)
+    if not (is_out := np.abs(values) > limit).any():
+        return {}
+    [rings] = ax.plot(places[is_out], values[is_out], "o", color="C3", mfc="none", ms=6, **style)
+    number = f"{is_out.sum():,} outlier{'s' * int(is_out.sum() > 1)}"
+    return {f"{number}, beyond \N{PLUS-MINUS SIGN}{limit:.1f}": rings}
+
+
+def pit(ax: Any, values: np.ndarray, bins: int, title: str) -> None:
+    """Draw a histogram of the residuals on the uniform scale."""
+    size, style = len(values), {"color": "C0", "alpha": 0.6, "rwidth": 0.95}
+    ax.hist(special.ndtr(values), bins, range=(0, 1), density=True, **style)
+    limits = stats.binom.ppf(_LEVELS, size, 1 / bins) * bins / size
+    band = ax.axhspan(*limits, color="0.85", linewidth=0, zorder=0)
+    line = ax.axhline(1, color="0.2", linewidth=1)
+    ax.set_xlim(0, 1)
+    axes.label(ax, "randomised PIT", "density", title)
+    _legend(ax, {"uniform, with 95% band for a bar": (band, line)})
+
+
+def dispersion(
+    ax: Any, counts: FittedCounts, column: pd.Series, bins: int | None, title: str
+) -> None:
+    """Compare variance over mean, in groups of rows, with what the model expects."""
+    moments = counts.moments()
+    mean = np.nanmean(moments.mean, axis=0)
+    kept = mean > 0  # A certain zero has no ratio.
+    column, weights = column[kept], counts.weights[kept]
+    group = _group(column, weights, bins or int(np.clip(weights.sum() // 12, 1, 8)))
+    totals = np.bincount(group, weights)
+    shares = weights / totals[group]
+
+    def per_mean(values: np.ndarray, means: np.ndarray) -> np.ndarray:
+        ratios = np.atleast_2d(values[..., kept] / means[..., kept])
+        return np.array([np.bincount(group, shares * row) for row in ratios])
+
+    ratios = per_mean(moments.variance, moments.mean)
+    expected = np.nanmean(ratios, axis=0)
+    [leverage] = per_mean(counts.mean_variance(), mean) / expected
+    left = 1 - np.minimum(leverage, _MAX_LEVERAGE)
+    [observed] = per_mean((counts.response - mean) ** 2, mean) / left
+    # A squared deviation has the variance k4 + 2 k2^2. Match a gamma to the group's average.
+    noise = per_mean(moments.fourth + 2 * moments.variance**2, moments.mean**2) / (totals * left)
+    scale = (np.nanmean(noise, axis=0) + np.nanvar(ratios, axis=0)) / expected
+    band = scale * special.gammaincinv(expected / scale, _LEVELS[:, None])
+
+    places = _centres(ax, column, group)
+    entries = {
+        "observed": ax.scatter(places, observed, 30, "0.1", zorder=3),
+        "model, with 95% interval": (
+            ax.vlines(places, *band, "C0", linewidth=7, alpha=0.3),
+            ax.plot(places, expected, "_", color="C0", markersize=14, markeredgewidth=2)[0],
+        ),
+        "Poisson": ax.axhline(1, color="0.4", linewidth=1, linestyle="--"),
+    }
+    ax.set_ylim(bottom=0)
+    axes.label(ax, str(column.name), "variance / mean", title)
+    _legend(ax, entries)
+
+
+def _legend(ax: Any, entries: dict[str, Any]) -> None:
+    """Put a legend in a strip above the data, where it hides none."""
+    bottom, top = ax.get_ylim()
+    ax.set_ylim(bottom, top + 0.13 * (top - bottom))
+    style: dict[str, Any] = {"columnspacing": 0.9, "handlelength": 1.3, "handletextpad": 0.4}
+    axes.legend(ax, entries, loc="upper center", ncols=len(entries), frameon=False, **style)
+
+
+def _centres(ax: Any, column: pd.Series, group: np.ndarray) -> np.ndarray:
+    """Return the place of each group, and give the x axis the names or the scale that suits."""
+    if is_categorical(column):
+        names = column.cat.remove_unused_categories().cat.categories
+        axes.name_ticks(ax, names)
+        step = -(-len(names) // _MAX_NAMES)
+        for k, tick in enumerate(ax.xaxis.get_major_ticks()):
+            tick.set_visible(k % step == 0)
+        return np.arange(len(names))
+    if column.name == _FITTED and column.min() > 0 and column.max() > _SKEWED * column.median():
+        ax.set_xscale("log")
+        ax.xaxis.set_major_formatter("{x:g}")
+        ax.tick_params("x", which="minor", labelbottom=False)
+    return column.groupby(group).median().to_numpy()
+
+
+def _group(column: pd.Series, weights: np.ndarray, bins: int) -> np.ndarray:
+    """Assign the rows to groups of about equal weight, keeping equal values together."""
+    if is_categorical(column):
+        return np.unique(column.cat.codes, return_inverse=True)[1]
+    values = column.to_numpy()
+    if values.dtype.kind == "f":  # Fitted means of equal rows may differ in their last bits.
+        mantissa, exponent = np.frexp(values)
+        values = np.ldexp(mantissa.round(12), exponent)
+    value = np.unique(values, return_inverse=True)[1]
+    totals = np.bincount(value, weights)
+    if len(totals) <= bins:
+        return value
+    middles = (totals.cumsum() - totals / 2) / totals.sum()
+    return np.unique((middles * bins).astype(int), return_inverse=True)[1][value]

@@ -7,6 +7,7 @@ import warnings
 import pymc as pm
 
 from tests.benchmarks import (
+    after_fit,
     gradients,
     jax_routes,
     mixed,
@@ -36,6 +37,7 @@ SECTIONS = {
     "fits": [others.fits, others.glmmtmb],
     "inflated": [others.inflated_fits],
     "mixed": [mixed.references, mixed.large, mixed.scaling],
+    "after-fit": [after_fit.memory, after_fit.replicates],
     "sampling": [effective_draws],
     "mixed-sampling": [mixed_sampling.against_bambi],
     "kernel": [others.dearest, others.threads],

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import arviz as az
 from pytensor.graph.op import Op
 
 
@@ -32,5 +31,7 @@ def set_group(idata: Any, name: str, values: Any) -> None:
 
 def as_posterior(draws: Any) -> Any:
     """Return an InferenceData or a DataTree whose only group is this Dataset."""
+    import arviz as az
+
     convert = getattr(az, "convert_to_datatree", None) or az.convert_to_inference_data
     return convert(draws)

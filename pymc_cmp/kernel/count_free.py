@@ -20,15 +20,15 @@ from pymc_cmp.kernel.constants import (
     ZERO_MEAN,
     Parametrisation,
 )
+from pymc_cmp.kernel.cumulants import cumulants
 from pymc_cmp.kernel.jets import Jet
-from pymc_cmp.kernel.jit import inline, jit
+from pymc_cmp.kernel.jit import FLOAT, INTEGER, inline, shared
 from pymc_cmp.kernel.lanes import Lanes, lane
 from pymc_cmp.kernel.parametrisations import (
     barrier,
     log_lam_jet,
     log_z_jet,
     to_classical,
-    whole_series,
 )
 
 _CMPMU = int(Parametrisation.CMPmu)
@@ -54,7 +54,7 @@ def _stretch(form: int, jet: Jet, factor: float) -> Jet:
     )
 
 
-@jit
+@shared(INTEGER, INTEGER, FLOAT, FLOAT)
 def count_free_part(form: int, order: int, eta: float, phi: float) -> tuple[Lanes, Lanes, int]:
     """Return the two blocks (the second valid if order is 2), and the parameters' status."""
     beyond = LARGEST_PHI < phi < np.inf and eta < _LARGEST_LOG_LAM
@@ -71,7 +71,7 @@ def count_free_part(form: int, order: int, eta: float, phi: float) -> tuple[Lane
             lanes.pack((b.ee, b.ep, b.pp, -b.ee, -b.ep, -b.pp)),
             PAST_EDGE,
         )
-    k = whole_series(cmp, order == 2 or beyond)
+    k = cumulants(cmp.log_lam, cmp.nu, cmp.a, 0.0, np.inf, order == 2 or beyond or cmp.solved)
     lam = log_lam_jet(form, cmp, k)
     z, nu = log_z_jet(lam, cmp.nu, k), cmp.nu
     if beyond:

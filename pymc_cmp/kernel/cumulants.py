@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_cmp.kernel import lanes
-from pymc_cmp.kernel.jit import inline, jit
+from pymc_cmp.kernel.jit import FLAG, FLOAT, inline, jit, shared
 from pymc_cmp.kernel.lanes import WIDTH, load, total
 from pymc_cmp.kernel.series import NEGLIGIBLE, SMOOTH_NU, fits_table, sum_far, sum_smooth, sum_table
 from pymc_cmp.kernel.terms import log_factorial, log_relative, stirling_error
@@ -170,6 +170,9 @@ def cumulants(
     )
 
 
-# A copy in each caller makes the whole series a tenth faster, but takes a second to compile.
-# Sums over ranges have many callers, which share this one.
-range_cumulants = jit(cumulants.py_func)
+@shared(FLOAT, FLOAT, FLOAT, FLOAT, FLOAT, FLAG)
+def range_cumulants(
+    log_lam: float, nu: float, a: float, lower: float, upper: float, higher: bool
+) -> Cumulants:
+    """Call the one copy of `cumulants`. A caller's own is a tenth faster, but slow to compile."""
+    return cumulants(log_lam, nu, a, lower, upper, higher)

@@ -8,13 +8,14 @@ from numba import types
 from pymc_cmp.kernel.arrays import Description
 from pymc_cmp.kernel.constants import LARGEST_COUNT, VALID, ZERO_MEAN
 from pymc_cmp.kernel.cumulants import range_cumulants
-from pymc_cmp.kernel.jit import VECTOR, at, count_rows, entry, inline
+from pymc_cmp.kernel.jit import VECTOR, at, count_rows, entry, inline, matrix
 from pymc_cmp.kernel.parametrisations import Classical, log_lam_jet, to_classical, whole_series
 from pymc_cmp.kernel.terms import whole_bounds
 
 # The variance errs by about nu times the rounding of a log-count, which passes 1e-9 here.
 _LARGEST_NU = 1e5
 _FIELDS = len(Description._fields)
+_UNKNOWN = (np.nan,) * _FIELDS
 
 
 @inline
@@ -41,12 +42,13 @@ def _describe_row(form: int, cmp: Classical, lower: float, upper: float) -> tupl
 @entry(types.intp, VECTOR, VECTOR, VECTOR, VECTOR)
 def describe(form: int, eta: Any, phi: Any, lower: Any, upper: Any) -> Any:
     """Return the fields of `Description` as the rows of an array; NaN for bad input."""
-    out = np.full((_FIELDS, count_rows((eta.size, phi.size, lower.size, upper.size))), np.nan)
+    out = matrix(_FIELDS, count_rows(eta.size, phi.size, lower.size, upper.size))
     for i in range(out.shape[1]):
         cmp = to_classical(form, at(eta, i), at(phi, i))
         first, last = whole_bounds(at(lower, i), at(upper, i))
+        fields = _UNKNOWN
         if cmp.status <= VALID and first <= last and first <= LARGEST_COUNT:
             fields = _describe_row(form, cmp, first, last)
-            for j in range(_FIELDS):
-                out[j, i] = fields[j]
+        for j in range(_FIELDS):
+            out[j, i] = fields[j]
     return out

@@ -11,10 +11,19 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba import types
 
-from pymc_cmp.kernel.constants import EMPTY_RANGE, INVALID, PAST_EDGE, TOO_LARGE, VALID
+from pymc_cmp.kernel.constants import (
+    EMPTY_RANGE,
+    INVALID,
+    PAST_EDGE,
+    TOO_LARGE,
+    VALID,
+    Parametrisation,
+)
 from pymc_cmp.kernel.jit import VECTOR, at, entry, inline
+from pymc_cmp.kernel.lanes import lane
+from pymc_cmp.kernel.panels import CHUNK, find_panels, has_panel, interpolate, place
 from pymc_cmp.kernel.parametrisations import Classical, to_classical
-from pymc_cmp.kernel.terms import log_count, log_relative, log_step, spread, whole_bounds
+from pymc_cmp.kernel.terms import log_count, log_relative, log_step, peak, spread, whole_bounds
 
 # A mean of 1e15, with room to spare below the 2^53 where float64 starts to skip counts.
 _LARGEST_SCALE = 4e15
@@ -22,9 +31,7 @@ _LARGEST_SCALE = 4e15
 _TOUCH = math.sqrt(2)
 # A bell this many counts wide, and this many widths from its bounds, is close to a normal.
 _WIDE = 4.0
-# Envelopes are built this many at a time, away from the unpredictable branches of rejection, so
-# that the processor can overlap them.
-_CHUNK = 128
+_CMPMEAN = int(Parametrisation.CMPmean)
 
 
 @inline
@@ -53,14 +60,11 @@ class _Envelope(NamedTuple):
 
 
 @inline
-def _envelope(
-    form: int, eta: float, phi: float, lower: float, upper: float
-) -> tuple[_Envelope, int]:
+def _envelope(cmp: Classical, lower: float, upper: float) -> tuple[_Envelope, int]:
     """Build the envelope over [lower, upper], and say what is wrong, if anything."""
     only_lower = _Envelope(0.0, 0.0, lower, 0.0, 0.0, 0.0, 0.0, 0.0)
     if not lower <= min(upper, _LARGEST_SCALE) or np.isnan(upper):
         return only_lower, EMPTY_RANGE
-    cmp = to_classical(form, eta, phi)
     if cmp.status != VALID:
         return only_lower, cmp.status
     centre = min(max(np.floor(cmp.a), lower), upper)
@@ -113,14 +117,25 @@ def draw(
     out = np.empty(n, np.int64)
     outcome, last = VALID, (np.nan, np.nan, np.nan, np.nan)
     envelope = _Envelope(0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
-    envelopes = [envelope] * _CHUNK
-    for start in range(0, n, _CHUNK):
-        rows = range(start, min(start + _CHUNK, n))
+    envelopes = [envelope] * CHUNK
+    # Only CMPmean has anything to solve for.
+    panels = find_panels(form, 1, eta if form == _CMPMEAN else eta[:0], phi)
+    # Envelopes are built a chunk at a time, away from the unpredictable branches of rejection, so
+    # that the processor can overlap them.
+    for start in range(0, n, CHUNK):
+        rows = range(start, min(start + CHUNK, n))
+        place(panels, eta, start)
         for i in rows:
             row = (at(eta, i), at(phi, i), *whole_bounds(at(lower, i), at(upper, i)))
             if row != last:
                 last = row
-                envelope, problem = _envelope(form, *row)
+                if has_panel(panels, i - start):
+                    first = interpolate(panels, 1, 0, i - start)
+                    log_lam, nu = lane(first, 0), lane(first, 6)
+                    cmp = Classical(VALID, True, log_lam, nu, np.nan, peak(log_lam, nu))
+                else:
+                    cmp = to_classical(form, row[0], row[1])
+                envelope, problem = _envelope(cmp, row[2], row[3])
                 outcome = max(outcome, problem)
             if not 0 <= at(psi, i) <= 1:
                 outcome = INVALID

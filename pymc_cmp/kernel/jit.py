@@ -1,36 +1,44 @@
-"""How the kernel is compiled, cached, and called from other compiled code."""
+"""How the kernel is compiled, and called from other compiled code."""
 
-import hashlib
-from collections.abc import Callable
-from functools import cached_property
-from pathlib import Path
+import threading
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numba
+import numpy as np
 from numba import types
 
 from pymc_cmp._private import numba as internals
-
-# Numba's cache notices changes to an entry point's own file only, and PyTensor's notices none.
-# Every cache key carries this hash, so that an upgrade never runs an old kernel.
-_SOURCES = [*sorted(Path(__file__).parent.glob("*.py")), Path(internals.__file__)]
-SOURCE_HASH = hashlib.sha256(b"".join(path.read_bytes() for path in _SOURCES)).hexdigest()[:15]
+from pymc_cmp.kernel.cache import SOURCE_HASH, load_or_compile
 
 # Fused multiply-adds, but nothing that reorders sums or assumes finite values.
 _OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}, "no_cfunc_wrapper": True}
 
-VECTOR = types.Array(types.float64, 1, "C", readonly=True)
+INTEGER, FLOAT, FLAG = types.intp, types.float64, types.boolean
+VECTOR = types.Array(FLOAT, 1, "C", readonly=True)
+
+_LOADING = threading.RLock()
 
 
 def _internal(function: Callable, **options: Any) -> Any:
-    dispatcher = numba.njit(no_cpython_wrapper=True, **_OPTIONS, **options)(function)
+    """Compile a function. An option that is left out would take after its first caller's."""
+    options |= {"no_cpython_wrapper": True, "pipeline_class": internals.LinkOnly}
+    dispatcher = numba.njit(**_OPTIONS, **options)(function)
     internals.ignore_constants(dispatcher)
     return dispatcher
 
 
 def jit(function: Callable) -> Any:
-    """Compile a function that only other kernel functions call."""
-    return _internal(function, forceinline=False)  # or it would take after its first caller
+    """Compile a function that only other kernel functions call. It cannot allocate.
+
+    So it counts no references to its arrays, which would take longer than many a row.
+    """
+    return _internal(function, forceinline=False, **internals.NO_RUNTIME)
+
+
+def allocating(function: Callable) -> Any:
+    """Compile such a function that can allocate."""
+    return _internal(function, forceinline=False, **internals.RUNTIME)
 
 
 def inline(function: Callable) -> Any:
@@ -39,38 +47,81 @@ def inline(function: Callable) -> Any:
 
 
 class Entry:
-    """A kernel function with one signature, compiled on first use. It releases the GIL."""
+    """A kernel function with one signature, compiled on first use and cached. It releases the GIL.
 
-    def __init__(self, function: Callable, *arguments: types.Type) -> None:
-        self.name = f"{function.__name__}_{SOURCE_HASH}"
-        function.__qualname__ = self.name  # Numba names its cache file after this
-        self._function = function
-        self._arguments = arguments
+    Attributes
+    ----------
+    linked : callable
+        The function, to call from Numba code once ``compiled`` has been read. An ordinary call
+        would copy it into each caller and optimise it again, for seconds. This one goes by a
+        symbol, which can also be cached.
+    """
 
-    @cached_property
+    def __init__(self, function: Callable, *arguments: types.Type, **options: Any) -> None:
+        function.__qualname__ = f"{function.__name__}_{SOURCE_HASH}"  # It names the cache file.
+        self.py_func, self._arguments, self._options = function, arguments, options
+        self._symbol, self._compiled = f"pymc_cmp_{function.__qualname__}", None
+        self.linked = internals.call_by_symbol(self._symbol, lambda: self.compiled)
+        self.linked.entry = self
+
+    @property
     def compiled(self) -> Any:
         """The function, to call from Python."""
+        if self._compiled is None:
+            with _LOADING:
+                self._compiled = self._compiled or self._load()
+        return self._compiled
+
+    def _load(self) -> Any:
+        for other in _entries_called(self.py_func, set()):
+            _ = other.compiled  # Its symbol must be there before this one's code is loaded.
+        options = _OPTIONS | self._options | {"nogil": True, "pipeline_class": internals.Lean}
         try:
-            dispatcher = numba.njit(cache=True, nogil=True, **_OPTIONS)(self._function)
+            dispatcher = numba.njit(cache=True, **options)(self.py_func)
         except RuntimeError:  # nowhere to write a cache
-            dispatcher = numba.njit(nogil=True, **_OPTIONS)(self._function)
-        dispatcher.compile(self._arguments)
-        dispatcher.disable_compile()
+            dispatcher = numba.njit(**options)(self.py_func)
+        load_or_compile(dispatcher, self._arguments)
+        internals.export(dispatcher, self._symbol)
         return dispatcher
 
-    @cached_property
-    def linked(self) -> Any:
-        """The function, to call from Numba code, with its arguments in one tuple.
 
-        An ordinary call would copy the kernel into each model's graph and optimise it again,
-        for seconds. This one calls the compiled kernel by a symbol, which can also be cached.
-        """
-        return internals.call_by_symbol(self.compiled, f"pymc_cmp_{self.name}")
+def _entries_called(function: Callable, seen: set[Callable]) -> Iterator[Entry]:
+    """Yield the entries that a function calls, by name, through any internal functions."""
+    seen.add(function)
+    for callee in map(function.__globals__.get, function.__code__.co_names):
+        if isinstance(getattr(callee, "entry", None), Entry):
+            yield callee.entry  # type: ignore[union-attr]
+        elif (inner := getattr(callee, "py_func", None)) and inner not in seen:
+            yield from _entries_called(inner, seen)
 
 
 def entry(*arguments: types.Type) -> Callable[[Callable], Entry]:
     """Make a function an `Entry` that takes these argument types."""
     return lambda function: Entry(function, *arguments)
+
+
+def shared(*arguments: types.Type) -> Callable[[Callable], Any]:
+    """Compile a large function once, for all the entries that call it."""
+    return lambda function: Entry(function, *arguments, no_cpython_wrapper=True).linked
+
+
+# Numba compiles np.empty anew for each way in which it is called, so there are only these three.
+@allocating
+def floats(size: int) -> Any:
+    """Allocate a vector."""
+    return np.empty(size)
+
+
+@allocating
+def matrix(rows: int, columns: int) -> Any:
+    """Allocate a matrix."""
+    return np.empty((rows, columns))
+
+
+@allocating
+def integers(size: int) -> Any:
+    """Allocate a vector of small integers."""
+    return np.empty(size, np.int32)
 
 
 @inline
@@ -80,12 +131,12 @@ def at(column: Any, i: int) -> float:
 
 
 @jit
-def count_rows(sizes: tuple[int, ...]) -> int:
+def count_rows(a: int, b: int, c: int, d: int) -> int:
     """Return the length that columns of these sizes broadcast to."""
     n = 1
-    for size in sizes:
+    for size in (a, b, c, d):
         if n == 1:
             n = size
-        elif size not in (1, n):
+        elif size != 1 and size != n:
             raise ValueError("The counts and the COM-Poisson parameters differ in length.")
     return n

@@ -14,7 +14,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-from pymc_cmp.kernel.jit import inline, jit
+from pymc_cmp.kernel.jit import allocating, floats, inline
 
 WIDTH = 8
 Lanes: TypeAlias = Any
@@ -87,10 +87,10 @@ def store(_: Any, array: Any, offset: Any, value: Lanes) -> Any:
     return types.none(array, types.intp, _LANES), generate
 
 
-@jit
+@allocating
 def aligned(size: int) -> Any:
     """Allocate a vector whose blocks of lanes do not straddle cache lines."""
-    buffer = np.empty(size + WIDTH)
+    buffer = floats(size + WIDTH)
     start = np.intp(-(buffer.ctypes.data // np.uintp(8)) % np.uintp(WIDTH))
     return buffer[start : start + size]
 

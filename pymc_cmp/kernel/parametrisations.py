@@ -19,9 +19,9 @@ from pymc_cmp.kernel.constants import (
     ZERO_MEAN,
     Parametrisation,
 )
-from pymc_cmp.kernel.cumulants import Cumulants, cumulants
+from pymc_cmp.kernel.cumulants import Cumulants, range_cumulants
 from pymc_cmp.kernel.jets import Jet
-from pymc_cmp.kernel.jit import inline, jit
+from pymc_cmp.kernel.jit import FLOAT, inline, jit, shared
 from pymc_cmp.kernel.terms import peak
 
 _CMPMU, _CMPMEAN, _CMP = (int(form) for form in Parametrisation)
@@ -67,14 +67,14 @@ def _first_guess(mu: float, nu: float, a: float) -> float:
     return nu * math.log1p(mu) - math.log1p(1 / mu)  # exact for the geometric and the Poisson
 
 
-@jit
+@shared(FLOAT, FLOAT, FLOAT)
 def _solve_for_mean(mu: float, nu: float, a: float) -> float:
     """Find log lam such that E[Y] = mu, by Halley's method inside a bracket."""
     # The geometric has the largest mean for its lam; and lam E[(Y + 1)^-nu] <= 1, with Jensen.
     lower, upper = -math.log1p(1 / mu), nu * math.log1p(mu)
     log_lam = min(max(_first_guess(mu, nu, a), lower), upper)
     for _ in range(_MOST_STEPS):
-        k = cumulants(log_lam, nu, peak(log_lam, nu), 0.0, np.inf, True)
+        k = range_cumulants(log_lam, nu, peak(log_lam, nu), 0.0, np.inf, True)
         excess = (k.centre - mu) + k.shift
         if not abs(excess) > 0:
             return log_lam + excess  # exact, or NaN
@@ -142,7 +142,7 @@ def to_classical(form: int, eta: float, phi: float) -> Classical:
 @inline
 def whole_series(cmp: Classical, higher: bool) -> Cumulants:
     """Sum the series over all counts, with what `log_lam_jet` needs."""
-    return cumulants(cmp.log_lam, cmp.nu, cmp.a, 0.0, np.inf, higher or cmp.solved)
+    return range_cumulants(cmp.log_lam, cmp.nu, cmp.a, 0.0, np.inf, higher or cmp.solved)
 
 
 @inline

@@ -3,23 +3,24 @@
 from typing import Any
 
 import numpy as np
-from numba import types
 
 from pymc_cmp.kernel import lanes
 from pymc_cmp.kernel.constants import PAST_EDGE, VALID, ZERO_MEAN
 from pymc_cmp.kernel.count_free import count_free_part
-from pymc_cmp.kernel.jit import VECTOR, at, count_rows, entry, inline, jit
-from pymc_cmp.kernel.lanes import Lanes, lane
-from pymc_cmp.kernel.panels import (
-    BLOCK,
-    CHUNK,
-    Groups,
-    Panels,
-    find_groups,
-    fit_panels,
-    place,
-    polynomial,
+from pymc_cmp.kernel.jit import (
+    INTEGER,
+    VECTOR,
+    allocating,
+    at,
+    count_rows,
+    entry,
+    floats,
+    inline,
+    jit,
+    matrix,
 )
+from pymc_cmp.kernel.lanes import Lanes, lane
+from pymc_cmp.kernel.panels import CHUNK, Panels, find_panels, has_panel, interpolate, place
 
 # Past the edge a count y has 1 + y barriers, and a range of counts about one. PyMC truncates by
 # subtracting the second from the first, and from this count on that leaves more than one.
@@ -53,55 +54,43 @@ def _stand_in(y: float, status: int) -> float:
     return -1.0 if status == ZERO_MEAN and y > 0 else y
 
 
-@jit
+@allocating
 def _every_row(column: Any, n: int) -> Any:
-    return column if column.size == n else np.full(n, column[0])
+    filled = floats(0 if column.size == n else n)
+    for i in range(filled.size):
+        filled[i] = column[0]
+    return filled if filled.size else column
 
 
 @jit
-def _interpolate(
-    out: Any, order: int, y: Any, log_factorial: Any, eta: Any, groups: Groups, panels: Panels
-) -> int:
-    """Fill in the rows that lie in a panel; mark the others with NaN, and count them."""
-    left_over, powers = 0, panels.powers
-    panel_of, x = np.empty(CHUNK, np.int32), np.empty(CHUNK)
-    for start in range(0, eta.size, CHUNK):
-        stop = min(start + CHUNK, eta.size)
-        place(groups, panels, eta, start, stop, panel_of, x)
-        for j in range(stop - start):
-            i, offset = np.uintp(start + j), panel_of[j] * order * BLOCK
-            if offset < 0:
-                out[0, i] = np.nan
-                left_over += 1
-            elif order == 1:
-                first = polynomial(powers, offset, x[j])
-                _write(out, i, 1, y[i], log_factorial[i], first, first)
+def _fill(out: Any, form: int, order: int, columns: Any, panels: Panels) -> None:
+    (y, log_factorial, eta, phi), n = columns, out.shape[1]
+    first = second = lanes.pack((0.0,))
+    last_eta, last_phi, status = np.nan, np.nan, VALID
+    for start in range(0, n, CHUNK):
+        rows, is_covered = min(CHUNK, n - start), place(panels, eta, start)
+        for j in range(rows if len(panels.grids) else 0):
+            i = np.uintp(start + j)
+            if order == 1:
+                one = interpolate(panels, 1, 0, j)
+                _write(out, i, 1, y[i], log_factorial[i], one, one)
             else:
-                first = polynomial(powers, offset, x[j])
-                second = polynomial(powers, offset + BLOCK, x[j])
-                _write(out, i, 2, y[i], log_factorial[i], first, second)
-    return left_over
+                one, other = interpolate(panels, 2, 0, j), interpolate(panels, 2, 1, j)
+                _write(out, i, 2, y[i], log_factorial[i], one, other)
+        for j in range(0 if is_covered else rows):
+            if not has_panel(panels, j):
+                i = np.uintp(start + j)
+                row_eta, row_phi = at(eta, start + j), at(phi, start + j)
+                if row_eta != last_eta or row_phi != last_phi:  # replicates usually sit together
+                    last_eta, last_phi = row_eta, row_phi
+                    first, second, status = count_free_part(form, order, row_eta, row_phi)
+                _write(out, i, order, _stand_in(y[i], status), log_factorial[i], first, second)
 
 
-@entry(types.intp, types.intp, VECTOR, VECTOR, VECTOR, VECTOR)
+@entry(INTEGER, INTEGER, VECTOR, VECTOR, VECTOR, VECTOR)
 def log_pmf(form: int, order: int, y: Any, log_factorial: Any, eta: Any, phi: Any) -> Any:
     """Return log p and its derivatives up to this order, as the rows of an array."""
-    n = count_rows((y.size, log_factorial.size, eta.size, phi.size))
-    out = np.empty((3 * order, n))
-    left_over = n
-    groups = find_groups(eta, phi)
-    if len(groups.table):
-        panels = fit_panels(form, order, groups)
-        left_over = _interpolate(
-            out, order, _every_row(y, n), _every_row(log_factorial, n), eta, groups, panels
-        )
-
-    first = second = lanes.pack((0.0,))
-    last, status = (np.nan, np.nan), VALID
-    for i in range(n if left_over else 0):
-        if left_over == n or np.isnan(out[0, i]):
-            if (at(eta, i), at(phi, i)) != last:  # replicates usually sit together
-                last = at(eta, i), at(phi, i)
-                first, second, status = count_free_part(form, order, last[0], last[1])
-            _write(out, i, order, _stand_in(at(y, i), status), at(log_factorial, i), first, second)
+    n = count_rows(y.size, log_factorial.size, eta.size, phi.size)
+    out, columns = matrix(3 * order, n), (_every_row(y, n), _every_row(log_factorial, n), eta, phi)
+    _fill(out, form, order, columns, find_panels(form, order, eta, phi))
     return out

@@ -13,7 +13,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from pymc_cmp.kernel import lanes
-from pymc_cmp.kernel.jit import inline, jit
+from pymc_cmp.kernel.jit import FLOAT, inline, jit, shared
 from pymc_cmp.kernel.lanes import WIDTH, load, total
 from pymc_cmp.kernel.terms import (
     HIGH,
@@ -187,7 +187,7 @@ def _add_term(
     return _add(s, weight * math.exp(d * slope + nu * r), d, r, True)
 
 
-@jit
+@shared(FLOAT, FLOAT, FLOAT, FLOAT, FLOAT, FLOAT)
 def sum_far(
     log_lam: float, nu: float, centre: float, lower: float, upper: float, tilt: float
 ) -> Sums:

@@ -4,14 +4,13 @@ import math
 from typing import Any
 
 import numpy as np
-from numba import types
 
 from pymc_cmp.kernel.constants import INVALID, LARGEST_COUNT, PAST_EDGE, VALID, ZERO_MEAN
 from pymc_cmp.kernel.count_free import count_free_part
 from pymc_cmp.kernel.cumulants import Cumulants, range_cumulants
 from pymc_cmp.kernel.jets import CERTAIN, IMPOSSIBLE, UNKNOWN, Jet, is_finite, log_add, minus
-from pymc_cmp.kernel.jit import VECTOR, at, count_rows, entry, inline, jit
-from pymc_cmp.kernel.panels import find_groups, fit_panels
+from pymc_cmp.kernel.jit import INTEGER, VECTOR, at, count_rows, entry, inline, jit, matrix
+from pymc_cmp.kernel.panels import CHUNK, Panels, find_panels, has_panel, interpolate, place
 from pymc_cmp.kernel.parametrisations import (
     Classical,
     barrier,
@@ -21,7 +20,7 @@ from pymc_cmp.kernel.parametrisations import (
     to_classical,
     whole_series,
 )
-from pymc_cmp.kernel.shares import interpolate_masses, log_mass_from
+from pymc_cmp.kernel.shares import log_mass_from
 from pymc_cmp.kernel.terms import log_relative, spread, whole_bounds
 
 # Shares of log Z are quicker than comparing ranges, and as good within the tolerance, but not to
@@ -59,19 +58,12 @@ def _log_mass(cmp: Classical, log_lam: Jet, lower: float, upper: float, higher: 
     return minus(CERTAIN, s)
 
 
-@inline
-def _row_log_mass(
-    form: int, order: int, by_shares: bool, lower: float, upper: float, eta: float, phi: float
-) -> Jet:
+@jit
+def _row_log_mass(form: int, order: int, lower: float, upper: float, eta: float, phi: float) -> Jet:
     if not lower <= upper or lower == np.inf:
         return IMPOSSIBLE
     if lower == 0 and upper == np.inf and status(form, eta, phi) == VALID:
         return CERTAIN
-    if by_shares and (lower > 0 or upper < np.inf):
-        first, second, outcome = count_free_part(form, order, eta, phi)
-        jet = log_mass_from(first, second, lower, upper, order) if outcome == VALID else UNKNOWN
-        if is_finite(jet):
-            return jet
     cmp = to_classical(form, eta, phi)
     if cmp.status == INVALID:
         return IMPOSSIBLE
@@ -90,27 +82,50 @@ def _row_log_mass(
     return result if is_finite(result) else IMPOSSIBLE
 
 
-@entry(types.intp, types.intp, VECTOR, VECTOR, VECTOR, VECTOR)
+@jit
+def _fill(out: Any, form: int, order: int, by_shares: bool, columns: Any, panels: Panels) -> None:
+    (lower, upper, eta, phi), n = columns, out.shape[1]
+    last, jet = (np.nan, np.nan, np.nan, np.nan), IMPOSSIBLE
+    for start in range(0, n, CHUNK):
+        place(panels, eta, start)
+        for i in range(start, min(start + CHUNK, n)):
+            least, most = whole_bounds(at(lower, i), at(upper, i))
+            row, is_placed = (least, most, at(eta, i), at(phi, i)), has_panel(panels, i - start)
+            is_whole = least == 0 and most == np.inf
+            if is_placed and is_whole:
+                last, jet = row, CERTAIN
+            elif row != last:
+                last, jet = row, UNKNOWN
+                if by_shares and least <= most and least < np.inf and not is_whole:
+                    if is_placed:
+                        first, outcome = interpolate(panels, order, 0, i - start), VALID
+                        second = interpolate(panels, 2, 1, i - start) if order == 2 else first
+                    else:
+                        first, second, outcome = count_free_part(form, order, row[2], row[3])
+                    if outcome == VALID:
+                        jet = log_mass_from(first, second, least, most, order)
+                if not is_finite(jet):
+                    jet = _row_log_mass(form, order, *row)
+            _write(out, np.uintp(i), jet)
+
+
+@entry(INTEGER, INTEGER, VECTOR, VECTOR, VECTOR, VECTOR)
 def log_mass(form: int, order: int, lower: Any, upper: Any, eta: Any, phi: Any) -> Any:
     """Return each row's `Jet` up to this order, as the rows of an array."""
-    n = count_rows((lower.size, upper.size, eta.size, phi.size))
-    out = np.empty((max(3 * order, 1), n))
-    left_over, by_shares = n, order > 0 and eta.size >= _MANY_ROWS
-    groups = find_groups(eta, phi)
-    if by_shares and len(groups.table):
-        panels = fit_panels(form, order, groups)
-        left_over = interpolate_masses(out, order, lower, upper, eta, groups, panels)
-
-    last, jet = (np.nan, np.nan, np.nan, np.nan), IMPOSSIBLE
-    for i in range(n if left_over else 0):
-        if left_over < n and not np.isnan(out[0, i]):
-            continue
-        row = (*whole_bounds(at(lower, i), at(upper, i)), at(eta, i), at(phi, i))
-        if row != last:
-            last, jet = row, _row_log_mass(form, order, by_shares, *row)
-        for k in range(len(out)):
-            out[k, i] = jet[k]
+    out = matrix(max(3 * order, 1), count_rows(lower.size, upper.size, eta.size, phi.size))
+    by_shares = order > 0 and eta.size >= _MANY_ROWS
+    panels = find_panels(form, order, eta if by_shares else eta[:0], phi)
+    _fill(out, form, order, by_shares, (lower, upper, eta, phi), panels)
     return out
+
+
+@inline
+def _write(out: Any, i: int, jet: Jet) -> None:
+    out[0, i] = jet.value
+    if len(out) > 1:
+        out[1, i], out[2, i] = jet.e, jet.p
+    if len(out) > 3:
+        out[3, i], out[4, i], out[5, i] = jet.ee, jet.ep, jet.pp
 
 
 @jit
@@ -142,10 +157,10 @@ def _row_quantile(cmp: Classical, p: float, upper_tail: bool) -> float:
     return above if above < LARGEST_COUNT else np.nan
 
 
-@entry(types.intp, types.intp, VECTOR, VECTOR, VECTOR)
+@entry(INTEGER, INTEGER, VECTOR, VECTOR, VECTOR)
 def quantile(form: int, upper_tail: int, p: Any, eta: Any, phi: Any) -> Any:
     """Return the least y with cdf(y) >= p, or with sf(y) <= p, as an array of one row."""
-    out = np.empty((1, count_rows((p.size, eta.size, phi.size))))
+    out = matrix(1, count_rows(p.size, eta.size, phi.size, 1))
     for i in range(out.shape[1]):
         cmp = to_classical(form, at(eta, i), at(phi, i))
         out[0, i] = _row_quantile(cmp, at(p, i), upper_tail > 0)

@@ -14,7 +14,7 @@ from pytensor.tensor.type_other import NoneTypeT
 from pymc_cmp import _migration
 from pymc_cmp._private.pytensor import function_from_source
 from pymc_cmp.kernel import Parametrisation, arrays
-from pymc_cmp.kernel.jit import SOURCE_HASH
+from pymc_cmp.kernel.cache import SOURCE_HASH
 from pymc_cmp.ops.random import ArrayDraw, CountRV
 from pymc_cmp.ops.rows import SHAPE_MISMATCH, RowOp, is_single
 
@@ -30,11 +30,13 @@ def _report(form: int, problem: int, row: int, columns: Any) -> None:
 def _compile(entry: str, arguments: list[str], body: list[str]) -> tuple[Callable, str]:
     """Return a function with this body, and a cache key that covers it and the kernel."""
     source = "\n    ".join([f"def com_poisson({', '.join(arguments)}):", *body])
+    kernel = arrays.find_entry(entry)
+    _ = kernel.compiled  # A cached graph calls its symbol without compiling anything.
     names = {
         "np": np,
         "inf": np.inf,
         "report": _report,
-        "kernel": arrays.find_entry(entry).linked,
+        "kernel": kernel.linked,
     }
     key = sha256(f"{SOURCE_HASH} {entry} {source}".encode()).hexdigest()
     function = function_from_source(source, "com_poisson", {"__name__": __name__, **names})
@@ -51,7 +53,7 @@ def _rows(op: RowOp, node: Apply, **kwargs: Any) -> tuple[Callable, str]:
     body = [
         f"shape = {(many or names)[0]}.shape",
         *(f"if {name}.shape != shape: raise ValueError({SHAPE_MISMATCH!r})" for name in many[1:]),
-        f"out = kernel(({op.form}, {op.order}, {', '.join(columns)}))",
+        f"out = kernel({op.form}, {op.order}, {', '.join(columns)})",
         f"return {', '.join(outputs)}",
     ]
     return _compile(op.entry, names, body)
@@ -86,7 +88,7 @@ def _draw(op: ArrayDraw, node: Apply, **kwargs: Any) -> tuple[Callable, str]:
     body += [
         "rng_ = " + ("rng" if variable.inplace else "deepcopy(rng)"),
         f"columns = {', '.join(columns[name] for name in ('loc', 'phi', 'lower', 'upper', 'psi'))}",
-        f"out, problem, row = kernel((rng_, {variable.form}, n) + columns)",
+        f"out, problem, row = kernel(rng_, {variable.form}, n, *columns)",
         f"if problem: report({variable.form}, problem, row, columns)",
         f"return rng_, np.asarray(out, dtype=np.{variable.dtype}).reshape(shape)",
     ]

@@ -1,6 +1,7 @@
 """Ops that hand whole arrays to the kernel, so that rows can share work."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -69,19 +70,45 @@ class RowOp(UsesKernel, PortableOp):
         return Apply(self, tensors, outputs)
 
     def perform(self, node: Apply, inputs: Sequence[np.ndarray], storage: Any) -> None:
-        """Call the kernel from Python, as the C backend does."""
-        shape, columns = None, []
-        for variable, array in zip(node.inputs, inputs, strict=True):
-            if False in variable.type.broadcastable:
-                if shape not in (None, array.shape):
+        """Call the kernel from Python."""
+        self._caller(node, [[x] for x in inputs], storage, [])()
+
+    def make_py_thunk(
+        self,
+        node: Apply,
+        storage_map: Any,
+        compute_map: Any,
+        no_recycling: Any,
+        debug: bool = False,
+    ) -> Any:
+        """Prepare the C backend's call. On a few rows, `perform` takes longer than the kernel."""
+        cells = [[storage_map[x] for x in side] for side in (node.inputs, node.outputs)]
+        flags = [compute_map[x] for x in node.outputs] if compute_map else []
+        thunk: Any = self._caller(node, cells[0], cells[1], flags)
+        thunk.inputs, thunk.outputs, thunk.perform, thunk.lazy = *cells, self.perform, False
+        return thunk
+
+    def _caller(self, node: Apply, inputs: Any, outputs: Any, flags: Any) -> Callable[[], None]:
+        """Return a function from the cells of the inputs to those of the outputs."""
+        many = [cell for cell, x in zip(inputs, node.inputs, strict=True) if not is_single(x)]
+        first, *others = many or inputs[:1]
+        kernel = partial(find_entry(self.entry).compiled, self.form, self.order)
+        numbered = list(enumerate(outputs))
+
+        def call() -> None:
+            shape = first[0].shape
+            for cell in others:
+                if cell[0].shape != shape:
                     raise ValueError(SHAPE_MISMATCH)
-                shape = array.shape
-            columns.append(array.ravel())
-        out = find_entry(self.entry).compiled(self.form, self.order, *columns)
-        if inputs[0].ndim > 1:
-            out = out.reshape(len(out), *(shape or inputs[0].shape))
-        for k, cell in enumerate(storage):
-            cell[0] = out[k]
+            out = kernel(*[cell[0].ravel() for cell in inputs])
+            if len(shape) > 1:
+                out = out.reshape(len(out), *shape)
+            for k, cell in numbered:
+                cell[0] = out[k]
+            for flag in flags:
+                flag[0] = True
+
+        return call
 
     def output_shapes(self, node: Apply, shapes: Sequence[Any]) -> list[Any]:
         """Give every output the shape of the first input that has every row."""

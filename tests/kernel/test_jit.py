@@ -39,7 +39,7 @@ def run(code, folder, **environment):
         text=True,
     )
     assert result.returncode == 0, result.stderr
-    return result.stdout.strip()
+    return result.stdout.strip(), result.stderr
 
 
 @pytest.fixture
@@ -54,10 +54,33 @@ LOG_Z = "from pymc_cmp import stats; print(stats.log_z(1000, 1))"
 
 @pytest.mark.slow
 def test_a_change_in_any_kernel_file_reaches_the_next_run(install):
-    assert float(run(LOG_Z, install)) == pytest.approx(1000)
+    assert float(run(LOG_Z, install)[0]) == pytest.approx(1000)
     source = install / "pymc_cmp/kernel/cumulants.py"  # not the entry point's own file
     source.write_text(source.read_text().replace("log_z=nu *", "log_z=1 + nu *"))
-    assert float(run(LOG_Z, install)) == pytest.approx(1001)
+    assert float(run(LOG_Z, install)[0]) == pytest.approx(1001)
+
+
+@pytest.mark.slow
+def test_a_compile_is_announced_once_and_removes_our_older_caches_alone(install):
+    caches = install / "caches"
+    assert run(LOG_Z, install, NUMBA_CACHE_DIR=str(caches))[1].count("happens once") == 1
+    assert "Compiling" not in run(LOG_Z, install, NUMBA_CACHE_DIR=str(caches))[1]
+    [folder] = {path.parent for path in caches.rglob("description.*")}
+    old = list(folder.iterdir())
+    others = [
+        folder / "notes.describe-3.py312.nbi",
+        folder / f"{old[0].name}.tmp.1f",  # Another process is writing it.
+        caches / "kernel_of_another_environment" / old[0].name,
+    ]
+    for path in others:
+        path.parent.mkdir(exist_ok=True)
+        path.touch()
+    with (install / "pymc_cmp/kernel/terms.py").open("a") as source:
+        source.write("# An upgrade.\n")
+    silence = "import logging; logging.getLogger('pymc_cmp').setLevel(logging.ERROR)\n"
+    assert "Compiling" not in run(silence + LOG_Z, install, NUMBA_CACHE_DIR=str(caches))[1]
+    assert all(path.exists() for path in others) and not any(path.exists() for path in old)
+    assert len(list(folder.iterdir())) == len(old) + 2
 
 
 @pytest.mark.slow
@@ -66,7 +89,9 @@ def test_works_with_nowhere_to_cache(install):
     for blocked in ("pymc_cmp/kernel/__pycache__", "cache"):
         (install / blocked).touch()
     code = "import pymc, os; os.environ['XDG_CACHE_HOME'] = os.path.abspath('cache')\n"
-    assert float(run(code + LOG_Z, install, NUMBA_CACHE_DIR="")) == pytest.approx(1000)
+    value, notice = run(code + LOG_Z, install, NUMBA_CACHE_DIR="")
+    assert float(value) == pytest.approx(1000)
+    assert "NUMBA_CACHE_DIR" in notice and "happens once" not in notice
     assert not list(install.rglob("*.nbi"))
 
 
@@ -76,6 +101,6 @@ def test_importing_leaves_the_heavy_libraries_alone(install):
         "print(*{name.split('.')[0] for name in set(sys.modules) - before})"
     )
     heavy = {"bambi", "formulaic", "jax", "matplotlib", "numba", "statsmodels"}
-    imported = set(run(code, install).split())
+    imported = set(run(code, install)[0].split())
     assert "pymc_cmp" in imported
     assert not imported & heavy

@@ -1,0 +1,145 @@
+"""Fit the count-free part, as a function of eta, by polynomials on panels.
+
+A range is cut into equal cells, and a panel is a run of them. A fit is checked, and a stretch that
+fails is left to the series. It has a layer for each value of phi at which it was made.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from pymc_cmp.kernel import lanes
+from pymc_cmp.kernel.constants import VALID
+from pymc_cmp.kernel.count_free import count_free_part, mean_of
+from pymc_cmp.kernel.jit import allocating, inline, jit
+from pymc_cmp.kernel.lanes import WIDTH, Lanes, lane, load, store
+from pymc_cmp.kernel.terms import log_factorial
+
+NODES = 12
+BLOCK = NODES * WIDTH  # the values in one block of lanes' polynomial
+_POINTS = np.polynomial.chebyshev.chebpts1(NODES)
+_TO_CHEBYSHEV = np.ascontiguousarray(
+    np.linalg.inv(np.polynomial.chebyshev.chebvander(_POINTS, NODES - 1))
+)
+_TO_POWERS = np.zeros((NODES, NODES))
+for _k in range(NODES):
+    _TO_POWERS[: _k + 1, _k] = np.polynomial.chebyshev.cheb2poly([0] * _k + [1])
+
+# The widest panel tried: twelve nodes fit exp(eta) to 1e-14 over this much.
+WIDEST = 1.0
+# A panel's record starts with its first cell and its number of cells, padded to this length.
+HEADER = WIDTH
+
+# The errors allowed in logp, its gradient and its Hessian: a constant, and a multiple of the size
+# of the terms that cancel. They are half of the documented tolerance or less, and the last
+# coefficients, which stand for the error, are themselves several times larger than it.
+_ABSOLUTE = (5e-11, 2e-8, 2e-8)
+_RELATIVE = (2e-15, 2e-14, 2e-13)
+
+
+@inline
+def record_size(order: int, layers: int) -> int:
+    """Return the length of a panel's record: its header, then a block for each layer and order."""
+    return HEADER + layers * order * BLOCK
+
+
+@jit
+def _transform(matrix: Any, source: Any, start: int, target: Any, to: int) -> None:
+    for i in range(NODES):
+        result = lanes.pack((0.0,))
+        for j in range(NODES):
+            result = result + matrix[i, j] * load(source, start + j * WIDTH)
+        store(target, to + i * WIDTH, result)
+
+
+@jit
+def _fit(
+    form: int, order: int, phi: float, middle: float, half: float, work: Any, powers: Any
+) -> float:
+    """Fit one layer of a panel into ``powers``, and return its error over the error allowed."""
+    least = greatest = nu = 0.0
+    for j in range(NODES):
+        first, second, status = count_free_part(form, order, middle + half * _POINTS[j], phi)
+        greatest = mean_of(first)
+        if status != VALID or not greatest < np.inf:
+            return np.inf
+        if j == 0:
+            least, nu = greatest, lane(first, 6)
+        store(work, j * WIDTH, first)
+        store(work, BLOCK + j * WIDTH, second)
+    size = nu * log_factorial(np.floor(least) + 1)
+    worst, series = 0.0, 2 * BLOCK
+    for block in range(order):
+        # Take out one node's value first, so that rounding scales with the variation alone.
+        start = block * BLOCK
+        level = load(work, start + NODES // 2 * WIDTH)
+        for j in range(NODES):
+            store(work, start + j * WIDTH, load(work, start + j * WIDTH) - level)
+        _transform(_TO_CHEBYSHEV, work, start, work, series)
+        _transform(_TO_POWERS, work, series, powers, start)
+        store(powers, start, load(powers, start) + level)
+        for k in range(6):
+            derivative = 2 if block == 1 else min(k % 3, 1)
+            allowed = _ABSOLUTE[derivative] + _RELATIVE[derivative] * size
+            if k < 3:  # a coefficient of y
+                allowed /= max(greatest, 1.0)
+            allowed += _RELATIVE[derivative] * abs(powers[start + k])
+            last = series + BLOCK - WIDTH + k
+            ratio = max(abs(work[last]), abs(work[last - WIDTH]) / 16) / allowed
+            worst = max(worst, ratio) if ratio < np.inf else np.inf
+    return worst
+
+
+@inline
+def _growth(error: float) -> float:
+    """Return the factor on the next panel's width; the error goes as its eleventh power."""
+    factor = error ** (-1 / (NODES - 1))
+    return min(factor, 3.0) if error <= 1 else max(0.7 * factor, 0.2)
+
+
+@allocating
+def cover(
+    form: int,
+    order: int,
+    phis: Any,
+    least: float,
+    size: float,
+    cells: int,
+    attempts: int,
+    first: float,
+) -> Any:
+    """Return the records of panels over cells of this size, from left to right.
+
+    Their width starts at ``first``, and adapts as an ODE solver's step would.
+    """
+    length = record_size(order, phis.size)
+    records, work = lanes.aligned(attempts * length), lanes.aligned(3 * BLOCK)
+    end, cell, width, skip = 0, 0, first / size, 1
+    for _ in range(attempts):
+        run = max(int(min(width, float(cells - cell))), 1)
+        half, error = run * size / 2, 0.0
+        for layer in range(phis.size):
+            if error <= 1:
+                powers = records[end + record_size(order, layer) :]
+                middle = least + cell * size + half
+                error = max(error, _fit(form, order, phis[layer], middle, half, work, powers))
+        if error <= 1:
+            records[end], records[end + 1] = cell, run
+            cell, end, skip = cell + run, end + length, 1
+        elif run == 1:  # at or past the edge, most likely: leave ever more to the series
+            cell, skip = cell + skip, 2 * skip
+        if cell >= cells:
+            break
+        width = min(run * _growth(error), WIDEST / size)
+    return records[:end]
+
+
+@inline
+def polynomial(powers: Any, start: int, x: float) -> Lanes:
+    """Evaluate one block, with the even and the odd powers side by side to shorten the chain."""
+    even = load(powers, start + (NODES - 2) * WIDTH)
+    odd = load(powers, start + (NODES - 1) * WIDTH)
+    for k in range(NODES - 4, -1, -2):
+        even = even * (x * x) + load(powers, start + k * WIDTH)
+        odd = odd * (x * x) + load(powers, start + (k + 1) * WIDTH)
+    return even + odd * x

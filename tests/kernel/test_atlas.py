@@ -1,0 +1,90 @@
+"""The kept panels of CMPmean, against rows that share nothing and against brute force."""
+
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+from pymc_cmp import kernel
+from pymc_cmp.kernel import atlas
+from tests.kernel.test_accuracy import assert_within
+from tests.kernel.test_draws import LEVEL, N, chi_square_p_value
+from tests.oracle import Oracle
+
+FORM = kernel.Parametrisation.CMPmean
+
+
+def compare_strips(strips, rows):
+    rng = np.random.default_rng(0)
+    for strip in strips:
+        for share in (0.0, rng.random(), 1 - 1e-12):
+            phi = atlas.LEAST_PHI + (strip + share) * atlas.STRIP
+            eta = atlas.LEAST_ETA + atlas.UNITS * rng.random(rows)
+            eta[: rows // 3] = rng.uniform(-0.5, 3, rows // 3)  # where the panels are narrow
+            mean = np.exp(eta)
+            y = rng.poisson((mean + 0.3) * rng.choice([0.1, 1, 1, 3], rows))
+            parts = zip(np.split(y, rows // 10), np.split(eta, rows // 10), strict=True)
+            alone = np.hstack([kernel.log_pmf(FORM, *part, phi, order=2) for part in parts])
+            for order in (1, 2):
+                together = kernel.log_pmf(FORM, y, eta, phi, order)
+                assert not np.array_equal(together[0], alone[0])  # or they went the same way
+                assert_within(together[0], alone[0], y, mean, phi)
+                assert_within(together[1:], alone[1 : 3 * order], y, mean, phi, gradient=True)
+
+
+def test_some_strips_are_within_the_tolerance():
+    compare_strips([0, 60, 100, 127, 128, 156, atlas.STRIPS - 1], 300)
+
+
+@pytest.mark.slow
+def test_every_sheet_is_within_the_tolerance():
+    compare_strips(range(atlas.STRIPS), 1200)
+
+
+@pytest.mark.parametrize(("mu", "phi"), [(0.15, -1.6), (1.02, 1.8), (7.3, 2.9), (27.0, -7.0)])
+def test_a_small_data_set_matches_brute_force(mu, phi):
+    oracle, eta = Oracle("CMPmean", mu, phi), np.r_[[np.log(mu)] * 5, np.linspace(-2, 3, 45)]
+    found = kernel.log_pmf(FORM, np.arange(50) % 5, eta, phi)[0, :5]
+    assert oracle.y[0] == 0
+    assert_within(found, np.float64(oracle.log_p[:5]), np.arange(5), mu, phi)
+    draws = kernel.draw(np.random.default_rng(1), FORM, eta[4:6], phi, (N, 2))[:, 0]
+    assert chi_square_p_value(draws, oracle.y, oracle.p) > LEVEL
+
+
+@pytest.mark.parametrize("odd", [np.nan, np.inf, -np.inf, -9.0, 13.0])
+def test_a_row_outside_spoils_no_other(odd):
+    eta = np.linspace(-1, 3, 100)
+    expected = 4 * eta - np.exp(eta) - np.log(24)
+    eta[7] = odd
+    found = kernel.log_pmf(FORM, 4, eta, 0)[0]
+    np.testing.assert_allclose(np.delete(found - expected, 7), 0, atol=1e-10)
+    assert found[7] == pytest.approx(kernel.log_pmf(FORM, 4, odd, 0)[0])
+
+
+HISTORY = """
+import ctypes, hashlib, sys, llvmlite.binding, numpy as np
+from concurrent.futures import ThreadPoolExecutor
+from pymc_cmp import kernel
+from pymc_cmp.kernel import atlas, cache
+phis = atlas.LEAST_PHI + atlas.STRIP * (np.arange(atlas.STRIPS) + 0.3)
+eta = np.linspace(atlas.LEAST_ETA, atlas.LEAST_ETA + atlas.UNITS, 500, endpoint=False)
+def work(phi):
+    return b"".join(kernel.log_pmf(1, 3, eta, phi, order).tobytes() for order in (1, 2))
+threads = int(sys.argv[1])
+with ThreadPoolExecutor(threads) as pool:  # Several start on each sheet at once.
+    found = set(pool.map(work, np.repeat(phis, threads)[:: 1 if threads == 1 else -1]))
+places = llvmlite.binding.address_of_symbol(f"pymc_cmp_atlas_places_{cache.SOURCE_HASH}")
+used = ctypes.c_int64.from_address(places + 16 * atlas.STRIPS * atlas.UNITS).value
+print(hashlib.sha256(b"".join(sorted(found))).hexdigest(), used / atlas.ROOM)
+"""
+
+
+@pytest.mark.slow
+def test_no_result_depends_on_earlier_calls_or_other_threads_and_every_sheet_has_room():
+    alone, together = (
+        subprocess.check_output([sys.executable, "-c", HISTORY, threads], text=True).split()
+        for threads in "14"
+    )
+    assert alone[0] == together[0]
+    assert 0.1 < float(alone[1]) < 0.7

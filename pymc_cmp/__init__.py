@@ -37,7 +37,7 @@ def __getattr__(name: str) -> Any:
     """Import the layers above the distributions on first use."""
     if name == "CMPRegression":
         return importlib.import_module("pymc_cmp.regression").CMPRegression
-    if name in (*__all__, "bambi", "regression"):
+    if name in (*__all__, "bambi", "dims", "regression"):
         return importlib.import_module(f"pymc_cmp.{name}")
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 

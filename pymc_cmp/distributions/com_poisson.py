@@ -35,27 +35,28 @@ class CMPRV(PlainRV):
     _kind = "distributions.cmp"
 
 
-def _tensor(value: Any) -> TensorVariable:
+def to_tensor(value: Any) -> TensorVariable:
+    """Return a parameter in double precision."""
     return as_float(value) if isinstance(value, Variable) else pt.constant(np.array(value, float))
 
 
-def _log_parameter(log_name: str, log_value: Any, name: str, value: Any) -> TensorVariable:
+def log_parameter(log_name: str, log_value: Any, name: str, value: Any) -> TensorVariable:
     """Return the log of a parameter that may be given on either scale."""
     if (log_value is None) == (value is None):
         raise ValueError(f"Give exactly one of {name} and {log_name}, which is log({name}).")
     if value is None:
-        return _tensor(log_value)
+        return to_tensor(log_value)
     if isinstance(value, Variable):
         return log_of(value)
     with np.errstate(divide="ignore", invalid="ignore"):  # logp and draws name the cause
-        return _tensor(np.log(np.array(value, float)))
+        return to_tensor(np.log(np.array(value, float)))
 
 
 class _MeanType(Counts):
     @classmethod
     def dist(cls, mu: Any, phi: Any = None, *, nu: Any = None, **kwargs: Any) -> TensorVariable:
         """Create the variable outside a model. The parameters are those of the class."""
-        return super().dist([_tensor(mu), _log_parameter("phi", phi, "nu", nu)], **kwargs)
+        return super().dist([to_tensor(mu), log_parameter("phi", phi, "nu", nu)], **kwargs)
 
 
 class CMPmu(_MeanType):
@@ -189,8 +190,8 @@ class CMP(Counts):
         cls, lam: Any = None, nu: Any = None, *, log_lam: Any = None, phi: Any = None, **kwargs: Any
     ) -> TensorVariable:
         """Create the variable outside a model. The parameters are those of the class."""
-        log_lam = _log_parameter("log_lam", log_lam, "lam", lam)
-        return super().dist([log_lam, _log_parameter("phi", phi, "nu", nu)], **kwargs)
+        log_lam = log_parameter("log_lam", log_lam, "lam", lam)
+        return super().dist([log_lam, log_parameter("phi", phi, "nu", nu)], **kwargs)
 
     _law = Law(Parametrisation.CMP)
     support_point, logp, icdf = _law.support_point, _law.logp, _law.icdf

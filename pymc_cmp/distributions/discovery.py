@@ -11,8 +11,12 @@ from pymc.distributions.truncated import TruncatedRV
 from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.op import HasInnerGraph, Op
+from pytensor.graph.replace import clone_replace, graph_replace
+from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import walk
+from pytensor.scalar import Clip
 from pytensor.tensor import TensorVariable
+from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.shape import Shape, Shape_i
 
@@ -43,7 +47,8 @@ def find_parameters(model: pm.Model) -> dict[str, Parameters]:
         is_half = part in ("observed", "unobserved") and all(
             name in model.named_vars for name in (stem, f"{stem}_observed", f"{stem}_unobserved")
         )
-        groups.setdefault(stem if is_half else variable.name, []).append(variable)
+        key = stem if is_half else variable.name
+        groups.setdefault(key, []).append(positional(variable, model))
     named = set(model.basic_RVs)
     found = {name: _search(group, named - set(group)) for name, group in groups.items()}
     return {
@@ -51,6 +56,31 @@ def find_parameters(model: pm.Model) -> dict[str, Parameters]:
         for name, p in found.items()
         if p
     }
+
+
+def positional(variable: Variable, model: pm.Model) -> Variable:
+    """Return a variable of a ``pymc.dims`` model as a plain tensor of the model's others."""
+    if not hasattr(variable.type, "dims"):
+        return variable
+    # The others stand aside, or they too would be rewritten, and no longer be the model's.
+    blanks = {x: x.type() for x in model.basic_RVs if x is not variable}
+    lowered = rewrite_graph(clone_replace(variable.values, blanks), include=["lower_xtensor"])
+    return _as_random(graph_replace(lowered, {b: x for x, b in blanks.items()}, strict=False))
+
+
+def _as_random(lowered: TensorVariable) -> TensorVariable:
+    """Fold a reordering of dims, or the clip that stands for censoring, into a random variable."""
+    op, (inner, *bounds) = lowered.owner.op, lowered.owner.inputs
+    if isinstance(getattr(op, "scalar_op", None), Clip):
+        return pm.Censored.dist(_as_random(inner), *bounds)
+    if isinstance(op, DimShuffle) and isinstance(getattr(inner.owner.op, "scalar_op", None), Clip):
+        return _as_random(pt.clip(*map(op, inner.owner.inputs)))
+    node = inner.owner
+    if isinstance(op, DimShuffle) and isinstance(node.op, RandomVariable) and not node.op.ndim_supp:
+        rng, size, *parameters = node.inputs
+        size = size if rv_size_is_none(size) else [size[k] for k in op.new_order]
+        return node.op.make_node(rng, size, *map(op, parameters)).default_output()
+    return lowered
 
 
 def _is_fixed_by(named: Collection[Variable], parameters: Parameters) -> bool:

@@ -24,7 +24,7 @@ class Counts(Discrete):
     def __new__(cls, name: str, *args: Any, observed: Any = None, **kwargs: Any) -> Any:
         """Add the variable to the current model."""
         if observed is not None:
-            observed = _checked(name, observed)
+            observed = checked_counts(name, observed)
         return super().__new__(cls, name, *args, observed=observed, **kwargs)
 
 
@@ -33,7 +33,7 @@ def is_count(values: np.ndarray) -> np.ndarray:
     return (values >= 0) & (values <= LARGEST_COUNT) & (values == np.floor(values))
 
 
-def _checked(name: str, observed: Any) -> Any:
+def checked_counts(name: str, observed: Any, can_impute: bool = True) -> Any:
     """Raise unless these are counts, and return them in a form that PyMC reads correctly."""
     data = observed
     if isinstance(observed, Variable):
@@ -50,12 +50,14 @@ def _checked(name: str, observed: Any) -> Any:
         raise ValueError(f"The observed values of {name!r} must be numbers: {error}.") from None
     missing = np.isnan(values)
     narrowed = isinstance(observed, Variable) and observed.dtype in ("int16", "int32", "float32")
-    bad = ~(missing | is_count(values))
+    bad = ~(missing & can_impute | is_count(values))
     if narrowed and observed.dtype == "float32":
         bad |= values >= _LARGEST_FLOAT32_COUNT
     if bad.any():
         index = tuple(int(i) for i in np.argwhere(np.atleast_1d(bad))[0])
         remedy = "Correct it, or set it to NaN to impute it."
+        if not can_impute:
+            remedy = "Correct it, or leave its row out."
         if narrowed:
             remedy = (
                 f"Correct it. If it was a large count, pm.Data has spoilt it by storing it as "

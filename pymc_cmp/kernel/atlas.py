@@ -23,11 +23,11 @@ _CMPMEAN = int(Parametrisation.CMPmean)
 LEAST_ETA, UNITS = -8.0, 20  # means from 0.0003 to 160,000
 CELLS = 64  # in a unit of eta
 # The strips narrow as phi rises, and end where log lam steps too sharply at each whole mean.
-_STEP = 1 / 32
-EDGES = np.r_[-8 : 0 : 4 * _STEP, 0 : 1.5 : 2 * _STEP, 1.5 : 2.5 + _STEP : _STEP]
+_STEP = 1 / 64
+EDGES = np.r_[-8:0:0.125, 0:1.25:0.0625, 1.25:2:0.03125, 2:2.25:_STEP, 2.25]
 _STRIP_OF_STEP = np.repeat(np.arange(EDGES.size - 1), (np.diff(EDGES) / _STEP).astype(int))
 
-# Between this many layers the error is below a tenth of the tolerance: a test visits every sheet.
+# Between this many layers the error is well within the tolerance: a test visits every sheet.
 LAYERS = 6
 _POINTS = np.polynomial.chebyshev.chebpts1(LAYERS)
 _BARYCENTRIC = np.array([1 / np.prod(x - _POINTS[x != _POINTS]) for x in _POINTS])

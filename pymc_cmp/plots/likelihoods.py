@@ -12,6 +12,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.custom import CustomSymbolicDistRV
 from pymc.distributions.shape_utils import change_dist_size
+from pytensor.graph.basic import Variable
 from pytensor.graph.replace import vectorize_graph
 from pytensor.tensor import TensorVariable
 from scipy import special
@@ -123,7 +124,9 @@ def _is_zero(variable: TensorVariable) -> bool:
 
 def evaluate(replay: Replay, outputs: list[Any], draws: int) -> Iterator[list[np.ndarray]]:
     """Yield some expressions under the first draws, which are too few to repay compiling."""
-    inputs, graphs = replay.bind([pt.as_tensor(x) for x in outputs])
+    inputs, graphs = replay.bind(
+        [x if isinstance(x, Variable) else pt.as_tensor(x) for x in outputs]
+    )
     function = pm.compile(inputs, graphs, mode="FAST_COMPILE", allow_input_downcast=True)
     for draw in range(draws):
         with np.errstate(all="ignore"):
@@ -176,7 +179,7 @@ class Summed:
     """
 
     def __init__(self, variable: TensorVariable, replay: Replay, rows: Rows) -> None:
-        if variable.owner.op.ndim_supp:
+        if getattr(variable.owner.op, "ndim_supp", None) != 0:
             raise NotImplementedError
         inputs, [bound] = replay.bind([change_dist_size(variable, (), expand=True)])
         value = bound.type()

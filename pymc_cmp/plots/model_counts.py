@@ -15,6 +15,7 @@ from pytensor.graph.replace import graph_replace
 from pytensor.tensor import TensorVariable
 
 from pymc_cmp._messages import listing, suggestion, warn
+from pymc_cmp.distributions.discovery import positional
 from pymc_cmp.distributions.observed import is_count
 from pymc_cmp.plots import likelihoods
 from pymc_cmp.plots.likelihoods import Known, Rows, Simulated, Summed, evaluate
@@ -37,7 +38,7 @@ class ModelCounts(FittedCounts):
             model.build()
         self._replay = replay = replay_of(model, idata)
         self.response_name, observed = _choose(replay.model, var_name)
-        variable = observed
+        variable = positional(observed, replay.model)
         if is_partial := isinstance(observed.owner.op, PartialObservedRV):
             variable = observed.owner.inputs[0]
         _check_discrete(variable, self.response_name)

@@ -30,6 +30,7 @@ def effective_draws():
 
 
 SECTIONS = {
+    "small": [gradients.small_data],
     "gradients": [gradients.regressions, gradients.other_models, gradients.case_studies],
     "scaling": [gradients.scaling],
     "wrappers": [wrappers.gradients, wrappers.tails, wrappers.scaling],
@@ -41,7 +42,7 @@ SECTIONS = {
     "sampling": [effective_draws],
     "mixed-sampling": [mixed_sampling.against_bambi],
     "kernel": [others.dearest, others.threads],
-    "start-up": [start_up.warm, start_up.cold],
+    "start-up": [start_up.warm, start_up.cold, start_up.first_use],
     "jax": [jax_routes.routes],  # last: JAX's threads do not mix with forked chains
 }
 

@@ -16,6 +16,8 @@ from tests.data import FITS
 MEANS = [(3, 27), (100, 250), (1e4, 1e5)]
 PHIS = [-1.6, -1, 0, 1.8]
 CELLS = list(itertools.product(MEANS, PHIS))
+LOW = (0.15, 8)  # past the edge of CMPmu
+LOW_CELLS = [(LOW, phi) for phi in PHIS]
 
 
 def label(n, means, phi):
@@ -67,21 +69,29 @@ def compiled(likelihood, x, y, beta, phi, dispersion="shared"):
     return lambda: function(vector)
 
 
+def small_data():
+    cells = {}
+    for n, means, phi in itertools.product([50, 125, 500, 2000], [LOW, MEANS[0]], PHIS):
+        data = *simulate(n, means, phi), phi
+        cells[label(n, means, phi)] = ratio(compiled("CMPmean", *data), compiled("Poisson", *data))
+    report("Gradient, CMPmean, 50 to 2,000 rows / Poisson", cells, 2)
+
+
 def regressions():
-    cells = {name: {} for name in ("CMPmu", "CMPmean", "groups", "rows", "NB")}
-    for n, (means, phi) in itertools.product([10_000, 100_000], CELLS):
+    families, by_row = ("CMPmu", "CMPmean"), {}
+    cells = {(family, kind): {} for kind in ("shared", "groups") for family in families}
+    for n, (means, phi) in itertools.product([10_000, 100_000], CELLS + LOW_CELLS):
         data, where = (*simulate(n, means, phi), phi), label(n, means, phi)
         poisson = compiled("Poisson", *data)
-        for family in ("CMPmu", "CMPmean"):
-            cells[family][where] = ratio(compiled(family, *data), poisson)
-        if n == 10_000:
-            cells["groups"][where] = ratio(compiled("CMPmu", *data, "groups"), poisson)
-            by_row = compiled("CMPmu", *data, "rows"), compiled("NB", *data, "rows")
-            cells["rows"][where] = ratio(*by_row)
-    report("Gradient, CMPmu / Poisson", cells["CMPmu"], 2)
-    report("Gradient, CMPmean / Poisson", cells["CMPmean"], 2.5)
-    report("Gradient, CMPmu, phi in five groups / Poisson", cells["groups"], 3)
-    report("Gradient, CMPmu, phi by row / NegativeBinomial", cells["rows"], 3)
+        for (family, kind), own in cells.items():
+            if (means != LOW or family == "CMPmean") and (n == 10_000 or kind == "shared"):
+                own[where] = ratio(compiled(family, *data, kind), poisson)
+        if n == 10_000 and means != LOW:
+            by_row[where] = ratio(compiled("CMPmu", *data, "rows"), compiled("NB", *data, "rows"))
+    for family in families:
+        report(f"Gradient, {family} / Poisson", cells[family, "shared"], 1.5)
+        report(f"Gradient, {family}, phi in five groups / Poisson", cells[family, "groups"], 2.5)
+    report("Gradient, CMPmu, phi by row / NegativeBinomial", by_row, 3)
 
 
 def other_models():
@@ -129,7 +139,7 @@ def scaling():
         growth[where] = peak_bytes(large) / peak_bytes(small)
         seconds = best_times(small, large, compiled("Poisson", *simulate(10**6, means, -1), -1))
         times[where], beside[where] = seconds[1] / seconds[0], seconds[1] / seconds[2]
-    report("Gradient, 1,000,000 rows / Poisson", beside, 2)
+    report("Gradient, 1,000,000 rows / Poisson", beside, 1.5)
     report("Gradient's time, 1,000,000 rows / 100,000", times)
     report("Gradient's memory, 1,000,000 rows / 100,000", growth)
     report("Gradient's peak memory, a row", memory, 200, unit="bytes")

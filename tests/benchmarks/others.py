@@ -16,7 +16,7 @@ import pytensor
 import statsmodels.api as sm
 
 from pymc_cmp import CMPmean, CMPmu, CMPRegression, kernel
-from tests.benchmarks.gradients import CELLS, label, peak_bytes, simulate
+from tests.benchmarks.gradients import CELLS, LOW_CELLS, label, peak_bytes, simulate
 from tests.benchmarks.timing import best_times, ratio, report
 
 
@@ -25,14 +25,12 @@ def draws():
     mu, phi = pytensor.shared(np.ones(n)), pytensor.shared(np.array(0.0))
     for family in (CMPmu, CMPmean):
         draw, cells = pm.compile([], family.dist(mu, phi)), {}
-        for means, value in CELLS:
+        for means, value in CELLS + LOW_CELLS * (family is CMPmean):
             values = np.exp(rng.uniform(*np.log(means), n))
             mu.set_value(values)
             phi.set_value(float(value))
             cells[label(n, means, value)] = ratio(draw, partial(rng.poisson, values), rounds=3)
-        report(
-            f"Draws, {family.__name__} / Generator.poisson", cells, 3 if family is CMPmu else None
-        )
+        report(f"Draws, {family.__name__} / Generator.poisson", cells, 3 if family is CMPmu else 4)
 
 
 def frame(n, means, phi):

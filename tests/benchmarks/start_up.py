@@ -8,6 +8,7 @@ import time
 from pathlib import Path
 
 from tests.benchmarks.timing import report
+from tests.release import released
 
 ROOT = Path(__file__).parents[2]
 
@@ -39,9 +40,22 @@ for seed in map(int, sys.argv[2:]):
 """
 
 
-def seconds(code, *arguments):
+FIRST_USE = """
+import time, numpy as np
+from pymc_cmp import CMPRegression, datasets, stats
+data = datasets.load("nitrofen")
+start = time.perf_counter()
+CMPRegression("total ~ conc", data, family="CMPmean").fit().predict()
+stats.cmpmean.cdf(3, 2.5, 0.3), stats.cmpmean.rvs(2.5, 0.3, size=5)
+print(time.perf_counter() - start)
+"""
+
+
+def seconds(code, *arguments, cwd=ROOT, **variables):
     command = [sys.executable, "-W", "ignore", "-c", code, *map(str, arguments)]
-    return [float(word) for word in subprocess.check_output(command, cwd=ROOT).split()]
+    variables = os.environ | {"PYTHONPATH": str(cwd)} | variables
+    printed = subprocess.run(command, cwd=cwd, env=variables, capture_output=True, check=True)
+    return [float(word) for word in printed.stdout.split()]
 
 
 def warm():
@@ -63,3 +77,15 @@ def cold():
         command = [sys.executable, ROOT / "examples/quickstart.py"]
         subprocess.run(command, cwd=folder, env=environment, capture_output=True, check=True)
         report("Quickstart, cold caches", {"": time.perf_counter() - start}, 90, unit="s")
+
+
+def first_use():
+    with tempfile.TemporaryDirectory() as old:
+        released.unpack(old)
+        times = {ROOT: [], old: []}
+        for code in [*times] * 3:
+            with tempfile.TemporaryDirectory() as cache:
+                times[code] += seconds(FIRST_USE, cwd=code, NUMBA_CACHE_DIR=cache)
+    ours, theirs = map(min, times.values())
+    work = f"A first fit, prediction, CDF and draw / {released.COMMIT}"
+    report(work, {f"{ours:.1f} s, from {theirs:.1f}": ours / theirs}, 0.5)

@@ -12,14 +12,14 @@ from tests.kernel.test_accuracy import assert_within
 from tests.kernel.test_draws import LEVEL, N, chi_square_p_value
 from tests.oracle import Oracle
 
-FORM = kernel.Parametrisation.CMPmean
+FORM, STRIPS = kernel.Parametrisation.CMPmean, len(atlas.EDGES) - 1
 
 
 def compare_strips(strips, rows):
     rng = np.random.default_rng(0)
     for strip in strips:
-        for share in (0.0, rng.random(), 1 - 1e-12):
-            phi = atlas.LEAST_PHI + (strip + share) * atlas.STRIP
+        for share in (0.0, rng.random(), 1 - 1e-9):
+            phi = np.interp(strip + share, range(STRIPS + 1), atlas.EDGES)
             eta = atlas.LEAST_ETA + atlas.UNITS * rng.random(rows)
             eta[: rows // 3] = rng.uniform(-0.5, 3, rows // 3)  # where the panels are narrow
             mean = np.exp(eta)
@@ -34,15 +34,15 @@ def compare_strips(strips, rows):
 
 
 def test_some_strips_are_within_the_tolerance():
-    compare_strips([0, 60, 100, 127, 128, 156, atlas.STRIPS - 1], 300)
+    compare_strips([0, 40, 63, 64, 83, 107, STRIPS - 1], 300)
 
 
 @pytest.mark.slow
 def test_every_sheet_is_within_the_tolerance():
-    compare_strips(range(atlas.STRIPS), 1200)
+    compare_strips(range(STRIPS), 1200)
 
 
-@pytest.mark.parametrize(("mu", "phi"), [(0.15, -1.6), (1.02, 1.8), (7.3, 2.9), (27.0, -7.0)])
+@pytest.mark.parametrize(("mu", "phi"), [(0.15, -1.6), (1.02, 1.8), (7.3, 2.2), (27.0, -7.0)])
 def test_a_small_data_set_matches_brute_force(mu, phi):
     oracle, eta = Oracle("CMPmean", mu, phi), np.r_[[np.log(mu)] * 5, np.linspace(-2, 3, 45)]
     found = kernel.log_pmf(FORM, np.arange(50) % 5, eta, phi)[0, :5]
@@ -67,7 +67,7 @@ import ctypes, hashlib, sys, llvmlite.binding, numpy as np
 from concurrent.futures import ThreadPoolExecutor
 from pymc_cmp import kernel
 from pymc_cmp.kernel import atlas, cache
-phis = atlas.LEAST_PHI + atlas.STRIP * (np.arange(atlas.STRIPS) + 0.3)
+phis = atlas.EDGES[:-1] + 0.01
 eta = np.linspace(atlas.LEAST_ETA, atlas.LEAST_ETA + atlas.UNITS, 500, endpoint=False)
 def work(phi):
     return b"".join(kernel.log_pmf(1, 3, eta, phi, order).tobytes() for order in (1, 2))
@@ -75,7 +75,7 @@ threads = int(sys.argv[1])
 with ThreadPoolExecutor(threads) as pool:  # Several start on each sheet at once.
     found = set(pool.map(work, np.repeat(phis, threads)[:: 1 if threads == 1 else -1]))
 places = llvmlite.binding.address_of_symbol(f"pymc_cmp_atlas_places_{cache.SOURCE_HASH}")
-used = ctypes.c_int64.from_address(places + 16 * atlas.STRIPS * atlas.UNITS).value
+used = ctypes.c_int64.from_address(places + 16 * len(phis) * atlas.UNITS).value
 print(hashlib.sha256(b"".join(sorted(found))).hexdigest(), used / atlas.ROOM)
 """
 

@@ -41,7 +41,11 @@ def test_the_curve_is_the_exact_mean():
     b = fit.params
     mu = np.exp(b["Intercept"] + b["g[T.b]"] + b["dose"] * x)
     np.testing.assert_allclose(y, np.exp(log_table(mu, b["phi"])) @ COUNTS, rtol=1e-9)
-    np.testing.assert_allclose(points(ax, 0), DATA[["dose", "total"]].T)
+    ties = DATA.groupby(["dose", "total"], sort=False).size()
+    np.testing.assert_allclose(points(ax, 0), ties.index.to_frame().T)
+    areas = ax.collections[0].get_sizes()
+    np.testing.assert_allclose(areas / areas.min(), ties)
+    assert ax.get_legend().get_texts()[-1].get_text() == f"{ties.max()} observations"
     assert ax.get_title() == "CMPmu at g = b" and len(ax.collections) == 3
 
 
@@ -66,7 +70,8 @@ def test_counts_are_brought_to_the_median_exposure(how):
     exposure = {"column": "t", "array": data["t"].to_numpy()}.get(how)
     fit = CMPRegression(formula, data, family="CMPmean", exposure=exposure).fit()
     ax = plots.fitted(fit, ax=new_axes())
-    np.testing.assert_allclose(points(ax, 0)[1], 2 * data["total"] / data["t"])
+    expected = np.unique(np.c_[data["dose"], 2 * data["total"] / data["t"]], axis=0)
+    np.testing.assert_allclose(np.unique(points(ax, 0).T.round(9), axis=0), expected)
     assert ax.lines[0].get_ydata()[0] == pytest.approx(2 * np.exp(fit.params["Intercept"]))
 
 
@@ -148,7 +153,42 @@ def test_labels_stay_text():
     plots.dispersion(fit, x="$g^^$", ax=axes[3])
     plots.rootogram(fit, ax=axes[4])
     figure.draw_without_rendering()  # Mathtext would fail on these.
-    assert {text.get_text() for text in axes[0].get_legend().get_texts()} == {"_a", "$b^^$"}
+    assert {text.get_text() for text in axes[0].get_legend().get_texts()} >= {"_a", "$b^^$"}
+
+
+@pytest.mark.parametrize("columns", [1, 2])
+def test_a_long_title_stays_over_its_axes(columns):
+    rng = np.random.default_rng(0)
+    more = {f"a_long_covariate_name_{k}": rng.normal(size=50) for k in range(5)}
+    fit = CMPRegression(f"total ~ dose + {' + '.join(more)}", DATA.assign(**more)).fit()
+    figure = Figure((9, 4), layout="constrained")
+    ax = plots.fitted(fit, ax=figure.subplots(1, columns, squeeze=False)[0, 0])
+    figure.draw_without_rendering()
+    assert all(name in ax.get_title() for name in more)
+    assert ax.title.get_window_extent().width < ax.bbox.width
+
+
+def test_plots_that_share_an_axis_both_fit_it():
+    left, right = Figure().subplots(1, 2, sharey=True)
+    plots.pit(REG.fit(), bins=2, ax=left)
+    plots.pit(REG.fit(), bins=40, ax=right)
+    assert right.get_ylim()[1] > max(bar.get_height() for bar in right.containers[0]) > 2
+
+
+def test_marginal_means_are_drawn_with_their_intervals():
+    data = DATA.assign(g=["_a", "$b^^$"] * 25)
+    means = (
+        CMPRegression("total ~ g * C(conc)", data, family="Poisson")
+        .fit()
+        .marginal_means("conc", "g")
+    )
+    ax, groups = plots.marginal_means(means, ax=new_axes()), data.groupby(["g", "conc"])["total"]
+    ax.figure.draw_without_rendering()
+    np.testing.assert_allclose(np.ravel([line.get_ydata() for line in ax.lines]), groups.mean())
+    ends = np.concatenate([np.array(bars.get_segments())[..., 1] for bars in ax.collections])
+    reach = np.outer(groups.sum() ** -0.5, stats.norm.interval(0.95))
+    np.testing.assert_allclose(ends, groups.mean().to_numpy()[:, None] * np.exp(reach), rtol=1e-6)
+    assert [text.get_text() for text in ax.get_legend().get_texts()] == ["$b^^$", "_a"]
 
 
 def test_without_axes_a_new_figure_is_made():

@@ -16,6 +16,16 @@ DOSE_CURVES = {
     "quadratic": "total ~ dose + I(dose^2)",
     "cubic": "total ~ dose + I(dose^2) + I(dose^3)",
 }
+LABELS = {
+    "bolls": "Bolls in a pot",
+    "defol": "Defoliation (share of leaf area)",
+    "stage": "Stage: {}",
+    "seeds": "Seeds in a pot",
+    "K": "Potassium (100 mg/dm³)",
+    "water": "Water: {:g}% of pores",
+    "total": "Live offspring",
+    "dose": "Nitrofen (100 µg/l)",
+}
 STAGES = ["vegetative", "flower bud", "blossom", "boll", "boll open"]
 
 
@@ -88,31 +98,38 @@ def estimates(case: Case, fits: dict[str, CMPResults]) -> pd.DataFrame:
 
 
 def curves(case: Case, data: pd.DataFrame, fits: dict[str, CMPResults]) -> Figure:
-    """Draw each fit's mean, with its 95% band, over the counts."""
+    """Draw each fit's mean and 95% band over the counts, a panel each, with CMPmu's to compare."""
     groups = list(data.groupby(case.panels, observed=True)) if case.panels else [(None, data)]
-    figure, [row] = plt.subplots(
-        1, len(groups), figsize=(4 + 2 * len(groups), 4.2), layout="constrained",
-        sharey=True, squeeze=False,
-    )  # fmt: skip
+    shape = (len(fits), len(groups)) if case.panels else (1, len(fits))
+    size = 1.5 + 2.1 * shape[1], 1.6 + 1.8 * shape[0]
+    figure, grid = plt.subplots(
+        *shape, figsize=size, layout="constrained", sharex=True, sharey=True
+    )
     response, x = case.formula.split()[0], np.linspace(0, data[case.x].max(), 60)
-    for ax, (level, rows) in zip(row, groups, strict=True):
-        new = pd.DataFrame({case.x: x})
+    limits = ["mean_ci_lower", "mean_ci_upper"]
+    for column, (level, rows) in zip(grid.reshape(len(fits), -1).T, groups, strict=True):
+        # Block III has the middle one of the five block effects.
+        new = pd.DataFrame({case.x: x, case.panels or "level": level, "block": "III"})
+        bands = {family: fit.get_prediction(new).summary_frame() for family, fit in fits.items()}
+        tally = rows.groupby([case.x, response]).size().reset_index(name="n")
+        for ax, (family, band) in zip(column, bands.items(), strict=True):
+            keys = [
+                ax.scatter(tally[case.x], tally[response], 9 * tally["n"], "0.2", lw=0, zorder=3),
+                *ax.plot(x, band["mean"], "C0"),
+                ax.fill_between(x, *band[limits].T.to_numpy(), fc="C0", alpha=0.25),
+                ax.plot(x, bands["CMPmu"][limits], "C3--", linewidth=0.8)[0],
+            ]
+            if not case.panels:
+                ax.set_title(family)
+            elif ax.get_subplotspec().is_first_col():
+                ax.set_ylabel(family)
         if case.panels:
-            new[case.panels] = level
-            ax.set_title(f"{case.panels}: {level}")
-        if "block" in data:  # The middle one of the five block effects.
-            new["block"] = "III"
-            figure.suptitle("Curves for block III; counts from all blocks")
-        for i, (family, fit) in enumerate(fits.items()):
-            band = fit.get_prediction(new).summary_frame()
-            style = {"color": f"C{i}", "linestyle": ["-", "--", "-.", ":"][i]}
-            ax.plot(x, band["mean"], label=family, **style)
-            ax.plot(x, band[["mean_ci_lower", "mean_ci_upper"]], linewidth=0.8, **style)
-            ax.fill_between(x, band["mean_ci_lower"], band["mean_ci_upper"], fc=f"C{i}", alpha=0.07)
-        ax.plot(rows[case.x], rows[response], "k.", alpha=0.5)
-        ax.set_xlabel(case.x)
-    row[0].set_ylabel(response)
-    figure.legend(*row[0].get_legend_handles_labels(), loc="outside lower center", ncols=4)
+            column[0].set_title(LABELS[case.panels].format(level), fontsize="medium")
+    figure.supxlabel(LABELS[case.x])
+    figure.supylabel(LABELS[response])
+    names = ["Counts (area: ties)", "Fitted mean", "95% band", "95% band of CMPmu"]
+    title = "Curves for block III; counts from all blocks" if "block" in data else None
+    figure.legend(keys, names, loc="outside upper center", ncols=4, title=title, frameon=False)
     return figure
 
 
@@ -120,16 +137,17 @@ def describe_soybean(data: pd.DataFrame) -> Figure:
     """Draw the counts, and each treatment's variance against its mean."""
     figure, (left, right) = plt.subplots(1, 2, figsize=(10, 4), layout="constrained")
     for water, rows in data.groupby("water"):
-        [line] = left.plot(rows.groupby("K")["seeds"].mean(), label=f"water: {water}")
+        [line] = left.plot(rows.groupby("K")["seeds"].mean(), label=LABELS["water"].format(water))
         left.plot(rows["K"], rows["seeds"], ".", color=line.get_color())
-    left.set(xlabel="K", ylabel="seeds", title="Counts and treatment averages")
-    left.legend()
+    left.set(xlabel=LABELS["K"], ylabel=LABELS["seeds"], title="Counts and treatment averages")
+    left.set_ylim(bottom=60)
+    left.legend(loc="lower right")
     cells = data.groupby(["water", "K"])["seeds"].agg(["mean", "var"])
-    right.plot(cells["mean"], cells["var"], "k.")
+    right.plot(cells["mean"], cells["var"], "k.", label="Treatment")
     line = np.polynomial.Polynomial.fit(cells["mean"], cells["var"], 1)
-    right.plot(*line.linspace(), label="least squares")
+    right.plot(*line.linspace(), label="Least squares")
     right.plot(line.domain, line.domain, "k:", label="Poisson")
-    right.set(xlabel="sample mean", ylabel="sample variance", title="The 15 treatments")
+    right.set(xlabel="Sample mean", ylabel="Sample variance", title="The 15 treatments")
     right.legend()
     return figure
 

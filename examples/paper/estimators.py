@@ -1,10 +1,14 @@
 """The estimators: the simulation study, and the deviance under both parametrisations."""
 
+from functools import reduce
 from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
+from matplotlib.figure import Figure
+from matplotlib.text import Text
+from matplotlib.ticker import FuncFormatter
 from report import Report
 from scipy.stats import chi2
 
@@ -14,6 +18,21 @@ SEED = 2018
 MU = 5
 PHIS = [-1.6, -1.0, 0.0, 1.8]
 LEVELS = chi2(2).ppf([0.9, 0.95, 0.99])
+SYMBOLS = {"Intercept": "β₀", "x1": "β₁", "x2[T.b]": "β₂₁", "x2[T.c]": "β₂₂", "phi": "ϕ"}
+
+
+def in_symbols(figure: Figure) -> Figure:
+    """Put the paper's symbols in place of the parameters' names."""
+
+    def symbols(text: str) -> str:
+        return reduce(lambda done, pair: done.replace(*pair), SYMBOLS.items(), text)
+
+    for ax in figure.axes:
+        if isinstance(names := ax.yaxis.get_major_formatter(), FuncFormatter):
+            ax.set_yticklabels([symbols(names(place)) for place in ax.get_yticks()])
+    for text in figure.findobj(Text):
+        text.set_text(symbols(text.get_text()))
+    return figure
 
 
 def study(report: Report, replicates: int, jobs: int) -> None:
@@ -27,10 +46,10 @@ def study(report: Report, replicates: int, jobs: int) -> None:
         report.plain_table(f"simulation_{column}", column.capitalize(), table.round(4))
     table = result.correlations()["asymptotic"].unstack()
     report.plain_table("simulation_correlations", "Average correlation with phi", table.round(4))
-    report.figure("simulation_scenarios", result.plot_scenarios())
-    report.figure("simulation_bias", result.plot_bias())
-    report.figure("simulation_coverage", result.plot_coverage())
-    report.figure("simulation_correlations", result.plot_correlation())
+    report.figure("simulation_scenarios", in_symbols(result.plot_scenarios()))
+    report.figure("simulation_bias", in_symbols(result.plot_bias()))
+    report.figure("simulation_coverage", in_symbols(result.plot_coverage()))
+    report.figure("simulation_correlations", in_symbols(result.plot_correlation()))
 
 
 def intercept(family: str, mu: Any, phi: Any) -> Any:
@@ -58,8 +77,8 @@ def contours(report: Report) -> None:
             ax.axvline(fit.params["Intercept"], color="k", linestyle=":", linewidth=1)
             ax.axhline(fit.params["phi"], color="k", linestyle=":", linewidth=1)
             ax.plot(intercept(family, MU, truth), truth, "o", color="C3")
-            name = "log lam" if family == "CMP" else "log mu"
-            ax.set(xlabel=name, ylabel="phi", title=f"{family}, true phi = {truth}")
+            name = r"$\log\lambda$" if family == "CMP" else r"$\log\mu$"
+            ax.set(xlabel=name, ylabel=r"$\phi$", title=rf"{family}, true $\phi = {truth}$")
             ax.locator_params("x", nbins=4)
             correlations.loc[truth, family] = fit.corr_params().loc["Intercept", "phi"]
     figure.suptitle("90, 95 and 99% likelihood regions, the estimates (dotted) and the truth (red)")

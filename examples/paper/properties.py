@@ -39,11 +39,12 @@ def approximations(report: Report) -> None:
     )
     figure, row = plt.subplots(1, 2, figsize=(10, 4), layout="constrained", sharey=True)
     for ax, (name, error) in zip(row, errors.items(), strict=True):
-        figure.colorbar(ax.pcolormesh(MU, PHI, error, cmap="Blues"))
+        figure.colorbar(ax.pcolormesh(MU, PHI, error, cmap="Blues"), label="Squared error")
         # The approximations were thought safe for nu <= 1 or lam > 10^nu.
-        ax.axhline(0, color="k", linestyle=":")
-        ax.plot(10 + np.expm1(-PHI) / 2, PHI, "k:")
-        ax.set(xlabel="mu", ylabel="phi", title=f"Squared error of the approximate {name}")
+        ax.axhline(0, color="k", linestyle=":", label=r"$\nu = 1$")
+        ax.plot(10 + np.expm1(-PHI) / 2, PHI, "k--", linewidth=1, label=r"$\lambda = 10^\nu$")
+        ax.set(xlabel=r"$\mu$", ylabel=r"$\phi$", title=f"The approximate {name}")
+    row[0].legend()
     report.figure("approximation_errors", figure)
 
 
@@ -53,9 +54,9 @@ def shapes() -> Figure:
     y = np.arange(31)
     for ax, phi in zip(row, [-0.7, 0, 0.9], strict=True):
         for mu in (2, 8, 15):
-            ax.plot(y, stats.cmpmu(mu, phi).pmf(y), "o-", markersize=3, label=f"mu = {mu}")
-        ax.set(xlabel="y", title=f"phi = {phi}")
-    row[0].set_ylabel("P(Y = y)")
+            ax.plot(y, stats.cmpmu(mu, phi).pmf(y), "o-", markersize=3, label=rf"$\mu = {mu}$")
+        ax.set(xlabel="Count, $y$", title=rf"$\phi = {phi}$")
+    row[0].set_ylabel("$P(Y = y)$")
     row[0].legend()
     return figure
 
@@ -67,10 +68,10 @@ def indexes() -> Figure:
         dist, y = stats.cmpmu(MU[:, None], phi), np.arange(30, 201)[:, None]
         tail = stats.heavy_tail_index(stats.cmpmu(25, phi), y)
         return [
-            (dist.mean(), dist.var(), "mean", "Variance"),
-            (MU, stats.dispersion_index(dist), "mu", "Dispersion index"),
-            (MU, stats.zero_inflation_index(dist), "mu", "Zero-inflation index"),
-            (y, tail, "y", "Heavy-tail index at mu = 25"),
+            (dist.mean(), dist.var(), "Mean", "Variance"),
+            (MU, stats.dispersion_index(dist), r"$\mu$", "Dispersion index"),
+            (MU, stats.zero_inflation_index(dist), r"$\mu$", "Zero-inflation index"),
+            (y, tail, "Count, $y$", r"Heavy-tail index at $\mu = 25$"),
         ]
 
     figure, row = plt.subplots(1, 4, figsize=(13, 3.5), layout="constrained")
@@ -81,9 +82,9 @@ def indexes() -> Figure:
         ax.set_prop_cycle(color=colours.to_rgba(PHI))
         ax.plot(x, values, linewidth=1)
         ax.plot(*poisson[:2], "k:", label="Poisson")
-        ax.set(xlabel=label, title=title)
+        ax.set(xlabel=label, ylabel=title)
     row[0].legend()
-    figure.colorbar(colours, ax=row, label="phi")
+    figure.colorbar(colours, ax=row, label=r"Dispersion, $\phi$")
     return figure
 
 

@@ -46,7 +46,7 @@ class Report:
 
     def figure(self, name: str, figure: Any) -> None:
         """Save and close a figure."""
-        figure.savefig(self.folder / f"{name}.png", dpi=110)
+        figure.savefig(self.folder / f"{name}.png", dpi=300)
         plt.close(figure)
         print(f"Figure: {name}.png")
 

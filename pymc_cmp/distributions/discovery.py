@@ -1,7 +1,7 @@
 """Find the COM-Poisson parameters inside a model's variables, however they are wrapped."""
 
 from collections.abc import Collection, Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import pymc as pm
 import pytensor.tensor as pt
@@ -12,6 +12,7 @@ from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.op import HasInnerGraph, Op
 from pytensor.graph.replace import clone_replace, graph_replace
+from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import walk
 from pytensor.scalar import Clip
@@ -64,17 +65,26 @@ def positional(variable: Variable, model: pm.Model) -> Variable:
         return variable
     # The others stand aside, or they too would be rewritten, and no longer be the model's.
     blanks = {x: x.type() for x in model.basic_RVs if x is not variable}
-    lowered = rewrite_graph(clone_replace(variable.values, blanks), include=["lower_xtensor"])
+    apart = clone_replace(variable.values, blanks)
+    lowered = rewrite_graph(apart, include=[], custom_rewrite=in2out(_inline))
+    lowered = rewrite_graph(lowered, include=["lower_xtensor"])
     return _as_random(graph_replace(lowered, {b: x for x, b in blanks.items()}, strict=False))
+
+
+@node_rewriter([OpFromGraph])
+def _inline(fgraph: Any, node: Apply) -> list[Variable] | None:
+    return inlined(node) if hasattr(node.outputs[0].type, "dims") else None
 
 
 def _as_random(lowered: TensorVariable) -> TensorVariable:
     """Fold a reordering of dims, or the clip that stands for censoring, into a random variable."""
     op, (inner, *bounds) = lowered.owner.op, lowered.owner.inputs
     if isinstance(getattr(op, "scalar_op", None), Clip):
-        return pm.Censored.dist(_as_random(inner), *bounds)
+        # PyMC 6 writes a missing bound as the variable itself.
+        return pm.Censored.dist(_as_random(inner), *(None if x is inner else x for x in bounds))
     if isinstance(op, DimShuffle) and isinstance(getattr(inner.owner.op, "scalar_op", None), Clip):
-        return _as_random(pt.clip(*map(op, inner.owner.inputs)))
+        turned = {x: op(x) for x in inner.owner.inputs}
+        return _as_random(pt.clip(*map(turned.get, inner.owner.inputs)))
     node = inner.owner
     if isinstance(op, DimShuffle) and isinstance(node.op, RandomVariable) and not node.op.ndim_supp:
         rng, size, *parameters = node.inputs

@@ -4,6 +4,11 @@ import textwrap
 from collections.abc import Mapping
 from typing import Any
 
+# The width of a letter, or a little more, as a share of the font's size.
+_LETTER = 0.58
+# More lines of text than this would leave no room for the plot.
+_MOST_LINES = 8
+
 
 def get_axes(ax: Any) -> Any:
     """Return ``ax``, or the axes of a new figure."""
@@ -27,16 +32,24 @@ def get_figure(figure: Any, size: tuple[float, float]) -> Any:
     return plt.figure(figsize=size, layout="constrained")
 
 
-def wrap(title: str, width: int = 45) -> str:
-    """Break a title into lines that fit over half a page."""
-    return textwrap.fill(title, width, break_on_hyphens=False)
+def wrap(text: str, pixels: float, figure: Any) -> str:
+    """Break a text into lines that fit this length, at the usual size of a label."""
+    import matplotlib
+
+    letters = pixels * 72 / figure.dpi / (_LETTER * matplotlib.rcParams["font.size"])
+    width = max(int(letters), 20)
+    lines = [
+        x for part in text.split("\n") for x in textwrap.wrap(part, width, break_on_hyphens=False)
+    ]
+    return "\n".join(lines if len(lines) <= _MOST_LINES else [*lines[: _MOST_LINES - 1], "..."])
 
 
 def label(ax: Any, x: str, y: str, title: str) -> None:
     """Name the axes and the plot."""
-    ax.set_xlabel(x, parse_math=False)
-    ax.set_ylabel(y, parse_math=False)
-    ax.set_title(title, parse_math=False, fontsize="medium")
+    figure, (width, height) = ax.figure, ax.bbox.size
+    ax.set_xlabel(wrap(x, width, figure), parse_math=False)
+    ax.set_ylabel(wrap(y, 1.15 * height, figure), parse_math=False)  # It may pass the corners.
+    ax.set_title(wrap(title, width, figure), parse_math=False, fontsize="medium")
 
 
 def legend(ax: Any, entries: Mapping[str, Any], title: str | None = None, **style: Any) -> None:
@@ -48,6 +61,23 @@ def legend(ax: Any, entries: Mapping[str, Any], title: str | None = None, **styl
     box.get_title().set_parse_math(False)
     for text, name in zip(box.get_texts(), entries, strict=True):
         text.set(text=name, parse_math=False)
+
+
+def legend_above(ax: Any, entries: Mapping[str, Any], title: str | None = None) -> None:
+    """Put a legend in a strip above the data, where it hides none."""
+    import matplotlib
+
+    size = 0.833 * matplotlib.rcParams["font.size"] * ax.figure.dpi / 72  # "small", in pixels
+    widths = [(_LETTER * len(name) + 2.6) * size for name in entries]
+    columns = len(entries)
+    if sum(widths) > 1.25 * ax.bbox.width:  # The layout will widen the axes.
+        columns = max(int(1.15 * ax.bbox.width / max(widths)), 1)
+    rows = -(-len(entries) // columns) + (title is not None)
+    share, (bottom, top) = min((1.5 * rows + 0.5) * size / ax.bbox.height, 0.5), ax.get_ylim()
+    # The limits stay automatic, for any other plot that shares them.
+    ax.set_ylim(bottom, bottom + (top - bottom) / (1 - share), auto=None)
+    spacing: dict[str, Any] = {"columnspacing": 0.9, "handlelength": 1.3, "handletextpad": 0.5}
+    legend(ax, entries, title, loc="upper center", ncols=columns, frameon=False, **spacing)
 
 
 def name_ticks(ax: Any, names: Any) -> None:

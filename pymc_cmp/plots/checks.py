@@ -62,7 +62,10 @@ def check(
     panels.rootogram(zeros, counts, None, title)
     panels.quantiles(uniformity, values, "Uniformity and outliers")
     panels.trend(trend, mean, rows, values, "Trend")
-    figure.suptitle(axes.wrap(f"{counts.response_name}: {counts.title}", 80), parse_math=False)
+    figure.suptitle(
+        axes.wrap(f"{counts.response_name}: {counts.title}", figure.bbox.width, figure),
+        parse_math=False,
+    )
     return figure
 
 
@@ -100,7 +103,7 @@ def rootogram(
     if max_count is not None and not (max_count >= 0 and float(max_count).is_integer()):
         raise ValueError(f"max_count must be a count, not {max_count!r}.")
     counts = _counts(fit, idata, var_name)
-    panels.rootogram(ax := axes.get_axes(ax), counts, max_count, axes.wrap(counts.title))
+    panels.rootogram(ax := axes.get_axes(ax), counts, max_count, counts.title)
     return ax
 
 
@@ -141,7 +144,7 @@ def residuals(
     counts = _counts(fit, idata, var_name)
     column = None if x is None else panels.against(counts, x)
     rows, values = panels.residuals(counts, random_seed)
-    ax, title = axes.get_axes(ax), axes.wrap(counts.title)
+    ax, title = axes.get_axes(ax), counts.title
     if column is None:
         panels.quantiles(ax, values, title)
     else:
@@ -185,7 +188,7 @@ def pit(
     check_positive_integer(bins, "bins")
     counts = _counts(fit, idata, var_name)
     _, values = panels.residuals(counts, random_seed)
-    panels.pit(ax := axes.get_axes(ax), values, bins, axes.wrap(counts.title))
+    panels.pit(ax := axes.get_axes(ax), values, bins, counts.title)
     return ax
 
 
@@ -229,5 +232,5 @@ def dispersion(
         check_positive_integer(bins, "bins")
     counts = _counts(fit, idata, var_name)
     column = panels.against(counts, x)
-    panels.dispersion(ax := axes.get_axes(ax), counts, column, bins, axes.wrap(counts.title))
+    panels.dispersion(ax := axes.get_axes(ax), counts, column, bins, counts.title)
     return ax

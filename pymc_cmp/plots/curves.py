@@ -1,6 +1,5 @@
 """The fitted mean and its bands, over the data."""
 
-import textwrap
 from collections.abc import Mapping
 from typing import Any
 
@@ -12,6 +11,7 @@ from pymc_cmp.plots import axes
 from pymc_cmp.regression import Estimates, estimates_of, is_categorical, typical
 
 _GRID = 100
+_AREA, _MOST_AREA = 14, 160  # of one observation's point, and of any, in square points
 _MAX_CURVES = 10  # The length of matplotlib's cycle of colours.
 
 
@@ -59,6 +59,8 @@ def fitted(
 
     Notes
     -----
+    Tied counts share one point, whose area grows with their number.
+
     If the rows differ in offset or exposure, the curves and the counts are both brought to the
     median one. Bounds that differ by row are held at their medians, for the curves alone.
     """
@@ -75,27 +77,30 @@ def fitted(
     extras = _typical_extras(estimates)
     factors = estimates.spec.designer.formulas.factors
     groups = groups or ("fitted" if set(factors) <= set(rows) else "typical")
-    counts = _counts_at(estimates, rows, extras)
+    counts, level_name = _counts_at(estimates, rows, extras), f"{100 * (1 - alpha):g}%"
 
-    ax, entries = axes.get_axes(ax), {}
+    ax, entries, tallies, shifts = axes.get_axes(ax), {}, {}, []
+    for i, chosen in enumerate(curves.values()):
+        seen = column[chosen]
+        shifts.append(0.6 * ((i + 0.5) / len(curves) - 0.5))
+        if is_categorical(column):
+            jitter = np.linspace(-0.15, 0.15, len(seen) + 2)[1:-1] / len(curves)
+            seen = seen.cat.codes + shifts[i] + jitter
+        ties = pd.Series(weights[chosen]).groupby([seen.to_numpy(), counts[chosen]], sort=False)
+        tallies[f"C{i}"] = ties.sum()
+    sizes = _scatter(ax, tallies)
     for i, (level, chosen) in enumerate(curves.items()):
-        seen, color = column[chosen], f"C{i}"
-        grid = _grid(seen)
+        grid = _grid(column[chosen])
         new = pd.DataFrame({x: grid}).assign(**held, **({} if by is None else {by: level}))
         design = estimates.spec.rows(new, groups, **extras)
         mean, bands = estimates.bands(design, alpha)
         mean, spread = design.table.spread(mean), design.table.spread
         bands = {k: spread(band.T).T for k, band in bands.items() if interval in (k, "both")}
-        if is_categorical(column):
-            shift = 0.6 * ((i + 0.5) / len(curves) - 0.5)
-            jitter = np.linspace(-0.15, 0.15, len(seen) + 2)[1:-1] / len(curves)
-            seen, grid = seen.cat.codes + shift + jitter, grid.codes + shift
-        sizes = 14 * np.minimum(np.sqrt(weights[chosen] / weights.min()), 12)
-        opacity = np.clip(15 / np.sqrt(len(weights)), 0.05, 0.5)
-        ax.scatter(seen, counts[chosen], sizes, color, alpha=opacity, linewidths=0)
-        artists = _draw(ax, grid, mean, bands, color, is_categorical(column))
+        grid = grid.codes + shifts[i] if is_categorical(column) else grid
+        artists = _draw(ax, grid, mean, bands, f"C{i}", is_categorical(column))
         if by is None:
-            entries = {f"{100 * (1 - alpha):g}% interval, {name}": artists[name] for name in bands}
+            entries = {"fitted mean": artists["line"]}
+            entries |= {f"{level_name} interval, {name}": artists[name] for name in bands}
         else:
             entries[level if isinstance(level, str) else show(level)] = artists["line"]
 
@@ -106,12 +111,35 @@ def fitted(
         response += " at the median exposure"
     whose = f", {groups} group" if factors and groups != "fitted" else ""
     where = ", ".join(f"{k} = {f'{v:.4g}' if isinstance(v, float) else v}" for k, v in held.items())
-    axes.label(
-        ax, x, response, textwrap.fill(estimates.title + whose + (where and f" at {where}"), 70)
-    )
-    if entries:
-        axes.legend(ax, entries, by)
+    title = estimates.title + whose + (where and f" at {where}")
+    if by is not None:  # The legend has the levels.
+        title += f", with {level_name} intervals for the {' and the '.join(bands)}"
+    axes.label(ax, x, response, title)
+    axes.legend_above(ax, entries | sizes, by)
     return ax
+
+
+def _scatter(ax: Any, tallies: dict[str, pd.Series]) -> dict[str, Any]:
+    """Draw tied counts as one point, with an area in proportion; return the legend's entries."""
+    from matplotlib.lines import Line2D
+
+    every = np.concatenate(list(tallies.values()))
+    opacity = np.clip(15 / np.sqrt(len(every)), 0.05, 0.5)
+
+    def area(tally: Any) -> Any:
+        return np.maximum(tally * min(_AREA, _MOST_AREA / every.max()), _AREA / 4)
+
+    for color, tally in tallies.items():
+        x, y = (tally.index.get_level_values(k) for k in (0, 1))
+        ax.scatter(x, y, area(tally.to_numpy()), color, alpha=opacity, linewidths=0)
+    style: dict[str, Any] = {"color": "0.5" if len(tallies) > 1 else "C0", "alpha": 0.5, "mew": 0}
+    return {
+        f"{n:,.0f} observation{'s' * int(n > 1)}": Line2D(
+            [], [], ls="", marker="o", ms=area(n) ** 0.5, **style
+        )
+        for n in (every.min(), every.max())
+        if every.max() > 1
+    }
 
 
 def _default_x(estimates: Estimates, by: str | None) -> str:

@@ -1,6 +1,5 @@
 """Marginal means, with their intervals."""
 
-import textwrap
 from typing import Any
 
 import numpy as np
@@ -61,7 +60,7 @@ def marginal_means(means: MarginalMeans, *, alpha: float = 0.05, ax: Any = None)
     over = ", ".join(means.averaged)
     title = means.title + (where and f" at {where}") + (over and f", averaged over {over}")
     y = f"mean {means.response}, with {100 * (1 - alpha):g}% interval"
-    axes.label(ax, " and ".join(focus), y, textwrap.fill(title, 70))
+    axes.label(ax, " and ".join(focus), y, title)
     if by:
-        axes.legend(ax, entries, " and ".join(by))
+        axes.legend_above(ax, entries, " and ".join(by))
     return ax

@@ -222,6 +222,8 @@ def _check_counts(
 def _title(variable: TensorVariable) -> str | None:
     """Name a hurdle, which as a family is a truncated count with extra zeros."""
     op = variable.owner.op
+    if isinstance(op, pm.Censored.rv_type):
+        return (inner := _title(variable.owner.inputs[0])) and f"censored {inner}"
     if getattr(op, "prefix", None) == "Hurdle":
         return f"hurdle {op.name.removeprefix('Hurdle')}"
     return None

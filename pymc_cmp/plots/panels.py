@@ -94,7 +94,7 @@ def rootogram(ax: Any, counts: FittedCounts, max_count: int | None, title: str) 
     ax.locator_params("x", integer=True)
     name = counts.response_name + f", in bars of {width:,.0f}" * int(width > 1)
     axes.label(ax, name, "square root of frequency", title)
-    _legend(ax, {"expected": line, "observed": bars, "95% limits": limits[0]})
+    axes.legend_above(ax, {"expected": line, "observed": bars, "95% limits": limits[0]})
 
 
 def quantiles(ax: Any, values: np.ndarray, title: str) -> None:
@@ -108,7 +108,7 @@ def quantiles(ax: Any, values: np.ndarray, title: str) -> None:
     ax.plot(places[[0, -1]], places[[0, -1]], color="0.2", linewidth=1, zorder=4)
     outliers = _points(ax, places, values, 0.7)
     axes.label(ax, "normal quantile", "quantile residual", title)
-    _legend(ax, {"pointwise 95% band": band} | outliers)
+    axes.legend_above(ax, {"pointwise 95% band": band} | outliers)
 
 
 def trend(ax: Any, column: pd.Series, rows: np.ndarray, values: np.ndarray, title: str) -> None:
@@ -128,7 +128,7 @@ def trend(ax: Any, column: pd.Series, rows: np.ndarray, values: np.ndarray, titl
     [line] = ax.plot(centres, means, "o" if is_categorical(column) else "o-", ms=3, **style)
     outliers = _points(ax, places, values, float(np.clip(15 / np.sqrt(size), 0.1, 0.7)))
     axes.label(ax, str(column.name), "quantile residual", title)
-    _legend(ax, {"mean, with 95% interval": (band, line)} | outliers)
+    axes.legend_above(ax, {"mean, with 95% interval": (band, line)} | outliers)
 
 
 def _points(ax: Any, places: np.ndarray, values: np.ndarray, alpha: float) -> dict[str, Any]:
@@ -154,7 +154,7 @@ def pit(ax: Any, values: np.ndarray, bins: int, title: str) -> None:
     line = ax.axhline(1, color="0.2", linewidth=1)
     ax.set_xlim(0, 1)
     axes.label(ax, "randomised PIT", "density", title)
-    _legend(ax, {"uniform, with 95% band for a bar": (band, line)})
+    axes.legend_above(ax, {"uniform, with 95% band for a bar": (band, line)})
 
 
 def dispersion(
@@ -192,17 +192,9 @@ def dispersion(
         ),
         "Poisson": ax.axhline(1, color="0.4", linewidth=1, linestyle="--"),
     }
-    ax.set_ylim(bottom=0)
+    ax.set_ylim(bottom=0, auto=None)
     axes.label(ax, str(column.name), "variance / mean", title)
-    _legend(ax, entries)
-
-
-def _legend(ax: Any, entries: dict[str, Any]) -> None:
-    """Put a legend in a strip above the data, where it hides none."""
-    bottom, top = ax.get_ylim()
-    ax.set_ylim(bottom, top + 0.13 * (top - bottom))
-    style: dict[str, Any] = {"columnspacing": 0.9, "handlelength": 1.3, "handletextpad": 0.4}
-    axes.legend(ax, entries, loc="upper center", ncols=len(entries), frameon=False, **style)
+    axes.legend_above(ax, entries)
 
 
 def _centres(ax: Any, column: pd.Series, group: np.ndarray) -> np.ndarray:
@@ -215,7 +207,11 @@ def _centres(ax: Any, column: pd.Series, group: np.ndarray) -> np.ndarray:
             tick.set_visible(k % step == 0)
         return np.arange(len(names))
     if column.name == _FITTED and column.min() > 0 and column.max() > _SKEWED * column.median():
+        from matplotlib import ticker
+
         ax.set_xscale("log")
+        ax.set_xlim(column.min() / 1.2, column.max() * 1.2)
+        ax.xaxis.set_major_locator(ticker.LogLocator(subs=(1, 3)))
         ax.xaxis.set_major_formatter("{x:g}")
         ax.tick_params("x", which="minor", labelbottom=False)
     return column.groupby(group).median().to_numpy()

@@ -81,7 +81,9 @@ def scenarios(moments: dict[Any, Any]) -> Any:
 
 def bias(misses: pd.DataFrame, errors: pd.DataFrame, status: pd.Series) -> Any:
     """Plot the estimates less the truth, over the average standard error at the smallest size."""
-    figure, panels = _panels(status, 1.5 + 0.85 * misses.shape[1], "standardised error")
+    figure, panels = _panels(
+        status, 1.5 + 0.85 * misses.shape[1], "error, in standard errors at the least n"
+    )
     entries = {}
     for phi, ax in panels.items():
         average = errors.loc[phi].groupby("n").mean()
@@ -89,9 +91,10 @@ def bias(misses: pd.DataFrame, errors: pd.DataFrame, status: pd.Series) -> Any:
         scaled = misses.loc[phi] / unit
         for n, places, box in _boxes(ax, scaled):
             reach = _Z * average.loc[n] / unit
-            ax.errorbar(scaled.loc[n].mean(), places, xerr=reach, fmt="k.", linewidth=1, zorder=3)
+            mean = scaled.loc[n].mean()
+            bar = ax.errorbar(mean, places, xerr=reach, fmt="k.", linewidth=1, zorder=3)
             entries[f"n = {n}"] = box
-    _legend(figure, entries)
+    _legend(figure, entries | {"mean, with the average\n95% interval": bar})
     return figure
 
 
@@ -104,14 +107,14 @@ def coverage(shares: pd.DataFrame, level: float, status: pd.Series) -> Any:
         table = shares.loc[phi]
         places = np.arange(len(table))
         reach = _Z * np.sqrt(level * (1 - level) / converged.loc[phi].where(lambda fits: fits > 0))
-        ax.bar(places, 2 * reach, 1, level - reach, color="0.9")
+        band = ax.bar(places, 2 * reach, 1, level - reach, color="0.9")
         ax.use_sticky_edges = False
         ax.axhline(level, color="0.3", linewidth=0.8, linestyle=":")
         for name, values in table.items():
             [entries[name]] = ax.plot(places, values, "o-", markersize=4, linewidth=1)
         axes.name_ticks(ax, table.index)
-    figure.axes[0].set_ylabel("coverage")
-    _legend(figure, entries)
+    figure.axes[0].set_ylabel(f"coverage of {100 * level:g}% intervals")
+    _legend(figure, entries | {"95% range by chance": band})
     return figure
 
 

@@ -144,7 +144,9 @@ class Grid:
             return plain_labels(column.cat.categories)
         if not is_chosen:
             low = column.min()  # Dates can only be averaged as distances.
-            return pd.Index([low + ((column - low) * (weights / weights.sum())).sum()])
+            mean = low + ((column - low) * (weights / weights.sum())).sum()
+            is_centred = isinstance(mean, float) and abs(mean) < 1e-13 * abs(low)  # to rounding
+            return pd.Index([0.0 if is_centred else mean])
         if len(values := pd.Index(column.unique()).sort_values()) > _FEW_VALUES:
             raise ValueError(
                 f"{name!r} is a number with {len(values)} values. Say which to compare, as in "

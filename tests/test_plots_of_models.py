@@ -325,7 +325,7 @@ def test_bambi_refuses_the_draws_of_a_rival():
 
 def test_the_panel_holds_the_single_plots():
     model = poisson()
-    figure = plots.check(model, IDATA, random_seed=3, figure=Figure())
+    figure = plots.check(model, IDATA, random_seed=3, figure=Figure((9, 7)))
     singles = [
         plots.dispersion(model, IDATA, ax=new_axes()),
         plots.rootogram(model, IDATA, ax=new_axes()),

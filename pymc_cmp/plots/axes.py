@@ -8,6 +8,7 @@ from typing import Any
 _LETTER = 0.58
 # More lines of text than this would leave no room for the plot.
 _MOST_LINES = 8
+_GLUED = "\N{NO-BREAK SPACE}=\N{NO-BREAK SPACE}"  # A name stays with its value.
 
 
 def get_axes(ax: Any) -> Any:
@@ -38,10 +39,10 @@ def wrap(text: str, pixels: float, figure: Any) -> str:
 
     letters = pixels * 72 / figure.dpi / (_LETTER * matplotlib.rcParams["font.size"])
     width = max(int(letters), 20)
-    lines = [
-        x for part in text.split("\n") for x in textwrap.wrap(part, width, break_on_hyphens=False)
-    ]
-    return "\n".join(lines if len(lines) <= _MOST_LINES else [*lines[: _MOST_LINES - 1], "..."])
+    parts = text.replace(" = ", _GLUED).split("\n")
+    lines = [line for part in parts for line in textwrap.wrap(part, width, break_on_hyphens=False)]
+    lines = lines if len(lines) <= _MOST_LINES else [*lines[: _MOST_LINES - 1], "..."]
+    return "\n".join(lines).replace(_GLUED[0], " ")
 
 
 def label(ax: Any, x: str, y: str, title: str) -> None:

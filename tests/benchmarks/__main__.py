@@ -1,10 +1,12 @@
 """Print the figures of docs/performance.md: python -m tests.benchmarks [section ...]."""
 
+import os
 import platform
 import sys
 import warnings
 
 import pymc as pm
+from llvmlite.binding import get_host_cpu_features
 
 from tests.benchmarks import (
     after_fit,
@@ -52,6 +54,8 @@ if __name__ == "__main__":
         sys.exit(f"The sections are: {', '.join(SECTIONS)}")
     warnings.simplefilter("ignore")
     print(f"Python {platform.python_version()}, PyMC {pm.__version__}, {platform.machine()}")
+    features = os.environ.get("NUMBA_CPU_FEATURES") or get_host_cpu_features().flatten()
+    print("Numba's vectors:", *(x for x in ("avx2", "avx512f", "neon") if f"+{x}" in features))
     for section in chosen:
         for benchmark in SECTIONS[section]:
             benchmark()

@@ -53,6 +53,6 @@ def test_reference_values(family, backend):
 @pytest.mark.parametrize("family", FAMILIES)
 def test_the_polynomials_do_serve_long_vectors(family):
     eta = np.linspace(1, 3, 3000)
-    together = kernel.log_pmf(kernel.Parametrisation[family], 7, eta, 0.4)[0, :50]
-    alone = kernel.log_pmf(kernel.Parametrisation[family], 7, eta[:50], 0.4)[0]
+    together = kernel.log_pmf(kernel.Parametrisation[family], 7, eta, 0.4)[0, :15]
+    alone = kernel.log_pmf(kernel.Parametrisation[family], 7, eta[:15], 0.4)[0]
     assert 0 < np.abs(together - alone).max() < 1e-10

@@ -92,6 +92,16 @@ def test_censoring(order):
     assert counts.log_mass(counts.response, counts.response).sum() == pytest.approx(expected.sum())
 
 
+def test_a_stored_mean_serves_and_a_potential_is_passed_over():
+    with pm.Model(coords=COORDS) as model:
+        a = pmd.Normal("a", dims="site")
+        pmd.Potential("p", (-(a**2)).clip(-10, 0))
+        dims.CMPmu("y", pmd.Deterministic("mu", pmd.math.exp(a)), -2.0, observed=Y)
+    with pytest.warns(problems.EdgeWarning):
+        report = check_edge(as_idata({"mu": LOC.values[None, None]}), model)
+    assert report["rows_past"].to_dict() == {"y": 2}  # The edge is at 3.2.
+
+
 def test_a_large_count_is_not_narrowed():
     with pm.Model(coords={"row": [0]}) as model:
         dims.CMPmean("y", 3e9, 0, observed=xr.DataArray([3e9], dims="row"))

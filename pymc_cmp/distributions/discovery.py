@@ -64,11 +64,12 @@ def positional(variable: Variable, model: pm.Model) -> Variable:
     if not hasattr(variable.type, "dims"):
         return variable
     # The others stand aside, or they too would be rewritten, and no longer be the model's.
-    blanks = {x: x.type() for x in model.basic_RVs if x is not variable}
+    blanks = {x: x.type() for x in model.basic_RVs + model.deterministics if x is not variable}
     apart = clone_replace(variable.values, blanks)
     lowered = rewrite_graph(apart, include=[], custom_rewrite=in2out(_inline))
     lowered = rewrite_graph(lowered, include=["lower_xtensor"])
-    return _as_random(graph_replace(lowered, {b: x for x, b in blanks.items()}, strict=False))
+    lowered = graph_replace(lowered, {blank: x for x, blank in blanks.items()}, strict=False)
+    return _as_random(lowered) if variable in model.basic_RVs else lowered
 
 
 @node_rewriter([OpFromGraph])

@@ -14,6 +14,7 @@ from numba import types
 from pymc_cmp.kernel.constants import (
     EMPTY_RANGE,
     INVALID,
+    LARGEST_PHI,
     PAST_EDGE,
     TOO_LARGE,
     VALID,
@@ -129,7 +130,7 @@ def draw(
             row = (at(eta, i), at(phi, i), *whole_bounds(at(lower, i), at(upper, i)))
             if row != last:
                 last = row
-                if has_panel(panels, i - start):
+                if has_panel(panels, i - start) and row[1] <= LARGEST_PHI:
                     first = interpolate(panels, 1, 0, i - start)
                     log_lam, nu = lane(first, 0), lane(first, 6)
                     cmp = Classical(VALID, True, log_lam, nu, np.nan, peak(log_lam, nu))

@@ -1,5 +1,6 @@
 """Vectors that outlive a call to the kernel, and the atomic steps by which threads share them."""
 
+import ctypes
 from typing import Any
 
 import llvmlite.binding
@@ -12,7 +13,6 @@ from numba.extending import intrinsic
 from pymc_cmp.kernel.cache import SOURCE_HASH
 
 _CACHE_LINE = 64
-_ALIVE: list[np.ndarray] = []
 
 
 def vector(name: str, dtype: Any, size: int) -> Any:
@@ -23,7 +23,8 @@ def vector(name: str, dtype: Any, size: int) -> Any:
     """
     symbol, element = f"pymc_cmp_{name}_{SOURCE_HASH}", numba.from_dtype(dtype)
     if not llvmlite.binding.address_of_symbol(symbol):  # A reloaded module keeps the first.
-        _ALIVE.append(buffer := np.zeros(size + _CACHE_LINE, dtype))
+        buffer = np.zeros(size + _CACHE_LINE, dtype)
+        ctypes.pythonapi.Py_IncRef(ctypes.py_object(buffer))  # It must outlive every module.
         llvmlite.binding.add_symbol(symbol, buffer.ctypes.data + -buffer.ctypes.data % _CACHE_LINE)
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:

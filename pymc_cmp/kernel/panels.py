@@ -136,8 +136,9 @@ def find_panels(form: int, order: int, eta: Any, phi: Any) -> Panels:
             records = cover(form, order, table[k, :1], grid[0], size, _CELLS, attempts, width)
             weights[0] = 1.0
             count = _add(panels, count, order, grid, 0, records, weights[:1])
-            if records.size and records[0] == 0:  # The next group is probably much like this one.
-                width = records[1] * size
+            # The next group is probably much like this one, if it was the error that set the width.
+            if records.size and records[0] == 0 and records[1] < _CELLS:
+                width = min(1.1 * records[1] * size, WIDEST)
     return panels
 
 

@@ -62,6 +62,27 @@ def test_a_row_outside_spoils_no_other(odd):
     assert found[7] == pytest.approx(kernel.log_pmf(FORM, 4, odd, 0)[0])
 
 
+def test_many_draws_refuse_too_large_a_phi_as_one_does():
+    with pytest.raises(ValueError, match="phi at most 25"):
+        kernel.draw(np.random.default_rng(0), FORM, np.log(np.linspace(2.3, 2.4, 1000)), 40.0)
+
+
+RELOAD = """
+import importlib, numpy as np
+from pymc_cmp import kernel
+from pymc_cmp.kernel import atlas, memory
+eta = np.linspace(0, 3, 100)
+before = kernel.log_pmf(1, 3, eta, 0.5)
+importlib.reload(memory), importlib.reload(atlas)
+print(np.array_equal(kernel.log_pmf(1, 3, eta, 0.5), before))
+"""
+
+
+@pytest.mark.slow
+def test_the_atlas_outlives_a_notebooks_autoreload():
+    assert subprocess.check_output([sys.executable, "-c", RELOAD], text=True).strip() == "True"
+
+
 HISTORY = """
 import ctypes, hashlib, sys, llvmlite.binding, numpy as np
 from concurrent.futures import ThreadPoolExecutor

@@ -38,6 +38,12 @@ class Lean(Compiler):
             "_optimize_functions",
             lambda part: setattr(part, "data_layout", self._module.data_layout),
         )
+        self._replace("_optimize_final_module", self._finish)
+
+    def _finish(self) -> None:
+        """Optimise the module once, where Numba would twice."""
+        passes, builder = NUMBA.read(self.state.library.codegen, "_module_pass_manager")()
+        passes.run(self._module, builder)
 
     def _replace(self, name: str, value: Any) -> None:
         NUMBA.read(self.state.library, name)
@@ -58,11 +64,7 @@ class LinkOnly(Lean):
     each caller.
     """
 
-    def __init__(self, *arguments: Any) -> None:
-        super().__init__(*arguments)
-        self._replace("_optimize_final_module", self._set_aside)
-
-    def _set_aside(self) -> None:
+    def _finish(self) -> None:
         module, linkage = self._module, llvmlite.binding.Linkage
         for function in module.functions:
             if not function.is_declaration and function.linkage == linkage.external:

@@ -23,7 +23,7 @@ from pymc_cmp.kernel.constants import (
 from pymc_cmp.kernel.jit import VECTOR, at, entry, inline
 from pymc_cmp.kernel.lanes import lane
 from pymc_cmp.kernel.panels import CHUNK, find_panels, has_panel, interpolate, place
-from pymc_cmp.kernel.parametrisations import Classical, to_classical
+from pymc_cmp.kernel.parametrisations import Classical, to_classical_at
 from pymc_cmp.kernel.terms import log_count, log_relative, log_step, peak, spread, whole_bounds
 
 # A mean of 1e15, with room to spare below the 2^53 where float64 starts to skip counts.
@@ -58,24 +58,25 @@ class _Envelope(NamedTuple):
     left_decay: float  # the length over which the rest falls by a factor e
     right: float
     right_decay: float
+    bend: float  # nu / 2 if the centre is the mode, and otherwise infinite
 
 
 @inline
 def _envelope(cmp: Classical, lower: float, upper: float) -> tuple[_Envelope, int]:
     """Build the envelope over [lower, upper], and say what is wrong, if anything."""
-    only_lower = _Envelope(0.0, 0.0, lower, 0.0, 0.0, 0.0, 0.0, 0.0)
+    only_lower = _Envelope(0.0, 0.0, lower, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
     if not lower <= min(upper, _LARGEST_SCALE) or np.isnan(upper):
         return only_lower, EMPTY_RANGE
     if cmp.status != VALID:
         return only_lower, cmp.status
     centre = min(max(np.floor(cmp.a), lower), upper)
-    tilt = log_count(centre + 1)
+    tilt, bend = log_count(centre + 1), cmp.nu / 2 if centre == np.floor(cmp.a) else np.inf
     width = np.floor(math.sqrt(centre * (_TOUCH**2 / cmp.nu)))
     if _WIDE <= width <= min(centre - lower, upper - centre) / _WIDE and centre < _LARGEST_SCALE:
         # As log x >= 1 - 1 / x, step k + 1 from the mode, either way, lowers log w by at least
         # nu min(k, width) / (centre + width + 1). That bound needs no logarithms.
         side = (width + 1) / 2, (centre + width + 1) / (cmp.nu * width)
-        return _Envelope(cmp.log_lam, cmp.nu, centre, tilt, *side, *side), VALID
+        return _Envelope(cmp.log_lam, cmp.nu, centre, tilt, *side, *side, bend), VALID
     scale = spread(cmp.log_lam, cmp.nu, centre, tilt)
     if not min(centre + scale, upper) < _LARGEST_SCALE:
         return only_lower, TOO_LARGE
@@ -84,7 +85,7 @@ def _envelope(cmp: Classical, lower: float, upper: float) -> tuple[_Envelope, in
     right = _side(cmp, centre, tilt, width, upper - centre)
     if not centre + right[0] + right[1] < _LARGEST_SCALE:  # a nearly geometric tail is longer still
         return only_lower, TOO_LARGE
-    return _Envelope(cmp.log_lam, cmp.nu, centre, tilt, *left, *right), VALID
+    return _Envelope(cmp.log_lam, cmp.nu, centre, tilt, *left, *right, bend), VALID
 
 
 @inline
@@ -100,9 +101,12 @@ def _draw(rng: Any, e: _Envelope, lower: float, upper: float) -> float:
             x = below if u < flat + e.left_decay else above
         d = np.floor(x)
         if lower <= e.centre + d <= upper:
-            gap = -fall - log_relative(e.log_lam, e.nu, e.centre, d, e.tilt)
-            v = rng.random()
-            if v <= 1 - gap or v <= math.exp(-gap):  # the first test implies the second
+            # As log x <= x - 1, log w falls from the mode by at most bend |d| (|d| + 1) / least.
+            # That says nothing at a mode of 0, which the strict inequality leaves out.
+            v, least = rng.random(), e.centre + min(d + 1, 0.0)
+            if (1 + fall - v) * least > e.bend * abs(d) * (abs(d) + 1):
+                return e.centre + d
+            if v <= math.exp(fall + log_relative(e.log_lam, e.nu, e.centre, d, e.tilt)):
                 return e.centre + d
 
 
@@ -116,8 +120,8 @@ def draw(
     edge a draw is the least count in range, which is its limit there; other problems end the call.
     """
     out = np.empty(n, np.int64)
-    outcome, last = VALID, (np.nan, np.nan, np.nan, np.nan)
-    envelope = _Envelope(0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
+    outcome, nu, last = VALID, np.nan, (np.nan, np.nan, np.nan, np.nan)
+    envelope = _Envelope(0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
     envelopes = [envelope] * CHUNK
     # Only CMPmean has anything to solve for.
     panels = find_panels(form, 1, eta if form == _CMPMEAN else eta[:0], phi)
@@ -129,13 +133,14 @@ def draw(
         for i in rows:
             row = (at(eta, i), at(phi, i), *whole_bounds(at(lower, i), at(upper, i)))
             if row != last:
+                nu = nu if row[1] == last[1] else math.exp(row[1])
                 last = row
                 if has_panel(panels, i - start) and row[1] <= LARGEST_PHI:
                     first = interpolate(panels, 1, 0, i - start)
-                    log_lam, nu = lane(first, 0), lane(first, 6)
+                    log_lam = lane(first, 0)
                     cmp = Classical(VALID, True, log_lam, nu, np.nan, peak(log_lam, nu))
                 else:
-                    cmp = to_classical(form, row[0], row[1])
+                    cmp = to_classical_at(form, row[0], row[1], nu)
                 envelope, problem = _envelope(cmp, row[2], row[3])
                 outcome = max(outcome, problem)
             if not 0 <= at(psi, i) <= 1:

@@ -91,9 +91,8 @@ def _solve_for_mean(mu: float, nu: float, a: float) -> float:
 
 
 @inline
-def _direct(form: int, eta: float, phi: float) -> Classical:
+def _direct(form: int, eta: float, phi: float, nu: float) -> Classical:
     """Do all of `to_classical` but solve for the mean."""
-    nu = math.exp(phi)
     invalid = Classical(INVALID, False, np.nan, np.nan, np.nan, np.nan)
     if not phi <= LARGEST_PHI:
         return invalid
@@ -122,13 +121,19 @@ def _direct(form: int, eta: float, phi: float) -> Classical:
 @jit
 def status(form: int, eta: float, phi: float) -> int:
     """Classify parameters as ZERO_MEAN, VALID, PAST_EDGE or INVALID, without summing anything."""
-    return _direct(form, eta, phi).status
+    return _direct(form, eta, phi, math.exp(phi)).status
 
 
 @inline
 def to_classical(form: int, eta: float, phi: float) -> Classical:
     """Map eta and phi onto log lam and nu."""
-    cmp = _direct(form, eta, phi)
+    return to_classical_at(form, eta, phi, math.exp(phi))
+
+
+@inline
+def to_classical_at(form: int, eta: float, phi: float, nu: float) -> Classical:
+    """Do the same, given nu = exp(phi)."""
+    cmp = _direct(form, eta, phi, nu)
     if not cmp.solved:
         return cmp
     # A narrow distribution with a whole mean has tails far below the rounding of exp(log(mu)).

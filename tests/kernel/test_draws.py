@@ -29,6 +29,7 @@ CASES = [
     ("CMP", 3.0, 0.0),  # two modes
     ("CMP", 1.0, -8.0),
     ("CMP", 0.99, -np.inf),
+    ("CMP", 0.5, -np.inf),  # a mode of 0, where the quick acceptance has no bound
     ("CMPmu", 4.51, np.log(0.1)),  # just inside the edge
     ("CMPmu", 2e4, -10),
     ("CMPmu", 1e9, 3),

@@ -1,11 +1,17 @@
-"""Numba's dispatchers and calling convention. The kernel's cache key covers this file."""
+"""Numba's compiler, dispatchers and calling convention. The kernel's cache key covers this file."""
 
-from collections.abc import Callable
+import operator
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import llvmlite.binding
 from numba import types
+from numba.core import ir
 from numba.core.compiler import Compiler, DefaultPassBuilder
+from numba.core.compiler_lock import global_compiler_lock
+from numba.core.compiler_machinery import FunctionPass, register_pass
+from numba.core.untyped_passes import IRProcessing
 from numba.extending import intrinsic
 
 from pymc_cmp._private import Library
@@ -21,6 +27,75 @@ def ignore_constants(dispatcher: Any) -> None:
     """Stop Numba compiling a function again for each integer or boolean constant passed to it."""
     resolve = NUMBA.read(dispatcher, "get_call_template")
     dispatcher.get_call_template = lambda args, kws: resolve([*map(types.unliteral, args)], kws)
+
+
+@contextmanager
+def remembering_arithmetic() -> Iterator[None]:
+    """Type each operator once for each pair of numbers, where Numba would at every use."""
+    resolve, known = NUMBA.read(types.Function, "get_call_type"), {}
+
+    def remember(function: Any, context: Any, args: Any, kws: Any) -> Any:
+        is_operator = getattr(function.typing_key, "__module__", "") == operator.add.__module__
+        if not (is_operator and all(isinstance(x, types.Number) for x in args)):
+            return resolve(function, context, args, kws)
+        if (key := (function, context, *args)) not in known:
+            known[key] = resolve(function, context, args, kws)
+        return known[key]
+
+    with global_compiler_lock:  # So no other thread compiles meanwhile.
+        types.Function.get_call_type = remember
+        try:
+            yield
+        finally:
+            types.Function.get_call_type = resolve
+
+
+def _extreme(beats: Callable) -> Any:
+    """Return `min` or `max` of numbers. As in Python, a NaN wins only if it comes first."""
+
+    def typed(typing: Any, *given: Any) -> Any:
+        common = typing.unify_types(*map(types.unliteral, given))
+
+        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            compare = context.get_function(beats, types.boolean(common, common))
+            best, *others = (
+                context.cast(builder, builder.extract_value(values[0], k), x, common)
+                for k, x in enumerate(given)
+            )
+            for other in others:
+                best = builder.select(compare(builder, (other, best)), other, best)
+            return best
+
+        return common(types.StarArgTuple(given)), generate
+
+    return intrinsic(typed)
+
+
+@intrinsic
+def _integer(_: Any, given: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return context.cast(builder, values[0], given, types.intp)
+
+    return types.intp(given), generate
+
+
+@register_pass(mutates_CFG=False, analysis_only=False)
+class _DirectBuiltins(FunctionPass):
+    """Makes these single instructions. Numba would compile a function for each mix of types."""
+
+    _name = "pymc_cmp_direct_builtins"
+    _DIRECT = ((min, _extreme(operator.lt)), (max, _extreme(operator.gt)), (int, _integer))
+
+    def __init__(self) -> None:
+        super().__init__()
+
+    def run_pass(self, state: Any) -> bool:
+        for block in state.func_ir.blocks.values():
+            for source in (statement.value for statement in block.find_insts(ir.Assign)):
+                for builtin, direct in self._DIRECT:
+                    if isinstance(source, ir.Global) and source.value is builtin:
+                        source.name, source.value = f"direct_{source.name}", direct
+        return True
 
 
 class Lean(Compiler):
@@ -53,6 +128,7 @@ class Lean(Compiler):
         """Return the passes."""
         manager = DefaultPassBuilder.define_nopython_pipeline(self.state)
         manager.passes = [x for x in manager.passes if x[0].__name__ not in self._SKIPPED]
+        manager.add_pass_after(_DirectBuiltins, IRProcessing)
         manager.finalize()
         return [manager]
 

@@ -27,7 +27,8 @@ def load_or_compile(dispatcher: Any, arguments: tuple[Any, ...]) -> None:
     folder, was_collecting = dispatcher.stats.cache_path, gc.isenabled()
     gc.disable()  # Numba makes objects by the million, and each collection walks all of PyMC's.
     try:
-        with event.install_listener("numba:compile", _OnMiss(dispatcher, folder)):
+        listening = event.install_listener("numba:compile", _OnMiss(dispatcher, folder))
+        with listening, internals.remembering_arithmetic():
             dispatcher.compile(arguments)
     finally:
         if was_collecting:

@@ -54,11 +54,11 @@ class _Envelope(NamedTuple):
     nu: float
     centre: float
     tilt: float
+    bend: float  # nu / 2 if the centre is the mode, and otherwise infinite
     left: float  # the length of the flat part
     left_decay: float  # the length over which the rest falls by a factor e
     right: float
     right_decay: float
-    bend: float  # nu / 2 if the centre is the mode, and otherwise infinite
 
 
 @inline
@@ -71,12 +71,12 @@ def _envelope(cmp: Classical, lower: float, upper: float) -> tuple[_Envelope, in
         return only_lower, cmp.status
     centre = min(max(np.floor(cmp.a), lower), upper)
     tilt, bend = log_count(centre + 1), cmp.nu / 2 if centre == np.floor(cmp.a) else np.inf
-    width = np.floor(math.sqrt(centre * (_TOUCH**2 / cmp.nu)))
+    width = np.floor(math.sqrt(centre * (_TOUCH * _TOUCH / cmp.nu)))
     if _WIDE <= width <= min(centre - lower, upper - centre) / _WIDE and centre < _LARGEST_SCALE:
         # As log x >= 1 - 1 / x, step k + 1 from the mode, either way, lowers log w by at least
         # nu min(k, width) / (centre + width + 1). That bound needs no logarithms.
         side = (width + 1) / 2, (centre + width + 1) / (cmp.nu * width)
-        return _Envelope(cmp.log_lam, cmp.nu, centre, tilt, *side, *side, bend), VALID
+        return _Envelope(cmp.log_lam, cmp.nu, centre, tilt, bend, *side, *side), VALID
     scale = spread(cmp.log_lam, cmp.nu, centre, tilt)
     if not min(centre + scale, upper) < _LARGEST_SCALE:
         return only_lower, TOO_LARGE
@@ -85,7 +85,7 @@ def _envelope(cmp: Classical, lower: float, upper: float) -> tuple[_Envelope, in
     right = _side(cmp, centre, tilt, width, upper - centre)
     if not centre + right[0] + right[1] < _LARGEST_SCALE:  # a nearly geometric tail is longer still
         return only_lower, TOO_LARGE
-    return _Envelope(cmp.log_lam, cmp.nu, centre, tilt, *left, *right, bend), VALID
+    return _Envelope(cmp.log_lam, cmp.nu, centre, tilt, bend, *left, *right), VALID
 
 
 @inline

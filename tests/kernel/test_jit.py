@@ -1,5 +1,7 @@
 """The compiled kernel under threads, upgrades and read-only installs."""
 
+import gc
+import itertools
 import os
 import shutil
 import subprocess
@@ -7,12 +9,15 @@ import sys
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import numba
 import numpy as np
 import pytest
 
 import pymc_cmp
 from pymc_cmp import kernel
+from pymc_cmp.kernel import jit
 from pymc_cmp.kernel.arrays import find_entry
+from pymc_cmp.kernel.cache import load_or_compile
 
 
 def test_threads_get_what_they_would_alone():
@@ -28,6 +33,25 @@ def test_threads_get_what_they_would_alone():
     with ThreadPoolExecutor(8) as pool:
         np.testing.assert_array_equal(list(pool.map(work, phis)), alone)
     assert find_entry("log_pmf").compiled.targetoptions["nogil"]
+
+
+def test_builtins_in_the_kernel_are_pythons():
+    def plain(a, b, k):
+        return min(a, b), max(a, b), min(a, k, b), max(k, a), min(k, 2), int(k / 3)
+
+    inner = jit.jit(plain)
+    compiled = numba.njit(lambda a, b, k: inner(a, b, k))
+    values = [-np.inf, -2.5, 0.0, 7.25, np.inf, np.nan]
+    for arguments in itertools.product(values, values, [-8, 0, 5]):
+        np.testing.assert_array_equal(compiled(*arguments), plain(*arguments))
+
+
+def test_numba_is_left_as_it_was_after_a_failed_compile():
+    before = numba.types.Function.get_call_type
+    with pytest.raises(numba.TypingError):
+        load_or_compile(numba.njit(lambda x: x + "text"), (numba.float64,))
+    assert numba.types.Function.get_call_type is before
+    assert gc.isenabled()
 
 
 def run(code, folder, **environment):

@@ -81,6 +81,7 @@ def test_the_checks_read_such_a_model(order):
 
 
 @pytest.mark.parametrize("order", [("year", "site"), ("site", "year")])
+@pytest.mark.slow
 def test_censoring(order):
     def censored(name, mu, phi, **options):
         pmd.Censored(name, dims.CMPmean.dist(mu, phi), upper=11, **options)

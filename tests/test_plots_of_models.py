@@ -183,6 +183,7 @@ def frame():
     return data.assign(y=rng.poisson(np.exp(1 + 0.4 * data["x"])).clip(max=7))
 
 
+@pytest.mark.slow
 def test_a_regression_and_its_pymc_model_give_the_same_plots():
     reg = CMPRegression("y ~ x + (1|g)", frame(), hurdle="~ 1", censored=(None, 7))
     rng = np.random.default_rng(1)

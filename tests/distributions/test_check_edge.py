@@ -208,6 +208,7 @@ def test_what_the_draws_do_not_fix_is_reported_as_unchecked():
 
 
 @quick
+@pytest.mark.slow
 def test_a_weighted_regression_is_reported_once():
     frame = pd.DataFrame({"y": [0, 1, 5, 2], "w": [1, 2, 3, 1]})
     model = CMPRegression("y ~ 1", frame, family="CMPmu", weights="w").to_pymc()

@@ -32,6 +32,7 @@ def test_draws_are_seeded_shaped_and_right(backend):
     np.testing.assert_array_equal(again[0], draws)
 
 
+@pytest.mark.slow
 def test_numba_and_c_agree_on_parameters_of_any_layout():
     mu, phi, psi = pt.matrix(), pt.fscalar(), pt.lscalar()
     variables = [

@@ -21,6 +21,7 @@ from tests.oracle import precise_log_mass
 
 
 @every_backend
+@pytest.mark.slow
 def test_broadcasting_and_its_gradient(backend):
     eta, phi = pt.tensor(shape=(None, 1)), pt.tensor(shape=(2, 1, 1))
     y = np.array([0, 2, 5, 9])

@@ -81,6 +81,7 @@ def test_a_multivariate_prior_for_the_whole():
     assert log_prior(reg, beta=[2.0, 1.0], phi=0.7) == pytest.approx(expected)
 
 
+@pytest.mark.slow
 def test_a_mixture_prior():
     slab = pm.NormalMixture.dist([0.5, 0.5], [0, 0], [0.1, 2])
     reg = CMPRegression("total ~ g", DATA, priors={"g": slab, "beta": "flat", "phi": "flat"})

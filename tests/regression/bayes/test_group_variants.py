@@ -88,6 +88,7 @@ def test_effects_on_phi_stay_put_as_the_sd_on_the_mean_vanishes():
     model = tight_broods().to_pymc()
     at, point = probe(model), normals(model, 1)
     usual, _, _ = at(point | {"sd": np.zeros(2)})
-    small, _, _ = at(point | {"sd": np.array([-8.0, 0])})
+    ends = (at(point | {"sd": np.array([end, 0.0])})[0] for end in (-8, 8))
+    small = min(ends, key=lambda values: values["sd"][0])  # A coordinate has no set sign.
     assert small["sd"][0] < usual["sd"][0] / 10
     assert np.abs(small["effect_phi[animal]"]).max() < 4 * small["sd"][1]

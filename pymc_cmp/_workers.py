@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
+from functools import partial
 from typing import Any
 
 import joblib
@@ -28,8 +29,10 @@ def run_batches(
     task = progress.add_task("Fitting", total=sum(len(numbers) for _, numbers in batches))
     due = time.monotonic() + patience if progressbar else float("inf")
     done, failed = list[Any](), 0
+    # The Dask backend hashes each function, and waits for ever if it cannot. Any partial hashes.
+    calls = (joblib.delayed(partial(function))(numbers) for function, numbers in batches)
     with ExitStack() as stack:
-        for result in parallel(joblib.delayed(function)(numbers) for function, numbers in batches):
+        for result in parallel(calls):
             if time.monotonic() >= due:
                 due = float("inf")
                 stack.enter_context(progress)

@@ -10,6 +10,7 @@ import pytest
 from scipy.stats import norm
 
 from pymc_cmp import CMPRegression, simulation
+from tests.cluster import on_dask
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
 GROUPS = pd.DataFrame({"g": ["a", "b"] * 5, "t": np.linspace(1, 2, 10)})
@@ -93,16 +94,8 @@ def test_processes_give_the_same_study(study):
 
 @pytest.mark.slow
 def test_a_dask_cluster_takes_over(study):
-    distributed = pytest.importorskip("distributed")
-    options = {"n_workers": 1, "threads_per_worker": 2, "host": "127.0.0.1"}
-    with (
-        distributed.LocalCluster(**options, dashboard_address=None) as cluster,
-        distributed.Client(cluster),
-        distributed.get_task_stream() as stream,
-        joblib.parallel_config("dask"),
-    ):
+    with on_dask():
         result = small()
-    assert stream.data
     pd.testing.assert_frame_equal(result.params, study.params)
 
 

@@ -9,6 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from pymc_cmp import CMPRegression, problems
+from tests.cluster import on_dask
 from tests.regression.results import variants
 
 pytestmark = pytest.mark.filterwarnings("error::pymc_cmp.problems.FitWarning")
@@ -75,16 +76,9 @@ def test_the_workers_do_not_change_the_result(backend):
 
 @pytest.mark.slow
 def test_a_dask_cluster_takes_over():
-    distributed = pytest.importorskip("distributed")
-    options, fit = {"n_workers": 1, "threads_per_worker": 2, "host": "127.0.0.1"}, MODEL.fit()
-    with (
-        distributed.LocalCluster(**options, dashboard_address=None) as cluster,
-        distributed.Client(cluster),
-        distributed.get_task_stream() as stream,
-        joblib.parallel_config("dask"),
-    ):
+    fit = MODEL.fit()
+    with on_dask():
         found = fit.bootstrap(60, **QUIET)
-    assert stream.data
     pd.testing.assert_frame_equal(found.params, fit.bootstrap(60, **QUIET).params)
 
 

@@ -301,6 +301,8 @@ def test_bambis_shifted_intercept_is_read_correctly():
     frame["y"] = rng.negative_binomial(2, 2 / (2 + np.exp(frame["x"] - 48.5)))
     model = bmb.Model("y ~ x + (1|g)", frame, family=family("CMPmu"))
     idata = model.fit(**SAMPLE | {"draws": 50, "tune": 100})
+    # So short a chain may never near the edge, so move the edge from a mu of 0 to one of 3.
+    idata.posterior["phi"].values[:] = np.linspace(0, -2, 100).reshape(2, 50)
     own = model.predict(idata, inplace=False).posterior
     near = np.expm1(-own["phi"]) / 2 > 0.95 * own["mu"]
     expected = [near.any(("chain", "draw")).sum(), near.any("__obs__").sum()]

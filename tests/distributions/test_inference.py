@@ -57,7 +57,7 @@ def test_find_map_reproduces_the_paper(name):
 def test_nuts_from_the_default_start(name, sampler):
     model, fit, _ = paper_model(name, flat=False)
     with model:
-        idata = pm.sample(chains=2, cores=2, nuts_sampler=sampler, **QUIET)
+        idata = pm.sample(chains=4, cores=2, nuts_sampler=sampler, **QUIET)
         pm.compute_log_likelihood(idata, progressbar=False)
         replicated = pm.sample_posterior_predictive(idata, **QUIET).posterior_predictive["y"]
     rhat = az.rhat(idata)

@@ -209,7 +209,8 @@ class Designer:
             parts.setdefault((name, bar.factor), []).append((part, bar.is_correlated))
         found = {}
         for (name, factor), own in parts.items():
-            key, blocks = f"{name}[{':'.join(factor)}]", list[int]()
+            label = self.formulas.factor_names[factor]
+            key, blocks = f"{name}[{label}]", list[int]()
             for part, is_correlated in own:
                 first = len(blocks)
                 blocks += [first + j * (not is_correlated) for j in range(len(part.columns))]
@@ -222,7 +223,7 @@ class Designer:
                 codes = len(levels := self.training.groups[key].levels) + np.arange(table.size)
             matrix = np.hstack([part.matrix for part, _ in own])
             names = [column for part, _ in own for column in part.columns]
-            found[key] = Grouping(name, ":".join(factor), matrix, names, blocks, levels, codes)
+            found[key] = Grouping(name, label, matrix, names, blocks, levels, codes)
             if view is None:
                 groups.check_grouping(found[key])
             elif view == "fitted":

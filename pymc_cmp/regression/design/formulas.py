@@ -65,6 +65,8 @@ class Formulas:
         For each predictor: its formula as written, the columns that a dot stands for, its `Terms`.
     bars : list
         For each group term: its predictor, its `Bar`, and the `Terms` left of the bar.
+    factor_names : dict
+        For the columns of each bar's factor, its name as written; a header may hide a space.
     sides : list of Terms
         All of both kinds.
     covariates, factors : list of str
@@ -83,10 +85,13 @@ class Formulas:
     ) -> None:
         self.texts, self.dots, self.terms = texts, dots, {}
         self.bars: list[tuple[str, Bar, Terms]] = []
+        self.factor_names: dict[tuple[str, ...], str] = {}
         for name, text in texts.items():
             fixed, bars = split_bars(text)
             for bar in bars:
+                written = ":".join(bar.factor)
                 bar = bar._replace(factor=tuple(columns.spelt(frame, x) for x in bar.factor))
+                self.factor_names.setdefault(bar.factor, written)
                 terms = Terms(
                     parse(f"~ {bar.terms}", frame, [])[1], frame, f"~ {bar.terms}", scope, rows
                 )

@@ -114,3 +114,11 @@ def test_a_level_may_be_spelt_like_a_missing_value():
 def test_long_identifiers_with_a_gap_stay_apart():
     data = pl.from_pandas(DATA).with_columns(g=pl.Series([None, *(DATA.g[1:] + 2**60)]))
     assert len(model("y ~ x + (1|g)", data).fit().random_effects["g"]) == 12
+
+
+def test_a_factor_is_named_as_written_whatever_spaces_its_header_hides():
+    padded = DATA.rename(columns=lambda name: f"{name} ")
+    fit, clean = (model("y ~ x + h + (1|g) + (1|g:h)", data).fit() for data in (padded, DATA))
+    assert list(fit.random_effects) == ["g", "g:h"]
+    assert fit.random_effects["g"].equals(clean.random_effects["g"])
+    assert fit.predict(DATA[:3]).tolist() == clean.predict(DATA[:3]).tolist()

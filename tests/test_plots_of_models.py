@@ -1,6 +1,5 @@
 """The checks of models built in PyMC or Bambi, against SciPy and against the regression's own."""
 
-import pickle
 
 import arviz as az
 import numpy as np
@@ -272,15 +271,12 @@ def test_a_sampled_posterior_read_from_a_file(sampler, tmp_path):
         pm.Poisson("y", pm.math.exp(effects[np.arange(12) % 3]), observed=Y)
         idata = pm.sample(50, tune=50, chains=2, nuts_sampler=sampler, **QUIET)
     idata.to_netcdf(tmp_path / "draws.nc")
-    before = pickle.dumps(idata.posterior["u"]), list(idata.posterior), list(model.named_vars)
+    before, names = idata.posterior.copy(deep=True), list(model.named_vars)
     expected = np.exp(idata.posterior["u"]).mean(["chain", "draw"])[np.arange(12) % 3]
     for draws in (idata, az.from_netcdf(tmp_path / "draws.nc")):
         np.testing.assert_allclose(ModelCounts(model, draws, None).mean(), expected)
-    assert before == (
-        pickle.dumps(idata.posterior["u"]),
-        list(idata.posterior),
-        list(model.named_vars),
-    )
+    assert idata.posterior.identical(before)
+    assert list(model.named_vars) == names
 
 
 def bambi_draws(**more):

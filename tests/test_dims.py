@@ -57,6 +57,7 @@ def regression(kind=dims.CMPmean, phi=None, order=("year", "site")):
     return model
 
 
+@pytest.mark.slow
 def test_the_gradient_takes_one_call_and_no_log_of_an_exp():
     model = regression()
     function = model.compile_fn(

@@ -40,6 +40,7 @@ def domains(name):
 
 
 @every_family
+@pytest.mark.slow
 def test_pymc_checks(name):
     family, counts = getattr(pymc_cmp, name), testing.Domain([0, 1, 2, 30, np.inf], "int64")
     testing.check_logp(family, counts, domains(name), keywords(name, Oracle.logp))

@@ -38,9 +38,8 @@ def paper_model(name, flat):
     return model, fit, [*x.columns, "phi"]
 
 
-@pytest.mark.parametrize(
-    "name", [*(pytest.param(n, marks=slow) for n in ("cotton", "soybean")), "nitrofen"]
-)
+@slow
+@pytest.mark.parametrize("name", PAPER)
 def test_find_map_reproduces_the_paper(name):
     model, fit, names = paper_model(name, flat=True)
     point = pm.find_MAP(model=model, progressbar=False)

@@ -44,6 +44,7 @@ def reference_hessian(bounds, point):
 
 
 @every_backend
+@pytest.mark.slow
 def test_second_derivatives(backend):
     x, point = pt.vector(shape=(2,)), (1.2, 0.3)
     total = ops.log_pmf(Parametrisation.CMPmu, 4, x[0], x[1]) + ops.log_mass(

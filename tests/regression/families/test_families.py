@@ -117,6 +117,7 @@ def test_draws(case):
     assert stats.chi2.sf(statistic, common.sum()) > 1e-3
 
 
+@pytest.mark.slow
 def test_the_pymc_variable(case):
     family, at, point, pmf = case
     tensors = {key: pt.dscalar(key) for key in point}

@@ -35,6 +35,7 @@ def test_levels_in_parts_match_glmmtmb(name, monkeypatch):
 
 
 @pytest.mark.parametrize("nodes", [1, 3])
+@pytest.mark.slow
 def test_parts_keep_bounds_priors_and_a_level_larger_than_a_block(nodes, monkeypatch):
     data = grouped().assign(g=lambda d: d.g.clip(upper=5), top=np.tile([9, 30], 36))
     data = data.assign(y=np.minimum(data.y, data.top)).sample(frac=1, random_state=0)

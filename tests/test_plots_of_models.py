@@ -1,6 +1,5 @@
 """The checks of models built in PyMC or Bambi, against SciPy and against the regression's own."""
 
-
 import arviz as az
 import numpy as np
 import pandas as pd

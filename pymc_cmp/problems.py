@@ -50,11 +50,11 @@ class ImproperPosteriorWarning(FitWarning):
 
 
 class FamilyChoiceWarning(FitWarning):
-    """A model that names no family uses `~pymc_cmp.CMPmean`, as `~pymc_cmp.CMPmu` does not fit."""
+    """A model that names no family has another than an earlier release, or another fit, has."""
 
 
 class AliasWarning(FitWarning):
-    """Collinear columns were dropped, or a prediction would have needed them."""
+    """Some terms cannot be told apart, or a result would need them to be."""
 
 
 class PoissonLimitWarning(BoundaryWarning):

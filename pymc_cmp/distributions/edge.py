@@ -2,6 +2,7 @@
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import special
 
 from pymc_cmp import kernel
 from pymc_cmp.kernel.constants import LARGEST_ETA
@@ -17,6 +18,8 @@ _REACH = 5.0
 # Where mu and nu * mu both exceed this, CMPmu's mu is within 5% of its mean: the worst case is
 # a huge nu, which rounds mu to a whole number.
 _MU_IS_THE_MEAN = 12
+# A mu that is further than this share of the mean from it does not describe it.
+_GAP = 0.05
 # The gap between mu and the mean is smooth, so a sample of rows and the extremes reveal it.
 _ROWS_TO_CHECK = 200
 _EDGE = "the edge of CMPmu, which exists only for mu > (1 - nu) / (2 nu)"
@@ -51,7 +54,7 @@ def edge_warning(
     if _scale(eta, phi).min() >= np.log(_MU_IS_THE_MEAN):
         return None
     mu, mean = furthest_from_mean(eta, phi)
-    if abs(mu - mean) > 0.05 * mean:
+    if abs(mu - mean) > _GAP * mean:
         return ApproximationWarning(
             f"CMPmu's mu is more than 5% from the true mean: one row has mu = {mu:.3g} and mean "
             f"{mean:.3g}, so the coefficients do not quite describe the mean. {remedy}"
@@ -74,6 +77,29 @@ def _within_reach(eta: np.ndarray, phi: np.ndarray) -> bool:
     centre = np.median(room)
     spread = np.sqrt(2 * np.mean(np.minimum(room - centre, 0) ** 2))  # on the edge's side alone
     return bool(centre < _REACH * spread or room.min() < LEANING)
+
+
+def is_clear_of_edge(
+    eta: np.ndarray, phi: np.ndarray, eta_errors: np.ndarray, phi_errors: np.ndarray
+) -> bool:
+    """Tell whether a sampler would stay off the edge, given a fit and its errors.
+
+    Those have a row for each row, and a column for each independent source of error.
+    """
+    slope = special.expit(eta + np.log(2))  # of `room_to_fall`, by eta
+    error = np.linalg.norm(phi_errors + slope[:, None] * eta_errors, axis=1)
+    is_inside = kernel.edge_margin(eta, phi) >= LEANING
+    return bool((is_inside & (room_to_fall(eta, phi) >= _REACH * error)).all())
+
+
+def is_far_from_mean(eta: np.ndarray, phi: np.ndarray) -> np.ndarray:
+    """Tell in which rows mu is more than 5% from the mean."""
+    eta, phi = np.broadcast_arrays(eta, phi)
+    rows = _scale(eta, phi) < np.log(_MU_IS_THE_MEAN)
+    if rows.any():
+        mean = kernel.describe(kernel.Parametrisation.CMPmu, eta[rows], phi[rows]).mean
+        rows[rows.copy()] = np.abs(np.exp(eta[rows]) - mean) > _GAP * mean
+    return rows
 
 
 def _scale(eta: np.ndarray, phi: np.ndarray) -> np.ndarray:

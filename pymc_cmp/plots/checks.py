@@ -127,9 +127,9 @@ def residuals(
     idata : InferenceData or DataTree, optional
         The model's posterior.
     x : str or array_like, optional
-        What to plot them against, with their means in groups: a covariate (a column of Bambi's
-        data, or a ``pm.Data``), ``"fitted"`` for the fitted mean, or a value for each row. By
-        default they are set against normal quantiles, with a pointwise 95% band.
+        What to plot them against, with their means in groups: any column of the data (or a
+        ``pm.Data``), ``"fitted"`` for the fitted mean, or a value for each row. A Series is paired
+        by its index. By default they are set against normal quantiles, with a pointwise 95% band.
     random_seed : int or numpy.random.Generator
         For the randomisation that breaks the ties between counts.
     var_name : str, optional
@@ -215,8 +215,7 @@ def dispersion(
     idata : InferenceData or DataTree, optional
         The model's posterior.
     x : str or array_like
-        What to group the rows by: a covariate (a column of Bambi's data, or a ``pm.Data``),
-        ``"fitted"`` for the fitted mean, or a value for each row.
+        What to group the rows by, given as in `residuals`.
     bins : int, optional
         The most groups to make of a number. By default one for every 12 observations, up to 8.
     var_name : str, optional

@@ -69,10 +69,12 @@ def fitted(
     interval = interval or ("both" if by is None else "mean")
     if interval not in ("mean", "count", "both"):
         raise ValueError(f"interval must be 'mean', 'count' or 'both', not {interval!r}.")
-    x = _default_x(estimates, by) if x is None else x
+    spelt = estimates.spec.designer.spelt
+    by, at = spelt(by), {spelt(name): value for name, value in (at or {}).items()}
+    x = _default_x(estimates, by) if x is None else spelt(x)
     column, weights = estimates.spec.designer.covariate(x), estimates.design.weights
     curves = _curves(estimates, x, by)
-    held = _held(estimates, [x, by], at or {})
+    held = _held(estimates, [x, by], at)
     rows = estimates.design.table.frame[[x] if by is None else [x, by]].assign(**held)
     extras = _typical_extras(estimates)
     factors = estimates.spec.designer.formulas.factors

@@ -20,7 +20,7 @@ from pymc_cmp.distributions.observed import is_count
 from pymc_cmp.plots import likelihoods
 from pymc_cmp.plots.likelihoods import Known, Rows, Simulated, Summed, evaluate
 from pymc_cmp.plots.model_draws import OTHER_MODEL, replay_of
-from pymc_cmp.regression import CENSORED, Counts, FittedCounts, Moments
+from pymc_cmp.regression import CENSORED, Counts, FittedCounts, Moments, on_rows
 
 
 def is_model(subject: Any) -> bool:
@@ -139,12 +139,8 @@ class ModelCounts(FittedCounts):
         """Return a column of Bambi's data, or a ``pm.Data``, or a dimension's labels."""
         model, shape = self._replay.model, self._present.shape
         if self._bambi:
-            data = self._bambi.data
-            if name not in data:
+            if name not in (data := self._bambi.data):
                 raise ValueError(f"The data have no column {name!r}. {suggestion(name, data)}")
-            if len(data) > len(self.response):  # It has the rows that dropna=True left out.
-                used = set(re.findall(r"(?<=`)[^`]+(?=`)|[\w.]+", self._bambi.formula.main))
-                data = data.dropna(subset=[column for column in data if column in used])
             return self.by_row(data[name])
         dims = model.named_vars_to_dims.get(self.response_name, ())
         choices = [x.name for x in model.data_vars] + [d for d in dims if model.coords.get(d)]
@@ -169,11 +165,30 @@ class ModelCounts(FittedCounts):
     def by_row(self, values: Any) -> pd.Series:
         """Return the user's values as a column; they may include the rows with missing counts."""
         present = self._present
+        if self._bambi:
+            data, kept = self._bambi.data, np.ones(len(self._bambi.data), bool)
+            if len(data) > len(self.response):  # It has the rows that dropna=True left out.
+                used = set(re.findall(r"(?<=`)[^`]+(?=`)|[\w.]+", self._bambi.formula.main))
+                kept = data[[column for column in data if column in used]].notna().all(axis=1)
+            return super().by_row(on_rows(values, "x", data.index, np.asarray(kept)))
+        if isinstance(values, pd.Series) and present.ndim == 1:
+            values = self._by_label(values)
         if np.shape(values) not in (present.shape, (present.size,)):
             return super().by_row(values)
         if np.ndim(values) != 1:
             return super().by_row(np.asarray(values)[present])
         return super().by_row(pd.Series(values)[present.ravel()])
+
+    def _by_label(self, values: pd.Series) -> pd.Series:
+        """Follow the labels of the response's dimension, if a Series has them all."""
+        model = self._replay.model
+        [dim] = model.named_vars_to_dims.get(self.response_name) or [None]
+        labels = pd.Index(model.coords.get(dim) or (), tupleize_cols=False)
+        if labels.empty or not (values.index.is_unique and labels.isin(values.index).all()):
+            return values
+        if labels.equals(pd.RangeIndex(len(values))) and not labels.equals(values.index):
+            warn(f"x is paired with {dim!r} by its index. To pair by position, pass an array.")
+        return values.reindex(labels)
 
 
 def _choose(model: pm.Model, var_name: str | None) -> tuple[str, TensorVariable]:

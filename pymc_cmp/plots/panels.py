@@ -7,7 +7,7 @@ import pandas as pd
 from scipy import special, stats
 
 from pymc_cmp.plots import axes
-from pymc_cmp.regression import FittedCounts, is_categorical
+from pymc_cmp.regression import FittedCounts, in_band_order, is_categorical
 
 _LEVELS = np.array([0.025, 0.975])
 _MAX_BARS = 50
@@ -29,15 +29,9 @@ def fitted_mean(counts: FittedCounts) -> pd.Series:
 
 def against(counts: FittedCounts, x: Any) -> pd.Series:
     """Return what ``x`` stands for, as numbers, dates or levels."""
-    if not isinstance(x, str):
-        column = counts.by_row(x)
-    else:
-        try:
-            column = counts.covariate(x)
-        except ValueError:
-            if x != "fitted":
-                raise
-            return fitted_mean(counts)
+    if isinstance(x, str) and x == "fitted" and not counts.reads(x):
+        return fitted_mean(counts)
+    column = counts.covariate(x) if isinstance(x, str) else counts.by_row(x)
     column = column.reset_index(drop=True).infer_objects()
     if (is_missing := column.isna() | column.isin([np.inf, -np.inf])).any():
         raise ValueError(
@@ -48,7 +42,7 @@ def against(counts: FittedCounts, x: Any) -> pd.Series:
         return column.astype(float)
     if column.dtype.kind == "M":
         return column.dt.tz_localize(None)
-    return column.astype("category").cat.remove_unused_categories()
+    return in_band_order(column.astype("category").cat.remove_unused_categories())
 
 
 def residuals(counts: FittedCounts, seed: Any) -> tuple[np.ndarray, np.ndarray]:

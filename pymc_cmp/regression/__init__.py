@@ -10,7 +10,9 @@ from pymc_cmp.regression.design import (
     TRUNCATED,
     TrainingDesign,
     as_frame,
+    in_band_order,
     is_categorical,
+    on_rows,
     typical,
 )
 from pymc_cmp.regression.families import (

@@ -9,17 +9,19 @@ import pytensor
 import xarray as xr
 
 from pymc_cmp import _compat
-from pymc_cmp._messages import check_positive_integer, listing, suggestion, warn
+from pymc_cmp._messages import check_positive_integer, suggestion, warn
 from pymc_cmp._storage import State, Stored
-from pymc_cmp.problems import AliasWarning, FamilyChoiceWarning
+from pymc_cmp.problems import AliasWarning, FamilyChoiceWarning, FitWarning
 from pymc_cmp.regression import bayes
 from pymc_cmp.regression.design import BOUNDS, GroupView, revise
 from pymc_cmp.regression.families import FAMILIES
 from pymc_cmp.regression.fitting import Specification, estimate, offsets
 from pymc_cmp.regression.fitting.arguments import FALLBACK, PREFERRED, family_name
 from pymc_cmp.regression.fitting.choice import Choice, choose
+from pymc_cmp.regression.fitting.diagnostics import fixed_and_random
 from pymc_cmp.regression.fitting.mixed import progress
 from pymc_cmp.regression.results import CMPResults, Draws, baseline
+from pymc_cmp.regression.results.facts import aliasing_note, attributes, rows_dropped
 from pymc_cmp.regression.results.margins import MarginalMeans
 from pymc_cmp.regression.results.sandwich import Sandwich
 
@@ -43,9 +45,9 @@ class CMPRegression(Stored, kind="regression.model"):
         negative binomial they are the terms of log alpha, which is also higher for less variance.
     family : {None, "CMPmu", "CMPmean", "CMP", "Poisson", "NegativeBinomial"}
         The COM-Poisson by its approximate mean, its exact mean or lam; or a rival. None means
-        CMPmu if that has a maximum inside its parameter space, and otherwise CMPmean, with a
-        warning; with zeros, bounds or groups it means CMPmean.
-        The choice is made once, and the attribute ``family`` reports it.
+        CMPmu where its fit is clear of its edge and mu is within 5% of the mean in every row. It
+        means CMPmean otherwise, and with any exposure, offset, zeros, bounds or groups. The choice
+        is made once: the attribute ``family`` reports it, and a fit's summary says why.
     offset : str or array_like, optional
         Added to log mu (log lam). Like the next two, a column's name or a value for each row.
     exposure : str or array_like, optional
@@ -117,27 +119,30 @@ class CMPRegression(Stored, kind="regression.model"):
             collinear=collinear,
         )
 
-    def _read(self, priors: Any, **arguments: Any) -> None:
+    def _read(self, priors: Any, inherited: Choice | None = None, **arguments: Any) -> None:
         spec = Specification.read(**arguments)
-        self._designer, self._is_named = spec.designer, arguments["family"] is not None
-        self._choice = Choice(spec) if self._is_named or spec.family.name != PREFERRED else None
+        self._designer, self._has_warned = spec.designer, False
+        self._choice = None if arguments["family"] is None else Choice(spec)
+        if inherited:
+            self._choice = choose(spec.designer, inherited)
         self.priors = priors
         if priors is not None:
             bayes.BayesianModel(spec, priors)
-        if dropped := spec.design.layout.dropped:
-            warn(AliasWarning(f"The collinear columns {listing(dropped, 20)} were dropped."))
+        if spec.design.layout.dropped:
+            warn(AliasWarning(aliasing_note(spec)))
 
-    def _chosen(self) -> Choice:
-        """Settle the family, without a word."""
+    def __choice__(self) -> Choice:
+        """Settle the family without a word, for this class and the package's other modules."""
         self._choice = self._choice or choose(self._designer)
         return self._choice
 
     def _spec(self) -> Specification:
-        """Settle the family, and give the reason for it once."""
-        spec, _, notice = choice = self._chosen()
-        warn(notice)
-        self._choice = choice._replace(notice=None)
-        return spec
+        """Settle the family, and warn once if an earlier release chose another."""
+        choice = self.__choice__()
+        if choice.is_switch and not self._has_warned:
+            warn(choice.notice())
+            self._has_warned = True
+        return choice.spec
 
     @property
     def formula(self) -> str:
@@ -165,7 +170,7 @@ class CMPRegression(Stored, kind="regression.model"):
     def __repr__(self) -> str:
         return (
             f"CMPRegression({self.formula!r}, <{self._designer.training.table.size} rows>, "
-            f"dispersion={self.dispersion!r}, family={self._chosen().spec.family.name!r})"
+            f"dispersion={self.dispersion!r}, family={self.__choice__().spec.family.name!r})"
         )
 
     def __specification__(self, idata: Any = None) -> Specification:
@@ -174,27 +179,35 @@ class CMPRegression(Stored, kind="regression.model"):
         A model that names no family serves draws of either default, whichever it would choose.
         """
         family = getattr(getattr(idata, "posterior", idata), "attrs", {}).get("family")
-        if not self._is_named and family in (PREFERRED, FALLBACK):
+        if family in (PREFERRED, FALLBACK) and (self._choice is None or self._choice.reason):
             return Specification(self._designer, FAMILIES[family])
-        return self._chosen().spec
+        choice = self.__choice__()
+        if idata is not None and choice.is_switch and not self._has_warned:
+            text = f"These draws do not name their family, so are read as those of {FALLBACK}."
+            warn(FamilyChoiceWarning(f"{text} {choice.notice()}"))
+        return choice.spec
 
     def _state(self) -> State:
-        (spec, _, notice), own = self._chosen(), ("_designer", "_is_named", "_choice")
-        return spec.state() | {
-            "is_named": self._is_named,
-            "notice": notice and str(notice),
+        choice, own = self.__choice__(), ("_designer", "_has_warned", "_choice")
+        return choice.spec.state() | {
+            "is_named": not choice.reason,
+            "reason": choice.reason,
+            "is_switch": choice.is_switch,
+            "has_warned": self._has_warned,
             "attributes": {name: value for name, value in vars(self).items() if name not in own},
         }
 
     def _restore(self, state: State) -> None:
         vars(self).update(state["attributes"])
-        spec, notice = Specification.from_state(state), state["notice"]
-        self._designer, self._is_named = spec.designer, state["is_named"]
-        self._choice = Choice(spec, notice=notice and FamilyChoiceWarning(notice))
+        spec = Specification.from_state(state)
+        reason = "" if state["is_named"] else state.get("reason", "it was when it was stored")
+        self._designer, self._has_warned = spec.designer, state.get("has_warned", False)
+        self._choice = Choice(spec, reason, state.get("is_switch", False))
 
     def _posterior(self) -> bayes.BayesianModel:
         spec = self._spec()
-        warn(offsets.unlogged(spec) or offsets.misplaced(spec))
+        warn(offsets.unlogged(spec) or offsets.misplaced(spec), fixed_and_random(spec.design))
+        warn(rows_dropped(spec))
         return bayes.BayesianModel(spec, self.priors)
 
     def update(self, formula: str | None = None, **changes: Any) -> Self:
@@ -211,7 +224,7 @@ class CMPRegression(Stored, kind="regression.model"):
         Returns
         -------
         CMPRegression
-            If this model named no family and fell back on CMPmean, the new one has CMPmean.
+            If this model named no family and has CMPmean, so has the new one.
 
         Examples
         --------
@@ -233,12 +246,16 @@ class CMPRegression(Stored, kind="regression.model"):
         if "phi" not in FAMILIES[family_name(changes.get("family")) or FALLBACK].labels:
             arguments["dispersion"] = "~ 1"
         model = object.__new__(type(self))
-        model._read(**arguments | changes, before=self._designer)
+        choice = self.__choice__()
+        inherits = choice.reason and choice.spec.family.name == FALLBACK and "family" not in changes
+        model._read(
+            **arguments | changes, before=self._designer, inherited=choice if inherits else None
+        )
         return model
 
     def _arguments(self, for_all_rows: bool) -> dict[str, Any]:
         """Return the arguments, but the data, that would make this model again."""
-        designer, family = self._designer, self._chosen().spec.family.name
+        designer, choice = self._designer, self.__choice__()
         arguments: dict[str, Any] = designer.options | designer.given(for_all_rows)
         if zeros := arguments.pop("zeros", None):
             arguments[zeros] = designer.formulas.texts["psi"]
@@ -248,7 +265,7 @@ class CMPRegression(Stored, kind="regression.model"):
             "formula": self.formula,
             "data": None,
             "dispersion": self.dispersion,
-            "family": family if self._is_named or family == FALLBACK else None,
+            "family": None if choice.reason else choice.spec.family.name,
             "priors": self.priors,
         }
 
@@ -291,7 +308,7 @@ class CMPRegression(Stored, kind="regression.model"):
             If the search did not converge, the maximum is on the boundary, CMPmu's mu is not close
             to the mean, or an offset looks wrong.
         """
-        spec, maximum, _ = self._chosen()
+        spec, *_, maximum = self.__choice__()
         check_positive_integer(quadrature, "quadrature")
         if quadrature > 1:
             if not spec.design.groups:
@@ -394,12 +411,15 @@ class CMPRegression(Stored, kind="regression.model"):
         Returns
         -------
         InferenceData (PyMC 5) or DataTree (PyMC 6)
+            The posterior's ``attrs`` hold the ``family``, any ``family_choice`` by the default,
+            and the ``rows_dropped`` for missing values.
 
         Warns
         -----
         pymc_cmp.problems.FitWarning
             If the posterior leans on the edge of CMPmu or its mu is not close to the mean, if the
-            edge or a boundary explains divergences, or if a flat prior leaves it improper.
+            edge or a boundary explains divergences, if a flat prior leaves it improper, or if rows
+            were dropped for missing values.
         """
         if not kwargs.get("return_inferencedata", True) or kwargs.get("var_names") is not None:
             raise ValueError(
@@ -412,7 +432,7 @@ class CMPRegression(Stored, kind="regression.model"):
         # The kernel works in double precision whatever floatX is, and nutpie takes nothing else.
         with pytensor.config.change_flags(floatX="float64"):
             idata = pm.sample(draws, model=self.to_pymc(), **kwargs)
-        idata.posterior.attrs["family"] = self._spec().family.title
+        idata.posterior.attrs.update(attributes(self.__choice__()))
         if idata.posterior.sizes.get("draw"):  # It has none if it was interrupted during warm-up.
             posterior = Draws(self._spec(), idata)
             if log_likelihood:
@@ -467,7 +487,33 @@ class CMPRegression(Stored, kind="regression.model"):
         if extend_inferencedata:
             group = "posterior_predictive" if new_data is None else "predictions"
             _compat.set_group(idata, group, result)
+            if new_data is None and posterior.design.is_weighted:
+                warn(
+                    FitWarning(
+                        "ArviZ takes each row as one observation, whatever its weight. For its "
+                        "predictive checks and LOO tools, pass it reg.expand_weights(idata)."
+                    )
+                )
         return result
+
+    def expand_weights(self, idata: Any, *, random_seed: Any = None) -> Any:
+        """Copy a posterior, with each row repeated by its weight, as ArviZ's checks need.
+
+        Parameters
+        ----------
+        idata : InferenceData or DataTree
+            What `sample` returned.
+        random_seed : int or numpy.random.Generator, optional
+
+        Returns
+        -------
+        InferenceData or DataTree
+            Its ``observed_data``, ``log_likelihood`` and a new ``posterior_predictive`` share one
+            dimension: ``observation`` or, if there are no weights, ``obs``.
+        """
+        if not hasattr(idata, "posterior"):
+            raise TypeError("expand_weights needs the whole of what sample() returned.")
+        return Draws(self.__specification__(idata), idata).expanded(idata, random_seed)
 
     def marginal_means(
         self,

@@ -24,7 +24,7 @@ from pymc_cmp._private.pymc import default_transform
 from pymc_cmp.regression.bayes.coefficients import evaluate
 from pymc_cmp.regression.bayes.covariances import Covariances
 from pymc_cmp.regression.bayes.names import spreads, variable
-from pymc_cmp.regression.design import Predictor, TrainingDesign
+from pymc_cmp.regression.design import Predictor, TrainingDesign, canonical
 from pymc_cmp.regression.families import Family
 
 # The default standard deviation of the average log mean. The family sets the other predictors'.
@@ -231,10 +231,10 @@ def _assign(priors: Any, design: TrainingDesign) -> list[tuple[list[int], Any]]:
         raise error(f"priors must be None, 'flat' or a dict, {_EXAMPLE}, not {priors!r}.")
 
     names = wholes | of_groups | terms | {name: [j] for j, name in enumerate(layout.names)}
-    spellings = {_spelling(name): name for name in names}
+    spellings = {canonical(name): name for name in names}
     chosen: dict[str, Any] = {}
     for key, prior in priors.items():
-        name = key if key in names else spellings.get(_spelling(key), "")
+        name = key if key in names else spellings.get(canonical(key), "")
         if not name:
             raise ValueError(
                 f"priors names {key!r}, which is no term. {suggestion(str(key), names)}"
@@ -260,10 +260,6 @@ def _assign(priors: Any, design: TrainingDesign) -> list[tuple[list[int], Any]]:
                 )
             result.append((positions, dist))
     return result
-
-
-def _spelling(name: Any) -> str:
-    return "".join(str(name).replace("^", "**").replace("`", "").split())
 
 
 def _as_shape(prior: Any, key: str) -> float:

@@ -4,15 +4,15 @@
 `formulas` a model's set; `designer` joins them into a `Design`, whose `Layout` orders the
 parameters of its `Predictor`s. `aliasing` drops collinear columns, and `revision` edits a formula.
 `bars` reads the group terms of a formula, and `groups` holds them; `clusters` reads those of robust
-errors, and `grid` builds the rows of marginal means.
+errors, and `grid` builds the rows of marginal means from a `crossing` of levels.
 
 Under `formula`: `spelling` and `logic` read R's syntax, and `expression` runs a term's code with
-the names in `functions`, `factors` and `splines`. `other_rows`, `powers` and `labels` catch what
-would silently mean something else.
+the names in `functions`, `factors` and `splines`. `other_rows`, `powers`, `labels` and `twins`
+catch what would silently mean something else.
 """
 
 from pymc_cmp.regression.design.clusters import read_clusters
-from pymc_cmp.regression.design.columns import as_frame, is_categorical
+from pymc_cmp.regression.design.columns import as_frame, in_band_order, is_categorical, on_rows
 from pymc_cmp.regression.design.designer import Designer
 from pymc_cmp.regression.design.grid import Grid, typical
 from pymc_cmp.regression.design.groups import Grouping, GroupView
@@ -25,6 +25,7 @@ from pymc_cmp.regression.design.layout import (
 )
 from pymc_cmp.regression.design.predictor import Predictor
 from pymc_cmp.regression.design.revision import revise
+from pymc_cmp.regression.design.spelling import canonical
 from pymc_cmp.regression.design.table import BOUNDS, CENSORED, TRUNCATED, Table
 
 __all__ = [
@@ -42,7 +43,10 @@ __all__ = [
     "TrainingDesign",
     "as_frame",
     "at_rows",
+    "canonical",
+    "in_band_order",
     "is_categorical",
+    "on_rows",
     "read_clusters",
     "revise",
     "spread_of",

@@ -1,11 +1,15 @@
 """Drop the columns that follow from earlier ones, and tell which new rows can do without them."""
 
+from collections.abc import Collection
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from pymc_cmp.regression.design.predictor import COLLINEAR, Predictor
+
+# Among columns of size 1, a gap or a share below this is 0.
+_ROUNDING = 1e-7
 
 
 class Aliasing(NamedTuple):
@@ -14,6 +18,7 @@ class Aliasing(NamedTuple):
     kept: np.ndarray
     scale: np.ndarray
     combinations: np.ndarray
+    terms: dict[str, list[int]]  # As written.
 
     @classmethod
     def of(cls, predictor: Predictor) -> "Aliasing":
@@ -27,13 +32,43 @@ class Aliasing(NamedTuple):
             rest -= basis @ (rest @ basis)  # Twice is enough to undo the rounding.
             if (length := np.linalg.norm(rest)) > COLLINEAR * np.linalg.norm(column):
                 kept[j], basis = True, np.column_stack([basis, rest / length])
-        return cls(kept, scale, np.linalg.solve(basis.T @ r[:, kept], basis.T @ r[:, ~kept]))
+        combinations = np.linalg.solve(basis.T @ r[:, kept], basis.T @ r[:, ~kept])
+        return cls(kept, scale, combinations, predictor.terms)
+
+    @classmethod
+    def none(cls, predictor: Predictor) -> "Aliasing":
+        """Keep every column."""
+        width = len(predictor.columns)
+        return cls(np.ones(width, bool), np.ones(width), np.empty((width, 0)), predictor.terms)
+
+    def hypothesis(self, columns: Collection[int]) -> np.ndarray:
+        """Return the constraints on the kept coefficients that take these written columns out.
+
+        They are the part of "these coefficients are 0" that can be estimated (Searle 1971), and
+        do not depend on which columns were dropped.
+        """
+        is_out = np.isin(np.arange(len(self.kept)), list(columns))
+        own = is_out[self.kept]
+        # A dropped column that stays can stand in for some of those that go.
+        stand_ins = self.combinations[np.ix_(own, ~is_out[~self.kept])]
+        rows = np.eye(len(own))[own]
+        if (np.abs(stand_ins) > _ROUNDING).any():
+            axes, sizes, _ = np.linalg.svd(stand_ins)
+            rows = axes[:, (sizes > _ROUNDING).sum() :].T @ rows
+            rows[np.abs(rows) < _ROUNDING**2] = 0
+        return rows * self.scale[self.kept]
+
+    def is_arbitrary(self, rows: np.ndarray) -> np.ndarray:
+        """Tell which combinations of the kept coefficients depend on what was dropped."""
+        unit = rows / self.scale[self.kept]
+        allowed = _ROUNDING * np.abs(unit).max(axis=1, keepdims=True, initial=0)
+        return (np.abs(unit @ self.combinations) > allowed).any(axis=1)
 
     def is_estimable(self, predictor: Predictor) -> np.ndarray:
         """Tell in which rows the dropped columns are what they would have been in training."""
         unit = predictor.matrix / self.scale
         gaps = unit[:, ~self.kept] - unit[:, self.kept] @ self.combinations
-        allowed = 1e-7 * np.abs(unit).max(axis=1, keepdims=True, initial=1)
+        allowed = _ROUNDING * np.abs(unit).max(axis=1, keepdims=True, initial=1)
         return (np.abs(gaps) <= allowed).all(axis=1)
 
     def reduce(self, predictor: Predictor) -> Predictor:

@@ -52,7 +52,8 @@ def split_bars(text: str) -> tuple[str, list[Bar]]:
 
 
 def _key(bar: Bar) -> Bar:
-    return bar._replace(terms=bar.terms.replace(" ", "").removeprefix("1+"))
+    terms = bar.terms.replace(" ", "").removeprefix("1+")
+    return bar._replace(terms=terms, factor=tuple(sorted(bar.factor)))
 
 
 def _bracketed_bars(text: str) -> list[tuple[int, int, int]]:

@@ -15,16 +15,9 @@ def read_clusters(designer: Designer, groups: Any) -> np.ndarray:
     """Return each training row's cluster, from a column's name or a label for each row."""
     table, name = designer.training.table, groups if isinstance(groups, str) else "groups"
     if isinstance(groups, str):
-        if designer.spare is None and not columns.has(designer.rows(), name):
-            raise ValueError(
-                f"A model that was unpickled has only the columns that it reads, and {name!r} is "
-                "not among them. Pass the column itself."
-            )
-        labels = columns.find(designer.rows(), name)
-    elif np.shape(groups) == (table.size,) and _is_in_order(groups, table.index):
-        labels = pd.Series(groups)
+        labels = designer.find(name)
     elif np.ndim(groups) == 1:
-        labels = columns.aligned(groups, "clusters", table.given_index)[table.kept]
+        labels = columns.on_rows(groups, "clusters", table.given_index, table.kept)
     else:
         raise ValueError("The clusters must be one column: its name, or a label for each row.")
     labels = pd.Series(read_factor(labels, name))
@@ -43,7 +36,3 @@ def read_clusters(designer: Designer, groups: Any) -> np.ndarray:
                 "factors there is none, so keep the model's own errors or its parametric bootstrap."
             )
     return codes
-
-
-def _is_in_order(labels: Any, index: pd.Index) -> bool:
-    return not isinstance(labels, pd.Series) or labels.index.equals(index)

@@ -13,6 +13,7 @@ from pandas.api import types
 from pymc_cmp._messages import listing, reject, suggestion, warn
 from pymc_cmp.problems import FormulaWarning
 from pymc_cmp.regression.design import labels
+from pymc_cmp.regression.design.twins import twins
 
 # Among numbers these mean "missing". Among words they are levels: NA may be North America.
 _MISSING = {"NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null", "None"}
@@ -22,8 +23,8 @@ _TRUTH = {"true": 1.0, "false": 0.0}
 _DECIMAL_COMMA = re.compile(r"[-+]?[\d.\s']*,\d+([eE][-+]?\d+)?")
 # Digits with grouping marks, a currency, a per cent sign or an accountant's minus.
 _DECORATED = re.compile(r"[-+(<>$€£¥\s]*\.?\d[\d.,\s'\u2019]*[-%$€£¥)\s]*")
-# A terminal's colour codes, control characters, soft hyphens and marks of no width.
-_INVISIBLE = re.compile(r"\x1b\[[\d;]*m|[\x00-\x1f\x7f\xad\u200b\u200e\u200f\u2060\ufeff]")
+# What pandas and polars call a column whose header is blank; and how far down a header may be.
+_UNNAMED, _TITLE_ROWS = re.compile(r"Unnamed: \d+|_duplicated_\d+|__UNNAMED__\d+|"), 20
 
 
 def as_frame(data: Any) -> pd.DataFrame:
@@ -92,7 +93,23 @@ def find(frame: pd.DataFrame, name: str) -> pd.Series:
     hint = suggestion(name, frame.columns)
     if any(name in re.split(r"[;,\t|]", str(label).replace('"', "")) for label in frame.columns):
         hint = "It is part of a longer column name: read the file again with the right sep=."
+    elif _has_title(frame, name):
+        hint = (
+            "The file probably has a title above its header, which was read in the header's place: "
+            "read it again with skiprows= the number of lines above the header."
+        )
     raise ValueError(f"The data have no column {name!r}. {hint}")
+
+
+def _has_title(frame: pd.DataFrame, name: str) -> bool:
+    """Tell whether the name is in the first rows, or most of the columns had no name."""
+    unnamed = sum(bool(_UNNAMED.fullmatch(str(label))) for label in frame.columns[1:])
+    top = frame.head(_TITLE_ROWS)
+    cells = [*top.to_numpy(object).ravel(), *top.index.to_frame().to_numpy(object).ravel()]
+    is_below = any(
+        name in re.split(r"\s*[;,\t]\s*", x.strip()) for x in cells if isinstance(x, str)
+    )
+    return is_below or (unnamed > 0 and 2 * unnamed >= len(frame.columns))
 
 
 def _levels(column: pd.Series) -> tuple[np.ndarray, list[str]]:
@@ -178,7 +195,7 @@ def as_covariate(column: pd.Series, name: str, *, is_factor: bool, quoted: Colle
             if is_mostly_numbers and not _holds_bands(codes, levels, numbers, numeric):
                 otherwise = f" If the values are labels, write C({name}) in the formula."
                 _reject_text(column, unreadable[codes], f"Column {name!r}", otherwise)
-    _warn_of_twins(levels, name)
+    _warn_of_twins(codes, levels, name)
     return pd.Categorical.from_codes(codes, pd.Index(levels, dtype=object), validate=False)
 
 
@@ -207,19 +224,18 @@ def _warn_of_codes(levels: list[str], name: str) -> None:
         )
 
 
-def _warn_of_twins(levels: list[str], name: str) -> None:
-    seen: dict[str, str] = {}
-    for level in levels:
-        visible = _INVISIBLE.sub("", " ".join(level.casefold().split()))
-        if (twin := seen.setdefault(visible, level)) != level:
-            warn(
-                FormulaWarning(
-                    f"Column {name!r} has the levels {twin!r} and {level!r}, which differ only in "
-                    "case or spacing, or invisibly. Spell them alike, or make the column "
-                    "categorical if they do differ."
-                )
+def _warn_of_twins(codes: np.ndarray, levels: list[str], name: str) -> None:
+    counts = np.bincount(codes[codes >= 0], minlength=len(levels))
+    if pairs := twins(dict(zip(levels, counts.tolist(), strict=True))):
+        some = "; ".join(f"{a!r} and {b!r}" for a, b in pairs[:5])
+        rest = f" (and {len(pairs) - 5} more such pairs)" if len(pairs) > 5 else ""
+        warn(
+            FormulaWarning(
+                f"Column {name!r} has the levels {some}{rest}, which differ only in case or "
+                "spacing, in punctuation, by a slip of typing, or invisibly. Spell them alike, or "
+                "make the column categorical if they do differ."
             )
-            return
+        )
 
 
 def like(column: pd.Series, name: str, template: pd.Series) -> Any:
@@ -279,9 +295,40 @@ def aligned(value: Any, role: str, index: pd.Index) -> pd.Series:
     return pd.Series(value).set_axis(index)
 
 
+def on_rows(values: Any, role: str, index: pd.Index, kept: np.ndarray) -> pd.Series:
+    """Pair values with the ``kept`` rows of the data. They may be for those, or for all.
+
+    A Series that was numbered afresh and lacks some of the labels is paired by position.
+    """
+    used = index[kept]
+    if isinstance(values, pd.Series) and not values.index.equals(index):
+        is_renumbered = values.index.equals(pd.RangeIndex(len(values)))
+        if not is_renumbered or used.isin(values.index).all():
+            return aligned(values, role, used)
+        if len(values) in (len(index), len(used)):
+            warn(f"The index of the {role} is not the data's, so it is paired by position.")
+    if np.shape(values) not in [(len(index),), (len(used),)]:
+        raise ValueError(
+            f"The {role} must be a column's name, or have a value for each of the {len(used)} "
+            f"fitted rows, but its shape is {np.shape(values)}."
+        )
+    column = pd.Series(values)
+    return (column[kept] if len(column) == len(index) else column).set_axis(used)
+
+
 def is_categorical(column: pd.Series) -> bool:
     """Tell whether a column that has been read holds levels."""
     return isinstance(column.dtype, pd.CategoricalDtype)
+
+
+def in_band_order(column: pd.Series) -> pd.Series:
+    """Put a column's levels in their own order, if they are bands in the alphabet's."""
+    if not is_categorical(column) or column.cat.ordered:
+        return column
+    levels = column.cat.categories
+    if levels.inferred_type != "string" or not levels.is_monotonic_increasing:
+        return column
+    return column.cat.reorder_categories(labels.band_order(levels.tolist()))
 
 
 def used_levels(column: pd.Categorical) -> pd.Categorical:

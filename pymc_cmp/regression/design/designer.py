@@ -13,7 +13,7 @@ from pymc_cmp._storage import State, fields_of
 from pymc_cmp.problems import AliasWarning
 from pymc_cmp.regression.design import columns, groups
 from pymc_cmp.regression.design.aliasing import Aliasing
-from pymc_cmp.regression.design.formula import Terms
+from pymc_cmp.regression.design.formula import Terms, lag_advice
 from pymc_cmp.regression.design.formulas import Formulas, Response
 from pymc_cmp.regression.design.groups import Grouping, GroupView
 from pymc_cmp.regression.design.layout import Design, TrainingDesign
@@ -107,9 +107,8 @@ class Designer:
         dots = {name: free for name in texts} | (before.formulas.dots if before else {})
         formulas = Formulas(texts, dots, data, scope, len(data))
         if response.name in formulas.covariates + formulas.factors:
-            raise ValueError(
-                f"The response {response.name!r} is also among the terms. Drop it there."
-            )
+            remedy = lag_advice(" ".join(texts.values()), response.name) or "Drop it there."
+            raise ValueError(f"The response {response.name!r} is also among the terms. {remedy}")
         table = collect(response.read(data) | formulas.read(data), given, data, options["missing"])
         for role in given.keys() & {*TRUNCATED, *CENSORED}:
             if gaps := table.gaps.get(given[role]):
@@ -238,15 +237,48 @@ class Designer:
             predictor = Aliasing.of(predictor).reduce(predictor)
         return replace(predictor, offset=self.training.predictors[name].offset)
 
+    @property
+    def is_aliased(self) -> bool:
+        """Whether any collinear columns were dropped."""
+        return bool(self._aliasing)
+
+    def aliasing(self, name: str) -> Aliasing:
+        """Return how a predictor's columns stand to those that its formula gave."""
+        return self._aliasing.get(name) or Aliasing.none(self.training.predictors[name])
+
+    def spelt(self, name: Any) -> Any:
+        """Return the name of a column that was read, given any spelling that a formula takes."""
+        frame = self.training.table.frame
+        if not isinstance(name, str) or name in frame:
+            return name
+        return columns.spelt(frame, name.removeprefix("`").removesuffix("`"))
+
+    def find(self, name: str) -> pd.Series:
+        """Return any column of the user's frame, on the training rows."""
+        if self.spare is None and not columns.has(self.rows(), name):
+            raise ValueError(
+                f"A model that was unpickled has only the columns that it reads, and {name!r} is "
+                "not among them. Pass the column itself."
+            )
+        return columns.find(self.rows(), name)
+
     def covariate(self, name: str) -> pd.Series:
         """Return a covariate on the training rows, as levels if a formula takes it so."""
+        name = self.spelt(name)
         if name not in (covariates := self.formulas.covariates + self.formulas.factors):
             choices = suggestion(str(name), covariates) if covariates else "It has none."
             raise ValueError(f"{name!r} is not a covariate of the model. {choices}")
         column = self.training.table.frame[name]
         is_factor = any(terms.variables.get(name) for terms in self.formulas.sides)
         is_factor = is_factor or name not in self.formulas.covariates
-        return column.astype("category") if is_factor else column
+        return columns.in_band_order(column.astype("category") if is_factor else column)
+
+    def column(self, name: str) -> pd.Series:
+        """Return a covariate, or any other column of the user's frame, read as one would be."""
+        if self.spelt(name) in self.formulas.covariates + self.formulas.factors:
+            return self.covariate(name)
+        values = columns.as_covariate(self.find(name), name, is_factor=False, quoted=())
+        return pd.Series(values, name=name)
 
     def read_new(self, data: Any, view: GroupView, **given: Any) -> Table:
         """Read new rows, which need no response.
@@ -288,6 +320,8 @@ class Designer:
         if is_estimable.all():
             found = self._groupings(table, view, evaluate)
             return Design(predictors, self.training.labels, table, groups=found, view=view)
-        rows = listing(table.index[~is_estimable], 5)
-        warn(AliasWarning(f"Rows {rows} need a column that was dropped as collinear, so get NaN."))
+        if evaluate is _as_written:  # Other rows are not the user's, and their maker speaks.
+            rows = listing(table.index[~is_estimable], 5)
+            text = f"Rows {rows} need a column that was dropped as collinear, so get NaN."
+            warn(AliasWarning(text))
         return self.new(table.subset(is_estimable), view, evaluate)

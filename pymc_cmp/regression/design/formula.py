@@ -1,6 +1,7 @@
 """One formula: its terms, the columns they need, and their matrix on any rows."""
 
 import keyword
+import re
 import warnings
 from collections.abc import Collection, Mapping
 from functools import cached_property, lru_cache
@@ -57,6 +58,17 @@ def _backtick_hint(text: str, frame: pd.DataFrame) -> str:
         if needs_quotes and name in bare:
             return f" Write the column {name!r} between backticks: `{name}`."
     return ""
+
+
+def lag_advice(text: str, name: str) -> str:
+    """Say how to make a lagged column, if a formula tries to make one itself."""
+    if not re.search(r"\b(lag|shift|diff|rolling)\w*\(", text):
+        return ""
+    return (
+        "For an earlier value, sort the rows by time and make it a column, as in data['before'] = "
+        f"data[{name!r}].shift(1), or within units data.groupby('id')[{name!r}].shift(1). The "
+        "first rows then drop out. For the log of a count that can be 0, write log1p(before)."
+    )
 
 
 def _looked_up(factor: Factor) -> Factor:
@@ -137,25 +149,39 @@ class Terms:
     @cached_property
     def reads(self) -> dict[str, set[str]]:
         """The columns that each term reads."""
-        of_factor = {x: [x] for x in self._plain} | {
-            k: list(x.variables) for k, x in self._expressions.items()
-        }
         return {
-            label: {
-                self._aliases.get(x, x) for f in term.factors for x in of_factor.get(f.expr, [])
-            }
-            for term, label in self._labels.items()
+            k: {x for p in parts for x in self.columns_of(p)} for k, parts in self.parts.items()
         }
+
+    @cached_property
+    def parts(self) -> dict[str, list[str]]:
+        """The columns and the code that each term multiplies."""
+        return {label: [f.expr for f in term.factors] for term, label in self._labels.items()}
+
+    def containing(self, label: str) -> list[str]:
+        """Name the interactions that contain a term."""
+        return [other for other, parts in self.parts.items() if {*self.parts[label]} < {*parts}]
 
     def outermost(self) -> list[str]:
         """Name the terms that no interaction contains, other than the intercept and offsets."""
-        parts = {label: {f.expr for f in term.factors} for term, label in self._labels.items()}
-        return [
-            label
-            for label, own in parts.items()
-            if label not in {"Intercept", *self.offsets}
-            and not any(own < x for x in parts.values())
-        ]
+        others = {"Intercept", *self.offsets}
+        return [x for x in self.parts if x not in others and not self.containing(x)]
+
+    def columns_of(self, part: str) -> list[str]:
+        """Return the columns that one of the `parts` reads."""
+        names = (
+            self._expressions[part].variables if part in self._expressions else {part} & self._plain
+        )
+        return [self._aliases.get(name, name) for name in names]
+
+    def levels_of(self, part: str, frame: pd.DataFrame) -> pd.Series | None:
+        """Return each row's level of one of the `parts`; None if that is not a factor."""
+        if self._spec.encoder_state.get(part, [None])[0] is not Factor.Kind.CATEGORICAL:
+            return None
+        frame, code = self._as_spelt(frame), self._expressions.get(part)
+        values = private.unwrap(code.evaluate(frame)) if code else frame[part]
+        known = private.levels(self._spec.encoder_state[part][1])
+        return pd.Series(pd.Categorical(np.asarray(values), known)).cat.remove_unused_categories()
 
     def without(self, label: str, frame: pd.DataFrame) -> "Terms":
         """Return the other terms, as if this one had not been written."""
@@ -181,11 +207,15 @@ class Terms:
                 )
 
     def evaluate(
-        self, frame: pd.DataFrame, index: pd.Index, offsets: Collection[str] | None = None
+        self,
+        frame: pd.DataFrame,
+        index: pd.Index,
+        offsets: Collection[str] | None = None,
+        instead: Mapping[str, pd.DataFrame] | None = None,
     ) -> Predictor:
         """Build the predictor on clean, complete rows, with some of its ``offsets`` or all.
 
-        ``index`` names the rows in messages.
+        ``index`` names the rows in messages. ``instead`` has other rows for some of the code.
         """
         rows = len(frame)
         if self._is_intercept:
@@ -199,11 +229,13 @@ class Terms:
                     f"Column {name!r} holds dates or durations. Convert it to a number, such as "
                     f"days since the start, or write C({name}) for one level each."
                 )
-        matrix = self._materialize(frame, index)
+        matrix = self._materialize(frame, index, instead or {})
         names = list(self._spec.column_names)
         if not np.isfinite(matrix).all():
-            remedy = "Terms must be finite: check the column, and any log or division of it."
             for name, values in zip(names, matrix.T, strict=True):
+                remedy = lag_advice(name, next((x for x in self.variables if x in name), "x")) or (
+                    "Terms must be finite: check the column, and any log or division of it."
+                )
                 reject(~np.isfinite(values), values, index, f"The term {name!r}", remedy)
 
         offset, keep, terms = np.zeros(rows), list[int](), {}
@@ -224,8 +256,13 @@ class Terms:
                 keep += positions
         return Predictor(matrix.T[keep].T, [names[j] for j in keep], terms, offset)
 
-    def _materialize(self, frame: pd.DataFrame, index: pd.Index) -> np.ndarray:
-        values = {code: part.evaluate(frame) for code, part in self._expressions.items()}
+    def _materialize(
+        self, frame: pd.DataFrame, index: pd.Index, instead: Mapping[str, pd.DataFrame]
+    ) -> np.ndarray:
+        values = {
+            code: part.evaluate(self._as_spelt(instead[code]) if code in instead else frame)
+            for code, part in self._expressions.items()
+        }
         if hidden := [code for code in values if code in frame]:
             frame = frame.drop(columns=hidden)  # formulaic looks among the columns first.
         try:

@@ -1,7 +1,8 @@
-"""The reference grid of marginal means: a row for each cell, with the predictors averaged."""
+"""The reference grid of marginal means: the rows to predict, and their weights in each mean."""
 
 import math
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -10,16 +11,21 @@ import pandas as pd
 
 from pymc_cmp._messages import suggestion
 from pymc_cmp.regression.design import columns
+from pymc_cmp.regression.design.crossing import MEAN, WEIGHT, Crossing
 from pymc_cmp.regression.design.designer import Designer
 from pymc_cmp.regression.design.formula import Terms
 from pymc_cmp.regression.design.groups import GroupView, plain_labels
+from pymc_cmp.regression.design.layout import Design
 from pymc_cmp.regression.design.predictor import Predictor
+from pymc_cmp.regression.design.spelling import canonical
 from pymc_cmp.regression.design.table import Table
 
 # A number with no more values than this was set by the experimenter, as a dose is.
 _FEW_VALUES = 12
 # The most means; and the most cells in the matrix that one term is averaged over, 400 MB.
 _MOST_MEANS, _MOST_CELLS = 10_000, 50_000_000
+# The most cells whose means are all averaged; beyond that, about this many are sampled.
+_MOST_AVERAGED, _SAMPLED = 100_000, 20_000
 
 
 def typical(values: Any, weights: np.ndarray) -> Any:
@@ -34,59 +40,98 @@ def typical(values: Any, weights: np.ndarray) -> Any:
 class Grid:
     """Every combination of the values of ``by`` and ``focus``, with the rest held or averaged.
 
-    Each term is averaged over only the factors that it reads, so many factors cost little.
-
     Attributes
     ----------
     cells : Index
         With a level for each of ``by``, and then for each of ``focus``.
-    by : list of str
+    by, focus : list of str
+    view : str
     held, averaged : dict
         The one value of each other covariate, exposure or bound; or its values, of equal weight.
-    design : Design
+    binary : list of str
+        The numbers that are only ever 0 or 1, and are held at their means.
+    nested : dict
+        For each factor that is averaged only within others, those.
+    is_per_unit : bool
+        Whether an exposure or an offset was left at its unit.
     """
 
     def __init__(self, designer: Designer, focus: Any, by: Any, at: Any, view: GroupView) -> None:
         if not isinstance(at, Mapping | None):
             raise TypeError(f"at must be a dict, as in at={{'x': [1, 2]}}, not {at!r}.")
-        self._designer, self._view = designer, view
-        self.by = [self._column(name) for name in _listed(by)]
-        chosen = [*self.by, *(self._column(name) for name in _listed(focus))]
-        if len(chosen) == len(self.by) or len(set(chosen)) < len(chosen):
+        self._designer, self.view = designer, view
+        self._computed = self._computed_factors()
+        self.by, self.focus = ([self._column(x) for x in _listed(names)] for names in (by, focus))
+        chosen = self.by + self.focus
+        if not self.focus or len(set(chosen)) < len(chosen):
             raise ValueError("Name one or more covariates to compare, and others in by=.")
-        asked = {name: _values(name, value) for name, value in (at or {}).items()}
+        asked = {designer.spelt(name): _values(name, value) for name, value in (at or {}).items()}
+        self.is_per_unit = False
         self._given, self.held = self._extras(asked)
         asked = {self._column(name): values for name, values in asked.items()}
-        self._unit_offsets = self._exposures({*asked, *chosen})
+        self._unit_offsets = self._exposures(named := {*asked, *chosen})
+        # Code that reads a column that was given values takes its level from those.
+        self._computed = {
+            code: (levels, reads)
+            for code, (levels, reads) in self._computed.items()
+            if code in named or not reads & named
+        }
         values = {
             name: asked[name] if name in asked else self._default(name, name in chosen)
-            for name in designer.formulas.covariates
+            for name in [*designer.formulas.covariates, *self._computed]
         }
         if (size := math.prod(len(values[name]) for name in chosen)) > _MOST_MEANS:
             raise ValueError(
                 f"That makes {size:,} means, and the limit is {_MOST_MEANS:,}. Choose some levels "
                 "with at=."
             )
-        self._chosen = {name: values.pop(name) for name in chosen}
-        self._others = values
-        self.averaged = {name: list(x) for name, x in values.items() if len(x) > 1}
-        idle = self._idle_columns()
-        self.held = {
-            k: x[0] for k, x in values.items() if len(x) == 1 and k not in idle
-        } | self.held
-        cells = pd.MultiIndex.from_product(list(self._chosen.values()), names=chosen)
+        compared, used = {name: values.pop(name) for name in chosen}, self._used()
+        cells = pd.MultiIndex.from_product(list(compared.values()), names=chosen)
         self.cells = cells if len(chosen) > 1 else cells.get_level_values(0)
-        self._tables: dict[tuple[str, ...], Table] = {}
-        self.design = designer.new(self._table(()), view, self._average)
+        self.averaged = {name: list(x) for name, x in values.items() if len(x) > 1 and name in used}
+        held = {k: x[0] for k, x in values.items() if len(x) == 1 and k in used}
+        self.held = held | self.held
+        self.binary = [k for k in held if k not in asked and set(self._seen(k).unique()) == {0, 1}]
+        # A factor can only follow those before it: the ones given values, then the coarser ones.
+        order = sorted(values, key=lambda name: (name not in asked, len(values[name])))
+        levels = [k for k in [*chosen, *order] if k in named or k in self.averaged]
+        seen = {k: self._seen(k) for k in levels if designer.is_aliased and self._has_levels(k)}
+        self._crossing = Crossing(
+            compared, {k: values[k] for k in order}, pd.DataFrame(seen), self._is_only_within
+        )
+        self.nested = {k: x for k, x in self._crossing.nested.items() if k in self.averaged}
+        self._tables: dict[tuple[str, ...], tuple[pd.DataFrame, Table]] = {}
+
+    def _computed_factors(self) -> dict[str, tuple[pd.Series, set[str]]]:
+        """Find code like ``C(t % 12)``, whose level the mean of its number does not stand for.
+
+        Bands, as of ``cut(x, 3)``, are not such: the mean lies in one of them.
+        """
+        designer, found = self._designer, {}
+        frame = designer.training.table.frame
+        for terms in designer.formulas.sides:
+            for code in {part for parts in terms.parts.values() for part in parts}:
+                reads = terms.columns_of(code)
+                if len(reads) != 1 or self._is_factor(name := reads[0]):
+                    continue
+                if (levels := terms.levels_of(code, frame)) is None:
+                    continue
+                runs = levels[np.argsort(frame[name].to_numpy())].cat.codes.diff().ne(0).sum()
+                with suppress(ValueError):  # Code that needs the other rows is refused later.
+                    at_mean = terms.levels_of(code, frame[:1].assign(**{name: self._mean(name)}))
+                    if runs > levels.nunique() or pd.isna(at_mean).any():
+                        found[code] = levels, {name}
+        return dict(sorted(found.items()))
 
     def _column(self, name: Any) -> str:
-        """Return the covariate that a name means; a term such as ``C(g)`` means its column."""
+        """Return the variable that a name means; a term such as ``C(g)`` means its column."""
         formulas = self._designer.formulas
-        if name in formulas.covariates:
+        if (name := self._designer.spelt(name)) in formulas.covariates:
             return name
         for terms in formulas.terms.values():
-            if len(terms.reads.get(name, ())) == 1:
-                return next(iter(terms.reads[name]))
+            for label, reads in terms.reads.items():
+                if canonical(label) == canonical(name) and len(reads) == 1:
+                    return label if label in self._computed else next(iter(reads))
         if name in formulas.factors:
             raise ValueError(
                 f"{name!r} only groups the rows, and marginal means are of the other terms. For "
@@ -112,7 +157,7 @@ class Grid:
             elif is_bound:
                 given[role] = typical(training.table.extras[role], training.weights)
             else:
-                given[role] = float(role == "exposure")
+                given[role], self.is_per_unit = float(role == "exposure"), True
             held[role if name == role else f"{role} {name}"] = given[role]
         return given, held
 
@@ -121,32 +166,65 @@ class Grid:
         terms = self._designer.formulas.terms["mu"]
         found = {label for label in terms.offsets if not terms.reads[label] & named}
         self.held |= dict.fromkeys(sorted(found), 0.0)
+        self.is_per_unit |= bool(found)
         return found
 
-    def _idle_columns(self) -> set[str]:
-        """Return the columns that only those offsets read."""
-        formulas = self._designer.formulas
-        return set(formulas.covariates).difference(
-            *(
-                reads
-                for terms in formulas.sides
-                for label, reads in terms.reads.items()
-                if terms is not formulas.terms["mu"] or label not in self._unit_offsets
-            )
+    def reads(self, terms: Terms) -> dict[str, set[str]]:
+        """Return the variables of each term but the offsets that are 0."""
+        is_mean = terms is self._designer.formulas.terms["mu"]
+        return {
+            label: {
+                name
+                for part in parts
+                for name in ([part] if part in self._computed else terms.columns_of(part))
+            }
+            for label, parts in terms.parts.items()
+            if not (is_mean and label in self._unit_offsets)
+        }
+
+    def _all_reads(self) -> list[set[str]]:
+        return [x for terms in self._designer.formulas.sides for x in self.reads(terms).values()]
+
+    def _used(self) -> set[str]:
+        return set().union(*self._all_reads())
+
+    def _is_only_within(self, inner: str, outer: str) -> bool:
+        return all(outer in reads for reads in self._all_reads() if inner in reads)
+
+    def interacting(self) -> list[str]:
+        """Name the held or averaged variables that share a term with those compared."""
+        shared = [x for x in self._all_reads() if x & set(self.focus)]
+        others = [x for x in [*self.averaged, *self.held] if x not in self.nested]
+        return [name for name in others if any(name in reads for reads in shared)]
+
+    def _seen(self, name: str) -> pd.Series:
+        """Return a variable on the training rows."""
+        if name in self._computed:
+            return self._computed[name][0]
+        column = self._designer.covariate(name)
+        return column.astype(bool) if name in self._designer.truths else column
+
+    def _is_factor(self, name: str) -> bool:
+        return name in self._designer.truths or columns.is_categorical(
+            self._designer.covariate(name)
         )
+
+    def _has_levels(self, name: str) -> bool:
+        return columns.is_categorical(column := self._seen(name)) or column.nunique() <= _FEW_VALUES
+
+    def _mean(self, name: str) -> Any:
+        column, weights = self._designer.covariate(name), self._designer.training.weights
+        low = column.min()  # Dates can only be averaged as distances.
+        mean = low + ((column - low) * (weights / weights.sum())).sum()
+        is_centred = isinstance(mean, float) and abs(mean) < 1e-13 * abs(low)  # to rounding
+        return 0.0 if is_centred else mean
 
     def _default(self, name: str, is_chosen: bool) -> pd.Index:
         """Return a factor's levels; and a number's values if it is compared, or else its mean."""
-        column, weights = self._designer.covariate(name), self._designer.training.weights
-        if name in self._designer.truths:
-            return pd.Index(np.unique(column).astype(bool))
-        if columns.is_categorical(column):
+        if columns.is_categorical(column := self._seen(name)) and name not in self._designer.truths:
             return plain_labels(column.cat.categories)
-        if not is_chosen:
-            low = column.min()  # Dates can only be averaged as distances.
-            mean = low + ((column - low) * (weights / weights.sum())).sum()
-            is_centred = isinstance(mean, float) and abs(mean) < 1e-13 * abs(low)  # to rounding
-            return pd.Index([0.0 if is_centred else mean])
+        if not is_chosen and name not in self._designer.truths:
+            return pd.Index([self._mean(name)])
         if len(values := pd.Index(column.unique()).sort_values()) > _FEW_VALUES:
             raise ValueError(
                 f"{name!r} is a number with {len(values)} values. Say which to compare, as in "
@@ -154,42 +232,83 @@ class Grid:
             )
         return plain_labels(values)
 
-    def _table(self, over: tuple[str, ...]) -> Table:
-        """Read the rows of each cell, one for each combination of some averaged factors."""
+    def _room(self) -> int:
+        """Return the most rows that there is memory for."""
+        predictors = self._designer.training.predictors.values()
+        return _MOST_CELLS // max(len(p.written or p.columns) or 1 for p in predictors)
+
+    def _read(self, over: tuple[str, ...], sample: int | None = None) -> tuple[pd.DataFrame, Table]:
+        """Return the combinations of each mean over some factors, and those read as new rows."""
         if over not in self._tables:
-            values = self._chosen | {k: x if k in over else x[:1] for k, x in self._others.items()}
-            widest = max(len(p.columns) for p in self._designer.training.predictors.values())
-            if math.prod(map(len, values.values())) * widest > _MOST_CELLS:
+            if not sample and len(self.cells) * self._crossing.count(over) > self._room():
                 raise ValueError(
-                    f"There are too many combinations of {', '.join([*self._chosen, *over])} to "
-                    "average over. Choose some levels with at=."
+                    f"There are too many combinations of {', '.join([*self.cells.names, *over])} "
+                    "to average over. Choose some levels with at=."
                 )
-            rows = pd.MultiIndex.from_product(list(values.values()), names=list(values))
-            frame = rows.to_frame(index=False)
-            self._tables[over] = self._designer.read_new(frame, self._view, **self._given)
+            rows = self._crossing.rows(over, sample)
+            self._tables[over] = rows, self._designer.read_new(rows, self.view, **self._given)
         return self._tables[over]
 
-    def _average(self, terms: Terms, table: Table) -> Predictor:
-        """Build a predictor on the cells that ``table`` keeps."""
-        is_mean = terms is self._designer.formulas.terms["mu"]
+    def _evaluate(self, terms: Terms, rows: pd.DataFrame, table: Table) -> Predictor:
+        """Build a predictor on the combinations that their table keeps."""
+        is_mean, instead = terms is self._designer.formulas.terms["mu"], {}
+        for code, (levels, _) in self._computed.items():  # A row of each level stands for it.
+            first, wanted = levels.drop_duplicates(), rows[code][table.kept]
+            places = pd.Index(first.to_numpy()).get_indexer(wanted)
+            columns.reject_unseen(places < 0, wanted, table.index, code, first)
+            frame = self._designer.training.table.frame
+            instead[code] = frame.loc[first.index[places]].reset_index(drop=True)
         offsets = terms.offsets - self._unit_offsets if is_mean else terms.offsets
-        found: dict[tuple[str, ...], Predictor] = {}
+        return terms.evaluate(table.frame, table.index, offsets, instead)
 
-        def over(reads: set[str]) -> Predictor:
-            if (key := tuple(name for name in self.averaged if name in reads)) not in found:
-                rows = self._table(key)
-                whole = terms.evaluate(rows.frame, rows.index, offsets)
-                shape = len(self.cells), rows.size // len(self.cells)
-                matrix = whole.matrix.reshape(*shape, len(whole.columns)).mean(axis=1)
-                offset = whole.offset.reshape(shape).mean(axis=1)
+    def by_predictors(self) -> Design:
+        """Return a row for each mean that can be estimated, with the predictors averaged.
+
+        Each term is averaged over only the factors that it reads, so many factors cost little.
+        """
+        rows, _ = self._read(self._crossing.closure(self.nested))
+        exists = ~rows[WEIGHT].isna().groupby(rows[MEAN]).any().to_numpy()
+        return self._designer.new(self._read(())[1].subset(exists), self.view, self._average)
+
+    def _average(self, terms: Terms, table: Table) -> Predictor:
+        reads, found = self.reads(terms), dict[tuple[str, ...], Predictor]()
+
+        def over(names: set[str]) -> Predictor:
+            if (key := self._crossing.closure(names & set(self.averaged))) not in found:
+                rows, read = self._read(key)
+                whole, weights = self._evaluate(terms, rows, read), rows[WEIGHT].to_numpy()
+                starts = np.searchsorted(rows[MEAN], np.arange(len(self.cells)))
+                matrix = np.add.reduceat(whole.matrix * weights[:, None], starts)
+                offset = np.add.reduceat(whole.offset * weights, starts)
                 found[key] = replace(whole, matrix=matrix[table.kept], offset=offset[table.kept])
             return found[key]
 
-        result = over(set().union(*(terms.reads[label] for label in offsets)))
+        result = over(set().union(*(reads.get(label, ()) for label in terms.offsets)))
         matrix = result.matrix.copy()
         for label, places in result.terms.items():
-            matrix[:, places] = over(terms.reads[label]).matrix[:, places]
+            matrix[:, places] = over(reads.get(label, set())).matrix[:, places]
         return replace(result, matrix=matrix)
+
+    def by_cells(self) -> tuple[Design, np.ndarray, np.ndarray, str]:
+        """Return the cells to average, each one's mean and weight, and a note if they are a sample.
+
+        A mean that needs a cell which cannot be estimated has none.
+        """
+        over, sample, note = self._crossing.closure(self.averaged), None, ""
+        if (count := self._crossing.count(over)) * len(self.cells) > min(
+            _MOST_AVERAGED, self._room()
+        ):
+            inner = self._crossing.count(self.nested) * len(self.cells)
+            if (wanted := max(_SAMPLED // inner, _FEW_VALUES)) * inner < min(
+                count * len(self.cells), self._room()
+            ):
+                sample, note = wanted, f"a balanced sample of {wanted:,} of the {count:,} cells"
+        rows, table = self._read(over, sample)
+        design = self._designer.new(table, self.view, lambda t, x: self._evaluate(t, rows, x))
+        is_lost = (rows[WEIGHT].isna() | ~design.table.kept).groupby(rows[MEAN]).transform("any")
+        places = np.flatnonzero(~is_lost[design.table.kept])
+        rows = rows[~is_lost]
+        return design.take(places), rows[MEAN].to_numpy(), rows[WEIGHT].to_numpy(), note
 
 
 def _listed(value: Any) -> list[Any]:

@@ -1,8 +1,9 @@
 """A grouping factor's levels, and the terms whose coefficients differ between them."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import combinations
 from typing import Any, Literal
 
 import numpy as np
@@ -67,27 +68,42 @@ class Grouping:
         vars(part).update(whitening=self.whitening)
         return part
 
-    def contains(self, other: "Grouping") -> bool:
-        """Whether some covariance of these effects gives any that the other's can have."""
-        if not self._groups_alike(other):
-            return False
+    def embedding(self, other: "Grouping", block: int) -> np.ndarray | None:
+        """Return columns of ours whose effects can give those of a block of the other's, if any.
+
+        The other's levels may split ours by a factor among our columns: ``(1 | g:a)`` is
+        ``(0 + a | g)`` with equal variances and no correlations.
+        """
+        if self.predictor != other.predictor or not other.is_within(self.codes):
+            return None
+        columns = other.matrix[:, np.equal(other.blocks, block)]
+        splits: Iterable[np.ndarray] = [np.zeros(len(self.codes), np.intp)]
+        if len(other.levels) > len(self.levels):
+            splits = self._splits(other)
         blocks = [self._block(np.flatnonzero(np.equal(self.blocks, b))) for b in set(self.blocks)]
-        return all(
-            any(block.spans(other.matrix[:, np.equal(other.blocks, b)]) for block in blocks)
-            for b in set(other.blocks)
-        )
+        for split in splits:
+            parts = [columns * (split == level)[:, None] for level in range(split.max() + 1)]
+            if all(any(own.spans(part) for own in blocks) for part in parts):
+                return np.hstack(parts)
+        return None
+
+    def _splits(self, other: "Grouping") -> Iterator[np.ndarray]:
+        """Yield the factors, made of runs of our columns, that split our levels into theirs."""
+        steady = [pd.Series(column) for column in self.matrix.T if other.is_within(column)]
+        for start, stop in combinations(range(len(steady) + 1), 2):
+            levels, split = code_levels(steady[start:stop])
+            cells = len(np.unique(self.codes * len(levels) + split))
+            if len(levels) <= len(self.columns) and cells == len(other.levels):
+                yield split
 
     def repeats(self, other: "Grouping") -> bool:
         """Whether another factor gives the same rows the same effect, under other labels."""
-        return bool({*self.columns} & {*other.columns}) and self._groups_alike(other)
-
-    def _groups_alike(self, other: "Grouping") -> bool:
         alike = (self.predictor, len(self.levels)) == (other.predictor, len(other.levels))
-        return alike and self.is_within(other.codes)
+        return alike and bool({*self.columns} & {*other.columns}) and self.is_within(other.codes)
 
     def is_within(self, codes: np.ndarray) -> bool:
         """Whether all the rows of each level have the same one of these codes."""
-        partner = np.empty(len(self.levels), np.intp)
+        partner = np.empty(len(self.levels), codes.dtype)
         partner[self.codes] = codes
         return bool((partner[self.codes] == codes).all())
 

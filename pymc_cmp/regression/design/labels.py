@@ -65,6 +65,18 @@ def is_band(text: str) -> bool:
     return _limits(text) is not None
 
 
+def band_order(texts: list[str]) -> list[str]:
+    """Sort bands, and any numbers among them, from low to high; other texts come last.
+
+    Texts that are not mostly such keep their order.
+    """
+    bands = {text: limits for text in texts if (limits := _limits(text))}
+    numbers = {x: (float(x), float(x)) for x in texts if re.fullmatch(r"-?\d+(\.\d+)?", x)}
+    if not bands or 2 * len(known := bands | numbers) <= len(texts):
+        return texts
+    return sorted(texts, key=lambda text: known.get(text, (math.inf, math.inf)))
+
+
 def code_among(texts: list[str]) -> str | None:
     """Among texts that are all numbers, find one that is written as only a label would be."""
     if not any("." in text for text in texts):

@@ -31,6 +31,12 @@ def translate(text: str, columns: Container[str]) -> str:
     return "".join(parts)
 
 
+def canonical(text: object) -> str:
+    """Write a term's name so that the formula's spelling and formulaic's are the same text."""
+    text = re.sub(r"""\bQ\((["'])(.*?)\1\)""", r"\2", translate(str(text), ()))
+    return "".join(text.replace("`", "").replace('"', "'").split())
+
+
 def masked(text: str) -> str:
     """Blank out what is quoted, so that each quotation reads as a name of the same length."""
     return QUOTED.sub(lambda match: "_" * len(match[0]), text)

@@ -95,8 +95,11 @@ class Table:
         """Describe a set of rows by a column's values if one does so exactly, or else by label."""
         for name, column in self.frame.items():
             values = pd.unique(column[rows])
-            if name != without and len(values) < 9 and not column[~rows].isin(values).any():
-                return f"where {name!r} is {listing(values)}"
+            # Many values that do not repeat are measurements, which single out any rows.
+            is_levels = len(values) < 9 or 2 * len(values) <= rows.sum()
+            if name != without and is_levels and not column[~rows].isin(values).any():
+                count = f" ({len(values)} of its values)" if len(values) > 8 else ""
+                return f"where {name!r} is {listing(values)}{count}"
         return f"in rows {listing(self.index[rows], 5)}"
 
 

@@ -190,6 +190,10 @@ class Family(ABC):
         """Return each row's distance, from 0 to about 1, to an edge where the family ends."""
         return np.ones(1)
 
+    def is_far_from_mean(self, at: RowParameters) -> np.ndarray:
+        """Tell in which rows a mu that is meant to be near the mean is not."""
+        return np.zeros(at["mu"].shape, bool)
+
     def caution(self, at: RowParameters, diverged: bool = False) -> FitWarning | None:
         """Warn if the family serves these rows badly, at an estimate or over draws."""
         return None
@@ -197,6 +201,11 @@ class Family(ABC):
     def boundaries(self, design: TrainingDesign, at: RowParameters) -> dict[str, FitWarning]:
         """Say, as the end of a sentence, which boundary each predictor was heading for, if any."""
         return {}
+
+    def exponential(self, name: str) -> str:
+        """Name the exponential of a predictor."""
+        names = {"mu": "lam" if self.is_tied else "mu", "phi": "nu", "log_alpha": "alpha"}
+        return names.get(self.labels[name], f"odds of {self.labels[name]}")
 
     def reading(self, shared: dict[str, float]) -> dict[str, str]:
         """Return a summary's lines on what the predictors mean, given those that all rows share."""

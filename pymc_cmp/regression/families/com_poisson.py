@@ -7,7 +7,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from pymc_cmp import distributions, kernel
-from pymc_cmp.distributions.edge import edge_warning
+from pymc_cmp.distributions.edge import edge_warning, is_far_from_mean
 from pymc_cmp.kernel import Parametrisation
 from pymc_cmp.problems import FitWarning, GeometricWarning, NoSpreadWarning
 from pymc_cmp.regression.design import RowParameters, TrainingDesign
@@ -150,6 +150,9 @@ class CMPmu(COMPoisson):
 
     def margin(self, at: RowParameters) -> np.ndarray:
         return kernel.edge_margin(*self._point(at))
+
+    def is_far_from_mean(self, at: RowParameters) -> np.ndarray:
+        return is_far_from_mean(*self._point(at))
 
     def caution(self, at: RowParameters, diverged: bool = False) -> FitWarning | None:
         return edge_warning(*self._point(at), diverged)

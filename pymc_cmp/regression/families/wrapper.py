@@ -53,6 +53,9 @@ class Wrapper(Family):
     def margin(self, at: RowParameters) -> np.ndarray:
         return self.base.margin(at)
 
+    def is_far_from_mean(self, at: RowParameters) -> np.ndarray:
+        return self.base.is_far_from_mean(at)
+
     def caution(self, at: RowParameters, diverged: bool = False) -> FitWarning | None:
         return self.base.caution(at, diverged)
 

@@ -1,11 +1,10 @@
 """Recognise data that cannot be fitted and fits that cannot be trusted, and say why."""
 
-from typing import Any
-
 import numpy as np
 
 from pymc_cmp._messages import listing, show
 from pymc_cmp.problems import (
+    AliasWarning,
     BoundaryWarning,
     ConvergenceWarning,
     EdgeWarning,
@@ -13,7 +12,7 @@ from pymc_cmp.problems import (
     NoSpreadWarning,
     OffsetWarning,
 )
-from pymc_cmp.regression.design import TRUNCATED, Predictor, TrainingDesign
+from pymc_cmp.regression.design import TRUNCATED, TrainingDesign
 from pymc_cmp.regression.families import Family
 from pymc_cmp.regression.fitting.maximum import Maximum
 
@@ -66,61 +65,27 @@ def check_design(design: TrainingDesign, family: Family) -> None:
         _ = predictor.basis  # Raises for collinear terms.
 
 
-def one_way(moves: np.ndarray, least: Any = -1) -> np.ndarray | None:
-    """Find a combination of the columns that lowers some rows and raises none, if there is one.
-
-    Its weights run from ``least``, one for all or one for each, to 1.
-    """
-    from scipy.optimize import linprog
-
-    moves = np.unique(moves.round(9), axis=0)
-    bounds = np.column_stack(np.broadcast_arrays(least, np.ones(moves.shape[1])))
-    found = linprog(moves.sum(axis=0), A_ub=moves, b_ub=np.zeros(len(moves)), bounds=bounds)
-    return found.x if found.success and (moves @ found.x).min() < -1e-6 else None
+def absorbed_effects(design: TrainingDesign) -> list[tuple[str, str]]:
+    """List each grouping and column whose effects the fixed terms already give to every level."""
+    return [
+        (key, name)
+        for key, grouping in design.groups.items()
+        for name, column in zip(grouping.columns, grouping.matrix.T, strict=True)
+        if design.predictors[grouping.predictor].spans_levels(grouping.codes, column)
+    ]
 
 
-def extreme_group(design: TrainingDesign, family: Family) -> str | None:
-    """Say if the terms can send some rows' mu to 0 or to infinity, and lose nothing by it.
-
-    That is so of a group of zeros, or of one whose counts are all at a bound.
-    """
-    y, mean = design.response, design.predictors["mu"]
-    is_least, is_most = family.extremes(y, design.table.bounds)
-    if not (is_free := is_least | is_most).any():
+def fixed_and_random(design: TrainingDesign) -> AliasWarning | None:
+    """Warn of a factor that has both a coefficient and a group effect for each level."""
+    if not (found := absorbed_effects(design)):
         return None
-    q = mean.basis.q
-    spreads, axes = np.linalg.eigh((q.T * ~is_free) @ q / len(y))
-    unseen = axes[:, spreads < 1e-13]  # The directions that move no other count.
-    if not unseen.size:
-        return None
-    moves = (q @ unseen * (is_least * 1.0 - is_most)[:, None])[is_least != is_most]
-    weights, verdict = one_way(moves) if moves.size else None, "is infinite"
-    if weights is None:  # A hurdle's zeros say nothing of mu, one way or the other.
-        spreads, axes = np.linalg.eigh(moves.T @ moves / len(y))
-        if spreads[0] > 1e-13:
-            return None
-        weights, verdict = axes[:, 0], "does not exist"
-    rows = np.abs(q @ (direction := unseen @ weights)) > 1e-6
-    if not is_free[rows].all():
-        return None
-    if rows.all():
-        return (
-            f"Every count of {design.response_name!r} is at the least or the greatest that its "
-            "count part can give, so there is no mean to estimate. For 0 and 1, use a binary model."
-        )
-    what = (
-        "zeros" if not y[rows].any() else f"counts at their bounds ({listing(np.unique(y[rows]))})"
+    factors = listing({design.groups[key].factor: None for key, _ in found})
+    return AliasWarning(
+        f"{factors} is both fixed and random: the other terms already give each level a "
+        f"coefficient of its own, so the data say nothing of "
+        f"{', '.join(f'sd({column} | {key})' for key, column in found)}. Drop the group term, or "
+        "the fixed terms that tell its levels apart."
     )
-    return (
-        f"{design.response_name!r} is a group of all {what}{design.where(rows)}, so the "
-        f"maximum-likelihood estimate of {listing(_moved(mean, direction))} {verdict}. Drop or "
-        "merge those rows, or let the priors hold it: find_map() or sample()."
-    )
-
-
-def _moved(predictor: Predictor, direction: np.ndarray) -> list[str]:
-    effects = np.abs(predictor.basis.r_inverse @ direction * predictor.matrix).max(axis=0)
-    return [predictor.columns[j] for j in np.flatnonzero(effects > 1e-6 * effects.max())]
 
 
 def boundaries(design: TrainingDesign, family: Family, found: Maximum) -> list[FitWarning]:

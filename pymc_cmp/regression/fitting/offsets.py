@@ -10,7 +10,7 @@ from pymc_cmp.problems import FitWarning, OffsetWarning
 from pymc_cmp.regression.design import TrainingDesign
 from pymc_cmp.regression.families import pearson_scale
 from pymc_cmp.regression.fitting.climbing import rough_poisson
-from pymc_cmp.regression.fitting.diagnostics import search_problems
+from pymc_cmp.regression.fitting.diagnostics import fixed_and_random, search_problems
 from pymc_cmp.regression.fitting.maximum import Maximum
 from pymc_cmp.regression.fitting.specification import Specification
 
@@ -69,5 +69,5 @@ def misplaced(spec: Specification) -> OffsetWarning | None:
 def fit_problems(spec: Specification, found: Maximum) -> list[FitWarning]:
     """Return the warnings that a maximum-likelihood fit deserves."""
     cause = unlogged(spec)
-    tied = [problem] if not cause and (problem := misplaced(spec)) else []
-    return tied + search_problems(spec.design, spec.family, found, cause)
+    of_model = [None if cause else misplaced(spec), fixed_and_random(spec.design)]
+    return [*filter(None, of_model), *search_problems(spec.design, spec.family, found, cause)]

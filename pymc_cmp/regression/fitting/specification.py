@@ -7,7 +7,7 @@ from pymc_cmp._storage import State
 from pymc_cmp.regression.design import Design, Designer, GroupView, Table, TrainingDesign
 from pymc_cmp.regression.design.bars import split_bars
 from pymc_cmp.regression.families import FAMILIES, Family, wrap
-from pymc_cmp.regression.fitting import arguments, diagnostics
+from pymc_cmp.regression.fitting import arguments, diagnostics, separation
 from pymc_cmp.regression.fitting.arguments import FALLBACK, PREFERRED
 from pymc_cmp.regression.fitting.maximum import Maximum
 from pymc_cmp.regression.fitting.search import maximize
@@ -100,6 +100,6 @@ class Specification:
 def estimate(design: TrainingDesign, family: Family) -> Maximum:
     """Maximise the likelihood, or raise a ``ValueError`` if the counts cannot be fitted."""
     diagnostics.check_design(design, family)
-    if group := diagnostics.extreme_group(design, family):
-        raise ValueError(group)
+    if found := separation.find(design, family):
+        raise separation.refusal(design, found)
     return maximize(design, family)

@@ -12,6 +12,7 @@ from pymc_cmp.regression.design import Design, GroupView, TrainingDesign, read_c
 from pymc_cmp.regression.families import Family
 from pymc_cmp.regression.fitting import Maximum
 from pymc_cmp.regression.results import replicates, variances
+from pymc_cmp.regression.results.facts import shown_rows
 from pymc_cmp.regression.results.fitted_counts import Seed
 from pymc_cmp.regression.results.margins import MarginalMeans
 from pymc_cmp.regression.results.point import PointEstimate
@@ -115,7 +116,7 @@ class Bootstrap(Reported, Stored, kind="regression.bootstrap"):
                 known.std(ddof=1),
                 *percentiles(known, alpha),
             )
-        return table
+        return variances.unbounded(self._fit.__estimates__().design, table)
 
     def get_prediction(
         self,
@@ -159,7 +160,8 @@ class Bootstrap(Reported, Stored, kind="regression.bootstrap"):
             "On a boundary": str(self.on_boundary),
         }
         components = self.variance_components(alpha) if point.design.groups else None
-        return Summary("Bootstrap", facts, table, [], components)
+        rows, footnotes = shown_rows(point.spec)
+        return Summary("Bootstrap", facts, table, [], components, footnotes, rows)
 
     def _report(self) -> Summary:
         return self.summary()

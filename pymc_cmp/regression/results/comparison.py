@@ -7,9 +7,12 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from pymc_cmp._messages import warn
-from pymc_cmp.problems import BoundaryWarning
-from pymc_cmp.regression.design import CENSORED, TRUNCATED
+from pymc_cmp._messages import listing, warn
+from pymc_cmp.problems import BoundaryWarning, FamilyChoiceWarning
+from pymc_cmp.regression.design import CENSORED, TRUNCATED, Design
+from pymc_cmp.regression.families import FAMILIES
+from pymc_cmp.regression.fitting import Specification, estimate
+from pymc_cmp.regression.fitting.arguments import FALLBACK, PREFERRED
 from pymc_cmp.regression.results.fit import CMPResults
 from pymc_cmp.regression.results.likelihood_ratio import LikelihoodRatio, likelihood_ratio
 
@@ -26,6 +29,8 @@ def anova(*fits: CMPResults) -> pd.DataFrame:
         Two or more fits to the same rows, from ``fit`` or ``baseline``; they are sorted by size.
         They must be of one family, except that a Poisson fit is nested in the others, and have
         the same bounds. A fit without zero inflation, or a group effect, is nested in one with it.
+        Where the default chose CMPmu for some and CMPmean for others, those that named no family
+        are refitted to match, with a warning.
 
     Returns
     -------
@@ -35,7 +40,8 @@ def anova(*fits: CMPResults) -> pd.DataFrame:
         number. Quasi-Poisson fits have ``deviance``, ``F`` and ``scale`` instead; each F test
         uses the scale of the larger fit of its pair, and ``n_params`` counts the scale.
         Where the smaller fit is on the boundary of the larger, a last column ``note`` says whether
-        the p-value was corrected for that, or is conservative.
+        the p-value was corrected for that, or is conservative. One model written in two ways has
+        0 ``df`` and no p-value.
 
     Raises
     ------
@@ -44,9 +50,9 @@ def anova(*fits: CMPResults) -> pd.DataFrame:
     """
     if len(fits) < 2 or not all(isinstance(fit, CMPResults) for fit in fits):
         raise TypeError("anova takes two or more fits, as in anova(small.fit(), large.fit()).")
-    ordered: list[Any] = sorted(fits, key=_size)
+    warn(max(reversed(fits), key=_size).__estimates__().not_robust("anova", "wald_test()"))
+    ordered: list[Any] = _in_one_family(sorted(fits, key=_size))
     boundaries = [0, *(_nesting(small, large) for small, large in pairwise(ordered))]
-    warn(ordered[-1].__estimates__().not_robust("anova", "wald_test()"))
     for fit in ordered:
         if not fit.converged:
             warn(
@@ -58,6 +64,28 @@ def anova(*fits: CMPResults) -> pd.DataFrame:
     if "note" in table:
         table["note"] = table["note"].fillna("")
     return table.drop(columns="phi") if "phi" in table and table["phi"].isna().all() else table
+
+
+def _in_one_family(fits: list[CMPResults]) -> list[CMPResults]:
+    """Refit those whose default family is not the others'."""
+    if not {PREFERRED, FALLBACK} <= {fit.family for fit in fits}:
+        return fits
+    for target, other in [(FALLBACK, PREFERRED), (PREFERRED, FALLBACK)]:
+        choices = [fit.model.__choice__() for fit in fits if fit.family == other]
+        if all(x.reason and (target == FALLBACK or x.is_switch) for x in choices):
+            odd = listing(_label(fit) for fit in fits if fit.family == other)
+            text = (
+                f"The default did not choose one family for these fits, so all are compared as "
+                f"{target}: {odd} was refitted. Name family={target!r} to do without this."
+            )
+            warn(FamilyChoiceWarning(text))
+            return [_refit(fit, target) if fit.family == other else fit for fit in fits]
+    return fits
+
+
+def _refit(fit: CMPResults, family: str) -> CMPResults:
+    spec = Specification(fit.__estimates__().spec.designer, FAMILIES[family])
+    return CMPResults(fit.model, spec.family, spec.designer, estimate(spec.design, spec.family))
 
 
 def _size(fit: CMPResults) -> int:
@@ -85,7 +113,7 @@ def _quasi_row(small: Any, fit: Any, on_boundary: int) -> dict[str, float]:
     test = dict.fromkeys(["F", "df", "pvalue"], np.nan)
     if small is not None:
         df = small.df_resid - fit.df_resid
-        ratio = max(small.deviance - fit.deviance, 0) / df / fit.scale
+        ratio = max(small.deviance - fit.deviance, 0) / (df or np.nan) / fit.scale
         test = {"F": ratio, "df": df, "pvalue": special.fdtrc(df, fit.df_resid, ratio)}
     return {"n_params": _size(fit) + 1, "deviance": fit.deviance, **test, "scale": fit.scale}
 
@@ -127,38 +155,50 @@ def _nesting(small: CMPResults, large: CMPResults) -> int:
     is_poisson = small.family == "Poisson" and outer.family.has_likelihood
     if small.family != large.family and not is_poisson:
         raise ValueError(
-            f"{pair} are of families that are not nested. The default depends on the model: name "
-            "family='CMPmean' for both, or use compare() or the AIC."
+            f"{pair} are of families that are not nested. Name one family for both, or use "
+            "compare() or the AIC."
         )
     if bounds[0] != bounds[1] or (zeros[0] != zeros[1] and zeros != [None, "zero_inflation"]):
         raise ValueError(f"{pair} are not nested: their zeros or bounds differ. Use compare().")
     # A predictor that the smaller model lacks is there at the value that switches it off.
     off, on_boundary = {"phi": outer.family.poisson_phi, "psi": np.inf}, 0
-    is_nested = _size(small) < _size(large)
+    is_nested = True
     for name, big in outer.design.predictors.items():
         if little := inner.design.predictors.get(name):
             is_nested &= big.spans(np.column_stack([little.basis.q, little.offset - big.offset]))
         else:
             is_nested &= big.reaches(off[name])
             on_boundary += len(big.columns) * bool(np.isinf(off[name]))
-    for few in inner.design.groups.values():
-        is_nested &= any(many.contains(few) for many in outer.design.groups.values())
-    widths = [sum(len(g.columns) for g in spec.design.groups.values()) for spec in (inner, outer)]
-    on_boundary += widths[1] - widths[0]  # Each new variance was 0.
+    variances = _new_variances(inner.design, outer.design)
     if inner.design.groups and inner.design.nodes != outer.design.nodes:
         raise ValueError(
             f"{pair} were fitted with different quadrature=. Use the same for both; for the "
             "Poisson, through update(family='Poisson').fit()."
         )
-    if not is_nested:
+    if not is_nested or variances is None:
         raise ValueError(
             f"{pair} are not nested: one must be the other with terms added. Compare their AIC."
         )
-    return on_boundary
+    return on_boundary + variances
 
 
-def side_by_side(fits: dict[str, CMPResults]) -> pd.DataFrame:
-    """Return the table of ``compare``."""
+def _new_variances(small: Design, large: Design) -> int | None:
+    """Count the larger design's variances that are 0 in the smaller; None if it is not nested."""
+    taken: dict[str, list[np.ndarray]] = {key: [] for key in large.groups}
+    for few in small.groups.values():
+        for block in set(few.blocks):
+            # The finest factor first, so that a factor that both have is its own match.
+            for key, many in sorted(large.groups.items(), key=lambda item: -len(item[1].levels)):
+                if (columns := many.embedding(few, block)) is not None:
+                    taken[key].append(columns / np.linalg.norm(columns, axis=0).clip(1e-300))
+                    break
+            else:
+                return None
+    ranks = [np.linalg.matrix_rank(np.hstack(parts), 1e-9) for parts in taken.values() if parts]
+    return sum(len(grouping.columns) for grouping in large.groups.values()) - int(sum(ranks))
+
+
+def _check_comparable(fits: dict[str, CMPResults]) -> None:
     for one, other in pairwise(fits.values()):
         _check_rows(one, other)
         if _bounds(one, CENSORED) != _bounds(other, CENSORED):
@@ -166,6 +206,27 @@ def side_by_side(fits: dict[str, CMPResults]) -> pd.DataFrame:
                 f"{_label(one)!r} and {_label(other)!r} are censored differently, so their "
                 "likelihoods are of different events. Give both the same censored=."
             )
+
+
+def ranked(fits: dict[str, CMPResults]) -> pd.DataFrame:
+    """Return the table of ``compare(short=True)``."""
+    _check_comparable(fits)
+    states = {"converged": "", "boundary": "on the boundary", "stalled": "no maximum was found"}
+    rows = {}
+    for name, fit in fits.items():
+        point = fit.__estimates__()
+        note = states[point.maximum.status] if point.family.has_likelihood else "no likelihood"
+        criteria = _llf(fit, "aic"), np.nan, _llf(fit, "bic"), _llf(fit)
+        rows[name] = [*criteria, _size(fit), fit.converged, note]
+    columns = ["AIC", "dAIC", "BIC", "LogLik", "n_params", "Converged", "note"]
+    table = pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="model"), columns)
+    table = table.assign(dAIC=table["AIC"] - table["AIC"].min()).sort_values("AIC", kind="stable")
+    return table if table["note"].any() else table.drop(columns="note")
+
+
+def side_by_side(fits: dict[str, CMPResults]) -> pd.DataFrame:
+    """Return the table of ``compare``."""
+    _check_comparable(fits)
     parts: dict[str, dict[str, None]] = {"mu": {}, "phi": {}, "psi": {}}
     for fit in fits.values():
         layout = fit.__estimates__().design.layout

@@ -7,8 +7,10 @@ from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from pymc_cmp._messages import listing, suggestion
+from pymc_cmp.regression.design import canonical
 
 
 class Constraints(NamedTuple):
@@ -37,8 +39,11 @@ def read_constraints(given: Any, names: list[str]) -> Constraints:
 
 def _numbers(given: Any, names: list[str]) -> tuple[np.ndarray, np.ndarray]:
     matrix, values = given if isinstance(given, tuple) and len(given) == 2 else (given, 0.0)
-    if set(getattr(matrix, "columns", getattr(matrix, "keys", list)())) == set(names):
-        matrix = matrix[names]  # A labelled frame or series may be in any order.
+    if isinstance(matrix, pd.Series | pd.DataFrame):
+        matrix = matrix.to_frame().T if isinstance(matrix, pd.Series) else matrix
+        if isinstance(values, pd.Series) and set(values.index) == set(matrix.index):
+            values = values if values.index.equals(matrix.index) else values[matrix.index]
+        matrix = by_name(matrix, names)
     try:
         matrix = np.atleast_2d(np.array(matrix, float))
         values = np.broadcast_to(np.ravel(np.array(values, float)), len(matrix))
@@ -52,7 +57,30 @@ def _numbers(given: Any, names: list[str]) -> tuple[np.ndarray, np.ndarray]:
     return matrix, np.asarray(values)
 
 
+def by_name(frame: pd.DataFrame, names: list[str]) -> pd.DataFrame:
+    """Order a frame's columns as the parameters, with 0 for those left out, if it names any."""
+    spelt = {canonical(name): name for name in names}
+    found = [x if x in names else spelt.get(canonical(x)) for x in frame.columns]
+    if not any(found):
+        return frame
+    for label, name in zip(frame.columns, found, strict=True):
+        if name is None or found.count(name) > 1:
+            raise ValueError(
+                f"The label {label!r} is not a parameter, or is there twice. "
+                f"{suggestion(str(label), names)}"
+            )
+    return frame.set_axis(found, axis=1).reindex(columns=names, fill_value=0.0)
+
+
 def _parse(text: str, names: list[str]) -> list[np.ndarray]:
+    """Read a text as it stands or, failing that, with its terms spelt as in a formula."""
+    try:
+        return _read(text, names, text, names)
+    except ValueError:
+        return _read(canonical(text), [canonical(name) for name in names], text, names)
+
+
+def _read(text: str, names: list[str], given: str, choices: list[str]) -> list[np.ndarray]:
     """Return a row for each equation: the weight of each parameter, and then the constant."""
     squeezed = {re.sub(r"\s", "", name): j for j, name in enumerate(names)}
     # Names hold brackets, signs and commas of their own, so each is replaced whole, longest first.
@@ -71,10 +99,10 @@ def _parse(text: str, names: list[str]) -> list[np.ndarray]:
     except (SyntaxError, AssertionError, _Unreadable):
         words = [w for w in re.split(r"[=,+*/-]", text) if re.search("[^\\W\\d]", w)]
         unknown = [w.strip() for w in words if not re.fullmatch(rf"[\s(]*(?:{pattern})[\s)]*", w)]
-        hint = suggestion(unknown[0], names) if unknown else ""
+        hint = suggestion(unknown[0], choices) if unknown else ""
         raise ValueError(
-            f"Cannot read the hypothesis {text!r}. It must be linear in the names of params, as in "
-            f"'a = 0, b = 2 * c'. {hint}".strip()
+            f"Cannot read the hypothesis {given!r}. It must be linear in the names of params, as "
+            f"in 'a = 0, b = 2 * c'. {hint}".strip()
         ) from None
 
 

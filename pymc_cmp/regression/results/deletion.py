@@ -32,13 +32,12 @@ def drop1(point: PointEstimate) -> pd.DataFrame:
         found, df = maximize(design, point.family), size - design.layout.size
         value = np.nan if found.status == "stalled" else found.value
         test, note = likelihood_ratio(value, llf, df, on_boundary)
-        pvalue = test.pvalue if df else np.nan
         rows[label] = (
             df,
             value,
             2 * (size - df) - 2 * value,
             test.statistic,
-            pvalue,
+            test.pvalue,
             str(note or ""),
         )
     table = pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="dropped"), _COLUMNS)

@@ -3,13 +3,15 @@
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from pymc_cmp._messages import suggestion
-from pymc_cmp.regression.design import Design, RowParameters
+from pymc_cmp._messages import listing, suggestion
+from pymc_cmp.problems import ApproximationWarning
+from pymc_cmp.regression.design import Design, RowParameters, on_rows
 from pymc_cmp.regression.families import Counts, Family, Marginal, Moments
 from pymc_cmp.regression.fitting import Specification
 from pymc_cmp.regression.results.fitted_counts import FittedCounts
@@ -53,6 +55,28 @@ class Estimates(FittedCounts):
         """Return the family of these rows, which for new groups averages over their effects."""
         return Marginal(self.family) if design.groups and design.view == "new" else self.family
 
+    def far_from_mean(self, design: Design) -> np.ndarray:
+        """Tell in which rows a mu that is meant to be near the mean is not."""
+        if not self.family.has_edge:
+            return np.zeros(design.table.size, bool)
+        return self.family.is_far_from_mean(design.at(self.draws.mean(axis=0)))
+
+    def approximation(self, design: Design, which: str = "mean") -> ApproximationWarning | None:
+        """Return the warning for predicting such rows; a dispersion or a psi needs none."""
+        if which in self.design.labels.values() and which != "mu":
+            return None
+        return self.approximation_at("in rows", design.table.index[self.far_from_mean(design)])
+
+    def approximation_at(self, words: str, places: pd.Index) -> ApproximationWarning | None:
+        """Return that warning for some rows or cells, if there are any."""
+        if not len(places):
+            return None
+        return ApproximationWarning(
+            f"{self.family.name}'s mu is more than 5% from the true mean {words} "
+            f"{listing(places, 5)}, so the mean there does not follow the coefficients or the "
+            "exposure. Use family='CMPmean', whose mu is the exact mean."
+        )
+
     def spaced(self, limit: int) -> np.ndarray:
         """Return at most ``limit`` of the draws, evenly spaced."""
         return self.draws[:: -(-len(self.draws) // limit)]
@@ -83,8 +107,17 @@ class Estimates(FittedCounts):
         return self.family.moments(self.fitted())
 
     def covariate(self, name: str) -> pd.Series:
-        """Return a covariate on the training rows, as levels if a formula takes it so."""
-        return self.spec.designer.covariate(name)
+        """Return any column on the training rows, as levels if a formula takes it so."""
+        return self.spec.designer.column(name)
+
+    def reads(self, name: str) -> bool:
+        """Tell whether the formulas read a column."""
+        return name in self.spec.designer.formulas.covariates + self.spec.designer.formulas.factors
+
+    def by_row(self, values: Any) -> pd.Series:
+        """Return the user's values for the training rows; a Series is paired by its index."""
+        table = self.design.table
+        return super().by_row(on_rows(values, "x", table.given_index, table.kept))
 
     def log_mass(self, lower: Counts, upper: Counts, cost: int = 1) -> np.ndarray:
         """Return each training row's log P(lower <= Y <= upper), averaged over the draws."""

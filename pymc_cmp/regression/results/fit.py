@@ -12,7 +12,7 @@ from pymc_cmp._storage import State, Stored
 from pymc_cmp.regression.design import Designer, GroupView
 from pymc_cmp.regression.families import FAMILIES, Family
 from pymc_cmp.regression.fitting import Maximum, Specification, profile
-from pymc_cmp.regression.results import checking, deletion, distribution
+from pymc_cmp.regression.results import checking, deletion, distribution, facts
 from pymc_cmp.regression.results.bootstrap import Bootstrap
 from pymc_cmp.regression.results.effects import FittedEffects
 from pymc_cmp.regression.results.estimates import Estimates
@@ -25,18 +25,12 @@ from pymc_cmp.regression.results.likelihood_ratio import (
 )
 from pymc_cmp.regression.results.margins import MarginalMeans
 from pymc_cmp.regression.results.multiplicity import two_sided
-from pymc_cmp.regression.results.point import PointEstimate
+from pymc_cmp.regression.results.point import Clusters, PointEstimate
 from pymc_cmp.regression.results.posterior import Draws
 from pymc_cmp.regression.results.prediction import Prediction, predict, simulate
 from pymc_cmp.regression.results.sandwich import Sandwich
-from pymc_cmp.regression.results.summary import (
-    Summary,
-    coefficient_table,
-    describe,
-    exponentiated,
-    p_value,
-    ratios_of,
-)
+from pymc_cmp.regression.results.summary import Summary, coefficient_table, exponentiated, p_value
+from pymc_cmp.regression.results.term_tests import term_tests
 from pymc_cmp.regression.results.variances import variance_components
 from pymc_cmp.regression.results.wald import Contrasts, Tester, WaldTests
 
@@ -66,6 +60,7 @@ class CMPResults(Stored, kind="regression.fit"):
     cov_type = "nonrobust"
     # The root of a robust covariance, and its description.
     _robust: tuple[np.ndarray, str] | None = None
+    _clusters: tuple[int, list[str]] | None = None  # The fields of `Clusters`.
 
     def __init__(
         self,
@@ -87,6 +82,7 @@ class CMPResults(Stored, kind="regression.fit"):
         if sandwich:
             self.cov_type = sandwich.kind
             self._robust = sandwich.root(self.__estimates__()), str(sandwich)
+            self._clusters = sandwich.describe_clusters(self._spec.design)
         errors = np.hypot.reduce(
             self._robust[0] if self._robust else maximum.root, axis=1, initial=0.0
         )
@@ -106,7 +102,10 @@ class CMPResults(Stored, kind="regression.fit"):
         params = params if len(params) == len(names) else params[names]
         params = np.concatenate([params.to_numpy(float), self._maximum.params[len(names) :]])
         root, origin = self._robust or (self._maximum.root, "")
-        return PointEstimate(self._spec, self._maximum._replace(params=params, root=root), origin)
+        maximum = self._maximum._replace(params=params, root=root)
+        return PointEstimate(
+            self._spec, maximum, origin, self._clusters and Clusters(*self._clusters)
+        )
 
     def _state(self) -> State:
         own = ("_spec", "_maximum", "_problems")
@@ -124,6 +123,8 @@ class CMPResults(Stored, kind="regression.fit"):
             self.model.__specification__().designer,
         )
         self._spec = Specification(designer, self._family(state), self._maximum.nodes)
+        if self.cov_type == "cluster" and self._robust and not self._clusters:
+            self._clusters = int(self._robust[1].split()[-2]), []  # Format 2 has only its text.
         self._problems = [getattr(problems, kind)(text) for kind, text in state["problems"]]
 
     def _family(self, state: State) -> Family:
@@ -214,7 +215,8 @@ class CMPResults(Stored, kind="regression.fit"):
         pandas.DataFrame
             Indexed by ``group`` and by ``parameter``, such as ``"sd(Intercept)"``, with the columns
             ``estimate``, ``se``, ``ci_lower``, ``ci_upper`` and ``singular``. An sd of 0 or a
-            correlation of 1 or -1 is singular, and has no standard error.
+            correlation of 1 or -1 is singular, and has no standard error. The sd of a factor that
+            is also fixed has no upper limit.
         """
         check_alpha(alpha)
         return variance_components(self.__estimates__(), alpha)
@@ -429,7 +431,8 @@ class CMPResults(Stored, kind="regression.fit"):
         """Estimate the mean count at each level of a factor, as R's emmeans does.
 
         Other numbers are held at their means, and the predictors are averaged over other factors
-        with equal weights. The result is the mean of the observed count there.
+        with equal weights. The result is the mean of the observed count there. Where that would not
+        lie among the cells' own means, as in a model with zeros, it is their average.
 
         Parameters
         ----------
@@ -464,11 +467,13 @@ class CMPResults(Stored, kind="regression.fit"):
         ----------
         r_matrix : str, array_like or tuple
             Equations in the names of ``params``, such as ``"x = 0, g[T.b] = g[T.c]"``; a matrix
-            with a column for each of ``params``; or such a matrix and its right sides.
+            with a column for each of ``params``, in their order; a frame whose columns name some
+            of them; or either with its right sides.
         cov_p : array_like, optional
             A covariance to use in place of `cov_params`.
         use_t : bool, optional
-            Whether to use Student's t with `df_resid`. By default only quasi-Poisson fits do.
+            Whether to use Student's t, with `df_resid` or, for clustered errors, the clusters less
+            one. By default only quasi-Poisson fits do.
 
         Returns
         -------
@@ -512,10 +517,13 @@ class CMPResults(Stored, kind="regression.fit"):
         extra_constraints: Any = None,
         combine_terms: Any = None,
         scalar: bool = True,
+        *,
+        type: int = 3,
     ) -> WaldTests:
-        """Test that all the coefficients of a term are 0, for each term of each formula.
+        """Test each term of each formula.
 
-        A main effect under an interaction is tested at the other factor's reference level.
+        Of a term with collinear columns, only what can be estimated is tested. One that cannot be
+        tested gets NaN. The printed table says why, and what was tested.
 
         Parameters
         ----------
@@ -527,12 +535,17 @@ class CMPResults(Stored, kind="regression.fit"):
             For each, a test of all the coefficients whose names contain it.
         scalar : bool
             As in `wald_test`.
+        type : {3, 2}
+            As in R's ``car::Anova``. Type 3 tests that the term's coefficients are 0, so a main
+            effect under an interaction is tested at the other factor's reference level. Type 2
+            tests it as if the interactions that contain it were absent, whatever the coding.
 
         Returns
         -------
         WaldTests
         """
-        return Tester(self.__estimates__()).terms(skip_single, extra_constraints, combine_terms)
+        tester = Tester(self.__estimates__())
+        return term_tests(tester, type, skip_single, extra_constraints, combine_terms)
 
     def drop1(self) -> pd.DataFrame:
         """Refit without each term that no interaction contains, in every formula, on the same rows.
@@ -639,7 +652,8 @@ class CMPResults(Stored, kind="regression.fit"):
             The Wald intervals have level ``1 - alpha``.
         exponentiate : bool
             Whether to give the exponentials of the coefficients and their limits: rate ratios for
-            the mean's terms, and odds ratios for those of psi. The tests stay the same.
+            the mean's terms, and odds ratios for those of psi. The printed labels say what each
+            other row is; the index of ``coefficients`` and the tests stay the same.
 
         Returns
         -------
@@ -648,21 +662,26 @@ class CMPResults(Stored, kind="regression.fit"):
         point, limits = self.__estimates__(), self.conf_int(alpha)
         columns = self.params, self.bse, self.tvalues, self.pvalues, limits[0], limits[1]
         coefficients = coefficient_table(columns, self.params.index, point.df, alpha)
-        facts = describe(self._spec) | self._measures() | point.provenance()
+        choice, spec = self.model.__choice__(), self._spec
+        is_default = choice.reason and choice.spec.family.name == self.family
+        said = {"Family": str(choice)} if is_default else {}
+        said |= facts.describe(spec) | self._measures() | point.provenance()
         if exponentiate:
             coefficients = exponentiated(coefficients)
-            facts["Exponentiated"] = ratios_of(self._spec.family)
+            said["Exponentiated"] = facts.ratios_of(spec)
         notes = [str(problem) for problem in self._problems]
-        components = self.variance_components(alpha) if self._spec.design.groups else None
+        components = self.variance_components(alpha) if spec.design.groups else None
         if components is not None and components["singular"].any():
             where = listing(components.index[components["singular"]].unique("group"))
-            facts["Singular"] = f"yes: a variance is 0, or a correlation 1 or -1, for {where}"
-        title = f"{self._spec.family.title} regression"
-        return Summary(title, facts, coefficients, notes, components)
+            said["Singular"] = f"yes: a variance is 0, or a correlation 1 or -1, for {where}"
+        rows, footnotes = facts.shown_rows(spec, exponentiate)
+        footnotes += point.clusters.footnotes() if point.clusters else []
+        title = f"{spec.family.title} regression"
+        return Summary(title, said, coefficients, notes, components, footnotes, rows)
 
     def _measures(self) -> dict[str, str]:
         design, maximum = self._spec.design, self._maximum
-        facts = {
+        found = {
             "Log-likelihood": f"{self.llf:.3f}",
             "AIC": f"{self.aic:.3f}",
             "BIC": f"{self.bic:.3f}",
@@ -671,15 +690,15 @@ class CMPResults(Stored, kind="regression.fit"):
         shared = {name: at[name].flat[0] for name, p in predictors if p.columns and p.is_shared}
         for grouping in design.groups.values():
             shared.pop(grouping.predictor, None)
-        facts |= self._spec.family.reading(shared)
+        found |= self._spec.family.reading(shared)
         if contains_poisson(self._spec) and maximum.status != "stalled":
             test, note = against_poisson(self.__estimates__())
-            facts["Against Poisson"] = (
+            found["Against Poisson"] = (
                 f"likelihood ratio {test.statistic:.3f} on {test.df} df, p {p_value(test.pvalue)}"
                 + (f" ({note})" if note else "")
             )
         states = {"converged": "yes", "boundary": "no: on the boundary", "stalled": "no"}
-        return facts | {"Converged": states[maximum.status]}
+        return found | {"Converged": states[maximum.status]}
 
 
 def estimates_of(subject: Any, idata: Any = None) -> Estimates:

@@ -53,6 +53,14 @@ class FittedCounts(ABC):
     def covariate(self, name: str) -> pd.Series:
         """Return a column of the data, with a value for each row."""
 
+    def reads(self, name: str) -> bool:
+        """Tell whether the model itself has a variable of this name."""
+        try:
+            self.covariate(name)
+        except ValueError:
+            return False
+        return True
+
     def by_row(self, values: Any) -> pd.Series:
         """Return the user's values as a named column; raise unless there is one for each row."""
         if np.shape(values) != self.response.shape:

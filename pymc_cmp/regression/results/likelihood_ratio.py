@@ -51,6 +51,8 @@ def likelihood_ratio(
     With one such, the statistic is an even mixture of chi-squares (Self and Liang 1987).
     """
     statistic = float(np.maximum(2 * (large - small), 0.0))
+    if not df:  # They are one model.
+        return LikelihoodRatio(statistic, 0, np.nan), None
     pvalue, note = special.chdtrc(df, statistic), BoundaryNote.CONSERVATIVE if on_boundary else None
     if on_boundary == 1:
         fewer = special.chdtrc(df - 1, statistic) if df > 1 else float(statistic < _NOTHING)

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_cmp._messages import as_label, check_alpha, listing, suggestion, warn
+from pymc_cmp._messages import as_label, check_alpha, listing, suggestion
 from pymc_cmp._storage import State, Stored, fields_of
 from pymc_cmp.regression.design import Grid, GroupView
-from pymc_cmp.regression.results import multiplicity
+from pymc_cmp.regression.results import averaging, multiplicity
 from pymc_cmp.regression.results.estimates import Estimates
-from pymc_cmp.regression.results.summary import Reported, Summary
+from pymc_cmp.regression.results.summary import CaptionedFrame, Reported, Summary
 from pymc_cmp.regression.results.uncertainty import Resampled, Sampled, Uncertain
 
 # Tukey's p-values for this many ratios take about ten seconds.
@@ -47,24 +47,12 @@ class MarginalMeans(Reported, Stored, kind="regression.means"):
                 "group. For a fitted group's own mean, predict its rows."
             )
         grid = Grid(estimates.spec.designer, factor, by, at, groups)
-        design = grid.design.keeping(estimates.family.labels)
-        found, spread = estimates.means(design), design.table.spread
-        if (lost := np.isnan(found.value)).any():
-            cells = listing(grid.cells[design.table.kept][lost], 5)
-            warn(f"The mean does not exist at {cells}, which get NaN. {estimates.family.domain}")
-        self._means = type(found)(spread(found.value), spread(found.spread), found.df)
-        self._cells, self.by, self.held, self.averaged = (
-            grid.cells,
-            grid.by,
-            grid.held,
-            grid.averaged,
-        )
+        self._means, how = averaging.means(estimates, grid)
+        self._cells, self.by = grid.cells, grid.by
+        self.held, self.averaged = grid.held, grid.averaged
         self.response, self.title = estimates.response_name, estimates.title
-        self._facts = {"Held at": ", ".join(f"{k} = {as_label(x)}" for k, x in self.held.items())}
-        self._facts["Averaged over"] = ", ".join(
-            f"{name} ({_some(map(as_label, levels))})" for name, levels in self.averaged.items()
-        )
-        if design.groups:
+        self._facts = _describe(grid, how)
+        if estimates.design.groups:
             effects = {"typical": "typical, with effects of 0", "new": "new, averaged over"}
             self._facts["Groups"] = effects[groups]
         self._facts |= estimates.provenance()
@@ -77,8 +65,12 @@ class MarginalMeans(Reported, Stored, kind="regression.means"):
         kind, fields = state["_means"]
         vars(self).update(state, _means=_KINDS[kind](**fields))
 
+    def _said(self, scale: str, intervals: str) -> dict[str, str]:
+        facts = {"Model": self.title, "Scale": scale} | self._facts | {"Intervals": intervals}
+        return {name: text for name, text in facts.items() if text}
+
     def _report(self) -> Summary:
-        facts = {"Model": self.title} | {k: text for k, text in self._facts.items() if text}
+        facts = self._said("the response's: mean counts, not logs", "95%, each on its own")
         return Summary(f"Marginal means of {self.response}", facts, self.summary_frame(), [])
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -121,7 +113,8 @@ class MarginalMeans(Reported, Stored, kind="regression.means"):
         pandas.DataFrame
             A row for each ratio, such as ``"a / b"``, with ``ratio``, ``ratio_se``,
             ``ratio_ci_lower``, ``ratio_ci_upper`` and ``pvalue``. A posterior has ``prob_above_1``
-            in place of the last.
+            in place of the last. It prints under its scale, what was held or averaged, and the
+            adjustment.
         """
         check_alpha(alpha)
         method, cells = self._method(adjust, control), self._cells
@@ -137,7 +130,13 @@ class MarginalMeans(Reported, Stored, kind="regression.means"):
         if self.by:
             outer = [cells.get_level_values(k)[:: len(levels)].repeat(len(above)) for k in self.by]
             index = pd.MultiIndex.from_arrays([*outer, index])
-        return pd.concat(parts).set_axis(index)
+        table = CaptionedFrame(pd.concat(parts).set_axis(index))
+        facts = self._said("ratios of mean counts; 1 is no difference", f"{100 * (1 - alpha):g}%")
+        family = f"{len(above)} ratio{'s' * (len(above) > 1)}"
+        family += f" within each {' and '.join(self.by)}" * bool(self.by)
+        facts["Adjustment"] = multiplicity.WORDS[method].format(family)
+        table.attrs = {"title": f"Ratios of the marginal means of {self.response}", "facts": facts}
+        return table
 
     def _method(self, adjust: str | None, control: Any) -> str:
         name, is_posterior = str(adjust).lower(), isinstance(self._means, Sampled)
@@ -191,6 +190,31 @@ def _pairs(levels: pd.Index, control: Any, slices: int) -> tuple[np.ndarray, np.
         )
     place = labels.index(control)
     return np.delete(np.arange(size), place), np.full(size - 1, place)
+
+
+def _describe(grid: Grid, how: str) -> dict[str, str]:
+    """Say what was held, and what was averaged."""
+    within = {name: f", within {' and '.join(outer)}" for name, outer in grid.nested.items()}
+    facts = {
+        "Held at": ", ".join(f"{name} = {as_label(x)}" for name, x in grid.held.items()),
+        "Averaged over": ", ".join(
+            f"{name} ({_some(map(as_label, levels))}{within.get(name, '')})"
+            for name, levels in grid.averaged.items()
+        ),
+        "Averaging": how if grid.averaged else "",
+    }
+    if grid.is_per_unit:
+        facts["Rates"] = "the means are for one unit of exposure; at= sets another"
+    if names := grid.binary:
+        facts["0/1 numbers"] = (
+            f"{', '.join(names)}: held at the mean. To average over 0 and 1, as emmeans does, pass "
+            f"at={dict.fromkeys(names, [0, 1])}"  # noqa: RUF024
+        )
+    if names := grid.interacting():
+        facts["Interaction"] = (
+            f"the effect of {' and '.join(grid.focus)} depends on {', '.join(names)}; by= shows how"
+        )
+    return facts
 
 
 def _some(texts: Iterable[str]) -> str:

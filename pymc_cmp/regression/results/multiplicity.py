@@ -67,6 +67,13 @@ def _dunnett(z: np.ndarray, root: np.ndarray, df: float, alpha: float) -> Adjust
 
 
 METHODS = {"tukey": _tukey, "dunnett": _dunnett, "holm": _holm, "none": _none}
+# What a table says of each, given its family of comparisons.
+WORDS = {
+    "tukey": "Tukey's, of the p-values and the intervals, for {}",
+    "dunnett": "Dunnett's, of the p-values and the intervals, for {}",
+    "holm": "Holm's of the p-values and Bonferroni's of the intervals, for {}",
+    "none": "none: each ratio stands on its own",
+}
 
 
 def adjust(method: str, z: np.ndarray, root: np.ndarray, df: float, alpha: float) -> Adjusted:

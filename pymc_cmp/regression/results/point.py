@@ -1,6 +1,7 @@
 """A point estimate with its covariance, and the delta method."""
 
 from functools import reduce
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,6 +22,24 @@ def along(spreads: RowParameters, slopes: RowParameters) -> np.ndarray:
     return reduce(np.add, (slopes[name][:, None] * x for name, x in spreads.items()))
 
 
+class Clusters(NamedTuple):
+    """The number of clusters behind robust errors, and the coefficients that those cannot serve.
+
+    Where each cluster has a coefficient of its own, its residuals sum to 0 and show nothing of it.
+    """
+
+    size: int
+    absorbed: list[str]
+
+    def footnotes(self) -> list[str]:
+        """Return a summary's note on those coefficients."""
+        text = (
+            f"Each cluster has a coefficient of its own, so the clustered errors of "
+            f"{listing(self.absorbed, 3)} mean nothing. Those of the other terms hold."
+        )
+        return [text] if self.absorbed else []
+
+
 class PointEstimate(Estimates):
     """Where a search for the maximum of the likelihood ended.
 
@@ -29,12 +48,19 @@ class PointEstimate(Estimates):
     maximum : Maximum
     df : float
         Of Student's t, for tests and intervals; infinite, for the normal, given a likelihood.
+    clusters : Clusters or None
     """
 
-    def __init__(self, spec: Specification, maximum: Maximum, origin: str = "") -> None:
+    def __init__(
+        self,
+        spec: Specification,
+        maximum: Maximum,
+        origin: str = "",
+        clusters: Clusters | None = None,
+    ) -> None:
         title = spec.family.title + ("" if maximum.status == "converged" else ", not converged")
         super().__init__(spec, maximum.estimates[None], title)
-        self.maximum, self._origin = maximum, origin
+        self.maximum, self._origin, self.clusters = maximum, origin, clusters
         self.df = np.inf if spec.family.has_likelihood else spec.design.nobs - len(maximum.params)
 
     def critical_value(self, alpha: float) -> float:
@@ -57,8 +83,9 @@ class PointEstimate(Estimates):
         equal = table["var"] * self.n_coefficients / self.design.nobs
         return np.where(np.isfinite(table["mean_se"]), table["mean_se"] ** 2, equal)
 
-    def exists(self, design: Design) -> np.ndarray:
-        """Tell in which rows the fitted distribution exists, and warn of any others."""
+    def exists(self, design: Design, which: str = "mean") -> np.ndarray:
+        """Tell in which rows the fitted distribution exists, and warn of any that mislead."""
+        warn(self.approximation(design, which))
         exists = self.family_on(design).exists(self.at(design))
         if not exists.all():
             warn(

@@ -65,23 +65,50 @@ class Draws(Estimates):
         result = xr.DataArray(shaped, template.coords, (*template.dims, dim), name)
         return result.assign_coords({dim: labels})
 
+    def _observations(self) -> tuple[np.ndarray, str, np.ndarray]:
+        """Return each observation's row, and the name and the labels of their dimension."""
+        design = self.design
+        rows = np.repeat(np.arange(design.table.size), design.weights.astype(int))
+        if design.is_weighted:
+            return rows, "observation", np.arange(design.nobs)
+        return rows, "obs", names.row_labels(design)
+
+    def _too_large(self) -> str | None:
+        cells = len(self.draws) * self.design.nobs
+        return f"it would take {8e-9 * cells:.1f} GB" if cells > _MAX_CELLS else None
+
     def add_log_likelihood(self, idata: Any) -> None:
         """Store the log-probability of each observation under each draw, if there is room."""
         design, y = self.design, self.design.response
-        if (cells := len(self.draws) * design.nobs) > _MAX_CELLS:
+        if cause := self._too_large():
             warn(
-                f"The log_likelihood group was left out, as it would take {8e-9 * cells:.1f} GB. "
-                "Take fewer draws if you need az.loo, or pass log_likelihood=False."
+                f"The log_likelihood group was left out, as {cause}. Take fewer draws if you need "
+                "az.loo, or pass log_likelihood=False."
             )
             return
-        values, dim, labels = np.empty((len(self.draws), len(y))), "obs", names.row_labels(design)
-        for rows, at in self._blocks(design):
-            values[rows] = self.family.log_pmf(y, at, log_factorial=design.log_factorial).value
+        values, (rows, dim, labels) = np.empty((len(self.draws), len(y))), self._observations()
+        for draws, at in self._blocks(design):
+            values[draws] = self.family.log_pmf(y, at, log_factorial=design.log_factorial).value
         if design.is_weighted:  # Cross-validation must leave out one observation, not a whole row.
-            values = np.repeat(values, design.weights.astype(int), axis=1)
-            dim, labels = "observation", np.arange(design.nobs)
+            values = values[:, rows]
         group = self._label(values, names.response_variable(design), dim, labels)
         _compat.set_group(idata, "log_likelihood", group)
+
+    def expanded(self, idata: Any, seed: Seed) -> Any:
+        """Return the result of ``CMPRegression.expand_weights``."""
+        if cause := self._too_large():
+            raise ValueError(
+                f"There is no room for a value for each observation and draw: {cause}. Pass fewer "
+                "draws, as in idata.isel(draw=slice(None, None, 10)), or use plots.pit(reg, idata)."
+            )
+        (rows, dim, labels), name = self._observations(), names.response_variable(self.design)
+        design, rng, copy = self.design.take(rows), np.random.default_rng(seed), idata.copy()
+        counts = np.concatenate([self.family.draw(rng, at) for _, at in self._blocks(design)])
+        _compat.set_group(copy, "posterior_predictive", self._label(counts, name, dim, labels))
+        observed = xr.DataArray(design.response.astype(np.int64), {dim: labels}, dim, name)
+        _compat.set_group(copy, "observed_data", observed)
+        self.add_log_likelihood(copy)
+        return copy
 
     def problem(self, idata: Any) -> FitWarning | None:
         """Return the warning that these draws deserve, naming the cause of any divergences."""
@@ -105,6 +132,7 @@ class Draws(Estimates):
         quantity = draw if is_count else self.quantity(which, "count", design)
         values = np.empty((len(self.draws), table.size), np.int64 if is_count else float)
         past_edge = np.zeros(table.size, bool)
+        warn(self.approximation(design, which))
         for rows, at in self._blocks(design):
             if is_count and design.view == "new":
                 at = with_fresh_effects(design, self.draws[rows], rng)

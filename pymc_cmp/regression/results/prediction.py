@@ -23,7 +23,7 @@ def predict(
     point: PointEstimate, design: Design, which: str, y_values: Any
 ) -> pd.Series | pd.DataFrame:
     """Return one quantity for each row, as ``CMPResults.predict`` describes."""
-    exists = point.exists(design)
+    exists = point.exists(design, which)
     if which == "prob":
         counts, table = _probabilities(point, design, y_values)
         table[~exists] = np.nan

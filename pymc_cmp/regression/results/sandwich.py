@@ -1,13 +1,14 @@
 """Standard errors that hold when the model's variance, or its independence of rows, does not."""
 
 from collections.abc import Mapping
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from pymc_cmp._messages import suggestion, warn
 from pymc_cmp.problems import FitWarning
-from pymc_cmp.regression.design import Designer, read_clusters
+from pymc_cmp.regression.design import Designer, TrainingDesign, read_clusters
 from pymc_cmp.regression.fitting.mixed.precision import gather
 from pymc_cmp.regression.results.effects import FittedEffects
 from pymc_cmp.regression.results.point import PointEstimate, along
@@ -52,6 +53,18 @@ class Sandwich(NamedTuple):
     def __str__(self) -> str:
         count = "" if self.clusters is None else f", {self.clusters.max() + 1} clusters"
         return f"robust ({self.kind}{count})"
+
+    def describe_clusters(self, design: TrainingDesign) -> tuple[int, list[str]] | None:
+        """Return the fields of `Clusters`, if there are any."""
+        if self.clusters is None:
+            return None
+        count, absorbed = int(self.clusters.max()) + 1, list[str]()
+        one_row = np.unique(self.clusters, return_index=True)[1][self.clusters]
+        for name, predictor in design.predictors.items():
+            if predictor.spans_levels(self.clusters):
+                is_steady = (predictor.matrix == predictor.matrix[one_row]).all(axis=0)
+                absorbed += compress(design.layout.names[design.layout.slices[name]], is_steady)
+        return count, absorbed
 
     def root(self, point: PointEstimate) -> np.ndarray:
         """Return the root of the covariance. The corrections are those of statsmodels."""

@@ -1,6 +1,6 @@
 """Reports, for a terminal and for a notebook."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from html import escape
 from textwrap import fill
@@ -9,10 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_cmp._storage import Stored
-from pymc_cmp.regression.design import BOUNDS
-from pymc_cmp.regression.families import Family
-from pymc_cmp.regression.fitting import Specification
+from pymc_cmp._storage import State, Stored
 
 
 def _number(value: float) -> str:
@@ -48,50 +45,10 @@ def exponentiated(table: pd.DataFrame) -> pd.DataFrame:
     return table.rename(columns={"coef": "exp(coef)"})
 
 
-def ratios_of(family: Family) -> str:
-    """Say what the exponentials of a family's coefficients are."""
-    mean = "ratios of lam, not of the mean" if family.is_tied else "rate ratios"
-    whose = "" if family is family.core else ", before zeros and bounds"
-    return mean + whose + ("; for psi, odds ratios" if "psi" in family.labels else "")
-
-
 def _written(column: pd.Series) -> pd.Series:
     if str(column.name).startswith(("P>", "pvalue")):
         return column.map(p_value)
     return column.map(_number if column.dtype.kind == "f" else str)
-
-
-def describe(spec: Specification) -> dict[str, str]:
-    """Return the facts of what was fitted."""
-    design, table, texts = spec.design, spec.design.table, spec.designer.formulas.texts
-    zeros = "Hurdle" if spec.designer.options.get("zeros") == "hurdle" else "Zero inflation"
-    names, sources = {"mu": "Formula", "phi": "Dispersion", "psi": zeros}, spec.designer.sources
-    facts = {
-        names[k]: texts[k]
-        for k, p in design.predictors.items()
-        if k != "phi" or p.columns or "|" in texts[k]
-    }
-    for role in ("offset", "exposure"):
-        if role in sources:
-            facts[role.capitalize()] = "an array" if sources[role] is None else str(sources[role])
-    for name, roles in BOUNDS.items():
-        sides = zip(("from", "to"), roles, strict=True)
-        if ends := [f"{word} {sources[role]}" for word, role in sides if role in sources]:
-            facts[name.capitalize()] = " ".join(ends)
-    if dropped := design.layout.dropped:
-        facts["Collinear"] = f"{', '.join(dropped)}: dropped"
-    facts["Observations"] = str(design.nobs)
-    if design.is_weighted:
-        facts["Observations"] += f", in {table.size} weighted rows"
-    if design.groups:
-        levels = {grouping.factor: len(grouping.levels) for grouping in design.groups.values()}
-        facts["Groups"] = "; ".join(f"{name}: {size} levels" for name, size in levels.items())
-        quadrature = f"adaptive Gauss-Hermite quadrature, {design.nodes} nodes"
-        facts["Integration"] = quadrature if design.nodes > 1 else "Laplace's approximation"
-    if table.n_missing:
-        gaps = ", ".join(f"{name}: {count}" for name, count in table.gaps.items())
-        facts["Rows dropped"] = f"{table.n_missing} with missing values ({gaps})"
-    return facts
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -109,6 +66,8 @@ class Summary(Stored, kind="regression.summary"):
         Any warning that the fit gave.
     variance_components : pandas.DataFrame or None
         Those of any group effects.
+    footnotes : sequence of str
+        How to read the table.
     """
 
     title: str
@@ -116,9 +75,15 @@ class Summary(Stored, kind="regression.summary"):
     coefficients: pd.DataFrame
     notes: list[str]
     variance_components: pd.DataFrame | None = None
+    footnotes: Sequence[str] = ()
+    # The rows to print, in order, each with its label; one that the table lacks is left blank.
+    _rows: dict[str, str] | None = None
 
     def _cells(self) -> pd.DataFrame:
-        return pd.DataFrame({name: _written(x) for name, x in self.coefficients.items()})
+        cells = pd.DataFrame({name: _written(x) for name, x in self.coefficients.items()})
+        if self._rows is None:
+            return cells
+        return cells.reindex(list(self._rows), fill_value="").set_axis(list(self._rows.values()))
 
     def _tables(self) -> list[pd.DataFrame]:
         if self.variance_components is None:
@@ -131,27 +96,37 @@ class Summary(Stored, kind="regression.summary"):
     def __repr__(self) -> str:
         tables = [_lines(cells) for cells in self._tables()]
         width = max(len(line) for table in tables for line in table)
-        margin = max(map(len, self.facts), default=0) + 2
-        facts = [f"{name:<{margin}}{value}" for name, value in self.facts.items()]
-        notes = [fill(f"Warning: {note}", max(width, 60)) for note in self.notes]
+        facts = _fact_lines(self.facts)
+        texts = [*self.footnotes, *(f"Warning: {note}" for note in self.notes)]
+        notes = [fill(text, max(width, 60)) for text in texts]
         rule = "-" * width
         lines = [line for table in tables for line in (*table, rule)]
         return "\n".join([self.title, "=" * width, *facts, *[rule] * bool(facts), *lines, *notes])
 
     def _repr_html_(self) -> str:
-        cell = 'style="text-align: left"'
-        facts = "".join(
-            f"<tr><th {cell}>{escape(name)}</th><td {cell}>{escape(value)}</td></tr>"
-            for name, value in self.facts.items()
-        )
-        notes = "".join(f"<p><b>Warning:</b> {escape(note)}</p>" for note in self.notes)
+        notes = "".join(f"<p>{escape(note)}</p>" for note in self.footnotes)
+        notes += "".join(f"<p><b>Warning:</b> {escape(note)}</p>" for note in self.notes)
         with pd.option_context("display.html.use_mathjax", False):
             table = "".join(cells.to_html(border=0) for cells in self._tables())
-        # The classes keep MathJax from reading a pair of dollar signs in a name as a formula.
-        return (
-            f'<div class="tex2jax_ignore mathjax_ignore"><p><b>{escape(self.title)}</b></p>'
-            f"<table>{facts}</table>{table}{notes}</div>"
-        )
+        return _html(self.title, self.facts, table + notes)
+
+
+def _fact_lines(facts: dict[str, str]) -> list[str]:
+    margin = max(map(len, facts), default=0) + 2
+    return [f"{name:<{margin}}{value}" for name, value in facts.items()]
+
+
+def _html(title: str, facts: dict[str, str], body: str) -> str:
+    cell = 'style="text-align: left"'
+    rows = "".join(
+        f"<tr><th {cell}>{escape(name)}</th><td {cell}>{escape(value)}</td></tr>"
+        for name, value in facts.items()
+    )
+    # The classes keep MathJax from reading a pair of dollar signs in a name as a formula.
+    return (
+        f'<div class="tex2jax_ignore mathjax_ignore"><p><b>{escape(title)}</b></p>'
+        f"<table>{rows}</table>{body}</div>"
+    )
 
 
 def _lines(cells: pd.DataFrame) -> list[str]:
@@ -159,6 +134,33 @@ def _lines(cells: pd.DataFrame) -> list[str]:
     lines = cells.drop(columns="advice", errors="ignore").to_string(col_space=9).splitlines()
     advice = ["advice", *cells["advice"]] if "advice" in cells else [""] * len(lines)
     return [f"{line}  {text}" if text else line for line, text in zip(lines, advice, strict=True)]
+
+
+class CaptionedFrame(Stored, pd.DataFrame, kind="regression.frame"):
+    """A frame that prints under the ``title`` and the ``facts`` in its ``attrs``."""
+
+    @property
+    def _constructor(self) -> type:
+        return CaptionedFrame
+
+    def _state(self) -> State:
+        return {"frame": pd.DataFrame(self), "attrs": self.attrs}
+
+    def _restore(self, state: State) -> None:
+        pd.DataFrame.__init__(self, state["frame"])
+        self.attrs = state["attrs"]
+
+    def __repr__(self) -> str:
+        if "title" not in self.attrs:
+            return super().__repr__()
+        head = [self.attrs["title"], *_fact_lines(self.attrs["facts"])]
+        return "\n".join([*head, "", super().__repr__()])
+
+    def _repr_html_(self) -> str | None:
+        table = super()._repr_html_()  # type: ignore[misc]
+        if table is None or "title" not in self.attrs:
+            return table
+        return _html(self.attrs["title"], self.attrs["facts"], table)
 
 
 class Reported:

@@ -6,7 +6,8 @@ from itertools import combinations
 import numpy as np
 import pandas as pd
 
-from pymc_cmp.regression.design import Design, Grouping
+from pymc_cmp.regression.design import Design, Grouping, TrainingDesign
+from pymc_cmp.regression.fitting.diagnostics import absorbed_effects
 from pymc_cmp.regression.results.point import PointEstimate
 
 _COLUMNS = ["estimate", "se", "ci_lower", "ci_upper", "singular"]
@@ -23,7 +24,14 @@ def variance_components(point: PointEstimate, alpha: float) -> pd.DataFrame:
         with np.errstate(all="ignore"):
             rows |= {(key, name): row for name, row in _rows(grouping, root, changes, critical)}
     index = pd.MultiIndex.from_tuples(list(rows), names=["group", "parameter"])
-    return pd.DataFrame(list(rows.values()), index, _COLUMNS)
+    return unbounded(point.design, pd.DataFrame(list(rows.values()), index, _COLUMNS))
+
+
+def unbounded(design: TrainingDesign, table: pd.DataFrame) -> pd.DataFrame:
+    """Take the limits off each sd whose effects the fixed terms absorb."""
+    for key, column in absorbed_effects(design):
+        table.loc[(key, f"sd({column})"), ["se", "ci_lower", "ci_upper"]] = np.nan, 0.0, np.inf
+    return table
 
 
 def components(design: Design, draws: np.ndarray) -> list[np.ndarray]:

@@ -1,15 +1,18 @@
 """Wald tests of linear hypotheses, with the attributes that statsmodels gives them."""
 
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import compress
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from pymc_cmp._messages import check_alpha, check_positive_integer, listing, suggestion
+from pymc_cmp._messages import check_alpha, check_positive_integer, listing, warn
 from pymc_cmp._storage import Stored
-from pymc_cmp.regression.results.constraints import Constraints, read_constraints
+from pymc_cmp.problems import AliasWarning, FitWarning
+from pymc_cmp.regression.results.constraints import Constraints, by_name, read_constraints
 from pymc_cmp.regression.results.multiplicity import two_sided
 from pymc_cmp.regression.results.point import PointEstimate
 from pymc_cmp.regression.results.summary import Reported, Summary, coefficient_table
@@ -17,6 +20,7 @@ from pymc_cmp.regression.results.uncertainty import critical_value
 
 # A direction with less than this share of the largest spread, among scaled constraints, has none.
 _RANK = 1e-9
+_NO_ERROR = "the fit gives no standard error for it"
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -31,6 +35,8 @@ class Contrasts(Reported, Stored, kind="regression.contrasts"):
         those, and the two-sided p-value.
     df : float
         Of Student's t; infinite for the normal.
+    notes : sequence of str
+        Any warning that the tests gave.
     """
 
     labels: list[str]
@@ -39,6 +45,7 @@ class Contrasts(Reported, Stored, kind="regression.contrasts"):
     tvalue: np.ndarray
     pvalue: np.ndarray
     df: float
+    notes: Sequence[str] = ()
 
     @property
     def statistic(self) -> np.ndarray:
@@ -57,7 +64,9 @@ class Contrasts(Reported, Stored, kind="regression.contrasts"):
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """Report the tests."""
-        return Summary("Tests of single constraints", {}, self.summary_frame(alpha), [])
+        facts = {} if np.isinf(self.df) else {"Degrees of freedom": f"{self.df:g}"}
+        table = self.summary_frame(alpha)
+        return Summary("Tests of single constraints", facts, table, list(self.notes))
 
     def _report(self) -> Summary:
         return self.summary()
@@ -75,6 +84,8 @@ class WaldTests(Reported, Stored, kind="regression.wald"):
     statistic, pvalue, df_num : float or ndarray
         The same columns; single numbers from ``wald_test``.
     distribution : {"chi2", "F"}
+    notes : sequence of str
+        What was tested, and why any row is NaN.
     """
 
     table: pd.DataFrame
@@ -82,6 +93,7 @@ class WaldTests(Reported, Stored, kind="regression.wald"):
     pvalue: Any
     df_num: Any
     distribution: str
+    notes: Sequence[str] = ()
 
     def summary_frame(self) -> pd.DataFrame:
         """Return a copy of ``table``."""
@@ -89,31 +101,78 @@ class WaldTests(Reported, Stored, kind="regression.wald"):
 
     def summary(self) -> Summary:
         """Report the tests."""
-        return Summary(f"Wald tests, by {self.distribution}", {}, self.table, [])
+        return Summary(f"Wald tests, by {self.distribution}", {}, self.table, [], None, self.notes)
 
     def _report(self) -> Summary:
         return self.summary()
 
 
+class Distance(NamedTuple):
+    """A chi-squared statistic, its number of constraints, and the reason if it is NaN."""
+
+    statistic: float
+    df: int
+    reason: str = ""
+
+
 class Tester:
-    """Tests on a fit's coefficients, laid out as ``params`` is, under its covariance or another."""
+    """Tests on a fit's coefficients, laid out as ``params`` is, under its covariance or another.
+
+    Attributes
+    ----------
+    point : PointEstimate
+    names : list of str
+        Those of ``params``.
+    """
 
     def __init__(self, point: PointEstimate, cov_p: Any = None, small: bool | None = None) -> None:
-        self._point, layout, maximum = point, point.design.layout, point.maximum
+        self.point, layout, maximum = point, point.design.layout, point.maximum
         self._params = layout.label(maximum.params)
-        self._names = list(self._params.index)
+        self.names = list(self._params.index)
         self._is_kept = self._params.index.isin(layout.names)
-        self._root = np.full((len(self._names), maximum.root.shape[1]), np.nan)
+        self._root = np.full((len(self.names), maximum.root.shape[1]), np.nan)
         self._root[self._is_kept] = point.known_root()[: len(layout.names)]
         if cov_p is not None:
             self._root = self._root_of(cov_p)
         is_small = np.isfinite(point.df) if small is None else small
-        self._df = float(point.design.nobs - layout.size) if is_small else np.inf
+        df = point.clusters.size - 1 if point.clusters else point.design.nobs - layout.size
+        self._df = float(df) if is_small else np.inf
+        self._absorbed = point.clusters.absorbed if point.clusters and cov_p is None else []
+
+    def widen(self, name: str, rows: np.ndarray) -> np.ndarray:
+        """Lay out constraints on one predictor's coefficients over all of ``params``."""
+        matrix = np.zeros((len(rows), len(self.names)))
+        matrix[:, np.flatnonzero(self._is_kept)[self.point.design.layout.slices[name]]] = rows
+        return matrix
+
+    def beside(self, matrix: np.ndarray, given: np.ndarray) -> np.ndarray:
+        """Take from some constraints all that their estimates share with those of others."""
+        own, other = (self._effects(x)[1] for x in (matrix, given))
+        if not (np.isfinite(own).all() and np.isfinite(other).all()):
+            return matrix + given.sum(axis=0)  # It has no error either.
+        scale = np.linalg.norm(other, axis=1).clip(1e-300)
+        return matrix - np.linalg.lstsq(other.T / scale, own.T, _RANK)[0].T / scale @ given
+
+    def _cautions(self, constraints: Constraints) -> list[str]:
+        """Warn of constraints whose meaning depends on which collinear columns were dropped."""
+        spec, is_arbitrary = self.point.spec, np.zeros(len(constraints.matrix), bool)
+        kept = constraints.matrix[:, self._is_kept]
+        for name, rows in spec.design.layout.split(kept).items():
+            is_arbitrary |= spec.designer.aliasing(name).is_arbitrary(rows)
+        if not is_arbitrary.any():
+            return []
+        text = (
+            f"{listing(compress(constraints.labels, is_arbitrary), 3)} cannot be estimated in the "
+            "model as written: its answer depends on which collinear columns were dropped, and so "
+            "on the levels' names. Use wald_test_terms(), or marginal_means().pairs()."
+        )
+        warn(AliasWarning(text))
+        return [text]
 
     def _root_of(self, covariance: Any) -> np.ndarray:
-        size = len(self._names)
-        if isinstance(covariance, pd.DataFrame) and set(covariance.index) == set(self._names):
-            covariance = covariance.loc[self._names, self._names]
+        size = len(self.names)
+        if isinstance(covariance, pd.DataFrame) and covariance.shape == (size, size):
+            covariance = by_name(by_name(covariance, self.names).T, self.names)
         if (covariance := np.array(covariance, float)).shape != (size, size):
             raise ValueError(f"cov_p must be {size} by {size}, as cov_params() is.")
         scale = np.sqrt(np.abs(covariance.diagonal())).clip(1e-150)
@@ -136,74 +195,79 @@ class Tester:
 
     def each(self, hypothesis: Any) -> Contrasts:
         """Test each constraint."""
-        matrix, values, labels = read_constraints(hypothesis, self._names)
+        matrix, values, labels = constraints = read_constraints(hypothesis, self.names)
         effect, spread = self._effects(matrix)
         z = (effect - values) / (sd := np.linalg.norm(spread, axis=1))
-        return Contrasts(labels, effect, sd, z, two_sided(z, self._df), self._df)
+        notes = self._cautions(constraints)
+        if self.point.clusters and self._is_absorbed(matrix).any():
+            warn(*map(FitWarning, more := self.point.clusters.footnotes()))
+            notes += more
+        return Contrasts(labels, effect, sd, z, two_sided(z, self._df), self._df, notes)
 
-    def _distance(self, constraints: Constraints) -> tuple[float, int]:
-        """Return the chi-squared statistic, and the number of constraints that count."""
-        matrix, values = _independent(constraints)
-        (effect, spread), count = self._effects(matrix), len(matrix)
+    def _is_absorbed(self, matrix: np.ndarray) -> np.ndarray:
+        return ~matrix[:, ~self._params.index.isin(self._absorbed)].any(axis=1)
+
+    def distance(self, matrix: np.ndarray, values: np.ndarray | float = 0.0) -> Distance:
+        """Measure how far the estimates are from some independent constraints."""
+        if not (count := len(matrix)):
+            return Distance(np.nan, 0, "the other terms already give all that it could")
+        effect, spread = self._effects(matrix)
         if not np.isfinite(spread).all():
-            return np.nan, count
+            return Distance(np.nan, count, _NO_ERROR)
+        if self._is_absorbed(matrix).any():
+            reason = "each cluster has a coefficient of its own, which clustered errors cannot test"
+            return Distance(np.nan, count, reason)
         scale = np.linalg.norm(spread, axis=1).clip(1e-300)
         solved, _, rank, _ = np.linalg.lstsq(
             spread / scale[:, None], (effect - values) / scale, rcond=_RANK
         )
         if rank < count:
-            raise ValueError(
-                f"The covariance has room for only {rank} of these {count} constraints, as "
-                "happens with few clusters. Test fewer at once."
-            )
-        return solved @ solved, count
+            reason = f"the covariance has room for only {rank} of these {count} constraints"
+            if clusters := self.point.clusters:
+                reason += f", as it rests on {clusters.size} clusters"
+            return Distance(np.nan, count, reason)
+        return Distance(solved @ solved, count)
 
-    def _table(self, distances: dict[str, tuple[float, int]], is_one: bool) -> WaldTests:
-        statistic, count = map(np.array, zip(*distances.values(), strict=True))
+    def measure(self, hypothesis: Any) -> tuple[Distance, list[str]]:
+        """Return the distance from a user's hypothesis, and any warning of it."""
+        constraints = read_constraints(hypothesis, self.names)
+        return self.distance(*_independent(constraints)), self._cautions(constraints)
+
+    def table(self, distances: dict[str, Distance], notes: list[str]) -> WaldTests:
+        """Refer the distances to chi-squared or to F."""
+        statistic, count, _ = map(np.array, zip(*distances.values(), strict=True))
         if is_large := np.isinf(self._df):
             pvalue = special.chdtrc(count, statistic)
         else:
             pvalue = special.fdtrc(count, self._df, statistic := statistic / count)
         columns = {"statistic": statistic, "pvalue": pvalue, "df_constraint": count}
         table = pd.DataFrame(columns, list(distances))
-        statistic, pvalue, count = (x.item() if is_one else x for x in columns.values())
+        notes = notes + [f"{k} has no test: {x.reason}." for k, x in distances.items() if x.reason]
         if is_large:
-            return WaldTests(table, statistic, pvalue, count, "chi2")
-        return WaldTests(table.assign(df_denom=int(self._df)), statistic, pvalue, count, "F")
+            return WaldTests(table, statistic, pvalue, count, "chi2", notes)
+        return WaldTests(table.assign(df_denom=int(self._df)), statistic, pvalue, count, "F", notes)
 
     def jointly(self, hypothesis: Any, inverse: Any = None, df: int | None = None) -> WaldTests:
         """Test all the constraints at once, perhaps given the inverse of their covariance."""
-        matrix, values, labels = constraints = read_constraints(hypothesis, self._names)
+        matrix, values, labels = constraints = read_constraints(hypothesis, self.names)
         if inverse is None:
-            statistic, count = self._distance(constraints)
+            found = self.distance(*_independent(constraints))
+            if found.reason not in ("", _NO_ERROR):
+                raise ValueError(
+                    f"There is no test: {found.reason}. Test fewer at once, or others."
+                )
         elif np.shape(inverse) == (count := len(matrix), count):
             gap = self._effects(matrix)[0] - values
-            statistic = gap @ np.asarray(inverse) @ gap
+            found = Distance(gap @ np.asarray(inverse) @ gap, count)
         else:
             raise ValueError(f"invcov must be {count} by {count}, with a row for each constraint.")
         if df is not None:
             check_positive_integer(df, "df_constraints")
-        return self._table({", ".join(labels): (statistic, df or count)}, True)
-
-    def terms(self, skip_single: bool, extra: Any, combine: Any) -> WaldTests:
-        """Test each term's columns, each set of columns that share a word, and other hypotheses."""
-        design, tests = self._point.design, list[tuple[str, Any]]()
-        unit = np.eye(len(self._names))[self._is_kept]
-        for name, predictor in design.predictors.items():
-            for term, places in predictor.terms.items():
-                if len(places) > 1 or not skip_single:
-                    rows = unit[design.layout.slices[name]][places]
-                    tests.append((design.term_label(name, term), rows))
-        for word in [combine] if isinstance(combine, str) else combine or []:
-            if not len(rows := unit[[word in name for name in design.layout.names]]):
-                choices = suggestion(word, self._names)
-                raise ValueError(f"No parameter's name contains {word!r}. {choices}")
-            tests.append((word if word not in dict(tests) else f"{word}, combined", rows))
-        tests += list(extra.items() if isinstance(extra, dict) else extra or [])
-        if not tests:
-            raise ValueError("No term has more than one column, so skip_single leaves no test.")
-        found = {label: self._distance(read_constraints(x, self._names)) for label, x in tests}
-        return self._table(found, False)
+        label = ", ".join(labels)
+        tests = self.table({label: found._replace(df=df or found.df)}, self._cautions(constraints))
+        return replace(
+            tests, **{k: getattr(tests, k).item() for k in ("statistic", "pvalue", "df_num")}
+        )
 
 
 def _independent(constraints: Constraints) -> tuple[np.ndarray, np.ndarray]:

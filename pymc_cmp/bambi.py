@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 import pytensor
 import xarray as xr
-from scipy.stats.distributions import rv_frozen
 
 from pymc_cmp import kernel, stats
 from pymc_cmp._storage import Stored
@@ -105,6 +104,7 @@ def family(
     >>> formula = bmb.Formula("y ~ x", "psi ~ w")  # doctest: +SKIP
     >>> idata = bmb.Model(formula, data, family=family(hurdle=True)).fit()  # doctest: +SKIP
     """
+    internals.check_hooks()
     zeros = _zeros(zero_inflation, hurdle)
     if name is None:
         name = "CMPmean" if zeros else "CMPmu"
@@ -215,7 +215,7 @@ class _Family(bmb.Family):
             counts = np.where(is_hidden, y.astype(counts.dtype), counts)
         return xr.DataArray(counts, coords=coords)
 
-    def _frozen(self, draws: dict[str, np.ndarray]) -> rv_frozen:
+    def _frozen(self, draws: dict[str, np.ndarray]) -> Any:
         """Return the distribution of each row under each draw, before any bounds."""
         dispersion = np.exp(draws["phi"]) if self._form == "CMP" else draws["phi"]
         dist = getattr(stats, self._form.lower())(draws[self.likelihood.parent], dispersion)

@@ -4,20 +4,25 @@ Their parameters are those of `pymc_cmp.CMPmu`, `pymc_cmp.CMPmean` and `pymc_cmp
 scalar or has named dimensions, and so have the observed counts.
 """
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from pymc.dims import as_xtensor
-from pymc.dims.distributions.core import DimDistribution
 from pytensor.graph.basic import Variable
-from pytensor.xtensor.random import as_xrv
-from pytensor.xtensor.type import XTensorVariable
 
 from pymc_cmp import distributions
+from pymc_cmp._private.pymc import PYMC
+from pymc_cmp._private.pytensor import PYTENSOR
 from pymc_cmp.distributions.com_poisson import log_parameter, to_tensor
 from pymc_cmp.distributions.observed import checked_counts
 
+if TYPE_CHECKING:
+    from pytensor.xtensor.type import XTensorVariable
+
 __all__ = ["CMP", "CMPmean", "CMPmu"]
+
+DimDistribution: Any = PYMC.load("pymc.dims.distributions.core", "DimDistribution", __name__)
+as_xrv = PYTENSOR.load("pytensor.xtensor.random", "as_xrv", __name__)
 
 
 class _Counts(DimDistribution):
@@ -41,14 +46,14 @@ def _split(value: Any, what: str) -> tuple[Any, tuple[str, ...]]:
     return value, ()
 
 
-def _log_parameter(log_name: str, log_value: Any, name: str, value: Any) -> XTensorVariable:
+def _log_parameter(log_name: str, log_value: Any, name: str, value: Any) -> "XTensorVariable":
     (log_value, log_dims), (value, dims) = _split(log_value, log_name), _split(value, name)
     return as_xtensor(log_parameter(log_name, log_value, name, value), dims=log_dims or dims)
 
 
 class _MeanType(_Counts):
     @classmethod
-    def dist(cls, mu: Any, phi: Any = None, *, nu: Any = None, **kwargs: Any) -> XTensorVariable:
+    def dist(cls, mu: Any, phi: Any = None, *, nu: Any = None, **kwargs: Any) -> "XTensorVariable":
         """Create the variable outside a model. The parameters are those of the class."""
         mu, dims = _split(mu, "mu")
         parameters = [as_xtensor(to_tensor(mu), dims=dims), _log_parameter("phi", phi, "nu", nu)]
@@ -99,7 +104,7 @@ class CMP(_Counts):
     @classmethod
     def dist(
         cls, lam: Any = None, nu: Any = None, *, log_lam: Any = None, phi: Any = None, **kwargs: Any
-    ) -> XTensorVariable:
+    ) -> "XTensorVariable":
         """Create the variable outside a model. The parameters are those of the class."""
         log_lam = _log_parameter("log_lam", log_lam, "lam", lam)
         return super().dist([log_lam, _log_parameter("phi", phi, "nu", nu)], **kwargs)

@@ -1,13 +1,27 @@
 """What we use of other libraries beyond their public interfaces, with a module for each library.
 
-Nothing is imported until it is needed. `pyproject.toml` gives each library an upper bound, and a
-name that has gone is an error that says which it is and what to install.
+A name that has gone costs only the feature that needs it. That feature takes a slower, public way
+if there is one, and otherwise raises an error that says which name it is and what to install.
 """
 
 import importlib
 import importlib.metadata
 from operator import attrgetter
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn
+
+
+class _Missing(type):
+    """Stands in for a function or a class. It is false, and raises when it is used."""
+
+    message: str
+
+    def __bool__(cls) -> bool:
+        return False
+
+    def __call__(cls, *args: Any, **kwargs: Any) -> NoReturn:
+        raise ImportError(cls.message)
+
+    __instancecheck__ = __call__
 
 
 class Library(NamedTuple):
@@ -16,23 +30,37 @@ class Library(NamedTuple):
     name: str
     known: str
 
-    def load(self, module: str, name: str) -> Any:
-        """Return a name from one of the library's modules."""
+    def find(self, module: str, name: str, feature: str = "pymc_cmp") -> Any:
+        """Return a name from one of the library's modules, or else a `_Missing`."""
         importlib.import_module(self.name)  # If this fails, its own error says more.
         try:
             return attrgetter(name)(importlib.import_module(module))
-        except (ImportError, AttributeError) as error:
-            raise self._lacks(f"{module}.{name}") from error
+        except (ImportError, AttributeError):
+            return _Missing(name, (), {"message": self._lacks(f"{module}.{name}", feature)})
 
-    def read(self, owner: object, name: str) -> Any:
+    def load(self, module: str, name: str, feature: str) -> Any:
+        """Return such a name, or raise now."""
+        found = self.find(module, name, feature)
+        return found() if isinstance(found, _Missing) else found
+
+    def read(self, owner: object, name: str, feature: str) -> Any:
         """Return an attribute, which may be dotted, of one of the library's objects."""
         try:
             return attrgetter(name)(owner)
         except AttributeError as error:
-            raise self._lacks(f"{type(owner).__name__}.{name}") from error
+            raise ImportError(self._lacks(f"{type(owner).__name__}.{name}", feature)) from error
 
-    def _lacks(self, name: str) -> ImportError:
-        return ImportError(
-            f"pymc_cmp needs {name}, which {self.name} {importlib.metadata.version(self.name)} "
+    def _lacks(self, name: str, feature: str) -> str:
+        return (
+            f"{feature} needs {name}, which {self.name} {importlib.metadata.version(self.name)} "
             f"does not have. Install a version that does: pip install '{self.name}{self.known}'"
         )
+
+
+def has(owner: object, *names: str) -> bool:
+    """Tell whether an object has all of these attributes, which may be dotted."""
+    try:
+        attrgetter(*names)(owner)
+    except AttributeError:
+        return False
+    return True

@@ -9,30 +9,39 @@ from pymc_cmp._private import Library
 
 FORMULAIC = Library("formulaic", ">=1.2,<1.3")
 
-# If the mark were renamed, every transform would silently forget the training rows.
-_STATEFUL = "__is_stateful_transform__"
-FORMULAIC.read(center, _STATEFUL)
+_MARK = "__is_stateful_transform__"
 
 
-def is_stateful(function: object) -> bool:
+def is_stateful(function: Any) -> bool:
     """Whether a function takes a ``_state``, in which it remembers the first rows it sees."""
-    return bool(getattr(function, _STATEFUL, False))
+    if _takes_state(center):
+        return _takes_state(function)
+    # Every transform would silently forget the training rows.
+    return FORMULAIC.read(center, _MARK, "A function in a formula")
+
+
+def _takes_state(function: Any) -> bool:
+    if hasattr(center, _MARK):
+        return bool(getattr(function, _MARK, False))
+    return "_state" in (getattr(function, "__kwdefaults__", None) or ())
 
 
 def unwrap(values: Any) -> Any:
     """Return values without the proxy that carries formulaic's notes on them."""
-    return FORMULAIC.read(values, "__wrapped__") if isinstance(values, FactorValues) else values
+    if isinstance(values, FactorValues):
+        return FORMULAIC.read(values, "__wrapped__", "A factor or a spline in a formula")
+    return values
 
 
 def knots(state: dict[str, Any]) -> list[float]:
     """Return a spline's knots, its two bounds included."""
-    return _entry(state, "knots")
+    return _entry(state, "knots", "A spline in a formula")
 
 
 def levels(state: dict[str, Any]) -> list[Any]:
     """Return the levels that a factor was encoded with."""
-    return _entry(state, "categories")
+    return _entry(state, "categories", "A factor in a formula")
 
 
-def _entry(state: dict[str, Any], key: str) -> Any:
-    return FORMULAIC.read(type("state", (), state)(), key)
+def _entry(state: dict[str, Any], key: str, feature: str) -> Any:
+    return FORMULAIC.read(type("state", (), state)(), key, feature)

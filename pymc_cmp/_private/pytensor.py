@@ -1,17 +1,23 @@
-"""PyTensor's dispatcher for vectorising an Op, and two helpers of its Numba backend."""
+"""What PyTensor's guide to writing Ops and rewrites leaves out."""
 
-from collections.abc import Callable
 from typing import Any
 
 from pymc_cmp._private import Library
 
 PYTENSOR = Library("pytensor", ">=2.38,<3.5")
 
-vectorize_node = PYTENSOR.load("pytensor.graph.replace", "_vectorize_node")
+_READING = "Checking or plotting a PyMC model"
+
+HasInnerGraph = PYTENSOR.find("pytensor.graph.op", "HasInnerGraph", _READING)
+walk = PYTENSOR.find("pytensor.graph.traversal", "walk", _READING)
+Shape = PYTENSOR.find("pytensor.tensor.shape", "Shape", _READING)
+Shape_i = PYTENSOR.find("pytensor.tensor.shape", "Shape_i", _READING)
+
+# These only save time.
+ViewOp = PYTENSOR.find("pytensor.compile.ops", "ViewOp")
+vectorize_node = PYTENSOR.find("pytensor.graph.replace", "_vectorize_node")
 
 
-def function_from_source(source: str, name: str, scope: dict[str, Any]) -> Callable:
-    """Define a function that Numba can cache. It may call ``deepcopy`` on a random generator."""
-    define = PYTENSOR.load("pytensor.link.numba.cache", "compile_numba_function_src")
-    deepcopy = PYTENSOR.load("pytensor.link.numba.dispatch.compile_ops", "numba_deepcopy")
-    return define(source, name, {"deepcopy": deepcopy, **scope})
+def of_numba_backend(module: str, name: str) -> Any:
+    """Find a helper of the Numba backend. An Op that lacks one runs in object mode."""
+    return PYTENSOR.find(f"pytensor.link.numba.dispatch.{module}", name)

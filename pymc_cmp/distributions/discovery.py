@@ -5,22 +5,19 @@ from typing import Any, NamedTuple
 
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.distributions.custom import CustomDistRV
-from pymc.distributions.shape_utils import rv_size_is_none
-from pymc.distributions.truncated import TruncatedRV
 from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.basic import Apply, Variable
-from pytensor.graph.op import HasInnerGraph, Op
+from pytensor.graph.op import Op
 from pytensor.graph.replace import clone_replace, graph_replace
 from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from pytensor.graph.rewriting.utils import rewrite_graph
-from pytensor.graph.traversal import walk
 from pytensor.scalar import Clip
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.random.op import RandomVariable
-from pytensor.tensor.shape import Shape, Shape_i
 
+from pymc_cmp._private.pymc import CustomDistRV, rv_size_is_none
+from pymc_cmp._private.pytensor import HasInnerGraph, Shape, Shape_i, walk
 from pymc_cmp.distributions.law import Law
 from pymc_cmp.kernel import Parametrisation
 from pymc_cmp.ops import CountRV, as_float
@@ -125,7 +122,7 @@ def _search(outputs: Iterable[Variable], others: Collection[Variable]) -> Parame
             evaluated.append(node)
         elif isinstance(op, pm.Mixture.rv_type):
             drawn.append(_of_mixture(node.inputs[2:], others))
-        elif isinstance(op, TruncatedRV):
+        elif isinstance(op, pm.Truncated.rv_type):
             stack.append(op.base_rv_op.make_node(*node.inputs[:-2]).default_output())
         elif isinstance(op, CustomDistRV):
             stack.extend(_custom_logp(variable))

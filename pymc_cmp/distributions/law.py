@@ -4,14 +4,13 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-from pymc.distributions.dist_math import check_icdf_parameters, check_parameters
-from pymc.distributions.shape_utils import rv_size_is_none
-from pytensor.compile.ops import ViewOp
 from pytensor.scalar import Cast, Exp, Identity
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.elemwise import DimShuffle
 
 from pymc_cmp import ops
+from pymc_cmp._private.pymc import check_icdf_parameters, check_parameters, rv_size_is_none
+from pymc_cmp._private.pytensor import ViewOp
 from pymc_cmp._storage import State, Stored
 from pymc_cmp.kernel import EDGE_CONDITION, Parametrisation
 from pymc_cmp.kernel.constants import LARGEST_PHI, SMALLEST_ETA
@@ -34,7 +33,7 @@ def _is_exp(value: TensorVariable) -> bool:
     """Tell whether a tensor is an exp, but for a name or added axes."""
     op = value.owner.op if value.owner else None
     scalar_op = getattr(op, "scalar_op", None)
-    if isinstance(op, DimShuffle | ViewOp) or isinstance(scalar_op, Identity):
+    if isinstance(op, (DimShuffle, ViewOp or ())) or isinstance(scalar_op, Identity):
         return _is_exp(value.owner.inputs[0])
     return isinstance(scalar_op, Exp)
 

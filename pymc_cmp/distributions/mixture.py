@@ -7,11 +7,8 @@ probability is 0, it would make a right-censored count certain.
 from typing import Any
 
 import pytensor.tensor as pt
-from pymc.distributions.dist_math import check_parameters
-from pymc.distributions.distribution import SymbolicRandomVariable
-from pymc.distributions.mixture import MixtureRV
-from pymc.logprob import logccdf
-from pytensor.graph.traversal import ancestors
+from pymc import Mixture, SymbolicRandomVariable, logccdf
+from pytensor.graph import ancestors
 from pytensor.tensor import TensorVariable
 
 from pymc_cmp._private import pymc as internals
@@ -25,7 +22,7 @@ def _holds_ours(variable: TensorVariable) -> bool:
     return any(map(_holds_ours, [*variable.owner.inputs, *ancestors(op.inner_outputs)]))
 
 
-def _mixture_logccdf(op: MixtureRV, value: Any, *inputs: Any, **kwargs: Any) -> TensorVariable:
+def _mixture_logccdf(value: Any, *inputs: Any) -> TensorVariable:
     _, weights, *components = inputs
     if not any(map(_holds_ours, components)):
         raise NotImplementedError  # PyMC then does as it would without this package
@@ -35,9 +32,8 @@ def _mixture_logccdf(op: MixtureRV, value: Any, *inputs: Any, **kwargs: Any) -> 
         tails = pt.stack([logccdf(each, value, warn_rvs=False) for each in components], axis=-1)
     valid = (weights >= 0).all(axis=-1) & pt.isclose(weights.sum(axis=-1), 1)
     tail = pt.logsumexp(pt.log(weights) + tails, axis=-1)
-    return check_parameters(tail, valid, msg="0 <= weights <= 1, sum(weights) == 1")
+    return internals.check_parameters(tail, valid, msg="0 <= weights <= 1, sum(weights) == 1")
 
 
-# Unless PyMC has gained its own.
-if internals.logccdf.dispatch(MixtureRV) is internals.logccdf.dispatch(object):
-    internals.logccdf.register(MixtureRV, _mixture_logccdf)
+if not internals.has_logccdf(Mixture.rv_type):
+    internals.declare(Mixture.rv_type, logccdf=_mixture_logccdf)

@@ -7,13 +7,11 @@ from typing import Any, ClassVar
 
 import numpy as np
 import pytensor.tensor as pt
-from pymc.distributions.dist_math import check_parameters
-from pymc.distributions.shape_utils import maybe_resize
-from pymc.util import check_dist_not_registered
+from pytensor.graph.basic import Variable
 from pytensor.tensor import TensorVariable
-from pytensor.tensor.type_other import NoneTypeT
 
 from pymc_cmp._private import pymc as internals
+from pymc_cmp._private.pymc import check_parameters, maybe_resize, rv_size_is_none
 from pymc_cmp.distributions.com_poisson import PlainRV
 from pymc_cmp.distributions.law import Law, before_cast
 from pymc_cmp.distributions.observed import Counts
@@ -110,36 +108,31 @@ class _Modified:
         return self._finish(result, self.law.mass(start, stop, *self.base))
 
 
-@internals.logprob.register(ModifiedRV)
 def _modified_logp(op: ModifiedRV, values: Any, *inputs: Any, **kwargs: Any) -> TensorVariable:
     return _Modified(op, inputs).logp(values[0])
 
 
-@internals.logcdf.register(ModifiedRV)
 def _modified_logcdf(op: ModifiedRV, value: Any, *inputs: Any, **kwargs: Any) -> TensorVariable:
     return _Modified(op, inputs).log_mass(0.0, as_float(value))
 
 
-@internals.logccdf.register(ModifiedRV)
 def _modified_logccdf(op: ModifiedRV, value: Any, *inputs: Any, **kwargs: Any) -> TensorVariable:
     return _Modified(op, inputs).log_mass(pt.floor(as_float(value)) + 1, np.inf)
 
 
-@internals.support_point.register(ModifiedRV)
-def _modified_support_point(op: ModifiedRV, rv: Any, *inputs: Any) -> TensorVariable:
-    m = _Modified(op, inputs)
+def _modified_support_point(rv: Any, *parameters: Any) -> TensorVariable:
+    m = _Modified(rv.owner.op, rv.owner.inputs)
     point = pt.clip(
         m.law.support_point(rv, m.size, *m.base), pt.ceil(as_float(m.lower)), pt.floor(m.upper)
     )
     return point if m.psi is None else pt.switch(m.psi > 0, point, 0)
 
 
-@internals.truncated.register(CountRV)
 def _truncate(op: CountRV, lower: Any, upper: Any, size: Any, *inputs: Any) -> TensorVariable:
     old = op.named(inputs[2:])
     lower = as_float(-np.inf if lower is None else lower)
     upper = as_float(np.inf if upper is None else upper)
-    options = {} if isinstance(getattr(size, "type", None), NoneTypeT) else {"size": size}
+    options = {} if isinstance(size, Variable) and rv_size_is_none(size) else {"size": size}
     if isinstance(op, PlainRV):
         return _modify(TruncatedRV, op, inputs, options, lower=lower, upper=upper)
     bounds = {"lower": pt.maximum(lower, old["lower"]), "upper": pt.minimum(upper, old["upper"])}
@@ -155,6 +148,13 @@ def _truncate(op: CountRV, lower: Any, upper: Any, size: Any, *inputs: Any) -> T
     # A hurdle confined to 0 has a psi of 0, but its count part still needs a range to draw from.
     bounds["upper"] = pt.switch(has_zero, pt.maximum(*bounds.values()), bounds["upper"])
     return _modify(TruncatedZerosRV, op, inputs, options, psi=psi, **bounds)
+
+
+internals.declare(ModifiedRV, support_point=_modified_support_point)
+internals.register(
+    ModifiedRV, logp=_modified_logp, logcdf=_modified_logcdf, logccdf=_modified_logccdf
+)
+internals.register_truncation(CountRV, _truncate)
 
 
 def _modify(
@@ -179,7 +179,7 @@ class _ExtraZeros(Counts):
             raise TypeError(
                 f"dist must come from CMPmu.dist, CMPmean.dist or CMP.dist, but is {dist}."
             )
-        check_dist_not_registered(dist)
+        internals.check_dist_not_registered(dist)
         return _modify(cls.rv_type, dist.owner.op, dist.owner.inputs, kwargs, psi=psi)
 
 

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from pymc.distributions.distribution import Discrete
-from pymc.pytensorf import extract_obs_data, smarttypeX
+from pymc import Discrete
 from pytensor.graph.basic import Variable
 
+from pymc_cmp._private.pymc import extract_obs_data, smarttypeX
 from pymc_cmp.kernel.constants import LARGEST_COUNT
 
 # From here on, a float32 may be a rounded count.

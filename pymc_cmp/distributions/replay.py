@@ -9,11 +9,13 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor
-from pymc.logprob.utils import replace_rvs_by_values
-from pymc.model.transform.basic import remove_minibatched_nodes
-from pymc.variational.minibatch_rv import MinibatchRandomVariable
-from pytensor.graph.basic import Variable
-from pytensor.graph.traversal import ancestors
+from pytensor.graph import Variable, ancestors
+
+from pymc_cmp._private.pymc import (
+    MinibatchRandomVariable,
+    remove_minibatched_nodes,
+    replace_rvs_by_values,
+)
 
 _SAMPLE_DIMS = ("chain", "draw", "sample")
 # Draws are thinned to about this many cells, a second or two of work, but never to so few that one

@@ -2,6 +2,7 @@
 
 import threading
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import numba
@@ -12,7 +13,7 @@ from pymc_cmp._private import numba as internals
 from pymc_cmp.kernel.cache import SOURCE_HASH, load_or_compile
 
 # Fused multiply-adds, but nothing that reorders sums or assumes finite values.
-_OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}, "no_cfunc_wrapper": True}
+_OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}, **internals.NOT_FROM_C}
 
 INTEGER, FLOAT, FLAG = types.intp, types.float64, types.boolean
 VECTOR = types.Array(FLOAT, 1, "C", readonly=True)
@@ -22,7 +23,7 @@ _LOADING = threading.RLock()
 
 def _internal(function: Callable, **options: Any) -> Any:
     """Compile a function. An option that is left out would take after its first caller's."""
-    options |= {"no_cpython_wrapper": True, "pipeline_class": internals.LinkOnly}
+    options |= internals.NOT_FROM_PYTHON | internals.LINK_ONLY
     dispatcher = numba.njit(**_OPTIONS, **options)(function)
     internals.ignore_constants(dispatcher)
     return dispatcher
@@ -61,7 +62,7 @@ class Entry:
         function.__qualname__ = f"{function.__name__}_{SOURCE_HASH}"  # It names the cache file.
         self.py_func, self._arguments, self._options = function, arguments, options
         self._symbol, self._compiled = f"pymc_cmp_{function.__qualname__}", None
-        self.linked = internals.call_by_symbol(self._symbol, lambda: self.compiled)
+        self.linked = internals.link(self._symbol, lambda: self.compiled)
         self.linked.entry = self
 
     @property
@@ -73,14 +74,15 @@ class Entry:
         return self._compiled
 
     def _load(self) -> Any:
+        if numba.config.DISABLE_JIT:
+            raise RuntimeError(
+                "The kernel of pymc_cmp exists only as compiled code, and NUMBA_DISABLE_JIT "
+                "forbids compiling. Unset it, or set it to 0, and start Python again."
+            )
         for other in _entries_called(self.py_func, set()):
             _ = other.compiled  # Its symbol must be there before this one's code is loaded.
-        options = _OPTIONS | self._options | {"nogil": True, "pipeline_class": internals.Lean}
-        try:
-            dispatcher = numba.njit(cache=True, **options)(self.py_func)
-        except RuntimeError:  # nowhere to write a cache
-            dispatcher = numba.njit(**options)(self.py_func)
-        load_or_compile(dispatcher, self._arguments)
+        options = _OPTIONS | self._options | internals.LEAN | {"nogil": True}
+        dispatcher = load_or_compile(partial(numba.njit, self.py_func, **options), self._arguments)
         internals.export(dispatcher, self._symbol)
         return dispatcher
 
@@ -102,7 +104,7 @@ def entry(*arguments: types.Type) -> Callable[[Callable], Entry]:
 
 def shared(*arguments: types.Type) -> Callable[[Callable], Any]:
     """Compile a large function once, for all the entries that call it."""
-    return lambda function: Entry(function, *arguments, no_cpython_wrapper=True).linked
+    return lambda function: Entry(function, *arguments, **internals.NOT_FROM_PYTHON).linked
 
 
 # Numba compiles np.empty anew for each way in which it is called, so there are only these three.

@@ -1,8 +1,12 @@
 """PyTensor Ops over the kernel. Not a public interface."""
 
-from pymc_cmp.ops import masking  # noqa: F401 (it registers itself with PyTensor)
+from contextlib import suppress
+
 from pymc_cmp.ops.checks import check_direct
 from pymc_cmp.ops.random import CountRV
 from pymc_cmp.ops.rows import as_float, log_mass, log_pmf, quantile
+
+with suppress(ImportError):  # It only saves time, and knows many of PyTensor's Ops by their paths.
+    from pymc_cmp.ops import masking  # noqa: F401 (it registers itself with PyTensor)
 
 __all__ = ["CountRV", "as_float", "check_direct", "log_mass", "log_pmf", "quantile"]

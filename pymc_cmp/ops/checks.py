@@ -2,12 +2,12 @@
 
 from typing import Any
 
-from pymc.logprob.utils import ParameterValueError
 from pytensor.compile import optdb
 from pytensor.graph.basic import Apply
 from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from pytensor.raise_op import CheckAndRaise
 
+from pymc_cmp._private.pymc import ParameterValueError
 from pymc_cmp._storage import State, Stored
 
 

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from pytensor.link.jax.dispatch import jax_funcify
-from pytensor.link.jax.dispatch.random import jax_sample_fn
 from scipy.special import gammaln
 
+from pymc_cmp._private.pytensor import PYTENSOR
 from pymc_cmp.kernel import arrays
 from pymc_cmp.ops.checks import DirectCheck
 from pymc_cmp.ops.random import CountRV
@@ -84,7 +84,6 @@ def _no_check(op: DirectCheck, **kwargs: Any) -> Callable:
     return lambda value, *conditions: value  # JAX cannot raise; the barrier remains
 
 
-@jax_sample_fn.register(CountRV)
 def _sample(op: CountRV, node: Any) -> Callable:
     def sample(key: Any, size: Any, dtype: Any, *parameters: Any) -> Any:
         shape = jnp.broadcast_shapes(*map(jnp.shape, parameters)) if size is None else tuple(size)
@@ -104,3 +103,10 @@ def _sample(op: CountRV, node: Any) -> Callable:
         return jax.pure_callback(on_host, result, seed, *parameters, vmap_method="sequential")
 
     return sample
+
+
+_FEATURE = "Drawing a COM-Poisson variable on the JAX backend"
+if _sample_fn := PYTENSOR.find("pytensor.link.jax.dispatch.random", "jax_sample_fn", _FEATURE):
+    _sample_fn.register(CountRV, _sample)
+else:
+    jax_funcify.register(CountRV, _sample_fn)  # which raises

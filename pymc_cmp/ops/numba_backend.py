@@ -7,18 +7,21 @@ from typing import Any
 import numba
 import numpy as np
 from pytensor.graph.basic import Apply
-from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
 from pytensor.tensor import get_vector_length
-from pytensor.tensor.type_other import NoneTypeT
 
 from pymc_cmp import _migration
-from pymc_cmp._private.pytensor import function_from_source
+from pymc_cmp._private.pymc import rv_size_is_none
+from pymc_cmp._private.pytensor import of_numba_backend
 from pymc_cmp.kernel import Parametrisation, arrays
 from pymc_cmp.kernel.cache import SOURCE_HASH
 from pymc_cmp.ops.random import ArrayDraw, CountRV
 from pymc_cmp.ops.rows import SHAPE_MISMATCH, RowOp, is_single
 
 _migration.restore_paths("ops")
+
+_njit = of_numba_backend("basic", "numba_njit")
+_register = of_numba_backend("basic", "register_funcify_and_cache_key")
+_deepcopy = of_numba_backend("compile_ops", "numba_deepcopy")
 
 
 @numba.njit
@@ -32,18 +35,19 @@ def _compile(entry: str, arguments: list[str], body: list[str]) -> tuple[Callabl
     source = "\n    ".join([f"def com_poisson({', '.join(arguments)}):", *body])
     kernel = arrays.find_entry(entry)
     _ = kernel.compiled  # A cached graph calls its symbol without compiling anything.
-    names = {
+    names: dict[str, Any] = {
+        "__name__": __name__,
+        "deepcopy": _deepcopy,
         "np": np,
         "inf": np.inf,
         "report": _report,
         "kernel": kernel.linked,
     }
     key = sha256(f"{SOURCE_HASH} {entry} {source}".encode()).hexdigest()
-    function = function_from_source(source, "com_poisson", {"__name__": __name__, **names})
-    return numba_njit(function, fastmath=False), key
+    exec(source, names)
+    return _njit(names["com_poisson"], fastmath=False), key
 
 
-@register_funcify_and_cache_key(RowOp)
 def _rows(op: RowOp, node: Apply, **kwargs: Any) -> tuple[Callable, str]:
     names = [f"x{i}" for i in range(len(node.inputs))]
     many = [name for name, x in zip(names, node.inputs, strict=True) if not is_single(x)]
@@ -67,11 +71,10 @@ def prepare(fgraph: Any) -> None:
             fgraph.replace_all(zip(node.outputs, twin.outputs, strict=True), reason="pymc_cmp")
 
 
-@register_funcify_and_cache_key(ArrayDraw)
 def _draw(op: ArrayDraw, node: Apply, **kwargs: Any) -> tuple[Callable, str]:
     variable, (_, size, *parameters) = op.variable, node.inputs
     names = list(variable.parameters)
-    if isinstance(size.type, NoneTypeT):
+    if rv_size_is_none(size):
         shapes = ", ".join(f"{name}.shape" for name in names)
         shape = f"np.broadcast_shapes({shapes})" if node.outputs[1].ndim else "()"
     else:
@@ -93,3 +96,9 @@ def _draw(op: ArrayDraw, node: Apply, **kwargs: Any) -> tuple[Callable, str]:
         f"return rng_, np.asarray(out, dtype=np.{variable.dtype}).reshape(shape)",
     ]
     return _compile("draw", ["rng", "size", *names], body)
+
+
+if _njit and _register:  # Otherwise PyTensor calls `perform`, in object mode.
+    _register(RowOp)(_rows)
+    if _deepcopy:
+        _register(ArrayDraw)(_draw)

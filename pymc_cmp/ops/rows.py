@@ -116,9 +116,8 @@ class RowOp(UsesKernel, PortableOp):
         return [next(many, shapes[0])] * self.n_outputs
 
 
-@vectorize_node.register(RowOp)
-def _vectorize(op: RowOp, node: Apply, *inputs: TensorVariable) -> Apply:
-    return op.make_node(*inputs)
+if vectorize_node:  # Otherwise PyTensor loops over the batch.
+    vectorize_node.register(RowOp, lambda op, node, *inputs: op.make_node(*inputs))
 
 
 class JetOp(RowOp):

@@ -7,6 +7,7 @@ import shutil
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import numba
@@ -49,9 +50,15 @@ def test_builtins_in_the_kernel_are_pythons():
 def test_numba_is_left_as_it_was_after_a_failed_compile():
     before = numba.types.Function.get_call_type
     with pytest.raises(numba.TypingError):
-        load_or_compile(numba.njit(lambda x: x + "text"), (numba.float64,))
+        load_or_compile(partial(numba.njit, lambda x: x + "text"), (numba.float64,))
     assert numba.types.Function.get_call_type is before
     assert gc.isenabled()
+
+
+def test_disabling_numba_is_a_clear_error(monkeypatch):
+    monkeypatch.setattr(numba.config, "DISABLE_JIT", 1)
+    with pytest.raises(RuntimeError, match=r"NUMBA_DISABLE_JIT .* Unset it"):
+        _ = jit.Entry(lambda: 1).compiled
 
 
 def run(code, folder, **environment):
@@ -108,15 +115,34 @@ def test_a_compile_is_announced_once_and_removes_our_older_caches_alone(install)
 
 
 @pytest.mark.slow
-def test_works_with_nowhere_to_cache(install):
+def test_works_with_nowhere_to_cache_and_only_numbas_public_ways(install):
     # A file in each folder's place stops even a superuser.
     for blocked in ("pymc_cmp/kernel/__pycache__", "cache"):
         (install / blocked).touch()
     code = "import pymc, os; os.environ['XDG_CACHE_HOME'] = os.path.abspath('cache')\n"
-    value, notice = run(code + LOG_Z, install, NUMBA_CACHE_DIR="")
+    code += "from tests import lost_names as n\nwith n.hidden(*n.NUMBA): n.import_ours()\n"
+    root = str(Path(__file__).parents[2])
+    value, notice = run(code + LOG_Z, install, NUMBA_CACHE_DIR="", PYTHONPATH=root)
     assert float(value) == pytest.approx(1000)
-    assert "NUMBA_CACHE_DIR" in notice and "happens once" not in notice
+    assert notice.count("NUMBA_CACHE_DIR") == 1 and "happens once" not in notice
     assert not list(install.rglob("*.nbi"))
+
+
+@pytest.mark.slow
+def test_without_numba_only_the_kernel_is_lost():
+    code = """
+import pandas as pd, pymc as pm, pytest, pymc_cmp, pymc_cmp.kernel.pmf, pymc_cmp.ops.numba_backend
+model = pymc_cmp.CMPRegression("y ~ x", pd.DataFrame({"y": [1, 3, 2], "x": [0, 1, 2]}))
+with pm.Model() as graph:
+    y = pymc_cmp.CMPmu("y", pm.Exponential("mu", 1), 0, observed=[1, 2])
+for use in (
+    model.fit,
+    pymc_cmp.stats.cmpmean(3, 0).rvs,
+    *(lambda mode=mode: graph.compile_logp(mode=mode) for mode in ("FAST_COMPILE", "NUMBA")),
+):
+    print(pytest.raises(RuntimeError, use).match("NUMBA_DISABLE_JIT"))
+"""
+    assert run(code, None, NUMBA_DISABLE_JIT="1")[0].split() == ["True"] * 4
 
 
 def test_importing_leaves_the_heavy_libraries_alone(install):

@@ -5,10 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
-from pymc.distributions.distribution import SymbolicRandomVariable
-from pymc.distributions.shape_utils import change_dist_size
-from pymc.logprob.basic import logp
-from pymc.logprob.transforms import Transform
+from pymc import SymbolicRandomVariable, logp
+from pymc.distributions.transforms import Transform
 from pytensor.tensor import TensorVariable
 from scipy.special import expit
 
@@ -58,29 +56,29 @@ def coefficients(
     return op(*inputs)
 
 
-@internals.change_dist_size.register(CoefficientsRV)
-def _resize(op: CoefficientsRV, rv: Any, new_size: Any, expand: bool = False) -> TensorVariable:
+def _resize(rv: Any, new_size: Any, expand: bool = False) -> TensorVariable:
     start, mixing, anchor, ends, *parts = rv.owner.inputs
     sizes = np.diff(evaluate(ends)).tolist()
-    size = (*new_size, *(tuple(rv.shape)[: rv.ndim - op.ndim_supp] if expand else ()))
+    size = (*new_size, *(tuple(rv.shape)[: rv.ndim - start.ndim] if expand else ()))
     parts = [
-        change_dist_size(part, size if part.owner.op.ndim_supp else (*size, n))
+        internals.change_dist_size(part, size if part.owner.op.ndim_supp else (*size, n))
         for part, n in zip(parts, sizes, strict=True)
     ]
     return coefficients(evaluate(start), evaluate(mixing), anchor, sizes, parts)
 
 
-@internals.support_point.register(CoefficientsRV)
-def _start(op: CoefficientsRV, rv: Any, start: Any, *others: Any) -> TensorVariable:
+def _start(rv: Any, start: Any, *others: Any) -> TensorVariable:
     return start if rv.ndim == start.ndim else pt.broadcast_to(start, rv.shape)
 
 
-@internals.logprob.register(CoefficientsRV)
-def _density(op: CoefficientsRV, values: Any, *inputs: Any, **kwargs: Any) -> TensorVariable:
-    _, mixing, _, ends, *parts = inputs
-    mixed = pt.dot(values[0], mixing.T) if op.ndim_supp else values[0][..., None] * mixing[0, 0]
+def _density(value: Any, *inputs: Any) -> TensorVariable:
+    start, mixing, _, ends, *parts = inputs
+    mixed = pt.dot(value, mixing.T) if start.ndim else value[..., None] * mixing[0, 0]
     terms = [logp(part, mixed[..., ends[i] : ends[i + 1]]) for i, part in enumerate(parts)]
     return pt.add(*(term.sum(axis=-1) if term.ndim == mixed.ndim else term for term in terms))
+
+
+internals.declare(CoefficientsRV, change_dist_size=_resize, support_point=_start, logp=_density)
 
 
 def _product(matrix: Any, value: Any) -> TensorVariable:

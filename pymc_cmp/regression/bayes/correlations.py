@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.distributions.distribution import SymbolicRandomVariable
-from pymc.logprob.transforms import Transform
+from pymc import SymbolicRandomVariable
+from pymc.distributions.transforms import Transform
 from pytensor.tensor import TensorVariable
 
 from pymc_cmp._private import pymc as internals
@@ -88,18 +88,19 @@ def correlations(
     return op(*inputs)
 
 
-@internals.support_point.register(CorrelationsRV)
-def _start(op: CorrelationsRV, rv: Any, start: Any, *others: Any) -> TensorVariable:
+def _start(rv: Any, start: Any, *others: Any) -> TensorVariable:
     return start
 
 
-@internals.logprob.register(CorrelationsRV)
-def _density(op: CorrelationsRV, values: Any, *inputs: Any, **kwargs: Any) -> TensorVariable:
+def _density(value: Any, *inputs: Any) -> TensorVariable:
     sizes = evaluate(inputs[1]).tolist()
-    partial = pt.stack(to_partial(values[0], sizes))
+    partial = pt.stack(to_partial(value, sizes))
     room = 1 - partial**2
     terms = pm.logp(inputs[3], (partial + 1) / 2) - np.log(2) - _powers(sizes) * pt.log(room)
     return pt.switch(room > 0, terms, -np.inf).sum()
+
+
+internals.declare(CorrelationsRV, support_point=_start, logp=_density)
 
 
 class Vine(Stored, Transform, kind="regression.vine"):

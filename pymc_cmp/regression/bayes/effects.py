@@ -6,8 +6,8 @@ import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
-from pymc.distributions.distribution import SymbolicRandomVariable
-from pymc.logprob.transforms import Transform
+from pymc import SymbolicRandomVariable
+from pymc.distributions.transforms import Transform
 from pytensor.tensor import TensorVariable
 from scipy import sparse
 
@@ -69,18 +69,19 @@ def _columns(value: Any, width: int) -> list[TensorVariable]:
     return [value[..., k] for k in range(width)]
 
 
-@internals.support_point.register(EffectsRV)
-def _start(op: EffectsRV, rv: Any, start: Any, *others: Any) -> TensorVariable:
+def _start(rv: Any, start: Any, *others: Any) -> TensorVariable:
     return start
 
 
-@internals.logprob.register(EffectsRV)
-def _density(op: EffectsRV, values: Any, *inputs: Any, **kwargs: Any) -> TensorVariable:
+def _density(value: Any, *inputs: Any) -> TensorVariable:
     levels, width = inputs[0].type.shape
     root = triangles.unpack(inputs[1], width)
-    normals = triangles.solve(root, _columns(values[0], width))
+    normals = triangles.solve(root, _columns(value, width))
     volume = sum(pt.log(row[-1]) for row in root) + width * np.log(2 * np.pi) / 2
     return -triangles.dot(normals, normals).sum(axis=-1) / 2 - float(levels) * volume
+
+
+internals.declare(EffectsRV, support_point=_start, logp=_density)
 
 
 class Evidence(NamedTuple):

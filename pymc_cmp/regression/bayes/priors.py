@@ -9,18 +9,18 @@ from typing import Any, NamedTuple
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.distributions.distribution import support_point
-from pymc.distributions.shape_utils import change_dist_size
-from pymc.logprob.abstract import MeasurableOp
-from pymc.logprob.transforms import CircularTransform
-from pymc.logprob.utils import ParameterValueError
-from pymc.pytensorf import rvs_in_graph
 from pytensor.tensor import TensorVariable
 from scipy import linalg
 from scipy.special import logsumexp
 
 from pymc_cmp._messages import listing, suggestion
-from pymc_cmp._private.pymc import default_transform
+from pymc_cmp._private.pymc import (
+    MeasurableOp,
+    ParameterValueError,
+    change_dist_size,
+    rvs_in_graph,
+    support_point,
+)
 from pymc_cmp.regression.bayes.coefficients import evaluate
 from pymc_cmp.regression.bayes.covariances import Covariances
 from pymc_cmp.regression.bayes.names import spreads, variable
@@ -47,10 +47,10 @@ class UserPrior:
     @cached_property
     def support(self) -> tuple[Any, Any]:
         """The lower and upper bounds, read from the transform that PyMC would sample with."""
-        transform = default_transform(self.dist.owner.op, self.dist)
+        transform = _default_transform(self.dist)
         if transform is None:
             return -np.inf, np.inf
-        if isinstance(transform, CircularTransform):
+        if isinstance(transform, type(pm.distributions.transforms.circular)):
             return -np.pi, np.pi
         far = np.outer([-1e300, 1e300], np.ones(len(self.positions)))
         ends = evaluate(transform.backward(pt.constant(far), *self.dist.owner.inputs))
@@ -273,6 +273,12 @@ def _as_shape(prior: Any, key: str) -> float:
     return float(prior)
 
 
+def _default_transform(dist: TensorVariable) -> Any:
+    """Return the transform that PyMC would sample with."""
+    model, copy = pm.Model(model=None), dist.owner.clone().outputs[dist.index]
+    return model.rvs_to_transforms[model.register_rv(copy, "prior")]
+
+
 def _as_dist(prior: Any, key: str) -> TensorVariable:
     if isinstance(prior, str) and prior == "flat":
         return pm.Flat.dist()
@@ -284,7 +290,7 @@ def _as_dist(prior: Any, key: str) -> TensorVariable:
         )
     if not prior.dtype.startswith("float"):
         raise ValueError(f"{subject} be a continuous distribution.")
-    if prior.owner.op.ndim_supp and default_transform(prior.owner.op, prior) is not None:
+    if prior.owner.op.ndim_supp and _default_transform(prior) is not None:
         raise ValueError(f"{subject} not tie its elements together, as a fixed sum does.")
     if rvs_in_graph(pm.logp(prior, pt.tensor(shape=prior.type.shape))):
         raise ValueError(

@@ -227,3 +227,43 @@ def test_zero_has_its_own_bar_in_a_grouped_rootogram():
     np.testing.assert_allclose(frequencies[:2], [(y == 0).sum(), y.between(1, 2).sum()])
     assert frequencies.sum() == pytest.approx(len(y))
     assert bars[0].get_x() + bars[0].get_width() < bars[1].get_x()
+
+
+@pytest.mark.parametrize("plot", [plots.residuals, plots.dispersion])
+@pytest.mark.parametrize("is_posterior", [False, True])
+def test_a_series_is_paired_by_its_index(plot, is_posterior):
+    data = DATA.assign(other=np.arange(50.0) ** 2)
+    data.loc[3, "dose"] = np.nan
+    model = CMPRegression("total ~ dose + g", data)
+    subject = (model, two_draws()) if is_posterior else (model.fit(),)
+
+    def drawn(x):
+        ax = plot(*subject, x=x, ax=new_axes())
+        return np.concatenate([line.get_xydata() for line in ax.lines] + [points(ax, 0).T])
+
+    expected = drawn(data.other.drop(3).to_numpy())
+    for x in "other", data.other, data.other[::-1], data.other.drop(3).sample(49, random_state=0):
+        np.testing.assert_array_equal(drawn(x), expected)
+    assert not np.array_equal(drawn(data.other.drop(3).to_numpy()[::-1]), expected)
+
+
+def test_a_header_with_a_trailing_space():
+    fit = CMPRegression("total ~ dose + g", DATA.rename(columns={"dose": "dose ", "g": " g"})).fit()
+    expected = plots.fitted(REG.fit(), x="dose", by="g", ax=new_axes()).lines[1].get_xydata()
+    for x, by in ("dose", "g"), ("dose ", " g"):
+        found = plots.fitted(fit, x=x, by=by, ax=new_axes()).lines[1].get_xydata()
+        np.testing.assert_allclose(found, expected)
+
+
+def test_a_number_that_is_also_a_factor_is_drawn_at_its_values():
+    data = DATA.assign(t=np.arange(50))
+    fit = CMPRegression("total ~ t + C(t % 5)", data, family="Poisson").fit()
+    x, y = plots.fitted(fit, x="t", ax=new_axes()).lines[0].get_data()
+    np.testing.assert_allclose([x, y], [data.t, fit.predict()])
+
+
+def test_bands_are_drawn_in_their_order():
+    fit = CMPRegression("Claims ~ Age", from_r("MASS/Insurance"), family="Poisson").fit()
+    for plot in plots.fitted, plots.residuals:
+        labels = plot(fit, x="Age", ax=new_axes()).get_xticklabels()
+        assert [label.get_text() for label in labels] == ["<25", "25-29", "30-35", ">35"]

@@ -35,7 +35,7 @@ def test_a_replicate_is_the_public_fit_of_its_data(study):
     data = study.data(-1.0, 60, 105)
     assert "".join(data["x2"][:4]) == "abca"
     np.testing.assert_allclose(data["x1"], np.arange(60) / 59)
-    fit = CMPRegression("simulated_count ~ x1 + x2", data).fit()
+    fit = CMPRegression("simulated_count ~ x1 + x2", data, family="CMPmu").fit()
     np.testing.assert_allclose(study.params.loc[-1.0, 60, 105], fit.params)
     np.testing.assert_allclose(study.bse.loc[-1.0, 60, 105], fit.bse)
     assert not study.params.dropna().duplicated().any()

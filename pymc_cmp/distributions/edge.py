@@ -15,6 +15,9 @@ _LEANING_SHARE = 0.01
 # NUTS strays this many standard deviations from a posterior's centre. In trials every posterior
 # nearer to the edge had divergences, and none from 6 up had any.
 _REACH = 5.0
+# A fit is clear of the edge from this many standard errors. In 22 trials 1 to 10% of draws
+# diverged below 4, and under 0.5% above this.
+_CLEAR = 4.5
 # Where mu and nu * mu both exceed this, CMPmu's mu is within 5% of its mean: the worst case is
 # a huge nu, which rounds mu to a whole number.
 _MU_IS_THE_MEAN = 12
@@ -89,7 +92,7 @@ def is_clear_of_edge(
     slope = special.expit(eta + np.log(2))  # of `room_to_fall`, by eta
     error = np.linalg.norm(phi_errors + slope[:, None] * eta_errors, axis=1)
     is_inside = kernel.edge_margin(eta, phi) >= LEANING
-    return bool((is_inside & (room_to_fall(eta, phi) >= _REACH * error)).all())
+    return bool((is_inside & (room_to_fall(eta, phi) >= _CLEAR * error)).all())
 
 
 def is_far_from_mean(eta: np.ndarray, phi: np.ndarray) -> np.ndarray:

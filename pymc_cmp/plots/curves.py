@@ -8,7 +8,7 @@ import pandas as pd
 
 from pymc_cmp._messages import check_alpha, show
 from pymc_cmp.plots import axes
-from pymc_cmp.regression import Estimates, estimates_of, is_categorical, typical
+from pymc_cmp.regression import Estimates, Variables, estimates_of, is_categorical, typical
 
 _GRID = 100
 _AREA, _MOST_AREA = 14, 160  # of one observation's point, and of any, in square points
@@ -91,8 +91,9 @@ def fitted(
         ties = pd.Series(weights[chosen]).groupby([seen.to_numpy(), counts[chosen]], sort=False)
         tallies[f"C{i}"] = ties.sum()
     sizes = _scatter(ax, tallies)
+    is_also_factor = x in Variables(estimates.spec.designer).computed.values()
     for i, (level, chosen) in enumerate(curves.items()):
-        grid = _grid(column[chosen])
+        grid = _grid(column[chosen], is_also_factor)
         new = pd.DataFrame({x: grid}).assign(**held, **({} if by is None else {by: level}))
         design = estimates.spec.rows(new, groups, **extras)
         mean, bands = estimates.bands(design, alpha)
@@ -204,10 +205,10 @@ def _counts_at(estimates: Estimates, rows: pd.DataFrame, extras: dict[str, Any])
     return design.response * after / before
 
 
-def _grid(seen: pd.Series) -> Any:
+def _grid(seen: pd.Series, is_also_factor: bool) -> Any:
     if is_categorical(seen):
         return seen.drop_duplicates().sort_values().array
-    if seen.nunique() <= 2:  # A 0/1 column has nothing in between.
+    if is_also_factor or seen.nunique() <= 2:  # These have nothing in between.
         return np.unique(seen)
     ranks = np.linspace(0, 1, _GRID)
     return (seen.min() + (seen.max() - seen.min()) * pd.Series(ranks)).to_numpy()

@@ -9,6 +9,7 @@ from pymc_cmp.regression.design import (
     CENSORED,
     TRUNCATED,
     TrainingDesign,
+    Variables,
     as_frame,
     in_band_order,
     is_categorical,

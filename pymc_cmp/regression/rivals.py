@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from pymc_cmp._messages import suggestion, warn
-from pymc_cmp.problems import BoundaryWarning, ConvergenceWarning, EdgeWarning
+from pymc_cmp.problems import ApproximationWarning, BoundaryWarning, ConvergenceWarning, EdgeWarning
 from pymc_cmp.regression.families import FAMILIES, QuasiPoisson
 from pymc_cmp.regression.fitting.arguments import FALLBACK
 from pymc_cmp.regression.model import CMPRegression
@@ -17,6 +17,8 @@ from pymc_cmp.regression.results.facts import rows_dropped
 
 _DEFAULTS = ("Poisson", "CMP", "CMPmu", "quasi-Poisson", "CMPmean")
 _RANKED = ("Poisson", "CMP", "CMPmu", "CMPmean", "NegativeBinomial")
+# The short form has a note in place of each of these.
+_NOTED = (ApproximationWarning, BoundaryWarning, ConvergenceWarning, EdgeWarning)
 
 
 def compare(
@@ -56,7 +58,7 @@ def compare(
         rest.
 
         The short form is in order of ``AIC``, with the columns ``dAIC``, ``BIC``, ``LogLik``,
-        ``n_params`` and ``Converged``. A ``note`` says why a fit did not, in place of its warning.
+        ``n_params`` and ``Converged``. A ``note`` takes the place of a fit's warning.
 
     Examples
     --------
@@ -66,7 +68,7 @@ def compare(
     ('hurdle CMPmean', 'Est')
     """
     with warnings.catch_warnings():
-        for kind in (BoundaryWarning, ConvergenceWarning, EdgeWarning) if short else ():
+        for kind in _NOTED if short else ():
             warnings.simplefilter("ignore", kind)
         if isinstance(formula, str) and not others:
             fits = _by_family(formula, data, families, _RANKED if short else _DEFAULTS, options)

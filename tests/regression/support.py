@@ -6,6 +6,17 @@ import pytest
 from scipy.special import gammaln, logsumexp
 
 COUNTS = np.arange(400)
+# Filters for the warnings that some modules expect throughout.
+SWITCHES_FAMILY = "ignore::pymc_cmp.problems.FamilyChoiceWarning"
+DROPS_COLUMNS = "ignore:The collinear columns"
+# Two sites to a treatment, and the same counts under each treatment.
+SITES = pd.DataFrame(
+    {
+        "site": np.repeat(list("abdc"), 4),
+        "trt": np.repeat(["C", "T"], 8),
+        "y": [2, 3, 2, 3] + [9, 11, 10, 10] * 2 + [2, 3, 2, 3],
+    }
+)
 
 
 def log_table(mu, phi):

@@ -7,9 +7,9 @@ from matplotlib.figure import Figure
 
 from pymc_cmp import CMPRegression, plots, problems
 from pymc_cmp.regression import anova
-from tests.regression.support import assert_same_fit, make_frame
+from tests.regression.support import SWITCHES_FAMILY, assert_same_fit, make_frame
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = pytest.mark.filterwarnings("error", SWITCHES_FAMILY)
 
 
 @pytest.mark.parametrize(
@@ -48,7 +48,8 @@ def test_an_update_keeps_the_rows():
     small = large.update(". ~ . - x")
     assert_same_fit(small.fit(), CMPRegression("y ~ g", data[5:], exposure="t").fit())
     assert anova(small.fit(), large.fit()).df.iloc[1] == 1
-    assert small.to_pymc().coords["obs"][0] == 5
+    with pytest.warns(problems.FitWarning, match="5 with missing values"):
+        assert small.to_pymc().coords["obs"][0] == 5
     assert small.update(". ~ . + k").fit().nobs == 55
 
 

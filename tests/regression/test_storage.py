@@ -23,11 +23,12 @@ class Mine(CMPRegression):
 
 def everything():
     data = make_frame()
-    model = CMPRegression("y ~ bs(x, df=4) + g", data, "~ k", exposure=data.t, weights="w")
+    model = CMPRegression("y ~ bs(x, df=4) + g", data, "~ k", "CMPmu", exposure=data.t, weights="w")
     fit = model.fit()
     study = simulation.run("~ x", data, [2, 0.3], 0.5, replicates=2, progressbar=False)
     prediction = fit.get_prediction(data[:3], exposure=2)
-    return [model, fit, model.baseline("quasi-Poisson"), prediction, fit.summary(), study]
+    pairs = fit.marginal_means("g", at={"exposure": 2}).pairs()
+    return [model, fit, model.baseline("quasi-Poisson"), prediction, fit.summary(), study, pairs]
 
 
 def test_a_pickle_names_no_path_of_ours_but_one():
@@ -46,7 +47,7 @@ def test_a_state_from_a_newer_release_is_refused():
 
 def test_a_dot_keeps_its_meaning():
     data = make_frame()
-    model = CMPRegression("y ~ log(t) + . - t - w", data, "~ . - g - x", offset="flag")
+    model = CMPRegression("y ~ log(t) + . - t - w", data, "~ . - g - x", "CMPmu", offset="flag")
     assert_same_fit(pickle.loads(pickle.dumps(model)).fit(), model.fit())
 
 

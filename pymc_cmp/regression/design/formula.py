@@ -180,8 +180,9 @@ class Terms:
             return None
         frame, code = self._as_spelt(frame), self._expressions.get(part)
         values = private.unwrap(code.evaluate(frame)) if code else frame[part]
-        known = private.levels(self._spec.encoder_state[part][1])
-        return pd.Series(pd.Categorical(np.asarray(values), known)).cat.remove_unused_categories()
+        known = pd.Index(private.levels(self._spec.encoder_state[part][1]))
+        levels = pd.Categorical.from_codes(known.get_indexer(np.asarray(values)), known)
+        return pd.Series(levels.remove_unused_categories())
 
     def without(self, label: str, frame: pd.DataFrame) -> "Terms":
         """Return the other terms, as if this one had not been written."""

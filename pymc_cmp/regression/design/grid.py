@@ -2,39 +2,26 @@
 
 import math
 from collections.abc import Mapping
-from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pymc_cmp._messages import suggestion
-from pymc_cmp.regression.design import columns
 from pymc_cmp.regression.design.crossing import MEAN, WEIGHT, Crossing
 from pymc_cmp.regression.design.designer import Designer
 from pymc_cmp.regression.design.formula import Terms
-from pymc_cmp.regression.design.groups import GroupView, plain_labels
+from pymc_cmp.regression.design.groups import GroupView
 from pymc_cmp.regression.design.layout import Design
 from pymc_cmp.regression.design.predictor import Predictor
-from pymc_cmp.regression.design.spelling import canonical
 from pymc_cmp.regression.design.table import Table
+from pymc_cmp.regression.design.variables import Variables, typical
 
-# A number with no more values than this was set by the experimenter, as a dose is.
-_FEW_VALUES = 12
 # The most means; and the most cells in the matrix that one term is averaged over, 400 MB.
 _MOST_MEANS, _MOST_CELLS = 10_000, 50_000_000
-# The most cells whose means are all averaged; beyond that, about this many are sampled.
-_MOST_AVERAGED, _SAMPLED = 100_000, 20_000
-
-
-def typical(values: Any, weights: np.ndarray) -> Any:
-    """Return the commonest level, or a median that is one of the values."""
-    values = pd.Series(values)
-    totals = pd.Series(weights).groupby(values.reset_index(drop=True), observed=True).sum()
-    if columns.is_categorical(values):
-        return totals.idxmax()
-    return totals.index[np.searchsorted(totals.cumsum(), totals.sum() / 2)]
+# The most cells whose means are all averaged; beyond that, about this many are sampled, and at
+# least this many for each mean.
+_MOST_AVERAGED, _SAMPLED, _LEAST_SAMPLED = 100_000, 20_000, 12
 
 
 class Grid:
@@ -60,24 +47,20 @@ class Grid:
         if not isinstance(at, Mapping | None):
             raise TypeError(f"at must be a dict, as in at={{'x': [1, 2]}}, not {at!r}.")
         self._designer, self.view = designer, view
-        self._computed = self._computed_factors()
-        self.by, self.focus = ([self._column(x) for x in _listed(names)] for names in (by, focus))
+        self._variables = variables = Variables(designer)
+        self.by, self.focus = ([variables.named(x) for x in _listed(own)] for own in (by, focus))
         chosen = self.by + self.focus
         if not self.focus or len(set(chosen)) < len(chosen):
             raise ValueError("Name one or more covariates to compare, and others in by=.")
         asked = {designer.spelt(name): _values(name, value) for name, value in (at or {}).items()}
         self.is_per_unit = False
         self._given, self.held = self._extras(asked)
-        asked = {self._column(name): values for name, values in asked.items()}
+        asked = {variables.named(name): values for name, values in asked.items()}
         self._unit_offsets = self._exposures(named := {*asked, *chosen})
         # Code that reads a column that was given values takes its level from those.
-        self._computed = {
-            code: (levels, reads)
-            for code, (levels, reads) in self._computed.items()
-            if code in named or not reads & named
-        }
+        self._computed = [k for k, x in variables.computed.items() if k in named or x not in named]
         values = {
-            name: asked[name] if name in asked else self._default(name, name in chosen)
+            name: asked[name] if name in asked else variables.default(name, name in chosen)
             for name in [*designer.formulas.covariates, *self._computed]
         }
         if (size := math.prod(len(values[name]) for name in chosen)) > _MOST_MEANS:
@@ -91,54 +74,18 @@ class Grid:
         self.averaged = {name: list(x) for name, x in values.items() if len(x) > 1 and name in used}
         held = {k: x[0] for k, x in values.items() if len(x) == 1 and k in used}
         self.held = held | self.held
-        self.binary = [k for k in held if k not in asked and set(self._seen(k).unique()) == {0, 1}]
+        self.binary = [k for k in held if k not in asked and _is_binary(variables.seen(k))]
         # A factor can only follow those before it: the ones given values, then the coarser ones.
         order = sorted(values, key=lambda name: (name not in asked, len(values[name])))
         levels = [k for k in [*chosen, *order] if k in named or k in self.averaged]
-        seen = {k: self._seen(k) for k in levels if designer.is_aliased and self._has_levels(k)}
+        seen = {
+            k: variables.seen(k) for k in levels if designer.is_aliased and variables.has_levels(k)
+        }
         self._crossing = Crossing(
             compared, {k: values[k] for k in order}, pd.DataFrame(seen), self._is_only_within
         )
         self.nested = {k: x for k, x in self._crossing.nested.items() if k in self.averaged}
         self._tables: dict[tuple[str, ...], tuple[pd.DataFrame, Table]] = {}
-
-    def _computed_factors(self) -> dict[str, tuple[pd.Series, set[str]]]:
-        """Find code like ``C(t % 12)``, whose level the mean of its number does not stand for.
-
-        Bands, as of ``cut(x, 3)``, are not such: the mean lies in one of them.
-        """
-        designer, found = self._designer, {}
-        frame = designer.training.table.frame
-        for terms in designer.formulas.sides:
-            for code in {part for parts in terms.parts.values() for part in parts}:
-                reads = terms.columns_of(code)
-                if len(reads) != 1 or self._is_factor(name := reads[0]):
-                    continue
-                if (levels := terms.levels_of(code, frame)) is None:
-                    continue
-                runs = levels[np.argsort(frame[name].to_numpy())].cat.codes.diff().ne(0).sum()
-                with suppress(ValueError):  # Code that needs the other rows is refused later.
-                    at_mean = terms.levels_of(code, frame[:1].assign(**{name: self._mean(name)}))
-                    if runs > levels.nunique() or pd.isna(at_mean).any():
-                        found[code] = levels, {name}
-        return dict(sorted(found.items()))
-
-    def _column(self, name: Any) -> str:
-        """Return the variable that a name means; a term such as ``C(g)`` means its column."""
-        formulas = self._designer.formulas
-        if (name := self._designer.spelt(name)) in formulas.covariates:
-            return name
-        for terms in formulas.terms.values():
-            for label, reads in terms.reads.items():
-                if canonical(label) == canonical(name) and len(reads) == 1:
-                    return label if label in self._computed else next(iter(reads))
-        if name in formulas.factors:
-            raise ValueError(
-                f"{name!r} only groups the rows, and marginal means are of the other terms. For "
-                "its levels, see random_effects or predict()."
-            )
-        choices = suggestion(str(name), formulas.covariates) if formulas.covariates else ""
-        raise ValueError(f"{name!r} is not a covariate of the model. {choices or 'It has none.'}")
 
     def _extras(self, asked: dict[str, pd.Index]) -> tuple[dict[str, Any], dict[str, Any]]:
         """Take the exposure, the offset and the bounds out of ``asked``, or else choose them."""
@@ -197,41 +144,6 @@ class Grid:
         others = [x for x in [*self.averaged, *self.held] if x not in self.nested]
         return [name for name in others if any(name in reads for reads in shared)]
 
-    def _seen(self, name: str) -> pd.Series:
-        """Return a variable on the training rows."""
-        if name in self._computed:
-            return self._computed[name][0]
-        column = self._designer.covariate(name)
-        return column.astype(bool) if name in self._designer.truths else column
-
-    def _is_factor(self, name: str) -> bool:
-        return name in self._designer.truths or columns.is_categorical(
-            self._designer.covariate(name)
-        )
-
-    def _has_levels(self, name: str) -> bool:
-        return columns.is_categorical(column := self._seen(name)) or column.nunique() <= _FEW_VALUES
-
-    def _mean(self, name: str) -> Any:
-        column, weights = self._designer.covariate(name), self._designer.training.weights
-        low = column.min()  # Dates can only be averaged as distances.
-        mean = low + ((column - low) * (weights / weights.sum())).sum()
-        is_centred = isinstance(mean, float) and abs(mean) < 1e-13 * abs(low)  # to rounding
-        return 0.0 if is_centred else mean
-
-    def _default(self, name: str, is_chosen: bool) -> pd.Index:
-        """Return a factor's levels; and a number's values if it is compared, or else its mean."""
-        if columns.is_categorical(column := self._seen(name)) and name not in self._designer.truths:
-            return plain_labels(column.cat.categories)
-        if not is_chosen and name not in self._designer.truths:
-            return pd.Index([self._mean(name)])
-        if len(values := pd.Index(column.unique()).sort_values()) > _FEW_VALUES:
-            raise ValueError(
-                f"{name!r} is a number with {len(values)} values. Say which to compare, as in "
-                f"at={{{name!r}: [...]}}."
-            )
-        return plain_labels(values)
-
     def _room(self) -> int:
         """Return the most rows that there is memory for."""
         predictors = self._designer.training.predictors.values()
@@ -251,13 +163,8 @@ class Grid:
 
     def _evaluate(self, terms: Terms, rows: pd.DataFrame, table: Table) -> Predictor:
         """Build a predictor on the combinations that their table keeps."""
-        is_mean, instead = terms is self._designer.formulas.terms["mu"], {}
-        for code, (levels, _) in self._computed.items():  # A row of each level stands for it.
-            first, wanted = levels.drop_duplicates(), rows[code][table.kept]
-            places = pd.Index(first.to_numpy()).get_indexer(wanted)
-            columns.reject_unseen(places < 0, wanted, table.index, code, first)
-            frame = self._designer.training.table.frame
-            instead[code] = frame.loc[first.index[places]].reset_index(drop=True)
+        is_mean, like = terms is self._designer.formulas.terms["mu"], self._variables.rows_like
+        instead = {code: like(code, rows[code][table.kept], table.index) for code in self._computed}
         offsets = terms.offsets - self._unit_offsets if is_mean else terms.offsets
         return terms.evaluate(table.frame, table.index, offsets, instead)
 
@@ -295,20 +202,21 @@ class Grid:
         A mean that needs a cell which cannot be estimated has none.
         """
         over, sample, note = self._crossing.closure(self.averaged), None, ""
-        if (count := self._crossing.count(over)) * len(self.cells) > min(
-            _MOST_AVERAGED, self._room()
-        ):
-            inner = self._crossing.count(self.nested) * len(self.cells)
-            if (wanted := max(_SAMPLED // inner, _FEW_VALUES)) * inner < min(
-                count * len(self.cells), self._room()
-            ):
-                sample, note = wanted, f"a balanced sample of {wanted:,} of the {count:,} cells"
+        count, inner = self._crossing.count(over), self._crossing.count(self.nested)
+        room, wanted = self._room() // len(self.cells), _SAMPLED // (inner * len(self.cells))
+        is_too_many = count > min(_MOST_AVERAGED // len(self.cells), room)
+        if is_too_many and (wanted := max(wanted, _LEAST_SAMPLED)) * inner < min(count, room):
+            sample, note = wanted, f"a balanced sample of {wanted:,} of the {count:,} cells"
         rows, table = self._read(over, sample)
         design = self._designer.new(table, self.view, lambda t, x: self._evaluate(t, rows, x))
         is_lost = (rows[WEIGHT].isna() | ~design.table.kept).groupby(rows[MEAN]).transform("any")
         places = np.flatnonzero(~is_lost[design.table.kept])
         rows = rows[~is_lost]
         return design.take(places), rows[MEAN].to_numpy(), rows[WEIGHT].to_numpy(), note
+
+
+def _is_binary(column: pd.Series) -> bool:
+    return set(column.unique()) == {0, 1}
 
 
 def _listed(value: Any) -> list[Any]:

@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import special
 
 from pymc_cmp._messages import listing, warn
-from pymc_cmp.problems import BoundaryWarning, FamilyChoiceWarning
+from pymc_cmp.problems import BoundaryWarning, EdgeWarning, FamilyChoiceWarning
 from pymc_cmp.regression.design import CENSORED, TRUNCATED, Design
 from pymc_cmp.regression.families import FAMILIES
 from pymc_cmp.regression.fitting import Specification, estimate
@@ -211,17 +211,26 @@ def _check_comparable(fits: dict[str, CMPResults]) -> None:
 def ranked(fits: dict[str, CMPResults]) -> pd.DataFrame:
     """Return the table of ``compare(short=True)``."""
     _check_comparable(fits)
-    states = {"converged": "", "boundary": "on the boundary", "stalled": "no maximum was found"}
     rows = {}
     for name, fit in fits.items():
-        point = fit.__estimates__()
-        note = states[point.maximum.status] if point.family.has_likelihood else "no likelihood"
         criteria = _llf(fit, "aic"), np.nan, _llf(fit, "bic"), _llf(fit)
-        rows[name] = [*criteria, _size(fit), fit.converged, note]
+        rows[name] = [*criteria, _size(fit), fit.converged, _reservation(fit)]
     columns = ["AIC", "dAIC", "BIC", "LogLik", "n_params", "Converged", "note"]
     table = pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="model"), columns)
     table = table.assign(dAIC=table["AIC"] - table["AIC"].min()).sort_values("AIC", kind="stable")
     return table if table["note"].any() else table.drop(columns="note")
+
+
+def _reservation(fit: CMPResults) -> str:
+    """Say in a few words why a fit is not to be taken as it stands; empty if it is."""
+    point = fit.__estimates__()
+    if not point.family.has_likelihood:
+        return "no likelihood"
+    if not fit.converged:
+        return "on the boundary" if point.maximum.status == "boundary" else "no maximum was found"
+    if caution := point.family.caution(point.at(point.design)):
+        return "leans on its edge" if isinstance(caution, EdgeWarning) else "mu is not the mean"
+    return ""
 
 
 def side_by_side(fits: dict[str, CMPResults]) -> pd.DataFrame:

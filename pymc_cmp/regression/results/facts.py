@@ -67,8 +67,8 @@ def rows_dropped(spec: Specification) -> FitWarning | None:
     if not (table := spec.design.table).n_missing:
         return None
     return FitWarning(
-        f"Of {len(table.kept)} rows, {_gaps(table)} were dropped. To go without this warning, "
-        "drop them or fill them in beforehand."
+        f"Rows were dropped: of {len(table.kept)}, the {_gaps(table)}. To go without this "
+        "warning, drop them or fill them in beforehand."
     )
 
 

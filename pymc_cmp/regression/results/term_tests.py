@@ -80,15 +80,9 @@ def _where(spec: Specification, name: str, term: str) -> Iterator[str]:
     """Say at which values of the factors that it interacts with a term's coefficients hold."""
     terms, predictor = spec.designer.formulas.terms[name], spec.design.predictors[name]
     for other in terms.containing(term):
+        if any(other in terms.containing(between) for between in terms.containing(term)):
+            continue  # A lower interaction has the same to say.
         parts = [part for part in terms.parts[other] if part not in terms.parts[term]]
-        if len(parts) > 1:  # Only where the interactions between were left out.
-            parts = [
-                x
-                for x in parts
-                if not any(
-                    {*terms.parts[y]} == {*terms.parts[term], x} for y in terms.containing(term)
-                )
-            ]
         is_on = predictor.matrix[:, predictor.terms.get(other, [])].any(axis=1)
         for part in parts:
             if (levels := terms.levels_of(part, spec.design.table.frame)) is None:

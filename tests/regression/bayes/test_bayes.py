@@ -26,7 +26,7 @@ def draws_at(beta, phi, terms=TERMS, draws=1):
 
 @pytest.fixture(scope="module")
 def reg():
-    return CMPRegression(FORMULA, DATA, exposure="days")
+    return CMPRegression(FORMULA, DATA, family="CMPmu", exposure="days")
 
 
 @pytest.fixture(scope="module")
@@ -212,6 +212,40 @@ def test_weights_equal_repeated_rows(monkeypatch):
     monkeypatch.setattr("pymc_cmp.regression.results.posterior._MAX_CELLS", 10)
     with pytest.warns(UserWarning, match="left out"):
         assert not hasattr(weighted.sample(), "log_likelihood")
+
+
+def test_arviz_reads_a_weighted_posterior_once_it_is_expanded(idata):
+    weights = np.where(np.arange(50) == 7, 2, 1)
+    model = CMPRegression(FORMULA, DATA, family="CMPmu", exposure="days", weights=weights)
+    with pytest.warns(UserWarning, match="expand_weights"):
+        model.posterior_predict(idata.copy(), extend_inferencedata=True)
+    expanded, rows = model.expand_weights(idata, random_seed=1), np.repeat(np.arange(50), weights)
+    assert idata.observed_data["total"].dims == ("obs",)
+    np.testing.assert_array_equal(expanded.observed_data["total"], DATA["total"].iloc[rows])
+    found = (
+        az.loo_pit(expanded, y="total") if az.__version__ < "1" else az.loo_pit(expanded)["total"]
+    )
+    # Leaving a row out weights each draw by the reciprocal of that row's likelihood.
+    ratios = np.exp(-idata.log_likelihood["total"].to_numpy()[..., rows]).reshape(-1, 51)
+    draws = np.dstack([idata.posterior["beta"], idata.posterior["phi"]]).reshape(-1, 4)[::10]
+    for j in (0, 7, 8, 30):
+        dose, days, y = DATA[["dose", "days", "total"]].iloc[rows[j]]
+        p = np.exp(log_table(days * np.exp(draws[:, :3] @ [1, dose, dose**2]), draws[:, 3]))
+        low, high = (np.average(p[:, : int(y) + k].sum(1), weights=ratios[::10, j]) for k in (0, 1))
+        assert low - 0.05 < found[j] < high + 0.05
+
+
+def test_dropped_rows_are_counted(monkeypatch):
+    model = CMPRegression(FORMULA, DATA.assign(dose=DATA.dose.mask(np.arange(50) % 5 == 0)))
+    monkeypatch.setattr(pm, "sample", lambda *_, **__: draws_at([3.4, 0.3, -0.2], 0.0))
+    for method in model.to_pymc, model.find_map, model.sample:
+        with pytest.warns(
+            UserWarning, match=r"of 50, the 10 with missing values \(dose: 10"
+        ) as said:
+            found = method()
+        assert sum("missing values" in str(warning.message) for warning in said) == 1
+    assert found.posterior.attrs["rows_dropped"] == 10
+    assert found.posterior.attrs["family_choice"].startswith("CMPmu by default")
 
 
 @pytest.mark.parametrize(

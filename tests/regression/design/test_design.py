@@ -8,14 +8,14 @@ import pyarrow as pa
 import pytest
 
 from pymc_cmp.regression import CMPRegression
-from tests.regression.support import assert_same_fit, make_frame
+from tests.regression.support import SWITCHES_FAMILY, assert_same_fit, make_frame
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = pytest.mark.filterwarnings("error", SWITCHES_FAMILY)
 FORMULA = "y ~ x + C(k) + flag + g"
 
 
 def fit_all(data):
-    return CMPRegression(FORMULA, data, "~ flag", exposure="t", weights="w").fit()
+    return CMPRegression(FORMULA, data, "~ flag", "CMPmean", exposure="t", weights="w").fit()
 
 
 @pytest.fixture(scope="module")

@@ -1,3 +1,4 @@
+import io
 import pickle
 import re
 
@@ -148,3 +149,52 @@ def test_numbers_with_stray_cells_are_refused(numbers, strays):
 def test_levels_that_differ_invisibly_are_warned_of(twin):
     with pytest.warns(FormulaWarning, match="'north'.*invisibly"):
         read("y ~ v", with_text(["north", "south", twin]))
+
+
+@pytest.mark.parametrize(
+    "stray",
+    [
+        "placebo.",
+        "placebo,",
+        "'placebo'",
+        "\uff50lacebo",
+        "Placebo",
+        "plac\xadebo",
+        "palcebo",
+        "placbo",
+    ],
+)
+def test_a_stray_spelling_is_warned_of(stray):
+    data = with_text(["placebo", "drug"])
+    data.loc[0, "v"] = stray
+    with pytest.warns(FormulaWarning, match=re.escape(repr(stray))):
+        read("y ~ v", data)
+    assert len(fitted(read("y ~ v", data.astype({"v": "category"}))).columns) == 3
+
+
+@pytest.mark.parametrize(
+    "levels", [["A+", "A-", "A"], ["1-2", "12", "1.2x"], ["siteA", "siteB"], ["male", "female"]]
+)
+def test_levels_that_only_look_alike_are_left_alone(levels):
+    data = with_text(levels[:-1])
+    data.loc[0, "v"] = levels[-1]
+    assert len(fitted(read("y ~ v", data)).columns) == len(levels)
+
+
+@pytest.mark.parametrize("title", ["Report,,\n", "Report of 2020\n", "Report,,\n,,\n"])
+def test_a_title_above_the_header(title):
+    text = title + DATA[["y", "x", "g"]].to_csv(index=False)
+    with pytest.raises(ValueError, match=r"title above its header.*skiprows="):
+        read("y ~ x", pd.read_csv(io.StringIO(text)))
+    again = pd.read_csv(io.StringIO(text), skiprows=title.count("\n"))
+    np.testing.assert_array_equal(fitted(read("y ~ x", again)).matrix[:, 1], DATA.x)
+
+
+@pytest.mark.parametrize(("term", "name"), [("log(lag(y))", "y"), ("t.shift(1)", "t")])
+def test_a_lag_is_advised_to_be_a_column(term, name):
+    with pytest.raises(ValueError, match="make it a column") as caught:
+        read(f"y ~ {term}", DATA)
+    data = DATA.copy()
+    exec(re.search(r"data\['before'\] = [^,]+", str(caught.value))[0], {"data": data})
+    column = fitted(read("y ~ log1p(before)", data)).matrix[:, 1]
+    np.testing.assert_allclose(column, np.log1p(DATA[name][:-1]))

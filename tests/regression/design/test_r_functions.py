@@ -144,7 +144,7 @@ def test_a_range_that_the_user_has_provided_for_is_silent(term):
 
 def test_a_fit_with_a_spline_predicts_outside_its_range():
     data = make_frame()
-    fit = CMPRegression("y ~ ns(x, 3)", data, "~ cr(t, df=3)").fit()
+    fit = CMPRegression("y ~ ns(x, 3)", data, "~ cr(t, df=3)", "CMPmu").fit()
     with pytest.warns(ExtrapolationWarning, match=r"'ns\(x, 3\)'.* to 2 and 2 more"):
         mu = fit.predict({"x": [2, 3, 4], "t": [1.5] * 3}, "mu")
     assert mu[1] ** 2 == pytest.approx(mu[0] * mu[2])

@@ -34,7 +34,9 @@ def test_reference_fits(case):
 
 def test_offsets_weights_and_dispersion_terms_match_a_general_optimiser():
     data = make_frame()
-    fit = CMPRegression("y ~ x", data, "~ flag + offset(x)", exposure="t", weights="w").fit()
+    fit = CMPRegression(
+        "y ~ x", data, "~ flag + offset(x)", "CMPmu", exposure="t", weights="w"
+    ).fit()
     long = data.loc[data.index.repeat(data.w)]
 
     def loss(p):
@@ -141,8 +143,9 @@ def test_attendance_leans_on_the_edge():
 def test_mu_far_from_the_mean_warns():
     y = np.repeat([0, 1, 2], [340, 58, 2])
     with pytest.warns(UserWarning, match="more than 5% from the true mean.*CMPmean"):
-        fit = CMPRegression("y ~ 1", {"y": y}).fit()
-    assert fit.predict().iloc[0] == pytest.approx(y.mean())
+        fit = CMPRegression("y ~ 1", {"y": y}, family="CMPmu").fit()
+    with pytest.warns(UserWarning, match="more than 5% from the true mean in rows 0, 1"):
+        assert fit.predict().iloc[0] == pytest.approx(y.mean())
 
 
 @pytest.mark.parametrize("family", FAMILIES)
@@ -208,7 +211,7 @@ def double(x):
 def test_models_and_fits_pickle():
     data = make_frame()
     formula = "y ~ bs(x, df=4) + factor(k) + double(t) + stats.norm.cdf(w)"
-    model = CMPRegression(formula, data, "~ g", exposure="t")
+    model = CMPRegression(formula, data, "~ g", "CMPmu", exposure="t")
     fit = model.fit()
     assert_same_fit(pickle.loads(pickle.dumps(model)).fit(), fit)
     for result in (fit, model.baseline("quasi-Poisson")):

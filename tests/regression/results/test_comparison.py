@@ -41,8 +41,7 @@ def test_anova_refuses_what_it_cannot_test():
     small = CMPRegression("y ~ x", data).fit()
     for other, message in [
         (CMPRegression("y ~ t + g", data).fit(), "not nested"),
-        (CMPRegression("y ~ x + g", data, exposure="t").fit(), "not nested"),
-        (small, "not nested"),
+        (CMPRegression("y ~ x + g", data, family="CMPmu", exposure="t").fit(), "not nested"),
         (CMPRegression("y ~ x + g", data[1:]).fit(), "same rows"),
         (CMPRegression("y ~ x + g", data, family="CMP").fit(), "families"),
         (small.model.baseline("quasi-Poisson"), "families"),
@@ -98,3 +97,50 @@ def test_anova_tests_nothing_against_a_failed_fit():
     with pytest.warns(UserWarning, match=r"no interior maximum|did not converge"):
         table = anova(model.baseline(), model.fit())
     assert table.iloc[1][["aic", "statistic", "pvalue"]].isna().all()
+
+
+def test_one_model_in_two_spellings_has_no_test():
+    fits = [CMPRegression(f, make_frame()).fit() for f in ("y ~ g", "y ~ 0 + g")]
+    assert anova(*fits)[["df", "pvalue"]].iloc[1].fillna(-1).tolist() == [0, -1]
+
+
+def test_group_terms_that_are_nested_under_other_names():
+    data = from_r("MASS/epil").assign(late=lambda d: np.where(d.period > 2, "yes", "no"))
+
+    def test(small, large):
+        models = [CMPRegression(f"y ~ late + {x}", data, family="Poisson") for x in (small, large)]
+        return anova(*(model.fit() for model in models)).iloc[1]
+
+    row = test("(1 | subject/late)", "(late | subject)")
+    expected = [0.55448, 1, 0.45649]  # lme4 2.0.6
+    np.testing.assert_allclose(
+        row[["statistic", "df", "pvalue"]].astype(float), expected, atol=1e-4
+    )
+    same = test("(1 | subject:late)", "trt + (1 | subject:late)")
+    assert test("(1 | subject:late)", "trt + (1 | late:subject)").pvalue == pytest.approx(
+        same.pvalue
+    )
+    with pytest.raises(ValueError, match="not nested"):
+        test("(1 | subject:late)", "(lbase | period)")
+
+
+def test_the_short_form_ranks_the_models():
+    case = CORPUS["pscl/bioChemists"]
+    data = from_r(case["data"])
+    table = compare(case["formula"], data, short=True)
+    assert table.index.tolist() == ["NegativeBinomial", "CMPmean", "CMP", "Poisson", "CMPmu"]
+    rival = smf.negativebinomial(case["formula"], data).fit(disp=0, method="newton")
+    expected = [0, 2 * (rival.llf - case["llf_CMPmean"])]
+    np.testing.assert_allclose(table["dAIC"][:2], expected, atol=1e-3)
+    assert table["Converged"].tolist() == [True] * 4 + [False]
+    assert np.isnan(table.loc["CMPmu", "AIC"])
+    assert compare("art ~ fem + ment", data, short=True).loc["CMPmu", "note"] == "leans on its edge"
+
+
+def test_the_short_form_takes_models():
+    data = make_frame()
+    models = {name: CMPRegression(f"y ~ {name}", data) for name in ("k", "x")}
+    table = compare(models, short=True)
+    assert table["AIC"].to_dict() == {name: models[name].fit().aic for name in ("x", "k")}
+    assert table.index[0] == "x"
+    assert "note" not in table

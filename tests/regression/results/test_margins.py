@@ -85,10 +85,13 @@ def test_a_quasi_poisson_fit_uses_students_t(looms):
 def test_the_mean_is_that_of_the_observed_count(name):
     fit, data = variants.fitted(name), variants.frame(name)
     x = np.average(data.x, weights=data.w if "weights" in name else None)
-    rows = [[1, x, b, c, 0.5] for b, c in [(0, 0), (1, 0), (0, 1)]]
+    # With zeros the two cells' means are averaged; otherwise their predictors are.
+    halves = [0, 1] if "hurdle" in name or "inflated" in name else [0.5]
+    rows = [[1, x, b, c, h] for b, c in [(0, 0), (1, 0), (0, 1)] for h in halves]
 
     def expected(params):
-        return np.array([variants.pmf(name, params, row) @ COUNTS for row in rows])
+        cells = [variants.pmf(name, params, row) @ COUNTS for row in rows]
+        return np.reshape(cells, (3, -1)).mean(axis=1)
 
     def assert_matches(table, function):
         slopes = variants.jacobian(function, fit.params)
@@ -145,7 +148,7 @@ def test_covariates_are_held_before_they_are_transformed():
 def test_every_formula_is_averaged():
     data = variants.frame("inflated")
     fit = poisson("y ~ g", data, zero_inflation="~ h")
-    psi = 1 / (1 + np.exp(-fit.params.iloc[3] - fit.params.iloc[4] / 2))
+    psi = np.mean(1 / (1 + np.exp(-fit.params.iloc[3] - fit.params.iloc[4] * np.r_[0, 1])))
     assert means(fit, "g")["a"] == pytest.approx(psi * np.exp(fit.params["Intercept"]))
 
 

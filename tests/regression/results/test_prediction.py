@@ -12,7 +12,7 @@ NEW = pd.DataFrame({"x": [-0.5, 0.2, 1.5], "flag": [0, 1, 1], "t": [0.1, 1, 2]},
 
 @pytest.fixture(scope="module")
 def fit():
-    return CMPRegression("y ~ x", make_frame(), "~ flag", exposure="t").fit()
+    return CMPRegression("y ~ x", make_frame(), "~ flag", "CMPmu", exposure="t").fit()
 
 
 def table(p):
@@ -60,14 +60,14 @@ def test_families_agree_on_a_saturated_mean():
 )
 def test_new_rows_bring_their_own_exposure(formula, options):
     data = make_frame(387)
-    fit = CMPRegression(formula, data, **options).fit()
+    fit = CMPRegression(formula, data, family="CMPmu", **options).fit()
     doubled = fit.predict(data[:20].assign(t=2 * data.t[:20]), "mu")
     np.testing.assert_allclose(doubled, 2 * fit.predict(which="mu")[:20])
 
 
 def test_an_exposure_array_is_never_reused():
     data = make_frame()
-    fit = CMPRegression("y ~ x", data, exposure=data.t.to_numpy()).fit()
+    fit = CMPRegression("y ~ x", data, family="CMPmean", exposure=data.t.to_numpy()).fit()
     with pytest.raises(ValueError, match="Pass exposure="):
         fit.predict(data)
     np.testing.assert_allclose(fit.predict(data, exposure="t"), fit.predict())

@@ -22,7 +22,7 @@ def test_cotton_has_the_papers_criteria_test_and_correlations():
 
 def test_wald_inference_and_the_poisson_test():
     data = make_frame()
-    fit = CMPRegression("y ~ x + k", data, "~ g", exposure="t").fit()
+    fit = CMPRegression("y ~ x + k", data, "~ g", "CMPmu", exposure="t").fit()
     limits = np.column_stack(stats.norm.interval(0.9, fit.params, fit.bse))
     np.testing.assert_allclose(fit.conf_int(0.1), limits)
     np.testing.assert_allclose(fit.pvalues, stats.chi2.sf(fit.tvalues**2, 1))
@@ -69,14 +69,14 @@ def test_a_profile_that_levels_off_has_an_infinite_limit():
 
 
 def test_a_profile_that_meets_the_edge_is_nan():
-    fit = CMPRegression("y ~ 1", {"y": [0, 1, 1, 2, 2, 3, 4, 6]}).fit()
+    fit = CMPRegression("y ~ 1", {"y": [0, 1, 1, 2, 2, 3, 4, 6]}, family="CMPmu").fit()
     with pytest.warns(UserWarning, match="'phi'.*boundary.*CMPmean"):
         assert np.isnan(fit.conf_int(method="profile").loc["phi", 0])
 
 
 def test_summary_reports_the_fit_and_keeps_names_as_text():
     data = make_frame().replace({"g": {"b": "b<i>$x$" + "long" * 20}})
-    fit = CMPRegression("y ~ g + I(x < 0)", data, exposure="t").fit()
+    fit = CMPRegression("y ~ g + I(x < 0)", data, family="CMPmu", exposure="t").fit()
     text, html = str(fit.summary()), fit.summary()._repr_html_()
     for shown in (text, html):
         assert f"{fit.llf:.3f}" in shown

@@ -4,8 +4,10 @@ import re
 import unicodedata
 from difflib import SequenceMatcher
 
-# A terminal's colour codes, control characters, soft hyphens and marks of no width.
-_INVISIBLE = re.compile(r"\x1b\[[\d;]*m|[\x00-\x1f\x7f\xad\u200b\u200e\u200f\u2060\ufeff]")
+# A terminal's colour codes, HTML's tags, control characters, soft hyphens and marks of no width.
+_INVISIBLE = re.compile(
+    r"\x1b\[[\d;]*m|</?[a-z]+ ?/?>|[\x00-\x1f\x7f\xad\u200b\u200e\u200f\u2060\ufeff]"
+)
 # Marks at either end, and joints between words. Signs stay, as do the marks in "1-2" and ".5".
 _PUNCTUATION = re.compile(
     r"^[\s\"'`*(\u2018\u201c]+(?=[^\W\d])|[\s.,;:!?\"'`*)\u2019\u201d\u2026\u3002]+$"

@@ -162,6 +162,7 @@ def test_levels_that_differ_invisibly_are_warned_of(twin):
         "plac\xadebo",
         "palcebo",
         "placbo",
+        "<b>placebo</b>",
     ],
 )
 def test_a_stray_spelling_is_warned_of(stray):

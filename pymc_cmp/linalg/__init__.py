@@ -1,0 +1,33 @@
+"""Symmetric positive definite systems: factor, solve, log-determinant and selected inverse.
+
+`cholesky` is the interface, and `block` and `sparse` are its back ends; `analyse` chooses between
+them. `newton` maximises a smooth function by such solves.
+"""
+
+import numpy as np
+import pandas as pd
+
+from pymc_cmp.linalg.block import BlockPattern
+from pymc_cmp.linalg.cholesky import MOST_CELLS, Cholesky, Constrained, Entries, Pattern
+
+__all__ = ["MOST_CELLS", "Cholesky", "Constrained", "Entries", "Pattern", "analyse"]
+
+# What lies outside the blocks is held dense if it is this small, or has no more than this many
+# cells for each one in use.
+_SMALL, _EMPTINESS = 30_000, 16
+
+
+def analyse(size: int, entries: list[Entries], blocks: int = 0, width: int = 1) -> Pattern:
+    """Prepare to factor matrices that are zero but at these entries and their mirror images.
+
+    The matrix may begin with ``blocks`` diagonal blocks of ``width``, with nothing between them.
+    Raises a ``MemoryError``, before taking the memory, if the factor would be too large.
+    """
+    first = blocks * width
+    if (cells := size * (size - first)) > _SMALL:
+        outside = np.concatenate([(i * size + j)[np.maximum(i, j) >= first] for i, j in entries])
+        if cells > min(MOST_CELLS, _EMPTINESS * len(pd.unique(outside))):
+            from pymc_cmp.linalg.sparse import SparsePattern  # It needs Numba.
+
+            return SparsePattern(size, entries)
+    return BlockPattern(size, entries, blocks, width)

@@ -1,0 +1,113 @@
+"""What every back end provides, and what they share."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable
+
+import numpy as np
+from scipy import linalg
+
+Entries = tuple[np.ndarray, np.ndarray]
+"""Rows and columns in a symmetric matrix, in either triangle. Values at the same place add up."""
+
+# The most cells in a factor: 400 MB, and some seconds to invert.
+MOST_CELLS = 50_000_000
+
+
+class Pattern(ABC):
+    """Where a symmetric matrix is not zero, and where a back end keeps each of those entries."""
+
+    def __init__(self, size: int, entries: list[Entries], n_cells: int) -> None:
+        self.size, self.entries, self._n_cells, self._places = size, entries, n_cells, []
+        for rows, columns in entries:
+            cells = self._cells(rows, columns)
+            span = slice(cells.min(), cells.max() + 1) if len(cells) else slice(0, 0)
+            self._places.append((span, cells - span.start))
+
+    @abstractmethod
+    def _cells(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """Return the places of some entries in the back end's one vector of cells."""
+
+    @abstractmethod
+    def _factor(self, cells: np.ndarray) -> "Cholesky":
+        """Factor a matrix, whose cells may be overwritten."""
+
+    def factor(self, values: Iterable[np.ndarray]) -> "Cholesky":
+        """Factor the matrix with these values for each set of entries; later sets may be left at 0.
+
+        Raises ``LinAlgError`` unless it is positive definite.
+        """
+        cells = np.zeros(self._n_cells)
+        for (span, places), own in zip(self._places, values, strict=False):
+            cells[span] += np.bincount(places, own, span.stop - span.start)
+        return self._factor(cells)
+
+    def select(self, cells: np.ndarray) -> list[np.ndarray]:
+        """Return the values at each set of entries."""
+        return [cells[span].take(places) for span, places in self._places]
+
+
+class Cholesky(ABC):
+    """A factored matrix.
+
+    Attributes
+    ----------
+    pattern : Pattern
+    pivots : ndarray
+        For each row, its diagonal entry less what the rows that were eliminated before it explain.
+    """
+
+    pattern: Pattern
+    pivots: np.ndarray
+
+    @property
+    def log_det(self) -> float:
+        """The log of the determinant."""
+        return np.log(self.pivots).sum()
+
+    @abstractmethod
+    def solve(self, right: np.ndarray) -> np.ndarray:
+        """Multiply the inverse by a vector, or by the columns of a matrix."""
+
+    @abstractmethod
+    def selected_inverse(self) -> list[np.ndarray]:
+        """Return the inverse at each of the pattern's sets of entries."""
+
+
+class Constrained(Cholesky):
+    """A precision within the subspace ``constraints @ u = 0`` (Rue and Held 2005, section 2.3.3).
+
+    Its determinant is right but for a factor that depends on the constraints alone.
+    """
+
+    def __init__(self, whole: Cholesky, constraints: np.ndarray) -> None:
+        self._whole, self.pattern, solved = whole, whole.pattern, whole.solve(constraints.T)
+        root = np.linalg.cholesky(constraints @ solved)
+        self._lost = np.linalg.solve(root, solved.T)
+        self.pivots = np.concatenate([whole.pivots, root.diagonal() ** 2])
+
+    def solve(self, right: np.ndarray) -> np.ndarray:
+        """Solve within the subspace."""
+        return self._whole.solve(right) - self._lost.T @ (self._lost @ right)
+
+    def selected_inverse(self) -> list[np.ndarray]:
+        """Return the covariances given the constraints."""
+        pairs = zip(self.pattern.entries, self._whole.selected_inverse(), strict=True)
+        return [values - sum(x[i] * x[j] for x in self._lost) for (i, j), values in pairs]
+
+
+class Dense:
+    """The corner that a back end leaves to LAPACK, given by its upper triangle."""
+
+    def __init__(self, upper: np.ndarray) -> None:
+        self._root, failed = linalg.lapack.dpotrf(upper.T, lower=True, overwrite_a=True)
+        self.pivots = self._root.diagonal() ** 2
+        if failed or not np.isfinite(self.pivots).all():
+            raise np.linalg.LinAlgError("The matrix is not positive definite.")
+
+    def solve(self, right: np.ndarray) -> np.ndarray:
+        """Multiply the inverse by the columns of a matrix."""
+        return linalg.lapack.dpotrs(self._root, right, lower=True)[0]
+
+    def inverse(self) -> np.ndarray:
+        """Return the upper triangle of the inverse."""
+        return linalg.lapack.dpotri(self._root, lower=True)[0].T

@@ -1,1 +1,1 @@
-"""What the first release promised: its public names, and everything that it could store."""
+"""What each release promised: its public names, and everything that it could store."""

@@ -1,3 +1,9 @@
+import functools
+import hashlib
+import importlib.metadata
+import sys
+from pathlib import Path
+
 import pytest
 
 from tests.release import released
@@ -12,6 +18,17 @@ def cache(pytestconfig, tmp_path_factory):
 
 
 @pytest.fixture(scope="session")
-def released_code(cache):
-    """The released package. It is kept, and with it Numba's compiled kernel."""
-    return released.cached(cache / released.COMMIT, released.unpack)
+def store(cache):
+    """Give the folder that a release wrote. It is kept until the scripts or a library change."""
+    libraries = sorted(f"{d.name} {d.version}" for d in importlib.metadata.distributions())
+    files = sorted(Path(__file__).parent.glob("*.py"))
+    scripts = [file.read_text() for file in files if not file.name.startswith("test_")]
+    key = hashlib.sha256(repr([sys.version, libraries, scripts]).encode()).hexdigest()[:12]
+
+    def written_by(commit):
+        # The released package is kept too, and with it Numba's compiled kernel.
+        code = released.cached(cache / commit, functools.partial(released.unpack, commit))
+        write = functools.partial(released.run, code, "write", commit)
+        return released.cached(cache / f"{commit}-{key}", write)
+
+    return written_by

@@ -3,17 +3,17 @@
 import functools
 import importlib
 import inspect
-import json
-from pathlib import Path
 
 MODULES = ["", ".regression", ".distributions", ".stats", ".plots", ".simulation", ".datasets"]
 MODULES += [".bambi"]
+DISTRIBUTIONS = ["CMP", "CMPmu", "CMPmean"]
 # Their constructors take internal objects, so no program can call them.
 HANDED_OUT = {"CMPResults", "Study"}
 # The rest of a distribution's names are PyMC's or SciPy's, and vary with their versions.
 PYMC_METHODS = ["dist", "logp", "logcdf", "logccdf", "icdf", "support_point"]
 SCIPY_METHODS = ["pmf", "logpmf", "cdf", "logcdf", "sf", "logsf", "ppf", "isf", "rvs", "stats"]
 SCIPY_METHODS += ["mean", "var", "entropy", "moment", "expect", "freeze"]
+FROZEN_METHODS = [*SCIPY_METHODS, "median", "std", "interval", "support"]
 
 
 def _module(name):
@@ -25,10 +25,20 @@ def _member(module, name):
 
 
 @functools.cache
-def _model():
+def _model(formula="total ~ conc", **options):
     from pymc_cmp import CMPRegression, datasets
 
-    return CMPRegression("total ~ conc", datasets.load("nitrofen"))
+    return CMPRegression(formula, datasets.load("nitrofen"), **options)
+
+
+@functools.cache
+def _fit(formula="total ~ conc", **options):
+    return _model(formula, **options).fit()
+
+
+def _frozen(wrap):
+    stats = _module(".stats")
+    return lambda: wrap(stats(), stats().cmpmean(3, 0.5))
 
 
 def _study():
@@ -41,6 +51,10 @@ def _own(thing):
     return [name for name in dir(thing) if not name.startswith("_")]
 
 
+def _shown(thing):
+    return [*_own(thing), "_repr_html_"]
+
+
 def _exported(module):
     return module.__all__
 
@@ -50,12 +64,12 @@ def _present(names):
 
 
 # Each place where a program finds names: how to get there, and which of its names are promised.
-PLACES = {
+_FIRST = {
     **{f"pymc_cmp{name}": (_module(name), _exported) for name in MODULES},
     "pymc_cmp, unexported": (_module(""), _present(["__version__", "bambi", "regression"])),
     **{
         name: (_member("", name), _present(PYMC_METHODS))
-        for name in ["CMP", "CMPmu", "CMPmean", "ZeroInflated", "Hurdle"]
+        for name in [*DISTRIBUTIONS, "ZeroInflated", "Hurdle"]
     },
     **{
         f"stats.{name}": (_member(".stats", name), _present(SCIPY_METHODS))
@@ -65,15 +79,37 @@ PLACES = {
     "CMPResults": (_member(".regression", "CMPResults"), _own),
     "Study": (_member(".simulation", "Study"), _own),
     "model": (_model, _own),
-    "model.fit()": (lambda: _model().fit(), _own),
+    "model.fit()": (_fit, _own),
     "model.baseline()": (lambda: _model().baseline(), _own),
     "model.baseline('quasi-Poisson')": (lambda: _model().baseline("quasi-Poisson"), _own),
-    "fit.get_prediction()": (lambda: _model().fit().get_prediction(), _own),
+    "fit.get_prediction()": (lambda: _fit().get_prediction(), _own),
     "baseline.get_prediction()": (lambda: _model().baseline().get_prediction(), _own),
-    "fit.summary()": (lambda: _model().fit().summary(), lambda s: [*_own(s), "_repr_html_"]),
-    "fit.poisson_test()": (lambda: _model().fit().poisson_test(), lambda test: test._fields),
+    "fit.summary()": (lambda: _fit().summary(), _shown),
+    "fit.poisson_test()": (lambda: _fit().poisson_test(), lambda test: test._fields),
     "simulation.paper()": (_study, _own),
 }
+_SECOND = _FIRST | {
+    "pymc_cmp, unexported": (_module(""), _present(["__version__", "bambi", "dims", "regression"])),
+    "pymc_cmp.problems": (_module(".problems"), _own),
+    "pymc_cmp.dims": (_module(".dims"), _exported),
+    **{f"dims.{name}": (_member(".dims", name), _present(["dist"])) for name in DISTRIBUTIONS},
+    "grouped fit": (lambda: _fit("total ~ 1 + (1 | conc)", family="Poisson"), _own),
+    "fit.marginal_means()": (lambda: _fit().marginal_means("conc"), _shown),
+    "fit.t_test()": (lambda: _fit().t_test("conc = 0"), _shown),
+    "fit.wald_test()": (lambda: _fit().wald_test("conc = 0"), _shown),
+    "fit.wald_test_terms()": (lambda: _fit().wald_test_terms(), _shown),
+    "fit.check()": (lambda: _fit().check(19, progressbar=False), _shown),
+    "fit.get_influence()": (lambda: _fit().get_influence(), _shown),
+    "fit.bootstrap()": (lambda: _fit().bootstrap(2, random_seed=1, progressbar=False), _shown),
+    "fit.get_distribution()": (lambda: _fit().get_distribution(), _present(FROZEN_METHODS)),
+    "stats.hurdle()": (_frozen(lambda s, dist: s.hurdle(0.5, dist)), _present(FROZEN_METHODS)),
+    "stats.truncated()": (_frozen(lambda s, dist: s.truncated(dist, 1)), _present(FROZEN_METHODS)),
+    "stats.zero_inflated()": (
+        _frozen(lambda s, dist: s.zero_inflated(0.5, dist)),
+        _present(FROZEN_METHODS),
+    ),
+}
+PLACES = {"306443b": _FIRST, "20459bb": _SECOND}
 
 
 def arguments(thing):
@@ -89,21 +125,21 @@ def arguments(thing):
 
 
 def describe(owner, name):
-    """Return the arguments of a callable, and None for anything else."""
-    from pymc import Discrete
-
+    """Return the arguments of a callable, the ancestors of a warning, or else None."""
     thing = getattr(owner, name)
     if name in HANDED_OUT or not callable(thing):
         return None
-    if isinstance(thing, type) and issubclass(thing, Discrete):
+    if isinstance(thing, type) and issubclass(thing, Warning):  # Filters rely on its ancestors.
+        return [base.__name__ for base in thing.__mro__[1:] if issubclass(base, Warning)]
+    if isinstance(thing, type) and hasattr(thing, "dist"):
         return arguments(thing.__new__)
     # A SciPy distribution takes its parameters through *args.
     return thing.shapes if hasattr(thing, "shapes") else arguments(thing)
 
 
-def main(file):
-    record = {}
-    for place, (reach, names) in PLACES.items():
+def record(commit):
+    found = {}
+    for place, (reach, names) in PLACES[commit].items():
         owner = reach()
-        record[place] = {name: describe(owner, name) for name in names(owner)}
-    Path(file).write_text(json.dumps(record, indent=1) + "\n")
+        found[place] = {name: describe(owner, name) for name in names(owner)}
+    return found

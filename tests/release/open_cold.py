@@ -3,12 +3,15 @@
 Other libraries are imported once, before forking, as that takes seconds.
 """
 
+import gc
 import multiprocessing
 import pickle
 import sys
 
 import formulaic  # noqa: F401
+import numba  # noqa: F401
 import pymc  # noqa: F401
+import scipy.stats  # noqa: F401
 
 
 def load(file):
@@ -18,6 +21,7 @@ def load(file):
 
 
 if __name__ == "__main__":
+    gc.freeze()  # A collection in a child would copy every page.
     failed = []
     for file in sys.argv[1:]:
         child = multiprocessing.get_context("fork").Process(target=load, args=[file])

@@ -1,4 +1,4 @@
-"""Run a module of this folder on the released code, in the environment under test."""
+"""Run a module of this folder on released code, in the environment under test."""
 
 import io
 import os
@@ -11,7 +11,8 @@ from pathlib import Path
 
 import pytest
 
-COMMIT = "306443b"
+# Each release, and the module of this folder that lists what it could store.
+CATALOGUES = {"306443b": "catalogue_1", "20459bb": "catalogue_2"}
 ROOT = Path(__file__).parents[2]
 
 _LAUNCH = """
@@ -35,14 +36,14 @@ def cached(folder, fill):
     return folder
 
 
-def unpack(folder):
-    """Write the released package into a folder. Without git's history, skip; but fail in CI."""
+def unpack(commit, folder):
+    """Write a released package into a folder. Without git's history, skip; but fail in CI."""
     try:
-        command = ["git", "-C", ROOT, "archive", COMMIT, "pymc_cmp"]
+        command = ["git", "-C", ROOT, "archive", commit, "pymc_cmp"]
         archive = subprocess.run(command, capture_output=True, check=True).stdout
     except (OSError, subprocess.CalledProcessError):
         give_up = pytest.fail if os.environ.get("CI", "").lower() in ("1", "true") else pytest.skip
-        give_up(f"This needs git, and a clone that holds commit {COMMIT}: git fetch --unshallow")
+        give_up(f"This needs git, and a clone that holds commit {commit}: git fetch --unshallow")
     with tarfile.open(fileobj=io.BytesIO(archive)) as tar:
         tar.extractall(folder, filter="data")
 

@@ -1,4 +1,4 @@
-"""A program written against the release still finds every name and argument."""
+"""A program written against a release still finds every name and argument."""
 
 import json
 from itertools import takewhile
@@ -8,7 +8,10 @@ import pytest
 
 from tests.release import interface, released
 
-RECORD = json.loads(Path(__file__).with_name("interface.json").read_text())
+RECORDS = {
+    commit: json.loads(Path(__file__).with_name(f"interface_{commit}.json").read_text())
+    for commit in released.CATALOGUES
+}
 
 
 def breaks(old, new):
@@ -25,25 +28,29 @@ def breaks(old, new):
     return found
 
 
-@pytest.mark.parametrize("place", RECORD)
-def test_names_and_arguments_are_kept(place):
+@pytest.mark.parametrize(("commit", "place"), [(c, p) for c in RECORDS for p in RECORDS[c]])
+def test_names_and_arguments_are_kept(commit, place):
     if "bambi" in place or "unexported" in place:
         pytest.importorskip("bambi")
-    reach, names = interface.PLACES[place]
-    owner = reach()
-    assert not set(RECORD[place]) - set(names(owner))
-    for name, old in RECORD[place].items():
+    reach, names = interface.PLACES[commit][place]
+    owner, record = reach(), RECORDS[commit][place]
+    assert not set(record) - set(names(owner))
+    for name, old in record.items():
         new = interface.describe(owner, name)
         if old is None:
             assert new is None, f"{name} was a value, and is now a method"
+        elif isinstance(old, list):
+            assert set(old) <= set(new), f"{name} was a kind of {old}, and is now one of {new}"
         else:
             assert new is not None, f"{name} can no longer be called"
             assert not breaks(old, new), f"{name}({old}) became {name}({new})"
 
 
-def test_a_likelihood_ratio_unpacks_as_it_did():
-    test = interface.PLACES["fit.poisson_test()"][0]()
-    assert tuple(test) == tuple(getattr(test, name) for name in RECORD["fit.poisson_test()"])
+@pytest.mark.parametrize("commit", RECORDS)
+def test_a_likelihood_ratio_unpacks_as_it_did(commit):
+    place = "fit.poisson_test()"
+    test = interface.PLACES[commit][place][0]()
+    assert tuple(test) == tuple(getattr(test, name) for name in RECORDS[commit][place])
 
 
 @pytest.mark.parametrize(
@@ -66,6 +73,6 @@ def test_what_counts_as_a_break(new, is_break):
 
 
 @pytest.mark.slow
-def test_the_record_is_that_of_the_released_code(released_code, tmp_path):
-    released.run(released_code, "interface", tmp_path / "interface.json")
-    assert json.loads((tmp_path / "interface.json").read_text()) == RECORD
+@pytest.mark.parametrize("commit", RECORDS)
+def test_the_record_is_that_of_the_released_code(store, commit):
+    assert json.loads((store(commit) / "interface.json").read_text()) == RECORDS[commit]

@@ -1,10 +1,11 @@
 """What a user does with each stored object. The release and today's code both run these.
 
-Each function returns plain values by name. Those under ``SEARCHED`` come from a new search for a
-maximum, so they agree only as far as the search converges.
+Each function returns plain values by name; `compare` says what the special names mean.
 """
 
 import contextlib
+import functools
+import re
 
 import numpy as np
 import pandas as pd
@@ -14,15 +15,15 @@ import pytest
 
 from pymc_cmp.regression import CMPRegression, CMPResults, anova
 from pymc_cmp.simulation import Study
+from tests.release.compare import AT_LEAST, SEARCHED
 
-SEARCHED = "searched"
 SHORT_RUN = {"draws": 10, "tune": 10, "chains": 1, "random_seed": 1, "progressbar": False}
 SHORT_RUN |= {"compute_convergence_checks": False, "nuts_sampler": "pymc"}
 
 
 def backend(name):
-    """Compile nothing, which saves minutes, except for the object that is about compiling."""
-    if name == "compiled function":
+    """Compile nothing, which saves minutes, except for the objects that are about compiling."""
+    if name.startswith("compiled"):
         return contextlib.nullcontext()
     return pytensor.config.change_flags(mode="FAST_COMPILE", cxx="")
 
@@ -33,7 +34,7 @@ def frame(rows=90, seed=0):
     g = np.resize(["a", "b", "c"], rows)
     y = rng.binomial(40, 0.35 * t * np.exp(0.3 * x + 0.1 * (g == "b")))
     wide = rng.negative_binomial(0.3, 0.1, rows)
-    return pd.DataFrame(
+    data = pd.DataFrame(
         {
             "y": y,
             "wide": wide,
@@ -55,74 +56,104 @@ def frame(rows=90, seed=0):
             "dose.mg": rng.uniform(0, 2, rows),
         }
     )
+    # Ten animals, in five pens, are crossed with nine days.
+    row = np.arange(rows)
+    animal, day = row % 10, row // 10
+    level, slope, by_day = np.sin(2 * animal), np.cos(3 * animal), np.sin(day)
+    mean = np.exp(1.6 + 0.3 * x + 0.4 * (level + slope * x + by_day + animal // 2 % 2))
+    herd = rng.poisson(mean * rng.gamma(6, 1 / 6, rows))
+    counts = rng.negative_binomial(9, 9 / (9 + np.exp(1.5 + 0.3 * x)))
+    return data.assign(
+        animal=animal,
+        pen=np.array(list("pqrst"))[animal // 2],
+        day=day,
+        herd=herd,
+        sparse=herd * (rng.random(rows) < 0.7 + 0.28 * level),
+        zeros=counts * (rng.random(rows) < 0.7 + 0.2 * x),
+        positive=counts + 1,
+        capped=lambda d: d["zeros"].clip(upper=7),
+        limit=7 + row % 3,
+        limited=lambda d: d["positive"].clip(upper=d["limit"]),
+    )
 
 
+@functools.cache
 def new_rows():
     """Rows inside the fitted range, one of them incomplete, that lack a level of ``g``."""
     rows = frame(9, seed=1).query("g != 'a'").set_axis(list("uvwxyz"))
     return rows.assign(x=[-0.6, 0.1, np.nan, 0.3, 0.5, 0.7], z=rows["z"] / 2)
 
 
-def _arrays_for(fit):
+def arrays_for(fit):
     """The offset and exposure of new rows, for a model that was given its own as arrays."""
-    if fit.summary().facts.get("Exposure") != "an array":
+    if not hasattr(fit.model, "has_arrays"):
         return {}
     return {"offset": np.linspace(0, 0.1, 6), "exposure": np.linspace(1, 2, 6)}
 
 
-def _attributes(thing, names):
+def attributes(thing, names):
     return {name: getattr(thing, name) for name in names.split()}
 
 
 def _refit(fit):
     """Where a search stalls is no estimate, and may move."""
-    found = _attributes(fit, "family converged nobs") | {"names": list(fit.params.index)}
+    found = attributes(fit, "family converged nobs") | {"names": list(fit.params.index)}
     if fit.converged:
-        new = fit.predict(new_rows(), **_arrays_for(fit))
-        return found | _attributes(fit, "params bse llf") | {"new": new}
+        new = fit.predict(new_rows(), **arrays_for(fit))
+        return found | attributes(fit, "params bse llf") | {"new": new}
     state = fit.summary().facts["Converged"]
     return found | {"state": state} | ({"llf": fit.llf} if "boundary" in state else {})
 
 
 def model(model):
-    found = _attributes(model, "formula dispersion family")
+    found = attributes(model, "formula dispersion family")
     found["class"] = isinstance(model, CMPRegression)
     found["priors"] = list(model.priors) if isinstance(model.priors, dict) else model.priors
-    return found | {SEARCHED: {"fit": _refit(model.fit()), "baseline": _refit(model.baseline())}}
+    return found | {SEARCHED: lambda: [_refit(model.fit()), _refit(model.baseline())]}
 
 
 def mode(model):
-    return {SEARCHED: model.find_map()}
+    return {SEARCHED: model.find_map}
+
+
+def new_summary(report):
+    """A summary that is made anew may say more, relabel its rows, and reword its warnings."""
+    text = str(report).split("\nWarning: ")[0]
+    numbers = re.findall(r"(?<!\S)[-<]?\d[\d.e+-]*(?!\S)", text)
+    said = {"facts": report.facts, "printed": numbers, "notes": ["a note" for _ in report.notes]}
+    said["columns"] = {name: column.to_numpy() for name, column in report.coefficients.items()}
+    return {"title": report.title} | {name: {AT_LEAST: part} for name, part in said.items()}
 
 
 def fit(fit):
     names = "family params bse tvalues pvalues llf aic bic nobs df_resid converged"
-    is_baseline = fit.family.endswith("Poisson")
-    found = _attributes(fit, f"{names} deviance scale" if is_baseline else names)
+    is_baseline = hasattr(fit, "deviance")
+    found = attributes(fit, f"{names} deviance scale" if is_baseline else names)
     found |= {"class": isinstance(fit, CMPResults), "repr": repr(fit)}
     found |= {"cov": fit.cov_params(), "corr": fit.corr_params(), "wald": fit.conf_int(0.1)}
-    # The advice in a warning may be reworded.
-    report = fit.summary()
-    found |= {"summary": str(report).split("\nWarning: ")[0], "warns": bool(report.notes)}
-    for label, rows, arrays in [("fitted", None, {}), ("new", new_rows(), _arrays_for(fit))]:
-        found[label] = {w: fit.predict(rows, w, **arrays) for w in ["mean", "var", "mu", "phi"]}
+    kinds = ["mean", "var", "mu", "log_alpha" if fit.family == "NegativeBinomial" else "phi"]
+    kinds += ["prob"] * (fit.family != "quasi-Poisson")
+    for label, rows, arrays in [("fitted", None, {}), ("new", new_rows(), arrays_for(fit))]:
+        found[label] = {which: fit.predict(rows, which, **arrays) for which in kinds}
         found[label]["table"] = fit.get_prediction(rows, **arrays).summary_frame()
-        if fit.family != "quasi-Poisson":
-            found[label]["prob"] = fit.predict(rows, "prob", **arrays)
-    again = fit.model.baseline(fit.family) if is_baseline else fit.model.fit()
-    searched = found[SEARCHED] = {"refit": _refit(again)}
-    if "Against Poisson" in report.facts:
-        searched["test"] = likelihood_ratio(fit.poisson_test())
-    if fit.converged and fit.family != "quasi-Poisson" and fit.model.formula == "y ~ x + g":
-        searched["profile"] = fit.conf_int(method="profile")
-    return found
+
+    def search():
+        again = fit.model.baseline(fit.family) if is_baseline else fit.model.fit()
+        searched = {"refit": _refit(again), "summary": new_summary(report := fit.summary())}
+        if "Against Poisson" in report.facts:
+            searched["test"] = likelihood_ratio(fit.poisson_test())
+        if fit.converged and fit.family != "quasi-Poisson" and fit.model.formula == "y ~ x + g":
+            searched["profile"] = fit.conf_int(method="profile")
+        return searched
+
+    return found | {SEARCHED: search}
 
 
 def strict(model):
     fit = model.fit()
     with pytest.raises(ValueError, match="missing"):
         fit.predict(new_rows())
-    return {SEARCHED: fit.predict(new_rows().dropna())}
+    return {SEARCHED: lambda: fit.predict(new_rows().dropna())}
 
 
 def annotated(fit):
@@ -134,7 +165,12 @@ def together(things):
     larger = CMPRegression("y ~ x + g + z", frame(), family="CMPmu").fit()
     table = anova(things["poisson"], things["fit"], larger)
     shared = things["fit"].model is things["poisson"].model is things["model"]
-    return {"shared": shared, SEARCHED: table[["n_params", "llf", "statistic", "df", "pvalue"]]}
+    columns = ["n_params", "llf", "statistic", "df", "pvalue"]
+    return {"shared": shared, SEARCHED: lambda: table[columns]}
+
+
+def subclass(model):
+    return {"class": type(model).__name__, SEARCHED: model.slope}
 
 
 def prediction(prediction):
@@ -142,26 +178,30 @@ def prediction(prediction):
 
 
 def summary(summary):
-    found = _attributes(summary, "title facts coefficients notes")
+    found = attributes(summary, "title facts coefficients notes")
     return found | {"text": str(summary), "html": summary._repr_html_()}
 
 
 def likelihood_ratio(test):
-    return _attributes(test, "statistic df pvalue") | {"unpacked": np.array([*test])}
+    return attributes(test, "statistic df pvalue") | {"unpacked": np.array([*test])}
 
 
 def study(study):
-    found = _attributes(study, "params bse status label")
+    found = attributes(study, "params bse status label")
     found |= {"class": isinstance(study, Study), "repr": repr(study), "counts": study.counts()}
     found |= {"summary": study.summary(0.1), "correlations": study.correlations()}
     return found | {"data": study.data(*study.status.index[-2])}
 
 
-def frozen(dist):
+def frozen(dist, size=(5, 2)):
     counts, levels = np.arange(12)[:, None], np.array([[0.01], [0.5], [0.9]])
     found = {name: getattr(dist, name)(counts) for name in ["pmf", "logcdf", "sf"]}
     found |= {"ppf": dist.ppf(levels), "moments": np.array(dist.stats("mvsk"))}
-    return found | {"entropy": dist.entropy(), "draws": dist.rvs((5, 2), random_state=1)}
+    return found | {"entropy": dist.entropy(), "draws": dist.rvs(size, random_state=1)}
+
+
+def unfrozen(dist):
+    return frozen(dist(3.0, 0.8)) | {"unfrozen": dist.entropy([2.0, 3.0], 0.8)}
 
 
 def pymc_model(model):
@@ -194,6 +234,10 @@ def compiled(function):
     return dict(enumerate(function([3.0, 6.5], 0.4)))
 
 
+def compiled_draws(function):
+    return {"first": function(), "second": function()}
+
+
 def layout(idata):
     """The names in a posterior: of its variables, their dimensions, and the labels along those."""
     return {
@@ -203,10 +247,11 @@ def layout(idata):
     }
 
 
-def posterior(model, idata):
+def posterior(pair, kinds=("count", "mean", "var", "mu", "phi"), **options):
+    model, idata = pair
     found = {"layout": layout(idata), "family": idata.posterior.attrs["family"]}
     for label, rows in [("fitted", None), ("new", new_rows())]:
-        for which in ["count", "mean", "var", "mu", "phi"]:
-            draws = model.posterior_predict(idata, rows, which, random_seed=1)
+        for which in kinds:
+            draws = model.posterior_predict(idata, rows, which, random_seed=1, **options)
             found[f"{label} {which}"] = draws.to_series()
     return found

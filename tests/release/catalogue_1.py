@@ -1,13 +1,10 @@
-"""Everything that the release could store. The released code runs `main` to write it all.
+"""Everything that 306443b could store, in format 1.
 
-Only the public API is used here, and in `uses`, which says what is done with each object.
+Only its public API is used here, and in `uses`, which says what is done with each object.
 """
 
-import pickle
-import warnings
-from pathlib import Path
+import functools
 
-import cloudpickle
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -16,7 +13,7 @@ import pytensor.tensor as pt
 from scipy import special  # noqa: F401
 
 from pymc_cmp import CMP, CMPmean, CMPmu, CMPRegression, Hurdle, ZeroInflated, simulation, stats
-from tests.release import uses
+from tests.release import references, uses
 
 # Formulas borrow these, and the module `special`.
 KNOT = 0.25
@@ -25,6 +22,11 @@ LEVELS = ["c", "a", "b"]
 
 def double(x):
     return 2 * x
+
+
+class Mine(CMPRegression):
+    def slope(self):
+        return self.fit().params["x"]
 
 
 def _with_local_names():
@@ -48,7 +50,9 @@ def _with_arrays():
     data = uses.frame().set_axis(np.arange(90) // 2)  # The labels repeat.
     data.iloc[4, data.columns.get_loc("x")] = np.nan
     arrays = {"offset": data["z"] / 9, "exposure": data["t"], "weights": data["w"] - 1}
-    return CMPRegression("y ~ x", data, **{k: v.to_numpy() for k, v in arrays.items()})
+    model = CMPRegression("y ~ x", data, **{k: v.to_numpy() for k, v in arrays.items()})
+    model.has_arrays = True
+    return model
 
 
 def _with_changed_data():
@@ -64,7 +68,7 @@ def _with_late_priors():
     return model
 
 
-def _regression(formula, *args, columns=None, **kwargs):
+def regression(formula, *args, columns=None, **kwargs):
     def build():
         return CMPRegression(formula, uses.frame()[columns or slice(None)], *args, **kwargs)
 
@@ -83,36 +87,36 @@ def _with_priors(family="CMPmu", dispersion="~ 1"):
 
 
 REGRESSIONS = {
-    "default": _regression("y ~ x + g"),
-    "CMPmean": _regression("y ~ x * g", "~ x + g", "CMPmean", "z", "t", "w"),
-    "CMP": _regression("y ~ x + I(x^2)", family=CMP),
-    "transforms": _regression(
+    "default": regression("y ~ x + g"),
+    "CMPmean": regression("y ~ x * g", "~ x + g", "CMPmean", "z", "t", "w"),
+    "CMP": regression("y ~ x + I(x^2)", family=CMP),
+    "transforms": regression(
         "y ~ bs(x, df=4) + poly(z, 2) + scale(t) + factor(k)", "~ center(x) + C(k, Sum)"
     ),
-    "codings": _regression("y ~ x + C(g, Treatment('b')) + ordered + flag + digits"),
-    "spellings": _regression("y ~ x + log(`leaf area`) + dose.mg + as.factor(k) + offset(log(t))"),
-    "dot": _regression(
+    "codings": regression("y ~ x + C(g, Treatment('b')) + ordered + flag + digits"),
+    "spellings": regression("y ~ x + log(`leaf area`) + dose.mg + as.factor(k) + offset(log(t))"),
+    "dot": regression(
         "y ~ .", "~ .", columns=["y", "x", "g", "t", "w"], exposure="t", weights="w"
     ),
-    "borrowed": _regression(
+    "borrowed": regression(
         "y ~ double(x) + special.expit(z) + I(x > KNOT) + np.sin(t) + C(g, levels=LEVELS)"
     ),
     "local names": _with_local_names,
-    "computed response": _regression("I(y + k) ~ 0 + g + x"),
-    "fixed dispersion": _regression("y ~ x", "~ 0 + offset(z)"),
+    "computed response": regression("I(y + k) ~ 0 + g + x"),
+    "fixed dispersion": regression("y ~ x", "~ 0 + offset(z)"),
     "gaps": _with_gaps,
     "arrays": _with_arrays,
     "changed data": _with_changed_data,
     "priors": _with_priors,
     "CMP priors": lambda: _with_priors("CMP", "~ x"),
-    "flat priors": _regression("y ~ x", priors="flat"),
+    "flat priors": regression("y ~ x", priors="flat"),
     "late priors": _with_late_priors,
-    "mu far from the mean": _regression("rare ~ x"),
-    "geometric": _regression("wide ~ x", family="CMPmean"),
-    "CMP geometric": _regression("wide ~ x", family="CMP"),
-    "one group geometric": _regression("mixed ~ x + g", "~ g", "CMPmean"),
-    "no finite nu": _regression("tight ~ x", family="CMPmean"),
-    "stalled": _regression("wide ~ x"),
+    "mu far from the mean": regression("rare ~ x"),
+    "geometric": regression("wide ~ x", family="CMPmean"),
+    "CMP geometric": regression("wide ~ x", family="CMP"),
+    "one group geometric": regression("mixed ~ x + g", "~ g", "CMPmean"),
+    "no finite nu": regression("tight ~ x", family="CMPmean"),
+    "stalled": regression("wide ~ x"),
 }
 # What the summary of each fit that did not converge says, so that every state is known to be here.
 STATES = dict.fromkeys(["geometric", "CMP geometric", "one group geometric"], "no: on the boundary")
@@ -121,10 +125,16 @@ WITH_BASELINES = ["default", "CMPmean", "transforms", "gaps", "arrays", "stalled
 SAMPLED = ["default", "gaps", "CMP priors"]
 
 
+@functools.cache
 def _fit(name):
     fit = REGRESSIONS[name]().fit()
     assert fit.summary().facts["Converged"] == STATES.get(name, "yes"), name
     return fit
+
+
+def _sampled(name):
+    model = REGRESSIONS[name]()
+    return model, model.sample(**uses.SHORT_RUN)
 
 
 def _annotated():
@@ -184,10 +194,10 @@ def _with_latent_counts():
     return model
 
 
-def _bambi_family():
+def bambi_family(*args, **options):
     from pymc_cmp.bambi import family
 
-    return family("CMP")
+    return family(*args, **options)
 
 
 def _compiled():
@@ -196,6 +206,10 @@ def _compiled():
     logp = pm.logp(dist, COUNTS[:2]).sum()
     outputs = [logp, *pt.grad(logp, [mu, phi]), pm.logcdf(dist, 3), pm.icdf(dist, 0.3)]
     return pytensor.function([mu, phi], outputs)
+
+
+def _compiled_draws():
+    return pm.compile([], CMPmean.dist([3.0, 6.5], 0.4), random_seed=1, mode="NUMBA")
 
 
 # For each name: how to build the object, and the function of `uses` that puts it to work.
@@ -211,9 +225,10 @@ OBJECTS = {
         f"mode, {name}": (REGRESSIONS[name], uses.mode)
         for name in ["priors", "flat priors", "late priors"]
     },
-    "strict": (_regression("y ~ x", missing="raise"), uses.strict),
+    "strict": (regression("y ~ x", missing="raise"), uses.strict),
     "annotated": (_annotated, uses.annotated),
     "together": (_together, uses.together),
+    "subclass": (lambda: Mine("y ~ x", uses.frame()), uses.subclass),
     "prediction": (lambda: _fit("CMPmean").get_prediction(), uses.prediction),
     "prediction, new rows": (lambda: _fit("gaps").get_prediction(uses.new_rows()), uses.prediction),
     "prediction, quasi-Poisson": (
@@ -236,7 +251,11 @@ OBJECTS = {
     "frozen cmpmu": (lambda: stats.cmpmu([4.0, 9.0], 0.7), uses.frozen),
     "frozen cmpmean": (lambda: stats.cmpmean(mu=0.8, phi=-1.5, loc=1), uses.frozen),
     "frozen cmp": (lambda: stats.cmp(6.0, 1.4), uses.frozen),
-    "unfrozen cmpmean": (lambda: stats.cmpmean, lambda dist: uses.frozen(dist(3.0, 0.2))),
+    **{
+        f"unfrozen {name}": (lambda name=name: getattr(stats, name), uses.unfrozen)
+        for name in ["cmpmu", "cmpmean", "cmp"]
+    },
+    **{f"posterior, {name}": (lambda n=name: _sampled(n), uses.posterior) for name in SAMPLED},
     **{f"PyMC, {name}": (lambda name=name: _by_hand(name), uses.pymc_model) for name in PLAIN},
     "PyMC, latent counts": (_with_latent_counts, uses.pymc_model),
     **{
@@ -244,29 +263,10 @@ OBJECTS = {
         for name in [*SAMPLED, "CMP", "priors"]
     },
     "variable": (lambda: Hurdle.dist(0.7, CMP.dist(log_lam=1.0, phi=0.2)), uses.variable),
-    "Bambi family": (_bambi_family, uses.bambi_family),
+    "Bambi family": (lambda: bambi_family("CMP"), uses.bambi_family),
     "compiled function": (_compiled, uses.compiled),
+    "compiled draws": (_compiled_draws, uses.compiled_draws),
+    "public callables": (lambda: references.public("306443b"), references.identify),
+    "calls": (lambda: references.calls(_fit("CMPmean")), references.call),
+    "dist methods": (references.dist_methods, references.call_dist_methods),
 }
-
-
-def dumps(name, thing):
-    """Pickle; with cloudpickle where the standard module never could."""
-    is_local = name.startswith("PyMC") or name.endswith("local names")
-    return (cloudpickle if is_local else pickle).dumps(thing)
-
-
-def main(folder):
-    warnings.simplefilter("ignore")
-    folder, results = Path(folder), {}
-    for name, (build, use) in OBJECTS.items():
-        with uses.backend(name):
-            thing = build()
-            (folder / f"{name}.pickle").write_bytes(dumps(name, thing))
-            results[name] = use(thing)
-    for name in SAMPLED:
-        with uses.backend(name):
-            model = REGRESSIONS[name]()
-            idata = model.sample(**uses.SHORT_RUN)
-            idata.to_netcdf(folder / f"{name}.nc")
-            results[f"posterior, {name}"] = uses.posterior(model, idata)
-    (folder / "results").write_bytes(pickle.dumps(results))

@@ -176,7 +176,10 @@ _OLD_NAMES: dict[str, dict[str, Any]] = {
         name: f"regression.bayes.coefficients:{name}"
         for name in ("Affine", "Bounds", "CoefficientsRV", "Whitening")
     },
-    "stats": {name: f"stats.com_poisson:{name}" for name in ("_CMPmu", "_CMPmean", "_CMP")},
+    # cloudpickle names a bound method by the class that defines it, and SciPy's state holds one.
+    "stats": {
+        name: f"stats.com_poisson:{name}" for name in ("_COMPoisson", "_CMPmu", "_CMPmean", "_CMP")
+    },
 }
 # For each kind whose attributes were not its state.
 _UPGRADES: dict[str, Callable[[dict[str, Any]], dict[str, Any]]] = {

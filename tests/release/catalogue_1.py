@@ -95,9 +95,7 @@ REGRESSIONS = {
     ),
     "codings": regression("y ~ x + C(g, Treatment('b')) + ordered + flag + digits"),
     "spellings": regression("y ~ x + log(`leaf area`) + dose.mg + as.factor(k) + offset(log(t))"),
-    "dot": regression(
-        "y ~ .", "~ .", columns=["y", "x", "g", "t", "w"], exposure="t", weights="w"
-    ),
+    "dot": regression("y ~ .", "~ .", columns=["y", "x", "g", "t", "w"], exposure="t", weights="w"),
     "borrowed": regression(
         "y ~ double(x) + special.expit(z) + I(x > KNOT) + np.sin(t) + C(g, levels=LEVELS)"
     ),
@@ -123,6 +121,8 @@ STATES = dict.fromkeys(["geometric", "CMP geometric", "one group geometric"], "n
 STATES |= {"no finite nu": "no: on the boundary", "stalled": "no"}
 WITH_BASELINES = ["default", "CMPmean", "transforms", "gaps", "arrays", "stalled"]
 SAMPLED = ["default", "gaps", "CMP priors"]
+PLOTTED = [f"fit, {name}" for name in ["CMPmean", "transforms", "arrays", "geometric", "stalled"]]
+PLOTTED += ["Poisson, gaps"]
 
 
 @functools.cache

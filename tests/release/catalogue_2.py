@@ -43,6 +43,8 @@ REGRESSIONS = {
     "no excess zeros": regression("rare ~ x", family="Poisson", zero_inflation="~ 1"),
     "stalled": regression("wide ~ x", family="CMPmu"),
     "fallback": regression("wide ~ x"),
+    # The release chose CMPmu for this, where the default is now CMPmean.
+    "former default": regression("y ~ x + g", exposure="t"),
     "inflated and truncated": regression("capped ~ x + g", zero_inflation="~ 1", truncated=(0, 9)),
     "hurdle and censored": regression(
         "capped ~ x + g", family="NegativeBinomial", hurdle="~ x", censored=(None, 7)
@@ -70,8 +72,9 @@ VARIANTS = {
     "baseline with zeros": ("inflated CMPmu", lambda model: model.baseline()),
     "baseline with groups": ("grouped CMPmu", lambda model: model.baseline()),
 }
-SAMPLED = ["everything", "hurdle and censored", "truncated CMP"]
-BUILT = [*SAMPLED, "inflated CMPmu", "censored CMPmean", "truncated Poisson", "effects on psi"]
+SAMPLED = ["everything", "hurdle NegativeBinomial", "truncated CMP", "former default"]
+BUILT = [*SAMPLED, "inflated and truncated", "censored CMPmean", "truncated Poisson"]
+PLOTTED = [f"fit, {name}" for name in ["everything", "inflated and truncated", "cluster"]]
 
 
 @functools.cache
@@ -148,16 +151,26 @@ OBJECTS = {
     **{k: v for k, v in catalogue_1.OBJECTS.items() if k in _KEPT or not k.startswith(_LEFT_OUT)},
     **{
         f"model, {name}": (functools.partial(_model, name), uses.model)
-        for name in ["hurdle and censored", "grouped CMP", "collinear"]
+        for name in [
+            "hurdle and censored",
+            "grouped CMP",
+            "collinear",
+            "fallback",
+            "former default",
+        ]
     },
-    "untold": (REGRESSIONS["fallback"], uses_2.untold),
     "mode, everything": (lambda: _model("everything"), uses_2.priors),
     **{f"fit, {name}": (lambda n=name: _fit(n), uses_2.fit) for name in REGRESSIONS | VARIANTS},
     # These two have no maximum, and so nothing to simulate from.
     **{f"fit, {name}": (lambda n=name: _fit(n), uses.fit) for name in ["stalled", "fallback"]},
     **{
         f"analysis, {name}": (lambda name=name: _fit(name), uses_2.analysis)
-        for name in ["hurdle CMPmean", "censored NegativeBinomial", "grouped Poisson"]
+        for name in [
+            "hurdle CMPmean",
+            "truncated NegativeBinomial",
+            "grouped Poisson",
+            "former default",
+        ]
     },
     "prediction, with bounds": (_of("censored CMP", "get_prediction", ROWS), uses.prediction),
     **{

@@ -27,7 +27,7 @@ def store(cache):
 
     def written_by(commit):
         # The released package is kept too, and with it Numba's compiled kernel.
-        code = released.cached(cache / commit, functools.partial(released.unpack, commit))
+        code = released.cached(cache / commit, functools.partial(released.unpack, commit=commit))
         write = functools.partial(released.run, code, "write", commit)
         return released.cached(cache / f"{commit}-{key}", write)
 

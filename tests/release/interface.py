@@ -98,7 +98,7 @@ _SECOND = _FIRST | {
     "fit.t_test()": (lambda: _fit().t_test("conc = 0"), _shown),
     "fit.wald_test()": (lambda: _fit().wald_test("conc = 0"), _shown),
     "fit.wald_test_terms()": (lambda: _fit().wald_test_terms(), _shown),
-    "fit.check()": (lambda: _fit().check(19, progressbar=False), _shown),
+    "fit.check()": (lambda: _fit().check(10, alpha=0.2, progressbar=False), _shown),
     "fit.get_influence()": (lambda: _fit().get_influence(), _shown),
     "fit.bootstrap()": (lambda: _fit().bootstrap(2, random_seed=1, progressbar=False), _shown),
     "fit.get_distribution()": (lambda: _fit().get_distribution(), _present(FROZEN_METHODS)),

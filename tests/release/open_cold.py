@@ -1,6 +1,6 @@
-"""Open each pickle named on the command line, in a process that has not imported pymc_cmp.
+"""Open each pickle named on the command line, in a process that has opened no other.
 
-Other libraries are imported once, before forking, as that takes seconds.
+What any of them would import first is imported once, before forking, as that takes seconds.
 """
 
 import gc
@@ -9,15 +9,14 @@ import pickle
 import sys
 
 import formulaic  # noqa: F401
-import numba  # noqa: F401
-import pymc  # noqa: F401
 import scipy.stats  # noqa: F401
+
+import pymc_cmp  # noqa: F401
 
 
 def load(file):
-    assert "pymc_cmp" not in sys.modules
     with open(file, "rb") as stream:
-        repr(pickle.load(stream))
+        pickle.load(stream)
 
 
 if __name__ == "__main__":

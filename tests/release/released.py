@@ -13,6 +13,7 @@ import pytest
 
 # Each release, and the module of this folder that lists what it could store.
 CATALOGUES = {"306443b": "catalogue_1", "20459bb": "catalogue_2"}
+COMMIT = "306443b"  # The first, against which the benchmarks measure.
 ROOT = Path(__file__).parents[2]
 
 _LAUNCH = """
@@ -36,7 +37,7 @@ def cached(folder, fill):
     return folder
 
 
-def unpack(commit, folder):
+def unpack(folder, commit=COMMIT):
     """Write a released package into a folder. Without git's history, skip; but fail in CI."""
     try:
         command = ["git", "-C", ROOT, "archive", commit, "pymc_cmp"]

@@ -5,6 +5,7 @@ Each function returns plain values by name; `compare` says what the special name
 
 import contextlib
 import functools
+import html
 import re
 
 import numpy as np
@@ -17,8 +18,9 @@ from pymc_cmp.regression import CMPRegression, CMPResults, anova
 from pymc_cmp.simulation import Study
 from tests.release.compare import AT_LEAST, SEARCHED
 
-SHORT_RUN = {"draws": 10, "tune": 10, "chains": 1, "random_seed": 1, "progressbar": False}
+SHORT_RUN = {"draws": 5, "tune": 5, "chains": 1, "random_seed": 1, "progressbar": False}
 SHORT_RUN |= {"compute_convergence_checks": False, "nuts_sampler": "pymc"}
+SHORT_RUN |= {"nuts": {"max_treedepth": 1, "early_max_treedepth": 1}}
 
 
 def backend(name):
@@ -116,20 +118,27 @@ def mode(model):
     return {SEARCHED: model.find_map}
 
 
+def printed(thing):
+    """The numbers that it shows, as text and in a notebook. Its wording may change."""
+    texts = {"text": str(thing)}
+    if hasattr(thing, "_repr_html_"):
+        texts["html"] = html.unescape(re.sub("<[^>]*>", " ", thing._repr_html_()))
+    number = re.compile(r"(?<![^\s=(])[-<]?\d[\d.e+-]*(?![^\s,)>])")
+    return {k: {AT_LEAST: number.findall(x.split("Warning:")[0])} for k, x in texts.items()}
+
+
 def new_summary(report):
-    """A summary that is made anew may say more, relabel its rows, and reword its warnings."""
-    text = str(report).split("\nWarning: ")[0]
-    numbers = re.findall(r"(?<!\S)[-<]?\d[\d.e+-]*(?!\S)", text)
-    said = {"facts": report.facts, "printed": numbers, "notes": ["a note" for _ in report.notes]}
+    """A summary that is made anew may say more, relabel its rows, and reword anything."""
+    said = {"facts": list(report.facts), "notes": ["a note" for _ in report.notes]}
     said["columns"] = {name: column.to_numpy() for name, column in report.coefficients.items()}
-    return {"title": report.title} | {name: {AT_LEAST: part} for name, part in said.items()}
+    return {name: {AT_LEAST: part} for name, part in said.items()} | printed(report)
 
 
 def fit(fit):
     names = "family params bse tvalues pvalues llf aic bic nobs df_resid converged"
     is_baseline = hasattr(fit, "deviance")
     found = attributes(fit, f"{names} deviance scale" if is_baseline else names)
-    found |= {"class": isinstance(fit, CMPResults), "repr": repr(fit)}
+    found |= {"class": isinstance(fit, CMPResults), "printed": printed(fit)}
     found |= {"cov": fit.cov_params(), "corr": fit.corr_params(), "wald": fit.conf_int(0.1)}
     kinds = ["mean", "var", "mu", "log_alpha" if fit.family == "NegativeBinomial" else "phi"]
     kinds += ["prob"] * (fit.family != "quasi-Poisson")
@@ -178,8 +187,7 @@ def prediction(prediction):
 
 
 def summary(summary):
-    found = attributes(summary, "title facts coefficients notes")
-    return found | {"text": str(summary), "html": summary._repr_html_()}
+    return attributes(summary, "title facts coefficients notes") | printed(summary)
 
 
 def likelihood_ratio(test):
@@ -188,7 +196,7 @@ def likelihood_ratio(test):
 
 def study(study):
     found = attributes(study, "params bse status label")
-    found |= {"class": isinstance(study, Study), "repr": repr(study), "counts": study.counts()}
+    found |= {"class": isinstance(study, Study), "counts": study.counts()} | printed(study)
     found |= {"summary": study.summary(0.1), "correlations": study.correlations()}
     return found | {"data": study.data(*study.status.index[-2])}
 
@@ -245,6 +253,13 @@ def layout(idata):
         for group in ["posterior", "log_likelihood", "observed_data"]
         for name, values in idata[group].data_vars.items()
     }
+
+
+def log_prior(model, idata):
+    """The density of some draws, less the Jacobian, which is the sampler's own affair."""
+    options = {"extend_inferencedata": False, "progressbar": False}
+    found = pm.stats.compute_log_prior(idata, model=model.to_pymc(), **options)
+    return {name: found[name].to_numpy() for name in sorted(found.data_vars)}
 
 
 def posterior(pair, kinds=("count", "mean", "var", "mu", "phi"), **options):

@@ -1,25 +1,13 @@
 """What a user does with the objects, and the methods, that 20459bb added."""
 
-import warnings
-
 import pandas as pd
 
 from pymc_cmp import problems
 from tests.release import uses
-from tests.release.compare import AT_LEAST, SEARCHED
-from tests.release.uses import attributes, new_rows
+from tests.release.compare import SEARCHED
+from tests.release.uses import attributes, new_rows, printed
 
 QUIET = {"random_seed": 1, "progressbar": False}
-
-
-def _lines(thing):
-    """What it prints, which may gain lines, and with them other margins and rules."""
-    lines = [" ".join(line.split()) for line in str(thing).splitlines()]
-    return {AT_LEAST: [line for line in lines if line.strip("-=")]}
-
-
-def _text(thing):
-    return {"text": str(thing), "html": thing._repr_html_()}
 
 
 def fit(fit):
@@ -48,14 +36,6 @@ def analysis(fit):
     return found | {SEARCHED: search}
 
 
-def untold(model):
-    """A model that has yet to say why it chose its family says so."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        family = model.family
-    return {"family": family, AT_LEAST: [warning.category.__name__ for warning in caught]}
-
-
 def warning_list(found):
     return {str(x): type(x) is getattr(problems, type(x).__name__) for x in found}
 
@@ -69,33 +49,34 @@ def summary(summary):
 
 
 def means(means):
-    found = attributes(means, "by held averaged response title") | {"text": _lines(means)}
+    found = attributes(means, "by held averaged response") | printed(means)
     return found | {"table": means.summary_frame(0.1), "pairs": pd.DataFrame(means.pairs())}
 
 
 def contrasts(tests):
     found = attributes(tests, "labels effect sd tvalue statistic pvalue df")
     found |= {"limits": tests.conf_int(0.1), "table": tests.summary_frame()}
-    return found | {"text": _lines(tests)}
+    return found | printed(tests)
 
 
 def wald(tests):
     found = attributes(tests, "table statistic pvalue df_num distribution")
-    return found | {"copy": tests.summary_frame(), "text": _lines(tests)}
+    return found | {"copy": tests.summary_frame()} | printed(tests)
 
 
 def checks(checks):
-    return attributes(checks, "table title simulations failed") | _text(checks)
+    return attributes(checks, "table title simulations failed") | printed(checks)
 
 
 def influence(influence):
     names = "hat_matrix_diag resid_studentized cooks_distance d_params dfbetas"
-    return attributes(influence, names) | {"table": influence.summary_frame()} | _text(influence)
+    return attributes(influence, names) | {"table": influence.summary_frame()} | printed(influence)
 
 
 def bootstrap(result):
     found = attributes(result, "method replicates failed on_boundary params bse")
-    found |= {"limits": result.conf_int(0.2), "summary": uses.new_summary(report := result.summary())}
+    report = result.summary()
+    found |= {"limits": result.conf_int(0.2), "summary": uses.new_summary(report)}
     found["components"] = report.variance_components
     found["new"] = result.get_prediction(new_rows()).summary_frame()
     return found | {"means": means(result.marginal_means("g"))}

@@ -1,4 +1,4 @@
-"""Write a release's catalogue, what each use of it gives, and its interface. It runs this itself."""
+"""Under a release, write its catalogue, what each use of that gives, and its interface."""
 
 import importlib
 import json
@@ -47,6 +47,7 @@ def main(commit, folder):
                 path(folder, name, writer).write_bytes(writer.dumps(thing))
             if name.startswith("posterior"):
                 thing[1].to_netcdf(folder / f"{name}.nc")
+                results[name.replace("posterior", "log prior")] = uses.log_prior(*thing)
             results[name] = compare.with_searches(use(thing))
     (folder / "results").write_bytes(pickle.dumps(results))
     (folder / "interface.json").write_text(json.dumps(interface.record(commit), indent=1) + "\n")

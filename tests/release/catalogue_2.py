@@ -72,8 +72,9 @@ VARIANTS = {
     "baseline with zeros": ("inflated CMPmu", lambda model: model.baseline()),
     "baseline with groups": ("grouped CMPmu", lambda model: model.baseline()),
 }
-SAMPLED = ["everything", "hurdle NegativeBinomial", "truncated CMP", "former default"]
+SAMPLED = ["everything", "NegativeBinomial", "inflated CMP", "former default"]
 BUILT = [*SAMPLED, "inflated and truncated", "censored CMPmean", "truncated Poisson"]
+BUILT += ["hurdle NegativeBinomial"]
 PLOTTED = [f"fit, {name}" for name in ["everything", "inflated and truncated", "cluster"]]
 
 
@@ -217,7 +218,7 @@ OBJECTS = {
     "truncated": (lambda: stats.truncated(PARENTS["cmpmu"], 2, [8, 11]), uses.frozen),
     **{f"posterior, {name}": (lambda n=name: _sampled(n), uses_2.posterior) for name in SAMPLED},
     **{
-        f"PyMC, to_pymc, {name}": (lambda name=name: _model(name).to_pymc(), uses.pymc_model)
+        f"PyMC, to_pymc, {name}": (lambda name=name: _model(name).to_pymc(), uses.pymc_density)
         for name in BUILT
     },
     "PyMC, dims": (_with_dims, uses.pymc_model),

@@ -212,14 +212,23 @@ def unfrozen(dist):
     return frozen(dist(3.0, 0.8)) | {"unfrozen": dist.entropy([2.0, 3.0], 0.8)}
 
 
-def pymc_model(model):
+def _near(start):
+    return {k: v + 0.05 if v.dtype.kind == "f" else v for k, v in start.items()}
+
+
+def pymc_density(model):
     start = model.initial_point(random_seed=1)
-    point = {k: v + 0.05 if v.dtype.kind == "f" else v for k, v in start.items()}
     names = [variable.name for variable in model.basic_RVs + model.potentials]
     found = {"start": start, "dims": dict(model.named_vars_to_dims), "coords": model.coords}
-    found["logp"] = dict(zip(names, model.compile_logp(sum=False)(point), strict=True))
+    found["logp"] = dict(zip(names, model.compile_logp(sum=False)(_near(start)), strict=True))
+    return found
+
+
+def pymc_model(model):
+    """The gradient too, which takes seconds to build."""
+    found = pymc_density(model)
     smooth = [variable for variable in model.free_RVs if variable.dtype.startswith("float")]
-    found["gradient"] = model.compile_dlogp(smooth)(point)
+    found["gradient"] = model.compile_dlogp(smooth)(_near(found["start"]))
     return found
 
 

@@ -162,6 +162,13 @@ _OLD_NAMES: dict[str, dict[str, Any]] = {
     "kernel.arrays": {"Summary": "kernel.arrays:Description"},
     "ops.backends": {"_restore": _blank_op},
     "ops.numba_backend": {"_Draw": "ops.random:ArrayDraw"},
+    # cloudpickle writes a class method's code, and names the globals that it reads.
+    "distributions.com_poisson": {
+        "_tensor": "distributions.com_poisson:to_tensor",
+        "_log_parameter": "distributions.com_poisson:log_parameter",
+    },
+    "regression.bayes": {"BayesianMethods": "regression:CMPRegression"},
+    "regression.comparison": {name: f"regression:{name}" for name in ("anova", "compare")},
     # Design, Designer and TrainingDesign still resolve. Only their old attributes are read.
     "regression.formula": {"Side": _Old, "_restore_scope": _scope},
     "regression.predictor": {"Predictor": _Old, "Basis": _Old},

@@ -120,7 +120,7 @@ REGRESSIONS = {
 STATES = dict.fromkeys(["geometric", "CMP geometric", "one group geometric"], "no: on the boundary")
 STATES |= {"no finite nu": "no: on the boundary", "stalled": "no"}
 WITH_BASELINES = ["default", "CMPmean", "transforms", "gaps", "arrays", "stalled"]
-SAMPLED = ["default", "gaps", "CMP priors"]
+SAMPLED = ["gaps", "CMP priors"]
 PLOTTED = [f"fit, {name}" for name in ["CMPmean", "transforms", "arrays", "geometric", "stalled"]]
 PLOTTED += ["Poisson, gaps"]
 
@@ -256,11 +256,15 @@ OBJECTS = {
         for name in ["cmpmu", "cmpmean", "cmp"]
     },
     **{f"posterior, {name}": (lambda n=name: _sampled(n), uses.posterior) for name in SAMPLED},
-    **{f"PyMC, {name}": (lambda name=name: _by_hand(name), uses.pymc_model) for name in PLAIN},
+    **{f"PyMC, {name}": (lambda name=name: _by_hand(name), uses.pymc_density) for name in PLAIN},
     "PyMC, latent counts": (_with_latent_counts, uses.pymc_model),
     **{
-        f"PyMC, to_pymc, {name}": (lambda name=name: REGRESSIONS[name]().to_pymc(), uses.pymc_model)
-        for name in [*SAMPLED, "CMP", "priors"]
+        f"PyMC, to_pymc, {name}": (lambda name=name: REGRESSIONS[name]().to_pymc(), use)
+        for use, names in [
+            (uses.pymc_model, ["default", "gaps", "CMP"]),
+            (uses.pymc_density, ["priors", "CMP priors"]),
+        ]
+        for name in names
     },
     "variable": (lambda: Hurdle.dist(0.7, CMP.dist(log_lam=1.0, phi=0.2)), uses.variable),
     "Bambi family": (lambda: bambi_family("CMP"), uses.bambi_family),

@@ -16,8 +16,8 @@ def named(files):
                 modules.setdefault(value[0], set()).add(value[1])
             elif isinstance(value, str) and before == _IMPORT:
                 modules.setdefault(value, set())
-            elif isinstance(value, str) and before == _BLANK:
-                kinds.add(value)
+            elif isinstance(value, str) and before == _BLANK and not value.startswith("tests."):
+                kinds.add(value)  # A user's subclass has its path in this place.
     return {k: modules[k] for k in sorted(modules) if k.partition(".")[0] == "pymc_cmp"}, kinds
 
 

@@ -1,31 +1,34 @@
-"""Open each pickle named on the command line, in a process that has opened no other.
+"""Open each pickle in a folder, in a process that has opened no other.
 
-What any of them would import first is imported once, before forking, as that takes seconds.
+Python imports a package before any module in it. So this one is imported once, before forking, and
+each layer once for the pickles in the subfolder of its name.
 """
 
 import gc
+import importlib
 import multiprocessing
 import pickle
 import sys
-
-import formulaic  # noqa: F401
-import scipy.stats  # noqa: F401
-
-import pymc_cmp  # noqa: F401
+from pathlib import Path
 
 
-def load(file):
-    with open(file, "rb") as stream:
-        pickle.load(stream)
-
-
-if __name__ == "__main__":
-    gc.freeze()  # A collection in a child would copy every page.
+def load(path):
+    if path.is_file():
+        pickle.loads(path.read_bytes())
+        return
+    importlib.import_module(path.name)
     failed = []
-    for file in sys.argv[1:]:
-        child = multiprocessing.get_context("fork").Process(target=load, args=[file])
+    for inner in sorted(path.iterdir()):
+        child = multiprocessing.get_context("fork").Process(target=load, args=[inner])
         child.start()
         child.join()
         if child.exitcode:
-            failed.append(file)
+            failed.append(inner.name)
     sys.exit(f"These did not open: {failed}" if failed else 0)
+
+
+if __name__ == "__main__":
+    gc.disable()  # A collection in a child would copy every page.
+    for library in ["formulaic", "scipy.stats"]:
+        importlib.import_module(library)
+    load(Path(sys.argv[1]))

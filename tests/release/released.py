@@ -17,6 +17,8 @@ COMMIT = "306443b"  # The first, against which the benchmarks measure.
 ROOT = Path(__file__).parents[2]
 
 _LAUNCH = """
+import gc
+gc.set_threshold(200_000)  # Importing and compiling make many objects, and little garbage.
 import importlib, sys, pymc_cmp
 _, code, module, *arguments = sys.argv
 assert pymc_cmp.__file__.startswith(code), pymc_cmp.__file__

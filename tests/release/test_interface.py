@@ -28,7 +28,16 @@ def breaks(old, new):
     return found
 
 
-@pytest.mark.parametrize(("commit", "place"), [(c, p) for c in RECORDS for p in RECORDS[c]])
+# Reaching these takes a slow import, or compiles more of the kernel.
+COSTLY = ("bambi", "unexported", "dims", "paper", "grouped", "check", "bootstrap")
+
+
+def case(commit, place):
+    marks = [pytest.mark.slow] if any(word in place for word in COSTLY) else []
+    return pytest.param(commit, place, marks=marks)
+
+
+@pytest.mark.parametrize(("commit", "place"), [case(c, p) for c in RECORDS for p in RECORDS[c]])
 def test_names_and_arguments_are_kept(commit, place):
     if "bambi" in place or "unexported" in place:
         pytest.importorskip("bambi")

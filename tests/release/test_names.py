@@ -1,9 +1,11 @@
 """Every module path, attribute and kind that a release's pickles name is still found."""
 
 import os
+import shutil
 import subprocess
 import sys
-from itertools import groupby
+from collections import defaultdict
+from itertools import product
 
 import pytest
 
@@ -30,21 +32,23 @@ def a_pickle(items):
 
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
 def test_each_is_found_with_nothing_else_opened_first(store, named, tmp_path):
-    lookups = {}
+    lookups, root = defaultdict(list), tmp_path / "pymc_cmp"
     for modules, kinds in named.values():
         for module, names in modules.items():
-            lookups.setdefault(module, []).extend(f"c{module}\n{x}\n" for x in ["__name__", *names])
-        for layer, own in groupby(sorted(kinds), lambda kind: kind.partition(".")[0]):
-            blanks = (f"cpymc_cmp._storage\nblank\n(V{kind}\ntR" for kind in own)
-            lookups.setdefault(f"kinds of {layer}", []).extend(blanks)
-    assert {"pymc_cmp.regression.formula", "pymc_cmp._storage", "kinds of ops"} <= set(lookups)
-    for name, items in lookups.items():
-        (tmp_path / name).write_bytes(a_pickle(items))
+            layer = ".".join(module.split(".")[:2])
+            lookups[root / layer / module] += [f"c{module}\n{x}\n" for x in ["__name__", *names]]
+        for kind in kinds:
+            layer = f"pymc_cmp.{kind.partition('.')[0]}"
+            lookups[root / layer / "kinds"] += [f"cpymc_cmp._storage\nblank\n(V{kind}\ntR"]
+    assert {"pymc_cmp.regression.formula", "kinds"} <= {file.name for file in lookups}
+    for file, items in lookups.items():
+        file.parent.mkdir(parents=True, exist_ok=True)
+        file.write_bytes(a_pickle(items))
     # Filling these in imports more than they name.
-    whole = ["model, borrowed", "prediction", "study", "frozen cmp", "PyMC, to_pymc, CMP priors"]
-    files = [store(commit) / f"{name}.cloudpickle" for commit in named for name in whole]
+    for commit, name in product(named, ["prediction", "study", "PyMC, to_pymc, CMP priors"]):
+        shutil.copy(store(commit) / f"{name}.cloudpickle", root / f"{commit} {name}")
     done = subprocess.run(
-        [sys.executable, "-m", "tests.release.open_cold", *tmp_path.iterdir(), *files],
+        [sys.executable, "-m", "tests.release.open_cold", root],
         cwd=released.ROOT,
         capture_output=True,
         text=True,

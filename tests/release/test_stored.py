@@ -72,9 +72,9 @@ def test_fits_plot(load, commit, name):
         assert_drawn(plot(fit))
 
 
-@each(lambda _: ["study, dispersion"])
-def test_studies_plot(load, commit, name):
-    study = load(commit, name)
+@pytest.mark.parametrize("commit", CATALOGUES)
+def test_studies_plot(load, commit):
+    study = load(commit, "study, dispersion")
     for plot in (
         study.plot_scenarios,
         study.plot_bias,

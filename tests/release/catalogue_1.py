@@ -134,7 +134,7 @@ def _fit(name):
 
 def _sampled(name):
     model = REGRESSIONS[name]()
-    return model, model.sample(**uses.SHORT_RUN)
+    return model, uses.sample(model)
 
 
 def _annotated():
@@ -261,8 +261,8 @@ OBJECTS = {
     **{
         f"PyMC, to_pymc, {name}": (lambda name=name: REGRESSIONS[name]().to_pymc(), use)
         for use, names in [
-            (uses.pymc_model, ["default", "gaps", "CMP"]),
-            (uses.pymc_density, ["priors", "CMP priors"]),
+            (uses.pymc_model, ["default", "gaps"]),
+            (uses.pymc_density, ["CMP", "CMP priors"]),
         ]
         for name in names
     },

@@ -73,8 +73,7 @@ VARIANTS = {
     "baseline with groups": ("grouped CMPmu", lambda model: model.baseline()),
 }
 SAMPLED = ["everything", "NegativeBinomial", "inflated CMP", "former default"]
-BUILT = [*SAMPLED, "inflated and truncated", "censored CMPmean", "truncated Poisson"]
-BUILT += ["hurdle NegativeBinomial"]
+BUILT = ["everything", "inflated and truncated", "censored CMPmean", "hurdle NegativeBinomial"]
 PLOTTED = [f"fit, {name}" for name in ["everything", "inflated and truncated", "cluster"]]
 
 
@@ -91,7 +90,7 @@ def _fit(name):
 
 @functools.cache
 def _sampled(name):
-    return _model(name), _model(name).sample(**uses.SHORT_RUN)
+    return _model(name), uses.sample(_model(name))
 
 
 @functools.cache

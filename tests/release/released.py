@@ -16,9 +16,11 @@ CATALOGUES = {"306443b": "catalogue_1", "20459bb": "catalogue_2"}
 COMMIT = "306443b"  # The first, against which the benchmarks measure.
 ROOT = Path(__file__).parents[2]
 
-_LAUNCH = """
+GC_THRESHOLD = 200_000  # Importing and compiling make many objects, and little garbage.
+
+_LAUNCH = f"""
 import gc
-gc.set_threshold(200_000)  # Importing and compiling make many objects, and little garbage.
+gc.set_threshold({GC_THRESHOLD})
 import importlib, sys, pymc_cmp
 _, code, module, *arguments = sys.argv
 assert pymc_cmp.__file__.startswith(code), pymc_cmp.__file__
@@ -51,12 +53,20 @@ def unpack(folder, commit=COMMIT):
         tar.extractall(folder, filter="data")
 
 
+def environment(cache):
+    """Where Python keeps no bytecode, let our processes share some: each imports PyMC."""
+    if not sys.dont_write_bytecode:
+        return dict(os.environ)
+    shared = {"PYTHONDONTWRITEBYTECODE": "", "PYTHONPYCACHEPREFIX": str(cache / "bytecode")}
+    return os.environ | shared
+
+
 def run(code, module, *arguments):
     """Call the module's ``main`` in a new process whose pymc_cmp is the one in ``code``."""
     done = subprocess.run(
         [sys.executable, "-c", _LAUNCH, code, f"{__package__}.{module}", *arguments],
         cwd=code,
-        env=os.environ | {"PYTHONPATH": os.pathsep.join(map(str, [code, ROOT]))},
+        env=environment(code.parent) | {"PYTHONPATH": os.pathsep.join(map(str, [code, ROOT]))},
         capture_output=True,
         text=True,
     )

@@ -31,7 +31,7 @@ def a_pickle(items):
 
 
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
-def test_each_is_found_with_nothing_else_opened_first(store, named, tmp_path):
+def test_each_is_found_with_nothing_else_opened_first(cache, store, named, tmp_path):
     lookups, root = defaultdict(list), tmp_path / "pymc_cmp"
     for modules, kinds in named.values():
         for module, names in modules.items():
@@ -50,6 +50,7 @@ def test_each_is_found_with_nothing_else_opened_first(store, named, tmp_path):
     done = subprocess.run(
         [sys.executable, "-m", "tests.release.open_cold", root],
         cwd=released.ROOT,
+        env=released.environment(cache),
         capture_output=True,
         text=True,
     )

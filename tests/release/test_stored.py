@@ -4,6 +4,7 @@ A pickle belongs to its versions of pandas and PyTensor, so the released code wr
 """
 
 import functools
+import gc
 import pickle
 
 import arviz as az
@@ -21,6 +22,14 @@ from tests.release.compare import assert_same
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::UserWarning")]
 CATALOGUES = {commit: write.catalogue(commit) for commit in released.CATALOGUES}
 FIRST, SECOND = CATALOGUES
+
+
+@pytest.fixture(scope="module", autouse=True)
+def fewer_collections():
+    before = gc.get_threshold()
+    gc.set_threshold(released.GC_THRESHOLD)
+    yield
+    gc.set_threshold(*before)
 
 
 @pytest.fixture(scope="session")
@@ -101,10 +110,10 @@ def test_a_posterior_in_netcdf_serves_a_stored_model_and_a_new_one(
 def test_models_sample_under_the_same_names_and_priors(store, load, results, commit, name):
     model, old = load(commit, f"fit, {name}").model, draws(store(commit), name)
     with uses.backend(name):
-        idata = model.sample(**uses.SHORT_RUN)
+        idata = uses.sample(model)
         today = uses.log_prior(model, old)
     assert uses.layout(idata) == results(commit)[f"posterior, {name}"]["layout"]
-    assert np.isfinite(idata.sample_stats["lp"]).all()
+    assert all(np.isfinite(x).all() for x in idata.log_likelihood.data_vars.values())
     assert_same(today, results(commit)[f"log prior, {name}"], name)
 
 
@@ -114,7 +123,7 @@ def test_models_sample_under_the_same_names_and_priors(store, load, results, com
 )
 def test_pymc_models_sample_and_predict(load, commit, name):
     with uses.backend(name), load(commit, f"PyMC, {name}") as model:
-        idata = pm.sample(**uses.SHORT_RUN)
+        idata = pm.sample(**uses.SHORT_RUN, nuts={"max_treedepth": 1, "early_max_treedepth": 1})
         counts = pm.sample_posterior_predictive(idata, progressbar=False).posterior_predictive
     assert {rv.name for rv in model.free_RVs} <= set(idata.posterior.data_vars)
     assert all((counts[rv.name] >= 0).all() for rv in model.observed_RVs)

@@ -13,7 +13,7 @@ import pytensor.tensor as pt
 from scipy import special  # noqa: F401
 
 from pymc_cmp import CMP, CMPmean, CMPmu, CMPRegression, Hurdle, ZeroInflated, simulation, stats
-from tests.release import references, uses
+from tests.release import references, sampling, uses
 
 # Formulas borrow these, and the module `special`.
 KNOT = 0.25
@@ -134,7 +134,7 @@ def _fit(name):
 
 def _sampled(name):
     model = REGRESSIONS[name]()
-    return model, uses.sample(model)
+    return model, sampling.sample(model)
 
 
 def _annotated():

@@ -2,14 +2,13 @@
 
 import functools
 
-import numpy as np
 import pymc as pm
 import pymc.dims as pmd
 import scipy.stats
 import xarray as xr
 
 from pymc_cmp import CMPRegression, dims, problems, simulation, stats
-from tests.release import catalogue_1, references, uses, uses_2
+from tests.release import catalogue_1, references, sampling, uses, uses_2
 from tests.release.catalogue_1 import COUNTS, bambi_family, regression
 from tests.release.interface import DISTRIBUTIONS
 from tests.release.uses_2 import QUIET
@@ -90,7 +89,7 @@ def _fit(name):
 
 @functools.cache
 def _sampled(name):
-    return _model(name), uses.sample(_model(name))
+    return _model(name), sampling.sample(_model(name))
 
 
 @functools.cache

@@ -16,7 +16,7 @@ import pytest
 
 from pymc_cmp import plots
 from pymc_cmp.problems import FamilyChoiceWarning
-from tests.release import compare, released, uses, write
+from tests.release import compare, released, sampling, uses, write
 from tests.release.compare import assert_same
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::UserWarning")]
@@ -110,7 +110,7 @@ def test_a_posterior_in_netcdf_serves_a_stored_model_and_a_new_one(
 def test_models_sample_under_the_same_names_and_priors(store, load, results, commit, name):
     model, old = load(commit, f"fit, {name}").model, draws(store(commit), name)
     with uses.backend(name):
-        idata = uses.sample(model)
+        idata = sampling.sample(model)
         today = uses.log_prior(model, old)
     assert uses.layout(idata) == results(commit)[f"posterior, {name}"]["layout"]
     assert all(np.isfinite(x).all() for x in idata.log_likelihood.data_vars.values())
@@ -123,7 +123,7 @@ def test_models_sample_under_the_same_names_and_priors(store, load, results, com
 )
 def test_pymc_models_sample_and_predict(load, commit, name):
     with uses.backend(name), load(commit, f"PyMC, {name}") as model:
-        idata = pm.sample(**uses.SHORT_RUN, nuts={"max_treedepth": 1, "early_max_treedepth": 1})
+        idata = pm.sample(**sampling.SHORT_RUN, nuts={"max_treedepth": 1, "early_max_treedepth": 1})
         counts = pm.sample_posterior_predictive(idata, progressbar=False).posterior_predictive
     assert {rv.name for rv in model.free_RVs} <= set(idata.posterior.data_vars)
     assert all((counts[rv.name] >= 0).all() for rv in model.observed_RVs)

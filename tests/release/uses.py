@@ -7,7 +7,6 @@ import contextlib
 import functools
 import html
 import re
-from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -18,9 +17,6 @@ import pytest
 from pymc_cmp.regression import CMPRegression, CMPResults, anova
 from pymc_cmp.simulation import Study
 from tests.release.compare import AT_LEAST, SEARCHED
-
-SHORT_RUN = {"draws": 5, "tune": 5, "chains": 1, "random_seed": 1, "progressbar": False}
-SHORT_RUN |= {"compute_convergence_checks": False, "nuts_sampler": "pymc"}
 
 
 def backend(name):
@@ -262,18 +258,6 @@ def layout(idata):
         for group in ["posterior", "log_likelihood", "observed_data"]
         for name, values in idata[group].data_vars.items()
     }
-
-
-def sample(model):
-    """Call its ``sample``, with small random steps: a gradient for NUTS takes long to build."""
-    run = pm.sample
-
-    def walk(*args, model, **options):
-        step = pm.Metropolis(model=model, scaling=0.05, blocked=True)
-        return run(*args, model=model, step=step, **options)
-
-    with mock.patch.object(pm, "sample", walk):
-        return model.sample(**SHORT_RUN)
 
 
 def log_prior(model, idata):

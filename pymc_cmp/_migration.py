@@ -127,7 +127,7 @@ def _prediction(old: dict[str, Any]) -> dict[str, Any]:
     if "response" in design:
         return {"fit": fit, "table": None}
     table = _table(design)
-    rebuilt = fit.__estimates__().spec.on(_today("regression.design:Table")(**table))
+    rebuilt = fit.__estimates__().spec.on(_today("regression.data:Table")(**table))
     table["extras"]["offset"] = _lost_offset(design, rebuilt)
     return {"fit": fit, "table": table}
 
@@ -172,13 +172,13 @@ _OLD_NAMES: dict[str, dict[str, Any]] = {
     # Design, Designer and TrainingDesign still resolve. Only their old attributes are read.
     "regression.formula": {"Side": _Old, "_restore_scope": _scope},
     "regression.predictor": {"Predictor": _Old, "Basis": _Old},
-    "regression.likelihood": {"Maximum": "regression.fitting:Maximum"},
+    "regression.likelihood": {"Maximum": "regression.optimize:Maximum"},
     "regression.results": {"LikelihoodRatio": "regression:LikelihoodRatio"},
     "regression.baselines": dict.fromkeys(
         ["PoissonResults", "QuasiPoissonResults"], "regression.results.baseline:BaselineResults"
     ),
     "regression.prediction": {"Prediction": "regression.results.prediction:Prediction"},
-    "regression.summary": {"Summary": "regression.results.summary:Summary"},
+    "regression.summary": {"Summary": "regression.reports:Summary"},
     "regression.coefficients": {
         name: f"regression.bayes.coefficients:{name}"
         for name in ("Affine", "Bounds", "CoefficientsRV", "Whitening")

@@ -34,14 +34,14 @@ def _compiled(function: Callable[..., Any]) -> Callable[..., Any]:
     return function if numba.config.DISABLE_JIT else call
 
 
-def _minimum_degree(graph: sparse.csr_array) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _minimum_degree(graph: sparse.csr_array) -> tuple[np.ndarray, ...]:
     """Return the order of elimination; and each entry of a sparse column, as a pair of rows.
 
     Each round takes rows of low degree that do not meet, or that have the very same neighbours.
     SciPy's SuperLU has such an order, but takes minutes over a graph that fills in.
     """
     names, rng = np.arange(graph.shape[0]), np.random.default_rng(0)
-    order, entries, cost = [], [np.empty((2, 0), np.intp)], 0.0
+    order, entries, cost = list[np.ndarray](), [np.empty((2, 0), np.intp)], 0.0
     while True:
         degrees, size = np.diff(graph.indptr).astype(float), len(names)
         ahead = min(_INDIRECTION * degrees @ degrees, size**3 / 3)

@@ -1,37 +1,31 @@
 """Count regression from a formula.
 
 `model` takes the options and delegates; `rivals` fits several families. Below them, each importing
-only from those after it, are `results`, `bayes`, `fitting`, `families` and `design`.
+only from those after it, are `results`, `checks`, `inference`, `estimates` and `reports`, `bayes`,
+`optimize`, `likelihood`, `families`, `design`, `terms`, `formula` and `data`.
 """
 
 from pymc_cmp import _migration
-from pymc_cmp.regression.design import (
+from pymc_cmp.counts import Moments
+from pymc_cmp.regression.data import (
     CENSORED,
     TRUNCATED,
-    TrainingDesign,
-    Variables,
     as_frame,
     in_band_order,
     is_categorical,
     on_rows,
-    typical,
 )
-from pymc_cmp.regression.families import (
-    FAMILIES,
-    Censored,
-    Counts,
-    Family,
-    Moments,
-    Truncated,
-    ZeroInflated,
-)
-from pymc_cmp.regression.fitting import Specification, estimate
+from pymc_cmp.regression.design import TrainingDesign, Variables, typical
+from pymc_cmp.regression.estimates import Estimates
+from pymc_cmp.regression.estimates.fitted_counts import FittedCounts
+from pymc_cmp.regression.families import FAMILIES, Censored, Counts, Family, Truncated, ZeroInflated
+from pymc_cmp.regression.inference.likelihood_ratio import LikelihoodRatio
+from pymc_cmp.regression.inference.margins import MarginalMeans
+from pymc_cmp.regression.likelihood import Specification
 from pymc_cmp.regression.model import CMPRegression
-from pymc_cmp.regression.results import CMPResults, Estimates, estimates_of
+from pymc_cmp.regression.optimize import estimate
+from pymc_cmp.regression.results import CMPResults, estimates_of
 from pymc_cmp.regression.results.comparison import anova
-from pymc_cmp.regression.results.fitted_counts import FittedCounts
-from pymc_cmp.regression.results.likelihood_ratio import LikelihoodRatio
-from pymc_cmp.regression.results.margins import MarginalMeans
 from pymc_cmp.regression.rivals import compare
 
 # These are public. The other names above are all that plots and simulation may use.

@@ -13,17 +13,26 @@ from pymc_cmp._messages import check_positive_integer, suggestion, warn
 from pymc_cmp._storage import State, Stored
 from pymc_cmp.problems import AliasWarning, FamilyChoiceWarning, FitWarning
 from pymc_cmp.regression import bayes
-from pymc_cmp.regression.design import BOUNDS, GroupView, revise
+from pymc_cmp.regression.checks import offsets
+from pymc_cmp.regression.checks.fit_warnings import (
+    fit_problems,
+    fixed_and_random,
+    posterior_problem,
+)
+from pymc_cmp.regression.data import BOUNDS
+from pymc_cmp.regression.estimates import Draws
 from pymc_cmp.regression.families import FAMILIES
-from pymc_cmp.regression.fitting import Specification, estimate, offsets
-from pymc_cmp.regression.fitting.arguments import FALLBACK, PREFERRED, family_name
-from pymc_cmp.regression.fitting.choice import Choice, choose
-from pymc_cmp.regression.fitting.diagnostics import fixed_and_random
-from pymc_cmp.regression.fitting.mixed import progress
-from pymc_cmp.regression.results import CMPResults, Draws, baseline
+from pymc_cmp.regression.formula import revise
+from pymc_cmp.regression.inference.margins import MarginalMeans
+from pymc_cmp.regression.inference.sandwich import Sandwich
+from pymc_cmp.regression.likelihood import Specification
+from pymc_cmp.regression.likelihood.arguments import FALLBACK, PREFERRED, family_name
+from pymc_cmp.regression.likelihood.specification import misplaced_offset
+from pymc_cmp.regression.optimize import estimate, progress
+from pymc_cmp.regression.optimize.choice import Choice, choose
+from pymc_cmp.regression.results import CMPResults, baseline
 from pymc_cmp.regression.results.facts import aliasing_note, attributes, rows_dropped
-from pymc_cmp.regression.results.margins import MarginalMeans
-from pymc_cmp.regression.results.sandwich import Sandwich
+from pymc_cmp.regression.terms import GroupView
 
 Bound = float | str | None
 
@@ -206,7 +215,7 @@ class CMPRegression(Stored, kind="regression.model"):
 
     def _posterior(self) -> bayes.BayesianModel:
         spec = self._spec()
-        warn(offsets.unlogged(spec) or offsets.misplaced(spec), fixed_and_random(spec.design))
+        warn(offsets.unlogged(spec) or misplaced_offset(spec), fixed_and_random(spec.design))
         warn(rows_dropped(spec))
         return bayes.BayesianModel(spec, self.priors)
 
@@ -317,7 +326,7 @@ class CMPRegression(Stored, kind="regression.model"):
         sandwich = Sandwich.read(spec.designer, cov_type, cov_kwds)
         with progress.showing(progressbar):
             maximum = maximum or estimate(spec.design, spec.family)
-        warn(*(problems := offsets.fit_problems(self._spec(), maximum)))
+        warn(*(problems := fit_problems(self._spec(), maximum)))
         return CMPResults(self, spec.family, spec.designer, maximum, problems, sandwich)
 
     def baseline(self, family: str = "Poisson") -> CMPResults:
@@ -437,7 +446,7 @@ class CMPRegression(Stored, kind="regression.model"):
             posterior = Draws(self._spec(), idata)
             if log_likelihood:
                 posterior.add_log_likelihood(idata)
-            warn(posterior.problem(idata))
+            warn(posterior_problem(posterior, idata))
         return idata
 
     def posterior_predict(

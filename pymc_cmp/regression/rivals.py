@@ -9,7 +9,7 @@ import pandas as pd
 from pymc_cmp._messages import suggestion, warn
 from pymc_cmp.problems import ApproximationWarning, BoundaryWarning, ConvergenceWarning, EdgeWarning
 from pymc_cmp.regression.families import FAMILIES, QuasiPoisson
-from pymc_cmp.regression.fitting.arguments import FALLBACK
+from pymc_cmp.regression.likelihood.arguments import FALLBACK
 from pymc_cmp.regression.model import CMPRegression
 from pymc_cmp.regression.results import CMPResults, baseline
 from pymc_cmp.regression.results.comparison import ranked, side_by_side

@@ -6,8 +6,8 @@ from scipy import linalg
 
 from pymc_cmp.regression.bayes.coefficients import Bounds, evaluate
 from pymc_cmp.regression.bayes.pymc_model import BayesianModel, Gaussian
-from pymc_cmp.regression.fitting import Maximum, maximize
-from pymc_cmp.regression.fitting.objective import Penalty
+from pymc_cmp.regression.likelihood.objective import Penalty
+from pymc_cmp.regression.optimize import Maximum, maximize
 
 # In standard deviations: a step over which a change of variables is linear.
 _NUDGE = 1e-4

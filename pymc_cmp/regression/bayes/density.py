@@ -10,8 +10,8 @@ import pytensor.tensor as pt
 
 from pymc_cmp.regression.bayes.grouped_model import GroupedModel
 from pymc_cmp.regression.bayes.pymc_model import BayesianModel, Gaussian
-from pymc_cmp.regression.fitting.mixed.laplace import Laplace
-from pymc_cmp.regression.fitting.objective import Objective
+from pymc_cmp.regression.likelihood.laplace import Laplace
+from pymc_cmp.regression.likelihood.objective import Objective
 
 # The Newton decrement at which the effects are at their mode.
 _AT_MODE = 1e-10

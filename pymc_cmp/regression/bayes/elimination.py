@@ -12,8 +12,9 @@ from scipy.sparse.linalg import splu
 
 from pymc_cmp.regression.bayes.effects import Evidence, compact
 from pymc_cmp.regression.bayes.triangles import dot
-from pymc_cmp.regression.design import Grouping, RowParameters, TrainingDesign
+from pymc_cmp.regression.design import RowParameters, TrainingDesign
 from pymc_cmp.regression.families import Family
+from pymc_cmp.regression.terms import Grouping
 
 # A dense rotation of more levels than this would cost a gradient more than it saves in steps.
 _MOST_ROTATED = 1000

@@ -16,7 +16,7 @@ from pymc_cmp.regression.bayes.grouped_model import GroupedModel
 from pymc_cmp.regression.bayes.priors import far_origin
 from pymc_cmp.regression.bayes.propriety import impropriety
 from pymc_cmp.regression.bayes.pymc_model import BayesianModel, Gaussian
-from pymc_cmp.regression.fitting import Maximum, maximize
+from pymc_cmp.regression.optimize import Maximum, maximize
 
 # In standard deviations: wide enough to average over the corner of a prior like the Laplace.
 _DIFFERENCE_STEP = 0.1

@@ -24,8 +24,9 @@ from pymc_cmp._private.pymc import (
 from pymc_cmp.regression.bayes.coefficients import evaluate
 from pymc_cmp.regression.bayes.covariances import Covariances
 from pymc_cmp.regression.bayes.names import spreads, variable
-from pymc_cmp.regression.design import Predictor, TrainingDesign, canonical
+from pymc_cmp.regression.design import TrainingDesign
 from pymc_cmp.regression.families import Family
+from pymc_cmp.regression.formula import Predictor, canonical
 
 # The default standard deviation of the average log mean. The family sets the other predictors'.
 _MEAN_SCALE = 2.5

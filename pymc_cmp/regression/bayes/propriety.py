@@ -10,7 +10,7 @@ from pymc_cmp.regression.bayes import names
 from pymc_cmp.regression.bayes.priors import Block
 from pymc_cmp.regression.bayes.pymc_model import BayesianModel
 from pymc_cmp.regression.design import RowParameters
-from pymc_cmp.regression.fitting.separation import one_way
+from pymc_cmp.regression.likelihood.separation import one_way
 
 # A combination of columns lies among a grouping's if the cosine of its angle to them is above this.
 _WITHIN = 1 - 1e-9

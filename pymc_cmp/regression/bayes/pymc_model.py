@@ -18,10 +18,10 @@ from pymc_cmp.regression.bayes.coefficients import (
     evaluate,
 )
 from pymc_cmp.regression.bayes.covariances import Covariances
-from pymc_cmp.regression.design import Predictor
 from pymc_cmp.regression.families import FAMILIES
-from pymc_cmp.regression.fitting import Specification
-from pymc_cmp.regression.fitting.arguments import FALLBACK
+from pymc_cmp.regression.formula import Predictor
+from pymc_cmp.regression.likelihood import Specification
+from pymc_cmp.regression.likelihood.arguments import FALLBACK
 
 
 class Gaussian(NamedTuple):

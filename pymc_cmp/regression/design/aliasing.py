@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_cmp.regression.design.predictor import COLLINEAR, Predictor
+from pymc_cmp.regression.formula.predictor import COLLINEAR, Predictor
 
 # Among columns of size 1, a gap or a share below this is 0.
 _ROUNDING = 1e-7

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from pymc_cmp._messages import reject
-from pymc_cmp.regression.design import columns
+from pymc_cmp.regression.data import columns
+from pymc_cmp.regression.data.levels import code_levels, read_factor
 from pymc_cmp.regression.design.designer import Designer
-from pymc_cmp.regression.design.groups import code_levels, read_factor
 
 
 def read_clusters(designer: Designer, groups: Any) -> np.ndarray:

@@ -11,14 +11,15 @@ from scipy.special import gammaln
 from pymc_cmp._messages import caller, listing, reject, suggestion, warn
 from pymc_cmp._storage import State, fields_of
 from pymc_cmp.problems import AliasWarning
-from pymc_cmp.regression.design import columns, groups
+from pymc_cmp.regression.data import columns
+from pymc_cmp.regression.data.levels import code_levels, match_levels
+from pymc_cmp.regression.data.table import CENSORED, TRUNCATED, Table, collect
 from pymc_cmp.regression.design.aliasing import Aliasing
-from pymc_cmp.regression.design.formula import Terms, lag_advice
-from pymc_cmp.regression.design.formulas import Formulas, Response
-from pymc_cmp.regression.design.groups import Grouping, GroupView
 from pymc_cmp.regression.design.layout import Design, TrainingDesign
-from pymc_cmp.regression.design.predictor import Predictor
-from pymc_cmp.regression.design.table import CENSORED, TRUNCATED, Table, collect
+from pymc_cmp.regression.formula.formulas import Formulas, Response
+from pymc_cmp.regression.formula.predictor import Predictor
+from pymc_cmp.regression.formula.side import Terms, lag_advice
+from pymc_cmp.regression.terms.group import Grouping, GroupView, check_grouping, reject_unseen
 
 _CHOICES = {"missing": ("drop", "raise"), "collinear": ("raise", "drop")}
 
@@ -215,18 +216,18 @@ class Designer:
                 blocks += [first + j * (not is_correlated) for j in range(len(part.columns))]
             factors = [table.frame[column] for column in factor if column in table.frame]
             if view is None:
-                levels, codes = groups.code_levels(factors)
+                levels, codes = code_levels(factors)
             elif len(factors) == len(factor):
-                codes = groups.match_levels(levels := self.training.groups[key].levels, factors)
+                codes = match_levels(levels := self.training.groups[key].levels, factors)
             else:  # Rows that name no level are each of a level of their own.
                 codes = len(levels := self.training.groups[key].levels) + np.arange(table.size)
             matrix = np.hstack([part.matrix for part, _ in own])
             names = [column for part, _ in own for column in part.columns]
             found[key] = Grouping(name, label, matrix, names, blocks, levels, codes)
             if view is None:
-                groups.check_grouping(found[key])
+                check_grouping(found[key])
             elif view == "fitted":
-                groups.reject_unseen(found[key], factors, table.index)
+                reject_unseen(found[key], factors, table.index)
         return found
 
     def without(self, name: str, term: str) -> Predictor:

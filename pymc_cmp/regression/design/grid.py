@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pymc_cmp.regression.data.table import Table
 from pymc_cmp.regression.design.crossing import MEAN, WEIGHT, Crossing
 from pymc_cmp.regression.design.designer import Designer
-from pymc_cmp.regression.design.formula import Terms
-from pymc_cmp.regression.design.groups import GroupView
 from pymc_cmp.regression.design.layout import Design
-from pymc_cmp.regression.design.predictor import Predictor
-from pymc_cmp.regression.design.table import Table
 from pymc_cmp.regression.design.variables import Variables, typical
+from pymc_cmp.regression.formula.predictor import Predictor
+from pymc_cmp.regression.formula.side import Terms
+from pymc_cmp.regression.terms.group import GroupView
 
 # The most means; and the most cells in the matrix that one term is averaged over, 400 MB.
 _MOST_MEANS, _MOST_CELLS = 10_000, 50_000_000

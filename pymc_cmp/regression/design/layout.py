@@ -13,9 +13,9 @@ import pandas as pd
 from scipy.special import gammaln
 
 from pymc_cmp._storage import State, fields_of
-from pymc_cmp.regression.design.groups import Grouping, GroupView
-from pymc_cmp.regression.design.predictor import Predictor
-from pymc_cmp.regression.design.table import Table
+from pymc_cmp.regression.data.table import Table
+from pymc_cmp.regression.formula.predictor import Predictor
+from pymc_cmp.regression.terms.group import Grouping, GroupView
 
 RowParameters = dict[str, np.ndarray]
 """The value of each predictor and bound. The arrays broadcast, with the rows on their last axis."""

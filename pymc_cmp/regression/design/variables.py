@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from pymc_cmp._messages import suggestion
-from pymc_cmp.regression.design import columns
+from pymc_cmp.regression.data import columns
+from pymc_cmp.regression.data.levels import plain_labels
 from pymc_cmp.regression.design.designer import Designer
-from pymc_cmp.regression.design.formula import Terms
-from pymc_cmp.regression.design.groups import plain_labels
-from pymc_cmp.regression.design.spelling import canonical
+from pymc_cmp.regression.formula.side import Terms
+from pymc_cmp.regression.formula.spelling import canonical
 
 # A number with no more values than this was set by the experimenter, as a dose is.
 _FEW_VALUES = 12

@@ -1,18 +1,15 @@
 """The distribution of one row, given its predictors.
 
-`base` says what a family provides, in terms of `derivatives` and `moments`. `com_poisson`,
-`poisson` and `negative_binomial` are families; `gamma_poisson` and `incomplete_beta` hold the last
-one's mathematics, as the kernel holds the others'. `zeros` and `bounds` put a `wrapper` round any,
-and `marginal` averages one over group effects.
+`base` says what a family provides. `com_poisson`, `poisson` and `negative_binomial` are families.
+`zeros` and `bounds` put a `wrapper` round any, and `marginal` averages one over latent effects.
 """
 
-from pymc_cmp.regression.design import CENSORED, TRUNCATED, Designer
+from pymc_cmp.regression.data import CENSORED, TRUNCATED
+from pymc_cmp.regression.design import Designer
 from pymc_cmp.regression.families.base import AT_LIMIT, FAR, Counts, Family, Limit
 from pymc_cmp.regression.families.bounds import Censored, Truncated
 from pymc_cmp.regression.families.com_poisson import CMP, CMPmean, CMPmu, pearson_scale
-from pymc_cmp.regression.families.derivatives import Derivatives
 from pymc_cmp.regression.families.marginal import Marginal
-from pymc_cmp.regression.families.moments import Moments
 from pymc_cmp.regression.families.negative_binomial import NegativeBinomial
 from pymc_cmp.regression.families.poisson import Poisson, QuasiPoisson
 from pymc_cmp.regression.families.zeros import Hurdle, ZeroInflated
@@ -27,11 +24,9 @@ __all__ = [
     "FAR",
     "Censored",
     "Counts",
-    "Derivatives",
     "Family",
     "Limit",
     "Marginal",
-    "Moments",
     "Poisson",
     "QuasiPoisson",
     "Truncated",

@@ -9,10 +9,10 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
+from pymc_cmp.counts.derivatives import Derivatives
+from pymc_cmp.counts.moments import Moments
 from pymc_cmp.problems import FitWarning
 from pymc_cmp.regression.design import RowParameters, TrainingDesign
-from pymc_cmp.regression.families.derivatives import Derivatives
-from pymc_cmp.regression.families.moments import Moments
 from pymc_cmp.stats.scan import least_count
 
 Counts = np.ndarray | float

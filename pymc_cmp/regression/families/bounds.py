@@ -5,10 +5,11 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
-from pymc_cmp.regression.design import CENSORED, TRUNCATED, RowParameters
+from pymc_cmp.counts.derivatives import IMPOSSIBLE, Derivatives, take
+from pymc_cmp.counts.moments import Moments, mix
+from pymc_cmp.regression.data import CENSORED, TRUNCATED
+from pymc_cmp.regression.design import RowParameters
 from pymc_cmp.regression.families.base import Counts, Variable
-from pymc_cmp.regression.families.derivatives import IMPOSSIBLE, Derivatives, take
-from pymc_cmp.regression.families.moments import Moments, mix
 from pymc_cmp.regression.families.wrapper import Wrapper
 
 # Beyond any count that can be drawn.

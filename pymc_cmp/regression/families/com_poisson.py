@@ -7,13 +7,13 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from pymc_cmp import distributions, kernel
+from pymc_cmp.counts.derivatives import Derivatives
+from pymc_cmp.counts.moments import Moments
 from pymc_cmp.distributions.edge import edge_warning, is_far_from_mean
 from pymc_cmp.kernel import Parametrisation
 from pymc_cmp.problems import FitWarning, GeometricWarning, NoSpreadWarning
 from pymc_cmp.regression.design import RowParameters, TrainingDesign
 from pymc_cmp.regression.families.base import FAR, Counts, Family, Limit, PoissonFit, Variable
-from pymc_cmp.regression.families.derivatives import Derivatives
-from pymc_cmp.regression.families.moments import Moments
 
 # A search that ends beyond this phi may have been on its way to infinity.
 _ALL_BUT_EXACT = 2.5

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from pymc_cmp.counts.derivatives import Derivatives
+from pymc_cmp.counts.moments import Moments, mix
 from pymc_cmp.regression.design import RowParameters, spread_of
 from pymc_cmp.regression.families.base import Counts, Variable
-from pymc_cmp.regression.families.derivatives import Derivatives
-from pymc_cmp.regression.families.moments import Moments, mix
 from pymc_cmp.regression.families.wrapper import Wrapper
 
 # Gauss-Hermite nodes for each predictor. Forty give exp(2 mu), and so the variance, up to sd 3.

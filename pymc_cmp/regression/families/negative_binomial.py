@@ -6,12 +6,12 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
+from pymc_cmp.counts import negative_binomial
+from pymc_cmp.counts.derivatives import Derivatives, take
+from pymc_cmp.counts.moments import Moments
 from pymc_cmp.problems import FitWarning, PoissonLimitWarning
 from pymc_cmp.regression.design import RowParameters, TrainingDesign
-from pymc_cmp.regression.families import gamma_poisson
 from pymc_cmp.regression.families.base import FAR, Counts, Family, Limit, PoissonFit, Variable
-from pymc_cmp.regression.families.derivatives import Derivatives, take
-from pymc_cmp.regression.families.moments import Moments
 from pymc_cmp.stats.scan import least_count
 
 # Draws outside their range are tried again this often, and then taken from the inverse CDF.
@@ -31,20 +31,20 @@ class NegativeBinomial(Family):
         derivatives: bool = False,
         log_factorial: Counts | None = None,
     ) -> Derivatives:
-        return gamma_poisson.log_pmf(y, at, derivatives, log_factorial)
+        return negative_binomial.log_pmf(y, at, derivatives, log_factorial)
 
     def log_mass(
         self, lower: Counts, upper: Counts, at: RowParameters, derivatives: bool = False
     ) -> Derivatives:
-        return gamma_poisson.log_mass(lower, upper, at, derivatives)
+        return negative_binomial.log_mass(lower, upper, at, derivatives)
 
     def moments(self, at: RowParameters, lower: Counts = 0, upper: Counts = np.inf) -> Moments:
-        return gamma_poisson.moments(at, lower, upper)
+        return negative_binomial.moments(at, lower, upper)
 
     def draw(
         self, rng: np.random.Generator, at: RowParameters, lower: Counts = 0, upper: Counts = np.inf
     ) -> np.ndarray:
-        mu, alpha, lower, upper = np.broadcast_arrays(*gamma_poisson.natural(at), lower, upper)
+        mu, alpha, lower, upper = np.broadcast_arrays(*negative_binomial.natural(at), lower, upper)
         counts, rows = np.zeros(mu.shape, np.int64), np.ones(mu.shape, bool)
         for _ in range(_TRIES):
             rates = rng.gamma(alpha[rows], mu[rows] / alpha[rows])

@@ -7,13 +7,13 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
+from pymc_cmp.counts.derivatives import Derivatives
+from pymc_cmp.counts.moments import Moments
 from pymc_cmp.distributions import CMP
 from pymc_cmp.kernel import Parametrisation
 from pymc_cmp.regression.design import RowParameters, TrainingDesign
 from pymc_cmp.regression.families.base import Counts, PoissonFit, Variable
 from pymc_cmp.regression.families.com_poisson import COMPoisson
-from pymc_cmp.regression.families.derivatives import Derivatives
-from pymc_cmp.regression.families.moments import Moments
 
 
 class Poisson(COMPoisson):

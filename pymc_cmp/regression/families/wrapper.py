@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from pymc_cmp.counts.derivatives import Derivatives
 from pymc_cmp.problems import FitWarning
 from pymc_cmp.regression.design import RowParameters, TrainingDesign
 from pymc_cmp.regression.families.base import Family, PoissonFit
-from pymc_cmp.regression.families.derivatives import Derivatives
 
 
 class Wrapper(Family):

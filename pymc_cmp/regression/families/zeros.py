@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from pymc_cmp.counts.derivatives import IMPOSSIBLE, Derivatives
+from pymc_cmp.counts.moments import Moments, mix
 from pymc_cmp.problems import FitWarning, NoExcessZerosWarning, SeparationWarning
 from pymc_cmp.regression.design import RowParameters, TrainingDesign
 from pymc_cmp.regression.families.base import FAR, Counts, Family, Limit, PoissonFit, Variable
 from pymc_cmp.regression.families.bounds import Positive
-from pymc_cmp.regression.families.derivatives import IMPOSSIBLE, Derivatives
-from pymc_cmp.regression.families.moments import Moments, mix
 from pymc_cmp.regression.families.wrapper import Wrapper
 
 # A search starts with psi no nearer than this to 0 or 1, where the likelihood is flat.

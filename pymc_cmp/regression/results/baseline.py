@@ -7,10 +7,11 @@ from scipy import special
 
 from pymc_cmp._messages import suggestion, warn
 from pymc_cmp._storage import State
+from pymc_cmp.regression.checks.fit_warnings import fit_problems
 from pymc_cmp.regression.design import Designer
 from pymc_cmp.regression.families import Family, Poisson, QuasiPoisson, pearson_scale
-from pymc_cmp.regression.fitting import Specification, estimate
-from pymc_cmp.regression.fitting.offsets import fit_problems
+from pymc_cmp.regression.likelihood import Specification
+from pymc_cmp.regression.optimize import estimate
 from pymc_cmp.regression.results.fit import CMPResults
 
 NAMES = (Poisson.name, QuasiPoisson.name)

@@ -8,17 +8,19 @@ import pandas as pd
 
 from pymc_cmp._messages import check_alpha, check_positive_integer, suggestion
 from pymc_cmp._storage import Stored
-from pymc_cmp.regression.design import Design, GroupView, TrainingDesign, read_clusters
+from pymc_cmp.regression.design import Design, TrainingDesign, read_clusters
+from pymc_cmp.regression.estimates import replicates
+from pymc_cmp.regression.estimates.fitted_counts import Seed
+from pymc_cmp.regression.estimates.point import PointEstimate
+from pymc_cmp.regression.estimates.uncertainty import Resampled, percentiles
 from pymc_cmp.regression.families import Family
-from pymc_cmp.regression.fitting import Maximum
-from pymc_cmp.regression.results import replicates, variances
+from pymc_cmp.regression.inference import variances
+from pymc_cmp.regression.inference.margins import MarginalMeans
+from pymc_cmp.regression.optimize import Maximum
+from pymc_cmp.regression.reports import Reported, Summary, limit_names
 from pymc_cmp.regression.results.facts import shown_rows
-from pymc_cmp.regression.results.fitted_counts import Seed
-from pymc_cmp.regression.results.margins import MarginalMeans
-from pymc_cmp.regression.results.point import PointEstimate
 from pymc_cmp.regression.results.prediction import Prediction
-from pymc_cmp.regression.results.summary import Reported, Summary, limit_names
-from pymc_cmp.regression.results.uncertainty import Resampled, percentiles
+from pymc_cmp.regression.terms import GroupView
 
 _METHODS = {"parametric": "parametric", "rows": "by rows", "cluster": "by cluster"}
 # Rows are predicted in blocks of about this many cells.

@@ -9,12 +9,14 @@ from scipy import special
 
 from pymc_cmp._messages import listing, warn
 from pymc_cmp.problems import BoundaryWarning, EdgeWarning, FamilyChoiceWarning
-from pymc_cmp.regression.design import CENSORED, TRUNCATED, Design
+from pymc_cmp.regression.data import CENSORED, TRUNCATED
+from pymc_cmp.regression.design import Design
 from pymc_cmp.regression.families import FAMILIES
-from pymc_cmp.regression.fitting import Specification, estimate
-from pymc_cmp.regression.fitting.arguments import FALLBACK, PREFERRED
+from pymc_cmp.regression.inference.likelihood_ratio import LikelihoodRatio, likelihood_ratio
+from pymc_cmp.regression.likelihood import Specification
+from pymc_cmp.regression.likelihood.arguments import FALLBACK, PREFERRED
+from pymc_cmp.regression.optimize import estimate
 from pymc_cmp.regression.results.fit import CMPResults
-from pymc_cmp.regression.results.likelihood_ratio import LikelihoodRatio, likelihood_ratio
 
 # AICs this close belong to one model, written in two ways.
 _TIE = 1e-6

@@ -8,9 +8,9 @@ import numpy as np
 
 from pymc_cmp._messages import listing
 from pymc_cmp.problems import FitWarning
-from pymc_cmp.regression.design import BOUNDS, Table, is_categorical
-from pymc_cmp.regression.fitting import Specification
-from pymc_cmp.regression.fitting.choice import Choice
+from pymc_cmp.regression.data import BOUNDS, Table, is_categorical
+from pymc_cmp.regression.likelihood import Specification
+from pymc_cmp.regression.optimize.choice import Choice
 
 # A term with more coefficients than this is folded to its first few.
 _LONG, _SHOWN = 25, 3

@@ -9,30 +9,34 @@ import pandas as pd
 from pymc_cmp import problems
 from pymc_cmp._messages import check_alpha, listing, warn
 from pymc_cmp._storage import State, Stored
-from pymc_cmp.regression.design import Designer, GroupView
+from pymc_cmp.regression.checks import simulation
+from pymc_cmp.regression.checks.influence import Influence, influence
+from pymc_cmp.regression.design import Designer
+from pymc_cmp.regression.estimates.base import Estimates
+from pymc_cmp.regression.estimates.effects import FittedEffects
+from pymc_cmp.regression.estimates.fitted_counts import Seed
+from pymc_cmp.regression.estimates.point import Clusters, PointEstimate
+from pymc_cmp.regression.estimates.posterior import Draws
 from pymc_cmp.regression.families import FAMILIES, Family
-from pymc_cmp.regression.fitting import Maximum, Specification, profile
-from pymc_cmp.regression.results import checking, deletion, distribution, facts
-from pymc_cmp.regression.results.bootstrap import Bootstrap
-from pymc_cmp.regression.results.effects import FittedEffects
-from pymc_cmp.regression.results.estimates import Estimates
-from pymc_cmp.regression.results.fitted_counts import Seed
-from pymc_cmp.regression.results.influence import Influence, influence
-from pymc_cmp.regression.results.likelihood_ratio import (
+from pymc_cmp.regression.inference import deletion
+from pymc_cmp.regression.inference.likelihood_ratio import (
     LikelihoodRatio,
     against_poisson,
     contains_poisson,
 )
-from pymc_cmp.regression.results.margins import MarginalMeans
-from pymc_cmp.regression.results.multiplicity import two_sided
-from pymc_cmp.regression.results.point import Clusters, PointEstimate
-from pymc_cmp.regression.results.posterior import Draws
+from pymc_cmp.regression.inference.margins import MarginalMeans
+from pymc_cmp.regression.inference.multiplicity import two_sided
+from pymc_cmp.regression.inference.sandwich import Sandwich
+from pymc_cmp.regression.inference.term_tests import term_tests
+from pymc_cmp.regression.inference.variances import variance_components
+from pymc_cmp.regression.inference.wald import Contrasts, Tester, WaldTests
+from pymc_cmp.regression.likelihood import Specification
+from pymc_cmp.regression.optimize import Maximum, profile
+from pymc_cmp.regression.reports import Summary, coefficient_table, exponentiated, p_value
+from pymc_cmp.regression.results import distribution, facts
+from pymc_cmp.regression.results.bootstrap import Bootstrap
 from pymc_cmp.regression.results.prediction import Prediction, predict, simulate
-from pymc_cmp.regression.results.sandwich import Sandwich
-from pymc_cmp.regression.results.summary import Summary, coefficient_table, exponentiated, p_value
-from pymc_cmp.regression.results.term_tests import term_tests
-from pymc_cmp.regression.results.variances import variance_components
-from pymc_cmp.regression.results.wald import Contrasts, Tester, WaldTests
+from pymc_cmp.regression.terms import GroupView
 
 
 class CMPResults(Stored, kind="regression.fit"):
@@ -578,7 +582,7 @@ class CMPResults(Stored, kind="regression.fit"):
         random_seed: Seed = 0,
         n_jobs: int | None = None,
         progressbar: bool = True,
-    ) -> checking.Checks:
+    ) -> simulation.Checks:
         """Test the dispersion, the zeros, the outliers, and the residuals' uniformity and trend.
 
         Each statistic is ranked among those of fits to counts simulated from this one.
@@ -601,7 +605,7 @@ class CMPResults(Stored, kind="regression.fit"):
             It prints as a table.
         """
         point = self.__estimates__()
-        return checking.check(point, simulations, alpha, random_seed, n_jobs, progressbar)
+        return simulation.check(point, simulations, alpha, random_seed, n_jobs, progressbar)
 
     def bootstrap(
         self,

@@ -8,10 +8,11 @@ import pandas as pd
 
 from pymc_cmp._messages import check_alpha, check_positive_integer
 from pymc_cmp._storage import State, Stored, fields_of
-from pymc_cmp.regression.design import Design, Table, TrainingDesign
-from pymc_cmp.regression.results.estimates import with_fresh_effects
-from pymc_cmp.regression.results.fitted_counts import Seed
-from pymc_cmp.regression.results.point import PointEstimate
+from pymc_cmp.regression.data import Table
+from pymc_cmp.regression.design import Design, TrainingDesign
+from pymc_cmp.regression.estimates.base import with_fresh_effects
+from pymc_cmp.regression.estimates.fitted_counts import Seed
+from pymc_cmp.regression.estimates.point import PointEstimate
 
 # A table of results larger than this (400 MB) is more likely an accident than a wish.
 _MAX_CELLS = 50_000_000

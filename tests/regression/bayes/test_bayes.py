@@ -209,7 +209,7 @@ def test_weights_equal_repeated_rows(monkeypatch):
     assert found.dims == ("chain", "draw", "observation")
     np.testing.assert_allclose(found, repeated.sample().log_likelihood["total"])
     assert not hasattr(weighted.sample(log_likelihood=False), "log_likelihood")
-    monkeypatch.setattr("pymc_cmp.regression.results.posterior._MAX_CELLS", 10)
+    monkeypatch.setattr("pymc_cmp.regression.estimates.posterior._MAX_CELLS", 10)
     with pytest.warns(UserWarning, match="left out"):
         assert not hasattr(weighted.sample(), "log_likelihood")
 

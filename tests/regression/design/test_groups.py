@@ -4,7 +4,7 @@ import polars as pl
 import pytest
 
 from pymc_cmp import CMPRegression
-from tests.regression.fitting.mixed.support import grouped
+from tests.regression.likelihood.support import grouped
 
 pytestmark = pytest.mark.filterwarnings("error")
 DATA = grouped()

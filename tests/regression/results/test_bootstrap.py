@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 from pymc_cmp import CMPRegression, problems
 from tests.cluster import on_dask
-from tests.regression.results import variants
+from tests.regression import variants
 
 pytestmark = pytest.mark.filterwarnings("error::pymc_cmp.problems.FitWarning")
 QUIET = {"random_seed": 1, "progressbar": False}

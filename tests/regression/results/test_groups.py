@@ -11,7 +11,7 @@ from scipy import integrate, special, stats
 from pymc_cmp import CMPRegression, plots, problems
 from pymc_cmp.regression import anova, compare
 from tests.data import from_r, reference_model
-from tests.regression.fitting.mixed.support import grouped
+from tests.regression.likelihood.support import grouped
 
 pytestmark = pytest.mark.filterwarnings("error")
 DATA = grouped(20)

@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from pymc_cmp import CMPRegression
+from tests.regression import variants
 from tests.regression.families.brute_force import COUNTS
-from tests.regression.results import variants
 
 pytestmark = pytest.mark.filterwarnings("error::pymc_cmp.problems.FitWarning")
 DATA = variants.frame()

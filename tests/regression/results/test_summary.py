@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from pymc_cmp import CMPRegression, problems
-from tests.regression.results import variants
+from tests.regression import variants
 from tests.regression.support import SITES
 
 pytestmark = pytest.mark.filterwarnings("error")

@@ -1,0 +1,190 @@
+"""Test a fit's residuals against those of fits to counts that it simulates.
+
+Refitting matters: a fit always suits its own counts better than the truth does, above all with
+group effects, so residuals beside the fitted distribution alone would be judged by the wrong scale.
+"""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import special, stats
+
+from pymc_cmp._messages import check_alpha, check_positive_integer, show
+from pymc_cmp._storage import Stored
+from pymc_cmp.counts import Moments
+from pymc_cmp.regression.design import TrainingDesign
+from pymc_cmp.regression.estimates import replicates
+from pymc_cmp.regression.estimates.fitted_counts import FittedCounts, Seed
+from pymc_cmp.regression.estimates.point import PointEstimate
+from pymc_cmp.regression.families import Counts, Family
+from pymc_cmp.regression.optimize import Maximum
+from pymc_cmp.regression.reports import Reported, Summary
+
+# Seconds before progress shows.
+_PATIENCE = 3.0
+# The degree of the polynomials, in the rank of the mean, for the residuals' level and their size.
+_LEVEL_DEGREE, _SIZE_DEGREE = 3, 1
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Checks(Reported, Stored, kind="regression.checks"):
+    """What ``check`` found. It prints as text, and shows as a table in a notebook.
+
+    Attributes
+    ----------
+    table : pandas.DataFrame
+        The rows ``dispersion``, ``zeros``, ``outliers``, ``uniformity`` and ``trend``, each with
+        its ``observed`` statistic, that ``expected`` under the model, the ``pvalue``, and for a
+        check that fails some ``advice``.
+    title : str
+    simulations, failed : int
+        The number of data sets, and of those left out as their fits failed.
+    """
+
+    table: pd.DataFrame
+    title: str
+    simulations: int
+    failed: int
+
+    def summary_frame(self) -> pd.DataFrame:
+        """Return a copy of ``table``."""
+        return self.table.copy()
+
+    def _report(self) -> Summary:
+        failed = f", of which {self.failed} failed" if self.failed else ""
+        facts = {"Model": self.title, "Simulations": f"{self.simulations} refitted{failed}"}
+        table = self.table if self.table["advice"].any() else self.table.drop(columns="advice")
+        return Summary("Checks by simulation", facts, table, [])
+
+
+class _OneFit(FittedCounts):
+    """The rows of a design at one estimate. It needs no formulas, so a worker can make it."""
+
+    def __init__(self, design: TrainingDesign, family: Family, found: Maximum) -> None:
+        self._design, self._family, self._at = design, family, design.at(found.estimates)
+        self.response, self.weights = design.response, design.weights
+
+    def log_mass(self, lower: Counts, upper: Counts, cost: int = 1) -> np.ndarray:
+        return self._family.log_mass(lower, upper, self._at).value
+
+    def moments(self) -> Moments:
+        return self._family.moments(self._at)
+
+    def covariate(self, name: str) -> pd.Series:
+        return self._design.table.frame[name]
+
+
+class _Statistics(NamedTuple):
+    dispersion: float  # Pearson's statistic, for each observation.
+    zeros: float  # Those seen less those expected.
+    outliers: float  # The largest quantile residual, in size.
+    uniformity: float  # Kolmogorov's distance.
+    level: float  # The part of the residuals' squares that follows the mean.
+    size: float  # The same for their absolute values.
+    worst: float  # The row of the largest.
+
+
+@np.errstate(all="ignore")
+def _measure(
+    design: TrainingDesign, family: Family, found: Maximum, rng: np.random.Generator
+) -> _Statistics:
+    fit, y, weights = _OneFit(design, family, found), design.response, design.weights
+    moments, (rows, residuals) = fit.moments(), fit.quantile_residuals(rng)
+    squares = np.where(moments.variance > 0, (y - moments.mean) ** 2 / moments.variance, 0)
+    mean = moments.mean
+    if design.groups:  # A fitted effect follows its own rows' residuals, and would blur the trend.
+        typical = family.moments(replace(design, view="typical").at(found.estimates)).mean
+    else:
+        typical = mean
+    uniform = np.sort(special.ndtr(residuals))
+    sizes = np.abs(residuals)
+    return _Statistics(
+        weights @ squares / design.nobs,
+        weights @ ((y == 0) - np.exp(fit.log_mass(0, 0))),
+        sizes.max(),
+        np.abs(uniform - (np.arange(len(rows)) + 0.5) / len(rows)).max() + 0.5 / len(rows),
+        _explained(residuals, typical[rows], _LEVEL_DEGREE),
+        _explained(sizes, mean[rows], _SIZE_DEGREE),
+        rows[sizes.argmax()],
+    )
+
+
+def _explained(values: np.ndarray, means: np.ndarray, degree: int) -> float:
+    """Return the chi-squared of a polynomial in the means' ranks; 0 if they are all alike."""
+    ranks = stats.rankdata(means.astype(np.float32))  # Equal rows may differ in their last bits.
+    terms = np.polynomial.legendre.legvander(2 * ranks / len(ranks) - 1, degree)
+    centred = values - values.mean()
+    products = centred @ terms
+    return products @ np.linalg.lstsq(terms.T @ terms, products, rcond=1e-10)[0] / centred.var()
+
+
+def check(
+    point: PointEstimate,
+    simulations: int,
+    alpha: float,
+    seed: Seed,
+    n_jobs: int | None,
+    progressbar: bool,
+) -> Checks:
+    """Return the result of ``CMPResults.check``."""
+    check_alpha(alpha)
+    # With fewer, a two-sided p-value could not fall below alpha.
+    check_positive_integer(simulations, "simulations", least=int(2 / alpha))
+    point.require_maximum("check")
+    rng, design, scheme = (
+        np.random.default_rng(seed),
+        point.design,
+        replicates.from_the_model(point),
+    )
+    seen = _measure(design, point.family, point.maximum, rng)
+    found = replicates.refit(
+        point, scheme, _measure, simulations, rng, n_jobs, progressbar, _PATIENCE
+    )
+    each = _Statistics(*np.array([seen, *found]).T)  # The first is of the real counts.
+    values = {
+        "dispersion": np.asarray(each.dispersion),
+        "zeros": np.round(each.zeros),  # A hurdle matches them, but for rounding.
+        "outliers": np.asarray(each.outliers),
+        "uniformity": np.asarray(each.uniformity),
+        "trend": np.round(np.add(each.level, each.size), 9),
+    }
+    rows = {}
+    for name, x in values.items():
+        pvalue = (x >= x[0]).mean()
+        if name in ("dispersion", "zeros"):
+            pvalue = min(1.0, 2 * pvalue, 2 * (x <= x[0]).mean())
+        rows[name] = [x[0], np.median(x[1:]), pvalue]
+    zeros = design.weights @ (design.response == 0)
+    rows["zeros"][:2] = zeros, max(zeros - seen.zeros + np.median(np.asarray(each.zeros)[1:]), 0)
+    table = pd.DataFrame(list(rows.values()), list(rows), ["observed", "expected", "pvalue"])
+    advice = _advice(point, seen, table["observed"] > table["expected"])
+    table["advice"] = [advice[name] if p < alpha else "" for name, p in table["pvalue"].items()]
+    return Checks(table, point.title, simulations, simulations - len(found))
+
+
+def _advice(point: PointEstimate, seen: _Statistics, is_high: pd.Series) -> dict[str, str]:
+    labels, design = point.family.labels, point.design
+    has_phi, row = "phi" in labels, show(design.table.index[int(seen.worst)])
+    if "psi" in labels:
+        zeros = "Try more terms for the zeros, or hurdle=."
+    elif is_high["zeros"]:
+        zeros = "Try zero_inflation='~ 1', or hurdle='~ 1'."
+    elif design.response.all():
+        zeros = "If a 0 could not be recorded, try truncated=(1, None)."
+    else:
+        zeros = "Try hurdle='~ 1'."
+    spread = "Try a dispersion= formula" if has_phi else "Try family='CMPmean'"
+    other = "Try another family, or terms for zeros or groups." if has_phi else f"{spread}."
+    return {
+        "dispersion": f"The counts vary {'more' if is_high['dispersion'] else 'less'}. {other}",
+        "zeros": f"Too {'many' if is_high['zeros'] else 'few'} zeros. {zeros}",
+        "outliers": f"Look at row {row}, and at get_influence().",
+        "uniformity": f"The shape is wrong. {other}",
+        "trend": (
+            "The mean is off. Try a square, a spline or an interaction."
+            if seen.level - _LEVEL_DEGREE > seen.size - _SIZE_DEGREE
+            else f"The spread follows the mean. {spread}."
+        ),
+    }

@@ -1,0 +1,10 @@
+"""One view, in `base`, of a `point` estimate and of a `posterior`.
+
+Everything after a fit reads only this. `effects` and `uncertainty` carry errors to any rows,
+`fitted_counts` is what checks need, and `replicates` refits to other data sets.
+"""
+
+from pymc_cmp.regression.estimates.base import Estimates
+from pymc_cmp.regression.estimates.posterior import Draws
+
+__all__ = ["Draws", "Estimates"]

@@ -1,0 +1,140 @@
+"""One view of a maximum-likelihood fit and of a posterior."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from pymc_cmp._messages import listing, suggestion
+from pymc_cmp.counts import Moments
+from pymc_cmp.problems import ApproximationWarning
+from pymc_cmp.regression.data import on_rows
+from pymc_cmp.regression.design import Design, RowParameters
+from pymc_cmp.regression.estimates.fitted_counts import FittedCounts
+from pymc_cmp.regression.estimates.uncertainty import Uncertain
+from pymc_cmp.regression.families import Counts, Family, Marginal
+from pymc_cmp.regression.likelihood import Specification
+
+
+class Estimates(FittedCounts):
+    """A regression's parameters, and what they say of its training rows and of new ones.
+
+    Attributes
+    ----------
+    draws : ndarray
+        One vector of parameters a row, with any group effects, as the design's layout has them.
+    """
+
+    def __init__(self, spec: Specification, draws: np.ndarray, title: str) -> None:
+        self.spec, self.design, self.family = spec, spec.design, spec.family
+        self.draws, self.title = draws, title
+        self.response, self.weights = spec.design.response, spec.design.weights
+        self.response_name = spec.design.response_name
+        self.n_coefficients = len(spec.design.predictors["mu"].columns)
+
+    @abstractmethod
+    def bands(self, design: Design, alpha: float) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+        """Return each kept row's mean, and the limits for a new "count" and for the "mean"."""
+
+    @abstractmethod
+    def means(self, design: Design) -> Uncertain:
+        """Return each kept row's mean, with its uncertainty."""
+
+    def provenance(self) -> dict[str, str]:
+        """Return a report's line on where that uncertainty comes from, if it needs one."""
+        return {}
+
+    def effects(self, key: str, alpha: float) -> np.ndarray:
+        """Return a grouping's effects and the limits of their intervals, each levels by columns."""
+        draws = self.design.effects(self.draws)[key]
+        return np.array([draws.mean(axis=0), *np.quantile(draws, [alpha / 2, 1 - alpha / 2], 0)])
+
+    def family_on(self, design: Design) -> Family:
+        """Return the family of these rows, which for new groups averages over their effects."""
+        return Marginal(self.family) if design.groups and design.view == "new" else self.family
+
+    def far_from_mean(self, design: Design) -> np.ndarray:
+        """Tell in which rows a mu that is meant to be near the mean is not."""
+        if not self.family.has_edge:
+            return np.zeros(design.table.size, bool)
+        return self.family.is_far_from_mean(design.at(self.draws.mean(axis=0)))
+
+    def approximation(self, design: Design, which: str = "mean") -> ApproximationWarning | None:
+        """Return the warning for predicting such rows; a dispersion or a psi needs none."""
+        if which in self.design.labels.values() and which != "mu":
+            return None
+        return self.approximation_at("in rows", design.table.index[self.far_from_mean(design)])
+
+    def approximation_at(self, words: str, places: pd.Index) -> ApproximationWarning | None:
+        """Return that warning for some rows or cells, if there are any."""
+        if not len(places):
+            return None
+        return ApproximationWarning(
+            f"{self.family.name}'s mu is more than 5% from the true mean {words} "
+            f"{listing(places, 5)}, so the mean there does not follow the coefficients or the "
+            "exposure. Use family='CMPmean', whose mu is the exact mean."
+        )
+
+    def spaced(self, limit: int) -> np.ndarray:
+        """Return at most ``limit`` of the draws, evenly spaced."""
+        return self.draws[:: -(-len(self.draws) // limit)]
+
+    def fitted(self, cost: int = 1) -> RowParameters:
+        """Evaluate the training rows under some draws; ``cost`` is the work to come on each."""
+        limit = self.most_draws(cost * self.design.table.size)
+        return self.design.at(self.spaced(limit))
+
+    def quantity(
+        self, which: str, other: str, design: Design
+    ) -> Callable[[RowParameters], np.ndarray]:
+        """Return the function for a moment or a parameter; the caller also offers ``other``."""
+        family = self.family_on(design)
+        if which in ("mean", "var"):
+            return lambda at: getattr(family.moments(at), "mean" if which == "mean" else "variance")
+        with np.errstate(all="ignore"):
+            parameters = family.parameters(dict.fromkeys(family.labels, np.zeros(1)))
+        if which not in parameters:
+            choices = suggestion(str(which), ["mean", "var", other, *parameters])
+            raise ValueError(f"There is no which={which!r}. {choices}")
+        return np.errstate(all="ignore")(
+            lambda at: np.broadcast_to(family.parameters(at)[which], at["mu"].shape)
+        )
+
+    def moments(self) -> Moments:
+        """Return the exact moments of the training rows, under some draws."""
+        return self.family.moments(self.fitted())
+
+    def covariate(self, name: str) -> pd.Series:
+        """Return any column on the training rows, as levels if a formula takes it so."""
+        return self.spec.designer.column(name)
+
+    def reads(self, name: str) -> bool:
+        """Tell whether the formulas read a column."""
+        return name in self.spec.designer.formulas.covariates + self.spec.designer.formulas.factors
+
+    def by_row(self, values: Any) -> pd.Series:
+        """Return the user's values for the training rows; a Series is paired by its index."""
+        table = self.design.table
+        return super().by_row(on_rows(values, "x", table.given_index, table.kept))
+
+    def log_mass(self, lower: Counts, upper: Counts, cost: int = 1) -> np.ndarray:
+        """Return each training row's log P(lower <= Y <= upper), averaged over the draws."""
+        each = self.family.log_mass(lower, upper, self.fitted(cost)).value
+        return special.logsumexp(each, axis=0) - np.log(len(each))
+
+
+def with_fresh_effects(
+    design: Design, params: np.ndarray, rng: np.random.Generator
+) -> RowParameters:
+    """Evaluate the predictors with new effects for each level, for a vector or for each draw."""
+    at = replace(design, view="typical").at(params)
+    for key, grouping in design.groups.items():
+        levels, codes = np.unique(grouping.codes, return_inverse=True)
+        normals = rng.standard_normal((*params.shape[:-1], len(levels), len(grouping.columns)))
+        effects = normals @ grouping.root(params[..., design.layout.roots[key]]).mT
+        at[grouping.predictor] = at[grouping.predictor] + replace(grouping, codes=codes).at(effects)
+    return at

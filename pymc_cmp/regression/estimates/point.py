@@ -1,0 +1,189 @@
+"""A point estimate with its covariance, and the delta method."""
+
+from functools import reduce
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_cmp._messages import listing, warn
+from pymc_cmp.counts import Derivatives
+from pymc_cmp.problems import FitWarning
+from pymc_cmp.regression.design import Design, RowParameters
+from pymc_cmp.regression.estimates.base import Estimates
+from pymc_cmp.regression.estimates.effects import Covariances, FittedEffects, spreads_of_new
+from pymc_cmp.regression.estimates.uncertainty import Uncertain, critical_value
+from pymc_cmp.regression.families import AT_LIMIT
+from pymc_cmp.regression.likelihood import Specification
+from pymc_cmp.regression.optimize import Maximum
+
+Errors = tuple[RowParameters, Covariances]
+
+
+def along(spreads: RowParameters, slopes: RowParameters) -> np.ndarray:
+    """Carry the predictors' moves to a quantity that has these slopes by them in each row."""
+    return reduce(np.add, (slopes[name][:, None] * x for name, x in spreads.items()))
+
+
+class Clusters(NamedTuple):
+    """The number of clusters behind robust errors, and the coefficients that those cannot serve.
+
+    Where each cluster has a coefficient of its own, its residuals sum to 0 and show nothing of it.
+    """
+
+    size: int
+    absorbed: list[str]
+
+    def footnotes(self) -> list[str]:
+        """Return a summary's note on those coefficients."""
+        text = (
+            f"Each cluster has a coefficient of its own, so the clustered errors of "
+            f"{listing(self.absorbed, 3)} mean nothing. Those of the other terms hold."
+        )
+        return [text] if self.absorbed else []
+
+
+class PointEstimate(Estimates):
+    """Where a search for the maximum of the likelihood ended.
+
+    Attributes
+    ----------
+    maximum : Maximum
+    df : float
+        Of Student's t, for tests and intervals; infinite, for the normal, given a likelihood.
+    clusters : Clusters or None
+    """
+
+    def __init__(
+        self,
+        spec: Specification,
+        maximum: Maximum,
+        origin: str = "",
+        clusters: Clusters | None = None,
+    ) -> None:
+        title = spec.family.title + ("" if maximum.status == "converged" else ", not converged")
+        super().__init__(spec, maximum.estimates[None], title)
+        self.maximum, self._origin, self.clusters = maximum, origin, clusters
+        self.df = np.inf if spec.family.has_likelihood else spec.design.nobs - len(maximum.params)
+
+    def critical_value(self, alpha: float) -> float:
+        """Return the standard errors that an interval reaches on each side."""
+        return critical_value(alpha, self.df)
+
+    def at(self, design: Design) -> RowParameters:
+        """Evaluate the predictors of some rows."""
+        return design.at(self.draws[0])
+
+    def effects(self, key: str, alpha: float) -> np.ndarray:
+        """Return a grouping's effects and the limits of their intervals, each levels by columns."""
+        modes = self.design.effects(self.draws[0])[key]
+        reach = self.critical_value(alpha) * FittedEffects(self.spec, self.maximum).sds()[key]
+        return np.array([modes, modes - reach, modes + reach])
+
+    def mean_variance(self) -> np.ndarray:
+        """Return the variance of each row's fitted mean; failing that, an equal share for all."""
+        table = self.intervals(self.design, 0.05)
+        equal = table["var"] * self.n_coefficients / self.design.nobs
+        return np.where(np.isfinite(table["mean_se"]), table["mean_se"] ** 2, equal)
+
+    def exists(self, design: Design, which: str = "mean") -> np.ndarray:
+        """Tell in which rows the fitted distribution exists, and warn of any that mislead."""
+        warn(self.approximation(design, which))
+        exists = self.family_on(design).exists(self.at(design))
+        if not exists.all():
+            warn(
+                "The fitted distribution does not exist in rows "
+                f"{listing(design.table.index[~exists], 5)}, which get NaN. {self.family.domain}"
+            )
+        return exists
+
+    def require_maximum(self, method: str) -> None:
+        """Raise if the search stalled."""
+        if self.maximum.status == "stalled":
+            raise ValueError(
+                f"{method}() needs estimates, and the fit did not converge. Its summary() says why."
+            )
+
+    def require_distribution(self) -> None:
+        """Raise for a quasi-likelihood."""
+        if not self.family.has_likelihood:
+            raise ValueError(
+                "A quasi-Poisson fit has a mean and a variance, but no probabilities to draw from "
+                "or to check. Use family='CMPmean', whose mean is the same kind."
+            )
+
+    def provenance(self) -> dict[str, str]:
+        """Say where the errors come from, unless from the model itself."""
+        return {"Standard errors": self._origin} if self._origin else {}
+
+    def not_robust(self, what: str, instead: str) -> FitWarning | None:
+        """Return the warning for a result of the likelihood alone, if the errors are robust."""
+        if not self._origin:
+            return None
+        return FitWarning(
+            f"{what} rests on the likelihood, so it ignores the robust errors. Use {instead}."
+        )
+
+    def known_root(self) -> np.ndarray:
+        """Return the root of the covariance, with NaN for the parameters that have no error."""
+        return np.where(self.maximum.determined[:, None], self.maximum.root, np.nan)
+
+    def row_derivatives(self) -> Derivatives:
+        """Return the log-probability of one observation of each training row, at the estimates."""
+        design, at = self.design, self.at(self.design)
+        at |= {
+            k: np.nan_to_num(at[k], posinf=AT_LIMIT, neginf=-AT_LIMIT) for k in design.predictors
+        }
+        with np.errstate(all="ignore"):
+            return self.family.log_pmf(design.response, at, True, design.log_factorial)
+
+    def predictor_errors(self, design: Design) -> Errors:
+        """Return how the predictors of some rows move along each column of the covariance's root.
+
+        With it come the covariances that fitted effects add. Sums of squares of such moves cannot
+        cancel, as a quadratic form does when a covariate is far from 0.
+        """
+        maximum, conditional, through_groups = self.maximum, Covariances(), RowParameters()
+        roots = design.layout.split(maximum.root.T)
+        spreads = {name: design.predictors[name].matrix @ root.T for name, root in roots.items()}
+        if design.groups and design.view == "fitted":
+            through_groups, conditional = FittedEffects(self.spec, maximum).uncertainty(design)
+        elif design.groups and design.view == "new":
+            through_groups = spreads_of_new(design, maximum, self.at(design))
+        return spreads | {k: spreads.get(k, 0) + x for k, x in through_groups.items()}, conditional
+
+    def means(self, design: Design, errors: Errors | None = None) -> Uncertain:
+        """Return each kept row's mean. For fitted groups, only each one's own error is right."""
+        moments = self.family_on(design).moments(self.at(design))
+        (spreads, conditional), slopes = errors or self.predictor_errors(design), moments.slopes
+        spread = along(spreads, slopes)
+        if conditional:
+            variance = sum(slopes[a] * slopes[b] * x for (a, b), x in conditional.items())
+            spread = np.column_stack([spread, np.sqrt(np.maximum(variance, 0))])
+        if not design.layout.split(self.maximum.determined)["mu"].all():
+            spread = np.full((len(spread), 1), np.nan)
+        return Uncertain(moments.mean, spread, self.df)
+
+    def mean_columns(self, design: Design, alpha: float) -> dict[str, np.ndarray]:
+        """Return each kept row's mean, with its standard error and its limits."""
+        return self.means(design).columns("mean", alpha)
+
+    def intervals(self, design: Design, alpha: float) -> dict[str, np.ndarray]:
+        """Return the columns of ``Prediction.summary_frame``."""
+        family, at = self.family_on(design), self.at(design)
+        moments = family.moments(at)
+        table = self.mean_columns(design, alpha) | {"var": moments.variance}
+        if self.family.has_likelihood:
+            for name, is_upper in [("obs_ci_lower", False), ("obs_ci_upper", True)]:
+                bound = family.quantile(alpha / 2, at, upper_tail=is_upper)
+                table[name] = np.where(np.isnan(moments.mean), np.nan, bound)
+        return table
+
+    def bands(self, design: Design, alpha: float) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+        """Return each row's mean, and the limits for a new "count" and for the "mean"."""
+        self.exists(design)
+        table = self.intervals(design, alpha)
+        return table["mean"], {
+            name: np.array([table[f"{prefix}_ci_lower"], table[f"{prefix}_ci_upper"]])
+            for name, prefix in [("count", "obs"), ("mean", "mean")]
+            if f"{prefix}_ci_lower" in table
+        }

@@ -1,0 +1,222 @@
+"""A posterior's draws, and what they say about a set of rows."""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pymc_cmp import _compat
+from pymc_cmp._messages import listing, warn
+from pymc_cmp.regression.bayes import names
+from pymc_cmp.regression.bayes.covariances import Covariances
+from pymc_cmp.regression.design import Design, RowParameters, TrainingDesign
+from pymc_cmp.regression.estimates.base import Estimates, with_fresh_effects
+from pymc_cmp.regression.estimates.fitted_counts import Seed
+from pymc_cmp.regression.estimates.uncertainty import Sampled
+from pymc_cmp.regression.families import FAMILIES, Family
+from pymc_cmp.regression.likelihood import Specification
+from pymc_cmp.stats.scan import least_count
+
+# Draws are processed in blocks of about this many cells, to keep the kernel's scratch space small.
+_BLOCK = 500_000
+# A log-likelihood group with more values than this (2 GB) could cost the user their draws.
+_MAX_CELLS = 250_000_000
+_VARIABLES = {"psi", *(family.labels.get("phi") for family in FAMILIES.values())}
+
+
+class Draws(Estimates):
+    """Draws of a regression's parameters, checked against its design and family."""
+
+    def __init__(self, spec: Specification, idata: Any) -> None:
+        group, family = getattr(idata, "posterior", idata), spec.family.title
+        if not hasattr(group, "data_vars"):
+            raise TypeError(
+                "Expected what sample() returns, or one group of draws such as idata.prior, not "
+                f"{type(idata).__name__}."
+            )
+        if (drawn_for := group.attrs.get("family", family)) != family:
+            raise ValueError(f"These draws are for {drawn_for}, but the model is {family}.")
+        for name in _VARIABLES.intersection(group.data_vars):
+            if name not in spec.design.labels.values():
+                raise ValueError(f"These draws are for another model: this one has no {name!r}.")
+        blocks = [b for name in spec.design.predictors for b in _block(group, spec.design, name)]
+        blocks += _group_blocks(group, spec.design)
+        self._template = template = blocks[0].isel(column=0, drop=True)
+        blocks = [block.transpose(*template.dims, "column") for block in blocks]
+        draws = np.hstack([block.to_numpy().reshape(template.size, -1) for block in blocks])
+        if spec.design.groups:  # The layout has the covariances' roots in their place.
+            covariances = Covariances(spec.design)
+            sd, corr = covariances.spans.values()
+            roots = covariances.entries(draws[:, sd].T, draws[:, corr].T)
+            draws[:, sd.start : corr.stop] = np.column_stack(roots)
+        super().__init__(spec, draws, f"{family} posterior")
+
+    def _blocks(self, design: Design) -> Iterator[tuple[slice, RowParameters]]:
+        size = 1 + _BLOCK // max(design.table.size, 1)
+        for rows in (slice(start, start + size) for start in range(0, len(self.draws), size)):
+            yield rows, design.at(self.draws[rows])
+
+    def _label(self, values: np.ndarray, name: str, dim: str, labels: Any) -> xr.DataArray:
+        template = self._template
+        shaped = values.reshape(*template.shape, len(labels))
+        result = xr.DataArray(shaped, template.coords, (*template.dims, dim), name)
+        return result.assign_coords({dim: labels})
+
+    def _observations(self) -> tuple[np.ndarray, str, np.ndarray]:
+        """Return each observation's row, and the name and the labels of their dimension."""
+        design = self.design
+        rows = np.repeat(np.arange(design.table.size), design.weights.astype(int))
+        if design.is_weighted:
+            return rows, "observation", np.arange(design.nobs)
+        return rows, "obs", names.row_labels(design)
+
+    def _too_large(self) -> str | None:
+        cells = len(self.draws) * self.design.nobs
+        return f"it would take {8e-9 * cells:.1f} GB" if cells > _MAX_CELLS else None
+
+    def add_log_likelihood(self, idata: Any) -> None:
+        """Store the log-probability of each observation under each draw, if there is room."""
+        design, y = self.design, self.design.response
+        if cause := self._too_large():
+            warn(
+                f"The log_likelihood group was left out, as {cause}. Take fewer draws if you need "
+                "az.loo, or pass log_likelihood=False."
+            )
+            return
+        values, (rows, dim, labels) = np.empty((len(self.draws), len(y))), self._observations()
+        for draws, at in self._blocks(design):
+            values[draws] = self.family.log_pmf(y, at, log_factorial=design.log_factorial).value
+        if design.is_weighted:  # Cross-validation must leave out one observation, not a whole row.
+            values = values[:, rows]
+        group = self._label(values, names.response_variable(design), dim, labels)
+        _compat.set_group(idata, "log_likelihood", group)
+
+    def expanded(self, idata: Any, seed: Seed) -> Any:
+        """Return the result of ``CMPRegression.expand_weights``."""
+        if cause := self._too_large():
+            raise ValueError(
+                f"There is no room for a value for each observation and draw: {cause}. Pass fewer "
+                "draws, as in idata.isel(draw=slice(None, None, 10)), or use plots.pit(reg, idata)."
+            )
+        (rows, dim, labels), name = self._observations(), names.response_variable(self.design)
+        design, rng, copy = self.design.take(rows), np.random.default_rng(seed), idata.copy()
+        counts = np.concatenate([self.family.draw(rng, at) for _, at in self._blocks(design)])
+        _compat.set_group(copy, "posterior_predictive", self._label(counts, name, dim, labels))
+        observed = xr.DataArray(design.response.astype(np.int64), {dim: labels}, dim, name)
+        _compat.set_group(copy, "observed_data", observed)
+        self.add_log_likelihood(copy)
+        return copy
+
+    def predict(self, design: Design, which: str, seed: Seed = None) -> xr.DataArray:
+        """Return a count, a moment or a parameter for each row under each draw."""
+        family, table, is_count = self.family, design.table, which == "count"
+        draw = partial(family.draw, rng := np.random.default_rng(seed))
+        quantity = draw if is_count else self.quantity(which, "count", design)
+        values = np.empty((len(self.draws), table.size), np.int64 if is_count else float)
+        past_edge = np.zeros(table.size, bool)
+        warn(self.approximation(design, which))
+        for rows, at in self._blocks(design):
+            if is_count and design.view == "new":
+                at = with_fresh_effects(design, self.draws[rows], rng)
+            values[rows] = quantity(at)
+            if which in ("count", "mean", "var") and family.has_edge:
+                # A new group's effects can reach past it, though a typical group is inside.
+                is_lost = np.isnan(values[rows]) & (design.view == "new")
+                past_edge |= (is_lost | (family.margin(at) <= 0)).any(axis=0)
+        if past_edge.any():
+            warn(
+                f"In rows {listing(table.index[past_edge], 5)}, some draws are past the edge of "
+                f"{family.name} and give {'a count of 0' if is_count else 'NaN'}. {family.domain}"
+            )
+        if not (isinstance(design, TrainingDesign) or table.kept.all()):
+            values = table.spread(values.T).T
+        name = names.response_variable(self.design) if is_count else which
+        return self._label(values, name, "obs", names.row_labels(design))
+
+    def means(self, design: Design) -> Sampled:
+        """Return each kept row's mean under each draw."""
+        mean = self.quantity("mean", "count", design)
+        draws = np.concatenate([mean(at) for _, at in self._blocks(design)]).T
+        return Sampled(draws.mean(axis=1), draws)
+
+    def provenance(self) -> dict[str, str]:
+        """Say what a table of these draws holds."""
+        return {"Columns": "the posterior's mean, sd and percentiles"}
+
+    def bands(self, design: Design, alpha: float) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+        """Return each row's mean, and the limits for a new "count" and for the "mean"."""
+        means = self.predict(design, "mean").to_numpy().reshape(len(self.draws), -1)
+        means = means[:, design.table.kept]
+        at, levels = design.at(self.spaced(200)), np.array([alpha / 2, 1 - alpha / 2])
+        return (mean := np.nanmean(means, axis=0)), {
+            "count": np.array([_quantile(self.family_on(design), p, at, mean) for p in levels]),
+            "mean": np.nanquantile(means, levels, axis=0),
+        }
+
+
+def _quantile(family: Family, p: float, at: RowParameters, guess: np.ndarray) -> np.ndarray:
+    """Bisect the CDF averaged over draws, as a band of simulated counts would be ragged."""
+    exists = family.exists(at)  # Where it does not, a count is 0.
+
+    def is_enough(y: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        def pick(x: np.ndarray) -> np.ndarray:
+            return x if x.shape[-1] == 1 else x[..., rows]
+
+        log_cdf = family.log_mass(0, y, {name: pick(x) for name, x in at.items()}).value
+        return np.where(pick(exists), np.exp(log_cdf), 1).mean(axis=0) >= p
+
+    return least_count(is_enough, np.nan_to_num(guess), np.arange(len(guess)))
+
+
+def _block(group: xr.Dataset, design: Design, predictor: str) -> list[xr.DataArray]:
+    """Return a predictor's draws over a dimension "column", in its order; none if it has none."""
+    name, dim = names.variable(design, predictor), names.dimension(design, predictor)
+    if not (columns := design.predictors[predictor].columns):
+        if name in group.data_vars:
+            raise ValueError(f"These draws are for another model: this one has no {name!r}.")
+        return []
+    draws = _variable(group, name)
+    held = [d for d in names.DIMENSIONS.values() if d in draws.dims]
+    terms = draws[held[0]].to_numpy().tolist() if held else ["Intercept"]
+    if held != ([dim] if dim else []) or set(terms) != set(columns):
+        raise ValueError(
+            f"These draws are for another model: their {name!r} has the terms {listing(terms)}, "
+            f"where this model has {listing(columns)}."
+        )
+    if not dim:
+        return [draws.expand_dims("column")]
+    return [draws.sel({dim: columns}).drop_vars(dim).rename({dim: "column"})]
+
+
+def _group_blocks(group: xr.Dataset, design: Design) -> list[xr.DataArray]:
+    """Return the draws of the sds, the correlations and the effects, as `_block` does."""
+    wanted: dict[str, dict[str, list[Any]]] = {}
+    for name, (dim, labels) in names.spreads(Covariances(design)).items():
+        if labels:
+            wanted[name] = {dim: labels}
+        elif name in group.data_vars and dim in group[name].dims:
+            raise ValueError(f"These draws are for another model: this one has no {name!r}.")
+    blocks = []
+    for name, coords in (wanted | dict(names.effects(design).values())).items():
+        draws = _variable(group, name)
+        for dim, own in coords.items():
+            held = draws[dim].to_numpy().tolist() if dim in draws.dims else []
+            if odd := set(held) ^ set(own):
+                raise ValueError(
+                    f"These draws are for another model: their {name!r} and this model's differ "
+                    f"in {listing(sorted(map(str, odd)), 5)}."
+                )
+        draws = draws.sel(coords).drop_vars(list(coords))
+        blocks.append(draws.stack(column=list(coords), create_index=False))
+    return blocks
+
+
+def _variable(group: xr.Dataset, name: str) -> xr.DataArray:
+    if name not in group.data_vars:
+        raise ValueError(
+            f"The draws hold no {name!r}. Pass what this model's sample() returned, or one group "
+            "of draws such as idata.prior."
+        )
+    return group[name]

@@ -1,0 +1,141 @@
+"""A model's formulas, one for each predictor, and the columns that they read."""
+
+import importlib
+from collections.abc import Mapping
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic.parser.types import Factor
+
+from pymc_cmp._storage import State
+from pymc_cmp.regression.data import columns
+from pymc_cmp.regression.data.levels import read_factor
+from pymc_cmp.regression.data.table import Table, check_counts, check_within
+from pymc_cmp.regression.formula.bars import Bar, split_bars
+from pymc_cmp.regression.formula.side import Terms, parse
+
+
+class Response:
+    """The left side of the main formula. The arguments are those of `Terms`."""
+
+    def __init__(self, formula: str, frame: pd.DataFrame, scope: Mapping[str, Any]) -> None:
+        left, _ = parse(split_bars(formula)[0], frame, ["_"])
+        if left is None or len(left) != 1 or len(left[0].factors) != 1:
+            raise ValueError(
+                f"The formula needs one response left of ~, as in 'y ~ x', not {formula!r}."
+            )
+        factor = left[0].factors[0]
+        if factor.eval_method is Factor.EvalMethod.LITERAL:
+            raise ValueError(f"The response in {formula!r} must be a column.")
+        self._terms = Terms(left, frame, formula, scope, len(frame))
+        self.variables = list(self._terms.variables)
+        is_column = factor.eval_method is Factor.EvalMethod.LOOKUP
+        self.name = self.variables[0] if is_column else factor.expr
+
+    def read(self, data: pd.DataFrame) -> dict[str, np.ndarray]:
+        """Copy the columns that it needs."""
+        return {
+            name: columns.as_numbers(columns.find(data, name), f"The response {name!r}")
+            for name in self.variables
+        }
+
+    def counts(self, table: Table) -> np.ndarray:
+        """Return the counts on the rows of a table."""
+        subject = f"The response {self.name!r}"
+        if self.name in table.frame:
+            counts = columns.as_numbers(table.frame[self.name], subject)
+        else:
+            counts, *others = self._terms.evaluate(table.frame, table.index).matrix.T
+            if others:
+                raise ValueError(f"{subject} must be one column of counts.")
+        rate = " To model a rate, give the count as the response and the time as exposure=."
+        check_counts(counts, table.index, subject, "Counts", rate)
+        check_within(counts, table, subject)
+        return counts
+
+
+class Formulas:
+    """The right sides, read against a frame. ``scope`` and ``rows`` are as in `Terms`.
+
+    Attributes
+    ----------
+    texts, dots, terms : dict
+        For each predictor: its formula as written, the columns that a dot stands for, its `Terms`.
+    bars : list
+        For each group term: its predictor, its `Bar`, and the `Terms` left of the bar.
+    factor_names : dict
+        For the columns of each bar's factor, its name as written; a header may hide a space.
+    sides : list of Terms
+        All of both kinds.
+    covariates, factors : list of str
+        The columns that those read, and the columns that make groups.
+    borrowed : dict
+        What they took from the scope.
+    """
+
+    def __init__(
+        self,
+        texts: dict[str, str],
+        dots: dict[str, list[str]],
+        frame: pd.DataFrame,
+        scope: Mapping[str, Any],
+        rows: int | None = None,
+    ) -> None:
+        self.texts, self.dots, self.terms = texts, dots, {}
+        self.bars: list[tuple[str, Bar, Terms]] = []
+        self.factor_names: dict[tuple[str, ...], str] = {}
+        for name, text in texts.items():
+            fixed, bars = split_bars(text)
+            for bar in bars:
+                written = ":".join(bar.factor)
+                bar = bar._replace(factor=tuple(columns.spelt(frame, x) for x in bar.factor))
+                self.factor_names.setdefault(bar.factor, written)
+                terms = Terms(
+                    parse(f"~ {bar.terms}", frame, [])[1], frame, f"~ {bar.terms}", scope, rows
+                )
+                self.bars.append((name, bar, terms))
+            factors = {column for bar in bars for column in bar.factor}
+            left, right = parse(fixed, frame, [x for x in dots[name] if x not in factors])
+            if name != "mu" and left is not None and [str(term) for term in left] != [name]:
+                raise ValueError(f"The formula for {name} takes no response: '~ x', not {text!r}.")
+            self.terms[name] = Terms(right, frame, fixed, scope, rows)
+        self.sides = [*self.terms.values(), *(terms for *_, terms in self.bars)]
+        self.covariates = list({v: None for terms in self.sides for v in terms.variables})
+        self.factors = list({x: None for _, bar, _ in self.bars for x in bar.factor})
+        self.borrowed = {k: v for terms in self.sides for k, v in terms.borrowed.items()}
+
+    def state(self) -> State:
+        """Return what `from_state` needs. Modules cannot be pickled, so they go by name."""
+        modules = {k: v.__name__ for k, v in self.borrowed.items() if isinstance(v, ModuleType)}
+        scope = {k: v for k, v in self.borrowed.items() if k not in modules}
+        return {"formulas": self.texts, "dots": self.dots, "scope": scope, "modules": modules}
+
+    @classmethod
+    def from_state(cls, state: State, frame: pd.DataFrame) -> "Formulas":
+        """Read stored formulas against the stored columns."""
+        modules = {k: importlib.import_module(name) for k, name in state["modules"].items()}
+        return cls(state["formulas"], state["dots"], frame, state["scope"] | modules)
+
+    def read(self, data: pd.DataFrame) -> dict[str, Any]:
+        """Copy the covariates and the grouping columns."""
+        sides = self.sides
+        return self.read_factors(data) | {
+            name: columns.as_covariate(
+                columns.find(data, name),
+                name,
+                is_factor=all(terms.variables.get(name, True) for terms in sides),
+                quoted=set().union(*(terms.quoted for terms in sides)),
+            )
+            for name in self.covariates
+        }
+
+    def read_factors(self, data: pd.DataFrame, like: pd.DataFrame | None = None) -> dict[str, Any]:
+        """Copy the grouping columns that are not covariates; of new rows, ``like`` the old."""
+        found = {}
+        for name in (name for name in self.factors if name not in self.covariates):
+            is_text = like is not None and columns.is_categorical(like[name])
+            known = like[name].cat.categories if like is not None and is_text else ()
+            found[name] = read_factor(columns.find(data, name), name, known)
+        return found

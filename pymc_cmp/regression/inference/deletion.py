@@ -1,0 +1,63 @@
+"""Refit a model without each of its terms in turn."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from pymc_cmp._messages import listing, warn
+from pymc_cmp.problems import BoundaryWarning, ConvergenceWarning
+from pymc_cmp.regression.design import TrainingDesign
+from pymc_cmp.regression.estimates.point import PointEstimate
+from pymc_cmp.regression.inference.likelihood_ratio import likelihood_ratio
+from pymc_cmp.regression.likelihood import Specification
+from pymc_cmp.regression.optimize import maximize
+
+_COLUMNS = ["df", "llf", "aic", "statistic", "pvalue", "note"]
+
+
+def drop1(point: PointEstimate) -> pd.DataFrame:
+    """Return the table of ``CMPResults.drop1``."""
+    if not point.family.has_likelihood:
+        raise ValueError(
+            "A quasi-Poisson fit has no likelihood to take ratios of. Use wald_test_terms(), or "
+            "anova() for F tests."
+        )
+    point.require_maximum("drop1")
+    if point.maximum.status != "converged":
+        warn(BoundaryWarning("The fit has no interior maximum, so its tests may mislead."))
+    size, llf = point.design.layout.size, point.maximum.value
+    rows = {"<none>": (np.nan, llf, 2 * size - 2 * llf, np.nan, np.nan, "")}
+    for label, design, on_boundary in _smaller(point.spec):
+        found, df = maximize(design, point.family), size - design.layout.size
+        value = np.nan if found.status == "stalled" else found.value
+        test, note = likelihood_ratio(value, llf, df, on_boundary)
+        rows[label] = (
+            df,
+            value,
+            2 * (size - df) - 2 * value,
+            test.statistic,
+            test.pvalue,
+            str(note or ""),
+        )
+    table = pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="dropped"), _COLUMNS)
+    if (failed := table["llf"].isna()).any():
+        remedy = point.family.domain if point.family.has_edge else "Use wald_test_terms()."
+        text = f"Without {listing(table.index[failed])} the fit did not converge, so it gets NaN."
+        warn(ConvergenceWarning(f"{text} {remedy}"))
+    return table if table["note"].any() else table.drop(columns="note")
+
+
+def _smaller(spec: Specification) -> Iterator[tuple[str, TrainingDesign, int]]:
+    """Yield each term's label, the design without it, and the variances that it sets to 0."""
+    design = spec.design
+    for name in design.predictors:
+        for term in spec.designer.formulas.terms[name].outermost():
+            smaller = design.replacing(name, spec.designer.without(name, term))
+            yield design.term_label(name, term), smaller, 0
+    for key, grouping in design.groups.items():
+        terms = " + ".join("1" if x == "Intercept" else x for x in grouping.columns)
+        label = design.term_label(grouping.predictor, f"({terms} | {grouping.factor})")
+        others = {k: g for k, g in design.groups.items() if k != key}
+        yield label, replace(design, groups=others), len(grouping.columns)

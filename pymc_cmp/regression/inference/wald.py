@@ -1,0 +1,286 @@
+"""Wald tests of linear hypotheses, with the attributes that statsmodels gives them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import compress
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from pymc_cmp._messages import check_alpha, check_positive_integer, listing, warn
+from pymc_cmp._storage import Stored
+from pymc_cmp.problems import AliasWarning, FitWarning
+from pymc_cmp.regression.estimates.point import PointEstimate
+from pymc_cmp.regression.estimates.uncertainty import critical_value
+from pymc_cmp.regression.inference.constraints import Constraints, by_name, read_constraints
+from pymc_cmp.regression.inference.multiplicity import two_sided
+from pymc_cmp.regression.reports import Reported, Summary, coefficient_table
+
+# A direction with less than this share of the largest spread, among scaled constraints, has none.
+_RANK = 1e-9
+_NO_ERROR = "the fit gives no standard error for it"
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Contrasts(Reported, Stored, kind="regression.contrasts"):
+    """A test of each constraint on its own, as ``t_test`` returns it.
+
+    Attributes
+    ----------
+    labels : list of str
+    effect, sd, tvalue, pvalue : ndarray
+        The left side of each constraint, its standard error, its distance from the right side in
+        those, and the two-sided p-value.
+    df : float
+        Of Student's t; infinite for the normal.
+    notes : sequence of str
+        Any warning that the tests gave.
+    """
+
+    labels: list[str]
+    effect: np.ndarray
+    sd: np.ndarray
+    tvalue: np.ndarray
+    pvalue: np.ndarray
+    df: float
+    notes: Sequence[str] = ()
+
+    @property
+    def statistic(self) -> np.ndarray:
+        """The same as ``tvalue``."""
+        return self.tvalue
+
+    def conf_int(self, alpha: float = 0.05) -> np.ndarray:
+        """Return the lower and upper limits of each effect, in two columns."""
+        check_alpha(alpha)
+        return self.effect[:, None] + np.outer(self.sd, [-1, 1]) * critical_value(alpha, self.df)
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Tabulate the tests, with intervals of level ``1 - alpha``."""
+        values = self.effect, self.sd, self.tvalue, self.pvalue, *self.conf_int(alpha).T
+        return coefficient_table(values, self.labels, self.df, alpha)
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """Report the tests."""
+        facts = {} if np.isinf(self.df) else {"Degrees of freedom": f"{self.df:g}"}
+        table = self.summary_frame(alpha)
+        return Summary("Tests of single constraints", facts, table, list(self.notes))
+
+    def _report(self) -> Summary:
+        return self.summary()
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class WaldTests(Reported, Stored, kind="regression.wald"):
+    """Joint tests, as ``wald_test`` and ``wald_test_terms`` return them.
+
+    Attributes
+    ----------
+    table : pandas.DataFrame
+        A row for each test, with ``statistic``, ``pvalue`` and ``df_constraint``; for F tests,
+        ``df_denom`` too.
+    statistic, pvalue, df_num : float or ndarray
+        The same columns; single numbers from ``wald_test``.
+    distribution : {"chi2", "F"}
+    notes : sequence of str
+        What was tested, and why any row is NaN.
+    """
+
+    table: pd.DataFrame
+    statistic: Any
+    pvalue: Any
+    df_num: Any
+    distribution: str
+    notes: Sequence[str] = ()
+
+    def summary_frame(self) -> pd.DataFrame:
+        """Return a copy of ``table``."""
+        return self.table.copy()
+
+    def summary(self) -> Summary:
+        """Report the tests."""
+        return Summary(f"Wald tests, by {self.distribution}", {}, self.table, [], None, self.notes)
+
+    def _report(self) -> Summary:
+        return self.summary()
+
+
+class Distance(NamedTuple):
+    """A chi-squared statistic, its number of constraints, and the reason if it is NaN."""
+
+    statistic: float
+    df: int
+    reason: str = ""
+
+
+class Tester:
+    """Tests on a fit's coefficients, laid out as ``params`` is, under its covariance or another.
+
+    Attributes
+    ----------
+    point : PointEstimate
+    names : list of str
+        Those of ``params``.
+    """
+
+    def __init__(self, point: PointEstimate, cov_p: Any = None, small: bool | None = None) -> None:
+        self.point, layout, maximum = point, point.design.layout, point.maximum
+        self._params = layout.label(maximum.params)
+        self.names = list(self._params.index)
+        self._is_kept = self._params.index.isin(layout.names)
+        self._root = np.full((len(self.names), maximum.root.shape[1]), np.nan)
+        self._root[self._is_kept] = point.known_root()[: len(layout.names)]
+        if cov_p is not None:
+            self._root = self._root_of(cov_p)
+        is_small = np.isfinite(point.df) if small is None else small
+        df = point.clusters.size - 1 if point.clusters else point.design.nobs - layout.size
+        self._df = float(df) if is_small else np.inf
+        self._absorbed = point.clusters.absorbed if point.clusters and cov_p is None else []
+
+    def widen(self, name: str, rows: np.ndarray) -> np.ndarray:
+        """Lay out constraints on one predictor's coefficients over all of ``params``."""
+        matrix = np.zeros((len(rows), len(self.names)))
+        matrix[:, np.flatnonzero(self._is_kept)[self.point.design.layout.slices[name]]] = rows
+        return matrix
+
+    def beside(self, matrix: np.ndarray, given: np.ndarray) -> np.ndarray:
+        """Take from some constraints all that their estimates share with those of others."""
+        own, other = (self._effects(x)[1] for x in (matrix, given))
+        if not (np.isfinite(own).all() and np.isfinite(other).all()):
+            return matrix + given.sum(axis=0)  # It has no error either.
+        scale = np.linalg.norm(other, axis=1).clip(1e-300)
+        return matrix - np.linalg.lstsq(other.T / scale, own.T, _RANK)[0].T / scale @ given
+
+    def _cautions(self, constraints: Constraints) -> list[str]:
+        """Warn of constraints whose meaning depends on which collinear columns were dropped."""
+        spec, is_arbitrary = self.point.spec, np.zeros(len(constraints.matrix), bool)
+        kept = constraints.matrix[:, self._is_kept]
+        for name, rows in spec.design.layout.split(kept).items():
+            is_arbitrary |= spec.designer.aliasing(name).is_arbitrary(rows)
+        if not is_arbitrary.any():
+            return []
+        text = (
+            f"{listing(compress(constraints.labels, is_arbitrary), 3)} cannot be estimated in the "
+            "model as written: its answer depends on which collinear columns were dropped, and so "
+            "on the levels' names. Use wald_test_terms(), or marginal_means().pairs()."
+        )
+        warn(AliasWarning(text))
+        return [text]
+
+    def _root_of(self, covariance: Any) -> np.ndarray:
+        size = len(self.names)
+        if isinstance(covariance, pd.DataFrame) and covariance.shape == (size, size):
+            covariance = by_name(by_name(covariance, self.names).T, self.names)
+        if (covariance := np.array(covariance, float)).shape != (size, size):
+            raise ValueError(f"cov_p must be {size} by {size}, as cov_params() is.")
+        scale = np.sqrt(np.abs(covariance.diagonal())).clip(1e-150)
+        values, axes = np.linalg.eigh(np.nan_to_num(covariance / np.outer(scale, scale)))
+        if values.min() < -1e-8:
+            raise ValueError("cov_p is not a covariance matrix: it has a negative eigenvalue.")
+        return scale[:, None] * axes * np.sqrt(np.where(values > 1e-14, values, 0))
+
+    def _effects(self, matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return each combination and its spread, NaN if it needs a value that has no error."""
+        if (is_dropped := matrix.any(axis=0) & ~self._is_kept).any():
+            raise ValueError(
+                f"{listing(self._params.index[is_dropped])} was dropped as collinear, so it has no "
+                "estimate to test."
+            )
+        spread = matrix @ np.nan_to_num(self._root)
+        spread[matrix[:, np.isnan(self._root).any(axis=1)].any(axis=1)] = np.nan
+        with np.errstate(invalid="ignore"):
+            return np.where(matrix != 0, matrix * self._params.to_numpy(), 0).sum(axis=1), spread
+
+    def each(self, hypothesis: Any) -> Contrasts:
+        """Test each constraint."""
+        matrix, values, labels = constraints = read_constraints(hypothesis, self.names)
+        effect, spread = self._effects(matrix)
+        z = (effect - values) / (sd := np.linalg.norm(spread, axis=1))
+        notes = self._cautions(constraints)
+        if self.point.clusters and self._is_absorbed(matrix).any():
+            warn(*map(FitWarning, more := self.point.clusters.footnotes()))
+            notes += more
+        return Contrasts(labels, effect, sd, z, two_sided(z, self._df), self._df, notes)
+
+    def _is_absorbed(self, matrix: np.ndarray) -> np.ndarray:
+        return ~matrix[:, ~self._params.index.isin(self._absorbed)].any(axis=1)
+
+    def distance(self, matrix: np.ndarray, values: np.ndarray | float = 0.0) -> Distance:
+        """Measure how far the estimates are from some independent constraints."""
+        if not (count := len(matrix)):
+            return Distance(np.nan, 0, "the other terms already give all that it could")
+        effect, spread = self._effects(matrix)
+        if not np.isfinite(spread).all():
+            return Distance(np.nan, count, _NO_ERROR)
+        if self._is_absorbed(matrix).any():
+            reason = "each cluster has a coefficient of its own, which clustered errors cannot test"
+            return Distance(np.nan, count, reason)
+        scale = np.linalg.norm(spread, axis=1).clip(1e-300)
+        solved, _, rank, _ = np.linalg.lstsq(
+            spread / scale[:, None], (effect - values) / scale, rcond=_RANK
+        )
+        if rank < count:
+            reason = f"the covariance has room for only {rank} of these {count} constraints"
+            if clusters := self.point.clusters:
+                reason += f", as it rests on {clusters.size} clusters"
+            return Distance(np.nan, count, reason)
+        return Distance(solved @ solved, count)
+
+    def measure(self, hypothesis: Any) -> tuple[Distance, list[str]]:
+        """Return the distance from a user's hypothesis, and any warning of it."""
+        constraints = read_constraints(hypothesis, self.names)
+        return self.distance(*_independent(constraints)), self._cautions(constraints)
+
+    def table(self, distances: dict[str, Distance], notes: list[str]) -> WaldTests:
+        """Refer the distances to chi-squared or to F."""
+        statistic, count, _ = map(np.array, zip(*distances.values(), strict=True))
+        if is_large := np.isinf(self._df):
+            pvalue = special.chdtrc(count, statistic)
+        else:
+            pvalue = special.fdtrc(count, self._df, statistic := statistic / count)
+        columns = {"statistic": statistic, "pvalue": pvalue, "df_constraint": count}
+        table = pd.DataFrame(columns, list(distances))
+        notes = notes + [f"{k} has no test: {x.reason}." for k, x in distances.items() if x.reason]
+        if is_large:
+            return WaldTests(table, statistic, pvalue, count, "chi2", notes)
+        return WaldTests(table.assign(df_denom=int(self._df)), statistic, pvalue, count, "F", notes)
+
+    def jointly(self, hypothesis: Any, inverse: Any = None, df: int | None = None) -> WaldTests:
+        """Test all the constraints at once, perhaps given the inverse of their covariance."""
+        matrix, values, labels = constraints = read_constraints(hypothesis, self.names)
+        if inverse is None:
+            found = self.distance(*_independent(constraints))
+            if found.reason not in ("", _NO_ERROR):
+                raise ValueError(
+                    f"There is no test: {found.reason}. Test fewer at once, or others."
+                )
+        elif np.shape(inverse) == (count := len(matrix), count):
+            gap = self._effects(matrix)[0] - values
+            found = Distance(gap @ np.asarray(inverse) @ gap, count)
+        else:
+            raise ValueError(f"invcov must be {count} by {count}, with a row for each constraint.")
+        if df is not None:
+            check_positive_integer(df, "df_constraints")
+        label = ", ".join(labels)
+        tests = self.table({label: found._replace(df=df or found.df)}, self._cautions(constraints))
+        return replace(
+            tests, **{k: getattr(tests, k).item() for k in ("statistic", "pvalue", "df_num")}
+        )
+
+
+def _independent(constraints: Constraints) -> tuple[np.ndarray, np.ndarray]:
+    """Leave out each constraint that follows from earlier ones."""
+    matrix, values, labels = constraints
+    scale = np.abs(matrix).max(axis=0).clip(1e-300)
+    unit, kept = matrix / scale, list(range(len(matrix)))
+    if np.linalg.matrix_rank(unit) < len(unit):
+        kept = []
+        for j, row in enumerate(unit):
+            shares = np.linalg.lstsq(unit[kept].T, row)[0]
+            if not np.allclose(shares @ unit[kept], row, atol=1e-10):
+                kept.append(j)
+            elif not np.isclose(shares @ values[kept], values[j]):
+                raise ValueError(f"The constraint {labels[j]!r} contradicts those before it.")
+    return matrix[kept], values[kept]

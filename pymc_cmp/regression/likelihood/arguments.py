@@ -1,0 +1,58 @@
+"""Check the arguments of ``CMPRegression`` that can be judged before the data are read."""
+
+from typing import Any
+
+import numpy as np
+
+from pymc_cmp._messages import listing
+from pymc_cmp.regression.data import BOUNDS
+from pymc_cmp.regression.families import FAMILIES
+
+# The family of a model that names none, and the one it takes where the first will not do.
+PREFERRED, FALLBACK = "CMPmu", "CMPmean"
+
+
+def family_name(family: Any) -> str | None:
+    """Return the name of a family that was given by name, or as the distribution itself."""
+    name = getattr(family, "__name__", family)
+    if name is not None and (not isinstance(name, str) or name not in FAMILIES):
+        raise ValueError(
+            f"family must be one of {listing(FAMILIES)}, not {name!r}. A quasi-Poisson fit comes "
+            "from the method baseline()."
+        )
+    return name
+
+
+def formulas(
+    formula: str, dispersion: str, **zeros: str | None
+) -> tuple[dict[str, str], str | None]:
+    """Return each predictor's formula, and which of the arguments for zeros was given."""
+    given = {name: text for name, text in zeros.items() if text is not None}
+    for name, text in {"formula": formula, "dispersion": dispersion, **given}.items():
+        if not isinstance(text, str):
+            example = "'y ~ x'" if name == "formula" else "'~ 1'"
+            raise TypeError(
+                f"{name} must be a string, not {type(text).__name__}, as in {name}={example}."
+            )
+    if len(given) > 1:
+        raise ValueError(
+            "zero_inflation= and hurdle= cannot be combined: a hurdle already accounts for every "
+            "zero. Choose one."
+        )
+    texts = {"mu": formula, "phi": dispersion} | dict(zip(["psi"], given.values(), strict=False))
+    return texts, next(iter(given), None)
+
+
+def bounds(**pairs: Any) -> dict[str, Any]:
+    """Return the bounds that ``truncated=`` and ``censored=`` give, by their roles."""
+    found: dict[str, Any] = {}
+    for name, pair in pairs.items():
+        if pair is None:
+            continue
+        if not isinstance(pair, tuple | list) or len(pair) != 2 or any(map(np.ndim, pair)):
+            raise ValueError(
+                f"{name} must be a pair (lower, upper), each a number, a column's name or None, "
+                f"as in {name}=(1, None). For bounds that differ by row, name a column."
+            )
+        found |= {role: x for role, x in zip(BOUNDS[name], pair, strict=True) if x is not None}
+    return found

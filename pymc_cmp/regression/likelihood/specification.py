@@ -1,0 +1,110 @@
+"""Formulas, data and a family: all that defines a likelihood."""
+
+from dataclasses import replace
+from typing import Any, get_args
+
+import numpy as np
+
+from pymc_cmp._storage import State
+from pymc_cmp.problems import OffsetWarning
+from pymc_cmp.regression.data import Table
+from pymc_cmp.regression.design import Design, Designer
+from pymc_cmp.regression.families import FAMILIES, Family, wrap
+from pymc_cmp.regression.formula.bars import split_bars
+from pymc_cmp.regression.likelihood import arguments, identifiability
+from pymc_cmp.regression.likelihood.arguments import FALLBACK, PREFERRED
+from pymc_cmp.regression.terms import GroupView
+
+
+class Specification:
+    """A designer's rows under one family.
+
+    Attributes
+    ----------
+    designer : Designer
+    family : Family
+        With the designer's zeros and bounds.
+    design : TrainingDesign
+        The training rows, with the predictors that the family reads.
+    """
+
+    def __init__(self, designer: Designer, family: Family, nodes: int = 1) -> None:
+        self.designer, self.family = designer, wrap(family, designer)
+        self.design = designer.training.keeping(self.family.labels)
+        if nodes > 1:
+            self.design = replace(self.design, nodes=nodes)
+
+    @classmethod
+    def read(
+        cls,
+        formula: str,
+        data: Any,
+        dispersion: str,
+        family: Any,
+        *,
+        missing: str = "drop",
+        collinear: str = "raise",
+        zero_inflation: str | None = None,
+        hurdle: str | None = None,
+        truncated: Any = None,
+        censored: Any = None,
+        before: Designer | None = None,
+        **given: Any,
+    ) -> "Specification":
+        """Read and check the arguments of ``CMPRegression``; see `Designer.read` for the rest."""
+        texts, zeros = arguments.formulas(
+            formula, dispersion, zero_inflation=zero_inflation, hurdle=hurdle
+        )
+        bounds = arguments.bounds(truncated=truncated, censored=censored)
+        is_plain = not (zeros or bounds or any(split_bars(text)[1] for text in texts.values()))
+        core = FAMILIES[arguments.family_name(family) or (PREFERRED if is_plain else FALLBACK)]
+        options = {"missing": missing, "collinear": collinear, "zeros": zeros}
+        spec = cls(Designer.read(texts, data, options, given | bounds, before), core)
+        phi = spec.designer.training.predictors["phi"]
+        if "phi" not in core.labels and (
+            not phi.is_shared or phi.offset.any() or split_bars(dispersion)[1]
+        ):
+            raise ValueError(
+                f"family={core.name!r} has no dispersion. Drop dispersion={dispersion!r}, or use "
+                f"family={FALLBACK!r}."
+            )
+        identifiability.check_design(spec.design, spec.family)
+        return spec
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether it has no zeros, bounds or groups."""
+        return self.family is self.family.core and not self.design.groups
+
+    def state(self) -> State:
+        """Return the formulas' text, the options and the columns."""
+        return self.designer.state() | {"family": self.family.name}
+
+    @classmethod
+    def from_state(cls, state: State) -> "Specification":
+        """Build it again."""
+        return cls(Designer.from_state(state), FAMILIES[state["family"]])
+
+    def rows(self, new_data: Any = None, groups: GroupView = "fitted", **given: Any) -> Design:
+        """Return the design of ``new_data``, or the training design if there is none."""
+        if groups not in get_args(GroupView):
+            raise ValueError(f"groups must be 'fitted', 'typical' or 'new', not {groups!r}.")
+        if new_data is not None:
+            return self.on(self.designer.read_new(new_data, groups, **given), groups)
+        if any(value is not None for value in given.values()):
+            raise ValueError("offset= and exposure= describe new rows: pass new_data as well.")
+        return self.design if groups == "fitted" else replace(self.design, view=groups)
+
+    def on(self, table: Table, groups: GroupView = "fitted") -> Design:
+        """Return the design of new rows that have been read."""
+        return self.designer.new(table, groups).keeping(self.family.labels)
+
+
+def misplaced_offset(spec: Specification) -> OffsetWarning | None:
+    """Warn of an offset under a family whose predictor is not the log of the mean."""
+    if not (spec.family.is_tied and np.ptp(spec.design.predictors["mu"].offset)):
+        return None
+    return OffsetWarning(
+        "Under CMP an exposure or offset multiplies lam, not the mean, which grows about as "
+        "lam ** (1 / nu). For counts in proportion to the exposure, use family='CMPmean'."
+    )

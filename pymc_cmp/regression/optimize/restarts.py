@@ -1,0 +1,51 @@
+"""Where to search again, when a search has drifted towards a limit of its family.
+
+Near a limit the likelihood is flat, so Newton's method cannot tell that a steep enough slope in the
+predictor would bring some rows back to where they fit better.
+"""
+
+import numpy as np
+from scipy import special
+
+from pymc_cmp.regression.design import RowParameters
+from pymc_cmp.regression.families import FAR, Limit
+from pymc_cmp.regression.likelihood.objective import Objective
+
+# Slopes to try, in standard deviations of a direction; and how many of the best to search from.
+_SLOPES, _MOST = (0.5, 1.0, 2.0, 4.0, 8.0), 4
+# The row that comes back furthest starts this far towards the limit.
+_RETURN = 2.0
+
+
+def ways_back(
+    objective: Objective, x: np.ndarray, at: RowParameters, limit: Limit
+) -> list[np.ndarray]:
+    """Return coordinates at which the rows that return from the limit gain, on balance."""
+    design, name, sign = objective.design, limit.predictor, np.sign(limit.value)
+    predictor = design.predictors[name]
+    distance = sign * at[name]
+    if predictor.is_shared or not (far := distance > FAR).any():
+        return []
+    near = at | {name: sign * np.minimum(distance, FAR)}
+    rows = objective.family.log_pmf(design.response, near, True, design.log_factorial)
+    gains = (-sign * design.weights * rows.first[name])[far]
+    # The directions that leave the other rows alone, scaled on the far ones.
+    q = predictor.basis.q
+    spreads, axes = np.linalg.eigh(q[~far].T @ q[~far] / len(q))
+    axes = axes[:, spreads < 1e-10] * np.sqrt(far.mean())
+    moves = q[far] @ axes
+    steepest = (gains - gains.mean()) @ moves
+    directions = [*np.eye(len(steepest)), *-np.eye(len(steepest)), steepest]
+    found = []
+    for shape in (moves @ direction for direction in directions):
+        if (spread := shape.std()) > 1e-6 * np.abs(shape).max(initial=0):
+            tilts = [slope * (shape - shape.max()) / spread for slope in _SLOPES]
+            gain, tilt = next(
+                ((g, t) for t in tilts if (g := special.softmax(t) @ gains) > 0), (0.0, shape)
+            )
+            if gain > 0:
+                change = np.linalg.lstsq(moves, sign * (_RETURN - tilt) - at[name][far])[0]
+                start = x.copy()
+                start[objective.slices[name]] += axes @ change
+                found.append((gain * np.exp(tilt).sum(), start))
+    return [start for _, start in sorted(found, key=lambda pair: -pair[0])[:_MOST]]

@@ -1,0 +1,118 @@
+"""Maximise the likelihood of a design, with or without a penalty."""
+
+import numpy as np
+
+from pymc_cmp.regression.design import TrainingDesign
+from pymc_cmp.regression.families import AT_LIMIT, Family, Limit
+from pymc_cmp.regression.formula import Predictor
+from pymc_cmp.regression.likelihood import separation
+from pymc_cmp.regression.likelihood.identifiability import check_design
+from pymc_cmp.regression.likelihood.objective import Objective, Penalty
+from pymc_cmp.regression.optimize.climbing import Climber
+from pymc_cmp.regression.optimize.latent import MixedClimber
+from pymc_cmp.regression.optimize.maximum import Maximum, Status
+from pymc_cmp.regression.optimize.restarts import ways_back
+
+# Two searches that end this close in log-likelihood have found the same supremum.
+_NO_GAIN = 1e-6
+# No limit is this much higher than a search that was heading for it.
+_OUT_OF_REACH = 10.0
+
+
+def maximize(
+    design: TrainingDesign,
+    family: Family,
+    *,
+    penalty: Penalty | None = None,
+    start: np.ndarray | None = None,
+    to_beat: float = -np.inf,
+) -> Maximum:
+    """Maximise the log-likelihood plus ``penalty``, from ``start`` or from the Poisson fit.
+
+    It neither warns nor raises when the search fails: read the ``status``. It gives up, as
+    stalled, once it clearly cannot reach the value ``to_beat``.
+    """
+    search = (
+        MixedClimber(design, family, penalty)
+        if design.groups
+        else Climber(Objective(design, family, penalty))
+    )
+    search.to_beat = to_beat
+    with np.errstate(all="ignore"):
+        points = search.resume(start) or search.begin()
+        x, found = search.climb(points[0])
+        for point in points[1:]:
+            search.to_beat = max(to_beat, found.value if found.status != "stalled" else -np.inf)
+            other_x, other = search.climb(point, known=found)
+            if _best(found, [other], finite_first=False) is other:
+                x, found = other_x, other
+        for limit in () if penalty or found.value < to_beat - _OUT_OF_REACH else family.limits:
+            if found.status != "converged" or (limit.is_rival and start is None):
+                ways = ways_back(search.objective, x, design.at(found.estimates), limit)
+                others = [search.climb(search.evaluate(way))[1] for way in ways]
+                found = _best(_at_limit(design, family, limit, found), others, finite_first=True)
+    return found
+
+
+def estimate(design: TrainingDesign, family: Family) -> Maximum:
+    """Maximise the likelihood, or raise a ``ValueError`` if the counts cannot be fitted."""
+    check_design(design, family)
+    if found := separation.find(design, family):
+        raise separation.refusal(design, found)
+    return maximize(design, family)
+
+
+def _best(found: Maximum, others: list[Maximum], finite_first: bool) -> Maximum:
+    """Choose among the maxima that are above the one found, or any if that search stalled.
+
+    The likelihood can often gain a little more by giving one outlying row a dispersion of its own,
+    so a finite maximum may be preferred to the highest.
+    """
+    floor = found.value + (-_NO_GAIN if found.status == "stalled" else _NO_GAIN)
+    above = [m for m in others if m.status != "stalled" and not m.value <= floor]
+    return max(
+        above, key=lambda m: (finite_first and m.status == "converged", m.value), default=found
+    )
+
+
+def _at_limit(design: TrainingDesign, family: Family, limit: Limit, found: Maximum) -> Maximum:
+    """Return the fit with every row at a limit, if the search was heading there or fell short."""
+    predictor, span = design.predictors[limit.predictor], design.layout.slices[limit.predictor]
+    rows = design.table.size
+    is_heading = (limit.value * predictor.at(found.params[span]) > 0).all()
+    if not (predictor.columns and (is_heading or limit.is_rival)):
+        return found
+    held = design.replacing(limit.predictor, Predictor.fixed(limit.value, rows))
+    held = held.without_groups(limit.predictor)
+    if predictor.is_shared:
+        own, gain = (
+            np.array([limit.value]),
+            -_NO_GAIN if design.groups else -1e-9 * abs(found.value),
+        )
+    elif predictor.reaches(limit.value):  # Infinite coefficients would multiply zeros.
+        distance = np.sign(limit.value) * (AT_LIMIT + np.abs(predictor.offset).max())
+        own = predictor.basis.r_inverse @ predictor.basis.project(np.full(rows, distance))
+        gain = _NO_GAIN if found.status != "stalled" and not limit.is_rival else -_NO_GAIN
+    else:
+        return found
+    at = design.at(found.estimates) | {limit.predictor: np.array([limit.value])}
+    if not limit.is_rival and family.log_pmf(design.response, at).value.min() == -np.inf:
+        return found  # As a hurdle's zero is, some count is impossible there.
+    # The predictor's coefficients go, and with them any group effects of its own.
+    stays, layout = np.ones(len(found.estimates), bool), design.layout
+    stays[span] = False
+    for key in design.groups.keys() - held.groups.keys():
+        stays[layout.roots[key]] = stays[layout.effects[key]] = False
+    kept = stays[: layout.size]
+    # A rival is fitted afresh, just as it would be as a model of its own.
+    start = None if limit.is_rival else found.params[kept]
+    rest = maximize(held, family, start=start, to_beat=found.value)
+    if not rest.value >= found.value + (max(gain, _NO_GAIN) if rest.status == "stalled" else gain):
+        return found
+    estimates, root = np.zeros(len(stays)), np.zeros((layout.size, rest.root.shape[1]))
+    estimates[stays], estimates[span], root[kept] = rest.estimates, own, rest.root
+    determined = kept.copy()
+    determined[kept] = rest.determined
+    params, effects = np.split(estimates, [layout.size])
+    status: Status = "stalled" if rest.status == "stalled" else "boundary"
+    return Maximum(params, rest.value, root, determined, status, effects, design.nodes)

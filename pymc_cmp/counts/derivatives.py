@@ -44,6 +44,10 @@ class Derivatives:
 
     __radd__, __rmul__ = __add__, __mul__
 
+    def second_by(self, one: str, other: str) -> Values:
+        """Return a second derivative, by two names in either order."""
+        return self.second.get((one, other) if one <= other else (other, one), 0.0)
+
     def scaled(self, factor: Values) -> tuple[dict, dict]:
         """Return the first and second derivatives, times a factor."""
         first = {name: factor * slope for name, slope in self.first.items()}

@@ -1,7 +1,7 @@
 """Newton's method, safeguarded, for a smooth function of well-scaled coordinates."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from scipy.linalg import lapack
@@ -36,50 +36,57 @@ class Evaluation(NamedTuple):
         """Whether a step can be taken from here."""
         return bool(np.isfinite(self.value + self.gradient.sum() + self.hessian.sum()))
 
+    @property
+    def step(self) -> np.ndarray:
+        """Newton's step or, where the function is not concave, a step that still ascends."""
+        if not len(self.x):
+            return self.x
+        _, step, failed = lapack.dposv(-self.hessian, self.gradient)
+        if not failed:
+            return step
+        scale = np.sqrt(np.abs(self.hessian.diagonal()))
+        scale = np.maximum(scale, 1e-8 * max(scale.max(), 1.0))
+        curvatures, axes = np.linalg.eigh(self.hessian / np.outer(scale, scale))
+        curvatures = np.maximum(np.abs(curvatures), 1e-12)
+        return axes @ (axes.T @ (self.gradient / scale) / curvatures) / scale
 
-def direction(point: Evaluation) -> np.ndarray:
-    """Return Newton's step or, where the function is not concave, a step that still ascends."""
-    if not len(point.x):
-        return point.x
-    _, step, failed = lapack.dposv(-point.hessian, point.gradient)
-    if not failed:
-        return step
-    scale = np.sqrt(np.abs(point.hessian.diagonal()))
-    scale = np.maximum(scale, 1e-8 * max(scale.max(), 1.0))
-    curvatures, axes = np.linalg.eigh(point.hessian / np.outer(scale, scale))
-    curvatures = np.maximum(np.abs(curvatures), 1e-12)
-    return axes @ (axes.T @ (point.gradient / scale) / curvatures) / scale
+
+Point = TypeVar("Point", bound=Any)
+"""An `Evaluation`, or a record with the same names that finds its step without a dense Hessian."""
 
 
 def ascend(
-    evaluate: Callable[[np.ndarray], Evaluation],
-    point: Evaluation,
+    evaluate: Callable[[np.ndarray], Point],
+    point: Point,
     *,
-    limit: Callable[[Evaluation, np.ndarray], float] = lambda point, step: 1.0,
+    limit: Callable[[Point, np.ndarray], Any] = lambda point, step: 1.0,
     tolerance: float = TOLERANCE,
-) -> tuple[Evaluation, bool]:
+    takes_last_step: bool = True,
+) -> tuple[Point, bool]:
     """Climb from ``point``; return the last point and whether the function had levelled off.
 
-    ``limit`` gives the largest share of a step that may be tried; 0 ends the search.
+    ``limit`` gives the largest share of a step, or of each of its coordinates, that may be tried;
+    0 ends the search.
     """
     previous, halvings = np.inf, 0
     for _ in range(_MAX_STEPS if point.is_finite else 0):
-        step = direction(point)
-        decrement = float(point.gradient @ step)
+        decrement = float(point.gradient @ (step := point.step))
         is_last = decrement < tolerance or previous <= decrement < _ROUNDING_TOLERANCE
-        if not (share := limit(point, step)):
+        if is_last and not takes_last_step:
+            return point, True
+        if np.isnan(decrement) or not np.any(share := limit(point, step)):
             return point, False
+        step = share * step
         while True:
-            trial = evaluate(point.x + share * step)
+            trial = evaluate(point.x + step)
             # Armijo's rule, allowing for gains too small to show in the value.
             gain = trial.value - point.value + point.noise
-            if trial.is_finite and gain >= 1e-4 * share * decrement:
+            if trial.is_finite and gain >= 1e-4 * (point.gradient @ step):
                 break
             if is_last or halvings == _MAX_HALVINGS:
                 return point, is_last
-            share, halvings = share / 2, halvings + 1
-        point = trial
+            step, halvings = step / 2, halvings + 1
         if is_last:
-            return point, True
-        previous = decrement
+            return trial, True
+        point, previous = trial, decrement
     return point, False

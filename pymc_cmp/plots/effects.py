@@ -63,7 +63,7 @@ def caterpillar(
             places, names, parse_math=False, fontsize="small" if len(places) < 30 else "x-small"
         )
         ax.set_ylim(-1, len(places))
-    scale = {"mu": "log lam" if estimates.family.is_tied else "log mu", "psi": "logit psi"}
+    scale = {"mu": "log lam" if estimates.family.is_canonical else "log mu", "psi": "logit psi"}
     on = scale.get(grouping.predictor, estimates.design.labels[grouping.predictor])
     x = f"effect on {on}" + ("" if term == "Intercept" else f", for each unit of {term}")
     y = grouping.factor if is_few else f"rank of {grouping.factor}"

@@ -1,6 +1,7 @@
 """COM-Poisson regression from a formula."""
 
 import inspect
+from collections.abc import Sequence
 from typing import Any, Self
 
 import pandas as pd
@@ -55,8 +56,9 @@ class CMPRegression(Stored, kind="regression.model"):
     family : {None, "CMPmu", "CMPmean", "CMP", "Poisson", "NegativeBinomial"}
         The COM-Poisson by its approximate mean, its exact mean or lam; or a rival. None means
         CMPmu where its fit is clear of its edge and mu is within 5% of the mean in every row. It
-        means CMPmean otherwise, and with any exposure, offset, zeros, bounds or groups. The choice
-        is made once: the attribute ``family`` reports it, and a fit's summary says why.
+        means CMPmean otherwise, and with any exposure, offset, zeros, bounds, groups or absorbed
+        factors. The choice is made once: the attribute ``family`` reports it, and a fit's
+        summary says why.
     offset : str or array_like, optional
         Added to log mu (log lam). Like the next two, a column's name or a value for each row.
     exposure : str or array_like, optional
@@ -79,6 +81,10 @@ class CMPRegression(Stored, kind="regression.model"):
     collinear : {"raise", "drop"}
         What to do with a column that follows from earlier ones, as that of an empty cell does.
         If it is dropped, its coefficient is NaN, and so is a prediction that would need it.
+    absorb : str or list of str, optional
+        Factors with a fixed effect on log mu for each level, of which there may be very many;
+        ``"a:b"`` has one for each combination. They take the intercept's place, and are left out
+        of ``params``. Levels with only zeros are dropped, unless there is a hurdle.
 
     Raises
     ------
@@ -110,6 +116,7 @@ class CMPRegression(Stored, kind="regression.model"):
         truncated: tuple[Bound, Bound] | None = None,
         censored: tuple[Bound, Bound] | None = None,
         collinear: str = "raise",
+        absorb: str | Sequence[str] | None = None,
     ) -> None:
         self._read(
             priors,
@@ -126,6 +133,7 @@ class CMPRegression(Stored, kind="regression.model"):
             truncated=truncated,
             censored=censored,
             collinear=collinear,
+            absorb=absorb,
         )
 
     def _read(self, priors: Any, inherited: Choice | None = None, **arguments: Any) -> None:
@@ -294,8 +302,8 @@ class CMPRegression(Stored, kind="regression.model"):
             Standard errors from the observed information, or robust ones, as in statsmodels. They
             flow into the summary, Wald tests, predictions and marginal means.
         cov_kwds : dict, optional
-            For "cluster": ``groups``, a column's name or a label for each row; and
-            ``use_correction``, for small samples, which is on by default.
+            For "cluster": ``groups``, a column's name or a label for each row, or a list of two
+            such; and ``use_correction``, for small samples, which is on by default.
         quadrature : int
             The nodes of adaptive Gauss-Hermite quadrature for each group effect. The default is
             Laplace's approximation; more need a single grouping factor.
@@ -320,7 +328,7 @@ class CMPRegression(Stored, kind="regression.model"):
         spec, *_, maximum = self.__choice__()
         check_positive_integer(quadrature, "quadrature")
         if quadrature > 1:
-            if not spec.design.groups:
+            if not spec.design.random:
                 raise ValueError("quadrature= is for group effects, and this model has none.")
             spec = Specification(spec.designer, spec.family, quadrature)
         sandwich = Sandwich.read(spec.designer, cov_type, cov_kwds)
@@ -435,7 +443,7 @@ class CMPRegression(Stored, kind="regression.model"):
                 "sample() returns every variable, labelled. For var_names or "
                 "return_inferencedata=False, call pm.sample(model=reg.to_pymc(), ...)."
             )
-        if self._designer.training.groups:
+        if self._designer.training.random:
             # With two chains, chance alone takes some of a hundred effects past an R-hat of 1.01.
             kwargs.setdefault("chains", max(4, kwargs.get("cores") or 0))
         # The kernel works in double precision whatever floatX is, and nutpie takes nothing else.

@@ -49,7 +49,7 @@ class Scenario(Stored, kind="simulation.scenario"):
     @classmethod
     def of(cls, spec: Specification, beta: Any, phi: Any) -> "Scenario":
         """Check the true parameters against the model."""
-        if spec.design.groups:
+        if spec.design.latent:
             raise ValueError("A study cannot have group effects. Drop the terms with a bar.")
         if "phi" not in spec.family.labels and np.any(phi):
             raise ValueError(f"family={spec.family.name!r} has no dispersion. Pass phi=0.")

@@ -20,7 +20,7 @@ def approximate(model: BayesianModel) -> tuple[Gaussian, Maximum]:
     """Maximise with the kernel alone, taking each prior as normal. Nothing is compiled."""
     design = model.design
     found = _penalised(model, 1.0)
-    if model.has_tied_prior or (design.groups and model.family.is_tied):
+    if model.has_tied_prior or (design.groups and model.family.is_canonical):
         phi = np.broadcast_to(design.at(found.estimates)["phi"], design.weights.shape)
         found = _penalised(model, np.exp(np.clip(np.average(phi, weights=design.weights), -5, 5)))
     centre, root = np.nan_to_num(found.params, neginf=-10, posinf=10), found.root

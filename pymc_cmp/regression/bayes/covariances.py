@@ -60,7 +60,7 @@ class Covariances:
         """Replace the roots by the sds and the inverse tanh of the partial correlations."""
         sds, partial = [], []
         for key, grouping in self.design.groups.items():
-            root = grouping.root(params[self.design.layout.roots[key]])
+            root = grouping.covariance_factor(params[self.design.layout.theta[key]])
             # What is left of a row's length once the columns before have had their part.
             left = np.sqrt((root[:, ::-1] ** 2).cumsum(axis=1))[:, ::-1]
             rows, columns = grouping.entries

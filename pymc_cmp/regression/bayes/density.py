@@ -27,7 +27,7 @@ class Density:
     def __init__(
         self, model: BayesianModel, around: Gaussian, estimates: np.ndarray, jacobian: bool
     ) -> None:
-        self._design = design = model.design
+        design = model.design
         if design.groups:
             grouped = GroupedModel(model, around)
             built, variables = grouped.model, grouped.variables
@@ -35,9 +35,9 @@ class Density:
             entries = model.covariances.entries(variables["sd"], variables.get("corr"))
             parts = [variables[name].flatten() for name in design.predictors if name in variables]
             [params] = built.replace_rvs_by_values([pt.concatenate([*parts, pt.stack(entries)])])
-            self._objective: Objective = Laplace(design, model.family)
-            self._places = self._objective.pattern.places
-            self._u, self._best = self._standardised(np.nan_to_num(estimates)), -np.inf
+            laplace = Laplace(design, model.family)
+            self._objective: Objective = laplace
+            self._u, self._best = laplace.standardised(np.nan_to_num(estimates)), -np.inf
         else:
             built = model.build(around, whiten=False)
             inputs = built.value_vars[::-1]
@@ -56,13 +56,6 @@ class Density:
             for span, value in zip((s for s in spans if s.stop > s.start), inputs, strict=True)
         ]
 
-    def _standardised(self, estimates: np.ndarray) -> np.ndarray:
-        design, u = self._design, np.zeros(sum(x.size for x in self._places.values()))
-        for key, effects in design.effects(estimates).items():
-            root = design.groups[key].root(estimates[design.layout.roots[key]])
-            u[self._places[key]] = effects @ np.linalg.pinv(root).T
-        return u
-
     def __call__(self, free: np.ndarray) -> tuple[float, np.ndarray]:
         """Return the log density and its gradient."""
         values, objective = [free[part] for part in self._parts], self._objective
@@ -73,16 +66,14 @@ class Density:
             return likelihood.value + prior, slope
         if (solution := objective.solve(x, self._u, _AT_MODE)) is None:
             return -np.inf, np.zeros_like(free)
-        prior, slope = self._prior(*values, solution.gradient @ self._from_params)
+        prior, slope = self._prior(*values, objective.gradient(solution) @ self._from_params)
         if (value := solution.value + prior) > self._best:
             self._u, self._best = solution.u, value
         return value, slope
 
     def estimates(self, free: np.ndarray) -> np.ndarray:
         """Return the parameters at the highest point so far, followed by the effects there."""
-        design, params = self._design, self._params(*(free[part] for part in self._parts))
-        effects = [
-            self._u[self._places[key]] @ design.groups[key].root(params[span]).T
-            for key, span in design.layout.roots.items()
-        ]
-        return np.concatenate([params, *(x.ravel() for x in effects)])
+        params = self._params(*(free[part] for part in self._parts))
+        if not isinstance(self._objective, Laplace):
+            return params
+        return np.concatenate([params, self._objective.effects(params, self._u)])

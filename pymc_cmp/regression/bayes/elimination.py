@@ -44,7 +44,10 @@ class Elimination:
         self.order = sorted(
             groups, key=lambda k: (self.effects[k].size, groups[k].predictor == "mu")
         )
-        roots = {key: groups[key].root(estimates[s]) for key, s in design.layout.roots.items()}
+        roots = {
+            key: groups[key].covariance_factor(estimates[s])
+            for key, s in design.layout.theta.items()
+        }
         self._covariances = {key: root @ root.T for key, root in roots.items()}
         self._precisions = {key: np.linalg.inv(x) for key, x in self._covariances.items()}
         self.variances = np.concatenate(
@@ -54,7 +57,7 @@ class Elimination:
         bends = _bends(design, family, at)
         self._moves = {name: self._move(name) for name in design.predictors}
         self._weights = np.abs(bends["mu", "mu"])
-        self._is_tied = family.is_tied
+        self._is_canonical = family.is_canonical
         self._power = _power(design, family, at) if "phi" in at else 0.0
         information = sum(
             self._moves[a].T @ (sparse.diags_array(bend) @ self._moves[b])
@@ -188,7 +191,9 @@ class Elimination:
         """
         return np.concatenate(
             [
-                np.full(q * (q + 1) // 2, self._is_tied or other.predictor == grouping.predictor)
+                np.full(
+                    q * (q + 1) // 2, self._is_canonical or other.predictor == grouping.predictor
+                )
                 for other in self.design.groups.values()
                 for q in other.shape[1:]
             ]
@@ -214,7 +219,7 @@ def _bends(
 
 def _power(design: TrainingDesign, family: Family, at: RowParameters) -> float:
     """Return the power of exp(phi) that a typical row's information on mu is proportional to."""
-    moved = {"phi": at["phi"] + _STEP, "mu": at["mu"] * np.exp(_STEP * family.is_tied)}
+    moved = {"phi": at["phi"] + _STEP, "mu": at["mu"] * np.exp(_STEP * family.is_canonical)}
     before, after = (_bends(design, family, x)["mu", "mu"] for x in (at, at | moved))
     usable = (before > 0) & (after > 0)
     rises = np.log(after[usable] / before[usable]) / _STEP

@@ -44,7 +44,7 @@ class GroupedModel:
         self._shifts: dict[str, TensorVariable] = {}
         self._variances: TensorVariable | None = None
         # A prior that is tied to nu has to come after it.
-        early = ["phi"] if source.family.is_tied else []
+        early = ["phi"] if source.family.is_canonical else []
         self.model, nu = pm.Model(coords={"obs": names.row_labels(design)}, model=None), 1.0
         with self.model:
             for name in early:
@@ -82,7 +82,7 @@ class GroupedModel:
     def _keep(self, name: str, variable: TensorVariable) -> None:
         self.variables[name] = variable
         self._shifts[name] = variable.flatten() - self._params[self.spans[name]]
-        if name == "phi" and self._source.family.is_tied and not variable.ndim:
+        if name == "phi" and self._source.family.is_canonical and not variable.ndim:
             self._shifts[name] = pt.expm1(self._shifts[name])  # All else is proportional to nu.
 
     def _coefficients(self, name: str, nu: Any) -> None:

@@ -30,9 +30,9 @@ def prior_table(model: BayesianModel) -> pd.DataFrame:
         rows |= {label: own[j] for j, label in enumerate(layout.names[span])}
 
     labels, (sds, etas, given_etas) = names.spreads(model.covariances), model.spread_priors
-    given, is_tied = dict(_given(sds)), model.default_scales(2.0) != sds.sd
+    given, is_canonical = dict(_given(sds)), model.default_scales(2.0) != sds.sd
     for j, label in enumerate(labels["sd"][1]):
-        default = f"HalfNormal(sigma={sds.sd[j]:.3g}{' * nu' * int(is_tied[j])})", "default"
+        default = f"HalfNormal(sigma={sds.sd[j]:.3g}{' * nu' * int(is_canonical[j])})", "default"
         rows[f"sd[{label}]"] = given.get(j, default)
     for j, label in enumerate(labels["corr"][1]):
         source = "given" if j in given_etas else "default"

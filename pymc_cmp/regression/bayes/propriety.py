@@ -87,7 +87,7 @@ def _indifferent(model: BayesianModel, at: RowParameters, name: str) -> tuple[np
     """Tell which counts stay possible as a predictor falls without limit, and which as it rises."""
     family, y = model.family, model.design.response
     if name == "mu":
-        return family.extremes(y, at)
+        return model.design.extremes()
     limits = [limit.value for limit in family.limits if limit.predictor == name]
     return tuple(
         family.log_pmf(y, at | {name: np.array([end])}).value > -np.inf

@@ -43,12 +43,17 @@ class BayesianModel:
     """A design, a family and priors: all that defines the posterior."""
 
     def __init__(self, spec: Specification, given: Any) -> None:
+        if factors := [term.factor for term in spec.design.absorbed.values()]:
+            raise ValueError(
+                "Absorbed effects have no prior, so the model has no posterior. In the formula, "
+                f"write {' + '.join(f'(1|{factor})' for factor in factors)} in place of absorb=."
+            )
         self.design, self.family = spec.design, spec.family
         self._designer, self._given = spec.designer, given
         self.covariances = Covariances(spec.design)
         self.blocks, self.spread_priors = priors.resolve(given, spec.design, spec.family)
         # It is log(lam) / nu that is near the log mean, so that is what a default prior describes.
-        self.has_tied_prior = spec.family.is_tied and bool(self.blocks["mu"].default)
+        self.has_tied_prior = spec.family.is_canonical and bool(self.blocks["mu"].default)
 
     def without_edge(self) -> "BayesianModel":
         """Return the same model in the family that has no edge."""
@@ -82,8 +87,10 @@ class BayesianModel:
     def default_scales(self, nu: Any) -> Any:
         """Return the scale of each sd's default prior, given the average nu."""
         groups, scales = self.design.groups, self.spread_priors.sds.sd
-        is_tied = np.array([groups[key].predictor == "mu" for key, _ in self.covariances.terms])
-        return scales * (1 + (nu - 1) * is_tied) if self.family.is_tied else scales
+        is_canonical = np.array(
+            [groups[key].predictor == "mu" for key, _ in self.covariances.terms]
+        )
+        return scales * (1 + (nu - 1) * is_canonical) if self.family.is_canonical else scales
 
     def average_nu(self, phi: TensorVariable) -> TensorVariable:
         """Return the nu of the average phi."""
@@ -103,7 +110,7 @@ class BayesianModel:
                     anchors.insert(0, around.bounds[span].forward(values.flatten()))
                     anchors[0] -= around.centre[span]
                 at[name] = linear(predictor, values)
-                if name == "phi" and self.family.is_tied:
+                if name == "phi" and self.family.is_canonical:
                     nu = self.average_nu(at[name])
                     if values is not None and not values.ndim:  # Beta is proportional to nu.
                         anchors[0] = pt.expm1(anchors[0])

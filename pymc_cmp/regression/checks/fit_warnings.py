@@ -18,26 +18,52 @@ from pymc_cmp.regression.checks.offsets import unlogged
 from pymc_cmp.regression.design import TrainingDesign
 from pymc_cmp.regression.estimates import Draws
 from pymc_cmp.regression.families import Family
-from pymc_cmp.regression.likelihood.identifiability import absorbed_effects
+from pymc_cmp.regression.likelihood.identifiability import confounded
 from pymc_cmp.regression.likelihood.specification import Specification, misplaced_offset
 from pymc_cmp.regression.optimize import Maximum, maximize
 
 # An sd whose standard error is this large, in the units of its predictor, is not determined.
 _VAGUE = 10.0
+# With this many absorbed effects for each row, a nominal 5% test rejects about 6% of true nulls.
+_SHORT = 0.07
 # A posterior is judged on about this many rows times draws.
 _CELLS = 5_000_000
 
 
 def fixed_and_random(design: TrainingDesign) -> AliasWarning | None:
     """Warn of a factor that has both a coefficient and a group effect for each level."""
-    if not (found := absorbed_effects(design)):
+    if not (found := confounded(design)):
         return None
-    factors = listing({design.groups[key].factor: None for key, _ in found})
+    factors = listing({design.latent[key].factor: None for key, _ in found})
     return AliasWarning(
         f"{factors} is both fixed and random: the other terms already give each level a "
         f"coefficient of its own, so the data say nothing of "
         f"{', '.join(f'sd({column} | {key})' for key, column in found)}. Drop the group term, or "
         "the fixed terms that tell its levels apart."
+    )
+
+
+def _infinite_effects(design: TrainingDesign) -> BoundaryWarning | None:
+    """Warn of absorbed levels that had to stay, although their effects have no finite estimate."""
+    counts = {x.factor: np.count_nonzero(x.limits) for x in design.absorbed.values()}
+    if not (which := [f"{n} levels of {factor!r}" for factor, n in counts.items() if n]):
+        return None
+    return BoundaryWarning(
+        f"The effects of {' and '.join(which)} have no finite estimate, as their counts are all "
+        "the least or the greatest that the count part can give. Their rows are kept, for psi."
+    )
+
+
+def _short_panel(design: TrainingDesign) -> FitWarning | None:
+    """Warn of the incidental parameters problem (Neyman and Scott 1948)."""
+    share = design.n_absorbed / design.nobs
+    if "phi" not in design.predictors or not design.predictors["phi"].columns or share < _SHORT:
+        return None
+    return FitWarning(
+        f"The panel is short: there are {1 / share:.1f} rows for each absorbed effect, so maximum "
+        f"likelihood overrates {design.labels['phi']}, by about {-np.log1p(-share):.2f} or more. "
+        f"The model's own standard errors are then about {1 - np.sqrt(1 - share):.0%} too small. "
+        "For the other coefficients, use cov_type='cluster'."
     )
 
 
@@ -48,18 +74,18 @@ def boundaries(design: TrainingDesign, family: Family, found: Maximum) -> list[F
     determined = design.layout.split(found.determined)
     heading = family.boundaries(design, design.at(found.estimates))
     if found.status == "stalled":  # Group effects go astray where Laplace's approximation fails.
-        astray = {grouping.predictor for grouping in design.groups.values()}
+        astray = {grouping.predictor for grouping in design.random.values()}
         heading = {name: problem for name, problem in heading.items() if name not in astray}
     return [problem for name, problem in heading.items() if not determined[name].all()]
 
 
 def _vague_variances(design: TrainingDesign, found: Maximum) -> FitWarning | None:
     """Warn of group effects whose covariance could as well be another."""
-    for key, span in design.layout.roots.items():
-        grouping = design.groups[key]
-        white = np.linalg.solve(grouping.whitening, grouping.root(found.root[span].T))
+    for key, grouping in design.groups.items():
+        span = design.layout.theta[key]
+        white = np.linalg.solve(grouping.whitening, grouping.covariance_factor(found.root[span].T))
         is_vague = not found.determined[span].all() or np.linalg.norm(white, axis=0).max() > _VAGUE
-        is_singular = not grouping.root(found.params[span]).diagonal().all()
+        is_singular = not grouping.covariance_factor(found.params[span]).diagonal().all()
         others = (other for other in design.groups.values() if other is not grouping)
         if (is_vague and not is_singular) or any(map(grouping.repeats, others)):
             return ConvergenceWarning(
@@ -76,7 +102,7 @@ def search_problems(
     caution = cause or family.caution(design.at(found.estimates))
     if found.status == "converged":
         if (
-            design.groups
+            design.random
             and design.nodes == 1
             and "phi" in family.labels
             and design.response.max() == 1
@@ -99,13 +125,13 @@ def search_problems(
             "exposure= instead."
         )
     remedy = "Simplify the formulas, try another family, or use priors: find_map() or sample()."
-    if design.nodes == 1 and any(g.predictor != "mu" for g in design.groups.values()):
+    if design.nodes == 1 and any(g.predictor != "mu" for g in design.random.values()):
         remedy = (
             "Laplace's approximation can break down for effects on the zeros or the dispersion. "
             "With one grouping factor, use fit(quadrature=15); otherwise drop a group term."
         )
-    if family.has_edge and design.groups and not cause:  # The effects stop short of it.
-        caution = EdgeWarning(f"The group effects probably reach the edge. {family.domain}")
+    if family.has_edge and design.latent and not cause:  # The effects stop short of it.
+        caution = EdgeWarning(f"The effects probably reach the edge. {family.domain}")
     return [(type(caution) if caution else kind)(f"{verdict}. {caution or remedy}")]
 
 
@@ -127,5 +153,8 @@ def posterior_problem(posterior: Draws, idata: Any) -> FitWarning | None:
 def fit_problems(spec: Specification, found: Maximum) -> list[FitWarning]:
     """Return the warnings that a maximum-likelihood fit deserves."""
     cause = unlogged(spec)
-    of_model = [None if cause else misplaced_offset(spec), fixed_and_random(spec.design)]
+    of_model: list[FitWarning | None] = [None if cause else misplaced_offset(spec)]
+    of_model += [
+        check(spec.design) for check in (fixed_and_random, _infinite_effects, _short_panel)
+    ]
     return [*filter(None, of_model), *search_problems(spec.design, spec.family, found, cause)]

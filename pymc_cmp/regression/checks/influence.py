@@ -1,6 +1,7 @@
 """How far each observation pulls its own fitted mean, and the estimates."""
 
 from dataclasses import dataclass
+from itertools import compress
 
 import numpy as np
 import pandas as pd
@@ -8,7 +9,6 @@ from scipy import special
 
 from pymc_cmp._storage import Stored
 from pymc_cmp.regression.estimates.point import PointEstimate, along
-from pymc_cmp.regression.likelihood.conditional import pair
 from pymc_cmp.regression.reports import Reported, Summary
 
 _SHOWN = 10
@@ -78,14 +78,21 @@ def influence(point: PointEstimate) -> Influence:
         leverage = np.minimum(point.means(design, errors).error ** 2 / moments.variance, 1)
         residuals = (design.response - moments.mean) / np.sqrt(moments.variance * (1 - leverage))
     steps = _steps(point, *errors)
-    distances, size = (steps**2).sum(axis=1) / design.layout.size, len(design.layout.names)
-    root = point.known_root()[:size]
+    distances, layout = (steps**2).sum(axis=1) / design.layout.size, design.layout
+    is_shown = ~np.isin(layout.names, layout.hidden)
+    root, names = (
+        point.known_root()[: len(is_shown)][is_shown],
+        list(compress(layout.names, is_shown)),
+    )
     return Influence(
         design.table.index,
         leverage,
         np.where(leverage < 1 - _ALONE, residuals, np.nan),
-        (distances, special.fdtrc(design.layout.size, design.nobs - design.layout.size, distances)),
-        pd.DataFrame(steps @ root.T, design.table.index, design.layout.names, copy=False),
+        (
+            distances,
+            special.fdtrc(design.layout.size, design.nobs - design.n_parameters, distances),
+        ),
+        pd.DataFrame(steps @ root.T, design.table.index, names, copy=False),
         np.linalg.norm(root, axis=1),
     )
 
@@ -107,7 +114,7 @@ def _steps(
         for j, b in enumerate(names):
             covariance[:, i, j] = np.einsum("...c,...c->...", spreads[a], spreads[b])
             covariance[:, i, j] += conditional.get((a, b), 0.0)
-            bend[:, i, j] = rows.second.get(pair(a, b), 0.0)
+            bend[:, i, j] = rows.second_by(a, b)
     rest = np.eye(len(names)) + bend @ covariance
     is_alone = ~(np.abs(np.linalg.det(rest)) > _ALONE)
     rest[is_alone] = np.eye(len(names))

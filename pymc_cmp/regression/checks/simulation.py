@@ -94,7 +94,7 @@ def _measure(
     moments, (rows, residuals) = fit.moments(), fit.quantile_residuals(rng)
     squares = np.where(moments.variance > 0, (y - moments.mean) ** 2 / moments.variance, 0)
     mean = moments.mean
-    if design.groups:  # A fitted effect follows its own rows' residuals, and would blur the trend.
+    if design.latent:  # A fitted effect follows its own rows' residuals, and would hide the trend.
         typical = family.moments(replace(design, view="typical").at(found.estimates)).mean
     else:
         typical = mean

@@ -1,6 +1,6 @@
 """The columns that a model reads, cleaned, on the rows that have them all."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -34,7 +34,10 @@ class Table:
     gaps : dict
         The number of missing values in each column that has any.
     n_missing : int
-        The rows dropped for missing values. Other rows not kept had a weight of zero.
+        The rows dropped for missing values. Other rows not kept had a weight of zero, or are
+        of an ``uninformative`` level.
+    uninformative : dict
+        For the columns of an absorbed factor, the rows of each level that was dropped.
     """
 
     frame: pd.DataFrame
@@ -43,6 +46,7 @@ class Table:
     given_index: pd.Index
     gaps: dict[str, int]
     n_missing: int
+    uninformative: dict[tuple[str, ...], pd.Series] = field(default_factory=dict)
 
     @property
     def size(self) -> int:
@@ -65,6 +69,14 @@ class Table:
         found = {k: x for k, x in self.extras.items() if k in TRUNCATED + CENSORED}
         return {k: x[:1] if len(x) and (x == x[0]).all() else x for k, x in found.items()}
 
+    def extremes(self, counts: np.ndarray, has_hurdle: bool) -> tuple[np.ndarray, np.ndarray]:
+        """Tell which counts would lose nothing as mu went to 0, and which as it grew."""
+        is_least, is_most = counts <= has_hurdle, (counts == 0) & has_hurdle
+        for lower, upper in BOUNDS.values():
+            is_least = is_least | (counts == self.bounds.get(lower, -1))
+            is_most = is_most | (counts == self.bounds.get(upper, -1))
+        return is_least, is_most
+
     def subset(self, rows: np.ndarray) -> "Table":
         """Keep some of the kept rows."""
         kept, extras = self.kept.copy(), {role: x[rows] for role, x in self.extras.items()}
@@ -83,7 +95,8 @@ class Table:
         kept = whole.kept.copy()
         kept[kept] = self.kept
         gaps, n_missing = whole.gaps | self.gaps, whole.n_missing + self.n_missing
-        return Table(self.frame, self.extras, kept, whole.given_index, gaps, n_missing)
+        dropped = whole.uninformative | self.uninformative
+        return Table(self.frame, self.extras, kept, whole.given_index, gaps, n_missing, dropped)
 
     def spread(self, values: np.ndarray) -> np.ndarray:
         """Lay values for the kept rows (first axis) over all given rows, with NaN in the gaps."""

@@ -1,8 +1,8 @@
 """A model's matrices on a set of rows, and the `layout` of its parameters.
 
-The `designer` builds them from formulas and a frame, with `aliasing` for collinear columns.
-`clusters` reads those of robust errors, and `grid` builds the rows of marginal means from a
-`crossing` of `variables`.
+The `designer` builds them from formulas and a frame, with `aliasing` for collinear columns and
+`panel` for what absorbed factors leave idle. `clusters` reads those of robust errors, and `grid`
+builds the rows of marginal means from a `crossing` of `variables`.
 """
 
 from pymc_cmp.regression.design.clusters import read_clusters
@@ -13,7 +13,7 @@ from pymc_cmp.regression.design.layout import (
     RowParameters,
     TrainingDesign,
     at_rows,
-    spread_of,
+    sd_of,
 )
 from pymc_cmp.regression.design.variables import Variables, typical
 
@@ -26,6 +26,6 @@ __all__ = [
     "Variables",
     "at_rows",
     "read_clusters",
-    "spread_of",
+    "sd_of",
     "typical",
 ]

@@ -21,16 +21,21 @@ class Aliasing(NamedTuple):
     terms: dict[str, list[int]]  # As written.
 
     @classmethod
-    def of(cls, predictor: Predictor) -> "Aliasing":
-        """Keep each column that adds something to those before it, as R does."""
+    def of(cls, predictor: Predictor, within: np.ndarray | None = None) -> "Aliasing":
+        """Keep each column that adds something to those before it, as R does.
+
+        ``within`` is what absorbed factors leave of the columns, which is less exactly known.
+        """
         scale = np.abs(predictor.matrix).max(axis=0)
         scale[scale == 0] = 1
-        r = np.linalg.qr(predictor.matrix / scale, mode="r")
+        r = np.linalg.qr((predictor.matrix if within is None else within) / scale, mode="r")
+        least = np.linalg.norm(predictor.matrix / scale, axis=0)
+        least *= COLLINEAR if within is None else 100 * COLLINEAR
         kept, basis = np.zeros(len(scale), bool), np.empty((len(r), 0))
         for j, column in enumerate(r.T):
             rest = column - basis @ (column @ basis)
             rest -= basis @ (rest @ basis)  # Twice is enough to undo the rounding.
-            if (length := np.linalg.norm(rest)) > COLLINEAR * np.linalg.norm(column):
+            if (length := np.linalg.norm(rest)) > least[j]:
                 kept[j], basis = True, np.column_stack([basis, rest / length])
         combinations = np.linalg.solve(basis.T @ r[:, kept], basis.T @ r[:, ~kept])
         return cls(kept, scale, combinations, predictor.terms)
@@ -64,12 +69,15 @@ class Aliasing(NamedTuple):
         allowed = _ROUNDING * np.abs(unit).max(axis=1, keepdims=True, initial=0)
         return (np.abs(unit @ self.combinations) > allowed).any(axis=1)
 
-    def is_estimable(self, predictor: Predictor) -> np.ndarray:
-        """Tell in which rows the dropped columns are what they would have been in training."""
+    def gaps(self, predictor: Predictor) -> np.ndarray:
+        """Return what the kept columns, combined as in training, leave of the dropped ones."""
         unit = predictor.matrix / self.scale
-        gaps = unit[:, ~self.kept] - unit[:, self.kept] @ self.combinations
-        allowed = _ROUNDING * np.abs(unit).max(axis=1, keepdims=True, initial=1)
-        return (np.abs(gaps) <= allowed).all(axis=1)
+        return unit[:, ~self.kept] - unit[:, self.kept] @ self.combinations
+
+    def is_estimable(self, predictor: Predictor, absorbed: np.ndarray | float = 0.0) -> np.ndarray:
+        """Tell in which rows the gaps are 0, but for what absorbed factors gave in training."""
+        allowed = _ROUNDING * np.abs(predictor.matrix / self.scale).max(axis=1, initial=1)
+        return (np.abs(self.gaps(predictor) - absorbed) <= allowed[:, None]).all(axis=1)
 
     def reduce(self, predictor: Predictor) -> Predictor:
         """Return the predictor without the dropped columns."""

@@ -19,7 +19,9 @@ def read_clusters(designer: Designer, groups: Any) -> np.ndarray:
     elif np.ndim(groups) == 1:
         labels = columns.on_rows(groups, "clusters", table.given_index, table.kept)
     else:
-        raise ValueError("The clusters must be one column: its name, or a label for each row.")
+        raise ValueError(
+            "Each factor of clusters must be a column's name, or a label for each row."
+        )
     labels = pd.Series(read_factor(labels, name))
     remedy = "Every row needs a cluster: fill it in, or drop the row."
     reject(labels.isna(), labels, table.index, f"The cluster {name!r}", remedy)
@@ -28,7 +30,7 @@ def read_clusters(designer: Designer, groups: Any) -> np.ndarray:
         raise ValueError(
             f"{name!r} has one value in the rows used; at least two clusters are needed."
         )
-    for grouping in designer.training.groups.values():
+    for grouping in designer.training.random.values():
         if not grouping.is_within(codes):
             raise ValueError(
                 f"Some levels of {grouping.factor!r} lie in several clusters, so their effects tie "

@@ -12,14 +12,15 @@ from pymc_cmp._messages import caller, listing, reject, suggestion, warn
 from pymc_cmp._storage import State, fields_of
 from pymc_cmp.problems import AliasWarning
 from pymc_cmp.regression.data import columns
-from pymc_cmp.regression.data.levels import code_levels, match_levels
 from pymc_cmp.regression.data.table import CENSORED, TRUNCATED, Table, collect
+from pymc_cmp.regression.design import panel
 from pymc_cmp.regression.design.aliasing import Aliasing
 from pymc_cmp.regression.design.layout import Design, TrainingDesign
 from pymc_cmp.regression.formula.formulas import Formulas, Response
 from pymc_cmp.regression.formula.predictor import Predictor
 from pymc_cmp.regression.formula.side import Terms, lag_advice
-from pymc_cmp.regression.terms.group import Grouping, GroupView, check_grouping, reject_unseen
+from pymc_cmp.regression.terms import KINDS, GroupView, LatentTerm, Rows
+from pymc_cmp.regression.terms.absorbed import ROUNDING, regress
 
 _CHOICES = {"missing": ("drop", "raise"), "collinear": ("raise", "drop")}
 
@@ -30,6 +31,10 @@ def _as_written(terms: Terms, table: Table) -> Predictor:
     return terms.evaluate(table.frame, table.index)
 
 
+def _latent(rows: Rows) -> dict[str, LatentTerm]:
+    return {term.key(term.predictor): term for kind in KINDS for term in kind.build(rows)}
+
+
 class Designer:
     """Builds the training design, and the design of new rows with the same columns.
 
@@ -38,7 +43,8 @@ class Designer:
     formulas : Formulas
     training : TrainingDesign
     options : dict
-        ``missing``, ``collinear``, and ``zeros``: the argument that gave psi its formula, if any.
+        ``missing``, ``collinear``, ``absorb``, and ``zeros``: the argument that gave psi its
+        formula, if any.
     sources : dict
         For each option with a value for each row, its column's name or its one number, or None if
         it was an array.
@@ -61,22 +67,40 @@ class Designer:
         self.formulas, self.sources, self.options, self.spare = formulas, sources, options, spare
         self.truths = truths
         (response_name, counts), predictors = response, self._predictors(table)
-        self._aliasing = {}
-        for name, predictor in predictors.items() if options["collinear"] == "drop" else ():
-            if not (aliasing := Aliasing.of(predictor)).kept.all():
-                self._aliasing[name], predictors[name] = aliasing, aliasing.reduce(predictor)
         weights = table.extras.get("weights", np.ones(table.size))
         self.training = TrainingDesign(
             predictors,
             {name: name for name in predictors},
             table,
-            groups=self._groupings(table),
+            latent=_latent(Rows(formulas, table, _as_written, {})),
             response=counts,
             response_name=response_name,
             weights=weights,
             log_factorial=gammaln(counts + 1),
             nobs=int(weights.sum()),
-        )
+            zeros=options.get("zeros"),
+        ).identified()
+        self._aliasing: dict[str, Aliasing] = {}
+        self._absorbed_gaps: dict[str, np.ndarray] = {}  # The effects that fill the mean's gaps.
+        for name, predictor in list(predictors.items()):
+            if (aliasing := self._find_aliasing(name, predictor)) is None:
+                continue
+            if options["collinear"] == "raise":
+                panel.refuse_absorbed_columns(predictor, aliasing, formulas)
+            if name == "mu" and (absorbed := self.training.absorbed):
+                self._absorbed_gaps = regress(absorbed, aliasing.gaps(predictor))[0]
+            self._aliasing[name] = aliasing
+            self.training = self.training.replacing(name, aliasing.reduce(predictor))
+
+    def _find_aliasing(self, name: str, predictor: Predictor) -> Aliasing | None:
+        """Find the columns to drop, or that are absorbed; others are refused by their basis."""
+        if name == "mu" and (absorbed := self.training.absorbed):
+            aliasing = Aliasing.of(predictor, regress(absorbed, predictor.matrix)[1])
+        elif self.options["collinear"] == "drop" and predictor.columns:
+            aliasing = Aliasing.of(predictor)
+        else:
+            return None
+        return None if aliasing.kept.all() else aliasing
 
     @classmethod
     def read(
@@ -106,7 +130,7 @@ class Designer:
             v for v in data.columns if isinstance(v, str) and v not in named + response.variables
         ]
         dots = {name: free for name in texts} | (before.formulas.dots if before else {})
-        formulas = Formulas(texts, dots, data, scope, len(data))
+        formulas = Formulas(texts, dots, data, scope, len(data), options.get("absorb", ()))
         if response.name in formulas.covariates + formulas.factors:
             remedy = lag_advice(" ".join(texts.values()), response.name) or "Drop it there."
             raise ValueError(f"The response {response.name!r} is also among the terms. {remedy}")
@@ -120,6 +144,9 @@ class Designer:
         if not table.size:
             cause = f": values are missing in {listing(table.gaps)}" if table.gaps else ""
             raise ValueError(f"No rows are left to fit{cause}.")
+        counts = response.counts(table)
+        table, counts = panel.informative(formulas, table, counts, options.get("zeros"))
+        panel.suggest_absorbing(formulas, table)
         for name in formulas.covariates + formulas.factors:
             if columns.is_categorical(table.frame[name]):
                 table.frame[name] = columns.used_levels(table.frame[name].array)
@@ -129,11 +156,10 @@ class Designer:
             table = table.within(before.training.table)
             data = before.spare
         sources = {role: None if np.ndim(value) else value for role, value in given.items()}
-        counts = response.name, response.counts(table)
         return cls(
             formulas,
             table,
-            counts,
+            (response.name, counts),
             sources,
             options,
             None if data is None else data.copy(deep=False),
@@ -197,45 +223,12 @@ class Designer:
         predictors["mu"].offset[:] += table.offset
         return predictors
 
-    def _groupings(
-        self, table: Table, view: GroupView | None = None, evaluate: Evaluator = _as_written
-    ) -> dict[str, Grouping]:
-        """Join the terms of each factor on each predictor. New rows come with a ``view``."""
-        parts: dict[tuple[str, tuple[str, ...]], list[tuple[Predictor, bool]]] = {}
-        for name, bar, terms in self.formulas.bars:
-            part = evaluate(terms, table)
-            if part.offset.any():
-                raise ValueError(f"An offset cannot vary by group, as in {bar}.")
-            parts.setdefault((name, bar.factor), []).append((part, bar.is_correlated))
-        found = {}
-        for (name, factor), own in parts.items():
-            label = self.formulas.factor_names[factor]
-            key, blocks = f"{name}[{label}]", list[int]()
-            for part, is_correlated in own:
-                first = len(blocks)
-                blocks += [first + j * (not is_correlated) for j in range(len(part.columns))]
-            factors = [table.frame[column] for column in factor if column in table.frame]
-            if view is None:
-                levels, codes = code_levels(factors)
-            elif len(factors) == len(factor):
-                codes = match_levels(levels := self.training.groups[key].levels, factors)
-            else:  # Rows that name no level are each of a level of their own.
-                codes = len(levels := self.training.groups[key].levels) + np.arange(table.size)
-            matrix = np.hstack([part.matrix for part, _ in own])
-            names = [column for part, _ in own for column in part.columns]
-            found[key] = Grouping(name, label, matrix, names, blocks, levels, codes)
-            if view is None:
-                check_grouping(found[key])
-            elif view == "fitted":
-                reject_unseen(found[key], factors, table.index)
-        return found
-
     def without(self, name: str, term: str) -> Predictor:
         """Return a predictor of the training rows, as if one of its terms had not been written."""
         table = self.training.table
         predictor = _as_written(self.formulas.terms[name].without(term, table.frame), table)
-        if name in self._aliasing and predictor.columns:
-            predictor = Aliasing.of(predictor).reduce(predictor)
+        if name in self._aliasing and (aliasing := self._find_aliasing(name, predictor)):
+            predictor = aliasing.reduce(predictor)
         return replace(predictor, offset=self.training.predictors[name].offset)
 
     @property
@@ -300,14 +293,16 @@ class Designer:
         values = {name: columns.like(columns.find(data, name), name, frame[name]) for name in names}
         absent = [name for name in self.formulas.factors if not columns.has(data, name)]
         if view == "fitted" and absent:
+            other = "" if self.formulas.absorbed else " or groups='new'"
             raise ValueError(
                 f"The new data have no column {absent[0]!r} to find each row's group by. Add it, "
-                "or pass groups='typical' or groups='new'."
+                f"or pass groups='typical'{other}."
             )
         if view != "typical" and not absent:
             factors = self.formulas.read_factors(data, frame)
             values |= {k: x for k, x in factors.items() if view == "fitted" or not pd.isna(x).any()}
         table = collect(values, given, data, self.options["missing"])
+        table = panel.without_dropped_levels(table, self.training.table)
         for terms in self.formulas.sides:
             terms.check_new(table.frame, frame)
         return table
@@ -315,14 +310,21 @@ class Designer:
     def new(self, table: Table, view: GroupView, evaluate: Evaluator = _as_written) -> Design:
         """Build the design of new rows, with ``evaluate`` for each side of a formula."""
         predictors, is_estimable = self._predictors(table, evaluate), np.ones(table.size, bool)
+        latent = _latent(Rows(self.formulas, table, evaluate, self.training.latent, view))
+        absorbed = self.training.absorbed if view == "fitted" else {}
         for name, aliasing in self._aliasing.items():
-            is_estimable &= aliasing.is_estimable(predictors[name])
+            gaps = [latent[key].at(self._absorbed_gaps[key]).T for key in absorbed if name == "mu"]
+            is_estimable &= aliasing.is_estimable(predictors[name], sum(gaps))
             predictors[name] = aliasing.reduce(predictors[name])
+        cause = "" if is_estimable.all() else "need a column that was dropped as collinear"
+        if absorbed and not cause:
+            null = sum(latent[key].at(term.null) for key, term in absorbed.items())
+            is_estimable = ~(np.abs(null) > ROUNDING)
+            cause = "combine absorbed levels that no chain of fitted rows connects"
         if is_estimable.all():
-            found = self._groupings(table, view, evaluate)
-            return Design(predictors, self.training.labels, table, groups=found, view=view)
+            return Design(predictors, self.training.labels, table, latent=latent, view=view)
         if evaluate is _as_written:  # Other rows are not the user's, and their maker speaks.
-            rows = listing(table.index[~is_estimable], 5)
-            text = f"Rows {rows} need a column that was dropped as collinear, so get NaN."
-            warn(AliasWarning(text))
+            warn(
+                AliasWarning(f"Rows {listing(table.index[~is_estimable], 5)} {cause}, so get NaN.")
+            )
         return self.new(table.subset(is_estimable), view, evaluate)

@@ -15,7 +15,7 @@ from pymc_cmp.regression.design.layout import Design
 from pymc_cmp.regression.design.variables import Variables, typical
 from pymc_cmp.regression.formula.predictor import Predictor
 from pymc_cmp.regression.formula.side import Terms
-from pymc_cmp.regression.terms.group import GroupView
+from pymc_cmp.regression.terms import GroupView
 
 # The most means; and the most cells in the matrix that one term is averaged over, 400 MB.
 _MOST_MEANS, _MOST_CELLS = 10_000, 50_000_000

@@ -15,13 +15,14 @@ from scipy.special import gammaln
 from pymc_cmp._storage import State, fields_of
 from pymc_cmp.regression.data.table import Table
 from pymc_cmp.regression.formula.predictor import Predictor
-from pymc_cmp.regression.terms.group import Grouping, GroupView
+from pymc_cmp.regression.terms import Absorbed, Grouping, GroupView, LatentTerm
+from pymc_cmp.regression.terms.absorbed import ROUNDING, identify, regress
 
 RowParameters = dict[str, np.ndarray]
 """The value of each predictor and bound. The arrays broadcast, with the rows on their last axis."""
 
 
-def spread_of(name: str) -> str:
+def sd_of(name: str) -> str:
     """Name the standard deviation of the part of a predictor that is unknown."""
     return f"sd of {name}"
 
@@ -35,14 +36,16 @@ class Layout(NamedTuple):
     """Each predictor's slice of the parameter vector, and each parameter's name.
 
     ``written`` has each predictor's names, with those of any collinear columns that were dropped.
-    After the coefficients come the ``roots`` of each grouping's covariance, which complete the
-    ``size`` parameters of the likelihood. A vector of estimates goes on with the ``effects``.
+    The intercept beside absorbed factors is ``hidden``. After the coefficients comes the ``theta``
+    of each latent term, which completes the ``size`` parameters that a search moves. A vector of
+    estimates goes on with the ``effects``.
     """
 
     slices: dict[str, slice]
     names: list[str]
     written: dict[str, list[str]]
-    roots: dict[str, slice]
+    hidden: list[str]
+    theta: dict[str, slice]
     size: int
     effects: dict[str, slice]
 
@@ -56,11 +59,15 @@ class Layout(NamedTuple):
         names = set(self.names)
         return [name for part in self.written.values() for name in part if name not in names]
 
+    @property
+    def shown(self) -> list[str]:
+        """The index of a fit's ``params``."""
+        return [name for part in self.written.values() for name in part if name not in self.hidden]
+
     def label(self, values: np.ndarray) -> pd.Series:
-        """Return a value for each coefficient by name, with NaN for the dropped ones."""
+        """Return a value for each coefficient that is shown, with NaN for the dropped ones."""
         series = pd.Series(values[: len(self.names)], index=self.names, copy=True)
-        every = [name for part in self.written.values() for name in part]
-        return series if len(every) == len(self.names) else series.reindex(every)
+        return series if self.shown == self.names else series.reindex(self.shown)
 
     def locate(self, j: int) -> tuple[str, int]:
         """Return the predictor of parameter ``j``, and its column there."""
@@ -71,14 +78,14 @@ class Layout(NamedTuple):
 class Design:
     """The predictors on the complete rows of a table, and what a family calls each of them.
 
-    ``groups`` holds the group effects by the names that users see, and ``view`` says how these
+    ``latent`` holds the latent terms by the names that users see, and ``view`` says how these
     rows take them.
     """
 
     predictors: dict[str, Predictor]
     labels: dict[str, str]
     table: Table
-    groups: dict[str, Grouping] = field(default_factory=dict, kw_only=True)
+    latent: dict[str, LatentTerm] = field(default_factory=dict, kw_only=True)
     view: GroupView = field(default="fitted", kw_only=True)
 
     @cached_property
@@ -91,34 +98,53 @@ class Design:
             written[name] = [
                 self.term_label(name, x) for x in predictor.written or predictor.columns
             ]
-        roots, effects, end = {}, {}, len(names)
-        for key, grouping in self.groups.items():
-            roots[key] = slice(end, end := end + len(grouping.entries[0]))
-        size = end
-        for key, grouping in self.groups.items():
-            effects[key] = slice(end, end := end + grouping.shape[0] * grouping.shape[1])
-        return Layout(slices, names, written, roots, size, effects)
+        theta, effects, end = {}, {}, len(names)
+        for key, term in self.latent.items():
+            theta[key] = slice(end, end := end + len(term.factor_slopes))
+        size, hidden = end, ["Intercept"] * bool(self.absorbed)
+        for key, term in self.latent.items():
+            effects[key] = slice(end, end := end + term.shape[0] * term.shape[1])
+        return Layout(slices, names, written, hidden, theta, size, effects)
+
+    @cached_property
+    def random(self) -> dict[str, LatentTerm]:
+        """The latent terms that are integrated out."""
+        return {key: term for key, term in self.latent.items() if term.is_random}
+
+    @cached_property
+    def groups(self) -> dict[str, Grouping]:
+        """Those that are group effects."""
+        return {key: term for key, term in self.latent.items() if isinstance(term, Grouping)}
+
+    @cached_property
+    def absorbed(self) -> dict[str, Absorbed]:
+        """The absorbed factors."""
+        return {key: term for key, term in self.latent.items() if isinstance(term, Absorbed)}
+
+    def theta(self, params: np.ndarray) -> dict[str, np.ndarray]:
+        """Return each latent term's parameters, from a vector or a stack of them."""
+        return {key: params[..., span] for key, span in self.layout.theta.items()}
 
     def effects(self, params: np.ndarray) -> dict[str, np.ndarray]:
-        """Return each grouping's effects, levels by columns, from a vector or a stack of them."""
+        """Return each term's effects, levels by columns, from a vector or a stack of them."""
         return {
-            key: params[..., span].reshape(*params.shape[:-1], *self.groups[key].shape)
+            key: params[..., span].reshape(*params.shape[:-1], *self.latent[key].shape)
             for key, span in self.layout.effects.items()
         }
 
     def at(self, params: np.ndarray) -> RowParameters:
         """Evaluate the predictors at a vector of estimates, or at one for each draw.
 
-        For new groups the result has the sd of their effects too, under the name from `spread_of`.
+        For new levels the result has the sd of their effects too, under the name from `sd_of`.
         """
         at = {name: self.predictors[name].at(x) for name, x in self.layout.split(params).items()}
-        for key, grouping in self.groups.items():
-            name = grouping.predictor
+        for key, term in self.latent.items():
+            name = term.predictor
             if self.view == "fitted":
-                at[name] = at[name] + grouping.at(self.effects(params)[key])
+                at[name] = at[name] + term.at(self.effects(params)[key])
             elif self.view == "new":
-                variance = grouping.variance(params[..., self.layout.roots[key]])
-                at[spread_of(name)] = np.sqrt(at.get(spread_of(name), 0) ** 2 + variance)
+                variance = term.variance(self.theta(params)[key])
+                at[sd_of(name)] = np.sqrt(at.get(sd_of(name), 0) ** 2 + variance)
         at["mu"] = np.broadcast_to(at["mu"], (*params.shape[:-1], self.table.size))
         return self.table.bounds | at
 
@@ -134,8 +160,8 @@ class Design:
     def take(self, rows: np.ndarray | slice) -> Self:
         """Return some of the rows, in any order and any number of times, without their labels."""
         predictors = {name: p.take(rows) for name, p in self.predictors.items()}
-        groups = {key: g.take(rows) for key, g in self.groups.items()}
-        return replace(self, predictors=predictors, groups=groups, **self._of_rows(rows))
+        latent = {key: term.take(rows) for key, term in self.latent.items()}
+        return replace(self, predictors=predictors, latent=latent, **self._of_rows(rows))
 
     def replacing(self, name: str, predictor: Predictor) -> Self:
         """Return the design with another predictor under ``name``."""
@@ -143,18 +169,15 @@ class Design:
 
     def keeping(self, labels: dict[str, str]) -> Self:
         """Return the design with only these predictors, under these labels."""
-        groups = {
-            g.factor if g.predictor == "mu" else f"{labels[g.predictor]}[{g.factor}]": g
-            for g in self.groups.values()
-            if g.predictor in labels
-        }
+        kept = (term for term in self.latent.values() if term.predictor in labels)
+        latent = {term.key(labels[term.predictor]): term for term in kept}
         predictors = {name: self.predictors[name] for name in labels}
-        return replace(self, predictors=predictors, labels=labels, groups=groups)
+        return replace(self, predictors=predictors, labels=labels, latent=latent)
 
-    def without_groups(self, *names: str) -> Self:
-        """Return the design with no group effects on these predictors, or on any."""
-        groups = {key: g for key, g in self.groups.items() if names and g.predictor not in names}
-        return replace(self, groups=groups) if self.groups else self
+    def without_latent(self, *names: str) -> Self:
+        """Return the design with no latent terms on these predictors, or on any."""
+        latent = {key: x for key, x in self.latent.items() if names and x.predictor not in names}
+        return replace(self, latent=latent) if self.latent else self
 
 
 @dataclass(frozen=True, eq=False)
@@ -167,6 +190,7 @@ class TrainingDesign(Design):
     log_factorial: np.ndarray
     nobs: int  # The sum of the weights.
     nodes: int = 1  # Of the quadrature over each group effect; 1 is Laplace's approximation.
+    zeros: str | None = None  # The argument that gave psi its formula.
 
     def state(self) -> State:
         """Return the design as plain arrays, for an object that has no formulas."""
@@ -178,7 +202,44 @@ class TrainingDesign(Design):
         """Build it again."""
         predictors = {name: Predictor(**fields) for name, fields in state["predictors"].items()}
         built: State = {"predictors": predictors, "table": Table(**state["table"])}
-        return cls(**state | built)
+        return cls(**{k: x for k, x in state.items() if k != "groups"} | built)  # of format 2
+
+    @property
+    def n_absorbed(self) -> int:
+        """The degrees of freedom of the absorbed factors, beside the intercept."""
+        return max(sum(term.n_parameters for term in self.absorbed.values()) - 1, 0)
+
+    @property
+    def n_parameters(self) -> int:
+        """The degrees of freedom of the whole model, which include no random effects."""
+        return self.layout.size + self.n_absorbed
+
+    def extremes(self) -> tuple[np.ndarray, np.ndarray]:
+        """Tell which counts would lose nothing as mu went to 0, and which as it grew."""
+        return self.table.extremes(self.response, self.zeros == "hurdle")
+
+    def identified(self) -> Self:
+        """Return the design with any absorbed factors fitted to its present rows and counts."""
+        if not self.absorbed:
+            return self
+        return replace(self, latent=self.latent | identify(self.absorbed, *self.extremes()))
+
+    def spans(self, name: str, columns: np.ndarray) -> bool:
+        """Whether a predictor's coefficients and absorbed factors can give each of some columns."""
+        predictor = self.predictors[name]
+        if name != "mu" or not self.absorbed:
+            return predictor.spans(columns)
+        within = regress(self.absorbed, np.hstack([predictor.basis.q, columns]))[1]
+        own, rest = np.hsplit(within, [len(predictor.columns)])
+        residuals = rest - own @ np.linalg.lstsq(own, rest)[0]
+        return bool((np.abs(residuals) <= ROUNDING * np.abs(columns).max(axis=0) + 1e-12).all())
+
+    def spans_levels(self, name: str, codes: np.ndarray, column: Any = 1.0) -> bool:
+        """Whether they can give each level an intercept, or a slope in a column."""
+        if (levels := codes.max() + 1) > len(self.predictors[name].columns) + self.n_absorbed:
+            return False
+        effects = np.random.default_rng(0).normal(size=levels)  # To span these is to span any.
+        return self.spans(name, (effects[codes] * column)[:, None])
 
     def observing(self, counts: np.ndarray) -> Self:
         """Return the design with other counts."""
@@ -192,11 +253,11 @@ class TrainingDesign(Design):
         own = {name: getattr(self, name)[rows] for name in ("response", "weights", "log_factorial")}
         return super()._of_rows(rows) | own | {"nobs": int(own["weights"].sum())}
 
-    def part(self, rows: np.ndarray | slice, levels: slice = slice(0, None)) -> Self:
+    def part(self, rows: np.ndarray | slice, levels: slice) -> Self:
         """Return the rows of some levels of the groups, in the coordinates of all the rows."""
         predictors = {name: p.part(rows) for name, p in self.predictors.items()}
-        groups = {key: g.part(rows, levels) for key, g in self.groups.items()}
-        return replace(self, predictors=predictors, groups=groups, **self._of_rows(rows))
+        latent = {key: term.part(rows, levels) for key, term in self.latent.items()}
+        return replace(self, predictors=predictors, latent=latent, **self._of_rows(rows))
 
     @cached_property
     def is_weighted(self) -> bool:

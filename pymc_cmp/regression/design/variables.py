@@ -69,6 +69,11 @@ class Variables:
             for label, reads in terms.reads.items():
                 if canonical(label) == canonical(name) and len(reads) == 1:
                     return label if label in self.computed else next(iter(reads))
+        if any(name in factor for factor in formulas.absorbed):
+            raise ValueError(
+                f"{name!r} is absorbed, and marginal means are of the formula's terms. Write "
+                f"C({name}) there instead, or see absorbed_effects."
+            )
         if name in formulas.factors:
             raise ValueError(
                 f"{name!r} only groups the rows, and marginal means are of the other terms. For "

@@ -34,7 +34,7 @@ class Estimates(FittedCounts):
         self.draws, self.title = draws, title
         self.response, self.weights = spec.design.response, spec.design.weights
         self.response_name = spec.design.response_name
-        self.n_coefficients = len(spec.design.predictors["mu"].columns)
+        self.n_coefficients = len(spec.design.predictors["mu"].columns) + spec.design.n_absorbed
 
     @abstractmethod
     def bands(self, design: Design, alpha: float) -> tuple[np.ndarray, dict[str, np.ndarray]]:
@@ -55,7 +55,7 @@ class Estimates(FittedCounts):
 
     def family_on(self, design: Design) -> Family:
         """Return the family of these rows, which for new groups averages over their effects."""
-        return Marginal(self.family) if design.groups and design.view == "new" else self.family
+        return Marginal(self.family) if design.random and design.view == "new" else self.family
 
     def far_from_mean(self, design: Design) -> np.ndarray:
         """Tell in which rows a mu that is meant to be near the mean is not."""
@@ -130,11 +130,9 @@ class Estimates(FittedCounts):
 def with_fresh_effects(
     design: Design, params: np.ndarray, rng: np.random.Generator
 ) -> RowParameters:
-    """Evaluate the predictors with new effects for each level, for a vector or for each draw."""
-    at = replace(design, view="typical").at(params)
-    for key, grouping in design.groups.items():
-        levels, codes = np.unique(grouping.codes, return_inverse=True)
-        normals = rng.standard_normal((*params.shape[:-1], len(levels), len(grouping.columns)))
-        effects = normals @ grouping.root(params[..., design.layout.roots[key]]).mT
-        at[grouping.predictor] = at[grouping.predictor] + replace(grouping, codes=codes).at(effects)
+    """Evaluate the predictors with new random effects, at some estimates or at each draw."""
+    at, theta = replace(design, view="typical").at(params), design.theta(params)
+    for key, fitted in design.effects(params).items():
+        term = design.latent[key]
+        at[term.predictor] = at[term.predictor] + term.draw(rng, theta[key], fitted)
     return at

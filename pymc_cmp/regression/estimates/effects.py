@@ -1,16 +1,13 @@
-"""What a maximum-likelihood fit knows of its group effects, and how surely."""
-
-from dataclasses import replace
+"""What a maximum-likelihood fit knows of its latent effects, and how surely."""
 
 import numpy as np
 
-from pymc_cmp.regression.design import Design, RowParameters, spread_of
+from pymc_cmp.regression.design import Design, RowParameters, sd_of
 from pymc_cmp.regression.families import AT_LIMIT
 from pymc_cmp.regression.likelihood import Specification
-from pymc_cmp.regression.likelihood.pattern import Pattern
-from pymc_cmp.regression.likelihood.precision import Precision
 from pymc_cmp.regression.likelihood.quadrature import integrated
 from pymc_cmp.regression.optimize import Maximum
+from pymc_cmp.regression.terms import Structure
 
 Covariances = dict[tuple[str, str], np.ndarray]
 """A value for each row, for each pair of predictors in either order."""
@@ -20,45 +17,37 @@ class FittedEffects:
     """The normal approximation to the effects, given the counts and the estimates."""
 
     def __init__(self, spec: Specification, maximum: Maximum) -> None:
-        design = self._design = spec.design
-        self._objective, self._maximum = integrated(design, spec.family), maximum
-        self.roots = {
-            k: design.groups[k].root(maximum.params[s]) for k, s in design.layout.roots.items()
-        }
-        u = np.zeros(self._objective.pattern.size)
-        for key, effects in design.effects(maximum.estimates).items():
-            u[self._objective.pattern.places[key]] = effects @ np.linalg.pinv(self.roots[key]).T
+        self._design, self._maximum, self._solution = spec.design, maximum, None
+        self._objective = objective = integrated(spec.design, spec.family)
+        self._theta = spec.design.theta(maximum.params)
+        # The root of the estimates' covariance, in the objective's coordinates.
+        self._root = np.linalg.solve(objective.to_params, maximum.root)
         params = np.nan_to_num(maximum.params, posinf=AT_LIMIT, neginf=-AT_LIMIT)
-        with np.errstate(all="ignore"):
-            x = self._objective.coordinates(params)
-            self._solution = (
-                None if maximum.status == "stalled" else self._objective.solve(x, u, 1e-9)
-            )
+        if maximum.status != "stalled":
+            with np.errstate(all="ignore"):
+                u = objective.standardised(maximum.estimates)
+                self._solution = objective.solve(objective.coordinates(params), u, 1e-9)
 
     def sds(self) -> dict[str, np.ndarray]:
-        """Return each effect's conditional sd, levels by columns; NaN if the search stalled."""
-        found = {key: np.full(g.shape, np.nan) for key, g in self._design.groups.items()}
-        if self._solution is None:
+        """Return each random effect's conditional sd, levels by columns; NaN if the fit stalled."""
+        found = {key: np.full(term.shape, np.nan) for key, term in self._design.random.items()}
+        if self._solution is None or (factor := self._solution.mode.factor) is None:
             return found
-        slots, between = self._objective.pattern.slots, self._solution.mode.precision.covariances()
-        for key, grouping in self._design.groups.items():
-            own = [s for s, slot in enumerate(slots) if slot.key == key]
-            rows = np.unique(grouping.codes, return_index=True)[1]
-            blocks = np.array([[between[min(s, t), max(s, t)][rows] for s in own] for t in own])
-            found[key] = np.sqrt(
-                np.einsum("js,stl,jt->lj", self.roots[key], blocks, self.roots[key])
-            )
+        structure = self._objective.structure
+        inverse = dict(zip(structure.pairs, factor.selected_inverse(), strict=False))
+        for key, term in self._design.random.items():
+            own = [s for s, slot in enumerate(structure.slots) if slot.key == key]
+            levels, rows = np.unique(term.codes, return_index=True)
+            blocks = np.array([[inverse[min(s, t), max(s, t)][rows] for s in own] for t in own])
+            scale = term.covariance_factor(self._theta[key])
+            found[key][levels] = np.sqrt(np.einsum("js,stl,jt->lj", scale, blocks, scale))
         return found
-
-    def _root(self) -> np.ndarray:
-        """Return the root of the estimates' covariance in the objective's coordinates."""
-        return np.linalg.solve(self._objective.to_params, self._maximum.root)
 
     def scores(self) -> np.ndarray:
         """Return each row's part in the gradient, along the root of the estimates' covariance."""
         if self._solution is None:
-            return np.full((self._design.table.size, self._maximum.root.shape[1]), np.nan)
-        return self._objective.row_scores(self._solution) @ self._root()
+            return np.full((self._design.table.size, self._root.shape[1]), np.nan)
+        return self._objective.row_scores(self._solution) @ self._root
 
     def uncertainty(self, design: Design) -> tuple[RowParameters, Covariances]:
         """Carry the effects' uncertainty to the predictors of some rows.
@@ -66,48 +55,33 @@ class FittedEffects:
         Returns their change along each column of the root of the estimates' covariance, as the
         effects follow the estimates; and their covariances if those were known.
         """
-        rows, root = design.table.size, self._maximum.root
-        spreads = {g.predictor: np.zeros((rows, root.shape[1])) for g in design.groups.values()}
+        shape, objective = (design.table.size, self._root.shape[1]), self._objective
+        changes = {term.predictor: np.zeros(shape) for term in design.latent.values()}
         if self._solution is None:
-            return {name: np.nan * x for name, x in spreads.items()}, {}
-        objective, solution = self._objective, self._solution
-        drift = objective.curvature(solution)[1] @ self._root()
-        for key, grouping in design.groups.items():
-            places, changes = (
-                objective.pattern.places[key],
-                grouping.root(root[design.layout.roots[key]].T),
-            )
-            moves = (
-                solution.u[places] @ changes.mT
-                + np.moveaxis(drift[places], -1, 0) @ self.roots[key].T
-            )
-            spreads[grouping.predictor] += grouping.at(moves).T
+            return {name: np.nan * x for name, x in changes.items()}, {}
+        mode, slopes = self._solution.mode, objective.curvature(self._solution)[1] @ self._root
+        for key, term in design.latent.items():
+            places, theta = objective.structure.places[key], self._theta[key]
+            moved = np.moveaxis(slopes[places], -1, 0) @ term.covariance_factor(theta).T
+            if theta.size:
+                errors = design.theta(self._maximum.root.T)[key]
+                moved += self._solution.u[places] @ term.covariance_factor(errors).mT
+            changes[term.predictor] += term.at(moved).T
+        structure, given = Structure(self._design.latent, design.latent), mode.conditional
+        inverse = structure.factor(given.information(mode.rows), given.precision).selected_inverse()
+        z_lambda = structure.z_lambda(design.latent, self._theta)
+        return changes, structure.covariances(z_lambda, inverse[-len(structure.pairs) :])[1]
 
-        # The new rows join the old with no weight, to bring their entries of the inverse in.
-        joined = {
-            key: replace(old, codes=np.concatenate([old.codes, design.groups[key].codes]))
-            for key, old in self._design.groups.items()
-        }
-        weights = solution.conditional.weights(solution.mode.rows)
-        precision = Precision(
-            pattern := Pattern(joined), {k: np.pad(w, (0, rows)) for k, w in weights.items()}
+
+def errors_of_sds(design: Design, maximum: Maximum, at: RowParameters) -> RowParameters:
+    """Return the change in the sd of each predictor of new levels along each column of the root."""
+    changes: RowParameters = {}
+    for key, term in design.random.items():
+        span, name = design.layout.theta[key], sd_of(term.predictor)
+        z_lambda = term.matrix @ term.covariance_factor(maximum.params[span])
+        slopes = np.einsum(
+            "na,jab,nb->nj", term.matrix, term.factor_slopes, z_lambda, optimize=True
         )
-        slots, between = pattern.slots, dict[tuple[str, str], np.ndarray]()
-        loads = [design.groups[s.key].matrix @ self.roots[s.key][:, s.column] for s in slots]
-        for (s, t), covariance in precision.covariances().items():
-            part = loads[s] * loads[t] * covariance[self._design.table.size :]
-            for a, b in {(s, t), (t, s)}:
-                names = slots[a].predictor, slots[b].predictor
-                between[names] = between.get(names, 0) + part
-        return spreads, between
-
-
-def spreads_of_new(design: Design, maximum: Maximum, at: RowParameters) -> RowParameters:
-    """Return the change in the sd of each predictor of new groups along each column of the root."""
-    spreads: RowParameters = {}
-    for key, grouping in design.groups.items():
-        span, name = design.layout.roots[key], spread_of(grouping.predictor)
-        loads, (j, k) = grouping.matrix @ grouping.root(maximum.params[span]), grouping.entries
-        slopes = grouping.matrix[:, j] * loads[:, k] / np.where(at[name] > 0, at[name], 1)[:, None]
-        spreads[name] = spreads.get(name, 0) + slopes @ maximum.root[span]
-    return spreads
+        slopes /= np.where(at[name] > 0, at[name], 1)[:, None]
+        changes[name] = changes.get(name, 0) + slopes @ maximum.root[span]
+    return changes

@@ -1,5 +1,6 @@
 """A point estimate with its covariance, and the delta method."""
 
+from collections.abc import Collection
 from functools import reduce
 from typing import NamedTuple
 
@@ -10,7 +11,7 @@ from pymc_cmp.counts import Derivatives
 from pymc_cmp.problems import FitWarning
 from pymc_cmp.regression.design import Design, RowParameters
 from pymc_cmp.regression.estimates.base import Estimates
-from pymc_cmp.regression.estimates.effects import Covariances, FittedEffects, spreads_of_new
+from pymc_cmp.regression.estimates.effects import Covariances, FittedEffects, errors_of_sds
 from pymc_cmp.regression.estimates.uncertainty import Uncertain, critical_value
 from pymc_cmp.regression.families import AT_LIMIT
 from pymc_cmp.regression.likelihood import Specification
@@ -33,13 +34,14 @@ class Clusters(NamedTuple):
     size: int
     absorbed: list[str]
 
-    def footnotes(self) -> list[str]:
+    def footnotes(self, hidden: Collection[str] = ()) -> list[str]:
         """Return a summary's note on those coefficients."""
+        names = [name for name in self.absorbed if name not in hidden]
         text = (
             f"Each cluster has a coefficient of its own, so the clustered errors of "
-            f"{listing(self.absorbed, 3)} mean nothing. Those of the other terms hold."
+            f"{listing(names, 3)} mean nothing. Those of the other terms hold."
         )
-        return [text] if self.absorbed else []
+        return [text] if names else []
 
 
 class PointEstimate(Estimates):
@@ -63,7 +65,9 @@ class PointEstimate(Estimates):
         title = spec.family.title + ("" if maximum.status == "converged" else ", not converged")
         super().__init__(spec, maximum.estimates[None], title)
         self.maximum, self._origin, self.clusters = maximum, origin, clusters
-        self.df = np.inf if spec.family.has_likelihood else spec.design.nobs - len(maximum.params)
+        self.df = (
+            np.inf if spec.family.has_likelihood else spec.design.nobs - spec.design.n_parameters
+        )
 
     def critical_value(self, alpha: float) -> float:
         """Return the standard errors that an interval reaches on each side."""
@@ -113,7 +117,9 @@ class PointEstimate(Estimates):
 
     def provenance(self) -> dict[str, str]:
         """Say where the errors come from, unless from the model itself."""
-        return {"Standard errors": self._origin} if self._origin else {}
+        text = "; each cluster has its own level, so they hold for ratios but not for means"
+        text = self._origin + text * bool(self.clusters and self.clusters.absorbed)
+        return {"Standard errors": text} if text else {}
 
     def not_robust(self, what: str, instead: str) -> FitWarning | None:
         """Return the warning for a result of the likelihood alone, if the errors are robust."""
@@ -142,14 +148,14 @@ class PointEstimate(Estimates):
         With it come the covariances that fitted effects add. Sums of squares of such moves cannot
         cancel, as a quadratic form does when a covariate is far from 0.
         """
-        maximum, conditional, through_groups = self.maximum, Covariances(), RowParameters()
+        maximum, conditional, through_effects = self.maximum, Covariances(), RowParameters()
         roots = design.layout.split(maximum.root.T)
         spreads = {name: design.predictors[name].matrix @ root.T for name, root in roots.items()}
-        if design.groups and design.view == "fitted":
-            through_groups, conditional = FittedEffects(self.spec, maximum).uncertainty(design)
-        elif design.groups and design.view == "new":
-            through_groups = spreads_of_new(design, maximum, self.at(design))
-        return spreads | {k: spreads.get(k, 0) + x for k, x in through_groups.items()}, conditional
+        if design.latent and design.view == "fitted":
+            through_effects, conditional = FittedEffects(self.spec, maximum).uncertainty(design)
+        elif design.latent and design.view == "new":
+            through_effects = errors_of_sds(design, maximum, self.at(design))
+        return spreads | {k: spreads.get(k, 0) + x for k, x in through_effects.items()}, conditional
 
     def means(self, design: Design, errors: Errors | None = None) -> Uncertain:
         """Return each kept row's mean. For fitted groups, only each one's own error is right."""

@@ -12,6 +12,7 @@ from pymc_cmp._messages import warn
 from pymc_cmp._workers import run_batches
 from pymc_cmp.problems import ConvergenceWarning
 from pymc_cmp.regression.design import TrainingDesign, at_rows
+from pymc_cmp.regression.design.panel import is_uninformative
 from pymc_cmp.regression.estimates.base import with_fresh_effects
 from pymc_cmp.regression.estimates.fitted_counts import Seed
 from pymc_cmp.regression.estimates.point import PointEstimate
@@ -41,7 +42,7 @@ def from_the_model(point: PointEstimate) -> Scheme:
             f"The weights stand for {point.design.nobs:,} observations, and at most "
             f"{_MOST_OBSERVATIONS:,} can be simulated. bootstrap(method='rows') has no such limit."
         )
-    return partial(_simulated, point.design, point.family, point.maximum.params)
+    return partial(_simulated, point.design, point.family, point.maximum.estimates)
 
 
 def _simulated(
@@ -69,15 +70,15 @@ def by_clusters(
     """Draw clusters with replacement. Each copy of a group has an effect of its own."""
     size = clusters.max() + 1
     copies = np.bincount(rng.integers(size, size=size), minlength=size)[clusters]
-    if not design.groups:
+    if not design.random:
         return design.take(rows := np.flatnonzero(copies)).weighing((design.weights * copies)[rows])
     rows = np.repeat(np.arange(len(copies)), copies)
     copy = np.arange(len(rows)) - (copies.cumsum() - copies)[rows]
-    taken, groups = design.take(rows), {}
-    for key, grouping in taken.groups.items():
-        codes, levels = pd.factorize(grouping.codes + copy * len(grouping.levels))
-        groups[key] = replace(grouping, codes=codes, levels=pd.RangeIndex(len(levels)))
-    return replace(taken, groups=groups)
+    taken, latent = design.take(rows), {}
+    for key, term in taken.random.items():
+        codes, levels = pd.factorize(term.codes + copy * len(term.levels))
+        latent[key] = replace(term, codes=codes, levels=pd.RangeIndex(len(levels)))
+    return replace(taken, latent=taken.latent | latent)
 
 
 @dataclass(frozen=True)
@@ -95,6 +96,11 @@ class _Job:
     def _one(self, rng: np.random.Generator) -> Any:
         design = self.scheme(rng)
         try:
+            for key in design.absorbed:  # As the user's own rows were, for the same statistics.
+                codes = design.absorbed[key].codes
+                is_lost = is_uninformative(codes, design.table, design.response, design.zeros)
+                design = design.take(np.flatnonzero(~is_lost[codes]))
+            design = design.identified()
             identifiability.check_design(design, self.family)
             found = maximize(design, self.family, start=self.start)
             if found.status != "converged" and self.start is not None:

@@ -57,7 +57,7 @@ class Family(ABC):
     has_likelihood : bool
     has_edge : bool
         Whether its `margin` can reach 0.
-    is_tied : bool
+    is_canonical : bool
         Whether the predictor of the mean is proportional to exp(phi) for a given mean.
     is_orthogonal : bool
         Whether the estimates of different predictors are all but uncorrelated.
@@ -69,7 +69,7 @@ class Family(ABC):
     labels: dict[str, str]
     limits: tuple[Limit, ...] = ()
     poisson_phi = 0.0
-    has_likelihood, has_edge, is_tied, is_orthogonal = True, False, False, True
+    has_likelihood, has_edge, is_canonical, is_orthogonal = True, False, False, True
     domain = "The covariates there are too extreme."
 
     @property
@@ -182,10 +182,6 @@ class Family(ABC):
         """Return the multiple of log y! that cancels in log P(Y = y), and so sets its rounding."""
         return 1.0
 
-    def extremes(self, y: np.ndarray, at: RowParameters) -> tuple[np.ndarray, np.ndarray]:
-        """Tell which counts would lose nothing as mu went to 0, and which as it grew."""
-        return y == 0, np.zeros(len(y), bool)
-
     def margin(self, at: RowParameters) -> np.ndarray:
         """Return each row's distance, from 0 to about 1, to an edge where the family ends."""
         return np.ones(1)
@@ -204,7 +200,7 @@ class Family(ABC):
 
     def exponential(self, name: str) -> str:
         """Name the exponential of a predictor."""
-        names = {"mu": "lam" if self.is_tied else "mu", "phi": "nu", "log_alpha": "alpha"}
+        names = {"mu": "lam" if self.is_canonical else "mu", "phi": "nu", "log_alpha": "alpha"}
         return names.get(self.labels[name], f"odds of {self.labels[name]}")
 
     def reading(self, shared: dict[str, float]) -> dict[str, str]:

@@ -32,10 +32,6 @@ class Bounded(Wrapper):
         """Return the bounds for PyMC, whose own tails have no gradient at an infinite one."""
         return [at[k].clip(-1, _NO_BOUND).squeeze() if k in at else None for k in self.roles]
 
-    def extremes(self, y: np.ndarray, at: RowParameters) -> tuple[np.ndarray, np.ndarray]:
-        (is_least, is_most), (lower, upper) = self.base.extremes(y, at), self._bounds(at)
-        return is_least | (y == lower), is_most | (y == upper)
-
 
 class Truncated(Bounded):
     """A count that is only ever seen between its bounds."""

@@ -130,7 +130,7 @@ class COMPoisson(Family):
 def pearson_scale(design: TrainingDesign, mu: np.ndarray, least: float = 1e-300) -> float:
     """Estimate the variance over the mean, given the means of a Poisson fit."""
     squares = design.weights @ ((design.response - mu) ** 2 / np.maximum(mu, least))
-    return squares / max(design.nobs - len(design.predictors["mu"].columns), 1)
+    return squares / max(design.nobs - len(design.predictors["mu"].columns) - design.n_absorbed, 1)
 
 
 class CMPmean(COMPoisson):
@@ -162,7 +162,7 @@ class CMP(COMPoisson):
     """The predictor is log lam."""
 
     name, form = "CMP", Parametrisation.CMP
-    is_tied, is_orthogonal = True, False
+    is_canonical, is_orthogonal = True, False
 
     def parameters(self, at: RowParameters) -> dict[str, np.ndarray]:
         """Give the mu of the same distribution written as CMPmu."""

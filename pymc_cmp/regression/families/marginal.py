@@ -9,7 +9,7 @@ from scipy import special
 
 from pymc_cmp.counts.derivatives import Derivatives
 from pymc_cmp.counts.moments import Moments, mix
-from pymc_cmp.regression.design import RowParameters, spread_of
+from pymc_cmp.regression.design import RowParameters, sd_of
 from pymc_cmp.regression.families.base import Counts, Variable
 from pymc_cmp.regression.families.wrapper import Wrapper
 
@@ -31,11 +31,11 @@ class Marginal(Wrapper):
 
     def _grid(self, at: RowParameters, *names: str) -> Iterator[tuple[float, RowParameters, dict]]:
         """Yield each node's log weight, the predictors there, and its standard normal values."""
-        names = tuple(name for name in names if spread_of(name) in at)
+        names = tuple(name for name in names if sd_of(name) in at)
         rules = [np.column_stack(special.roots_hermitenorm(_NODES[name])) for name in names]
         for node in product(*rules):
             z = {name: value for name, (value, _) in zip(names, node, strict=True)}
-            moved = {name: at[name] + value * at[spread_of(name)] for name, value in z.items()}
+            moved = {name: at[name] + value * at[sd_of(name)] for name, value in z.items()}
             yield sum(np.log(weight / np.sqrt(2 * np.pi)) for _, weight in node), at | moved, z
 
     def _average(
@@ -52,11 +52,11 @@ class Marginal(Wrapper):
     def _trapezoid(self, near: Counts, at: RowParameters) -> Iterator[tuple[Any, np.ndarray]]:
         """Yield log weights and values of mu, along a new first axis, a block at a time."""
         shape = np.broadcast_shapes(np.shape(near), *(np.shape(x) for x in at.values()))
-        if (sd := at.get(spread_of("mu"))) is None:
+        if (sd := at.get(sd_of("mu"))) is None:
             yield 0.0, np.broadcast_to(at["mu"], shape)[None]
             return
         sd, count = np.maximum(sd, 1e-300), np.maximum(np.minimum(near, 1e15), 1.0)
-        peak = np.log(count) * (np.exp(at["phi"]) if self.is_tied else 1)
+        peak = np.log(count) * (np.exp(at["phi"]) if self.is_canonical else 1)
         bend = self.core.log_pmf(count, at | {"mu": peak}, True).second["mu", "mu"]
         with np.errstate(all="ignore"):
             centre = np.clip((peak - at["mu"]) / sd, -_REACH, _REACH)
@@ -88,7 +88,7 @@ class Marginal(Wrapper):
         total, result = Derivatives(np.array(-np.inf)), Moments.certain(0)
         for log_weight, node, z in self._grid(at, *_NODES):
             part, weight = self.base.moments(node, lower, upper), Derivatives(np.array(log_weight))
-            part.slopes.update({spread_of(name): x * part.slopes[name] for name, x in z.items()})
+            part.slopes.update({sd_of(name): x * part.slopes[name] for name, x in z.items()})
             total, result = total.union(weight), mix((total, result), (weight, part))
         return result
 
@@ -102,8 +102,8 @@ class Marginal(Wrapper):
     def draw(
         self, rng: np.random.Generator, at: RowParameters, lower: Counts = 0, upper: Counts = np.inf
     ) -> np.ndarray:
-        names, shape = [name for name in _NODES if spread_of(name) in at], at["mu"].shape
-        moved = {name: rng.normal(at[name], at[spread_of(name)], shape) for name in names}
+        names, shape = [name for name in _NODES if sd_of(name) in at], at["mu"].shape
+        moved = {name: rng.normal(at[name], at[sd_of(name)], shape) for name in names}
         return self.base.draw(rng, at | moved, lower, upper)
 
     def exists(self, at: RowParameters) -> np.ndarray:

@@ -17,7 +17,7 @@ class Wrapper(Family):
     def __init__(self, base: Family) -> None:
         self.base, self.name, self.domain = base, base.name, base.domain
         self.labels, self.limits, self.poisson_phi = base.labels, base.limits, base.poisson_phi
-        self.has_edge, self.is_tied = base.has_edge, base.is_tied
+        self.has_edge, self.is_canonical = base.has_edge, base.is_canonical
 
     @property
     def core(self) -> Family:
@@ -46,9 +46,6 @@ class Wrapper(Family):
 
     def cancelling(self, at: RowParameters) -> np.ndarray | float:
         return self.base.cancelling(at)
-
-    def extremes(self, y: np.ndarray, at: RowParameters) -> tuple[np.ndarray, np.ndarray]:
-        return self.base.extremes(y, at)
 
     def margin(self, at: RowParameters) -> np.ndarray:
         return self.base.margin(at)

@@ -120,10 +120,6 @@ class ZeroInflated(Wrapper):
         flat = [] if design.predictors["psi"].is_shared else [positives[0] | {"psi": level}]
         return [positives[0] | sloped, *flat, self.base.starts(design, poisson)[0] | few]
 
-    def extremes(self, y: np.ndarray, at: RowParameters) -> tuple[np.ndarray, np.ndarray]:
-        is_least, is_most = self.base.extremes(y, at)
-        return (y <= 1, is_most | (y == 0)) if self.is_hurdle else (is_least, is_most)
-
     def boundaries(self, design: TrainingDesign, at: RowParameters) -> dict[str, FitWarning]:
         found, is_zero = self.base.boundaries(design, at), design.response == 0
         name, logit = repr(design.response_name), np.broadcast_to(at["psi"], is_zero.shape)

@@ -23,7 +23,7 @@ def check_size(name: Any, levels: int, rows: int) -> None:
         outcome = "more terms than rows" if levels == rows else "too large a design"
         raise ValueError(
             f"Column {name!r} has {levels} levels in {rows} rows, which makes {outcome}. Use it "
-            "as a number, merge levels, or give it a group effect, as in (1 | g)."
+            "as a number, merge levels, pass it as absorb=, or give it a group effect: (1 | g)."
         )
 
 

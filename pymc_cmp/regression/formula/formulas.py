@@ -1,7 +1,8 @@
 """A model's formulas, one for each predictor, and the columns that they read."""
 
 import importlib
-from collections.abc import Mapping
+import re
+from collections.abc import Mapping, Sequence
 from types import ModuleType
 from typing import Any
 
@@ -67,6 +68,8 @@ class Formulas:
         For each group term: its predictor, its `Bar`, and the `Terms` left of the bar.
     factor_names : dict
         For the columns of each bar's factor, its name as written; a header may hide a space.
+    absorbed : list of tuple
+        The columns of each absorbed factor.
     sides : list of Terms
         All of both kinds.
     covariates, factors : list of str
@@ -82,7 +85,9 @@ class Formulas:
         frame: pd.DataFrame,
         scope: Mapping[str, Any],
         rows: int | None = None,
+        absorb: Sequence[str] = (),
     ) -> None:
+        self.absorbed = [_crossed(frame, text) for text in absorb]
         self.texts, self.dots, self.terms = texts, dots, {}
         self.bars: list[tuple[str, Bar, Terms]] = []
         self.factor_names: dict[tuple[str, ...], str] = {}
@@ -97,13 +102,15 @@ class Formulas:
                 )
                 self.bars.append((name, bar, terms))
             factors = {column for bar in bars for column in bar.factor}
+            if name == "mu" and absorb:  # The average level is an intercept, written or not.
+                fixed, factors = f"{fixed} + 1", factors.union(*self.absorbed)
             left, right = parse(fixed, frame, [x for x in dots[name] if x not in factors])
             if name != "mu" and left is not None and [str(term) for term in left] != [name]:
                 raise ValueError(f"The formula for {name} takes no response: '~ x', not {text!r}.")
             self.terms[name] = Terms(right, frame, fixed, scope, rows)
         self.sides = [*self.terms.values(), *(terms for *_, terms in self.bars)]
         self.covariates = list({v: None for terms in self.sides for v in terms.variables})
-        self.factors = list({x: None for _, bar, _ in self.bars for x in bar.factor})
+        self.factors = list({x: None for f in [*self.factor_names, *self.absorbed] for x in f})
         self.borrowed = {k: v for terms in self.sides for k, v in terms.borrowed.items()}
 
     def state(self) -> State:
@@ -116,7 +123,8 @@ class Formulas:
     def from_state(cls, state: State, frame: pd.DataFrame) -> "Formulas":
         """Read stored formulas against the stored columns."""
         modules = {k: importlib.import_module(name) for k, name in state["modules"].items()}
-        return cls(state["formulas"], state["dots"], frame, state["scope"] | modules)
+        scope, absorb = state["scope"] | modules, state["options"].get("absorb", ())
+        return cls(state["formulas"], state["dots"], frame, scope, absorb=absorb)
 
     def read(self, data: pd.DataFrame) -> dict[str, Any]:
         """Copy the covariates and the grouping columns."""
@@ -139,3 +147,9 @@ class Formulas:
             known = like[name].cat.categories if like is not None and is_text else ()
             found[name] = read_factor(columns.find(data, name), name, known)
         return found
+
+
+def _crossed(frame: pd.DataFrame, text: str) -> tuple[str, ...]:
+    """Read a column's name, or those of several that are joined by colons or fixest's carets."""
+    names = [text] if columns.has(frame, text) else re.split(r"\s*[:^]\s*", text.strip())
+    return tuple(columns.spelt(frame, name.strip("`")) for name in names)

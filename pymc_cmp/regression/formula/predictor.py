@@ -107,13 +107,6 @@ class Predictor:
         residuals = columns - self.basis.q @ self.basis.project(columns)
         return bool((np.abs(residuals) <= 1e-7 * np.abs(columns).max(axis=0) + 1e-12).all())
 
-    def spans_levels(self, codes: np.ndarray, column: np.ndarray | float = 1.0) -> bool:
-        """Whether its coefficients can give each level an intercept, or a slope in a column."""
-        if (levels := codes.max() + 1) > len(self.columns):
-            return False
-        effects = np.random.default_rng(0).normal(size=levels)  # To span these is to span any.
-        return self.spans((effects[codes] * column)[:, None])
-
     def reaches(self, value: float) -> bool:
         """Whether some coefficients give every row this value, or tend to if it is infinite."""
         return self.spans(

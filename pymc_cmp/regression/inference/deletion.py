@@ -27,10 +27,10 @@ def drop1(point: PointEstimate) -> pd.DataFrame:
     point.require_maximum("drop1")
     if point.maximum.status != "converged":
         warn(BoundaryWarning("The fit has no interior maximum, so its tests may mislead."))
-    size, llf = point.design.layout.size, point.maximum.value
+    size, llf = point.design.n_parameters, point.maximum.value
     rows = {"<none>": (np.nan, llf, 2 * size - 2 * llf, np.nan, np.nan, "")}
     for label, design, on_boundary in _smaller(point.spec):
-        found, df = maximize(design, point.family), size - design.layout.size
+        found, df = maximize(design, point.family), size - design.n_parameters
         value = np.nan if found.status == "stalled" else found.value
         test, note = likelihood_ratio(value, llf, df, on_boundary)
         rows[label] = (
@@ -56,8 +56,7 @@ def _smaller(spec: Specification) -> Iterator[tuple[str, TrainingDesign, int]]:
         for term in spec.designer.formulas.terms[name].outermost():
             smaller = design.replacing(name, spec.designer.without(name, term))
             yield design.term_label(name, term), smaller, 0
-    for key, grouping in design.groups.items():
-        terms = " + ".join("1" if x == "Intercept" else x for x in grouping.columns)
-        label = design.term_label(grouping.predictor, f"({terms} | {grouping.factor})")
-        others = {k: g for k, g in design.groups.items() if k != key}
-        yield label, replace(design, groups=others), len(grouping.columns)
+    for key, own in design.latent.items():
+        smaller = replace(design, latent={k: x for k, x in design.latent.items() if k != key})
+        label = design.term_label(own.predictor, str(own))
+        yield label, smaller.identified(), len(own.columns) * own.is_random

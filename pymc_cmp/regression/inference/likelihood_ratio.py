@@ -72,7 +72,7 @@ def against_poisson(point: PointEstimate) -> tuple[LikelihoodRatio, BoundaryNote
     if not contains_poisson(point.spec):
         raise ValueError("No value of this fit's dispersion parameters gives the Poisson.")
     poisson = Specification(point.spec.designer, Poisson(), point.design.nodes)
-    df = point.design.layout.size - poisson.design.layout.size
+    df = point.design.n_parameters - poisson.design.n_parameters
     if (
         point.maximum.status == "stalled"
         or (null := maximize(poisson.design, poisson.family)).status == "stalled"

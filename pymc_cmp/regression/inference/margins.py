@@ -53,7 +53,9 @@ class MarginalMeans(Reported, Stored, kind="regression.means"):
         self.held, self.averaged = grid.held, grid.averaged
         self.response, self.title = estimates.response_name, estimates.title
         self._facts = _describe(grid, how)
-        if estimates.design.groups:
+        if absorbed := [term.factor for term in estimates.design.absorbed.values()]:
+            self._facts["Absorbed"] = f"{', '.join(absorbed)}: at the average of their effects"
+        if estimates.design.random:
             effects = {"typical": "typical, with effects of 0", "new": "new, averaged over"}
             self._facts["Groups"] = effects[groups]
         self._facts |= estimates.provenance()

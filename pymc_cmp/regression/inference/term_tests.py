@@ -27,7 +27,8 @@ def term_tests(tester: Tester, kind: Any, skip_single: bool, extra: Any, combine
         for term, columns in spec.designer.aliasing(name).terms.items():
             if (skip_single and len(columns) == 1) or (kind == 2 and term == "Intercept"):
                 continue
-            label = spec.design.term_label(name, term)
+            if (label := spec.design.term_label(name, term)) in spec.design.layout.hidden:
+                continue
             tests[label] = tester.distance(_hypothesis(tester, name, term, kind))
             if kind == 3 and (where := ", ".join(dict.fromkeys(_where(spec, name, term)))):
                 places.append(f"{label} {where}")

@@ -131,19 +131,24 @@ class Tester:
         self.names = list(self._params.index)
         self._is_kept = self._params.index.isin(layout.names)
         self._root = np.full((len(self.names), maximum.root.shape[1]), np.nan)
-        self._root[self._is_kept] = point.known_root()[: len(layout.names)]
+        self._places = self._params.index.get_indexer(layout.names)  # -1 where hidden
+        self._root[self._is_kept] = point.known_root()[: len(layout.names)][self._places >= 0]
         if cov_p is not None:
             self._root = self._root_of(cov_p)
         is_small = np.isfinite(point.df) if small is None else small
-        df = point.clusters.size - 1 if point.clusters else point.design.nobs - layout.size
+        df = (
+            point.clusters.size - 1
+            if point.clusters
+            else point.design.nobs - point.design.n_parameters
+        )
         self._df = float(df) if is_small else np.inf
         self._absorbed = point.clusters.absorbed if point.clusters and cov_p is None else []
 
     def widen(self, name: str, rows: np.ndarray) -> np.ndarray:
         """Lay out constraints on one predictor's coefficients over all of ``params``."""
-        matrix = np.zeros((len(rows), len(self.names)))
-        matrix[:, np.flatnonzero(self._is_kept)[self.point.design.layout.slices[name]]] = rows
-        return matrix
+        matrix = np.zeros((len(rows), len(self.names) + 1))
+        matrix[:, self._places[self.point.design.layout.slices[name]]] = rows
+        return matrix[:, :-1]
 
     def beside(self, matrix: np.ndarray, given: np.ndarray) -> np.ndarray:
         """Take from some constraints all that their estimates share with those of others."""
@@ -156,7 +161,7 @@ class Tester:
     def _cautions(self, constraints: Constraints) -> list[str]:
         """Warn of constraints whose meaning depends on which collinear columns were dropped."""
         spec, is_arbitrary = self.point.spec, np.zeros(len(constraints.matrix), bool)
-        kept = constraints.matrix[:, self._is_kept]
+        kept = np.pad(constraints.matrix, [(0, 0), (0, 1)])[:, self._places]
         for name, rows in spec.design.layout.split(kept).items():
             is_arbitrary |= spec.designer.aliasing(name).is_arbitrary(rows)
         if not is_arbitrary.any():

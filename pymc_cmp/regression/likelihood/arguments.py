@@ -56,3 +56,14 @@ def bounds(**pairs: Any) -> dict[str, Any]:
             )
         found |= {role: x for role, x in zip(BOUNDS[name], pair, strict=True) if x is not None}
     return found
+
+
+def absorbed(absorb: Any) -> tuple[str, ...]:
+    """Return the names that ``absorb=`` gives."""
+    names = () if absorb is None else absorb if isinstance(absorb, list | tuple) else [absorb]
+    if not all(isinstance(name, str) for name in names):
+        raise TypeError(
+            "absorb must be a column's name or a list of them, as in absorb=['firm', 'year']. "
+            "Write 'state:year' for a level of each combination."
+        )
+    return tuple(dict.fromkeys(names))

@@ -1,84 +1,84 @@
-"""The group effects given the parameters: their mode, and the precision there."""
+"""The latent effects given the parameters: their mode, and their precision there."""
 
-from typing import NamedTuple
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from pymc_cmp.counts import Derivatives
+from pymc_cmp.counts.derivatives import Derivatives
+from pymc_cmp.linalg import Cholesky, newton
 from pymc_cmp.regression.design import RowParameters, TrainingDesign
-from pymc_cmp.regression.families import Family
-from pymc_cmp.regression.likelihood.pattern import Pattern
-from pymc_cmp.regression.likelihood.precision import Precision, SlotPairs
+from pymc_cmp.regression.families import FAR, Family
+from pymc_cmp.regression.terms import Structure
 
-# Steps are halved this often in all. A search that needs more is pressed against a wall.
-_MAX_STEPS, _MAX_HALVINGS = 60, 60
 # No step may move a row's predictor further than this, as the likelihood is exponential in it.
 _LONGEST = 3.0
-
-
-class Mode(NamedTuple):
-    """Standardised effects ``u``, and what the rows make of them.
-
-    ``value`` is the rows' log-likelihood less u'u / 2, ``slope`` its gradient, and ``step``
-    Newton's next step. ``rows`` are weighted.
-    """
-
-    u: np.ndarray
-    at: RowParameters
-    rows: Derivatives
-    value: float
-    slope: np.ndarray
-    precision: Precision
-    step: np.ndarray
-
-
-def pair(one: str, other: str) -> tuple[str, str]:
-    """Return the key of a second derivative."""
-    return (one, other) if one <= other else (other, one)
+# Close to the mode, a gain below this share of the value is lost in rounding.
+_ROUNDING = 1e-9
 
 
 class Conditional:
-    """The effects are ``root @ u`` with u standard normal, so a variance of 0 is nothing special.
+    """The log density of the counts and of u, as a function of u.
+
+    Parameters
+    ----------
+    design, family
+    structure : Structure
+        Of the terms that u belongs to.
+    fixed : dict
+        The predictors without those terms.
+    theta : dict
+        Each term's parameters.
 
     Attributes
     ----------
-    loads : list of ndarray
-        For each slot, what a unit of its u adds to each row's predictor.
+    precision : Precision
+        Q.
+    z_lambda : list of ndarray
+        ZΛ: for each slot, what a unit of its u adds to each row's predictor.
     """
 
     def __init__(
         self,
         design: TrainingDesign,
         family: Family,
-        pattern: Pattern,
+        structure: Structure,
         fixed: RowParameters,
-        roots: dict[str, np.ndarray],
+        theta: dict[str, np.ndarray],
     ) -> None:
-        self.design, self.family, self.pattern, self._fixed = design, family, pattern, fixed
-        self.loads = [
-            design.groups[s.key].matrix @ roots[s.key][:, s.column] for s in pattern.slots
-        ]
-        self.names = [slot.predictor for slot in pattern.slots]
+        self.design, self.family, self.structure, self.theta = design, family, structure, theta
+        self._fixed, terms = fixed, structure.terms
+        self.precision = structure.join({k: term.precision(theta[k]) for k, term in terms.items()})
+        self.z_lambda = structure.z_lambda(terms, theta)
+        self._slots = list(zip(structure.predictors, self.z_lambda, structure.index, strict=True))
 
-    def moves(self, u: np.ndarray) -> RowParameters:
-        """Return what effects, or a stack of them, add to each predictor that has any."""
+    def given(self, u: np.ndarray, others: Structure) -> "Conditional":
+        """Return the density of some terms' effects, with the rest held at these values."""
+        held = u.copy()
+        for key in others.terms:
+            held[self.structure.places[key]] = 0
+        return Conditional(self.design, self.family, others, self.at(held), self.theta)
+
+    def z_lambda_u(self, u: np.ndarray) -> RowParameters:
+        """Return what u, or a stack of them, adds to each predictor that has effects."""
         found: RowParameters = {}
-        for name, load, index in zip(self.names, self.loads, self.pattern.index, strict=True):
-            move = load * u.take(index, axis=-1)
-            found[name] = found[name] + move if name in found else move
+        for name, column, index in self._slots:
+            share = column * u.take(index, axis=-1)
+            found[name] = found[name] + share if name in found else share
         return found
 
-    def pull(self, scores: RowParameters) -> np.ndarray:
+    def score(self, by_predictor: RowParameters) -> np.ndarray:
         """Turn derivatives by each row's predictors into derivatives by u."""
-        total = np.zeros(self.pattern.size)
-        for name, load, index in zip(self.names, self.loads, self.pattern.index, strict=True):
-            if name in scores:
-                total += np.bincount(index, load * scores[name], self.pattern.size)
+        total = np.zeros(self.structure.size)
+        for name, column, index in self._slots:
+            if name in by_predictor:
+                total += np.bincount(index, column * by_predictor[name], len(total))
         return total
 
     def at(self, u: np.ndarray) -> RowParameters:
         """Evaluate the predictors."""
-        at = self._fixed | {name: self._fixed[name] + x for name, x in self.moves(u).items()}
+        at = self._fixed | {name: self._fixed[name] + x for name, x in self.z_lambda_u(u).items()}
         return at | {"mu": np.broadcast_to(at["mu"], (*u.shape[:-1], self.design.table.size))}
 
     def rows(self, at: RowParameters) -> Derivatives:
@@ -87,55 +87,88 @@ class Conditional:
         rows = self.family.log_pmf(design.response, at, True, design.log_factorial)
         return rows * design.weights if design.is_weighted else rows
 
-    def weights(self, rows: Derivatives, concave: bool = False) -> SlotPairs:
-        """Return each row's information between its slots; or a stand-in that is never negative."""
-        found = {}
-        for s, (one, load) in enumerate(zip(self.names, self.loads, strict=True)):
-            for t in range(s, len(self.names)):
-                bend = rows.second.get(pair(one, self.names[t]), 0.0)
-                weight = -bend if not concave else np.abs(bend) * (one == self.names[t])
-                found[s, t] = load * self.loads[t] * weight
-        return found
+    def information(self, rows: Derivatives, is_observed: bool = True) -> Iterator[np.ndarray]:
+        """Yield each row's between each pair of slots; or a substitute that is never negative."""
+        for s, t in self.structure.pairs:
+            (a, one, _), (b, other, _) = self._slots[s], self._slots[t]
+            second = rows.second_by(a, b)
+            yield one * other * (-second if is_observed else np.abs(second) * (a == b))
 
-    def find(self, u: np.ndarray, tolerance: float) -> Mode | None:
-        """Climb from ``u`` until Newton's decrement is below the tolerance; None on failure."""
-        at = self.at(u)
-        rows = self.rows(at)
-        value, spare = rows.value.sum() - u @ u / 2, _MAX_HALVINGS
-        for _ in range(_MAX_STEPS if np.isfinite(value) else 0):
-            slope, is_concave = self.pull(rows.first) - u, True
-            if not np.isfinite(slope).all():
-                return None
-            try:
-                precision = Precision(self.pattern, self.weights(rows))
-            except np.linalg.LinAlgError:  # A row's log-probability need not be concave.
-                try:
-                    precision, is_concave = Precision(self.pattern, self.weights(rows, True)), False
-                except np.linalg.LinAlgError:
-                    return None
-            step = precision.solve(slope)
-            if not (decrement := slope @ step) > tolerance:
-                return Mode(u, at, rows, value, slope, precision, step) if is_concave else None
-            if decrement > 1 and not self.family.is_tied:
-                step = self._shortened(step)
-            for halvings in range(spare + 1):
-                trial = u + step / 2**halvings
-                rows = self.rows(at := self.at(trial))
-                # Close to the mode, the gain is lost in rounding.
-                if (reached := rows.value.sum() - trial @ trial / 2) > value - 1e-9 * abs(value):
-                    break
-            else:
-                return None
-            u, value, spare = trial, reached, spare - halvings
-        return None
+    def nearest(self, eta: np.ndarray) -> np.ndarray:
+        """Return the u that comes close to these values of the mean's predictor, for a start."""
+        weights = self.design.weights * (self.design.response + 0.5)
+        gaps = np.where(np.abs(gaps := eta - self._fixed["mu"]) < FAR, gaps, 0)
+        rows = Derivatives(gaps, {"mu": weights * gaps}, {("mu", "mu"): -weights})
+        return Point(self, np.zeros(self.structure.size), {}, rows, 0, self.score(rows.first)).step
 
-    def _shortened(self, step: np.ndarray) -> np.ndarray:
-        """Limit a step: level by level where the levels are independent, and otherwise as one."""
-        p, reach = self.pattern, np.max(np.abs(list(self.moves(step).values())), axis=0)
-        if reach.max() <= _LONGEST:
-            return step
-        if p.rest:
-            return step * _LONGEST / reach.max()
-        longest = np.full(p.levels, _LONGEST)
-        np.maximum.at(longest, p.codes, reach)
-        return step * np.repeat(_LONGEST / longest, p.width)
+    def mode(
+        self, u: np.ndarray, tolerance: float, tilt: np.ndarray | None = None
+    ) -> "Point | None":
+        """Climb from ``u`` until Newton's decrement is below the tolerance; None on failure.
+
+        With a ``tilt``, the function gains the linear term ``tilt @ u``.
+        """
+
+        def evaluate(u: np.ndarray) -> Point:
+            rows, prior = self.rows(at := self.at(u)), self.structure.times(self.precision, u)
+            value, gradient = rows.value.sum() - u @ prior / 2, self.score(rows.first) - prior
+            if tilt is not None:
+                value, gradient = value + tilt @ u, gradient + tilt
+            return Point(self, u, at, rows, value, gradient)
+
+        found, is_level = newton.ascend(
+            evaluate, evaluate(u), limit=self._limit, tolerance=tolerance, takes_last_step=False
+        )
+        return found if is_level and found.factor else None
+
+    def _limit(self, point: "Point", step: np.ndarray) -> np.ndarray | float:
+        """Shorten a step: level by level where the levels are independent, and otherwise as one."""
+        if self.family.is_canonical or point.gradient @ step < 1:
+            return 1.0
+        reach = np.max(np.abs(list(self.z_lambda_u(step).values())), axis=0)
+        if reach.max() <= _LONGEST or not self.structure.is_block_diagonal:
+            return _LONGEST / max(reach.max(), _LONGEST)
+        longest = np.full(len(step), _LONGEST)
+        for index in self.structure.index:
+            np.maximum.at(longest, index, reach)
+        return _LONGEST / longest
+
+
+@dataclass(frozen=True)
+class Point:
+    """The density at u, which is ``x`` here, with the predictors and the weighted ``rows``."""
+
+    conditional: Conditional
+    x: np.ndarray
+    at: RowParameters
+    rows: Derivatives
+    value: float
+    gradient: np.ndarray
+
+    @property
+    def is_finite(self) -> bool:
+        """Whether a step can be taken from here."""
+        return bool(np.isfinite(self.value + self.gradient.sum()))
+
+    @property
+    def noise(self) -> float:
+        """The rounding error of the value."""
+        return _ROUNDING * abs(self.value)
+
+    def _factor(self, is_observed: bool) -> Cholesky | None:
+        own = self.conditional
+        try:
+            return own.structure.factor(own.information(self.rows, is_observed), own.precision)
+        except np.linalg.LinAlgError:  # A row's log-probability need not be concave.
+            return None
+
+    @cached_property
+    def factor(self) -> Cholesky | None:
+        """That of minus the Hessian, if it is positive definite."""
+        return self._factor(True)
+
+    @cached_property
+    def step(self) -> np.ndarray:
+        """Newton's step or, where the density is not concave, a step that still ascends."""
+        factor = self.factor or self._factor(False)
+        return factor.solve(self.gradient) if factor else np.nan * self.x

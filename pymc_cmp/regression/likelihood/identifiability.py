@@ -12,6 +12,11 @@ def check_design(design: TrainingDesign, family: Family) -> None:
     """Raise if the data cannot tell the parameters apart."""
     names, predictors = design.layout.names, design.predictors.values()
     rows, size = len(design.response), len(names)
+    if design.absorbed and design.n_parameters > design.nobs:
+        raise ValueError(
+            f"With the absorbed factors there are {design.n_parameters} parameters for {rows} "
+            "rows. Absorb fewer, or coarser ones."
+        )
     if size > design.nobs or max(len(p.columns) for p in predictors) > rows:
         terms = {term: columns for p in predictors for term, columns in p.terms.items()}
         largest = max(terms, key=lambda term: len(terms[term]))
@@ -53,11 +58,11 @@ def check_design(design: TrainingDesign, family: Family) -> None:
         _ = predictor.basis  # Raises for collinear terms.
 
 
-def absorbed_effects(design: TrainingDesign) -> list[tuple[str, str]]:
-    """List each grouping and column whose effects the fixed terms already give to every level."""
+def confounded(design: TrainingDesign) -> list[tuple[str, str]]:
+    """List each random term and column whose effects the fixed terms give to every level."""
     return [
         (key, name)
-        for key, grouping in design.groups.items()
-        for name, column in zip(grouping.columns, grouping.matrix.T, strict=True)
-        if design.predictors[grouping.predictor].spans_levels(grouping.codes, column)
+        for key, term in design.random.items()
+        for name, column in zip(term.columns, term.matrix.T, strict=True)
+        if design.spans_levels(term.predictor, term.codes, column)
     ]

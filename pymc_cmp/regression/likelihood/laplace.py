@@ -1,23 +1,32 @@
-"""Laplace's approximation to the likelihood of a design with group effects, and its gradient."""
+"""The likelihood of a design with latent terms, and its exact gradient.
+
+Random effects are integrated out by Laplace's approximation, with the observed information as in
+glmmTMB, and the gradient follows Kristensen et al. (2016, section 2). Absorbed effects are
+maximised over, outside that approximation.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
 
+from pymc_cmp.linalg import Cholesky
 from pymc_cmp.regression.design import RowParameters, TrainingDesign
 from pymc_cmp.regression.families import Family
-from pymc_cmp.regression.likelihood.conditional import Conditional, Mode, pair
+from pymc_cmp.regression.likelihood.conditional import Conditional, Point
 from pymc_cmp.regression.likelihood.objective import BLOCK, Objective, Penalty
-from pymc_cmp.regression.likelihood.pattern import Pattern
-from pymc_cmp.regression.likelihood.precision import SlotPairs
+from pymc_cmp.regression.terms import Structure
+from pymc_cmp.regression.terms.structure import Slot
 
 # The step in a predictor over which second derivatives are differenced, for the third.
 _STEP = 1e-3
+# Absorbed effects follow the log-determinant in at most this many rounds, to this share of the
+# mode's tolerance, as the gradient by θ is not corrected for what is left of the way.
+_ROUNDS, _TIGHTER = 30, 1e-4
 
 
 class Integral(NamedTuple):
-    """The log of the integral over the effects, and what its gradient needs.
+    """The log of the integral over the random effects, and what its gradient needs.
 
     Attributes
     ----------
@@ -26,197 +35,276 @@ class Integral(NamedTuple):
         Each row's mean derivative by each predictor.
     products : list of ndarray
         For each slot, the mean of its u times that derivative.
-    slope : ndarray
+    gradient : ndarray
         The mean gradient by u.
-    covariances : dict
-        Minus twice the derivative of the value by each entry of the precision.
+    covariances : list of ndarray
+        Minus twice the derivative of the value by each entry of the effects' precision.
     """
 
     value: float
     scores: RowParameters
     products: list[np.ndarray]
-    slope: np.ndarray
-    covariances: SlotPairs
+    gradient: np.ndarray
+    covariances: list[np.ndarray]
 
 
 class Solution(NamedTuple):
-    """The objective at ``x``, with the effects behind it.
+    """The log-likelihood at ``x``, the effects' ``mode``, and the gradient's parts.
 
-    ``by_predictor`` and ``by_slot`` hold each row's part in the gradient.
+    Attributes
+    ----------
+    by_predictor : dict
+        Each row's derivative by each of its predictors.
+    by_slot : dict
+        For each slot, each row's derivative by its entry of ZΛ.
+    by_precision : ndarray
+        The derivative by θ, through Q.
     """
 
     x: np.ndarray
     value: float
-    gradient: np.ndarray
-    conditional: Conditional
-    mode: Mode
+    mode: Point
     by_predictor: RowParameters
-    by_slot: list[np.ndarray]
+    by_slot: dict[Slot, np.ndarray]
+    by_precision: np.ndarray
 
     @property
     def u(self) -> np.ndarray:
         """The best estimate of the mode."""
-        return self.mode.u + self.mode.step
+        return self.mode.x + self.mode.step
 
 
 class Laplace(Objective):
-    """``x`` goes on with the entries of each covariance's root, in its whitened columns.
+    """After the coefficients, ``x`` has each term's θ, in the term's own unbounded coordinates.
 
-    They have no bounds: a sign changes nothing, and a variance of 0 is an ordinary point. The
-    determinant is that of the observed curvature, as in glmmTMB.
+    Attributes
+    ----------
+    structure, random : Structure
+        That of all the terms, and that of the terms which are integrated out.
     """
 
     def __init__(
         self, design: TrainingDesign, family: Family, penalty: Penalty | None = None
     ) -> None:
         super().__init__(design, family, penalty)
-        self.pattern, self.roots = Pattern(design.groups), design.layout.roots
-        maps = []
-        for grouping in design.groups.values():
-            (rows, columns), whitening = grouping.entries, grouping.whitening
-            maps.append(whitening[np.ix_(rows, rows)] * np.equal.outer(columns, columns))
+        self.structure, self._tail = Structure(design.latent), slice(len(self.to_params), None)
+        self.random = self.structure
+        if design.random and design.absorbed:
+            self.random = Structure(design.random)
+        maps = [term.to_theta for term in design.random.values()]
         self.to_params = linalg.block_diag(self.to_params, *maps)
-        self._white = {key: (g.matrix @ g.whitening).T.copy() for key, g in design.groups.items()}
-        # For each entry of a root: the column that it scales, and the slot whose u it multiplies.
-        slot_of = {(slot.key, slot.column): s for s, slot in enumerate(self.pattern.slots)}
-        self._entries = [
-            (self._white[key][j], slot_of[key, k])
-            for key, grouping in design.groups.items()
-            for j, k in zip(*grouping.entries, strict=True)
+        # For each coordinate of θ and each slot that it changes: the derivative of ZΛ.
+        self._z_lambda_slopes = [
+            (design.layout.theta[key].start + j, Slot(key, k, term.predictor), term.matrix @ column)
+            for key, term in design.random.items()
+            for j, slope in enumerate(term.covariance_factor(term.to_theta.T))
+            for k, column in enumerate(slope.T)
+            if column.any()
         ]
 
     def coordinates(self, params: np.ndarray) -> np.ndarray:
         """Return the ``x`` of some parameters."""
-        tail = slice(len(self.design.layout.names), None)
-        roots = np.linalg.solve(self.to_params[tail, tail], params[tail])
-        return np.concatenate([super().coordinates(params), roots])
+        theta = np.linalg.solve(self.to_params[self._tail, self._tail], params[self._tail])
+        return np.concatenate([super().coordinates(params), theta])
+
+    def effects(self, params: np.ndarray, u: np.ndarray) -> np.ndarray:
+        """Return the effects, as they follow the parameters in a vector of estimates."""
+        theta, places = self.design.theta(params), self.structure.places
+        terms = self.design.latent.items()
+        return np.concatenate([x.effects(theta[k], u[places[k]]).ravel() for k, x in terms])
+
+    def standardised(self, estimates: np.ndarray) -> np.ndarray:
+        """Return the u of a vector of estimates."""
+        u, theta = np.zeros(self.structure.size), self.design.theta(estimates)
+        for key, effects in self.design.effects(estimates).items():
+            u[self.structure.places[key]] = self.design.latent[key].standardised(
+                theta[key], effects
+            )
+        return u
 
     def conditional(self, x: np.ndarray) -> Conditional:
-        """Return the effects' distribution at ``x``."""
-        params, groups = self.to_params @ x, self.design.groups
-        roots = {key: groups[key].root(params[span]) for key, span in self.roots.items()}
-        return Conditional(self.design, self.family, self.pattern, self.at(x), roots)
-
-    def integrate(self, conditional: Conditional, mode: Mode) -> Integral:
-        """Take the effects as normal round their mode."""
-        scores, slots = mode.rows.first, zip(conditional.names, self.pattern.index, strict=True)
-        products = [scores[name] * mode.u[index] for name, index in slots]
-        value = mode.value - mode.precision.log_det / 2 + mode.slope @ mode.step / 2
-        return Integral(value, scores, products, mode.slope, mode.precision.covariances())
+        """Return the effects' density at ``x``."""
+        theta, at = self.design.theta(self.to_params @ x), self.at(x)
+        for key, term in self.design.absorbed.items():
+            if term.limits.any():
+                at["mu"] = at["mu"] + term.at(term.effects(theta[key], np.zeros(term.shape)))
+        return Conditional(self.design, self.family, self.structure, at, theta)
 
     def solve(self, x: np.ndarray, u: np.ndarray, tolerance: float) -> Solution | None:
-        """Return the value and its exact gradient, without the penalty; None on failure.
+        """Find the effects from ``u``, to a Newton decrement of ``tolerance``; None on failure.
 
-        The mode is found from ``u``, and what is left of the way is allowed for, to first order.
+        What is left of the way is allowed for, to first order. The penalty is left out.
         """
-        conditional = self.conditional(x)
-        if (mode := conditional.find(u, tolerance)) is None:
-            return None
-        integral, names, second = (
-            self.integrate(conditional, mode),
-            conditional.names,
-            mode.rows.second,
-        )
-        # Each slot's covariance with each predictor, and then the predictors' with one another.
-        spreads: list[RowParameters] = [{} for _ in names]
-        for (s, t), covariance in integral.covariances.items():
-            for a, b in {(s, t), (t, s)}:
-                spreads[a][names[b]] = (
-                    spreads[a].get(names[b], 0) + covariance * conditional.loads[b]
-                )
-        between: dict[tuple[str, str], np.ndarray] = {}
-        for name, load, spread in zip(names, conditional.loads, spreads, strict=True):
-            for other, values in spread.items():
-                between[name, other] = between.get((name, other), 0) + load * values
-        skews = self._skews(conditional, mode, between)
+        conditional, tilt = self.conditional(x), None
+        if self.design.random and self.design.absorbed:
+            tolerance *= _TIGHTER
+        for _ in range(_ROUNDS):
+            if (mode := conditional.mode(u, tolerance, tilt)) is None:
+                return None
+            if not self.design.absorbed:
+                return self._integrated(x, mode)
+            given = Solution(x, mode.rows.value.sum(), mode, mode.rows.first, {}, 0 * x)
+            if self.design.random:
+                u, random = np.empty(self.random.size), conditional.given(mode.x, self.random)
+                for key, places in self.random.places.items():
+                    u[places] = mode.x[self.structure.places[key]]
+                if (inner := random.mode(u, tolerance)) is None:
+                    return None
+                given = self._integrated(x, inner)
+            step = _factor(mode).solve(score := self._absorbed_score(given.by_predictor))
+            if not self.design.random or score @ step < 2 * max(
+                tolerance, mode.gradient @ mode.step
+            ):
+                scores = _following(mode, step, given.by_predictor)
+                value = given.value + score @ step / 2
+                return given._replace(value=value, mode=mode, by_predictor=scores)
+            u, tilt = mode.x + step, score - self._absorbed_score(mode.rows.first)
+        return None
+
+    def _absorbed_score(self, by_predictor: RowParameters) -> np.ndarray:
+        score = np.zeros(self.structure.size)
+        for key, term in self.design.absorbed.items():
+            totals = np.bincount(term.codes, by_predictor["mu"], len(term.levels))
+            score[self.structure.places[key][:, 0]] = totals
+        return score
+
+    def integrate(self, mode: Point) -> Integral:
+        """Take the effects as normal round their mode."""
+        structure, factor, scores = mode.conditional.structure, _factor(mode), mode.rows.first
+        slots = zip(structure.predictors, structure.index, strict=True)
+        products = [scores[name] * mode.x[index] for name, index in slots]
+        log_ratio = mode.conditional.precision.log_det - factor.log_det
+        value = mode.value + (log_ratio + mode.gradient @ mode.step) / 2
+        return Integral(value, scores, products, mode.gradient, factor.selected_inverse())
+
+    def _integrated(self, x: np.ndarray, mode: Point) -> Solution:
+        """Integrate, and carry the derivatives back to each row by the adjoint method."""
+        conditional, integral, rows, u = mode.conditional, self.integrate(mode), mode.rows, mode.x
+        structure = conditional.structure
+        with_slots, between = structure.covariances(conditional.z_lambda, integral.covariances)
+        by_log_det = self._log_det_gradient(mode, between)
         # The mode moves with the parameters, and the value with the mode by this much.
-        adjoint = mode.precision.solve(conditional.pull(skews) + integral.slope)
-        moves, scores = conditional.moves(adjoint), {}
-        for name in self.design.predictors:
-            bends = (
-                second[pair(a, name)] * move for a, move in moves.items() if pair(a, name) in second
+        adjoint = _factor(mode).solve(conditional.score(by_log_det) + integral.gradient)
+        indirect, by_slot = _following(mode, adjoint, by_log_det), {}
+        for s, (slot, index) in enumerate(zip(structure.slots, structure.index, strict=True)):
+            name = slot.predictor
+            total = (
+                integral.products[s] + indirect[name] * u[index] + rows.first[name] * adjoint[index]
             )
-            scores[name] = sum(bends, skews[name])
-        by_slot = []
-        for name, index, spread, product in zip(
-            names, self.pattern.index, spreads, integral.products, strict=True
-        ):
-            direct = product + scores[name] * mode.u[index] + mode.rows.first[name] * adjoint[index]
-            by_slot.append(
-                sum(
-                    (
-                        second[pair(name, b)] * x
-                        for b, x in spread.items()
-                        if pair(name, b) in second
-                    ),
-                    direct,
-                )
+            by_slot[slot] = sum(
+                (rows.second_by(name, k) * c for k, c in with_slots[s].items()), total
             )
-        scores = {name: x + integral.scores[name] for name, x in scores.items()}
-        gradient = np.concatenate(
-            [scores[k] @ p.basis.q for k, p in self.design.predictors.items()]
-            + [[column @ by_slot[slot] for column, slot in self._entries]]
-        )
-        value = integral.value + (adjoint - mode.step) @ mode.slope
-        return Solution(x, float(value), gradient, conditional, mode, scores, by_slot)
+        by_precision = np.zeros(len(x))
+        for key, term in structure.terms.items():
+            for j, own in term.precision_slopes(conditional.theta[key]).items():
+                slope = structure.join({key: own})
+                trace = structure.trace(slope, integral.covariances)
+                change = (slope.log_det - trace) / 2 - (u / 2 + adjoint) @ structure.times(slope, u)
+                by_precision += change * self.to_params[self.design.layout.theta[key].start + j]
+        scores = {name: part + integral.scores[name] for name, part in indirect.items()}
+        value = integral.value + (adjoint - mode.step) @ mode.gradient
+        return Solution(x, float(value), mode, scores, by_slot, by_precision)
 
-    def row_scores(self, solution: Solution) -> np.ndarray:
-        """Split the gradient by row. Rows that share no effect with others add up to their own."""
-        predictors = self.design.predictors.items()
-        return np.column_stack(
-            [solution.by_predictor[k][:, None] * p.basis.q for k, p in predictors]
-            + [column * solution.by_slot[slot] for column, slot in self._entries]
-        )
-
-    def _skews(
-        self, conditional: Conditional, mode: Mode, between: dict[tuple[str, str], np.ndarray]
+    def _log_det_gradient(
+        self, mode: Point, between: dict[tuple[str, str], np.ndarray]
     ) -> RowParameters:
-        """Return the derivative of minus half the log determinant by each row's predictors."""
+        """Return that of minus half the log-determinant, by each row's predictors.
+
+        It is half the rows' third derivatives, weighted by the covariances ``between`` predictors.
+        """
         found = {name: np.zeros(self.design.table.size) for name in self.design.predictors}
-        for a in set(conditional.names):
+        for a in {name for name, _ in between}:
             steps = np.array([[_STEP], [-_STEP]])
             # Both sides in one call share the kernel's work, unless that costs much memory.
             blocks = [steps] if len(found[a]) < 2 * BLOCK else steps[:, None]
-            sides = [conditional.rows(mode.at | {a: mode.at[a] + block}).second for block in blocks]
+            sides = [mode.conditional.rows(mode.at | {a: mode.at[a] + h}).second for h in blocks]
             for key in sides[0]:
-                third = (np.atleast_2d(sides[0][key])[0] - np.atleast_2d(sides[-1][key])[-1]) / (
-                    4 * _STEP
-                )
+                rise = np.atleast_2d(sides[0][key])[0] - np.atleast_2d(sides[-1][key])[-1]
                 for b, c in {key, key[::-1]}:
                     if (a, b) in between and c in found:
-                        found[c] += between[a, b] * third
+                        found[c] += between[a, b] * rise / (4 * _STEP)
         return found
 
-    def curvature(self, solution: Solution) -> tuple[np.ndarray, np.ndarray]:
-        """Return a cheap stand-in for the Hessian, and the derivative of the mode by ``x``.
+    def gradient(self, solution: Solution) -> np.ndarray:
+        """Add up the gradient by ``x``."""
+        gradient = solution.by_precision.copy()
+        for name, predictor in self.design.predictors.items():
+            gradient[self.slices[name]] = solution.by_predictor[name] @ predictor.basis.q
+        for j, slot, column in self._z_lambda_slopes:
+            gradient[j] += column @ solution.by_slot[slot]
+        return gradient
 
-        It is exact for the coefficients but for the determinant; for the roots it is the average
-        of the observed and the expected information, as in linear mixed models.
+    def row_scores(self, solution: Solution) -> np.ndarray:
+        """Split the gradient by row. Rows that share no effect with others add up to their own."""
+        scores = np.zeros((self.design.table.size, len(solution.x)))
+        for name, predictor in self.design.predictors.items():
+            scores[:, self.slices[name]] = solution.by_predictor[name][:, None] * predictor.basis.q
+        for j, slot, column in self._z_lambda_slopes:
+            scores[:, j] += column * solution.by_slot[slot]
+        if self.design.absorbed:  # Their effects follow the parameters.
+            slopes = self.curvature(solution)[1]
+            for key, term in self.design.absorbed.items():
+                follows = slopes[self.structure.places[key][term.codes, 0]]
+                scores += solution.by_predictor["mu"][:, None] * follows
+        return scores
+
+    def curvature(self, solution: Solution) -> tuple[np.ndarray, np.ndarray]:
+        """Return a cheap approximation to the Hessian, and the derivative of the mode by ``x``.
+
+        For the coefficients it lacks only the log-determinant's part. For θ it is the average
+        information (Gilmour, Thompson and Cullis 1995).
         """
-        conditional, mode, pattern = solution.conditional, solution.mode, self.pattern
+        mode, structure, size = solution.mode, self.structure, len(solution.x)
+        conditional, rows, spans = mode.conditional, mode.rows, self.design.layout.theta
+        # How each coordinate changes the rows' predictors, and the gradient by u, at a given u.
+        by_theta = np.zeros((size - self._tail.start, self.design.table.size))
+        direct, shifts = np.zeros((2, structure.size, size))
+        for j, slot, column in self._z_lambda_slopes:
+            index = structure.index[structure.slots.index(slot)]
+            by_theta[j - self._tail.start] += column * mode.x[index]
+            direct[:, j] += np.bincount(index, column * rows.first[slot.predictor], structure.size)
         columns = [(k, p.basis.q.T, self.slices[k]) for k, p in self.design.predictors.items()]
-        for j, (column, slot) in enumerate(self._entries, len(self.design.layout.names)):
-            effect = column * mode.u[pattern.index[slot]]
-            columns.append((conditional.names[slot], effect[None], slice(j, j + 1)))
-        size, second = len(solution.x), mode.rows.second
-        hessian, pulls = np.zeros((size, size)), np.empty((size, pattern.size))
+        for key, term in self.design.random.items():
+            own = by_theta[spans[key].start - self._tail.start : spans[key].stop - self._tail.start]
+            for j, slope in term.precision_slopes(conditional.theta[key]).items():
+                # A change in Q is as one in the effects, of minus half inverse(Q) dQ u.
+                alone, places = Structure({key: term}), structure.places[key].ravel()
+                change = alone.times(alone.join({key: slope}), mode.x[places]) / -2
+                prior = alone.join({key: term.precision(conditional.theta[key])})
+                shift = np.zeros(structure.size)
+                shift[places] = alone.factor([0 * term.codes] * len(alone.pairs), prior).solve(
+                    change
+                )
+                own += np.outer(term.to_theta[j], conditional.z_lambda_u(shift)[term.predictor])
+                direct[places, spans[key]] += np.outer(change, term.to_theta[j])
+                shifts[:, spans[key]] += np.outer(shift, term.to_theta[j])
+            columns.append((term.predictor, own, spans[key]))
+        hessian, cross = np.zeros((size, size)), np.empty((size, structure.size))
         for name, matrix, span in columns:
-            bent = {
-                k: matrix * second[pair(name, k)]
-                for k in self.design.predictors
-                if pair(name, k) in second
-            }
+            weighted = {k: matrix * rows.second_by(name, k) for k in self.design.predictors}
             for other, others, other_span in columns:
-                if other in bent and other_span.start >= span.start:
-                    hessian[span, other_span] = bent[other] @ others.T
+                if other_span.start >= span.start:
+                    hessian[span, other_span] = weighted[other] @ others.T
             for j in range(len(matrix)):
-                pulls[span.start + j] = conditional.pull({k: x[j] for k, x in bent.items()})
-        hessian = np.triu(hessian) + np.triu(hessian, 1).T
-        drift = mode.precision.solve(pulls.T.copy())
-        hessian += pulls @ drift
-        direct = np.zeros((pattern.size, len(self._entries)))
-        for j, (column, slot) in enumerate(self._entries):
-            scores = column * mode.rows.first[conditional.names[slot]]
-            direct[:, j] = np.bincount(pattern.index[slot], scores, pattern.size)
-        drift[:, size - len(self._entries) :] += mode.precision.solve(direct)
-        return hessian, drift
+                cross[span.start + j] = conditional.score({k: x[j] for k, x in weighted.items()})
+        slopes = _factor(mode).solve(cross.T.copy())
+        hessian = np.triu(hessian) + np.triu(hessian, 1).T + cross @ slopes
+        if self.design.random:
+            slopes[:, self._tail] += (
+                _factor(mode).solve(direct[:, self._tail]) + shifts[:, self._tail]
+            )
+        return hessian, slopes
+
+
+def _factor(mode: Point) -> Cholesky:
+    assert mode.factor is not None
+    return mode.factor
+
+
+def _following(mode: Point, change: np.ndarray, scores: RowParameters) -> RowParameters:
+    """Add to each row's scores what a change in u does to them."""
+    moved, second_by = mode.conditional.z_lambda_u(change).items(), mode.rows.second_by
+    return {
+        name: sum((second_by(a, name) * x for a, x in moved), scores[name])
+        for name in mode.conditional.design.predictors
+    }

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from functools import cached_property
 from itertools import pairwise
+from typing import Self
 
 import numpy as np
 
@@ -59,18 +60,31 @@ class Objective:
         value, slope, curvature = self.penalty(self.to_params @ x)
         return value, slope @ self.to_params, self.to_params.T @ curvature @ self.to_params
 
-    @cached_property
-    def _parts(self) -> list["Objective"]:
-        size = self.design.table.size
-        if size < 2 * BLOCK:
+    def parts(self, codes: np.ndarray) -> list[tuple[Self, slice]]:
+        """Cut many rows into runs of whole levels, each with its objective; few are not cut."""
+        if (count := len(codes) // BLOCK) < 2:
             return []
-        cuts = np.linspace(0, size, size // BLOCK + 1).astype(int)
-        return [Objective(self.design.part(slice(*span)), self.family) for span in pairwise(cuts)]
+        ends = np.bincount(codes).cumsum()
+        cuts = np.unique([0, *np.searchsorted(ends, np.linspace(0, ends[-1], count + 1)[1:]) + 1])
+        part_of = np.repeat(np.arange(len(cuts) - 1, dtype=np.uint16), np.diff(cuts))
+        order = np.argsort(part_of[codes], kind="stable")  # In linear time, for this type.
+        found = []
+        for rows, levels in zip(np.split(order, ends[cuts[1:-1] - 1]), pairwise(cuts), strict=True):
+            is_run = rows[-1] - rows[0] == len(rows) - 1  # A slice copies nothing.
+            part = self.design.part(
+                slice(rows[0], rows[-1] + 1) if is_run else rows, slice(*levels)
+            )
+            found.append((type(self)(part, self.family), slice(*levels)))
+        return found
+
+    @cached_property
+    def _parts(self) -> list[Self]:
+        return [part for part, _ in self.parts(np.arange(self.design.table.size))] or [self]
 
     def evaluate(self, x: np.ndarray) -> Evaluation:
         """Return the value, the gradient and the Hessian."""
         (value, gradient, hessian), noise = self.penalised(x), 0.0
-        for part in self._parts or [self]:
+        for part in self._parts:
             noise += (own := part.likelihood(x)).noise
             value, gradient, hessian = (
                 value + own.value,

@@ -1,15 +1,16 @@
-"""Adaptive Gauss-Hermite quadrature over the effects of one grouping factor."""
+"""Adaptive Gauss-Hermite quadrature over the effects of one factor (Pinheiro and Bates 1995)."""
 
+from functools import partial
 from itertools import product
 
 import numpy as np
 
+from pymc_cmp.linalg.block import BlockCholesky
 from pymc_cmp.regression.design import TrainingDesign
 from pymc_cmp.regression.families import Family
-from pymc_cmp.regression.likelihood.conditional import Conditional, Mode
+from pymc_cmp.regression.likelihood.conditional import Point
 from pymc_cmp.regression.likelihood.laplace import Integral, Laplace
 from pymc_cmp.regression.likelihood.objective import Penalty
-from pymc_cmp.regression.likelihood.precision import by_row
 
 _MOST_NODES, _MOST_IN_ALL = 100, 5000
 # Nodes are evaluated in blocks of about this many rows.
@@ -22,13 +23,13 @@ class Quadrature(Laplace):
     def __init__(
         self, design: TrainingDesign, family: Family, penalty: Penalty | None = None
     ) -> None:
-        if len(factors := {grouping.factor for grouping in design.groups.values()}) > 1:
-            raise ValueError(
-                f"quadrature= needs a single grouping factor, but the model has {len(factors)}. "
-                "Leave it out for Laplace's approximation, or use sample()."
-            )
         super().__init__(design, family, penalty)
-        width, nodes = self.pattern.width, design.nodes
+        if not self.random.is_block_diagonal:
+            raise ValueError(
+                "quadrature= needs a single grouping factor, whose levels are independent. Leave "
+                "it out for Laplace's approximation, or use sample()."
+            )
+        width, nodes = len(self.random.slots), design.nodes
         if nodes > (most := min(_MOST_NODES, int(_MOST_IN_ALL ** (1 / width)))):
             raise ValueError(
                 f"With {width} effects for each level, quadrature can be at most {most}."
@@ -38,60 +39,52 @@ class Quadrature(Laplace):
         self._nodes = points[grid]
         self._log_weights = (np.log(weights / weights.sum()) + points**2 / 2)[grid].sum(axis=1)
 
-    def integrate(self, conditional: Conditional, mode: Mode) -> Integral:
+    def integrate(self, mode: Point) -> Integral:
         """Sum over the nodes in one pass, rescaling whenever a level's largest term grows."""
-        p, names = self.pattern, conditional.names
-        roots = np.linalg.inv(np.linalg.cholesky(mode.precision.blocks)).mT
-        centre, top = mode.u.reshape(p.levels, p.width), np.full(p.levels, -np.inf)
-        total, slope = np.zeros(p.levels), np.zeros((p.levels, p.width))
-        shape = np.zeros((p.levels, p.width, p.width))
-        by_rows = np.zeros(
-            (len(predictors := list(self.design.predictors)) + p.width, len(p.codes))
-        )
-        size = 1 + _BLOCK // len(p.codes)
+        conditional, structure, predictors = mode.conditional, self.random, self.design.predictors
+        assert isinstance(mode.factor, BlockCholesky)
+        levels, width, _ = (roots := mode.factor.roots).shape
+        codes, centre = structure.index[0] // width, mode.x.reshape(levels, width)
+        top, total = np.full(levels, -np.inf), np.zeros(levels)
+        gradient, by_roots = np.zeros((levels, width)), np.zeros((levels, width, width))
+        by_rows, size = np.zeros((len(predictors) + width, len(codes))), 1 + _BLOCK // len(codes)
         for start in range(0, len(self._nodes), size):
             z = self._nodes[start : start + size]
             u = centre + np.einsum("lst,kt->kls", roots, z)
             rows = conditional.rows(conditional.at(u.reshape(len(z), -1)))
-            cells = (p.codes + p.levels * np.arange(len(z))[:, None]).ravel()
-
-            def by_level(
-                values: np.ndarray, cells: np.ndarray = cells, k: int = len(z)
-            ) -> np.ndarray:
-                return np.bincount(cells, values.ravel(), k * p.levels).reshape(k, p.levels)
-
-            terms = by_level(rows.value) - (u**2).sum(axis=-1) / 2
-            terms = (
-                np.nan_to_num(terms, nan=-np.inf) + self._log_weights[start : start + size, None]
-            )
+            by_level = partial(_by_level, codes + levels * np.arange(len(z))[:, None], levels)
+            terms = np.nan_to_num(by_level(rows.value) - (u**2).sum(axis=-1) / 2, nan=-np.inf)
+            terms += self._log_weights[start : start + size, None]
             shrink = np.exp(top - (top := np.maximum(top, terms.max(axis=0))))
-            shares = np.exp(terms - top)
-            row_shares = shares[:, p.codes]
+            row_shares = (shares := np.exp(terms - top))[:, codes]
             scores = {
                 k: np.where(row_shares > 0, row_shares * rows.first[k], 0) for k in predictors
             }
-            pulls = [
-                by_level(scores[k] * load) for k, load in zip(names, conditional.loads, strict=True)
-            ]
-            slopes = np.stack(pulls, axis=-1) - shares[..., None] * u
-            products = [scores[name] * u[:, p.codes, s] for s, name in enumerate(names)]
-            by_rows = by_rows * shrink[p.codes] + np.sum([*scores.values(), *products], axis=1)
+            slots = zip(structure.predictors, conditional.z_lambda, strict=True)
+            slopes = np.stack([by_level(scores[k] * column) for k, column in slots], axis=-1)
+            slopes -= shares[..., None] * u
+            products = [scores[k] * u[:, codes, s] for s, k in enumerate(structure.predictors)]
+            by_rows = by_rows * shrink[codes] + np.sum([*scores.values(), *products], axis=1)
             total = total * shrink + shares.sum(axis=0)
-            slope = slope * shrink[:, None] + slopes.sum(axis=0)
-            shape = shape * shrink[:, None, None] + np.einsum("ks,klt->lst", z, slopes)
-        # The grid stretches with the precision; only the lower triangle moves its Cholesky root.
-        shape = np.tril(shape @ roots / total[:, None, None]) + np.eye(p.width)
-        covariances = roots @ (shape + np.tril(shape, -1).mT) @ roots.mT
-        by_rows /= total[p.codes]
+            gradient = gradient * shrink[:, None] + slopes.sum(axis=0)
+            by_roots = by_roots * shrink[:, None, None] + np.einsum("ks,klt->lst", z, slopes)
+        # The grid's size follows the precision; only the lower triangle moves its Cholesky factor.
+        lower = np.tril(by_roots @ roots / total[:, None, None]) + np.eye(width)
+        covariances = roots @ (lower + np.tril(lower, -1).mT) @ roots.mT
+        by_rows /= total[codes]
         return Integral(
-            (top + np.log(total)).sum() - mode.precision.log_det / 2 + mode.slope @ mode.step,
+            (top + np.log(total)).sum() - mode.factor.log_det / 2 + mode.gradient @ mode.step,
             dict(zip(predictors, by_rows, strict=False)),
             list(by_rows[len(predictors) :]),
-            (slope / total[:, None]).ravel(),
-            by_row(covariances, p.codes),
+            (gradient / total[:, None]).ravel(),
+            [covariances[codes, s, t] for s, t in structure.pairs],
         )
+
+
+def _by_level(cells: np.ndarray, levels: int, values: np.ndarray) -> np.ndarray:
+    return np.bincount(cells.ravel(), values.ravel(), len(cells) * levels).reshape(-1, levels)
 
 
 def integrated(design: TrainingDesign, family: Family, penalty: Penalty | None = None) -> Laplace:
     """Return the objective that a design's number of nodes asks for."""
-    return (Laplace if design.nodes == 1 else Quadrature)(design, family, penalty)
+    return (Quadrature if design.nodes > 1 and design.random else Laplace)(design, family, penalty)

@@ -11,7 +11,6 @@ import numpy as np
 
 from pymc_cmp._messages import listing, show
 from pymc_cmp.regression.design import TrainingDesign
-from pymc_cmp.regression.families import Family
 
 # A row moves along a direction if by more than this, and a direction is unseen below its square.
 _MOVES = 1e-6
@@ -46,10 +45,9 @@ def _unseen(q: np.ndarray, rows: np.ndarray) -> np.ndarray:
     return axes[:, variances < _MOVES**2 / 10]
 
 
-def find(design: TrainingDesign, family: Family) -> Separation | None:
+def find(design: TrainingDesign) -> Separation | None:
     """Return the separation, if there is any."""
-    y, mean = design.response, design.predictors["mu"]
-    is_least, is_most = family.extremes(y, design.table.bounds)
+    mean, (is_least, is_most) = design.predictors["mu"], design.extremes()
     q, is_free = mean.basis.q, is_least | is_most
     if not is_free.any() or not (unseen := _unseen(q, ~is_free)).size:
         return None
@@ -78,11 +76,12 @@ def refusal(design: TrainingDesign, found: Separation) -> ValueError:
         )
     what = f"counts at their bounds ({listing(np.unique(y[rows]))})" if y[rows].any() else "zeros"
     step = _by_groups(design, rows) or "data[error.keep], where error is this exception"
+    priors = "or let the priors hold it, with find_map() or sample(); "
     error = ValueError(
         f"{name!r} is a group of all {what}{design.where(rows)}, so the maximum-likelihood "
         f"estimate of {listing(found.coefficients, 4)} "
-        f"{'is infinite' if found.is_infinite else 'does not exist'}. Merge levels; or let the "
-        f"priors hold it, with find_map() or sample(); or drop all {rows.sum()} such rows, with "
+        f"{'is infinite' if found.is_infinite else 'does not exist'}. Merge levels; "
+        f"{'' if design.absorbed else priors}or drop all {rows.sum()} such rows, with "
         f"collinear='drop' if that empties a cell: {step}"
     )
     vars(error)["keep"] = design.table.spread(rows) != 1

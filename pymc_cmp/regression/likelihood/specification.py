@@ -44,6 +44,7 @@ class Specification:
         *,
         missing: str = "drop",
         collinear: str = "raise",
+        absorb: Any = None,
         zero_inflation: str | None = None,
         hurdle: str | None = None,
         truncated: Any = None,
@@ -56,9 +57,12 @@ class Specification:
             formula, dispersion, zero_inflation=zero_inflation, hurdle=hurdle
         )
         bounds = arguments.bounds(truncated=truncated, censored=censored)
-        is_plain = not (zeros or bounds or any(split_bars(text)[1] for text in texts.values()))
+        absorb = arguments.absorbed(absorb)
+        is_plain = not (
+            zeros or bounds or absorb or any(split_bars(text)[1] for text in texts.values())
+        )
         core = FAMILIES[arguments.family_name(family) or (PREFERRED if is_plain else FALLBACK)]
-        options = {"missing": missing, "collinear": collinear, "zeros": zeros}
+        options = {"missing": missing, "collinear": collinear, "zeros": zeros, "absorb": absorb}
         spec = cls(Designer.read(texts, data, options, given | bounds, before), core)
         phi = spec.designer.training.predictors["phi"]
         if "phi" not in core.labels and (
@@ -68,13 +72,18 @@ class Specification:
                 f"family={core.name!r} has no dispersion. Drop dispersion={dispersion!r}, or use "
                 f"family={FALLBACK!r}."
             )
+        if core.has_edge and spec.design.table.uninformative and data is not None:
+            raise ValueError(
+                f"Under {core.name} a level with only zeros cannot be dropped, as its likelihood "
+                f"need not tend to 1 with mu. Use family={FALLBACK!r}, or drop such levels first."
+            )
         identifiability.check_design(spec.design, spec.family)
         return spec
 
     @property
     def is_plain(self) -> bool:
-        """Whether it has no zeros, bounds or groups."""
-        return self.family is self.family.core and not self.design.groups
+        """Whether it has no zeros, bounds or random effects."""
+        return self.family is self.family.core and not self.design.random
 
     def state(self) -> State:
         """Return the formulas' text, the options and the columns."""
@@ -93,6 +102,8 @@ class Specification:
             return self.on(self.designer.read_new(new_data, groups, **given), groups)
         if any(value is not None for value in given.values()):
             raise ValueError("offset= and exposure= describe new rows: pass new_data as well.")
+        for term in self.design.absorbed.values() if groups == "new" else ():
+            term.refuse_new(term.factor)
         return self.design if groups == "fitted" else replace(self.design, view=groups)
 
     def on(self, table: Table, groups: GroupView = "fitted") -> Design:
@@ -102,7 +113,7 @@ class Specification:
 
 def misplaced_offset(spec: Specification) -> OffsetWarning | None:
     """Warn of an offset under a family whose predictor is not the log of the mean."""
-    if not (spec.family.is_tied and np.ptp(spec.design.predictors["mu"].offset)):
+    if not (spec.family.is_canonical and np.ptp(spec.design.predictors["mu"].offset)):
         return None
     return OffsetWarning(
         "Under CMP an exposure or offset multiplies lam, not the mean, which grows about as "

@@ -49,8 +49,9 @@ class Choice(NamedTuple):
 def choose(designer: Designer, before: Choice | None = None) -> Choice:
     """Apply the default; ``before`` is the choice of CMPmean by a model that this one updates."""
     spec, fallback = (Specification(designer, FAMILIES[name]) for name in (PREFERRED, FALLBACK))
-    if not spec.is_plain:
-        has = "group effects" if spec.design.groups else "zeros or bounds"
+    if spec.design.latent or not spec.is_plain:
+        has = "absorbed factors" if spec.design.absorbed else "zeros or bounds"
+        has = "group effects" if spec.design.random else has
         return Choice(fallback, f"the model has {has}")
     reason = "it was for the model that this one updates" if before else ""
     if "exposure" in designer.sources:
@@ -67,7 +68,7 @@ def choose(designer: Designer, before: Choice | None = None) -> Choice:
 
 
 def _interior_maximum(spec: Specification) -> Maximum | None:
-    if separation.find(spec.design, spec.family):
+    if separation.find(spec.design):
         return None
     found = maximize(spec.design, spec.family)
     return found if found.status == "converged" else None

@@ -33,7 +33,7 @@ class Climber:
     def __init__(self, objective: Objective) -> None:
         self.objective, self.design, self.family = objective, objective.design, objective.family
         self.evaluate: Callable[[np.ndarray], Evaluation] = (
-            partial(on_ridge, objective) if self.family.is_tied else objective.evaluate
+            partial(on_ridge, objective) if self.family.is_canonical else objective.evaluate
         )
         self.is_multimodal = any(
             x.is_rival and self.design.predictors[x.predictor].columns for x in self.family.limits
@@ -58,14 +58,14 @@ class Climber:
 
     def is_close(self, point: Evaluation) -> bool:
         """Tell whether a maximum is within about a standard error."""
-        return point.is_finite and point.gradient @ newton.direction(point) < _CLOSE
+        return point.is_finite and point.gradient @ point.step < _CLOSE
 
     def is_hopeless(self, point: Evaluation) -> bool:
         """Tell whether the value to beat is far beyond what Newton's step promises."""
         gap = self.to_beat - point.value
         if not (gap > _FAR_BELOW and point.is_finite):
             return False
-        return gap > _FAR_BELOW * (point.gradient @ newton.direction(point))
+        return gap > _FAR_BELOW * (point.gradient @ point.step)
 
     def begin(self) -> list[Evaluation]:
         """Return the points to search from: all of the family's, if it can have several maxima.
@@ -129,7 +129,7 @@ class Climber:
 def rough_poisson(design: TrainingDesign) -> tuple[np.ndarray, float]:
     """Return the log means and the log-likelihood of a Poisson fit, to about a standard error."""
     family, mean, y = Poisson(), design.predictors["mu"], design.response
-    objective = Objective(design.keeping(family.labels).without_groups(), family)
+    objective = Objective(design.keeping(family.labels).without_latent(), family)
     # Start from the weighted least-squares fit to the log counts.
     weighted = mean.basis.q.T * (design.weights * (y + 0.5))
     start = np.linalg.lstsq(weighted @ mean.basis.q, weighted @ (np.log(y + 0.5) - mean.offset))[0]

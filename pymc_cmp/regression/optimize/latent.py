@@ -1,7 +1,7 @@
-"""Climb the likelihood of a design with group effects.
+"""Climb the likelihood of a design with latent terms.
 
-The steps use a cheap stand-in for the Hessian, corrected by the last few changes in the gradient.
-Only at the end is the Hessian found by differences, for the last step and the standard errors.
+The steps use the objective's approximate Hessian, corrected by BFGS. Only at the end is the Hessian
+found by differences, for the last step and the standard errors. Without random effects it is exact.
 """
 
 from itertools import pairwise
@@ -25,57 +25,58 @@ from pymc_cmp.regression.optimize.maximum import Maximum, conclude
 # exact steps end; and at which the effects are at their mode, far from the maximum and near it.
 _ROUGH, _ONE_MORE, _EXACT = 1e-4, 1e-3, 1e-8
 _MODE_FAR, _MODE_NEAR = 1e-3, 1e-9
-# The changes in the gradient that correct the stand-in.
+# The changes in the gradient that BFGS remembers.
 _MEMORY = 4
 # The Hessian's differences are over this share of a standard error, or of a unit if that is less.
 _DIFFERENCE = 1e-3
 # In units of the predictor: the least sd to start from; a step that is always allowed; a last step
-# that is too long to be the last; and the size of an entry of a root that is taken as 0.
+# that is too long to be the last; and the size of an entry of Λ that is taken as 0.
 _LEAST_START, _FREE_STEP, _STILL, _ZERO = 0.15, 0.3, 1e-2, 2e-4
 # A variance of 0 is always level. A search that ends there on a saddle is pushed off, this often.
 _PUSHES, _PUSH = 3, 0.1
 # A search that has so often found no mode for the effects will not arrive, and each try is slow.
 _MOST_FAILURES = 40
-# A rough effect takes each level to have this many counts more, both seen and expected.
+# A first guess at an effect takes its level to have this many counts more, seen and expected.
 _SHRINKAGE = 3.0
 
 
 class _Visit(NamedTuple):
-    """A point, with the standardised effects at their mode, and how that moves with the point."""
+    """A point, with the effects' mode ``u`` there and the derivative of that by the point."""
 
     x: np.ndarray
     gradient: np.ndarray
     u: np.ndarray
-    drift: np.ndarray
+    u_slopes: np.ndarray
 
 
-class MixedClimber(Climber):
+class LatentClimber(Climber):
     """A `Climber` that remembers where the effects were, to start the next search for them."""
 
     objective: Laplace
 
     def __init__(self, design: TrainingDesign, family: Family, penalty: Penalty | None) -> None:
         super().__init__(integrated(design, family, penalty))
-        self._split = Split(self.objective)
-        self.evaluate = self._evaluate
-        self._tail = slice(len(design.layout.names), None)
-        self._row_of_entry = np.concatenate(
-            [
-                span.start + design.groups[key].entries[0]
-                for key, span in design.layout.roots.items()
-            ]
-        )
-        self._path: list[_Visit] = []
-        self._failures = 0
-        self._tolerance, self._rough_u = _MODE_FAR, np.zeros(self.objective.pattern.size)
+        self._split, self.evaluate = Split(self.objective), self._evaluate
+        self._theta = slice(len(design.layout.names), None)
+        # Each coordinate's row and column in the Λ of all the terms, or else -1.
+        self._rows, self._columns = np.full((2, design.layout.size), -1)
+        for key, term in design.random.items():
+            places, rows, columns = np.nonzero(term.factor_slopes)
+            first = design.layout.theta[key].start
+            self._rows[first + places], self._columns[first + places] = (
+                first + rows,
+                first + columns,
+            )
+        self._path, self._failures = list[_Visit](), 0
+        self._tolerance, self._first_u = _MODE_FAR, np.zeros(self.objective.structure.size)
 
     def _solve(self, x: np.ndarray, tolerance: float) -> Solutions | None:
         if self._failures == _MOST_FAILURES:
             return None
-        guesses = [self._rough_u]
+        guesses = [self._first_u]
         if self._path:
             last = self._path[-1]
-            guesses = [last.u + last.drift @ (x - last.x), last.u]
+            guesses = [last.u + last.u_slopes @ (x - last.x), last.u]
         solutions = (self._split.solve(x, u, tolerance) for u in guesses)
         self._failures += (found := next(filter(None, solutions), None)) is None
         return found
@@ -83,22 +84,22 @@ class MixedClimber(Climber):
     def _evaluate(self, x: np.ndarray) -> Evaluation:
         if (solution := self._solve(x, self._tolerance)) is None:
             return Evaluation(x, -np.inf, np.full(len(x), np.nan), np.eye(len(x)), 0.0)
-        hessian, drift = self._split.curvature(solution)
-        visit = _Visit(x, solution.gradient, solution.u, drift)
-        if np.isfinite(hessian).all():
-            hessian[self._tail, self._tail] -= np.diag(self._braking(x, solution.gradient))
-            hessian = -_corrected(-hessian, [*self._path, visit])
+        hessian, u_slopes = self._split.curvature(solution)
+        visit = _Visit(x, solution.gradient, solution.u, u_slopes)
+        if self.design.random and np.isfinite(hessian).all():
+            hessian -= np.diag(self._chain_rule(x, solution.gradient))
+            hessian = -_bfgs(-hessian, [*self._path, visit])
         noise = 1e-2 * self._tolerance + 1e-11 * abs(solution.value)
         return Evaluation(x, solution.value, solution.gradient, hessian, noise, visit)
 
-    def _braking(self, x: np.ndarray, gradient: np.ndarray) -> np.ndarray:
-        """Return the curvature that a root has for being the square root of a variance.
+    def _chain_rule(self, x: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+        """Return the curvature that θ has for being the square root of a variance, plus 1.
 
         Where the variance wants to fall, this lets a step reach 0 and keeps it from passing.
         """
-        x, gradient, rows = x[self._tail], gradient[self._tail], self._row_of_entry
-        pull = np.bincount(rows, gradient * x) / np.bincount(rows, x * x).clip(1e-300)
-        return 1 + np.maximum(-pull, 0)[rows]
+        rows = self._rows + 1
+        slopes = np.bincount(rows, gradient * x) / np.bincount(rows, x * x).clip(1e-300)
+        return (np.arange(len(x)) >= self._theta.start) + np.maximum(-slopes, 0)[rows] * (rows > 0)
 
     def _accept(self, point: Evaluation) -> None:
         if point.memo and (not self._path or self._path[-1] is not point.memo):
@@ -106,13 +107,13 @@ class MixedClimber(Climber):
             progress.report(point.value)
 
     def _exact(self, point: Evaluation) -> Evaluation:
-        """Replace the stand-in by forward differences of the gradient."""
+        """Replace the approximate Hessian by forward differences of the gradient."""
         if not point.is_finite:
             return point
         path, self._path, columns = self._path, [point.memo], []
         steps = _DIFFERENCE / np.sqrt(np.maximum(np.abs(point.hessian.diagonal()), 1))
-        # A root near 0 is small for its standard error, and the stand-in knows nothing of it.
-        steps[self._tail] = np.minimum(steps[self._tail], _DIFFERENCE * _PUSH)
+        # An sd near 0 is small for its standard error, and the approximation knows nothing of it.
+        steps[self._theta] = np.minimum(steps[self._theta], _DIFFERENCE * _PUSH)
         for step in np.diag(steps):
             beside = self._solve(point.x + step, _MODE_NEAR)
             columns.append(beside.gradient - point.gradient if beside else np.nan * step)
@@ -125,21 +126,23 @@ class MixedClimber(Climber):
         return self.objective.conditional(point.x).at(point.memo.u)
 
     def begin(self) -> list[Evaluation]:
-        """Start as if there were no groups, from a Poisson fit with rough effects as its offset."""
-        found: list[tuple[np.ndarray, np.ndarray]] = []
+        """Start as a plain fit does, from a Poisson fit with first guesses at the effects."""
+        sds: dict[str, float] = {}
 
         def poisson(design: TrainingDesign) -> np.ndarray:
-            eta, roots, u = _rough_effects(self.objective, design)
-            found.append((roots, u))
+            eta, found = _first_effects(design)
+            sds.update(found | sds)
             return eta
 
-        guesses, points = self.family.starts(self.design, poisson), []
-        roots, self._rough_u = found[0]
-        for guess in guesses:
-            x = np.concatenate([self.objective.nearest(guess), roots])
-            for key, span in self.objective.roots.items():
-                if self.family.is_tied and self.design.groups[key].predictor == "mu":
-                    x[span] *= np.exp(guess["phi"].mean())
+        points = []
+        for guess in self.family.starts(self.design, poisson):
+            scales = {"mu": np.exp(guess["phi"].mean())} if self.family.is_canonical else {}
+            theta = [
+                term.start(sds[key]) * scales.get(term.predictor, 1)
+                for key, term in self.design.random.items()
+            ]
+            x = np.concatenate([self.objective.nearest(guess), *theta])
+            self._first_u = self.objective.conditional(x).nearest(guess["mu"])
             points.append(self.evaluate(x))
             if points[-1].is_finite and not self.is_multimodal:
                 break
@@ -149,16 +152,16 @@ class MixedClimber(Climber):
     def _share(self, point: Evaluation, step: np.ndarray) -> float:
         self._accept(point)
         self._tolerance = np.clip(1e-4 * (point.gradient @ step), _MODE_NEAR, _MODE_FAR)
-        room = _FREE_STEP + np.abs(point.x[self._tail])
-        return min(super()._share(point, step), 1 / max(1, *np.abs(step[self._tail]) / room))
+        reach = np.abs(step[self._theta]) / (_FREE_STEP + np.abs(point.x[self._theta]))
+        return min(super()._share(point, step), 1 / reach.max(initial=1))
 
     def climb(self, point: Evaluation, known: Maximum | None = None) -> tuple[np.ndarray, Maximum]:
         """Ascend from a point; give up if the next step would land on a maximum already known."""
-        self._path, is_level = [], False
-        for _ in range(_PUSHES if point.is_finite else 0):
-            point, is_level = newton.ascend(
-                self.evaluate, point, limit=self._limit(known), tolerance=_ROUGH
-            )
+        self._path, is_level, limit = [], False, self._limit(known)
+        if not self.design.random:
+            point, is_level = newton.ascend(self.evaluate, point, limit=limit)
+        for _ in range(_PUSHES if point.is_finite and self.design.random else 0):
+            point, is_level = newton.ascend(self.evaluate, point, limit=limit, tolerance=_ROUGH)
             self._accept(point)
             # Exact steps are dear, and cannot rescue a search that ended far from any maximum.
             is_near = not (known or self.family.has_edge) and self.is_close(point)
@@ -168,11 +171,11 @@ class MixedClimber(Climber):
             point, is_level = self._polish(point)
             if not point.is_finite:
                 break
-            curvatures, axes = np.linalg.eigh(point.hessian[self._tail, self._tail])
+            curvatures, axes = np.linalg.eigh(point.hessian[self._theta, self._theta])
             if not is_level or curvatures[-1] < _ONE_MORE:
                 break
             x = point.x.copy()
-            x[self._tail] += _PUSH * axes[:, -1]
+            x[self._theta] += _PUSH * axes[:, -1]
             point, is_level = self.evaluate(x), False
         self._failures = 0
         return point.x, self._conclude(point, is_level and not self.is_past_edge(point))
@@ -186,8 +189,7 @@ class MixedClimber(Climber):
         if not (point := self._exact(point)).is_finite:
             return point, False
         self._accept(point)
-        step = newton.direction(point)
-        if point.gradient @ step < _ONE_MORE and np.abs(step).max() < _STILL:
+        if point.gradient @ (step := point.step) < _ONE_MORE and np.abs(step).max() < _STILL:
             last = self.evaluate(point.x + step)
             if last.is_finite and last.value > point.value - point.noise - _EXACT:
                 self._accept(last)
@@ -199,31 +201,24 @@ class MixedClimber(Climber):
         return point, is_level
 
     def _conclude(self, point: Evaluation, is_level: bool) -> Maximum:
-        """Judge the end, where a variance of 0 is a result, and give the roots positive signs."""
-        design, objective = self.design, self.objective
-        u = point.memo.u if point.memo else self._rough_u
-        x, signs, effects = point.x.copy(), np.ones(len(point.x)), []
-        x[self._tail] *= np.abs(x[self._tail]) > _ZERO
-        for key, span in objective.roots.items():
-            grouping = design.groups[key]
-            root = grouping.whitening @ grouping.root(x[span])
-            effects.append((u[objective.pattern.places[key]] @ root.T).ravel())
-            signs[span] = np.where(root.diagonal() < 0, -1, 1)[grouping.entries[1]]
-        flipped = Evaluation(
-            x * signs,
-            point.value,
-            point.gradient * signs,
-            point.hessian * np.outer(signs, signs),
-            0.0,
+        """Judge the end, where a variance of 0 is a result, and give Λ a positive diagonal."""
+        objective, is_scale = self.objective, self._rows >= 0
+        x = np.where(is_scale & (np.abs(point.x) <= _ZERO), 0, point.x)
+        u = point.memo.u if point.memo else self._first_u
+        effects = objective.effects(objective.to_params @ x, u)
+        is_negative = is_scale & (self._rows == self._columns) & (x < 0)
+        signs = np.where(np.isin(self._columns, self._columns[is_negative]), -1, 1)
+        gradient, hessian = point.gradient * signs, point.hessian * np.outer(signs, signs)
+        found = conclude(
+            objective, Evaluation(x * signs, point.value, gradient, hessian, 0), is_level
         )
-        found = conclude(objective, flipped, is_level)
-        if found.status == "boundary" and not found.lost(design):
+        if found.status == "boundary" and not found.lost(self.design):
             found = found._replace(status="converged")
-        return found._replace(effects=np.concatenate(effects), nodes=design.nodes)
+        return found._replace(effects=effects, nodes=self.design.nodes)
 
 
-def _corrected(information: np.ndarray, path: list[_Visit]) -> np.ndarray:
-    """Make a stand-in positive definite, and bring it into line with the path, as BFGS does."""
+def _bfgs(information: np.ndarray, path: list[_Visit]) -> np.ndarray:
+    """Make an approximate information positive definite, and bring it into line with the path."""
     scale = np.sqrt(np.abs(information.diagonal()).clip(1e-300))
     values, axes = np.linalg.eigh(information / np.outer(scale, scale))
     axes = axes * scale[:, None]
@@ -231,34 +226,24 @@ def _corrected(information: np.ndarray, path: list[_Visit]) -> np.ndarray:
     for before, after in pairwise(path):
         step, fall = after.x - before.x, before.gradient - after.gradient
         expected = information @ step
-        # Only a change that the stand-in roughly foresaw is of the present neighbourhood.
+        # Only a change that the approximation roughly foresaw is of the present neighbourhood.
         if 0.02 * (step @ expected) < step @ fall < 50 * (step @ expected):
-            information = (
-                information
-                + np.outer(fall, fall / (step @ fall))
-                - np.outer(expected, expected / (step @ expected))
-            )
+            information = information + np.outer(fall, fall / (step @ fall))
+            information -= np.outer(expected, expected / (step @ expected))
     return information
 
 
-def _rough_effects(
-    objective: Laplace, design: TrainingDesign
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return log means, roots and u, from shrunken ratios of each level's counts to a Poisson's."""
-    eta, u, roots = rough_poisson(design)[0], np.zeros(objective.pattern.size), []
-    totals = design.weights * design.response
-    for key, grouping in sorted(design.groups.items(), key=lambda item: len(item[1].levels)):
-        sd = 0.5
-        if grouping.predictor == "mu":
-            seen = np.bincount(grouping.codes, totals, len(grouping.levels))
-            expected = np.bincount(grouping.codes, design.weights * np.exp(eta), len(seen))
-            effects = np.log((seen + _SHRINKAGE) / (expected + _SHRINKAGE))
-            effects -= effects.mean()
-            sd = max(effects.std(), _LEAST_START)
-        root = np.eye(width := len(grouping.columns)) * max(sd / np.sqrt(width), _LEAST_START)
-        if grouping.predictor == "mu" and grouping.columns[0] == "Intercept":
-            eta = eta + effects[grouping.codes]
-            wanted = np.outer(effects, np.eye(len(root))[0])
-            u[objective.pattern.places[key]] = wanted @ np.linalg.inv(grouping.whitening @ root).T
-        roots.append((objective.roots[key].start, root[grouping.entries]))
-    return eta, np.concatenate([root for _, root in sorted(roots, key=lambda pair: pair[0])]), u
+def _first_effects(design: TrainingDesign) -> tuple[np.ndarray, dict[str, float]]:
+    """Return log means and each term's sd, from each level's counts over those of a Poisson fit."""
+    eta, sds = rough_poisson(design)[0], dict.fromkeys(design.latent, 0.5)
+    for key, term in sorted(design.latent.items(), key=lambda item: len(item[1].levels)):
+        if term.predictor == "mu":
+            seen = np.bincount(term.codes, design.weights * design.response, len(term.levels))
+            expected = np.bincount(term.codes, design.weights * np.exp(eta), len(seen))
+            more = _SHRINKAGE if term.is_random else 0.5
+            effects = np.log((seen + more) / (expected + more))
+            effects -= effects.mean() * term.is_random
+            sds[key] = effects.std()
+            eta = eta + effects[term.codes] * (term.columns[0] == "Intercept")
+        sds[key] = max(sds[key] / np.sqrt(len(term.columns)), _LEAST_START)
+    return eta, sds

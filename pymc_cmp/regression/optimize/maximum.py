@@ -4,7 +4,6 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from pymc_cmp.linalg import newton
 from pymc_cmp.linalg.newton import Evaluation
 from pymc_cmp.regression.design import Design
 from pymc_cmp.regression.likelihood.objective import Objective
@@ -68,11 +67,11 @@ def conclude(objective: Objective, point: Evaluation, is_level: bool) -> Maximum
     if not is_level:
         return stalled
     units, mean = np.ones(size), objective.slices["mu"]
-    if objective.family.is_tied:  # log lam grows with nu, and its errors with it.
+    if objective.family.is_canonical:  # log lam grows with nu, and its errors with it.
         units[mean] = max(1.0, float(np.linalg.norm(point.x[mean])))
     curvatures, axes = np.linalg.eigh(-point.hessian * np.outer(units, units))
     loadings = objective.to_params * units @ axes
-    is_still = np.abs(newton.direction(point) / units).max(initial=0) < _DRIFT
+    is_still = np.abs(point.step / units).max(initial=0) < _DRIFT
     if is_still and (curvatures > _FLAT**2).all():
         root = loadings / np.sqrt(curvatures)
         return Maximum(params, point.value, root, np.ones(size, bool), "converged")

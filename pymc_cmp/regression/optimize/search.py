@@ -9,7 +9,7 @@ from pymc_cmp.regression.likelihood import separation
 from pymc_cmp.regression.likelihood.identifiability import check_design
 from pymc_cmp.regression.likelihood.objective import Objective, Penalty
 from pymc_cmp.regression.optimize.climbing import Climber
-from pymc_cmp.regression.optimize.latent import MixedClimber
+from pymc_cmp.regression.optimize.latent import LatentClimber
 from pymc_cmp.regression.optimize.maximum import Maximum, Status
 from pymc_cmp.regression.optimize.restarts import ways_back
 
@@ -33,8 +33,8 @@ def maximize(
     stalled, once it clearly cannot reach the value ``to_beat``.
     """
     search = (
-        MixedClimber(design, family, penalty)
-        if design.groups
+        LatentClimber(design, family, penalty)
+        if design.latent
         else Climber(Objective(design, family, penalty))
     )
     search.to_beat = to_beat
@@ -57,7 +57,7 @@ def maximize(
 def estimate(design: TrainingDesign, family: Family) -> Maximum:
     """Maximise the likelihood, or raise a ``ValueError`` if the counts cannot be fitted."""
     check_design(design, family)
-    if found := separation.find(design, family):
+    if found := separation.find(design):
         raise separation.refusal(design, found)
     return maximize(design, family)
 
@@ -83,11 +83,11 @@ def _at_limit(design: TrainingDesign, family: Family, limit: Limit, found: Maxim
     if not (predictor.columns and (is_heading or limit.is_rival)):
         return found
     held = design.replacing(limit.predictor, Predictor.fixed(limit.value, rows))
-    held = held.without_groups(limit.predictor)
+    held = held.without_latent(limit.predictor)
     if predictor.is_shared:
         own, gain = (
             np.array([limit.value]),
-            -_NO_GAIN if design.groups else -1e-9 * abs(found.value),
+            -_NO_GAIN if design.latent else -1e-9 * abs(found.value),
         )
     elif predictor.reaches(limit.value):  # Infinite coefficients would multiply zeros.
         distance = np.sign(limit.value) * (AT_LIMIT + np.abs(predictor.offset).max())
@@ -101,8 +101,8 @@ def _at_limit(design: TrainingDesign, family: Family, limit: Limit, found: Maxim
     # The predictor's coefficients go, and with them any group effects of its own.
     stays, layout = np.ones(len(found.estimates), bool), design.layout
     stays[span] = False
-    for key in design.groups.keys() - held.groups.keys():
-        stays[layout.roots[key]] = stays[layout.effects[key]] = False
+    for key in design.latent.keys() - held.latent.keys():
+        stays[layout.theta[key]] = stays[layout.effects[key]] = False
     kept = stays[: layout.size]
     # A rival is fitted afresh, just as it would be as a model of its own.
     start = None if limit.is_rival else found.params[kept]

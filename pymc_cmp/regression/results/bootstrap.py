@@ -133,9 +133,9 @@ class Bootstrap(Reported, Stored, kind="regression.bootstrap"):
         Each replicate has groups of its own, so ``groups`` is "typical" or "new".
         """
         point = self.__estimates__()
-        if groups == "fitted" and point.design.groups:
+        if groups == "fitted" and point.design.latent:
             raise ValueError(
-                "Each replicate has groups of its own, so none says anything of a fitted one. Pass "
+                "A replicate has effects of its own, so none says anything of a fitted one. Pass "
                 "groups='typical' or 'new', or use the fit's own get_prediction()."
             )
         point.exists(design := point.spec.rows(new_data, groups, offset=offset, exposure=exposure))
@@ -161,7 +161,7 @@ class Bootstrap(Reported, Stored, kind="regression.bootstrap"):
             "Failed": str(self.failed),
             "On a boundary": str(self.on_boundary),
         }
-        components = self.variance_components(alpha) if point.design.groups else None
+        components = self.variance_components(alpha) if point.design.random else None
         rows, footnotes = shown_rows(point.spec)
         return Summary("Bootstrap", facts, table, [], components, footnotes, rows)
 
@@ -184,14 +184,14 @@ def _scheme(point: PointEstimate, method: str, groups: Any) -> replicates.Scheme
     if method == "parametric":
         return replicates.from_the_model(point)
     if method == "rows":
-        if design.groups:
+        if design.random:
             raise ValueError(
                 "Rows that share a group effect are not independent, so they cannot be drawn one "
                 "by one. Use method='parametric', or 'cluster'."
             )
         return partial(replicates.by_rows, design)
-    if groups is None and not design.groups:
+    if groups is None and not design.random:
         raise ValueError("method='cluster' needs the clusters, as in groups='id'.")
     if groups is None:  # Only the factor with the fewest levels can hold the others.
-        groups = min(design.groups.values(), key=lambda grouping: len(grouping.levels)).codes
+        groups = min(design.random.values(), key=lambda grouping: len(grouping.levels)).codes
     return partial(replicates.by_clusters, design, read_clusters(point.spec.designer, groups))

@@ -141,9 +141,12 @@ def _check_rows(one: CMPResults, other: CMPResults) -> None:
     pair = f"{_label(one)!r} and {_label(other)!r}"
     a, b = (fit.__estimates__().design for fit in (one, other))
     if not (np.array_equal(a.response, b.response) and np.array_equal(a.weights, b.weights)):
+        remedy = "Give both the same frame, with incomplete rows dropped beforehand."
+        if a.table.uninformative or b.table.uninformative:
+            remedy = "Make the smaller model from the one that dropped levels, by its update()."
         raise ValueError(
             f"{pair} were not fitted to the same rows ({one.nobs} and {other.nobs} "
-            "observations). Give both the same frame, with incomplete rows dropped beforehand."
+            f"observations). {remedy}"
         )
 
 
@@ -167,12 +170,14 @@ def _nesting(small: CMPResults, large: CMPResults) -> int:
     is_nested = True
     for name, big in outer.design.predictors.items():
         if little := inner.design.predictors.get(name):
-            is_nested &= big.spans(np.column_stack([little.basis.q, little.offset - big.offset]))
+            is_nested &= outer.design.spans(name, np.c_[little.basis.q, little.offset - big.offset])
         else:
             is_nested &= big.reaches(off[name])
             on_boundary += len(big.columns) * bool(np.isinf(off[name]))
+    for term in inner.design.absorbed.values():
+        is_nested &= outer.design.spans_levels(term.predictor, term.codes)
     variances = _new_variances(inner.design, outer.design)
-    if inner.design.groups and inner.design.nodes != outer.design.nodes:
+    if inner.design.random and inner.design.nodes != outer.design.nodes:
         raise ValueError(
             f"{pair} were fitted with different quadrature=. Use the same for both; for the "
             "Poisson, through update(family='Poisson').fit()."
@@ -242,7 +247,7 @@ def side_by_side(fits: dict[str, CMPResults]) -> pd.DataFrame:
     for fit in fits.values():
         layout = fit.__estimates__().design.layout
         for name, written in layout.written.items():
-            parts[name] |= dict.fromkeys(written)
+            parts[name] |= dict.fromkeys(x for x in written if x not in layout.hidden)
     components = {
         key: fit.variance_components()["estimate"] for key, fit in fits.items() if fit.cov_re
     }

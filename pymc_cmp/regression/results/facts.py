@@ -9,6 +9,7 @@ import numpy as np
 from pymc_cmp._messages import listing
 from pymc_cmp.problems import FitWarning
 from pymc_cmp.regression.data import BOUNDS, Table, is_categorical
+from pymc_cmp.regression.design.panel import dropped_levels
 from pymc_cmp.regression.likelihood import Specification
 from pymc_cmp.regression.optimize.choice import Choice
 
@@ -44,8 +45,13 @@ def describe(spec: Specification) -> dict[str, str]:
     facts["Observations"] = str(design.nobs)
     if design.is_weighted:
         facts["Observations"] += f", in {table.size} weighted rows"
-    if design.groups:
-        levels = {grouping.factor: len(grouping.levels) for grouping in design.groups.values()}
+    if design.absorbed:
+        sizes = "; ".join(f"{x.factor}: {len(x.levels)} levels" for x in design.absorbed.values())
+        facts["Absorbed"] = f"{sizes}; {design.n_absorbed + 1} parameters, with the intercept"
+    if table.uninformative:
+        facts["Levels dropped"] = "; ".join(dropped_levels(table, x) for x in table.uninformative)
+    if design.random:
+        levels = {term.factor: len(term.levels) for term in design.random.values()}
         facts["Groups"] = "; ".join(f"{name}: {size} levels" for name, size in levels.items())
         quadrature = f"adaptive Gauss-Hermite quadrature, {design.nodes} nodes"
         facts["Integration"] = quadrature if design.nodes > 1 else "Laplace's approximation"
@@ -78,6 +84,7 @@ def _arbitrary(spec: Specification) -> str:
     for name, span in layout.slices.items() if layout.dropped else ():
         unit = np.eye(span.stop - span.start)
         names += compress(layout.names[span], spec.designer.aliasing(name).is_arbitrary(unit))
+    names = [name for name in names if name not in layout.hidden]
     return (
         f"The meaning of {listing(names, 5)} depends on which columns were dropped, so read "
         "marginal means or tests of whole terms instead."
@@ -87,13 +94,14 @@ def _arbitrary(spec: Specification) -> str:
 def aliasing_note(spec: Specification) -> str:
     """Say which collinear columns were dropped."""
     dropped = listing(spec.design.layout.dropped, 20)
-    return f"The collinear columns {dropped} were dropped. {_arbitrary(spec)}".strip()
+    cause = ", as the absorbed factors or other terms give them" * bool(spec.design.absorbed)
+    return f"The collinear columns {dropped} were dropped{cause}. {_arbitrary(spec)}".strip()
 
 
 def ratios_of(spec: Specification) -> str:
     """Say what the exponentials of the coefficients are."""
     family = spec.family
-    text = "ratios of lam, not of the mean" if family.is_tied else "rate ratios"
+    text = "ratios of lam, not of the mean" if family.is_canonical else "rate ratios"
     text += "" if family is family.core else ", before zeros and bounds"
     return text + "; for psi, odds ratios" * ("psi" in family.labels)
 
@@ -102,7 +110,10 @@ def shown_rows(spec: Specification, exponentiate: bool = False) -> tuple[dict[st
     """Return the coefficients to print, each with its label, and the notes to go below them."""
     rows, folded = dict[str, str](), []
     for name, term, columns in _terms(spec):
-        keys = [spec.design.term_label(name, column) for column in columns]
+        if (
+            keys := [spec.design.term_label(name, x) for x in columns]
+        ) == spec.design.layout.hidden:
+            continue
         labels = _exponentials(spec, name, term, columns) if exponentiate else keys
         rows |= list(zip(keys, labels, strict=True))[: _SHOWN if len(keys) > _LONG else None]
         if len(keys) > _LONG:
@@ -116,7 +127,7 @@ def shown_rows(spec: Specification, exponentiate: bool = False) -> tuple[dict[st
         )
     if exponentiate and any(key != label for key, label in rows.items()):
         notes.append("A row that is no such ratio has a label that says what it is.")
-    if exponentiate and spec.design.groups:
+    if exponentiate and spec.design.random:
         notes.append("The sds of the group effects are not exponentiated.")
     return rows, list(filter(None, notes))
 

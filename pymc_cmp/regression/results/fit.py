@@ -37,6 +37,7 @@ from pymc_cmp.regression.results import distribution, facts
 from pymc_cmp.regression.results.bootstrap import Bootstrap
 from pymc_cmp.regression.results.prediction import Prediction, predict, simulate
 from pymc_cmp.regression.terms import GroupView
+from pymc_cmp.regression.terms.absorbed import by_level
 
 
 class CMPResults(Stored, kind="regression.fit"):
@@ -85,8 +86,9 @@ class CMPResults(Stored, kind="regression.fit"):
         self.params = layout.label(maximum.params)
         if sandwich:
             self.cov_type = sandwich.kind
-            self._robust = sandwich.root(self.__estimates__()), str(sandwich)
-            self._clusters = sandwich.describe_clusters(self._spec.design)
+            point, clusters = self.__estimates__(), sandwich.describe_clusters(self._spec.design)
+            self._robust = sandwich.root(point, clusters[1] if clusters else ()), str(sandwich)
+            self._clusters = clusters
         errors = np.hypot.reduce(
             self._robust[0] if self._robust else maximum.root, axis=1, initial=0.0
         )
@@ -102,9 +104,9 @@ class CMPResults(Stored, kind="regression.fit"):
 
     def __estimates__(self) -> PointEstimate:
         """Give the package's other modules their view of the fit."""
-        params, names = self.params, self._spec.design.layout.names
-        params = params if len(params) == len(names) else params[names]
-        params = np.concatenate([params.to_numpy(float), self._maximum.params[len(names) :]])
+        names, params = self._spec.design.layout.names, self._maximum.params.copy()
+        places = self.params.index.get_indexer(names)  # A user may have changed them.
+        params[: len(names)][places >= 0] = self.params.to_numpy(float)[places[places >= 0]]
         root, origin = self._robust or (self._maximum.root, "")
         maximum = self._maximum._replace(params=params, root=root)
         return PointEstimate(
@@ -146,24 +148,28 @@ class CMPResults(Stored, kind="regression.fit"):
 
     @property
     def df_resid(self) -> int:
-        """The observations less the parameters, which include variances but no group effects."""
-        return self.nobs - len(self._maximum.params)
+        """The observations less the parameters, which include variances and absorbed effects."""
+        return self.nobs - self._spec.design.n_parameters
 
     @property
     def df_model(self) -> int:
         """The coefficients of the mean, less one if they include a constant."""
         mean = self._spec.design.predictors["mu"]
-        return len(mean.columns) - mean.spans(np.ones((len(mean.offset), 1)))
+        return (
+            len(mean.columns)
+            + self._spec.design.n_absorbed
+            - mean.spans(np.ones((len(mean.offset), 1)))
+        )
 
     @property
     def aic(self) -> float:
         """Akaike's information criterion."""
-        return 2 * len(self._maximum.params) - 2 * self.llf
+        return 2 * self._spec.design.n_parameters - 2 * self.llf
 
     @property
     def bic(self) -> float:
         """The Bayesian information criterion."""
-        return float(np.log(self.nobs)) * len(self._maximum.params) - 2 * self.llf
+        return float(np.log(self.nobs)) * self._spec.design.n_parameters - 2 * self.llf
 
     def cov_params(self) -> pd.DataFrame:
         """Return the covariance of the estimates, of the kind that ``cov_type`` names."""
@@ -174,13 +180,24 @@ class CMPResults(Stored, kind="regression.fit"):
         )
 
     def _by_group(self, tables: dict[str, np.ndarray]) -> dict[str, pd.DataFrame]:
-        groups = self._spec.design.groups
         return {
-            key: pd.DataFrame(
-                table, groups[key].levels.rename(groups[key].factor), groups[key].columns, copy=True
-            )
-            for key, table in tables.items()
+            key: pd.DataFrame(tables[key], term.levels.rename(term.factor), term.columns, copy=True)
+            for key, term in self._spec.design.random.items()
         }
+
+    @property
+    def absorbed_effects(self) -> dict[str, pd.Series]:
+        """The effect of each level of each absorbed factor, on the scale of the coefficients.
+
+        A row's predictor is the sum of its levels' effects and of the terms in `params`. The first
+        factor holds the intercept, and the first level of each other is 0. Where the factors nest
+        or fall into unconnected sets, only those sums are determined.
+        """
+        design, estimates = self._spec.design, self._maximum.estimates
+        if not design.absorbed:
+            return {}
+        intercept = estimates[design.layout.names.index("Intercept")]
+        return by_level(design.absorbed, design.effects(estimates), intercept)
 
     @property
     def random_effects(self) -> dict[str, pd.DataFrame]:
@@ -193,7 +210,7 @@ class CMPResults(Stored, kind="regression.fit"):
     @property
     def random_effects_sd(self) -> dict[str, pd.DataFrame]:
         """The conditional standard deviations of `random_effects`, given the estimates."""
-        if not self._spec.design.groups:
+        if not self._spec.design.random:
             return {}
         return self._by_group(FittedEffects(self._spec, self._maximum).sds())
 
@@ -202,7 +219,7 @@ class CMPResults(Stored, kind="regression.fit"):
         """The covariance of each factor's effects, under ``"id"``, ``"a:b"`` or ``"phi[id]"``."""
         design, found = self._spec.design, {}
         for key, grouping in design.groups.items():
-            root = grouping.root(self._maximum.params[design.layout.roots[key]])
+            root = grouping.covariance_factor(self._maximum.params[design.layout.theta[key]])
             found[key] = pd.DataFrame(root @ root.T, grouping.columns, grouping.columns)
         return found
 
@@ -260,15 +277,16 @@ class CMPResults(Stored, kind="regression.fit"):
                 "space, which this fit does not have. Use method='wald'."
             )
         warn(self.__estimates__().not_robust("A profile interval", "method='wald'"))
+        shown = [j for j, name in enumerate(design.layout.names) if name in self.params.index]
         limits = pd.DataFrame(
             [
                 [
                     profile.interval_end(design, family, self._maximum, j, z)
                     for z in (-critical, critical)
                 ]
-                for j in range(len(design.layout.names))
+                for j in shown
             ],
-            index=design.layout.names,
+            index=[design.layout.names[j] for j in shown],
         )
         if (failed := limits.isna().any(axis=1)).any():
             text = (
@@ -674,12 +692,12 @@ class CMPResults(Stored, kind="regression.fit"):
             coefficients = exponentiated(coefficients)
             said["Exponentiated"] = facts.ratios_of(spec)
         notes = [str(problem) for problem in self._problems]
-        components = self.variance_components(alpha) if spec.design.groups else None
+        components = self.variance_components(alpha) if spec.design.random else None
         if components is not None and components["singular"].any():
             where = listing(components.index[components["singular"]].unique("group"))
             said["Singular"] = f"yes: a variance is 0, or a correlation 1 or -1, for {where}"
         rows, footnotes = facts.shown_rows(spec, exponentiate)
-        footnotes += point.clusters.footnotes() if point.clusters else []
+        footnotes += point.clusters.footnotes(spec.design.layout.hidden) if point.clusters else []
         title = f"{spec.family.title} regression"
         return Summary(title, said, coefficients, notes, components, footnotes, rows)
 
@@ -692,8 +710,8 @@ class CMPResults(Stored, kind="regression.fit"):
         }
         at, predictors = design.at(maximum.estimates), design.predictors.items()
         shared = {name: at[name].flat[0] for name, p in predictors if p.columns and p.is_shared}
-        for grouping in design.groups.values():
-            shared.pop(grouping.predictor, None)
+        for term in design.latent.values():
+            shared.pop(term.predictor, None)
         found |= self._spec.family.reading(shared)
         if contains_poisson(self._spec) and maximum.status != "stalled":
             test, note = against_poisson(self.__estimates__())

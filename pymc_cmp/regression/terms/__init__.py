@@ -4,6 +4,20 @@
 of several terms together, and factors their precision.
 """
 
-from pymc_cmp.regression.terms.group import Grouping, GroupView
+from pymc_cmp.regression.terms.absorbed import Absorbed
+from pymc_cmp.regression.terms.base import Component, GroupView, LatentTerm, Rows
+from pymc_cmp.regression.terms.group import Grouping
+from pymc_cmp.regression.terms.structure import Structure
 
-__all__ = ["GroupView", "Grouping"]
+KINDS: tuple[type[LatentTerm], ...] = (Grouping, Absorbed)
+
+__all__ = [
+    "KINDS",
+    "Absorbed",
+    "Component",
+    "GroupView",
+    "Grouping",
+    "LatentTerm",
+    "Rows",
+    "Structure",
+]

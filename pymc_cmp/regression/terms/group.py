@@ -1,72 +1,128 @@
-"""A grouping factor's levels, and the terms whose coefficients differ between them."""
+"""Group effects, as in ``(1 + x | g)``: independent between the levels, correlated within one."""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import combinations
-from typing import Literal
+from typing import Self
 
 import numpy as np
 import pandas as pd
 from scipy import linalg
 
-from pymc_cmp._messages import listing, reject
+from pymc_cmp._messages import listing
 from pymc_cmp.regression.data.levels import code_levels
-from pymc_cmp.regression.formula.predictor import Predictor
+from pymc_cmp.regression.formula import Predictor
+from pymc_cmp.regression.terms.base import Component, LatentTerm, Rows
 
-GroupView = Literal["fitted", "typical", "new"]
-"""Whether rows have their own levels' effects, effects of 0, or those of a level yet unseen."""
-
-# A covariance matrix with more rows than this is beyond what counts can estimate.
+# An unstructured covariance matrix with more rows than this is beyond what counts can estimate.
 MOST_COLUMNS = 20
 
 
 @dataclass(frozen=True, eq=False)
-class Grouping:
-    """The effects of one factor on one predictor: normal, with a covariance ``root @ root.T``.
+class Grouping(LatentTerm):
+    """The effects of one factor on one predictor. θ is the lower triangle of Λ, and Q the identity.
 
     Attributes
     ----------
-    predictor : str
-    factor : str
-        The columns that make the levels, joined by colons.
-    matrix : ndarray of shape (n, q)
-    columns : list of str
     blocks : list of int
         For each column, a number that it shares with the columns it may be correlated with.
-    levels : Index
-    codes : ndarray of shape (n,)
-        Each row's level. Among new rows, one from ``len(levels)`` up is a level yet unseen.
     """
 
-    predictor: str
-    factor: str
-    matrix: np.ndarray
-    columns: list[str]
     blocks: list[int]
-    levels: pd.Index
-    codes: np.ndarray
+
+    @classmethod
+    def build(cls, rows: Rows) -> Iterator[Self]:
+        """Join the bars of each factor on each predictor."""
+        parts: dict[tuple[str, tuple[str, ...]], list[tuple[Predictor, bool]]] = {}
+        for name, bar, terms in rows.formulas.bars:
+            if (part := rows.evaluate(terms, rows.table)).offset.any():
+                raise ValueError(f"An offset cannot vary by group, as in {bar}.")
+            parts.setdefault((name, bar.factor), []).append((part, bar.is_correlated))
+        for (name, factor), own in parts.items():
+            label, blocks = rows.formulas.factor_names[factor], list[int]()
+            for part, is_correlated in own:
+                first = len(blocks)
+                blocks += [first + j * (not is_correlated) for j in range(len(part.columns))]
+            matrix = np.hstack([part.matrix for part, _ in own])
+            columns = [column for part, _ in own for column in part.columns]
+            levels, codes = rows.code(label if name == "mu" else f"{name}[{label}]", factor)
+            term = cls(name, label, matrix, columns, levels, codes, blocks)
+            if rows.view is None:
+                _check(term)
+            yield term
+
+    def __str__(self) -> str:
+        terms = " + ".join("1" if x == "Intercept" else x for x in self.columns)
+        return f"({terms} | {self.factor})"
 
     @cached_property
     def entries(self) -> tuple[np.ndarray, ...]:
-        """The rows and columns of the lower-triangular root that are parameters."""
+        """The row and the column in Λ of each entry of θ."""
         return np.nonzero(np.tril(np.equal.outer(self.blocks, self.blocks)))
 
-    @property
-    def shape(self) -> tuple[int, int]:
-        """That of the effects: levels by columns."""
-        return len(self.levels), len(self.columns)
+    @cached_property
+    def factor_slopes(self) -> np.ndarray:
+        unit = np.eye(len(self.columns))
+        return unit[self.entries[0], :, None] * unit[self.entries[1], None]
 
-    def take(self, rows: np.ndarray | slice) -> "Grouping":
-        """Return some of the rows."""
-        return replace(self, matrix=self.matrix[rows], codes=self.codes[rows])
+    @cached_property
+    def whitening(self) -> np.ndarray:
+        """A lower-triangular matrix that makes the columns of each block orthonormal.
 
-    def part(self, rows: np.ndarray | slice, levels: slice) -> "Grouping":
-        """Return the rows of a run of levels, in the coordinates of them all."""
-        codes = self.codes[rows] - levels.start
-        part = replace(self, matrix=self.matrix[rows], levels=self.levels[levels], codes=codes)
-        vars(part).update(whitening=self.whitening)
-        return part
+        A Λ in those columns is in the units of the predictor, whatever the covariates' units.
+        """
+        result = np.zeros((len(self.columns),) * 2)
+        for block in set(self.blocks):
+            backwards = np.flatnonzero(np.equal(self.blocks, block))[::-1]
+            inverse = self._block(backwards).basis.r_inverse
+            result[np.ix_(backwards, backwards)] = inverse * np.sign(inverse.diagonal())
+        return result
+
+    @cached_property
+    def to_theta(self) -> np.ndarray:
+        rows, columns = self.entries
+        return self.whitening[np.ix_(rows, rows)] * np.equal.outer(columns, columns)
+
+    def draw(self, rng: np.random.Generator, theta: np.ndarray, fitted: np.ndarray) -> np.ndarray:
+        levels, codes = np.unique(self.codes, return_inverse=True)
+        normals = rng.standard_normal((*theta.shape[:-1], len(levels), len(self.columns)))
+        return replace(self, codes=codes).at(normals @ self.covariance_factor(theta).mT)
+
+    def components(
+        self, theta: np.ndarray, errors: np.ndarray, critical: float
+    ) -> dict[str, Component]:
+        """Return the sds and the correlations."""
+        factor, factor_errors = self.covariance_factor(theta), self.covariance_factor(errors.T)
+        covariance, blocks, found = factor @ factor.T, np.array(self.blocks), {}
+        changes = factor_errors @ factor.T + factor @ factor_errors.mT  # of the covariance
+        variances, sds = covariance.diagonal(), np.sqrt(covariance.diagonal())
+        reach = np.array([-critical, critical])
+        for j, name in enumerate(self.columns):
+            if sds[j] == 0:  # There, the log-likelihood falls as the square of the sd.
+                upper = critical * np.linalg.norm(factor_errors[:, j])
+                found[f"sd({name})"] = Component(0.0, np.nan, 0.0, float(upper), True)
+                continue
+            # Symmetric in the log of the variance plus the noise in a level's own estimate, as is
+            # exact for normal data in equal groups. A plain log reaches too far from a small sd.
+            error = np.linalg.norm(changes[:, j, j])
+            total = max(variances[j], error * np.sqrt(len(self.levels) / 2))
+            ends = np.sqrt(np.maximum(variances[j] + total * np.expm1(reach * error / total), 0))
+            found[f"sd({name})"] = Component(sds[j], error / (2 * sds[j]), *ends)
+        for i, j in (
+            x for x in combinations(range(len(blocks)), 2) if blocks[x[0]] == blocks[x[1]]
+        ):
+            name = f"corr({self.columns[i]}, {self.columns[j]})"
+            value = np.clip(covariance[i, j] / (sds[i] * sds[j]), -1, 1)
+            if not abs(value) < 1 - 1e-12:
+                found[name] = Component(np.round(value), singular=True)
+                continue
+            shrinks = changes[:, i, i] / variances[i] + changes[:, j, j] / variances[j]
+            error = np.linalg.norm(changes[:, i, j] / (sds[i] * sds[j]) - value * shrinks / 2)
+            low, high = np.tanh(np.arctanh(value) + reach * error / (1 - value**2))
+            is_singular = not factor.diagonal()[blocks == blocks[j]].all()
+            found[name] = Component(value, float(error), low, high, is_singular)
+        return found
 
     def embedding(self, other: "Grouping", block: int) -> np.ndarray | None:
         """Return columns of ours whose effects can give those of a block of the other's, if any.
@@ -101,56 +157,12 @@ class Grouping:
         alike = (self.predictor, len(self.levels)) == (other.predictor, len(other.levels))
         return alike and bool({*self.columns} & {*other.columns}) and self.is_within(other.codes)
 
-    def is_within(self, codes: np.ndarray) -> bool:
-        """Whether all the rows of each level have the same one of these codes."""
-        partner = np.empty(len(self.levels), codes.dtype)
-        partner[self.codes] = codes
-        return bool((partner[self.codes] == codes).all())
-
     def _block(self, columns: np.ndarray) -> Predictor:
         names = [self.columns[j] for j in columns]
         return Predictor(self.matrix[:, columns], names, {}, np.zeros(len(self.codes)))
 
-    def root(self, params: np.ndarray) -> np.ndarray:
-        """Lay out the root's parameters, or a stack of them, as a matrix."""
-        root = np.zeros((*params.shape[:-1], len(self.columns), len(self.columns)))
-        root[..., self.entries[0], self.entries[1]] = params
-        return root
 
-    def at(self, effects: np.ndarray) -> np.ndarray:
-        """Return each row's share of the effects, or of a stack of them."""
-        return np.einsum("...nk,nk->...n", effects[..., self.codes, :], self.matrix)
-
-    def variance(self, params: np.ndarray) -> np.ndarray:
-        """Return the variance of each row's share, given the root's parameters."""
-        return ((self.matrix @ self.root(params)) ** 2).sum(axis=-1)
-
-    @cached_property
-    def whitening(self) -> np.ndarray:
-        """A lower-triangular matrix that makes the columns of each block orthonormal.
-
-        A root in those columns is in the units of the predictor, whatever the covariates' units.
-        """
-        result = np.zeros((len(self.columns),) * 2)
-        for block in set(self.blocks):
-            backwards = np.flatnonzero(np.equal(self.blocks, block))[::-1]
-            inverse = self._block(backwards).basis.r_inverse
-            result[np.ix_(backwards, backwards)] = inverse * np.sign(inverse.diagonal())
-        return result
-
-
-def reject_unseen(grouping: Grouping, factors: list[pd.Series], index: pd.Index) -> None:
-    """Raise if a row is of a level that has no fitted effect."""
-    if (is_unseen := grouping.codes >= len(grouping.levels)).any():
-        levels, codes = code_levels(factors)
-        remedy = (
-            "That is an unseen level, so it has no fitted effect. Pass groups='new' to average "
-            "over the effects that it might have, or groups='typical' to set them to 0."
-        )
-        reject(is_unseen, levels[codes], index, f"The group {grouping.factor!r}", remedy)
-
-
-def check_grouping(grouping: Grouping) -> None:
+def _check(grouping: Grouping) -> None:
     """Raise if the training rows cannot show how the levels vary."""
     name, (levels, width) = repr(grouping.factor), grouping.shape
     if levels == 1:

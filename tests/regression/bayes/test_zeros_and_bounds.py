@@ -11,7 +11,7 @@ from scipy import stats
 from pymc_cmp import CMPRegression, problems
 from tests.backends import PYTHON
 from tests.data import from_r
-from tests.regression.fitting.test_zeros_and_bounds import low_counts
+from tests.regression.optimize.test_zeros_and_bounds import low_counts
 from tests.sampling import QUIET, assert_clean
 
 pytestmark = pytest.mark.filterwarnings("error::pymc_cmp.problems.FitWarning")

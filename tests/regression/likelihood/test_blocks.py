@@ -5,15 +5,14 @@ import pytest
 import statsmodels.formula.api as smf
 
 from pymc_cmp import CMPRegression
-from pymc_cmp.regression.likelihood import objective, split
+from pymc_cmp.regression.likelihood import objective
 from tests.data import MIXED_FITS, reference_model
 from tests.regression.likelihood.support import grouped
 from tests.regression.support import assert_matches_glmmtmb
 
 
 def shrink_blocks(monkeypatch):
-    for module in (objective, split):
-        monkeypatch.setattr(module, "BLOCK", 17)
+    monkeypatch.setattr(objective, "BLOCK", 17)
 
 
 def test_rows_in_blocks_match_statsmodels(monkeypatch):
@@ -29,7 +28,7 @@ def test_rows_in_blocks_match_statsmodels(monkeypatch):
 
 @pytest.mark.parametrize("name", [name for name, case in MIXED_FITS.items() if case["mu_groups"]])
 def test_levels_in_parts_match_glmmtmb(name, monkeypatch):
-    monkeypatch.setattr(split, "BLOCK", 60)
+    monkeypatch.setattr(objective, "BLOCK", 60)
     assert_matches_glmmtmb(reference_model(name).fit(), MIXED_FITS[name])
 
 

@@ -6,10 +6,11 @@ import pytest
 from scipy import linalg, special
 from statsmodels.tools import numdiff
 
+import pymc_cmp.linalg
 from pymc_cmp import CMPRegression, problems
-from pymc_cmp.regression.likelihood import Specification, laplace, pattern
+from pymc_cmp.regression.likelihood import Specification, laplace
+from pymc_cmp.regression.likelihood.quadrature import integrated as objective_of
 from pymc_cmp.regression.optimize import progress
-from pymc_cmp.regression.optimize.latent import MixedClimber
 from tests.data import MIXED_FITS, from_r, reference_model
 from tests.regression.families.brute_force import COUNTS
 from tests.regression.likelihood.support import dense_laplace, grouped, integrated
@@ -50,8 +51,8 @@ def test_glmmtmb(name):
 )
 def test_dense_algebra(terms, is_sparse, monkeypatch):
     if is_sparse:
-        monkeypatch.setattr(pattern, "_SMALL", 0)
-        monkeypatch.setattr(pattern, "_EMPTINESS", 0)
+        monkeypatch.setattr(pymc_cmp.linalg, "_SMALL", 0)
+        monkeypatch.setattr(pymc_cmp.linalg, "_EMPTINESS", 0)
     data = grouped(18, 8, seed=5)
     rng = np.random.default_rng(1)
     level, slope = rng.normal(size=(2, 6))[:, data.site]
@@ -167,12 +168,12 @@ def test_the_gradient_with_effects_on_every_predictor(family, nodes):
     options = {"zero_inflation": f"~ x + (1|{other})", "censored": (None, 6), "weights": "w"}
     spec = CMPRegression("y ~ x + (x|g)", data, "~ (1|g)", family, **options).__specification__()
     spec = Specification(spec.designer, spec.family, nodes)
-    objective = MixedClimber(spec.design, spec.family, None).objective
+    objective = objective_of(spec.design, spec.family)
     x = np.array([0.7, 0.1, 0.3, 1.5, 0.2, 0.4, 0.1, 0.2, 0.3, 0.5])
-    found = objective.solve(x, np.zeros(objective.pattern.size), 1e-20)
+    found = objective.solve(x, np.zeros(objective.structure.size), 1e-20)
     direction = np.random.default_rng(0).normal(size=len(x))
     up, down = (objective.solve(x + h * direction, found.u, 1e-20).value for h in (1e-5, -1e-5))
-    assert found.gradient @ direction == pytest.approx((up - down) / 2e-5, rel=1e-5)
+    assert objective.gradient(found) @ direction == pytest.approx((up - down) / 2e-5, rel=1e-5)
 
 
 @pytest.mark.parametrize("family", ["CMPmu", "CMPmean", "CMP", "Poisson", "NegativeBinomial"])
@@ -245,13 +246,13 @@ def test_an_effect_for_each_row_suits_only_the_poisson():
 
 
 def test_what_is_too_large_is_refused_at_once():
-    rng, n = np.random.default_rng(0), 60_000
+    rng, n = np.random.default_rng(0), 100_000
     data = {
         "y": rng.poisson(3, n),
-        "a": rng.integers(9000, size=n),
-        "b": rng.integers(8000, size=n),
+        "a": rng.integers(12_000, size=n),
+        "b": rng.integers(11_000, size=n),
     }
-    with pytest.raises(ValueError, match=r"too many crossed effects.*limit is 5,000"):
+    with pytest.raises(ValueError, match=r"too many effects.*too closely linked"):
         CMPRegression("y ~ (1|a) + (1|b)", data).fit()
     for formula, nodes, message in [
         ("y ~ (1|g) + (1|h)", 5, "single grouping factor"),

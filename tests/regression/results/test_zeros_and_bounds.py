@@ -10,7 +10,7 @@ from pymc_cmp import CMPRegression, plots, problems
 from pymc_cmp.regression import anova, compare
 from tests.data import from_r
 from tests.regression.families.brute_force import COUNTS, PMFS, modified
-from tests.regression.fitting.test_zeros_and_bounds import low_counts
+from tests.regression.optimize.test_zeros_and_bounds import low_counts
 from tests.sampling import as_idata
 
 pytestmark = pytest.mark.filterwarnings("error")

@@ -81,3 +81,8 @@ def reject(bad: Any, values: Any, index: pd.Index, subject: str, remedy: str) ->
         raise ValueError(
             f"{subject} is {show(value)} in row {show(index[rows[0]])}{others}. {remedy}"
         )
+
+
+def counted(count: int, noun: str) -> str:
+    """Write a count with its noun, as in "1 level" or "2,000 levels"."""
+    return f"{count:,} {noun}{'s' * (count != 1)}"

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_cmp._messages import listing
+from pymc_cmp._messages import counted, listing
 from pymc_cmp.problems import (
     AliasWarning,
     BoundaryWarning,
@@ -46,7 +46,9 @@ def fixed_and_random(design: TrainingDesign) -> AliasWarning | None:
 def _infinite_effects(design: TrainingDesign) -> BoundaryWarning | None:
     """Warn of absorbed levels that had to stay, although their effects have no finite estimate."""
     counts = {x.factor: np.count_nonzero(x.limits) for x in design.absorbed.values()}
-    if not (which := [f"{n} levels of {factor!r}" for factor, n in counts.items() if n]):
+    if not (
+        which := [f"{counted(int(n), 'level')} of {factor!r}" for factor, n in counts.items() if n]
+    ):
         return None
     return BoundaryWarning(
         f"The effects of {' and '.join(which)} have no finite estimate, as their counts are all "

@@ -6,7 +6,7 @@ from itertools import compress
 import numpy as np
 import pandas as pd
 
-from pymc_cmp._messages import listing, warn
+from pymc_cmp._messages import counted, listing, warn
 from pymc_cmp.problems import AliasWarning, FitWarning, FormulaWarning
 from pymc_cmp.regression.data import Table, is_categorical
 from pymc_cmp.regression.data.levels import code_levels, match_levels
@@ -58,7 +58,7 @@ def informative(
                 table.subset(rows := ~is_lost[codes]), uninformative=table.uninformative | lost
             )
             counts = counts[rows]
-            text = "whose effects are infinite and which say nothing of the other terms"
+            text = "as such a level has no finite effect, and says nothing of the other terms"
             warn(FitWarning(f"Dropped {dropped_levels(table, names)}, {text}."))
     return table, counts
 
@@ -66,7 +66,8 @@ def informative(
 def dropped_levels(table: Table, names: tuple[str, ...]) -> str:
     """Count the levels of one factor that were dropped."""
     rows, what = table.uninformative[names], "zeros" + " or counts at a bound" * bool(table.bounds)
-    return f"{len(rows)} levels of {':'.join(names)!r} with only {what} ({rows.sum()} rows)"
+    levels, factor = counted(len(rows), "level"), ":".join(names)
+    return f"{levels} of {factor!r} with only {what} ({counted(int(rows.sum()), 'row')})"
 
 
 def without_dropped_levels(table: Table, training: Table) -> Table:

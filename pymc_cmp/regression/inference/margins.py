@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_cmp._messages import as_label, check_alpha, listing, suggestion
+from pymc_cmp._messages import as_label, check_alpha, counted, listing, suggestion
 from pymc_cmp._storage import State, Stored, fields_of
 from pymc_cmp.regression.design import Grid
 from pymc_cmp.regression.estimates.base import Estimates
@@ -135,7 +135,7 @@ class MarginalMeans(Reported, Stored, kind="regression.means"):
             index = pd.MultiIndex.from_arrays([*outer, index])
         table = CaptionedFrame(pd.concat(parts).set_axis(index))
         facts = self._said("ratios of mean counts; 1 is no difference", f"{100 * (1 - alpha):g}%")
-        family = f"{len(above)} ratio{'s' * (len(above) > 1)}"
+        family = counted(len(above), "ratio")
         family += f" within each {' and '.join(self.by)}" * bool(self.by)
         facts["Adjustment"] = multiplicity.WORDS[method].format(family)
         table.attrs = {"title": f"Ratios of the marginal means of {self.response}", "facts": facts}

@@ -51,9 +51,9 @@ class BlockCholesky(Cholesky):
             self.pivots = lower.diagonal(axis1=1, axis2=2).ravel() ** 2
         else:
             self.pivots = blocks.ravel()
-        if not (self.pivots > 0).all():
+        if not self.pivots.min(initial=1) > 0:
             raise np.linalg.LinAlgError("The matrix is not positive definite.")
-        self.roots = np.linalg.inv(lower).mT if pattern.width > 1 else blocks**-0.5
+        self.roots = np.linalg.inv(lower).mT if pattern.width > 1 else 1 / np.sqrt(blocks)
         self._inverses = self.roots @ self.roots.mT if pattern.width > 1 else 1 / blocks
         if pattern.rest:
             # Through a root of the inverse, the product is of a matrix with itself: half the work.

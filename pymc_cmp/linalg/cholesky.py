@@ -38,7 +38,8 @@ class Pattern(ABC):
         """
         cells = np.zeros(self._n_cells)
         for (span, places), own in zip(self._places, values, strict=False):
-            cells[span] += np.bincount(places, own, span.stop - span.start)
+            if len(places):
+                cells[span] += np.bincount(places, own)
         return self._factor(cells)
 
     def select(self, cells: np.ndarray) -> list[np.ndarray]:

@@ -1,5 +1,6 @@
 """Newton's method, safeguarded, for a smooth function of well-scaled coordinates."""
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
@@ -34,7 +35,7 @@ class Evaluation(NamedTuple):
     @property
     def is_finite(self) -> bool:
         """Whether a step can be taken from here."""
-        return bool(np.isfinite(self.value + self.gradient.sum() + self.hessian.sum()))
+        return math.isfinite(self.value + self.gradient.sum() + self.hessian.sum())
 
     @property
     def step(self) -> np.ndarray:
@@ -74,7 +75,7 @@ def ascend(
         is_last = decrement < tolerance or previous <= decrement < _ROUNDING_TOLERANCE
         if is_last and not takes_last_step:
             return point, True
-        if np.isnan(decrement) or not np.any(share := limit(point, step)):
+        if math.isnan(decrement) or not np.count_nonzero(share := limit(point, step)):
             return point, False
         step = share * step
         while True:

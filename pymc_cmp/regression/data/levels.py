@@ -32,10 +32,10 @@ def code_levels(factors: list[pd.Series]) -> tuple[pd.Index, np.ndarray]:
         parts.append((own, plain_labels(pd.Index(np.asarray(labels)))))
     row = np.empty(codes.max(initial=-1) + 1, np.intp)
     row[codes] = np.arange(len(codes))
-    levels = [labels[own[row]] for own, labels in parts]
-    if len(levels) == 1:
-        return levels[0], codes
-    return pd.Index(map(":".join, zip(*(map(_text, x) for x in levels), strict=True))), codes
+    if len(parts) == 1:
+        return parts[0][1][parts[0][0][row]], codes
+    texts = (np.array([*map(_text, labels)], object)[own[row]] for own, labels in parts)
+    return pd.Index(map(":".join, zip(*texts, strict=True))), codes
 
 
 def plain_labels(labels: pd.Index) -> pd.Index:

@@ -1,5 +1,6 @@
 """The latent effects given the parameters: their mode, and their precision there."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -70,16 +71,18 @@ class Conditional:
 
     def score(self, by_predictor: RowParameters) -> np.ndarray:
         """Turn derivatives by each row's predictors into derivatives by u."""
-        total = np.zeros(self.structure.size)
+        total = np.zeros(size := self.structure.size)
         for name, column, index in self._slots:
             if name in by_predictor:
-                total += np.bincount(index, column * by_predictor[name], len(total))
+                total += np.bincount(index, column * by_predictor[name], size)
         return total
 
     def at(self, u: np.ndarray) -> RowParameters:
         """Evaluate the predictors."""
         at = self._fixed | {name: self._fixed[name] + x for name, x in self.z_lambda_u(u).items()}
-        return at | {"mu": np.broadcast_to(at["mu"], (*u.shape[:-1], self.design.table.size))}
+        if at["mu"].shape != (shape := (*u.shape[:-1], len(self.design.response))):
+            at["mu"] = np.broadcast_to(at["mu"], shape)
+        return at
 
     def rows(self, at: RowParameters) -> Derivatives:
         """Return the rows' weighted log-probabilities, with their derivatives."""
@@ -148,7 +151,7 @@ class Point:
     @property
     def is_finite(self) -> bool:
         """Whether a step can be taken from here."""
-        return bool(np.isfinite(self.value + self.gradient.sum()))
+        return math.isfinite(self.value + self.gradient.sum())
 
     @property
     def noise(self) -> float:

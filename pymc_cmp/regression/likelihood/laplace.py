@@ -5,6 +5,7 @@ glmmTMB, and the gradient follows Kristensen et al. (2016, section 2). Absorbed 
 maximised over, outside that approximation.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +21,8 @@ from pymc_cmp.regression.terms.structure import Slot
 
 # The step in a predictor over which second derivatives are differenced, for the third.
 _STEP = 1e-3
+# Where the mode is wanted no more closely than this, a difference on one side will do.
+_ROUGH = 1e-6
 # Absorbed effects follow the log-determinant in at most this many rounds, to this share of the
 # mode's tolerance, as the gradient by θ is not corrected for what is left of the way.
 _ROUNDS, _TIGHTER = 30, 1e-4
@@ -142,7 +145,7 @@ class Laplace(Objective):
             if (mode := conditional.mode(u, tolerance, tilt)) is None:
                 return None
             if not self.design.absorbed:
-                return self._integrated(x, mode)
+                return self._integrated(x, mode, tolerance > _ROUGH)
             given = Solution(x, mode.rows.value.sum(), mode, mode.rows.first, {}, 0 * x)
             if self.design.random:
                 u, random = np.empty(self.random.size), conditional.given(mode.x, self.random)
@@ -150,7 +153,7 @@ class Laplace(Objective):
                     u[places] = mode.x[self.structure.places[key]]
                 if (inner := random.mode(u, tolerance)) is None:
                     return None
-                given = self._integrated(x, inner)
+                given = self._integrated(x, inner, tolerance > _ROUGH)
             step = _factor(mode).solve(score := self._absorbed_score(given.by_predictor))
             if not self.design.random or score @ step < 2 * max(
                 tolerance, mode.gradient @ mode.step
@@ -177,12 +180,12 @@ class Laplace(Objective):
         value = mode.value + (log_ratio + mode.gradient @ mode.step) / 2
         return Integral(value, scores, products, mode.gradient, factor.selected_inverse())
 
-    def _integrated(self, x: np.ndarray, mode: Point) -> Solution:
+    def _integrated(self, x: np.ndarray, mode: Point, is_rough: bool) -> Solution:
         """Integrate, and carry the derivatives back to each row by the adjoint method."""
         conditional, integral, rows, u = mode.conditional, self.integrate(mode), mode.rows, mode.x
         structure = conditional.structure
         with_slots, between = structure.covariances(conditional.z_lambda, integral.covariances)
-        by_log_det = self._log_det_gradient(mode, between)
+        by_log_det = self._log_det_gradient(mode, between, is_rough)
         # The mode moves with the parameters, and the value with the mode by this much.
         adjoint = _factor(mode).solve(conditional.score(by_log_det) + integral.gradient)
         indirect, by_slot = _following(mode, adjoint, by_log_det), {}
@@ -206,7 +209,7 @@ class Laplace(Objective):
         return Solution(x, float(value), mode, scores, by_slot, by_precision)
 
     def _log_det_gradient(
-        self, mode: Point, between: dict[tuple[str, str], np.ndarray]
+        self, mode: Point, between: dict[tuple[str, str], np.ndarray], is_rough: bool
     ) -> RowParameters:
         """Return that of minus half the log-determinant, by each row's predictors.
 
@@ -214,15 +217,17 @@ class Laplace(Objective):
         """
         found = {name: np.zeros(self.design.table.size) for name in self.design.predictors}
         for a in {name for name, _ in between}:
-            steps = np.array([[_STEP], [-_STEP]])
+            steps = np.array([_STEP] if is_rough else [[_STEP], [-_STEP]])
             # Both sides in one call share the kernel's work, unless that costs much memory.
-            blocks = [steps] if len(found[a]) < 2 * BLOCK else steps[:, None]
+            blocks = [steps] if len(found[a]) < 2 * BLOCK else list(steps)
             sides = [mode.conditional.rows(mode.at | {a: mode.at[a] + h}).second for h in blocks]
-            for key in sides[0]:
-                rise = np.atleast_2d(sides[0][key])[0] - np.atleast_2d(sides[-1][key])[-1]
+            sides += [mode.rows.second] if is_rough else []
+            for key, above in sides[0].items():
+                below = sides[-1][key]
+                rise = above[0] - below[1] if above.ndim == 2 else above - below
                 for b, c in {key, key[::-1]}:
                     if (a, b) in between and c in found:
-                        found[c] += between[a, b] * rise / (4 * _STEP)
+                        found[c] += between[a, b] * rise * (0.5 / len(steps) / _STEP)
         return found
 
     def gradient(self, solution: Solution) -> np.ndarray:
@@ -255,45 +260,54 @@ class Laplace(Objective):
         information (Gilmour, Thompson and Cullis 1995).
         """
         mode, structure, size = solution.mode, self.structure, len(solution.x)
-        conditional, rows, spans = mode.conditional, mode.rows, self.design.layout.theta
-        # How each coordinate changes the rows' predictors, and the gradient by u, at a given u.
-        by_theta = np.zeros((size - self._tail.start, self.design.table.size))
-        direct, shifts = np.zeros((2, structure.size, size))
+        conditional, rows, first = mode.conditional, mode.rows, self._tail.start
+        # At a given u, how each coordinate changes the rows' predictors, and the gradient by u.
+        by_theta = np.zeros((size - first, self.design.table.size))
+        cross = np.zeros((2 * size - first, structure.size))
         for j, slot, column in self._z_lambda_slopes:
             index = structure.index[structure.slots.index(slot)]
-            by_theta[j - self._tail.start] += column * mode.x[index]
-            direct[:, j] += np.bincount(index, column * rows.first[slot.predictor], structure.size)
+            by_theta[j - first] += column * mode.x[index]
+            scores = column * rows.first[slot.predictor]
+            cross[size + j - first] += np.bincount(index, scores, structure.size)
         columns = [(k, p.basis.q.T, self.slices[k]) for k, p in self.design.predictors.items()]
+        shifts = []
         for key, term in self.design.random.items():
-            own = by_theta[spans[key].start - self._tail.start : spans[key].stop - self._tail.start]
-            for j, slope in term.precision_slopes(conditional.theta[key]).items():
-                # A change in Q is as one in the effects, of minus half inverse(Q) dQ u.
-                alone, places = Structure({key: term}), structure.places[key].ravel()
-                change = alone.times(alone.join({key: slope}), mode.x[places]) / -2
-                prior = alone.join({key: term.precision(conditional.theta[key])})
-                shift = np.zeros(structure.size)
-                shift[places] = alone.factor([0 * term.codes] * len(alone.pairs), prior).solve(
-                    change
-                )
-                own += np.outer(term.to_theta[j], conditional.z_lambda_u(shift)[term.predictor])
-                direct[places, spans[key]] += np.outer(change, term.to_theta[j])
-                shifts[:, spans[key]] += np.outer(shift, term.to_theta[j])
-            columns.append((term.predictor, own, spans[key]))
-        hessian, cross = np.zeros((size, size)), np.empty((size, structure.size))
-        for name, matrix, span in columns:
+            span = self.design.layout.theta[key]
+            own = slice(span.start - first, span.stop - first)
+            for row, change, shift in self._as_shifts(key, mode):
+                by_theta[own] += np.outer(row, conditional.z_lambda_u(shift)[term.predictor])
+                cross[size:][own] += np.outer(row, change)
+                shifts.append((span, np.outer(shift, row)))
+            columns.append((term.predictor, by_theta[own], span))
+        hessian = np.zeros((size, size))
+        for i, (name, matrix, span) in enumerate(columns):
             weighted = {k: matrix * rows.second_by(name, k) for k in self.design.predictors}
-            for other, others, other_span in columns:
-                if other_span.start >= span.start:
-                    hessian[span, other_span] = weighted[other] @ others.T
+            for other, others, other_span in columns[i:]:
+                hessian[span, other_span] = block = weighted[other] @ others.T
+                hessian[other_span, span] = block.T
             for j in range(len(matrix)):
                 cross[span.start + j] = conditional.score({k: x[j] for k, x in weighted.items()})
         slopes = _factor(mode).solve(cross.T.copy())
-        hessian = np.triu(hessian) + np.triu(hessian, 1).T + cross @ slopes
-        if self.design.random:
-            slopes[:, self._tail] += (
-                _factor(mode).solve(direct[:, self._tail]) + shifts[:, self._tail]
-            )
-        return hessian, slopes
+        hessian += cross[:size] @ slopes[:, :size]
+        slopes[:, first:size] += slopes[:, size:]
+        for span, shift in shifts:
+            slopes[:, span] += shift
+        return hessian, slopes[:, :size]
+
+    def _as_shifts(self, key: str, mode: Point) -> Iterator[tuple[np.ndarray, ...]]:
+        """Yield, for each entry of θ that Q depends on, the change in u that is as good as it.
+
+        That is the solution s of Q s = -dQ u / 2. It comes after the entry's row of ``to_theta``,
+        and the right side.
+        """
+        term, theta = self.design.latent[key], mode.conditional.theta[key]
+        for j, slope in term.precision_slopes(theta).items():
+            alone, places = Structure({key: term}), self.structure.places[key].ravel()
+            change = self.structure.times(self.structure.join({key: slope}), mode.x) / -2
+            no_rows, shift = [np.zeros(len(term.codes))] * len(alone.pairs), np.zeros_like(change)
+            prior = alone.factor(no_rows, alone.join({key: term.precision(theta)}))
+            shift[places] = prior.solve(change[places])
+            yield term.to_theta[j], change, shift
 
 
 def _factor(mode: Point) -> Cholesky:

@@ -8,6 +8,7 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
+from scipy import linalg
 
 from pymc_cmp.linalg import newton
 from pymc_cmp.linalg.newton import Evaluation
@@ -190,10 +191,10 @@ class LatentClimber(Climber):
             return point, False
         self._accept(point)
         if point.gradient @ (step := point.step) < _ONE_MORE and np.abs(step).max() < _STILL:
-            last = self.evaluate(point.x + step)
-            if last.is_finite and last.value > point.value - point.noise - _EXACT:
-                self._accept(last)
-                return last._replace(hessian=point.hessian), True
+            last = self._solve(point.x + step, _MODE_NEAR)
+            if last and last.value > point.value - point.noise - _EXACT:
+                visit = point.memo._replace(x=last.x, gradient=last.gradient, u=last.u)
+                return Evaluation(*last[:3], point.hessian, point.noise, visit), True
         point, is_level = newton.ascend(
             lambda x: self._exact(self.evaluate(x)), point, limit=self._share, tolerance=_EXACT
         )
@@ -219,17 +220,17 @@ class LatentClimber(Climber):
 
 def _bfgs(information: np.ndarray, path: list[_Visit]) -> np.ndarray:
     """Make an approximate information positive definite, and bring it into line with the path."""
-    scale = np.sqrt(np.abs(information.diagonal()).clip(1e-300))
-    values, axes = np.linalg.eigh(information / np.outer(scale, scale))
-    axes = axes * scale[:, None]
-    information = axes * np.abs(values).clip(1e-12) @ axes.T
+    if linalg.lapack.dpotrf(information)[1]:
+        scale = np.sqrt(np.abs(information.diagonal()).clip(1e-300))
+        values, axes = np.linalg.eigh(information / np.outer(scale, scale))
+        axes = axes * scale[:, None]
+        information = axes * np.abs(values).clip(1e-12) @ axes.T
     for before, after in pairwise(path):
         step, fall = after.x - before.x, before.gradient - after.gradient
         expected = information @ step
         # Only a change that the approximation roughly foresaw is of the present neighbourhood.
-        if 0.02 * (step @ expected) < step @ fall < 50 * (step @ expected):
-            information = information + np.outer(fall, fall / (step @ fall))
-            information -= np.outer(expected, expected / (step @ expected))
+        if 0.02 * (foreseen := step @ expected) < (seen := step @ fall) < 50 * foreseen:
+            information += fall[:, None] * (fall / seen) - expected[:, None] * (expected / foreseen)
     return information
 
 

@@ -19,7 +19,7 @@ pytestmark = pytest.mark.filterwarnings("error")
 
 @dataclass(frozen=True, eq=False)
 class Series(LatentTerm):
-    """An autoregression over the column t. θ is the sd and the inverse sinh of rho / √(1 - rho²)."""
+    """An autoregression over the column t. θ is the sd and the inverse tanh of rho."""
 
     @classmethod
     def build(cls, rows):

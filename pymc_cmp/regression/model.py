@@ -306,7 +306,8 @@ class CMPRegression(Stored, kind="regression.model"):
             such; and ``use_correction``, for small samples, which is on by default.
         quadrature : int
             The nodes of adaptive Gauss-Hermite quadrature for each group effect. The default is
-            Laplace's approximation; more need a single grouping factor.
+            Laplace's approximation; more need a single grouping factor. Where Laplace's breaks
+            down, quadrature is used if it can be, with a warning.
         progressbar : bool
             Whether a fit with group effects shows its progress, once it has taken three seconds.
 
@@ -325,7 +326,7 @@ class CMPRegression(Stored, kind="regression.model"):
             If the search did not converge, the maximum is on the boundary, CMPmu's mu is not close
             to the mean, or an offset looks wrong.
         """
-        spec, *_, maximum = self.__choice__()
+        spec, maximum = self._spec(), self.__choice__().maximum
         check_positive_integer(quadrature, "quadrature")
         if quadrature > 1:
             if not spec.design.random:
@@ -334,7 +335,7 @@ class CMPRegression(Stored, kind="regression.model"):
         sandwich = Sandwich.read(spec.designer, cov_type, cov_kwds)
         with progress.showing(progressbar):
             maximum = maximum or estimate(spec.design, spec.family)
-        warn(*(problems := fit_problems(self._spec(), maximum)))
+        warn(*(problems := fit_problems(spec, maximum)))
         return CMPResults(self, spec.family, spec.designer, maximum, problems, sandwich)
 
     def baseline(self, family: str = "Poisson") -> CMPResults:

@@ -19,6 +19,7 @@ from pymc_cmp.regression.design import TrainingDesign
 from pymc_cmp.regression.estimates import Draws
 from pymc_cmp.regression.families import Family
 from pymc_cmp.regression.likelihood.identifiability import confounded
+from pymc_cmp.regression.likelihood.quadrature import affordable_nodes, ample_nodes
 from pymc_cmp.regression.likelihood.specification import Specification, misplaced_offset
 from pymc_cmp.regression.optimize import Maximum, maximize
 
@@ -105,7 +106,7 @@ def search_problems(
     if found.status == "converged":
         if (
             design.random
-            and design.nodes == 1
+            and found.nodes == 1
             and "phi" in family.labels
             and design.response.max() == 1
         ):
@@ -120,6 +121,10 @@ def search_problems(
         kind, lost = BoundaryWarning, listing(found.lost(design))
         verdict = f"The maximum is on the boundary, with no standard error for {lost}"
     if not cause and (reasons := boundaries(design, family, found)):
+        at = design.at(found.estimates)
+        for name, value, _ in family.stand_ins(design) if found.nodes > 1 else ():
+            if (at[name] == value).all():
+                verdict += f" (held at {value:.2f}, so the log-likelihood is a lower bound)"
         return [type(reason)(f"{verdict}: {reason}") for reason in reasons]
     if not cause and (span := np.ptp(design.predictors["mu"].offset)) > 30:
         caution = OffsetWarning(
@@ -127,11 +132,11 @@ def search_problems(
             "exposure= instead."
         )
     remedy = "Simplify the formulas, try another family, or use priors: find_map() or sample()."
-    if design.nodes == 1 and any(g.predictor != "mu" for g in design.random.values()):
-        remedy = (
-            "Laplace's approximation can break down for effects on the zeros or the dispersion. "
-            "With one grouping factor, use fit(quadrature=15); otherwise drop a group term."
-        )
+    if found.nodes == 1 and design.random:
+        nodes = 0 if affordable_nodes(design) else ample_nodes(design)  # Or else it was tried.
+        if nodes or any(g.predictor != "mu" for g in design.random.values()):
+            way = f"Use fit(quadrature={nodes})" if nodes else "Drop a group term, or use sample()"
+            remedy = f"Laplace's approximation can break down with zeros or small counts. {way}."
     if family.has_edge and design.latent and not cause:  # The effects stop short of it.
         caution = EdgeWarning(f"The effects probably reach the edge. {family.domain}")
     return [(type(caution) if caution else kind)(f"{verdict}. {caution or remedy}")]
@@ -159,4 +164,11 @@ def fit_problems(spec: Specification, found: Maximum) -> list[FitWarning]:
     of_model += [
         check(spec.design) for check in (fixed_and_random, _infinite_effects, _short_panel)
     ]
+    if found.nodes > spec.design.nodes:
+        text = (
+            "Laplace's approximation broke down, so this fit is by quadrature. Pass "
+            f"quadrature={found.nodes} to do without this warning, and for any fit to be compared "
+            "with it."
+        )
+        of_model.append(FitWarning(text))
     return [*filter(None, of_model), *search_problems(spec.design, spec.family, found, cause)]

@@ -25,7 +25,7 @@ def suggest_absorbing(formulas: Formulas, table: Table) -> None:
     for label, reads in terms.reads.items() if table.size > _MANY_LEVELS else ():
         for name in reads if len(reads) == 1 else ():
             is_factor = terms.variables[name] or is_categorical(table.frame[name])
-            if is_factor and (count := table.frame[name].nunique()) > _MANY_LEVELS:
+            if is_factor and _MANY_LEVELS < (count := table.frame[name].nunique()) < table.size:
                 text = f"Drop the term and pass absorb={name!r} for the same fit, far sooner."
                 warn(FormulaWarning(f"{label} has a column for each of {count:,} levels. {text}"))
 

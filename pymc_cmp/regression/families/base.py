@@ -11,9 +11,9 @@ from pytensor.tensor import TensorVariable
 
 from pymc_cmp.counts.derivatives import Derivatives
 from pymc_cmp.counts.moments import Moments
+from pymc_cmp.counts.scan import least_count
 from pymc_cmp.problems import FitWarning
 from pymc_cmp.regression.design import RowParameters, TrainingDesign
-from pymc_cmp.stats.scan import least_count
 
 Counts = np.ndarray | float
 """Counts or bounds on them, which broadcast with the rows."""
@@ -177,6 +177,10 @@ class Family(ABC):
     def starts(self, design: TrainingDesign, poisson: PoissonFit) -> list[RowParameters]:
         """Return values of the predictors to search from, the likeliest first."""
         return [{"mu": poisson(design)}]
+
+    def stand_ins(self, design: TrainingDesign) -> tuple[Limit, ...]:
+        """Return finite values, the furthest first, for a limit that is too rough to climb to."""
+        return ()
 
     def cancelling(self, at: RowParameters) -> np.ndarray | float:
         """Return the multiple of log y! that cancels in log P(Y = y), and so sets its rounding."""

@@ -17,6 +17,8 @@ from pymc_cmp.regression.families.base import FAR, Counts, Family, Limit, Poisso
 
 # A search that ends beyond this phi may have been on its way to infinity.
 _ALL_BUT_EXACT = 2.5
+# A count keeps to two values, for all purposes, where a third is this unlikely beside them.
+_THIRD_COUNT = 1e-6, 2e-4
 
 
 class COMPoisson(Family):
@@ -88,6 +90,14 @@ class COMPoisson(Family):
         mu = np.exp(eta := poisson(design))
         nu = max(min(1 / pearson_scale(design, mu, 1e-8), 100), self._least_start(mu))
         return [{"mu": eta, "phi": np.log([value])} for value in (nu, 1.0)]
+
+    def stand_ins(self, design: TrainingDesign) -> tuple[Limit, ...]:
+        """As nu grows, a row's likelihood gains a corner at each whole number for its mean."""
+        if "phi" not in self.labels or not design.predictors["phi"].is_shared:
+            return ()
+        # p(y - 1) p(y + 1) / p(y)^2 is (1 + 1 / y)^-nu.
+        gap = np.log1p(1 / np.median(design.response[design.response > 0]))
+        return tuple(Limit("phi", np.log(-np.log(x) / gap)) for x in _THIRD_COUNT)
 
     def reading(self, shared: dict[str, float]) -> dict[str, str]:
         if "phi" not in shared:

@@ -5,7 +5,7 @@ import numpy as np
 from pymc_cmp.counts.derivatives import Derivatives
 from pymc_cmp.problems import FitWarning
 from pymc_cmp.regression.design import RowParameters, TrainingDesign
-from pymc_cmp.regression.families.base import Family, PoissonFit
+from pymc_cmp.regression.families.base import Family, Limit, PoissonFit
 
 
 class Wrapper(Family):
@@ -43,6 +43,9 @@ class Wrapper(Family):
 
     def starts(self, design: TrainingDesign, poisson: PoissonFit) -> list[RowParameters]:
         return self.base.starts(design, poisson)
+
+    def stand_ins(self, design: TrainingDesign) -> tuple[Limit, ...]:
+        return self.base.stand_ins(design)
 
     def cancelling(self, at: RowParameters) -> np.ndarray | float:
         return self.base.cancelling(at)

@@ -110,13 +110,18 @@ class Sandwich(NamedTuple):
         return _two_way(root, a + b - shared, is_served)
 
 
+def _is_label(first: Any, count: int) -> bool:
+    """Tell a row's label, at the head of a list, from a column or its name."""
+    return not np.ndim(first) and (count > 3 or not isinstance(first, str))
+
+
 def _factors(groups: Any) -> list[Any]:
     """Part the value of ``groups`` into one factor or two."""
     if isinstance(groups, pd.DataFrame):
         groups = [column for _, column in groups.items()]
     elif isinstance(groups, np.ndarray) and groups.ndim == 2:
         groups = list(groups.T)
-    elif not isinstance(groups, list | tuple) or (len(groups) > 3 and not np.ndim(groups[0])):
+    elif not isinstance(groups, list | tuple) or (groups and _is_label(groups[0], len(groups))):
         return [groups]
     if not 0 < len(groups) < 3:
         raise ValueError(f"Errors can be clustered by one factor or two, not by {len(groups)}.")

@@ -11,6 +11,7 @@ from pymc_cmp.counts.derivatives import Derivatives
 from pymc_cmp.linalg import Cholesky, newton
 from pymc_cmp.regression.design import RowParameters, TrainingDesign
 from pymc_cmp.regression.families import FAR, Family
+from pymc_cmp.regression.likelihood.objective import rounding
 from pymc_cmp.regression.terms import Structure
 
 # No step may move a row's predictor further than this, as the likelihood is exponential in it.
@@ -53,6 +54,11 @@ class Conditional:
         self.precision = structure.join({k: term.precision(theta[k]) for k, term in terms.items()})
         self.z_lambda = structure.z_lambda(terms, theta)
         self._slots = list(zip(structure.predictors, self.z_lambda, structure.index, strict=True))
+
+    @cached_property
+    def rounding(self) -> float:
+        """The error that large counts leave in the density."""
+        return rounding(self.design, self.family, self._fixed)
 
     def given(self, u: np.ndarray, others: Structure) -> "Conditional":
         """Return the density of some terms' effects, with the rest held at these values."""
@@ -156,7 +162,7 @@ class Point:
     @property
     def noise(self) -> float:
         """The rounding error of the value."""
-        return _ROUNDING * abs(self.value)
+        return _ROUNDING * abs(self.value) + self.conditional.rounding
 
     def _factor(self, is_observed: bool) -> Cholesky | None:
         own = self.conditional

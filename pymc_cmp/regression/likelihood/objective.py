@@ -21,6 +21,12 @@ _ROUNDING = 1e-14
 BLOCK = 50_000
 
 
+def rounding(design: TrainingDesign, family: Family, at: RowParameters) -> float:
+    """Return the error that cancellation leaves in a log-likelihood. It grows with the counts."""
+    terms = family.cancelling(at) * design.log_factorial
+    return _ROUNDING * float(terms @ design.weights if design.is_weighted else terms.sum())
+
+
 class Objective:
     """The log-likelihood plus any penalty, over ``x``, each predictor's coordinates in its basis.
 
@@ -104,9 +110,7 @@ class Objective:
             return values if is_plain else values * design.weights
 
         value = weighted(rows.value).sum()
-        noise = _ROUNDING * (
-            weighted(self.family.cancelling(at) * design.log_factorial).sum() + 100 * abs(value)
-        )
+        noise = rounding(design, self.family, at) + 100 * _ROUNDING * abs(value)
         gradient, hessian = np.empty(len(x)), np.zeros((len(x), len(x)))
         bases = {name: predictor.basis.q for name, predictor in design.predictors.items()}
         for name, q in bases.items():

@@ -11,10 +11,13 @@ from pymc_cmp.regression.families import Family
 from pymc_cmp.regression.likelihood.conditional import Point
 from pymc_cmp.regression.likelihood.laplace import Integral, Laplace
 from pymc_cmp.regression.likelihood.objective import Penalty
+from pymc_cmp.regression.terms import Structure
 
 _MOST_NODES, _MOST_IN_ALL = 100, 5000
 # Nodes are evaluated in blocks of about this many rows.
 _BLOCK = 200_000
+# Unasked, it has these nodes for 1, 2 and 3 effects a level, and at most so many rows times nodes.
+_NODES, _AFFORDABLE = {1: 15, 2: 9, 3: 5}, 1_000_000
 
 
 class Quadrature(Laplace):
@@ -83,6 +86,19 @@ class Quadrature(Laplace):
 
 def _by_level(cells: np.ndarray, levels: int, values: np.ndarray) -> np.ndarray:
     return np.bincount(cells.ravel(), values.ravel(), len(cells) * levels).reshape(-1, levels)
+
+
+def ample_nodes(design: TrainingDesign) -> int:
+    """Return nodes enough for most purposes; 0 if the design cannot have quadrature."""
+    if not design.random or not (structure := Structure(design.random)).is_block_diagonal:
+        return 0
+    return _NODES.get(len(structure.slots), 0)
+
+
+def affordable_nodes(design: TrainingDesign) -> int:
+    """Return those nodes, if a fit with them takes no more than a minute or so."""
+    nodes, width = ample_nodes(design), sum(len(x.columns) for x in design.random.values())
+    return nodes if design.table.size * nodes**width <= _AFFORDABLE else 0
 
 
 def integrated(design: TrainingDesign, family: Family, penalty: Penalty | None = None) -> Laplace:

@@ -13,9 +13,9 @@ from scipy import linalg
 from pymc_cmp.linalg import newton
 from pymc_cmp.linalg.newton import Evaluation
 from pymc_cmp.regression.design import RowParameters, TrainingDesign
-from pymc_cmp.regression.families import Family
+from pymc_cmp.regression.families import Family, Limit
 from pymc_cmp.regression.likelihood.laplace import Laplace
-from pymc_cmp.regression.likelihood.objective import Penalty
+from pymc_cmp.regression.likelihood.objective import Penalty, rounding
 from pymc_cmp.regression.likelihood.quadrature import integrated
 from pymc_cmp.regression.likelihood.split import Solutions, Split
 from pymc_cmp.regression.optimize import progress
@@ -69,6 +69,8 @@ class LatentClimber(Climber):
                 first + columns,
             )
         self._path, self._failures = list[_Visit](), 0
+        self._rounding = rounding(design, family, dict.fromkeys(design.predictors, np.zeros(1)))
+        self._held = family.stand_ins(design) if design.nodes > 1 else ()
         self._tolerance, self._first_u = _MODE_FAR, np.zeros(self.objective.structure.size)
 
     def _solve(self, x: np.ndarray, tolerance: float) -> Solutions | None:
@@ -90,7 +92,7 @@ class LatentClimber(Climber):
         if self.design.random and np.isfinite(hessian).all():
             hessian -= np.diag(self._chain_rule(x, solution.gradient))
             hessian = -_bfgs(-hessian, [*self._path, visit])
-        noise = 1e-2 * self._tolerance + 1e-11 * abs(solution.value)
+        noise = 1e-2 * self._tolerance + 1e-11 * abs(solution.value) + self._rounding
         return Evaluation(x, solution.value, solution.gradient, hessian, noise, visit)
 
     def _chain_rule(self, x: np.ndarray, gradient: np.ndarray) -> np.ndarray:
@@ -152,9 +154,18 @@ class LatentClimber(Climber):
 
     def _share(self, point: Evaluation, step: np.ndarray) -> float:
         self._accept(point)
+        if self._held and self._is_beyond(point, self._held[0]):
+            return 0.0
         self._tolerance = np.clip(1e-4 * (point.gradient @ step), _MODE_NEAR, _MODE_FAR)
         reach = np.abs(step[self._theta]) / (_FREE_STEP + np.abs(point.x[self._theta]))
         return min(super()._share(point, step), 1 / reach.max(initial=1))
+
+    def _is_beyond(self, point: Evaluation, held: Limit) -> bool:
+        """Tell whether a search is past a stand-in and bound for the limit, by slow steps."""
+        at = self.objective.at(point.x)
+        return at[held.predictor].min() > held.value + _FREE_STEP and (
+            held.predictor in self.family.boundaries(self.design, self.at(point))
+        )
 
     def climb(self, point: Evaluation, known: Maximum | None = None) -> tuple[np.ndarray, Maximum]:
         """Ascend from a point; give up if the next step would land on a maximum already known."""
@@ -172,6 +183,8 @@ class LatentClimber(Climber):
             point, is_level = self._polish(point)
             if not point.is_finite:
                 break
+            if not is_level and point.gradient @ point.step < _ROUGH / 10:
+                continue  # As a variance nears 0, its correlations turn slowly along a flat arc.
             curvatures, axes = np.linalg.eigh(point.hessian[self._theta, self._theta])
             if not is_level or curvatures[-1] < _ONE_MORE:
                 break

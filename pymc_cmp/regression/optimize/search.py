@@ -1,5 +1,7 @@
 """Maximise the likelihood of a design, with or without a penalty."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from pymc_cmp.regression.design import TrainingDesign
@@ -8,6 +10,7 @@ from pymc_cmp.regression.formula import Predictor
 from pymc_cmp.regression.likelihood import separation
 from pymc_cmp.regression.likelihood.identifiability import check_design
 from pymc_cmp.regression.likelihood.objective import Objective, Penalty
+from pymc_cmp.regression.likelihood.quadrature import affordable_nodes
 from pymc_cmp.regression.optimize.climbing import Climber
 from pymc_cmp.regression.optimize.latent import LatentClimber
 from pymc_cmp.regression.optimize.maximum import Maximum, Status
@@ -51,15 +54,24 @@ def maximize(
                 ways = ways_back(search.objective, x, design.at(found.estimates), limit)
                 others = [search.climb(search.evaluate(way))[1] for way in ways]
                 found = _best(_at_limit(design, family, limit, found), others, finite_first=True)
+        if found.status == "stalled" and design.nodes > 1 and not penalty:
+            found = _at_stand_in(design, family, found)
     return found
 
 
 def estimate(design: TrainingDesign, family: Family) -> Maximum:
-    """Maximise the likelihood, or raise a ``ValueError`` if the counts cannot be fitted."""
+    """Maximise the likelihood, or raise a ``ValueError`` if the counts cannot be fitted.
+
+    Where Laplace's approximation breaks down, quadrature takes its place if it can.
+    """
     check_design(design, family)
-    if found := separation.find(design):
-        raise separation.refusal(design, found)
-    return maximize(design, family)
+    if separated := separation.find(design):
+        raise separation.refusal(design, separated)
+    found = maximize(design, family)
+    if found.status == "stalled" and design.nodes == 1 and (nodes := affordable_nodes(design)):
+        exact = maximize(replace(design, nodes=nodes), family)
+        return found if exact.status == "stalled" else exact
+    return found
 
 
 def _best(found: Maximum, others: list[Maximum], finite_first: bool) -> Maximum:
@@ -73,6 +85,21 @@ def _best(found: Maximum, others: list[Maximum], finite_first: bool) -> Maximum:
     return max(
         above, key=lambda m: (finite_first and m.status == "converged", m.value), default=found
     )
+
+
+def _at_stand_in(design: TrainingDesign, family: Family, found: Maximum) -> Maximum:
+    """Return the fit with a predictor held far out, if the search stalled on its way there."""
+
+    def is_bound_for(limit: Limit, end: Maximum) -> bool:
+        return limit.predictor in family.boundaries(design, design.at(end.estimates))
+
+    unscored = found._replace(value=-np.inf)  # Its value is not to be trusted, nor is its place.
+    for limit in family.stand_ins(design):
+        if is_bound_for(limit, found):
+            held = _at_limit(design, family, limit._replace(is_rival=True), unscored)
+            if held.status != "stalled" and is_bound_for(limit, held):
+                return held
+    return found
 
 
 def _at_limit(design: TrainingDesign, family: Family, limit: Limit, found: Maximum) -> Maximum:

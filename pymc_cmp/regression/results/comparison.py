@@ -1,6 +1,6 @@
 """Tests of nested fits, and tables of fits side by side."""
 
-from itertools import pairwise
+from itertools import compress, pairwise
 from typing import Any
 
 import numpy as np
@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import special
 
 from pymc_cmp._messages import listing, warn
-from pymc_cmp.problems import BoundaryWarning, EdgeWarning, FamilyChoiceWarning
+from pymc_cmp.problems import BoundaryWarning, EdgeWarning, FamilyChoiceWarning, FitWarning
 from pymc_cmp.regression.data import CENSORED, TRUNCATED
 from pymc_cmp.regression.design import Design
 from pymc_cmp.regression.families import FAMILIES
@@ -53,7 +53,7 @@ def anova(*fits: CMPResults) -> pd.DataFrame:
     if len(fits) < 2 or not all(isinstance(fit, CMPResults) for fit in fits):
         raise TypeError("anova takes two or more fits, as in anova(small.fit(), large.fit()).")
     warn(max(reversed(fits), key=_size).__estimates__().not_robust("anova", "wald_test()"))
-    ordered: list[Any] = _in_one_family(sorted(fits, key=_size))
+    ordered: list[Any] = _integrated_alike(_in_one_family(sorted(fits, key=_size)))
     boundaries = [0, *(_nesting(small, large) for small, large in pairwise(ordered))]
     for fit in ordered:
         if not fit.converged:
@@ -85,8 +85,20 @@ def _in_one_family(fits: list[CMPResults]) -> list[CMPResults]:
     return fits
 
 
-def _refit(fit: CMPResults, family: str) -> CMPResults:
-    spec = Specification(fit.__estimates__().spec.designer, FAMILIES[family])
+def _integrated_alike(fits: list[CMPResults]) -> list[CMPResults]:
+    """Refit those with fewer nodes of quadrature than another."""
+    designs = [fit.__estimates__().design for fit in fits]
+    most = max(design.nodes for design in designs)
+    is_odd = [bool(design.random) and design.nodes < most for design in designs]
+    if any(is_odd):
+        odd = listing(map(_label, compress(fits, is_odd)))
+        warn(FitWarning(f"{odd} was refitted with quadrature={most}, as another of the fits has."))
+    return [_refit(x, x.family, most) if odd else x for x, odd in zip(fits, is_odd, strict=True)]
+
+
+def _refit(fit: CMPResults, family: str, nodes: int = 1) -> CMPResults:
+    point = fit.__estimates__()
+    spec = Specification(point.spec.designer, FAMILIES[family], max(nodes, point.design.nodes))
     return CMPResults(fit.model, spec.family, spec.designer, estimate(spec.design, spec.family))
 
 
@@ -177,11 +189,6 @@ def _nesting(small: CMPResults, large: CMPResults) -> int:
     for term in inner.design.absorbed.values():
         is_nested &= outer.design.spans_levels(term.predictor, term.codes)
     variances = _new_variances(inner.design, outer.design)
-    if inner.design.random and inner.design.nodes != outer.design.nodes:
-        raise ValueError(
-            f"{pair} were fitted with different quadrature=. Use the same for both; for the "
-            "Poisson, through update(family='Poisson').fit()."
-        )
     if not is_nested or variances is None:
         raise ValueError(
             f"{pair} are not nested: one must be the other with terms added. Compare their AIC."

@@ -47,7 +47,7 @@ def test_each_copy_of_a_group_has_its_own_effect():
     ours, wald = (x.variance_components().iloc[0] for x in (found, fit))
     assert ours["se"] == pytest.approx(wald["se"], rel=0.3)
     assert ours["ci_lower"] < wald["estimate"] < ours["ci_upper"]
-    with pytest.raises(ValueError, match="groups of its own"):
+    with pytest.raises(ValueError, match="effects of its own"):
         found.get_prediction(groups="fitted")
 
 

@@ -1,7 +1,7 @@
-"""Open what format 1 stored: pickles that name classes by their paths, and hold their attributes.
+"""Open what earlier formats stored.
 
-`restore_paths` lets pickle find the old names, and `upgrade` turns an old object's attributes into
-today's state. Nothing else in the package knows the old layout.
+Format 1 named classes by their paths, and held their attributes. `restore_paths` lets pickle find
+old names, and `upgrade` turns an old state into today's. Nothing else knows the old layouts.
 """
 
 import importlib
@@ -100,6 +100,7 @@ def _model(old: dict[str, Any]) -> dict[str, Any]:
     for role, source in designer["sources"].items():
         neutral = float(role == "exposure") if source is None else source
         extras[role] = np.full(len(frame), frame[source] if source in named else neutral, float)
+    state["truths"] = ()
     if arrays := [role for role, source in designer["sources"].items() if source is None]:
         lost = _lost_offset(design, _today("regression.design:Designer").from_state(state).training)
         extras[arrays[0]] = lost if arrays[0] == "offset" else np.exp(lost)
@@ -153,6 +154,29 @@ def _study(old: dict[str, Any]) -> dict[str, Any]:
     return {"cells": cells, "attributes": _others(old, "_cells", "_names", "_split")}
 
 
+def _renamed(state: dict[str, Any], **names: str) -> dict[str, Any]:
+    return {names.get(key, key): value for key, value in state.items()}
+
+
+def _model_2(state: dict[str, Any]) -> dict[str, Any]:
+    reason = "" if state["is_named"] else "the release that stored the model chose it"
+    return state | {"reason": reason, "is_switch": False, "has_warned": False, "truths": ()}
+
+
+def _fit_2(state: dict[str, Any]) -> dict[str, Any]:
+    """Recover the number of clusters, which was stored only in the errors' description."""
+    if (own := state["attributes"]).get("cov_type") == "cluster":
+        own = own | {"_clusters": (int(own["_robust"][1].split()[-2]), [])}
+    return state | {"attributes": own}
+
+
+def _means_2(state: dict[str, Any]) -> dict[str, Any]:
+    kind, fields = state["_means"]
+    if kind == "delta method":
+        return state | {"_means": (kind, _renamed(fields, spread="factor"))}
+    return state | {"_means": (kind, {"value": fields["value"], "draws": fields["spread"]})}
+
+
 _OPS = "log_pmf log_mass quantile array_draw"
 _DISTRIBUTIONS = "law cmpmu cmpmean cmp zero_inflated hurdle truncated truncated_zeros"
 
@@ -178,6 +202,17 @@ _OLD_NAMES: dict[str, dict[str, Any]] = {
         ["PoissonResults", "QuasiPoissonResults"], "regression.results.baseline:BaselineResults"
     ),
     "regression.prediction": {"Prediction": "regression.results.prediction:Prediction"},
+    **{
+        f"regression.results.{old}": {name: f"regression.{new}:{name}" for name in names.split()}
+        for old, new, names in [
+            ("checking", "checks.simulation", "Checks"),
+            ("influence", "checks.influence", "Influence"),
+            ("likelihood_ratio", "inference.likelihood_ratio", "LikelihoodRatio"),
+            ("margins", "inference.margins", "MarginalMeans"),
+            ("summary", "reports", "Summary Reported"),
+            ("wald", "inference.wald", "Contrasts WaldTests"),
+        ]
+    },
     "regression.summary": {"Summary": "regression.reports:Summary"},
     "regression.coefficients": {
         name: f"regression.bayes.coefficients:{name}"
@@ -188,8 +223,8 @@ _OLD_NAMES: dict[str, dict[str, Any]] = {
         name: f"stats.com_poisson:{name}" for name in ("_COMPoisson", "_CMPmu", "_CMPmean", "_CMP")
     },
 }
-# For each kind whose attributes were not its state.
-_UPGRADES: dict[str, Callable[[dict[str, Any]], dict[str, Any]]] = {
+_Upgrades = dict[str, Callable[[dict[str, Any]], dict[str, Any]]]
+_FROM_1: _Upgrades = {
     **{f"ops.{name}": _op for name in _OPS.split()},
     **{f"distributions.{name}": _op for name in _DISTRIBUTIONS.split()},
     **{f"stats.{name}": _scipy for name in ("cmpmu", "cmpmean", "cmp")},
@@ -200,6 +235,14 @@ _UPGRADES: dict[str, Callable[[dict[str, Any]], dict[str, Any]]] = {
     "regression.whitening": lambda old: old | {"dtype": "float64"},
     "simulation.scenario": _scenario,
     "simulation.study": _study,
+}
+_FROM_2: _Upgrades = {
+    "regression.model": _model_2,
+    "regression.fit": _fit_2,
+    "regression.means": _means_2,
+    "regression.prediction": lambda state: {"groups": "fitted"} | state,
+    "regression.standardising": partial(_renamed, tilt="dispersion_slopes", blur="marginalised"),
+    "regression.stretching": partial(_renamed, blur="marginalised"),
 }
 
 
@@ -226,6 +269,8 @@ def _today(target: str) -> Any:
     return getattr(importlib.import_module(f"pymc_cmp.{module}"), name)
 
 
-def upgrade(kind: str, attributes: dict[str, Any]) -> dict[str, Any]:
-    """Return the state of an object of format 1."""
-    return _UPGRADES.get(kind, dict)(attributes)
+def upgrade(kind: str, state: dict[str, Any], version: int) -> dict[str, Any]:
+    """Carry a state from its own format to today's."""
+    for upgrades in (_FROM_1, _FROM_2)[version - 1 :]:
+        state = upgrades.get(kind, dict)(state)
+    return state

@@ -10,7 +10,7 @@ from typing import Any, ClassVar
 
 from pymc_cmp import _migration
 
-FORMAT = 2
+FORMAT = 3
 _NEWER = "This object was stored by a newer release of pymc_cmp ({}). Upgrade pymc_cmp to open it."
 _CLASSES: dict[str, type] = {}
 
@@ -50,7 +50,7 @@ class Stored:
         version = state.pop("version", 1)
         if version > FORMAT:
             raise UnpicklingError(_NEWER.format(f"format {version}; this one reads up to {FORMAT}"))
-        self._restore(state if version == FORMAT else _migration.upgrade(self._kind, state))
+        self._restore(_migration.upgrade(self._kind, state, version))
 
 
 def fields_of(record: Any) -> State:

@@ -51,12 +51,12 @@ class Derivatives:
     def scaled(self, factor: Values) -> tuple[dict, dict]:
         """Return the first and second derivatives, times a factor."""
         first = {name: factor * slope for name, slope in self.first.items()}
-        return first, {pair: factor * bend for pair, bend in self.second.items()}
+        return first, {pair: factor * curvature for pair, curvature in self.second.items()}
 
-    def through(self, value: np.ndarray, slope: Values, bend: Values) -> "Derivatives":
+    def through(self, value: np.ndarray, slope: Values, curvature: Values) -> "Derivatives":
         """Apply a function, given its value and its two derivatives here."""
         first, second = self.scaled(slope)
-        squares = _outer(self.first, {name: bend * x for name, x in self.first.items()})
+        squares = _outer(self.first, {name: curvature * x for name, x in self.first.items()})
         return Derivatives(value, first, _sum(second, squares))
 
     def exp(self) -> "Derivatives":

@@ -6,6 +6,7 @@ from scipy import special
 from pymc_cmp.counts.derivatives import IMPOSSIBLE, Derivatives, take
 from pymc_cmp.counts.incomplete_beta import log_fraction
 from pymc_cmp.counts.moments import Moments
+from pymc_cmp.counts.scan import least_count
 
 Counts = np.ndarray | float
 RowParameters = dict[str, np.ndarray]
@@ -17,6 +18,8 @@ _POISSON = 120.0
 _STIRLING_FROM, _STIRLING = 30.0, (1 / 12, -1 / 360, 1 / 1260, -1 / 1680)
 # SciPy's incomplete beta function is used for a probability down to this.
 _UNDERFLOW = 1e-250
+# Draws outside their range are tried again this often, and then taken from the inverse CDF.
+_TRIES = 30
 
 
 def natural(at: RowParameters) -> tuple[np.ndarray, np.ndarray]:
@@ -63,14 +66,14 @@ def log_pmf(
     if not derivatives:
         return Derivatives(value)
     p, q = alpha / (mu + alpha), mu / (mu + alpha)
-    pull, bend = (y - mu) * p, -(y + alpha) * p * q
+    score, curvature = (y - mu) * p, -(y + alpha) * p * q
     by_phi = (y + alpha) * q - alpha * growth
     second = {
-        ("mu", "mu"): bend,
-        ("mu", "phi"): pull * q,
-        ("phi", "phi"): _rising(y, alpha, 2) + bend + alpha * (2 * q - growth),
+        ("mu", "mu"): curvature,
+        ("mu", "phi"): score * q,
+        ("phi", "phi"): _rising(y, alpha, 2) + curvature + alpha * (2 * q - growth),
     }
-    return Derivatives(value, {"mu": pull, "phi": _rising(y, alpha, 1) + by_phi}, second)
+    return Derivatives(value, {"mu": score, "phi": _rising(y, alpha, 1) + by_phi}, second)
 
 
 def _far_side(count: np.ndarray, at: RowParameters, is_upper: bool, exact: bool) -> Derivatives:
@@ -147,3 +150,25 @@ def moments(at: RowParameters, lower: Counts, upper: Counts) -> Moments:
     fourth = fourth - d * (4 * third + d * (6 * variance + d**2)) - 3 * variance**2
     slopes = (ends[0][1] + ends[1][1]).first
     return Moments(mu + d, variance, third, fourth, slopes | {"mu": slopes["mu"] + mu})
+
+
+def draw(rng: np.random.Generator, at: RowParameters, lower: Counts, upper: Counts) -> np.ndarray:
+    """Draw a count in the range for each row."""
+    mu, alpha, lower, upper = np.broadcast_arrays(*natural(at), lower, upper)
+    counts, rows = np.zeros(mu.shape, np.int64), np.ones(mu.shape, bool)
+    for _ in range(_TRIES):
+        rates = rng.gamma(alpha[rows], mu[rows] / alpha[rows])
+        if not (rates < 1e18).all():
+            raise ValueError("Cannot draw counts above 1e18. Use narrower priors.")
+        counts[rows] = rng.poisson(rates)
+        if not (rows := (counts < lower) | (counts > upper)).any():
+            return counts
+    at, lower, upper = take(at, rows), lower[rows], upper[rows]
+    target = log_mass(lower, upper, at, False).value - rng.standard_exponential(len(lower))
+
+    def is_enough(y: np.ndarray, j: np.ndarray) -> np.ndarray:
+        some = {name: x if x.size == 1 else x[j] for name, x in at.items()}
+        return log_mass(lower[j], np.minimum(y, upper[j]), some, False).value >= target[j]
+
+    counts[rows] = least_count(is_enough, lower + 0.0, np.arange(len(lower)))
+    return counts

@@ -78,8 +78,8 @@ def _within_reach(eta: np.ndarray, phi: np.ndarray) -> bool:
     """Tell whether draws lie within a few standard deviations of the edge."""
     room = room_to_fall(eta, phi).min(axis=1)
     centre = np.median(room)
-    spread = np.sqrt(2 * np.mean(np.minimum(room - centre, 0) ** 2))  # on the edge's side alone
-    return bool(centre < _REACH * spread or room.min() < LEANING)
+    sd = np.sqrt(2 * np.mean(np.minimum(room - centre, 0) ** 2))  # on the edge's side alone
+    return bool(centre < _REACH * sd or room.min() < LEANING)
 
 
 def is_clear_of_edge(

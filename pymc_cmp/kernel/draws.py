@@ -24,7 +24,7 @@ from pymc_cmp.kernel.jit import VECTOR, at, entry, inline
 from pymc_cmp.kernel.lanes import lane
 from pymc_cmp.kernel.panels import CHUNK, find_panels, has_panel, interpolate, place
 from pymc_cmp.kernel.parametrisations import Classical, to_classical_at
-from pymc_cmp.kernel.terms import log_count, log_relative, log_step, peak, spread, whole_bounds
+from pymc_cmp.kernel.terms import log_count, log_relative, log_step, peak, peak_width, whole_bounds
 
 # A mean of 1e15, with room to spare below the 2^53 where float64 starts to skip counts.
 _LARGEST_SCALE = 4e15
@@ -54,7 +54,7 @@ class _Envelope(NamedTuple):
     nu: float
     centre: float
     tilt: float
-    bend: float  # nu / 2 if the centre is the mode, and otherwise infinite
+    concavity: float  # nu / 2 if the centre is the mode, and otherwise infinite
     left: float  # the length of the flat part
     left_decay: float  # the length over which the rest falls by a factor e
     right: float
@@ -70,14 +70,14 @@ def _envelope(cmp: Classical, lower: float, upper: float) -> tuple[_Envelope, in
     if cmp.status != VALID:
         return only_lower, cmp.status
     centre = min(max(np.floor(cmp.a), lower), upper)
-    tilt, bend = log_count(centre + 1), cmp.nu / 2 if centre == np.floor(cmp.a) else np.inf
+    tilt, concavity = log_count(centre + 1), cmp.nu / 2 if centre == np.floor(cmp.a) else np.inf
     width = np.floor(math.sqrt(centre * (_TOUCH * _TOUCH / cmp.nu)))
     if _WIDE <= width <= min(centre - lower, upper - centre) / _WIDE and centre < _LARGEST_SCALE:
         # As log x >= 1 - 1 / x, step k + 1 from the mode, either way, lowers log w by at least
         # nu min(k, width) / (centre + width + 1). That bound needs no logarithms.
         side = (width + 1) / 2, (centre + width + 1) / (cmp.nu * width)
-        return _Envelope(cmp.log_lam, cmp.nu, centre, tilt, bend, *side, *side), VALID
-    scale = spread(cmp.log_lam, cmp.nu, centre, tilt)
+        return _Envelope(cmp.log_lam, cmp.nu, centre, tilt, concavity, *side, *side), VALID
+    scale = peak_width(cmp.log_lam, cmp.nu, centre, tilt)
     if not min(centre + scale, upper) < _LARGEST_SCALE:
         return only_lower, TOO_LARGE
     width = max(np.floor(_TOUCH * scale), 1.0)
@@ -85,7 +85,7 @@ def _envelope(cmp: Classical, lower: float, upper: float) -> tuple[_Envelope, in
     right = _side(cmp, centre, tilt, width, upper - centre)
     if not centre + right[0] + right[1] < _LARGEST_SCALE:  # a nearly geometric tail is longer still
         return only_lower, TOO_LARGE
-    return _Envelope(cmp.log_lam, cmp.nu, centre, tilt, bend, *left, *right), VALID
+    return _Envelope(cmp.log_lam, cmp.nu, centre, tilt, concavity, *left, *right), VALID
 
 
 @inline
@@ -101,10 +101,10 @@ def _draw(rng: Any, e: _Envelope, lower: float, upper: float) -> float:
             x = below if u < flat + e.left_decay else above
         d = np.floor(x)
         if lower <= e.centre + d <= upper:
-            # As log x <= x - 1, log w falls from the mode by at most bend |d| (|d| + 1) / least.
+            # As log x <= x - 1, log w falls by at most concavity |d| (|d| + 1) / least.
             # That says nothing at a mode of 0, which the strict inequality leaves out.
             v, least = rng.random(), e.centre + min(d + 1, 0.0)
-            if (1 + fall - v) * least > e.bend * abs(d) * (abs(d) + 1):
+            if (1 + fall - v) * least > e.concavity * abs(d) * (abs(d) + 1):
                 return e.centre + d
             if v <= math.exp(fall + log_relative(e.log_lam, e.nu, e.centre, d, e.tilt)):
                 return e.centre + d

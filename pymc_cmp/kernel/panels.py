@@ -1,7 +1,7 @@
 """Piecewise polynomials for the rows that share a phi.
 
 With phi fixed, the count-free part is a smooth function of eta alone. Each call takes its panels
-from the atlas, or else fits them over the range that its rows span. A row then costs one short
+from the cache, or else fits them over the range that its rows span. A row then costs one short
 polynomial, whatever its form and its mean.
 """
 
@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_cmp.kernel import atlas, lanes
-from pymc_cmp.kernel.atlas import sheet
+from pymc_cmp.kernel import chebyshev_cache, lanes
 from pymc_cmp.kernel.chebyshev import BLOCK, HEADER, NODES, WIDEST, cover, polynomial, record_size
+from pymc_cmp.kernel.chebyshev_cache import sheet
 from pymc_cmp.kernel.constants import Parametrisation
 from pymc_cmp.kernel.groups import find_groups
 from pymc_cmp.kernel.jit import (
@@ -35,7 +35,7 @@ _CELLS = 256
 _ROWS_PER_ATTEMPT = 2 * (NODES + 2)
 _MOST_PANELS = 96
 # Fewer rows to a phi than this, on average, and looking for groups is not worth its time. The
-# second is for CMPmean, whose rows are dear and whose panels are mostly in the atlas.
+# second is for CMPmean, whose rows are dear and whose panels are mostly in the cache.
 _ROWS_PER_GROUP, _ROWS_PER_KEPT_GROUP = 2 * _ROWS_PER_ATTEMPT, 10
 _LEAST_ROWS = 20
 
@@ -96,12 +96,14 @@ def _lay_out(form: int, order: int, group_of: Any, table: Any) -> Panels:
             table[k, 2],
             _attempts(table[k, 3]),
         )
-        if atlas.holds(form, phi, least, greatest):
+        if chebyshev_cache.holds(form, phi, least, greatest):
             least = np.floor(least)
             units = int(np.floor(greatest) - least) + 1
-            scale, own = float(atlas.CELLS), units * atlas.CELLS
+            scale, own = float(chebyshev_cache.CELLS), units * chebyshev_cache.CELLS
             for unit in range(units):
-                room += sheet(order, phi, least + unit).size // record_size(order, atlas.LAYERS)
+                room += sheet(order, phi, least + unit).size // record_size(
+                    order, chebyshev_cache.LAYERS
+                )
         else:
             scale = (_CELLS - 1e-6) / (greatest - least)  # so that the greatest is in the last cell
             own = _CELLS if 1 / WIDEST < scale < np.inf and attempts else 0
@@ -122,14 +124,14 @@ def find_panels(form: int, order: int, eta: Any, phi: Any) -> Panels:
     """Cover the range of each group of rows. Rows that are too few, or too unlike, have none."""
     least_rows = _ROWS_PER_KEPT_GROUP if form == _CMPMEAN else _ROWS_PER_GROUP
     group_of, table = find_groups(eta if eta.size >= _LEAST_ROWS else eta[:0], phi, least_rows)
-    panels, weights = _lay_out(form, order, group_of, table), floats(atlas.LAYERS)
+    panels, weights = _lay_out(form, order, group_of, table), floats(chebyshev_cache.LAYERS)
     count, width = 1, WIDEST
     for k in range(len(table)):
         value, grid = table[k, 0], panels.grids[k]
-        if atlas.holds(form, value, table[k, 1], table[k, 2]):
-            atlas.weigh_layers(value, weights)
-            for start in range(0, int(grid[2]), atlas.CELLS):
-                records = sheet(order, value, grid[0] + start // atlas.CELLS)
+        if chebyshev_cache.holds(form, value, table[k, 1], table[k, 2]):
+            chebyshev_cache.weigh_layers(value, weights)
+            for start in range(0, int(grid[2]), chebyshev_cache.CELLS):
+                records = sheet(order, value, grid[0] + start // chebyshev_cache.CELLS)
                 count = _add(panels, count, order, grid, start, records, weights)
         elif grid[2]:
             size, attempts = 1 / grid[1], _attempts(table[k, 3])

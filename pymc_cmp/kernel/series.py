@@ -22,7 +22,7 @@ from pymc_cmp.kernel.terms import (
     TABLE_SIZE,
     curvature,
     log_relative,
-    spread,
+    peak_width,
 )
 
 # Sums of w times: 1, d, r, dd, dr, rr, ddd, ddr, drr, dddd. The last seven only on request.
@@ -165,7 +165,7 @@ def sum_smooth(log_lam: float, nu: float, centre: float, higher: bool) -> Sums:
 def _reach(log_lam: float, nu: float, centre: float, tilt: float, limit: float) -> float:
     """Return a whole offset towards ``limit`` at which the terms have become negligible."""
     sign, inside = math.copysign(1.0, limit), 0.0
-    outside = min(max(np.ceil(4 * spread(log_lam, nu, centre, tilt)), 4.0), abs(limit))
+    outside = min(max(np.ceil(4 * peak_width(log_lam, nu, centre, tilt)), 4.0), abs(limit))
     while log_relative(log_lam, nu, centre, sign * outside, tilt) > NEGLIGIBLE:
         if outside == abs(limit):
             return limit

@@ -8,6 +8,7 @@ import numpy as np
 from pymc_cmp.kernel.constants import INVALID, LARGEST_COUNT, PAST_EDGE, VALID, ZERO_MEAN
 from pymc_cmp.kernel.count_free import count_free_part
 from pymc_cmp.kernel.cumulants import Cumulants, range_cumulants
+from pymc_cmp.kernel.interval import log_mass_from
 from pymc_cmp.kernel.jets import CERTAIN, IMPOSSIBLE, UNKNOWN, Jet, is_finite, log_add, minus
 from pymc_cmp.kernel.jit import INTEGER, VECTOR, at, count_rows, entry, inline, jit, matrix
 from pymc_cmp.kernel.panels import CHUNK, Panels, find_panels, has_panel, interpolate, place
@@ -20,8 +21,7 @@ from pymc_cmp.kernel.parametrisations import (
     to_classical,
     whole_series,
 )
-from pymc_cmp.kernel.shares import log_mass_from
-from pymc_cmp.kernel.terms import log_relative, spread, whole_bounds
+from pymc_cmp.kernel.terms import log_relative, peak_width, whole_bounds
 
 # Shares of log Z are quicker than comparing ranges, and as good within the tolerance, but not to
 # the last bit. With fewer rows than this, the time is not in the kernel.
@@ -146,7 +146,7 @@ def _row_quantile(cmp: Classical, p: float, upper_tail: bool) -> float:
         return np.inf if (p == 0) == upper_tail else 0.0
     # Stride away from the mode until the answer is in (below, above], then bisect.
     y = np.floor(cmp.a)
-    stride = np.ceil(spread(cmp.log_lam, cmp.nu, y, math.log1p(y)))
+    stride = np.ceil(peak_width(cmp.log_lam, cmp.nu, y, math.log1p(y)))
     below, above = -1.0, np.inf
     while below < y < above:
         if _reached(cmp, y, p, upper_tail):

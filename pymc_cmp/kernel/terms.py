@@ -104,6 +104,6 @@ def peak(log_lam: float, nu: float) -> float:
 
 
 @inline
-def spread(log_lam: float, nu: float, centre: float, tilt: float) -> float:
+def peak_width(log_lam: float, nu: float, centre: float, tilt: float) -> float:
     """Return roughly the distance from the centre over which the terms fall by a factor e."""
     return min(math.sqrt((centre + 1) / nu), 1 / abs(log_lam - nu * tilt))

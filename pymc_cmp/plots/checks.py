@@ -54,8 +54,8 @@ def check(
     counts = _counts(fit, idata, var_name)
     mean, (rows, values) = panels.fitted_mean(counts), panels.residuals(counts, random_seed)
     figure = axes.get_figure(figure, (9, 7))
-    spread, zeros, uniformity, trend = figure.subplots(2, 2).flat
-    panels.dispersion(spread, counts, mean, None, "Dispersion")
+    dispersion, zeros, uniformity, trend = figure.subplots(2, 2).flat
+    panels.dispersion(dispersion, counts, mean, None, "Dispersion")
     is_zero = counts.response == 0
     expected = counts.weights @ np.exp(counts.log_mass(0, 0))
     title = f"Zeros: {counts.weights @ is_zero:,.0f} observed, {expected:,.1f} expected"

@@ -97,8 +97,8 @@ def fitted(
         new = pd.DataFrame({x: grid}).assign(**held, **({} if by is None else {by: level}))
         design = estimates.spec.rows(new, groups, **extras)
         mean, bands = estimates.bands(design, alpha)
-        mean, spread = design.table.spread(mean), design.table.spread
-        bands = {k: spread(band.T).T for k, band in bands.items() if interval in (k, "both")}
+        mean, reindex = design.table.reindex(mean), design.table.reindex
+        bands = {k: reindex(band.T).T for k, band in bands.items() if interval in (k, "both")}
         grid = grid.codes + shifts[i] if is_categorical(column) else grid
         artists = _draw(ax, grid, mean, bands, f"C{i}", is_categorical(column))
         if by is None:
@@ -194,7 +194,7 @@ def _typical_extras(estimates: Estimates) -> dict[str, Any]:
 def _counts_at(estimates: Estimates, rows: pd.DataFrame, extras: dict[str, Any]) -> np.ndarray:
     """Rescale each count to the offset that it has in ``rows``."""
     design, target = estimates.design, estimates.spec.rows(rows, "typical", **extras)
-    change = target.table.spread(target.predictors["mu"].offset) - design.predictors["mu"].offset
+    change = target.table.reindex(target.predictors["mu"].offset) - design.predictors["mu"].offset
     change = np.nan_to_num(change)  # A row that needs a collinear column stays as it is.
     if np.allclose(change, 0):
         return design.response

@@ -207,7 +207,6 @@ class CMPRegression(Stored, kind="regression.model"):
     def _state(self) -> State:
         choice, own = self.__choice__(), ("_designer", "_has_warned", "_choice")
         return choice.spec.state() | {
-            "is_named": not choice.reason,
             "reason": choice.reason,
             "is_switch": choice.is_switch,
             "has_warned": self._has_warned,
@@ -217,9 +216,8 @@ class CMPRegression(Stored, kind="regression.model"):
     def _restore(self, state: State) -> None:
         vars(self).update(state["attributes"])
         spec = Specification.from_state(state)
-        reason = "" if state["is_named"] else state.get("reason", "it was when it was stored")
-        self._designer, self._has_warned = spec.designer, state.get("has_warned", False)
-        self._choice = Choice(spec, reason, state.get("is_switch", False))
+        self._designer, self._has_warned = spec.designer, state["has_warned"]
+        self._choice = Choice(spec, state["reason"], state["is_switch"])
 
     def _posterior(self) -> bayes.BayesianModel:
         spec = self._spec()

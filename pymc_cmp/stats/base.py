@@ -9,7 +9,7 @@ from scipy.stats import rv_discrete
 
 from pymc_cmp._private import scipy as internals
 from pymc_cmp._storage import State, Stored
-from pymc_cmp.stats.scan import MOST_TERMS, NEGLIGIBLE, weighted_sum
+from pymc_cmp.counts.scan import MOST_TERMS, NEGLIGIBLE, weighted_sum
 
 
 class CountDistribution(Stored, rv_discrete):

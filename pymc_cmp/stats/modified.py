@@ -13,11 +13,13 @@ from scipy.special import expit, log_expit, logit
 from scipy.stats.distributions import rv_frozen
 
 from pymc_cmp._storage import State
+from pymc_cmp.counts import Derivatives, Moments, zeros
+from pymc_cmp.counts.moments import mix
+from pymc_cmp.counts.scan import least_count
 from pymc_cmp.stats import parents
 from pymc_cmp.stats.base import CountDistribution, shape_moments
 from pymc_cmp.stats.negative_binomial import NegativeBinomial
 from pymc_cmp.stats.parents import Parent
-from pymc_cmp.stats.scan import least_count
 
 # By SciPy's name for each distribution: its parameters, and how to confine it.
 _PARENTS: dict[str, tuple[str, Callable[..., Parent]]] = {
@@ -83,16 +85,9 @@ class _Modified(CountDistribution, kind="stats.modified"):
 
     def _stats(self, *shapes: Any, moments: str = "mv") -> tuple[np.ndarray, ...]:
         order = 1 + max(map("mvsk".find, moments))
-        m, k2, k3, k4 = self._parent(*shapes[:-1]).cumulants(order)
-        psi, rest = expit(shapes[-1]), expit(np.negative(shapes[-1]))
-        # The cumulants of a Bernoulli variable times the count.
-        b2, b3, b4 = psi * rest, psi * rest * (rest - psi), psi * rest * (1 - 6 * psi * rest)
-        return shape_moments(
-            psi * m,
-            psi * k2 + b2 * m**2,
-            psi * k3 + 3 * b2 * m * k2 + b3 * m**3,
-            psi * k4 + b2 * (4 * m * k3 + 3 * k2**2) + 6 * b3 * m**2 * k2 + b4 * m**4,
-        )
+        count = Moments(*self._parent(*shapes[:-1]).cumulants(order), {})
+        psi, rest = zeros.log_shares(shapes[-1])
+        return shape_moments(*mix((psi, count), (rest, Moments.certain(0)))[:4])
 
     def _entropy(self, *shapes: Any) -> np.ndarray:
         *own, lower, upper, _ = shapes
@@ -109,10 +104,9 @@ class _Modified(CountDistribution, kind="stats.modified"):
 
 
 def _mix(log_count: np.ndarray, includes_zero: Any, log_odds: Any) -> np.ndarray:
-    """Turn an event's log-probability under the count part into that under the whole."""
-    log_zero = np.where(includes_zero, log_expit(np.negative(log_odds)), -np.inf)
     with np.errstate(invalid="ignore"):  # rows with bad parameters
-        return np.minimum(np.logaddexp(log_zero, log_expit(log_odds) + log_count), 0)
+        whole = zeros.with_zeros(Derivatives(np.asarray(log_count)), includes_zero, log_odds)
+    return np.minimum(whole.value, 0)
 
 
 def _refine(log_p: np.ndarray, log_other: Callable[..., np.ndarray], *columns: Any) -> np.ndarray:

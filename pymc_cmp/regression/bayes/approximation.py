@@ -4,8 +4,8 @@ import numpy as np
 import pytensor.tensor as pt
 from scipy import linalg
 
+from pymc_cmp.regression.bayes.bayesian_model import BayesianModel, Gaussian
 from pymc_cmp.regression.bayes.coefficients import Bounds, evaluate
-from pymc_cmp.regression.bayes.pymc_model import BayesianModel, Gaussian
 from pymc_cmp.regression.likelihood.objective import Penalty
 from pymc_cmp.regression.optimize import Maximum, maximize
 
@@ -33,15 +33,15 @@ def approximate(model: BayesianModel) -> tuple[Gaussian, Maximum]:
             )
         )
     if design.groups:
-        centre, root = _with_spreads(model, centre, root)
+        centre, root = _with_covariances(model, centre, root)
     return _inside_bounds(model, centre, root), found
 
 
-def _with_spreads(
+def _with_covariances(
     model: BayesianModel, centre: np.ndarray, root: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Carry a normal approximation from the covariances' roots to the sds and correlations."""
-    convert, sd = model.covariances.from_roots, model.covariances.spans["sd"]
+    """Carry a normal approximation from θ to the sds and correlations."""
+    convert, sd = model.covariances.from_theta, model.covariances.spans["sd"]
     converted = convert(centre)
     if len(root) == len(centre):
         rises = [convert(centre + _NUDGE * axis) - converted for axis in root.T]
@@ -49,8 +49,8 @@ def _with_spreads(
     # The search failed, and left no curvature.
     converted[sd] = np.maximum(converted[sd], _NUDGE * model.default_scales(1.0))
     converted[sd.stop :] = converted[sd.stop :].clip(-1, 1)
-    spreads = np.concatenate([converted[sd], np.ones(len(centre) - sd.stop)])
-    return converted, linalg.block_diag(root, np.diag(spreads) / 4)
+    scales = np.concatenate([converted[sd], np.ones(len(centre) - sd.stop)])
+    return converted, linalg.block_diag(root, np.diag(scales) / 4)
 
 
 def _penalised(model: BayesianModel, nu: float) -> Maximum:
@@ -69,11 +69,11 @@ def _penalised(model: BayesianModel, nu: float) -> Maximum:
         z = scaled @ params - mean / sd
         return -z @ z / 2, -z @ scaled, -scaled.T @ scaled
 
-    whole = _with_roots(model, penalty, nu) if model.design.groups else penalty
+    whole = _with_theta(model, penalty, nu) if model.design.groups else penalty
     return maximize(model.design, model.family, penalty=whole)
 
 
-def _with_roots(model: BayesianModel, penalty: Penalty, nu: float) -> Penalty:
+def _with_theta(model: BayesianModel, penalty: Penalty, nu: float) -> Penalty:
     """Add the default prior of the sds, and a term that keeps them from 0 as their logs would."""
     groups, start = model.design.groups.values(), len(model.design.layout.names)
     scales = np.split(model.default_scales(nu), np.cumsum([g.shape[1] for g in groups]))
@@ -83,11 +83,11 @@ def _with_roots(model: BayesianModel, penalty: Penalty, nu: float) -> Penalty:
     is_diagonal = np.concatenate([np.equal(*g.entries) for g in groups])
 
     def whole(params: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
-        (value, slope, curvature), roots = penalty(params[:start]), params[start:]
-        diagonal = np.where(is_diagonal, roots, 1)
+        (value, slope, curvature), theta = penalty(params[:start]), params[start:]
+        diagonal = np.where(is_diagonal, theta, 1)
         return (
-            value + np.log(np.abs(diagonal)).sum() - precision @ roots**2 / 2,
-            np.concatenate([slope, is_diagonal / diagonal - precision * roots]),
+            value + np.log(np.abs(diagonal)).sum() - precision @ theta**2 / 2,
+            np.concatenate([slope, is_diagonal / diagonal - precision * theta]),
             linalg.block_diag(curvature, np.diag(-1.0 * is_diagonal / diagonal**2 - precision)),
         )
 
@@ -102,7 +102,7 @@ def _inside_bounds(model: BayesianModel, centre: np.ndarray, root: np.ndarray) -
             lower[span][prior.positions], upper[span][prior.positions] = prior.support
     sd, scale = model.covariances.spans["sd"], np.linalg.norm(root, axis=1)
     lower[sd] = 0
-    for prior in model.spread_priors.sds.given:
+    for prior in model.covariance_priors.sds.given:
         lower[sd][prior.positions], upper[sd][prior.positions] = prior.support
     levels = np.array([model.design.groups[key].shape[0] for key, _ in model.covariances.terms])
     margin = np.minimum(scale, (upper - lower) / 4)

@@ -189,19 +189,20 @@ class Whitening(Stored, Transform, kind="regression.whitening"):
         return volume + self.bounds.log_jac_det(self._free(value, inputs))
 
 
-class Stretching(Stored, Transform, kind="regression.stretching"):
-    """A `Whitening` whose axes have the variances ``noise + blur @ anchor``.
+class PartialNoncentring(Stored, Transform, kind="regression.stretching"):
+    """A `Whitening` whose axes have the variances ``noise + marginalised @ anchor``.
 
-    A coefficient that group effects can mimic is less certain as their sd grows.
+    A coefficient that is confounded with group effects is less certain as their sd grows
+    (Papaspiliopoulos, Roberts and Sköld 2007).
     """
 
     name = "white"
 
-    def __init__(self, whitening: Whitening, noise: np.ndarray, blur: np.ndarray) -> None:
-        self.whitening, self.noise, self.blur = whitening, noise, blur
+    def __init__(self, whitening: Whitening, noise: np.ndarray, marginalised: np.ndarray) -> None:
+        self.whitening, self.noise, self.marginalised = whitening, noise, marginalised
 
     def _scales(self, value: Any, inputs: Any) -> TensorVariable:
-        scales = pt.sqrt(self.noise + pt.dot(self.blur, inputs[2]))
+        scales = pt.sqrt(self.noise + pt.dot(self.marginalised, inputs[2]))
         return scales if value.ndim else scales[0]
 
     def forward(self, value: Any, *inputs: Any) -> TensorVariable:

@@ -10,7 +10,7 @@ from pymc_cmp.regression.design import Design
 
 
 class Covariances:
-    """Numbers the sds and the correlations of all the groupings, and maps them to roots and back.
+    """Numbers the sds and the correlations of all the groupings, and maps them to θ and back.
 
     Attributes
     ----------
@@ -21,7 +21,7 @@ class Covariances:
     sizes : list of int
         Of each set of columns that may be correlated.
     spans : dict
-        The places of ``"sd"`` and ``"corr"``, which together are those of the layout's roots.
+        The places of ``"sd"`` and ``"corr"``, which together are those of the layout's θ.
     """
 
     def __init__(self, design: Design) -> None:
@@ -40,24 +40,24 @@ class Covariances:
         middle = start + len(self.terms)
         self.spans = {"sd": slice(start, middle), "corr": slice(middle, stop)}
 
-    def roots(self, sd: Any, corr: Any) -> dict[str, Triangle]:
-        """Return each grouping's root. The first axis of the arrays or tensors is the one named."""
+    def factors(self, sd: Any, corr: Any) -> dict[str, Triangle]:
+        """Return each grouping's Cholesky factor. The arguments are indexed by their first axis."""
         rows = [row for root in correlations.roots(corr, self.sizes) for row in root]
         found: dict[str, Triangle] = {key: [] for key in self.design.groups}
         for j, ((key, _), row) in enumerate(zip(self.terms, rows, strict=True)):
             found[key].append([0.0] * (len(found[key]) + 1 - len(row)) + [sd[j] * x for x in row])
         return found
 
-    def entries(self, sd: Any, corr: Any) -> list[Any]:
-        """Return the entries of the roots, in the order of the layout."""
+    def theta(self, sd: Any, corr: Any) -> list[Any]:
+        """Return the entries of the factors, in the order of the layout."""
         return [
             root[i][j]
-            for key, root in self.roots(sd, corr).items()
+            for key, root in self.factors(sd, corr).items()
             for i, j in zip(*self.design.groups[key].entries, strict=True)
         ]
 
-    def from_roots(self, params: np.ndarray) -> np.ndarray:
-        """Replace the roots by the sds and the inverse tanh of the partial correlations."""
+    def from_theta(self, params: np.ndarray) -> np.ndarray:
+        """Replace θ by the sds and the inverse tanh of the partial correlations."""
         sds, partial = [], []
         for key, grouping in self.design.groups.items():
             root = grouping.covariance_factor(params[self.design.layout.theta[key]])

@@ -8,8 +8,8 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from pymc_cmp.regression.bayes.grouped_model import GroupedModel
-from pymc_cmp.regression.bayes.pymc_model import BayesianModel, Gaussian
+from pymc_cmp.regression.bayes.bayesian_model import BayesianModel, Gaussian
+from pymc_cmp.regression.bayes.builder import Builder
 from pymc_cmp.regression.likelihood.laplace import Laplace
 from pymc_cmp.regression.likelihood.objective import Objective
 
@@ -28,33 +28,24 @@ class Density:
         self, model: BayesianModel, around: Gaussian, estimates: np.ndarray, jacobian: bool
     ) -> None:
         design = model.design
-        if design.groups:
-            grouped = GroupedModel(model, around)
-            built, variables = grouped.model, grouped.variables
-            inputs = [built.rvs_to_values[variables[name]] for name in grouped.spans]
-            entries = model.covariances.entries(variables["sd"], variables.get("corr"))
-            parts = [variables[name].flatten() for name in design.predictors if name in variables]
-            [params] = built.replace_rvs_by_values([pt.concatenate([*parts, pt.stack(entries)])])
-            laplace = Laplace(design, model.family)
-            self._objective: Objective = laplace
-            self._u, self._best = laplace.standardised(np.nan_to_num(estimates)), -np.inf
-        else:
-            built = model.build(around, whiten=False)
-            inputs = built.value_vars[::-1]
-            params = around.bounds.backward(pt.concatenate([value.flatten() for value in inputs]))
-            self._objective = Objective(design, model.family)
+        builder = Builder(model, around, for_sampling=False)
+        built, variables = builder.model, builder.variables
+        inputs = [built.rvs_to_values[variables[name]] for name in builder.spans]
+        parts = [variables[name].flatten() for name in design.predictors if name in variables]
+        self._objective = (Laplace if design.groups else Objective)(design, model.family)
+        if isinstance(self._objective, Laplace):
+            parts.append(pt.stack(model.covariances.theta(variables["sd"], variables.get("corr"))))
+            self._u, self._best = self._objective.standardised(np.nan_to_num(estimates)), -np.inf
+        [params] = built.replace_rvs_by_values([pt.concatenate(parts)])
         prior = built.logp(built.free_RVs, jacobian=jacobian)
-        pull = pt.dvector()  # The likelihood's gradient, which the kernel finds far faster.
-        slope = pt.concatenate([x.flatten() for x in pt.grad(prior + pull @ params, inputs)])
+        score = pt.dvector()  # The likelihood's gradient, which the kernel finds far faster.
+        slope = pt.concatenate([x.flatten() for x in pt.grad(prior + score @ params, inputs)])
         # A search takes some hundred calls, far too few to repay compiling the graphs.
         self._params = pm.compile(inputs, params, mode="FAST_COMPILE")
-        self._prior = pm.compile([*inputs, pull], [prior, slope], mode="FAST_COMPILE")
+        self._prior = pm.compile([*inputs, score], [prior, slope], mode="FAST_COMPILE")
         self._from_params = np.linalg.inv(self._objective.to_params)
-        spans = (design.layout.slices | model.covariances.spans).values()
-        self._parts = [
-            span if value.ndim else span.start
-            for span, value in zip((s for s in spans if s.stop > s.start), inputs, strict=True)
-        ]
+        spans = zip(builder.spans.values(), inputs, strict=True)
+        self._parts = [span if value.ndim else span.start for span, value in spans]
 
     def __call__(self, free: np.ndarray) -> tuple[float, np.ndarray]:
         """Return the log density and its gradient."""

@@ -96,9 +96,10 @@ class Evidence(NamedTuple):
         H at the centre.
     score, links : ndarray of shape (q, levels), list of Matrix
         At the centre s is ``score``; the shifts take ``links[k] @ shifts`` from its k-th row.
-    noise, tilt, blur
-        H and s are divided by ``noise * exp(-tilt @ shifts) + blur @ variances``, which is 1 at the
-        centre: counts say less as they are more dispersed, and as later effects vary more.
+    noise, dispersion_slopes, marginalised
+        H and s are divided by ``noise * exp(-dispersion_slopes @ shifts)`` plus the marginalised
+        variance, ``marginalised @ variances``. The sum is 1 at the centre: counts say less as they
+        are more dispersed, and as later effects vary more.
     rotation : ndarray, optional
         If crossed factors link the levels, all of this describes ``rotation.T @ b``, which has the
         same prior.
@@ -108,8 +109,8 @@ class Evidence(NamedTuple):
     score: np.ndarray
     links: list[Matrix]
     noise: np.ndarray
-    tilt: Matrix | None
-    blur: np.ndarray | None
+    dispersion_slopes: Matrix | None
+    marginalised: np.ndarray | None
     rotation: np.ndarray | None
 
 
@@ -134,12 +135,12 @@ class Standardising(Stored, Transform, kind="regression.standardising"):
 
     def _normal(self, inputs: Any) -> tuple[Triangle, list[TensorVariable]]:
         """Return the root R of each level's precision, and R' times its mean."""
-        information, score, links, noise, tilt, blur, _ = self.evidence
+        information, score, links, noise, dispersion_slopes, marginalised, _ = self.evidence
         _, entries, shifts, variances, _ = inputs
-        if tilt is not None:
-            noise = noise * pt.exp(-_times(tilt, shifts))
-        if blur is not None:
-            noise = noise + pt.dot(blur, variances)
+        if dispersion_slopes is not None:
+            noise = noise * pt.exp(-_times(dispersion_slopes, shifts))
+        if marginalised is not None:
+            noise = noise + pt.dot(marginalised, variances)
         prior = triangles.inverse_square(triangles.unpack(entries, len(score)))
         root = triangles.cholesky(
             [[x + information[i, j] / noise for j, x in enumerate(r)] for i, r in enumerate(prior)]

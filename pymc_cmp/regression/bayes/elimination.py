@@ -18,7 +18,7 @@ from pymc_cmp.regression.terms import Grouping
 
 # A dense rotation of more levels than this would cost a gradient more than it saves in steps.
 _MOST_ROTATED = 1000
-# However much later effects blur a level, this share of its noise is left to the counts themselves.
+# However much variance later effects add to a level, this share of its noise is the counts' own.
 _LEAST_NOISE = 1e-6
 # The step in phi over which the counts' information is differenced.
 _STEP = 0.05
@@ -54,22 +54,22 @@ class Elimination:
             [x[np.tril_indices(len(x))] for x in self._covariances.values()]
         )
         at = design.at(estimates)
-        bends = _bends(design, family, at)
-        self._moves = {name: self._move(name) for name in design.predictors}
-        self._weights = np.abs(bends["mu", "mu"])
+        observed = _observed_information(design, family, at)
+        self._jacobians = {name: self._jacobian(name) for name in design.predictors}
+        self._weights = np.abs(observed["mu", "mu"])
         self._is_canonical = family.is_canonical
         self._power = _power(design, family, at) if "phi" in at else 0.0
         information = sum(
-            self._moves[a].T @ (sparse.diags_array(bend) @ self._moves[b])
-            for pair, bend in bends.items()
+            self._jacobians[a].T @ (sparse.diags_array(rows) @ self._jacobians[b])
+            for pair, rows in observed.items()
             for a, b in sorted({pair, pair[::-1]})
-            if a in self._moves and b in self._moves
+            if a in self._jacobians and b in self._jacobians
         )
         self._steps: dict[str, _Step] = {}
         for key in reversed(self.order):
             information = self._eliminate(key, sparse.csr_array(information))
 
-    def _move(self, name: str) -> sparse.csr_array:
+    def _jacobian(self, name: str) -> sparse.csr_array:
         """Return the derivative of a predictor's rows by the unknowns."""
         parts = [
             sparse.csr_array(p.matrix if own == name else p.matrix.shape)
@@ -97,8 +97,8 @@ class Elimination:
         self._steps[key] = step = _Step(slice(start, stop), own, links, sparse.csr_array(gain))
         return information[:start, :start] - links.T @ step.gain
 
-    def _pulls(self, directions: sparse.sparray) -> dict[str, list[sparse.csr_array]]:
-        """Return how the prior's pull on each column of later effects changes in directions."""
+    def _prior_scores(self, directions: sparse.sparray) -> dict[str, list[sparse.csr_array]]:
+        """Return how the prior's score for each column of later effects changes in directions."""
         found, moved = {}, sparse.csr_array(directions)
         for key in self.order:
             if self._steps[key].span.start >= directions.shape[0]:
@@ -107,34 +107,40 @@ class Elimination:
                 found[key] = [sum(x * follow[k::width] for k, x in enumerate(r)) for r in precision]
         return found
 
-    def _blur(self, directions: sparse.sparray) -> np.ndarray:
+    def _information_lost(self, directions: sparse.sparray) -> np.ndarray:
         """Return the information lost in each direction, for a unit more of each variance."""
-        pulls, columns = self._pulls(directions), []
+        scores, columns = self._prior_scores(directions), []
         for key, grouping in self.design.groups.items():
             for i, j in zip(*np.tril_indices(grouping.shape[1]), strict=True):
-                lost = (pulls[key][i] * pulls[key][j]).sum(axis=0) if key in pulls else 0.0
+                lost = (scores[key][i] * scores[key][j]).sum(axis=0) if key in scores else 0.0
                 columns.append(np.broadcast_to(lost * (1 + (i != j)), directions.shape[1]))
         return np.column_stack(columns)
 
-    def stretch(self, span: slice, root: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Turn the root of some coefficients' covariance to the axes that the variances stretch.
+    def noncentring(
+        self, span: slice, root: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Rotate some coefficients' covariance factor to the axes that the variances widen.
 
-        Returns the turn, and ``noise`` and ``blur``: the variance along each axis, relative to that
-        at the centre, is ``noise + blur @ variances``.
+        Returns the rotation, and ``noise`` and ``marginalised``: the variance along each axis,
+        relative to that at the centre, is ``noise + marginalised @ variances``.
         """
         directions = np.zeros((len(self.design.layout.names), len(root)))
         directions[span], total = root, np.zeros((len(root),) * 2)
-        # Unequal weights part the axes of variances that would otherwise stretch them alike.
-        for n, (key, pulls) in enumerate(self._pulls(sparse.csr_array(directions)).items()):
+        # Unequal weights part the axes of variances that would otherwise widen them alike.
+        for n, (key, scores) in enumerate(self._prior_scores(sparse.csr_array(directions)).items()):
             for k, column in enumerate(np.linalg.cholesky(self._covariances[key]).T):
-                part = dot(pulls, column.tolist()).toarray()
+                part = dot(scores, column.tolist()).toarray()
                 total += part.T @ part / (1 + n + k / 2)
-        turn = np.linalg.eigh(total)[1]
-        return turn, *self._shares(self._blur(sparse.csr_array(directions @ turn)))
+        rotation = np.linalg.eigh(total)[1]
+        lost = self._information_lost(sparse.csr_array(directions @ rotation))
+        return rotation, *self._shares(lost)
 
-    def _shares(self, blur: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        blur = blur / np.maximum(blur @ self.variances / (1 - _LEAST_NOISE), 1)[:, None]
-        return 1 - blur @ self.variances, blur
+    def _shares(self, marginalised: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        marginalised = (
+            marginalised
+            / np.maximum(marginalised @ self.variances / (1 - _LEAST_NOISE), 1)[:, None]
+        )
+        return 1 - marginalised @ self.variances, marginalised
 
     def evidence(self, key: str) -> Evidence:
         """Return what the counts say of a grouping's effects."""
@@ -143,14 +149,14 @@ class Elimination:
         root = np.linalg.cholesky(self._covariances[key])
         # In units of the prior, each level's columns can be added up.
         units, rotation = sparse.kron(sparse.eye_array(levels), root, format="csr"), None
-        tilt = self._tilt(grouping)[:, : span.start]
+        dispersion_slopes = self._dispersion_slopes(grouping)[:, : span.start]
         if levels <= _MOST_ROTATED and not _is_separate(own, width):
             scaled = units.T @ own @ units
             between = np.sum([scaled[k::width, k::width].toarray() for k in range(width)], axis=0)
             rotation = np.linalg.eigh(between)[1]
-            turn = sparse.kron(rotation, sparse.eye_array(width), format="csr")
-            units, links, centre = turn @ units, turn.T @ links, rotation.T @ centre
-            tilt = sparse.csr_array(rotation.T**2 @ tilt)
+            rotate = sparse.kron(rotation, sparse.eye_array(width), format="csr")
+            units, links, centre = rotate @ units, rotate.T @ links, rotation.T @ centre
+            dispersion_slopes = sparse.csr_array(rotation.T**2 @ dispersion_slopes)
             blocks = np.einsum(
                 "lj,lamb,mj->jab",
                 rotation,
@@ -165,26 +171,32 @@ class Elimination:
         axes, amounts = np.linalg.inv(root).T @ axes, amounts.clip(0)
         information = axes * amounts[:, None] @ axes.mT
         directions = sparse.vstack([sparse.csr_array((span.start, levels * width)), units])
-        lost = self._blur(directions).reshape(levels, width, -1).sum(axis=1)
-        lost *= self._mimics(grouping)
-        noise, blur = self._shares(lost / (amounts.sum(axis=1, keepdims=True) + _LEAST_NOISE))
-        slope = centre @ self._precisions[key]  # At the mode, the counts' pull is the prior's.
+        lost = self._information_lost(directions).reshape(levels, width, -1).sum(axis=1)
+        lost *= self._confounded(grouping)
+        noise, marginalised = self._shares(
+            lost / (amounts.sum(axis=1, keepdims=True) + _LEAST_NOISE)
+        )
+        slope = (
+            centre @ self._precisions[key]
+        )  # At the mode, the counts' score cancels the prior's.
         return Evidence(
             information.transpose(1, 2, 0).copy(),
             (np.einsum("lab,lb->la", information, centre) + slope).T.copy(),
-            # The links already hold what the tilt does to the slope.
+            # The links already hold what the dispersion does to the score.
             [
-                compact(links[k::width] + sparse.diags_array(slope[:, k] * noise) @ tilt)
+                compact(
+                    links[k::width] + sparse.diags_array(slope[:, k] * noise) @ dispersion_slopes
+                )
                 for k in range(width)
             ],
             noise,
-            compact(tilt) if tilt.count_nonzero() else None,
-            blur if blur.any() else None,
+            compact(dispersion_slopes) if dispersion_slopes.count_nonzero() else None,
+            marginalised if marginalised.any() else None,
             rotation,
         )
 
-    def _mimics(self, grouping: Grouping) -> np.ndarray:
-        """Tell which variances are of effects that can stand in for a grouping's own.
+    def _confounded(self, grouping: Grouping) -> np.ndarray:
+        """Tell which variances are of effects that are confounded with a grouping's own.
 
         Those on another predictor meet it only through chance residuals. Where a level has no
         information, they would seem to be all its noise, and its mean would run off as they shrank.
@@ -199,17 +211,17 @@ class Elimination:
             ]
         )
 
-    def _tilt(self, grouping: Grouping) -> sparse.csr_array:
+    def _dispersion_slopes(self, grouping: Grouping) -> sparse.csr_array:
         """Return the derivative of each level's log information, by way of the dispersion."""
         levels, codes = len(grouping.levels), grouping.codes
         if grouping.predictor != "mu" or not self._power:
-            return sparse.csr_array((levels, self._moves["mu"].shape[1]))
+            return sparse.csr_array((levels, self._jacobians["mu"].shape[1]))
         totals = np.bincount(codes, self._weights, levels)
         shares = self._power * self._weights / np.where(totals, totals, 1)[codes]
-        return sparse.csr_array((shares, (codes, np.arange(len(codes))))) @ self._moves["phi"]
+        return sparse.csr_array((shares, (codes, np.arange(len(codes))))) @ self._jacobians["phi"]
 
 
-def _bends(
+def _observed_information(
     design: TrainingDesign, family: Family, at: RowParameters
 ) -> dict[tuple[str, str], np.ndarray]:
     """Return each row's observed information between its predictors."""
@@ -220,7 +232,7 @@ def _bends(
 def _power(design: TrainingDesign, family: Family, at: RowParameters) -> float:
     """Return the power of exp(phi) that a typical row's information on mu is proportional to."""
     moved = {"phi": at["phi"] + _STEP, "mu": at["mu"] * np.exp(_STEP * family.is_canonical)}
-    before, after = (_bends(design, family, x)["mu", "mu"] for x in (at, at | moved))
+    before, after = (_observed_information(design, family, x)["mu", "mu"] for x in (at, at | moved))
     usable = (before > 0) & (after > 0)
     rises = np.log(after[usable] / before[usable]) / _STEP
     return float(np.median(rises).clip(-1, 1)) if usable.any() else 0.0

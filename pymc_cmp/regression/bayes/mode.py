@@ -10,12 +10,12 @@ from scipy import optimize
 from pymc_cmp._messages import listing, warn
 from pymc_cmp.problems import ConvergenceWarning, ImproperPosteriorWarning
 from pymc_cmp.regression.bayes.approximation import approximate
+from pymc_cmp.regression.bayes.bayesian_model import BayesianModel, Gaussian
+from pymc_cmp.regression.bayes.builder import Builder
 from pymc_cmp.regression.bayes.density import Density
 from pymc_cmp.regression.bayes.elimination import Elimination
-from pymc_cmp.regression.bayes.grouped_model import GroupedModel
 from pymc_cmp.regression.bayes.priors import far_origin
 from pymc_cmp.regression.bayes.propriety import impropriety
-from pymc_cmp.regression.bayes.pymc_model import BayesianModel, Gaussian
 from pymc_cmp.regression.optimize import Maximum, maximize
 
 # In standard deviations: wide enough to average over the corner of a prior like the Laplace.
@@ -28,7 +28,7 @@ _LEVEL, _LEVEL_GROUPED = 1e-6, 1e-4
 
 def find_map(model: BayesianModel) -> pd.Series:
     """Return the mode, and warn if it is in doubt."""
-    warn(far_origin(model.design, model.spread_priors))
+    warn(far_origin(model.design, model.covariance_priors))
     if model.design.groups and model.is_flat:
         found = maximize(model.design, model.family)
         params, arrived = found.estimates, found.status == "converged"
@@ -57,17 +57,17 @@ def to_pymc(model: BayesianModel) -> pm.Model:
     warn(impropriety(model, around.params))
     if not model.has_normal_priors:
         around, _, _ = _refine(model, around, found, jacobian=True)
-    return model.build(around)
+    return Builder(model, around).model
 
 
 def _grouped(model: BayesianModel, around: Gaussian, found: Maximum) -> pm.Model:
-    warn(far_origin(model.design, model.spread_priors))
+    warn(far_origin(model.design, model.covariance_priors))
     guide = model
     if _is_at_edge(model, found):  # The posterior is still proper, and near that of CMPmean.
         around, found = approximate(guide := model.without_edge())
     around, estimates, _ = _refine(guide, around, found, jacobian=True)
     warn(impropriety(model, estimates))
-    return GroupedModel(model, around, Elimination(model.design, guide.family, estimates)).model
+    return Builder(model, around, Elimination(model.design, guide.family, estimates)).model
 
 
 def _is_at_edge(model: BayesianModel, found: Maximum) -> bool:

@@ -9,7 +9,7 @@ from pymc_cmp.regression.bayes.covariances import Covariances
 from pymc_cmp.regression.design import Design, TrainingDesign
 
 DIMENSIONS = {"mu": "term", "phi": "dispersion_term", "psi": "zero_term"}
-SPREADS = {"sd": "group_term", "corr": "group_pair"}
+COVARIANCES = {"sd": "group_term", "corr": "group_pair"}
 _TAKEN = {"beta", "phi", "term", "dispersion_term", "obs", "observation", "chain", "draw", "sample"}
 
 
@@ -29,16 +29,16 @@ def response_variable(design: TrainingDesign) -> str:
     name = design.response_name.replace("/", "_").replace(":", "_").strip()
     own = {*design.labels.values(), *map(DIMENSIONS.get, design.labels)} - {"mu"}
     if design.groups:
-        own |= {*SPREADS, *SPREADS.values()}
+        own |= {*COVARIANCES, *COVARIANCES.values()}
         own |= {x for effect, coords in effects(design).values() for x in (effect, *coords)}
     return f"{name}_observed" if name in _TAKEN | own or name.endswith("__") else name
 
 
-def spreads(covariances: Covariances) -> dict[str, tuple[str, list[str]]]:
+def covariance_labels(covariances: Covariances) -> dict[str, tuple[str, list[str]]]:
     """Return the dimension of ``sd`` and of ``corr``, with labels in the notation of a formula."""
     return {
-        "sd": (SPREADS["sd"], [f"{column}|{key}" for key, column in covariances.terms]),
-        "corr": (SPREADS["corr"], [f"{a},{b}|{key}" for key, a, b in covariances.pairs]),
+        "sd": (COVARIANCES["sd"], [f"{column}|{key}" for key, column in covariances.terms]),
+        "corr": (COVARIANCES["corr"], [f"{a},{b}|{key}" for key, a, b in covariances.pairs]),
     }
 
 

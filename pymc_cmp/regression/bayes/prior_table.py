@@ -10,9 +10,9 @@ from pymc.logprob.abstract import MeasurableOp
 from pytensor.tensor import TensorVariable
 
 from pymc_cmp.regression.bayes import names
+from pymc_cmp.regression.bayes.bayesian_model import BayesianModel
 from pymc_cmp.regression.bayes.coefficients import evaluate
 from pymc_cmp.regression.bayes.priors import Block
-from pymc_cmp.regression.bayes.pymc_model import BayesianModel
 
 # A mean that follows other parameters is written with at most this many terms.
 _MOST_TERMS = 4
@@ -29,7 +29,10 @@ def prior_table(model: BayesianModel) -> pd.DataFrame:
         own = dict(_given(model.blocks[name])) | dict(_default_coefficients(model, name))
         rows |= {label: own[j] for j, label in enumerate(layout.names[span])}
 
-    labels, (sds, etas, given_etas) = names.spreads(model.covariances), model.spread_priors
+    labels, (sds, etas, given_etas) = (
+        names.covariance_labels(model.covariances),
+        model.covariance_priors,
+    )
     given, is_canonical = dict(_given(sds)), model.default_scales(2.0) != sds.sd
     for j, label in enumerate(labels["sd"][1]):
         default = f"HalfNormal(sigma={sds.sd[j]:.3g}{' * nu' * int(is_canonical[j])})", "default"
@@ -51,13 +54,13 @@ def _default_coefficients(model: BayesianModel, name: str) -> Iterator[tuple[int
     factors, scale = ["", " * nu", *(f" * {labels[j]}" for j in others)], ""
     if (fixed_sd != sd).any():
         scale = " * nu"
-    spreads = np.linalg.norm(unmixing * sd[own], axis=1)
+    sigmas = np.linalg.norm(unmixing * sd[own], axis=1)
     units = np.r_[1, 1, block.sd[others]]
-    for j, row, spread in zip(own, unmixing @ parts, spreads, strict=True):
-        kept = np.flatnonzero(np.abs(row) * units > _ROUNDING * spread)
+    for j, row, sigma in zip(own, unmixing @ parts, sigmas, strict=True):
+        kept = np.flatnonzero(np.abs(row) * units > _ROUNDING * sigma)
         terms = [f"{row[k]:.3g}{factors[k]}" for k in kept[:_MOST_TERMS]]
         centre = " + ".join(terms + ["..."] * (len(kept) > _MOST_TERMS)).replace("+ -", "- ")
-        yield j, (f"Normal(mu={centre or 0}, sigma={spread:.3g}{scale})", "default")
+        yield j, (f"Normal(mu={centre or 0}, sigma={sigma:.3g}{scale})", "default")
 
 
 def _given(block: Block) -> Iterator[tuple[int, Row]]:

@@ -23,7 +23,7 @@ from pymc_cmp._private.pymc import (
 )
 from pymc_cmp.regression.bayes.coefficients import evaluate
 from pymc_cmp.regression.bayes.covariances import Covariances
-from pymc_cmp.regression.bayes.names import spreads, variable
+from pymc_cmp.regression.bayes.names import covariance_labels, variable
 from pymc_cmp.regression.design import TrainingDesign
 from pymc_cmp.regression.families import Family
 from pymc_cmp.regression.formula import Predictor, canonical
@@ -90,7 +90,7 @@ class Block(NamedTuple):
     given: list[UserPrior]
 
 
-class SpreadPriors(NamedTuple):
+class CovariancePriors(NamedTuple):
     """The prior of the groupings' sds, whose defaults are half-normal; each correlation's shape."""
 
     sds: Block
@@ -100,7 +100,7 @@ class SpreadPriors(NamedTuple):
 
 def resolve(
     priors: Any, design: TrainingDesign, family: Family
-) -> tuple[dict[str, Block], SpreadPriors]:
+) -> tuple[dict[str, Block], CovariancePriors]:
     """Return the priors of the predictors and of the groupings; raise if they do not fit."""
     given, weights, blocks = _assign(priors, design), design.weights, {}
     for name, span in design.layout.slices.items():
@@ -123,21 +123,21 @@ def resolve(
         mixing, mean, sd = _defaults(predictor, weights, level, scale)
         mixing[taken] = np.eye(len(mean))[taken]
         blocks[name] = Block(mixing, mean, sd, [j for j in range(len(mean)) if j not in taken], own)
-    return blocks, _spread_priors(given, design, family)
+    return blocks, _covariance_priors(given, design, family)
 
 
-def _spread_priors(
+def _covariance_priors(
     given: list[tuple[list[int], Any]], design: TrainingDesign, family: Family
-) -> SpreadPriors:
+) -> CovariancePriors:
     covariances, scales = Covariances(design), list[float]()
     for grouping in design.groups.values():
         name = grouping.predictor
         scale = _MEAN_SCALE if name == "mu" else family.prior(name, design)[1]
         # As for a coefficient, two sds of a column move the predictor by about `scale`.
-        spread = np.where(np.equal(grouping.columns, "Intercept"), 1, 2)
+        divisor = np.where(np.equal(grouping.columns, "Intercept"), 1, 2)
         weighted = replace(grouping, matrix=grouping.matrix * np.sqrt(design.weights)[:, None])
         units = np.linalg.norm(weighted.whitening, axis=1) * np.sqrt(design.weights.mean())
-        scales += list(scale / spread * units)
+        scales += list(scale / divisor * units)
     (sd, corr), own = covariances.spans.values(), []
     etas, given_etas = np.full(len(covariances.pairs), _ETA), list[int]()
     for positions, dist in given:
@@ -156,10 +156,10 @@ def _spread_priors(
                 )
     default = [j for j in range(len(scales)) if not any(j in prior.positions for prior in own)]
     block = Block(np.eye(len(scales)), np.zeros(len(scales)), np.array(scales), default, own)
-    return SpreadPriors(block, etas, given_etas)
+    return CovariancePriors(block, etas, given_etas)
 
 
-def far_origin(design: TrainingDesign, priors: SpreadPriors) -> str | None:
+def far_origin(design: TrainingDesign, priors: CovariancePriors) -> str | None:
     """Say if default priors describe the levels' intercepts at a point far from all the data."""
     terms = Covariances(design).terms
     for key, column in (terms[j] for j in priors.sds.default):
@@ -192,16 +192,16 @@ def _defaults(
     q, r = linalg.solve_triangular(root, q.T, lower=True).T, root.T @ r
     # Two standard deviations of a column move the predictor by about `scale`, unless that would
     # let an outlying row move by more than twice as much.
-    spread = np.maximum(2, np.abs(q).max(axis=0) / 2)
-    spread[predictor.terms.get("Intercept", [])] = 1
+    divisor = np.maximum(2, np.abs(q).max(axis=0) / 2)
+    divisor[predictor.terms.get("Intercept", [])] = 1
     unit = r.diagonal()
-    return r / unit[:, None], level * (shares @ q) / unit, scale / spread / np.abs(unit)
+    return r / unit[:, None], level * (shares @ q) / unit, scale / divisor / np.abs(unit)
 
 
 def _assign(priors: Any, design: TrainingDesign) -> list[tuple[list[int], Any]]:
     """Pair each given prior with its positions in the layout; the narrowest name wins.
 
-    The sds and correlations have the places of the roots. A correlation's prior is its LKJ shape.
+    The sds and correlations have the places of θ. A correlation's prior is its LKJ shape.
     """
     layout, wholes, terms = design.layout, {}, {}
     for name, span in layout.slices.items():
@@ -213,7 +213,7 @@ def _assign(priors: Any, design: TrainingDesign) -> list[tuple[list[int], Any]]:
     if priors is None:
         return []
     covariances, labels, of_groups = Covariances(design), list(layout.names), dict[str, list[int]]()
-    for name, (_, own) in spreads(covariances).items():
+    for name, (_, own) in covariance_labels(covariances).items():
         members: list[Any] = covariances.terms if name == "sd" else covariances.pairs
         for label, (key, *_) in zip(own, members, strict=True):
             wholes.setdefault(name, []).append(len(labels))

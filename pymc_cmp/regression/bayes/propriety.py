@@ -7,8 +7,8 @@ from scipy import linalg
 from pymc_cmp._messages import listing
 from pymc_cmp.problems import ImproperPosteriorWarning
 from pymc_cmp.regression.bayes import names
+from pymc_cmp.regression.bayes.bayesian_model import BayesianModel
 from pymc_cmp.regression.bayes.priors import Block
-from pymc_cmp.regression.bayes.pymc_model import BayesianModel
 from pymc_cmp.regression.design import RowParameters
 from pymc_cmp.regression.likelihood.separation import one_way
 
@@ -30,12 +30,12 @@ def impropriety(model: BayesianModel, mode: np.ndarray) -> ImproperPosteriorWarn
         # A prior tied to nu sends the mean's variance to infinity with it, and the likelihood to 0.
         if not least or (name == "phi" and model.has_tied_prior):
             continue
-        moves = -np.sign(value) * predictor.matrix @ np.linalg.inv(block.mixing)[:, list(least)]
+        changes = -np.sign(value) * predictor.matrix @ np.linalg.inv(block.mixing)[:, list(least)]
         # A row that is impossible at the limit, as a hurdle's zero is, has to stay.
         at = design.at(mode) | {name: np.array([value])}
         is_impossible = model.family.log_pmf(design.response, at).value == -np.inf
-        moves = np.vstack([moves, -moves[is_impossible & model.family.exists(at)]])
-        direction = one_way(moves / np.abs(moves).max(axis=0), list(least.values()))
+        changes = np.vstack([changes, -changes[is_impossible & model.family.exists(at)]])
+        direction = one_way(changes / np.abs(changes).max(axis=0), list(least.values()))
         if direction is not None:
             labels = design.layout.names[design.layout.slices[name]]
             free = [labels[j] for j, step in zip(least, direction, strict=True) if step]
@@ -54,8 +54,8 @@ def _flat_sds(model: BayesianModel, mode: np.ndarray) -> ImproperPosteriorWarnin
     Each level that bounds its effect on both sides gives a factor of 1 / sd, and each flat
     coefficient that can stand in for such effects takes one back (Gelman 2006).
     """
-    design, (_, labels) = model.design, names.spreads(model.covariances)["sd"]
-    for j in _flat(model.spread_priors.sds, pm.HalfFlat):
+    design, (_, labels) = model.design, names.covariance_labels(model.covariances)["sd"]
+    for j in _flat(model.covariance_priors.sds, pm.HalfFlat):
         key, column = model.covariances.terms[j]
         grouping = design.groups[key]
         z, codes = grouping.matrix[:, grouping.columns.index(column)], grouping.codes

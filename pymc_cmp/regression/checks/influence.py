@@ -1,4 +1,4 @@
-"""How far each observation pulls its own fitted mean, and the estimates."""
+"""The influence of each observation on its own fitted mean, and on the estimates."""
 
 from dataclasses import dataclass
 from itertools import compress
@@ -99,25 +99,25 @@ def influence(point: PointEstimate) -> Influence:
 
 def _steps(
     point: PointEstimate,
-    spreads: dict[str, np.ndarray],
+    factors: dict[str, np.ndarray],
     conditional: dict[tuple[str, str], np.ndarray],
 ) -> np.ndarray:
-    """Return each observation's pull along the columns of the root of the covariance.
+    """Return each observation's Newton step, along the columns of the root of the covariance.
 
     Leaving one out changes the Hessian only within its own few predictors, so by Woodbury's
     identity Newton's step needs only their covariance.
     """
-    rows, names, size = point.row_derivatives(), list(spreads), point.design.table.size
-    covariance, bend = np.zeros((2, size, len(names), len(names)))
+    rows, names, size = point.row_derivatives(), list(factors), point.design.table.size
+    covariance, curvature = np.zeros((2, size, len(names), len(names)))
     scores = np.column_stack([np.broadcast_to(rows.first[name], size) for name in names])
     for i, a in enumerate(names):
         for j, b in enumerate(names):
-            covariance[:, i, j] = np.einsum("...c,...c->...", spreads[a], spreads[b])
+            covariance[:, i, j] = np.einsum("...c,...c->...", factors[a], factors[b])
             covariance[:, i, j] += conditional.get((a, b), 0.0)
-            bend[:, i, j] = rows.second_by(a, b)
-    rest = np.eye(len(names)) + bend @ covariance
+            curvature[:, i, j] = rows.second_by(a, b)
+    rest = np.eye(len(names)) + curvature @ covariance
     is_alone = ~(np.abs(np.linalg.det(rest)) > _ALONE)
     rest[is_alone] = np.eye(len(names))
-    pulls = np.linalg.solve(rest, scores[..., None])
-    pulls[is_alone] = np.nan
-    return along(spreads, dict(zip(names, pulls[..., 0].T, strict=True)))
+    steps = np.linalg.solve(rest, scores[..., None])
+    steps[is_alone] = np.nan
+    return along(factors, dict(zip(names, steps[..., 0].T, strict=True)))

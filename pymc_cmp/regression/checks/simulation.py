@@ -175,8 +175,8 @@ def _advice(point: PointEstimate, seen: _Statistics, is_high: pd.Series) -> dict
         zeros = "If a 0 could not be recorded, try truncated=(1, None)."
     else:
         zeros = "Try hurdle='~ 1'."
-    spread = "Try a dispersion= formula" if has_phi else "Try family='CMPmean'"
-    other = "Try another family, or terms for zeros or groups." if has_phi else f"{spread}."
+    on_variance = "Try a dispersion= formula" if has_phi else "Try family='CMPmean'"
+    other = "Try another family, or terms for zeros or groups." if has_phi else f"{on_variance}."
     return {
         "dispersion": f"The counts vary {'more' if is_high['dispersion'] else 'less'}. {other}",
         "zeros": f"Too {'many' if is_high['zeros'] else 'few'} zeros. {zeros}",
@@ -185,6 +185,6 @@ def _advice(point: PointEstimate, seen: _Statistics, is_high: pd.Series) -> dict
         "trend": (
             "The mean is off. Try a square, a spline or an interaction."
             if seen.level - _LEVEL_DEGREE > seen.size - _SIZE_DEGREE
-            else f"The spread follows the mean. {spread}."
+            else f"The spread follows the mean. {on_variance}."
         ),
     }

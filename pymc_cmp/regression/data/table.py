@@ -98,7 +98,7 @@ class Table:
         dropped = whole.uninformative | self.uninformative
         return Table(self.frame, self.extras, kept, whole.given_index, gaps, n_missing, dropped)
 
-    def spread(self, values: np.ndarray) -> np.ndarray:
+    def reindex(self, values: np.ndarray) -> np.ndarray:
         """Lay values for the kept rows (first axis) over all given rows, with NaN in the gaps."""
         result = np.full((len(self.kept), *values.shape[1:]), np.nan)
         result[self.kept] = values

@@ -178,7 +178,7 @@ class Designer:
     def given(self, for_all_rows: bool) -> dict[str, Any]:
         """Return the options for each row, as they apply to `rows` or to the user's whole frame."""
         table = self.training.table
-        arrays = {k: table.spread(x) if for_all_rows else x for k, x in table.extras.items()}
+        arrays = {k: table.reindex(x) if for_all_rows else x for k, x in table.extras.items()}
         return {
             k: arrays.get(k) if source is None else source for k, source in self.sources.items()
         }
@@ -200,7 +200,7 @@ class Designer:
         table = Table(**state["table"])
         formulas = Formulas.from_state(state, table.frame)
         arguments = state["response"], state["sources"], state["options"]
-        designer = cls(formulas, table, *arguments, truths=state.get("truths", ()))
+        designer = cls(formulas, table, *arguments, truths=state["truths"])
         for name, sums in designer._sums().items():
             if len(sums) != len(state["sums"][name]) or not np.allclose(sums, state["sums"][name]):
                 warn(

@@ -12,7 +12,7 @@ from pymc_cmp.problems import FitWarning
 from pymc_cmp.regression.design import Design, RowParameters
 from pymc_cmp.regression.estimates.base import Estimates
 from pymc_cmp.regression.estimates.effects import Covariances, FittedEffects, errors_of_sds
-from pymc_cmp.regression.estimates.uncertainty import Uncertain, critical_value
+from pymc_cmp.regression.estimates.uncertainty import Linearised, Uncertain, critical_value
 from pymc_cmp.regression.families import AT_LIMIT
 from pymc_cmp.regression.likelihood import Specification
 from pymc_cmp.regression.optimize import Maximum
@@ -20,9 +20,9 @@ from pymc_cmp.regression.optimize import Maximum
 Errors = tuple[RowParameters, Covariances]
 
 
-def along(spreads: RowParameters, slopes: RowParameters) -> np.ndarray:
-    """Carry the predictors' moves to a quantity that has these slopes by them in each row."""
-    return reduce(np.add, (slopes[name][:, None] * x for name, x in spreads.items()))
+def along(factors: RowParameters, slopes: RowParameters) -> np.ndarray:
+    """Carry the predictors' covariance factors to a quantity with these slopes in each row."""
+    return reduce(np.add, (slopes[name][:, None] * x for name, x in factors.items()))
 
 
 class Clusters(NamedTuple):
@@ -143,31 +143,31 @@ class PointEstimate(Estimates):
             return self.family.log_pmf(design.response, at, True, design.log_factorial)
 
     def predictor_errors(self, design: Design) -> Errors:
-        """Return how the predictors of some rows move along each column of the covariance's root.
+        """Return the covariance factors of the predictors of some rows, column for column.
 
-        With it come the covariances that fitted effects add. Sums of squares of such moves cannot
+        With them come the covariances that fitted effects add. A factor's sums of squares cannot
         cancel, as a quadratic form does when a covariate is far from 0.
         """
         maximum, conditional, through_effects = self.maximum, Covariances(), RowParameters()
         roots = design.layout.split(maximum.root.T)
-        spreads = {name: design.predictors[name].matrix @ root.T for name, root in roots.items()}
+        factors = {name: design.predictors[name].matrix @ root.T for name, root in roots.items()}
         if design.latent and design.view == "fitted":
             through_effects, conditional = FittedEffects(self.spec, maximum).uncertainty(design)
         elif design.latent and design.view == "new":
             through_effects = errors_of_sds(design, maximum, self.at(design))
-        return spreads | {k: spreads.get(k, 0) + x for k, x in through_effects.items()}, conditional
+        return factors | {k: factors.get(k, 0) + x for k, x in through_effects.items()}, conditional
 
     def means(self, design: Design, errors: Errors | None = None) -> Uncertain:
         """Return each kept row's mean. For fitted groups, only each one's own error is right."""
         moments = self.family_on(design).moments(self.at(design))
-        (spreads, conditional), slopes = errors or self.predictor_errors(design), moments.slopes
-        spread = along(spreads, slopes)
+        (factors, conditional), slopes = errors or self.predictor_errors(design), moments.slopes
+        factor = along(factors, slopes)
         if conditional:
             variance = sum(slopes[a] * slopes[b] * x for (a, b), x in conditional.items())
-            spread = np.column_stack([spread, np.sqrt(np.maximum(variance, 0))])
+            factor = np.column_stack([factor, np.sqrt(np.maximum(variance, 0))])
         if not design.layout.split(self.maximum.determined)["mu"].all():
-            spread = np.full((len(spread), 1), np.nan)
-        return Uncertain(moments.mean, spread, self.df)
+            factor = np.full((len(factor), 1), np.nan)
+        return Linearised(moments.mean, factor, self.df)
 
     def mean_columns(self, design: Design, alpha: float) -> dict[str, np.ndarray]:
         """Return each kept row's mean, with its standard error and its limits."""

@@ -9,6 +9,7 @@ import xarray as xr
 
 from pymc_cmp import _compat
 from pymc_cmp._messages import listing, warn
+from pymc_cmp.counts.scan import least_count
 from pymc_cmp.regression.bayes import names
 from pymc_cmp.regression.bayes.covariances import Covariances
 from pymc_cmp.regression.design import Design, RowParameters, TrainingDesign
@@ -17,7 +18,6 @@ from pymc_cmp.regression.estimates.fitted_counts import Seed
 from pymc_cmp.regression.estimates.uncertainty import Sampled
 from pymc_cmp.regression.families import FAMILIES, Family
 from pymc_cmp.regression.likelihood import Specification
-from pymc_cmp.stats.scan import least_count
 
 # Draws are processed in blocks of about this many cells, to keep the kernel's scratch space small.
 _BLOCK = 500_000
@@ -46,11 +46,11 @@ class Draws(Estimates):
         self._template = template = blocks[0].isel(column=0, drop=True)
         blocks = [block.transpose(*template.dims, "column") for block in blocks]
         draws = np.hstack([block.to_numpy().reshape(template.size, -1) for block in blocks])
-        if spec.design.groups:  # The layout has the covariances' roots in their place.
+        if spec.design.groups:  # The layout has θ in their place.
             covariances = Covariances(spec.design)
             sd, corr = covariances.spans.values()
-            roots = covariances.entries(draws[:, sd].T, draws[:, corr].T)
-            draws[:, sd.start : corr.stop] = np.column_stack(roots)
+            theta = covariances.theta(draws[:, sd].T, draws[:, corr].T)
+            draws[:, sd.start : corr.stop] = np.column_stack(theta)
         super().__init__(spec, draws, f"{family} posterior")
 
     def _blocks(self, design: Design) -> Iterator[tuple[slice, RowParameters]]:
@@ -131,7 +131,7 @@ class Draws(Estimates):
                 f"{family.name} and give {'a count of 0' if is_count else 'NaN'}. {family.domain}"
             )
         if not (isinstance(design, TrainingDesign) or table.kept.all()):
-            values = table.spread(values.T).T
+            values = table.reindex(values.T).T
         name = names.response_variable(self.design) if is_count else which
         return self._label(values, name, "obs", names.row_labels(design))
 
@@ -193,7 +193,7 @@ def _block(group: xr.Dataset, design: Design, predictor: str) -> list[xr.DataArr
 def _group_blocks(group: xr.Dataset, design: Design) -> list[xr.DataArray]:
     """Return the draws of the sds, the correlations and the effects, as `_block` does."""
     wanted: dict[str, dict[str, list[Any]]] = {}
-    for name, (dim, labels) in names.spreads(Covariances(design)).items():
+    for name, (dim, labels) in names.covariance_labels(Covariances(design)).items():
         if labels:
             wanted[name] = {dim: labels}
         elif name in group.data_vars and dim in group[name].dims:

@@ -1,9 +1,11 @@
 """Positive quantities that are known only roughly: by the delta method, or by draws."""
 
-from dataclasses import dataclass
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
-from scipy import special
+from scipy import sparse, special
 
 # Stands for an infinite draw while a percentile is interpolated.
 _HUGE = 1e300
@@ -21,43 +23,32 @@ def percentiles(draws: np.ndarray, alpha: float) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class Uncertain:
-    """Estimates whose logs are about normal. The fields' names are part of the stored format.
-
-    Attributes
-    ----------
-    value : ndarray
-    spread : ndarray
-        A row for each value; ``spread @ spread.T`` is their covariance.
-    df : float
-        Of Student's t.
-    """
+class Uncertain(ABC):
+    """Positive estimates. The fields' names, here and below, are part of the stored format."""
 
     value: np.ndarray
-    spread: np.ndarray
-    df: float = np.inf
 
     @property
+    @abstractmethod
     def error(self) -> np.ndarray:
         """The standard errors."""
-        return np.linalg.norm(self.spread, axis=1)
 
-    @np.errstate(all="ignore")
-    def log_spread(self) -> np.ndarray:
-        """Return the root of the covariance of the logs."""
-        return self.spread / self.value[:, None]
+    @abstractmethod
+    def log_factor(self) -> np.ndarray:
+        """Return a factor of the covariance of the logs."""
 
-    @np.errstate(all="ignore")
+    @abstractmethod
     def limits(self, alpha: float) -> np.ndarray:
         """Return the lower limits and the upper."""
-        ratio = np.exp(critical_value(alpha, self.df) * self.error / self.value)
-        return np.array([self.value / ratio, self.value * ratio])
 
-    @np.errstate(all="ignore")
-    def ratios(self, above: np.ndarray, below: np.ndarray) -> "Uncertain":
+    @abstractmethod
+    def ratios(self, above: np.ndarray, below: np.ndarray) -> Self:
         """Divide some of the values by others."""
-        value, logs = self.value[above] / self.value[below], self.log_spread()
-        return Uncertain(value, value[:, None] * (logs[above] - logs[below]), self.df)
+
+    def sums(self, weights: sparse.sparray, before: Self | None = None) -> Self:
+        """Return ``weights @ self``, plus any sums from before."""
+        arrays = {k: weights @ x for k, x in vars(self).items() if isinstance(x, np.ndarray)}
+        return replace(self, **{k: x + getattr(before, k, 0) for k, x in arrays.items()})
 
     def columns(self, name: str, alpha: float) -> dict[str, np.ndarray]:
         """Return the values, their errors and their limits, as a table names them."""
@@ -71,36 +62,60 @@ class Uncertain:
 
 
 @dataclass(frozen=True)
-class Resampled(Uncertain):
-    """Estimates whose ``spread`` holds their values in each replicate of a bootstrap."""
+class Linearised(Uncertain):
+    """Estimates with the covariance ``factor @ factor.T``, whose logs follow t on ``df``."""
+
+    factor: np.ndarray
+    df: float = np.inf
 
     @property
     def error(self) -> np.ndarray:
-        """The standard deviations of the draws."""
-        return self.spread.std(axis=1, ddof=1)
+        return np.linalg.norm(self.factor, axis=1)
 
     @np.errstate(all="ignore")
-    def log_spread(self) -> np.ndarray:
-        """Return the root of the covariance of the logs."""
-        logs = np.log(self.spread)
+    def log_factor(self) -> np.ndarray:
+        return self.factor / self.value[:, None]
+
+    @np.errstate(all="ignore")
+    def limits(self, alpha: float) -> np.ndarray:
+        ratio = np.exp(critical_value(alpha, self.df) * self.error / self.value)
+        return np.array([self.value / ratio, self.value * ratio])
+
+    @np.errstate(all="ignore")
+    def ratios(self, above: np.ndarray, below: np.ndarray) -> Self:
+        value, logs = self.value[above] / self.value[below], self.log_factor()
+        return replace(self, value=value, factor=value[:, None] * (logs[above] - logs[below]))
+
+
+@dataclass(frozen=True)
+class Resampled(Uncertain):
+    """Estimates, with a column of ``draws`` for each replicate of a bootstrap."""
+
+    draws: np.ndarray
+
+    @property
+    def error(self) -> np.ndarray:
+        return self.draws.std(axis=1, ddof=1)
+
+    @np.errstate(all="ignore")
+    def log_factor(self) -> np.ndarray:
+        logs = np.log(self.draws)
         return (logs - logs.mean(axis=1, keepdims=True)) / np.sqrt(logs.shape[1] - 1)
 
     def limits(self, alpha: float) -> np.ndarray:
-        """Return the percentiles."""
-        return percentiles(self.spread, alpha)
+        return percentiles(self.draws, alpha)
 
     @np.errstate(all="ignore")
-    def ratios(self, above: np.ndarray, below: np.ndarray) -> "Resampled":
-        """Divide some of the values by others."""
-        draws = self.spread[above] / self.spread[below]
-        return Resampled(self.value[above] / self.value[below], draws)
+    def ratios(self, above: np.ndarray, below: np.ndarray) -> Self:
+        return type(self)(
+            self.value[above] / self.value[below], self.draws[above] / self.draws[below]
+        )
 
 
 @dataclass(frozen=True)
 class Sampled(Resampled):
-    """Posterior means, whose ``spread`` holds the draws."""
+    """Posterior means, with their draws."""
 
-    def ratios(self, above: np.ndarray, below: np.ndarray) -> "Sampled":
-        """Divide some of the values by others, draw by draw."""
-        draws = super().ratios(above, below).spread
-        return Sampled(draws.mean(axis=1), draws)
+    def ratios(self, above: np.ndarray, below: np.ndarray) -> Self:
+        draws = super().ratios(above, below).draws
+        return type(self)(draws.mean(axis=1), draws)

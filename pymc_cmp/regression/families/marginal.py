@@ -57,10 +57,12 @@ class Marginal(Wrapper):
             return
         sd, count = np.maximum(sd, 1e-300), np.maximum(np.minimum(near, 1e15), 1.0)
         peak = np.log(count) * (np.exp(at["phi"]) if self.is_canonical else 1)
-        bend = self.core.log_pmf(count, at | {"mu": peak}, True).second["mu", "mu"]
+        curvature = self.core.log_pmf(count, at | {"mu": peak}, True).second["mu", "mu"]
         with np.errstate(all="ignore"):
             centre = np.clip((peak - at["mu"]) / sd, -_REACH, _REACH)
-            width = np.broadcast_to(np.fmin(1 / np.sqrt(np.abs(bend)) / sd, 1).clip(1e-9), shape)
+            width = np.broadcast_to(
+                np.fmin(1 / np.sqrt(np.abs(curvature)) / sd, 1).clip(1e-9), shape
+            )
         start, stop = (np.arcsinh((end - centre) / width) for end in (-_REACH - 1, _REACH + 1))
         size = int((stop - start).max(initial=1) / _STEP)
         places = np.arange(size + 1).reshape(-1, *[1] * len(shape)) / size

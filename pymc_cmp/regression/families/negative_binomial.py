@@ -7,15 +7,11 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from pymc_cmp.counts import negative_binomial
-from pymc_cmp.counts.derivatives import Derivatives, take
+from pymc_cmp.counts.derivatives import Derivatives
 from pymc_cmp.counts.moments import Moments
 from pymc_cmp.problems import FitWarning, PoissonLimitWarning
 from pymc_cmp.regression.design import RowParameters, TrainingDesign
 from pymc_cmp.regression.families.base import FAR, Counts, Family, Limit, PoissonFit, Variable
-from pymc_cmp.stats.scan import least_count
-
-# Draws outside their range are tried again this often, and then taken from the inverse CDF.
-_TRIES = 30
 
 
 class NegativeBinomial(Family):
@@ -44,24 +40,7 @@ class NegativeBinomial(Family):
     def draw(
         self, rng: np.random.Generator, at: RowParameters, lower: Counts = 0, upper: Counts = np.inf
     ) -> np.ndarray:
-        mu, alpha, lower, upper = np.broadcast_arrays(*negative_binomial.natural(at), lower, upper)
-        counts, rows = np.zeros(mu.shape, np.int64), np.ones(mu.shape, bool)
-        for _ in range(_TRIES):
-            rates = rng.gamma(alpha[rows], mu[rows] / alpha[rows])
-            if not (rates < 1e18).all():
-                raise ValueError("Cannot draw counts above 1e18. Use narrower priors.")
-            counts[rows] = rng.poisson(rates)
-            if not (rows := (counts < lower) | (counts > upper)).any():
-                return counts
-        at, lower, upper = take(at, rows), lower[rows], upper[rows]
-        target = self.log_mass(lower, upper, at).value - rng.standard_exponential(len(lower))
-
-        def is_enough(y: np.ndarray, j: np.ndarray) -> np.ndarray:
-            some = {name: x if x.size == 1 else x[j] for name, x in at.items()}
-            return self.log_mass(lower[j], np.minimum(y, upper[j]), some).value >= target[j]
-
-        counts[rows] = least_count(is_enough, lower + 0.0, np.arange(len(lower)))
-        return counts
+        return negative_binomial.draw(rng, at, lower, upper)
 
     def parameters(self, at: RowParameters) -> dict[str, np.ndarray]:
         return {"mu": np.exp(at["mu"]), "log_alpha": at["phi"]}

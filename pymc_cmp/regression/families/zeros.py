@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from pymc_cmp.counts import zeros
 from pymc_cmp.counts.derivatives import IMPOSSIBLE, Derivatives
 from pymc_cmp.counts.moments import Moments, mix
 from pymc_cmp.problems import FitWarning, NoExcessZerosWarning, SeparationWarning
@@ -15,17 +16,8 @@ from pymc_cmp.regression.families.wrapper import Wrapper
 
 # A search starts with psi no nearer than this to 0 or 1, where the likelihood is flat.
 _LEAST_SHARE = 0.03
-
-
-def _log_shares(at: RowParameters, derivatives: bool) -> tuple[Derivatives, Derivatives]:
-    """Return log psi and log(1 - psi)."""
-    logit = at["psi"]
-    logs = special.log_expit(logit), special.log_expit(-logit)
-    if not derivatives:
-        return Derivatives(logs[0]), Derivatives(logs[1])
-    psi, rest = np.exp(logs[0]), np.exp(logs[1])
-    bend = {("psi", "psi"): -psi * rest}
-    return Derivatives(logs[0], {"psi": rest}, bend), Derivatives(logs[1], {"psi": -psi}, bend)
+# A steep start has psi = 1/2 at this quantile of one of so many columns, and these slopes per sd.
+_END, _MOST_ENDS, _STEEP = 0.03, 20, (2.0, 6.0)
 
 
 class ZeroInflated(Wrapper):
@@ -39,16 +31,6 @@ class ZeroInflated(Wrapper):
         self.labels = base.labels | {"psi": "psi"}
         self.limits = (Limit("psi", np.inf, is_rival=not self.is_hurdle), *base.limits)
 
-    def _mix(
-        self, count: Derivatives, has_zero: Any, at: RowParameters, derivatives: bool
-    ) -> Derivatives:
-        """Turn an event's log-probability under the count part into this family's."""
-        psi, rest = _log_shares(at, derivatives)
-        result = count + psi
-        if (rows := np.broadcast_to(has_zero, result.value.shape)).any():
-            result = result.put(rows, result.take(rows).union(rest.take(rows)))
-        return result
-
     def log_pmf(
         self,
         y: Counts,
@@ -57,7 +39,7 @@ class ZeroInflated(Wrapper):
         log_factorial: Counts | None = None,
     ) -> Derivatives:
         count = self.count.log_pmf(y, at, derivatives, log_factorial)
-        result = self._mix(count, y == 0, at, derivatives)
+        result = zeros.with_zeros(count, y == 0, at["psi"], derivatives)
         if (self.margin(at) > 0).all():
             return result
         return self._barred(result, self.base.log_pmf(y, at, derivatives, log_factorial), at)
@@ -66,15 +48,14 @@ class ZeroInflated(Wrapper):
         self, lower: Counts, upper: Counts, at: RowParameters, derivatives: bool = False
     ) -> Derivatives:
         count = self.count.log_mass(lower, upper, at, derivatives)
-        return self._barred(
-            self._mix(count, (lower <= 0) & (upper >= 0), at, derivatives), count, at
-        )
+        has_zero = (lower <= 0) & (upper >= 0)
+        return self._barred(zeros.with_zeros(count, has_zero, at["psi"], derivatives), count, at)
 
     def _parts(
         self, at: RowParameters, lower: Counts, upper: Counts, derivatives: bool
     ) -> tuple[Derivatives, Derivatives]:
         """Return the log-probabilities of a count in the range, and of an extra zero in it."""
-        psi, rest = _log_shares(at, derivatives)
+        psi, rest = zeros.log_shares(at["psi"], derivatives)
         if np.any(lower > 0) or np.any(upper < np.inf):
             psi = psi + self.count.log_mass(lower, upper, at, derivatives)
         return psi, rest.where(np.asarray((lower <= 0) & (upper >= 0)), IMPOSSIBLE)
@@ -104,7 +85,7 @@ class ZeroInflated(Wrapper):
         return (0.0, 2.5) if name == "psi" else self.base.prior(name, design)
 
     def starts(self, design: TrainingDesign, poisson: PoissonFit) -> list[RowParameters]:
-        """Put every zero down to psi, with slopes and without; and then few of them."""
+        """Put every zero down to psi, with slopes and without; then few; then those at one end."""
         if design.predictors["psi"].offset[0] == np.inf:  # It is held at no inflation.
             return [start | {"psi": np.zeros(1)} for start in self.base.starts(design, poisson)]
         is_positive = design.response > 0
@@ -116,9 +97,32 @@ class ZeroInflated(Wrapper):
         positives = self.base.starts(design.weighing(weights), poisson)
         if self.is_hurdle:
             return [start | sloped for start in positives]
-        few = {"psi": np.array([special.logit(1 - _LEAST_SHARE)])}
-        flat = [] if design.predictors["psi"].is_shared else [positives[0] | {"psi": level}]
-        return [positives[0] | sloped, *flat, self.base.starts(design, poisson)[0] | few]
+        whole = self.base.starts(design, poisson)[0]
+        found = [positives[0] | sloped, whole | {"psi": special.logit([1 - _LEAST_SHARE])}]
+        if not design.predictors["psi"].is_shared:
+            found += [positives[0] | {"psi": level}, *self._at_one_end(design, whole)]
+        return found
+
+    def _at_one_end(self, design: TrainingDesign, at: RowParameters) -> list[RowParameters]:
+        """Return a start with extra zeros at one end of a covariate alone, if one fits better.
+
+        A steep psi makes a maximum of its own, which no search from a gentle slope need reach.
+        """
+        matrix, is_zero = design.predictors["psi"].matrix, design.response == 0
+        log_zero = np.where(is_zero, self.base.log_pmf(design.response, at).value, np.inf)
+        columns = matrix[:, matrix.std(axis=0) > 0].T[:_MOST_ENDS]
+
+        def gain(logit: np.ndarray) -> float:
+            mixed = np.logaddexp(0, -logit - log_zero) - np.logaddexp(0, -logit)
+            return design.weights @ mixed
+
+        logits = (
+            slope * (x - np.quantile(x, _END)) / x.std()
+            for x in (*columns, *-columns)
+            for slope in _STEEP
+        )
+        best = max(logits, key=gain, default=None)
+        return [at | {"psi": best}] if best is not None and gain(best) > 0 else []
 
     def boundaries(self, design: TrainingDesign, at: RowParameters) -> dict[str, FitWarning]:
         found, is_zero = self.base.boundaries(design, at), design.response == 0

@@ -1,6 +1,7 @@
 """Average a grid into marginal means, and notice where they do not say what they seem to."""
 
 import numpy as np
+from scipy import sparse
 
 from pymc_cmp._messages import as_label, listing, warn
 from pymc_cmp.problems import AliasWarning, FitWarning, OffsetWarning
@@ -54,15 +55,12 @@ def _weighted_sums(
     estimates: Estimates, design: Design, owners: np.ndarray, weights: np.ndarray, size: int
 ) -> Uncertain:
     """Add up the rows' means by owner; an owner with no rows gets NaN."""
-    empty = np.where(np.isin(np.arange(size), owners), 0.0, np.nan)
-    value, spread = empty.copy(), None
+    matrix = sparse.csc_array((weights, (owners, np.arange(len(owners)))), (size, len(owners)))
+    total = None
     for rows in (slice(j, j + _BLOCK) for j in range(0, max(len(owners), 1), _BLOCK)):
-        part = estimates.means(design.take(rows))
-        spread = np.outer(empty, np.ones(part.spread.shape[1])) if spread is None else spread
-        np.add.at(value, owners[rows], weights[rows] * part.value)
-        np.add.at(spread, owners[rows], weights[rows, None] * part.spread)
-    assert spread is not None
-    return type(part)(value, spread, part.df)
+        total = estimates.means(design.take(rows)).sums(matrix[:, rows], total)
+    assert total is not None
+    return total.sums(sparse.diags_array(np.where(np.isin(np.arange(size), owners), 1, np.nan)))
 
 
 def _not_rates(estimates: Estimates, grid: Grid, design: Design) -> FitWarning | None:

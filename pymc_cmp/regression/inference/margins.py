@@ -10,7 +10,7 @@ from pymc_cmp._messages import as_label, check_alpha, counted, listing, suggesti
 from pymc_cmp._storage import State, Stored, fields_of
 from pymc_cmp.regression.design import Grid
 from pymc_cmp.regression.estimates.base import Estimates
-from pymc_cmp.regression.estimates.uncertainty import Resampled, Sampled, Uncertain
+from pymc_cmp.regression.estimates.uncertainty import Linearised, Resampled, Sampled
 from pymc_cmp.regression.inference import averaging, multiplicity
 from pymc_cmp.regression.reports import CaptionedFrame, Reported, Summary
 from pymc_cmp.regression.terms import GroupView
@@ -19,7 +19,7 @@ from pymc_cmp.regression.terms import GroupView
 _MOST_PAIRS = 20_000
 # A log ratio and its standard error that are both below this are rounding: the means are one.
 _NOTHING = 1e-10
-_KINDS = {"delta method": Uncertain, "bootstrap": Resampled, "posterior": Sampled}
+_KINDS = {"delta method": Linearised, "bootstrap": Resampled, "posterior": Sampled}
 
 
 class MarginalMeans(Reported, Stored, kind="regression.means"):
@@ -164,13 +164,13 @@ class MarginalMeans(Reported, Stored, kind="regression.means"):
     ) -> pd.DataFrame:
         ratios = self._means.ratios(above, below)
         if isinstance(ratios, Sampled):
-            share = np.where(np.isnan(ratios.value), np.nan, (ratios.spread > 1).mean(axis=1))
+            share = np.where(np.isnan(ratios.value), np.nan, (ratios.draws > 1).mean(axis=1))
             return pd.DataFrame(ratios.columns("ratio", alpha) | {"prob_above_1": share})
-        root = ratios.log_spread()
+        root = ratios.log_factor()
         with np.errstate(all="ignore"):
             error = np.linalg.norm(root, axis=1)
             z = np.log(ratios.value) / np.where(error < _NOTHING, np.nan, error)
-        pvalues, each = multiplicity.adjust(method, z, root, ratios.df, alpha)
+        pvalues, each = multiplicity.adjust(method, z, root, getattr(ratios, "df", np.inf), alpha)
         return pd.DataFrame(ratios.columns("ratio", each) | {"pvalue": pvalues})
 
 

@@ -18,7 +18,7 @@ from pymc_cmp.regression.inference.constraints import Constraints, by_name, read
 from pymc_cmp.regression.inference.multiplicity import two_sided
 from pymc_cmp.regression.reports import Reported, Summary, coefficient_table
 
-# A direction with less than this share of the largest spread, among scaled constraints, has none.
+# A direction with less than this share of the largest sd, among scaled constraints, has none.
 _RANK = 1e-9
 _NO_ERROR = "the fit gives no standard error for it"
 
@@ -187,22 +187,22 @@ class Tester:
         return scale[:, None] * axes * np.sqrt(np.where(values > 1e-14, values, 0))
 
     def _effects(self, matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return each combination and its spread, NaN if it needs a value that has no error."""
+        """Return each combination and its covariance factor, NaN if it needs one with no error."""
         if (is_dropped := matrix.any(axis=0) & ~self._is_kept).any():
             raise ValueError(
                 f"{listing(self._params.index[is_dropped])} was dropped as collinear, so it has no "
                 "estimate to test."
             )
-        spread = matrix @ np.nan_to_num(self._root)
-        spread[matrix[:, np.isnan(self._root).any(axis=1)].any(axis=1)] = np.nan
+        factor = matrix @ np.nan_to_num(self._root)
+        factor[matrix[:, np.isnan(self._root).any(axis=1)].any(axis=1)] = np.nan
         with np.errstate(invalid="ignore"):
-            return np.where(matrix != 0, matrix * self._params.to_numpy(), 0).sum(axis=1), spread
+            return np.where(matrix != 0, matrix * self._params.to_numpy(), 0).sum(axis=1), factor
 
     def each(self, hypothesis: Any) -> Contrasts:
         """Test each constraint."""
         matrix, values, labels = constraints = read_constraints(hypothesis, self.names)
-        effect, spread = self._effects(matrix)
-        z = (effect - values) / (sd := np.linalg.norm(spread, axis=1))
+        effect, factor = self._effects(matrix)
+        z = (effect - values) / (sd := np.linalg.norm(factor, axis=1))
         notes = self._cautions(constraints)
         if self.point.clusters and self._is_absorbed(matrix).any():
             warn(*map(FitWarning, more := self.point.clusters.footnotes()))
@@ -216,15 +216,15 @@ class Tester:
         """Measure how far the estimates are from some independent constraints."""
         if not (count := len(matrix)):
             return Distance(np.nan, 0, "the other terms already give all that it could")
-        effect, spread = self._effects(matrix)
-        if not np.isfinite(spread).all():
+        effect, factor = self._effects(matrix)
+        if not np.isfinite(factor).all():
             return Distance(np.nan, count, _NO_ERROR)
         if self._is_absorbed(matrix).any():
             reason = "each cluster has a coefficient of its own, which clustered errors cannot test"
             return Distance(np.nan, count, reason)
-        scale = np.linalg.norm(spread, axis=1).clip(1e-300)
+        scale = np.linalg.norm(factor, axis=1).clip(1e-300)
         solved, _, rank, _ = np.linalg.lstsq(
-            spread / scale[:, None], (effect - values) / scale, rcond=_RANK
+            factor / scale[:, None], (effect - values) / scale, rcond=_RANK
         )
         if rank < count:
             reason = f"the covariance has room for only {rank} of these {count} constraints"

@@ -111,18 +111,18 @@ class Conditional:
         return Point(self, np.zeros(self.structure.size), {}, rows, 0, self.score(rows.first)).step
 
     def mode(
-        self, u: np.ndarray, tolerance: float, tilt: np.ndarray | None = None
+        self, u: np.ndarray, tolerance: float, extra_score: np.ndarray | None = None
     ) -> "Point | None":
         """Climb from ``u`` until Newton's decrement is below the tolerance; None on failure.
 
-        With a ``tilt``, the function gains the linear term ``tilt @ u``.
+        With an ``extra_score``, the function gains the linear term ``extra_score @ u``.
         """
 
         def evaluate(u: np.ndarray) -> Point:
             rows, prior = self.rows(at := self.at(u)), self.structure.times(self.precision, u)
             value, gradient = rows.value.sum() - u @ prior / 2, self.score(rows.first) - prior
-            if tilt is not None:
-                value, gradient = value + tilt @ u, gradient + tilt
+            if extra_score is not None:
+                value, gradient = value + extra_score @ u, gradient + extra_score
             return Point(self, u, at, rows, value, gradient)
 
         found, is_level = newton.ascend(

@@ -138,11 +138,11 @@ class Laplace(Objective):
 
         What is left of the way is allowed for, to first order. The penalty is left out.
         """
-        conditional, tilt = self.conditional(x), None
+        conditional, extra_score = self.conditional(x), None
         if self.design.random and self.design.absorbed:
             tolerance *= _TIGHTER
         for _ in range(_ROUNDS):
-            if (mode := conditional.mode(u, tolerance, tilt)) is None:
+            if (mode := conditional.mode(u, tolerance, extra_score)) is None:
                 return None
             if not self.design.absorbed:
                 return self._integrated(x, mode, tolerance > _ROUGH)
@@ -161,7 +161,7 @@ class Laplace(Objective):
                 scores = _following(mode, step, given.by_predictor)
                 value = given.value + score @ step / 2
                 return given._replace(value=value, mode=mode, by_predictor=scores)
-            u, tilt = mode.x + step, score - self._absorbed_score(mode.rows.first)
+            u, extra_score = mode.x + step, score - self._absorbed_score(mode.rows.first)
         return None
 
     def _absorbed_score(self, by_predictor: RowParameters) -> np.ndarray:

@@ -13,7 +13,7 @@ from pymc_cmp._messages import listing, show
 from pymc_cmp.regression.design import TrainingDesign
 
 # A row moves along a direction if by more than this, and a direction is unseen below its square.
-_MOVES = 1e-6
+_CHANGE = 1e-6
 # Groups are looked for among the pairs of columns only if there are no more columns than this.
 _MOST_COLUMNS = 12
 
@@ -26,23 +26,23 @@ class Separation(NamedTuple):
     is_infinite: bool
 
 
-def one_way(moves: np.ndarray, least: Any = -1) -> np.ndarray | None:
+def one_way(changes: np.ndarray, least: Any = -1) -> np.ndarray | None:
     """Find a combination of the columns that lowers some rows and raises none, if there is one.
 
     Its weights run from ``least``, one for all or one for each, to 1.
     """
     from scipy.optimize import linprog
 
-    moves = np.unique(moves.round(9), axis=0)
-    bounds = np.column_stack(np.broadcast_arrays(least, np.ones(moves.shape[1])))
-    found = linprog(moves.sum(axis=0), A_ub=moves, b_ub=np.zeros(len(moves)), bounds=bounds)
-    return found.x if found.success and (moves @ found.x).min() < -_MOVES else None
+    changes = np.unique(changes.round(9), axis=0)
+    bounds = np.column_stack(np.broadcast_arrays(least, np.ones(changes.shape[1])))
+    found = linprog(changes.sum(axis=0), A_ub=changes, b_ub=np.zeros(len(changes)), bounds=bounds)
+    return found.x if found.success and (changes @ found.x).min() < -_CHANGE else None
 
 
 def _unseen(q: np.ndarray, rows: np.ndarray) -> np.ndarray:
     """Return the directions that move none of these rows."""
     variances, axes = np.linalg.eigh((q.T * rows) @ q / len(q))
-    return axes[:, variances < _MOVES**2 / 10]
+    return axes[:, variances < _CHANGE**2 / 10]
 
 
 def find(design: TrainingDesign) -> Separation | None:
@@ -52,17 +52,17 @@ def find(design: TrainingDesign) -> Separation | None:
     if not is_free.any() or not (unseen := _unseen(q, ~is_free)).size:
         return None
     # Rows that have gone to their limit no longer hold the others back, so search until none goes.
-    moves, is_one_sided = q @ unseen * (is_least * 1.0 - is_most)[:, None], is_least != is_most
+    changes, is_one_sided = q @ unseen * (is_least * 1.0 - is_most)[:, None], is_least != is_most
     holds = is_one_sided.copy()
-    while holds.any() and (weights := one_way(moves[holds])) is not None:
-        holds &= moves @ weights > -_MOVES / 2
+    while holds.any() and (weights := one_way(changes[holds])) is not None:
+        holds &= changes @ weights > -_CHANGE / 2
     # A hurdle's zeros say nothing of mu, one way or the other, so they go with the rest.
     directions = _unseen(q, holds | ~is_free)
-    rows = (np.abs(q @ directions) > _MOVES).any(axis=1)
+    rows = (np.abs(q @ directions) > _CHANGE).any(axis=1)
     if not rows.any() or not is_free[rows].all():
         return None
     sizes = np.linalg.norm(mean.basis.r_inverse @ directions, axis=1) * abs(mean.matrix).max(axis=0)
-    names = [mean.columns[j] for j in np.flatnonzero(sizes > _MOVES * sizes.max())]
+    names = [mean.columns[j] for j in np.flatnonzero(sizes > _CHANGE * sizes.max())]
     return Separation(rows, names, bool((holds != is_one_sided).any()))
 
 
@@ -84,7 +84,7 @@ def refusal(design: TrainingDesign, found: Separation) -> ValueError:
         f"{'' if design.absorbed else priors}or drop all {rows.sum()} such rows, with "
         f"collinear='drop' if that empties a cell: {step}"
     )
-    vars(error)["keep"] = design.table.spread(rows) != 1
+    vars(error)["keep"] = design.table.reindex(rows) != 1
     return error
 
 

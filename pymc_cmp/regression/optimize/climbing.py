@@ -117,8 +117,8 @@ class Climber:
                 return 0.0
         if phi := predictors.get("phi"):
             rows = phi.basis.q[:1] if phi.is_shared else phi.basis.q
-            moves = rows @ step[objective.slices["phi"]]
-            reach = max(reach, np.abs(moves).max() / _MAX_PHI_STEP)
+            changes = rows @ step[objective.slices["phi"]]
+            reach = max(reach, np.abs(changes).max() / _MAX_PHI_STEP)
         if psi := predictors.get("psi"):
             span = objective.slices["psi"]
             room = _MAX_PSI_STEP + np.abs(psi.at_coordinates(point.x[span])) / 2

@@ -31,21 +31,21 @@ def ways_back(
     gains = (-sign * design.weights * rows.first[name])[far]
     # The directions that leave the other rows alone, scaled on the far ones.
     q = predictor.basis.q
-    spreads, axes = np.linalg.eigh(q[~far].T @ q[~far] / len(q))
-    axes = axes[:, spreads < 1e-10] * np.sqrt(far.mean())
-    moves = q[far] @ axes
-    steepest = (gains - gains.mean()) @ moves
+    variances, axes = np.linalg.eigh(q[~far].T @ q[~far] / len(q))
+    axes = axes[:, variances < 1e-10] * np.sqrt(far.mean())
+    changes = q[far] @ axes
+    steepest = (gains - gains.mean()) @ changes
     directions = [*np.eye(len(steepest)), *-np.eye(len(steepest)), steepest]
     found = []
-    for shape in (moves @ direction for direction in directions):
-        if (spread := shape.std()) > 1e-6 * np.abs(shape).max(initial=0):
-            tilts = [slope * (shape - shape.max()) / spread for slope in _SLOPES]
-            gain, tilt = next(
-                ((g, t) for t in tilts if (g := special.softmax(t) @ gains) > 0), (0.0, shape)
+    for shape in (changes @ direction for direction in directions):
+        if (sd := shape.std()) > 1e-6 * np.abs(shape).max(initial=0):
+            ramps = [slope * (shape - shape.max()) / sd for slope in _SLOPES]
+            gain, ramp = next(
+                ((g, t) for t in ramps if (g := special.softmax(t) @ gains) > 0), (0.0, shape)
             )
             if gain > 0:
-                change = np.linalg.lstsq(moves, sign * (_RETURN - tilt) - at[name][far])[0]
+                change = np.linalg.lstsq(changes, sign * (_RETURN - ramp) - at[name][far])[0]
                 start = x.copy()
                 start[objective.slices[name]] += axes @ change
-                found.append((gain * np.exp(tilt).sum(), start))
+                found.append((gain * np.exp(ramp).sum(), start))
     return [start for _, start in sorted(found, key=lambda pair: -pair[0])[:_MOST]]

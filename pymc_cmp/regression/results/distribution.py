@@ -78,5 +78,5 @@ def frozen(prediction: Prediction) -> Any:
     exists = point.family_on(design).exists(point.at(design))
     rows = np.where(exists, np.arange(design.table.size), -1)
     if design.table is not point.design.table:
-        rows = np.nan_to_num(design.table.spread(rows), nan=-1).astype(int)
+        rows = np.nan_to_num(design.table.reindex(rows), nan=-1).astype(int)
     return RowDistribution(prediction)(rows)

@@ -129,8 +129,6 @@ class CMPResults(Stored, kind="regression.fit"):
             self.model.__specification__().designer,
         )
         self._spec = Specification(designer, self._family(state), self._maximum.nodes)
-        if self.cov_type == "cluster" and self._robust and not self._clusters:
-            self._clusters = int(self._robust[1].split()[-2]), []  # Format 2 has only its text.
         self._problems = [getattr(problems, kind)(text) for kind, text in state["problems"]]
 
     def _family(self, state: State) -> Family:

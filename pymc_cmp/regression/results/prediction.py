@@ -57,7 +57,7 @@ def _label(design: Design, values: np.ndarray, names: Any) -> pd.DataFrame:
     if isinstance(design, TrainingDesign):
         return pd.DataFrame(values, table.index, names, copy=not values.flags.writeable)
     return pd.DataFrame(
-        values if table.kept.all() else table.spread(values), table.given_index, names, copy=True
+        values if table.kept.all() else table.reindex(values), table.given_index, names, copy=True
     )
 
 
@@ -101,7 +101,7 @@ class Prediction(Stored, kind="regression.prediction"):
 
     def _restore(self, state: State) -> None:
         self._fit, table, spec = state["fit"], state["table"], state["fit"].__estimates__().spec
-        view = state.get("groups", "fitted")
+        view = state["groups"]
         self._design = spec.on(Table(**table), view) if table else spec.rows(groups=view)
 
     def __rows__(self) -> tuple[PointEstimate, Design]:

@@ -103,8 +103,9 @@ def test_a_test_of_a_variance_is_on_the_boundary(fit):
         anova(plain, slopes)
     with pytest.raises(ValueError, match="not nested"):
         anova(fit.model.update("y ~ x + (1|h)").fit(), slopes)
-    with pytest.raises(ValueError, match="different quadrature"):
-        anova(fit.model.fit(quadrature=3), slopes)
+    with pytest.warns(problems.FitWarning, match="refitted with quadrature=3"):
+        mixed = anova(fit.model.fit(quadrature=3), slopes)
+    assert mixed["llf"].iloc[1] == slopes.model.fit(quadrature=3).llf != slopes.llf
     table = compare(fit, slopes)
     assert table.loc["g: sd(x)"].isna().tolist() == [True, True, False, True]
 

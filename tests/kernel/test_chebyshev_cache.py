@@ -7,20 +7,20 @@ import numpy as np
 import pytest
 
 from pymc_cmp import kernel
-from pymc_cmp.kernel import atlas
+from pymc_cmp.kernel import chebyshev_cache
 from tests.kernel.test_accuracy import assert_within
 from tests.kernel.test_draws import LEVEL, N, chi_square_p_value
 from tests.oracle import Oracle
 
-FORM, STRIPS = kernel.Parametrisation.CMPmean, len(atlas.EDGES) - 1
+FORM, STRIPS = kernel.Parametrisation.CMPmean, len(chebyshev_cache.EDGES) - 1
 
 
 def compare_strips(strips, rows):
     rng = np.random.default_rng(0)
     for strip in strips:
         for share in (0.0, rng.random(), 1 - 1e-9):
-            phi = np.interp(strip + share, range(STRIPS + 1), atlas.EDGES)
-            eta = atlas.LEAST_ETA + atlas.UNITS * rng.random(rows)
+            phi = np.interp(strip + share, range(STRIPS + 1), chebyshev_cache.EDGES)
+            eta = chebyshev_cache.LEAST_ETA + chebyshev_cache.UNITS * rng.random(rows)
             eta[: rows // 3] = rng.uniform(-0.5, 3, rows // 3)  # where the panels are narrow
             mean = np.exp(eta)
             y = rng.poisson((mean + 0.3) * rng.choice([0.1, 1, 1, 3], rows))
@@ -70,16 +70,16 @@ def test_many_draws_refuse_too_large_a_phi_as_one_does():
 RELOAD = """
 import importlib, numpy as np
 from pymc_cmp import kernel
-from pymc_cmp.kernel import atlas, memory
+from pymc_cmp.kernel import chebyshev_cache, memory
 eta = np.linspace(0, 3, 100)
 before = kernel.log_pmf(1, 3, eta, 0.5)
-importlib.reload(memory), importlib.reload(atlas)
+importlib.reload(memory), importlib.reload(chebyshev_cache)
 print(np.array_equal(kernel.log_pmf(1, 3, eta, 0.5), before))
 """
 
 
 @pytest.mark.slow
-def test_the_atlas_outlives_a_notebooks_autoreload():
+def test_the_cache_outlives_a_notebooks_autoreload():
     assert subprocess.check_output([sys.executable, "-c", RELOAD], text=True).strip() == "True"
 
 
@@ -87,17 +87,17 @@ HISTORY = """
 import ctypes, hashlib, sys, llvmlite.binding, numpy as np
 from concurrent.futures import ThreadPoolExecutor
 from pymc_cmp import kernel
-from pymc_cmp.kernel import atlas, cache
-phis = atlas.EDGES[:-1] + 0.01
-eta = np.linspace(atlas.LEAST_ETA, atlas.LEAST_ETA + atlas.UNITS, 500, endpoint=False)
+from pymc_cmp.kernel import chebyshev_cache, cache
+phis = chebyshev_cache.EDGES[:-1] + 0.01
+eta = chebyshev_cache.LEAST_ETA + np.linspace(0, chebyshev_cache.UNITS, 500, endpoint=False)
 def work(phi):
     return b"".join(kernel.log_pmf(1, 3, eta, phi, order).tobytes() for order in (1, 2))
 threads = int(sys.argv[1])
 with ThreadPoolExecutor(threads) as pool:  # Several start on each sheet at once.
     found = set(pool.map(work, np.repeat(phis, threads)[:: 1 if threads == 1 else -1]))
-places = llvmlite.binding.address_of_symbol(f"pymc_cmp_atlas_places_{cache.SOURCE_HASH}")
-used = ctypes.c_int64.from_address(places + 16 * len(phis) * atlas.UNITS).value
-print(hashlib.sha256(b"".join(sorted(found))).hexdigest(), used / atlas.ROOM)
+places = llvmlite.binding.address_of_symbol(f"pymc_cmp_chebyshev_places_{cache.SOURCE_HASH}")
+used = ctypes.c_int64.from_address(places + 16 * len(phis) * chebyshev_cache.UNITS).value
+print(hashlib.sha256(b"".join(sorted(found))).hexdigest(), used / chebyshev_cache.ROOM)
 """
 
 

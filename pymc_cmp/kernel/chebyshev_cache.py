@@ -34,14 +34,14 @@ _BARYCENTRIC = np.array([1 / np.prod(x - _POINTS[x != _POINTS]) for x in _POINTS
 
 # There is room for every sheet of both orders, and memory is taken only as they are written.
 ROOM, _SHEETS = 12_000_000, 2 * (EDGES.size - 1) * UNITS
-_space = memory.vector("atlas", np.float64, ROOM)
+_space = memory.vector("chebyshev", np.float64, ROOM)
 # For each sheet, where it starts, or 0; and last, the space used.
-_places = memory.vector("atlas_places", np.int64, _SHEETS + 1)
+_places = memory.vector("chebyshev_places", np.int64, _SHEETS + 1)
 
 
 @inline
 def holds(form: int, phi: float, least: float, greatest: float) -> bool:
-    """Tell whether these rows lie within the atlas."""
+    """Tell whether these rows lie within the cache."""
     is_inside = LEAST_ETA <= least <= greatest < LEAST_ETA + UNITS
     return form == _CMPMEAN and is_inside and 0 <= (phi - EDGES[0]) / _STEP < _STRIP_OF_STEP.size
 

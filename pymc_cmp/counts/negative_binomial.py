@@ -1,5 +1,7 @@
 """The negative binomial's probabilities and moments, accurate all the way to the Poisson."""
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy import special
 
@@ -152,15 +154,25 @@ def moments(at: RowParameters, lower: Counts, upper: Counts) -> Moments:
     return Moments(mu + d, variance, third, fourth, slopes | {"mu": slopes["mu"] + mu})
 
 
-def draw(rng: np.random.Generator, at: RowParameters, lower: Counts, upper: Counts) -> np.ndarray:
-    """Draw a count in the range for each row."""
+def draw(
+    rng: np.random.Generator,
+    at: RowParameters,
+    lower: Counts,
+    upper: Counts,
+    unconfined: Callable[[np.ndarray], np.ndarray] | None = None,
+) -> np.ndarray:
+    """Draw a count in the range for each row. ``unconfined`` draws for a mask of the rows."""
     mu, alpha, lower, upper = np.broadcast_arrays(*natural(at), lower, upper)
     counts, rows = np.zeros(mu.shape, np.int64), np.ones(mu.shape, bool)
-    for _ in range(_TRIES):
+
+    def gamma_poisson(rows: np.ndarray) -> np.ndarray:
         rates = rng.gamma(alpha[rows], mu[rows] / alpha[rows])
         if not (rates < 1e18).all():
             raise ValueError("Cannot draw counts above 1e18. Use narrower priors.")
-        counts[rows] = rng.poisson(rates)
+        return rng.poisson(rates)
+
+    for _ in range(_TRIES):
+        counts[rows] = (unconfined or gamma_poisson)(rows)
         if not (rows := (counts < lower) | (counts > upper)).any():
             return counts
     at, lower, upper = take(at, rows), lower[rows], upper[rows]

@@ -78,8 +78,10 @@ class NegativeBinomial(Parent):
         return result
 
     def draw(self, rng: np.random.Generator, size: tuple[int, ...]) -> np.ndarray:
-        """Draw counts."""
-        lower = np.broadcast_to(self.lower, size or 1)
-        drawn = (self._mean > 0) | (lower == 0)  # At a mean of 0 the count is its limit.
-        counts = negative_binomial.draw(rng, self._at, np.where(drawn, lower, 0), self.upper)
-        return np.where(drawn, counts, lower).astype(np.int64).reshape(size)
+        """Draw counts, from the same random numbers as SciPy's own."""
+        n, p, lower = (np.broadcast_to(x, size or 1) for x in (self.n, self.p, self.lower))
+        least = np.where(p < 1, lower, 0)  # At a mean of 0 the count is its limit.
+        counts = negative_binomial.draw(
+            rng, self._at, least, self.upper, lambda rows: rng.negative_binomial(n[rows], p[rows])
+        )
+        return np.maximum(counts, lower).astype(np.int64).reshape(size)

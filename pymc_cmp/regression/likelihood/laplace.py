@@ -21,8 +21,6 @@ from pymc_cmp.regression.terms.structure import Slot
 
 # The step in a predictor over which second derivatives are differenced, for the third.
 _STEP = 1e-3
-# Where the mode is wanted no more closely than this, a difference on one side will do.
-_ROUGH = 1e-6
 # Absorbed effects follow the log-determinant in at most this many rounds, to this share of the
 # mode's tolerance, as the gradient by θ is not corrected for what is left of the way.
 _ROUNDS, _TIGHTER = 30, 1e-4
@@ -145,7 +143,7 @@ class Laplace(Objective):
             if (mode := conditional.mode(u, tolerance, extra_score)) is None:
                 return None
             if not self.design.absorbed:
-                return self._integrated(x, mode, tolerance > _ROUGH)
+                return self._integrated(x, mode)
             given = Solution(x, mode.rows.value.sum(), mode, mode.rows.first, {}, 0 * x)
             if self.design.random:
                 u, random = np.empty(self.random.size), conditional.given(mode.x, self.random)
@@ -153,7 +151,7 @@ class Laplace(Objective):
                     u[places] = mode.x[self.structure.places[key]]
                 if (inner := random.mode(u, tolerance)) is None:
                     return None
-                given = self._integrated(x, inner, tolerance > _ROUGH)
+                given = self._integrated(x, inner)
             step = _factor(mode).solve(score := self._absorbed_score(given.by_predictor))
             if not self.design.random or score @ step < 2 * max(
                 tolerance, mode.gradient @ mode.step
@@ -180,12 +178,12 @@ class Laplace(Objective):
         value = mode.value + (log_ratio + mode.gradient @ mode.step) / 2
         return Integral(value, scores, products, mode.gradient, factor.selected_inverse())
 
-    def _integrated(self, x: np.ndarray, mode: Point, is_rough: bool) -> Solution:
+    def _integrated(self, x: np.ndarray, mode: Point) -> Solution:
         """Integrate, and carry the derivatives back to each row by the adjoint method."""
         conditional, integral, rows, u = mode.conditional, self.integrate(mode), mode.rows, mode.x
         structure = conditional.structure
         with_slots, between = structure.covariances(conditional.z_lambda, integral.covariances)
-        by_log_det = self._log_det_gradient(mode, between, is_rough)
+        by_log_det = self._log_det_gradient(mode, between)
         # The mode moves with the parameters, and the value with the mode by this much.
         adjoint = _factor(mode).solve(conditional.score(by_log_det) + integral.gradient)
         indirect, by_slot = _following(mode, adjoint, by_log_det), {}
@@ -209,7 +207,7 @@ class Laplace(Objective):
         return Solution(x, float(value), mode, scores, by_slot, by_precision)
 
     def _log_det_gradient(
-        self, mode: Point, between: dict[tuple[str, str], np.ndarray], is_rough: bool
+        self, mode: Point, between: dict[tuple[str, str], np.ndarray]
     ) -> RowParameters:
         """Return that of minus half the log-determinant, by each row's predictors.
 
@@ -217,17 +215,16 @@ class Laplace(Objective):
         """
         found = {name: np.zeros(self.design.table.size) for name in self.design.predictors}
         for a in {name for name, _ in between}:
-            steps = np.array([_STEP] if is_rough else [[_STEP], [-_STEP]])
+            steps = np.array([[_STEP], [-_STEP]])
             # Both sides in one call share the kernel's work, unless that costs much memory.
             blocks = [steps] if len(found[a]) < 2 * BLOCK else list(steps)
             sides = [mode.conditional.rows(mode.at | {a: mode.at[a] + h}).second for h in blocks]
-            sides += [mode.rows.second] if is_rough else []
             for key, above in sides[0].items():
                 below = sides[-1][key]
                 rise = above[0] - below[1] if above.ndim == 2 else above - below
                 for b, c in {key, key[::-1]}:
                     if (a, b) in between and c in found:
-                        found[c] += between[a, b] * rise * (0.5 / len(steps) / _STEP)
+                        found[c] += between[a, b] * rise / (4 * _STEP)
         return found
 
     def gradient(self, solution: Solution) -> np.ndarray:

@@ -183,8 +183,6 @@ class LatentClimber(Climber):
             point, is_level = self._polish(point)
             if not point.is_finite:
                 break
-            if not is_level and point.gradient @ point.step < _ROUGH / 10:
-                continue  # As a variance nears 0, its correlations turn slowly along a flat arc.
             curvatures, axes = np.linalg.eigh(point.hessian[self._theta, self._theta])
             if not is_level or curvatures[-1] < _ONE_MORE:
                 break

@@ -71,7 +71,10 @@ def conclude(objective: Objective, point: Evaluation, is_level: bool) -> Maximum
         units[mean] = max(1.0, float(np.linalg.norm(point.x[mean])))
     curvatures, axes = np.linalg.eigh(-point.hessian * np.outer(units, units))
     loadings = objective.to_params * units @ axes
-    is_still = np.abs(point.step / units).max(initial=0) < _DRIFT
+    # θ may go on turning along a level arc, as the correlations of a variance near 0 do.
+    is_still = (
+        np.abs(point.step / units)[: len(objective.design.layout.names)].max(initial=0) < _DRIFT
+    )
     if is_still and (curvatures > _FLAT**2).all():
         root = loadings / np.sqrt(curvatures)
         return Maximum(params, point.value, root, np.ones(size, bool), "converged")

@@ -70,8 +70,20 @@ def estimate(design: TrainingDesign, family: Family) -> Maximum:
     found = maximize(design, family)
     if found.status == "stalled" and design.nodes == 1 and (nodes := affordable_nodes(design)):
         exact = maximize(replace(design, nodes=nodes), family)
-        return found if exact.status == "stalled" else exact
-    return found
+        found = found if exact.status == "stalled" else exact
+    is_idle = design.random and not (design.absorbed or found.effects.any())
+    return _without_effects(design, family, found) if is_idle else found
+
+
+def _without_effects(design: TrainingDesign, family: Family, found: Maximum) -> Maximum:
+    """Return the fit without latent terms if it is higher, as its search can reach other ends."""
+    plain = maximize(design.without_latent(), family)
+    if plain.status == "stalled" or not plain.value > found.value + _NO_GAIN:
+        return found
+    more = (0, design.layout.size - len(plain.params))
+    params, root = np.pad(plain.params, more), np.pad(plain.root, [more, (0, 0)])
+    determined = np.pad(plain.determined, more)
+    return Maximum(params, plain.value, root, determined, plain.status, found.effects)
 
 
 def _best(found: Maximum, others: list[Maximum], finite_first: bool) -> Maximum:

@@ -11,8 +11,10 @@ import numpy as np
 import pandas as pd
 
 from pymc_cmp import CMPRegression, problems, stats
+from pymc_cmp.regression import anova
 
 NESTED = {"(1 | g)": "1", "(x || g)": "(1 | g)", "(x | g)": "(x || g)"}
+BELOW = "below another approximation of a nested model", "below a nested model"
 
 
 def case(seed):
@@ -55,13 +57,19 @@ def outcome(seed):
         return end
     smaller = [fit(data, NESTED[term], **zeros), fit(data, term, family="Poisson", **zeros)]
     smaller += [fit(data, term)] if "zero_inflation" in zeros else []
-    values = [x.llf for x, how in smaller if how not in ("refused", "failed")]
-    return "below a nested model" if found.llf < max(values, default=-np.inf) - 1e-3 else end
+    higher = [
+        x for x, how in smaller if how not in ("refused", "failed") and x.llf > found.llf + 1e-3
+    ]
+    if not higher:
+        return end
+    with warnings.catch_warnings(action="ignore"):  # anova integrates both in the same way.
+        values = [anova(x, found)["llf"].to_numpy() for x in higher]
+    return BELOW[any(small > large + 1e-3 for small, large in values)]
 
 
 if __name__ == "__main__":
     seeds = range(*map(int, sys.argv[1:] or [1000]))
     ends = {seed: outcome(seed) for seed in seeds}
     print(Counter(ends.values()))
-    for kind in ("failed", "below a nested model"):
+    for kind in ("failed", *BELOW):
         print(kind, [seed for seed, end in ends.items() if end == kind])

@@ -270,7 +270,7 @@ def test_a_long_fit_shows_progress_and_can_be_stopped(monkeypatch, capsys):
     expected = model.fit(progressbar=False).llf
     assert capsys.readouterr().err == ""
     model.fit()
-    assert "step 1, log-likelihood" in capsys.readouterr().err
+    assert f"log-likelihood {expected:.1f}"[:-1] in capsys.readouterr().err
 
     def interrupt(*arguments):
         raise KeyboardInterrupt

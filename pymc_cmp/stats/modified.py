@@ -85,7 +85,7 @@ class _Modified(CountDistribution, kind="stats.modified"):
 
     def _stats(self, *shapes: Any, moments: str = "mv") -> tuple[np.ndarray, ...]:
         order = 1 + max(map("mvsk".find, moments))
-        count = Moments(*self._parent(*shapes[:-1]).cumulants(order), {})
+        count = Moments._make([*self._parent(*shapes[:-1]).cumulants(order), {}])
         psi, rest = zeros.log_shares(shapes[-1])
         return shape_moments(*mix((psi, count), (rest, Moments.certain(0)))[:4])
 

@@ -173,8 +173,11 @@ def _fit_2(state: dict[str, Any]) -> dict[str, Any]:
 def _means_2(state: dict[str, Any]) -> dict[str, Any]:
     kind, fields = state["_means"]
     if kind == "delta method":
-        return state | {"_means": (kind, _renamed(fields, spread="factor"))}
-    return state | {"_means": (kind, {"value": fields["value"], "draws": fields["spread"]})}
+        degrees = _today("regression.estimates.degrees:DegreesOfFreedom")(fields["df"])
+        own = {"factor": fields["spread"], "degrees": degrees}
+    else:
+        own = {"draws": fields["spread"]}
+    return state | {"_means": (kind, {"value": fields["value"], **own}), "_size": None}
 
 
 _OPS = "log_pmf log_mass quantile array_draw"
@@ -240,6 +243,7 @@ _FROM_2: _Upgrades = {
     "regression.model": _model_2,
     "regression.fit": _fit_2,
     "regression.means": _means_2,
+    "simulation.scenario": lambda state: state | {"design": _others(state["design"], "groups")},
     "regression.prediction": lambda state: {"groups": "fitted"} | state,
     "regression.standardising": partial(_renamed, tilt="dispersion_slopes", blur="marginalised"),
     "regression.stretching": partial(_renamed, blur="marginalised"),

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from pymc_cmp.linalg.block import BlockPattern
-from pymc_cmp.linalg.cholesky import MOST_CELLS, Cholesky, Constrained, Entries, Pattern
+from pymc_cmp.linalg.cholesky import MOST_CELLS, Bordered, Cholesky, Constrained, Entries, Pattern
 
-__all__ = ["MOST_CELLS", "Cholesky", "Constrained", "Entries", "Pattern", "analyse"]
+__all__ = ["MOST_CELLS", "Bordered", "Cholesky", "Constrained", "Entries", "Pattern", "analyse"]
 
 # What lies outside the blocks is held dense if it is this small, or has no more than this many
 # cells for each one in use.

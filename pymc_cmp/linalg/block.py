@@ -39,7 +39,7 @@ class BlockPattern(Pattern):
 
 
 class BlockCholesky(Cholesky):
-    """A factor whose ``roots`` times their transposes are the inverses of A's blocks."""
+    """A factor whose ``inverse_factors`` times their transposes are the inverses of A's blocks."""
 
     pattern: BlockPattern
 
@@ -53,12 +53,14 @@ class BlockCholesky(Cholesky):
             self.pivots = blocks.ravel()
         if not self.pivots.min(initial=1) > 0:
             raise np.linalg.LinAlgError("The matrix is not positive definite.")
-        self.roots = np.linalg.inv(lower).mT if pattern.width > 1 else 1 / np.sqrt(blocks)
-        self._inverses = self.roots @ self.roots.mT if pattern.width > 1 else 1 / blocks
+        self.inverse_factors = np.linalg.inv(lower).mT if pattern.width > 1 else 1 / np.sqrt(blocks)
+        self._inverses = (
+            self.inverse_factors @ self.inverse_factors.mT if pattern.width > 1 else 1 / blocks
+        )
         if pattern.rest:
             # Through a root of the inverse, the product is of a matrix with itself: half the work.
-            half = np.einsum("lts,tlr->slr", self.roots, border)
-            self._solved = np.einsum("lst,tlr->slr", self.roots, half)  # inverse(A) B
+            half = np.einsum("lts,tlr->slr", self.inverse_factors, border)
+            self._solved = np.einsum("lst,tlr->slr", self.inverse_factors, half)  # inverse(A) B
             half = half.reshape(-1, pattern.rest)
             self._schur = Dense(corner - half.T @ half)
             self.pivots = np.concatenate([self.pivots, self._schur.pivots])

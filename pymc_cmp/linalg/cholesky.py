@@ -74,6 +74,18 @@ class Cholesky(ABC):
         """Return the inverse at each of the pattern's sets of entries."""
 
 
+def _outer_at(vectors: np.ndarray, entries: Entries) -> np.ndarray | float:
+    """Return the sum of some vectors' outer products with themselves, at some entries."""
+    rows, columns = entries
+    if rows is columns:
+        return (vectors**2).sum(axis=0).take(rows)
+    return (
+        sum(x.take(rows) * x.take(columns) for x in np.ascontiguousarray(vectors))
+        if len(rows)
+        else 0.0
+    )
+
+
 class Constrained(Cholesky):
     """A precision within the subspace ``constraints @ u = 0`` (Rue and Held 2005, section 2.3.3).
 
@@ -83,17 +95,49 @@ class Constrained(Cholesky):
     def __init__(self, whole: Cholesky, constraints: np.ndarray) -> None:
         self._whole, self.pattern, solved = whole, whole.pattern, whole.solve(constraints.T)
         root = np.linalg.cholesky(constraints @ solved)
-        self._lost = np.linalg.solve(root, solved.T)
+        self._correction = np.linalg.solve(root, solved.T)
         self.pivots = np.concatenate([whole.pivots, root.diagonal() ** 2])
 
     def solve(self, right: np.ndarray) -> np.ndarray:
         """Solve within the subspace."""
-        return self._whole.solve(right) - self._lost.T @ (self._lost @ right)
+        return self._whole.solve(right) - self._correction.T @ (self._correction @ right)
 
     def selected_inverse(self) -> list[np.ndarray]:
         """Return the covariances given the constraints."""
         pairs = zip(self.pattern.entries, self._whole.selected_inverse(), strict=True)
-        return [values - sum(x[i] * x[j] for x in self._lost) for (i, j), values in pairs]
+        return [values - _outer_at(self._correction, at) for at, values in pairs]
+
+
+class Bordered(Cholesky):
+    """The matrix [[A, B], [B', C]], given the factor of A, with B and C dense.
+
+    Attributes
+    ----------
+    low_rank : ndarray
+        The inverse is that of A, padded with zeros, plus ``low_rank @ low_rank.T``.
+    """
+
+    def __init__(self, inner: Cholesky, border: np.ndarray, corner: np.ndarray) -> None:
+        self._inner, self.pattern = inner, inner.pattern
+        solved = inner.solve(border) if len(border) else border
+        lower = np.linalg.cholesky(corner - border.T @ solved)
+        if not np.isfinite(lower).all():
+            raise np.linalg.LinAlgError("The matrix is not positive definite.")
+        inverse = linalg.lapack.dtrtri(lower, lower=True)[0].T
+        self.low_rank = np.concatenate([-solved @ inverse, inverse])
+        self.pivots = np.concatenate([inner.pivots, lower.diagonal() ** 2])
+
+    def solve(self, right: np.ndarray) -> np.ndarray:
+        """Solve by the Schur complement."""
+        found = self.low_rank @ (self.low_rank.T @ right)
+        if size := self.pattern.size:
+            found[:size] += self._inner.solve(right[:size])
+        return found
+
+    def selected_inverse(self) -> list[np.ndarray]:
+        """Return the inverse at the entries of A."""
+        pairs = zip(self.pattern.entries, self._inner.selected_inverse(), strict=True)
+        return [values + _outer_at(self.low_rank.T, at) for at, values in pairs]
 
 
 class Dense:

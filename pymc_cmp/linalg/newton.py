@@ -60,14 +60,14 @@ def ascend(
     evaluate: Callable[[np.ndarray], Point],
     point: Point,
     *,
-    limit: Callable[[Point, np.ndarray], Any] = lambda point, step: 1.0,
+    step_length: Callable[[Point, np.ndarray], Any] = lambda point, step: 1.0,
     tolerance: float = TOLERANCE,
     takes_last_step: bool = True,
 ) -> tuple[Point, bool]:
     """Climb from ``point``; return the last point and whether the function had levelled off.
 
-    ``limit`` gives the largest share of a step, or of each of its coordinates, that may be tried;
-    0 ends the search.
+    ``step_length`` gives the largest share of a step, or of each of its coordinates, that may be
+    tried; 0 ends the search.
     """
     previous, halvings = np.inf, 0
     for _ in range(_MAX_STEPS if point.is_finite else 0):
@@ -75,7 +75,7 @@ def ascend(
         is_last = decrement < tolerance or previous <= decrement < _ROUNDING_TOLERANCE
         if is_last and not takes_last_step:
             return point, True
-        if math.isnan(decrement) or not np.count_nonzero(share := limit(point, step)):
+        if math.isnan(decrement) or not np.count_nonzero(share := step_length(point, step)):
             return point, False
         step = share * step
         while True:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_cmp._messages import check_alpha, show
+from pymc_cmp._messages import check_alpha, listing, show
 from pymc_cmp.plots import axes
 from pymc_cmp.regression import Estimates, Variables, estimates_of, is_categorical, typical
 
@@ -78,6 +78,12 @@ def fitted(
     rows = estimates.design.table.frame[[x] if by is None else [x, by]].assign(**held)
     extras = _typical_extras(estimates)
     factors = estimates.spec.designer.formulas.factors
+    flat = {x, by} & (set(factors) - set(estimates.spec.designer.formulas.covariates))
+    if groups is None and flat and not set(factors) <= set(rows):
+        raise ValueError(
+            f"{flat.pop()!r} has effects only, and to show them each factor needs a level. Choose "
+            f"one for {listing(sorted(set(factors) - set(rows)))} with at=."
+        )
     groups = groups or ("fitted" if set(factors) <= set(rows) else "typical")
     counts, level_name = _counts_at(estimates, rows, extras), f"{100 * (1 - alpha):g}%"
 

@@ -47,7 +47,7 @@ def marginal_means(means: MarginalMeans, *, alpha: float = 0.05, ax: Any = None)
         )
     ax, entries = axes.get_axes(ax), {}
     x = places + min(0.18, 0.7 / len(slices)) * (kinds - (len(slices) - 1) / 2)
-    mean, _, lower, upper = table.to_numpy().T
+    mean, lower, upper = table[["mean", "mean_ci_lower", "mean_ci_upper"]].to_numpy().T
     for j, name in enumerate(slices):
         rows = kinds == j
         ax.vlines(x[rows], lower[rows], upper[rows], f"C{j}", linewidth=2)

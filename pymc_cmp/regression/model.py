@@ -290,22 +290,29 @@ class CMPRegression(Stored, kind="regression.model"):
         cov_type: str = "nonrobust",
         cov_kwds: dict[str, Any] | None = None,
         quadrature: int = 1,
+        reml: bool = False,
         progressbar: bool = True,
     ) -> CMPResults:
-        """Fit by maximum likelihood, with Newton's method from the Poisson fit.
+        """Fit by maximum likelihood or by REML, with Newton's method from the Poisson fit.
 
         Parameters
         ----------
-        cov_type : {"nonrobust", "HC0", "HC1", "cluster"}
+        cov_type : {"nonrobust", "HC0", "HC1", "cluster", "CR2"}
             Standard errors from the observed information, or robust ones, as in statsmodels. They
-            flow into the summary, Wald tests, predictions and marginal means.
+            flow into the summary, Wald tests, predictions and marginal means. "CR2" is for few
+            clusters: it reduces their bias, and tests by t and F.
         cov_kwds : dict, optional
             For "cluster": ``groups``, a column's name or a label for each row, or a list of two
-            such; and ``use_correction``, for small samples, which is on by default.
+            such; and ``use_correction``, for small samples, which is on by default. For
+            "CR2": ``groups`` alone, with one factor.
         quadrature : int
             The nodes of adaptive Gauss-Hermite quadrature for each group effect. The default is
             Laplace's approximation; more need a single grouping factor. Where Laplace's breaks
             down, quadrature is used if it can be, with a warning.
+        reml : bool
+            Whether to estimate the dispersion and the variances by restricted maximum likelihood,
+            with the mean's fixed effects integrated out. Tests and intervals then use t and F, and
+            keep their size in small experiments.
         progressbar : bool
             Whether a fit with group effects shows its progress, once it has taken three seconds.
 
@@ -326,14 +333,21 @@ class CMPRegression(Stored, kind="regression.model"):
         """
         spec, maximum = self._spec(), self.__choice__().maximum
         check_positive_integer(quadrature, "quadrature")
-        if quadrature > 1:
-            if not spec.design.random:
-                raise ValueError("quadrature= is for group effects, and this model has none.")
-            spec = Specification(spec.designer, spec.family, quadrature)
+        if quadrature > 1 and not spec.design.random:
+            raise ValueError("quadrature= is for group effects, and this model has none.")
+        if quadrature > 1 and reml:
+            raise ValueError(
+                "REML integrates over the coefficients, which tie all the groups together, so it "
+                "cannot use quadrature. Leave out quadrature= or reml=."
+            )
+        if quadrature > 1 or reml:
+            spec, maximum = Specification(spec.designer, spec.family, quadrature, bool(reml)), None
         sandwich = Sandwich.read(spec.designer, cov_type, cov_kwds)
         with progress.showing(progressbar):
             maximum = maximum or estimate(spec.design, spec.family)
-        warn(*(problems := fit_problems(spec, maximum)))
+        problems = fit_problems(spec, maximum)
+        problems += filter(None, [sandwich.caution() if sandwich else None])
+        warn(*problems)
         return CMPResults(self, spec.family, spec.designer, maximum, problems, sandwich)
 
     def baseline(self, family: str = "Poisson") -> CMPResults:

@@ -30,11 +30,17 @@ def limit_names(alpha: float) -> list[str]:
     return [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
 
 
-def coefficient_table(columns: Iterable[Any], index: Any, df: float, alpha: float) -> pd.DataFrame:
-    """Head estimates, their errors, statistics, p-values and limits; ``df`` may be infinite."""
-    letter = "z" if np.isinf(df) else "t"
+def coefficient_table(columns: Iterable[Any], index: Any, df: Any, alpha: float) -> pd.DataFrame:
+    """Head estimates, their errors, statistics, p-values and limits.
+
+    ``df`` is one number, which may be infinite, or else a column of the table.
+    """
+    letter = "t" if np.ndim(df) or np.isfinite(df) else "z"
     names = ["coef", "std err", letter, f"P>|{letter}|", *limit_names(alpha)]
-    return pd.DataFrame(np.column_stack(list(columns)), index, names)
+    table = pd.DataFrame(np.column_stack(list(columns)), index, names)
+    if np.ndim(df):
+        table.insert(2, "df", df)
+    return table
 
 
 @np.errstate(over="ignore", invalid="ignore")
@@ -48,6 +54,8 @@ def exponentiated(table: pd.DataFrame) -> pd.DataFrame:
 def _written(column: pd.Series) -> pd.Series:
     if str(column.name).startswith(("P>", "pvalue")):
         return column.map(p_value)
+    if column.name in ("df", "df_denom") and column.dtype.kind == "f":
+        return column.map(lambda df: "-" if np.isnan(df) else f"{df:.1f}")
     return column.map(_number if column.dtype.kind == "f" else str)
 
 
@@ -161,6 +169,14 @@ class CaptionedFrame(Stored, pd.DataFrame, kind="regression.frame"):
         if table is None or "title" not in self.attrs:
             return table
         return _html(self.attrs["title"], self.attrs["facts"], table)
+
+
+def captioned(table: pd.DataFrame, title: str, facts: dict[str, str]) -> pd.DataFrame:
+    """Return a table that prints under some facts, if there are any."""
+    if facts:
+        table = CaptionedFrame(table)
+        table.attrs = {"title": title, "facts": facts}
+    return table
 
 
 class Reported:

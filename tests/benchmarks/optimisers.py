@@ -7,7 +7,7 @@ from scipy import optimize
 
 from pymc_cmp.linalg import newton
 from pymc_cmp.regression.likelihood.objective import Objective
-from pymc_cmp.regression.optimize.climbing import Climber
+from pymc_cmp.regression.optimize.optimizer import Optimizer
 from tests.benchmarks.timing import best_times, report
 from tests.data import CORPUS, corpus_model
 
@@ -34,9 +34,9 @@ def against_scipy():
     ratios, short = {"trust-exact": [], "BFGS": []}, {"trust-exact": 0, "BFGS": 0}
     for name in CORPUS:
         spec = corpus_model(name, family="CMPmean").__specification__()
-        climber = Climber(objective := Objective(spec.design, spec.family))
-        [point] = climber.begin()
-        ours = partial(newton.ascend, objective.evaluate, point, limit=climber._share)
+        optimizer = Optimizer(objective := Objective(spec.design, spec.family))
+        [point] = optimizer.starting_points()
+        ours = partial(newton.ascend, objective.evaluate, point, step_length=optimizer._step_length)
         for method, found in ratios.items():
             theirs = partial(by_scipy, objective, point.x, method)
             short[method] += theirs() < ours()[0].value - 1e-6

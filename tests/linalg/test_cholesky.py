@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import linalg
 
-from pymc_cmp.linalg import Constrained, analyse, sparse
+from pymc_cmp.linalg import Bordered, Constrained, analyse, sparse
 from pymc_cmp.linalg.block import BlockPattern
 from pymc_cmp.linalg.sparse import SparsePattern
 
@@ -100,3 +100,16 @@ def test_a_factor_that_would_fill_in_is_refused(monkeypatch):
     monkeypatch.setattr(sparse, "MOST_CELLS", 10_000)
     with pytest.raises(MemoryError, match="too closely linked"):
         analyse(1000, [tuple(np.random.default_rng(0).integers(1000, size=(2, 5000)))])
+
+
+@quick
+@given(seeds, st.integers(0, 30), st.integers(1, 5))
+def test_a_dense_border(seed, size, width):
+    rng = np.random.default_rng(seed)
+    entries, values, inner = matrix_of(rng, size, rng.integers(max(size, 1), size=(2, size)))
+    border, half = rng.normal(size=(size, width)), rng.normal(size=(width, width))
+    corner = border.T @ np.linalg.solve(inner, border) + half @ half.T + np.eye(width)
+    matrix, factor = np.block([[inner, border], [border.T, corner]]), analyse(size, entries)
+    whole = Bordered(factor.factor(values), border, corner)
+    assert whole.log_det == pytest.approx(np.linalg.slogdet(matrix)[1], abs=1e-9)
+    assert_inverts(whole, np.linalg.inv(matrix), rng)

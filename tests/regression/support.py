@@ -8,6 +8,7 @@ from scipy.special import gammaln, logsumexp
 COUNTS = np.arange(400)
 # Filters for the warnings that some modules expect throughout.
 SWITCHES_FAMILY = "ignore::pymc_cmp.problems.FamilyChoiceWarning"
+FEW_CLUSTERS = "ignore:With only [1-3]. clusters"
 DROPS_COLUMNS = "ignore:The collinear columns"
 # Two sites to a treatment, and the same counts under each treatment.
 SITES = pd.DataFrame(

@@ -35,7 +35,7 @@ class Density:
         self._objective = (Laplace if design.groups else Objective)(design, model.family)
         if isinstance(self._objective, Laplace):
             parts.append(pt.stack(model.covariances.theta(variables["sd"], variables.get("corr"))))
-            self._u, self._best = self._objective.standardised(np.nan_to_num(estimates)), -np.inf
+            self._u, self._best = self._objective.spherical(np.nan_to_num(estimates)), -np.inf
         [params] = built.replace_rvs_by_values([pt.concatenate(parts)])
         prior = built.logp(built.free_RVs, jacobian=jacobian)
         score = pt.dvector()  # The likelihood's gradient, which the kernel finds far faster.

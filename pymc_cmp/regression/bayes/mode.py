@@ -76,7 +76,7 @@ def _is_at_edge(model: BayesianModel, found: Maximum) -> bool:
 
 
 def _unbounded(model: BayesianModel, found: Maximum) -> str:
-    names = listing(found.lost(model.design))
+    names = listing(found.undetermined(model.design))
     return (
         f"Neither the data nor the priors bound {names}, so the posterior has no mode and "
         "cannot be sampled. Use priors that are not flat; fit() explains the cause."

@@ -46,7 +46,7 @@ def fixed_and_random(design: TrainingDesign) -> AliasWarning | None:
 
 def _infinite_effects(design: TrainingDesign) -> BoundaryWarning | None:
     """Warn of absorbed levels that had to stay, although their effects have no finite estimate."""
-    counts = {x.factor: np.count_nonzero(x.limits) for x in design.absorbed.values()}
+    counts = {x.factor: np.count_nonzero(x.infinite_sign) for x in design.absorbed.values()}
     if not (
         which := [f"{counted(int(n), 'level')} of {factor!r}" for factor, n in counts.items() if n]
     ):
@@ -60,13 +60,13 @@ def _infinite_effects(design: TrainingDesign) -> BoundaryWarning | None:
 def _short_panel(design: TrainingDesign) -> FitWarning | None:
     """Warn of the incidental parameters problem (Neyman and Scott 1948)."""
     share = design.n_absorbed / design.nobs
-    if "phi" not in design.predictors or not design.predictors["phi"].columns or share < _SHORT:
+    if design.reml or not ((phi := design.predictors.get("phi")) and phi.columns) or share < _SHORT:
         return None
     return FitWarning(
         f"The panel is short: there are {1 / share:.1f} rows for each absorbed effect, so maximum "
         f"likelihood overrates {design.labels['phi']}, by about {-np.log1p(-share):.2f} or more. "
         f"The model's own standard errors are then about {1 - np.sqrt(1 - share):.0%} too small. "
-        "For the other coefficients, use cov_type='cluster'."
+        "Use fit(reml=True)."
     )
 
 
@@ -118,11 +118,11 @@ def search_problems(
     kind: type[FitWarning] = ConvergenceWarning
     verdict = "The fit did not converge, and its numbers are not estimates"
     if found.status == "boundary":
-        kind, lost = BoundaryWarning, listing(found.lost(design))
+        kind, lost = BoundaryWarning, listing(found.undetermined(design))
         verdict = f"The maximum is on the boundary, with no standard error for {lost}"
     if not cause and (reasons := boundaries(design, family, found)):
         at = design.at(found.estimates)
-        for name, value, _ in family.stand_ins(design) if found.nodes > 1 else ():
+        for name, value, _ in family.caps(design) if found.nodes > 1 else ():
             if (at[name] == value).all():
                 verdict += f" (held at {value:.2f}, so the log-likelihood is a lower bound)"
         return [type(reason)(f"{verdict}: {reason}") for reason in reasons]

@@ -10,7 +10,7 @@ from pymc_cmp.problems import OffsetWarning
 from pymc_cmp.regression.design import TrainingDesign
 from pymc_cmp.regression.families import pearson_scale
 from pymc_cmp.regression.likelihood.specification import Specification
-from pymc_cmp.regression.optimize.climbing import rough_poisson
+from pymc_cmp.regression.optimize.optimizer import rough_poisson
 
 _UNLOGGED = re.compile(r"\boffset\((?!\s*(\w+\.)?log)")
 # The log of an offset must fit better than the offset by this likelihood ratio, after allowing for

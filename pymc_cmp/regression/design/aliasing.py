@@ -75,9 +75,9 @@ class Aliasing(NamedTuple):
         return unit[:, ~self.kept] - unit[:, self.kept] @ self.combinations
 
     def is_estimable(self, predictor: Predictor, absorbed: np.ndarray | float = 0.0) -> np.ndarray:
-        """Tell in which rows the gaps are 0, but for what absorbed factors gave in training."""
+        """Tell which gaps are 0, but for what absorbed factors gave in training."""
         allowed = _ROUNDING * np.abs(predictor.matrix / self.scale).max(axis=1, initial=1)
-        return (np.abs(self.gaps(predictor) - absorbed) <= allowed[:, None]).all(axis=1)
+        return np.abs(self.gaps(predictor) - absorbed) <= allowed[:, None]
 
     def reduce(self, predictor: Predictor) -> Predictor:
         """Return the predictor without the dropped columns."""

@@ -19,8 +19,8 @@ from pymc_cmp.regression.design.layout import Design, TrainingDesign
 from pymc_cmp.regression.formula.formulas import Formulas, Response
 from pymc_cmp.regression.formula.predictor import Predictor
 from pymc_cmp.regression.formula.side import Terms, lag_advice
-from pymc_cmp.regression.terms import KINDS, GroupView, LatentTerm, Rows
-from pymc_cmp.regression.terms.absorbed import ROUNDING, regress
+from pymc_cmp.regression.terms import KINDS, GroupView, LatentTerm, TermInputs
+from pymc_cmp.regression.terms.absorbed import ROUNDING, demean
 
 _CHOICES = {"missing": ("drop", "raise"), "collinear": ("raise", "drop")}
 
@@ -31,7 +31,7 @@ def _as_written(terms: Terms, table: Table) -> Predictor:
     return terms.evaluate(table.frame, table.index)
 
 
-def _latent(rows: Rows) -> dict[str, LatentTerm]:
+def _latent(rows: TermInputs) -> dict[str, LatentTerm]:
     return {term.key(term.predictor): term for kind in KINDS for term in kind.build(rows)}
 
 
@@ -48,7 +48,7 @@ class Designer:
     sources : dict
         For each option with a value for each row, its column's name or its one number, or None if
         it was an array.
-    spare : DataFrame or None
+    user_frame : DataFrame or None
         A view of the user's frame, in case an update names other columns. It is not stored.
     truths : sequence of str
         The covariates that were given as True and False, and are held as numbers.
@@ -61,18 +61,23 @@ class Designer:
         response: tuple[str, np.ndarray],
         sources: dict[str, Any],
         options: dict[str, Any],
-        spare: pd.DataFrame | None = None,
+        user_frame: pd.DataFrame | None = None,
         truths: Sequence[str] = (),
     ) -> None:
-        self.formulas, self.sources, self.options, self.spare = formulas, sources, options, spare
+        self.formulas, self.sources, self.options, self.user_frame = (
+            formulas,
+            sources,
+            options,
+            user_frame,
+        )
         self.truths = truths
         (response_name, counts), predictors = response, self._predictors(table)
         weights = table.extras.get("weights", np.ones(table.size))
-        self.training = TrainingDesign(
+        self.training: TrainingDesign = TrainingDesign(
             predictors,
             {name: name for name in predictors},
             table,
-            latent=_latent(Rows(formulas, table, _as_written, {})),
+            latent=_latent(TermInputs(formulas, table, _as_written, {})),
             response=counts,
             response_name=response_name,
             weights=weights,
@@ -81,21 +86,21 @@ class Designer:
             zeros=options.get("zeros"),
         ).identified()
         self._aliasing: dict[str, Aliasing] = {}
-        self._absorbed_gaps: dict[str, np.ndarray] = {}  # The effects that fill the mean's gaps.
+        self._absorbed_aliases: dict[str, np.ndarray] = {}  # The effects that give dropped columns.
         for name, predictor in list(predictors.items()):
             if (aliasing := self._find_aliasing(name, predictor)) is None:
                 continue
             if options["collinear"] == "raise":
                 panel.refuse_absorbed_columns(predictor, aliasing, formulas)
             if name == "mu" and (absorbed := self.training.absorbed):
-                self._absorbed_gaps = regress(absorbed, aliasing.gaps(predictor))[0]
+                self._absorbed_aliases = demean(absorbed, aliasing.gaps(predictor))[0]
             self._aliasing[name] = aliasing
             self.training = self.training.replacing(name, aliasing.reduce(predictor))
 
     def _find_aliasing(self, name: str, predictor: Predictor) -> Aliasing | None:
         """Find the columns to drop, or that are absorbed; others are refused by their basis."""
         if name == "mu" and (absorbed := self.training.absorbed):
-            aliasing = Aliasing.of(predictor, regress(absorbed, predictor.matrix)[1])
+            aliasing = Aliasing.of(predictor, demean(absorbed, predictor.matrix)[1])
         elif self.options["collinear"] == "drop" and predictor.columns:
             aliasing = Aliasing.of(predictor)
         else:
@@ -154,7 +159,7 @@ class Designer:
         if before and is_again:
             truths += before.truths
             table = table.within(before.training.table)
-            data = before.spare
+            data = before.user_frame
         sources = {role: None if np.ndim(value) else value for role, value in given.items()}
         return cls(
             formulas,
@@ -168,11 +173,11 @@ class Designer:
 
     def rows(self) -> pd.DataFrame:
         """Return the training rows: the columns that were read, and any others still at hand."""
-        table, spare = self.training.table, self.spare
+        table, user_frame = self.training.table, self.user_frame
         own = table.frame.set_axis(table.index)
-        if spare is None:
+        if user_frame is None:
             return own
-        others = spare.loc[table.kept, ~spare.columns.isin(own.columns)]
+        others = user_frame.loc[table.kept, ~user_frame.columns.isin(own.columns)]
         return others.assign(**{name: column.array for name, column in own.items()})
 
     def given(self, for_all_rows: bool) -> dict[str, Any]:
@@ -191,7 +196,7 @@ class Designer:
             "sources": self.sources,
             "options": self.options,
             "truths": self.truths,
-            "sums": self._sums(),
+            "sums": self._checksums(),
         }
 
     @classmethod
@@ -201,7 +206,7 @@ class Designer:
         formulas = Formulas.from_state(state, table.frame)
         arguments = state["response"], state["sources"], state["options"]
         designer = cls(formulas, table, *arguments, truths=state["truths"])
-        for name, sums in designer._sums().items():
+        for name, sums in designer._checksums().items():
             if len(sums) != len(state["sums"][name]) or not np.allclose(sums, state["sums"][name]):
                 warn(
                     f"The terms of {formulas.texts[name]!r} no longer give the values that they "
@@ -209,7 +214,7 @@ class Designer:
                 )
         return designer
 
-    def _sums(self) -> dict[str, np.ndarray]:
+    def _checksums(self) -> dict[str, np.ndarray]:
         return {k: np.abs(p.matrix).sum(axis=0) for k, p in self.training.predictors.items()}
 
     def _predictors(self, table: Table, evaluate: Evaluator = _as_written) -> dict[str, Predictor]:
@@ -249,7 +254,7 @@ class Designer:
 
     def find(self, name: str) -> pd.Series:
         """Return any column of the user's frame, on the training rows."""
-        if self.spare is None and not columns.has(self.rows(), name):
+        if self.user_frame is None and not columns.has(self.rows(), name):
             raise ValueError(
                 f"A model that was unpickled has only the columns that it reads, and {name!r} is "
                 "not among them. Pass the column itself."
@@ -310,11 +315,19 @@ class Designer:
     def new(self, table: Table, view: GroupView, evaluate: Evaluator = _as_written) -> Design:
         """Build the design of new rows, with ``evaluate`` for each side of a formula."""
         predictors, is_estimable = self._predictors(table, evaluate), np.ones(table.size, bool)
-        latent = _latent(Rows(self.formulas, table, evaluate, self.training.latent, view))
+        latent = _latent(TermInputs(self.formulas, table, evaluate, self.training.latent, view))
         absorbed = self.training.absorbed if view == "fitted" else {}
         for name, aliasing in self._aliasing.items():
-            gaps = [latent[key].at(self._absorbed_gaps[key]).T for key in absorbed if name == "mu"]
-            is_estimable &= aliasing.is_estimable(predictors[name], sum(gaps))
+            gaps = [
+                latent[key].at(self._absorbed_aliases[key]).T for key in absorbed if name == "mu"
+            ]
+            is_met = aliasing.is_estimable(predictors[name], sum(gaps))
+            if name == "mu" and self.training.absorbed and not absorbed:
+                # The average level has its own share of whatever the factors absorb.
+                is_met |= np.any(
+                    [abs(x).max((1, 2)) > ROUNDING for x in self._absorbed_aliases.values()], 0
+                )
+            is_estimable &= is_met.all(axis=1)
             predictors[name] = aliasing.reduce(predictors[name])
         cause = "" if is_estimable.all() else "need a column that was dropped as collinear"
         if absorbed and not cause:

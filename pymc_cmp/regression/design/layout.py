@@ -16,7 +16,7 @@ from pymc_cmp._storage import State, fields_of
 from pymc_cmp.regression.data.table import Table
 from pymc_cmp.regression.formula.predictor import Predictor
 from pymc_cmp.regression.terms import Absorbed, Grouping, GroupView, LatentTerm
-from pymc_cmp.regression.terms.absorbed import ROUNDING, identify, regress
+from pymc_cmp.regression.terms.absorbed import ROUNDING, demean, identify
 
 RowParameters = dict[str, np.ndarray]
 """The value of each predictor and bound. The arrays broadcast, with the rows on their last axis."""
@@ -100,8 +100,8 @@ class Design:
             ]
         theta, effects, end = {}, {}, len(names)
         for key, term in self.latent.items():
-            theta[key] = slice(end, end := end + len(term.factor_slopes))
-        size, hidden = end, ["Intercept"] * bool(self.absorbed)
+            theta[key] = slice(end, end := end + len(term.lambda_derivatives))
+        size, hidden = end, ["Intercept"] * self.maximised
         for key, term in self.latent.items():
             effects[key] = slice(end, end := end + term.shape[0] * term.shape[1])
         return Layout(slices, names, written, hidden, theta, size, effects)
@@ -120,6 +120,11 @@ class Design:
     def absorbed(self) -> dict[str, Absorbed]:
         """The absorbed factors."""
         return {key: term for key, term in self.latent.items() if isinstance(term, Absorbed)}
+
+    @cached_property
+    def maximised(self) -> bool:
+        """Whether any latent term is maximised over."""
+        return len(self.random) < len(self.latent)
 
     def theta(self, params: np.ndarray) -> dict[str, np.ndarray]:
         """Return each latent term's parameters, from a vector or a stack of them."""
@@ -191,6 +196,7 @@ class TrainingDesign(Design):
     nobs: int  # The sum of the weights.
     nodes: int = 1  # Of the quadrature over each group effect; 1 is Laplace's approximation.
     zeros: str | None = None  # The argument that gave psi its formula.
+    reml: bool = False  # Whether the fixed effects of the mean are integrated out.
 
     def state(self) -> State:
         """Return the design as plain arrays, for an object that has no formulas."""
@@ -202,7 +208,7 @@ class TrainingDesign(Design):
         """Build it again."""
         predictors = {name: Predictor(**fields) for name, fields in state["predictors"].items()}
         built: State = {"predictors": predictors, "table": Table(**state["table"])}
-        return cls(**{k: x for k, x in state.items() if k != "groups"} | built)  # of format 2
+        return cls(**state | built)
 
     @property
     def n_absorbed(self) -> int:
@@ -229,10 +235,25 @@ class TrainingDesign(Design):
         predictor = self.predictors[name]
         if name != "mu" or not self.absorbed:
             return predictor.spans(columns)
-        within = regress(self.absorbed, np.hstack([predictor.basis.q, columns]))[1]
+        within = demean(self.absorbed, np.hstack([predictor.basis.q, columns]))[1]
         own, rest = np.hsplit(within, [len(predictor.columns)])
         residuals = rest - own @ np.linalg.lstsq(own, rest)[0]
         return bool((np.abs(residuals) <= ROUNDING * np.abs(columns).max(axis=0) + 1e-12).all())
+
+    @property
+    def rank(self) -> int:
+        """The number of directions in which the mean's fixed effects change these rows."""
+        matrix = self.predictors["mu"].matrix
+        unit = matrix / np.linalg.norm(matrix, axis=0).clip(1e-300)
+        within = demean(self.absorbed, unit)[1] if self.absorbed else unit
+        return int(np.linalg.matrix_rank(within, ROUNDING / 100)) + self.n_absorbed
+
+    def between_df(self, term: LatentTerm) -> int:
+        """Count a term's levels, less the fixed effects that are constant within each."""
+        steady = sum(map(term.is_within, self.predictors[term.predictor].matrix.T))
+        absorbed = (x for x in self.absorbed.values() if x.predictor == term.predictor)
+        steady += sum(len(x.levels) - 1 for x in absorbed if term.is_within(x.codes))
+        return max(len(term.levels) - steady, 1)
 
     def spans_levels(self, name: str, codes: np.ndarray, column: Any = 1.0) -> bool:
         """Whether they can give each level an intercept, or a slope in a column."""

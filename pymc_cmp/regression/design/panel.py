@@ -11,6 +11,7 @@ from pymc_cmp.problems import AliasWarning, FitWarning, FormulaWarning
 from pymc_cmp.regression.data import Table, is_categorical
 from pymc_cmp.regression.data.levels import code_levels, match_levels
 from pymc_cmp.regression.design.aliasing import Aliasing
+from pymc_cmp.regression.design.layout import TrainingDesign
 from pymc_cmp.regression.formula import Predictor
 from pymc_cmp.regression.formula.formulas import Formulas
 from pymc_cmp.regression.terms.absorbed import limits
@@ -61,6 +62,18 @@ def informative(
             text = "as such a level has no finite effect, and says nothing of the other terms"
             warn(FitWarning(f"Dropped {dropped_levels(table, names)}, {text}."))
     return table, counts
+
+
+def still_dropped(formulas: Formulas, design: TrainingDesign, has_edge: bool) -> None:
+    """Warn if an updated model lacks levels that it would have had a use for."""
+    for names in design.table.uninformative:
+        if names not in formulas.absorbed or design.zeros == "hurdle" or has_edge:
+            text = (
+                f"The model that this one updates dropped {dropped_levels(design.table, names)}. "
+                "They stay out, so that the fits can be compared, but here that selects on the "
+                "response. For estimates from all the rows, pass data= as well."
+            )
+            warn(FitWarning(text))
 
 
 def dropped_levels(table: Table, names: tuple[str, ...]) -> str:

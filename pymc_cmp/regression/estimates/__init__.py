@@ -1,7 +1,8 @@
 """One view, in `base`, of a `point` estimate and of a `posterior`.
 
-Everything after a fit reads only this. `effects` and `uncertainty` carry errors to any rows,
-`fitted_counts` is what checks need, and `replicates` refits to other data sets.
+Everything after a fit reads only this. `effects` and `uncertainty` carry errors to any function,
+with its `degrees` of freedom. `fitted_counts` is what checks need, and `replicates` refits to other
+data sets.
 """
 
 from pymc_cmp.regression.estimates.base import Estimates

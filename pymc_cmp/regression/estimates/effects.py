@@ -25,7 +25,7 @@ class FittedEffects:
         params = np.nan_to_num(maximum.params, posinf=AT_LIMIT, neginf=-AT_LIMIT)
         if maximum.status != "stalled":
             with np.errstate(all="ignore"):
-                u = objective.standardised(maximum.estimates)
+                u = objective.spherical(maximum.estimates)
                 self._solution = objective.solve(objective.coordinates(params), u, 1e-9)
 
     def sds(self) -> dict[str, np.ndarray]:
@@ -68,7 +68,9 @@ class FittedEffects:
                 moved += self._solution.u[places] @ term.covariance_factor(errors).mT
             changes[term.predictor] += term.at(moved).T
         structure, given = Structure(self._design.latent, design.latent), mode.conditional
-        inverse = structure.factor(given.information(mode.rows), given.precision).selected_inverse()
+        inverse = structure.factorize(
+            given.information(mode.rows), given.precision
+        ).selected_inverse()
         z_lambda = structure.z_lambda(design.latent, self._theta)
         return changes, structure.covariances(z_lambda, inverse[-len(structure.pairs) :])[1]
 
@@ -80,7 +82,7 @@ def errors_of_sds(design: Design, maximum: Maximum, at: RowParameters) -> RowPar
         span, name = design.layout.theta[key], sd_of(term.predictor)
         z_lambda = term.matrix @ term.covariance_factor(maximum.params[span])
         slopes = np.einsum(
-            "na,jab,nb->nj", term.matrix, term.factor_slopes, z_lambda, optimize=True
+            "na,jab,nb->nj", term.matrix, term.lambda_derivatives, z_lambda, optimize=True
         )
         slopes /= np.where(at[name] > 0, at[name], 1)[:, None]
         changes[name] = changes.get(name, 0) + slopes @ maximum.root[span]

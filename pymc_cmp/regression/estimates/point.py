@@ -11,6 +11,7 @@ from pymc_cmp.counts import Derivatives
 from pymc_cmp.problems import FitWarning
 from pymc_cmp.regression.design import Design, RowParameters
 from pymc_cmp.regression.estimates.base import Estimates
+from pymc_cmp.regression.estimates.degrees import DegreesOfFreedom, Residual, Satterthwaite
 from pymc_cmp.regression.estimates.effects import Covariances, FittedEffects, errors_of_sds
 from pymc_cmp.regression.estimates.uncertainty import Linearised, Uncertain, critical_value
 from pymc_cmp.regression.families import AT_LIMIT
@@ -50,8 +51,8 @@ class PointEstimate(Estimates):
     Attributes
     ----------
     maximum : Maximum
-    df : float
-        Of Student's t, for tests and intervals; infinite, for the normal, given a likelihood.
+    degrees : DegreesOfFreedom
+        For tests and intervals.
     clusters : Clusters or None
     """
 
@@ -61,17 +62,49 @@ class PointEstimate(Estimates):
         maximum: Maximum,
         origin: str = "",
         clusters: Clusters | None = None,
+        degrees: DegreesOfFreedom | None = None,
     ) -> None:
-        title = spec.family.title + ("" if maximum.status == "converged" else ", not converged")
+        title = spec.family.title + ", by REML" * spec.design.reml
+        title += "" if maximum.status == "converged" else ", not converged"
         super().__init__(spec, maximum.estimates[None], title)
         self.maximum, self._origin, self.clusters = maximum, origin, clusters
-        self.df = (
-            np.inf if spec.family.has_likelihood else spec.design.nobs - spec.design.n_parameters
+        self.degrees = degrees or self._degrees()
+
+    @property
+    def residual_df(self) -> int:
+        """The clusters less one, or else the observations less the parameters that cost any."""
+        if self.clusters:
+            return self.clusters.size - 1
+        design = self.design
+        return design.nobs - (self.n_coefficients if design.reml else design.n_parameters)
+
+    def _degrees(self) -> DegreesOfFreedom:
+        design, slopes = self.design, self.maximum.covariance_derivatives
+        if not design.reml:
+            return DegreesOfFreedom(np.inf if self.family.has_likelihood else self.residual_df)
+        others, phi = (
+            design.layout.size - design.layout.slices["mu"].stop,
+            design.predictors.get("phi"),
         )
+        most = self.residual_df if self._origin or others else np.inf
+        is_simple = others == len(phi.columns if phi else ()) <= 1
+        if slopes is None or self._origin or is_simple:
+            return Residual(most)
+        return Satterthwaite(most, slopes=slopes)
+
+    @property
+    def is_robust(self) -> bool:
+        """Whether the errors come from a sandwich."""
+        return bool(self._origin)
+
+    def coefficients(self) -> Linearised:
+        """Describe the coefficients themselves."""
+        size = len(self.design.layout.names)
+        return Linearised(self.maximum.params[:size], self.known_root()[:size], self.degrees, False)
 
     def critical_value(self, alpha: float) -> float:
-        """Return the standard errors that an interval reaches on each side."""
-        return critical_value(alpha, self.df)
+        """Return the standard errors that an interval for an effect reaches."""
+        return critical_value(alpha, self.degrees.most)
 
     def at(self, design: Design) -> RowParameters:
         """Evaluate the predictors of some rows."""
@@ -119,7 +152,8 @@ class PointEstimate(Estimates):
         """Say where the errors come from, unless from the model itself."""
         text = "; each cluster has its own level, so they hold for ratios but not for means"
         text = self._origin + text * bool(self.clusters and self.clusters.absorbed)
-        return {"Standard errors": text} if text else {}
+        facts = {"Standard errors": text, "Degrees of freedom": self.degrees.method}
+        return {name: text for name, text in facts.items() if text}
 
     def not_robust(self, what: str, instead: str) -> FitWarning | None:
         """Return the warning for a result of the likelihood alone, if the errors are robust."""
@@ -162,12 +196,18 @@ class PointEstimate(Estimates):
         moments = self.family_on(design).moments(self.at(design))
         (factors, conditional), slopes = errors or self.predictor_errors(design), moments.slopes
         factor = along(factors, slopes)
+        if conditional and self._origin and design.absorbed:
+            text = (
+                "The errors of these means are robust for the coefficients, but the model's own "
+                "for the absorbed effects. With groups='typical' they need no such effect."
+            )
+            warn(FitWarning(text))
         if conditional:
             variance = sum(slopes[a] * slopes[b] * x for (a, b), x in conditional.items())
             factor = np.column_stack([factor, np.sqrt(np.maximum(variance, 0))])
         if not design.layout.split(self.maximum.determined)["mu"].all():
             factor = np.full((len(factor), 1), np.nan)
-        return Linearised(moments.mean, factor, self.df)
+        return Linearised(moments.mean, factor, self.degrees)
 
     def mean_columns(self, design: Design, alpha: float) -> dict[str, np.ndarray]:
         """Return each kept row's mean, with its standard error and its limits."""

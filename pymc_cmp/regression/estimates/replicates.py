@@ -67,15 +67,16 @@ def by_rows(design: TrainingDesign, rng: np.random.Generator) -> TrainingDesign:
 def by_clusters(
     design: TrainingDesign, clusters: np.ndarray, rng: np.random.Generator
 ) -> TrainingDesign:
-    """Draw clusters with replacement. Each copy of a group has an effect of its own."""
+    """Draw clusters with replacement. Each copy of a level within one has an effect of its own."""
     size = clusters.max() + 1
     copies = np.bincount(rng.integers(size, size=size), minlength=size)[clusters]
-    if not design.random:
+    nested = [key for key, term in design.latent.items() if term.is_within(clusters)]
+    if not nested:
         return design.take(rows := np.flatnonzero(copies)).weighing((design.weights * copies)[rows])
     rows = np.repeat(np.arange(len(copies)), copies)
     copy = np.arange(len(rows)) - (copies.cumsum() - copies)[rows]
     taken, latent = design.take(rows), {}
-    for key, term in taken.random.items():
+    for key, term in ((key, taken.latent[key]) for key in nested):
         codes, levels = pd.factorize(term.codes + copy * len(term.levels))
         latent[key] = replace(term, codes=codes, levels=pd.RangeIndex(len(levels)))
     return replace(taken, latent=taken.latent | latent)
@@ -102,6 +103,9 @@ class _Job:
                 design = design.take(np.flatnonzero(~is_lost[codes]))
             design = design.identified()
             identifiability.check_design(design, self.family)
+            size = len(design.predictors["mu"].columns) + design.n_absorbed
+            if design.absorbed and design.rank < size:
+                return None  # A covariate no longer varies within their levels.
             found = maximize(design, self.family, start=self.start)
             if found.status != "converged" and self.start is not None:
                 found = maximize(design, self.family)

@@ -1,19 +1,32 @@
-"""Positive quantities that are known only roughly: by the delta method, or by draws."""
+"""Functions of the estimates, with their errors: by the delta method, or by draws."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, replace
-from typing import Self
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
 
 import numpy as np
 from scipy import sparse, special
+
+from pymc_cmp.regression.estimates.degrees import DegreesOfFreedom
 
 # Stands for an infinite draw while a percentile is interpolated.
 _HUGE = 1e300
 
 
-def critical_value(alpha: float, df: float) -> float:
+def critical_value(alpha: Any, df: Any) -> Any:
     """Return the standard errors that an interval reaches on each side; ``df`` may be infinite."""
-    return float(-special.stdtrit(df, alpha / 2))
+    return -special.stdtrit(df, alpha / 2)
+
+
+def two_sided(z: Any, df: Any) -> np.ndarray:
+    """Return the p-value of a single test."""
+    return 2 * special.stdtr(df, -np.abs(z))
+
+
+def f_tail(statistic: Any, count: Any, df: Any) -> Any:
+    """Return the p-value of an F statistic; ``df`` may be infinite."""
+    limit = special.chdtrc(count, count * statistic)
+    return np.where(np.isinf(df), limit, special.fdtrc(count, np.minimum(df, 1e300), statistic))[()]
 
 
 def percentiles(draws: np.ndarray, alpha: float) -> np.ndarray:
@@ -24,7 +37,7 @@ def percentiles(draws: np.ndarray, alpha: float) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Uncertain(ABC):
-    """Positive estimates. The fields' names, here and below, are part of the stored format."""
+    """Some estimates. The fields' names, here and below, are part of the stored format."""
 
     value: np.ndarray
 
@@ -38,7 +51,7 @@ class Uncertain(ABC):
         """Return a factor of the covariance of the logs."""
 
     @abstractmethod
-    def limits(self, alpha: float) -> np.ndarray:
+    def limits(self, alpha: Any) -> np.ndarray:
         """Return the lower limits and the upper."""
 
     @abstractmethod
@@ -50,7 +63,7 @@ class Uncertain(ABC):
         arrays = {k: weights @ x for k, x in vars(self).items() if isinstance(x, np.ndarray)}
         return replace(self, **{k: x + getattr(before, k, 0) for k, x in arrays.items()})
 
-    def columns(self, name: str, alpha: float) -> dict[str, np.ndarray]:
+    def columns(self, name: str, alpha: Any) -> dict[str, np.ndarray]:
         """Return the values, their errors and their limits, as a table names them."""
         lower, upper = self.limits(alpha)
         return {
@@ -63,10 +76,19 @@ class Uncertain(ABC):
 
 @dataclass(frozen=True)
 class Linearised(Uncertain):
-    """Estimates with the covariance ``factor @ factor.T``, whose logs follow t on ``df``."""
+    """A fit's estimates of any function, with the covariance ``factor @ factor.T``.
+
+    They follow t, or their logs do if they are ``positive``.
+    """
 
     factor: np.ndarray
-    df: float = np.inf
+    degrees: DegreesOfFreedom = field(default_factory=DegreesOfFreedom)
+    positive: bool = True
+
+    @property
+    def df(self) -> np.ndarray:
+        """Each value's degrees of freedom."""
+        return self.degrees.each(self.factor)
 
     @property
     def error(self) -> np.ndarray:
@@ -77,9 +99,15 @@ class Linearised(Uncertain):
         return self.factor / self.value[:, None]
 
     @np.errstate(all="ignore")
-    def limits(self, alpha: float) -> np.ndarray:
-        ratio = np.exp(critical_value(alpha, self.df) * self.error / self.value)
+    def limits(self, alpha: Any) -> np.ndarray:
+        critical = critical_value(alpha, self.df if self.degrees.method else self.degrees.most)
+        if not self.positive:
+            return self.value + np.outer([-1, 1], critical * self.error)
+        ratio = np.exp(critical * self.error / self.value)
         return np.array([self.value / ratio, self.value * ratio])
+
+    def columns(self, name: str, alpha: Any) -> dict[str, np.ndarray]:
+        return super().columns(name, alpha) | ({"df": self.df} if self.degrees.method else {})
 
     @np.errstate(all="ignore")
     def ratios(self, above: np.ndarray, below: np.ndarray) -> Self:
@@ -102,7 +130,7 @@ class Resampled(Uncertain):
         logs = np.log(self.draws)
         return (logs - logs.mean(axis=1, keepdims=True)) / np.sqrt(logs.shape[1] - 1)
 
-    def limits(self, alpha: float) -> np.ndarray:
+    def limits(self, alpha: Any) -> np.ndarray:
         return percentiles(self.draws, alpha)
 
     @np.errstate(all="ignore")

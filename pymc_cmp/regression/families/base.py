@@ -1,4 +1,4 @@
-"""What a response family provides. Nothing above this folder knows one family from another."""
+"""What a response family provides."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -32,12 +32,12 @@ AT_LIMIT = 60.0
 class Limit(NamedTuple):
     """An infinite value of a predictor at which the family is still a distribution.
 
-    If it ``is_rival``, the likelihood can be higher there than at a maximum inside.
+    If it ``may_be_global``, the likelihood can be higher there than at a maximum inside.
     """
 
     predictor: str
     value: float
-    is_rival: bool = False
+    may_be_global: bool = False
 
 
 class Family(ABC):
@@ -178,7 +178,7 @@ class Family(ABC):
         """Return values of the predictors to search from, the likeliest first."""
         return [{"mu": poisson(design)}]
 
-    def stand_ins(self, design: TrainingDesign) -> tuple[Limit, ...]:
+    def caps(self, design: TrainingDesign) -> tuple[Limit, ...]:
         """Return finite values, the furthest first, for a limit that is too rough to climb to."""
         return ()
 

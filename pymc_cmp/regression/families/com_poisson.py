@@ -91,7 +91,7 @@ class COMPoisson(Family):
         nu = max(min(1 / pearson_scale(design, mu, 1e-8), 100), self._least_start(mu))
         return [{"mu": eta, "phi": np.log([value])} for value in (nu, 1.0)]
 
-    def stand_ins(self, design: TrainingDesign) -> tuple[Limit, ...]:
+    def caps(self, design: TrainingDesign) -> tuple[Limit, ...]:
         """As nu grows, a row's likelihood gains a corner at each whole number for its mean."""
         if "phi" not in self.labels or not design.predictors["phi"].is_shared:
             return ()

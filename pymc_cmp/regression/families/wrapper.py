@@ -44,8 +44,8 @@ class Wrapper(Family):
     def starts(self, design: TrainingDesign, poisson: PoissonFit) -> list[RowParameters]:
         return self.base.starts(design, poisson)
 
-    def stand_ins(self, design: TrainingDesign) -> tuple[Limit, ...]:
-        return self.base.stand_ins(design)
+    def caps(self, design: TrainingDesign) -> tuple[Limit, ...]:
+        return self.base.caps(design)
 
     def cancelling(self, at: RowParameters) -> np.ndarray | float:
         return self.base.cancelling(at)

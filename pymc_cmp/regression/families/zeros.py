@@ -29,7 +29,7 @@ class ZeroInflated(Wrapper):
         super().__init__(base)
         self.count = Positive(base) if self.is_hurdle else base
         self.labels = base.labels | {"psi": "psi"}
-        self.limits = (Limit("psi", np.inf, is_rival=not self.is_hurdle), *base.limits)
+        self.limits = (Limit("psi", np.inf, may_be_global=not self.is_hurdle), *base.limits)
 
     def log_pmf(
         self,

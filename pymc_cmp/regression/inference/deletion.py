@@ -10,11 +10,17 @@ from pymc_cmp._messages import listing, warn
 from pymc_cmp.problems import BoundaryWarning, ConvergenceWarning
 from pymc_cmp.regression.design import TrainingDesign
 from pymc_cmp.regression.estimates.point import PointEstimate
-from pymc_cmp.regression.inference.likelihood_ratio import likelihood_ratio
+from pymc_cmp.regression.inference.likelihood_ratio import (
+    at_fitted_variances,
+    by_likelihoods,
+    has_same_mean,
+    table_facts,
+)
 from pymc_cmp.regression.likelihood import Specification
 from pymc_cmp.regression.optimize import maximize
+from pymc_cmp.regression.reports import captioned
 
-_COLUMNS = ["df", "llf", "aic", "statistic", "pvalue", "note"]
+_COLUMNS = ["df", "df_denom", "llf", "aic", "statistic", "pvalue", "note"]
 
 
 def drop1(point: PointEstimate) -> pd.DataFrame:
@@ -28,25 +34,23 @@ def drop1(point: PointEstimate) -> pd.DataFrame:
     if point.maximum.status != "converged":
         warn(BoundaryWarning("The fit has no interior maximum, so its tests may mislead."))
     size, llf = point.design.n_parameters, point.maximum.value
-    rows = {"<none>": (np.nan, llf, 2 * size - 2 * llf, np.nan, np.nan, "")}
+    rows, sizes = {"<none>": (np.nan, np.nan, llf, 2 * size - 2 * llf, np.nan, np.nan, "")}, {}
     for label, design, on_boundary in _smaller(point.spec):
-        found, df = maximize(design, point.family), size - design.n_parameters
-        value = np.nan if found.status == "stalled" else found.value
-        test, note = likelihood_ratio(value, llf, df, on_boundary)
-        rows[label] = (
-            df,
-            value,
-            2 * (size - df) - 2 * value,
-            test.statistic,
-            test.pvalue,
-            str(note or ""),
-        )
+        if design.reml and not has_same_mean(design, point.design):
+            value, test = np.nan, at_fitted_variances(point, design)
+        else:
+            found = maximize(design, point.family)
+            value = np.nan if found.status == "stalled" else found.value
+            test = by_likelihoods(point, design, value, on_boundary)
+        aic, note, sizes[label] = 2 * (size - test.df) - 2 * value, str(test.note or ""), test.size
+        rows[label] = test.df, test.df_denom, value, aic, test.statistic, test.pvalue, note
     table = pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="dropped"), _COLUMNS)
-    if (failed := table["llf"].isna()).any():
+    if (failed := table["statistic"][1:].isna()).any():
         remedy = point.family.domain if point.family.has_edge else "Use wald_test_terms()."
-        text = f"Without {listing(table.index[failed])} the fit did not converge, so it gets NaN."
+        text = f"Without {listing(failed.index[failed])} the fit did not converge, so it gets NaN."
         warn(ConvergenceWarning(f"{text} {remedy}"))
-    return table if table["note"].any() else table.drop(columns="note")
+    unused = ["note"] * (not table["note"].any()) + ["df_denom"] * (not point.design.reml)
+    return captioned(table.drop(columns=unused), "Deletions", table_facts(point, sizes))
 
 
 def _smaller(spec: Specification) -> Iterator[tuple[str, TrainingDesign, int]]:

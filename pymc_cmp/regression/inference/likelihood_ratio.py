@@ -6,11 +6,15 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from pymc_cmp.problems import BoundaryWarning
+from pymc_cmp.problems import BoundaryWarning, FitWarning
+from pymc_cmp.regression.design import TrainingDesign
 from pymc_cmp.regression.estimates.point import PointEstimate
+from pymc_cmp.regression.estimates.uncertainty import f_tail
 from pymc_cmp.regression.families import Poisson
+from pymc_cmp.regression.inference import size
 from pymc_cmp.regression.likelihood import Specification
 from pymc_cmp.regression.optimize import maximize
+from pymc_cmp.regression.optimize.reml import penalised_maximum
 
 # A statistic below this is rounding: the larger fit is on the boundary itself.
 _NOTHING = 1e-6
@@ -61,6 +65,82 @@ def likelihood_ratio(
     return LikelihoodRatio(statistic, df, float(pvalue)), note
 
 
+class Nested(NamedTuple):
+    """The test of a smaller design against a fit, as a row of ``drop1`` or of ``anova``.
+
+    Under REML the statistic is over its degrees of freedom, and is referred to F. ``size`` is how
+    often a test by maximum likelihood would really reject at 5%, if that is in doubt.
+    """
+
+    statistic: float
+    df: int
+    df_denom: float
+    pvalue: float
+    note: BoundaryNote | None = None
+    size: float = np.nan
+
+
+def has_same_mean(one: TrainingDesign, other: TrainingDesign) -> bool:
+    """Tell whether two designs have the same fixed effects, as restricted likelihoods must."""
+    return all(
+        a.spans(
+            "mu",
+            np.c_[
+                b.predictors["mu"].basis.q, b.predictors["mu"].offset - a.predictors["mu"].offset
+            ],
+        )
+        and all(a.spans_levels("mu", term.codes) for term in b.absorbed.values())
+        for a, b in [(one, other), (other, one)]
+    )
+
+
+def _dropped(point: PointEstimate, smaller: TrainingDesign) -> np.ndarray:
+    """Return the covariance factor of the constraints that leave a smaller design's mean."""
+    large, small = (design.predictors["mu"].basis for design in (point.design, smaller))
+    lengths, axes = np.linalg.svd(large.q - small.q @ small.project(large.q), False)[1:]
+    count = min(
+        np.count_nonzero(lengths > 1e-6 * np.sqrt(len(large.q))), len(large.r) - len(small.r)
+    )
+    return axes[: max(count, 0)] @ large.r @ point.known_root()[: len(large.r)]
+
+
+def by_likelihoods(
+    point: PointEstimate, smaller: TrainingDesign, value: float, on_boundary: int
+) -> Nested:
+    """Test a smaller design, given its maximum. Under REML it must have the same fixed effects."""
+    df = point.design.n_parameters - smaller.n_parameters
+    own = np.nan if point.maximum.status == "stalled" else point.maximum.value
+    test, note = likelihood_ratio(value, own, df, on_boundary)
+    if point.design.reml:
+        return Nested(test.statistic / max(df, 1), df, np.inf, test.pvalue, note)
+    true = size.true_size(point, df)
+    found = true.of_test(_dropped(point, smaller), is_wald=False) if true else np.nan
+    return Nested(test.statistic, df, np.inf, test.pvalue, note, found)
+
+
+def at_fitted_variances(point: PointEstimate, smaller: TrainingDesign) -> Nested:
+    """Test some fixed effects of a fit by REML, with both models at its dispersion and variances.
+
+    For normal data this is the usual F test. Refitting either by maximum likelihood would bring
+    back its bias.
+    """
+    design, df = point.design, point.design.n_parameters - smaller.n_parameters
+    if point.maximum.status == "stalled":
+        return Nested(np.nan, df, np.nan, np.nan)
+    small, large = (
+        penalised_maximum(x, point.family, design, point.maximum.estimates)
+        for x in (smaller, design)
+    )
+    factor, statistic = _dropped(point, smaller), np.maximum(2 * (large - small), 0) / df
+    is_known = len(factor) and np.isfinite(factor).all()
+    denominator = point.degrees.jointly(factor)[1] if is_known else point.degrees.most
+    for key in design.absorbed.keys() - smaller.absorbed.keys():
+        # Its levels have no covariance to work from, so count those of the groups within them.
+        within = (x for x in design.random.values() if x.is_within(design.absorbed[key].codes))
+        denominator = min([denominator, *map(design.between_df, within)])
+    return Nested(statistic, df, denominator, f_tail(statistic, df, denominator))
+
+
 def contains_poisson(spec: Specification) -> bool:
     """Tell whether some value of the dispersion's coefficients gives the Poisson."""
     phi = spec.design.predictors.get("phi")
@@ -71,7 +151,7 @@ def against_poisson(point: PointEstimate) -> tuple[LikelihoodRatio, BoundaryNote
     """Test a fit against the Poisson regression with the same terms, zeros and bounds."""
     if not contains_poisson(point.spec):
         raise ValueError("No value of this fit's dispersion parameters gives the Poisson.")
-    poisson = Specification(point.spec.designer, Poisson(), point.design.nodes)
+    poisson = Specification(point.spec.designer, Poisson(), point.design.nodes, point.design.reml)
     df = point.design.n_parameters - poisson.design.n_parameters
     if (
         point.maximum.status == "stalled"
@@ -83,3 +163,26 @@ def against_poisson(point: PointEstimate) -> tuple[LikelihoodRatio, BoundaryNote
         0 if np.isinf(point.family.poisson_phi) else len(point.design.predictors["phi"].columns)
     )
     return likelihood_ratio(null.value, point.maximum.value, df, df - inside)
+
+
+def misleading_dispersion(point: PointEstimate, pvalue: float) -> FitWarning | None:
+    """Return the warning for a Poisson that is rejected only because phi is overrated."""
+    found = size.of_dispersion(point.design)
+    if point.design.reml or not (pvalue < 0.05 and found > 0):
+        return None
+    spec = Specification(point.spec.designer, point.family, reml=True)
+    other = against_poisson(PointEstimate(spec, maximize(spec.design, spec.family)))[0].pvalue
+    if not other > 0.05:
+        return None
+    return FitWarning(f"{size.caution({'the Poisson': found})[0]} Its p-value is {other:.2g}.")
+
+
+def table_facts(point: PointEstimate, sizes: dict[str, float]) -> dict[str, str]:
+    """Return the caption of a table of such tests."""
+    if not point.design.reml:
+        return size.facts(sizes)
+    return {
+        "Fixed effects": "F, with both models at the larger one's dispersion and variances",
+        "Other terms": "the ratio of restricted likelihoods, over its degrees of freedom",
+        "Degrees of freedom": point.degrees.method,
+    }

@@ -10,9 +10,10 @@ from pymc_cmp._messages import as_label, check_alpha, counted, listing, suggesti
 from pymc_cmp._storage import State, Stored, fields_of
 from pymc_cmp.regression.design import Grid
 from pymc_cmp.regression.estimates.base import Estimates
+from pymc_cmp.regression.estimates.point import PointEstimate
 from pymc_cmp.regression.estimates.uncertainty import Linearised, Resampled, Sampled
-from pymc_cmp.regression.inference import averaging, multiplicity
-from pymc_cmp.regression.reports import CaptionedFrame, Reported, Summary
+from pymc_cmp.regression.inference import averaging, multiplicity, size
+from pymc_cmp.regression.reports import Reported, Summary, captioned
 from pymc_cmp.regression.terms import GroupView
 
 # Tukey's p-values for this many ratios take about ten seconds.
@@ -59,6 +60,10 @@ class MarginalMeans(Reported, Stored, kind="regression.means"):
             effects = {"typical": "typical, with effects of 0", "new": "new, averaged over"}
             self._facts["Groups"] = effects[groups]
         self._facts |= estimates.provenance()
+        self._size = None
+        if isinstance(self._means, Linearised) and isinstance(estimates, PointEstimate):
+            levels = len(self._cells.droplevel(self.by).unique())
+            self._size = size.true_size(estimates, levels - 1)
 
     def _state(self) -> State:
         [kind] = (name for name, kind in _KINDS.items() if kind is type(self._means))
@@ -89,7 +94,7 @@ class MarginalMeans(Reported, Stored, kind="regression.means"):
         pandas.DataFrame
             Indexed by level, with ``mean``, ``mean_se``, ``mean_ci_lower`` and ``mean_ci_upper``.
             A fit's intervals are symmetric on the log scale; those of a posterior or a bootstrap
-            are percentiles.
+            are percentiles. Under REML or CR2 there is a column ``df``, here and in `pairs`.
         """
         check_alpha(alpha)
         return pd.DataFrame(self._means.columns("mean", alpha), self._cells.copy())
@@ -133,13 +138,17 @@ class MarginalMeans(Reported, Stored, kind="regression.means"):
         if self.by:
             outer = [cells.get_level_values(k)[:: len(levels)].repeat(len(above)) for k in self.by]
             index = pd.MultiIndex.from_arrays([*outer, index])
-        table = CaptionedFrame(pd.concat(parts).set_axis(index))
         facts = self._said("ratios of mean counts; 1 is no difference", f"{100 * (1 - alpha):g}%")
         family = counted(len(above), "ratio")
         family += f" within each {' and '.join(self.by)}" * bool(self.by)
         facts["Adjustment"] = multiplicity.WORDS[method].format(family)
-        table.attrs = {"title": f"Ratios of the marginal means of {self.response}", "facts": facts}
-        return table
+        if self._size:
+            firsts = range(0, len(cells), len(levels))
+            factors = (self._means.ratios(j + above, j + below).log_factor() for j in firsts)
+            found = np.fmax.reduce([self._size.of_family(method, x) for x in factors])
+            facts |= size.facts({"each ratio" if method == "none" else "these ratios": found})
+        title = f"Ratios of the marginal means of {self.response}"
+        return captioned(pd.concat(parts).set_axis(index), title, facts)
 
     def _method(self, adjust: str | None, control: Any) -> str:
         name, is_posterior = str(adjust).lower(), isinstance(self._means, Sampled)
@@ -170,7 +179,9 @@ class MarginalMeans(Reported, Stored, kind="regression.means"):
         with np.errstate(all="ignore"):
             error = np.linalg.norm(root, axis=1)
             z = np.log(ratios.value) / np.where(error < _NOTHING, np.nan, error)
-        pvalues, each = multiplicity.adjust(method, z, root, getattr(ratios, "df", np.inf), alpha)
+        df = ratios.df if isinstance(ratios, Linearised) else np.full(len(z), np.inf)
+        pvalues, each = multiplicity.adjust(method, z, root, df, alpha)
+        each = each if isinstance(ratios, Linearised) else np.min(each)
         return pd.DataFrame(ratios.columns("ratio", each) | {"pvalue": pvalues})
 
 

@@ -1,31 +1,29 @@
 """Adjust a family of comparisons, so that the chance of any false one is the stated one.
 
-Each function takes the statistics of one family, the root of their covariance, the degrees of
+Each function takes the statistics of one family, the factor of their covariance, their degrees of
 freedom and the family's alpha. It returns the p-values, and the alpha for each single interval.
 """
 
 from collections.abc import Callable
+from functools import cache
 
 import numpy as np
-from scipy import optimize, special, stats
+from scipy import interpolate, optimize, special, stats
 
-from pymc_cmp.regression.estimates.uncertainty import critical_value
+from pymc_cmp.regression.estimates.uncertainty import critical_value, two_sided
 
-Adjusted = tuple[np.ndarray, float]
+Adjusted = tuple[np.ndarray, np.ndarray | float]
 # Points for each of Dunnett's integrals, which are then good to about 1e-4.
 _POINTS = 20_000
+# No range of normals is wider than this; and with more degrees of freedom than this, t is normal.
+_WIDEST, _AS_NORMAL = 15.0, 1e7
 
 
-def two_sided(z: np.ndarray | float, df: float) -> np.ndarray:
-    """Return the p-value of a single test."""
-    return 2 * special.stdtr(df, -np.abs(z))
-
-
-def _none(z: np.ndarray, root: np.ndarray, df: float, alpha: float) -> Adjusted:
+def _none(z: np.ndarray, factor: np.ndarray, df: np.ndarray, alpha: float) -> Adjusted:
     return two_sided(z, df), alpha
 
 
-def _holm(z: np.ndarray, root: np.ndarray, df: float, alpha: float) -> Adjusted:
+def _holm(z: np.ndarray, factor: np.ndarray, df: np.ndarray, alpha: float) -> Adjusted:
     """Step down from Bonferroni's bound, which the intervals keep."""
     single = two_sided(z, df)
     order, adjusted = np.argsort(single), np.empty(len(z))
@@ -33,33 +31,56 @@ def _holm(z: np.ndarray, root: np.ndarray, df: float, alpha: float) -> Adjusted:
     return adjusted.clip(max=1), alpha / len(z)
 
 
-def _by_largest(tail: Callable[[float], float], z: np.ndarray, df: float, alpha: float) -> Adjusted:
+def _by_largest(
+    tail: Callable[[float, float], float], z: np.ndarray, df: np.ndarray, alpha: float
+) -> Adjusted:
     """Adjust by the distribution of the largest statistic, within the bounds that always hold."""
 
-    def bounded(x: float) -> float:
-        return np.clip(tail(x), single := two_sided(x, df), len(z) * single)
+    def bounded(x: float, df: float) -> float:
+        return np.clip(tail(x, df), single := two_sided(x, df), len(z) * single)
 
-    ends = critical_value(alpha, df) - 1e-3, critical_value(alpha / len(z), df) + 1e-3
-    critical = optimize.brentq(lambda x: bounded(x) - alpha, *ends, xtol=1e-8)
-    return np.array([bounded(x) for x in np.abs(z)]), float(two_sided(critical, df))
+    def each(df: float) -> float:
+        ends = critical_value(alpha, df) - 1e-3, critical_value(alpha / len(z), df) + 1e-3
+        critical = optimize.brentq(lambda x: bounded(x, df) - alpha, *ends, xtol=1e-8)
+        return float(two_sided(critical, df))
+
+    values, places = np.unique(df.astype(np.float32), return_inverse=True)
+    pvalues = np.array(list(map(bounded, np.abs(z), df)))
+    return pvalues, np.array([each(float(x)) for x in values])[places]
 
 
-def _tukey(z: np.ndarray, root: np.ndarray, df: float, alpha: float) -> Adjusted:
+@cache
+def _range_tail(levels: int) -> Callable[[np.ndarray], np.ndarray]:
+    """Interpolate the probability that the range of so many normals exceeds a value."""
+    ranges = np.linspace(0, _WIDEST, 600)
+    tails = stats.studentized_range.sf(ranges, levels, np.inf)
+    return interpolate.make_interp_spline(ranges, tails, k=7)
+
+
+def _tukey(z: np.ndarray, factor: np.ndarray, df: np.ndarray, alpha: float) -> Adjusted:
+    """Average the range's tail over the estimated sd, far sooner than SciPy's double integral."""
     levels = round(0.5 + np.sqrt(0.25 + 2 * len(z)))
-    return _by_largest(
-        lambda x: stats.studentized_range.sf(x * np.sqrt(2), levels, df), z, df, alpha
-    )
+
+    def tail(x: float, df: float) -> float:
+        if df > _AS_NORMAL:
+            return stats.studentized_range.sf(x * np.sqrt(2), levels, np.inf)
+        low, high = np.log(special.chdtri(df, [1 - 1e-15, 1e-15]) / df)
+        logs = np.linspace(low, high, 100 + int(900 / df))  # of the estimated variance
+        weights = special.softmax(df / 2 * (logs - np.exp(logs)))
+        return weights @ _range_tail(levels)((x * np.sqrt(2 * np.exp(logs))).clip(max=_WIDEST))
+
+    return _by_largest(tail, z, df, alpha)
 
 
-def _dunnett(z: np.ndarray, root: np.ndarray, df: float, alpha: float) -> Adjusted:
-    unit = root / np.linalg.norm(root, axis=1, keepdims=True)
+def _dunnett(z: np.ndarray, factor: np.ndarray, df: np.ndarray, alpha: float) -> Adjusted:
+    unit = factor / np.linalg.norm(factor, axis=1, keepdims=True)
     options = {"maxpts": _POINTS, "allow_singular": True, "random_state": 0}
 
-    def tail(x: float) -> float:
+    def tail(x: float, df: float) -> float:
         ends = np.full(len(z), x)
-        # SciPy's t takes no infinite df, and this many give the normal to six digits.
+        # SciPy's t takes no infinite df.
         inside = stats.multivariate_t.cdf(
-            ends, None, unit @ unit.T, min(df, 1e7), lower_limit=-ends, **options
+            ends, None, unit @ unit.T, min(df, _AS_NORMAL), lower_limit=-ends, **options
         )
         return 1 - inside
 
@@ -76,9 +97,13 @@ WORDS = {
 }
 
 
-def adjust(method: str, z: np.ndarray, root: np.ndarray, df: float, alpha: float) -> Adjusted:
+def adjust(
+    method: str, z: np.ndarray, factor: np.ndarray, df: np.ndarray, alpha: float
+) -> Adjusted:
     """Apply a method to the comparisons that have a statistic; the others' p-values are NaN."""
     pvalues, is_known = np.full(len(z), np.nan), np.isfinite(z)
     function = METHODS[method if is_known.sum() > 1 else "none"]
-    pvalues[is_known], each = function(z[is_known], root[is_known], df, alpha)
+    pvalues[is_known], own = function(z[is_known], factor[is_known], df[is_known], alpha)
+    each = np.full(len(z), alpha)
+    each[is_known] = own
     return pvalues, each

@@ -1,6 +1,7 @@
 """Standard errors that hold when the model's variance, or its independence of rows, does not."""
 
 from collections.abc import Collection, Mapping
+from dataclasses import replace
 from itertools import compress, product
 from typing import Any, NamedTuple
 
@@ -8,15 +9,28 @@ import numpy as np
 import pandas as pd
 
 from pymc_cmp._messages import suggestion, warn
+from pymc_cmp.counts import Derivatives
 from pymc_cmp.problems import FitWarning
 from pymc_cmp.regression.data.levels import code_levels
 from pymc_cmp.regression.design import Designer, TrainingDesign, read_clusters
+from pymc_cmp.regression.estimates.degrees import BellMcCaffrey, DegreesOfFreedom
 from pymc_cmp.regression.estimates.effects import FittedEffects
 from pymc_cmp.regression.estimates.point import PointEstimate, along
 
-_OPTIONS = {"nonrobust": [], "HC0": [], "HC1": [], "cluster": ["groups", "use_correction"]}
-# With fewer clusters than this, intervals from their scores are plainly too short.
-_FEW_CLUSTERS = 10
+_OPTIONS = {
+    "nonrobust": [],
+    "HC0": [],
+    "HC1": [],
+    "cluster": ["groups", "use_correction"],
+    "CR2": ["groups"],
+}
+# With fewer clusters than the first, intervals from their plain scores are too short. Below the
+# second, that is so even with two factors, for which there is no remedy.
+_FEW_CLUSTERS, _VERY_FEW = 40, 10
+# CR2 holds a matrix for each cluster, with this many numbers in all at most.
+_MOST_CELLS = 20_000_000
+# It carries the model's own covariance factor too, times this.
+_VANISHING = 1e-30
 # Beside the model's own variance, less than this is rounding.
 _NEGLIGIBLE = 1e-6
 
@@ -36,14 +50,16 @@ class Sandwich(NamedTuple):
             raise ValueError(f"There is no cov_type={kind!r}. Choose from {', '.join(_OPTIONS)}.")
         kind, options = kinds[kind.lower()], {} if options is None else options
         if not isinstance(options, Mapping) or (
-            kind == "cluster" and options.get("groups") is None
+            kind in ("cluster", "CR2") and options.get("groups") is None
         ):
             raise ValueError("Name the clusters in a dict, as in cov_kwds={'groups': 'id'}.")
         for name in options.keys() - set(_OPTIONS[kind]):
             hint = suggestion(name, _OPTIONS[kind]) if _OPTIONS[kind] else "Use cov_type='cluster'."
             raise ValueError(f"cov_type={kind!r} takes no {name!r} in cov_kwds. {hint}")
-        if kind == "cluster":
+        if "groups" in options:
             clusters = [read_clusters(designer, x) for x in _factors(options["groups"])]
+            if kind == "CR2" and len(clusters) > 1:
+                raise ValueError("CR2 takes one factor. For two, use cov_type='cluster'.")
             return cls(kind, clusters, bool(options.get("use_correction", True)))
         if kind != "nonrobust" and (groups := designer.training.random):
             factor = min(groups.values(), key=lambda grouping: len(grouping.levels)).factor
@@ -72,13 +88,31 @@ class Sandwich(NamedTuple):
                 absorbed += compress(design.layout.names[design.layout.slices[name]], is_steady)
         return (min(self.sizes), list(dict.fromkeys(absorbed))) if self.clusters else None
 
-    def root(self, point: PointEstimate, unserved: Collection[str]) -> np.ndarray:
-        """Return the root of the covariance. The corrections are those of statsmodels."""
+    def caution(self) -> FitWarning | None:
+        """Return the warning for few clusters."""
+        is_one_way = len(self.clusters) == 1
+        if self.kind != "cluster" or min(self.sizes) >= (
+            _FEW_CLUSTERS if is_one_way else _VERY_FEW
+        ):
+            return None
+        text = f"With only {min(self.sizes)} clusters, robust standard errors tend to be too small."
+        return FitWarning(text + " Use cov_type='CR2'." * is_one_way)
+
+    def covariance(
+        self, point: PointEstimate, unserved: Collection[str]
+    ) -> tuple[np.ndarray, DegreesOfFreedom | None]:
+        """Return a factor of the covariance, and any degrees of freedom of its own."""
+        if self.kind == "CR2" and point.maximum.status != "stalled":
+            return _bias_reduced(point, self.clusters[0])
+        return self._factor(point, unserved), None
+
+    def _factor(self, point: PointEstimate, unserved: Collection[str]) -> np.ndarray:
+        """Sum the plain scores. The corrections are those of statsmodels."""
         design, root = point.design, point.maximum.root
         if point.maximum.status == "stalled":
             return root
-        scores, spare = _scores(point), design.nobs - design.n_parameters
-        if self.is_corrected and spare < 1:
+        scores, residual_df = _scores(point), design.nobs - design.n_parameters
+        if self.is_corrected and residual_df < 1:
             raise ValueError("There are as many parameters as rows, so no robust errors exist.")
         if not np.isfinite(scores).all():
             return np.nan * root
@@ -89,18 +123,12 @@ class Sandwich(NamedTuple):
                 np.column_stack([np.bincount(codes, x) for x in scores.T]),
             )
             return sums * np.sqrt(
-                count / (count - 1) * (design.nobs - 1) / spare if self.is_corrected else 1
+                count / (count - 1) * (design.nobs - 1) / residual_df if self.is_corrected else 1
             )
 
         if not self.clusters:  # A row of weight w is w observations, each with a w-th of it.
-            factor = design.nobs / spare if self.is_corrected else 1
+            factor = design.nobs / residual_df if self.is_corrected else 1
             return root @ np.linalg.qr(scores * np.sqrt(factor / design.weights)[:, None], "r").T
-        if (count := min(self.sizes)) < _FEW_CLUSTERS:
-            warn(
-                FitWarning(
-                    f"With only {count} clusters, robust standard errors tend to be too small."
-                )
-            )
         if len(self.clusters) == 1:
             return root @ np.linalg.qr(totals(self.clusters[0]), "r").T
         both = code_levels([*map(pd.Series, self.clusters)])[1]
@@ -108,6 +136,43 @@ class Sandwich(NamedTuple):
         is_served = np.ones(len(root), bool)
         is_served[: len(design.layout.names)] = ~np.isin(design.layout.names, list(unserved))
         return _two_way(root, a + b - shared, is_served)
+
+
+def _bias_reduced(point: PointEstimate, codes: np.ndarray) -> tuple[np.ndarray, DegreesOfFreedom]:
+    """Return CR2, in which each cluster's score is first multiplied by (I - H)^(-1/2).
+
+    H is the cluster's share of the information (MacKinnon, Nielsen and Webb 2023). Where that is
+    all of it, as for a coefficient of the cluster's own, the score is 0 and stays so.
+    """
+    root, count = point.maximum.root, codes.max() + 1
+    if count * root.shape[1] ** 2 > _MOST_CELLS:
+        raise ValueError(
+            f"CR2 cannot hold {count:,} clusters by {root.shape[1]:,} parameters. With so many "
+            "clusters, use cov_type='cluster'."
+        )
+    scores = np.column_stack([np.bincount(codes, x) for x in _scores(point).T])
+    values, axes = np.linalg.eigh(np.nan_to_num(_information(point, codes)))
+    values = values.clip(0, 1)
+    inflation = (values < 1 - _NEGLIGIBLE) / np.sqrt((1 - values).clip(_NEGLIGIBLE))
+    adjusted = (scores[:, None] @ axes * inflation[:, None] @ axes.mT)[:, 0]
+    halves, wholes = (axes * (values * inflation**k)[:, None] @ axes.mT for k in (1, 2))
+    factor = np.hstack([_VANISHING * root, root @ np.linalg.qr(adjusted, "r").T])
+    return factor, BellMcCaffrey(count - 1, halves=halves, wholes=wholes)
+
+
+def _information(point: PointEstimate, codes: np.ndarray) -> np.ndarray:
+    """Return each cluster's observed information, in coordinates where the whole is about I."""
+    design, rows = point.design, point.row_derivatives()
+    if point.family.is_canonical:  # It is expected information in nu, and so never indefinite.
+        rows = rows - Derivatives(np.zeros(1), {}, {("phi", "phi"): rows.first["phi"]})
+    total = point.predictor_errors(design)[0]  # With the change in the effects.
+    direct = point.predictor_errors(replace(design, view="typical"))[0] if design.random else total
+    members = np.split(np.argsort(codes, kind="stable"), np.bincount(codes).cumsum()[:-1])
+    found = np.zeros((len(members), *[point.maximum.root.shape[1]] * 2))
+    for name, left in direct.items():
+        right = along(total, {k: -design.weights * rows.second_by(name, k) for k in total})
+        found += [left[own].T @ right[own] for own in members]
+    return (found + found.mT) / 2
 
 
 def _is_label(first: Any, count: int) -> bool:

@@ -5,22 +5,29 @@ import pandas as pd
 
 from pymc_cmp.regression.design import Design, TrainingDesign
 from pymc_cmp.regression.estimates.point import PointEstimate
+from pymc_cmp.regression.estimates.uncertainty import critical_value
 from pymc_cmp.regression.likelihood.identifiability import confounded
 from pymc_cmp.regression.terms import Component
 
 
 @np.errstate(all="ignore")
-def _components(design: Design, params: np.ndarray, root: np.ndarray, critical: float) -> dict:
+def _components(design: Design, params: np.ndarray, root: np.ndarray, critical: dict) -> dict:
     return {
         (key, name): row
         for key, span in design.layout.theta.items()
-        for name, row in design.latent[key].components(params[span], root[span], critical).items()
+        for name, row in design.latent[key]
+        .components(params[span], root[span], critical.get(key, 0.0))
+        .items()
     }
 
 
 def variance_components(point: PointEstimate, alpha: float) -> pd.DataFrame:
     """Return the table of ``CMPResults.variance_components``."""
-    design, critical = point.design, point.critical_value(alpha)
+    design = point.design
+    critical = {
+        key: critical_value(alpha, design.between_df(term) if design.reml else point.degrees.most)
+        for key, term in design.random.items()
+    }
     rows = _components(design, point.maximum.params, point.known_root(), critical)
     index = pd.MultiIndex.from_tuples(list(rows), names=["group", "parameter"])
     return unbounded(design, pd.DataFrame(list(rows.values()), index, Component._fields))
@@ -35,5 +42,5 @@ def unbounded(design: TrainingDesign, table: pd.DataFrame) -> pd.DataFrame:
 
 def components(design: Design, draws: np.ndarray) -> np.ndarray:
     """Return the draws of each row of that table, from those of the parameters."""
-    tables = (_components(design, params, np.empty((len(params), 0)), 0.0) for params in draws)
+    tables = (_components(design, params, np.empty((len(params), 0)), {}) for params in draws)
     return np.transpose([[row.estimate for row in table.values()] for table in tables])

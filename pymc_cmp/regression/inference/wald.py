@@ -1,5 +1,6 @@
 """Wald tests of linear hypotheses, with the attributes that statsmodels gives them."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import compress
@@ -12,10 +13,11 @@ from scipy import special
 from pymc_cmp._messages import check_alpha, check_positive_integer, listing, warn
 from pymc_cmp._storage import Stored
 from pymc_cmp.problems import AliasWarning, FitWarning
+from pymc_cmp.regression.estimates.degrees import DegreesOfFreedom
 from pymc_cmp.regression.estimates.point import PointEstimate
-from pymc_cmp.regression.estimates.uncertainty import critical_value
+from pymc_cmp.regression.estimates.uncertainty import Linearised, critical_value, f_tail, two_sided
+from pymc_cmp.regression.inference import size
 from pymc_cmp.regression.inference.constraints import Constraints, by_name, read_constraints
-from pymc_cmp.regression.inference.multiplicity import two_sided
 from pymc_cmp.regression.reports import Reported, Summary, coefficient_table
 
 # A direction with less than this share of the largest sd, among scaled constraints, has none.
@@ -33,8 +35,8 @@ class Contrasts(Reported, Stored, kind="regression.contrasts"):
     effect, sd, tvalue, pvalue : ndarray
         The left side of each constraint, its standard error, its distance from the right side in
         those, and the two-sided p-value.
-    df : float
-        Of Student's t; infinite for the normal.
+    df : float or ndarray
+        Of Student's t; infinite for the normal. Under REML or CR2, each constraint has its own.
     notes : sequence of str
         Any warning that the tests gave.
     """
@@ -44,7 +46,7 @@ class Contrasts(Reported, Stored, kind="regression.contrasts"):
     sd: np.ndarray
     tvalue: np.ndarray
     pvalue: np.ndarray
-    df: float
+    df: Any
     notes: Sequence[str] = ()
 
     @property
@@ -55,7 +57,7 @@ class Contrasts(Reported, Stored, kind="regression.contrasts"):
     def conf_int(self, alpha: float = 0.05) -> np.ndarray:
         """Return the lower and upper limits of each effect, in two columns."""
         check_alpha(alpha)
-        return self.effect[:, None] + np.outer(self.sd, [-1, 1]) * critical_value(alpha, self.df)
+        return self.effect[:, None] + np.outer(self.sd * critical_value(alpha, self.df), [-1, 1])
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Tabulate the tests, with intervals of level ``1 - alpha``."""
@@ -64,7 +66,9 @@ class Contrasts(Reported, Stored, kind="regression.contrasts"):
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """Report the tests."""
-        facts = {} if np.isinf(self.df) else {"Degrees of freedom": f"{self.df:g}"}
+        facts = (
+            {} if np.ndim(self.df) or np.isinf(self.df) else {"Degrees of freedom": f"{self.df:g}"}
+        )
         table = self.summary_frame(alpha)
         return Summary("Tests of single constraints", facts, table, list(self.notes))
 
@@ -108,11 +112,12 @@ class WaldTests(Reported, Stored, kind="regression.wald"):
 
 
 class Distance(NamedTuple):
-    """A chi-squared statistic, its number of constraints, and the reason if it is NaN."""
+    """A chi-squared statistic, its constraints' number and factor, and the reason if it is NaN."""
 
     statistic: float
     df: int
     reason: str = ""
+    factor: np.ndarray | None = None
 
 
 class Tester:
@@ -135,13 +140,12 @@ class Tester:
         self._root[self._is_kept] = point.known_root()[: len(layout.names)][self._places >= 0]
         if cov_p is not None:
             self._root = self._root_of(cov_p)
-        is_small = np.isfinite(point.df) if small is None else small
-        df = (
-            point.clusters.size - 1
-            if point.clusters
-            else point.design.nobs - point.design.n_parameters
-        )
-        self._df = float(df) if is_small else np.inf
+        self._degrees, self._is_own = point.degrees, cov_p is None
+        is_small = np.isfinite(self._degrees.most) or bool(self._degrees.method)
+        if cov_p is not None or small not in (None, is_small):
+            is_small = is_small if small is None else small
+            self._degrees = DegreesOfFreedom(point.residual_df if is_small else np.inf)
+        self._is_small = is_small
         self._absorbed = point.clusters.absorbed if point.clusters and cov_p is None else []
 
     def widen(self, name: str, rows: np.ndarray) -> np.ndarray:
@@ -202,12 +206,28 @@ class Tester:
         """Test each constraint."""
         matrix, values, labels = constraints = read_constraints(hypothesis, self.names)
         effect, factor = self._effects(matrix)
-        z = (effect - values) / (sd := np.linalg.norm(factor, axis=1))
+        found = Linearised(effect, factor, self._degrees, False)
+        z, df = (effect - values) / found.error, found.df
         notes = self._cautions(constraints)
+        notes += self._too_few(dict(zip(labels, factor[:, None], strict=True)))
         if self.point.clusters and self._is_absorbed(matrix).any():
             warn(*map(FitWarning, more := self.point.clusters.footnotes()))
             notes += more
-        return Contrasts(labels, effect, sd, z, two_sided(z, self._df), self._df, notes)
+        shown = df if self._degrees.method else float(self._degrees.most)
+        return Contrasts(labels, effect, found.error, z, two_sided(z, df), shown, notes)
+
+    def _too_few(self, factors: dict[str, np.ndarray]) -> list[str]:
+        count = max(map(len, factors.values()), default=0)
+        if not (count and self._is_own and (true := size.true_size(self.point, count))):
+            return []
+        others = {"Intercept", *self.point.design.labels.values()} - {"mu"}
+        of_mean = {k: x for k, x in factors.items() if re.split(r"[\[ ]", k)[0] not in others}
+        return size.caution(
+            {
+                name: true.of_test(factor, used=self._degrees.most)
+                for name, factor in of_mean.items()
+            }
+        )
 
     def _is_absorbed(self, matrix: np.ndarray) -> np.ndarray:
         return ~matrix[:, ~self._params.index.isin(self._absorbed)].any(axis=1)
@@ -231,7 +251,7 @@ class Tester:
             if clusters := self.point.clusters:
                 reason += f", as it rests on {clusters.size} clusters"
             return Distance(np.nan, count, reason)
-        return Distance(solved @ solved, count)
+        return Distance(solved @ solved, count, "", factor)
 
     def measure(self, hypothesis: Any) -> tuple[Distance, list[str]]:
         """Return the distance from a user's hypothesis, and any warning of it."""
@@ -240,17 +260,30 @@ class Tester:
 
     def table(self, distances: dict[str, Distance], notes: list[str]) -> WaldTests:
         """Refer the distances to chi-squared or to F."""
-        statistic, count, _ = map(np.array, zip(*distances.values(), strict=True))
-        if is_large := np.isinf(self._df):
-            pvalue = special.chdtrc(count, statistic)
-        else:
-            pvalue = special.fdtrc(count, self._df, statistic := statistic / count)
-        columns = {"statistic": statistic, "pvalue": pvalue, "df_constraint": count}
-        table = pd.DataFrame(columns, list(distances))
+        tests = distances.values()
+        statistic, count = np.array([x.statistic for x in tests]), np.array([x.df for x in tests])
+        factors = {name: x.factor for name, x in distances.items() if x.factor is not None}
         notes = notes + [f"{k} has no test: {x.reason}." for k, x in distances.items() if x.reason]
-        if is_large:
-            return WaldTests(table, statistic, pvalue, count, "chi2", notes)
-        return WaldTests(table.assign(df_denom=int(self._df)), statistic, pvalue, count, "F", notes)
+        notes, degrees, more = notes + self._too_few(factors), self._degrees, {}
+        if self._is_small:
+            pairs = (
+                (1, degrees.most) if x.factor is None else degrees.jointly(x.factor) for x in tests
+            )
+            scale, df = np.array(list(pairs)).T
+            statistic, more = (
+                scale * statistic / count,
+                {"df_denom": df if degrees.method else df.astype(int)},
+            )
+            if degrees.method and factors:
+                notes.append(f"The denominators' degrees of freedom are {degrees.method}.")
+            lacking = compress(distances, np.isnan(df))
+            notes += [f"{name} has no test: there are too few clusters for it." for name in lacking]
+        pvalue = (
+            f_tail(statistic, count, df) if self._is_small else special.chdtrc(count, statistic)
+        )
+        columns = {"statistic": statistic, "pvalue": pvalue, "df_constraint": count} | more
+        table = pd.DataFrame(columns, list(distances))
+        return WaldTests(table, statistic, pvalue, count, "F" if more else "chi2", notes)
 
     def jointly(self, hypothesis: Any, inverse: Any = None, df: int | None = None) -> WaldTests:
         """Test all the constraints at once, perhaps given the inverse of their covariance."""

@@ -4,13 +4,14 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from pymc_cmp.counts.derivatives import Derivatives
 from pymc_cmp.linalg import Cholesky, newton
 from pymc_cmp.regression.design import RowParameters, TrainingDesign
-from pymc_cmp.regression.families import FAR, Family
+from pymc_cmp.regression.families import Family
 from pymc_cmp.regression.likelihood.objective import rounding
 from pymc_cmp.regression.terms import Structure
 
@@ -73,6 +74,9 @@ class Conditional:
         for name, column, index in self._slots:
             share = column * u.take(index, axis=-1)
             found[name] = found[name] + share if name in found else share
+        for key, term in self.structure.dense.items():
+            share = term.at(u[..., self.structure.places[key]])
+            found[term.predictor] = found.get(term.predictor, 0) + share
         return found
 
     def score(self, by_predictor: RowParameters) -> np.ndarray:
@@ -81,6 +85,9 @@ class Conditional:
         for name, column, index in self._slots:
             if name in by_predictor:
                 total += np.bincount(index, column * by_predictor[name], size)
+        for key, term in self.structure.dense.items():
+            if term.predictor in by_predictor:
+                total[self.structure.places[key]] = by_predictor[term.predictor] @ term.matrix
         return total
 
     def at(self, u: np.ndarray) -> RowParameters:
@@ -90,7 +97,7 @@ class Conditional:
             at["mu"] = np.broadcast_to(at["mu"], shape)
         return at
 
-    def rows(self, at: RowParameters) -> Derivatives:
+    def log_pmf(self, at: RowParameters) -> Derivatives:
         """Return the rows' weighted log-probabilities, with their derivatives."""
         design = self.design
         rows = self.family.log_pmf(design.response, at, True, design.log_factorial)
@@ -100,15 +107,33 @@ class Conditional:
         """Yield each row's between each pair of slots; or a substitute that is never negative."""
         for s, t in self.structure.pairs:
             (a, one, _), (b, other, _) = self._slots[s], self._slots[t]
-            second = rows.second_by(a, b)
-            yield one * other * (-second if is_observed else np.abs(second) * (a == b))
+            yield one * other * _information(rows, a, b, is_observed)
 
-    def nearest(self, eta: np.ndarray) -> np.ndarray:
-        """Return the u that comes close to these values of the mean's predictor, for a start."""
-        weights = self.design.weights * (self.design.response + 0.5)
-        gaps = np.where(np.abs(gaps := eta - self._fixed["mu"]) < FAR, gaps, 0)
-        rows = Derivatives(gaps, {"mu": weights * gaps}, {("mu", "mu"): -weights})
-        return Point(self, np.zeros(self.structure.size), {}, rows, 0, self.score(rows.first)).step
+    def border(self, rows: Derivatives, is_observed: bool = True) -> np.ndarray | None:
+        """Return the information between all the effects and those of the dense terms, if any."""
+        structure, columns = self.structure, []
+        for term in structure.dense.values():
+            found = np.zeros((structure.size, term.shape[1]))
+            for (name, column, _), adder in zip(self._slots, structure.indicators, strict=True):
+                weights = column * _information(rows, name, term.predictor, is_observed)
+                found += adder @ (weights[:, None] * term.matrix)
+            for key, other in structure.dense.items():
+                weights = _information(rows, other.predictor, term.predictor, is_observed)
+                found[structure.places[key][0]] = other.matrix.T * weights @ term.matrix
+            columns.append(found)
+        return np.hstack(columns) if columns else None
+
+    def nearest(self, at: RowParameters) -> np.ndarray:
+        """Return the u that comes close to these values of the predictors, for a start."""
+        first, second, design = {}, {}, self.design
+        is_free = np.all(
+            [x.infinite_sign[x.codes, 0] == 0 for x in design.absorbed.values()], axis=0
+        )
+        for name in {"mu", *(term.predictor for term in self.structure.dense.values())}:
+            weights = design.weights * ((design.response + 0.5) * is_free if name == "mu" else 1)
+            first[name], second[name, name] = weights * (at[name] - self._fixed[name]), -weights
+        rows = Derivatives(np.zeros(1), first, second)
+        return Point(self, np.zeros(self.structure.size), {}, rows, 0, self.score(first)).step
 
     def mode(
         self, u: np.ndarray, tolerance: float, extra_score: np.ndarray | None = None
@@ -119,18 +144,22 @@ class Conditional:
         """
 
         def evaluate(u: np.ndarray) -> Point:
-            rows, prior = self.rows(at := self.at(u)), self.structure.times(self.precision, u)
+            rows, prior = self.log_pmf(at := self.at(u)), self.structure.times(self.precision, u)
             value, gradient = rows.value.sum() - u @ prior / 2, self.score(rows.first) - prior
             if extra_score is not None:
                 value, gradient = value + extra_score @ u, gradient + extra_score
             return Point(self, u, at, rows, value, gradient)
 
-        found, is_level = newton.ascend(
-            evaluate, evaluate(u), limit=self._limit, tolerance=tolerance, takes_last_step=False
+        found, is_stationary = newton.ascend(
+            evaluate,
+            evaluate(u),
+            step_length=self._step_length,
+            tolerance=tolerance,
+            takes_last_step=False,
         )
-        return found if is_level and found.factor else None
+        return found if is_stationary and found.factor else None
 
-    def _limit(self, point: "Point", step: np.ndarray) -> np.ndarray | float:
+    def _step_length(self, point: "Point", step: np.ndarray) -> np.ndarray | float:
         """Shorten a step: level by level where the levels are independent, and otherwise as one."""
         if self.family.is_canonical or point.gradient @ step < 1:
             return 1.0
@@ -141,6 +170,11 @@ class Conditional:
         for index in self.structure.index:
             np.maximum.at(longest, index, reach)
         return _LONGEST / longest
+
+
+def _information(rows: Derivatives, a: str, b: str, is_observed: bool) -> Any:
+    second = rows.second_by(a, b)
+    return -second if is_observed else np.abs(second) * (a == b)
 
 
 @dataclass(frozen=True)
@@ -167,7 +201,10 @@ class Point:
     def _factor(self, is_observed: bool) -> Cholesky | None:
         own = self.conditional
         try:
-            return own.structure.factor(own.information(self.rows, is_observed), own.precision)
+            weights = own.information(self.rows, is_observed)
+            return own.structure.factorize(
+                weights, own.precision, own.border(self.rows, is_observed)
+            )
         except np.linalg.LinAlgError:  # A row's log-probability need not be concave.
             return None
 

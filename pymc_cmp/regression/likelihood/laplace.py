@@ -22,7 +22,7 @@ from pymc_cmp.regression.terms.structure import Slot
 # The step in a predictor over which second derivatives are differenced, for the third.
 _STEP = 1e-3
 # Absorbed effects follow the log-determinant in at most this many rounds, to this share of the
-# mode's tolerance, as the gradient by θ is not corrected for what is left of the way.
+# mode's tolerance, as the gradient by θ is not corrected for their remaining step.
 _ROUNDS, _TIGHTER = 30, 1e-4
 
 
@@ -90,14 +90,15 @@ class Laplace(Objective):
         super().__init__(design, family, penalty)
         self.structure, self._tail = Structure(design.latent), slice(len(self.to_params), None)
         self.random = self.structure
-        if design.random and design.absorbed:
+        if design.random and design.maximised:
             self.random = Structure(design.random)
         maps = [term.to_theta for term in design.random.values()]
         self.to_params = linalg.block_diag(self.to_params, *maps)
         # For each coordinate of θ and each slot that it changes: the derivative of ZΛ.
-        self._z_lambda_slopes = [
+        self._z_lambda_derivatives = [
             (design.layout.theta[key].start + j, Slot(key, k, term.predictor), term.matrix @ column)
             for key, term in design.random.items()
+            if term.to_theta.size
             for j, slope in enumerate(term.covariance_factor(term.to_theta.T))
             for k, column in enumerate(slope.T)
             if column.any()
@@ -114,35 +115,33 @@ class Laplace(Objective):
         terms = self.design.latent.items()
         return np.concatenate([x.effects(theta[k], u[places[k]]).ravel() for k, x in terms])
 
-    def standardised(self, estimates: np.ndarray) -> np.ndarray:
+    def spherical(self, estimates: np.ndarray) -> np.ndarray:
         """Return the u of a vector of estimates."""
         u, theta = np.zeros(self.structure.size), self.design.theta(estimates)
         for key, effects in self.design.effects(estimates).items():
-            u[self.structure.places[key]] = self.design.latent[key].standardised(
-                theta[key], effects
-            )
+            u[self.structure.places[key]] = self.design.latent[key].spherical(theta[key], effects)
         return u
 
     def conditional(self, x: np.ndarray) -> Conditional:
         """Return the effects' density at ``x``."""
         theta, at = self.design.theta(self.to_params @ x), self.at(x)
         for key, term in self.design.absorbed.items():
-            if term.limits.any():
+            if term.infinite_sign.any():
                 at["mu"] = at["mu"] + term.at(term.effects(theta[key], np.zeros(term.shape)))
         return Conditional(self.design, self.family, self.structure, at, theta)
 
     def solve(self, x: np.ndarray, u: np.ndarray, tolerance: float) -> Solution | None:
         """Find the effects from ``u``, to a Newton decrement of ``tolerance``; None on failure.
 
-        What is left of the way is allowed for, to first order. The penalty is left out.
+        The remaining Newton step is allowed for, to first order. The penalty is left out.
         """
         conditional, extra_score = self.conditional(x), None
-        if self.design.random and self.design.absorbed:
+        if self.design.random and self.design.maximised:
             tolerance *= _TIGHTER
         for _ in range(_ROUNDS):
             if (mode := conditional.mode(u, tolerance, extra_score)) is None:
                 return None
-            if not self.design.absorbed:
+            if not self.design.maximised:
                 return self._integrated(x, mode)
             given = Solution(x, mode.rows.value.sum(), mode, mode.rows.first, {}, 0 * x)
             if self.design.random:
@@ -156,7 +155,7 @@ class Laplace(Objective):
             if not self.design.random or score @ step < 2 * max(
                 tolerance, mode.gradient @ mode.step
             ):
-                scores = _following(mode, step, given.by_predictor)
+                scores = _total_scores(mode, step, given.by_predictor)
                 value = given.value + score @ step / 2
                 return given._replace(value=value, mode=mode, by_predictor=scores)
             u, extra_score = mode.x + step, score - self._absorbed_score(mode.rows.first)
@@ -182,22 +181,24 @@ class Laplace(Objective):
         """Integrate, and carry the derivatives back to each row by the adjoint method."""
         conditional, integral, rows, u = mode.conditional, self.integrate(mode), mode.rows, mode.x
         structure = conditional.structure
-        with_slots, between = structure.covariances(conditional.z_lambda, integral.covariances)
-        by_log_det = self._log_det_gradient(mode, between)
+        cov_u_eta, cov_eta = structure.covariances(
+            conditional.z_lambda, integral.covariances, getattr(mode.factor, "low_rank", None)
+        )
+        by_log_det = self._log_det_gradient(mode, cov_eta)
         # The mode moves with the parameters, and the value with the mode by this much.
         adjoint = _factor(mode).solve(conditional.score(by_log_det) + integral.gradient)
-        indirect, by_slot = _following(mode, adjoint, by_log_det), {}
+        indirect, by_slot = _total_scores(mode, adjoint, by_log_det), {}
         for s, (slot, index) in enumerate(zip(structure.slots, structure.index, strict=True)):
             name = slot.predictor
             total = (
                 integral.products[s] + indirect[name] * u[index] + rows.first[name] * adjoint[index]
             )
             by_slot[slot] = sum(
-                (rows.second_by(name, k) * c for k, c in with_slots[s].items()), total
+                (rows.second_by(name, k) * c for k, c in cov_u_eta[s].items()), total
             )
         by_precision = np.zeros(len(x))
         for key, term in structure.terms.items():
-            for j, own in term.precision_slopes(conditional.theta[key]).items():
+            for j, own in term.precision_derivatives(conditional.theta[key]).items():
                 slope = structure.join({key: own})
                 trace = structure.trace(slope, integral.covariances)
                 change = (slope.log_det - trace) / 2 - (u / 2 + adjoint) @ structure.times(slope, u)
@@ -207,24 +208,27 @@ class Laplace(Objective):
         return Solution(x, float(value), mode, scores, by_slot, by_precision)
 
     def _log_det_gradient(
-        self, mode: Point, between: dict[tuple[str, str], np.ndarray]
+        self, mode: Point, cov_eta: dict[tuple[str, str], np.ndarray]
     ) -> RowParameters:
         """Return that of minus half the log-determinant, by each row's predictors.
 
-        It is half the rows' third derivatives, weighted by the covariances ``between`` predictors.
+        It is half the rows' third derivatives, weighted by the covariances between predictors.
         """
         found = {name: np.zeros(self.design.table.size) for name in self.design.predictors}
-        for a in {name for name, _ in between}:
-            steps = np.array([[_STEP], [-_STEP]])
+        for a in {name for name, _ in cov_eta}:
+            step = _STEP
+            if a == "mu" and self.family.is_canonical:  # A step in log lam is nu of one in log mu.
+                step *= np.exp(min(mode.at["phi"].mean(), 0))
+            steps = np.array([[step], [-step]])
             # Both sides in one call share the kernel's work, unless that costs much memory.
             blocks = [steps] if len(found[a]) < 2 * BLOCK else list(steps)
-            sides = [mode.conditional.rows(mode.at | {a: mode.at[a] + h}).second for h in blocks]
+            sides = [mode.conditional.log_pmf(mode.at | {a: mode.at[a] + h}).second for h in blocks]
             for key, above in sides[0].items():
                 below = sides[-1][key]
                 rise = above[0] - below[1] if above.ndim == 2 else above - below
                 for b, c in {key, key[::-1]}:
-                    if (a, b) in between and c in found:
-                        found[c] += between[a, b] * rise / (4 * _STEP)
+                    if (a, b) in cov_eta and c in found:
+                        found[c] += cov_eta[a, b] * rise / (4 * step)
         return found
 
     def gradient(self, solution: Solution) -> np.ndarray:
@@ -232,7 +236,7 @@ class Laplace(Objective):
         gradient = solution.by_precision.copy()
         for name, predictor in self.design.predictors.items():
             gradient[self.slices[name]] = solution.by_predictor[name] @ predictor.basis.q
-        for j, slot, column in self._z_lambda_slopes:
+        for j, slot, column in self._z_lambda_derivatives:
             gradient[j] += column @ solution.by_slot[slot]
         return gradient
 
@@ -241,7 +245,7 @@ class Laplace(Objective):
         scores = np.zeros((self.design.table.size, len(solution.x)))
         for name, predictor in self.design.predictors.items():
             scores[:, self.slices[name]] = solution.by_predictor[name][:, None] * predictor.basis.q
-        for j, slot, column in self._z_lambda_slopes:
+        for j, slot, column in self._z_lambda_derivatives:
             scores[:, j] += column * solution.by_slot[slot]
         if self.design.absorbed:  # Their effects follow the parameters.
             slopes = self.curvature(solution)[1]
@@ -261,7 +265,7 @@ class Laplace(Objective):
         # At a given u, how each coordinate changes the rows' predictors, and the gradient by u.
         by_theta = np.zeros((size - first, self.design.table.size))
         cross = np.zeros((2 * size - first, structure.size))
-        for j, slot, column in self._z_lambda_slopes:
+        for j, slot, column in self._z_lambda_derivatives:
             index = structure.index[structure.slots.index(slot)]
             by_theta[j - first] += column * mode.x[index]
             scores = column * rows.first[slot.predictor]
@@ -271,7 +275,7 @@ class Laplace(Objective):
         for key, term in self.design.random.items():
             span = self.design.layout.theta[key]
             own = slice(span.start - first, span.stop - first)
-            for row, change, shift in self._as_shifts(key, mode):
+            for row, change, shift in self._working_variates(key, mode):
                 by_theta[own] += np.outer(row, conditional.z_lambda_u(shift)[term.predictor])
                 cross[size:][own] += np.outer(row, change)
                 shifts.append((span, np.outer(shift, row)))
@@ -291,18 +295,18 @@ class Laplace(Objective):
             slopes[:, span] += shift
         return hessian, slopes[:, :size]
 
-    def _as_shifts(self, key: str, mode: Point) -> Iterator[tuple[np.ndarray, ...]]:
-        """Yield, for each entry of θ that Q depends on, the change in u that is as good as it.
+    def _working_variates(self, key: str, mode: Point) -> Iterator[tuple[np.ndarray, ...]]:
+        """Yield the average information's variate in u, for each entry of θ that Q depends on.
 
         That is the solution s of Q s = -dQ u / 2. It comes after the entry's row of ``to_theta``,
         and the right side.
         """
         term, theta = self.design.latent[key], mode.conditional.theta[key]
-        for j, slope in term.precision_slopes(theta).items():
+        for j, slope in term.precision_derivatives(theta).items():
             alone, places = Structure({key: term}), self.structure.places[key].ravel()
             change = self.structure.times(self.structure.join({key: slope}), mode.x) / -2
             no_rows, shift = [np.zeros(len(term.codes))] * len(alone.pairs), np.zeros_like(change)
-            prior = alone.factor(no_rows, alone.join({key: term.precision(theta)}))
+            prior = alone.factorize(no_rows, alone.join({key: term.precision(theta)}))
             shift[places] = prior.solve(change[places])
             yield term.to_theta[j], change, shift
 
@@ -312,7 +316,7 @@ def _factor(mode: Point) -> Cholesky:
     return mode.factor
 
 
-def _following(mode: Point, change: np.ndarray, scores: RowParameters) -> RowParameters:
+def _total_scores(mode: Point, change: np.ndarray, scores: RowParameters) -> RowParameters:
     """Add to each row's scores what a change in u does to them."""
     moved, second_by = mode.conditional.z_lambda_u(change).items(), mode.rows.second_by
     return {

@@ -46,7 +46,7 @@ class Quadrature(Laplace):
         """Sum over the nodes in one pass, rescaling whenever a level's largest term grows."""
         conditional, structure, predictors = mode.conditional, self.random, self.design.predictors
         assert isinstance(mode.factor, BlockCholesky)
-        levels, width, _ = (roots := mode.factor.roots).shape
+        levels, width, _ = (roots := mode.factor.inverse_factors).shape
         codes, centre = structure.index[0] // width, mode.x.reshape(levels, width)
         top, total = np.full(levels, -np.inf), np.zeros(levels)
         gradient, by_roots = np.zeros((levels, width)), np.zeros((levels, width, width))
@@ -54,7 +54,7 @@ class Quadrature(Laplace):
         for start in range(0, len(self._nodes), size):
             z = self._nodes[start : start + size]
             u = centre + np.einsum("lst,kt->kls", roots, z)
-            rows = conditional.rows(conditional.at(u.reshape(len(z), -1)))
+            rows = conditional.log_pmf(conditional.at(u.reshape(len(z), -1)))
             by_level = partial(_by_level, codes + levels * np.arange(len(z))[:, None], levels)
             terms = np.nan_to_num(by_level(rows.value) - (u**2).sum(axis=-1) / 2, nan=-np.inf)
             terms += self._log_weights[start : start + size, None]
@@ -90,9 +90,14 @@ def _by_level(cells: np.ndarray, levels: int, values: np.ndarray) -> np.ndarray:
 
 def ample_nodes(design: TrainingDesign) -> int:
     """Return nodes enough for most purposes; 0 if the design cannot have quadrature."""
-    if not design.random or not (structure := Structure(design.random)).is_block_diagonal:
+    if (
+        design.reml
+        or not design.random
+        or not (structure := Structure(design.random)).is_block_diagonal
+    ):
         return 0
-    return _NODES.get(len(structure.slots), 0)
+    width = len(structure.slots)  # An effect on psi or phi is far from normal, and needs the most.
+    return _NODES.get(1 if width == 2 and set(structure.predictors) != {"mu"} else width, 0)
 
 
 def affordable_nodes(design: TrainingDesign) -> int:

@@ -12,6 +12,8 @@ import numpy as np
 from pymc_cmp._messages import listing, show
 from pymc_cmp.regression.design import TrainingDesign
 
+# A log mean below minus this may have been on its way to infinity.
+_VANISHED = 10.0
 # A row moves along a direction if by more than this, and a direction is unseen below its square.
 _CHANGE = 1e-6
 # Groups are looked for among the pairs of columns only if there are no more columns than this.
@@ -64,6 +66,19 @@ def find(design: TrainingDesign) -> Separation | None:
     sizes = np.linalg.norm(mean.basis.r_inverse @ directions, axis=1) * abs(mean.matrix).max(axis=0)
     names = [mean.columns[j] for j in np.flatnonzero(sizes > _CHANGE * sizes.max())]
     return Separation(rows, names, bool((holds != is_one_sided).any()))
+
+
+def find_beside_absorbed(design: TrainingDesign, eta: np.ndarray) -> Separation | None:
+    """Return any separation in which absorbed factors take part, given where a search ended.
+
+    The rows that went towards a mean of 0 are separated if some direction changes them alone.
+    """
+    is_least, is_most = design.extremes()
+    is_finite = np.all([x.infinite_sign[x.codes, 0] == 0 for x in design.absorbed.values()], axis=0)
+    if not (rows := is_least & ~is_most & is_finite & (eta < -_VANISHED)).any():
+        return None
+    others = design.take(np.flatnonzero(~rows)).identified()
+    return Separation(rows, ["absorbed effects"], True) if others.rank < design.rank else None
 
 
 def refusal(design: TrainingDesign, found: Separation) -> ValueError:

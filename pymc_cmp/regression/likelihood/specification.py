@@ -8,7 +8,7 @@ import numpy as np
 from pymc_cmp._storage import State
 from pymc_cmp.problems import OffsetWarning
 from pymc_cmp.regression.data import Table
-from pymc_cmp.regression.design import Design, Designer
+from pymc_cmp.regression.design import Design, Designer, panel
 from pymc_cmp.regression.families import FAMILIES, Family, wrap
 from pymc_cmp.regression.formula.bars import split_bars
 from pymc_cmp.regression.likelihood import arguments, identifiability
@@ -28,11 +28,13 @@ class Specification:
         The training rows, with the predictors that the family reads.
     """
 
-    def __init__(self, designer: Designer, family: Family, nodes: int = 1) -> None:
+    def __init__(
+        self, designer: Designer, family: Family, nodes: int = 1, reml: bool = False
+    ) -> None:
         self.designer, self.family = designer, wrap(family, designer)
         self.design = designer.training.keeping(self.family.labels)
-        if nodes > 1:
-            self.design = replace(self.design, nodes=nodes)
+        if nodes > 1 or reml:
+            self.design = replace(self.design, nodes=nodes, reml=reml)
 
     @classmethod
     def read(
@@ -77,6 +79,8 @@ class Specification:
                 f"Under {core.name} a level with only zeros cannot be dropped, as its likelihood "
                 f"need not tend to 1 with mu. Use family={FALLBACK!r}, or drop such levels first."
             )
+        if data is None:
+            panel.still_dropped(spec.designer.formulas, spec.design, core.has_edge)
         identifiability.check_design(spec.design, spec.family)
         return spec
 

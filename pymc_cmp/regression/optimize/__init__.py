@@ -1,8 +1,9 @@
 """Searching for the maximum of a likelihood.
 
 `search` tries several starts and the family's limits, with `restarts` from those. Each start is
-taken up by `climbing`, by `variable_projection` for CMP, or by `latent` if there are such terms.
-`maximum` judges the end. `profile` holds one parameter, and `choice` picks the default family.
+taken up by `optimizer`, by `variable_projection` for CMP, or by `latent` if there are such terms.
+`maximum` judges the end, and `reml` completes a restricted one. `profile` holds one parameter, and
+`choice` picks the default family.
 """
 
 from pymc_cmp.regression.optimize.maximum import Maximum

@@ -17,14 +17,16 @@ from pymc_cmp.regression.families import Family, Limit
 from pymc_cmp.regression.likelihood.laplace import Laplace
 from pymc_cmp.regression.likelihood.objective import Penalty, rounding
 from pymc_cmp.regression.likelihood.quadrature import integrated
+from pymc_cmp.regression.likelihood.restricted import integrating, log_jacobian
 from pymc_cmp.regression.likelihood.split import Solutions, Split
 from pymc_cmp.regression.optimize import progress
-from pymc_cmp.regression.optimize.climbing import Climber, rough_poisson
 from pymc_cmp.regression.optimize.maximum import Maximum, conclude
+from pymc_cmp.regression.optimize.optimizer import Optimizer, rough_poisson
+from pymc_cmp.regression.optimize.reml import with_coefficients
 
 # Newton decrements: at which the cheap steps end; below which one exact step is enough; at which
 # exact steps end; and at which the effects are at their mode, far from the maximum and near it.
-_ROUGH, _ONE_MORE, _EXACT = 1e-4, 1e-3, 1e-8
+_ROUGH, _ONE_MORE, _POLISHED = 1e-4, 1e-3, 1e-8
 _MODE_FAR, _MODE_NEAR = 1e-3, 1e-9
 # The changes in the gradient that BFGS remembers.
 _MEMORY = 4
@@ -32,9 +34,9 @@ _MEMORY = 4
 _DIFFERENCE = 1e-3
 # In units of the predictor: the least sd to start from; a step that is always allowed; a last step
 # that is too long to be the last; and the size of an entry of Λ that is taken as 0.
-_LEAST_START, _FREE_STEP, _STILL, _ZERO = 0.15, 0.3, 1e-2, 2e-4
-# A variance of 0 is always level. A search that ends there on a saddle is pushed off, this often.
-_PUSHES, _PUSH = 3, 0.1
+_LEAST_START, _FREE_STEP, _SHORT_STEP, _ZERO = 0.15, 0.3, 1e-2, 2e-4
+# A variance of 0 is always stationary. A search that ends there on a saddle starts again, so often.
+_SADDLE_RESTARTS, _SADDLE_STEP = 3, 0.1
 # A search that has so often found no mode for the effects will not arrive, and each try is slow.
 _MOST_FAILURES = 40
 # A first guess at an effect takes its level to have this many counts more, seen and expected.
@@ -47,30 +49,33 @@ class _Visit(NamedTuple):
     x: np.ndarray
     gradient: np.ndarray
     u: np.ndarray
-    u_slopes: np.ndarray
+    mode_jacobian: np.ndarray
 
 
-class LatentClimber(Climber):
-    """A `Climber` that remembers where the effects were, to start the next search for them."""
+class LatentOptimizer(Optimizer):
+    """A `Optimizer` that remembers where the effects were, to start the next search for them."""
 
     objective: Laplace
 
     def __init__(self, design: TrainingDesign, family: Family, penalty: Penalty | None) -> None:
+        self._whole = design  # Under REML, it still has the mean's coefficients.
+        if design.reml:
+            design, penalty = integrating(design, "mu"), log_jacobian(design, family)
         super().__init__(integrated(design, family, penalty))
         self._split, self.evaluate = Split(self.objective), self._evaluate
         self._theta = slice(len(design.layout.names), None)
         # Each coordinate's row and column in the Λ of all the terms, or else -1.
-        self._rows, self._columns = np.full((2, design.layout.size), -1)
+        self._lambda_rows, self._lambda_columns = np.full((2, design.layout.size), -1)
         for key, term in design.random.items():
-            places, rows, columns = np.nonzero(term.factor_slopes)
+            places, rows, columns = np.nonzero(term.lambda_derivatives)
             first = design.layout.theta[key].start
-            self._rows[first + places], self._columns[first + places] = (
+            self._lambda_rows[first + places], self._lambda_columns[first + places] = (
                 first + rows,
                 first + columns,
             )
         self._path, self._failures = list[_Visit](), 0
         self._rounding = rounding(design, family, dict.fromkeys(design.predictors, np.zeros(1)))
-        self._held = family.stand_ins(design) if design.nodes > 1 else ()
+        self._caps = family.caps(design) if design.nodes > 1 else ()
         self._tolerance, self._first_u = _MODE_FAR, np.zeros(self.objective.structure.size)
 
     def _solve(self, x: np.ndarray, tolerance: float) -> Solutions | None:
@@ -79,7 +84,7 @@ class LatentClimber(Climber):
         guesses = [self._first_u]
         if self._path:
             last = self._path[-1]
-            guesses = [last.u + last.u_slopes @ (x - last.x), last.u]
+            guesses = [last.u + last.mode_jacobian @ (x - last.x), last.u]
         solutions = (self._split.solve(x, u, tolerance) for u in guesses)
         self._failures += (found := next(filter(None, solutions), None)) is None
         return found
@@ -87,20 +92,20 @@ class LatentClimber(Climber):
     def _evaluate(self, x: np.ndarray) -> Evaluation:
         if (solution := self._solve(x, self._tolerance)) is None:
             return Evaluation(x, -np.inf, np.full(len(x), np.nan), np.eye(len(x)), 0.0)
-        hessian, u_slopes = self._split.curvature(solution)
-        visit = _Visit(x, solution.gradient, solution.u, u_slopes)
+        hessian, mode_jacobian = self._split.curvature(solution)
+        visit = _Visit(x, solution.gradient, solution.u, mode_jacobian)
         if self.design.random and np.isfinite(hessian).all():
-            hessian -= np.diag(self._chain_rule(x, solution.gradient))
+            hessian -= np.diag(self._theta_damping(x, solution.gradient))
             hessian = -_bfgs(-hessian, [*self._path, visit])
         noise = 1e-2 * self._tolerance + 1e-11 * abs(solution.value) + self._rounding
         return Evaluation(x, solution.value, solution.gradient, hessian, noise, visit)
 
-    def _chain_rule(self, x: np.ndarray, gradient: np.ndarray) -> np.ndarray:
-        """Return the curvature that θ has for being the square root of a variance, plus 1.
+    def _theta_damping(self, x: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+        """Return the curvature that θ has for being the root of a variance, and a ridge of 1.
 
         Where the variance wants to fall, this lets a step reach 0 and keeps it from passing.
         """
-        rows = self._rows + 1
+        rows = self._lambda_rows + 1
         slopes = np.bincount(rows, gradient * x) / np.bincount(rows, x * x).clip(1e-300)
         return (np.arange(len(x)) >= self._theta.start) + np.maximum(-slopes, 0)[rows] * (rows > 0)
 
@@ -109,26 +114,35 @@ class LatentClimber(Climber):
             self._path = [*self._path[1 - _MEMORY :], point.memo]
             progress.report(point.value)
 
-    def _exact(self, point: Evaluation) -> Evaluation:
+    def _with_differences(self, point: Evaluation) -> Evaluation:
         """Replace the approximate Hessian by forward differences of the gradient."""
         if not point.is_finite:
             return point
         path, self._path, columns = self._path, [point.memo], []
         steps = _DIFFERENCE / np.sqrt(np.maximum(np.abs(point.hessian.diagonal()), 1))
         # An sd near 0 is small for its standard error, and the approximation knows nothing of it.
-        steps[self._theta] = np.minimum(steps[self._theta], _DIFFERENCE * _PUSH)
+        steps[self._theta] = np.minimum(steps[self._theta], _DIFFERENCE * _SADDLE_STEP)
         for step in np.diag(steps):
             beside = self._solve(point.x + step, _MODE_NEAR)
             columns.append(beside.gradient - point.gradient if beside else np.nan * step)
             progress.report(point.value)
-        self._path, hessian = path, np.array(columns) / steps[:, None]
+        self._path, hessian = path, np.reshape(columns, point.hessian.shape) / steps[:, None]
         return point._replace(hessian=(hessian + hessian.T) / 2)
 
     def at(self, point: Evaluation) -> RowParameters:
         """Evaluate the predictors, with the effects at their mode."""
         return self.objective.conditional(point.x).at(point.memo.u)
 
-    def begin(self) -> list[Evaluation]:
+    def warm_start(self, params: np.ndarray | None) -> list[Evaluation]:
+        """Return the point at the whole model's parameters, if a search can go on from there."""
+        if params is not None and self._whole.reml:
+            at = self._whole.without_latent().at(params)
+            params = params[self._whole.layout.slices["mu"].stop :]
+            conditional = self.objective.conditional(self.objective.coordinates(params))
+            self._first_u = conditional.nearest(at)
+        return super().warm_start(params)
+
+    def starting_points(self) -> list[Evaluation]:
         """Start as a plain fit does, from a Poisson fit with first guesses at the effects."""
         sds: dict[str, float] = {}
 
@@ -138,59 +152,61 @@ class LatentClimber(Climber):
             return eta
 
         points = []
-        for guess in self.family.starts(self.design, poisson):
+        for guess in self.family.starts(self._whole, poisson):
             scales = {"mu": np.exp(guess["phi"].mean())} if self.family.is_canonical else {}
             theta = [
-                term.start(sds[key]) * scales.get(term.predictor, 1)
+                term.start(sds.get(key, 0)) * scales.get(term.predictor, 1)
                 for key, term in self.design.random.items()
             ]
             x = np.concatenate([self.objective.nearest(guess), *theta])
-            self._first_u = self.objective.conditional(x).nearest(guess["mu"])
+            self._first_u = self.objective.conditional(x).nearest(guess)
             points.append(self.evaluate(x))
             if points[-1].is_finite and not self.is_multimodal:
                 break
         points.sort(key=lambda point: -point.value if point.is_finite else np.inf)
         return points if self.is_multimodal else points[:1]
 
-    def _share(self, point: Evaluation, step: np.ndarray) -> float:
+    def _step_length(self, point: Evaluation, step: np.ndarray) -> float:
         self._accept(point)
-        if self._held and self._is_beyond(point, self._held[0]):
+        if self._caps and self._is_beyond(point, self._caps[0]):
             return 0.0
         self._tolerance = np.clip(1e-4 * (point.gradient @ step), _MODE_NEAR, _MODE_FAR)
         reach = np.abs(step[self._theta]) / (_FREE_STEP + np.abs(point.x[self._theta]))
-        return min(super()._share(point, step), 1 / reach.max(initial=1))
+        return min(super()._step_length(point, step), 1 / reach.max(initial=1))
 
     def _is_beyond(self, point: Evaluation, held: Limit) -> bool:
-        """Tell whether a search is past a stand-in and bound for the limit, by slow steps."""
+        """Tell whether a search is past a cap and bound for the limit, by slow steps."""
         at = self.objective.at(point.x)
         return at[held.predictor].min() > held.value + _FREE_STEP and (
             held.predictor in self.family.boundaries(self.design, self.at(point))
         )
 
-    def climb(self, point: Evaluation, known: Maximum | None = None) -> tuple[np.ndarray, Maximum]:
+    def run(self, point: Evaluation, known: Maximum | None = None) -> tuple[np.ndarray, Maximum]:
         """Ascend from a point; give up if the next step would land on a maximum already known."""
-        self._path, is_level, limit = [], False, self._limit(known)
+        self._path, is_stationary, limit = [], False, self._step_rule(known)
         if not self.design.random:
-            point, is_level = newton.ascend(self.evaluate, point, limit=limit)
-        for _ in range(_PUSHES if point.is_finite and self.design.random else 0):
-            point, is_level = newton.ascend(self.evaluate, point, limit=limit, tolerance=_ROUGH)
+            point, is_stationary = newton.ascend(self.evaluate, point, step_length=limit)
+        for _ in range(_SADDLE_RESTARTS if point.is_finite and self.design.random else 0):
+            point, is_stationary = newton.ascend(
+                self.evaluate, point, step_length=limit, tolerance=_ROUGH
+            )
             self._accept(point)
             # Exact steps are dear, and cannot rescue a search that ended far from any maximum.
             is_near = not (known or self.family.has_edge) and self.is_close(point)
-            if self.is_hopeless(point) or not (is_level or is_near):
-                is_level = False
+            if self.is_hopeless(point) or not (is_stationary or is_near):
+                is_stationary = False
                 break
-            point, is_level = self._polish(point)
+            point, is_stationary = self._polish(point)
             if not point.is_finite:
                 break
             curvatures, axes = np.linalg.eigh(point.hessian[self._theta, self._theta])
-            if not is_level or curvatures[-1] < _ONE_MORE:
+            if not is_stationary or curvatures.max(initial=0) < _ONE_MORE:
                 break
             x = point.x.copy()
-            x[self._theta] += _PUSH * axes[:, -1]
-            point, is_level = self.evaluate(x), False
+            x[self._theta] += _SADDLE_STEP * axes[:, -1]
+            point, is_stationary = self.evaluate(x), False
         self._failures = 0
-        return point.x, self._conclude(point, is_level and not self.is_past_edge(point))
+        return point.x, self._conclude(point, is_stationary and not self.is_past_edge(point))
 
     def _polish(self, point: Evaluation) -> tuple[Evaluation, bool]:
         """Finish with the exact Hessian: by one step, if that is short."""
@@ -198,35 +214,44 @@ class LatentClimber(Climber):
             self._tolerance = _MODE_NEAR
             point = self.evaluate(point.x)
         self._tolerance = _MODE_NEAR
-        if not (point := self._exact(point)).is_finite:
+        if not (point := self._with_differences(point)).is_finite:
             return point, False
         self._accept(point)
-        if point.gradient @ (step := point.step) < _ONE_MORE and np.abs(step).max() < _STILL:
+        if (
+            point.gradient @ (step := point.step) < _ONE_MORE
+            and np.abs(step).max(initial=0) < _SHORT_STEP
+        ):
             last = self._solve(point.x + step, _MODE_NEAR)
-            if last and last.value > point.value - point.noise - _EXACT:
+            if last and last.value > point.value - point.noise - _POLISHED:
                 visit = point.memo._replace(x=last.x, gradient=last.gradient, u=last.u)
                 return Evaluation(*last[:3], point.hessian, point.noise, visit), True
-        point, is_level = newton.ascend(
-            lambda x: self._exact(self.evaluate(x)), point, limit=self._share, tolerance=_EXACT
+        point, is_stationary = newton.ascend(
+            lambda x: self._with_differences(self.evaluate(x)),
+            point,
+            step_length=self._step_length,
+            tolerance=_POLISHED,
         )
         self._accept(point)
-        return point, is_level
+        return point, is_stationary
 
-    def _conclude(self, point: Evaluation, is_level: bool) -> Maximum:
+    def _conclude(self, point: Evaluation, is_stationary: bool) -> Maximum:
         """Judge the end, where a variance of 0 is a result, and give Λ a positive diagonal."""
-        objective, is_scale = self.objective, self._rows >= 0
+        objective, is_scale = self.objective, self._lambda_rows >= 0
         x = np.where(is_scale & (np.abs(point.x) <= _ZERO), 0, point.x)
         u = point.memo.u if point.memo else self._first_u
         effects = objective.effects(objective.to_params @ x, u)
-        is_negative = is_scale & (self._rows == self._columns) & (x < 0)
-        signs = np.where(np.isin(self._columns, self._columns[is_negative]), -1, 1)
+        is_negative = is_scale & (self._lambda_rows == self._lambda_columns) & (x < 0)
+        signs = np.where(np.isin(self._lambda_columns, self._lambda_columns[is_negative]), -1, 1)
         gradient, hessian = point.gradient * signs, point.hessian * np.outer(signs, signs)
         found = conclude(
-            objective, Evaluation(x * signs, point.value, gradient, hessian, 0), is_level
+            objective, Evaluation(x * signs, point.value, gradient, hessian, 0), is_stationary
         )
-        if found.status == "boundary" and not found.lost(self.design):
+        if found.status == "boundary" and not found.undetermined(self.design):
             found = found._replace(status="converged")
-        return found._replace(effects=effects, nodes=self.design.nodes)
+        found = found._replace(effects=effects, nodes=self.design.nodes)
+        if self._whole.reml:
+            return with_coefficients(self._whole, self.design, self.family, found)
+        return found
 
 
 def _bfgs(information: np.ndarray, path: list[_Visit]) -> np.ndarray:

@@ -36,6 +36,11 @@ class Maximum(NamedTuple):
         The conditional modes of any group effects.
     nodes : int
         Of the quadrature over each effect.
+    reml : bool
+        Whether the value is the restricted log-likelihood.
+    covariance_derivatives : ndarray, optional
+        Under REML, the derivative of the covariance of the mean's coefficients, along each later
+        column of ``root``. It is in the coordinates of the first columns, in which that is I.
     """
 
     params: np.ndarray
@@ -45,33 +50,35 @@ class Maximum(NamedTuple):
     status: Status
     effects: np.ndarray = np.empty(0)
     nodes: int = 1
+    reml: bool = False
+    covariance_derivatives: np.ndarray | None = None
 
     @property
     def estimates(self) -> np.ndarray:
         """The parameters and then the effects, as ``Design.at`` takes them."""
         return np.concatenate([self.params, self.effects]) if len(self.effects) else self.params
 
-    def lost(self, design: Design) -> list[str]:
+    def undetermined(self, design: Design) -> list[str]:
         """Name the coefficients that have no standard error."""
         return [
             x for x, known in zip(design.layout.names, self.determined, strict=False) if not known
         ]
 
 
-def conclude(objective: Objective, point: Evaluation, is_level: bool) -> Maximum:
+def conclude(objective: Objective, point: Evaluation, is_stationary: bool) -> Maximum:
     """Describe the last point of a search, given whether the function had levelled off there."""
     params, size = objective.to_params @ point.x, len(point.x)
     stalled = Maximum(
         params, point.value, np.full((size, size), np.nan), np.zeros(size, bool), "stalled"
     )
-    if not is_level:
+    if not is_stationary:
         return stalled
     units, mean = np.ones(size), objective.slices["mu"]
     if objective.family.is_canonical:  # log lam grows with nu, and its errors with it.
         units[mean] = max(1.0, float(np.linalg.norm(point.x[mean])))
     curvatures, axes = np.linalg.eigh(-point.hessian * np.outer(units, units))
     loadings = objective.to_params * units @ axes
-    # θ may go on turning along a level arc, as the correlations of a variance near 0 do.
+    # θ may go on turning along a flat arc, as the correlations of a variance near 0 do.
     is_still = (
         np.abs(point.step / units)[: len(objective.design.layout.names)].max(initial=0) < _DRIFT
     )

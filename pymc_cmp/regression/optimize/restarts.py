@@ -17,7 +17,7 @@ _SLOPES, _MOST = (0.5, 1.0, 2.0, 4.0, 8.0), 4
 _RETURN = 2.0
 
 
-def ways_back(
+def restart_points(
     objective: Objective, x: np.ndarray, at: RowParameters, limit: Limit
 ) -> list[np.ndarray]:
     """Return coordinates at which the rows that return from the limit gain, on balance."""

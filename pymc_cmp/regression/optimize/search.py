@@ -11,10 +11,10 @@ from pymc_cmp.regression.likelihood import separation
 from pymc_cmp.regression.likelihood.identifiability import check_design
 from pymc_cmp.regression.likelihood.objective import Objective, Penalty
 from pymc_cmp.regression.likelihood.quadrature import affordable_nodes
-from pymc_cmp.regression.optimize.climbing import Climber
-from pymc_cmp.regression.optimize.latent import LatentClimber
+from pymc_cmp.regression.optimize.latent import LatentOptimizer
 from pymc_cmp.regression.optimize.maximum import Maximum, Status
-from pymc_cmp.regression.optimize.restarts import ways_back
+from pymc_cmp.regression.optimize.optimizer import Optimizer
+from pymc_cmp.regression.optimize.restarts import restart_points
 
 # Two searches that end this close in log-likelihood have found the same supremum.
 _NO_GAIN = 1e-6
@@ -36,27 +36,27 @@ def maximize(
     stalled, once it clearly cannot reach the value ``to_beat``.
     """
     search = (
-        LatentClimber(design, family, penalty)
-        if design.latent
-        else Climber(Objective(design, family, penalty))
+        LatentOptimizer(design, family, penalty)
+        if design.latent or (design.reml and design.predictors["mu"].columns)
+        else Optimizer(Objective(design, family, penalty))
     )
     search.to_beat = to_beat
     with np.errstate(all="ignore"):
-        points = search.resume(start) or search.begin()
-        x, found = search.climb(points[0])
+        points = search.warm_start(start) or search.starting_points()
+        x, found = search.run(points[0])
         for point in points[1:]:
             search.to_beat = max(to_beat, found.value if found.status != "stalled" else -np.inf)
-            other_x, other = search.climb(point, known=found)
+            other_x, other = search.run(point, known=found)
             if _best(found, [other], finite_first=False) is other:
                 x, found = other_x, other
         for limit in () if penalty or found.value < to_beat - _OUT_OF_REACH else family.limits:
-            if found.status != "converged" or (limit.is_rival and start is None):
-                ways = ways_back(search.objective, x, design.at(found.estimates), limit)
-                others = [search.climb(search.evaluate(way))[1] for way in ways]
+            if found.status != "converged" or (limit.may_be_global and start is None):
+                ways = restart_points(search.objective, x, design.at(found.estimates), limit)
+                others = [search.run(search.evaluate(way))[1] for way in ways]
                 found = _best(_at_limit(design, family, limit, found), others, finite_first=True)
         if found.status == "stalled" and design.nodes > 1 and not penalty:
-            found = _at_stand_in(design, family, found)
-    return found
+            found = _at_cap(design, family, found)
+    return found._replace(reml=design.reml)
 
 
 def estimate(design: TrainingDesign, family: Family) -> Maximum:
@@ -68,11 +68,17 @@ def estimate(design: TrainingDesign, family: Family) -> Maximum:
     if separated := separation.find(design):
         raise separation.refusal(design, separated)
     found = maximize(design, family)
+    if design.absorbed:
+        eta = design.at(found.estimates)["mu"]
+        if separated := separation.find_beside_absorbed(design, eta):
+            raise separation.refusal(design, separated)
     if found.status == "stalled" and design.nodes == 1 and (nodes := affordable_nodes(design)):
-        exact = maximize(replace(design, nodes=nodes), family)
-        found = found if exact.status == "stalled" else exact
-    is_idle = design.random and not (design.absorbed or found.effects.any())
-    return _without_effects(design, family, found) if is_idle else found
+        by_quadrature = maximize(replace(design, nodes=nodes), family)
+        found = found if by_quadrature.status == "stalled" else by_quadrature
+    is_inside = found.status == "converged" and found.params[len(design.layout.names) :].all()
+    if design.random and not (design.absorbed or is_inside):
+        return _without_effects(design, family, found)
+    return found
 
 
 def _without_effects(design: TrainingDesign, family: Family, found: Maximum) -> Maximum:
@@ -83,7 +89,13 @@ def _without_effects(design: TrainingDesign, family: Family, found: Maximum) -> 
     more = (0, design.layout.size - len(plain.params))
     params, root = np.pad(plain.params, more), np.pad(plain.root, [more, (0, 0)])
     determined = np.pad(plain.determined, more)
-    return Maximum(params, plain.value, root, determined, plain.status, found.effects)
+    return plain._replace(
+        params=params,
+        root=root,
+        determined=determined,
+        effects=np.zeros(len(found.effects)),
+        nodes=design.nodes,
+    )
 
 
 def _best(found: Maximum, others: list[Maximum], finite_first: bool) -> Maximum:
@@ -99,16 +111,16 @@ def _best(found: Maximum, others: list[Maximum], finite_first: bool) -> Maximum:
     )
 
 
-def _at_stand_in(design: TrainingDesign, family: Family, found: Maximum) -> Maximum:
+def _at_cap(design: TrainingDesign, family: Family, found: Maximum) -> Maximum:
     """Return the fit with a predictor held far out, if the search stalled on its way there."""
 
     def is_bound_for(limit: Limit, end: Maximum) -> bool:
         return limit.predictor in family.boundaries(design, design.at(end.estimates))
 
     unscored = found._replace(value=-np.inf)  # Its value is not to be trusted, nor is its place.
-    for limit in family.stand_ins(design):
+    for limit in family.caps(design):
         if is_bound_for(limit, found):
-            held = _at_limit(design, family, limit._replace(is_rival=True), unscored)
+            held = _at_limit(design, family, limit._replace(may_be_global=True), unscored)
             if held.status != "stalled" and is_bound_for(limit, held):
                 return held
     return found
@@ -119,23 +131,23 @@ def _at_limit(design: TrainingDesign, family: Family, limit: Limit, found: Maxim
     predictor, span = design.predictors[limit.predictor], design.layout.slices[limit.predictor]
     rows = design.table.size
     is_heading = (limit.value * predictor.at(found.params[span]) > 0).all()
-    if not (predictor.columns and (is_heading or limit.is_rival)):
+    if not (predictor.columns and (is_heading or limit.may_be_global)):
         return found
     held = design.replacing(limit.predictor, Predictor.fixed(limit.value, rows))
     held = held.without_latent(limit.predictor)
     if predictor.is_shared:
         own, gain = (
             np.array([limit.value]),
-            -_NO_GAIN if design.latent else -1e-9 * abs(found.value),
+            -_NO_GAIN if design.latent or design.reml else -1e-9 * abs(found.value),
         )
     elif predictor.reaches(limit.value):  # Infinite coefficients would multiply zeros.
         distance = np.sign(limit.value) * (AT_LIMIT + np.abs(predictor.offset).max())
         own = predictor.basis.r_inverse @ predictor.basis.project(np.full(rows, distance))
-        gain = _NO_GAIN if found.status != "stalled" and not limit.is_rival else -_NO_GAIN
+        gain = _NO_GAIN if found.status != "stalled" and not limit.may_be_global else -_NO_GAIN
     else:
         return found
     at = design.at(found.estimates) | {limit.predictor: np.array([limit.value])}
-    if not limit.is_rival and family.log_pmf(design.response, at).value.min() == -np.inf:
+    if not limit.may_be_global and family.log_pmf(design.response, at).value.min() == -np.inf:
         return found  # As a hurdle's zero is, some count is impossible there.
     # The predictor's coefficients go, and with them any group effects of its own.
     stays, layout = np.ones(len(found.estimates), bool), design.layout
@@ -144,7 +156,7 @@ def _at_limit(design: TrainingDesign, family: Family, limit: Limit, found: Maxim
         stays[layout.theta[key]] = stays[layout.effects[key]] = False
     kept = stays[: layout.size]
     # A rival is fitted afresh, just as it would be as a model of its own.
-    start = None if limit.is_rival else found.params[kept]
+    start = None if limit.may_be_global else found.params[kept]
     rest = maximize(held, family, start=start, to_beat=found.value)
     if not rest.value >= found.value + (max(gain, _NO_GAIN) if rest.status == "stalled" else gain):
         return found
@@ -154,4 +166,11 @@ def _at_limit(design: TrainingDesign, family: Family, limit: Limit, found: Maxim
     determined[kept] = rest.determined
     params, effects = np.split(estimates, [layout.size])
     status: Status = "stalled" if rest.status == "stalled" else "boundary"
-    return Maximum(params, rest.value, root, determined, status, effects, design.nodes)
+    return rest._replace(
+        params=params,
+        root=root,
+        determined=determined,
+        status=status,
+        effects=effects,
+        nodes=design.nodes,
+    )

@@ -27,7 +27,7 @@ def on_ridge(objective: Objective, x: np.ndarray) -> Evaluation:
     best, _ = newton.ascend(
         lambda head: restrict(objective.evaluate(np.concatenate([head, x[k:]]))),
         restrict(point),
-        limit=lambda part, _: 0.0 if _is_on_ridge(seen[part.x.tobytes()], k) else 1.0,
+        step_length=lambda part, _: 0.0 if _is_on_ridge(seen[part.x.tobytes()], k) else 1.0,
         tolerance=1e-6,
     )
     return seen[best.x.tobytes()]

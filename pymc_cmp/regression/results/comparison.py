@@ -1,5 +1,6 @@
 """Tests of nested fits, and tables of fits side by side."""
 
+from collections.abc import Collection
 from itertools import compress, pairwise
 from typing import Any
 
@@ -12,14 +13,24 @@ from pymc_cmp.problems import BoundaryWarning, EdgeWarning, FamilyChoiceWarning,
 from pymc_cmp.regression.data import CENSORED, TRUNCATED
 from pymc_cmp.regression.design import Design
 from pymc_cmp.regression.families import FAMILIES
-from pymc_cmp.regression.inference.likelihood_ratio import LikelihoodRatio, likelihood_ratio
+from pymc_cmp.regression.inference.likelihood_ratio import (
+    at_fitted_variances,
+    by_likelihoods,
+    has_same_mean,
+    misleading_dispersion,
+    table_facts,
+)
 from pymc_cmp.regression.likelihood import Specification
 from pymc_cmp.regression.likelihood.arguments import FALLBACK, PREFERRED
 from pymc_cmp.regression.optimize import estimate
+from pymc_cmp.regression.reports import captioned
 from pymc_cmp.regression.results.fit import CMPResults
 
 # AICs this close belong to one model, written in two ways.
 _TIE = 1e-6
+_RESTRICTED = (
+    "A restricted likelihood can be compared only with another such, of the same fixed effects."
+)
 
 
 def anova(*fits: CMPResults) -> pd.DataFrame:
@@ -43,7 +54,8 @@ def anova(*fits: CMPResults) -> pd.DataFrame:
         uses the scale of the larger fit of its pair, and ``n_params`` counts the scale.
         Where the smaller fit is on the boundary of the larger, a last column ``note`` says whether
         the p-value was corrected for that, or is conservative. One model written in two ways has
-        0 ``df`` and no p-value.
+        0 ``df`` and no p-value. Fits by REML have F for a ``statistic``, with ``df_denom``; two in
+        a row may differ in their fixed effects or in the rest, but not in both.
 
     Raises
     ------
@@ -52,6 +64,11 @@ def anova(*fits: CMPResults) -> pd.DataFrame:
     """
     if len(fits) < 2 or not all(isinstance(fit, CMPResults) for fit in fits):
         raise TypeError("anova takes two or more fits, as in anova(small.fit(), large.fit()).")
+    if len({fit.reml for fit in fits}) > 1:
+        raise ValueError(
+            "Some of these fits are by REML and some by maximum likelihood, which cannot be "
+            "compared. Use reml=True for all; for the Poisson, through update(family='Poisson')."
+        )
     warn(max(reversed(fits), key=_size).__estimates__().not_robust("anova", "wald_test()"))
     ordered: list[Any] = _integrated_alike(_in_one_family(sorted(fits, key=_size)))
     boundaries = [0, *(_nesting(small, large) for small, large in pairwise(ordered))]
@@ -60,12 +77,25 @@ def anova(*fits: CMPResults) -> pd.DataFrame:
             warn(
                 BoundaryWarning(f"{_label(fit)} has no interior maximum, so its tests may mislead.")
             )
-    row = _likelihood_row if ordered[0].__estimates__().family.has_likelihood else _quasi_row
-    rows = list(map(row, [None, *ordered], ordered, boundaries))
-    table = pd.DataFrame(rows, index=pd.Index(map(_label, ordered), name="model"))
+    largest, index = ordered[-1].__estimates__(), pd.Index(map(_label, ordered), name="model")
+    row = _likelihood_row if largest.family.has_likelihood else _quasi_row
+    table = pd.DataFrame(map(row, [None, *ordered], ordered, boundaries), index)
     if "note" in table:
         table["note"] = table["note"].fillna("")
-    return table.drop(columns="phi") if "phi" in table and table["phi"].isna().all() else table
+    if "phi" in table and table["phi"].isna().all():
+        table = table.drop(columns="phi")
+    if not _are_comparable(ordered):
+        table[["llf", "aic"]] = np.nan
+    sizes = {"the added terms": table.pop("size").max()} if "size" in table else {}
+    return captioned(table, "Tests of nested fits", table_facts(largest, sizes))
+
+
+def _are_comparable(fits: Collection[CMPResults]) -> bool:
+    """Tell whether the likelihoods are all plain, or all restricted by the same fixed effects."""
+    return all(
+        a.reml == b.reml and (not a.reml or has_same_mean(a, b))
+        for a, b in pairwise(fit.__estimates__().design for fit in fits)
+    )
 
 
 def _in_one_family(fits: list[CMPResults]) -> list[CMPResults]:
@@ -98,7 +128,9 @@ def _integrated_alike(fits: list[CMPResults]) -> list[CMPResults]:
 
 def _refit(fit: CMPResults, family: str, nodes: int = 1) -> CMPResults:
     point = fit.__estimates__()
-    spec = Specification(point.spec.designer, FAMILIES[family], max(nodes, point.design.nodes))
+    spec = Specification(
+        point.spec.designer, FAMILIES[family], max(nodes, point.design.nodes), fit.reml
+    )
     return CMPResults(fit.model, spec.family, spec.designer, estimate(spec.design, spec.family))
 
 
@@ -108,19 +140,41 @@ def _size(fit: CMPResults) -> int:
 
 def _llf(fit: CMPResults, measure: str = "llf") -> float:
     """Return the log-likelihood or a criterion; NaN if the search found no maximum."""
-    return np.nan if fit.__estimates__().maximum.status == "stalled" else getattr(fit, measure)
+    llf = np.nan if fit.__estimates__().maximum.status == "stalled" else fit.llf
+    cost = {"aic": 2, "bic": float(np.log(fit.nobs))}.get(measure)
+    return llf if cost is None else cost * _size(fit) - 2 * llf
 
 
 def _likelihood_row(small: Any, fit: Any, on_boundary: int) -> dict[str, Any]:
-    test, note = (np.nan,) * 3, None
+    point, test = (
+        fit.__estimates__(),
+        dict.fromkeys(["statistic", "df", "df_denom", "pvalue"], np.nan),
+    )
+    more: dict[str, Any] = {"phi": fit.params.get("phi", np.nan)}
     if small is not None:
-        test, note = likelihood_ratio(
-            _llf(small), _llf(fit), _size(fit) - _size(small), on_boundary
-        )
-        warn(note.warning if note else None)
-    row = {"n_params": _size(fit), "llf": _llf(fit), "aic": _llf(fit, "aic")}
-    row |= dict(zip(LikelihoodRatio._fields, test, strict=True))
-    return row | {"phi": fit.params.get("phi", np.nan)} | ({"note": str(note)} if note else {})
+        smaller = small.__estimates__().design
+        if _are_comparable([small, fit]):
+            found = by_likelihoods(point, smaller, _llf(small), on_boundary)
+        elif small.family == fit.family and _n_others(smaller) == _n_others(point.design):
+            found = at_fitted_variances(point, smaller)
+        else:
+            raise ValueError(
+                f"{_label(small)!r} and {_label(fit)!r} differ in their fixed effects and in other "
+                "terms too, which REML cannot test at once. Put between them a fit with the larger "
+                "one's fixed effects and the smaller one's other terms."
+            )
+        warn(found.note.warning if found.note else None)
+        if small.family != fit.family and has_same_mean(smaller, point.design):
+            warn(misleading_dispersion(point, found.pvalue))
+        test = {name: getattr(found, name) for name in test}
+        more |= {"size": found.size} | ({"note": str(found.note)} if found.note else {})
+    if not fit.reml:
+        del test["df_denom"]
+    return {"n_params": _size(fit), "llf": _llf(fit), "aic": _llf(fit, "aic")} | test | more
+
+
+def _n_others(design: Design) -> int:
+    return design.layout.size - len(design.predictors["mu"].columns)
 
 
 def _quasi_row(small: Any, fit: Any, on_boundary: int) -> dict[str, float]:
@@ -140,6 +194,7 @@ def _label(fit: CMPResults) -> str:
         for name, predictor in spec.design.predictors.items()
         if name in words and (predictor.columns not in ([], ["Intercept"]) or "|" in texts[name])
     ]
+    others += [f", {term}" for term in spec.design.absorbed.values()]
     return f"{spec.family.title}: {texts['mu']}{''.join(others)}"
 
 
@@ -191,7 +246,8 @@ def _nesting(small: CMPResults, large: CMPResults) -> int:
     variances = _new_variances(inner.design, outer.design)
     if not is_nested or variances is None:
         raise ValueError(
-            f"{pair} are not nested: one must be the other with terms added. Compare their AIC."
+            f"{pair} are not nested: one must be the other with terms added. Compare their "
+            "AIC, by maximum likelihood."
         )
     return on_boundary + variances
 
@@ -225,6 +281,8 @@ def _check_comparable(fits: dict[str, CMPResults]) -> None:
 def ranked(fits: dict[str, CMPResults]) -> pd.DataFrame:
     """Return the table of ``compare(short=True)``."""
     _check_comparable(fits)
+    if not _are_comparable(fits.values()):
+        raise ValueError(f"{_RESTRICTED} Fit them all by maximum likelihood.")
     rows = {}
     for name, fit in fits.items():
         criteria = _llf(fit, "aic"), np.nan, _llf(fit, "bic"), _llf(fit)
@@ -265,6 +323,9 @@ def side_by_side(fits: dict[str, CMPResults]) -> pd.DataFrame:
     footer = pd.DataFrame(
         {key: {row: _llf(fit, name) for row, name in measures.items()} for key, fit in fits.items()}
     )
+    if not _are_comparable(fits.values()):
+        warn(FitWarning(f"{_RESTRICTED} For criteria, fit all by maximum likelihood."))
+        footer[:] = np.nan
     quasi = {key: fit for key, fit in fits.items() if not fit.__estimates__().family.has_likelihood}
     if quasi:
         footer.loc["scale"] = pd.Series({key: vars(fit)["scale"] for key, fit in quasi.items()})

@@ -13,20 +13,23 @@ from pymc_cmp.regression.checks import simulation
 from pymc_cmp.regression.checks.influence import Influence, influence
 from pymc_cmp.regression.design import Designer
 from pymc_cmp.regression.estimates.base import Estimates
+from pymc_cmp.regression.estimates.degrees import DegreesOfFreedom
 from pymc_cmp.regression.estimates.effects import FittedEffects
 from pymc_cmp.regression.estimates.fitted_counts import Seed
 from pymc_cmp.regression.estimates.point import Clusters, PointEstimate
 from pymc_cmp.regression.estimates.posterior import Draws
+from pymc_cmp.regression.estimates.uncertainty import critical_value, two_sided
 from pymc_cmp.regression.families import FAMILIES, Family
 from pymc_cmp.regression.inference import deletion
 from pymc_cmp.regression.inference.likelihood_ratio import (
     LikelihoodRatio,
     against_poisson,
     contains_poisson,
+    misleading_dispersion,
 )
 from pymc_cmp.regression.inference.margins import MarginalMeans
-from pymc_cmp.regression.inference.multiplicity import two_sided
 from pymc_cmp.regression.inference.sandwich import Sandwich
+from pymc_cmp.regression.inference.size import caution, true_size
 from pymc_cmp.regression.inference.term_tests import term_tests
 from pymc_cmp.regression.inference.variances import variance_components
 from pymc_cmp.regression.inference.wald import Contrasts, Tester, WaldTests
@@ -55,7 +58,7 @@ class CMPResults(Stored, kind="regression.fit"):
         NaN where they would mean nothing.
     cov_type : str
     llf : float
-        The log-likelihood.
+        The log-likelihood or, under REML, the restricted one.
     nobs : int
         The rows used or, with frequency weights, the sum of their weights.
     converged : bool
@@ -66,6 +69,7 @@ class CMPResults(Stored, kind="regression.fit"):
     # The root of a robust covariance, and its description.
     _robust: tuple[np.ndarray, str] | None = None
     _clusters: tuple[int, list[str]] | None = None  # The fields of `Clusters`.
+    _degrees: DegreesOfFreedom | None = None  # Those of CR2.
 
     def __init__(
         self,
@@ -78,7 +82,7 @@ class CMPResults(Stored, kind="regression.fit"):
     ) -> None:
         self.model, self.family = model, family.name
         self._spec, self._maximum, self._problems = (
-            Specification(design, family, maximum.nodes),
+            Specification(design, family, maximum.nodes, maximum.reml),
             maximum,
             problem,
         )
@@ -87,8 +91,8 @@ class CMPResults(Stored, kind="regression.fit"):
         if sandwich:
             self.cov_type = sandwich.kind
             point, clusters = self.__estimates__(), sandwich.describe_clusters(self._spec.design)
-            self._robust = sandwich.root(point, clusters[1] if clusters else ()), str(sandwich)
-            self._clusters = clusters
+            root, self._degrees = sandwich.covariance(point, clusters[1] if clusters else ())
+            self._robust, self._clusters = (root, str(sandwich)), clusters
         errors = np.hypot.reduce(
             self._robust[0] if self._robust else maximum.root, axis=1, initial=0.0
         )
@@ -109,9 +113,8 @@ class CMPResults(Stored, kind="regression.fit"):
         params[: len(names)][places >= 0] = self.params.to_numpy(float)[places[places >= 0]]
         root, origin = self._robust or (self._maximum.root, "")
         maximum = self._maximum._replace(params=params, root=root)
-        return PointEstimate(
-            self._spec, maximum, origin, self._clusters and Clusters(*self._clusters)
-        )
+        clusters = self._clusters and Clusters(*self._clusters)
+        return PointEstimate(self._spec, maximum, origin, clusters, self._degrees)
 
     def _state(self) -> State:
         own = ("_spec", "_maximum", "_problems")
@@ -128,11 +131,26 @@ class CMPResults(Stored, kind="regression.fit"):
             Maximum(**state["estimates"]),
             self.model.__specification__().designer,
         )
-        self._spec = Specification(designer, self._family(state), self._maximum.nodes)
+        self._spec = Specification(
+            designer, self._family(state), self._maximum.nodes, self._maximum.reml
+        )
         self._problems = [getattr(problems, kind)(text) for kind, text in state["problems"]]
 
     def _family(self, state: State) -> Family:
         return FAMILIES[state["family"]]
+
+    @property
+    def reml(self) -> bool:
+        """Whether the fit is by restricted maximum likelihood."""
+        return self._maximum.reml
+
+    def _df(self) -> Any:
+        """Return the degrees of freedom of t: each coefficient's, or one number for all."""
+        point = self.__estimates__()
+        if not point.degrees.method:
+            return point.degrees.most
+        df = point.design.layout.label(point.coefficients().df).reindex(self.params.index)
+        return df.where(self.bse.notna())
 
     @property
     def tvalues(self) -> pd.Series:
@@ -142,7 +160,7 @@ class CMPResults(Stored, kind="regression.fit"):
     @property
     def pvalues(self) -> pd.Series:
         """Two-sided Wald p-values."""
-        return pd.Series(two_sided(self.tvalues, self.__estimates__().df))
+        return pd.Series(two_sided(self.tvalues, self._df()))
 
     @property
     def df_resid(self) -> int:
@@ -161,13 +179,14 @@ class CMPResults(Stored, kind="regression.fit"):
 
     @property
     def aic(self) -> float:
-        """Akaike's information criterion."""
-        return 2 * self._spec.design.n_parameters - 2 * self.llf
+        """Akaike's information criterion. It is NaN under REML, as in statsmodels."""
+        return np.nan if self.reml else 2 * self._spec.design.n_parameters - 2 * self.llf
 
     @property
     def bic(self) -> float:
-        """The Bayesian information criterion."""
-        return float(np.log(self.nobs)) * self._spec.design.n_parameters - 2 * self.llf
+        """The Bayesian information criterion. It is NaN under REML."""
+        cost = np.nan if self.reml else float(np.log(self.nobs))
+        return cost * self._spec.design.n_parameters - 2 * self.llf
 
     def cov_params(self) -> pd.DataFrame:
         """Return the covariance of the estimates, of the kind that ``cov_type`` names."""
@@ -263,18 +282,24 @@ class CMPResults(Stored, kind="regression.fit"):
         """
         check_alpha(alpha)
         design, family = self._spec.design, self._spec.family
-        critical = self.__estimates__().critical_value(alpha)
+        critical = critical_value(alpha, self._df())
         if method == "wald":
             reach = critical * self.bse
             return pd.DataFrame({0: self.params - reach, 1: self.params + reach})
         if method != "profile":
             raise ValueError(f"method must be 'wald' or 'profile', not {method!r}.")
+        if self.reml:
+            raise ValueError(
+                "A restricted likelihood has no profile for a coefficient. Use method='wald', "
+                "whose intervals then allow for a small sample."
+            )
         if not (self.converged and family.has_likelihood):
             raise ValueError(
                 "A profile interval needs a likelihood with a maximum inside the parameter "
                 "space, which this fit does not have. Use method='wald'."
             )
         warn(self.__estimates__().not_robust("A profile interval", "method='wald'"))
+        critical = critical_value(alpha, np.inf)
         shown = [j for j, name in enumerate(design.layout.names) if name in self.params.index]
         limits = pd.DataFrame(
             [
@@ -307,7 +332,9 @@ class CMPResults(Stored, kind="regression.fit"):
         """
         test, note = against_poisson(self.__estimates__())
         warn(self.__estimates__().not_robust("poisson_test", "t_test()"))
-        warn(note.warning if note else None)
+        warn(
+            note.warning if note else None, misleading_dispersion(self.__estimates__(), test.pvalue)
+        )
         return test
 
     def get_prediction(
@@ -493,7 +520,8 @@ class CMPResults(Stored, kind="regression.fit"):
             A covariance to use in place of `cov_params`.
         use_t : bool, optional
             Whether to use Student's t, with `df_resid` or, for clustered errors, the clusters less
-            one. By default only quasi-Poisson fits do.
+            one. By default only quasi-Poisson fits do, and those by REML or with CR2 errors, which
+            have degrees of freedom of their own.
 
         Returns
         -------
@@ -519,7 +547,7 @@ class CMPResults(Stored, kind="regression.fit"):
         invcov : array_like, optional
             The inverse of the covariance of the constraints themselves.
         use_f : bool, optional
-            Whether to use F, not chi-squared. By default only quasi-Poisson fits do.
+            Whether to use F, not chi-squared. The default is as for ``use_t``.
         df_constraints : int, optional
             Degrees of freedom to use in place of the number of constraints.
         scalar : bool
@@ -576,6 +604,7 @@ class CMPResults(Stored, kind="regression.fit"):
             A row ``"<none>"`` for this fit, and one for each term, such as ``"x"``, ``"phi[x]"`` or
             ``"(1 | g)"``. The columns are the ``df`` dropped, ``llf``, ``aic``, the likelihood
             ratio ``statistic`` and its ``pvalue``; with group terms, a ``note`` on their boundary.
+            Under REML the statistic is F, with ``df_denom``, and a fixed term has no ``llf``.
         """
         warn((point := self.__estimates__()).not_robust("drop1", "wald_test_terms()"))
         return deletion.drop1(point)
@@ -681,7 +710,7 @@ class CMPResults(Stored, kind="regression.fit"):
         """
         point, limits = self.__estimates__(), self.conf_int(alpha)
         columns = self.params, self.bse, self.tvalues, self.pvalues, limits[0], limits[1]
-        coefficients = coefficient_table(columns, self.params.index, point.df, alpha)
+        coefficients = coefficient_table(columns, self.params.index, self._df(), alpha)
         choice, spec = self.model.__choice__(), self._spec
         is_default = choice.reason and choice.spec.family.name == self.family
         said = {"Family": str(choice)} if is_default else {}
@@ -696,7 +725,10 @@ class CMPResults(Stored, kind="regression.fit"):
             said["Singular"] = f"yes: a variance is 0, or a correlation 1 or -1, for {where}"
         rows, footnotes = facts.shown_rows(spec, exponentiate)
         footnotes += point.clusters.footnotes(spec.design.layout.hidden) if point.clusters else []
-        title = f"{spec.family.title} regression"
+        if true := true_size(point, 1):
+            factors = zip(spec.design.predictors["mu"].columns, point.known_root(), strict=False)
+            notes += caution({k: true.of_test(x[None]) for k, x in factors if k != "Intercept"})
+        title = f"{spec.family.title} regression{', by REML' * self.reml}"
         return Summary(title, said, coefficients, notes, components, footnotes, rows)
 
     def _measures(self) -> dict[str, str]:
@@ -706,6 +738,7 @@ class CMPResults(Stored, kind="regression.fit"):
             "AIC": f"{self.aic:.3f}",
             "BIC": f"{self.bic:.3f}",
         }
+        found = {"REML log-likelihood": found["Log-likelihood"]} if self.reml else found
         at, predictors = design.at(maximum.estimates), design.predictors.items()
         shared = {name: at[name].flat[0] for name, p in predictors if p.columns and p.is_shared}
         for term in design.latent.values():
@@ -717,6 +750,8 @@ class CMPResults(Stored, kind="regression.fit"):
                 f"likelihood ratio {test.statistic:.3f} on {test.df} df, p {p_value(test.pvalue)}"
                 + (f" ({note})" if note else "")
             )
+            if misleading := misleading_dispersion(self.__estimates__(), test.pvalue):
+                found["Caution"] = str(misleading)
         states = {"converged": "yes", "boundary": "no: on the boundary", "stalled": "no"}
         return found | {"Converged": states[maximum.status]}
 

@@ -1,11 +1,11 @@
 """Latent terms: a predictor gains Z Λ(θ) u, and u has the precision Q(θ).
 
-`base` is the interface, and `group` and `absorbed` are its kinds. `structure` numbers the effects
-of several terms together, and factors their precision.
+`base` is the interface, and `group`, `absorbed` and `flat` are its kinds. `structure` numbers the
+effects of several terms together, and factors their precision.
 """
 
 from pymc_cmp.regression.terms.absorbed import Absorbed
-from pymc_cmp.regression.terms.base import Component, GroupView, LatentTerm, Rows
+from pymc_cmp.regression.terms.base import Component, GroupView, LatentTerm, TermInputs
 from pymc_cmp.regression.terms.group import Grouping
 from pymc_cmp.regression.terms.structure import Structure
 
@@ -18,6 +18,6 @@ __all__ = [
     "GroupView",
     "Grouping",
     "LatentTerm",
-    "Rows",
     "Structure",
+    "TermInputs",
 ]

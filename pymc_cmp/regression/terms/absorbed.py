@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_cmp.linalg import Cholesky
-from pymc_cmp.regression.terms.base import LatentTerm, Precision, Rows
+from pymc_cmp.regression.terms.base import LatentTerm, Precision, TermInputs
 from pymc_cmp.regression.terms.structure import Structure
 
 # The precision that holds an effect where it is; and an effect that is as good as infinite.
@@ -31,7 +31,7 @@ class Absorbed(LatentTerm):
 
     Attributes
     ----------
-    limits : ndarray
+    infinite_sign : ndarray
         -1 or 1 where the counts send the effect to that infinity, and otherwise 0.
     is_free : ndarray of bool
         False there, and for the levels that are held at 0 as the other factors give them.
@@ -42,16 +42,15 @@ class Absorbed(LatentTerm):
         be predicted.
     """
 
-    limits: np.ndarray = field(default_factory=_nothing)
+    infinite_sign: np.ndarray = field(default_factory=_nothing)
     is_free: np.ndarray = field(default_factory=_nothing)
     shares: np.ndarray = field(default_factory=_nothing)
     null: np.ndarray = field(default_factory=_nothing)
 
     is_random: ClassVar[bool] = False
-    if_unseen: ClassVar[str] = "Drop such rows, or pass groups='typical' for the average level."
 
     @classmethod
-    def build(cls, rows: Rows) -> Iterator[Self]:
+    def build(cls, rows: TermInputs) -> Iterator[Self]:
         for columns in rows.formulas.absorbed:
             factor, ones = ":".join(columns), np.ones((rows.table.size, 1))
             if rows.view == "new":
@@ -73,23 +72,23 @@ class Absorbed(LatentTerm):
         return str(self)
 
     @property
-    def factor_slopes(self) -> np.ndarray:
+    def lambda_derivatives(self) -> np.ndarray:
         return np.empty((0, 1, 1))
 
     def covariance_factor(self, theta: np.ndarray) -> np.ndarray:
         return np.ones((*theta.shape[:-1], 1, 1))
 
     def precision(self, theta: np.ndarray) -> Precision:
-        return Precision(_HELD * ~self.is_free)
+        return Precision(_HELD * ~self.is_free, log_det=np.log(_HELD) * (~self.is_free).sum())
 
     @property
     def constraints(self) -> dict[str, np.ndarray]:
         return {"the average level": self.shares} if self.shares.size else {}
 
     def effects(self, theta: np.ndarray, u: np.ndarray) -> np.ndarray:
-        return u + _AT_LIMIT * self.limits
+        return u + _AT_LIMIT * self.infinite_sign
 
-    def standardised(self, theta: np.ndarray, effects: np.ndarray) -> np.ndarray:
+    def spherical(self, theta: np.ndarray, effects: np.ndarray) -> np.ndarray:
         return effects * self.is_free
 
     def draw(self, rng: np.random.Generator, theta: np.ndarray, fitted: np.ndarray) -> np.ndarray:
@@ -98,7 +97,7 @@ class Absorbed(LatentTerm):
     @property
     def n_parameters(self) -> int:
         """Count the levels that the other factors do not give; one of them is the intercept."""
-        return int((self.is_free | (self.limits != 0)).sum())
+        return int((self.is_free | (self.infinite_sign != 0)).sum())
 
 
 def limits(
@@ -111,7 +110,7 @@ def limits(
 
 def _cross_product(structure: Structure, rows: np.ndarray, diagonal: np.ndarray) -> Cholesky:
     """Factor that of the indicators on some rows, with something added to its diagonal."""
-    return structure.factor([rows] * len(structure.pairs), Precision(diagonal))
+    return structure.factorize([rows] * len(structure.pairs), Precision(diagonal))
 
 
 def _totals(structure: Structure, values: np.ndarray) -> np.ndarray:
@@ -120,7 +119,7 @@ def _totals(structure: Structure, values: np.ndarray) -> np.ndarray:
 
 def _is_finite(terms: Mapping[str, Absorbed]) -> np.ndarray:
     """Tell in which rows no effect is at a limit."""
-    return np.all([term.limits[term.codes, 0] == 0 for term in terms.values()], axis=0)
+    return np.all([term.infinite_sign[term.codes, 0] == 0 for term in terms.values()], axis=0)
 
 
 def identify(
@@ -128,7 +127,9 @@ def identify(
 ) -> dict[str, Absorbed]:
     """Find the effects that the counts determine, however the factors nest or fall apart."""
     terms = {
-        key: replace(x, limits=limits(x.codes, is_least, is_most, len(x.levels)), shares=_nothing())
+        key: replace(
+            x, infinite_sign=limits(x.codes, is_least, is_most, len(x.levels)), shares=_nothing()
+        )
         for key, x in terms.items()
     }
     structure, rows = Structure(terms), _is_finite(terms) & ~(is_least & is_most)
@@ -153,7 +154,7 @@ def identify(
     }
 
 
-def regress(terms: Mapping[str, Absorbed], matrix: np.ndarray) -> tuple[dict, np.ndarray]:
+def demean(terms: Mapping[str, Absorbed], matrix: np.ndarray) -> tuple[dict, np.ndarray]:
     """Fit each column by effects that average to 0; return those, and the residuals."""
     structure, rows = Structure(terms), _is_finite(terms)
     held = structure.join({key: term.precision(np.empty(0)) for key, term in terms.items()})
@@ -167,7 +168,9 @@ def by_level(terms: Mapping[str, Absorbed], effects: Mapping, intercept: float) 
     """Label the effects as fixest does: the first factor's hold the intercept."""
     found = {}
     for key, term in reversed(list(terms.items())):
-        values = np.where(term.limits == 0, effects[key], np.copysign(np.inf, term.limits))[:, 0]
+        values = np.where(
+            term.infinite_sign == 0, effects[key], np.copysign(np.inf, term.infinite_sign)
+        )[:, 0]
         shift = -intercept if key == next(iter(terms)) else values[np.isfinite(values)][0]
         found[term.factor] = pd.Series(
             values - shift, term.levels.rename(term.factor), name="effect"

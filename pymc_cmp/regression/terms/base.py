@@ -23,8 +23,11 @@ from pymc_cmp.regression.formula.side import Terms
 GroupView = Literal["fitted", "typical", "new"]
 """Whether rows have their own levels' effects, effects of 0, or those of a level yet unseen."""
 
+_AVERAGE = "Pass groups='new' to average over the effects that it might have, or"
+_TYPICAL = "groups='typical' for an average level."
 
-class Rows(NamedTuple):
+
+class TermInputs(NamedTuple):
     """What terms are built from. New rows have a ``view``, and the ``known`` training terms."""
 
     formulas: Formulas
@@ -44,7 +47,8 @@ class Rows(NamedTuple):
         codes = match_levels(term.levels, factors)
         if self.view == "fitted" and (is_unseen := codes >= len(term.levels)).any():
             labels, own = code_levels(factors)
-            remedy = f"That is an unseen level, so it has no fitted effect. {term.if_unseen}"
+            way = "Drop such rows, or pass" if self.formulas.absorbed else _AVERAGE
+            remedy = f"That is an unseen level, so it has no fitted effect. {way} {_TYPICAL}"
             reject(is_unseen, labels[own], self.table.index, f"The group {term.factor!r}", remedy)
         return term.levels, codes
 
@@ -86,8 +90,8 @@ class LatentTerm(ABC):
         Each row's level. Among new rows, one from ``len(levels)`` up is a level yet unseen.
     is_random : bool
         Whether the effects are integrated out of the likelihood, and not maximised over.
-    if_unseen : str
-        What to do about a level that has no fitted effect.
+    is_dense : bool
+        Whether it has one level, Λ = I and a diagonal Q, so that its columns are handled together.
     """
 
     predictor: str
@@ -98,16 +102,13 @@ class LatentTerm(ABC):
     codes: np.ndarray
 
     is_random: ClassVar[bool] = True
-    if_unseen: ClassVar[str] = (
-        "Pass groups='new' to average over the effects that it might have, or groups='typical' to "
-        "set them to 0."
-    )
+    is_dense: ClassVar[bool] = False
 
     # Its rows, and its names
 
     @classmethod
     @abstractmethod
-    def build(cls, rows: Rows) -> Iterator[Self]:
+    def build(cls, rows: TermInputs) -> Iterator[Self]:
         """Yield the terms of this kind that a model has."""
 
     @abstractmethod
@@ -142,18 +143,20 @@ class LatentTerm(ABC):
 
     def at(self, effects: np.ndarray) -> np.ndarray:
         """Return each row's share of the effects, or of a stack of them."""
+        if self.is_dense:
+            return effects[..., 0, :] @ self.matrix.T
         return np.einsum("...nk,nk->...n", effects[..., self.codes, :], self.matrix)
 
     # Its distribution
 
     @property
     @abstractmethod
-    def factor_slopes(self) -> np.ndarray:
+    def lambda_derivatives(self) -> np.ndarray:
         """The derivative of Λ by each entry of θ, which is at most one entry of Λ."""
 
     def covariance_factor(self, theta: np.ndarray) -> np.ndarray:
         """Return Λ, or a stack of them."""
-        return np.einsum("...j,jab->...ab", theta, self.factor_slopes)
+        return np.einsum("...j,jab->...ab", theta, self.lambda_derivatives)
 
     @property
     def links(self) -> np.ndarray:
@@ -164,7 +167,7 @@ class LatentTerm(ABC):
         """Return Q."""
         return Precision(1.0)
 
-    def precision_slopes(self, theta: np.ndarray) -> dict[int, Precision]:
+    def precision_derivatives(self, theta: np.ndarray) -> dict[int, Precision]:
         """Return the derivative of Q by each entry of θ that it depends on."""
         return {}
 
@@ -177,7 +180,7 @@ class LatentTerm(ABC):
         """Return the effects."""
         return u @ self.covariance_factor(theta).T
 
-    def standardised(self, theta: np.ndarray, effects: np.ndarray) -> np.ndarray:
+    def spherical(self, theta: np.ndarray, effects: np.ndarray) -> np.ndarray:
         """Return u."""
         return effects @ np.linalg.pinv(self.covariance_factor(theta)).T
 
@@ -194,16 +197,16 @@ class LatentTerm(ABC):
     @cached_property
     def to_theta(self) -> np.ndarray:
         """The matrix that gives θ from the search's coordinates, in which 1 is a large step."""
-        return np.eye(len(self.factor_slopes))
+        return np.eye(len(self.lambda_derivatives))
 
     def start(self, sd: float) -> np.ndarray:
         """Return coordinates at which each column's effects have about this sd."""
-        return np.einsum("jaa->j", self.factor_slopes) * sd
+        return np.einsum("jaa->j", self.lambda_derivatives) * sd
 
     @property
     def n_parameters(self) -> int:
         """The degrees of freedom that it takes."""
-        return len(self.factor_slopes)
+        return len(self.lambda_derivatives)
 
     def components(
         self, theta: np.ndarray, errors: np.ndarray, critical: float

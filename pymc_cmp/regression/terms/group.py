@@ -13,7 +13,7 @@ from scipy import linalg
 from pymc_cmp._messages import listing
 from pymc_cmp.regression.data.levels import code_levels
 from pymc_cmp.regression.formula import Predictor
-from pymc_cmp.regression.terms.base import Component, LatentTerm, Rows
+from pymc_cmp.regression.terms.base import Component, LatentTerm, TermInputs
 
 # An unstructured covariance matrix with more rows than this is beyond what counts can estimate.
 MOST_COLUMNS = 20
@@ -32,7 +32,7 @@ class Grouping(LatentTerm):
     blocks: list[int]
 
     @classmethod
-    def build(cls, rows: Rows) -> Iterator[Self]:
+    def build(cls, rows: TermInputs) -> Iterator[Self]:
         """Join the bars of each factor on each predictor."""
         parts: dict[tuple[str, tuple[str, ...]], list[tuple[Predictor, bool]]] = {}
         for name, bar, terms in rows.formulas.bars:
@@ -62,7 +62,7 @@ class Grouping(LatentTerm):
         return np.nonzero(np.tril(np.equal.outer(self.blocks, self.blocks)))
 
     @cached_property
-    def factor_slopes(self) -> np.ndarray:
+    def lambda_derivatives(self) -> np.ndarray:
         unit = np.eye(len(self.columns))
         return unit[self.entries[0], :, None] * unit[self.entries[1], None]
 

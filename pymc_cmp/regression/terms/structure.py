@@ -1,10 +1,12 @@
 """The effects of several terms as one vector u, and where its precision is not zero."""
 
 from collections.abc import Iterable, Mapping
+from functools import cached_property
 from itertools import combinations_with_replacement
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from pymc_cmp import linalg
 from pymc_cmp.regression.terms.base import LatentTerm, Precision
@@ -23,11 +25,12 @@ class Structure:
 
     Its levels share no rows, so unless Q links them their part of the precision is block-diagonal.
     A selected inverse has each row's `pairs`, Q's diagonal, Q's links, and the pairs of the same
-    terms on any ``other`` rows.
+    terms on any ``other`` rows. Dense terms have no slots: they come last, as a border.
 
     Attributes
     ----------
-    terms : dict
+    terms, dense : dict
+        All the terms, and the dense ones.
     size : int
     places : dict
         For each term, the numbers of its effects, levels by columns.
@@ -46,7 +49,8 @@ class Structure:
         self, terms: Mapping[str, LatentTerm], other: Mapping[str, LatentTerm] | None = None
     ) -> None:
         by_factor: dict[tuple, list[str]] = {}
-        for key, term in terms.items():
+        self.dense = {key: term for key, term in terms.items() if term.is_dense}
+        for key, term in (item for item in terms.items() if not item[1].is_dense):
             linked = key if term.links.size else ""
             by_factor.setdefault((linked, term.factor, term.is_random), []).append(key)
         self.terms, self.size, self.slots = terms, 0, list[Slot]()
@@ -64,13 +68,16 @@ class Structure:
         self.predictors = [slot.predictor for slot in self.slots]
         self.pairs = list(combinations_with_replacement(range(len(self.slots)), 2))
         self.index, every = self._index(terms), np.arange(self.size)
+        for key, term in self.dense.items():
+            self.places[key] = self.size + np.arange(term.shape[1])[None]
+            self.size += term.shape[1]
         self._links = np.hstack([self.places[k].ravel()[x.links] for k, x in terms.items()])
         entries = [*self._entries(self.index), (every, every), (self._links[0], self._links[1])]
         entries += self._entries(self._index(other)) if other else []
         try:
-            if len(self.index[0]) * len(self.pairs) > 2 * linalg.MOST_CELLS:
+            if self.slots and len(self.index[0]) * len(self.pairs) > 2 * linalg.MOST_CELLS:
                 raise MemoryError(f"each of {len(self.index[0]):,} rows has {len(self.slots)}")
-            self._pattern = linalg.analyse(self.size, entries, *blocks)
+            self._pattern = linalg.analyse(len(every), entries, *blocks)
         except MemoryError as error:
             raise ValueError(
                 f"The model has too many effects: {error}. Drop a slope or a crossed factor, or "
@@ -79,7 +86,7 @@ class Structure:
         sums: dict[str, np.ndarray] = {}
         for key, term in terms.items():
             for name, weights in term.constraints.items():
-                sums.setdefault(name, np.zeros(self.size))[self.places[key]] = weights
+                sums.setdefault(name, np.zeros(len(every)))[self.places[key]] = weights
         self._constraints = np.array(list(sums.values()))
         self.is_block_diagonal = not sums and blocks[0] * blocks[1] == self.size
 
@@ -105,35 +112,72 @@ class Structure:
             product += np.bincount(i, precision.linked * u[j], self.size)
         return product
 
-    def factor(self, weights: Iterable[np.ndarray], precision: Precision) -> linalg.Cholesky:
-        """Factor Q plus each row's weight for each of the ``pairs``, within the constraints."""
-        whole = self._pattern.factor([*weights, np.asarray(precision.diagonal), precision.linked])
-        return linalg.Constrained(whole, self._constraints) if self._constraints.size else whole
+    def factorize(
+        self, weights: Iterable[np.ndarray], precision: Precision, border: np.ndarray | None = None
+    ) -> linalg.Cholesky:
+        """Factor Q plus each row's weight for each of the ``pairs``, within the constraints.
+
+        ``border`` has the rows' part in the columns of the dense terms.
+        """
+        diagonal, size = np.asarray(precision.diagonal), self._pattern.size
+        whole = self._pattern.factor([*weights, diagonal[:size], precision.linked])
+        if self._constraints.size:
+            whole = linalg.Constrained(whole, self._constraints)
+        if border is None:
+            return whole
+        return linalg.Bordered(whole, border[:size], border[size:] + np.diag(diagonal[size:]))
+
+    @cached_property
+    def indicators(self) -> list[sparse.csc_array]:
+        """For each slot, the matrix that adds up the rows by their effects."""
+        return [
+            sparse.csc_array((np.ones(len(x)), x, np.arange(len(x) + 1)), (self.size, len(x)))
+            for x in self.index
+        ]
 
     def z_lambda(self, terms: Mapping[str, LatentTerm], theta: Mapping) -> list[np.ndarray]:
         """Return ZΛ for the rows of these terms, slot by slot."""
-        columns = {key: x.covariance_factor(theta[key]).T @ x.matrix.T for key, x in terms.items()}
+        keys = terms.keys() - self.dense.keys()
+        columns = {k: terms[k].covariance_factor(theta[k]).T @ terms[k].matrix.T for k in keys}
         return [columns[key][column] for key, column, _ in self.slots]
 
     def covariances(
-        self, z_lambda: list[np.ndarray], inverse: list[np.ndarray]
+        self, z_lambda: list[np.ndarray], inverse: list[np.ndarray], low_rank: Any = None
     ) -> tuple[list[dict[str, np.ndarray]], dict[tuple[str, str], np.ndarray]]:
         """Turn the inverse at each row's pairs into covariances with its predictors.
 
-        Returns those of each slot's u, and those of the predictors with one another.
+        Returns those of each slot's u, and those of the predictors with one another. Dense terms
+        need the ``low_rank`` part of the inverse.
         """
-        with_slots: list[dict[str, np.ndarray]] = [{} for _ in self.slots]
+        cov_u_eta: list[dict[str, np.ndarray]] = [{} for _ in self.slots]
         for (s, t), values in zip(self.pairs, inverse, strict=False):
             for a, b in {(s, t), (t, s)}:
                 name = self.predictors[b]
-                with_slots[a][name] = with_slots[a].get(name, 0) + values * z_lambda[b]
-        between: dict[tuple[str, str], np.ndarray] = {}
-        for name, column, own in zip(self.predictors, z_lambda, with_slots, strict=True):
+                cov_u_eta[a][name] = cov_u_eta[a].get(name, 0) + values * z_lambda[b]
+        cov_eta: dict[tuple[str, str], np.ndarray] = {}
+        for name, column, own in zip(self.predictors, z_lambda, cov_u_eta, strict=True):
             for other, values in own.items():
-                between[name, other] = between.get((name, other), 0) + column * values
-        return with_slots, between
+                cov_eta[name, other] = cov_eta.get((name, other), 0) + column * values
+        dense = [
+            (x.predictor, x.matrix @ low_rank[self.places[k][0]]) for k, x in self.dense.items()
+        ]
+        for name, factor in dense:
+            for own, other, column, index in zip(
+                cov_u_eta, self.predictors, z_lambda, self.index, strict=True
+            ):
+                values = np.einsum("nk,nk->n", factor, low_rank.take(index, axis=0))
+                own[name] = own.get(name, 0) + values
+                for pair in (name, other), (other, name):
+                    cov_eta[pair] = cov_eta.get(pair, 0) + column * values
+            for other, others in dense:
+                values = np.einsum("nk,nk->n", factor, others)
+                cov_eta[name, other] = cov_eta.get((name, other), 0) + values
+        return cov_u_eta, cov_eta
 
     def trace(self, precision: Precision, inverse: list[np.ndarray]) -> float:
         """Return that of a selected inverse times a matrix that is laid out as Q is."""
         diagonal, linked = inverse[len(self.pairs) :][:2]
-        return diagonal @ precision.diagonal + 2 * linked @ precision.linked
+        return (
+            diagonal @ np.asarray(precision.diagonal)[: len(diagonal)]
+            + 2 * linked @ precision.linked
+        )

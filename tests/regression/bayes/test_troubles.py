@@ -68,13 +68,12 @@ def test_float32(family):
 @pytest.mark.slow
 def test_divergences_near_the_edge_are_explained():
     with pytest.warns(problems.EdgeWarning, match="CMPmean"):
-        corpus_model("boot/breslow").sample(400, tune=400, chains=2, **QUIET)
+        corpus_model("boot/breslow").update(family="CMPmu").sample(400, tune=400, chains=2, **QUIET)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["pscl/bioChemists", "carData/Mroz", "lme4/grouseticks"])
 def test_the_default_samples_low_counts(name):
     model = corpus_model(name)
-    with pytest.warns(problems.FamilyChoiceWarning):
-        assert model.family == "CMPmean"
+    assert model.family == "CMPmean"
     assert_clean(model.sample(**QUIET))

@@ -11,8 +11,9 @@ from numpy.testing import assert_allclose
 from pymc_cmp import CMPRegression, problems
 from tests.regression import variants
 from tests.regression.likelihood.support import dense_laplace
+from tests.regression.support import FEW_CLUSTERS
 
-pytestmark = pytest.mark.filterwarnings("error::pymc_cmp.problems.FitWarning")
+pytestmark = pytest.mark.filterwarnings("error::pymc_cmp.problems.FitWarning", FEW_CLUSTERS)
 DATA = variants.frame("groups")
 MODEL = CMPRegression("y ~ g + x", DATA, family="Poisson")
 BY_SITE = {"cov_type": "cluster", "cov_kwds": {"groups": "site"}}

@@ -9,9 +9,11 @@ from numpy.testing import assert_allclose
 from pymc_cmp import CMPRegression, problems
 from tests.data import from_r, load
 from tests.regression import variants
-from tests.regression.support import DROPS_COLUMNS, SITES
+from tests.regression.support import DROPS_COLUMNS, FEW_CLUSTERS, SITES
 
-pytestmark = pytest.mark.filterwarnings("error::pymc_cmp.problems.FitWarning", DROPS_COLUMNS)
+pytestmark = pytest.mark.filterwarnings(
+    "error::pymc_cmp.problems.FitWarning", FEW_CLUSTERS, DROPS_COLUMNS
+)
 
 
 def poisson(formula, data, **options):

@@ -44,10 +44,10 @@ def test_the_corpus(name):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("name", sorted({*KEPT, "pscl/prussian", "MASS/epil"}))
 def test_the_default_samples_cleanly_on_either_side_of_the_rule(name):
-    idata = corpus_model(name).sample(chains=2, log_likelihood=False, **QUIET)
+    with warnings.catch_warnings(action="ignore"):
+        idata = corpus_model(name).sample(chains=2, log_likelihood=False, **QUIET)
     assert idata.sample_stats["diverging"].mean() < 0.005
 
 

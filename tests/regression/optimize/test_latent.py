@@ -290,13 +290,14 @@ def test_variances_that_the_data_cannot_tell_apart():
 
 
 @pytest.mark.slow
-def test_where_laplace_breaks_down_the_advice_works():
+def test_where_laplace_breaks_down_quadrature_takes_over():
     model = CMPRegression(
         "y ~ lbase + trt", from_r("MASS/epil"), family="Poisson", zero_inflation="~ (1|subject)"
     )
-    with pytest.warns(problems.ConvergenceWarning, match=r"quadrature=15"):
-        assert not model.fit(progressbar=False).converged
-    assert model.fit(quadrature=15).converged
+    with pytest.warns(problems.FitWarning, match=r"quadrature=15"):
+        fit = model.fit(progressbar=False)
+    assert fit.converged
+    assert model.fit(quadrature=15).llf == pytest.approx(fit.llf, abs=1e-6)
 
 
 def test_a_hurdle_negative_binomial_with_effects_on_both_parts():

@@ -11,8 +11,9 @@ from numpy.testing import assert_allclose
 from pymc_cmp import CMPRegression, problems
 from tests.cluster import on_dask
 from tests.regression import variants
+from tests.regression.support import FEW_CLUSTERS
 
-pytestmark = pytest.mark.filterwarnings("error::pymc_cmp.problems.FitWarning")
+pytestmark = pytest.mark.filterwarnings("error::pymc_cmp.problems.FitWarning", FEW_CLUSTERS)
 QUIET = {"random_seed": 1, "progressbar": False}
 DATA = variants.frame("groups")
 MODEL = CMPRegression("y ~ h + x", DATA, family="Poisson")

@@ -13,10 +13,11 @@ from pymc_cmp import CMPRegression, plots, problems
 from pymc_cmp.regression import anova, compare
 from tests.data import from_r
 from tests.regression import variants
-from tests.regression.support import DROPS_COLUMNS
+from tests.regression.support import DROPS_COLUMNS, FEW_CLUSTERS
 
 pytestmark = pytest.mark.filterwarnings(
     "error",
+    FEW_CLUSTERS,
     "ignore:The panel is short",
     "ignore:Dropped",
     "ignore:Keyword arguments",
@@ -332,3 +333,66 @@ def test_very_many_dummies_name_the_remedy():
 def test_bad_requests(pair, call, message):
     with pytest.raises(ValueError, match=message):
         call(pair[0])
+
+
+@pytest.mark.parametrize("terms", ["x", "x + (0 + x | g)"])
+def test_reml_is_that_of_the_dummies(terms):
+    ours, theirs = both(terms, panel(), fit={"reml": True})
+    table, expected = (x.summary().coefficients.loc[["x", "phi"]] for x in (ours, theirs))
+    assert ours.llf == pytest.approx(theirs.llf, abs=1e-6)
+    assert_allclose(table, expected, rtol=2e-3)
+    assert_allclose(ours.predict(), theirs.predict(), rtol=1e-5)
+
+
+def test_reml_corrects_a_short_panel():
+    fit = CMPRegression("y ~ 1", poisson_panel(2000, 3), absorb="firm").fit(reml=True)
+    assert fit.params["phi"] == pytest.approx(0, abs=0.06)
+    assert fit.summary().notes == []
+
+
+def test_separation_by_two_factors_or_with_a_covariate():
+    data = pd.DataFrame({"i": [0, 0, 1, 1, 1, 2, 2] * 2, "j": [0, 1, 0, 1, 2, 2, 2] * 2})
+    data = data.assign(y=[3, 5, 4, 6, 0, 7, 2, 4, 2, 5, 3, 0, 3, 6], x=np.arange(14) % 3)
+    for formula, absorb in [("y ~ x", ["i", "j"]), ("y ~ I((y0 == 0) + j)", "j")]:
+        model = CMPRegression(formula, data.assign(y0=data.y), absorb=absorb, family="Poisson")
+        with pytest.raises(ValueError, match="group of all zeros") as caught:
+            model.fit()
+        assert np.flatnonzero(~caught.value.keep).tolist() == [4, 11]
+
+
+def test_a_replicate_that_loses_a_covariate_has_failed():
+    data = panel().eval("rare = (firm == 0) & (year > 2002)")
+    fit = CMPRegression("y ~ rare", data, absorb="firm", family="Poisson").fit()
+    with pytest.warns(problems.ConvergenceWarning, match="of 40 refits failed"):
+        assert fit.bootstrap(40, groups="firm", **QUIET).bse.max() < 1e-6  # It is firm 0's own.
+
+
+def test_each_copy_of_a_firm_counts_in_the_average_level():
+    fit = CMPRegression("y ~ 1", panel(60, level=5), absorb="firm", family="Poisson").fit()
+    boot = fit.bootstrap(400, groups="firm", **QUIET)
+    [[mean, error]] = boot.get_prediction(panel()[:1]).summary_frame().iloc[:, :2].to_numpy()
+    assert error / mean == pytest.approx(fit.absorbed_effects["firm"].sem(), rel=0.1)
+
+
+def test_an_update_says_when_dropped_levels_would_have_counted():
+    model = CMPRegression("y ~ x", panel().eval("y = y * (firm > 0)"), absorb="firm")
+    model.update(". ~ . + g")
+    for change in [{"hurdle": "~ 1"}, {"absorb": None}, {"family": "CMPmu"}]:
+        with pytest.warns(problems.FitWarning, match="selects on the response"):
+            model.update(**change)
+
+
+def test_the_average_level_has_its_share_of_an_absorbed_covariate():
+    data = panel()
+    fit = CMPRegression("y ~ g + size", data, absorb="firm", collinear="drop").fit()
+    without = CMPRegression("y ~ g", data, absorb="firm").fit()
+    assert_allclose(fit.predict(data, groups="typical"), without.predict(groups="typical"))
+    assert_allclose(*(x.marginal_means("g").summary_frame() for x in (fit, without)))
+
+
+def test_what_cannot_be_shown_or_made_robust_says_so(pair):
+    with pytest.raises(ValueError, match="Choose one for 'firm' with at="):
+        plots.fitted(pair[0], x="year")
+    plots.fitted(pair[0], x="year", at={"firm": 3})
+    with pytest.warns(problems.FitWarning, match="the model's own for the absorbed"):
+        pair[0].model.fit(cov_type="HC1").get_prediction().summary_frame()

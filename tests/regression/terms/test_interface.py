@@ -29,7 +29,7 @@ class Series(LatentTerm):
         return "ar1(t)"
 
     @property
-    def factor_slopes(self):
+    def lambda_derivatives(self):
         return np.array([[[1.0]], [[0.0]]])
 
     @property
@@ -45,7 +45,7 @@ class Series(LatentTerm):
         c, s = np.cosh(theta[1]), np.sinh(theta[1])
         return self._tridiagonal(c * c, c * c + s * s, -s * c, 2 * np.log(c))
 
-    def precision_slopes(self, theta):
+    def precision_derivatives(self, theta):
         c, s = np.cosh(theta[1]), np.sinh(theta[1])
         return {1: self._tridiagonal(2 * s * c, 4 * s * c, -c * c - s * s, 2 * s / c)}
 

@@ -27,7 +27,7 @@ _CLOSE, _FAR_BELOW = 1.0, 10.0
 _MAX_PSI_STEP = 3.0
 
 
-class Climber:
+class Optimizer:
     """Where to start on one objective, and how far to step."""
 
     def __init__(self, objective: Objective) -> None:
@@ -36,12 +36,13 @@ class Climber:
             partial(on_ridge, objective) if self.family.is_canonical else objective.evaluate
         )
         self.is_multimodal = any(
-            x.is_rival and self.design.predictors[x.predictor].columns for x in self.family.limits
+            x.may_be_global and self.design.predictors[x.predictor].columns
+            for x in self.family.limits
         )
         self.to_beat = -np.inf  # A search gives up once it clearly cannot reach this value.
         self._is_zero = self.design.response == 0
 
-    def resume(self, params: np.ndarray | None) -> list[Evaluation]:
+    def warm_start(self, params: np.ndarray | None) -> list[Evaluation]:
         """Return the point at these parameters, if a search can go on from there."""
         if params is None:
             return []
@@ -67,7 +68,7 @@ class Climber:
             return False
         return gap > _FAR_BELOW * (point.gradient @ point.step)
 
-    def begin(self) -> list[Evaluation]:
+    def starting_points(self) -> list[Evaluation]:
         """Return the points to search from: all of the family's, if it can have several maxima.
 
         Otherwise take the first that is as good as the Poisson, or else the best.
@@ -86,14 +87,18 @@ class Climber:
         points.sort(key=lambda point: -point.value if point.is_finite else np.inf)
         return points if self.is_multimodal else points[:1]
 
-    def climb(self, point: Evaluation, known: Maximum | None = None) -> tuple[np.ndarray, Maximum]:
+    def run(self, point: Evaluation, known: Maximum | None = None) -> tuple[np.ndarray, Maximum]:
         """Ascend from a point; give up if the next step would land on a maximum already known."""
-        point, is_level = newton.ascend(self.evaluate, point, limit=self._limit(known))
-        return point.x, conclude(self.objective, point, is_level and not self.is_past_edge(point))
+        point, is_stationary = newton.ascend(
+            self.evaluate, point, step_length=self._step_rule(known)
+        )
+        return point.x, conclude(
+            self.objective, point, is_stationary and not self.is_past_edge(point)
+        )
 
-    def _limit(self, known: Maximum | None) -> Callable[[Evaluation, np.ndarray], float]:
-        if not known or known.status != "converged":
-            return self._share
+    def _step_rule(self, known: Maximum | None) -> Callable[[Evaluation, np.ndarray], float]:
+        if not known or known.status != "converged" or known.reml:
+            return self._step_length
         own = slice(len(self.design.layout.names))
         to_params, reach = (
             self.objective.to_params[own],
@@ -102,11 +107,11 @@ class Climber:
 
         def limit(point: Evaluation, step: np.ndarray) -> float:
             is_same = (np.abs(to_params @ (point.x + step) - known.params[own]) < reach).all()
-            return 0.0 if is_same else self._share(point, step)
+            return 0.0 if is_same else self._step_length(point, step)
 
         return limit
 
-    def _share(self, point: Evaluation, step: np.ndarray) -> float:
+    def _step_length(self, point: Evaluation, step: np.ndarray) -> float:
         """Return the largest share of a step that may be tried; 0 ends the search."""
         objective, predictors, reach = self.objective, self.design.predictors, 1.0
         if self.is_hopeless(point):

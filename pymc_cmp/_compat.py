@@ -20,13 +20,14 @@ class PortableOp(Op):
 
 
 def set_group(idata: Any, name: str, values: Any) -> None:
-    """Make a named DataArray a group of an InferenceData or a DataTree, replacing any old one."""
+    """Make a Dataset, or a named DataArray, a group of an InferenceData or a DataTree."""
+    values = values if hasattr(values, "data_vars") else values.to_dataset()
     if not hasattr(idata, "add_groups"):
-        idata[name] = values.to_dataset()
+        idata[name] = values
         return
     if name in idata.groups():
         delattr(idata, name)
-    idata.add_groups({name: values.to_dataset()})
+    idata.add_groups({name: values})
 
 
 def as_posterior(draws: Any) -> Any:

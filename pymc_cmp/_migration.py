@@ -218,8 +218,8 @@ _OLD_NAMES: dict[str, dict[str, Any]] = {
     },
     "regression.summary": {"Summary": "regression.reports:Summary"},
     "regression.coefficients": {
-        name: f"regression.bayes.coefficients:{name}"
-        for name in ("Affine", "Bounds", "CoefficientsRV", "Whitening")
+        "CoefficientsRV": "regression.bayes.coefficients:CoefficientsRV",
+        **{x: f"regression.bayes.coordinates:{x}" for x in ("Affine", "Bounds", "Whitening")},
     },
     # cloudpickle names a bound method by the class that defines it, and SciPy's state holds one.
     "stats": {

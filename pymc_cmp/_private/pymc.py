@@ -4,6 +4,7 @@ A `Distribution` class registers its methods with most of the dispatchers, but t
 given the Op, which is what says which parameters a variable has.
 """
 
+import inspect
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -63,6 +64,19 @@ def register(rv_type: type, **methods: Callable) -> None:
             dispatcher.register(rv_type, method)
         else:
             declare(rv_type, **{name: partial(dispatcher)})
+
+
+def is_inside(name: str) -> bool:
+    """Tell whether a function of PyMC's, or of a package built on it, is among our callers.
+
+    PyMC has no hook by which a variable could refuse one of its routines.
+    """
+    frame = inspect.currentframe()
+    while frame := frame and frame.f_back:
+        package = frame.f_globals.get("__name__", "").partition(".")[0]
+        if frame.f_code.co_name == name and package in ("pymc", "pymc_extras"):
+            return True
+    return False
 
 
 def has_logccdf(rv_type: type) -> bool:

@@ -21,7 +21,7 @@ from pymc_cmp._private.pytensor import HasInnerGraph, Shape, Shape_i, walk
 from pymc_cmp.distributions.law import Law
 from pymc_cmp.kernel import Parametrisation
 from pymc_cmp.ops import CountRV, as_float
-from pymc_cmp.ops.rows import LogPmf, RowOp
+from pymc_cmp.ops.rows import LogFactorial, LogPmf, RowOp
 
 
 class Parameters(NamedTuple):
@@ -118,7 +118,7 @@ def _search(outputs: Iterable[Variable], others: Collection[Variable]) -> Parame
         op = node.op
         if isinstance(op, CountRV):
             drawn.append(_of_variable(node))
-        elif isinstance(op, RowOp):
+        elif isinstance(op, RowOp) and not isinstance(op, LogFactorial):
             evaluated.append(node)
         elif isinstance(op, pm.Mixture.rv_type):
             drawn.append(_of_mixture(node.inputs[2:], others))

@@ -22,10 +22,13 @@ from pymc_cmp.kernel.constants import (
 
 _MODULE_OF = {
     "log_pmf": "pmf",
+    "log_factorials": "pmf",
     "log_mass": "tails",
     "quantile": "tails",
     "describe": "description",
     "draw": "draws",
+    "run_tape": "tape",
+    "reverse_tape": "tape",
 }
 
 

@@ -13,6 +13,16 @@ class Parametrisation(IntEnum):
     CMP = 2
 
 
+class Operation(IntEnum):
+    """What an instruction of a tape does. The numbers are part of the stored format."""
+
+    ADD, SUBTRACT, MULTIPLY, DIVIDE, MAXIMUM, SQRT, EXP, EXPM1, LOG, TANH, SOFTPLUS = range(11)
+    GATHER, DENSE, SPARSE = range(11, 14)
+
+
+# An instruction is its operation; its result's length and address; and two addresses with strides.
+INSTRUCTION_SIZE = 7
+
 # What parameters may be, and then what else may stop a draw; the larger the worse.
 ZERO_MEAN, VALID, PAST_EDGE, INVALID, TOO_LARGE, EMPTY_RANGE = range(-1, 5)
 

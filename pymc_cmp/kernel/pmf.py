@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_cmp.kernel import lanes
+from pymc_cmp.kernel import lanes, terms
 from pymc_cmp.kernel.constants import PAST_EDGE, VALID, ZERO_MEAN
 from pymc_cmp.kernel.count_free import count_free_part
 from pymc_cmp.kernel.jit import (
@@ -93,4 +93,13 @@ def log_pmf(form: int, order: int, y: Any, log_factorial: Any, eta: Any, phi: An
     n = count_rows(y.size, log_factorial.size, eta.size, phi.size)
     out, columns = matrix(3 * order, n), (_every_row(y, n), _every_row(log_factorial, n), eta, phi)
     _fill(out, form, order, columns, find_panels(form, order, eta, phi))
+    return out
+
+
+@entry(INTEGER, INTEGER, VECTOR)
+def log_factorials(form: int, order: int, y: Any) -> Any:
+    """Return log y!, which for all but large counts is in a table."""
+    out = matrix(1, y.size)
+    for i in range(y.size):
+        out[0, i] = terms.log_factorial(max(y[i], 0.0))
     return out

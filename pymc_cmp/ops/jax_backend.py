@@ -13,11 +13,18 @@ from pymc_cmp._private.pytensor import PYTENSOR
 from pymc_cmp.kernel import arrays
 from pymc_cmp.ops.checks import DirectCheck
 from pymc_cmp.ops.random import CountRV
-from pymc_cmp.ops.rows import JetOp, LogPmf, RowOp
+from pymc_cmp.ops.rows import JetOp, LogFactorial, LogPmf, RowOp
+from pymc_cmp.ops.taped import Forward, Reverse
 
 
 def prepare(fgraph: Any) -> None:
-    """Do nothing: importing this module is all that JAX needs."""
+    """Unroll each tape, which JAX traces far faster than it could call it."""
+    for node in fgraph.toposort():
+        if isinstance(node.op, Forward | Reverse):
+            pairs = zip(node.outputs, node.op.unrolled(*node.inputs), strict=True)
+            fgraph.replace_all(
+                [(x, x.type.filter_variable(y)) for x, y in pairs], reason="pymc_cmp"
+            )
 
 
 def _callback(op: RowOp) -> Callable:
@@ -43,6 +50,11 @@ def _callback(op: RowOp) -> Callable:
 @jax_funcify.register(RowOp)
 def _step_function(op: RowOp, **kwargs: Any) -> Callable:
     return lambda *inputs: _callback(op)(*jax.lax.stop_gradient(inputs))[0]
+
+
+@jax_funcify.register(LogFactorial)
+def _log_factorial(op: LogFactorial, **kwargs: Any) -> Callable:
+    return lambda y: jax.lax.lgamma(jnp.maximum(y, 0) + 1.0)
 
 
 @jax_funcify.register(JetOp)

@@ -16,6 +16,8 @@ from pymc_cmp.kernel import Parametrisation, arrays
 from pymc_cmp.kernel.cache import SOURCE_HASH
 from pymc_cmp.ops.random import ArrayDraw, CountRV
 from pymc_cmp.ops.rows import SHAPE_MISMATCH, RowOp, is_single
+from pymc_cmp.ops.taped import Forward, TapeOp
+from pymc_cmp.ops.tracing import HEADER
 
 _migration.restore_paths("ops")
 
@@ -63,6 +65,30 @@ def _rows(op: RowOp, node: Apply, **kwargs: Any) -> tuple[Callable, str]:
     return _compile(op.entry, names, body)
 
 
+def _into(target: str, place: int, name: str) -> list[str]:
+    """Write the lines that add a vector to one of the ranges in a tape's header."""
+    return [
+        f"part = {target}[{_range(place)}]",
+        f"for i in range(len(part)): part[i] += {name}[i]",  # Slices take far longer to compile.
+    ]
+
+
+def _range(place: int) -> str:
+    return f"code[{HEADER + 2 * place}] : code[{HEADER + 2 * place + 1}]"
+
+
+def _tape(op: TapeOp, node: Apply, **kwargs: Any) -> tuple[Callable, str]:
+    names, is_forward = [f"x{i}" for i in range(len(node.inputs) - 2)], isinstance(op, Forward)
+    places = range(len(names)) if is_forward else [len(node.outputs) + j for j in op.used]
+    body = ["work = np.zeros(code[2])"]
+    for place, name in zip(places, names[not is_forward :], strict=True):
+        body += _into("work", place, name)
+    body.append(f"kernel(code, data, {'work' if is_forward else 'x0, work'})")
+    outputs = [f"work[{_range(k)}].copy()" for k in op.places(node)] + ["work"] * is_forward
+    body.append(f"return {', '.join(outputs)}")
+    return _compile("run_tape" if is_forward else "reverse_tape", ["code", "data", *names], body)
+
+
 def prepare(fgraph: Any) -> None:
     """Make a graph ready for the Numba linker."""
     for node in fgraph.toposort():
@@ -100,5 +126,6 @@ def _draw(op: ArrayDraw, node: Apply, **kwargs: Any) -> tuple[Callable, str]:
 
 if _njit and _register:  # Otherwise PyTensor calls `perform`, in object mode.
     _register(RowOp)(_rows)
+    _register(TapeOp)(_tape)
     if _deepcopy:
         _register(ArrayDraw)(_draw)

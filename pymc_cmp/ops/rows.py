@@ -157,14 +157,24 @@ class LogMass(JetOp):
     entry, _kind = "log_mass", "ops.log_mass"
 
 
-class Quantile(RowOp):
+class StepOp(RowOp):
+    """A step function."""
+
+    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[TensorVariable]:
+        """Return zeros."""
+        return [x.zeros_like() for x in inputs]
+
+
+class Quantile(StepOp):
     """The inverse CDF, from (p, eta, phi). Its order, 0, asks the kernel for the lower tail."""
 
     entry, _kind = "quantile", "ops.quantile"
 
-    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[TensorVariable]:
-        """Return zeros: this is a step function."""
-        return [x.zeros_like() for x in inputs]
+
+class LogFactorial(StepOp):
+    """log y! from a table. For counts in ``pm.Data``, gammaln would be most of each gradient."""
+
+    entry, _kind = "log_factorials", "ops.log_factorial"
 
 
 def _value(op: RowOp, *inputs: Any) -> TensorVariable:
@@ -177,8 +187,8 @@ def log_pmf(form: Parametrisation, y: Any, eta: Any, phi: Any) -> TensorVariable
     """Return log p(y); -inf where y is not a count or the parameters are invalid."""
     y = pt.as_tensor_variable(y)
     y = as_float(pt.switch(pt.eq(y, pt.floor(y)), y, -1) if y.dtype.startswith("float") else y)
-    # log y! is left to the graph, which computes it once if the counts are constant.
-    return _value(LogPmf(form, 1), y, pt.gammaln(pt.maximum(y, 0) + 1), eta, phi)
+    # log y! is a node of its own, which is computed once if the counts are constant.
+    return _value(LogPmf(form, 1), y, _value(LogFactorial(form), y), eta, phi)
 
 
 def log_mass(form: Parametrisation, lower: Any, upper: Any, eta: Any, phi: Any) -> TensorVariable:

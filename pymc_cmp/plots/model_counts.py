@@ -17,6 +17,7 @@ from pytensor.tensor import TensorVariable
 from pymc_cmp._messages import listing, suggestion, warn
 from pymc_cmp.distributions.discovery import positional
 from pymc_cmp.distributions.observed import is_count
+from pymc_cmp.distributions.weighted import WeightedRV
 from pymc_cmp.plots import likelihoods
 from pymc_cmp.plots.likelihoods import Known, Rows, Simulated, Summed, evaluate
 from pymc_cmp.plots.model_draws import OTHER_MODEL, replay_of
@@ -41,10 +42,14 @@ class ModelCounts(FittedCounts):
         variable = positional(observed, replay.model)
         if is_partial := isinstance(observed.owner.op, PartialObservedRV):
             variable = observed.owner.inputs[0]
+        weights = pt.ones(())
+        if isinstance(variable.owner.op, WeightedRV):
+            variable, weights = variable.owner.inputs
         _check_discrete(variable, self.response_name)
-        [[counts]] = evaluate(replay, [observed], 1)
+        [[counts, weights]] = evaluate(replay, [observed, weights], 1)
         _check_counts(counts, observed, replay.model, idata)
-        self.response, self.weights = counts.ravel().astype(float), np.ones(counts.size)
+        self.response = counts.ravel().astype(float)
+        self.weights = weights * np.ones(counts.size)
         self._present = self._find_present(observed, counts.shape)
         rows = Rows(counts.shape, np.arange(counts.size), self.response)
         if is_partial:

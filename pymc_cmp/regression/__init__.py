@@ -1,7 +1,7 @@
 """Count regression from a formula.
 
-`model` takes the options and delegates; `rivals` fits several families. Below them, each importing
-only from those after it, are `results`, `checks`, `inference`, `estimates` and `reports`, `bayes`,
+`model` takes the options and delegates, with `bayesian` for posteriors; `rivals` fits several
+families. Below them, each importing only from those after it, are `results`, `checks`, `inference`, `estimates` and `reports`, `bayes`,
 `optimize`, `likelihood`, `families`, `design`, `terms`, `formula` and `data`.
 """
 

@@ -4,41 +4,29 @@ import inspect
 from collections.abc import Sequence
 from typing import Any, Self
 
-import pandas as pd
-import pymc as pm
-import pytensor
-import xarray as xr
-
-from pymc_cmp import _compat
 from pymc_cmp._messages import check_positive_integer, suggestion, warn
 from pymc_cmp._storage import State, Stored
-from pymc_cmp.problems import AliasWarning, FamilyChoiceWarning, FitWarning
+from pymc_cmp.problems import AliasWarning, FamilyChoiceWarning
 from pymc_cmp.regression import bayes
-from pymc_cmp.regression.checks import offsets
+from pymc_cmp.regression.bayesian import BayesianMethods
 from pymc_cmp.regression.checks.fit_warnings import (
     fit_problems,
-    fixed_and_random,
-    posterior_problem,
 )
 from pymc_cmp.regression.data import BOUNDS
-from pymc_cmp.regression.estimates import Draws
 from pymc_cmp.regression.families import FAMILIES
 from pymc_cmp.regression.formula import revise
-from pymc_cmp.regression.inference.margins import MarginalMeans
 from pymc_cmp.regression.inference.sandwich import Sandwich
 from pymc_cmp.regression.likelihood import Specification
 from pymc_cmp.regression.likelihood.arguments import FALLBACK, PREFERRED, family_name
-from pymc_cmp.regression.likelihood.specification import misplaced_offset
 from pymc_cmp.regression.optimize import estimate, progress
 from pymc_cmp.regression.optimize.choice import Choice, choose
 from pymc_cmp.regression.results import CMPResults, baseline
-from pymc_cmp.regression.results.facts import aliasing_note, attributes, rows_dropped
-from pymc_cmp.regression.terms import GroupView
+from pymc_cmp.regression.results.facts import aliasing_note
 
 Bound = float | str | None
 
 
-class CMPRegression(Stored, kind="regression.model"):
+class CMPRegression(BayesianMethods, Stored, kind="regression.model"):
     """A log-linear regression for counts, COM-Poisson unless you name a rival.
 
     Parameters
@@ -219,12 +207,6 @@ class CMPRegression(Stored, kind="regression.model"):
         self._designer, self._has_warned = spec.designer, state["has_warned"]
         self._choice = Choice(spec, state["reason"], state["is_switch"])
 
-    def _posterior(self) -> bayes.BayesianModel:
-        spec = self._spec()
-        warn(offsets.unlogged(spec) or misplaced_offset(spec), fixed_and_random(spec.design))
-        warn(rows_dropped(spec))
-        return bayes.BayesianModel(spec, self.priors)
-
     def update(self, formula: str | None = None, **changes: Any) -> Self:
         """Make a new model on the same rows, with some arguments changed.
 
@@ -366,205 +348,3 @@ class CMPRegression(Stored, kind="regression.model"):
             quasi-Poisson fit has no likelihood, so its ``llf``, ``aic`` and ``bic`` are NaN.
         """
         return baseline.fit(self, self._designer, family)
-
-    def prior_summary(self) -> pd.DataFrame:
-        """Write out the prior of each parameter, in the units of your own columns.
-
-        Returns
-        -------
-        pandas.DataFrame
-            The ``prior`` and its ``source``, "default" or "given", for each of ``fit().params``
-            and for any sd or correlation of group effects. The default priors of one formula's
-            coefficients are correlated, and each line is the margin of one. Where it follows a
-            coefficient whose prior you gave, or the ``nu`` of CMP, the line says how.
-
-        Examples
-        --------
-        >>> from pymc_cmp import CMPRegression, datasets
-        >>> CMPRegression("total ~ conc", datasets.load("nitrofen")).prior_summary()
-                                        prior   source
-        Intercept  Normal(mu=3.13, sigma=3.08)  default
-        conc        Normal(mu=0, sigma=0.0114)  default
-        phi              Normal(mu=0, sigma=2)  default
-        """
-        return bayes.prior_table(self._posterior())
-
-    def find_map(self) -> pd.Series:
-        """Find the mode of the posterior: that of the density of the PyMC model.
-
-        Returns
-        -------
-        pandas.Series
-            Indexed like ``fit().params``, and equal to it under ``priors="flat"``. Any group
-            effects are integrated out, by Laplace's approximation.
-
-        Warns
-        -----
-        pymc_cmp.problems.FitWarning
-            If the search did not arrive at a maximum, or CMPmu's mu is not close to the mean.
-        """
-        return bayes.find_map(self._posterior())
-
-    def to_pymc(self) -> pm.Model:
-        """Build the PyMC model, to sample or extend by hand.
-
-        Returns
-        -------
-        pymc.Model
-            A new one on every call. It holds ``beta`` over the dimension ``term``; ``phi``, a
-            scalar or over ``dispersion_term`` (``log_alpha`` for the negative binomial); any
-            ``psi``, on the logit scale, a scalar or over ``zero_term``; and the response, under
-            its own name, over ``obs``. Group effects add ``sd`` over ``group_term``, any ``corr``
-            over ``group_pair``, and for ``(1 | g)`` ``effect_g`` over ``level_g`` and ``term_g``.
-            Samplers start at the mode, in coordinates where the posterior is nearly round.
-
-        Raises
-        ------
-        ValueError
-            If flat priors leave the posterior without a mode.
-        """
-        return bayes.to_pymc(self._posterior())
-
-    def sample(self, draws: int = 1000, *, log_likelihood: bool = True, **kwargs: Any) -> Any:
-        """Sample the posterior of `to_pymc`'s model with NUTS.
-
-        Parameters
-        ----------
-        draws : int
-            For each chain.
-        log_likelihood : bool
-            Whether to add the group that ``az.loo`` needs.
-        **kwargs
-            Passed to ``pm.sample``: ``chains``, ``random_seed``, ``nuts_sampler`` and so on. With
-            group effects there are at least four chains, unless you give ``chains``.
-
-        Returns
-        -------
-        InferenceData (PyMC 5) or DataTree (PyMC 6)
-            The posterior's ``attrs`` hold the ``family``, any ``family_choice`` by the default,
-            and the ``rows_dropped`` for missing values.
-
-        Warns
-        -----
-        pymc_cmp.problems.FitWarning
-            If the posterior leans on the edge of CMPmu or its mu is not close to the mean, if the
-            edge or a boundary explains divergences, if a flat prior leaves it improper, or if rows
-            were dropped for missing values.
-        """
-        if not kwargs.get("return_inferencedata", True) or kwargs.get("var_names") is not None:
-            raise ValueError(
-                "sample() returns every variable, labelled. For var_names or "
-                "return_inferencedata=False, call pm.sample(model=reg.to_pymc(), ...)."
-            )
-        if self._designer.training.random:
-            # With two chains, chance alone takes some of a hundred effects past an R-hat of 1.01.
-            kwargs.setdefault("chains", max(4, kwargs.get("cores") or 0))
-        # The kernel works in double precision whatever floatX is, and nutpie takes nothing else.
-        with pytensor.config.change_flags(floatX="float64"):
-            idata = pm.sample(draws, model=self.to_pymc(), **kwargs)
-        idata.posterior.attrs.update(attributes(self.__choice__()))
-        if idata.posterior.sizes.get("draw"):  # It has none if it was interrupted during warm-up.
-            posterior = Draws(self._spec(), idata)
-            if log_likelihood:
-                posterior.add_log_likelihood(idata)
-            warn(posterior_problem(posterior, idata))
-        return idata
-
-    def posterior_predict(
-        self,
-        idata: Any,
-        new_data: Any = None,
-        which: str = "count",
-        *,
-        groups: GroupView = "fitted",
-        offset: Any = None,
-        exposure: Any = None,
-        random_seed: Any = None,
-        extend_inferencedata: bool = False,
-    ) -> xr.DataArray:
-        """Predict each row under each draw. Nothing is compiled.
-
-        Parameters
-        ----------
-        idata : InferenceData, DataTree or Dataset
-            What `sample` returned, or one group of draws such as ``idata.prior``.
-        new_data : DataFrame, optional
-            Rows with the model's covariates; one with a missing value gets NaN. By default, the
-            rows that were fitted.
-        which : {"count", "mean", "var", "mu", "phi", "log_alpha", "psi"}
-            A random count, the exact mean or variance, or a parameter.
-        groups : {"fitted", "typical", "new"}
-            With group effects: each level's own, effects of 0, or those of levels yet unseen.
-            For "new", counts get fresh effects in each draw, which the rows of a level share, and
-            the mean and variance are averaged over the effects.
-        offset, exposure : str or array_like, optional
-            For the new rows. By default they come from the columns that the model named.
-        random_seed : int or numpy.random.Generator, optional
-        extend_inferencedata : bool
-            Whether to store the result in ``idata`` as well, for ArviZ's plots: in the group
-            ``posterior_predictive`` or, for new data, ``predictions``.
-
-        Returns
-        -------
-        xarray.DataArray
-            Over ``chain``, ``draw`` and ``obs``.
-        """
-        posterior = Draws(self.__specification__(idata), idata)
-        if extend_inferencedata and not (hasattr(idata, "posterior") and which == "count"):
-            raise ValueError("extend_inferencedata needs the whole idata, and which='count'.")
-        design = posterior.spec.rows(new_data, groups, offset=offset, exposure=exposure)
-        result = posterior.predict(design, which, random_seed)
-        if extend_inferencedata:
-            group = "posterior_predictive" if new_data is None else "predictions"
-            _compat.set_group(idata, group, result)
-            if new_data is None and posterior.design.is_weighted:
-                warn(
-                    FitWarning(
-                        "ArviZ takes each row as one observation, whatever its weight. For its "
-                        "predictive checks and LOO tools, pass it reg.expand_weights(idata)."
-                    )
-                )
-        return result
-
-    def expand_weights(self, idata: Any, *, random_seed: Any = None) -> Any:
-        """Copy a posterior, with each row repeated by its weight, as ArviZ's checks need.
-
-        Parameters
-        ----------
-        idata : InferenceData or DataTree
-            What `sample` returned.
-        random_seed : int or numpy.random.Generator, optional
-
-        Returns
-        -------
-        InferenceData or DataTree
-            Its ``observed_data``, ``log_likelihood`` and a new ``posterior_predictive`` share one
-            dimension: ``observation`` or, if there are no weights, ``obs``.
-        """
-        if not hasattr(idata, "posterior"):
-            raise TypeError("expand_weights needs the whole of what sample() returned.")
-        return Draws(self.__specification__(idata), idata).expanded(idata, random_seed)
-
-    def marginal_means(
-        self,
-        idata: Any,
-        factor: Any,
-        by: Any = None,
-        at: Any = None,
-        *,
-        groups: GroupView = "typical",
-    ) -> MarginalMeans:
-        """Give the posterior of the mean count at each level of a factor.
-
-        Parameters
-        ----------
-        idata : InferenceData, DataTree or Dataset
-            What `sample` returned.
-        factor, by, at, groups
-            As in `pymc_cmp.regression.CMPResults.marginal_means`.
-
-        Returns
-        -------
-        MarginalMeans
-        """
-        return MarginalMeans(Draws(self.__specification__(idata), idata), factor, by, at, groups)

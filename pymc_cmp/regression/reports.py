@@ -54,6 +54,8 @@ def exponentiated(table: pd.DataFrame) -> pd.DataFrame:
 def _written(column: pd.Series) -> pd.Series:
     if str(column.name).startswith(("P>", "pvalue")):
         return column.map(p_value)
+    if column.name in ("ess_bulk", "r_hat"):
+        return column.map(lambda x: "-" if np.isnan(x) else f"{x:.{3 * (column.name == 'r_hat')}f}")
     if column.name in ("df", "df_denom") and column.dtype.kind == "f":
         return column.map(lambda df: "-" if np.isnan(df) else f"{df:.1f}")
     return column.map(_number if column.dtype.kind == "f" else str)
@@ -96,9 +98,11 @@ class Summary(Stored, kind="regression.summary"):
     def _tables(self) -> list[pd.DataFrame]:
         if self.variance_components is None:
             return [self._cells()]
-        cells = self.variance_components.drop(columns="singular").map(_number)
+        cells = pd.DataFrame({name: _written(x) for name, x in self.variance_components.items()})
         cells.index = pd.Index([f"{group}: {name}" for group, name in cells.index])
-        cells.columns = pd.Index(["estimate", "std err", *self.coefficients.columns[-2:]])
+        if "singular" in cells:
+            names = ["estimate", "std err", *self.coefficients.columns[-2:]]
+            cells = cells.drop(columns="singular").set_axis(names, axis=1)
         return [self._cells(), cells]
 
     def __repr__(self) -> str:
@@ -138,10 +142,11 @@ def _html(title: str, facts: dict[str, str], body: str) -> str:
 
 
 def _lines(cells: pd.DataFrame) -> list[str]:
-    """Lay out a table, with any advice to the right of it and flush left."""
-    lines = cells.drop(columns="advice", errors="ignore").to_string(col_space=9).splitlines()
-    advice = ["advice", *cells["advice"]] if "advice" in cells else [""] * len(lines)
-    return [f"{line}  {text}" if text else line for line, text in zip(lines, advice, strict=True)]
+    """Lay out a table, with any column of words to the right of it and flush left."""
+    words = cells.columns.intersection(["advice", "prior"])
+    lines = cells.drop(columns=words).to_string(col_space=9).splitlines()
+    texts = [words[0], *cells[words[0]]] if len(words) else [""] * len(lines)
+    return [f"{line}  {text}" if text else line for line, text in zip(lines, texts, strict=True)]
 
 
 class CaptionedFrame(Stored, pd.DataFrame, kind="regression.frame"):

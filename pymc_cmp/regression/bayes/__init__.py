@@ -1,16 +1,29 @@
 """The posterior of a regression.
 
-`bayesian_model` joins a likelihood to its `priors`, which `prior_table` writes out and `propriety`
-checks. `mode` finds where to centre it, from a first `approximation` and then the true `density`.
-`builder` writes the PyMC model, under the `names` of a posterior, from the variables in
-`coefficients` and the sampler's coordinates for them.
+`bayesian_model` joins a likelihood to its `priors` and `user_priors`, which `prior_table` writes out
+and `propriety` checks. `mode` finds its centre, from a first `approximation` and then the true
+`density`. A `chain` makes each variable in its `coordinates`: for `builder` as a PyMC model, under
+the `names` of a posterior, with its `model_data` and any `added` terms; and for `joint` as one
+vector, which is what `sampling` moves.
 
-For group effects, `covariances` relates sds and `correlations` to the layout; `effects` holds a
-grouping's variable, in coordinates that `elimination` finds; `triangles` is their matrix algebra.
+`coefficients`, `correlations` and `effects` are the PyMC variables. `covariances` relates the sds to
+the layout, `elimination` finds the effects' coordinates, and `triangles` is their matrix algebra.
 """
 
 from pymc_cmp.regression.bayes.bayesian_model import BayesianModel
-from pymc_cmp.regression.bayes.mode import find_map, to_pymc
+from pymc_cmp.regression.bayes.builder import Builder
+from pymc_cmp.regression.bayes.mode import centre, find_map
+from pymc_cmp.regression.bayes.model_data import set_data
 from pymc_cmp.regression.bayes.prior_table import prior_table
+from pymc_cmp.regression.bayes.sampling import sample, sample_prior
 
-__all__ = ["BayesianModel", "find_map", "prior_table", "to_pymc"]
+__all__ = [
+    "BayesianModel",
+    "Builder",
+    "centre",
+    "find_map",
+    "prior_table",
+    "sample",
+    "sample_prior",
+    "set_data",
+]

@@ -1,11 +1,10 @@
 """A first normal approximation to the posterior, from the kernel alone."""
 
 import numpy as np
-import pytensor.tensor as pt
 from scipy import linalg
 
 from pymc_cmp.regression.bayes.bayesian_model import BayesianModel, Gaussian
-from pymc_cmp.regression.bayes.coefficients import Bounds, evaluate
+from pymc_cmp.regression.bayes.coordinates import Bounds
 from pymc_cmp.regression.likelihood.objective import Penalty
 from pymc_cmp.regression.optimize import Maximum, maximize
 
@@ -47,7 +46,7 @@ def _with_covariances(
         rises = [convert(centre + _NUDGE * axis) - converted for axis in root.T]
         return converted, np.column_stack(rises) / _NUDGE
     # The search failed, and left no curvature.
-    converted[sd] = np.maximum(converted[sd], _NUDGE * model.default_scales(1.0))
+    converted[sd] = np.maximum(converted[sd], _NUDGE * model.blocks["sd"].sd)
     converted[sd.stop :] = converted[sd.stop :].clip(-1, 1)
     scales = np.concatenate([converted[sd], np.ones(len(centre) - sd.stop)])
     return converted, linalg.block_diag(root, np.diag(scales) / 4)
@@ -55,15 +54,16 @@ def _with_covariances(
 
 def _penalised(model: BayesianModel, nu: float) -> Maximum:
     normals = []
-    for name, block in model.blocks.items():
-        mean, sd = map(np.array, model.default_normal(name, nu))
+    blocks = {name: model.blocks[name] for name in model.design.predictors}
+    for name, block in blocks.items():
+        mean, sd = map(np.array, model.default_prior(name, nu))
         for prior in block.given:
             mean[prior.positions], sd[prior.positions] = prior.like_normal
         normals.append([mean, sd])
     mean, sd = np.hstack(normals)
     if np.isinf(sd).all() and not model.design.groups:
         return maximize(model.design, model.family)
-    scaled = linalg.block_diag(*(block.mixing for block in model.blocks.values())) / sd[:, None]
+    scaled = linalg.block_diag(*(block.mixing for block in blocks.values())) / sd[:, None]
 
     def penalty(params: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
         z = scaled @ params - mean / sd
@@ -76,7 +76,7 @@ def _penalised(model: BayesianModel, nu: float) -> Maximum:
 def _with_theta(model: BayesianModel, penalty: Penalty, nu: float) -> Penalty:
     """Add the default prior of the sds, and a term that keeps them from 0 as their logs would."""
     groups, start = model.design.groups.values(), len(model.design.layout.names)
-    scales = np.split(model.default_scales(nu), np.cumsum([g.shape[1] for g in groups]))
+    scales = np.split(model.default_prior("sd", nu)[1], np.cumsum([g.shape[1] for g in groups]))
     precision = (
         np.concatenate([s[g.entries[0]] for g, s in zip(groups, scales, strict=False)]) ** -2
     )
@@ -97,13 +97,12 @@ def _with_theta(model: BayesianModel, penalty: Penalty, nu: float) -> Penalty:
 def _inside_bounds(model: BayesianModel, centre: np.ndarray, root: np.ndarray) -> Gaussian:
     """Move into the priors' support, and from there to the unbounded space."""
     lower, upper = np.outer([-np.inf, np.inf], np.ones(len(centre)))
-    for name, span in model.design.layout.slices.items():
-        for prior in model.blocks[name].given:
-            lower[span][prior.positions], upper[span][prior.positions] = prior.support
     sd, scale = model.covariances.spans["sd"], np.linalg.norm(root, axis=1)
     lower[sd] = 0
-    for prior in model.covariance_priors.sds.given:
-        lower[sd][prior.positions], upper[sd][prior.positions] = prior.support
+    for name, block in model.blocks.items():
+        for prior in block.given:
+            span = model.spans[name]
+            lower[span][prior.positions], upper[span][prior.positions] = prior.support
     levels = np.array([model.design.groups[key].shape[0] for key, _ in model.covariances.terms])
     margin = np.minimum(scale, (upper - lower) / 4)
     margin[sd] = np.minimum(margin[sd], centre[sd])
@@ -115,9 +114,6 @@ def _inside_bounds(model: BayesianModel, centre: np.ndarray, root: np.ndarray) -
     move = np.clip(centre, *inside) - centre
     # Let the coefficients that are correlated with the moved ones follow them.
     centre = centre + root @ np.linalg.lstsq(root[move != 0], move[move != 0])[0]
-    free, slopes = (
-        evaluate(bounds.forward(pt.constant(np.clip(centre, *inside)))),
-        np.ones(len(root)),
-    )
+    free, slopes = bounds.from_value(np.clip(centre, *inside)), np.ones(len(root))
     slopes[sd] = bounds.slope(free)[sd]
     return Gaussian(free, root / slopes[:, None], bounds)

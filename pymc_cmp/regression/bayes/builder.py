@@ -1,210 +1,169 @@
-"""Write a regression as a PyMC model.
+"""Write a regression as the variables of a PyMC model."""
 
-Each variable's coordinates follow the variables before it. Any sds and correlations come first;
-then the coefficients, from the last predictor to the first; and then the effects.
-"""
-
+from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pytensor.graph.replace import graph_replace
 from pytensor.tensor import TensorVariable
 
-from pymc_cmp.regression.bayes import correlations, names, triangles
+from pymc_cmp._private.pymc import change_dist_size
+from pymc_cmp.distributions.weighted import weighted
+from pymc_cmp.ops import taped
+from pymc_cmp.regression.bayes import added, correlations, model_data, names
 from pymc_cmp.regression.bayes.bayesian_model import BayesianModel, Gaussian
-from pymc_cmp.regression.bayes.coefficients import (
-    Affine,
-    PartialNoncentring,
-    Whitening,
-    coefficients,
-)
-from pymc_cmp.regression.bayes.effects import Standardising, effects
+from pymc_cmp.regression.bayes.chain import Chain, join
+from pymc_cmp.regression.bayes.coefficients import coefficients
+from pymc_cmp.regression.bayes.coordinates import Coordinates
+from pymc_cmp.regression.bayes.effects import effects
 from pymc_cmp.regression.bayes.elimination import Elimination
-from pymc_cmp.regression.bayes.priors import Block
 
 
-class Builder:
-    """One PyMC model under construction, which starts at the centre of ``around``.
-
-    Unless it is ``for_sampling`` it has only the priors of the parameters, and is not whitened.
-    Sampling a model with group effects needs their ``elimination``.
+class Builder(Chain):
+    """Adds to a ``model``, with a ``prefix`` before the name of each variable and dimension.
 
     Attributes
     ----------
-    model : pymc.Model
-    variables : dict
-        Those of the predictors that have coefficients, and any ``"sd"`` and ``"corr"``.
-    spans : dict
-        The place of each in ``around``.
+    made : list of TensorVariable
+        The random variables that the user's functions made.
+    added : list of str
+        The predictors that have a term of the user's.
     """
 
     def __init__(
         self,
         source: BayesianModel,
         around: Gaussian,
-        elimination: Elimination | None = None,
-        for_sampling: bool = True,
+        elimination: Elimination,
+        model: pm.Model | None = None,
+        prefix: str = "",
     ) -> None:
-        self._source, self._around, self._elimination = source, around, elimination
-        self._params, self._slopes = around.params, around.bounds.slope(around.centre)
-        design, covariances, self._is_white = source.design, source.covariances, for_sampling
-        spans = design.layout.slices | covariances.spans
-        self.spans = {name: span for name, span in spans.items() if span.stop > span.start}
-        self.variables: dict[str, TensorVariable] = {}
-        self._shifts: dict[str, TensorVariable] = {}
-        self._variances: TensorVariable | None = None
-        # A prior that is tied to nu has to come after it.
-        early = ["phi"] if source.family.is_canonical else []
-        self.model, nu = pm.Model(coords={"obs": names.row_labels(design)}, model=None), 1.0
+        super().__init__(source, around, elimination)
+        self.model, self._prefix = pm.Model(model=None) if model is None else model, prefix
+        self.made: list[TensorVariable] = []
+        self.added: list[str] = []
+
+    def priors(self, terms: Mapping[str, TensorVariable] | None = None) -> pm.Model:
+        """Add the parameters and the effects."""
         with self.model:
-            for name in early:
-                self._coefficients(name, nu)
-                nu = source.average_nu(self._linear(name))
-            if design.groups:
-                self._covariances(nu)
-            for name in reversed(design.predictors):
-                if name not in early:
-                    self._coefficients(name, nu)
-            if for_sampling:
-                at = {name: self._linear(name) for name in design.predictors}
-                self._observe(self._with_effects(at, elimination) if elimination else at)
+            self.walk(added.frozen(terms, self.model) if terms else None)
+        return self.model
 
-    def _linear(self, name: str) -> TensorVariable:
-        """Return a predictor without its group effects; a scalar if all rows share it."""
-        predictor, values = self._source.design.predictors[name], self.variables.get(name)
-        offset = predictor.offset[0] if predictor.is_shared else predictor.offset
-        if values is None:
-            return pt.constant(offset)
-        if values.ndim:
-            values = values[0] if predictor.is_shared else pt.dot(predictor.matrix, values)
-        return values + offset if offset.any() else values
+    def whole(self, add: Any = None, is_open: bool = True) -> pm.Model:
+        """Add the counts too. Unless it ``is_open``, the rows are constants."""
+        design, model = self.source.design, self.model
+        self.added = list(terms := added.read(add, design, model))
+        names.check_free(design, model, self._prefix)
+        obs = self._dimension("obs", names.row_labels(design), is_borrowed=True)
+        self.priors(terms)
+        with model:
+            arrays = model_data.arrays(self.source.spec, design)
+            hold = partial(model_data.register, design, self._prefix)
+            rows = hold(arrays) if is_open else {k: pt.constant(x) for k, x in arrays.items()}
+            at, size = design.table.bounds | rows, model.dim_lengths[obs]
+            for name in design.predictors:
+                at[name] = self._predictor(name, rows)
+                if name in terms:
+                    term = terms[name] if terms[name].ndim else pt.full(size, terms[name])
+                    pm.Deterministic(self._prefix + names.added(design, name), term, dims=obs)
+                    at[name] += terms[name]
+                whole = pt.broadcast_to(at[name], (size,)).copy()
+                whole.name = model.name_for(self._prefix + names.predictor(design, name))
+                if is_open:
+                    model.add_named_variable(whole, (obs,))
+            kind, arguments = self.source.family.variable(at)
+            name, counts = self._prefix + names.response_variable(design), rows["counts"]
+            if "weights" not in rows:
+                kind(name, **arguments, observed=counts, dims=obs)
+                return model
+            each = change_dist_size(kind.dist(**arguments), (size,))
+            model.register_rv(weighted(each, rows["weights"]), name, observed=counts, dims=obs)
+        return model
 
-    def _affine(self, name: str) -> tuple[Affine | None, Any]:
-        """Return the approximation given the variables so far, and their shifts as its anchor."""
-        if not self._is_white:
-            return None, 0.0
-        places, span = np.arange(len(self._params)), self.spans[name]
-        before = [j for other in self._shifts for j in places[self.spans[other]]]
-        if self._source.family.is_orthogonal and not self._elimination:
-            before = []
-        root = np.linalg.qr(self._around.root[[*before, *places[span]]].T, mode="r").T
-        centre, k = self._around.centre[span], len(before)
-        if not before:
-            return Affine(centre, root), 0.0
-        # By the variables' own values: a free coordinate runs on where an sd has all but stopped.
-        drift = np.linalg.solve(root[:k, :k].T, root[k:, :k].T).T / self._slopes[before]
-        return Affine(centre, root[k:, k:], drift), pt.concatenate(list(self._shifts.values()))
+    def _predictor(self, name: str, rows: dict[str, TensorVariable]) -> TensorVariable:
+        """Return a predictor with its effects; a scalar if all rows share it."""
+        parts = [rows[key] for key in [f"offset_{name}"] if key in rows]
+        if (values := self.values.get(name)) is not None:
+            matrix = rows.get(f"matrix_{name}")
+            parts.append(values[0] if matrix is None else pt.dot(matrix, values))
+        for key, grouping in self.source.design.groups.items():
+            if grouping.predictor == name:
+                own, codes, matrix = self.effects[key], rows[f"codes_{key}"], rows[f"columns_{key}"]
+                if grouping.shape[1] == 1:  # Vectors fuse with the rest of the sum.
+                    parts.append(own[:, 0][codes] * matrix[:, 0])
+                else:
+                    parts.append((own[codes] * matrix).sum(axis=1))
+        return sum(parts[1:], parts[0]) if parts else pt.constant(np.zeros(()))
 
-    def _keep(self, name: str, variable: TensorVariable) -> None:
-        self.variables[name] = variable
-        self._shifts[name] = variable.flatten() - self._params[self.spans[name]]
-        if name == "phi" and self._source.family.is_canonical and not variable.ndim:
-            self._shifts[name] = pt.expm1(self._shifts[name])  # All else is proportional to nu.
-
-    def _variable(
-        self, block: Block, default: Any, start: np.ndarray, anchor: Any
-    ) -> TensorVariable:
-        """Join the priors that were given with the default one of the rest."""
-        parts = [prior.fresh() for prior in block.given] + [default] * bool(block.default)
-        groups = [prior.positions for prior in block.given] + [block.default] * bool(block.default)
-        mixing = block.mixing[np.concatenate(groups)]
-        return coefficients(start, mixing, anchor, [*map(len, groups)], parts)
-
-    def _coefficients(self, name: str, nu: Any) -> None:
-        if name not in self.spans:
-            return
-        source, design, span = self._source, self._source.design, self.spans[name]
-        (affine, anchor), widening = self._affine(name), None
-        is_grouped = any(g.predictor == name for g in design.groups.values())
-        if affine and self._elimination and is_grouped and self._variances is not None:
-            assert affine.drift is not None
-            natural = self._slopes[span, None] * affine.root
-            rotation, noise, marginalised = self._elimination.noncentring(span, natural)
-            anchor = pt.concatenate([anchor, self._variances])
-            widening = noise, np.hstack([np.zeros_like(affine.drift), marginalised])
-            drift = np.hstack([affine.drift, np.zeros_like(marginalised)])
-            affine = Affine(affine.centre, affine.root @ rotation, drift)
-        start, bounds, block = self._params[span], self._around.bounds[span], source.blocks[name]
-        if not (dim := names.dimension(design, name)):
-            start, bounds, affine = start.reshape(()), bounds[0], affine and affine.scalar()
-        transform = Whitening(affine, bounds) if affine else bounds
-        if widening:
-            transform = PartialNoncentring(transform, *widening)
-        mean, sd = (values[block.default] for values in source.default_normal(name, nu))
-        default = pm.Normal.dist(mean, sd, shape=len(block.default))
-        variable = self._variable(block, default, start, anchor)
-        coords = {dim: design.predictors[name].columns} if dim else {}
-        self._keep(name, self._register(variable, names.variable(design, name), coords, transform))
-
-    def _covariances(self, nu: Any) -> None:
-        source, span, (affine, anchor) = self._source, self.spans["sd"], self._affine("sd")
-        block, bounds = source.covariance_priors.sds, self._around.bounds[span]
-        labels = names.covariance_labels(source.covariances)
-        scales = source.default_scales(nu)[block.default]
-        default = pm.HalfNormal.dist(scales, shape=len(block.default))
-        variable = self._variable(block, default, self._params[span], anchor)
-        transform = Whitening(affine, bounds) if affine else bounds
-        self._keep("sd", self._register(variable, "sd", dict([labels["sd"]]), transform))
-        if "corr" in self.spans:
-            self._correlations(dict([labels["corr"]]))
-        self._factors = source.covariances.factors(self.variables["sd"], self.variables.get("corr"))
-        self._variances = pt.stack(
-            [
-                x
-                for factor in self._factors.values()
-                for row in triangles.square(factor)
-                for x in row
-            ]
-        )
-
-    def _correlations(self, coords: dict[str, Any]) -> None:
-        source, span, (affine, anchor) = self._source, self.spans["corr"], self._affine("corr")
-        sizes = source.covariances.sizes
-        start = np.array(correlations.from_partial(np.tanh(self._params[span]), sizes))
-        variable = correlations.correlations(start, sizes, anchor, source.covariance_priors.etas)
-        vine = correlations.Vine(sizes, affine and Whitening(affine, self._around.bounds[span]))
-        self.variables["corr"] = self._register(variable, "corr", coords, vine)
+    def _dimension(self, name: str, labels: Any, is_borrowed: bool = False) -> str:
+        """Add a dimension. The user's own serves for the rows, whatever its labels."""
+        if (name := self._prefix + name) not in self.model.coords or not is_borrowed:
+            self.model.add_coord(name, labels)
+        return name
 
     def _register(
-        self, variable: TensorVariable, name: str, coords: dict[str, Any], transform: Any
+        self, variable: TensorVariable, name: str, coords: dict[str, Any], coordinates: Coordinates
     ) -> TensorVariable:
-        self.model.add_coords(coords)
-        dims = tuple(coords) or None
-        return self.model.register_rv(variable, name, dims=dims, default_transform=transform)
+        dims = tuple(self._dimension(*item) for item in coords.items()) or None
+        name = self._prefix + name
+        return self.model.register_rv(variable, name, dims=dims, default_transform=coordinates)
 
-    def _with_effects(
-        self, at: dict[str, TensorVariable], elimination: Elimination
-    ) -> dict[str, TensorVariable]:
-        """Add every grouping's effects to the model, and to the predictors."""
-        design = self._source.design
-        shifts = [self._shifts[name] for name in design.predictors if name in self._shifts]
-        for key in elimination.order:
-            grouping, centre = design.groups[key], elimination.effects[key]
-            anchor = pt.concatenate(shifts) if shifts else np.empty(0)
-            variable = self._register(
-                effects(centre, self._factors[key], anchor, self._variances),
-                *names.effects(design)[key],
-                Standardising(elimination.evidence(key)),
+    def _made(self, name: str) -> TensorVariable:
+        ((dim, labels), *_) = names.coords(self.source.design, name).items() or [("", [name])]
+        parts, before = [], len(self.model.free_RVs)
+        for prior in self.source.blocks[name].made:
+            variable = f"prior_{names.storable([prior.key])[prior.key]}"
+            own = [labels[j] for j in prior.positions]
+            dims = self._dimension(dim if dim and own == labels else f"{variable}_term", own)
+            parts.append(prior.create(self._prefix + variable, dims, self.model))
+        self.made += self.model.free_RVs[before:]
+        return join(parts)
+
+    def _parameters(
+        self, name: str, made: Any, start: Any, coordinates: Coordinates, anchor: Any
+    ) -> TensorVariable:
+        source, design = self.source, self.source.design
+        title, coords = names.variable(design, name), names.coords(design, name)
+        if name == "corr":
+            variable = correlations.correlations(
+                start, source.covariances.sizes, anchor, source.etas
             )
-            shifts.append((variable - centre).flatten())
-            for k, column in enumerate(grouping.matrix.T):
-                share = variable[:, k][grouping.codes]
-                at[grouping.predictor] += share if (column == 1).all() else share * column
-        return at
+            return self._register(variable, title, coords, coordinates)
+        block = source.blocks[name]
+        if block.free:
+            mean, sd = source.default_prior(name, self._nu())
+            mean, sd = mean[block.default], sd[block.default]
+            if block.made:
+                mean = mean - made @ block.mixing[np.ix_(block.default, block.made_positions)].T
+            size = len(block.default)
+            default = (
+                pm.HalfNormal.dist(sd, shape=size)
+                if name == "sd"
+                else pm.Normal.dist(mean, sd, shape=size)
+            )
+            parts = [prior.fresh() for prior in block.given] + [default] * bool(size)
+            sets = [prior.positions for prior in block.given] + [block.default] * bool(size)
+            mixing = block.mixing[np.ix_(np.concatenate(sets), block.free)]
+            variable = coefficients(start, mixing, anchor, [*map(len, sets)], parts)
+            if not block.made:
+                return self._register(variable, title, coords, coordinates).flatten()
+            [(dim, labels)] = coords.items()
+            own = {f"other_{dim}": [labels[j] for j in block.free]}
+            made = join([made, self._register(variable, f"other_{title}", own, coordinates)])
+        whole = made[np.argsort(block.made_positions + block.free)]
+        dims = tuple(self._dimension(*item) for item in coords.items()) or None
+        pm.Deterministic(self._prefix + title, whole if dims else whole[0], dims=dims)
+        return whole
 
-    def _observe(self, at: dict[str, TensorVariable]) -> None:
-        design, family = self._source.design, self._source.family
-        name, counts = names.response_variable(design), design.response.astype(np.int64)
-        kind, arguments = family.variable(design.table.bounds | at)
-        kind(name, **arguments, observed=counts, dims="obs")
-        if design.is_weighted:
-            # On stand-ins, as PyMC derives a censored logp from a copy of all the variables.
-            blanks = {key: value.type() for key, value in at.items()}
-            kind, arguments = family.variable(design.table.bounds | blanks)
-            each = pm.logp(kind.dist(**arguments), counts)
-            each = graph_replace(each, {blanks[key]: at[key] for key in at}, strict=False)
-            # Not a product: 0 times -inf would be NaN.
-            extra = pt.switch(design.weights > 1, each, 0) * (design.weights - 1)
-            pm.Potential(f"{name}_repeats", extra.sum())
+    def _nu(self) -> Any:
+        if not (self.source.family.is_canonical and "phi" in self.values):
+            return self.source.average_nu()
+        return taped(self.source.average_nu, self.values["phi"])
+
+    def _effects(
+        self, key: str, centre: np.ndarray, coordinates: Coordinates, *anchors: Any
+    ) -> TensorVariable:
+        name, coords = names.effects(self.source.design)[key]
+        return self._register(effects(centre, *anchors), name, coords, coordinates)

@@ -12,13 +12,15 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc import SymbolicRandomVariable
-from pymc.distributions.transforms import Transform
 from pytensor.tensor import TensorVariable
+from scipy.special import betaln
 
 from pymc_cmp._private import pymc as internals
 from pymc_cmp._storage import Stored
+from pymc_cmp.ops import taped
 from pymc_cmp.regression.bayes import triangles
-from pymc_cmp.regression.bayes.coefficients import Whitening, evaluate
+from pymc_cmp.regression.bayes.coefficients import evaluate
+from pymc_cmp.regression.bayes.coordinates import Coordinates, Whitening
 from pymc_cmp.regression.bayes.triangles import Triangle
 
 
@@ -83,7 +85,7 @@ def correlations(
     betas = pm.Beta.dist(shapes, shapes)
     inputs = [pt.as_tensor_variable(x) for x in (start, np.array(sizes), anchor, betas)]
     inner = [x.type() for x in inputs]
-    value = pt.stack(from_partial(2 * inner[3] - 1, sizes))
+    value = taped(lambda betas: np.stack(from_partial(2 * betas - 1, sizes)), inner[3])
     op = CorrelationsRV(inputs=inner, outputs=[value], ndim_supp=1, on_unused_input="ignore")
     return op(*inputs)
 
@@ -92,39 +94,38 @@ def _start(rv: Any, start: Any, *others: Any) -> TensorVariable:
     return start
 
 
-def _density(value: Any, *inputs: Any) -> TensorVariable:
-    sizes = evaluate(inputs[1]).tolist()
-    partial = pt.stack(to_partial(value, sizes))
-    room = 1 - partial**2
-    terms = pm.logp(inputs[3], (partial + 1) / 2) - np.log(2) - _powers(sizes) * pt.log(room)
-    return pt.switch(room > 0, terms, -np.inf).sum()
+def log_density(values: Any, sizes: Sequence[int], etas: np.ndarray) -> Any:
+    """Return that of some correlations, which are along the first axis."""
+    room, shapes = 1 - np.stack(to_partial(values, sizes), axis=-1) ** 2, etas + _powers(sizes)
+    constant = (betaln(shapes, shapes) + np.log(2) * (2 * shapes - 1)).sum()
+    return (np.log(room) * (etas - 1)).sum(axis=-1) - constant
+
+
+def _density(value: Any, start: Any, sizes: Any, anchor: Any, betas: Any) -> TensorVariable:
+    sizes = evaluate(sizes).tolist()
+    etas = evaluate(betas.owner.inputs[2]) - _powers(sizes)
+    value = pt.specify_shape(value, start.type.shape)
+    found = taped(lambda x: log_density(x, sizes, etas), value)
+    return pt.switch(pt.isnan(found), -np.inf, found)
 
 
 internals.declare(CorrelationsRV, support_point=_start, logp=_density)
 
 
-class Vine(Stored, Transform, kind="regression.vine"):
+class Vine(Coordinates, kind="regression.vine"):
     """Maps the real line to correlations, by way of the inverse tanh of the partial ones."""
 
     name = "vine"
 
-    def __init__(self, sizes: list[int], whitening: Whitening | None) -> None:
+    def __init__(self, sizes: list[int], whitening: Whitening) -> None:
         self.sizes, self.whitening = sizes, whitening
 
-    def _free(self, value: Any, inputs: Any) -> TensorVariable:
-        return self.whitening.backward(value, *inputs) if self.whitening else value
+    def from_value(self, value: Any, *anchors: Any) -> Any:
+        partial = np.stack(to_partial(value, self.sizes))
+        return self.whitening.from_value(np.log((1 + partial) / (1 - partial)) / 2, *anchors)
 
-    def forward(self, value: Any, *inputs: Any) -> TensorVariable:
-        """Map correlations to the sampler's coordinates."""
-        free = pt.arctanh(pt.stack(to_partial(value, self.sizes)))
-        return self.whitening.forward(free, *inputs) if self.whitening else free
-
-    def backward(self, value: Any, *inputs: Any) -> TensorVariable:
-        """Map the sampler's coordinates to correlations."""
-        return pt.stack(from_partial(pt.tanh(self._free(value, inputs)), self.sizes))
-
-    def log_jac_det(self, value: Any, *inputs: Any) -> TensorVariable:
-        """Return the log determinant of `backward`."""
-        room = 1 - pt.tanh(self._free(value, inputs)) ** 2
-        volume = ((1 + _powers(self.sizes)) * pt.log(room)).sum()
-        return volume + self.whitening.log_jac_det(value, *inputs) if self.whitening else volume
+    def to_value(self, z: Any, *anchors: Any) -> tuple[Any, Any]:
+        free, volume = self.whitening.to_value(z, *anchors)
+        partial = np.tanh(free)
+        volume += np.log(1 - partial**2) @ (1 + _powers(self.sizes))
+        return np.stack(from_partial(partial, self.sizes)), volume

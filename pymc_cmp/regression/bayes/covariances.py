@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_cmp.regression.bayes import correlations
+from pymc_cmp.regression.bayes import correlations, triangles
 from pymc_cmp.regression.bayes.triangles import Triangle
 from pymc_cmp.regression.design import Design
 
@@ -47,6 +47,14 @@ class Covariances:
         for j, ((key, _), row) in enumerate(zip(self.terms, rows, strict=True)):
             found[key].append([0.0] * (len(found[key]) + 1 - len(row)) + [sd[j] * x for x in row])
         return found
+
+    def packed(self, sd: Any, corr: Any) -> tuple[Any, ...]:
+        """Return the triangle of each factor as a vector, and then those of all the covariances."""
+        factors = self.factors(sd, corr).values()
+        variances = [x for root in factors for row in triangles.square(root) for x in row]
+        return *(np.stack([x for row in root for x in row]) for root in factors), np.stack(
+            variances
+        )
 
     def theta(self, sd: Any, corr: Any) -> list[Any]:
         """Return the entries of the factors, in the order of the layout."""

@@ -9,7 +9,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from pymc_cmp.regression.bayes.bayesian_model import BayesianModel, Gaussian
-from pymc_cmp.regression.bayes.builder import Builder
+from pymc_cmp.regression.bayes.joint import Joint
 from pymc_cmp.regression.likelihood.laplace import Laplace
 from pymc_cmp.regression.likelihood.objective import Objective
 
@@ -27,44 +27,36 @@ class Density:
     def __init__(
         self, model: BayesianModel, around: Gaussian, estimates: np.ndarray, jacobian: bool
     ) -> None:
-        design = model.design
-        builder = Builder(model, around, for_sampling=False)
-        built, variables = builder.model, builder.variables
-        inputs = [built.rvs_to_values[variables[name]] for name in builder.spans]
-        parts = [variables[name].flatten() for name in design.predictors if name in variables]
+        design, joint = model.design, Joint(model, around)
         self._objective = (Laplace if design.groups else Objective)(design, model.family)
         if isinstance(self._objective, Laplace):
-            parts.append(pt.stack(model.covariances.theta(variables["sd"], variables.get("corr"))))
             self._u, self._best = self._objective.spherical(np.nan_to_num(estimates)), -np.inf
-        [params] = built.replace_rvs_by_values([pt.concatenate(parts)])
-        prior = built.logp(built.free_RVs, jacobian=jacobian)
-        score = pt.dvector()  # The likelihood's gradient, which the kernel finds far faster.
-        slope = pt.concatenate([x.flatten() for x in pt.grad(prior + score @ params, inputs)])
+        free, score = pt.dvector(), pt.dvector()  # The kernel finds the likelihood's score.
+        prior, [params] = joint.graph(free, [joint.parameters()], jacobian)
+        slope = pt.grad(prior + (score * params).sum(), free)
         # A search takes some hundred calls, far too few to repay compiling the graphs.
-        self._params = pm.compile(inputs, params, mode="FAST_COMPILE")
-        self._prior = pm.compile([*inputs, score], [prior, slope], mode="FAST_COMPILE")
+        self._params = pm.compile([free], params, mode="FAST_COMPILE")
+        self._prior = pm.compile([free, score], [prior, slope], mode="FAST_COMPILE")
         self._from_params = np.linalg.inv(self._objective.to_params)
-        spans = zip(builder.spans.values(), inputs, strict=True)
-        self._parts = [span if value.ndim else span.start for span, value in spans]
 
     def __call__(self, free: np.ndarray) -> tuple[float, np.ndarray]:
         """Return the log density and its gradient."""
-        values, objective = [free[part] for part in self._parts], self._objective
-        x = objective.coordinates(self._params(*values))
+        objective = self._objective
+        x = objective.coordinates(self._params(free))
         if not isinstance(objective, Laplace):
             likelihood = objective.evaluate(x)
-            prior, slope = self._prior(*values, likelihood.gradient @ self._from_params)
+            prior, slope = self._prior(free, likelihood.gradient @ self._from_params)
             return likelihood.value + prior, slope
         if (solution := objective.solve(x, self._u, _AT_MODE)) is None:
             return -np.inf, np.zeros_like(free)
-        prior, slope = self._prior(*values, objective.gradient(solution) @ self._from_params)
+        prior, slope = self._prior(free, objective.gradient(solution) @ self._from_params)
         if (value := solution.value + prior) > self._best:
             self._u, self._best = solution.u, value
         return value, slope
 
     def estimates(self, free: np.ndarray) -> np.ndarray:
         """Return the parameters at the highest point so far, followed by the effects there."""
-        params = self._params(*(free[part] for part in self._parts))
+        params = self._params(free)
         if not isinstance(self._objective, Laplace):
             return params
         return np.concatenate([params, self._objective.effects(params, self._u)])

@@ -1,5 +1,6 @@
 """A grouping's effects as one PyMC variable, and the coordinates in which to sample them."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -7,13 +8,15 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 from pymc import SymbolicRandomVariable
-from pymc.distributions.transforms import Transform
+from pytensor.graph.traversal import graph_inputs
 from pytensor.tensor import TensorVariable
 from scipy import sparse
 
 from pymc_cmp._private import pymc as internals
 from pymc_cmp._storage import State, Stored
+from pymc_cmp.ops import taped
 from pymc_cmp.regression.bayes import triangles
+from pymc_cmp.regression.bayes.coordinates import Coordinates
 from pymc_cmp.regression.bayes.triangles import Triangle
 
 # A matrix is held dense if it is this small, or has no more than this many cells for each in use.
@@ -31,11 +34,11 @@ def compact(matrix: sparse.sparray) -> Matrix:
     return cells.row.astype(np.int64), cells.col.astype(np.int64), cells.data, cells.shape[0]
 
 
-def _times(matrix: Matrix, vector: TensorVariable) -> TensorVariable:
-    if isinstance(matrix, np.ndarray):
-        return pt.dot(matrix, vector)
-    rows, columns, values, height = matrix
-    return pt.zeros(height, "float64")[rows].inc(values * vector[columns])
+def _times(matrix: Matrix, vector: Any) -> Any:
+    if not isinstance(matrix, np.ndarray):
+        rows, columns, values, height = matrix
+        return sparse.csr_array((values, (rows, columns)), (height, vector.size)) @ vector
+    return matrix @ vector
 
 
 class EffectsRV(Stored, SymbolicRandomVariable):
@@ -53,32 +56,43 @@ class EffectsRV(Stored, SymbolicRandomVariable):
         return node.inputs[1:2]
 
 
-def effects(start: np.ndarray, root: Triangle, shifts: Any, variances: Any) -> TensorVariable:
+def effects(start: np.ndarray, entries: Any, shifts: Any, variances: Any) -> TensorVariable:
     """Create the variable, with the shape of ``start``."""
-    entries = pt.stack([entry for row in root for entry in row])
-    normals = pm.Normal.dist(shape=start.shape)
+    normals, width = pm.Normal.dist(shape=start.shape), start.shape[1]
     inputs = [pt.as_tensor_variable(x) for x in (start, entries, shifts, variances, normals)]
     inner = [x.type() for x in inputs]
-    columns = _columns(inner[4], len(root))
-    value = pt.stack([triangles.dot(row, columns) for row in triangles.unpack(inner[1], len(root))])
-    op = EffectsRV(inputs=inner, outputs=[value.T], ndim_supp=2, on_unused_input="ignore")
-    return op(*inputs)
+    root = pt.zeros((width, width), "float64")[np.tril_indices(width)].set(inner[1])
+    value = pt.specify_shape(pt.dot(inner[4], root.T), start.shape)
+    return EffectsRV(inputs=inner, outputs=[value], ndim_supp=2, on_unused_input="ignore")(*inputs)
 
 
-def _columns(value: Any, width: int) -> list[TensorVariable]:
-    return [value[..., k] for k in range(width)]
+def _columns(value: Any) -> list[Any]:
+    return [value[..., k] for k in range(value.shape[-1])]
+
+
+def log_density(value: Any, entries: Any) -> Any:
+    """Return that of some effects, given the triangle of their covariance's root."""
+    levels, width = value.shape[-2:]
+    root = triangles.unpack(entries, width)
+    normals = triangles.solve(root, _columns(value))
+    volume = sum(np.log(row[-1]) for row in root) + width * np.log(2 * np.pi) / 2
+    return -triangles.dot(normals, normals).sum(axis=-1) / 2 - levels * volume
 
 
 def _start(rv: Any, start: Any, *others: Any) -> TensorVariable:
     return start
 
 
-def _density(value: Any, *inputs: Any) -> TensorVariable:
-    levels, width = inputs[0].type.shape
-    root = triangles.unpack(inputs[1], width)
-    normals = triangles.solve(root, _columns(value, width))
-    volume = sum(pt.log(row[-1]) for row in root) + width * np.log(2 * np.pi) / 2
-    return -triangles.dot(normals, normals).sum(axis=-1) / 2 - float(levels) * volume
+def _density(value: Any, start: Any, entries: Any, *others: Any) -> TensorVariable:
+    is_free = any(type(x) is TensorVariable for x in graph_inputs([entries]))
+    if is_free and internals.is_inside("find_MAP") and not internals.is_inside("init_nuts"):
+        raise ValueError(
+            "With group effects the joint density has no maximum: it grows without limit as an sd "
+            "and its effects go to 0. Use the regression's own find_map(), which integrates the "
+            "effects out, or sample."
+        )
+    value = pt.specify_shape(value, (*value.type.shape[:-2], *start.type.shape))
+    return taped(log_density, value, entries)
 
 
 internals.declare(EffectsRV, support_point=_start, logp=_density)
@@ -114,14 +128,14 @@ class Evidence(NamedTuple):
     rotation: np.ndarray | None
 
 
-class Standardising(Stored, Transform, kind="regression.standardising"):
+class Standardising(Coordinates, kind="regression.standardising"):
     """Coordinates in which the effects are near standard normals, whatever their covariance.
 
     The prior and the `Evidence` give each level a mean and a precision. A level with few counts is
     thereby non-centred, and one with many is centred.
     """
 
-    name = "white"
+    anchors = slice(1, 4)
 
     def __init__(self, evidence: Evidence) -> None:
         self.evidence, self.dtype = evidence, pytensor.config.floatX
@@ -133,42 +147,35 @@ class Standardising(Stored, Transform, kind="regression.standardising"):
         self.dtype = state.pop("dtype")
         self.evidence = Evidence(**state)
 
-    def _normal(self, inputs: Any) -> tuple[Triangle, list[TensorVariable]]:
+    def _normal(self, entries: Any, shifts: Any, variances: Any) -> tuple[Triangle, list[Any]]:
         """Return the root R of each level's precision, and R' times its mean."""
         information, score, links, noise, dispersion_slopes, marginalised, _ = self.evidence
-        _, entries, shifts, variances, _ = inputs
         if dispersion_slopes is not None:
-            noise = noise * pt.exp(-_times(dispersion_slopes, shifts))
+            # Most often every level has the same slopes, and then one exp serves them all.
+            slopes = dispersion_slopes
+            if isinstance(slopes, np.ndarray) and np.allclose(slopes, slopes[:1], 0, 1e-12):
+                slopes = slopes[:1]
+            noise = noise * np.exp(-_times(slopes, shifts))
         if marginalised is not None:
-            noise = noise + pt.dot(marginalised, variances)
-        prior = triangles.inverse_square(triangles.unpack(entries, len(score)))
+            noise = noise + marginalised @ variances
+        prior, share = triangles.inverse_square(triangles.unpack(entries, len(score))), 1 / noise
         root = triangles.cholesky(
-            [[x + information[i, j] / noise for j, x in enumerate(r)] for i, r in enumerate(prior)]
+            [[x + information[i, j] * share for j, x in enumerate(r)] for i, r in enumerate(prior)]
         )
-        scores = [
-            (own - _times(link, shifts)) / noise for own, link in zip(score, links, strict=True)
-        ]
-        return root, triangles.solve(root, scores)
+        pairs = zip(score, links, strict=True)
+        return root, triangles.solve(
+            root, [(x - _times(link, shifts)) * share for x, link in pairs]
+        )
 
-    def forward(self, value: Any, *inputs: Any) -> TensorVariable:
-        """Map effects to the sampler's coordinates."""
-        (root, centre), rotation = self._normal(inputs), self.evidence.rotation
-        columns = _columns(value, len(root))
-        if rotation is not None:
-            columns = [pt.dot(column, rotation) for column in columns]
+    def from_value(self, value: Any, *anchors: Any) -> Any:
+        (root, centre), rotation = self._normal(*anchors), self.evidence.rotation
+        columns = [x if rotation is None else x @ rotation for x in _columns(value)]
         scaled = triangles.times_transposed(root, columns)
-        found = [x - mean for x, mean in zip(scaled, centre, strict=True)]
-        return pt.stack(found, axis=-1).astype(self.dtype)
+        return np.stack([x - mean for x, mean in zip(scaled, centre, strict=True)], axis=-1)
 
-    def backward(self, value: Any, *inputs: Any) -> TensorVariable:
-        """Map the sampler's coordinates to effects."""
-        (root, centre), rotation = self._normal(inputs), self.evidence.rotation
-        scaled = [z + mean for z, mean in zip(_columns(value, len(root)), centre, strict=True)]
+    def to_value(self, z: Any, *anchors: Any) -> tuple[Any, Any]:
+        (root, centre), rotation = self._normal(*anchors), self.evidence.rotation
+        scaled = [x + mean for x, mean in zip(_columns(z), centre, strict=True)]
         columns = triangles.solve_transposed(root, scaled)
-        if rotation is not None:
-            columns = [pt.dot(column, rotation.T) for column in columns]
-        return pt.stack(columns, axis=-1)
-
-    def log_jac_det(self, value: Any, *inputs: Any) -> TensorVariable:
-        """Return the log determinant of `backward`."""
-        return -pt.sum(sum(pt.log(row[-1]) for row in self._normal(inputs)[0]))
+        value = np.stack([x if rotation is None else rotation @ x for x in columns], axis=-1)
+        return value, -np.log(math.prod(row[-1] for row in root)).sum()

@@ -4,7 +4,8 @@ The sampler builds the coefficients first, and then each grouping's effects, the
 So each needs the likelihood given what comes before it, and averaged over what comes after.
 """
 
-from typing import NamedTuple
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -50,38 +51,58 @@ class Elimination:
         }
         self._covariances = {key: root @ root.T for key, root in roots.items()}
         self._precisions = {key: np.linalg.inv(x) for key, x in self._covariances.items()}
-        self.variances = np.concatenate(
-            [x[np.tril_indices(len(x))] for x in self._covariances.values()]
+        triangles = [x[np.tril_indices(len(x))] for x in self._covariances.values()]
+        self.variances, self._family, self._estimates = (
+            np.hstack([[], *triangles]),
+            family,
+            estimates,
         )
+        self._steps: dict[str, _Step] = {}
+        if not groups:
+            return
         at = design.at(estimates)
-        observed = _observed_information(design, family, at)
-        self._jacobians = {name: self._jacobian(name) for name in design.predictors}
-        self._weights = np.abs(observed["mu", "mu"])
-        self._is_canonical = family.is_canonical
+        self._weights = np.abs(self._observed["mu", "mu"])
         self._power = _power(design, family, at) if "phi" in at else 0.0
         information = sum(
             self._jacobians[a].T @ (sparse.diags_array(rows) @ self._jacobians[b])
-            for pair, rows in observed.items()
+            for pair, rows in self._observed.items()
             for a, b in sorted({pair, pair[::-1]})
             if a in self._jacobians and b in self._jacobians
         )
-        self._steps: dict[str, _Step] = {}
         for key in reversed(self.order):
             information = self._eliminate(key, sparse.csr_array(information))
 
-    def _jacobian(self, name: str) -> sparse.csr_array:
-        """Return the derivative of a predictor's rows by the unknowns."""
-        parts = [
-            sparse.csr_array(p.matrix if own == name else p.matrix.shape)
-            for own, p in self.design.predictors.items()
-        ]
-        for grouping in map(self.design.groups.__getitem__, self.order):
-            (rows, width), size = grouping.matrix.shape, grouping.shape[0] * grouping.shape[1]
-            places = (grouping.codes[:, None] * width + np.arange(width)).ravel()
-            cells = grouping.matrix.ravel(), (np.arange(rows).repeat(width), places)
-            is_own = grouping.predictor == name
-            parts.append(sparse.csr_array(cells if is_own else (rows, size), (rows, size)))
-        return sparse.hstack(parts, format="csr")
+    @cached_property
+    def _observed(self) -> dict[tuple[str, str], np.ndarray]:
+        return _observed_information(self.design, self._family, self.design.at(self._estimates))
+
+    @cached_property
+    def _jacobians(self) -> dict[str, sparse.csr_array]:
+        """The derivative of each predictor's rows by the unknowns."""
+        groups = map(self.design.groups.__getitem__, self.order)
+        parts = [(name, sparse.csr_array(p.matrix)) for name, p in self.design.predictors.items()]
+        parts += [(grouping.predictor, grouping.z) for grouping in groups]
+        return {
+            name: sparse.hstack(
+                [x if own == name else sparse.csr_array(x.shape) for own, x in parts], format="csr"
+            )
+            for name in self.design.predictors
+        }
+
+    def scores(self, name: str, added: Any) -> tuple[Any, ...]:
+        """Return what a term, added to a predictor, takes from the score of the unknowns.
+
+        That is for each grouping in ``order``, and then for the predictor's coefficients, each with
+        the later groupings integrated out.
+        """
+        found, weights = list[Any](), self._observed[name, name]
+        score = (self._jacobians[name].T @ sparse.diags_array(weights)) @ (
+            added * np.ones(len(weights))
+        )
+        for span, _, _, gain in (self._steps[key] for key in reversed(self.order)):
+            found.insert(0, score[span])
+            score = score[: span.start] - gain.T @ score[span]
+        return *found, score[self.design.layout.slices[name]]
 
     def _eliminate(self, key: str, information: sparse.csr_array) -> sparse.csr_array:
         """Integrate out the last of the unknowns, and return the information on the rest."""
@@ -117,7 +138,7 @@ class Elimination:
         return np.column_stack(columns)
 
     def noncentring(
-        self, span: slice, root: np.ndarray
+        self, places: list[int], root: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Rotate some coefficients' covariance factor to the axes that the variances widen.
 
@@ -125,7 +146,7 @@ class Elimination:
         relative to that at the centre, is ``noise + marginalised @ variances``.
         """
         directions = np.zeros((len(self.design.layout.names), len(root)))
-        directions[span], total = root, np.zeros((len(root),) * 2)
+        directions[places], total = root, np.zeros((len(root),) * 2)
         # Unequal weights part the axes of variances that would otherwise widen them alike.
         for n, (key, scores) in enumerate(self._prior_scores(sparse.csr_array(directions)).items()):
             for k, column in enumerate(np.linalg.cholesky(self._covariances[key]).T):
@@ -142,14 +163,17 @@ class Elimination:
         )
         return 1 - marginalised @ self.variances, marginalised
 
-    def evidence(self, key: str) -> Evidence:
-        """Return what the counts say of a grouping's effects."""
+    def evidence(self, key: str, has_scores: bool = False) -> Evidence:
+        """Return what the counts say of a grouping's effects. Its `scores` may follow the shifts."""
         grouping, (span, own, links, _) = self.design.groups[key], self._steps[key]
         (levels, width), centre = grouping.shape, self.effects[key]
         root = np.linalg.cholesky(self._covariances[key])
         # In units of the prior, each level's columns can be added up.
         units, rotation = sparse.kron(sparse.eye_array(levels), root, format="csr"), None
         dispersion_slopes = self._dispersion_slopes(grouping)[:, : span.start]
+        if has_scores:
+            links = sparse.hstack([links, sparse.eye_array(levels * width)], format="csr")
+            dispersion_slopes.resize(levels, links.shape[1])
         if levels <= _MOST_ROTATED and not _is_separate(own, width):
             scaled = units.T @ own @ units
             between = np.sum([scaled[k::width, k::width].toarray() for k in range(width)], axis=0)
@@ -204,7 +228,8 @@ class Elimination:
         return np.concatenate(
             [
                 np.full(
-                    q * (q + 1) // 2, self._is_canonical or other.predictor == grouping.predictor
+                    q * (q + 1) // 2,
+                    self._family.is_canonical or other.predictor == grouping.predictor,
                 )
                 for other in self.design.groups.values()
                 for q in other.shape[1:]

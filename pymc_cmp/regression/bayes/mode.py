@@ -1,17 +1,15 @@
-"""Find the posterior's mode and its curvature there, and centre the PyMC model on them."""
+"""Find the posterior's mode and its curvature there, on which the sampler's coordinates centre."""
 
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import pymc as pm
 from scipy import optimize
 
 from pymc_cmp._messages import listing, warn
 from pymc_cmp.problems import ConvergenceWarning, ImproperPosteriorWarning
 from pymc_cmp.regression.bayes.approximation import approximate
 from pymc_cmp.regression.bayes.bayesian_model import BayesianModel, Gaussian
-from pymc_cmp.regression.bayes.builder import Builder
 from pymc_cmp.regression.bayes.density import Density
 from pymc_cmp.regression.bayes.elimination import Elimination
 from pymc_cmp.regression.bayes.priors import far_origin
@@ -28,7 +26,12 @@ _LEVEL, _LEVEL_GROUPED = 1e-6, 1e-4
 
 def find_map(model: BayesianModel) -> pd.Series:
     """Return the mode, and warn if it is in doubt."""
-    warn(far_origin(model.design, model.covariance_priors))
+    if model.has_made_priors:
+        raise ValueError(
+            "A prior with parameters of its own can make the joint density infinite, so there may "
+            "be no mode to find. Use sample(), or give distributions from .dist()."
+        )
+    warn(far_origin(model.design, model.blocks["sd"]))
     if model.design.groups and model.is_flat:
         found = maximize(model.design, model.family)
         params, arrived = found.estimates, found.status == "converged"
@@ -47,27 +50,20 @@ def find_map(model: BayesianModel) -> pd.Series:
     return model.design.layout.label(params)
 
 
-def to_pymc(model: BayesianModel) -> pm.Model:
-    """Build the PyMC model, in coordinates where its posterior is nearly round."""
+def centre(model: BayesianModel) -> tuple[Gaussian, Elimination]:
+    """Find the coordinates in which the posterior is nearly round."""
+    guide = model = model.without_made_priors()
     around, found = approximate(model)
     if found.status == "boundary":
         raise ValueError(_unbounded(model, found))
-    if model.design.groups:
-        return _grouped(model, around, found)
-    warn(impropriety(model, around.params))
-    if not model.has_normal_priors:
-        around, _, _ = _refine(model, around, found, jacobian=True)
-    return Builder(model, around).model
-
-
-def _grouped(model: BayesianModel, around: Gaussian, found: Maximum) -> pm.Model:
-    warn(far_origin(model.design, model.covariance_priors))
-    guide = model
+    warn(far_origin(model.design, model.blocks["sd"]))
     if _is_at_edge(model, found):  # The posterior is still proper, and near that of CMPmean.
         around, found = approximate(guide := model.without_edge())
-    around, estimates, _ = _refine(guide, around, found, jacobian=True)
+    estimates = around.params
+    if model.design.groups or not model.has_normal_priors:
+        around, estimates, _ = _refine(guide, around, found, jacobian=True)
     warn(impropriety(model, estimates))
-    return Builder(model, around, Elimination(model.design, guide.family, estimates)).model
+    return around, Elimination(model.design, guide.family, estimates)
 
 
 def _is_at_edge(model: BayesianModel, found: Maximum) -> bool:

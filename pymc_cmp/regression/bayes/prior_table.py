@@ -29,27 +29,24 @@ def prior_table(model: BayesianModel) -> pd.DataFrame:
         own = dict(_given(model.blocks[name])) | dict(_default_coefficients(model, name))
         rows |= {label: own[j] for j, label in enumerate(layout.names[span])}
 
-    labels, (sds, etas, given_etas) = (
-        names.covariance_labels(model.covariances),
-        model.covariance_priors,
-    )
-    given, is_canonical = dict(_given(sds)), model.default_scales(2.0) != sds.sd
+    labels, sds = names.covariance_labels(model.covariances), model.blocks["sd"]
+    given, is_tied = dict(_given(sds)), model.default_prior("sd", 2.0)[1] != sds.sd
     for j, label in enumerate(labels["sd"][1]):
-        default = f"HalfNormal(sigma={sds.sd[j]:.3g}{' * nu' * int(is_canonical[j])})", "default"
+        default = f"HalfNormal(sigma={sds.sd[j]:.3g}{' * nu' * int(is_tied[j])})", "default"
         rows[f"sd[{label}]"] = given.get(j, default)
     for j, label in enumerate(labels["corr"][1]):
-        source = "given" if j in given_etas else "default"
-        rows[f"corr[{label}]"] = f"LKJ(eta={etas[j]:g})", source
+        source = "given" if j in model.given_etas else "default"
+        rows[f"corr[{label}]"] = f"LKJ(eta={model.etas[j]:g})", source
     return pd.DataFrame(list(rows.values()), list(rows), ["prior", "source"])
 
 
 def _default_coefficients(model: BayesianModel, name: str) -> Iterator[tuple[int, Row]]:
     """Yield each one's normal, averaged over the other defaults and given all the rest."""
     block, labels = model.blocks[name], model.design.layout.names[model.design.layout.slices[name]]
-    own, others = block.default, [j for prior in block.given for j in prior.positions]
+    own, others = block.default, [j for x in (*block.given, *block.made) for j in x.positions]
     unmixing = np.linalg.inv(block.mixing[np.ix_(own, own)])
     # The mean and the sd are linear in nu.
-    (fixed, fixed_sd), (mean, sd) = (model.default_normal(name, nu) for nu in (0.0, 1.0))
+    (fixed, fixed_sd), (mean, sd) = (model.default_prior(name, nu) for nu in (0.0, 1.0))
     parts = np.column_stack([fixed, mean - fixed, -block.mixing[:, others]])[own]
     factors, scale = ["", " * nu", *(f" * {labels[j]}" for j in others)], ""
     if (fixed_sd != sd).any():
@@ -67,6 +64,8 @@ def _given(block: Block) -> Iterator[tuple[int, Row]]:
     for prior in block.given:
         for k, j in enumerate(prior.positions):
             yield j, (_written(prior.dist, k), "given")
+    for made in block.made:
+        yield from ((j, (str(made), "given")) for j in made.positions)
 
 
 def _written(value: TensorVariable, element: int | None) -> str:

@@ -1,29 +1,27 @@
 """The priors of a regression: the defaults, and how the user's own replace them."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
-from functools import cached_property
-from numbers import Real
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
-import pytensor.tensor as pt
-from pytensor.tensor import TensorVariable
 from scipy import linalg
 from scipy.special import logsumexp
 
 from pymc_cmp._messages import listing, suggestion
-from pymc_cmp._private.pymc import (
-    MeasurableOp,
-    ParameterValueError,
-    change_dist_size,
-    rvs_in_graph,
-    support_point,
-)
+from pymc_cmp._private.pymc import change_dist_size
 from pymc_cmp.regression.bayes.coefficients import evaluate
 from pymc_cmp.regression.bayes.covariances import Covariances
 from pymc_cmp.regression.bayes.names import covariance_labels, variable
+from pymc_cmp.regression.bayes.user_priors import (
+    EXAMPLE,
+    MadePrior,
+    UserPrior,
+    as_prior,
+    as_shape,
+    is_flat,
+)
 from pymc_cmp.regression.design import TrainingDesign
 from pymc_cmp.regression.families import Family
 from pymc_cmp.regression.formula import Predictor, canonical
@@ -35,44 +33,6 @@ _ETA = 2.0
 # With a covariate this many sds from 0, slopes that vary need a correlation beyond 0.995 with the
 # intercepts, which an LKJ prior all but rules out.
 _FAR_ORIGIN = 10.0
-_EXAMPLE = "as in priors={'x': pm.Normal.dist(0, 1), 'phi': 'flat'}"
-
-
-@dataclass(frozen=True, eq=False)
-class UserPrior:
-    """A prior that the user gave for some coefficients; ``dist`` has one element for each."""
-
-    positions: list[int]
-    dist: TensorVariable
-
-    @cached_property
-    def support(self) -> tuple[Any, Any]:
-        """The lower and upper bounds, read from the transform that PyMC would sample with."""
-        transform = _default_transform(self.dist)
-        if transform is None:
-            return -np.inf, np.inf
-        if isinstance(transform, type(pm.distributions.transforms.circular)):
-            return -np.pi, np.pi
-        far = np.outer([-1e300, 1e300], np.ones(len(self.positions)))
-        ends = evaluate(transform.backward(pt.constant(far), *self.dist.owner.inputs))
-        return ends.min(axis=0), ends.max(axis=0)
-
-    def fresh(self) -> TensorVariable:
-        """Return a copy with its own random generator."""
-        return change_dist_size(self.dist, (), expand=True)
-
-    @cached_property
-    def like_normal(self) -> tuple[Any, Any]:
-        """The mean and standard deviation of a normal with about the same quartiles."""
-        if isinstance(self.dist.owner.op, (pm.Flat, pm.HalfFlat)):
-            return 0.0, np.inf
-        if isinstance(self.dist.owner.op, pm.Normal):
-            mean, sd = self.dist.owner.inputs[2:]
-            return evaluate(mean), evaluate(sd)
-        many = change_dist_size(self.dist, (1000,), expand=True)
-        draws = pm.draw(many, random_seed=0, mode="FAST_COMPILE")
-        low, middle, high = np.quantile(draws, [0.25, 0.5, 0.75], axis=0)
-        return middle, (high - low) / 1.349
 
 
 class Block(NamedTuple):
@@ -80,7 +40,8 @@ class Block(NamedTuple):
 
     The elements of ``mixing @ coefficients`` that are ``default`` are independent normals with
     this ``mean`` and ``sd``. The rest are coefficients as they stand, and have the ``given``
-    priors. ``mixing`` is triangular with a unit diagonal, so it needs no Jacobian.
+    priors, or are ``made`` by the user's functions. ``mixing`` is triangular with a unit diagonal,
+    so it needs no Jacobian.
     """
 
     mixing: np.ndarray
@@ -88,20 +49,37 @@ class Block(NamedTuple):
     sd: np.ndarray
     default: list[int]
     given: list[UserPrior]
+    made: list[MadePrior]
+
+    @classmethod
+    def of(cls, defaults: tuple[np.ndarray, ...], own: list[tuple[list[int], Any]]) -> "Block":
+        """Put the user's priors, each with its positions, in place of some defaults."""
+        (mixing, mean, sd), taken = defaults, [j for positions, _ in own for j in positions]
+        mixing[taken] = np.eye(len(mean))[taken]
+        given = [UserPrior(*x) for x in own if not isinstance(x[1], MadePrior)]
+        made = [replace(x, positions=places) for places, x in own if isinstance(x, MadePrior)]
+        return cls(mixing, mean, sd, [j for j in range(len(mean)) if j not in taken], given, made)
+
+    @property
+    def made_positions(self) -> list[int]:
+        """Those of the priors that are functions, in turn."""
+        return [j for prior in self.made for j in prior.positions]
+
+    @property
+    def free(self) -> list[int]:
+        """The other positions, which make one variable."""
+        return sorted({*range(len(self.mean))} - {*self.made_positions})
 
 
-class CovariancePriors(NamedTuple):
-    """The prior of the groupings' sds, whose defaults are half-normal; each correlation's shape."""
-
-    sds: Block
-    etas: np.ndarray
-    given_etas: list[int]
+def _within(given: list[tuple[list[int], Any]], span: slice) -> list[tuple[list[int], Any]]:
+    own = (x for x in given if span.start <= x[0][0] < span.stop)
+    return [([j - span.start for j in positions], prior) for positions, prior in own]
 
 
 def resolve(
     priors: Any, design: TrainingDesign, family: Family
-) -> tuple[dict[str, Block], CovariancePriors]:
-    """Return the priors of the predictors and of the groupings; raise if they do not fit."""
+) -> tuple[dict[str, Block], np.ndarray, list[int]]:
+    """Return the ``blocks``, ``etas`` and ``given_etas`` of a model; raise if they do not fit."""
     given, weights, blocks = _assign(priors, design), design.weights, {}
     for name, span in design.layout.slices.items():
         predictor = design.predictors[name]
@@ -114,22 +92,18 @@ def resolve(
         else:
             level, scale = family.prior(name, design)
             level -= np.average(predictor.offset, weights=weights)
-        own = [
-            UserPrior([j - span.start for j in positions], dist)
-            for positions, dist in given
-            if span.start <= positions[0] < span.stop
-        ]
-        taken = [j for prior in own for j in prior.positions]
-        mixing, mean, sd = _defaults(predictor, weights, level, scale)
-        mixing[taken] = np.eye(len(mean))[taken]
-        blocks[name] = Block(mixing, mean, sd, [j for j in range(len(mean)) if j not in taken], own)
-    return blocks, _covariance_priors(given, design, family)
+        blocks[name] = Block.of(_defaults(predictor, weights, level, scale), _within(given, span))
+    covariances = Covariances(design)
+    blocks["sd"] = _sds(_within(given, covariances.spans["sd"]), design, family)
+    etas, given_etas = np.full(len(covariances.pairs), _ETA), list[int]()
+    for positions, eta in _within(given, covariances.spans["corr"]):
+        etas[positions], given_etas = eta, given_etas + positions
+    return blocks, etas, given_etas
 
 
-def _covariance_priors(
-    given: list[tuple[list[int], Any]], design: TrainingDesign, family: Family
-) -> CovariancePriors:
-    covariances, scales = Covariances(design), list[float]()
+def _sds(given: list[tuple[list[int], Any]], design: TrainingDesign, family: Family) -> Block:
+    """Return the prior of the groupings' sds, whose defaults are half-normal."""
+    scales = list[float]()
     for grouping in design.groups.values():
         name = grouping.predictor
         scale = _MEAN_SCALE if name == "mu" else family.prior(name, design)[1]
@@ -138,31 +112,25 @@ def _covariance_priors(
         weighted = replace(grouping, matrix=grouping.matrix * np.sqrt(design.weights)[:, None])
         units = np.linalg.norm(weighted.whitening, axis=1) * np.sqrt(design.weights.mean())
         scales += list(scale / divisor * units)
-    (sd, corr), own = covariances.spans.values(), []
-    etas, given_etas = np.full(len(covariances.pairs), _ETA), list[int]()
-    for positions, dist in given:
-        if positions[0] >= corr.start:
-            given_etas += (places := [j - corr.start for j in positions])
-            etas[places] = dist
-        elif positions[0] >= sd.start:
-            is_flat = isinstance(dist.owner.op, pm.Flat)
-            dist = pm.HalfFlat.dist(shape=len(positions)) if is_flat else dist
-            own.append(UserPrior([j - sd.start for j in positions], dist))
-            if np.min(own[-1].support[0]) < 0:
-                key, column = covariances.terms[own[-1].positions[0]]
-                raise ValueError(
-                    f"The prior for 'sd[{column}|{key}]' must not allow negative values. Use one "
-                    "such as pm.HalfNormal.dist(1) or pm.Exponential.dist(1)."
-                )
-    default = [j for j in range(len(scales)) if not any(j in prior.positions for prior in own)]
-    block = Block(np.eye(len(scales)), np.zeros(len(scales)), np.array(scales), default, own)
-    return CovariancePriors(block, etas, given_etas)
+    own = [
+        (places, pm.HalfFlat.dist(shape=len(places)) if is_flat(prior) else prior)
+        for places, prior in given
+    ]
+    block = Block.of((np.eye(len(scales)), np.zeros(len(scales)), np.array(scales)), own)
+    for prior in block.given:
+        if np.min(prior.support[0]) < 0:
+            key, column = Covariances(design).terms[prior.positions[0]]
+            raise ValueError(
+                f"The prior for 'sd[{column}|{key}]' must not allow negative values. Use one "
+                "such as pm.HalfNormal.dist(1) or pm.Exponential.dist(1)."
+            )
+    return block
 
 
-def far_origin(design: TrainingDesign, priors: CovariancePriors) -> str | None:
+def far_origin(design: TrainingDesign, sds: Block) -> str | None:
     """Say if default priors describe the levels' intercepts at a point far from all the data."""
     terms = Covariances(design).terms
-    for key, column in (terms[j] for j in priors.sds.default):
+    for key, column in (terms[j] for j in sds.default):
         grouping = design.groups[key]
         if column == "Intercept" and grouping.columns[0] == column:
             reach = np.abs(grouping.whitening[:, 0])
@@ -229,7 +197,7 @@ def _assign(priors: Any, design: TrainingDesign) -> list[tuple[list[int], Any]]:
         ]
     if not isinstance(priors, Mapping):
         error = ValueError if isinstance(priors, str) else TypeError
-        raise error(f"priors must be None, 'flat' or a dict, {_EXAMPLE}, not {priors!r}.")
+        raise error(f"priors must be None, 'flat' or a dict, {EXAMPLE}, not {priors!r}.")
 
     names = wholes | of_groups | terms | {name: [j] for j, name in enumerate(layout.names)}
     spellings = {canonical(name): name for name in names}
@@ -240,7 +208,8 @@ def _assign(priors: Any, design: TrainingDesign) -> list[tuple[list[int], Any]]:
             raise ValueError(
                 f"priors names {key!r}, which is no term. {suggestion(str(key), names)}"
             )
-        chosen[name] = (_as_shape if names[name][0] >= first_corr else _as_dist)(prior, key)
+        read = as_shape if names[name][0] >= first_corr else as_prior
+        chosen[name] = None if isinstance(prior, str) and prior == "default" else read(prior, key)
 
     result, taken = list[tuple[list[int], Any]](), set[int]()
     groupings = of_groups.keys() - labels  # Even one with a single sd is wider than that sd.
@@ -248,11 +217,13 @@ def _assign(priors: Any, design: TrainingDesign) -> list[tuple[list[int], Any]]:
         positions = [j for j in names[name] if j not in taken]
         taken.update(positions)
         dist = chosen[name]
-        if positions and isinstance(dist, float):
+        if dist is None or not positions:
+            continue
+        if isinstance(dist, float | MadePrior):
             result.append((positions, dist))
-        elif positions and dist.ndim == 0:
+        elif dist.ndim == 0:
             result.append((positions, change_dist_size(dist, (len(positions),))))
-        elif positions:
+        else:
             shape = tuple(evaluate(dist.shape).tolist())
             if shape != (len(positions),):
                 raise ValueError(
@@ -261,47 +232,3 @@ def _assign(priors: Any, design: TrainingDesign) -> list[tuple[list[int], Any]]:
                 )
             result.append((positions, dist))
     return result
-
-
-def _as_shape(prior: Any, key: str) -> float:
-    if isinstance(prior, str) and prior == "flat":
-        return 1.0
-    if isinstance(prior, bool) or not isinstance(prior, Real) or not 0 < float(prior) < np.inf:
-        raise ValueError(
-            f"The prior for {key!r} must be the shape eta of an LKJ distribution, a positive "
-            f"number, as in priors={{'corr': 2}}, not {prior!r}. 1 is uniform; more favours 0."
-        )
-    return float(prior)
-
-
-def _default_transform(dist: TensorVariable) -> Any:
-    """Return the transform that PyMC would sample with."""
-    model, copy = pm.Model(model=None), dist.owner.clone().outputs[dist.index]
-    return model.rvs_to_transforms[model.register_rv(copy, "prior")]
-
-
-def _as_dist(prior: Any, key: str) -> TensorVariable:
-    if isinstance(prior, str) and prior == "flat":
-        return pm.Flat.dist()
-    subject = f"The prior for {key!r} must"
-    if not isinstance(getattr(getattr(prior, "owner", None), "op", None), MeasurableOp):
-        raise TypeError(
-            f"{subject} be 'flat' or come from a PyMC distribution's .dist(), {_EXAMPLE}, not "
-            f"{prior!r}. To fix a coefficient, put its term in an offset()."
-        )
-    if not prior.dtype.startswith("float"):
-        raise ValueError(f"{subject} be a continuous distribution.")
-    if prior.owner.op.ndim_supp and _default_transform(prior) is not None:
-        raise ValueError(f"{subject} not tie its elements together, as a fixed sum does.")
-    if rvs_in_graph(pm.logp(prior, pt.tensor(shape=prior.type.shape))):
-        raise ValueError(
-            f"{subject} have fixed parameters. For a hierarchical prior use a group term such "
-            "as (1|g) or Bambi, or write the model in PyMC."
-        )
-    try:
-        is_valid = bool(np.isfinite(evaluate(pm.logp(prior, support_point(prior)))).all())
-    except ParameterValueError:
-        is_valid = False
-    if not is_valid:
-        raise ValueError(f"{subject} have valid parameters: look for a NaN or a negative scale.")
-    return prior

@@ -55,7 +55,7 @@ def _flat_sds(model: BayesianModel, mode: np.ndarray) -> ImproperPosteriorWarnin
     coefficient that can stand in for such effects takes one back (Gelman 2006).
     """
     design, (_, labels) = model.design, names.covariance_labels(model.covariances)["sd"]
-    for j in _flat(model.covariance_priors.sds, pm.HalfFlat):
+    for j in _flat(model.blocks["sd"], pm.HalfFlat):
         key, column = model.covariances.terms[j]
         grouping = design.groups[key]
         z, codes = grouping.matrix[:, grouping.columns.index(column)], grouping.codes

@@ -1,7 +1,7 @@
 """Small matrices, written out entry by entry.
 
-An entry is a number, an array or a tensor, so one formula serves every level or every draw at once.
-In a graph the entries fuse into one loop, where a batched Cholesky calls LAPACK for each level.
+An entry is a number or an array, which may be traced, so one formula serves every level or every
+draw at once.
 """
 
 from collections.abc import Sequence

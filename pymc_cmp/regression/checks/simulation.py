@@ -15,7 +15,7 @@ from pymc_cmp._messages import check_alpha, check_positive_integer, show
 from pymc_cmp._storage import Stored
 from pymc_cmp.counts import Moments
 from pymc_cmp.regression.design import TrainingDesign
-from pymc_cmp.regression.estimates import replicates
+from pymc_cmp.regression.estimates import Estimates, replicates
 from pymc_cmp.regression.estimates.fitted_counts import FittedCounts, Seed
 from pymc_cmp.regression.estimates.point import PointEstimate
 from pymc_cmp.regression.families import Counts, Family
@@ -47,6 +47,7 @@ class Checks(Reported, Stored, kind="regression.checks"):
     title: str
     simulations: int
     failed: int
+    _method: str = "refitted"
 
     def summary_frame(self) -> pd.DataFrame:
         """Return a copy of ``table``."""
@@ -54,7 +55,7 @@ class Checks(Reported, Stored, kind="regression.checks"):
 
     def _report(self) -> Summary:
         failed = f", of which {self.failed} failed" if self.failed else ""
-        facts = {"Model": self.title, "Simulations": f"{self.simulations} refitted{failed}"}
+        facts = {"Model": self.title, "Simulations": f"{self.simulations} {self._method}{failed}"}
         table = self.table if self.table["advice"].any() else self.table.drop(columns="advice")
         return Summary("Checks by simulation", facts, table, [])
 
@@ -62,8 +63,8 @@ class Checks(Reported, Stored, kind="regression.checks"):
 class _OneFit(FittedCounts):
     """The rows of a design at one estimate. It needs no formulas, so a worker can make it."""
 
-    def __init__(self, design: TrainingDesign, family: Family, found: Maximum) -> None:
-        self._design, self._family, self._at = design, family, design.at(found.estimates)
+    def __init__(self, design: TrainingDesign, family: Family, estimates: np.ndarray) -> None:
+        self._design, self._family, self._at = design, family, design.at(estimates)
         self.response, self.weights = design.response, design.weights
 
     def log_mass(self, lower: Counts, upper: Counts, cost: int = 1) -> np.ndarray:
@@ -86,16 +87,22 @@ class _Statistics(NamedTuple):
     worst: float  # The row of the largest.
 
 
-@np.errstate(all="ignore")
-def _measure(
+def _measure_fit(
     design: TrainingDesign, family: Family, found: Maximum, rng: np.random.Generator
 ) -> _Statistics:
-    fit, y, weights = _OneFit(design, family, found), design.response, design.weights
+    return _measure(design, family, found.estimates, rng)
+
+
+@np.errstate(all="ignore")
+def _measure(
+    design: TrainingDesign, family: Family, estimates: np.ndarray, rng: np.random.Generator
+) -> _Statistics:
+    fit, y, weights = _OneFit(design, family, estimates), design.response, design.weights
     moments, (rows, residuals) = fit.moments(), fit.quantile_residuals(rng)
     squares = np.where(moments.variance > 0, (y - moments.mean) ** 2 / moments.variance, 0)
     mean = moments.mean
     if design.latent:  # A fitted effect follows its own rows' residuals, and would hide the trend.
-        typical = family.moments(replace(design, view="typical").at(found.estimates)).mean
+        typical = family.moments(replace(design, view="typical").at(estimates)).mean
     else:
         typical = mean
     uniform = np.sort(special.ndtr(residuals))
@@ -129,42 +136,61 @@ def check(
     progressbar: bool,
 ) -> Checks:
     """Return the result of ``CMPResults.check``."""
-    check_alpha(alpha)
-    # With fewer, a two-sided p-value could not fall below alpha.
-    check_positive_integer(simulations, "simulations", least=int(2 / alpha))
+    _check_options(simulations, alpha)
     point.require_maximum("check")
-    rng, design, scheme = (
-        np.random.default_rng(seed),
-        point.design,
-        replicates.from_the_model(point),
-    )
-    seen = _measure(design, point.family, point.maximum, rng)
+    rng, scheme = np.random.default_rng(seed), replicates.from_the_model(point)
+    seen = _measure_fit(point.design, point.family, point.maximum, rng)
     found = replicates.refit(
-        point, scheme, _measure, simulations, rng, n_jobs, progressbar, _PATIENCE
+        point, scheme, _measure_fit, simulations, rng, n_jobs, progressbar, _PATIENCE
     )
-    each = _Statistics(*np.array([seen, *found]).T)  # The first is of the real counts.
-    values = {
-        "dispersion": np.asarray(each.dispersion),
-        "zeros": np.round(each.zeros),  # A hurdle matches them, but for rounding.
-        "outliers": np.asarray(each.outliers),
-        "uniformity": np.asarray(each.uniformity),
-        "trend": np.round(np.add(each.level, each.size), 9),
-    }
-    rows = {}
-    for name, x in values.items():
-        pvalue = (x >= x[0]).mean()
-        if name in ("dispersion", "zeros"):
-            pvalue = min(1.0, 2 * pvalue, 2 * (x <= x[0]).mean())
-        rows[name] = [x[0], np.median(x[1:]), pvalue]
-    zeros = design.weights @ (design.response == 0)
-    rows["zeros"][:2] = zeros, max(zeros - seen.zeros + np.median(np.asarray(each.zeros)[1:]), 0)
-    table = pd.DataFrame(list(rows.values()), list(rows), ["observed", "expected", "pvalue"])
-    advice = _advice(point, seen, table["observed"] > table["expected"])
-    table["advice"] = [advice[name] if p < alpha else "" for name, p in table["pvalue"].items()]
+    table = _tabulate(point, [seen], found, alpha)
     return Checks(table, point.title, simulations, simulations - len(found))
 
 
-def _advice(point: PointEstimate, seen: _Statistics, is_high: pd.Series) -> dict[str, str]:
+def check_draws(estimates: Estimates, simulations: int, alpha: float, seed: Seed) -> Checks:
+    """Compare the counts with replicates under the same draws (Gelman, Meng and Stern 1996)."""
+    _check_options(simulations, alpha)
+    design, family, rng = estimates.design, estimates.family, np.random.default_rng(seed)
+    replicates.check_size(design)
+    draws = estimates.draws[np.arange(simulations) * len(estimates.draws) // simulations]
+    seen = [_measure(design, family, x, rng) for x in draws]
+    others = (replicates.simulated(design, family, x, rng, is_fresh=False) for x in draws)
+    found = [_measure(other, family, x, rng) for other, x in zip(others, draws, strict=True)]
+    table = _tabulate(estimates, seen, found, alpha)
+    return Checks(table, estimates.title, simulations, 0, "from the posterior predictive")
+
+
+def _check_options(simulations: int, alpha: float) -> None:
+    check_alpha(alpha)
+    # With fewer, a two-sided p-value could not fall below alpha.
+    check_positive_integer(simulations, "simulations", least=int(2 / alpha))
+
+
+def _tabulate(
+    estimates: Estimates, seen: list[_Statistics], found: list[_Statistics], alpha: float
+) -> pd.DataFrame:
+    """Rank the real counts' statistics, one set or one for each replicate, among the replicates'."""
+    design, (real, drawn) = estimates.design, (pd.DataFrame(x) for x in (seen, found))
+    middle = _Statistics(*real.median())._replace(worst=real["worst"].mode()[0])
+    zeros = design.weights @ (design.response == 0)
+    expected_zeros = max(zeros - middle.zeros + drawn["zeros"].median(), 0)
+    for x in (real, drawn):  # A hurdle matches the zeros, but for rounding.
+        x["zeros"], x["trend"] = x["zeros"].round(), (x["level"] + x["size"]).round(9)
+    rows = {}
+    for name in ("dispersion", "zeros", "outliers", "uniformity", "trend"):
+        own, others = real[name].to_numpy(), drawn[name].to_numpy()
+        pvalue, below = ((1 + x.sum()) / (1 + len(x)) for x in (others >= own, others <= own))
+        if name in ("dispersion", "zeros"):
+            pvalue = min(1.0, 2 * pvalue, 2 * below)
+        rows[name] = [np.median(own), np.median(others), pvalue]
+    rows["zeros"][:2] = zeros, expected_zeros
+    table = pd.DataFrame(list(rows.values()), list(rows), ["observed", "expected", "pvalue"])
+    advice = _advice(estimates, middle, table["observed"] > table["expected"])
+    table["advice"] = [advice[name] if p < alpha else "" for name, p in table["pvalue"].items()]
+    return table
+
+
+def _advice(point: Estimates, seen: _Statistics, is_high: pd.Series) -> dict[str, str]:
     labels, design = point.family.labels, point.design
     has_phi, row = "phi" in labels, show(design.table.index[int(seen.worst)])
     if "psi" in labels:
@@ -180,7 +206,7 @@ def _advice(point: PointEstimate, seen: _Statistics, is_high: pd.Series) -> dict
     return {
         "dispersion": f"The counts vary {'more' if is_high['dispersion'] else 'less'}. {other}",
         "zeros": f"Too {'many' if is_high['zeros'] else 'few'} zeros. {zeros}",
-        "outliers": f"Look at row {row}, and at get_influence().",
+        "outliers": f"Look at row {row}{', and at get_influence()' * isinstance(point, PointEstimate)}.",
         "uniformity": f"The shape is wrong. {other}",
         "trend": (
             "The mean is off. Try a square, a spline or an interaction."

@@ -279,8 +279,21 @@ class Designer:
         values = columns.as_covariate(self.find(name), name, is_factor=False, quoted=())
         return pd.Series(values, name=name)
 
-    def read_new(self, data: Any, view: GroupView, **given: Any) -> Table:
-        """Read new rows, which need no response.
+    def observed(self, data: Any, view: GroupView, **given: Any) -> TrainingDesign:
+        """Build the design of new rows with their counts, and any column of weights."""
+        data, source = columns.as_frame(data), self.sources.get("weights")
+        response = Response(self.formulas.texts["mu"], data, self.formulas.borrowed)
+        given["weights"] = source if isinstance(source, str) and columns.has(data, source) else None
+        design = self.new(self.read_new(data, view, response.read(data), **given), view)
+        counts = response.counts(design.table)
+        weights = design.table.extras.get("weights", np.ones(len(counts)))
+        own = replace(self.training, **fields_of(design))
+        return own.observing(counts).weighing(weights)
+
+    def read_new(
+        self, data: Any, view: GroupView, response: dict[str, Any] | None = None, **given: Any
+    ) -> Table:
+        """Read new rows, with the columns of any response.
 
         An offset or exposure is read from the column it came from in training, unless it is
         given here; one that was an array must be.
@@ -306,7 +319,7 @@ class Designer:
         if view != "typical" and not absent:
             factors = self.formulas.read_factors(data, frame)
             values |= {k: x for k, x in factors.items() if view == "fitted" or not pd.isna(x).any()}
-        table = collect(values, given, data, self.options["missing"])
+        table = collect(values | (response or {}), given, data, self.options["missing"])
         table = panel.without_dropped_levels(table, self.training.table)
         for terms in self.formulas.sides:
             terms.check_new(table.frame, frame)

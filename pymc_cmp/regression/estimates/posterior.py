@@ -1,10 +1,13 @@
 """A posterior's draws, and what they say about a set of rows."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from copy import copy
+from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from pymc_cmp import _compat
@@ -15,27 +18,54 @@ from pymc_cmp.regression.bayes.covariances import Covariances
 from pymc_cmp.regression.design import Design, RowParameters, TrainingDesign
 from pymc_cmp.regression.estimates.base import Estimates, with_fresh_effects
 from pymc_cmp.regression.estimates.fitted_counts import Seed
+from pymc_cmp.regression.estimates.integrated import ClusterLikelihood
 from pymc_cmp.regression.estimates.uncertainty import Sampled
 from pymc_cmp.regression.families import FAMILIES, Family
 from pymc_cmp.regression.likelihood import Specification
+from pymc_cmp.regression.terms.added import Added
 
 # Draws are processed in blocks of about this many cells, to keep the kernel's scratch space small.
 _BLOCK = 500_000
 # A log-likelihood group with more values than this (2 GB) could cost the user their draws.
 _MAX_CELLS = 250_000_000
+_THIN = "Pass fewer draws, as in idata.isel(draw=slice(None, None, 10))"
 _VARIABLES = {"psi", *(family.labels.get("phi") for family in FAMILIES.values())}
 
 
-class Draws(Estimates):
-    """Draws of a regression's parameters, checked against its design and family."""
+class Placement(NamedTuple):
+    """How a regression stands in a PyMC model: its names' prefixes, and what was added to it."""
 
-    def __init__(self, spec: Specification, idata: Any) -> None:
-        group, family = getattr(idata, "posterior", idata), spec.family.title
-        if not hasattr(group, "data_vars"):
-            raise TypeError(
-                "Expected what sample() returns, or one group of draws such as idata.prior, not "
-                f"{type(idata).__name__}."
-            )
+    variables: str = ""
+    dimensions: str = ""
+    added: Sequence[str] = ()
+
+
+def _own_group(idata: Any, placement: Placement) -> Any:
+    """Return a group of draws under the regression's own names."""
+    if not hasattr(group := getattr(idata, "posterior", idata), "data_vars"):
+        raise TypeError(
+            "Expected what sample() returns, or one group of draws such as idata.prior, not "
+            f"{type(idata).__name__}."
+        )
+    if not (prefix := placement.variables):
+        return group
+    own = {k.removeprefix(prefix): group[k] for k in group.data_vars if k.startswith(prefix)}
+    group, prefix = xr.Dataset(own), placement.dimensions
+    return group.rename({x: x.removeprefix(prefix) for x in group.dims if x.startswith(prefix)})
+
+
+class Draws(Estimates):
+    """Draws of a regression's parameters, checked against its design and family.
+
+    Attributes
+    ----------
+    added : list of str
+        The predictors that have a term of the user's, which is known only in the training rows.
+    """
+
+    def __init__(self, spec: Specification, idata: Any, placement: Placement = Placement()) -> None:  # noqa: B008
+        group, family = _own_group(idata, placement), spec.family.title
+        self._placement = placement
         if (drawn_for := group.attrs.get("family", family)) != family:
             raise ValueError(f"These draws are for {drawn_for}, but the model is {family}.")
         for name in _VARIABLES.intersection(group.data_vars):
@@ -43,6 +73,8 @@ class Draws(Estimates):
                 raise ValueError(f"These draws are for another model: this one has no {name!r}.")
         blocks = [b for name in spec.design.predictors for b in _block(group, spec.design, name)]
         blocks += _group_blocks(group, spec.design)
+        added = _added_blocks(group, spec.design, placement)
+        blocks, self.added = blocks + list(added.values()), list(added)
         self._template = template = blocks[0].isel(column=0, drop=True)
         blocks = [block.transpose(*template.dims, "column") for block in blocks]
         draws = np.hstack([block.to_numpy().reshape(template.size, -1) for block in blocks])
@@ -51,63 +83,97 @@ class Draws(Estimates):
             sd, corr = covariances.spans.values()
             theta = covariances.theta(draws[:, sd].T, draws[:, corr].T)
             draws[:, sd.start : corr.stop] = np.column_stack(theta)
+        if added:
+            terms = {("added", name): Added.to(name, spec.design.table.size) for name in added}
+            spec = copy(spec)
+            spec.design = replace(spec.design, latent=spec.design.latent | terms)  # type: ignore[operator]
         super().__init__(spec, draws, f"{family} posterior")
 
+    def require_added(self, design: Design) -> None:
+        """Raise if some rows would be left without the user's own term."""
+        if self.added and not (
+            design.view == "fitted" and ("added", self.added[0]) in design.latent
+        ):
+            raise ValueError(
+                f"The model added a term of its own to {listing(self.added)}, which these draws "
+                "hold for the fitted rows alone. For other rows, call set_data(new), set the "
+                "term's own data, and use pm.sample_posterior_predictive."
+            )
+
     def _blocks(self, design: Design) -> Iterator[tuple[slice, RowParameters]]:
+        self.require_added(design)
         size = 1 + _BLOCK // max(design.table.size, 1)
         for rows in (slice(start, start + size) for start in range(0, len(self.draws), size)):
             yield rows, design.at(self.draws[rows])
 
-    def _label(self, values: np.ndarray, name: str, dim: str, labels: Any) -> xr.DataArray:
-        template = self._template
-        shaped = values.reshape(*template.shape, len(labels))
-        result = xr.DataArray(shaped, template.coords, (*template.dims, dim), name)
-        return result.assign_coords({dim: labels})
+    def label(self, values: np.ndarray, name: str, dim: str, labels: Any = None) -> xr.DataArray:
+        """Give a row for each draw the dimensions of the posterior, and one more."""
+        template, (of_variables, of_dimensions, _) = self._template, self._placement
+        shaped, dim = values.reshape(*template.shape, values.shape[-1]), of_dimensions + dim
+        result = xr.DataArray(shaped, template.coords, (*template.dims, dim), of_variables + name)
+        return result if labels is None else result.assign_coords({dim: labels})
 
-    def _observations(self) -> tuple[np.ndarray, str, np.ndarray]:
+    def _observations(self, design: TrainingDesign) -> tuple[np.ndarray, str, np.ndarray]:
         """Return each observation's row, and the name and the labels of their dimension."""
-        design = self.design
         rows = np.repeat(np.arange(design.table.size), design.weights.astype(int))
         if design.is_weighted:
             return rows, "observation", np.arange(design.nobs)
         return rows, "obs", names.row_labels(design)
 
-    def _too_large(self) -> str | None:
-        cells = len(self.draws) * self.design.nobs
+    def _too_large(self, size: int) -> str | None:
+        cells = len(self.draws) * size
         return f"it would take {8e-9 * cells:.1f} GB" if cells > _MAX_CELLS else None
 
     def add_log_likelihood(self, idata: Any) -> None:
         """Store the log-probability of each observation under each draw, if there is room."""
-        design, y = self.design, self.design.response
-        if cause := self._too_large():
+        if cause := self._too_large(self.design.nobs):
             warn(
                 f"The log_likelihood group was left out, as {cause}. Take fewer draws if you need "
                 "az.loo, or pass log_likelihood=False."
             )
-            return
-        values, (rows, dim, labels) = np.empty((len(self.draws), len(y))), self._observations()
-        for draws, at in self._blocks(design):
-            values[draws] = self.family.log_pmf(y, at, log_factorial=design.log_factorial).value
-        if design.is_weighted:  # Cross-validation must leave out one observation, not a whole row.
-            values = values[:, rows]
-        group = self._label(values, names.response_variable(design), dim, labels)
-        _compat.set_group(idata, "log_likelihood", group)
+        else:
+            _compat.set_group(idata, "log_likelihood", self.log_likelihood(self.design, {}))
+
+    def log_likelihood(
+        self,
+        design: TrainingDesign,
+        integrated: dict[str, np.ndarray],
+        by: tuple[str, pd.Index, np.ndarray] | None = None,
+    ) -> xr.DataArray:
+        """Return that of each observation, or of each level of a named and coded factor.
+
+        ``integrated`` marks, for some terms, the rows in which the effects are integrated out.
+        """
+        self.require_added(design)
+        name = names.response_variable(self.design)
+        if cause := self._too_large(len(by[1]) if by else design.nobs):
+            raise ValueError(f"There is no room for the log-likelihood: {cause}. {_THIN}.")
+        if by:
+            values = ClusterLikelihood(design, self.family, by[2], integrated)(self.draws)
+            return self.label(values, name, by[0], names.level_labels(by[1]))
+        # Cross-validation must leave out one observation, not a whole row.
+        single, each = design.weighing(np.ones(design.table.size)), np.arange(design.table.size)
+        values = ClusterLikelihood(single, self.family, each, integrated)(self.draws)
+        rows, dim, labels = self._observations(design)
+        return self.label(values[:, rows] if design.is_weighted else values, name, dim, labels)
 
     def expanded(self, idata: Any, seed: Seed) -> Any:
         """Return the result of ``CMPRegression.expand_weights``."""
-        if cause := self._too_large():
+        if cause := self._too_large(self.design.nobs):
             raise ValueError(
-                f"There is no room for a value for each observation and draw: {cause}. Pass fewer "
-                "draws, as in idata.isel(draw=slice(None, None, 10)), or use plots.pit(reg, idata)."
+                f"There is no room for a value for each observation and draw: {cause}. {_THIN}, "
+                "or use plots.pit(reg, idata)."
             )
-        (rows, dim, labels), name = self._observations(), names.response_variable(self.design)
-        design, rng, copy = self.design.take(rows), np.random.default_rng(seed), idata.copy()
+        rows, dim, labels = self._observations(self.design)
+        design, rng, other = self.design.take(rows), np.random.default_rng(seed), idata.copy()
         counts = np.concatenate([self.family.draw(rng, at) for _, at in self._blocks(design)])
-        _compat.set_group(copy, "posterior_predictive", self._label(counts, name, dim, labels))
-        observed = xr.DataArray(design.response.astype(np.int64), {dim: labels}, dim, name)
-        _compat.set_group(copy, "observed_data", observed)
-        self.add_log_likelihood(copy)
-        return copy
+        drawn = self.label(counts, names.response_variable(self.design), dim, labels)
+        _compat.set_group(other, "posterior_predictive", drawn)
+        dim = str(drawn.dims[-1])
+        observed = xr.DataArray(design.response.astype(np.int64), {dim: labels}, dim, drawn.name)
+        _compat.set_group(other, "observed_data", observed)
+        self.add_log_likelihood(other)
+        return other
 
     def predict(self, design: Design, which: str, seed: Seed = None) -> xr.DataArray:
         """Return a count, a moment or a parameter for each row under each draw."""
@@ -133,7 +199,7 @@ class Draws(Estimates):
         if not (isinstance(design, TrainingDesign) or table.kept.all()):
             values = table.reindex(values.T).T
         name = names.response_variable(self.design) if is_count else which
-        return self._label(values, name, "obs", names.row_labels(design))
+        return self.label(values, name, "obs", names.row_labels(design))
 
     def means(self, design: Design) -> Sampled:
         """Return each kept row's mean under each draw."""
@@ -211,6 +277,24 @@ def _group_blocks(group: xr.Dataset, design: Design) -> list[xr.DataArray]:
         draws = draws.sel(coords).drop_vars(list(coords))
         blocks.append(draws.stack(column=list(coords), create_index=False))
     return blocks
+
+
+def _added_blocks(
+    group: xr.Dataset, design: TrainingDesign, placement: Placement
+) -> dict[str, xr.DataArray]:
+    """Return the draws of each term that the user added, as `_block` does."""
+    found = {}
+    for name in design.predictors:
+        if (title := names.added(design, name)) in group.data_vars:
+            if group[title].sizes.get("obs") != design.table.size:
+                raise ValueError(f"These draws are for other rows: {title!r} has another length.")
+            found[name] = group[title].drop_vars("obs", errors="ignore").rename(obs="column")
+        elif name in placement.added:
+            raise ValueError(
+                f"to_pymc added a term to {name!r}, but these draws hold no {title!r}: keep it "
+                "among the var_names. For draws without the term, use a copy: reg.update()."
+            )
+    return found
 
 
 def _variable(group: xr.Dataset, name: str) -> xr.DataArray:

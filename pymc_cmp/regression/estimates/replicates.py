@@ -37,18 +37,28 @@ _CAUSES = "A rare level may be missing from them, or the model too rich for thes
 def from_the_model(point: PointEstimate) -> Scheme:
     """Draw new counts for the same rows, with new effects for any groups."""
     point.require_distribution()
-    if point.design.is_weighted and point.design.nobs > _MOST_OBSERVATIONS:
+    check_size(point.design)
+    return partial(simulated, point.design, point.family, point.maximum.estimates)
+
+
+def check_size(design: TrainingDesign) -> None:
+    """Raise if the weights stand for too many observations to draw."""
+    if design.is_weighted and design.nobs > _MOST_OBSERVATIONS:
         raise ValueError(
-            f"The weights stand for {point.design.nobs:,} observations, and at most "
+            f"The weights stand for {design.nobs:,} observations, and at most "
             f"{_MOST_OBSERVATIONS:,} can be simulated. bootstrap(method='rows') has no such limit."
         )
-    return partial(_simulated, point.design, point.family, point.maximum.estimates)
 
 
-def _simulated(
-    design: TrainingDesign, family: Family, params: np.ndarray, rng: np.random.Generator
+def simulated(
+    design: TrainingDesign,
+    family: Family,
+    params: np.ndarray,
+    rng: np.random.Generator,
+    is_fresh: bool = True,
 ) -> TrainingDesign:
-    at = with_fresh_effects(design, params, rng)
+    """Return the design with new counts, from fresh effects or from the fitted ones."""
+    at = with_fresh_effects(design, params, rng) if is_fresh else design.at(params)
     if not design.is_weighted:
         return design.observing(family.draw(rng, at))
     rows = np.repeat(np.arange(design.table.size), design.weights.astype(int))

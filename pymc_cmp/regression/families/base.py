@@ -158,10 +158,10 @@ class Family(ABC):
         whole = pm.Truncated.dist(count, lower=1) if is_hurdle else count
         part = whole
         if lower is not None or upper is not None:
-            least = np.maximum(0 if lower is None else lower, int(is_hurdle))
-            most = None if upper is None else np.maximum(upper, least)
+            least = pt.maximum(0 if lower is None else lower, int(is_hurdle))
+            most = None if upper is None else pt.maximum(upper, least)
             part = pm.Truncated.dist(count, lower=least, upper=most)
-            count_in_range = least if most is None else np.broadcast_to(least, np.shape(most))
+            count_in_range = least if most is None else pt.broadcast_arrays(least, most)[0]
             logit += pm.logp(whole, count_in_range) - pm.logp(part, count_in_range)
             logit = logit if lower is None else pt.switch(lower > 0, np.inf, logit)
             logit = logit if upper is None else pt.switch(upper < least, -np.inf, logit)

@@ -28,9 +28,9 @@ class Bounded(Wrapper):
         least, most = self.roles
         return np.maximum(at.get(least, 0), lower), np.minimum(at.get(most, np.inf), upper)
 
-    def _constants(self, at: dict[str, Any]) -> list[np.ndarray | None]:
+    def _constants(self, at: dict[str, Any]) -> list[Any]:
         """Return the bounds for PyMC, whose own tails have no gradient at an infinite one."""
-        return [at[k].clip(-1, _NO_BOUND).squeeze() if k in at else None for k in self.roles]
+        return [at[k].clip(-1.0, _NO_BOUND).squeeze() if k in at else None for k in self.roles]
 
 
 class Truncated(Bounded):

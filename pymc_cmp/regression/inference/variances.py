@@ -40,7 +40,10 @@ def unbounded(design: TrainingDesign, table: pd.DataFrame) -> pd.DataFrame:
     return table
 
 
-def components(design: Design, draws: np.ndarray) -> np.ndarray:
+def components(design: Design, draws: np.ndarray) -> dict[tuple[str, str], np.ndarray]:
     """Return the draws of each row of that table, from those of the parameters."""
-    tables = (_components(design, params, np.empty((len(params), 0)), {}) for params in draws)
-    return np.transpose([[row.estimate for row in table.values()] for table in tables])
+    return {
+        (key, name): values
+        for key, theta in design.theta(draws).items()
+        for name, values in design.latent[key].natural(theta).items()
+    }

@@ -111,7 +111,7 @@ class Bootstrap(Reported, Stored, kind="regression.bootstrap"):
         """Tabulate the group sds and correlations, with the replicates' errors and limits."""
         table = self._fit.variance_components(alpha)
         draws = variances.components(self._fit.__estimates__().design, self._draws)
-        for label, values in zip(table.index, draws, strict=True):
+        for label, values in draws.items():
             # A correlation does not exist where one of its sds is 0.
             known = values[np.isfinite(values)] if np.isfinite(values).sum() > 1 else values
             table.loc[label, ["se", "ci_lower", "ci_upper"]] = (

@@ -22,7 +22,7 @@ def _gaps(table: Table) -> str:
     return f"{table.n_missing} with missing values ({counts})"
 
 
-def describe(spec: Specification) -> dict[str, str]:
+def describe(spec: Specification, is_integrated: bool = True) -> dict[str, str]:
     """Return the facts of what was fitted."""
     design, table, texts = spec.design, spec.design.table, spec.designer.formulas.texts
     zeros = "Hurdle" if spec.designer.options.get("zeros") == "hurdle" else "Zero inflation"
@@ -53,6 +53,7 @@ def describe(spec: Specification) -> dict[str, str]:
     if design.random:
         levels = {term.factor: len(term.levels) for term in design.random.values()}
         facts["Groups"] = "; ".join(f"{name}: {size} levels" for name, size in levels.items())
+    if design.random and is_integrated:
         quadrature = f"adaptive Gauss-Hermite quadrature, {design.nodes} nodes"
         facts["Integration"] = quadrature if design.nodes > 1 else "Laplace's approximation"
     if table.n_missing:

@@ -17,7 +17,6 @@ from pymc_cmp.regression.estimates.degrees import DegreesOfFreedom
 from pymc_cmp.regression.estimates.effects import FittedEffects
 from pymc_cmp.regression.estimates.fitted_counts import Seed
 from pymc_cmp.regression.estimates.point import Clusters, PointEstimate
-from pymc_cmp.regression.estimates.posterior import Draws
 from pymc_cmp.regression.estimates.uncertainty import critical_value, two_sided
 from pymc_cmp.regression.families import FAMILIES, Family
 from pymc_cmp.regression.inference import deletion
@@ -762,8 +761,8 @@ def estimates_of(subject: Any, idata: Any = None) -> Estimates:
         raise TypeError(f"Name the column with a keyword, as in x={idata!r}.")
     if idata is None and isinstance(subject, CMPResults):
         return subject.__estimates__()
-    if idata is not None and hasattr(subject, "__specification__"):
-        return Draws(subject.__specification__(idata), idata)
+    if idata is not None and hasattr(subject, "__draws__"):
+        return subject.__draws__(idata)
     raise TypeError(
         "Pass a fit, as in plots.rootogram(reg.fit()), or a model and its draws, as in "
         "plots.rootogram(reg, reg.sample())."

@@ -12,6 +12,7 @@ from typing import ClassVar, Literal, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from pymc_cmp._messages import reject
 from pymc_cmp.regression.data import Table
@@ -141,6 +142,14 @@ class LatentTerm(ABC):
         partner[self.codes] = codes
         return bool((partner[self.codes] == codes).all())
 
+    @property
+    def z(self) -> sparse.csr_array:
+        """The derivative of each row's share by the effects, which are numbered level by level."""
+        (rows, width), size = self.matrix.shape, self.shape[0] * self.shape[1]
+        places = (self.codes[:, None] * width + np.arange(width)).ravel()
+        cells = self.matrix.ravel(), places, np.arange(rows + 1) * width
+        return sparse.csr_array(cells, (rows, size))
+
     def at(self, effects: np.ndarray) -> np.ndarray:
         """Return each row's share of the effects, or of a stack of them."""
         if self.is_dense:
@@ -208,8 +217,12 @@ class LatentTerm(ABC):
         """The degrees of freedom that it takes."""
         return len(self.lambda_derivatives)
 
+    def natural(self, theta: np.ndarray) -> dict[str, np.ndarray]:
+        """Return its parameters on the user's scale, for a θ or for a stack of them."""
+        return {}
+
     def components(
         self, theta: np.ndarray, errors: np.ndarray, critical: float
     ) -> dict[str, Component]:
-        """Return its parameters on the user's scale, given a root of the covariance of θ."""
+        """Return those with their errors, given a root of the covariance of θ."""
         return {}

@@ -15,20 +15,12 @@ _ONE_LEVEL = pd.RangeIndex(1)
 
 
 @dataclass(frozen=True, eq=False)
-class Coefficients(LatentTerm):
-    """A predictor's coefficients, in its orthogonal basis. Λ is the identity, and Q is 0."""
-
-    is_dense: ClassVar[bool] = True
-
-    @classmethod
-    def of(cls, name: str, predictor: Predictor) -> Self:
-        """Take them from the predictor of this name."""
-        codes = np.zeros(len(predictor.offset), np.intp)
-        return cls(name, "coefficients", predictor.basis.q, predictor.columns, _ONE_LEVEL, codes)
+class Unpenalised(LatentTerm):
+    """Effects that no formula asks for. Λ is the identity, and Q is 0."""
 
     @classmethod
     def build(cls, rows: TermInputs) -> Iterator[Self]:
-        return iter(())  # No formula asks for them.
+        return iter(())
 
     def __str__(self) -> str:
         return self.factor
@@ -45,6 +37,19 @@ class Coefficients(LatentTerm):
 
     def draw(self, rng: np.random.Generator, theta: np.ndarray, fitted: np.ndarray) -> np.ndarray:
         return self.at(fitted)
+
+
+@dataclass(frozen=True, eq=False)
+class Coefficients(Unpenalised):
+    """A predictor's coefficients, in its orthogonal basis."""
+
+    is_dense: ClassVar[bool] = True
+
+    @classmethod
+    def of(cls, name: str, predictor: Predictor) -> Self:
+        """Take them from the predictor of this name."""
+        codes = np.zeros(len(predictor.offset), np.intp)
+        return cls(name, "coefficients", predictor.basis.q, predictor.columns, _ONE_LEVEL, codes)
 
 
 @dataclass(frozen=True, eq=False)

@@ -89,6 +89,16 @@ class Grouping(LatentTerm):
         normals = rng.standard_normal((*theta.shape[:-1], len(levels), len(self.columns)))
         return replace(self, codes=codes).at(normals @ self.covariance_factor(theta).mT)
 
+    @np.errstate(all="ignore")
+    def natural(self, theta: np.ndarray) -> dict[str, np.ndarray]:
+        covariance, names = (x := self.covariance_factor(theta)) @ x.mT, self.columns
+        sds = np.sqrt(np.einsum("...jj->j...", covariance))
+        return {f"sd({name})": sd for name, sd in zip(names, sds, strict=True)} | {
+            f"corr({names[i]}, {names[j]})": (covariance[..., i, j] / (sds[i] * sds[j])).clip(-1, 1)
+            for i, j in combinations(range(len(names)), 2)
+            if self.blocks[i] == self.blocks[j]
+        }
+
     def components(
         self, theta: np.ndarray, errors: np.ndarray, critical: float
     ) -> dict[str, Component]:

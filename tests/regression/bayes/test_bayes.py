@@ -10,6 +10,7 @@ import pytest
 from scipy import integrate, optimize, stats
 
 from pymc_cmp import CMPRegression, datasets
+from pymc_cmp.regression import bayes
 from tests.data import FITS, load
 from tests.regression.support import COUNTS, log_likelihood, log_table
 from tests.sampling import QUIET, as_idata, assert_clean
@@ -202,9 +203,7 @@ def test_weights_equal_repeated_rows(monkeypatch):
     labels = {"term": TERMS, "dispersion_term": ["Intercept", "dose"]}
     posterior = {"beta": [[[3.4, 0.3, -0.2]]], "phi": [[[0.5, -0.1]]]}
     dims = {"beta": ["term"], "phi": ["dispersion_term"]}
-    monkeypatch.setattr(
-        pm, "sample", lambda *_, **__: as_idata(posterior, coords=labels, dims=dims)
-    )
+    monkeypatch.setattr(bayes, "sample", lambda *_: as_idata(posterior, coords=labels, dims=dims))
     found = weighted.sample().log_likelihood["total"]
     assert found.dims == ("chain", "draw", "observation")
     np.testing.assert_allclose(found, repeated.sample().log_likelihood["total"])
@@ -227,18 +226,17 @@ def test_arviz_reads_a_weighted_posterior_once_it_is_expanded(idata):
     )
     # Leaving a row out weights each draw by the reciprocal of that row's likelihood.
     ratios = np.exp(-idata.log_likelihood["total"].to_numpy()[..., rows]).reshape(-1, 51)
-    draws = np.dstack([idata.posterior["beta"], idata.posterior["phi"]]).reshape(-1, 4)[::10]
+    draws = np.dstack([idata.posterior["beta"], idata.posterior["phi"]]).reshape(-1, 4)
     for j in (0, 7, 8, 30):
         dose, days, y = DATA[["dose", "days", "total"]].iloc[rows[j]]
         p = np.exp(log_table(days * np.exp(draws[:, :3] @ [1, dose, dose**2]), draws[:, 3]))
-        low, high = (np.average(p[:, : int(y) + k].sum(1), weights=ratios[::10, j]) for k in (0, 1))
+        low, high = (np.average(p[:, : int(y) + k].sum(1), weights=ratios[:, j]) for k in (0, 1))
         assert low - 0.05 < found[j] < high + 0.05
 
 
-def test_dropped_rows_are_counted(monkeypatch):
+def test_dropped_rows_are_counted():
     model = CMPRegression(FORMULA, DATA.assign(dose=DATA.dose.mask(np.arange(50) % 5 == 0)))
-    monkeypatch.setattr(pm, "sample", lambda *_, **__: draws_at([3.4, 0.3, -0.2], 0.0))
-    for method in model.to_pymc, model.find_map, model.sample:
+    for method in model.to_pymc, model.find_map, lambda: model.sample(20, tune=20, **QUIET):
         with pytest.warns(
             UserWarning, match=r"of 50, the 10 with missing values \(dose: 10"
         ) as said:
@@ -273,7 +271,7 @@ def test_awkward_responses_and_indexes(name, held):
 def test_a_posterior_near_the_edge_warns(phi, message, monkeypatch):
     posterior = {"beta": np.full((1, 100, 1), np.log(2)), "phi": [phi]}
     idata = as_idata(posterior, coords={"term": ["Intercept"]}, dims={"beta": ["term"]})
-    monkeypatch.setattr(pm, "sample", lambda *_, **__: idata)
+    monkeypatch.setattr(bayes, "sample", lambda *_: idata)
     with pytest.warns(UserWarning, match=f"{message}.*CMPmean"):
         CMPRegression("total ~ 1", DATA).sample()
 

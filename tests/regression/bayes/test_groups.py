@@ -156,7 +156,8 @@ def crossed():
 
 @slow
 def test_the_names(crossed):
-    assert crossed.named_vars_to_dims == {
+    assert {x.name: crossed.named_vars_to_dims.get(x.name) for x in crossed.basic_RVs} == {
+        "phi": None,
         "beta": ("term",),
         "sd": ("group_term",),
         "corr": ("group_pair",),

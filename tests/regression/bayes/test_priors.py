@@ -111,7 +111,7 @@ def test_prior_draws_are_on_the_users_coefficients():
         ({"dose": pm.Poisson.dist(1)}, ValueError, "continuous"),
         ({"g": pm.Normal.dist(shape=3)}, ValueError, r"shape \(3,\).*g\[T.b\]"),
         ({"g": pm.ZeroSumNormal.dist(shape=2)}, ValueError, "fixed sum"),
-        ({"g": pm.Normal.dist(0, pm.HalfNormal.dist())}, ValueError, "Bambi"),
+        ({"g": pm.Normal.dist(0, pm.HalfNormal.dist())}, ValueError, "give a function"),
         ({"dose": pm.Normal.dist(0, -1)}, ValueError, "'dose'.*parameters"),
         ({"dose": pm.Gamma.dist(np.nan, 1)}, ValueError, "'dose'.*parameters"),
     ],

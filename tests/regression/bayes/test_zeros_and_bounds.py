@@ -21,7 +21,8 @@ DATA = low_counts(200)
 def test_the_names_and_the_default_priors():
     data = DATA.rename(columns={"y": "psi"})
     model = CMPRegression("psi ~ x", data, "~ 1", "NegativeBinomial", hurdle="~ flag").to_pymc()
-    assert model.named_vars_to_dims == {
+    assert {x.name: model.named_vars_to_dims.get(x.name) for x in model.basic_RVs} == {
+        "log_alpha": None,
         "beta": ("term",),
         "psi": ("zero_term",),
         "psi_observed": ("obs",),

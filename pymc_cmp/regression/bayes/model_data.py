@@ -1,0 +1,75 @@
+"""A regression's rows as ``pm.Data``."""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor
+from pytensor.tensor import TensorVariable
+
+from pymc_cmp._messages import warn
+from pymc_cmp.problems import FitWarning
+from pymc_cmp.regression.bayes import names
+from pymc_cmp.regression.design import Design, TrainingDesign
+from pymc_cmp.regression.likelihood import Specification
+
+# The count of a new row that has none. It is so far out that no likelihood could pass for one.
+_NO_COUNT = 2**53
+
+
+def arrays(spec: Specification, design: Design) -> dict[str, np.ndarray]:
+    """Return all that differs by row. The keys depend on the model, and not on these rows."""
+    found, sources, size = {}, spec.designer.sources, design.table.size
+    for name, predictor in design.predictors.items():
+        if predictor.columns not in ([], ["Intercept"]):
+            found[f"matrix_{name}"] = predictor.matrix
+        has_option = name == "mu" and sources.keys() & {"offset", "exposure"}
+        if has_option or spec.designer.formulas.terms[name].offsets:
+            found[f"offset_{name}"] = predictor.offset
+    for key, grouping in design.groups.items():
+        is_fitted = design.view == "fitted"
+        # PyMC narrows signed integers, and an index is quickest at its full width.
+        found[f"codes_{key}"] = (grouping.codes * is_fitted).astype(np.int64)
+        found[f"columns_{key}"] = grouping.matrix * is_fitted
+    for role in design.table.bounds:
+        if sources[role] is None or isinstance(sources[role], str):
+            found[role] = design.table.extras[role]
+    counts = design.response if isinstance(design, TrainingDesign) else np.full(size, _NO_COUNT)
+    found["counts"] = counts.astype(np.uint64)
+    if spec.design.is_weighted:
+        found["weights"] = getattr(design, "weights", np.ones(size))
+    return found
+
+
+def register(
+    design: TrainingDesign, prefix: str, values: dict[str, np.ndarray]
+) -> dict[str, TensorVariable]:
+    """Add them to the present model."""
+    found, model = {}, pm.modelcontext(None)
+    for key, (name, columns) in names.data(design, values).items():
+        dims = [prefix + dim for dim in ("obs", *columns)]
+        model.add_coords({prefix + dim: labels for dim, labels in columns.items()})
+        with pytensor.config.change_flags(floatX="float64"):
+            found[key] = pm.Data(prefix + name, values[key], dims=dims)
+    return found
+
+
+def set_data(spec: Specification, design: Design, model: pm.Model, prefix: str) -> None:
+    """Put other rows in a model."""
+    table, values = design.table, arrays(spec, design)
+    if not table.size:
+        raise ValueError("No row of the new data has all the values that the model needs.")
+    if dropped := len(table.kept) - table.size:
+        warn(
+            FitWarning(
+                f"{dropped} of the {len(table.kept)} new rows cannot be predicted, and are left "
+                "out. Drop them from any data of your own in the model too."
+            )
+        )
+    own: dict[str, Any] = {
+        prefix + x: values[k] for k, (x, _) in names.data(spec.design, values).items()
+    }
+    labels = names.row_labels(design)
+    labels = labels if len(labels) == table.size else labels[table.kept]
+    with pytensor.config.change_flags(floatX="float64"):
+        pm.set_data(own, model, coords={f"{prefix}obs": labels})

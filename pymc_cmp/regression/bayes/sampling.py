@@ -1,0 +1,169 @@
+"""Run NUTS, and name what it drew."""
+
+from collections import deque
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+import xarray as xr
+from pytensor.graph.basic import equal_computations
+from pytensor.graph.replace import clone_replace
+from pytensor.graph.rewriting.utils import rewrite_graph
+from pytensor.graph.traversal import ancestors
+
+from pymc_cmp import _compat
+from pymc_cmp._messages import check_positive_integer
+from pymc_cmp._private import nutpie as internals
+from pymc_cmp.regression.bayes import names
+from pymc_cmp.regression.bayes.bayesian_model import BayesianModel
+from pymc_cmp.regression.bayes.builder import Builder
+from pymc_cmp.regression.bayes.coefficients import evaluate
+from pymc_cmp.regression.bayes.joint import Joint
+from pymc_cmp.regression.bayes.mode import centre
+
+_VECTOR = "parameters"
+# The arguments of pm.sample that speak of a model's variables, and so need them by name.
+_BY_NAME = {"initvals", "start", "step", "callback", "trace", "idata_kwargs"}
+# Those that nutpie can be given directly.
+_PLAIN = {"tune", "chains", "cores", "random_seed", "progressbar", "target_accept"}
+_TUNE = 400  # nutpie's default.
+# Each has a model's graph, its inputs, and its compiled function.
+_KEPT: deque[tuple[Any, list[Any], Any]] = deque(maxlen=8)
+
+
+def sample(source: BayesianModel, draws: int, options: dict[str, Any]) -> Any:
+    """Return the result of ``pm.sample``, with a ``log_prior`` group."""
+    around, elimination = centre(source)
+    if source.has_made_priors or any(options.get(key) is not None for key in _BY_NAME):
+        builder = Builder(source, around, elimination)
+        idata = pm.sample(draws, model=builder.whole(is_open=False), **options)
+        made = builder.made
+    else:
+        idata, made = _sample_joint(Joint(source, around, elimination), draws, options), []
+    if idata.posterior.sizes.get("draw"):  # It has none if it was interrupted during warm-up.
+        _compat.set_group(idata, "log_prior", _log_prior(source, idata.posterior, made))
+    return idata
+
+
+def _sample_joint(joint: Joint, draws: int, options: dict[str, Any]) -> Any:
+    if options.keys() <= _PLAIN and internals.is_default():
+        idata = _by_nutpie(joint, draws, **options)
+    else:
+        with pm.Model(model=None):
+            pm.Potential("posterior", joint.log_posterior(pm.Flat(_VECTOR, shape=joint.size)))
+            idata = pm.sample(draws, **options)
+    design = joint.source.design
+    for group in (getattr(idata, name, {}) for name in ("posterior", "warmup_posterior")):
+        if _VECTOR in group:
+            *dims, last = group[_VECTOR].dims
+            values, effects = joint.at(group[_VECTOR].to_numpy())
+            del group[_VECTOR], group[last]
+            named = [
+                (names.variable(design, k), names.coords(design, k), x) for k, x in values.items()
+            ]
+            named += [(*names.effects(design)[key], x) for key, x in effects.items()]
+            for name, coords, x in named:
+                group[name] = xr.DataArray(x if coords else x[..., 0], coords, [*dims, *coords])
+    counts, rows = design.response.astype(np.int64), {"obs": names.row_labels(design)}
+    observed = xr.DataArray(counts, rows, "obs", names.response_variable(design))
+    _compat.set_group(idata, "observed_data", observed)
+    return idata
+
+
+def _compiled(joint: Joint) -> Any:
+    """Return nutpie's model, from the last few functions compiled if one has the same graph."""
+    density = joint.log_posterior(vector := pt.dvector())
+    inputs = [vector, *(x.type() for x in joint.shared)]
+    graph = clone_replace(density, dict(zip(joint.shared, inputs[1:], strict=True)))
+    kept = (x for other, others, x in _KEPT if equal_computations([graph], [other], inputs, others))
+    if (function := next(kept, None)) is None:
+        stable = rewrite_graph(clone_replace(graph), include=["canonicalize", "stabilize"])
+        function = pm.compile(inputs, [stable, pt.grad(stable, vector)], mode="NUMBA")
+        _KEPT.append((graph, inputs, function := internals.log_density(function)))
+
+    def start(seed: int) -> np.ndarray:
+        return np.random.default_rng(seed).uniform(-1, 1, joint.size)
+
+    arrays = [x.get_value(borrow=True) for x in joint.shared]
+    return internals.model(function, _VECTOR, joint.size, start, arrays)
+
+
+def _by_nutpie(
+    joint: Joint,
+    draws: int,
+    tune: int | None = None,
+    chains: int | None = None,
+    cores: int | None = None,
+    random_seed: Any = None,
+    progressbar: Any = True,
+    target_accept: float | None = None,
+) -> Any:
+    """Sample as ``pm.sample`` would."""
+    import joblib
+    import nutpie
+
+    cores = min(4, joblib.cpu_count()) if cores is None else cores
+    chains = max(2, cores) if chains is None else chains
+    for name, value in {"draws": draws, "chains": chains, "cores": cores}.items():
+        check_positive_integer(value, name)
+    if not 0 < (target_accept := 0.8 if target_accept is None else target_accept) < 1:
+        raise ValueError(f"target_accept must be between 0 and 1, not {target_accept}.")
+    seed = int(np.random.default_rng(random_seed).spawn(1)[0].integers(2**30))
+    compiled, start = _compiled(joint), perf_counter()
+    idata = nutpie.sample(
+        compiled,
+        draws=draws,
+        tune=(tune := _TUNE if tune is None else max(tune, 1)),
+        chains=chains,
+        cores=min(cores, chains),
+        seed=seed,
+        save_warmup=False,
+        progress_bar=bool(progressbar),
+        target_accept=target_accept,
+    )
+    idata.posterior.attrs.update(sampling_time=perf_counter() - start, tuning_steps=tune)
+    return idata
+
+
+def _log_prior(source: BayesianModel, posterior: Any, made: list[Any]) -> xr.Dataset:
+    """Return that of each variable but the effects, whose density is rather part of the likelihood.
+
+    Of the variables that the user's functions made, it has those whose parameters are fixed.
+    """
+    design, dims = source.design, ("chain", "draw")
+    titles = {name: names.variable(design, name) for name in source.spans}
+    shape = posterior.sizes["chain"], posterior.sizes["draw"], -1
+    values = {name: posterior[x].to_numpy().reshape(shape) for name, x in titles.items()}
+    found = {titles[name]: x for name, x in source.log_defaults(values).items()}
+    others = [(titles[name], prior.dist, x) for name, prior, x in source.given_values(values)]
+    for variable in made:
+        if {*ancestors(variable.owner.inputs)}.isdisjoint(made):
+            others.append((variable.name, variable, posterior[variable.name].to_numpy()))
+    for name, dist, x in others:
+        found[name] = found.get(name, 0) + evaluate(pm.logp(dist, x)).reshape(shape).sum(axis=-1)
+    return xr.Dataset({k: (dims, x) for k, x in found.items()}, {k: posterior[k] for k in dims})
+
+
+def sample_prior(source: BayesianModel, draws: int, seed: Any) -> xr.Dataset:
+    """Return draws of the parameters and the effects from their priors."""
+    for name, block in source.blocks.items():
+        if any(isinstance(x.dist.owner.op, pm.Flat | pm.HalfFlat) for x in block.given):
+            raise ValueError(
+                f"A prior of {names.variable(source.design, name)!r} is flat, so there is nothing "
+                "to draw from. Leave it the default, or give a proper one."
+            )
+    model = Builder(source, *centre(source)).priors()
+    variables = model.free_RVs + model.deterministics
+    with pytensor.config.change_flags(floatX="float64"):
+        found = pm.draw(variables, max(draws, 2), seed, mode="FAST_COMPILE")
+    dims = [("chain", "draw", *model.named_vars_to_dims.get(x.name, ())) for x in variables]
+    own = zip(variables, dims, found, strict=True)
+    coords = {"chain": [0], "draw": np.arange(draws)}
+    return xr.Dataset(
+        {x.name: (dim, values[None, :draws]) for x, dim, values in own if len(dim) == x.ndim + 2},
+        coords | {dim: list(labels) for dim, labels in model.coords.items() if labels},
+        {"family": source.family.title},
+    )

@@ -1,0 +1,469 @@
+"""The methods of a regression that make a posterior, or read one."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor
+import xarray as xr
+
+from pymc_cmp import _compat
+from pymc_cmp._messages import check_alpha, check_positive_integer, listing, warn
+from pymc_cmp.problems import FitWarning
+from pymc_cmp.regression import bayes
+from pymc_cmp.regression.bayes import names
+from pymc_cmp.regression.checks import offsets, simulation
+from pymc_cmp.regression.checks.fit_warnings import fixed_and_random, posterior_problem
+from pymc_cmp.regression.estimates import Draws
+from pymc_cmp.regression.estimates.fitted_counts import Seed
+from pymc_cmp.regression.estimates.posterior import Placement
+from pymc_cmp.regression.inference import scoring
+from pymc_cmp.regression.inference.margins import MarginalMeans
+from pymc_cmp.regression.likelihood import Specification
+from pymc_cmp.regression.likelihood.specification import misplaced_offset
+from pymc_cmp.regression.optimize.choice import Choice
+from pymc_cmp.regression.reports import Summary
+from pymc_cmp.regression.results import posterior_summary
+from pymc_cmp.regression.results.facts import attributes, rows_dropped
+from pymc_cmp.regression.terms import GroupView
+
+_COPIES = "Give each a regression of its own: reg.update() makes a copy."
+
+
+class BayesianMethods(ABC):
+    """The part of ``CMPRegression`` that has priors."""
+
+    priors: Any
+    # For each prefix that it has had in a PyMC model: the rest of its `Placement` there.
+    _placements: Mapping[str, tuple[str, list[str]]] = {}
+
+    @abstractmethod
+    def __choice__(self) -> Choice: ...
+
+    @abstractmethod
+    def __specification__(self, idata: Any = None) -> Specification: ...
+
+    @abstractmethod
+    def _spec(self) -> Specification: ...
+
+    def _posterior(self) -> bayes.BayesianModel:
+        spec = self._spec()
+        warn(offsets.unlogged(spec) or misplaced_offset(spec), fixed_and_random(spec.design))
+        warn(rows_dropped(spec))
+        return bayes.BayesianModel(spec, self.priors)
+
+    def _placement(self, known: Any) -> Placement:
+        """Return the one among those of `to_pymc` whose variables have some known names."""
+        first = names.first_variable(self.__choice__().spec.design)
+        found = [Placement(k, *x) for k, x in self._placements.items() if k + first in known]
+        if len(found) > 1:
+            prefixes = listing(x.variables for x in found)
+            raise ValueError(
+                f"This regression has had the prefixes {prefixes}, all of which are here. {_COPIES}"
+            )
+        return found[0] if found else Placement()
+
+    def __draws__(self, idata: Any) -> Draws:
+        """Give the package's other modules their view of some draws."""
+        group, placement = getattr(idata, "posterior", idata), Placement()
+        if "family" not in getattr(group, "attrs", ()):  # They are not from sample().
+            placement = self._placement(getattr(group, "data_vars", ()))
+        return Draws(self.__specification__(idata), idata, placement)
+
+    def prior_summary(self) -> pd.DataFrame:
+        """Write out the prior of each parameter, in the units of your own columns.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The ``prior`` and its ``source``, "default" or "given", for each of ``fit().params``
+            and for any sd or correlation of group effects. The default priors of one formula's
+            coefficients are correlated, and each line is the margin of one. Where it follows a
+            coefficient whose prior you gave, or the ``nu`` of CMP, the line says how.
+
+        Examples
+        --------
+        >>> from pymc_cmp import CMPRegression, datasets
+        >>> CMPRegression("total ~ conc", datasets.load("nitrofen")).prior_summary()
+                                        prior   source
+        Intercept  Normal(mu=3.13, sigma=3.08)  default
+        conc        Normal(mu=0, sigma=0.0114)  default
+        phi              Normal(mu=0, sigma=2)  default
+        """
+        return bayes.prior_table(self._posterior())
+
+    def find_map(self) -> pd.Series:
+        """Find the mode of the posterior: that of the density of the PyMC model.
+
+        Returns
+        -------
+        pandas.Series
+            Indexed like ``fit().params``, and equal to it under ``priors="flat"``. Any group
+            effects are integrated out, by Laplace's approximation.
+
+        Warns
+        -----
+        pymc_cmp.problems.FitWarning
+            If the search did not arrive at a maximum, or CMPmu's mu is not close to the mean.
+        """
+        return bayes.find_map(self._posterior())
+
+    def to_pymc(
+        self,
+        model: pm.Model | None = None,
+        *,
+        add: Mapping[str, Any] | None = None,
+        name: str | None = None,
+    ) -> pm.Model:
+        """Build the regression in PyMC, by itself or as part of a model of your own.
+
+        Parameters
+        ----------
+        model : pymc.Model, optional
+            The model to add it to. By default a new one.
+        add : dict, optional
+            A tensor to add to any of the predictors ``"mu"``, ``"phi"`` and ``"psi"``, on its log
+            or logit scale: one number, or one for each fitted row. A posterior stores it as
+            ``added_mu`` and so on.
+        name : str, optional
+            Goes, with an underscore, before the name of each variable and dimension.
+
+        Returns
+        -------
+        pymc.Model
+            It holds ``beta`` over the dimension ``term``; ``phi``, a scalar or over
+            ``dispersion_term`` (``log_alpha`` for the negative binomial); any ``psi``, on the logit
+            scale, a scalar or over ``zero_term``; and the response, under its own name, over
+            ``obs``. Group effects add ``sd`` over ``group_term``, any ``corr`` over
+            ``group_pair``, and for ``(1 | g)`` ``effect_g`` over ``level_g`` and ``term_g``. The
+            predictors are ``model["eta_mu"]`` and so on, and the rows are ``pm.Data``, for
+            `set_data`. Samplers start at the mode, in coordinates where the posterior is nearly
+            round.
+
+        Raises
+        ------
+        ValueError
+            If flat priors leave the posterior without a mode, or the model has one of the names.
+
+        Examples
+        --------
+        >>> import pymc as pm
+        >>> from pymc_cmp import CMPRegression, datasets
+        >>> data = datasets.load("nitrofen")
+        >>> with pm.Model() as model:
+        ...     toxicity = -((data["conc"].to_numpy() / pm.LogNormal("dose", 5, 1)) ** 2)
+        ...     _ = CMPRegression("total ~ 1", data).to_pymc(model, add={"mu": toxicity})
+        >>> [variable.name for variable in model.free_RVs]
+        ['dose', 'phi', 'beta']
+        """
+        if not isinstance(model, pm.Model | None) or not isinstance(name, str | None):
+            raise TypeError(
+                "Call to_pymc(model, add={'mu': tensor}, name='text'); all are optional."
+            )
+        source, prefix = self._posterior(), f"{name}_" if name else ""
+        builder = bayes.Builder(source, *bayes.centre(source), model, prefix)
+        model = builder.whole(add)
+        own = model.name_for(f"{prefix}x")[:-1]
+        self._placements = {**self._placements, own: (prefix, builder.added)}
+        return model
+
+    def set_data(
+        self,
+        new_data: Any,
+        model: pm.Model | None = None,
+        *,
+        groups: GroupView = "fitted",
+        offset: Any = None,
+        exposure: Any = None,
+    ) -> None:
+        """Put other rows in a model from `to_pymc`, as ``pm.set_data`` does.
+
+        The priors and the sampler's coordinates stay those of the fitted rows.
+
+        Parameters
+        ----------
+        new_data : DataFrame
+            It needs the response only if the model is to score it. A row with a missing covariate
+            is left out.
+        model : pymc.Model, optional
+            By default, that of the ``with`` block.
+        groups : {"fitted", "typical"}
+            Whether rows have their own levels' effects, or effects of 0.
+        offset, exposure : str or array_like, optional
+            As in `posterior_predict`.
+        """
+        model, spec = pm.modelcontext(model), self._spec()
+        if groups == "new" and spec.design.random:
+            raise ValueError(
+                "A PyMC model has effects only for the fitted levels. Pass groups='typical', or "
+                "use posterior_predict(idata, new, groups='new')."
+            )
+        design = spec.rows(new_data, groups, offset=offset, exposure=exposure)
+        with suppress(ValueError):  # They have no counts.
+            whole = spec.designer.observed(new_data, groups, offset=offset, exposure=exposure)
+            if (whole.table.kept == design.table.kept).all():
+                design = whole.keeping(spec.family.labels)
+        bayes.set_data(spec, design, model, self._placement(model.named_vars).dimensions)
+
+    def sample(self, draws: int = 1000, *, log_likelihood: bool = True, **kwargs: Any) -> Any:
+        """Sample the posterior of `to_pymc`'s model with NUTS.
+
+        Parameters
+        ----------
+        draws : int
+            For each chain.
+        log_likelihood : bool
+            Whether to add the group that ``az.loo`` needs.
+        **kwargs
+            Those of ``pm.sample``: ``chains``, ``random_seed``, ``nuts_sampler`` and so on. With
+            group effects there are at least four chains, unless you give ``chains``.
+
+        Returns
+        -------
+        InferenceData (PyMC 5) or DataTree (PyMC 6)
+            Its ``log_prior`` group, for ArviZ's sensitivity checks, leaves out any group effects.
+            The posterior's ``attrs`` hold the ``family``, any ``family_choice`` by the default,
+            and the ``rows_dropped`` for missing values.
+
+        Warns
+        -----
+        pymc_cmp.problems.FitWarning
+            If the posterior leans on the edge of CMPmu or its mu is not close to the mean, if the
+            edge or a boundary explains divergences, if a flat prior leaves it improper, or if rows
+            were dropped for missing values.
+        """
+        if not kwargs.get("return_inferencedata", True) or kwargs.get("var_names") is not None:
+            raise ValueError(
+                "sample() returns every variable, labelled. For var_names or "
+                "return_inferencedata=False, call pm.sample(model=reg.to_pymc(), ...)."
+            )
+        source = self._posterior()
+        if source.design.random:
+            # With two chains, chance alone takes some of a hundred effects past an R-hat of 1.01.
+            kwargs.setdefault("chains", max(4, kwargs.get("cores") or 0))
+        # The kernel works in double precision whatever floatX is, and nutpie takes nothing else.
+        with pytensor.config.change_flags(floatX="float64"):
+            idata = bayes.sample(source, draws, kwargs)
+        idata.posterior.attrs.update(attributes(self.__choice__()))
+        if idata.posterior.sizes.get("draw"):  # It has none if it was interrupted during warm-up.
+            posterior = Draws(self._spec(), idata)
+            if log_likelihood:
+                posterior.add_log_likelihood(idata)
+            warn(posterior_problem(posterior, idata))
+        return idata
+
+    def summary(self, idata: Any, alpha: float = 0.05) -> Summary:
+        """Report a posterior, with its priors and the sampler's diagnostics.
+
+        Parameters
+        ----------
+        idata : InferenceData or DataTree
+            What `sample` returned, or ``pm.sample`` for a model from `to_pymc`.
+        alpha : float
+            The intervals are the central ``1 - alpha`` of the draws.
+
+        Returns
+        -------
+        Summary
+        """
+        check_alpha(alpha)
+        posterior, choice = self.__draws__(idata), self.__choice__()
+        is_default = choice.reason and choice.spec.family.name == posterior.family.name
+        source = bayes.BayesianModel(self.__specification__(idata), self.priors)
+        said = {"Family": str(choice)} if is_default else {}
+        return posterior_summary.summary(posterior, source, idata, alpha, said)
+
+    def check(
+        self, idata: Any, simulations: int = 399, *, alpha: float = 0.05, random_seed: Seed = 0
+    ) -> simulation.Checks:
+        """Make the checks of a fit's ``check()`` by the posterior predictive distribution.
+
+        Under each of some draws, each statistic of the counts is set beside that of a replicate with
+        the same parameters and effects. Such p-values crowd towards a half where the model has a
+        parameter for the statistic, so a small one is strong evidence.
+
+        Parameters
+        ----------
+        idata : InferenceData or DataTree
+        simulations : int
+            The number of draws to use.
+        alpha : float
+            A check fails, and says what to try, at a p-value below this.
+        random_seed : int or numpy.random.Generator, optional
+
+        Returns
+        -------
+        Checks
+        """
+        return simulation.check_draws(self.__draws__(idata), simulations, alpha, random_seed)
+
+    def compute_log_likelihood(
+        self,
+        idata: Any,
+        by: str | None = None,
+        data: Any = None,
+        *,
+        offset: Any = None,
+        exposure: Any = None,
+    ) -> Any:
+        """Copy a posterior, with the log-likelihood of each row or each group, for ``az.loo``.
+
+        Effects that belong to one row or group alone are integrated out, and so are those of levels
+        that were not fitted. All others stay as drawn.
+
+        Parameters
+        ----------
+        idata : InferenceData or DataTree
+        by : str, optional
+            A column, or several joined by colons, whose levels are to be scored whole.
+        data : DataFrame, optional
+            Rows to score, with their counts, in place of the fitted ones.
+        offset, exposure : str or array_like, optional
+            For those rows, as in `posterior_predict`.
+
+        Returns
+        -------
+        InferenceData or DataTree
+            Its ``log_likelihood`` is over ``obs`` or ``level_<by>``. That variable's ``attrs`` name
+            the effects that are ``integrated`` and those that are ``conditional``.
+
+        Warns
+        -----
+        pymc_cmp.problems.FitWarning
+            If a factor crosses or encloses ``by``, so that its effects stay as drawn.
+        """
+        if not hasattr(idata, "posterior"):
+            raise TypeError("compute_log_likelihood needs the whole of what sample() returned.")
+        given, other = {"offset": offset, "exposure": exposure}, idata.copy()
+        found = scoring.log_likelihood(self.__draws__(idata), by, data, given)
+        _compat.set_group(other, "log_likelihood", found)
+        return other
+
+    def prior_predict(
+        self,
+        new_data: Any = None,
+        which: str = "count",
+        *,
+        draws: int = 1000,
+        groups: GroupView = "fitted",
+        offset: Any = None,
+        exposure: Any = None,
+        random_seed: Seed = None,
+    ) -> xr.DataArray:
+        """Predict each row under draws from the priors.
+
+        The other arguments, and the result, are those of `posterior_predict`.
+
+        Parameters
+        ----------
+        draws : int
+        """
+        check_positive_integer(draws, "draws")
+        source, rng = self._posterior(), np.random.default_rng(random_seed)
+        design = source.spec.rows(new_data, groups, offset=offset, exposure=exposure)
+        return Draws(source.spec, bayes.sample_prior(source, draws, rng)).predict(
+            design, which, rng
+        )
+
+    def posterior_predict(
+        self,
+        idata: Any,
+        new_data: Any = None,
+        which: str = "count",
+        *,
+        groups: GroupView = "fitted",
+        offset: Any = None,
+        exposure: Any = None,
+        random_seed: Any = None,
+        extend_inferencedata: bool = False,
+    ) -> xr.DataArray:
+        """Predict each row under each draw. Nothing is compiled.
+
+        Parameters
+        ----------
+        idata : InferenceData, DataTree or Dataset
+            What `sample` returned, or one group of draws such as ``idata.prior``.
+        new_data : DataFrame, optional
+            Rows with the model's covariates; one with a missing value gets NaN. By default, the
+            rows that were fitted.
+        which : {"count", "mean", "var", "mu", "phi", "log_alpha", "psi"}
+            A random count, the exact mean or variance, or a parameter.
+        groups : {"fitted", "typical", "new"}
+            With group effects: each level's own, effects of 0, or those of levels yet unseen.
+            For "new", counts get fresh effects in each draw, which the rows of a level share, and
+            the mean and variance are averaged over the effects.
+        offset, exposure : str or array_like, optional
+            For the new rows. By default they come from the columns that the model named.
+        random_seed : int or numpy.random.Generator, optional
+        extend_inferencedata : bool
+            Whether to store the result in ``idata`` as well, for ArviZ's plots: in the group
+            ``posterior_predictive`` or, for new data, ``predictions``.
+
+        Returns
+        -------
+        xarray.DataArray
+            Over ``chain``, ``draw`` and ``obs``.
+        """
+        posterior = self.__draws__(idata)
+        if extend_inferencedata and not (hasattr(idata, "posterior") and which == "count"):
+            raise ValueError("extend_inferencedata needs the whole idata, and which='count'.")
+        design = posterior.spec.rows(new_data, groups, offset=offset, exposure=exposure)
+        result = posterior.predict(design, which, random_seed)
+        if extend_inferencedata:
+            group = "posterior_predictive" if new_data is None else "predictions"
+            _compat.set_group(idata, group, result)
+            if new_data is None and posterior.design.is_weighted:
+                warn(
+                    FitWarning(
+                        "ArviZ takes each row as one observation, whatever its weight. For its "
+                        "predictive checks and LOO tools, pass it reg.expand_weights(idata)."
+                    )
+                )
+        return result
+
+    def expand_weights(self, idata: Any, *, random_seed: Any = None) -> Any:
+        """Copy a posterior, with each row repeated by its weight, as ArviZ's checks need.
+
+        Parameters
+        ----------
+        idata : InferenceData or DataTree
+            What `sample` returned.
+        random_seed : int or numpy.random.Generator, optional
+
+        Returns
+        -------
+        InferenceData or DataTree
+            Its ``observed_data``, ``log_likelihood`` and a new ``posterior_predictive`` share one
+            dimension: ``observation`` or, if there are no weights, ``obs``.
+        """
+        if not hasattr(idata, "posterior"):
+            raise TypeError("expand_weights needs the whole of what sample() returned.")
+        return self.__draws__(idata).expanded(idata, random_seed)
+
+    def marginal_means(
+        self,
+        idata: Any,
+        factor: Any,
+        by: Any = None,
+        at: Any = None,
+        *,
+        groups: GroupView = "typical",
+    ) -> MarginalMeans:
+        """Give the posterior of the mean count at each level of a factor.
+
+        Parameters
+        ----------
+        idata : InferenceData, DataTree or Dataset
+            What `sample` returned.
+        factor, by, at, groups
+            As in `pymc_cmp.regression.CMPResults.marginal_means`.
+
+        Returns
+        -------
+        MarginalMeans
+        """
+        return MarginalMeans(self.__draws__(idata), factor, by, at, groups)

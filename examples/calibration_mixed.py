@@ -1,67 +1,67 @@
-"""Simulation-based calibration (Talts et al. 2018) of a regression with group effects.
+"""Simulation-based calibration (Talts et al. 2018) of regressions with latent terms.
 
 As in calibration.py, the ranks of true values among posterior draws should be uniform. The truth is
-drawn here in NumPy, apart from the model. The model is compiled once and each run swaps its counts,
-so the sampler's coordinates suit other data: that costs steps, but must not bias the draws.
+drawn here in NumPy, apart from the model, and each run calls sample().
 
-    python examples/calibration_mixed.py [--runs 300] [--slopes]
+    python examples/calibration_mixed.py [--runs 300] [term ...]
 """
 
 import argparse
+import logging
+import warnings
 
 import numpy as np
 import pandas as pd
 import pymc as pm
-import pytensor
 from scipy import stats
 
 from pymc_cmp import CMPRegression
 from pymc_cmp.stats import cmpmean
 
-LEVELS, ROWS, WARM_UP, KEPT, THIN = 6, 3, 60, 19, 3
-DATA = pd.DataFrame({"g": np.arange(LEVELS).repeat(ROWS), "x": np.tile([-1.0, 0, 1], LEVELS)})
+KEPT, THIN = 19, 6
+DATA = pd.DataFrame({"g": np.arange(24) // 4, "x": np.tile([-1, -0.3, 0.3, 1], 6), "t": range(24)})
 # The mean and standard deviation of normal priors; the scale of the sds' half-normal; LKJ's shape.
 NORMALS, SCALE, ETA = {"Intercept": (1.0, 0.4), "x": (0.0, 0.3), "phi": (0.0, 0.5)}, 0.5, 2.0
 
+# A term's share of each row, its true values by variable and place, and its further priors.
+Truth = tuple[np.ndarray, dict[tuple[str, int], float], dict]
 
-def simulate(rng: np.random.Generator, slopes: bool) -> tuple[dict[str, float], np.ndarray]:
-    """Draw parameters from the priors, and counts from them."""
-    intercept, slope, phi = (rng.normal(*prior) for prior in NORMALS.values())
+
+def intercepts(rng: np.random.Generator) -> Truth:
+    """Draw ``(1 | g)``."""
+    effects = rng.normal(0, sd := abs(rng.normal(0, SCALE)), 6)
+    return effects[DATA["g"]], {("sd", 0): sd, ("effect_g", 0): effects[0]}, {}
+
+
+def slopes(rng: np.random.Generator) -> Truth:
+    """Draw ``(1 + x | g)``."""
     sd, corr = np.abs(rng.normal(0, SCALE, 2)), 2 * rng.beta(ETA, ETA) - 1
-    effects = rng.multivariate_normal([0, 0], [[1, corr], [corr, 1]], LEVELS) * sd
+    effects = rng.multivariate_normal([0, 0], [[1, corr], [corr, 1]], 6) * sd
+    truth = {("sd", 0): sd[0], ("sd", 1): sd[1], ("corr", 0): corr, ("effect_g", 1): effects[0, 1]}
     own = effects[DATA["g"]]
-    mu = np.exp(intercept + own[:, 0] + (slope + slopes * own[:, 1]) * DATA["x"].to_numpy())
-    truth = {"intercept": intercept, "phi": phi, "sd": sd[0], "effect": effects[0, 0]}
-    return truth | ({"corr": corr} if slopes else {}), cmpmean.rvs(mu, phi, random_state=rng)
+    return own[:, 0] + own[:, 1] * DATA["x"].to_numpy(), truth, {"corr": ETA}
 
 
-def ranks(runs: int, slopes: bool = False, seed: int = 0) -> pd.DataFrame:
+TERMS = {"intercepts": ("(1 | g)", intercepts), "slopes": ("(1 + x | g)", slopes)}
+
+
+def ranks(runs: int, term: str = "intercepts", seed: int = 0) -> pd.DataFrame:
     """Return the rank, from 0 to KEPT, of each quantity in each run."""
-    rng = np.random.default_rng(seed)
+    rng, (text, draw), table = np.random.default_rng(seed), TERMS[term], []
     priors = {name: pm.Normal.dist(*prior) for name, prior in NORMALS.items()}
-    priors |= {"sd": pm.HalfNormal.dist(SCALE)} | ({"corr": ETA} if slopes else {})
-    counts = pytensor.shared(rng.poisson(3, len(DATA)), shape=(len(DATA),))
-    formula = f"y ~ x + ({'1 + x' if slopes else '1'} | g)"
-    reg = CMPRegression(formula, DATA.assign(y=counts.get_value()), priors=priors)
-    with pm.observe(reg.to_pymc(), {"y": counts}) as model:
-        step, start = pm.NUTS(rng=rng), model.initial_point()
-        watched = [model["beta"][0], model["phi"], model["sd"][0], model["effect_g"][0, 0]]
-        watched = model.replace_rvs_by_values(watched + ([model["corr"][0]] if slopes else []))
-        read = model.compile_fn(watched, inputs=model.value_vars, on_unused_input="ignore")
-
-    table = []
+    priors |= {"sd": pm.HalfNormal.dist(SCALE)}
+    options = {"tune": 150, "chains": 1, "progressbar": False, "log_likelihood": False}
     for _ in range(runs):
-        truth, data = simulate(rng, slopes)
-        counts.set_value(data)
-        step.reset_tuning()
-        point, draws = start, []
-        for i in range(WARM_UP + KEPT * THIN):
-            if i == WARM_UP:
-                step.stop_tuning()
-            draws.append(point := step.step(point)[0])
-        values = np.array([read(point) for point in draws[WARM_UP + THIN - 1 :: THIN]])
-        table.append((values < list(truth.values())).sum(axis=0))
-    return pd.DataFrame(table, columns=list(truth))
+        intercept, slope, phi = (rng.normal(*prior) for prior in NORMALS.values())
+        share, truth, own = draw(rng)
+        truth |= {("beta", 0): intercept, ("beta", 1): slope, ("phi", 0): phi}
+        counts = cmpmean.rvs(np.exp(intercept + slope * DATA["x"] + share), phi, random_state=rng)
+        reg = CMPRegression(f"y ~ x + {text}", DATA.assign(y=counts), priors=priors | own)
+        with warnings.catch_warnings(action="ignore"):
+            posterior = reg.sample(KEPT * THIN, random_seed=rng, **options).posterior
+        draws = {name: posterior[name].to_numpy()[0, ::THIN].reshape(KEPT, -1) for name, _ in truth}
+        table.append({f"{k}[{j}]": (draws[k][:, j] < x).sum() for (k, j), x in truth.items()})
+    return pd.DataFrame(table)
 
 
 def uniformity(table: pd.DataFrame, bins: int = 10) -> pd.Series:
@@ -72,11 +72,12 @@ def uniformity(table: pd.DataFrame, bins: int = 10) -> pd.Series:
 
 def main() -> None:
     """Print the p-values; exit with an error if any is below 1%, after Bonferroni's correction."""
-    parser = argparse.ArgumentParser(description="Simulation-based calibration with group effects")
+    parser = argparse.ArgumentParser(description="Simulation-based calibration with latent terms")
+    parser.add_argument("terms", nargs="*", help=", ".join(TERMS))
     parser.add_argument("--runs", type=int, default=300, help="simulated data sets")
-    parser.add_argument("--slopes", action="store_true", help="add correlated slopes")
     options = parser.parse_args()
-    p_values = uniformity(ranks(options.runs, options.slopes))
+    logging.getLogger("pymc").setLevel(logging.ERROR)
+    p_values = pd.concat({x: uniformity(ranks(options.runs, x)) for x in options.terms or TERMS})
     print(f"p-values for uniform ranks, {options.runs} runs\n{p_values.round(3).to_string()}")
     if p_values.min() < 0.01 / p_values.size:
         raise SystemExit("The ranks are not uniform.")

@@ -125,7 +125,7 @@ def run_tape(code: Any, data: Any, work: Any) -> None:
 
 @entry(_CODE, VECTOR, VECTOR, _WORK)
 def reverse_tape(code: Any, data: Any, work: Any, adjoint: Any) -> None:
-    """Carry the derivatives in ``adjoint``, which is laid out as ``work`` is, back to the inputs."""
+    """Carry the derivatives in ``adjoint``, laid out as ``work`` is, back to the inputs."""
     for k in range(code[1] - INSTRUCTION_SIZE, code[0] - 1, -INSTRUCTION_SIZE):
         operation, n, start, first, s, second, t = _instruction(code, k)
         out, bar = work[start:], adjoint[start : start + n]

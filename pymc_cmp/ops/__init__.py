@@ -1,6 +1,7 @@
 """PyTensor Ops over the kernel. Not a public interface.
 
-`rows` and `random` are the distribution's. `taped` makes one Op of a formula that `tracing` records.
+`rows` and `random` are the distribution's. `taped` makes one Op of a formula that `tracing`
+records.
 """
 
 from contextlib import suppress

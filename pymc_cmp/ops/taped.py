@@ -41,7 +41,7 @@ def _is_used(cotangent: Variable) -> bool:
 
 
 class TapeOp(UsesKernel, PortableOp):
-    """Takes a tape's code and data, and then vectors. An output's length is 1 or None if unknown."""
+    """Takes a tape's code and data, and then vectors. A length is None if it is unknown."""
 
     def __init__(self, lengths: Sequence[int | None], used: Sequence[int] = ()) -> None:
         self.lengths, self.used = tuple(lengths), tuple(used)

@@ -1,8 +1,9 @@
 """Count regression from a formula.
 
 `model` takes the options and delegates, with `bayesian` for posteriors; `rivals` fits several
-families. Below them, each importing only from those after it, are `results`, `checks`, `inference`, `estimates` and `reports`, `bayes`,
-`optimize`, `likelihood`, `families`, `design`, `terms`, `formula` and `data`.
+families. Below them, each importing only from those after it, are `results`, `checks`, `inference`,
+`estimates` and `reports`, `bayes`, `optimize`, `likelihood`, `families`, `design`, `terms`,
+`formula` and `data`.
 """
 
 from pymc_cmp import _migration

@@ -282,9 +282,9 @@ class BayesianMethods(ABC):
     ) -> simulation.Checks:
         """Make the checks of a fit's ``check()`` by the posterior predictive distribution.
 
-        Under each of some draws, each statistic of the counts is set beside that of a replicate with
-        the same parameters and effects. Such p-values crowd towards a half where the model has a
-        parameter for the statistic, so a small one is strong evidence.
+        Under each of some draws, each statistic of the counts is set beside that of a replicate
+        with the same parameters and effects. Such p-values crowd towards a half where the model has
+        a parameter for the statistic, so a small one is strong evidence.
 
         Parameters
         ----------

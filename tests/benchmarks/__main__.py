@@ -20,6 +20,7 @@ from tests.benchmarks import (
     reml,
     sampling,
     start_up,
+    waiting,
     wrappers,
 )
 from tests.benchmarks.timing import report
@@ -49,6 +50,7 @@ SECTIONS = {
     "after-fit": [after_fit.memory, after_fit.replicates],
     "sampling": [effective_draws],
     "mixed-sampling": [mixed_sampling.against_bambi],
+    "waiting": [waiting.against_poisson],
     "kernel": [others.dearest, others.threads],
     "start-up": [start_up.warm, start_up.cold, start_up.first_use],
     "jax": [jax_routes.routes],  # last: JAX's threads do not mix with forked chains

@@ -5,7 +5,6 @@ import pickle
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
-import pytest
 from numpy.testing import assert_allclose
 from scipy import differentiate, sparse
 

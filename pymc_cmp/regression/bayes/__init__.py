@@ -1,13 +1,14 @@
 """The posterior of a regression.
 
-`bayesian_model` joins a likelihood to its `priors` and `user_priors`, which `prior_table` writes out
-and `propriety` checks. `mode` finds its centre, from a first `approximation` and then the true
+`bayesian_model` joins a likelihood to its `priors` and `user_priors`, which `prior_table` writes
+out and `propriety` checks. `mode` finds its centre, from a first `approximation` and then the true
 `density`. A `chain` makes each variable in its `coordinates`: for `builder` as a PyMC model, under
 the `names` of a posterior, with its `model_data` and any `added` terms; and for `joint` as one
 vector, which is what `sampling` moves.
 
-`coefficients`, `correlations` and `effects` are the PyMC variables. `covariances` relates the sds to
-the layout, `elimination` finds the effects' coordinates, and `triangles` is their matrix algebra.
+`coefficients`, `correlations` and `effects` are the PyMC variables. `covariances` relates the sds
+to the layout, `elimination` finds the effects' coordinates, and `triangles` is their matrix
+algebra.
 """
 
 from pymc_cmp.regression.bayes.bayesian_model import BayesianModel

@@ -7,7 +7,7 @@ import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 from pytensor.compile import SharedVariable
-from pytensor.graph.replace import clone_replace
+from pytensor.graph.replace import clone_replace, graph_replace
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
@@ -58,7 +58,7 @@ def frozen(terms: Mapping[str, TensorVariable], model: pm.Model) -> dict[str, Te
     variables, outputs = set(model.basic_RVs), list(terms.values())
     lengths = {x for x in model.dim_lengths.values() if isinstance(x, SharedVariable)}
     rows = {evaluate(x.shape).prod() for x in outputs if x.ndim}
-    moving = {*model.data_vars, *(x for x in lengths if x.get_value() in rows)}
+    moving = {*model.data_vars, *(x for x in lengths if x.get_value().item() in rows)}
     held, blanks = {}, {}
     for x in ancestors(outputs, blockers=variables):
         if isinstance(x, SharedVariable):
@@ -69,5 +69,5 @@ def frozen(terms: Mapping[str, TensorVariable], model: pm.Model) -> dict[str, Te
             blanks[x] = x.type()
     # The variables stand aside, or cloning would copy them.
     apart = clone_replace(outputs, blanks | held)
-    joined = clone_replace(apart, {blank: x for x, blank in blanks.items()})
+    joined = graph_replace(apart, {blank: x for x, blank in blanks.items()}, strict=False)
     return dict(zip(terms, joined, strict=True))

@@ -1,8 +1,11 @@
-"""A first normal approximation to the posterior, from the kernel alone."""
+"""A first normal approximation to the posterior, from the kernel alone or from draws."""
+
+from typing import Any
 
 import numpy as np
 from scipy import linalg
 
+from pymc_cmp.regression.bayes import correlations
 from pymc_cmp.regression.bayes.bayesian_model import BayesianModel, Gaussian
 from pymc_cmp.regression.bayes.coordinates import Bounds
 from pymc_cmp.regression.likelihood.objective import Penalty
@@ -34,6 +37,23 @@ def approximate(model: BayesianModel) -> tuple[Gaussian, Maximum]:
     if design.groups:
         centre, root = _with_covariances(model, centre, root)
     return _inside_bounds(model, centre, root), found
+
+
+def from_draws(
+    model: BayesianModel, values: dict[str, np.ndarray], effects: dict[str, np.ndarray]
+) -> tuple[Gaussian, np.ndarray]:
+    """Return the normal with the moments of some chains, and their mean as estimates."""
+    parts = [values[name] for name in model.design.predictors if name in values]
+    means: list[Any] = [x.mean(axis=(0, 1)) for x in parts]
+    if effects:
+        sd, corr = values["sd"], np.moveaxis(values.get("corr", np.empty(0)), -1, 0)
+        partial = correlations.to_partial(corr, model.covariances.sizes)
+        parts += [sd, *(np.arctanh(x)[..., None] for x in partial)]
+        means.append(model.covariances.theta(sd.mean(axis=(0, 1)), [x.mean() for x in corr]))
+        means += [effects[key].mean(axis=(0, 1)).ravel() for key in model.design.groups]
+    draws = np.concatenate(parts, axis=-1).reshape(-1, model.design.layout.size)
+    root = np.linalg.qr(draws - draws.mean(axis=0), "r").T / np.sqrt(len(draws))
+    return _inside_bounds(model, draws.mean(axis=0), root), np.concatenate(means)
 
 
 def _with_covariances(

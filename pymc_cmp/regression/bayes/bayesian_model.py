@@ -118,7 +118,7 @@ class BayesianModel:
         return found
 
     def given_values(self, values: Mapping[str, Any]) -> list[tuple[str, UserPrior, Any]]:
-        """Return each distribution that the user gave, with its block and its part of the values."""
+        """Return each distribution that the user gave, with its block and its values."""
         return [
             (name, prior, values[name][..., prior.positions])
             for name, block in self.blocks.items()

@@ -79,7 +79,7 @@ class Builder(Chain):
                 kind(name, **arguments, observed=counts, dims=obs)
                 return model
             each = change_dist_size(kind.dist(**arguments), (size,))
-            model.register_rv(weighted(each, rows["weights"]), name, observed=counts, dims=obs)
+            model.register_rv(weighted(each, rows["weights"]), name, observed=counts, dims=(obs,))
         return model
 
     def _predictor(self, name: str, rows: dict[str, TensorVariable]) -> TensorVariable:

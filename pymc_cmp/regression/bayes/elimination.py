@@ -164,7 +164,7 @@ class Elimination:
         return 1 - marginalised @ self.variances, marginalised
 
     def evidence(self, key: str, has_scores: bool = False) -> Evidence:
-        """Return what the counts say of a grouping's effects. Its `scores` may follow the shifts."""
+        """Return what the counts say of a grouping's effects. `scores` may follow the shifts."""
         grouping, (span, own, links, _) = self.design.groups[key], self._steps[key]
         (levels, width), centre = grouping.shape, self.effects[key]
         root = np.linalg.cholesky(self._covariances[key])

@@ -84,10 +84,10 @@ class Joint(Chain):
         known = sum(source.log_defaults(self.values).values()) + self._log_effects
         given = source.given_values(self.values)
         outputs = [known + self._volume if jacobian else known, *others, *(x for *_, x in given)]
-        outputs = [tape.held(x) for x in outputs]
-        self._program = code, data = tape.finish(outputs)
+        traced = [tape.held(x) for x in outputs]
+        self._program = code, data = tape.finish(traced)
         self.shared = [pytensor.shared(code, "code"), pytensor.shared(data, "data")]
-        op = Forward([*(1 if x.size == 1 else None for x in outputs), None])
+        op = Forward([*(1 if x.size == 1 else None for x in traced), None])
         first, *rest, _ = op(*self.shared, z)
         pairs = zip(given, rest[len(others) :], strict=True)
         logps = (pm.logp(prior.dist, value).sum() for (_, prior, _), value in pairs)

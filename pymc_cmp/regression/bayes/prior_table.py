@@ -43,7 +43,7 @@ def prior_table(model: BayesianModel) -> pd.DataFrame:
 def _default_coefficients(model: BayesianModel, name: str) -> Iterator[tuple[int, Row]]:
     """Yield each one's normal, averaged over the other defaults and given all the rest."""
     block, labels = model.blocks[name], model.design.layout.names[model.design.layout.slices[name]]
-    own, others = block.default, [j for x in (*block.given, *block.made) for j in x.positions]
+    own, others = block.default, [j for j in range(len(block.mean)) if j not in block.default]
     unmixing = np.linalg.inv(block.mixing[np.ix_(own, own)])
     # The mean and the sd are linear in nu.
     (fixed, fixed_sd), (mean, sd) = (model.default_prior(name, nu) for nu in (0.0, 1.0))

@@ -1,5 +1,6 @@
 """Run NUTS, and name what it drew."""
 
+import logging
 from collections import deque
 from time import perf_counter
 from typing import Any
@@ -18,9 +19,11 @@ from pymc_cmp import _compat
 from pymc_cmp._messages import check_positive_integer
 from pymc_cmp._private import nutpie as internals
 from pymc_cmp.regression.bayes import names
+from pymc_cmp.regression.bayes.approximation import from_draws
 from pymc_cmp.regression.bayes.bayesian_model import BayesianModel
 from pymc_cmp.regression.bayes.builder import Builder
 from pymc_cmp.regression.bayes.coefficients import evaluate
+from pymc_cmp.regression.bayes.elimination import Elimination
 from pymc_cmp.regression.bayes.joint import Joint
 from pymc_cmp.regression.bayes.mode import centre
 
@@ -29,6 +32,11 @@ _VECTOR = "parameters"
 _BY_NAME = {"initvals", "start", "step", "callback", "trace", "idata_kwargs"}
 # Those that nutpie can be given directly.
 _PLAIN = {"tune", "chains", "cores", "random_seed", "progressbar", "target_accept"}
+# Those that settle the length of a step.
+_ON_STEPS = {"target_accept", "nuts", "nuts_sampler_kwargs"}
+# A run in which this share diverged is made again with this target, if it has this many draws a
+# chain for each parameter, from which to find their covariance.
+_MOST_DIVERGENT, _CAREFUL, _FEWEST = 0.005, 0.99, 5
 _TUNE = 400  # nutpie's default.
 # Each has a model's graph, its inputs, and its compiled function.
 _KEPT: deque[tuple[Any, list[Any], Any]] = deque(maxlen=8)
@@ -48,13 +56,35 @@ def sample(source: BayesianModel, draws: int, options: dict[str, Any]) -> Any:
     return idata
 
 
-def _sample_joint(joint: Joint, draws: int, options: dict[str, Any]) -> Any:
+def _run(joint: Joint, draws: int, options: dict[str, Any]) -> Any:
     if options.keys() <= _PLAIN and internals.is_default():
-        idata = _by_nutpie(joint, draws, **options)
-    else:
-        with pm.Model(model=None):
-            pm.Potential("posterior", joint.log_posterior(pm.Flat(_VECTOR, shape=joint.size)))
-            idata = pm.sample(draws, **options)
+        return _by_nutpie(joint, draws, **options)
+    with pm.Model(model=None):
+        pm.Potential("posterior", joint.log_posterior(pm.Flat(_VECTOR, shape=joint.size)))
+        return pm.sample(draws, **options)
+
+
+def _deserves_another(joint: Joint, idata: Any, draws: int, options: dict[str, Any]) -> bool:
+    """Tell whether a whole run diverged, in a way that shorter steps could cure."""
+    if options.keys() & _ON_STEPS or joint.source.family.has_edge:
+        return False
+    if idata.posterior.sizes.get("draw") != draws or draws < _FEWEST * (1 + len(joint.start)):
+        return False
+    diverged = idata.sample_stats["diverging"].to_numpy()
+    return _MOST_DIVERGENT <= diverged.mean() < 0.5
+
+
+def _sample_joint(joint: Joint, draws: int, options: dict[str, Any]) -> Any:
+    idata, source = _run(joint, draws, options), joint.source
+    if _deserves_another(joint, idata, draws, options):
+        logging.getLogger("pymc_cmp").warning(
+            "Some draws diverged, so sampling starts again from their centre, with "
+            "target_accept=%s. To keep the first run, give a target_accept.",
+            _CAREFUL,
+        )
+        around, estimates = from_draws(source, *joint.at(idata.posterior[_VECTOR].to_numpy()))
+        joint = Joint(source, around, Elimination(source.design, source.family, estimates))
+        idata = _run(joint, draws, options | {"target_accept": _CAREFUL})
     design = joint.source.design
     for group in (getattr(idata, name, {}) for name in ("posterior", "warmup_posterior")):
         if _VECTOR in group:

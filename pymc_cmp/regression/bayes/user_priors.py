@@ -144,7 +144,8 @@ def as_prior(prior: Any, key: str) -> TensorVariable | MadePrior:
     if not isinstance(getattr(getattr(prior, "owner", None), "op", None), MeasurableOp):
         raise TypeError(
             f"{subject} be 'flat', come from a PyMC distribution's .dist(), {EXAMPLE}, or be a "
-            f"function that makes a variable; not {prior!r}. To fix a coefficient, put its term in an offset()."
+            f"function that makes a variable; not {prior!r}. To fix a coefficient, put its term "
+            "in an offset()."
         )
     if not prior.dtype.startswith("float"):
         raise ValueError(f"{subject} be a continuous distribution.")

@@ -29,6 +29,8 @@ _VAGUE = 10.0
 _SHORT = 0.07
 # A posterior is judged on about this many rows times draws.
 _CELLS = 5_000_000
+# This share of divergences is enough to bias a posterior.
+_DIVERGENT = 0.005
 
 
 def fixed_and_random(design: TrainingDesign) -> AliasWarning | None:
@@ -149,6 +151,14 @@ def posterior_problem(posterior: Draws, idata: Any) -> FitWarning | None:
     at = design.at(posterior.spaced(np.clip(_CELLS // design.table.size, 20, 200)))
     if (caution := family.caution(at, diverged > 0)) or not diverged:
         return caution
+    on_phi = [key for key, term in design.groups.items() if term.predictor == "phi"]
+    if on_phi and diverged >= _DIVERGENT * len(posterior.draws):
+        return ConvergenceWarning(
+            f"The divergences ({diverged}) probably come from the effects of {listing(on_phi)}: a "
+            "level whose few counts lie close to their means can take a dispersion so extreme that "
+            "it walls the means in. Drop them, or hold them with a prior such as "
+            f"priors={{'sd[{on_phi[0]}]': pm.HalfNormal.dist(0.3)}}."
+        )
     for cause in boundaries(design, family, maximize(design, family)):
         return type(cause)(
             f"The divergences ({diverged}) probably come from a boundary, which only the priors "

@@ -169,7 +169,7 @@ def _check_options(simulations: int, alpha: float) -> None:
 def _tabulate(
     estimates: Estimates, seen: list[_Statistics], found: list[_Statistics], alpha: float
 ) -> pd.DataFrame:
-    """Rank the real counts' statistics, one set or one for each replicate, among the replicates'."""
+    """Rank the real counts' statistics, one set or one for each replicate, among the others."""
     design, (real, drawn) = estimates.design, (pd.DataFrame(x) for x in (seen, found))
     middle = _Statistics(*real.median())._replace(worst=real["worst"].mode()[0])
     zeros = design.weights @ (design.response == 0)
@@ -201,12 +201,13 @@ def _advice(point: Estimates, seen: _Statistics, is_high: pd.Series) -> dict[str
         zeros = "If a 0 could not be recorded, try truncated=(1, None)."
     else:
         zeros = "Try hurdle='~ 1'."
+    influence = ", and at get_influence()" * isinstance(point, PointEstimate)
     on_variance = "Try a dispersion= formula" if has_phi else "Try family='CMPmean'"
     other = "Try another family, or terms for zeros or groups." if has_phi else f"{on_variance}."
     return {
         "dispersion": f"The counts vary {'more' if is_high['dispersion'] else 'less'}. {other}",
         "zeros": f"Too {'many' if is_high['zeros'] else 'few'} zeros. {zeros}",
-        "outliers": f"Look at row {row}{', and at get_influence()' * isinstance(point, PointEstimate)}.",
+        "outliers": f"Look at row {row}{influence}.",
         "uniformity": f"The shape is wrong. {other}",
         "trend": (
             "The mean is off. Try a square, a spline or an interaction."

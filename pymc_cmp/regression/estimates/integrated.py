@@ -94,8 +94,8 @@ class ClusterLikelihood:
         if cells > _MOST_IN_ONE or cells * len(draws) > _MOST_IN_ALL:
             raise ValueError(
                 f"That needs {cells:,} probabilities for each of {len(draws):,} draws; the limits "
-                f"are {_MOST_IN_ONE:,} for one, and {_MOST_IN_ALL:,} in all. Score fewer rows, with "
-                "data=, or pass fewer draws, as in idata.isel(draw=slice(None, None, 10))."
+                f"are {_MOST_IN_ONE:,} for one, and {_MOST_IN_ALL:,} in all. Score fewer rows, "
+                "with data=, or pass fewer draws, as in idata.isel(draw=slice(None, None, 10))."
             )
         blocks = np.array_split(draws, min(len(draws), 1 + cells * len(draws) // _BLOCK))
         with np.errstate(all="ignore"):
@@ -129,7 +129,7 @@ class ClusterLikelihood:
         return self._quadrature(at, z, *self._modes(at, z))
 
     def _modes(self, at: RowParameters, z: np.ndarray) -> tuple[list[np.ndarray], ...]:
-        """Return each stratum's modes, their slopes in the effects above, and covariance factors."""
+        """Return each stratum's modes, their slopes in those above, and covariance factors."""
         strata, names = self._strata, self._predictors
         modes = [np.zeros((len(z), len(x.parents), x.slots.stop - x.slots.start)) for x in strata]
         for _ in range(_MOST_STEPS):
@@ -139,7 +139,8 @@ class ClusterLikelihood:
             for (s, a), (t, b) in product(enumerate(names), repeat=2):
                 information[..., s, t] *= -rows.second_by(a, b)
             score, information = np.nan_to_num(score[..., None]), np.nan_to_num(information)
-            owners, steps, slopes, roots = strata[-1].rows, [], [], []
+            owners = strata[-1].rows
+            steps, slopes, roots = (list[np.ndarray]() for _ in range(3))
             for mode, (_, _, parents, own) in zip(modes[::-1], strata[::-1], strict=True):
                 score, information = _totals(score, owners, 1), _totals(information, owners, 1)
                 values, axes = np.linalg.eigh(information[..., own, own])
@@ -161,7 +162,7 @@ class ClusterLikelihood:
             for stratum, step, slope in zip(strata[1:], steps[1:], slopes[1:], strict=True):
                 whole = whole[:, stratum.parents]
                 whole = np.concatenate([whole, step + slope @ whole], axis=-2)
-            whole = whole[:, strata[-1].rows, :, 0]
+            whole = whole[..., 0][:, strata[-1].rows]
             starts = np.flatnonzero(np.diff(strata[0].rows, prepend=-1))
             reach = np.maximum.reduceat(np.abs(whole * z).sum(axis=-1), starts, axis=1)
             whole *= (_LONGEST / np.maximum(reach, _LONGEST))[:, strata[0].rows, None]

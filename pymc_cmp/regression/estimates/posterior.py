@@ -29,6 +29,7 @@ _BLOCK = 500_000
 # A log-likelihood group with more values than this (2 GB) could cost the user their draws.
 _MAX_CELLS = 250_000_000
 _THIN = "Pass fewer draws, as in idata.isel(draw=slice(None, None, 10))"
+_ADDED = "the term added to "
 _VARIABLES = {"psi", *(family.labels.get("phi") for family in FAMILIES.values())}
 
 
@@ -51,7 +52,7 @@ def _own_group(idata: Any, placement: Placement) -> Any:
         return group
     own = {k.removeprefix(prefix): group[k] for k in group.data_vars if k.startswith(prefix)}
     group, prefix = xr.Dataset(own), placement.dimensions
-    return group.rename({x: x.removeprefix(prefix) for x in group.dims if x.startswith(prefix)})
+    return group.rename({x: str(x).removeprefix(prefix) for x in group.dims})
 
 
 class Draws(Estimates):
@@ -84,16 +85,14 @@ class Draws(Estimates):
             theta = covariances.theta(draws[:, sd].T, draws[:, corr].T)
             draws[:, sd.start : corr.stop] = np.column_stack(theta)
         if added:
-            terms = {("added", name): Added.to(name, spec.design.table.size) for name in added}
+            terms = {_ADDED + name: Added.to(name, spec.design.table.size) for name in added}
             spec = copy(spec)
-            spec.design = replace(spec.design, latent=spec.design.latent | terms)  # type: ignore[operator]
+            spec.design = replace(spec.design, latent=spec.design.latent | terms)
         super().__init__(spec, draws, f"{family} posterior")
 
     def require_added(self, design: Design) -> None:
         """Raise if some rows would be left without the user's own term."""
-        if self.added and not (
-            design.view == "fitted" and ("added", self.added[0]) in design.latent
-        ):
+        if self.added and not (design.view == "fitted" and _ADDED + self.added[0] in design.latent):
             raise ValueError(
                 f"The model added a term of its own to {listing(self.added)}, which these draws "
                 "hold for the fitted rows alone. For other rows, call set_data(new), set the "

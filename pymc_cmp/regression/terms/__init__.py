@@ -1,7 +1,7 @@
 """Latent terms: a predictor gains Z Λ(θ) u, and u has the precision Q(θ).
 
-`base` is the interface, and `group`, `absorbed`, `flat` and `added` are its kinds. `structure` numbers the
-effects of several terms together, and factors their precision.
+`base` is the interface, and `group`, `absorbed`, `flat` and `added` are its kinds. `structure`
+numbers the effects of several terms together, and factors their precision.
 """
 
 from pymc_cmp.regression.terms.absorbed import Absorbed

@@ -221,9 +221,11 @@ def test_arviz_reads_a_weighted_posterior_once_it_is_expanded(idata):
     expanded, rows = model.expand_weights(idata, random_seed=1), np.repeat(np.arange(50), weights)
     assert idata.observed_data["total"].dims == ("obs",)
     np.testing.assert_array_equal(expanded.observed_data["total"], DATA["total"].iloc[rows])
-    found = (
-        az.loo_pit(expanded, y="total") if az.__version__ < "1" else az.loo_pit(expanded)["total"]
-    )
+    if az.__version__ < "1":  # It would blend each integer with its neighbours in the data.
+        floats = expanded.map(lambda group: group.astype(float), "observed_vars")
+        found = az.loo_pit(floats, y="total")
+    else:
+        found = az.loo_pit(expanded)["total"]
     # Leaving a row out weights each draw by the reciprocal of that row's likelihood.
     ratios = np.exp(-idata.log_likelihood["total"].to_numpy()[..., rows]).reshape(-1, 51)
     draws = np.dstack([idata.posterior["beta"], idata.posterior["phi"]]).reshape(-1, 4)

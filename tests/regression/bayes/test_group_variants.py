@@ -40,8 +40,8 @@ def probe(model):
 
 
 def normals(model, seed):
-    rng, values = np.random.default_rng(seed), model.rvs_to_values
-    return {x.name: rng.normal(size=values[x].type.shape) for x in model.free_RVs}
+    rng = np.random.default_rng(seed)
+    return {x.name: rng.normal(size=x.shape.eval(mode="FAST_COMPILE")) for x in model.free_RVs}
 
 
 @pytest.mark.slow

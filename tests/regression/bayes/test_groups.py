@@ -315,6 +315,7 @@ def test_the_draws_are_stored_and_used(sampled, tmp_path):
 
 
 @slow
-def test_ranks_are_uniform():
+@pytest.mark.parametrize("term", ["slopes"])
+def test_ranks_are_uniform(term):
     script = runpy.run_path(str(Path(__file__).parents[3] / "examples" / "calibration_mixed.py"))
-    assert script["uniformity"](script["ranks"](runs=32), bins=4).min() > 0.001
+    assert script["uniformity"](script["ranks"](32, term), bins=4).min() > 0.001

@@ -2,7 +2,6 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -56,7 +55,7 @@ class BayesianMethods(ABC):
         warn(rows_dropped(spec))
         return bayes.BayesianModel(spec, self.priors)
 
-    def _placement(self, known: Any) -> Placement:
+    def _placement(self, known: Any, dimensions: Any) -> Placement:
         """Return the one among those of `to_pymc` whose variables have some known names."""
         first = names.first_variable(self.__choice__().spec.design)
         found = [Placement(k, *x) for k, x in self._placements.items() if k + first in known]
@@ -65,13 +64,21 @@ class BayesianMethods(ABC):
             raise ValueError(
                 f"This regression has had the prefixes {prefixes}, all of which are here. {_COPIES}"
             )
+        starts = (str(x).removesuffix("term") for x in dimensions if str(x).endswith("_term"))
+        others = [x for x in starts if x + first in known and x not in ("other_", "prior_")]
+        if others and not found:
+            raise ValueError(
+                f"There are regressions here with the prefixes {listing(others)}, and this one has "
+                "not been added to a model. Use the object whose to_pymc was called, or call "
+                "to_pymc(pm.Model(), name=...) as before."
+            )
         return found[0] if found else Placement()
 
     def __draws__(self, idata: Any) -> Draws:
         """Give the package's other modules their view of some draws."""
         group, placement = getattr(idata, "posterior", idata), Placement()
         if "family" not in getattr(group, "attrs", ()):  # They are not from sample().
-            placement = self._placement(getattr(group, "data_vars", ()))
+            placement = self._placement(*(getattr(group, x, ()) for x in ("data_vars", "dims")))
         return Draws(self.__specification__(idata), idata, placement)
 
     def prior_summary(self) -> pd.DataFrame:
@@ -166,10 +173,10 @@ class BayesianMethods(ABC):
             )
         source, prefix = self._posterior(), f"{name}_" if name else ""
         builder = bayes.Builder(source, *bayes.centre(source), model, prefix)
-        model = builder.whole(add)
-        own = model.name_for(f"{prefix}x")[:-1]
-        self._placements = {**self._placements, own: (prefix, builder.added)}
-        return model
+        own = builder.whole(add).name_for(f"{prefix}x")[:-1]
+        if model is not None or prefix or builder.added or own in self._placements:
+            self._placements = {**self._placements, own: (prefix, builder.added)}
+        return builder.model
 
     def set_data(
         self,
@@ -203,11 +210,12 @@ class BayesianMethods(ABC):
                 "use posterior_predict(idata, new, groups='new')."
             )
         design = spec.rows(new_data, groups, offset=offset, exposure=exposure)
-        with suppress(ValueError):  # They have no counts.
-            whole = spec.designer.observed(new_data, groups, offset=offset, exposure=exposure)
-            if (whole.table.kept == design.table.kept).all():
-                design = whole.keeping(spec.family.labels)
-        bayes.set_data(spec, design, model, self._placement(model.named_vars).dimensions)
+        counted = None
+        if spec.designer.has_counts(new_data):
+            counted = spec.designer.observed(new_data, groups, offset=offset, exposure=exposure)
+            counted = counted.keeping(spec.family.labels)
+        prefix = self._placement(model.named_vars, model.coords).dimensions
+        bayes.set_data(spec, design, counted, model, prefix)
 
     def sample(self, draws: int = 1000, *, log_likelihood: bool = True, **kwargs: Any) -> Any:
         """Sample the posterior of `to_pymc`'s model with NUTS.

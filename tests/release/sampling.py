@@ -26,7 +26,8 @@ def sample(regression):
     """Call a regression's own ``sample``, with that step."""
     run = pm.sample
 
-    def walk(*args, model, **options):
+    def walk(*args, model=None, **options):
+        model = pm.modelcontext(model)
         return run(*args, model=model, step=Walk(model.value_vars, model=model), **options)
 
     with mock.patch.object(pm, "sample", walk):

@@ -3,13 +3,15 @@
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
+import xarray as xr
 from pytensor.compile import SharedVariable
 from pytensor.graph.replace import clone_replace, graph_replace
 from pytensor.graph.traversal import ancestors
-from pytensor.tensor import TensorVariable
+from pytensor.tensor import TensorConstant, TensorVariable
 
 from pymc_cmp._messages import suggestion
 from pymc_cmp._private.pymc import MeasurableOp, support_point
@@ -29,10 +31,15 @@ def read(add: Any, design: TrainingDesign, model: pm.Model) -> dict[str, TensorV
         if (name := key if key in design.labels else known.get(key)) is None:
             raise ValueError(f"The model has no predictor {key!r}. {suggestion(str(key), known)}")
         term = term.values if hasattr(getattr(term, "type", None), "dims") else term
+        term = term.to_numpy() if isinstance(term, xr.DataArray) else term
+        if isinstance(term, str):
+            raise TypeError(f"add[{key!r}] must be a tensor or numbers. Write data[{term!r}].")
         if isinstance(term, pd.Series):
             term = on_rows(term, "added term", design.table.given_index, design.table.kept)
         found[name], own = as_float(term), set(model.basic_RVs)
         for x in ancestors([found[name]], blockers=own):
+            if isinstance(x, TensorConstant) and x.type.shape == (rows,) and np.isnan(x.data).any():
+                raise ValueError(f"add[{key!r}] has missing values. Drop their rows from the data.")
             if x not in own and isinstance(x.owner and x.owner.op, MeasurableOp):
                 raise ValueError(
                     f"add[{key!r}] holds a random variable that is not of this model. Create it "

@@ -13,6 +13,7 @@ from pymc_cmp._private.pymc import change_dist_size
 from pymc_cmp.distributions.weighted import weighted
 from pymc_cmp.ops import taped
 from pymc_cmp.regression.bayes import added, correlations, model_data, names
+from pymc_cmp.regression.bayes import redraws as redraws
 from pymc_cmp.regression.bayes.bayesian_model import BayesianModel, Gaussian
 from pymc_cmp.regression.bayes.chain import Chain, join
 from pymc_cmp.regression.bayes.coefficients import coefficients
@@ -67,8 +68,8 @@ class Builder(Chain):
                 at[name] = self._predictor(name, rows)
                 if name in terms:
                     term = terms[name] if terms[name].ndim else pt.full(size, terms[name])
-                    pm.Deterministic(self._prefix + names.added(design, name), term, dims=obs)
-                    at[name] += terms[name]
+                    title = self._prefix + names.added(design, name)
+                    at[name] += pm.Deterministic(title, term, dims=obs)
                 whole = pt.broadcast_to(at[name], (size,)).copy()
                 whole.name = model.name_for(self._prefix + names.predictor(design, name))
                 if is_open:
@@ -118,6 +119,8 @@ class Builder(Chain):
             own = [labels[j] for j in prior.positions]
             dims = self._dimension(dim if dim and own == labels else f"{variable}_term", own)
             parts.append(prior.create(self._prefix + variable, dims, self.model))
+            if name == "sd":
+                prior.require_positive(parts[-1])
         self.made += self.model.free_RVs[before:]
         return join(parts)
 
@@ -154,8 +157,8 @@ class Builder(Chain):
             made = join([made, self._register(variable, f"other_{title}", own, coordinates)])
         whole = made[np.argsort(block.made_positions + block.free)]
         dims = tuple(self._dimension(*item) for item in coords.items()) or None
-        pm.Deterministic(self._prefix + title, whole if dims else whole[0], dims=dims)
-        return whole
+        whole = pm.Deterministic(self._prefix + title, whole if dims else whole[0], dims=dims)
+        return whole.flatten()
 
     def _nu(self) -> Any:
         if not (self.source.family.is_canonical and "phi" in self.values):

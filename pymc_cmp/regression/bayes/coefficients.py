@@ -5,13 +5,10 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 from pymc import SymbolicRandomVariable, logp
-from pytensor.graph.basic import Apply
 from pytensor.tensor import TensorVariable
 
-from pymc_cmp._messages import warn
 from pymc_cmp._private import pymc as internals
 from pymc_cmp._storage import Stored
-from pymc_cmp.problems import FitWarning
 
 
 def evaluate(expression: TensorVariable) -> np.ndarray:
@@ -35,19 +32,6 @@ class CoefficientsRV(Stored, SymbolicRandomVariable):
     def dist_params(self, node: Any) -> Any:
         """Return the parts, which are what a printed model should show."""
         return node.inputs[4:]
-
-    def update(self, node: Any) -> dict[Any, Any]:
-        """Warn if PyMC is about to discard the posterior for the sake of an added term."""
-        follows_added = isinstance(node.inputs[0].owner, Apply)
-        if follows_added and internals.is_inside("sample_posterior_predictive"):
-            warn(
-                FitWarning(
-                    "PyMC is drawing the regression's coefficients from their priors. PyMC 5 does "
-                    "so whenever it draws afresh a variable of the added term: for new levels or "
-                    "times, make a second variable beside the fitted one, and leave that as it is."
-                )
-            )
-        return super().update(node)
 
 
 def coefficients(

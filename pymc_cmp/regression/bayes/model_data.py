@@ -7,7 +7,7 @@ import pymc as pm
 import pytensor
 from pytensor.tensor import TensorVariable
 
-from pymc_cmp._messages import warn
+from pymc_cmp._messages import listing, warn
 from pymc_cmp.problems import FitWarning
 from pymc_cmp.regression.bayes import names
 from pymc_cmp.regression.design import Design, TrainingDesign
@@ -54,9 +54,22 @@ def register(
     return found
 
 
-def set_data(spec: Specification, design: Design, model: pm.Model, prefix: str) -> None:
-    """Put other rows in a model."""
+def set_data(
+    spec: Specification, design: Design, counted: Design | None, model: pm.Model, prefix: str
+) -> None:
+    """Put other rows in a model, of which some may be ``counted``."""
     table, values = design.table, arrays(spec, design)
+    if counted is not None:
+        rows, known = counted.table.kept[table.kept], arrays(spec, counted)
+        for key in values.keys() & {"counts", "weights"}:
+            values[key][rows] = known[key]
+        if not rows.all():
+            warn(
+                FitWarning(
+                    f"Rows {listing(table.index[~rows], 5)} have no count. They can be predicted, "
+                    "but drop them before you sample the model or take its log-likelihood."
+                )
+            )
     if not table.size:
         raise ValueError("No row of the new data has all the values that the model needs.")
     if dropped := len(table.kept) - table.size:
@@ -69,6 +82,8 @@ def set_data(spec: Specification, design: Design, model: pm.Model, prefix: str) 
     own: dict[str, Any] = {
         prefix + x: values[k] for k, (x, _) in names.data(spec.design, values).items()
     }
+    if not all(name in model for name in own):
+        raise ValueError("This regression is not in that model. Pass the one that to_pymc gave.")
     labels = names.row_labels(design)
     labels = labels if len(labels) == table.size else labels[table.kept]
     with pytensor.config.change_flags(floatX="float64"):

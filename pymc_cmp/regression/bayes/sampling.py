@@ -139,6 +139,7 @@ def _by_nutpie(
     chains = max(2, cores) if chains is None else chains
     for name, value in {"draws": draws, "chains": chains, "cores": cores}.items():
         check_positive_integer(value, name)
+    check_positive_integer(tune := _TUNE if tune is None else tune, "tune", least=0)
     if not 0 < (target_accept := 0.8 if target_accept is None else target_accept) < 1:
         raise ValueError(f"target_accept must be between 0 and 1, not {target_accept}.")
     seed = int(np.random.default_rng(random_seed).spawn(1)[0].integers(2**30))
@@ -146,7 +147,7 @@ def _by_nutpie(
     idata = nutpie.sample(
         compiled,
         draws=draws,
-        tune=(tune := _TUNE if tune is None else max(tune, 1)),
+        tune=max(tune, 1),
         chains=chains,
         cores=min(cores, chains),
         seed=seed,

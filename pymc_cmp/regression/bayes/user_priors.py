@@ -1,6 +1,7 @@
 """The priors that a user gives: distributions, and functions that make variables."""
 
 import inspect
+from contextlib import suppress
 from copy import deepcopy
 from dataclasses import dataclass
 from functools import cached_property
@@ -114,6 +115,15 @@ class MadePrior:
                 "dims, as in lambda name, dims: pm.Normal(name, dims=dims); give a Prior no dims."
             )
         return pt.specify_shape(as_float(found).flatten(), size)
+
+    def require_positive(self, made: TensorVariable) -> None:
+        """Raise if draws of what `create` made are negative."""
+        with suppress(NotImplementedError):  # It is flat.
+            if pm.draw(made, 100, 0, mode="FAST_COMPILE").min() < 0:
+                raise ValueError(
+                    f"The prior for {self.key!r} must not allow negative values. Use one such as "
+                    "HalfNormal or Exponential."
+                )
 
 
 def as_shape(prior: Any, key: str) -> float:

@@ -279,6 +279,13 @@ class Designer:
         values = columns.as_covariate(self.find(name), name, is_factor=False, quoted=())
         return pd.Series(values, name=name)
 
+    def has_counts(self, data: Any) -> bool:
+        """Tell whether new rows hold any value of the response."""
+        data, text = columns.as_frame(data), self.formulas.texts["mu"]
+        frame = self.training.table.frame
+        wanted = Response(text, frame, self.formulas.borrowed).variables
+        return all(columns.has(data, x) and columns.find(data, x).notna().any() for x in wanted)
+
     def observed(self, data: Any, view: GroupView, **given: Any) -> TrainingDesign:
         """Build the design of new rows with their counts, and any column of weights."""
         data, source = columns.as_frame(data), self.sources.get("weights")

@@ -75,6 +75,13 @@ class Draws(Estimates):
         blocks = [b for name in spec.design.predictors for b in _block(group, spec.design, name)]
         blocks += _group_blocks(group, spec.design)
         added = _added_blocks(group, spec.design, placement)
+        response = placement.variables + names.response_variable(spec.design)
+        seen = getattr(idata, "observed_data", {}).get(response, spec.design.response)
+        if added and not np.array_equal(seen, spec.design.response):
+            raise ValueError(
+                "These draws hold an added term for other rows than this regression's. Build "
+                "it on the rows that were sampled, as by reg.update(data=...)."
+            )
         blocks, self.added = blocks + list(added.values()), list(added)
         self._template = template = blocks[0].isel(column=0, drop=True)
         blocks = [block.transpose(*template.dims, "column") for block in blocks]

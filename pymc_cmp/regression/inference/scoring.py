@@ -15,9 +15,12 @@ from pymc_cmp.regression.data.levels import code_levels
 from pymc_cmp.regression.estimates import Draws
 
 
+def _parts(frame: pd.DataFrame, by: str) -> list[str]:
+    return [by] if columns.has(frame, by) else [x.strip() for x in by.split(":")]
+
+
 def _levels(frame: pd.DataFrame, by: str) -> tuple[pd.Index, np.ndarray]:
-    parts = [by] if columns.has(frame, by) else [x.strip() for x in by.split(":")]
-    factors = [columns.find(frame, name) for name in parts]
+    factors = [columns.find(frame, name) for name in _parts(frame, by)]
     if any(x.isna().any() for x in factors):
         raise ValueError(f"{by!r} is missing in some rows. Fill it in, or drop those rows.")
     return code_levels(factors)
@@ -31,7 +34,13 @@ def log_likelihood(posterior: Draws, by: Any, data: Any, given: dict[str, Any]) 
     design, frame = spec.rows(None, **given) if data is None else None, spec.designer.rows()
     clusters = np.arange(training.table.size)
     # Only the training rows can tell whether a factor is nested: in one group, every factor is.
-    is_known = data is None or by is None or all(columns.has(frame, x) for x in by.split(":"))
+    is_known = by is None or all(columns.has(frame, x) for x in _parts(frame, by))
+    if not is_known and spec.designer.user_frame is None and (data is None or training.groups):
+        raise ValueError(
+            f"A stored model keeps only the columns that it uses, and {by!r} is not one. Give it "
+            "the fitted rows again: reg.update(data=...)."
+        )
+    is_known = is_known or data is None
     if by is not None and is_known:
         clusters = _levels(frame, by)[1]
     if data is not None:
@@ -41,7 +50,10 @@ def log_likelihood(posterior: Draws, by: Any, data: Any, given: dict[str, Any]) 
         if not len(frame):
             raise ValueError("No row of the data has all the values that the model needs.")
         for name in spec.designer.formulas.factors:
-            _ = columns.has(frame, name) and _levels(frame, name)
+            if columns.has(frame, name):
+                _levels(frame, name)
+            else:
+                warn(FitWarning(f"The data have no {name!r}, so its levels are taken as new."))
     assert isinstance(design, type(training))
     coded = None if by is None else (f"level_{names.storable([by])[by]}", *_levels(frame, by))
     integrated, conditional = {}, []
@@ -52,6 +64,12 @@ def log_likelihood(posterior: Draws, by: Any, data: Any, given: dict[str, Any]) 
             is_own = is_known and training.groups[key].is_within(clusters)
         integrated[key] = is_own | (term.codes >= len(term.levels))
         conditional += [key] * (not integrated[key].all())
+        if coded:
+            pairs = np.unique(np.c_[term.codes, coded[2]][integrated[key]], axis=0)
+            if len(np.unique(pairs[:, 0])) < len(pairs):
+                warn(
+                    FitWarning(f"A level of {key!r} is taken as new in each {by!r} that it spans.")
+                )
     conditional += [f"the term added to {name}" for name in posterior.added]
     design = replace(design, view="fitted")
     found = posterior.log_likelihood(design, integrated, coded)

@@ -1,6 +1,7 @@
 """A regression inside the user's own model, and under PyMC's own functions."""
 
 import pickle
+import warnings
 
 import arviz as az
 import cloudpickle
@@ -265,3 +266,76 @@ def test_pymcs_other_functions():
     for idata in drawn:
         means = idata.posterior["beta"].mean(["chain", "draw"]).values
         assert (abs(means - fit.params[:2]) < fit.bse[:2]).all()
+
+
+def prior_counts(model):
+    return pm.draw(model["y"], 20, random_seed=1, mode="FAST_COMPILE").mean()
+
+
+def test_an_intervention_on_a_deterministic_reaches_the_counts():
+    priors = {"beta": lambda name, dims: pm.Normal(name, 0, 0.01, dims=dims)}
+    model = poisson(priors=priors).to_pymc(add={"mu": np.ones(240)})
+    fixed = {"beta": np.array([3.0, 0])}
+    assert prior_counts(pm.do(model, fixed)) == pytest.approx(np.exp(4), rel=0.02)
+    fixed["added_mu"] = np.zeros(240)
+    assert prior_counts(pm.do(model, fixed)) == pytest.approx(np.exp(3), rel=0.02)
+
+
+@pytest.mark.skipif(pm.__version__[0] != "5", reason="PyMC 6 keeps the posterior")
+def test_an_intervention_does_not_discard_the_posterior_in_silence():
+    model = CMPRegression("y ~ x + (1|g)", DATA, family="NegativeBinomial").to_pymc()
+    draws, fixed = one_draw(model), {"log_alpha": 5.0}
+    with pytest.warns(problems.FitWarning, match="make_interventions_shared"):
+        pm.sample_posterior_predictive(draws, pm.do(model, fixed), **UNCOMPILED)
+    model = pm.do(model, fixed, make_interventions_shared=False)
+    found = pm.sample_posterior_predictive(draws, model, **UNCOMPILED).posterior_predictive
+    assert found["y"].mean() == pytest.approx(DATA["y"].mean(), rel=0.3)
+
+
+def test_drawing_an_added_term_afresh_does_not_discard_the_posterior_in_silence():
+    with pm.Model() as model:
+        poisson().to_pymc(model, add={"mu": pm.Normal("a", 0, 0.1) * DATA.t.to_numpy()})
+    draws = as_idata({"beta": np.full((1, 5, 2), [6.0, 0])})
+    with warnings.catch_warnings(record=True) as said:
+        warnings.simplefilter("always")
+        found = pm.sample_posterior_predictive(draws, model, **UNCOMPILED).posterior_predictive
+    is_kept = np.allclose(np.log(found["y"].mean("obs")), 6, atol=0.3)
+    assert is_kept != any("second variable" in str(x.message) for x in said)
+
+
+def test_set_data_keeps_the_counts_that_it_has_and_refuses_bad_ones():
+    model = (reg := poisson()).to_pymc()
+    with pytest.warns(problems.FitWarning, match="Rows 1 have no count"):
+        reg.set_data(DATA[:3].assign(y=[1, np.nan, 3]), model)
+    assert model["data_counts"].get_value()[[0, 2]].tolist() == [1, 3]
+    with pytest.raises(ValueError, match="Counts"):
+        reg.set_data(DATA[:3].assign(y=[1, 2.5, 3]), model)
+    with pytest.raises(ValueError, match="not in that model"):
+        reg.set_data(DATA[:3], pm.Model())
+
+
+def test_a_regression_that_was_not_added_does_not_take_anothers_variables():
+    first, second = poisson(), poisson(data=DATA.assign(y=10 * DATA.y))
+    second.to_pymc()
+    draws = one_draw(second.to_pymc(first.to_pymc(pm.Model()), name="b"))
+    assert second.posterior_predict(draws, which="mean").mean() > 5 * DATA.y.mean()
+    with pytest.raises(ValueError, match="has not been added"):
+        (rebuilt := poisson(data=DATA.assign(y=10 * DATA.y))).posterior_predict(draws)
+    rebuilt.to_pymc(pm.Model(), name="b")
+    assert rebuilt.posterior_predict(draws, which="mean").mean() > 5 * DATA.y.mean()
+
+
+def test_a_function_cannot_give_an_sd_negative_values():
+    priors = {"sd": lambda name, dims: pm.Normal(name, dims=dims)}
+    with pytest.raises(ValueError, match="must not allow negative"):
+        poisson("y ~ (1|g)", priors=priors).to_pymc()
+
+
+def test_a_stored_model_asks_for_a_column_that_it_needs_to_tell_nesting():
+    data = DATA.assign(region=DATA.g % 2)
+    draws = one_draw((reg := poisson("y ~ x + (1|g)", data)).to_pymc())
+    expected = reg.compute_log_likelihood(draws, "region").log_likelihood["y"]
+    with pytest.raises(ValueError, match="keeps only the columns"):
+        (stored := pickle.loads(pickle.dumps(reg))).compute_log_likelihood(draws, "region", data)
+    found = stored.update(data=data).compute_log_likelihood(draws, "region", data)
+    assert_allclose(found.log_likelihood["y"], expected)

@@ -73,7 +73,9 @@ def test_posteriors_of_rival_families_can_be_compared():
         "inflated": base.update(family="CMPmean", zero_inflation="~ ment"),
         "hurdle": base.update(family="NegativeBinomial", hurdle="~ ment"),
     }
-    posteriors = {name: model.sample(chains=2, **QUIET) for name, model in models.items()}
+    # The inflated model's psi has a long tail to the left, where ordinary steps can diverge.
+    steps = {"inflated": {"target_accept": 0.99}}
+    posteriors = {k: x.sample(chains=2, **steps.get(k, {}), **QUIET) for k, x in models.items()}
     for name, idata in posteriors.items():
         assert_clean(idata)
         fit = models[name].fit()

@@ -9,6 +9,7 @@ drawn here in NumPy, apart from the model, and each run calls sample().
 import argparse
 import logging
 import warnings
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -42,7 +43,30 @@ def slopes(rng: np.random.Generator) -> Truth:
     return own[:, 0] + own[:, 1] * DATA["x"].to_numpy(), truth, {"corr": ETA}
 
 
+def series(rng: np.random.Generator) -> Truth:
+    """Draw ``ar1(t)``."""
+    sd, rho = abs(rng.normal(0, SCALE)), rng.uniform(-1, 1)
+    effects = [rng.normal(0, sd)]
+    for _ in range(len(DATA) - 1):
+        effects.append(rng.normal(rho * effects[-1], sd * np.sqrt(1 - rho**2)))
+    return np.array(effects), {("sd", 0): sd, ("rho", 0): rho, ("effect_ar1(t)", 9): effects[9]}, {}
+
+
+@cache
+def _basis() -> np.ndarray:
+    model = CMPRegression(f"g ~ {TERMS['smooth'][0]}", DATA, family="Poisson").to_pymc()
+    return model["data_columns_s(t)"].get_value()
+
+
+def smooth(rng: np.random.Generator) -> Truth:
+    """Draw ``s(t, bs='cc', k=6)``, whose effects are independent. Only its basis is the model's."""
+    basis = _basis()
+    effects = rng.normal(0, sd := abs(rng.normal(0, SCALE)), basis.shape[1])
+    return basis @ effects, {("sd", 0): sd, ("effect_s(t)", 0): effects[0]}, {}
+
+
 TERMS = {"intercepts": ("(1 | g)", intercepts), "slopes": ("(1 + x | g)", slopes)}
+TERMS |= {"series": ("ar1(t)", series), "smooth": ("s(t, bs='cc', k=6)", smooth)}
 
 
 def ranks(runs: int, term: str = "intercepts", seed: int = 0) -> pd.DataFrame:

@@ -23,10 +23,11 @@ from tests.sampling import as_idata
 
 ROOT = Path(__file__).parents[1]
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+EXTRAS = PROJECT["optional-dependencies"]
 DECLARED = {
     requirement.name: requirement
     for requirement in map(
-        Requirement, PROJECT["optional-dependencies"]["bambi"] + PROJECT["dependencies"]
+        Requirement, EXTRAS["bambi"] + EXTRAS["nutpie"] + PROJECT["dependencies"]
     )
 }
 

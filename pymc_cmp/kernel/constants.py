@@ -17,7 +17,7 @@ class Operation(IntEnum):
     """What an instruction of a tape does. The numbers are part of the stored format."""
 
     ADD, SUBTRACT, MULTIPLY, DIVIDE, MAXIMUM, SQRT, EXP, EXPM1, LOG, TANH, SOFTPLUS = range(11)
-    GATHER, DENSE, SPARSE = range(11, 14)
+    GATHER, DENSE, SPARSE, CHOLESKY, SOLVE, SOLVE_TRANSPOSED = range(11, 17)
 
 
 # An instruction is its operation; its result's length and address; and two addresses with strides.

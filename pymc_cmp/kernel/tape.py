@@ -10,6 +10,7 @@ from typing import Any
 
 from numba import types, uintp
 
+from pymc_cmp.kernel import triangular
 from pymc_cmp.kernel.constants import INSTRUCTION_SIZE, Operation
 from pymc_cmp.kernel.jit import FLOAT, INTEGER, VECTOR, entry, inline, jit
 
@@ -17,7 +18,7 @@ _CODE, _WORK = types.Array(INTEGER, 1, "C", readonly=True), types.Array(FLOAT, 1
 ADD, SUBTRACT, MULTIPLY, DIVIDE, MAXIMUM, SQRT, EXP, EXPM1, LOG, TANH, SOFTPLUS = map(
     int, list(Operation)[:11]
 )
-GATHER, DENSE, SPARSE = map(int, (Operation.GATHER, Operation.DENSE, Operation.SPARSE))
+GATHER, DENSE, SPARSE, CHOLESKY, SOLVE, SOLVE_TRANSPOSED = map(int, list(Operation)[11:])
 
 
 @inline
@@ -119,6 +120,12 @@ def run_tape(code: Any, data: Any, work: Any) -> None:
                 for j in range(code[uintp(t + i)], code[uintp(t + i + 1)]):
                     total += b[uintp(j)] * work[uintp(code[uintp(t + n + 1 + j)])]
                 out[i] = total
+        elif operation == CHOLESKY:  # In these, t is the place of a pattern.
+            _add_multiple(out, 1.0, a)
+            triangular.factor(code[t:], out)
+        elif operation > CHOLESKY:
+            _add_multiple(out, 1.0, b)
+            triangular.solve(code[t:], a, out, operation == SOLVE_TRANSPOSED)
         else:
             _elementwise(operation, out, a, s, b, t)
 
@@ -141,6 +148,16 @@ def reverse_tape(code: Any, data: Any, work: Any, adjoint: Any) -> None:
             for i in range(n):
                 for j in range(code[uintp(t + i)], code[uintp(t + i + 1)]):
                     adjoint[uintp(code[uintp(t + n + 1 + j)])] += b[uintp(j)] * bar[i]
+        elif operation == CHOLESKY:
+            triangular.reverse_factor(code[t:], out, bar)
+            _add_multiple(adjoint[first : first + n], 1.0, bar)
+        elif operation > CHOLESKY:
+            triangular.solve(code[t:], a, bar, operation == SOLVE)
+            _add_multiple(adjoint[second : second + n], 1.0, bar)
+            if operation == SOLVE:
+                triangular.subtract_outer(code[t:], adjoint[first:], bar, out)
+            else:
+                triangular.subtract_outer(code[t:], adjoint[first:], out, bar)
         else:
             for is_second, address, stride in (False, first, s), (True, second, t):
                 if address >= 0:

@@ -18,6 +18,7 @@ from pymc_cmp._storage import State
 from pymc_cmp.kernel.arrays import find_entry
 from pymc_cmp.kernel.constants import INSTRUCTION_SIZE, Operation
 from pymc_cmp.ops.backends import UsesKernel
+from pymc_cmp.ops.patterns import Pattern
 from pymc_cmp.ops.rows import as_float
 from pymc_cmp.ops.tracing import HEADER, Tape, run
 
@@ -165,6 +166,16 @@ def _unrolled(code: np.ndarray, data: np.ndarray, vectors: Sequence[Any]) -> Ten
             rows = np.arange(n).repeat(np.diff(code[t : t + n + 1]))
             terms = work[code[t + n + 1 :][: len(rows)]] * read(b, 1, len(rows))
             value = pt.zeros(n, "float64")[rows].inc(terms)
+        elif operation >= Operation.CHOLESKY:
+            own = Pattern.unpacked(code[t:])
+            places, values = (own.rows, own.columns), read(a, 1, len(own.rows))
+            lower = pt.constant(np.zeros((own.size, own.size)))[places].set(values)
+            if operation == Operation.CHOLESKY:
+                value = pt.linalg.cholesky(lower[places[::-1]].set(values))[places]
+            else:
+                is_lower = bool(operation == Operation.SOLVE)
+                matrix = lower if is_lower else lower.T
+                value = pt.linalg.solve_triangular(matrix, read(b, 1, n), lower=is_lower)
         elif operation in _FUNCTIONS:
             value = _FUNCTIONS[operation](read(a, s, n), read(b, t, n))
         else:

@@ -96,6 +96,20 @@ class Tape:
         second = self._constant(rows.data), self._index(rows.indptr, x.addresses[rows.indices])
         return self._record(Operation.SPARSE, (height,), second=second)
 
+    def _run(self, x: Any) -> int:
+        """Return the address of some values, in order."""
+        addresses = self.held(x).addresses.ravel()
+        return (
+            addresses[0]
+            if addresses.size and _stride(addresses) == 1
+            else self._gathered(addresses)
+        )
+
+    def on_triangle(self, operation: Operation, pattern: np.ndarray, *operands: Any) -> "Traced":
+        """Record the factor of a triangle's values, or a solve with those and a vector."""
+        first, last = (addresses := [self._run(x) for x in operands])[0], addresses[-1]
+        return self._record(operation, operands[-1].shape, (first, 1), (last, self._index(pattern)))
+
     def held(self, x: Any) -> "Traced":
         """Return values that may be constants as a traced array."""
         return x if isinstance(x, Traced) else self.apply(Operation.ADD, np.asarray(x), 0.0)
@@ -104,14 +118,12 @@ class Tape:
         """Return the tape's code and its data."""
         ends = np.cumsum([0, *(x.size for x in self.inputs)])
         ranges = list(np.c_[ends[:-1], ends[1:]])
-        for addresses in (self.held(x).addresses.ravel() for x in outputs):
-            is_run = addresses.size and _stride(addresses) == 1
-            start = addresses[0] if is_run else self._gathered(addresses)
-            ranges.append([start, start + addresses.size])
+        ranges += [self._run(x) + np.array([0, x.size]) for x in map(self.held, outputs)]
         instructions = np.array(self._instructions, np.intp).reshape(-1, INSTRUCTION_SIZE)
         first = HEADER + 2 * len(ranges)
         last = first + instructions.size
-        instructions[np.isin(instructions[:, 0], (Operation.GATHER, Operation.SPARSE)), -1] += last
+        operations = instructions[:, 0]
+        instructions[(operations >= Operation.GATHER) & (operations != Operation.DENSE), -1] += last
         code = [[first, last, self._size], *ranges, instructions.ravel(), *self._indices]
         return np.concatenate(code).astype(np.intp), np.concatenate(self._data)
 

@@ -7,8 +7,10 @@ from pymc_cmp.plots.checks import check, dispersion, pit, residuals, rootogram
 from pymc_cmp.plots.curves import fitted
 from pymc_cmp.plots.effects import caterpillar
 from pymc_cmp.plots.means import marginal_means
+from pymc_cmp.plots.structured import acf, terms
 
 __all__ = [
+    "acf",
     "caterpillar",
     "check",
     "dispersion",
@@ -17,4 +19,5 @@ __all__ = [
     "pit",
     "residuals",
     "rootogram",
+    "terms",
 ]

@@ -6,6 +6,7 @@ import numpy as np
 
 from pymc_cmp._messages import check_alpha, suggestion
 from pymc_cmp.plots import axes
+from pymc_cmp.plots.structured import scale
 from pymc_cmp.regression import estimates_of
 
 # A level's name needs this many inches. A new figure grows to hold this many of them.
@@ -63,8 +64,7 @@ def caterpillar(
             places, names, parse_math=False, fontsize="small" if len(places) < 30 else "x-small"
         )
         ax.set_ylim(-1, len(places))
-    scale = {"mu": "log lam" if estimates.family.is_canonical else "log mu", "psi": "logit psi"}
-    on = scale.get(grouping.predictor, estimates.design.labels[grouping.predictor])
+    on = scale(estimates, grouping.predictor)
     x = f"effect on {on}" + ("" if term == "Intercept" else f", for each unit of {term}")
     y = grouping.factor if is_few else f"rank of {grouping.factor}"
     axes.label(ax, x, y, f"{estimates.title}, with {100 * (1 - alpha):g}% intervals")

@@ -8,6 +8,7 @@ families. Below them, each importing only from those after it, are `results`, `c
 
 from pymc_cmp import _migration
 from pymc_cmp.counts import Moments
+from pymc_cmp.regression.checks.dependence import in_time
 from pymc_cmp.regression.data import (
     CENSORED,
     TRUNCATED,
@@ -22,6 +23,7 @@ from pymc_cmp.regression.estimates.fitted_counts import FittedCounts
 from pymc_cmp.regression.families import FAMILIES, Censored, Counts, Family, Truncated, ZeroInflated
 from pymc_cmp.regression.inference.likelihood_ratio import LikelihoodRatio
 from pymc_cmp.regression.inference.margins import MarginalMeans
+from pymc_cmp.regression.inference.term_effects import TermEffect, term_effect
 from pymc_cmp.regression.likelihood import Specification
 from pymc_cmp.regression.model import CMPRegression
 from pymc_cmp.regression.optimize import estimate

@@ -1,7 +1,7 @@
 """The methods of a regression that make a posterior, or read one."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,7 @@ from pymc_cmp._messages import check_alpha, check_positive_integer, listing, war
 from pymc_cmp.problems import FitWarning
 from pymc_cmp.regression import bayes
 from pymc_cmp.regression.bayes import names
-from pymc_cmp.regression.checks import offsets, simulation
+from pymc_cmp.regression.checks import dependence, offsets, simulation
 from pymc_cmp.regression.checks.fit_warnings import fixed_and_random, posterior_problem
 from pymc_cmp.regression.estimates import Draws
 from pymc_cmp.regression.estimates.fitted_counts import Seed
@@ -204,7 +204,7 @@ class BayesianMethods(ABC):
             As in `posterior_predict`.
         """
         model, spec = pm.modelcontext(model), self._spec()
-        if groups == "new" and spec.design.random:
+        if groups == "new" and spec.design.by_level:
             raise ValueError(
                 "A PyMC model has effects only for the fitted levels. Pass groups='typical', or "
                 "use posterior_predict(idata, new, groups='new')."
@@ -286,7 +286,15 @@ class BayesianMethods(ABC):
         return posterior_summary.summary(posterior, source, idata, alpha, said)
 
     def check(
-        self, idata: Any, simulations: int = 399, *, alpha: float = 0.05, random_seed: Seed = 0
+        self,
+        idata: Any,
+        simulations: int = 399,
+        *,
+        alpha: float = 0.05,
+        time: str | None = None,
+        place: Sequence[str] | None = None,
+        groups: str | None = None,
+        random_seed: Seed = 0,
     ) -> simulation.Checks:
         """Make the checks of a fit's ``check()`` by the posterior predictive distribution.
 
@@ -301,13 +309,16 @@ class BayesianMethods(ABC):
             The number of draws to use.
         alpha : float
             A check fails, and says what to try, at a p-value below this.
+        time, place, groups : optional
+            Columns, along which and within which to test for dependence.
         random_seed : int or numpy.random.Generator, optional
 
         Returns
         -------
         Checks
         """
-        return simulation.check_draws(self.__draws__(idata), simulations, alpha, random_seed)
+        near = dependence.neighbours(draws := self.__draws__(idata), time, place, groups)
+        return simulation.check_draws(draws, near, simulations, alpha, random_seed)
 
     def compute_log_likelihood(
         self,
@@ -372,7 +383,7 @@ class BayesianMethods(ABC):
         """
         check_positive_integer(draws, "draws")
         source, rng = self._posterior(), np.random.default_rng(random_seed)
-        design = source.spec.rows(new_data, groups, offset=offset, exposure=exposure)
+        design = source.spec.rows(new_data, groups, "average", offset=offset, exposure=exposure)
         return Draws(source.spec, bayes.sample_prior(source, draws, rng)).predict(
             design, which, rng
         )
@@ -384,6 +395,7 @@ class BayesianMethods(ABC):
         which: str = "count",
         *,
         groups: GroupView = "fitted",
+        unseen: str = "raise",
         offset: Any = None,
         exposure: Any = None,
         random_seed: Any = None,
@@ -404,6 +416,8 @@ class BayesianMethods(ABC):
             With group effects: each level's own, effects of 0, or those of levels yet unseen.
             For "new", counts get fresh effects in each draw, which the rows of a level share, and
             the mean and variance are averaged over the effects.
+        unseen : {"raise", "average"}
+            With "fitted": whether a level that was not fitted is an error, or is taken as "new".
         offset, exposure : str or array_like, optional
             For the new rows. By default they come from the columns that the model named.
         random_seed : int or numpy.random.Generator, optional
@@ -419,7 +433,7 @@ class BayesianMethods(ABC):
         posterior = self.__draws__(idata)
         if extend_inferencedata and not (hasattr(idata, "posterior") and which == "count"):
             raise ValueError("extend_inferencedata needs the whole idata, and which='count'.")
-        design = posterior.spec.rows(new_data, groups, offset=offset, exposure=exposure)
+        design = posterior.spec.rows(new_data, groups, unseen, offset=offset, exposure=exposure)
         result = posterior.predict(design, which, random_seed)
         if extend_inferencedata:
             group = "posterior_predictive" if new_data is None else "predictions"

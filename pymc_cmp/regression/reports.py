@@ -78,6 +78,9 @@ class Summary(Stored, kind="regression.summary"):
         Those of any group effects.
     footnotes : sequence of str
         How to read the table.
+    smooths : pandas.DataFrame or None
+        For each smooth, its effective degrees of freedom ``edf``, the ``most`` that its basis
+        allows, and the test that it is 0.
     """
 
     title: str
@@ -88,6 +91,7 @@ class Summary(Stored, kind="regression.summary"):
     footnotes: Sequence[str] = ()
     # The rows to print, in order, each with its label; one that the table lacks is left blank.
     _rows: dict[str, str] | None = None
+    smooths: pd.DataFrame | None = None
 
     def _cells(self) -> pd.DataFrame:
         cells = pd.DataFrame({name: _written(x) for name, x in self.coefficients.items()})
@@ -96,14 +100,17 @@ class Summary(Stored, kind="regression.summary"):
         return cells.reindex(list(self._rows), fill_value="").set_axis(list(self._rows.values()))
 
     def _tables(self) -> list[pd.DataFrame]:
+        tables = [self._cells()]
+        if self.smooths is not None:
+            tables.append(pd.DataFrame({name: _written(x) for name, x in self.smooths.items()}))
         if self.variance_components is None:
-            return [self._cells()]
+            return tables
         cells = pd.DataFrame({name: _written(x) for name, x in self.variance_components.items()})
         cells.index = pd.Index([f"{group}: {name}" for group, name in cells.index])
         if "singular" in cells:
             names = ["estimate", "std err", *self.coefficients.columns[-2:]]
             cells = cells.drop(columns="singular").set_axis(names, axis=1)
-        return [self._cells(), cells]
+        return [*tables, cells]
 
     def __repr__(self) -> str:
         tables = [_lines(cells) for cells in self._tables()]

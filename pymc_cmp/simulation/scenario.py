@@ -50,7 +50,9 @@ class Scenario(Stored, kind="simulation.scenario"):
     def of(cls, spec: Specification, beta: Any, phi: Any) -> "Scenario":
         """Check the true parameters against the model."""
         if spec.design.latent:
-            raise ValueError("A study cannot have group effects. Drop the terms with a bar.")
+            raise ValueError(
+                "A study cannot have group effects, smooths or fields. Drop those terms."
+            )
         if "phi" not in spec.family.labels and np.any(phi):
             raise ValueError(f"family={spec.family.name!r} has no dispersion. Pass phi=0.")
         given, predictors = {"mu": ("beta", beta), "phi": ("Each phi", phi)}, spec.design.predictors

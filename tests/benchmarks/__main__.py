@@ -20,6 +20,7 @@ from tests.benchmarks import (
     reml,
     sampling,
     start_up,
+    structured,
     waiting,
     wrappers,
 )
@@ -46,6 +47,8 @@ SECTIONS = {
     "mixed": [mixed.references, mixed.large, mixed.scaling],
     "panels": [panels.against_random, panels.against_pyfixest],
     "reml": [reml.against_maximum_likelihood],
+    "structured": [structured.references, structured.three_smooths, structured.scaling],
+    "structured-sampling": [structured.sampling],
     "optimisers": [optimisers.against_scipy],
     "after-fit": [after_fit.memory, after_fit.replicates],
     "sampling": [effective_draws],

@@ -5,10 +5,12 @@ import pickle
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
+import pytest
 from numpy.testing import assert_allclose
 from scipy import differentiate, sparse
 
 from pymc_cmp.ops import taped
+from pymc_cmp.ops.patterns import Pattern
 from tests.backends import PYTHON, every_backend, function
 
 rng = np.random.default_rng(0)
@@ -50,3 +52,29 @@ def test_second_derivatives():
     gradient = pytensor.function([x], slope, mode=PYTHON)
     found = pt.grad(slope @ POINT[::-1], x).eval({x: POINT}, mode=PYTHON)
     assert_allclose(found, POINT[::-1] @ differences(gradient, POINT), rtol=1e-6)
+
+
+@every_backend
+@pytest.mark.parametrize("density", [0.15, 1])
+def test_a_sparse_factor_and_its_solves(backend, density):
+    links = np.array(np.nonzero(np.tril(np.random.default_rng(1).random((9, 9)) < density, -1)))
+    pattern = Pattern.of(9, *links)
+    places = pattern.rows, pattern.columns
+    point = np.r_[np.eye(9)[places] * 5 + rng.uniform(-0.5, 0.5, len(pattern.rows)), SMALL[0]]
+
+    def on_tape(x):
+        root = pattern.cholesky(x[:-9])
+        solved = pattern.solve(root, np.tanh(pattern.solve(root, x[-9:])), transposed=True)
+        return solved @ SMALL[1] + np.log(root[pattern.starts[:-1]]).sum()
+
+    def dense(x):
+        matrix = np.zeros((9, 9))
+        matrix[places] = x[:-9]
+        root = np.linalg.cholesky(matrix)
+        solved = np.linalg.solve(root.T, np.tanh(np.linalg.solve(root, x[-9:])))
+        return solved @ SMALL[1] + np.log(root.diagonal()).sum()
+
+    cost = taped(on_tape, x := pt.tensor(shape=point.shape, dtype="float64"))
+    value, slope = function([x], [cost, pt.grad(cost, x)], backend)(point)
+    assert_allclose(value, dense(point), rtol=1e-13)
+    assert_allclose(slope, differences(dense, point), rtol=1e-6, atol=1e-9)

@@ -34,7 +34,8 @@ class BayesianModel:
     Attributes
     ----------
     blocks : dict
-        The prior of each predictor's coefficients, and of the ``"sd"`` of all group effects.
+        The prior of each predictor's coefficients, of the ``"sd"`` of all effects, and of any
+        ``"rho"``, ``"range"`` and ``"share"``.
     etas : ndarray
         The LKJ shape of each correlation; ``given_etas`` lists those that the user set.
     spans : dict
@@ -86,7 +87,7 @@ class BayesianModel:
         """Return the mean and sd of a block's normals, or half-normals, given the average nu."""
         block, design = self.blocks[name], self.design
         if name == "sd" and self.family.is_canonical:
-            is_tied = [design.groups[key].predictor == "mu" for key, _ in self.covariances.terms]
+            is_tied = [design.random[key].predictor == "mu" for key, _ in self.covariances.terms]
             return block.mean, block.sd * (1 + (nu - 1) * np.array(is_tied, float))
         if name != "mu" or not self.has_tied_prior:
             return block.mean, block.sd

@@ -20,6 +20,8 @@ from pymc_cmp.regression.bayes.coefficients import coefficients
 from pymc_cmp.regression.bayes.coordinates import Coordinates
 from pymc_cmp.regression.bayes.effects import effects
 from pymc_cmp.regression.bayes.elimination import Elimination
+from pymc_cmp.regression.bayes.fields import Graph, field
+from pymc_cmp.regression.bayes.normal import Centre
 
 
 class Builder(Chain):
@@ -37,7 +39,7 @@ class Builder(Chain):
         self,
         source: BayesianModel,
         around: Gaussian,
-        elimination: Elimination,
+        elimination: Centre | Elimination,
         model: pm.Model | None = None,
         prefix: str = "",
     ) -> None:
@@ -89,10 +91,12 @@ class Builder(Chain):
         if (values := self.values.get(name)) is not None:
             matrix = rows.get(f"matrix_{name}")
             parts.append(values[0] if matrix is None else pt.dot(matrix, values))
-        for key, grouping in self.source.design.groups.items():
-            if grouping.predictor == name:
+        for key, term in self.source.design.random.items():
+            if term.predictor == name:
                 own, codes, matrix = self.effects[key], rows[f"codes_{key}"], rows[f"columns_{key}"]
-                if grouping.shape[1] == 1:  # Vectors fuse with the rest of the sum.
+                if term.is_smooth:
+                    parts.append(pt.dot(matrix, own[0]))
+                elif term.shape[1] == 1:  # Vectors fuse with the rest of the sum.
                     parts.append(own[:, 0][codes] * matrix[:, 0])
                 else:
                     parts.append((own[codes] * matrix).sum(axis=1))
@@ -170,3 +174,14 @@ class Builder(Chain):
     ) -> TensorVariable:
         name, coords = names.effects(self.source.design)[key]
         return self._register(effects(centre, *anchors), name, coords, coordinates)
+
+    def _field(
+        self, key: str, centre: np.ndarray, coordinates: Coordinates, entries: Any, anchor: Any
+    ) -> TensorVariable:
+        (name, coords), term = (
+            names.effects(self.source.design)[key],
+            self.source.design.random[key],
+        )
+        return self._register(
+            field(centre, Graph.of(term), entries, anchor), name, coords, coordinates
+        )

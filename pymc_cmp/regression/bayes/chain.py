@@ -1,7 +1,7 @@
 """The order of a regression's variables, and how each one's coordinates follow those before it.
 
-Any sds and correlations come first; then the coefficients, from the last predictor to the first;
-and then the effects. A `Chain` works on PyTensor's tensors and on traced arrays alike.
+The latent terms' parameters come first; then the coefficients, from the last predictor to the
+first; and then the effects. A `Chain` works on PyTensor's tensors and on traced arrays alike.
 """
 
 from abc import ABC, abstractmethod
@@ -23,6 +23,8 @@ from pymc_cmp.regression.bayes.coordinates import (
 )
 from pymc_cmp.regression.bayes.effects import Standardising
 from pymc_cmp.regression.bayes.elimination import Elimination
+from pymc_cmp.regression.bayes.fields import entries_of
+from pymc_cmp.regression.bayes.normal import COEFFICIENTS, Centre, JointNormal
 
 
 def join(parts: list[Any]) -> Any:
@@ -39,15 +41,18 @@ class Chain(ABC):
     Attributes
     ----------
     values : dict
-        A vector for each predictor that has coefficients, and for any ``"sd"`` and ``"corr"``.
+        A vector for each predictor that has coefficients, and for any ``"sd"``, ``"corr"`` and so
+        on.
     effects : dict
-        Each grouping's, levels by columns.
+        Each term's, levels by columns.
     """
 
     def __init__(
-        self, source: BayesianModel, around: Gaussian, elimination: Elimination | None
+        self, source: BayesianModel, around: Gaussian, elimination: Centre | Elimination | None
     ) -> None:
-        self.source, self._around, self._elimination = source, around, elimination
+        self.source, self._around, self._is_whole = source, around, elimination is not None
+        self._elimination = elimination if isinstance(elimination, Elimination) else None
+        self._centre = elimination if isinstance(elimination, Centre) else None
         self.start, self._slopes = around.params, around.bounds.slope(around.centre)
         self.values: dict[str, Any] = {}
         self.effects: dict[str, Any] = {}
@@ -65,6 +70,12 @@ class Chain(ABC):
     ) -> Any:
         """Return a grouping's effects."""
 
+    @abstractmethod
+    def _field(
+        self, key: str, centre: np.ndarray, coordinates: Coordinates, entries: Any, anchor: Any
+    ) -> Any:
+        """Return the effects of a smooth or a field."""
+
     def _made(self, name: str) -> Any:
         """Return the parameters of a block whose priors are functions."""
         raise NotImplementedError
@@ -73,16 +84,20 @@ class Chain(ABC):
         """Make all the variables. They make way for what is ``added`` to the training rows."""
         source, design, elimination = self.source, self.source.design, self._elimination
         self._scores, of_effects = dict[str, Any](), dict[str, list[Any]]()
-        for name, term in (added or {}).items():
+        for name, term in added.items() if added and elimination else ():
             assert elimination
             *each, self._scores[name] = taped(partial(elimination.scores, name), term)
             pairs = zip(elimination.order, each, strict=True)
             of_effects |= {key: [x] for key, x in pairs if design.groups[key].predictor == name}
         # A prior that is tied to nu has to come after it.
         early = ["phi"] if source.family.is_canonical else []
-        for name in dict.fromkeys([*early, "sd", "corr", *reversed(design.predictors)]):
+        for name in dict.fromkeys(
+            [*early, *source.covariances.spans, *reversed(design.predictors)]
+        ):
             if name == "corr" and design.groups:
                 self._covariances()
+            elif name == "mu" and self._centre:
+                self._jointly(self._centre, added or {})
             elif name in source.spans:
                 self._block(name)
         if not elimination:
@@ -96,13 +111,50 @@ class Chain(ABC):
             self.effects[key] = self._effects(key, centre, coordinates, *anchors)
             shifts.append((self.effects[key] - centre).flatten())
 
+    def _jointly(self, centre: Centre, added: dict[str, Any]) -> None:
+        """Make the mean's coefficients and all the effects, from their joint normal."""
+        source, design, block = self.source, self.source.design, self.source.blocks["mu"]
+        normal, made = JointNormal(source, centre), self._made("mu") if block.made else None
+        given = [] if made is None else [made[np.argsort(block.made_positions)]]
+        given += [self.values[name] for name in design.predictors if name in self.values]
+        priors = {
+            key: self._factors[key]
+            if key in design.groups
+            else entries_of(
+                design.random[key], source.covariances.hyperparameters(key, self.values)
+            )
+            for key in filter(None, normal.keys)
+        }
+        arguments = join(given), *added.values(), *priors.values()
+        known, starts = (
+            [*taped(partial(normal.factor, [*added]), *arguments)],
+            design.effects(centre.estimates),
+        )
+        if block.made and not block.free:
+            self.values["mu"] = self._parameters("mu", made, None, None, None)
+        for key in normal.keys:
+            anchor = taped(normal.anchor, *known)
+            if key == COEFFICIENTS:
+                own = normal.coordinates(key, self._around.bounds[block.free])
+                self.values["mu"] = self._parameters(
+                    "mu", made, self.start[block.free], own, anchor
+                )
+                known.append(self.values["mu"][block.free])
+                continue
+            parts = key, starts[key], normal.coordinates(key), priors[key], anchor
+            is_grouping = key in design.groups
+            self.effects[key] = (
+                self._effects(*parts, np.empty(0)) if is_grouping else self._field(*parts)
+            )
+            known.append(self.effects[key])
+
     def _affine(self, places: list[int]) -> Affine:
         """Return the approximation given the parameters so far, whose shifts are its anchor."""
         centre, before = self._around.centre[places], self._places
-        if not self._elimination:
+        if not self._is_whole:
             return Affine(0 * centre, np.eye(len(places)))
         source = self.source
-        if source.family.is_orthogonal and not (source.design.groups or source.has_made_priors):
+        if source.family.is_orthogonal and not (source.design.random or source.has_made_priors):
             before = []
         root, k = np.linalg.qr(self._around.root[before + places].T, mode="r").T, len(before)
         if not before:
@@ -148,6 +200,9 @@ class Chain(ABC):
         own = start[0] if is_scalar else start
         self.values[name] = self._parameters(name, made, own, coordinates, join(anchors))
         shift = (self.values[name][block.free] if block.made else self.values[name]) - start
+        if self._centre and name in source.covariances.spans:  # Their ridges are straight in logs.
+            free = taped(self._around.bounds[places].from_value, shift + start)
+            shift = (free - self._around.centre[places]) * self._slopes[places]
         if name == "phi" and source.family.is_canonical and is_scalar:
             shift = taped(np.expm1, shift)  # All else is proportional to nu.
         self._places, self._shifts = self._places + places, [*self._shifts, shift]

@@ -28,7 +28,7 @@ class Density:
         self, model: BayesianModel, around: Gaussian, estimates: np.ndarray, jacobian: bool
     ) -> None:
         design, joint = model.design, Joint(model, around)
-        self._objective = (Laplace if design.groups else Objective)(design, model.family)
+        self._objective = (Laplace if design.random else Objective)(design, model.family)
         if isinstance(self._objective, Laplace):
             self._u, self._best = self._objective.spherical(np.nan_to_num(estimates)), -np.inf
         free, score = pt.dvector(), pt.dvector()  # The kernel finds the likelihood's score.

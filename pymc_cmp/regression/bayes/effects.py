@@ -83,7 +83,8 @@ def _start(rv: Any, start: Any, *others: Any) -> TensorVariable:
     return start
 
 
-def _density(value: Any, start: Any, entries: Any, *others: Any) -> TensorVariable:
+def refuse_joint_mode(entries: Any) -> None:
+    """Raise if ``pm.find_MAP`` is about to move some effects together with their scale."""
     is_free = any(type(x) is TensorVariable for x in graph_inputs([entries]))
     if is_free and internals.is_inside("find_MAP") and not internals.is_inside("init_nuts"):
         raise ValueError(
@@ -91,6 +92,10 @@ def _density(value: Any, start: Any, entries: Any, *others: Any) -> TensorVariab
             "and its effects go to 0. Use the regression's own find_map(), which integrates the "
             "effects out, or sample."
         )
+
+
+def _density(value: Any, start: Any, entries: Any, *others: Any) -> TensorVariable:
+    refuse_joint_mode(entries)
     value = pt.specify_shape(value, (*value.type.shape[:-2], *start.type.shape))
     return taped(log_density, value, entries)
 

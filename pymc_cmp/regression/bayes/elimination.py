@@ -62,7 +62,7 @@ class Elimination:
             return
         at = design.at(estimates)
         self._weights = np.abs(self._observed["mu", "mu"])
-        self._power = _power(design, family, at) if "phi" in at else 0.0
+        self._power = dispersion_power(design, family, at) if "phi" in at else 0.0
         information = sum(
             self._jacobians[a].T @ (sparse.diags_array(rows) @ self._jacobians[b])
             for pair, rows in self._observed.items()
@@ -254,7 +254,7 @@ def _observed_information(
     return {pair: -values * design.weights for pair, values in second.items()}
 
 
-def _power(design: TrainingDesign, family: Family, at: RowParameters) -> float:
+def dispersion_power(design: TrainingDesign, family: Family, at: RowParameters) -> float:
     """Return the power of exp(phi) that a typical row's information on mu is proportional to."""
     moved = {"phi": at["phi"] + _STEP, "mu": at["mu"] * np.exp(_STEP * family.is_canonical)}
     before, after = (_observed_information(design, family, x)["mu", "mu"] for x in (at, at | moved))

@@ -21,6 +21,8 @@ from pymc_cmp.regression.bayes.chain import Chain, join
 from pymc_cmp.regression.bayes.coefficients import evaluate
 from pymc_cmp.regression.bayes.coordinates import Coordinates
 from pymc_cmp.regression.bayes.elimination import Elimination
+from pymc_cmp.regression.bayes.fields import Graph
+from pymc_cmp.regression.bayes.normal import Centre
 
 
 class Joint(Chain):
@@ -34,7 +36,10 @@ class Joint(Chain):
     """
 
     def __init__(
-        self, source: BayesianModel, around: Gaussian, elimination: Elimination | None = None
+        self,
+        source: BayesianModel,
+        around: Gaussian,
+        elimination: Centre | Elimination | None = None,
     ) -> None:
         super().__init__(source, around, elimination)
         layout = source.design.layout
@@ -54,9 +59,22 @@ class Joint(Chain):
     def _effects(
         self, key: str, centre: np.ndarray, coordinates: Coordinates, *anchors: Any
     ) -> Any:
-        z = self._tape.inputs[0][self.source.design.layout.effects[key]]
-        value, volume = coordinates.to_value(z.reshape(centre.shape), *anchors)
-        self._log_effects += volume + effects.log_density(value, anchors[0])
+        value = self._moved(key, coordinates, *(centre, *anchors)[coordinates.anchors])
+        self._log_effects += effects.log_density(value, anchors[0])
+        return value
+
+    def _field(
+        self, key: str, centre: np.ndarray, coordinates: Coordinates, entries: Any, anchor: Any
+    ) -> Any:
+        value = self._moved(key, coordinates, anchor)
+        self._log_effects += Graph.of(self.source.design.random[key]).log_density(value, entries)
+        return value
+
+    def _moved(self, key: str, coordinates: Coordinates, *anchors: Any) -> Any:
+        design = self.source.design
+        z = self._tape.inputs[0][design.layout.effects[key]].reshape(design.random[key].shape)
+        value, volume = coordinates.to_value(z, *anchors)
+        self._log_effects += volume
         return value
 
     def _predictor(self, name: str) -> Any:
@@ -67,13 +85,13 @@ class Joint(Chain):
         else:
             total = predictor.matrix @ values if values.size else 0
             total += predictor.offset if predictor.offset.any() or not values.size else 0
-        for key, grouping in design.groups.items():
-            if grouping.predictor == name:
+        for key, term in design.random.items():
+            if term.predictor == name:
                 own = self.effects[key]
-                if (grouping.matrix == 1).all():
-                    total = total + own[grouping.codes, 0]
+                if term.shape[1] == 1 and (term.matrix == 1).all():
+                    total = total + own[term.codes, 0]
                 else:
-                    total = total + grouping.z @ own.flatten()
+                    total = total + term.z @ own.flatten()
         return total
 
     def graph(
@@ -98,7 +116,7 @@ class Joint(Chain):
         values = self.values
         parts = [values[name] for name in self.source.design.predictors if name in values]
         if "sd" in values:
-            parts.append(np.stack(self.source.covariances.theta(values["sd"], values.get("corr"))))
+            parts.append(np.stack(self.source.covariances.theta(values)))
         return join(parts)
 
     def log_posterior(self, z: TensorVariable) -> TensorVariable:

@@ -12,6 +12,7 @@ from pymc_cmp.regression.bayes.approximation import approximate
 from pymc_cmp.regression.bayes.bayesian_model import BayesianModel, Gaussian
 from pymc_cmp.regression.bayes.density import Density
 from pymc_cmp.regression.bayes.elimination import Elimination
+from pymc_cmp.regression.bayes.normal import Centre, expand
 from pymc_cmp.regression.bayes.priors import far_origin
 from pymc_cmp.regression.bayes.propriety import impropriety
 from pymc_cmp.regression.optimize import Maximum, maximize
@@ -32,7 +33,7 @@ def find_map(model: BayesianModel) -> pd.Series:
             "be no mode to find. Use sample(), or give distributions from .dist()."
         )
     warn(far_origin(model.design, model.blocks["sd"]))
-    if model.design.groups and model.is_flat:
+    if model.design.random and model.is_flat:
         found = maximize(model.design, model.family)
         params, arrived = found.estimates, found.status == "converged"
     else:
@@ -50,7 +51,7 @@ def find_map(model: BayesianModel) -> pd.Series:
     return model.design.layout.label(params)
 
 
-def centre(model: BayesianModel) -> tuple[Gaussian, Elimination]:
+def centre(model: BayesianModel) -> tuple[Gaussian, Centre | Elimination]:
     """Find the coordinates in which the posterior is nearly round."""
     guide = model = model.without_made_priors()
     around, found = approximate(model)
@@ -60,15 +61,15 @@ def centre(model: BayesianModel) -> tuple[Gaussian, Elimination]:
     if _is_at_edge(model, found):  # The posterior is still proper, and near that of CMPmean.
         around, found = approximate(guide := model.without_edge())
     estimates = around.params
-    if model.design.groups or not model.has_normal_priors:
+    if model.design.random or not model.has_normal_priors:
         around, estimates, _ = _refine(guide, around, found, jacobian=True)
     warn(impropriety(model, estimates))
-    return around, Elimination(model.design, guide.family, estimates)
+    return around, expand(model.design, guide.family, estimates)
 
 
 def _is_at_edge(model: BayesianModel, found: Maximum) -> bool:
     """Tell whether the effects' mode met an edge, where Laplace's approximation does not exist."""
-    return bool(model.design.groups) and model.family.has_edge and found.status == "stalled"
+    return bool(model.design.random) and model.family.has_edge and found.status == "stalled"
 
 
 def _unbounded(model: BayesianModel, found: Maximum) -> str:
@@ -91,7 +92,7 @@ def _refine(
             return np.inf, np.zeros_like(z)
         return -value, -gradient @ around.root
 
-    size, tolerance = len(around.centre), _LEVEL_GROUPED if model.design.groups else _LEVEL
+    size, tolerance = len(around.centre), _LEVEL_GROUPED if model.design.random else _LEVEL
     with np.errstate(all="ignore"):
         found = optimize.minimize(cost, np.zeros(size), jac=True, options={"gtol": tolerance})
         steps = _DIFFERENCE_STEP * np.eye(size)

@@ -26,11 +26,15 @@ def arrays(spec: Specification, design: Design) -> dict[str, np.ndarray]:
         has_option = name == "mu" and sources.keys() & {"offset", "exposure"}
         if has_option or spec.designer.formulas.terms[name].offsets:
             found[f"offset_{name}"] = predictor.offset
-    for key, grouping in design.groups.items():
-        is_fitted = design.view == "fitted"
+    for key, term in design.random.items():
+        if (is_fitted := design.view == "fitted" or term.is_smooth) and term.has_unseen:
+            raise ValueError(
+                f"A PyMC model has effects only where {key} was fitted. For other times or places, "
+                "use posterior_predict(idata, new)."
+            )
         # PyMC narrows signed integers, and an index is quickest at its full width.
-        found[f"codes_{key}"] = (grouping.codes * is_fitted).astype(np.int64)
-        found[f"columns_{key}"] = grouping.matrix * is_fitted
+        found[f"codes_{key}"] = (term.codes * is_fitted).astype(np.int64)
+        found[f"columns_{key}"] = term.matrix * is_fitted
     for role in design.table.bounds:
         if sources[role] is None or isinstance(sources[role], str):
             found[role] = design.table.extras[role]

@@ -13,6 +13,7 @@ from pymc_cmp.regression.design import Design, TrainingDesign
 
 DIMENSIONS = {"mu": "term", "phi": "dispersion_term", "psi": "zero_term"}
 COVARIANCES = {"sd": "group_term", "corr": "group_pair"}
+COVARIANCES |= {name: f"{name}_term" for name in ("rho", "range", "share")}
 _TAKEN = {"beta", "phi", "term", "dispersion_term", "obs", "observation", "chain", "draw", "sample"}
 
 
@@ -90,29 +91,30 @@ def response_variable(design: TrainingDesign) -> str:
     """Return the response's name, changed only if PyMC or netCDF could not hold it."""
     name = design.response_name.replace("/", "_").replace(":", "_").strip()
     own = {*design.labels.values(), *map(DIMENSIONS.get, design.labels)} - {"mu"}
-    if design.groups:
-        own |= {*COVARIANCES, *COVARIANCES.values()}
+    if design.random:
+        used = {"sd", "corr", *(name for name, x in Covariances(design).members.items() if x)}
+        own |= {*used, *map(COVARIANCES.get, used)}
         own |= {x for effect, coords in effects(design).values() for x in (effect, *coords)}
     return f"{name}_observed" if name in _TAKEN | own or name.endswith("__") else name
 
 
 def covariance_labels(covariances: Covariances) -> dict[str, tuple[str, list[str]]]:
-    """Return the dimension of ``sd`` and of ``corr``, with labels in the notation of a formula."""
-    return {
-        "sd": (COVARIANCES["sd"], [f"{column}|{key}" for key, column in covariances.terms]),
-        "corr": (COVARIANCES["corr"], [f"{a},{b}|{key}" for key, a, b in covariances.pairs]),
-    }
+    """Return the dimension of each variable, with labels in the notation of a formula."""
+    labels = {name: [key for key, _ in own] for name, own in covariances.members.items()}
+    labels["sd"] = [f"{column}|{key}" if column else key for key, column in covariances.terms]
+    labels["corr"] = [f"{a},{b}|{key}" for key, a, b in covariances.pairs]
+    return {name: (COVARIANCES[name], own) for name, own in labels.items()}
 
 
 def effects(design: Design) -> dict[str, tuple[str, dict[str, list[Any]]]]:
-    """Return each grouping's variable, and the labels of its two dimensions."""
-    keys = storable([*design.groups, *(g.factor for g in design.groups.values())])
+    """Return each random term's variable, and the labels of its two dimensions."""
+    keys = storable([*design.random, *(g.factor for g in design.random.values())])
     return {
         key: (
             f"effect_{keys[key]}",
             {f"level_{keys[g.factor]}": level_labels(g.levels), f"term_{keys[key]}": g.columns},
         )
-        for key, g in design.groups.items()
+        for key, g in design.random.items()
     }
 
 

@@ -34,6 +34,10 @@ def prior_table(model: BayesianModel) -> pd.DataFrame:
     for j, label in enumerate(labels["sd"][1]):
         default = f"HalfNormal(sigma={sds.sd[j]:.3g}{' * nu' * int(is_tied[j])})", "default"
         rows[f"sd[{label}]"] = given.get(j, default)
+    for name in (name for name in model.blocks if name in labels and name != "sd"):
+        rows |= {
+            f"{name}[{labels[name][1][j]}]": row for j, row in sorted(_given(model.blocks[name]))
+        }
     for j, label in enumerate(labels["corr"][1]):
         source = "given" if j in model.given_etas else "default"
         rows[f"corr[{label}]"] = f"LKJ(eta={model.etas[j]:g})", source
@@ -63,7 +67,7 @@ def _default_coefficients(model: BayesianModel, name: str) -> Iterator[tuple[int
 def _given(block: Block) -> Iterator[tuple[int, Row]]:
     for prior in block.given:
         for k, j in enumerate(prior.positions):
-            yield j, (_written(prior.dist, k), "given")
+            yield j, (_written(prior.dist, k), prior.source)
     for made in block.made:
         yield from ((j, (str(made), "given")) for j in made.positions)
 

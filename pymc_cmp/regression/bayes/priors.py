@@ -33,6 +33,7 @@ _ETA = 2.0
 # With a covariate this many sds from 0, slopes that vary need a correlation beyond 0.995 with the
 # intercepts, which an LKJ prior all but rules out.
 _FAR_ORIGIN = 10.0
+_LIMITS = {"rho": (-1, 1), "range": (0, np.inf), "share": (0, 1)}
 
 
 class Block(NamedTuple):
@@ -95,6 +96,8 @@ def resolve(
         blocks[name] = Block.of(_defaults(predictor, weights, level, scale), _within(given, span))
     covariances = Covariances(design)
     blocks["sd"] = _sds(_within(given, covariances.spans["sd"]), design, family)
+    for name in (name for name in _LIMITS if covariances.members[name]):
+        blocks[name] = _shapes(name, _within(given, covariances.spans[name]), covariances)
     etas, given_etas = np.full(len(covariances.pairs), _ETA), list[int]()
     for positions, eta in _within(given, covariances.spans["corr"]):
         etas[positions], given_etas = eta, given_etas + positions
@@ -102,7 +105,7 @@ def resolve(
 
 
 def _sds(given: list[tuple[list[int], Any]], design: TrainingDesign, family: Family) -> Block:
-    """Return the prior of the groupings' sds, whose defaults are half-normal."""
+    """Return the prior of the sds, whose defaults are half-normal."""
     scales = list[float]()
     for grouping in design.groups.values():
         name = grouping.predictor
@@ -112,6 +115,10 @@ def _sds(given: list[tuple[list[int], Any]], design: TrainingDesign, family: Fam
         weighted = replace(grouping, matrix=grouping.matrix * np.sqrt(design.weights)[:, None])
         units = np.linalg.norm(weighted.whitening, axis=1) * np.sqrt(design.weights.mean())
         scales += list(scale / divisor * units)
+    for term in design.structured.values():
+        scale = _MEAN_SCALE if term.predictor == "mu" else family.prior(term.predictor, design)[1]
+        count = sum(x.variable == "sd" for x in term.hyperparameters)
+        scales += [scale * term.to_theta[0, 0]] * count
     own = [
         (places, pm.HalfFlat.dist(shape=len(places)) if is_flat(prior) else prior)
         for places, prior in given
@@ -119,18 +126,48 @@ def _sds(given: list[tuple[list[int], Any]], design: TrainingDesign, family: Fam
     block = Block.of((np.eye(len(scales)), np.zeros(len(scales)), np.array(scales)), own)
     for prior in block.given:
         if np.min(prior.support[0]) < 0:
-            key, column = Covariances(design).terms[prior.positions[0]]
+            label = covariance_labels(Covariances(design))["sd"][1][prior.positions[0]]
             raise ValueError(
-                f"The prior for 'sd[{column}|{key}]' must not allow negative values. Use one "
+                f"The prior for 'sd[{label}]' must not allow negative values. Use one "
                 "such as pm.HalfNormal.dist(1) or pm.Exponential.dist(1)."
             )
     return block
 
 
+def range_prior(ends: tuple[float, ...]) -> tuple[float, float]:
+    """Return the mean and sd of a log range that has about 95% between some ends."""
+    low, high = np.log(ends)
+    return (low + high) / 2, max((high - low) / 4, 0.5)
+
+
+def _shapes(name: str, given: list[tuple[list[int], Any]], covariances: Covariances) -> Block:
+    """Return the prior of each rho, range or share. In place of a flat one is the default."""
+    members, (low, high) = covariances.members[name], _LIMITS[name]
+    size, own = len(members), [x for x in given if not is_flat(x[1])]
+    block = Block.of((np.eye(size), np.zeros(size), np.ones(size)), own)
+    for prior in block.given:
+        if np.min(prior.support[0]) < low or np.max(prior.support[1]) > high:
+            way = "pm.LogNormal.dist(0, 1)" if name == "range" else "pm.Beta.dist(2, 2)"
+            raise ValueError(
+                f"The prior for {name!r} must lie from {low} to {high}, as {way} does."
+            )
+    if not block.default:
+        return block
+    dist = pm.Uniform.dist(float(low), 1.0, shape=len(block.default))
+    if name == "range":
+        terms = (covariances.design.random[members[j][0]] for j in block.default)
+        dist = pm.LogNormal.dist(
+            *np.transpose([range_prior(x.hyperparameters[1].ends) for x in terms])
+        )
+    return block._replace(
+        default=[], given=[*block.given, UserPrior(block.default, dist, "default")]
+    )
+
+
 def far_origin(design: TrainingDesign, sds: Block) -> str | None:
     """Say if default priors describe the levels' intercepts at a point far from all the data."""
     terms = Covariances(design).terms
-    for key, column in (terms[j] for j in sds.default):
+    for key, column in (terms[j] for j in sds.default if terms[j][0] in design.groups):
         grouping = design.groups[key]
         if column == "Intercept" and grouping.columns[0] == column:
             reach = np.abs(grouping.whitening[:, 0])
@@ -182,8 +219,7 @@ def _assign(priors: Any, design: TrainingDesign) -> list[tuple[list[int], Any]]:
         return []
     covariances, labels, of_groups = Covariances(design), list(layout.names), dict[str, list[int]]()
     for name, (_, own) in covariance_labels(covariances).items():
-        members: list[Any] = covariances.terms if name == "sd" else covariances.pairs
-        for label, (key, *_) in zip(own, members, strict=True):
+        for label, (key, _) in zip(own, covariances.members[name], strict=True):
             wholes.setdefault(name, []).append(len(labels))
             of_groups.setdefault(f"{name}[{key}]", []).append(len(labels))
             if name == "sd":

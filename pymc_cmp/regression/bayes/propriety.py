@@ -57,7 +57,8 @@ def _flat_sds(model: BayesianModel, mode: np.ndarray) -> ImproperPosteriorWarnin
     design, (_, labels) = model.design, names.covariance_labels(model.covariances)["sd"]
     for j in _flat(model.blocks["sd"], pm.HalfFlat):
         key, column = model.covariances.terms[j]
-        grouping = design.groups[key]
+        if (grouping := design.groups.get(key)) is None:
+            continue
         z, codes = grouping.matrix[:, grouping.columns.index(column)], grouping.codes
         falls, rises = _indifferent(model, design.at(mode), grouping.predictor)
         is_bounded = np.ones(len(grouping.levels), bool)

@@ -16,9 +16,10 @@ from pymc_cmp._private import pymc as internals
 from pymc_cmp.problems import FitWarning
 from pymc_cmp.regression.bayes.coefficients import CoefficientsRV
 from pymc_cmp.regression.bayes.effects import EffectsRV
+from pymc_cmp.regression.bayes.fields import FieldRV
 
 
-@node_rewriter([CoefficientsRV, EffectsRV])
+@node_rewriter([CoefficientsRV, EffectsRV, FieldRV])
 def _notice(fgraph: Any, node: Any) -> None:
     """Change nothing: a variable that is still in the graph at compilation will be drawn."""
     if not internals.is_inside("sample_posterior_predictive"):

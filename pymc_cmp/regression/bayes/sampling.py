@@ -23,9 +23,9 @@ from pymc_cmp.regression.bayes.approximation import from_draws
 from pymc_cmp.regression.bayes.bayesian_model import BayesianModel
 from pymc_cmp.regression.bayes.builder import Builder
 from pymc_cmp.regression.bayes.coefficients import evaluate
-from pymc_cmp.regression.bayes.elimination import Elimination
 from pymc_cmp.regression.bayes.joint import Joint
 from pymc_cmp.regression.bayes.mode import centre
+from pymc_cmp.regression.bayes.normal import expand
 
 _VECTOR = "parameters"
 # The arguments of pm.sample that speak of a model's variables, and so need them by name.
@@ -45,7 +45,12 @@ _KEPT: deque[tuple[Any, list[Any], Any]] = deque(maxlen=8)
 def sample(source: BayesianModel, draws: int, options: dict[str, Any]) -> Any:
     """Return the result of ``pm.sample``, with a ``log_prior`` group."""
     around, elimination = centre(source)
-    if source.has_made_priors or any(options.get(key) is not None for key in _BY_NAME):
+    is_traceable = all(term.is_traceable for term in source.design.random.values())
+    if (
+        source.has_made_priors
+        or not is_traceable
+        or any(options.get(key) is not None for key in _BY_NAME)
+    ):
         builder = Builder(source, around, elimination)
         idata = pm.sample(draws, model=builder.whole(is_open=False), **options)
         made = builder.made
@@ -83,7 +88,7 @@ def _sample_joint(joint: Joint, draws: int, options: dict[str, Any]) -> Any:
             _CAREFUL,
         )
         around, estimates = from_draws(source, *joint.at(idata.posterior[_VECTOR].to_numpy()))
-        joint = Joint(source, around, Elimination(source.design, source.family, estimates))
+        joint = Joint(source, around, expand(source.design, source.family, estimates))
         idata = _run(joint, draws, options | {"target_accept": _CAREFUL})
     design = joint.source.design
     for group in (getattr(idata, name, {}) for name in ("posterior", "warmup_posterior")):

@@ -28,10 +28,11 @@ EXAMPLE = "as in priors={'x': pm.Normal.dist(0, 1), 'phi': 'flat'}"
 
 @dataclass(frozen=True, eq=False)
 class UserPrior:
-    """A prior that the user gave for some coefficients; ``dist`` has one element for each."""
+    """A prior that the user gave, or could have, for some parameters; ``dist`` has one for each."""
 
     positions: list[int]
     dist: TensorVariable
+    source: str = "given"
 
     @cached_property
     def support(self) -> tuple[Any, Any]:

@@ -5,6 +5,7 @@ group effects, so residuals beside the fitted distribution alone would be judged
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ from scipy import special, stats
 from pymc_cmp._messages import check_alpha, check_positive_integer, show
 from pymc_cmp._storage import Stored
 from pymc_cmp.counts import Moments
+from pymc_cmp.regression.checks.dependence import Neighbours
 from pymc_cmp.regression.design import TrainingDesign
 from pymc_cmp.regression.estimates import Estimates, replicates
 from pymc_cmp.regression.estimates.fitted_counts import FittedCounts, Seed
@@ -35,9 +37,9 @@ class Checks(Reported, Stored, kind="regression.checks"):
     Attributes
     ----------
     table : pandas.DataFrame
-        The rows ``dispersion``, ``zeros``, ``outliers``, ``uniformity`` and ``trend``, each with
-        its ``observed`` statistic, that ``expected`` under the model, the ``pvalue``, and for a
-        check that fails some ``advice``.
+        The rows ``dispersion``, ``zeros``, ``outliers``, ``uniformity``, ``trend`` and any ``time``
+        or ``place``, each with its ``observed`` statistic, that ``expected`` under the model, the
+        ``pvalue``, and for a check that fails some ``advice``.
     title : str
     simulations, failed : int
         The number of data sets, and of those left out as their fits failed.
@@ -85,17 +87,27 @@ class _Statistics(NamedTuple):
     level: float  # The part of the residuals' squares that follows the mean.
     size: float  # The same for their absolute values.
     worst: float  # The row of the largest.
+    time: float = 0.0  # Moran's I.
+    place: float = 0.0
 
 
 def _measure_fit(
-    design: TrainingDesign, family: Family, found: Maximum, rng: np.random.Generator
+    near: dict[str, Neighbours],
+    design: TrainingDesign,
+    family: Family,
+    found: Maximum,
+    rng: np.random.Generator,
 ) -> _Statistics:
-    return _measure(design, family, found.estimates, rng)
+    return _measure(near, design, family, found.estimates, rng)
 
 
 @np.errstate(all="ignore")
 def _measure(
-    design: TrainingDesign, family: Family, estimates: np.ndarray, rng: np.random.Generator
+    near: dict[str, Neighbours],
+    design: TrainingDesign,
+    family: Family,
+    estimates: np.ndarray,
+    rng: np.random.Generator,
 ) -> _Statistics:
     fit, y, weights = _OneFit(design, family, estimates), design.response, design.weights
     moments, (rows, residuals) = fit.moments(), fit.quantile_residuals(rng)
@@ -115,6 +127,7 @@ def _measure(
         _explained(residuals, typical[rows], _LEVEL_DEGREE),
         _explained(sizes, mean[rows], _SIZE_DEGREE),
         rows[sizes.argmax()],
+        **{k: x.correlation(design.table.origins[rows], residuals) for k, x in near.items()},
     )
 
 
@@ -129,6 +142,7 @@ def _explained(values: np.ndarray, means: np.ndarray, degree: int) -> float:
 
 def check(
     point: PointEstimate,
+    near: dict[str, Neighbours],
     simulations: int,
     alpha: float,
     seed: Seed,
@@ -139,24 +153,27 @@ def check(
     _check_options(simulations, alpha)
     point.require_maximum("check")
     rng, scheme = np.random.default_rng(seed), replicates.from_the_model(point)
-    seen = _measure_fit(point.design, point.family, point.maximum, rng)
+    measure = partial(_measure_fit, near)
+    seen = measure(point.design, point.family, point.maximum, rng)
     found = replicates.refit(
-        point, scheme, _measure_fit, simulations, rng, n_jobs, progressbar, _PATIENCE
+        point, scheme, measure, simulations, rng, n_jobs, progressbar, _PATIENCE
     )
-    table = _tabulate(point, [seen], found, alpha)
+    table = _tabulate(point, near, [seen], found, alpha)
     return Checks(table, point.title, simulations, simulations - len(found))
 
 
-def check_draws(estimates: Estimates, simulations: int, alpha: float, seed: Seed) -> Checks:
+def check_draws(
+    estimates: Estimates, near: dict[str, Neighbours], simulations: int, alpha: float, seed: Seed
+) -> Checks:
     """Compare the counts with replicates under the same draws (Gelman, Meng and Stern 1996)."""
     _check_options(simulations, alpha)
     design, family, rng = estimates.design, estimates.family, np.random.default_rng(seed)
     replicates.check_size(design)
     draws = estimates.draws[np.arange(simulations) * len(estimates.draws) // simulations]
-    seen = [_measure(design, family, x, rng) for x in draws]
+    seen = [_measure(near, design, family, x, rng) for x in draws]
     others = (replicates.simulated(design, family, x, rng, is_fresh=False) for x in draws)
-    found = [_measure(other, family, x, rng) for other, x in zip(others, draws, strict=True)]
-    table = _tabulate(estimates, seen, found, alpha)
+    found = [_measure(near, other, family, x, rng) for other, x in zip(others, draws, strict=True)]
+    table = _tabulate(estimates, near, seen, found, alpha)
     return Checks(table, estimates.title, simulations, 0, "from the posterior predictive")
 
 
@@ -167,7 +184,11 @@ def _check_options(simulations: int, alpha: float) -> None:
 
 
 def _tabulate(
-    estimates: Estimates, seen: list[_Statistics], found: list[_Statistics], alpha: float
+    estimates: Estimates,
+    near: dict[str, Neighbours],
+    seen: list[_Statistics],
+    found: list[_Statistics],
+    alpha: float,
 ) -> pd.DataFrame:
     """Rank the real counts' statistics, one set or one for each replicate, among the others."""
     design, (real, drawn) = estimates.design, (pd.DataFrame(x) for x in (seen, found))
@@ -177,15 +198,21 @@ def _tabulate(
     for x in (real, drawn):  # A hurdle matches the zeros, but for rounding.
         x["zeros"], x["trend"] = x["zeros"].round(), (x["level"] + x["size"]).round(9)
     rows = {}
-    for name in ("dispersion", "zeros", "outliers", "uniformity", "trend"):
+    for name in ("dispersion", "zeros", "outliers", "uniformity", "trend", *near):
         own, others = real[name].to_numpy(), drawn[name].to_numpy()
         pvalue, below = ((1 + x.sum()) / (1 + len(x)) for x in (others >= own, others <= own))
-        if name in ("dispersion", "zeros"):
+        if name in ("dispersion", "zeros", *near):
             pvalue = min(1.0, 2 * pvalue, 2 * below)
         rows[name] = [np.median(own), np.median(others), pvalue]
     rows["zeros"][:2] = zeros, expected_zeros
     table = pd.DataFrame(list(rows.values()), list(rows), ["observed", "expected", "pvalue"])
     advice = _advice(estimates, middle, table["observed"] > table["expected"])
+    for name, own in near.items():
+        advice[name] = f"Neighbours are not independent. Add {own.term} to the formula."
+        if own.term.replace("`", "") in design.latent:
+            advice[name] = (
+                f"Dependence remains beside {own.term}. Try a smooth, for a trend or a season."
+            )
     table["advice"] = [advice[name] if p < alpha else "" for name, p in table["pvalue"].items()]
     return table
 

@@ -88,7 +88,17 @@ class Table:
     def bare(self, rows: np.ndarray | slice, size: int) -> "Table":
         """Return ``size`` of the kept rows, with their bounds but no columns and no labels."""
         index, extras = pd.RangeIndex(size), {k: self.extras[k][rows] for k in self.bounds}
-        return Table(pd.DataFrame(index=index), extras, np.ones(size, bool), index, {}, 0)
+        frame = pd.DataFrame(index=index)
+        return Table(frame, extras, np.ones(size, bool), self.origins[rows], {}, 0)
+
+    @property
+    def origins(self) -> pd.Index:
+        """The place of each row among those that were read, which a `bare` table remembers."""
+        return (
+            self.given_index
+            if self.frame.columns.empty and self.kept.all()
+            else pd.RangeIndex(self.size)
+        )
 
     def within(self, whole: "Table") -> "Table":
         """Place a table that was read from the kept rows of another among that one's given rows."""

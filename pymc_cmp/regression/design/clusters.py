@@ -30,6 +30,7 @@ def read_clusters(designer: Designer, groups: Any) -> np.ndarray:
         raise ValueError(
             f"{name!r} has one value in the rows used; at least two clusters are needed."
         )
+    designer.training.require_independent("Clusters")
     for grouping in designer.training.random.values():
         if not grouping.is_within(codes):
             raise ValueError(

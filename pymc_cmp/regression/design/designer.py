@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,7 @@ from pymc_cmp.regression.formula.predictor import Predictor
 from pymc_cmp.regression.formula.side import Terms, lag_advice
 from pymc_cmp.regression.terms import KINDS, GroupView, LatentTerm, TermInputs
 from pymc_cmp.regression.terms.absorbed import ROUNDING, demean
+from pymc_cmp.regression.terms.smooth import curves
 
 _CHOICES = {"missing": ("drop", "raise"), "collinear": ("raise", "drop")}
 
@@ -33,6 +35,18 @@ def _as_written(terms: Terms, table: Table) -> Predictor:
 
 def _latent(rows: TermInputs) -> dict[str, LatentTerm]:
     return {term.key(term.predictor): term for kind in KINDS for term in kind.build(rows)}
+
+
+def _independent(known: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """Return the places of the columns that do not follow from the known ones, or one another."""
+    whole = np.hstack([known, columns])
+    unit = whole / np.linalg.norm(whole, axis=0).clip(1e-300)
+    kept = list(range(known.shape[1]))
+    r = np.linalg.qr(unit, "r")
+    for j in range(len(kept), unit.shape[1]):
+        left = r[:, j] - r[:, kept] @ np.linalg.lstsq(r[:, kept], r[:, j])[0]
+        kept += [j] * bool(np.linalg.norm(left) > ROUNDING)
+    return np.array(kept[known.shape[1] :], np.intp) - known.shape[1]
 
 
 class Designer:
@@ -71,13 +85,15 @@ class Designer:
             user_frame,
         )
         self.truths = truths
-        (response_name, counts), predictors = response, self._predictors(table)
+        self._unpenalised: dict[tuple[str, str], np.ndarray] = {}
+        evaluate = cache(_as_written)  # A smooth gives both coefficients and effects.
+        (response_name, counts), predictors = response, self._predictors(table, evaluate)
         weights = table.extras.get("weights", np.ones(table.size))
         self.training: TrainingDesign = TrainingDesign(
             predictors,
             {name: name for name in predictors},
             table,
-            latent=_latent(TermInputs(formulas, table, _as_written, {})),
+            latent=_latent(TermInputs(formulas, table, evaluate, {})),
             response=counts,
             response_name=response_name,
             weights=weights,
@@ -217,7 +233,7 @@ class Designer:
     def _checksums(self) -> dict[str, np.ndarray]:
         return {k: np.abs(p.matrix).sum(axis=0) for k, p in self.training.predictors.items()}
 
-    def _predictors(self, table: Table, evaluate: Evaluator = _as_written) -> dict[str, Predictor]:
+    def _predictors(self, table: Table, evaluate: Evaluator) -> dict[str, Predictor]:
         frame, index = table.frame, table.index
         for name in self.formulas.covariates:
             if frame[name].dtype == float:
@@ -226,12 +242,34 @@ class Designer:
                 reject(np.isinf(column), column, index, f"Column {name!r}", remedy)
         predictors = {k: evaluate(terms, table) for k, terms in self.formulas.terms.items()}
         predictors["mu"].offset[:] += table.offset
-        return predictors
+        return {k: self._with_smooths(k, x, table, evaluate) for k, x in predictors.items()}
+
+    def _with_smooths(
+        self, name: str, predictor: Predictor, table: Table, evaluate: Evaluator, but: str = ""
+    ) -> Predictor:
+        """Append the smooths' unpenalised columns, less any that the training rows already had."""
+        for side in (side for side in self.formulas.smooths if side.call.predictor == name):
+            for key, matrix, _ in curves(side, evaluate(side, table).matrix):
+                if (name, key) not in self._unpenalised:
+                    self._unpenalised[name, key] = _independent(predictor.matrix, matrix)
+                if len(kept := self._unpenalised[name, key]) and key != but:
+                    assert side.curve
+                    start, names = len(predictor.columns), side.curve.names
+                    predictor = Predictor(
+                        np.asfortranarray(np.hstack([predictor.matrix, matrix[:, kept]])),
+                        predictor.columns + [f"{key}[{names[j]}]" for j in kept],
+                        predictor.terms | {key: list(range(start, start + len(kept)))},
+                        predictor.offset,
+                    )
+        return predictor
 
     def without(self, name: str, term: str) -> Predictor:
         """Return a predictor of the training rows, as if one of its terms had not been written."""
         table = self.training.table
-        predictor = _as_written(self.formulas.terms[name].without(term, table.frame), table)
+        side = self.formulas.terms[name]
+        side = side.without(term, table.frame) if term in side.parts else side  # Or it is a smooth.
+        predictor = _as_written(side, table)
+        predictor = self._with_smooths(name, predictor, table, _as_written, term)
         if name in self._aliasing and (aliasing := self._find_aliasing(name, predictor)):
             predictor = aliasing.reduce(predictor)
         return replace(predictor, offset=self.training.predictors[name].offset)
@@ -332,10 +370,17 @@ class Designer:
             terms.check_new(table.frame, frame)
         return table
 
-    def new(self, table: Table, view: GroupView, evaluate: Evaluator = _as_written) -> Design:
+    def new(
+        self,
+        table: Table,
+        view: GroupView,
+        evaluate: Evaluator = _as_written,
+        averages_unseen: bool = False,
+    ) -> Design:
         """Build the design of new rows, with ``evaluate`` for each side of a formula."""
-        predictors, is_estimable = self._predictors(table, evaluate), np.ones(table.size, bool)
-        latent = _latent(TermInputs(self.formulas, table, evaluate, self.training.latent, view))
+        once, known = cache(evaluate), self.training.latent
+        predictors, is_estimable = self._predictors(table, once), np.ones(table.size, bool)
+        latent = _latent(TermInputs(self.formulas, table, once, known, view, averages_unseen))
         absorbed = self.training.absorbed if view == "fitted" else {}
         for name, aliasing in self._aliasing.items():
             gaps = [
@@ -360,4 +405,4 @@ class Designer:
             warn(
                 AliasWarning(f"Rows {listing(table.index[~is_estimable], 5)} {cause}, so get NaN.")
             )
-        return self.new(table.subset(is_estimable), view, evaluate)
+        return self.new(table.subset(is_estimable), view, evaluate, averages_unseen)

@@ -17,6 +17,7 @@ from pymc_cmp.regression.data.table import Table
 from pymc_cmp.regression.formula.predictor import Predictor
 from pymc_cmp.regression.terms import Absorbed, Grouping, GroupView, LatentTerm
 from pymc_cmp.regression.terms.absorbed import ROUNDING, demean, identify
+from pymc_cmp.regression.terms.smooth import Smooth
 
 RowParameters = dict[str, np.ndarray]
 """The value of each predictor and bound. The arrays broadcast, with the rows on their last axis."""
@@ -112,6 +113,27 @@ class Design:
         return {key: term for key, term in self.latent.items() if term.is_random}
 
     @cached_property
+    def smooths(self) -> dict[str, Smooth]:
+        """Those that are smooths."""
+        return {key: term for key, term in self.latent.items() if isinstance(term, Smooth)}
+
+    @cached_property
+    def structured(self) -> dict[str, LatentTerm]:
+        """The smooths and the fields, whose effects do not fall into independent levels."""
+        return {key: term for key, term in self.random.items() if key not in self.groups}
+
+    @cached_property
+    def by_level(self) -> dict[str, LatentTerm]:
+        """The other random ones, whose effects belong to levels: groups and fields."""
+        return {key: term for key, term in self.random.items() if not term.is_smooth}
+
+    @cached_property
+    def is_averaged(self) -> bool:
+        """Whether some rows have effects that are unknown, and are to be averaged over."""
+        terms = self.by_level.values() if self.view != "typical" else ()
+        return any(self.view == "new" or term.has_unseen for term in terms)
+
+    @cached_property
     def groups(self) -> dict[str, Grouping]:
         """Those that are group effects."""
         return {key: term for key, term in self.latent.items() if isinstance(term, Grouping)}
@@ -131,10 +153,14 @@ class Design:
         return {key: params[..., span] for key, span in self.layout.theta.items()}
 
     def effects(self, params: np.ndarray) -> dict[str, np.ndarray]:
-        """Return each term's effects, levels by columns, from a vector or a stack of them."""
+        """Return each term's effects, levels by columns, from a vector or a stack of them.
+
+        A vector may stop before the effects that it does not need.
+        """
         return {
             key: params[..., span].reshape(*params.shape[:-1], *self.latent[key].shape)
             for key, span in self.layout.effects.items()
+            if span.stop <= params.shape[-1]
         }
 
     def at(self, params: np.ndarray) -> RowParameters:
@@ -143,12 +169,13 @@ class Design:
         For new levels the result has the sd of their effects too, under the name from `sd_of`.
         """
         at = {name: self.predictors[name].at(x) for name, x in self.layout.split(params).items()}
+        theta, effects = self.theta(params), self.effects(params)
         for key, term in self.latent.items():
-            name = term.predictor
-            if self.view == "fitted":
-                at[name] = at[name] + term.at(self.effects(params)[key])
-            elif self.view == "new":
-                variance = term.variance(self.theta(params)[key])
+            name, is_fitted = term.predictor, self.view == "fitted" or term.is_smooth
+            if is_fitted:
+                at[name] = at[name] + term.share(theta[key], effects[key])
+            if term.has_unseen if is_fitted else self.view == "new":
+                variance = (term.unseen_variance if is_fitted else term.variance)(theta[key])
                 at[sd_of(name)] = np.sqrt(at.get(sd_of(name), 0) ** 2 + variance)
         at["mu"] = np.broadcast_to(at["mu"], (*params.shape[:-1], self.table.size))
         return self.table.bounds | at
@@ -178,6 +205,20 @@ class Design:
         latent = {term.key(labels[term.predictor]): term for term in kept}
         predictors = {name: self.predictors[name] for name in labels}
         return replace(self, predictors=predictors, labels=labels, latent=latent)
+
+    def only(self, key: str) -> Self:
+        """Return the design in which one latent term, with any coefficients of its own, is all."""
+        term, predictors = self.latent[key], {}
+        for name, own in self.predictors.items():
+            kept = (
+                own.terms.get(term.factor, []) if term.is_smooth and name == term.predictor else []
+            )
+            matrix = own.matrix * np.isin(np.arange(len(own.columns)), kept)
+            predictors[name] = replace(own, matrix=matrix, offset=0 * own.offset)
+        latent = {
+            k: x if k == key else replace(x, matrix=0 * x.matrix) for k, x in self.latent.items()
+        }
+        return replace(self, predictors=predictors, latent=latent)
 
     def without_latent(self, *names: str) -> Self:
         """Return the design with no latent terms on these predictors, or on any."""
@@ -220,6 +261,15 @@ class TrainingDesign(Design):
         """The degrees of freedom of the whole model, which include no random effects."""
         return self.layout.size + self.n_absorbed
 
+    def require_independent(self, subject: str) -> None:
+        """Raise if a term ties together rows that some method takes as independent."""
+        if self.structured:
+            raise ValueError(
+                f"{subject} need independent parts, and {next(iter(self.structured))} ties the "
+                "rows together. Keep the model's own errors or its parametric bootstrap; for a "
+                "curve without a penalty, write cr(x, df=5)."
+            )
+
     def extremes(self) -> tuple[np.ndarray, np.ndarray]:
         """Tell which counts would lose nothing as mu went to 0, and which as it grew."""
         return self.table.extremes(self.response, self.zeros == "hurdle")
@@ -250,6 +300,8 @@ class TrainingDesign(Design):
 
     def between_df(self, term: LatentTerm) -> int:
         """Count a term's levels, less the fixed effects that are constant within each."""
+        if term.is_smooth:
+            return term.shape[1]
         steady = sum(map(term.is_within, self.predictors[term.predictor].matrix.T))
         absorbed = (x for x in self.absorbed.values() if x.predictor == term.predictor)
         steady += sum(len(x.levels) - 1 for x in absorbed if term.is_within(x.codes))

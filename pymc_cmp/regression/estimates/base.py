@@ -44,6 +44,10 @@ class Estimates(FittedCounts):
     def means(self, design: Design) -> Uncertain:
         """Return each kept row's mean, with its uncertainty."""
 
+    @abstractmethod
+    def predictor(self, design: Design, name: str) -> Uncertain:
+        """Return a predictor in each kept row, with its uncertainty."""
+
     def provenance(self) -> dict[str, str]:
         """Return a report's line on where that uncertainty comes from, if it needs one."""
         return {}
@@ -55,7 +59,7 @@ class Estimates(FittedCounts):
 
     def family_on(self, design: Design) -> Family:
         """Return the family of these rows, which for new groups averages over their effects."""
-        return Marginal(self.family) if design.random and design.view == "new" else self.family
+        return Marginal(self.family) if design.is_averaged else self.family
 
     def far_from_mean(self, design: Design) -> np.ndarray:
         """Tell in which rows a mu that is meant to be near the mean is not."""
@@ -128,11 +132,22 @@ class Estimates(FittedCounts):
 
 
 def with_fresh_effects(
-    design: Design, params: np.ndarray, rng: np.random.Generator
+    design: Design, params: np.ndarray, rng: np.random.Generator, only_unseen: bool = False
 ) -> RowParameters:
     """Evaluate the predictors with new random effects, at some estimates or at each draw."""
     at, theta = replace(design, view="typical").at(params), design.theta(params)
     for key, fitted in design.effects(params).items():
-        term = design.latent[key]
-        at[term.predictor] = at[term.predictor] + term.draw(rng, theta[key], fitted)
+        if not (term := design.latent[key]).is_smooth:
+            if only_unseen and not term.has_unseen:
+                share = term.at(fitted)
+            else:
+                share = (term.draw_unseen if only_unseen else term.draw)(rng, theta[key], fitted)
+            at[term.predictor] = at[term.predictor] + share
     return at
+
+
+def drawn_at(design: Design, params: np.ndarray, rng: np.random.Generator) -> RowParameters:
+    """Evaluate the predictors with a draw of each effect that these rows average over."""
+    if not design.is_averaged:
+        return design.at(params)
+    return with_fresh_effects(design, params, rng, only_unseen=design.view == "fitted")

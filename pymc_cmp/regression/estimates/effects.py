@@ -1,13 +1,24 @@
 """What a maximum-likelihood fit knows of its latent effects, and how surely."""
 
-import numpy as np
+from functools import cached_property
 
+import numpy as np
+from scipy import sparse
+
+from pymc_cmp.linalg import Bordered
 from pymc_cmp.regression.design import Design, RowParameters, sd_of
 from pymc_cmp.regression.families import AT_LIMIT
 from pymc_cmp.regression.likelihood import Specification
 from pymc_cmp.regression.likelihood.quadrature import integrated
 from pymc_cmp.regression.optimize import Maximum
-from pymc_cmp.regression.terms import Structure
+from pymc_cmp.regression.terms import DenseTerm, Structure
+from pymc_cmp.regression.terms.dense import times
+from pymc_cmp.regression.terms.field import KrigedField
+
+# Differences are over this share of a standard error, or of a unit if that is less.
+_STEP = 1e-5
+# Rows of unseen levels are solved for in blocks of about this many cells.
+_BLOCK = 2_000_000
 
 Covariances = dict[tuple[str, str], np.ndarray]
 """A value for each row, for each pair of predictors in either order."""
@@ -34,14 +45,39 @@ class FittedEffects:
         if self._solution is None or (factor := self._solution.mode.factor) is None:
             return found
         structure = self._objective.structure
-        inverse = dict(zip(structure.pairs, factor.selected_inverse(), strict=False))
+        *inverse, diagonal = factor.selected_inverse()[: len(structure.pairs) + 1]
+        pairs = dict(zip(structure.pairs, inverse, strict=True))
         for key, term in self._design.random.items():
+            if term.is_dense:
+                found[key] = np.linalg.norm(self._dense_root(key), axis=1).reshape(term.shape)
+                continue
             own = [s for s, slot in enumerate(structure.slots) if slot.key == key]
             levels, rows = np.unique(term.codes, return_index=True)
-            blocks = np.array([[inverse[min(s, t), max(s, t)][rows] for s in own] for t in own])
+            blocks = np.array([[pairs[min(s, t), max(s, t)][rows] for s in own] for t in own])
             scale = term.covariance_factor(self._theta[key])
+            # A field may have levels without rows, and then its Λ is diagonal.
+            found[key] = np.sqrt(diagonal[structure.places[key]] @ scale.T**2)
             found[key][levels] = np.sqrt(np.einsum("js,stl,jt->lj", scale, blocks, scale))
         return found
+
+    def _dense_root(self, key: str) -> np.ndarray:
+        """Return a factor of the covariance of a dense term's effects."""
+        assert self._solution
+        return times(self._solution.mode.conditional.factors[key], self._given_root(key))
+
+    def _given_root(self, key: str) -> np.ndarray:
+        assert self._solution and isinstance(self._solution.mode.factor, Bordered)
+        return self._solution.mode.factor.low_rank[self._objective.structure.spans[key]]
+
+    @cached_property
+    def _slopes(self) -> np.ndarray:
+        """The change in u along each column of the root of the estimates' covariance."""
+        assert self._solution
+        return self._objective.curvature(self._solution)[1] @ self._root
+
+    def spherical_root(self, key: str) -> tuple[np.ndarray, np.ndarray]:
+        """Return that change in a dense term's u, and a factor of its covariance given them."""
+        return self._slopes[self._objective.structure.spans[key]], self._given_root(key)
 
     def scores(self) -> np.ndarray:
         """Return each row's part in the gradient, along the root of the estimates' covariance."""
@@ -53,37 +89,93 @@ class FittedEffects:
         """Carry the effects' uncertainty to the predictors of some rows.
 
         Returns their change along each column of the root of the estimates' covariance, as the
-        effects follow the estimates; and their covariances if those were known.
+        effects follow the estimates; and their covariances if those were known. Rows that take
+        only smooths get further columns in place of the covariances.
         """
         shape, objective = (design.table.size, self._root.shape[1]), self._objective
-        changes = {term.predictor: np.zeros(shape) for term in design.latent.values()}
+        terms = design.latent if design.view == "fitted" else design.smooths
+        changes = {term.predictor: np.zeros(shape) for term in terms.values()}
         if self._solution is None:
             return {name: np.nan * x for name, x in changes.items()}, {}
-        mode, slopes = self._solution.mode, objective.curvature(self._solution)[1] @ self._root
-        for key, term in design.latent.items():
+        for key, term in terms.items():
             places, theta = objective.structure.places[key], self._theta[key]
-            moved = np.moveaxis(slopes[places], -1, 0) @ term.covariance_factor(theta).T
-            if theta.size:
-                errors = design.theta(self._maximum.root.T)[key]
-                moved += self._solution.u[places] @ term.covariance_factor(errors).mT
-            changes[term.predictor] += term.at(moved).T
-        structure, given = Structure(self._design.latent, design.latent), mode.conditional
-        inverse = structure.factorize(
-            given.information(mode.rows), given.precision
-        ).selected_inverse()
-        z_lambda = structure.z_lambda(design.latent, self._theta)
-        return changes, structure.covariances(z_lambda, inverse[-len(structure.pairs) :])[1]
+            u, errors = self._solution.u[places], design.theta(self._maximum.root.T)[key]
+            moved = np.moveaxis(self._slopes[places], -1, 0)
+            if not (term.is_dense or term.has_unseen):
+                moved = moved @ term.covariance_factor(theta).T
+                moved += u @ term.covariance_factor(errors).mT if theta.size else 0
+                changes[term.predictor] += term.at(moved).T
+                continue
+            for j, h in enumerate(_STEP / np.abs(errors).max(axis=1).clip(1)):
+                ends = [(theta + x * errors[j], u + x * moved[j]) for x in (h, -h)]
+                above, below = (term.share(t, term.effects(t, x)) for t, x in ends)
+                changes[term.predictor][:, j] += (above - below) / (2 * h)
+        if design.view == "fitted":
+            return changes, self._covariances(design)
+        roots = [self._dense_root(key) for key in terms]
+        whole = np.linalg.qr(np.vstack(roots).T, "r").T
+        more = {name: np.zeros((shape[0], whole.shape[1])) for name in changes}
+        for term, root in zip(
+            terms.values(), np.split(whole, np.cumsum([*map(len, roots)])), strict=False
+        ):
+            more[term.predictor] += term.z @ root
+        return {name: np.hstack([x, more[name]]) for name, x in changes.items()}, {}
 
-
-def errors_of_sds(design: Design, maximum: Maximum, at: RowParameters) -> RowParameters:
-    """Return the change in the sd of each predictor of new levels along each column of the root."""
-    changes: RowParameters = {}
-    for key, term in design.random.items():
-        span, name = design.layout.theta[key], sd_of(term.predictor)
-        z_lambda = term.matrix @ term.covariance_factor(maximum.params[span])
-        slopes = np.einsum(
-            "na,jab,nb->nj", term.matrix, term.lambda_derivatives, z_lambda, optimize=True
+    def _covariances(self, design: Design) -> Covariances:
+        """Return those of some rows' predictors, given the estimates."""
+        assert self._solution
+        mode, seen = self._solution.mode, {k: term.seen() for k, term in design.latent.items()}
+        structure, given = Structure(self._design.latent, seen), mode.conditional
+        factor = structure.factorize(
+            given.information(mode.rows), given.precision, given.border(mode.rows)
         )
-        slopes /= np.where(at[name] > 0, at[name], 1)[:, None]
-        changes[name] = changes.get(name, 0) + slopes @ maximum.root[span]
+        inverse = factor.selected_inverse()[len(factor.pattern.entries) - len(structure.pairs) :]
+        z_lambda, low_rank = (
+            structure.z_lambda(seen, self._theta),
+            getattr(factor, "low_rank", None),
+        )
+        found = structure.covariances(z_lambda, inverse, low_rank, given.factors, seen)[1]
+        kriged = [term.is_unseen for term in design.latent.values() if term.is_kriged]
+        rows = np.flatnonzero(np.any(kriged, axis=0))
+        for block in (
+            np.array_split(rows, 1 + len(rows) * structure.size // _BLOCK) if len(rows) else ()
+        ):
+            columns = self._columns(design.take(block))
+            for a, solved in ((a, factor.solve(x)) for a, x in columns.items()):
+                for b, x in columns.items():
+                    found[a, b][block] = np.einsum("un,un->n", solved, x)
+        return found
+
+    def _columns(self, design: Design) -> RowParameters:
+        """Return the derivative of each predictor by u, with a column for each row."""
+        structure, found = self._objective.structure, RowParameters()
+        for key, term in design.latent.items():
+            theta, z = self._theta[key], sparse.csr_array(term.seen().z).toarray()
+            if isinstance(term, KrigedField) and term.has_unseen:
+                weights = sparse.csr_array(
+                    term.kriging(theta)[0][term.codes[term.is_unseen] - term.shape[0]]
+                )
+                z[term.is_unseen] = weights.toarray() * term.matrix[term.is_unseen]
+            if isinstance(term, DenseTerm):
+                z = times(term.whole_factor(theta), z.T, True).T
+            else:
+                z = (z.reshape(len(z), *term.shape) @ term.covariance_factor(theta)).reshape(
+                    z.shape
+                )
+            own = found.setdefault(term.predictor, np.zeros((structure.size, len(z))))
+            own[structure.places[key].ravel()] = z.T
+        return found
+
+
+def errors_of_sds(design: Design, maximum: Maximum) -> RowParameters:
+    """Return the change in the sd of each predictor of new levels along each column of the root."""
+    first, sds = len(design.layout.names), [sd_of(name) for name in design.predictors]
+    changes, params = dict[str, np.ndarray](), maximum.estimates
+    for j, column in enumerate(maximum.root[first:].T):
+        step, h = np.zeros(len(params)), _STEP / np.abs(column).max(initial=1)
+        step[first : first + len(column)] = h * column
+        above, below = design.at(params + step), design.at(params - step)
+        for name in above.keys() & sds:
+            own = changes.setdefault(name, np.zeros((design.table.size, maximum.root.shape[1])))
+            own[:, j] = (above[name] - below[name]) / (2 * h)
     return changes

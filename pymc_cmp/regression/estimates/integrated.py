@@ -118,6 +118,8 @@ class ClusterLikelihood:
         parts = [np.empty((len(draws), design.table.size, 0))]
         for key, effects in design.effects(draws).items():
             term, is_out = design.latent[key], self._integrated.get(key, False)
+            if term.is_smooth:
+                continue
             known = replace(term, codes=np.where(is_out, 0, term.codes))
             at[term.predictor] = at[term.predictor] + np.where(is_out, 0, known.at(effects))
         for key, is_out in self._integrated.items():

@@ -185,11 +185,27 @@ class PointEstimate(Estimates):
         maximum, conditional, through_effects = self.maximum, Covariances(), RowParameters()
         roots = design.layout.split(maximum.root.T)
         factors = {name: design.predictors[name].matrix @ root.T for name, root in roots.items()}
-        if design.latent and design.view == "fitted":
+        if design.latent if design.view == "fitted" else design.smooths:
             through_effects, conditional = FittedEffects(self.spec, maximum).uncertainty(design)
-        elif design.latent and design.view == "new":
-            through_effects = errors_of_sds(design, maximum, self.at(design))
-        return factors | {k: factors.get(k, 0) + x for k, x in through_effects.items()}, conditional
+        if design.is_averaged:
+            through_effects |= errors_of_sds(design, maximum)
+        width = max(x.shape[1] for x in (*factors.values(), *through_effects.values()))
+        for name, x in (*factors.items(), *through_effects.items()):
+            is_first = x is factors.get(name)
+            x = np.pad(x, [(0, 0), (0, width - x.shape[1])]) if x.shape[1] < width else x
+            factors[name] = x if is_first else factors.get(name, 0) + x
+        for key, term in design.latent.items():  # A forecast's band is for the field to come.
+            if term.is_kriged and term.has_unseen and design.view == "fitted":
+                variance = term.unseen_variance(design.theta(maximum.params)[key])
+                conditional["mu", "mu"] = conditional["mu", "mu"] + variance
+        return factors, conditional
+
+    def predictor(self, design: Design, name: str) -> Uncertain:
+        """Return a predictor in each row. Only each one's own error is right."""
+        factors, conditional = self.predictor_errors(design)
+        own = np.sqrt(np.maximum(conditional.get((name, name), np.zeros(design.table.size)), 0))
+        values = np.broadcast_to(self.at(design)[name], own.shape)
+        return Linearised(values, np.column_stack([factors[name], own]), self.degrees, False)
 
     def means(self, design: Design, errors: Errors | None = None) -> Uncertain:
         """Return each kept row's mean. For fitted groups, only each one's own error is right."""

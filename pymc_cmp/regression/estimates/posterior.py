@@ -16,7 +16,7 @@ from pymc_cmp.counts.scan import least_count
 from pymc_cmp.regression.bayes import names
 from pymc_cmp.regression.bayes.covariances import Covariances
 from pymc_cmp.regression.design import Design, RowParameters, TrainingDesign
-from pymc_cmp.regression.estimates.base import Estimates, with_fresh_effects
+from pymc_cmp.regression.estimates.base import Estimates, drawn_at
 from pymc_cmp.regression.estimates.fitted_counts import Seed
 from pymc_cmp.regression.estimates.integrated import ClusterLikelihood
 from pymc_cmp.regression.estimates.uncertainty import Sampled
@@ -86,11 +86,12 @@ class Draws(Estimates):
         self._template = template = blocks[0].isel(column=0, drop=True)
         blocks = [block.transpose(*template.dims, "column") for block in blocks]
         draws = np.hstack([block.to_numpy().reshape(template.size, -1) for block in blocks])
-        if spec.design.groups:  # The layout has θ in their place.
+        if spec.design.random:  # The layout has θ in their place.
             covariances = Covariances(spec.design)
-            sd, corr = covariances.spans.values()
-            theta = covariances.theta(draws[:, sd].T, draws[:, corr].T)
-            draws[:, sd.start : corr.stop] = np.column_stack(theta)
+            theta = covariances.theta({k: draws[:, x].T for k, x in covariances.spans.items()})
+            draws[:, covariances.spans["sd"].start : spec.design.layout.size] = np.column_stack(
+                theta
+            )
         if added:
             terms = {_ADDED + name: Added.to(name, spec.design.table.size) for name in added}
             spec = copy(spec)
@@ -190,12 +191,12 @@ class Draws(Estimates):
         past_edge = np.zeros(table.size, bool)
         warn(self.approximation(design, which))
         for rows, at in self._blocks(design):
-            if is_count and design.view == "new":
-                at = with_fresh_effects(design, self.draws[rows], rng)
+            if is_count and design.is_averaged:
+                at = drawn_at(design, self.draws[rows], rng)
             values[rows] = quantity(at)
             if which in ("count", "mean", "var") and family.has_edge:
                 # A new group's effects can reach past it, though a typical group is inside.
-                is_lost = np.isnan(values[rows]) & (design.view == "new")
+                is_lost = np.isnan(values[rows]) & design.is_averaged
                 past_edge |= (is_lost | (family.margin(at) <= 0)).any(axis=0)
         if past_edge.any():
             warn(
@@ -211,6 +212,14 @@ class Draws(Estimates):
         """Return each kept row's mean under each draw."""
         mean = self.quantity("mean", "count", design)
         draws = np.concatenate([mean(at) for _, at in self._blocks(design)]).T
+        return Sampled(draws.mean(axis=1), draws)
+
+    def predictor(self, design: Design, name: str) -> Sampled:
+        """Return a predictor in each kept row under each draw, drawing any unknown effect."""
+        self.require_added(design)
+        some = self.spaced(self.most_draws(design.table.size))
+        values = drawn_at(design, some, np.random.default_rng(0))[name]
+        draws = np.broadcast_to(values, (len(some), design.table.size)).T
         return Sampled(draws.mean(axis=1), draws)
 
     def provenance(self) -> dict[str, str]:

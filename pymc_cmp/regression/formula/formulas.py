@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from formulaic import SimpleFormula
 from formulaic.parser.types import Factor
 
 from pymc_cmp._storage import State
@@ -15,7 +16,9 @@ from pymc_cmp.regression.data import columns
 from pymc_cmp.regression.data.levels import read_factor
 from pymc_cmp.regression.data.table import Table, check_counts, check_within
 from pymc_cmp.regression.formula.bars import Bar, split_bars
+from pymc_cmp.regression.formula.calls import SMOOTHS, Call, FieldCall
 from pymc_cmp.regression.formula.side import Terms, parse
+from pymc_cmp.regression.formula.smooths import SmoothTerms
 
 
 class Response:
@@ -70,10 +73,12 @@ class Formulas:
         For the columns of each bar's factor, its name as written; a header may hide a space.
     absorbed : list of tuple
         The columns of each absorbed factor.
+    smooths : list of SmoothTerms
+    fields : list of FieldCall
     sides : list of Terms
-        All of both kinds.
+        Those of the predictors, of the bars and of the smooths.
     covariates, factors : list of str
-        The columns that those read, and the columns that make groups.
+        The columns that those read, and the columns that make groups or a field's levels.
     borrowed : dict
         What they took from the scope.
     """
@@ -91,6 +96,7 @@ class Formulas:
         self.texts, self.dots, self.terms = texts, dots, {}
         self.bars: list[tuple[str, Bar, Terms]] = []
         self.factor_names: dict[tuple[str, ...], str] = {}
+        self.smooths, self.fields = list[SmoothTerms](), list[FieldCall]()
         for name, text in texts.items():
             fixed, bars = split_bars(text)
             for bar in bars:
@@ -105,26 +111,62 @@ class Formulas:
             if name == "mu" and absorb:  # The average level is an intercept, written or not.
                 fixed, factors = f"{fixed} + 1", factors.union(*self.absorbed)
             left, right = parse(fixed, frame, [x for x in dots[name] if x not in factors])
+            if calls := _calls(right, scope):
+                factors |= self._add_calls(name, calls, frame, scope, rows)
+                right = parse(fixed, frame, [x for x in dots[name] if x not in factors])[1]
+                right = SimpleFormula([term for term in right if str(term) not in calls])
             if name != "mu" and left is not None and [str(term) for term in left] != [name]:
                 raise ValueError(f"The formula for {name} takes no response: '~ x', not {text!r}.")
             self.terms[name] = Terms(right, frame, fixed, scope, rows)
-        self.sides = [*self.terms.values(), *(terms for *_, terms in self.bars)]
+        self.sides = [*self.terms.values(), *(terms for *_, terms in self.bars), *self.smooths]
         self.covariates = list({v: None for terms in self.sides for v in terms.variables})
-        self.factors = list({x: None for f in [*self.factor_names, *self.absorbed] for x in f})
-        self.borrowed = {k: v for terms in self.sides for k, v in terms.borrowed.items()}
+        keys = [*self.factor_names, *self.absorbed, *(x.columns + x.within for x in self.fields)]
+        self.factors = list({name: None for own in keys for name in own})
+        borrowed = [x.borrowed for x in self.sides] + [x.borrowed for x in self.fields]
+        self.borrowed = {k: v for own in borrowed for k, v in own.items()}
+
+    def _add_calls(
+        self,
+        name: str,
+        calls: dict[str, str],
+        frame: pd.DataFrame,
+        scope: Mapping[str, Any],
+        rows: int | None,
+    ) -> set[str]:
+        """Read a predictor's smooths and fields; return the columns that a dot leaves to them."""
+        taken, labels = set[str](), list[str]()
+        for code in calls.values():
+            if code.partition("(")[0] in SMOOTHS:
+                self.smooths.append(
+                    side := SmoothTerms(Call(name, code, scope), frame, scope, rows)
+                )
+                taken |= set(side.variables)
+                labels.append(f"{side.label}{side.call.keywords.get('by', '')}")
+            else:
+                self.fields.append(field := FieldCall(name, code, scope, frame))
+                taken |= {*field.columns, *field.within}
+                labels.append(field.label)
+            if labels[-1] in labels[:-1]:
+                raise ValueError(f"The formula has {code} twice, but for its settings. Drop one.")
+        return taken
 
     def state(self) -> State:
         """Return what `from_state` needs. Modules cannot be pickled, so they go by name."""
         modules = {k: v.__name__ for k, v in self.borrowed.items() if isinstance(v, ModuleType)}
         scope = {k: v for k, v in self.borrowed.items() if k not in modules}
-        return {"formulas": self.texts, "dots": self.dots, "scope": scope, "modules": modules}
+        return {"formulas": self.texts, "dots": self.dots, "scope": scope, "modules": modules} | {
+            "curves": [side.curve for side in self.smooths]
+        }
 
     @classmethod
     def from_state(cls, state: State, frame: pd.DataFrame) -> "Formulas":
         """Read stored formulas against the stored columns."""
         modules = {k: importlib.import_module(name) for k, name in state["modules"].items()}
         scope, absorb = state["scope"] | modules, state["options"].get("absorb", ())
-        return cls(state["formulas"], state["dots"], frame, scope, absorb=absorb)
+        formulas = cls(state["formulas"], state["dots"], frame, scope, absorb=absorb)
+        for side, curve in zip(formulas.smooths, state.get("curves", ()), strict=True):
+            side.curve = curve  # Another machine's eigenvectors need not be the same.
+        return formulas
 
     def read(self, data: pd.DataFrame) -> dict[str, Any]:
         """Copy the covariates and the grouping columns."""
@@ -147,6 +189,21 @@ class Formulas:
             known = like[name].cat.categories if like is not None and is_text else ()
             found[name] = read_factor(columns.find(data, name), name, known)
         return found
+
+
+def _calls(terms: Any, scope: Mapping[str, Any]) -> dict[str, str]:
+    """Return the code of each term that is a smooth or a field, by the term's text."""
+    found = {}
+    for term in terms:
+        for factor in term.factors:
+            if factor.eval_method is Factor.EvalMethod.PYTHON and Call.is_one(factor.expr, scope):
+                if len(term.factors) > 1:
+                    raise ValueError(
+                        f"{factor.expr} cannot be in an interaction. For a curve in each level "
+                        "write s(x, by=g), and for a series in each, ar1(t | g)."
+                    )
+                found[str(term)] = factor.expr
+    return found
 
 
 def _crossed(frame: pd.DataFrame, text: str) -> tuple[str, ...]:

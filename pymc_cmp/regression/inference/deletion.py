@@ -10,12 +10,15 @@ from pymc_cmp._messages import listing, warn
 from pymc_cmp.problems import BoundaryWarning, ConvergenceWarning
 from pymc_cmp.regression.design import TrainingDesign
 from pymc_cmp.regression.estimates.point import PointEstimate
+from pymc_cmp.regression.estimates.uncertainty import f_tail
 from pymc_cmp.regression.inference.likelihood_ratio import (
+    Nested,
     at_fitted_variances,
     by_likelihoods,
     has_same_mean,
     table_facts,
 )
+from pymc_cmp.regression.inference.smooths import SmoothTest, smooth_tests
 from pymc_cmp.regression.likelihood import Specification
 from pymc_cmp.regression.optimize import maximize
 from pymc_cmp.regression.reports import captioned
@@ -35,14 +38,19 @@ def drop1(point: PointEstimate) -> pd.DataFrame:
         warn(BoundaryWarning("The fit has no interior maximum, so its tests may mislead."))
     size, llf = point.design.n_parameters, point.maximum.value
     rows, sizes = {"<none>": (np.nan, np.nan, llf, 2 * size - 2 * llf, np.nan, np.nan, "")}, {}
+    smooths = smooth_tests(point)
     for label, design, on_boundary in _smaller(point.spec):
-        if design.reml and not has_same_mean(design, point.design):
-            value, test = np.nan, at_fitted_variances(point, design)
-        else:
-            found = maximize(design, point.family)
-            value = np.nan if found.status == "stalled" else found.value
+        value, is_comparable = np.nan, not design.reml or has_same_mean(design, point.design)
+        if is_comparable and (found := maximize(design, point.family)).status != "stalled":
+            value = found.value
+        if label in smooths:
+            test = _of_smooth(point, smooths[label])
+        elif is_comparable:
             test = by_likelihoods(point, design, value, on_boundary)
-        aic, note, sizes[label] = 2 * (size - test.df) - 2 * value, str(test.note or ""), test.size
+        else:
+            test = at_fitted_variances(point, design)
+        aic = 2 * design.n_parameters - 2 * value
+        note, sizes[label] = str(test.note or "Wood's test" * (label in smooths)), test.size
         rows[label] = test.df, test.df_denom, value, aic, test.statistic, test.pvalue, note
     table = pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="dropped"), _COLUMNS)
     if (failed := table["statistic"][1:].isna()).any():
@@ -51,6 +59,13 @@ def drop1(point: PointEstimate) -> pd.DataFrame:
         warn(ConvergenceWarning(f"{text} {remedy}"))
     unused = ["note"] * (not table["note"].any()) + ["df_denom"] * (not point.design.reml)
     return captioned(table.drop(columns=unused), "Deletions", table_facts(point, sizes))
+
+
+def _of_smooth(point: PointEstimate, test: SmoothTest) -> Nested:
+    """Give the summary's test, as a likelihood ratio has no known distribution here."""
+    df, ratio = point.degrees.most, test.statistic / test.rank
+    statistic = ratio if point.design.reml else test.statistic
+    return Nested(statistic, test.rank, df, f_tail(ratio, test.rank, df))
 
 
 def _smaller(spec: Specification) -> Iterator[tuple[str, TrainingDesign, int]]:
@@ -62,5 +77,8 @@ def _smaller(spec: Specification) -> Iterator[tuple[str, TrainingDesign, int]]:
             yield design.term_label(name, term), smaller, 0
     for key, own in design.latent.items():
         smaller = replace(design, latent={k: x for k, x in design.latent.items() if k != key})
+        if own.is_smooth:
+            rest = spec.designer.without(own.predictor, own.factor)
+            smaller = smaller.replacing(own.predictor, rest)
         label = design.term_label(own.predictor, str(own))
-        yield label, smaller.identified(), len(own.columns) * own.is_random
+        yield label, smaller.identified(), own.n_variances

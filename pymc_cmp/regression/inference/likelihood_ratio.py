@@ -132,6 +132,7 @@ def at_fitted_variances(point: PointEstimate, smaller: TrainingDesign) -> Nested
         for x in (smaller, design)
     )
     factor, statistic = _dropped(point, smaller), np.maximum(2 * (large - small), 0) / df
+    factor = factor[:, : len(design.predictors["mu"].columns)]  # It too is given the variances.
     is_known = len(factor) and np.isfinite(factor).all()
     denominator = point.degrees.jointly(factor)[1] if is_known else point.degrees.most
     for key in design.absorbed.keys() - smaller.absorbed.keys():

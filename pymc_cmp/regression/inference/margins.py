@@ -56,7 +56,7 @@ class MarginalMeans(Reported, Stored, kind="regression.means"):
         self._facts = _describe(grid, how)
         if absorbed := [term.factor for term in estimates.design.absorbed.values()]:
             self._facts["Absorbed"] = f"{', '.join(absorbed)}: at the average of their effects"
-        if estimates.design.random:
+        if estimates.design.by_level:
             effects = {"typical": "typical, with effects of 0", "new": "new, averaged over"}
             self._facts["Groups"] = effects[groups]
         self._facts |= estimates.provenance()

@@ -61,6 +61,8 @@ class Sandwich(NamedTuple):
             if kind == "CR2" and len(clusters) > 1:
                 raise ValueError("CR2 takes one factor. For two, use cov_type='cluster'.")
             return cls(kind, clusters, bool(options.get("use_correction", True)))
+        if kind != "nonrobust":
+            designer.training.require_independent("Robust errors")
         if kind != "nonrobust" and (groups := designer.training.random):
             factor = min(groups.values(), key=lambda grouping: len(grouping.levels)).factor
             raise ValueError(

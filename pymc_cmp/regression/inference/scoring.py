@@ -70,6 +70,13 @@ def log_likelihood(posterior: Draws, by: Any, data: Any, given: dict[str, Any]) 
                 warn(
                     FitWarning(f"A level of {key!r} is taken as new in each {by!r} that it spans.")
                 )
+    for key, field in design.by_level.items():
+        if key not in design.groups and field.has_unseen:
+            raise ValueError(
+                f"Rows can be scored only where {key} was fitted. For other times or places, "
+                "compare posterior_predict(idata, new) with the counts."
+            )
+        conditional += [key] * (key not in design.groups)
     conditional += [f"the term added to {name}" for name in posterior.added]
     design = replace(design, view="fitted")
     found = posterior.log_likelihood(design, integrated, coded)

@@ -38,18 +38,23 @@ class TrueSize(Stored, kind="regression.size"):
     transfer: np.ndarray
     degrees: DegreesOfFreedom
 
+    def _true(self, factor: np.ndarray) -> np.ndarray:
+        """Further columns, for a smooth's own uncertainty, are taken to be right."""
+        own, further = np.hsplit(factor, [len(self.transfer)])
+        return np.hstack([own @ self.transfer, further])
+
     def of_test(self, factor: np.ndarray, is_wald: bool = True, used: float = np.inf) -> float:
         """Return the size of a joint test of some functions, which ``used`` so many df."""
         if not (len(factor) and np.isfinite(factor).all()):
             return np.nan
-        true = factor @ self.transfer
+        true = self._true(factor)
         ratio = len(true) / np.sum(np.linalg.solve(np.linalg.qr(factor.T, "r").T, true) ** 2)
         return _size(len(true), self.degrees.jointly(true)[1], ratio, is_wald, used)
 
     @np.errstate(all="ignore")
     def of_family(self, method: str, factor: np.ndarray) -> float:
         """Return the chance that any of some adjusted comparisons rejects."""
-        true, error = factor @ self.transfer, np.linalg.norm(factor, axis=1)
+        true, error = self._true(factor), np.linalg.norm(factor, axis=1)
         shares = error / np.linalg.norm(true, axis=1)
         if not (is_known := np.isfinite(shares)).any():
             return np.nan
@@ -83,7 +88,7 @@ def true_size(point: PointEstimate, count: int) -> TrueSize | None:
 def _is_ample(design: TrainingDesign, count: int) -> bool:
     """Tell, without a fit, whether even the least replication in a design would do."""
     fixed = len(design.predictors["mu"].columns) + design.n_absorbed
-    strata = [(len(term.levels), 1) for term in design.random.values()]
+    strata = [(len(term.levels), 1) for term in design.by_level.values()]
     if (phi := design.predictors.get("phi")) and phi.columns:
         counted = (design.response > 0) | ("psi" not in design.predictors)
         # One dispersion rests on as few as this share of the rows: one over their leverage.

@@ -4,10 +4,12 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import linalg
 
 from pymc_cmp._messages import as_label, suggestion
 from pymc_cmp.regression.formula import canonical
+from pymc_cmp.regression.inference.smooths import SmoothTest, smooth_tests
 from pymc_cmp.regression.inference.wald import Distance, Tester, WaldTests
 from pymc_cmp.regression.likelihood import Specification
 
@@ -27,11 +29,13 @@ def term_tests(tester: Tester, kind: Any, skip_single: bool, extra: Any, combine
         for term, columns in spec.designer.aliasing(name).terms.items():
             if (skip_single and len(columns) == 1) or (kind == 2 and term == "Intercept"):
                 continue
-            if (label := spec.design.term_label(name, term)) in spec.design.layout.hidden:
+            label = spec.design.term_label(name, term)
+            if label in spec.design.layout.hidden or label in spec.design.smooths:
                 continue
             tests[label] = tester.distance(_hypothesis(tester, name, term, kind))
             if kind == 3 and (where := ", ".join(dict.fromkeys(_where(spec, name, term)))):
                 places.append(f"{label} {where}")
+    tests |= _distances(smooth_tests(tester.point))
     notes = [_MEANINGS[kind]]
     if places:
         notes[0] += (
@@ -49,6 +53,18 @@ def term_tests(tester: Tester, kind: Any, skip_single: bool, extra: Any, combine
     if not tests:
         raise ValueError("The formulas have only intercepts, which type=2 does not test.")
     return tester.table(tests, notes)
+
+
+def _distances(tests: dict[str, SmoothTest]) -> dict[str, Distance]:
+    return {key: Distance(x.statistic, x.rank) for key, x in tests.items()}
+
+
+def smooth_table(tester: Tester, tests: dict[str, SmoothTest]) -> pd.DataFrame:
+    """Return the part of a summary that is on the smooths."""
+    found = tester.table(_distances(tests), [])
+    table = pd.DataFrame([x[:2] for x in tests.values()], list(tests), ["edf", "most"])
+    table["df"], table[found.distribution] = found.df_num, found.statistic
+    return table.assign(pvalue=found.pvalue)
 
 
 def _hypothesis(tester: Tester, name: str, term: str, kind: int) -> np.ndarray:

@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from pymc_cmp.counts.derivatives import Derivatives
 from pymc_cmp.linalg import Cholesky, newton
@@ -14,6 +15,8 @@ from pymc_cmp.regression.design import RowParameters, TrainingDesign
 from pymc_cmp.regression.families import Family
 from pymc_cmp.regression.likelihood.objective import rounding
 from pymc_cmp.regression.terms import Structure
+from pymc_cmp.regression.terms.base import Precision
+from pymc_cmp.regression.terms.dense import times
 
 # No step may move a row's predictor further than this, as the likelihood is exponential in it.
 _LONGEST = 3.0
@@ -37,9 +40,11 @@ class Conditional:
     Attributes
     ----------
     precision : Precision
-        Q.
+        Q; ``precisions`` has each term's part.
     z_lambda : list of ndarray
         ZΛ: for each slot, what a unit of its u adds to each row's predictor.
+    factors : dict
+        Λ of each dense term.
     """
 
     def __init__(
@@ -52,14 +57,26 @@ class Conditional:
     ) -> None:
         self.design, self.family, self.structure, self.theta = design, family, structure, theta
         self._fixed, terms = fixed, structure.terms
-        self.precision = structure.join({k: term.precision(theta[k]) for k, term in terms.items()})
+        self.precisions = {k: term.precision(theta[k]) for k, term in terms.items()}
+        self.precision = structure.join(self.precisions)
         self.z_lambda = structure.z_lambda(terms, theta)
+        self.factors = {k: term.whole_factor(theta[k]) for k, term in structure.dense.items()}
         self._slots = list(zip(structure.predictors, self.z_lambda, structure.index, strict=True))
 
     @cached_property
     def rounding(self) -> float:
         """The error that large counts leave in the density."""
         return rounding(self.design, self.family, self._fixed)
+
+    @cached_property
+    def precision_derivatives(self) -> dict[str, dict[int, Precision]]:
+        """Those of each term."""
+        return {k: x.precision_derivatives(self.theta[k]) for k, x in self.structure.terms.items()}
+
+    @cached_property
+    def relative_derivatives(self) -> dict[str, list[np.ndarray]]:
+        """Those of each dense term."""
+        return {k: x.relative_derivatives(self.theta[k]) for k, x in self.structure.dense.items()}
 
     def given(self, u: np.ndarray, others: Structure) -> "Conditional":
         """Return the density of some terms' effects, with the rest held at these values."""
@@ -75,7 +92,7 @@ class Conditional:
             share = column * u.take(index, axis=-1)
             found[name] = found[name] + share if name in found else share
         for key, term in self.structure.dense.items():
-            share = term.at(u[..., self.structure.places[key]])
+            share = (term.z @ times(self.factors[key], u[..., self.structure.spans[key]].T)).T
             found[term.predictor] = found.get(term.predictor, 0) + share
         return found
 
@@ -87,7 +104,8 @@ class Conditional:
                 total += np.bincount(index, column * by_predictor[name], size)
         for key, term in self.structure.dense.items():
             if term.predictor in by_predictor:
-                total[self.structure.places[key]] = by_predictor[term.predictor] @ term.matrix
+                own = term.z.T @ by_predictor[term.predictor]
+                total[self.structure.spans[key]] = times(self.factors[key], own, True)
         return total
 
     def at(self, u: np.ndarray) -> RowParameters:
@@ -111,17 +129,27 @@ class Conditional:
 
     def border(self, rows: Derivatives, is_observed: bool = True) -> np.ndarray | None:
         """Return the information between all the effects and those of the dense terms, if any."""
-        structure, columns = self.structure, []
-        for term in structure.dense.values():
-            found = np.zeros((structure.size, term.shape[1]))
+        if not (structure := self.structure).dense:
+            return None
+        first = min(span.start for span in structure.spans.values())
+        found, terms = (
+            np.zeros((structure.size, structure.size - first)),
+            [*structure.dense.items()],
+        )
+        for j, (key, term) in enumerate(terms):
+            span, factor, weighted = structure.spans[key], self.factors[key], {}
+            own = found[:, span.start - first : span.stop - first]
             for (name, column, _), adder in zip(self._slots, structure.indicators, strict=True):
                 weights = column * _information(rows, name, term.predictor, is_observed)
-                found += adder @ (weights[:, None] * term.matrix)
-            for key, other in structure.dense.items():
-                weights = _information(rows, other.predictor, term.predictor, is_observed)
-                found[structure.places[key][0]] = other.matrix.T * weights @ term.matrix
-            columns.append(found)
-        return np.hstack(columns) if columns else None
+                own[:first] += times(factor, (adder @ _weighted(term.z, weights))[:first].T, True).T
+            for other, earlier in terms[: j + 1]:
+                if (name := earlier.predictor) not in weighted:
+                    weights = _information(rows, name, term.predictor, is_observed)
+                    weighted[name] = _weighted(term.z, weights)
+                block = times(factor, weighted[name].T @ earlier.z, True).T
+                own[place := structure.spans[other]] = times(self.factors[other], block, True)
+                found[span, place.start - first : place.stop - first] = own[place].T
+        return found
 
     def nearest(self, at: RowParameters) -> np.ndarray:
         """Return the u that comes close to these values of the predictors, for a start."""
@@ -129,7 +157,8 @@ class Conditional:
         is_free = np.all(
             [x.infinite_sign[x.codes, 0] == 0 for x in design.absorbed.values()], axis=0
         )
-        for name in {"mu", *(term.predictor for term in self.structure.dense.values())}:
+        dense = (x for x in self.structure.dense.values() if not x.hyperparameters)
+        for name in {"mu", *(term.predictor for term in dense)}:
             weights = design.weights * ((design.response + 0.5) * is_free if name == "mu" else 1)
             first[name], second[name, name] = weights * (at[name] - self._fixed[name]), -weights
         rows = Derivatives(np.zeros(1), first, second)
@@ -170,6 +199,11 @@ class Conditional:
         for index in self.structure.index:
             np.maximum.at(longest, index, reach)
         return _LONGEST / longest
+
+
+def _weighted(z: Any, weights: Any) -> Any:
+    weights = np.broadcast_to(weights, z.shape[:1])
+    return sparse.diags_array(weights) @ z if sparse.issparse(z) else weights[:, None] * z
 
 
 def _information(rows: Derivatives, a: str, b: str, is_observed: bool) -> Any:

@@ -62,7 +62,7 @@ def confounded(design: TrainingDesign) -> list[tuple[str, str]]:
     """List each random term and column whose effects the fixed terms give to every level."""
     return [
         (key, name)
-        for key, term in design.random.items()
+        for key, term in design.by_level.items()
         for name, column in zip(term.columns, term.matrix.T, strict=True)
         if design.spans_levels(term.predictor, term.codes, column)
     ]

@@ -17,6 +17,7 @@ from pymc_cmp.regression.families import Family
 from pymc_cmp.regression.likelihood.conditional import Conditional, Point
 from pymc_cmp.regression.likelihood.objective import BLOCK, Objective, Penalty
 from pymc_cmp.regression.terms import Structure
+from pymc_cmp.regression.terms.dense import times
 from pymc_cmp.regression.terms.structure import Slot
 
 # The step in a predictor over which second derivatives are differenced, for the third.
@@ -59,7 +60,7 @@ class Solution(NamedTuple):
     by_slot : dict
         For each slot, each row's derivative by its entry of ZΛ.
     by_precision : ndarray
-        The derivative by θ, through Q.
+        The derivative by θ, through Q and the Λ of dense terms.
     """
 
     x: np.ndarray
@@ -89,7 +90,7 @@ class Laplace(Objective):
     ) -> None:
         super().__init__(design, family, penalty)
         self.structure, self._tail = Structure(design.latent), slice(len(self.to_params), None)
-        self.random = self.structure
+        self.random, self._alone = self.structure, dict[str, Structure]()
         if design.random and design.maximised:
             self.random = Structure(design.random)
         maps = [term.to_theta for term in design.random.values()]
@@ -98,7 +99,7 @@ class Laplace(Objective):
         self._z_lambda_derivatives = [
             (design.layout.theta[key].start + j, Slot(key, k, term.predictor), term.matrix @ column)
             for key, term in design.random.items()
-            if term.to_theta.size
+            if not term.is_dense
             for j, slope in enumerate(term.covariance_factor(term.to_theta.T))
             for k, column in enumerate(slope.T)
             if column.any()
@@ -181,8 +182,9 @@ class Laplace(Objective):
         """Integrate, and carry the derivatives back to each row by the adjoint method."""
         conditional, integral, rows, u = mode.conditional, self.integrate(mode), mode.rows, mode.x
         structure = conditional.structure
+        low_rank = getattr(mode.factor, "low_rank", np.empty(0))
         cov_u_eta, cov_eta = structure.covariances(
-            conditional.z_lambda, integral.covariances, getattr(mode.factor, "low_rank", None)
+            conditional.z_lambda, integral.covariances, low_rank, conditional.factors
         )
         by_log_det = self._log_det_gradient(mode, cov_eta)
         # The mode moves with the parameters, and the value with the mode by this much.
@@ -197,11 +199,20 @@ class Laplace(Objective):
                 (rows.second_by(name, k) * c for k, c in cov_u_eta[s].items()), total
             )
         by_precision = np.zeros(len(x))
-        for key, term in structure.terms.items():
-            for j, own in term.precision_derivatives(conditional.theta[key]).items():
+        for key in structure.terms:
+            for j, own in conditional.precision_derivatives[key].items():
                 slope = structure.join({key: own})
                 trace = structure.trace(slope, integral.covariances)
                 change = (slope.log_det - trace) / 2 - (u / 2 + adjoint) @ structure.times(slope, u)
+                by_precision += change * self.to_params[self.design.layout.theta[key].start + j]
+        for key, span in structure.spans.items():
+            for j, relative in enumerate(conditional.relative_derivatives[key]):
+                root, both = (
+                    low_rank[span],
+                    times(relative, u[span]) + times(relative, u[span], True),
+                )
+                change = np.vdot(root, times(relative, root)) + (u[span] / 2 + adjoint[span]) @ both
+                change -= (relative if relative.ndim == 1 else relative.diagonal()).sum()
                 by_precision += change * self.to_params[self.design.layout.theta[key].start + j]
         scores = {name: part + integral.scores[name] for name, part in indirect.items()}
         value = integral.value + (adjoint - mode.step) @ mode.gradient
@@ -275,10 +286,10 @@ class Laplace(Objective):
         for key, term in self.design.random.items():
             span = self.design.layout.theta[key]
             own = slice(span.start - first, span.stop - first)
-            for row, change, shift in self._working_variates(key, mode):
+            for row, change, shift, beyond in self._working_variates(key, mode):
                 by_theta[own] += np.outer(row, conditional.z_lambda_u(shift)[term.predictor])
                 cross[size:][own] += np.outer(row, change)
-                shifts.append((span, np.outer(shift, row)))
+                shifts.append((span, np.outer(beyond, row)))
             columns.append((term.predictor, by_theta[own], span))
         hessian = np.zeros((size, size))
         for i, (name, matrix, span) in enumerate(columns):
@@ -296,19 +307,28 @@ class Laplace(Objective):
         return hessian, slopes[:, :size]
 
     def _working_variates(self, key: str, mode: Point) -> Iterator[tuple[np.ndarray, ...]]:
-        """Yield the average information's variate in u, for each entry of θ that Q depends on.
+        """Yield the average information's variate in u, for each entry of θ that no slot has.
 
-        That is the solution s of Q s = -dQ u / 2. It comes after the entry's row of ``to_theta``,
-        and the right side.
+        That is the solution s of Q s = -dQ u / 2, where a dense term's dQ is the one that would do
+        what its dΛ does. It comes after the entry's row of ``to_theta`` and the right side, and
+        before what the mode moves beyond a solve.
         """
-        term, theta = self.design.latent[key], mode.conditional.theta[key]
-        for j, slope in term.precision_derivatives(theta).items():
-            alone, places = Structure({key: term}), self.structure.places[key].ravel()
-            change = self.structure.times(self.structure.join({key: slope}), mode.x) / -2
+        term, conditional, u = self.design.latent[key], mode.conditional, mode.x
+        if span := self.structure.spans.get(key):
+            for j, own in enumerate(conditional.relative_derivatives[key]):
+                shift, beyond = np.zeros((2, len(u)))
+                lower, upper = times(own, u[span]), times(own, u[span], True)
+                shift[span], beyond[span] = (upper + lower) / 2, (upper - lower) / 2
+                yield term.to_theta[j], shift, shift, beyond
+        for j, slope in conditional.precision_derivatives[key].items():
+            if key not in self._alone:
+                self._alone[key] = Structure({key: term})
+            alone, places = self._alone[key], self.structure.places[key].ravel()
+            change = self.structure.times(self.structure.join({key: slope}), u) / -2
             no_rows, shift = [np.zeros(len(term.codes))] * len(alone.pairs), np.zeros_like(change)
-            prior = alone.factorize(no_rows, alone.join({key: term.precision(theta)}))
+            prior = alone.factorize(no_rows, alone.join({key: conditional.precisions[key]}))
             shift[places] = prior.solve(change[places])
-            yield term.to_theta[j], change, shift
+            yield term.to_theta[j], change, shift, shift
 
 
 def _factor(mode: Point) -> Cholesky:

@@ -67,9 +67,8 @@ class Specification:
         options = {"missing": missing, "collinear": collinear, "zeros": zeros, "absorb": absorb}
         spec = cls(Designer.read(texts, data, options, given | bounds, before), core)
         phi = spec.designer.training.predictors["phi"]
-        if "phi" not in core.labels and (
-            not phi.is_shared or phi.offset.any() or split_bars(dispersion)[1]
-        ):
+        on_phi = any(term.predictor == "phi" for term in spec.designer.training.latent.values())
+        if "phi" not in core.labels and (not phi.is_shared or phi.offset.any() or on_phi):
             raise ValueError(
                 f"family={core.name!r} has no dispersion. Drop dispersion={dispersion!r}, or use "
                 f"family={FALLBACK!r}."
@@ -98,21 +97,30 @@ class Specification:
         """Build it again."""
         return cls(Designer.from_state(state), FAMILIES[state["family"]])
 
-    def rows(self, new_data: Any = None, groups: GroupView = "fitted", **given: Any) -> Design:
+    def rows(
+        self,
+        new_data: Any = None,
+        groups: GroupView = "fitted",
+        unseen: str = "raise",
+        **given: Any,
+    ) -> Design:
         """Return the design of ``new_data``, or the training design if there is none."""
         if groups not in get_args(GroupView):
             raise ValueError(f"groups must be 'fitted', 'typical' or 'new', not {groups!r}.")
+        if unseen not in ("raise", "average"):
+            raise ValueError(f"unseen must be 'raise' or 'average', not {unseen!r}.")
         if new_data is not None:
-            return self.on(self.designer.read_new(new_data, groups, **given), groups)
+            return self.on(self.designer.read_new(new_data, groups, **given), groups, unseen)
         if any(value is not None for value in given.values()):
             raise ValueError("offset= and exposure= describe new rows: pass new_data as well.")
         for term in self.design.absorbed.values() if groups == "new" else ():
             term.refuse_new(term.factor)
         return self.design if groups == "fitted" else replace(self.design, view=groups)
 
-    def on(self, table: Table, groups: GroupView = "fitted") -> Design:
+    def on(self, table: Table, groups: GroupView = "fitted", unseen: str = "raise") -> Design:
         """Return the design of new rows that have been read."""
-        return self.designer.new(table, groups).keeping(self.family.labels)
+        design = self.designer.new(table, groups, averages_unseen=unseen == "average")
+        return design.keeping(self.family.labels)
 
 
 def misplaced_offset(spec: Specification) -> OffsetWarning | None:

@@ -51,7 +51,8 @@ def choose(designer: Designer, before: Choice | None = None) -> Choice:
     spec, fallback = (Specification(designer, FAMILIES[name]) for name in (PREFERRED, FALLBACK))
     if spec.design.latent or not spec.is_plain:
         has = "absorbed factors" if spec.design.absorbed else "zeros or bounds"
-        has = "group effects" if spec.design.random else has
+        has = "a smooth or a field" if spec.design.random else has
+        has = "group effects" if spec.design.groups else has
         return Choice(fallback, f"the model has {has}")
     reason = "it was for the model that this one updates" if before else ""
     if "exposure" in designer.sources:

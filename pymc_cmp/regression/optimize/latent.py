@@ -5,7 +5,7 @@ found by differences, for the last step and the standard errors. Without random 
 """
 
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg
@@ -21,8 +21,9 @@ from pymc_cmp.regression.likelihood.restricted import integrating, log_jacobian
 from pymc_cmp.regression.likelihood.split import Solutions, Split
 from pymc_cmp.regression.optimize import progress
 from pymc_cmp.regression.optimize.maximum import Maximum, conclude
-from pymc_cmp.regression.optimize.optimizer import Optimizer, rough_poisson
+from pymc_cmp.regression.optimize.optimizer import Optimizer
 from pymc_cmp.regression.optimize.reml import with_coefficients
+from pymc_cmp.regression.optimize.starts import first_effects
 
 # Newton decrements: at which the cheap steps end; below which one exact step is enough; at which
 # exact steps end; and at which the effects are at their mode, far from the maximum and near it.
@@ -32,15 +33,15 @@ _MODE_FAR, _MODE_NEAR = 1e-3, 1e-9
 _MEMORY = 4
 # The Hessian's differences are over this share of a standard error, or of a unit if that is less.
 _DIFFERENCE = 1e-3
-# In units of the predictor: the least sd to start from; a step that is always allowed; a last step
-# that is too long to be the last; and the size of an entry of Λ that is taken as 0.
-_LEAST_START, _FREE_STEP, _SHORT_STEP, _ZERO = 0.15, 0.3, 1e-2, 2e-4
+# In units of the predictor: a step that is always allowed; a last step that is too long to be the
+# last; and the size of an entry of Λ that is taken as 0.
+_FREE_STEP, _SHORT_STEP, _ZERO = 0.3, 1e-2, 2e-4
+# The longest step in an entry of θ that is not a scale, such as the log of a range.
+_STRUCTURE_STEP = 1.0
 # A variance of 0 is always stationary. A search that ends there on a saddle starts again, so often.
 _SADDLE_RESTARTS, _SADDLE_STEP = 3, 0.1
 # A search that has so often found no mode for the effects will not arrive, and each try is slow.
 _MOST_FAILURES = 40
-# A first guess at an effect takes its level to have this many counts more, seen and expected.
-_SHRINKAGE = 3.0
 
 
 class _Visit(NamedTuple):
@@ -73,6 +74,9 @@ class LatentOptimizer(Optimizer):
                 first + rows,
                 first + columns,
             )
+        self._is_relative = np.zeros(design.layout.size, bool)  # A smooth's sd can be of any size.
+        for key in design.smooths:
+            self._is_relative[design.layout.theta[key]] = True
         self._path, self._failures = list[_Visit](), 0
         self._rounding = rounding(design, family, dict.fromkeys(design.predictors, np.zeros(1)))
         self._caps = family.caps(design) if design.nodes > 1 else ()
@@ -107,7 +111,12 @@ class LatentOptimizer(Optimizer):
         """
         rows = self._lambda_rows + 1
         slopes = np.bincount(rows, gradient * x) / np.bincount(rows, x * x).clip(1e-300)
-        return (np.arange(len(x)) >= self._theta.start) + np.maximum(-slopes, 0)[rows] * (rows > 0)
+        ridge = (np.arange(len(x)) >= self._theta.start) / self._units(x) ** 2
+        return ridge + np.maximum(-slopes, 0)[rows] * (rows > 0)
+
+    def _units(self, x: np.ndarray) -> np.ndarray:
+        """Return a large step in each coordinate."""
+        return 1 + 2 * np.abs(x) * self._is_relative
 
     def _accept(self, point: Evaluation) -> None:
         if point.memo and (not self._path or self._path[-1] is not point.memo):
@@ -122,6 +131,7 @@ class LatentOptimizer(Optimizer):
         steps = _DIFFERENCE / np.sqrt(np.maximum(np.abs(point.hessian.diagonal()), 1))
         # An sd near 0 is small for its standard error, and the approximation knows nothing of it.
         steps[self._theta] = np.minimum(steps[self._theta], _DIFFERENCE * _SADDLE_STEP)
+        steps *= self._units(point.x)
         for step in np.diag(steps):
             beside = self._solve(point.x + step, _MODE_NEAR)
             columns.append(beside.gradient - point.gradient if beside else np.nan * step)
@@ -144,34 +154,46 @@ class LatentOptimizer(Optimizer):
 
     def starting_points(self) -> list[Evaluation]:
         """Start as a plain fit does, from a Poisson fit with first guesses at the effects."""
-        sds: dict[str, float] = {}
+        sds: dict[str, Any] = {}
 
         def poisson(design: TrainingDesign) -> np.ndarray:
-            eta, found = _first_effects(design)
+            eta, found = first_effects(design)
             sds.update(found | sds)
             return eta
 
         points = []
         for guess in self.family.starts(self._whole, poisson):
             scales = {"mu": np.exp(guess["phi"].mean())} if self.family.is_canonical else {}
-            theta = [
-                term.start(sds.get(key, 0)) * scales.get(term.predictor, 1)
+            choices = [
+                term.starts(sds.get(key, 0) * scales.get(term.predictor, 1))
                 for key, term in self.design.random.items()
             ]
-            x = np.concatenate([self.objective.nearest(guess), *theta])
-            self._first_u = self.objective.conditional(x).nearest(guess)
-            points.append(self.evaluate(x))
+            points.append(self._best_start(guess, choices))
             if points[-1].is_finite and not self.is_multimodal:
                 break
         points.sort(key=lambda point: -point.value if point.is_finite else np.inf)
         return points if self.is_multimodal else points[:1]
+
+    def _best_start(self, guess: RowParameters, choices: list[list[np.ndarray]]) -> Evaluation:
+        """Choose among the starts of each term's θ, a term at a time."""
+        coefficients, theta = self.objective.nearest(guess), [own[0] for own in choices]
+        x = np.concatenate([coefficients, *theta])
+        self._first_u = self.objective.conditional(x).nearest(guess)
+        for j, own in ((j, own) for j, own in enumerate(choices) if len(own) > 1):
+            points = [np.concatenate([coefficients, *theta[:j], t, *theta[j + 1 :]]) for t in own]
+            found = [self._split.solve(point, self._first_u, _MODE_FAR) for point in points]
+            best = int(np.argmax([solved.value if solved else -np.inf for solved in found]))
+            x, theta[j] = points[best], own[best]
+            self._first_u = solved.u if (solved := found[best]) else self._first_u
+        return self.evaluate(x)
 
     def _step_length(self, point: Evaluation, step: np.ndarray) -> float:
         self._accept(point)
         if self._caps and self._is_beyond(point, self._caps[0]):
             return 0.0
         self._tolerance = np.clip(1e-4 * (point.gradient @ step), _MODE_NEAR, _MODE_FAR)
-        reach = np.abs(step[self._theta]) / (_FREE_STEP + np.abs(point.x[self._theta]))
+        room = np.where(self._lambda_rows < 0, _STRUCTURE_STEP, _FREE_STEP + np.abs(point.x))
+        reach = np.abs(step / room)[self._theta]
         return min(super()._step_length(point, step), 1 / reach.max(initial=1))
 
     def _is_beyond(self, point: Evaluation, held: Limit) -> bool:
@@ -219,7 +241,7 @@ class LatentOptimizer(Optimizer):
         self._accept(point)
         if (
             point.gradient @ (step := point.step) < _ONE_MORE
-            and np.abs(step).max(initial=0) < _SHORT_STEP
+            and np.abs(step / self._units(point.x)).max(initial=0) < _SHORT_STEP
         ):
             last = self._solve(point.x + step, _MODE_NEAR)
             if last and last.value > point.value - point.noise - _POLISHED:
@@ -268,19 +290,3 @@ def _bfgs(information: np.ndarray, path: list[_Visit]) -> np.ndarray:
         if 0.02 * (foreseen := step @ expected) < (seen := step @ fall) < 50 * foreseen:
             information += fall[:, None] * (fall / seen) - expected[:, None] * (expected / foreseen)
     return information
-
-
-def _first_effects(design: TrainingDesign) -> tuple[np.ndarray, dict[str, float]]:
-    """Return log means and each term's sd, from each level's counts over those of a Poisson fit."""
-    eta, sds = rough_poisson(design)[0], dict.fromkeys(design.latent, 0.5)
-    for key, term in sorted(design.latent.items(), key=lambda item: len(item[1].levels)):
-        if term.predictor == "mu":
-            seen = np.bincount(term.codes, design.weights * design.response, len(term.levels))
-            expected = np.bincount(term.codes, design.weights * np.exp(eta), len(seen))
-            more = _SHRINKAGE if term.is_random else 0.5
-            effects = np.log((seen + more) / (expected + more))
-            effects -= effects.mean() * term.is_random
-            sds[key] = effects.std()
-            eta = eta + effects[term.codes] * (term.columns[0] == "Intercept")
-        sds[key] = max(sds[key] / np.sqrt(len(term.columns)), _LEAST_START)
-    return eta, sds

@@ -74,7 +74,7 @@ def _log_prior(objective: Laplace, x: np.ndarray, design: TrainingDesign) -> flo
 
 def _covariance_factor(mode: Point, size: int) -> np.ndarray:
     assert isinstance(mode.factor, Bordered)
-    return mode.factor.low_rank[-size:]
+    return mode.factor.low_rank[-size:, -size:]
 
 
 def penalised_maximum(

@@ -133,7 +133,7 @@ class Bootstrap(Reported, Stored, kind="regression.bootstrap"):
         Each replicate has groups of its own, so ``groups`` is "typical" or "new".
         """
         point = self.__estimates__()
-        if groups == "fitted" and point.design.latent:
+        if groups == "fitted" and len(point.design.latent) > len(point.design.smooths):
             raise ValueError(
                 "A replicate has effects of its own, so none says anything of a fitted one. Pass "
                 "groups='typical' or 'new', or use the fit's own get_prediction()."
@@ -161,7 +161,8 @@ class Bootstrap(Reported, Stored, kind="regression.bootstrap"):
             "Failed": str(self.failed),
             "On a boundary": str(self.on_boundary),
         }
-        components = self.variance_components(alpha) if point.design.random else None
+        keys = list(point.design.by_level)
+        components = self.variance_components(alpha).loc[keys] if keys else None
         rows, footnotes = shown_rows(point.spec)
         return Summary("Bootstrap", facts, table, [], components, footnotes, rows)
 
@@ -172,7 +173,8 @@ class Bootstrap(Reported, Stored, kind="regression.bootstrap"):
 def _estimates(
     design: TrainingDesign, family: Family, found: Maximum, rng: np.random.Generator
 ) -> tuple[np.ndarray, bool]:
-    return found.params, found.status == "converged"
+    ends = [design.layout.size, *(design.layout.effects[key].stop for key in design.smooths)]
+    return found.estimates[: max(ends)], found.status == "converged"
 
 
 def _scheme(point: PointEstimate, method: str, groups: Any) -> replicates.Scheme:
@@ -183,6 +185,7 @@ def _scheme(point: PointEstimate, method: str, groups: Any) -> replicates.Scheme
         raise ValueError("groups= names the clusters of method='cluster'. Drop one of the two.")
     if method == "parametric":
         return replicates.from_the_model(point)
+    design.require_independent("Resampled rows or clusters")
     if method == "rows":
         if design.random:
             raise ValueError(

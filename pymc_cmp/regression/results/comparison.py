@@ -265,7 +265,11 @@ def _new_variances(small: Design, large: Design) -> int | None:
             else:
                 return None
     ranks = [np.linalg.matrix_rank(np.hstack(parts), 1e-9) for parts in taken.values() if parts]
-    return sum(len(grouping.columns) for grouping in large.groups.values()) - int(sum(ranks))
+    for key, term in small.structured.items():
+        if key not in large.structured or not term.is_same(large.structured[key]):
+            return None
+    added = (term for key, term in large.random.items() if key not in small.structured)
+    return sum(term.n_variances for term in added) - int(sum(ranks))
 
 
 def _check_comparable(fits: dict[str, CMPResults]) -> None:

@@ -50,9 +50,11 @@ def describe(spec: Specification, is_integrated: bool = True) -> dict[str, str]:
         facts["Absorbed"] = f"{sizes}; {design.n_absorbed + 1} parameters, with the intercept"
     if table.uninformative:
         facts["Levels dropped"] = "; ".join(dropped_levels(table, x) for x in table.uninformative)
-    if design.random:
-        levels = {term.factor: len(term.levels) for term in design.random.values()}
-        facts["Groups"] = "; ".join(f"{name}: {size} levels" for name, size in levels.items())
+    if design.by_level:
+        levels = {term.factor: len(term.levels) for term in design.by_level.values()}
+        facts["Groups" if design.groups.keys() == design.by_level.keys() else "Effects"] = (
+            "; ".join(f"{name}: {size} levels" for name, size in levels.items())
+        )
     if design.random and is_integrated:
         quadrature = f"adaptive Gauss-Hermite quadrature, {design.nodes} nodes"
         facts["Integration"] = quadrature if design.nodes > 1 else "Laplace's approximation"
@@ -128,7 +130,7 @@ def shown_rows(spec: Specification, exponentiate: bool = False) -> tuple[dict[st
         )
     if exponentiate and any(key != label for key, label in rows.items()):
         notes.append("A row that is no such ratio has a label that says what it is.")
-    if exponentiate and spec.design.random:
+    if exponentiate and spec.design.by_level:
         notes.append("The sds of the group effects are not exponentiated.")
     return rows, list(filter(None, notes))
 
@@ -138,6 +140,8 @@ def _terms(spec: Specification) -> Iterator[tuple[str, str, list[str]]]:
     for name, predictor in spec.design.predictors.items():
         written, terms = predictor.written or predictor.columns, spec.designer.formulas.terms[name]
         for term, places in spec.designer.aliasing(name).terms.items():
+            if spec.design.term_label(name, term) in spec.design.smooths:
+                continue
             columns, reads = [written[j] for j in places], list(terms.reads[term])
             if len(reads) == 1 and is_categorical(own := spec.design.table.frame[reads[0]]):
                 levels = spec.designer.covariate(reads[0]).cat.categories

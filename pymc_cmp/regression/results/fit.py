@@ -9,7 +9,7 @@ import pandas as pd
 from pymc_cmp import problems
 from pymc_cmp._messages import check_alpha, listing, warn
 from pymc_cmp._storage import State, Stored
-from pymc_cmp.regression.checks import simulation
+from pymc_cmp.regression.checks import dependence, simulation
 from pymc_cmp.regression.checks.influence import Influence, influence
 from pymc_cmp.regression.design import Designer
 from pymc_cmp.regression.estimates.base import Estimates
@@ -29,7 +29,8 @@ from pymc_cmp.regression.inference.likelihood_ratio import (
 from pymc_cmp.regression.inference.margins import MarginalMeans
 from pymc_cmp.regression.inference.sandwich import Sandwich
 from pymc_cmp.regression.inference.size import caution, true_size
-from pymc_cmp.regression.inference.term_tests import term_tests
+from pymc_cmp.regression.inference.smooths import smooth_tests
+from pymc_cmp.regression.inference.term_tests import smooth_table, term_tests
 from pymc_cmp.regression.inference.variances import variance_components
 from pymc_cmp.regression.inference.wald import Contrasts, Tester, WaldTests
 from pymc_cmp.regression.likelihood import Specification
@@ -198,7 +199,7 @@ class CMPResults(Stored, kind="regression.fit"):
     def _by_group(self, tables: dict[str, np.ndarray]) -> dict[str, pd.DataFrame]:
         return {
             key: pd.DataFrame(tables[key], term.levels.rename(term.factor), term.columns, copy=True)
-            for key, term in self._spec.design.random.items()
+            for key, term in self._spec.design.by_level.items()
         }
 
     @property
@@ -343,12 +344,13 @@ class CMPResults(Stored, kind="regression.fit"):
         offset: Any = None,
         exposure: Any = None,
         groups: GroupView = "fitted",
+        unseen: str = "raise",
     ) -> Prediction:
         """Predict with intervals: call ``summary_frame()`` on the result.
 
         The arguments are those of `predict`.
         """
-        design = self._spec.rows(new_data, groups, offset=offset, exposure=exposure)
+        design = self._spec.rows(new_data, groups, unseen, offset=offset, exposure=exposure)
         self.__estimates__().exists(design)
         return Prediction(self, design)
 
@@ -361,6 +363,7 @@ class CMPResults(Stored, kind="regression.fit"):
         exposure: Any = None,
         y_values: Any = None,
         groups: GroupView = "fitted",
+        unseen: str = "raise",
     ) -> pd.Series | pd.DataFrame:
         """Predict from the fitted distribution of each row.
 
@@ -379,14 +382,18 @@ class CMPResults(Stored, kind="regression.fit"):
             The counts for ``which="prob"``; by default 0 to the largest one fitted.
         groups : {"fitted", "typical", "new"}
             With group effects: take each row's own level's, set them to 0, or average over those
-            of a level yet unseen. That average is above the typical mean, and varies more.
+            of a level yet unseen. That average is above the typical mean, and varies more. A field
+            counts as group effects, and a smooth does not.
+        unseen : {"raise", "average"}
+            With "fitted": whether a level that was not fitted is an error, or is averaged over. A
+            new time or place is neither: it is averaged over given the fitted field around it.
 
         Returns
         -------
         pandas.Series or pandas.DataFrame
             Indexed like the rows; for ``"prob"``, a frame with a column for each count.
         """
-        design = self._spec.rows(new_data, groups, offset=offset, exposure=exposure)
+        design = self._spec.rows(new_data, groups, unseen, offset=offset, exposure=exposure)
         return predict(self.__estimates__(), design, which, y_values)
 
     @property
@@ -428,6 +435,7 @@ class CMPResults(Stored, kind="regression.fit"):
         offset: Any = None,
         exposure: Any = None,
         groups: GroupView = "fitted",
+        unseen: str = "raise",
     ) -> Any:
         """Return each row's fitted distribution, with its zeros and bounds.
 
@@ -439,7 +447,9 @@ class CMPResults(Stored, kind="regression.fit"):
             Its ``pmf``, ``cdf``, ``ppf``, ``mean``, ``rvs`` and so on have the rows on their last
             axis.
         """
-        rows = self.get_prediction(new_data, offset=offset, exposure=exposure, groups=groups)
+        rows = self.get_prediction(
+            new_data, offset=offset, exposure=exposure, groups=groups, unseen=unseen
+        )
         return distribution.frozen(rows)
 
     def simulate(
@@ -450,6 +460,7 @@ class CMPResults(Stored, kind="regression.fit"):
         offset: Any = None,
         exposure: Any = None,
         groups: GroupView = "fitted",
+        unseen: str = "raise",
         random_seed: Seed = None,
     ) -> pd.DataFrame:
         """Draw counts from the fitted distributions.
@@ -458,7 +469,7 @@ class CMPResults(Stored, kind="regression.fit"):
         ----------
         size : int
             The number of data sets.
-        new_data, offset, exposure, groups
+        new_data, offset, exposure, groups, unseen
             As in `predict`. With "new", each data set has fresh effects, which the rows of a level
             share.
         random_seed : int or numpy.random.Generator, optional
@@ -468,7 +479,7 @@ class CMPResults(Stored, kind="regression.fit"):
         pandas.DataFrame
             A count for each row, whatever its weight, and a column for each data set.
         """
-        design = self._spec.rows(new_data, groups, offset=offset, exposure=exposure)
+        design = self._spec.rows(new_data, groups, unseen, offset=offset, exposure=exposure)
         return simulate(self.__estimates__(), design, size, random_seed)
 
     def marginal_means(
@@ -623,6 +634,9 @@ class CMPResults(Stored, kind="regression.fit"):
         simulations: int = 199,
         *,
         alpha: float = 0.05,
+        time: str | None = None,
+        place: Sequence[str] | None = None,
+        groups: str | None = None,
         random_seed: Seed = 0,
         n_jobs: int | None = None,
         progressbar: bool = True,
@@ -638,6 +652,12 @@ class CMPResults(Stored, kind="regression.fit"):
             No p-value can be below one over this number.
         alpha : float
             A check fails, and says what to try, at a p-value below this.
+        time : str, optional
+            A column of numbers, dates or periods, along which to test for dependence too.
+        place : sequence of str, optional
+            The same for the columns of some coordinates.
+        groups : str, optional
+            A factor, within whose levels to test those.
         random_seed, n_jobs
             As in `bootstrap`.
         progressbar : bool
@@ -649,7 +669,8 @@ class CMPResults(Stored, kind="regression.fit"):
             It prints as a table.
         """
         point = self.__estimates__()
-        return simulation.check(point, simulations, alpha, random_seed, n_jobs, progressbar)
+        near = dependence.neighbours(point, time, place, groups)
+        return simulation.check(point, near, simulations, alpha, random_seed, n_jobs, progressbar)
 
     def bootstrap(
         self,
@@ -718,7 +739,11 @@ class CMPResults(Stored, kind="regression.fit"):
             coefficients = exponentiated(coefficients)
             said["Exponentiated"] = facts.ratios_of(spec)
         notes = [str(problem) for problem in self._problems]
-        components = self.variance_components(alpha) if spec.design.random else None
+        components = smooths = None
+        if keys := list(spec.design.by_level):
+            components = self.variance_components(alpha).loc[keys]
+        if tests := smooth_tests(point):
+            smooths = smooth_table(Tester(point), tests)
         if components is not None and components["singular"].any():
             where = listing(components.index[components["singular"]].unique("group"))
             said["Singular"] = f"yes: a variance is 0, or a correlation 1 or -1, for {where}"
@@ -726,9 +751,10 @@ class CMPResults(Stored, kind="regression.fit"):
         footnotes += point.clusters.footnotes(spec.design.layout.hidden) if point.clusters else []
         if true := true_size(point, 1):
             factors = zip(spec.design.predictors["mu"].columns, point.known_root(), strict=False)
-            notes += caution({k: true.of_test(x[None]) for k, x in factors if k != "Intercept"})
+            shown = rows.keys() - {"Intercept"} if tests else set(self.params.index) - {"Intercept"}
+            notes += caution({k: true.of_test(x[None]) for k, x in factors if k in shown})
         title = f"{spec.family.title} regression{', by REML' * self.reml}"
-        return Summary(title, said, coefficients, notes, components, footnotes, rows)
+        return Summary(title, said, coefficients, notes, components, footnotes, rows, smooths)
 
     def _measures(self) -> dict[str, str]:
         design, maximum = self._spec.design, self._maximum

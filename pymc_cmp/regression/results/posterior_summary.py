@@ -45,11 +45,8 @@ def summary(
     table = pd.DataFrame({k: x[: own.shape[1]] for k, x in zip(columns, values, strict=True)})
     priors = prior_table(source)["prior"]
     # A fit's table has each grouping's correlations straight after its sds.
-    order = [f"sd[{column}|{key}]" for key, column in source.covariances.terms]
-    by_name = dict(zip(((k, f"sd({x})") for k, x in source.covariances.terms), order, strict=True))
-    by_name |= {
-        (k, f"corr({a}, {b})"): f"corr[{a},{b}|{k}]" for k, a, b in source.covariances.pairs
-    }
+    members = [member for own in source.covariances.members.values() for member in own]
+    by_name = dict(zip(members, priors.index[size:], strict=True))
     table["prior"] = [*priors.iloc[:size], *(priors[by_name[key]] for key in variances)]
     of_groups = None
     if variances:
@@ -79,7 +76,7 @@ def _diagnostics(
         found["Divergences"] = f"{diverged.sum()} ({diverged.mean():.2%})"
         if diverged.any() and not problem:
             notes.append("Some draws diverged. Sample again with target_accept=0.99.")
-    scope = ", with the effects" * bool(posterior.design.groups)
+    scope = ", with the effects" * bool(posterior.design.random)
     worst, least = np.fmax.reduce(r_hat), np.fmin.reduce(ess)
     if np.isfinite(worst):
         found["Largest R-hat"] = f"{worst:.3f}{scope}"

@@ -10,7 +10,7 @@ from pymc_cmp._messages import check_alpha, check_positive_integer
 from pymc_cmp._storage import State, Stored, fields_of
 from pymc_cmp.regression.data import Table
 from pymc_cmp.regression.design import Design, TrainingDesign
-from pymc_cmp.regression.estimates.base import with_fresh_effects
+from pymc_cmp.regression.estimates.base import drawn_at
 from pymc_cmp.regression.estimates.fitted_counts import Seed
 from pymc_cmp.regression.estimates.point import PointEstimate
 
@@ -44,10 +44,10 @@ def simulate(point: PointEstimate, design: Design, size: int, seed: Seed) -> pd.
             f"{size} counts for each of {rows} rows is too large a table. Draw fewer at a time."
         )
     rng, counts = np.random.default_rng(seed), np.empty((size, rows), np.int64)
-    exists = point.exists(design if design.view != "new" else replace(design, view="typical"))
+    exists = point.exists(replace(design, view="typical") if design.is_averaged else design)
     for block in np.array_split(counts, min(size, 1 + counts.size // _BLOCK)):
         params = np.broadcast_to(point.draws, (len(block), point.draws.size))
-        at = with_fresh_effects(design, params, rng) if design.view == "new" else design.at(params)
+        at = drawn_at(design, params, rng)
         block[:] = point.family.draw(rng, at)
     return _label(design, (counts if exists.all() else np.where(exists, counts, np.nan)).T, None)
 
@@ -102,7 +102,7 @@ class Prediction(Stored, kind="regression.prediction"):
     def _restore(self, state: State) -> None:
         self._fit, table, spec = state["fit"], state["table"], state["fit"].__estimates__().spec
         view = state["groups"]
-        self._design = spec.on(Table(**table), view) if table else spec.rows(groups=view)
+        self._design = spec.on(Table(**table), view, "average") if table else spec.rows(groups=view)
 
     def __rows__(self) -> tuple[PointEstimate, Design]:
         """Give the package's other modules the estimates and the rows."""

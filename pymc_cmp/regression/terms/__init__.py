@@ -1,23 +1,45 @@
 """Latent terms: a predictor gains Z Λ(θ) u, and u has the precision Q(θ).
 
-`base` is the interface, and `group`, `absorbed`, `flat` and `added` are its kinds. `structure`
-numbers the effects of several terms together, and factors their precision.
+`base` is the interface. `dense` and `field` add to it what several kinds share, and `labelled`
+reads their matrices. The kinds are `group`, `absorbed`, `smooth`, `series`, `matern`, `bym2` and
+`known`; `flat` and `added` are made by the package itself. `structure` numbers the effects of
+several terms together, and factors their precision.
 """
 
 from pymc_cmp.regression.terms.absorbed import Absorbed
 from pymc_cmp.regression.terms.base import Component, GroupView, LatentTerm, TermInputs
+from pymc_cmp.regression.terms.bym2 import BYM2
+from pymc_cmp.regression.terms.dense import DenseTerm
 from pymc_cmp.regression.terms.group import Grouping
+from pymc_cmp.regression.terms.known import Known
+from pymc_cmp.regression.terms.matern import Matern
+from pymc_cmp.regression.terms.series import Autoregression, OrnsteinUhlenbeck, Series
+from pymc_cmp.regression.terms.smooth import Smooth
 from pymc_cmp.regression.terms.structure import Structure
 
-KINDS: tuple[type[LatentTerm], ...] = (Grouping, Absorbed)
+# In the order of a vector of estimates. Smooths lead, as a bootstrap keeps only their effects.
+KINDS: tuple[type[LatentTerm], ...] = (
+    Smooth,
+    Grouping,
+    Autoregression,
+    OrnsteinUhlenbeck,
+    Matern,
+    BYM2,
+    Known,
+    Absorbed,
+)
 
 __all__ = [
     "KINDS",
     "Absorbed",
     "Component",
+    "DenseTerm",
     "GroupView",
     "Grouping",
     "LatentTerm",
+    "Matern",
+    "Series",
+    "Smooth",
     "Structure",
     "TermInputs",
 ]

@@ -8,11 +8,11 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import ClassVar, Literal, NamedTuple, Self
+from typing import Any, ClassVar, Literal, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
+from scipy import sparse, special
 
 from pymc_cmp._messages import reject
 from pymc_cmp.regression.data import Table
@@ -24,7 +24,12 @@ from pymc_cmp.regression.formula.side import Terms
 GroupView = Literal["fitted", "typical", "new"]
 """Whether rows have their own levels' effects, effects of 0, or those of a level yet unseen."""
 
-_AVERAGE = "Pass groups='new' to average over the effects that it might have, or"
+_AVERAGE = (
+    "Pass unseen='average' to average over the effects that it might have, groups='new' to do so "
+    "for every level, or"
+)
+# The share of a standard error over which a function of θ is differenced.
+_STEP = 1e-5
 _TYPICAL = "groups='typical' for an average level."
 
 
@@ -36,30 +41,65 @@ class TermInputs(NamedTuple):
     evaluate: Callable[[Terms, Table], Predictor]
     known: Mapping[str, "LatentTerm"]
     view: GroupView | None = None
+    averages_unseen: bool = False
 
-    def code(self, key: str, columns: tuple[str, ...]) -> tuple[pd.Index, np.ndarray]:
-        """Return the levels that some columns make, and each row's; unseen ones come after them."""
+    def code(
+        self, key: str, columns: tuple[str, ...], levels: Any = None
+    ) -> tuple[pd.Index, np.ndarray]:
+        """Return the levels that some columns make, and each row's; unseen ones come after them.
+
+        New rows are matched with the known term's levels, unless others are given.
+        """
         factors = [self.table.frame[name] for name in columns if name in self.table.frame]
         if self.view is None:
             return code_levels(factors)
-        term = self.known[key]
+        levels = self.known[key].levels if levels is None else levels
         if len(factors) < len(columns):  # Rows that name no level are each of a level of their own.
-            return term.levels, len(term.levels) + np.arange(self.table.size)
-        codes = match_levels(term.levels, factors)
-        if self.view == "fitted" and (is_unseen := codes >= len(term.levels)).any():
+            return levels, len(levels) + np.arange(self.table.size)
+        codes, is_absorbed = match_levels(levels, factors), not self.known[key].is_random
+        is_strict = self.view == "fitted" and (is_absorbed or not self.averages_unseen)
+        if is_strict and (is_unseen := codes >= len(levels)).any():
             labels, own = code_levels(factors)
-            way = "Drop such rows, or pass" if self.formulas.absorbed else _AVERAGE
+            way = "Drop such rows, or pass" if is_absorbed else _AVERAGE
             remedy = f"That is an unseen level, so it has no fitted effect. {way} {_TYPICAL}"
-            reject(is_unseen, labels[own], self.table.index, f"The group {term.factor!r}", remedy)
-        return term.levels, codes
+            subject = f"The group {self.known[key].factor!r}"
+            reject(is_unseen, labels[own], self.table.index, subject, remedy)
+        return levels, codes
 
 
 class Precision(NamedTuple):
     """Q, or a derivative of it: its diagonal, its values at the links, and its log-determinant."""
 
-    diagonal: np.ndarray | float
-    linked: np.ndarray = np.empty(0)
-    log_det: float = 0.0
+    diagonal: Any
+    linked: Any = np.empty(0)
+    log_det: Any = 0.0
+
+
+class Hyperparameter(NamedTuple):
+    """A parameter of a term, as a posterior's ``variable`` and under its ``label`` in tables.
+
+    A range has the ``ends`` between which the data could determine it.
+    """
+
+    variable: Literal["sd", "rho", "range", "share"]
+    label: str
+    ends: tuple[float, ...] = ()
+
+
+# For each, the map to a scale without bounds and its inverse. θ holds a rho or a range on that
+# scale.
+LINKS: dict[str, tuple[Callable, Callable]] = {
+    "sd": (np.log, np.exp),
+    "rho": (lambda rho: np.log((1 + rho) / (1 - rho)) / 2, np.tanh),
+    "range": (np.log, np.exp),
+    "share": (special.logit, special.expit),
+}
+
+
+def differencing(size: int, pairs: np.ndarray) -> sparse.csr_array:
+    """Return the matrix that takes a term's ``differences``, and leaves all else as it is."""
+    earlier = sparse.csr_array((np.ones(pairs.shape[1]), tuple(pairs)), (size, size))
+    return sparse.eye_array(size, format="csr") - earlier
 
 
 class Component(NamedTuple):
@@ -92,7 +132,13 @@ class LatentTerm(ABC):
     is_random : bool
         Whether the effects are integrated out of the likelihood, and not maximised over.
     is_dense : bool
-        Whether it has one level, Λ = I and a diagonal Q, so that its columns are handled together.
+        Whether it is a `DenseTerm`.
+    is_smooth : bool
+        Whether it is part of every row's mean, however the rows take the effects of levels.
+    is_kriged : bool
+        Whether the fitted effects say something of an unseen level's.
+    is_traceable : bool
+        Whether `effects_precision` is a formula for a tape, and not one for PyTensor.
     """
 
     predictor: str
@@ -104,6 +150,9 @@ class LatentTerm(ABC):
 
     is_random: ClassVar[bool] = True
     is_dense: ClassVar[bool] = False
+    is_smooth: ClassVar[bool] = False
+    is_kriged: ClassVar[bool] = False
+    is_traceable: ClassVar[bool] = True
 
     # Its rows, and its names
 
@@ -142,8 +191,8 @@ class LatentTerm(ABC):
         partner[self.codes] = codes
         return bool((partner[self.codes] == codes).all())
 
-    @property
-    def z(self) -> sparse.csr_array:
+    @cached_property
+    def z(self) -> Any:
         """The derivative of each row's share by the effects, which are numbered level by level."""
         (rows, width), size = self.matrix.shape, self.shape[0] * self.shape[1]
         places = (self.codes[:, None] * width + np.arange(width)).ravel()
@@ -152,9 +201,30 @@ class LatentTerm(ABC):
 
     def at(self, effects: np.ndarray) -> np.ndarray:
         """Return each row's share of the effects, or of a stack of them."""
-        if self.is_dense:
+        if effects.shape[-2] == 1:
             return effects[..., 0, :] @ self.matrix.T
         return np.einsum("...nk,nk->...n", effects[..., self.codes, :], self.matrix)
+
+    @cached_property
+    def is_unseen(self) -> np.ndarray:
+        """Which rows are of a level that was not fitted."""
+        return self.codes >= len(self.levels)
+
+    @property
+    def has_unseen(self) -> bool:
+        """Whether any is."""
+        return bool(self.is_unseen.any())
+
+    def seen(self) -> Self:
+        """Return the term with no share for those rows."""
+        if not self.has_unseen:
+            return self
+        is_seen = ~self.is_unseen
+        return replace(self, matrix=self.matrix * is_seen[:, None], codes=self.codes * is_seen)
+
+    def share(self, theta: np.ndarray, effects: np.ndarray) -> np.ndarray:
+        """Return each row's share or, for an unseen level, its mean given the fitted effects."""
+        return self.seen().at(effects)
 
     # Its distribution
 
@@ -197,9 +267,45 @@ class LatentTerm(ABC):
         """Return the variance of each row's share, for a level yet unseen."""
         return ((self.matrix @ self.covariance_factor(theta)) ** 2).sum(axis=-1)
 
+    def unseen_variance(self, theta: np.ndarray) -> np.ndarray:
+        """Return that about `share`, which is 0 for a fitted level."""
+        return self.variance(theta) * self.is_unseen
+
     @abstractmethod
     def draw(self, rng: np.random.Generator, theta: np.ndarray, fitted: np.ndarray) -> np.ndarray:
         """Return each row's share in another data set, for a θ or for a stack of them."""
+
+    def draw_unseen(
+        self, rng: np.random.Generator, theta: np.ndarray, fitted: np.ndarray
+    ) -> np.ndarray:
+        """Return each row's share, with a draw for each unseen level."""
+        return self.share(theta, fitted) + self.draw(rng, theta, fitted) * self.is_unseen
+
+    # For a posterior, unless it is a grouping
+
+    @property
+    def hyperparameters(self) -> list[Hyperparameter]:
+        """Its parameters, in the order of `natural`."""
+        return []
+
+    def theta_of(self, values: list[Any]) -> list[Any]:
+        """Return θ, given those."""
+        pairs = zip(self.hyperparameters, values, strict=True)
+        return [x if own.variable == "sd" else LINKS[own.variable][0](x) for own, x in pairs]
+
+    @property
+    def differences(self) -> np.ndarray:
+        """A later and an earlier running sum, for each effect that is their difference."""
+        return np.empty((2, 0), np.intp)
+
+    @property
+    def effects_links(self) -> np.ndarray:
+        """The `links` of `effects_precision`."""
+        return self.links
+
+    def effects_precision(self, theta: Any) -> Precision:
+        """Return that of the effects themselves, or of those sums, for a positive scale."""
+        raise NotImplementedError
 
     # For a search, and for what is said of it
 
@@ -208,21 +314,61 @@ class LatentTerm(ABC):
         """The matrix that gives θ from the search's coordinates, in which 1 is a large step."""
         return np.eye(len(self.lambda_derivatives))
 
-    def start(self, sd: float) -> np.ndarray:
-        """Return coordinates at which each column's effects have about this sd."""
-        return np.einsum("jaa->j", self.lambda_derivatives) * sd
+    def starts(self, sd: Any) -> list[np.ndarray]:
+        """Return coordinates to choose among, at which each column's effects have about this sd."""
+        return [np.einsum("jaa->j", self.lambda_derivatives) * sd]
 
     @property
     def n_parameters(self) -> int:
         """The degrees of freedom that it takes."""
         return len(self.lambda_derivatives)
 
+    @property
+    def n_variances(self) -> int:
+        """The variances that are 0 in a model without it."""
+        return int(self.lambda_derivatives.any(axis=0).diagonal().sum()) * self.is_random
+
+    def is_same(self, other: "LatentTerm") -> bool:
+        """Whether another term of its kind gives these rows the same distribution."""
+        if type(self) is not type(other) or self.shape != other.shape:
+            return False
+        theta, fitted = np.full(len(self.lambda_derivatives), 0.5), np.ones(self.shape)
+        one, two = (x.draw(np.random.default_rng(0), theta, fitted) for x in (self, other))
+        return np.allclose(one, two)
+
+    def grid(self) -> tuple[Self, pd.DataFrame]:
+        """Return the term on the rows at which to show it, and where those are."""
+        on_levels = replace(self, matrix=np.ones(self.shape), codes=np.arange(len(self.levels)))
+        return on_levels, pd.DataFrame({"level": pd.Categorical(self.levels.astype(str))})
+
     def natural(self, theta: np.ndarray) -> dict[str, np.ndarray]:
         """Return its parameters on the user's scale, for a θ or for a stack of them."""
-        return {}
+        return {
+            own.label: np.abs(x) if own.variable == "sd" else LINKS[own.variable][1](x)
+            for own, x in zip(self.hyperparameters, theta.T, strict=False)
+        }
 
     def components(
         self, theta: np.ndarray, errors: np.ndarray, critical: float
     ) -> dict[str, Component]:
-        """Return those with their errors, given a root of the covariance of θ."""
-        return {}
+        """Return those with their errors, given a root of the covariance of θ.
+
+        The intervals are symmetric where the parameter has no bounds.
+        """
+        found, values, steps = {}, self.natural(theta), _STEP * errors.T
+        above, below = self.natural(theta + steps), self.natural(theta - steps)
+        is_absent = not any(values[x.label] for x in self.hyperparameters if x.variable == "sd")
+        for j, (variable, label, _) in enumerate(self.hyperparameters):
+            (link, inverse), value = LINKS[variable], float(values[label])
+            if variable == "sd" and not value:  # There, the log-likelihood falls as its square.
+                found[label] = Component(
+                    0.0, np.nan, 0.0, critical * np.linalg.norm(errors[j]), True
+                )
+            elif is_absent or not np.isfinite(link(value)):
+                found[label] = Component(np.nan if is_absent else value, singular=True)
+            else:
+                error = np.linalg.norm(above[label] - below[label]) / (2 * _STEP)
+                reach = np.linalg.norm(link(above[label]) - link(below[label])) / (2 * _STEP)
+                ends = inverse(link(value) + critical * reach * np.array([-1, 1]))
+                found[label] = Component(value, float(error), *ends)
+        return found

@@ -5,51 +5,36 @@ from dataclasses import dataclass
 from typing import ClassVar, Self
 
 import numpy as np
-import pandas as pd
 
 from pymc_cmp.regression.formula import Predictor
 from pymc_cmp.regression.terms.absorbed import Absorbed
-from pymc_cmp.regression.terms.base import LatentTerm, Precision, TermInputs
-
-_ONE_LEVEL = pd.RangeIndex(1)
-
-
-@dataclass(frozen=True, eq=False)
-class Unpenalised(LatentTerm):
-    """Effects that no formula asks for. Λ is the identity, and Q is 0."""
-
-    @classmethod
-    def build(cls, rows: TermInputs) -> Iterator[Self]:
-        return iter(())
-
-    def __str__(self) -> str:
-        return self.factor
-
-    @property
-    def lambda_derivatives(self) -> np.ndarray:
-        return np.empty((0, len(self.columns), len(self.columns)))
-
-    def covariance_factor(self, theta: np.ndarray) -> np.ndarray:
-        return np.eye(len(self.columns))
-
-    def precision(self, theta: np.ndarray) -> Precision:
-        return Precision(0.0)
-
-    def draw(self, rng: np.random.Generator, theta: np.ndarray, fitted: np.ndarray) -> np.ndarray:
-        return self.at(fitted)
+from pymc_cmp.regression.terms.base import Precision, TermInputs
+from pymc_cmp.regression.terms.smooth import ONE_LEVEL, Smooth
 
 
 @dataclass(frozen=True, eq=False)
-class Coefficients(Unpenalised):
-    """A predictor's coefficients, in its orthogonal basis."""
-
-    is_dense: ClassVar[bool] = True
+class Coefficients(Smooth):
+    """A predictor's coefficients, in its orthogonal basis: a smooth with no penalty."""
 
     @classmethod
     def of(cls, name: str, predictor: Predictor) -> Self:
         """Take them from the predictor of this name."""
-        codes = np.zeros(len(predictor.offset), np.intp)
-        return cls(name, "coefficients", predictor.basis.q, predictor.columns, _ONE_LEVEL, codes)
+        q, names = predictor.basis.q, predictor.columns
+        codes, shares = np.zeros(len(q), np.intp), np.empty((len(names), 0))
+        return cls(name, "coefficients", q, names, ONE_LEVEL, codes, shares, [])
+
+    @classmethod
+    def build(cls, rows: TermInputs) -> Iterator[Self]:
+        return iter(())  # No formula asks for them.
+
+    def whole_factor(self, theta: np.ndarray) -> np.ndarray:
+        return np.ones(len(self.columns))
+
+    def relative_derivatives(self, theta: np.ndarray) -> list[np.ndarray]:
+        return []
+
+    def precision(self, theta: np.ndarray) -> Precision:
+        return Precision(0.0)
 
 
 @dataclass(frozen=True, eq=False)

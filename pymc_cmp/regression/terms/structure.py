@@ -10,6 +10,10 @@ from scipy import sparse
 
 from pymc_cmp import linalg
 from pymc_cmp.regression.terms.base import LatentTerm, Precision
+from pymc_cmp.regression.terms.dense import DenseTerm, times
+
+# The rows' covariances with dense terms are found for about this many cells at a time.
+_BLOCK = 200_000
 
 
 class Slot(NamedTuple):
@@ -34,6 +38,8 @@ class Structure:
     size : int
     places : dict
         For each term, the numbers of its effects, levels by columns.
+    spans : dict
+        The same for the dense terms, as slices.
     slots : list of Slot
     predictors : list of str
         Each slot's.
@@ -49,12 +55,12 @@ class Structure:
         self, terms: Mapping[str, LatentTerm], other: Mapping[str, LatentTerm] | None = None
     ) -> None:
         by_factor: dict[tuple, list[str]] = {}
-        self.dense = {key: term for key, term in terms.items() if term.is_dense}
+        self.dense = {key: term for key, term in terms.items() if isinstance(term, DenseTerm)}
         for key, term in (item for item in terms.items() if not item[1].is_dense):
             linked = key if term.links.size else ""
             by_factor.setdefault((linked, term.factor, term.is_random), []).append(key)
         self.terms, self.size, self.slots = terms, 0, list[Slot]()
-        self.places: dict[str, np.ndarray] = {}
+        self.places, self.spans = dict[str, np.ndarray](), dict[str, slice]()
         blocks = 0, 1
         for (linked, *_), keys in sorted(
             by_factor.items(), key=lambda x: (x[0][0], -sum(np.prod(terms[k].shape) for k in x[1]))
@@ -69,14 +75,17 @@ class Structure:
         self.pairs = list(combinations_with_replacement(range(len(self.slots)), 2))
         self.index, every = self._index(terms), np.arange(self.size)
         for key, term in self.dense.items():
-            self.places[key] = self.size + np.arange(term.shape[1])[None]
-            self.size += term.shape[1]
+            self.spans[key] = slice(self.size, self.size + term.shape[0] * term.shape[1])
+            self.places[key] = np.arange(self.size, self.spans[key].stop).reshape(term.shape)
+            self.size = self.spans[key].stop
         self._links = np.hstack([self.places[k].ravel()[x.links] for k, x in terms.items()])
         entries = [*self._entries(self.index), (every, every), (self._links[0], self._links[1])]
         entries += self._entries(self._index(other)) if other else []
         try:
             if self.slots and len(self.index[0]) * len(self.pairs) > 2 * linalg.MOST_CELLS:
                 raise MemoryError(f"each of {len(self.index[0]):,} rows has {len(self.slots)}")
+            if self.size * (dense := self.size - len(every)) > linalg.MOST_CELLS:
+                raise MemoryError(f"each of {self.size:,} meets {dense:,} of smooths or fields")
             self._pattern = linalg.analyse(len(every), entries, *blocks)
         except MemoryError as error:
             raise ValueError(
@@ -142,12 +151,17 @@ class Structure:
         return [columns[key][column] for key, column, _ in self.slots]
 
     def covariances(
-        self, z_lambda: list[np.ndarray], inverse: list[np.ndarray], low_rank: Any = None
+        self,
+        z_lambda: list[np.ndarray],
+        inverse: list[np.ndarray],
+        low_rank: Any,
+        factors: Mapping[str, np.ndarray],
+        other: Mapping[str, LatentTerm] | None = None,
     ) -> tuple[list[dict[str, np.ndarray]], dict[tuple[str, str], np.ndarray]]:
         """Turn the inverse at each row's pairs into covariances with its predictors.
 
         Returns those of each slot's u, and those of the predictors with one another. Dense terms
-        need the ``low_rank`` part of the inverse.
+        need the ``low_rank`` part of the inverse, and their ``factors``. The rows may be ``other``.
         """
         cov_u_eta: list[dict[str, np.ndarray]] = [{} for _ in self.slots]
         for (s, t), values in zip(self.pairs, inverse, strict=False):
@@ -156,22 +170,31 @@ class Structure:
                 cov_u_eta[a][name] = cov_u_eta[a].get(name, 0) + values * z_lambda[b]
         cov_eta: dict[tuple[str, str], np.ndarray] = {}
         for name, column, own in zip(self.predictors, z_lambda, cov_u_eta, strict=True):
-            for other, values in own.items():
-                cov_eta[name, other] = cov_eta.get((name, other), 0) + column * values
-        dense = [
-            (x.predictor, x.matrix @ low_rank[self.places[k][0]]) for k, x in self.dense.items()
-        ]
-        for name, factor in dense:
-            for own, other, column, index in zip(
-                cov_u_eta, self.predictors, z_lambda, self.index, strict=True
-            ):
-                values = np.einsum("nk,nk->n", factor, low_rank.take(index, axis=0))
-                own[name] = own.get(name, 0) + values
-                for pair in (name, other), (other, name):
-                    cov_eta[pair] = cov_eta.get(pair, 0) + column * values
-            for other, others in dense:
-                values = np.einsum("nk,nk->n", factor, others)
-                cov_eta[name, other] = cov_eta.get((name, other), 0) + values
+            for second, values in own.items():
+                cov_eta[name, second] = cov_eta.get((name, second), 0) + column * values
+        if not self.dense:
+            return cov_u_eta, cov_eta
+        terms, indices = other or self.terms, self._index(other) if other else self.index
+        roots = {key: times(factors[key], low_rank[span]) for key, span in self.spans.items()}
+        size, step = len(next(iter(terms.values())).codes), 1 + _BLOCK // low_rank.shape[1]
+
+        def add(totals: dict, key: Any, values: np.ndarray) -> None:
+            totals.setdefault(key, np.zeros(size))[rows] += values
+
+        for rows in (slice(start, start + step) for start in range(0, size, step)):
+            dense: dict[str, Any] = {}
+            for key, root in roots.items():
+                name, z = terms[key].predictor, terms[key].z
+                dense[name] = dense.get(name, 0) + (z if size <= step else z[rows]) @ root
+            for name, factor in dense.items():
+                slots = zip(cov_u_eta, self.predictors, z_lambda, indices, strict=True)
+                for own, slot, column, index in slots:
+                    values = np.einsum("nk,nk->n", factor, low_rank.take(index[rows], axis=0))
+                    add(own, name, values)
+                    for pair in (name, slot), (slot, name):
+                        add(cov_eta, pair, column[rows] * values)
+                for second, others in dense.items():
+                    add(cov_eta, (name, second), np.einsum("nk,nk->n", factor, others))
         return cov_u_eta, cov_eta
 
     def trace(self, precision: Precision, inverse: list[np.ndarray]) -> float:

@@ -1,0 +1,54 @@
+"""Each smooth's effective degrees of freedom, and the test that it is 0 (Wood 2013)."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from pymc_cmp.regression.estimates.effects import FittedEffects
+from pymc_cmp.regression.estimates.point import PointEstimate
+
+# The rank of a test is its reference degrees of freedom rounded up, unless they pass by only this.
+_SLACK = 0.05
+
+
+class SmoothTest(NamedTuple):
+    """A chi-squared statistic on ``rank`` degrees of freedom."""
+
+    edf: float
+    most: int
+    statistic: float
+    rank: int
+
+
+def smooth_tests(point: PointEstimate) -> dict[str, SmoothTest]:
+    """Test each smooth, with the smoothing parameters taken as known."""
+    design, maximum, found = point.design, point.maximum, {}
+    if not design.smooths:
+        return {}
+    effects, fitted = FittedEffects(point.spec, maximum), design.effects(maximum.estimates)
+    for key, term in design.smooths.items():
+        predictor, span = design.predictors[term.predictor], design.layout.slices[term.predictor]
+        own = np.array(predictor.terms.get(term.factor, []), np.intp)
+        size = len(own) + term.shape[1]
+        if maximum.status == "stalled" or not maximum.determined[span].all():
+            found[key] = SmoothTest(np.nan, size, np.nan, size)
+            continue
+        # The directions in which this predictor's coefficients move, and nothing else.
+        free = linalg.null_space(np.delete(maximum.root, span, axis=0))
+        moved, given = effects.spherical_root(key)
+        root = np.hstack([moved @ free @ free.T, given])
+        influence = np.eye(len(root)) - root @ root.T
+        edf = max(len(own) + np.trace(influence), 0)
+        reference = 2 * edf - len(own) - (influence**2).sum()
+        rank = int(np.clip(np.ceil(reference - _SLACK), 1, size))
+        lines = np.pad(maximum.root[span][own] @ free @ free.T, [(0, 0), (0, given.shape[1])])
+        scales = term.whole_factor(design.theta(maximum.params)[key])
+        columns = np.hstack([predictor.matrix[:, own], term.matrix])
+        r = np.linalg.qr(columns * np.sqrt(design.weights)[:, None], "r")
+        factor = r @ np.vstack([lines, scales[:, None] * root])
+        axes, sds, _ = np.linalg.svd(factor, full_matrices=False)
+        whitening = (axes[:, :rank] / sds[:rank]).T
+        values = whitening @ r @ np.r_[maximum.params[span][own], fitted[key].ravel()]
+        found[key] = SmoothTest(edf, size, values @ values, rank)
+    return found

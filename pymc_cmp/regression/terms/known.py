@@ -1,0 +1,93 @@
+"""Effects whose covariance is known but for its scale, as from a pedigree or a phylogeny."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from scipy import linalg
+
+from pymc_cmp.regression.formula.calls import FieldCall
+from pymc_cmp.regression.terms.base import Hyperparameter, Precision, TermInputs
+from pymc_cmp.regression.terms.dense import DenseTerm, nonzero
+from pymc_cmp.regression.terms.field import Field
+from pymc_cmp.regression.terms.labelled import labelled_matrix, rows_among
+from pymc_cmp.regression.terms.matern import MOST_PLACES
+
+# This share of each variance is added to it, so that a singular matrix, as of clones, will serve.
+_JITTER = 1e-8
+
+
+@dataclass(frozen=True, eq=False)
+class Known(DenseTerm, Field):
+    """Every label of the matrix is a level, and θ is the sd that multiplies its ``root``."""
+
+    root: np.ndarray
+
+    spelling = "known"
+
+    @classmethod
+    def of(cls, call: FieldCall, rows: TermInputs) -> Self:
+        ones = np.ones((rows.table.size, 1))
+        if known := rows.known.get(call.label):
+            return replace(known, matrix=ones, codes=rows_among(known.levels, call, rows))  # type: ignore[return-value]
+        subject = f"The matrix of {call.label}"
+        if isinstance(call.matrix, pd.DataFrame) and len(call.matrix) > MOST_PLACES:
+            raise ValueError(
+                f"{subject} has {len(call.matrix):,} levels, and the limit is {MOST_PLACES:,}. "
+                "Keep only the rows and columns of those in the data, which changes no estimate."
+            )
+        levels, matrix = labelled_matrix(call.matrix, subject)
+        variances = matrix.diagonal()
+        root, failed = linalg.lapack.dpotrf(matrix + np.diag(_JITTER * variances), lower=True)
+        if failed:
+            cause = "a negative eigenvalue" if variances.min() > 0 else "a variance of 0 or less"
+            raise ValueError(
+                f"{subject} is not a covariance matrix: it has {cause}. If it holds distances, "
+                "convert them; if it was rounded, keep more digits."
+            )
+        return cls(
+            "mu", call.label, ones, ["Intercept"], levels, rows_among(levels, call, rows), root
+        )
+
+    @property
+    def hyperparameters(self) -> list[Hyperparameter]:
+        return [Hyperparameter("sd", "sd")]
+
+    @cached_property
+    def _variances(self) -> np.ndarray:
+        """Each level's, in units of θ; one that the matrix lacks has their mean."""
+        own = (self.root**2).sum(axis=1)
+        return np.pad(own, (0, self.n_levels - len(own)), constant_values=own.mean())
+
+    @cached_property
+    def to_theta(self) -> np.ndarray:
+        return np.eye(1) / np.sqrt(self._variances.mean())
+
+    def variance(self, theta: np.ndarray) -> np.ndarray:
+        return super().variance(theta) * self._variances[self.codes]
+
+    def whole_factor(self, theta: np.ndarray) -> np.ndarray:
+        return nonzero(theta[0]) * self.root
+
+    def relative_derivatives(self, theta: np.ndarray) -> list[np.ndarray]:
+        return [np.full(len(self.root), 1 / nonzero(theta[0]))]
+
+    @property
+    def effects_links(self) -> np.ndarray:
+        return np.array(np.nonzero(np.triu(self._inverse, 1)))
+
+    @cached_property
+    def _inverse(self) -> np.ndarray:
+        return linalg.cho_solve((self.root, True), np.eye(len(self.root)))
+
+    def effects_precision(self, theta: Any) -> Precision:
+        scale, log_det = 1 / theta[0] ** 2, -2 * np.log(self.root.diagonal()).sum()
+        diagonal, linked = self._inverse.diagonal(), self._inverse[tuple(self.effects_links)]
+        return Precision(diagonal * scale, linked * scale, log_det + len(self.root) * np.log(scale))
+
+    def realise(self, theta: np.ndarray, normals: np.ndarray) -> np.ndarray:
+        found, size = normals * np.sqrt(self._variances)[:, None], len(self.root)
+        found[..., :size, 0] = normals[..., :size, 0] @ self.root.T
+        return theta[0] * found

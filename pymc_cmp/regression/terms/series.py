@@ -1,0 +1,239 @@
+"""Stationary Markov series: ``ar1`` for whole steps, and ``ou`` for any times.
+
+Each effect is the one before it times their correlation, plus an innovation, so Q is tridiagonal.
+"""
+
+from abc import abstractmethod
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import pandas as pd
+from scipy import linalg, sparse
+
+from pymc_cmp._messages import reject
+from pymc_cmp.regression.data import times
+from pymc_cmp.regression.data.levels import code_levels
+from pymc_cmp.regression.formula.calls import FieldCall
+from pymc_cmp.regression.terms.base import Hyperparameter, Precision, TermInputs
+from pymc_cmp.regression.terms.field import KrigedField
+
+# Times within this share of a step of a whole number are whole.
+_ROUNDING = 1e-6
+# A derivative is the imaginary part after so small an imaginary step, which loses no digits.
+_COMPLEX_STEP = 1e-30
+_MOST_SHOWN = 6
+
+
+@dataclass(frozen=True, eq=False)
+class Series(KrigedField):
+    """The fitted levels are in order, of their series and then of time.
+
+    Attributes
+    ----------
+    steps, series : ndarray
+        For each level, unseen ones too: its time by the ``clock``, and which of the ``groups`` it
+        belongs to, or a later number.
+    """
+
+    steps: np.ndarray
+    series: np.ndarray
+    clock: times.Clock
+    groups: pd.Index
+
+    is_whole: ClassVar[bool]
+
+    @classmethod
+    def of(cls, call: FieldCall, rows: TermInputs) -> Self:
+        frame, size, [name] = rows.table.frame, rows.table.size, call.columns
+        known, subject = rows.known.get(call.label), f"The time {name!r}"
+        assert isinstance(known, cls | None)
+        if known and not {name, *call.within} <= set(frame):  # Each row is a series of its own.
+            return known.on(np.zeros(size), len(known.groups) + np.arange(size))
+        groups, series = pd.RangeIndex(1), np.zeros(size, np.intp)
+        if call.within:
+            groups, series = rows.code(call.label, call.within, known and known.groups)
+        column = times.read(frame[name], subject)
+        clock = known.clock if known else times.Clock.of(column, cls.is_whole)
+        steps = clock.steps(column, subject)
+        reject(~np.isfinite(steps), column, rows.table.index, subject, "It must be finite.")
+        if cls.is_whole:
+            remedy = (
+                f"That is not a whole number of steps from {clock.first}, as {call.label} needs. "
+                f"For any times, write {call.label.replace('ar1', 'ou', 1)}."
+            )
+            reject(
+                abs(steps - steps.round()) > _ROUNDING, column, rows.table.index, subject, remedy
+            )
+            steps = steps.round()
+        if known:
+            return known.on(steps, series)
+        codes = pd.factorize(series * size + pd.factorize(steps, sort=True)[0], sort=True)[0]
+        first = np.unique(codes, return_index=True)[1]
+        parts = [pd.Series(groups[series[first]])] * bool(call.within) + [column.iloc[first]]
+        labels, order = code_levels(parts)
+        own = steps[first], series[first], clock, groups
+        term = cls("mu", call.label, np.ones((size, 1)), ["Intercept"], labels[order], codes, *own)
+        if not term.links.size:
+            raise ValueError(
+                f"{call.label} has no series with two different times, so there is no correlation "
+                "to estimate. Drop the term, or take what it groups by as (1 | g)."
+            )
+        return term
+
+    def on(self, steps: np.ndarray, series: np.ndarray) -> Self:
+        """Return the term on new rows."""
+        own = pd.MultiIndex.from_arrays([np.r_[self.series, series], np.r_[self.steps, steps]])
+        codes, levels = own.factorize()
+        series, steps = (levels.get_level_values(j).to_numpy() for j in (0, 1))
+        codes = codes[len(self.levels) :]
+        return replace(
+            self, matrix=np.ones((len(codes), 1)), codes=codes, steps=steps, series=series
+        )
+
+    def grid(self) -> tuple[Self, pd.DataFrame]:
+        """Go on for a fifth as long again. Of many series, take the first few."""
+        steps, series = [], []
+        for j in range(min(len(self.groups), _MOST_SHOWN)):
+            own = self.steps[self.series == j]
+            ahead = np.linspace(0, max(np.ptp(own) / 5, self.gaps[0][0]), 50)
+            steps.append(np.union1d(own, own[-1] + (ahead.round() if self.is_whole else ahead)))
+            series.append(np.full(len(steps[-1]), j))
+        term = self.on(every := np.concatenate(steps), which := np.concatenate(series))
+        frame = pd.DataFrame({"time": self.clock.times(every).array})
+        name = (
+            "series"
+            if len(self.groups) <= _MOST_SHOWN
+            else f"the first of {len(self.groups)} series"
+        )
+        frame[name] = pd.Categorical(self.groups.astype(str)[which])
+        return term, frame
+
+    @property
+    def n_levels(self) -> int:
+        return len(self.steps)
+
+    @abstractmethod
+    def correlations(self, theta: Any, gaps: np.ndarray) -> Any:
+        """Return those across some gaps."""
+
+    @cached_property
+    def links(self) -> np.ndarray:
+        return np.flatnonzero(np.diff(self.series[: len(self.levels)]) == 0) + np.array([[0], [1]])
+
+    @cached_property
+    def gaps(self) -> tuple[np.ndarray, np.ndarray]:
+        """The distinct gaps between linked levels, and which each link has."""
+        return np.unique(np.diff(self.steps)[self.links[0]], return_inverse=True)
+
+    @cached_property
+    def _ends(self) -> sparse.csr_array:
+        """The matrix that adds each link's value to the levels at its ends."""
+        places = self.links.ravel(), np.tile(np.arange(self.links.shape[1]), 2)
+        return sparse.csr_array(
+            (np.ones(self.links.size), places), (len(self.levels), self.links.shape[1])
+        )
+
+    def precision(self, theta: Any) -> Precision:
+        gaps, which = self.gaps
+        r = self.correlations(theta, gaps)
+        left = 1 - r * r
+        diagonal = 1 + self._ends @ (r * r / left)[which]
+        return Precision(
+            diagonal[:, None], (-r / left)[which], -(np.log(left) @ np.bincount(which))
+        )
+
+    def precision_derivatives(self, theta: np.ndarray) -> dict[int, Precision]:
+        moved = self.precision(theta + np.array([0, 1j * _COMPLEX_STEP]))
+        return {1: Precision(*(np.imag(x) / _COMPLEX_STEP for x in moved))}
+
+    def effects_precision(self, theta: Any) -> Precision:
+        (diagonal, linked, log_det), scale = self.precision(theta), 1 / theta[0] ** 2
+        return Precision(
+            diagonal * scale, linked * scale, log_det + len(self.levels) * np.log(scale)
+        )
+
+    def _between(self, theta: np.ndarray, one: np.ndarray, other: np.ndarray) -> np.ndarray:
+        """Return the correlations of some pairs of levels; 0 for a level paired with itself."""
+        gaps = np.abs(self.steps[one] - self.steps[other])
+        is_linked = (self.series[one] == self.series[other]) & (one != other)
+        gaps, which = np.unique(np.where(is_linked, gaps, 1), return_inverse=True)
+        return self.correlations(theta, gaps)[which] * is_linked
+
+    @cached_property
+    def _order(self) -> np.ndarray:
+        return np.lexsort([self.steps, self.series])
+
+    def realise(self, theta: np.ndarray, normals: np.ndarray) -> np.ndarray:
+        order, found = self._order, np.empty(normals.shape)
+        r = self._between(theta, order[:-1], order[1:])
+        bands, shocks = [np.ones(len(order)), np.r_[-r, 0]], np.sqrt(1 - np.r_[0, r] ** 2)
+        values = linalg.solve_banded((1, 0), bands, (normals[..., 0] * shocks).T)
+        found[..., order, 0] = theta[0] * values.T
+        return found
+
+    def kriging(self, theta: np.ndarray) -> tuple[Any, np.ndarray]:
+        """Weigh the fitted level on each side."""
+        size = len(self.levels)
+        unseen, order = np.arange(size, self.n_levels), self._order
+        after = np.cumsum(order < size)[np.argsort(order)][unseen]
+        sides = np.array([after - 1, after]).clip(0, size - 1)
+        a, b = (self._between(theta, side, unseen) for side in sides)
+        a, b = a * (after > 0), b * (after < size)
+        weights = np.array([a * (1 - b * b), b * (1 - a * a)]) / (1 - (a * b) ** 2)
+        places = np.tile(unseen - size, 2), sides.ravel()
+        matrix = sparse.csr_array((weights.ravel(), places), (len(unseen), size))
+        return matrix, 1 - weights[0] * a - weights[1] * b
+
+
+def _power(base: Any, exponent: int) -> Any:
+    """Raise by repeated squaring, which a tape can do for a negative base."""
+    if exponent < 2:
+        return base
+    half = _power(base, exponent // 2)
+    return half * half * base if exponent % 2 else half * half
+
+
+@dataclass(frozen=True, eq=False)
+class Autoregression(Series):
+    """θ is the sd, and the inverse tanh of the correlation across one step."""
+
+    spelling, is_whole = "ar1", True
+
+    @cached_property
+    def hyperparameters(self) -> list[Hyperparameter]:
+        unit = f" ({self.clock.unit})" * bool(self.clock.unit)
+        return [Hyperparameter("sd", "sd"), Hyperparameter("rho", f"rho{unit}")]
+
+    def correlations(self, theta: Any, gaps: np.ndarray) -> Any:
+        rho = np.tanh(theta[1])
+        return np.stack([_power(rho, int(gap)) for gap in gaps])
+
+    def starts(self, sd: Any) -> list[np.ndarray]:
+        gap = self.gaps[0][int(np.median(self.gaps[1]))]
+        rhos = np.array([0.6, 0.92, 0.5]) ** (1 / gap) * [1, 1, -1]
+        return [np.array([sd, x]) for x in np.arctanh(rhos[: 3 if gap % 2 else 2])]
+
+
+@dataclass(frozen=True, eq=False)
+class OrnsteinUhlenbeck(Series):
+    """θ is the sd, and the log of the range, over which the correlation falls by a factor of e."""
+
+    spelling, is_whole = "ou", False
+
+    @cached_property
+    def hyperparameters(self) -> list[Hyperparameter]:
+        unit = f" ({self.clock.unit}s)" * bool(self.clock.unit)
+        span = (
+            pd.Series(self.steps).groupby(self.series).agg(["min", "max"]).diff(axis=1)["max"].max()
+        )
+        ends = self.gaps[0][int(np.median(self.gaps[1]))], span
+        return [Hyperparameter("sd", "sd"), Hyperparameter("range", f"range{unit}", ends)]
+
+    def correlations(self, theta: Any, gaps: np.ndarray) -> Any:
+        return np.exp(-gaps / np.exp(theta[1]))
+
+    def starts(self, sd: Any) -> list[np.ndarray]:
+        gap = self.hyperparameters[1].ends[0]
+        return [np.array([sd, np.log(gap * multiple)]) for multiple in (2, 12)]

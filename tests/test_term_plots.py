@@ -1,0 +1,50 @@
+"""plots.terms and plots.acf draw the numbers that the fit and statsmodels give."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib.figure import Figure
+from numpy.testing import assert_allclose
+from statsmodels.tsa.stattools import acf
+
+from pymc_cmp import CMPRegression, plots
+from tests.data import from_r
+from tests.regression.terms.test_fields import each_field, fitted
+from tests.regression.terms.test_smooths import DATA
+
+
+def test_a_curve_is_the_log_mean_less_the_intercept():
+    fit = CMPRegression("y ~ s(x)", DATA).fit()
+    [ax] = plots.terms(fit, figure=Figure()).axes
+    x, effect = ax.lines[-1].get_data()
+    assert_allclose(effect + fit.params["Intercept"], np.log(fit.predict(pd.DataFrame({"x": x}))))
+    expected = np.log(fit.predict()) - fit.params["Intercept"] + DATA["y"] / fit.predict() - 1
+    assert_allclose(ax.collections[-1].get_offsets()[:, 1], expected)
+
+
+def test_a_series_goes_on_to_its_forecast():
+    fit, _, point = fitted("ar1(t)")
+    ahead, seen = plots.terms(fit, figure=Figure()).axes[0].lines[-2:]
+    assert_allclose(seen.get_ydata(), fit.random_effects["ar1(t)"]["Intercept"])
+    t, effect = ahead.get_data()
+    assert_allclose(effect, effect[0] * point[-1] ** (t - t[0]))
+
+
+@each_field
+def test_each_field_is_drawn(term):
+    assert plots.terms(fitted(term)[0], figure=Figure()).axes[0].has_data()
+
+
+def test_the_autocorrelations():
+    data = from_r("datasets/discoveries").assign(value=lambda d: 1000 + 10 * d["value"])
+    fit = CMPRegression("value ~ 1", data.sample(frac=1, random_state=0), family="Poisson").fit()
+    ax = plots.acf(fit, time="time", lags=5, ax=Figure().subplots())
+    expected = acf(data["value"], adjusted=True, nlags=5)[1:]
+    assert_allclose(ax.lines[-1].get_ydata(), expected, atol=0.01)
+
+
+def test_bad_input():
+    with pytest.raises(ValueError, match="caterpillar"):
+        plots.terms(CMPRegression("y ~ x", DATA).fit())
+    with pytest.raises(ValueError, match="no term"):
+        plots.terms(fitted("ar1(t)")[0], select="s(t)")

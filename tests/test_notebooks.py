@@ -15,6 +15,7 @@ NEEDS = {
     "2_checking_a_model": ["cotton.txt", "soybean.txt"],
     "3_hierarchical_models": [],
     "4_low_counts_and_zeros": [],
+    "5_time_and_space": [],
 }
 
 

@@ -6,7 +6,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from pytensor.graph import Constant, clone_replace, graph_replace, rewrite_graph
+from pytensor.graph.traversal import ancestors
 from pytensor.link.jax.dispatch import jax_funcify
+from pytensor.tensor.blockwise import Blockwise
 from scipy.special import gammaln
 
 from pymc_cmp._private.pytensor import PYTENSOR
@@ -21,10 +24,22 @@ def prepare(fgraph: Any) -> None:
     """Unroll each tape, which JAX traces far faster than it could call it."""
     for node in fgraph.toposort():
         if isinstance(node.op, Forward | Reverse):
-            pairs = zip(node.outputs, node.op.unrolled(*node.inputs), strict=True)
+            pairs = zip(node.outputs, _with_constant_shapes(node), strict=True)
             fgraph.replace_all(
                 [(x, x.type.filter_variable(y)) for x, y in pairs], reason="pymc_cmp"
             )
+
+
+def _with_constant_shapes(node: Any) -> list[Any]:
+    """Unroll one. The gradient of a factor or a solve reads shapes, which JAX must know."""
+    outputs = node.op.unrolled(*node.inputs)
+    if not any(
+        isinstance(x.owner and x.owner.op, Blockwise) for x in ancestors(outputs, node.inputs)
+    ):
+        return outputs
+    blanks = {x: x.type() for x in node.inputs if not isinstance(x, Constant)}
+    apart = rewrite_graph(clone_replace(outputs, blanks), include=["ShapeOpt", "canonicalize"])
+    return graph_replace(apart, {blank: x for x, blank in blanks.items()}, strict=False)
 
 
 def _callback(op: RowOp) -> Callable:

@@ -108,7 +108,12 @@ def covariance_labels(covariances: Covariances) -> dict[str, tuple[str, list[str
 
 def effects(design: Design) -> dict[str, tuple[str, dict[str, list[Any]]]]:
     """Return each random term's variable, and the labels of its two dimensions."""
-    keys = storable([*design.random, *(g.factor for g in design.random.values())])
+    texts = [*design.random, *(g.factor for g in design.random.values())]
+    linked = {*design.structured, *(x.factor for x in design.structured.values())}
+    # nutpie would read a comma as the end of a dimension's name.
+    plain = {x: x.replace(", ", "_").replace(",", "_") if x in linked else x for x in texts}
+    stored = storable([*plain.values()])
+    keys = {text: stored[name] for text, name in plain.items()}
     return {
         key: (
             f"effect_{keys[key]}",

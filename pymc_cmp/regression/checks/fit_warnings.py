@@ -15,7 +15,7 @@ from pymc_cmp.problems import (
     OffsetWarning,
 )
 from pymc_cmp.regression.checks.offsets import unlogged
-from pymc_cmp.regression.checks.structured import field_or_dispersion, small_bases
+from pymc_cmp.regression.checks.structured import field_or_dispersion, small_bases, unbounded_field
 from pymc_cmp.regression.design import TrainingDesign
 from pymc_cmp.regression.estimates import Draws
 from pymc_cmp.regression.families import Family
@@ -177,7 +177,9 @@ def fit_problems(spec: Specification, found: Maximum) -> list[FitWarning]:
     ]
     if found.status == "converged":
         of_model += small_bases(spec, found)
-    of_model.append(field_or_dispersion(spec.design, spec.family, found))
+    of_model.append(
+        unbounded_field(spec.design, found) or field_or_dispersion(spec.design, spec.family, found)
+    )
     if found.nodes > spec.design.nodes:
         text = (
             "Laplace's approximation broke down, so this fit is by quadrature. Pass "

@@ -88,6 +88,17 @@ def test_a_pymc_model_and_the_regression_read_the_same_draws():
         reg.set_data(data.assign(t=99), model)
 
 
+def test_the_names_of_the_effects():
+    model = regression("y ~ s(east, north, k=6) + ar1(t | g)", counts("ar1(t)")).to_pymc()
+    assert {x.name: model.named_vars_to_dims[x.name] for x in model.free_RVs} == {
+        "sd": ("group_term",),
+        "rho": ("rho_term",),
+        "beta": ("term",),
+        "effect_s(east_north)": ("level_s(east_north)", "term_s(east_north)"),
+        "effect_ar1(t | g)": ("level_ar1(t | g)", "term_ar1(t | g)"),
+    }
+
+
 def test_the_priors_are_stated_and_can_be_set():
     priors = {"sd[s(x)]": pm.Exponential.dist(2), "rho": pm.Beta.dist(3, 1)}
     reg = regression("y ~ s(x) + ar1(t) + ou(when)", data := counts("ar1(t)"), priors=priors)

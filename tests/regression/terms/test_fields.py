@@ -178,6 +178,13 @@ def test_bad_input(term, options, cause):
         poisson(f"y ~ {term}", counts("ar1(t)"), **options)
 
 
+def test_a_series_that_never_returns_is_noticed():
+    data = from_r("datasets/Seatbelts")[:144].assign(t=range(144))
+    with pytest.warns(problems.BoundaryWarning, match="Add a trend"):
+        CMPRegression("VanKilled ~ ar1(t)", data).fit(reml=True)
+    assert CMPRegression("VanKilled ~ t + ar1(t)", data, family="Poisson").fit(reml=True).converged
+
+
 def test_too_many_places_are_refused():
     data = pd.DataFrame(np.random.default_rng(0).random((50_000, 2)), columns=["a", "b"])
     with pytest.raises(ValueError, match=r"Write s\(a, b\)"):

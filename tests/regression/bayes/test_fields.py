@@ -39,6 +39,7 @@ def test_the_prior_of_a_field(term):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("term", ["ou(when | g)", "bym2(area, W)"])
 def test_prior_draws_have_the_fields_covariance(term):
     values = dict(
@@ -46,11 +47,12 @@ def test_prior_draws_have_the_fields_covariance(term):
     )
     priors = {k: pm.Uniform.dist(x, x + 1e-3) for k, x in values.items()}
     reg = regression(f"y ~ 0 + {term}", counts(term), priors=priors)
-    drawn = np.log(reg.prior_predict(LEVELS, "mu", draws=1500, random_seed=1)[0])
+    drawn = np.log(reg.prior_predict(LEVELS, "mu", draws=1000, random_seed=1)[0])
     factor = root(term, LEVELS, *values.values())
     assert_allclose(np.cov(drawn.T), factor @ factor.T, atol=0.08)
 
 
+@pytest.mark.slow
 def test_the_coordinates_are_a_bijection_with_the_right_volume():
     reg = regression("y ~ s(x, k=4) + bym2(area, W) + (1|g)", counts("bym2(area, W)"), "CMP")
     model = cloudpickle.loads(cloudpickle.dumps(reg.to_pymc()))

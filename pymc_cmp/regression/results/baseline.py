@@ -50,7 +50,7 @@ def fit(model: Any, designer: Designer, name: str) -> BaselineResults:
     if name == QuasiPoisson.name and not is_plain:
         raise ValueError(
             "A quasi-Poisson fit has no distribution, so it cannot have zero_inflation=, hurdle=, "
-            "truncated=, censored= or groups. Use the Poisson baseline, or "
+            "truncated=, censored=, groups, smooths or fields. Use the Poisson baseline, or "
             "family='NegativeBinomial'."
         )
     if not design.layout.names:

@@ -50,7 +50,7 @@ class Chain(ABC):
     def __init__(
         self, source: BayesianModel, around: Gaussian, elimination: Centre | Elimination | None
     ) -> None:
-        self.source, self._around, self._is_whole = source, around, elimination is not None
+        self.source, self._around = source, around
         self._elimination = elimination if isinstance(elimination, Elimination) else None
         self._centre = elimination if isinstance(elimination, Centre) else None
         self.start, self._slopes = around.params, around.bounds.slope(around.centre)
@@ -151,7 +151,7 @@ class Chain(ABC):
     def _affine(self, places: list[int]) -> Affine:
         """Return the approximation given the parameters so far, whose shifts are its anchor."""
         centre, before = self._around.centre[places], self._places
-        if not self._is_whole:
+        if not (self._elimination or self._centre):
             return Affine(0 * centre, np.eye(len(places)))
         source = self.source
         if source.family.is_orthogonal and not (source.design.random or source.has_made_priors):

@@ -130,18 +130,11 @@ class JointNormal:
             information.append(sparse.tril(pull @ jacobian, format="coo"))
             self._scores[name] = jacobian.T @ (rows.first[name] * design.weights)
             self._scores[name] += pull @ np.broadcast_to(at[name] - known[name], weights.shape)
-            # What the dispersion does to the mean's score is in its scale.
-            crossed = [
-                x.matrix
-                * (
-                    weights
-                    if other == name
-                    else -rows.second_by(name, other)
-                    * design.weights
-                    * ((name, other) != ("mu", "phi"))
-                )[:, None]
-                for other, x in design.predictors.items()
-            ]
+            by_other = {k: -rows.second_by(name, k) * design.weights for k in design.predictors}
+            by_other[name] = weights
+            if name == "mu":  # What the dispersion does to its score is in that score's scale.
+                by_other["phi"] = np.zeros(len(weights))
+            crossed = [x.matrix * by_other[k][:, None] for k, x in design.predictors.items()]
             self._links[name] = jacobian.T @ np.hstack(crossed)[:, self.given]
         return [information[0], sparse.coo_array(sum(information[1:], 0 * information[0]))]
 

@@ -32,8 +32,7 @@ def small_bases(spec: Specification, found: Maximum) -> list[FitWarning]:
         weights = np.abs(rows.second[name, name]) * design.weights
         if (1 - 1 / (1 + weights @ term.matrix**2 * scales**2)).mean() < _USED:
             continue
-        sides, table = spec.designer.formulas.smooths, design.table
-        side = next(x for x in sides if x.call.predictor == name and term.factor in x.keys)
+        side, table = spec.designer.formulas.smooth(name, term.factor), design.table
         x, by = side.covariates(table.frame, table.index)
         multiple = by if isinstance(by, np.ndarray) else term.matrix.any(axis=1)
         root = np.sqrt(weights.clip(1e-300))[:, None]

@@ -125,6 +125,10 @@ class Formulas:
         borrowed = [x.borrowed for x in self.sides] + [x.borrowed for x in self.fields]
         self.borrowed = {k: v for own in borrowed for k, v in own.items()}
 
+    def smooth(self, predictor: str, curve: str) -> SmoothTerms:
+        """Return the side that has one of a predictor's curves."""
+        return next(x for x in self.smooths if x.call.predictor == predictor and curve in x.keys)
+
     def _add_calls(
         self,
         name: str,

@@ -50,8 +50,8 @@ def _smooth(
     estimates: Estimates, key: str
 ) -> tuple[Design, pd.DataFrame, pd.DataFrame, np.ndarray | None]:
     design, term = estimates.design.only(key), estimates.design.smooths[key]
-    name, table, sides = term.predictor, design.table, estimates.spec.designer.formulas.smooths
-    side = next(x for x in sides if x.call.predictor == name and term.factor in x.keys)
+    name, table = term.predictor, design.table
+    side = estimates.spec.designer.formulas.smooth(name, term.factor)
     assert side.curve
     (x, by), is_own = side.covariates(table.frame, table.index), term.matrix.any(axis=1)
     points, names = lattice(x[is_own]), [own.replace("`", "") for own in term.arguments]

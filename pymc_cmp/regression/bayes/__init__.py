@@ -6,9 +6,9 @@ out and `propriety` checks. `mode` finds its centre, from a first `approximation
 the `names` of a posterior, with its `model_data` and any `added` terms; and for `joint` as one
 vector, which is what `sampling` moves.
 
-`coefficients`, `correlations` and `effects` are the PyMC variables. `covariances` relates the sds
-to the layout, `elimination` finds the effects' coordinates, and `triangles` is their matrix
-algebra.
+`coefficients`, `correlations`, `effects`, `fields` and `dense` are the PyMC variables.
+`covariances` relates the sds to the layout. `elimination` finds the coordinates of group effects,
+with `triangles` for their algebra, and `normal` those of any others.
 """
 
 from pymc_cmp.regression.bayes.bayesian_model import BayesianModel

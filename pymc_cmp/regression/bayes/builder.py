@@ -18,10 +18,12 @@ from pymc_cmp.regression.bayes.bayesian_model import BayesianModel, Gaussian
 from pymc_cmp.regression.bayes.chain import Chain, join
 from pymc_cmp.regression.bayes.coefficients import coefficients
 from pymc_cmp.regression.bayes.coordinates import Coordinates
+from pymc_cmp.regression.bayes.dense import dense_field
 from pymc_cmp.regression.bayes.effects import effects
 from pymc_cmp.regression.bayes.elimination import Elimination
 from pymc_cmp.regression.bayes.fields import Graph, field
 from pymc_cmp.regression.bayes.normal import Centre
+from pymc_cmp.regression.terms.dense import DenseField
 
 
 class Builder(Chain):
@@ -178,10 +180,9 @@ class Builder(Chain):
     def _field(
         self, key: str, centre: np.ndarray, coordinates: Coordinates, entries: Any, anchor: Any
     ) -> TensorVariable:
-        (name, coords), term = (
-            names.effects(self.source.design)[key],
-            self.source.design.random[key],
-        )
-        return self._register(
-            field(centre, Graph.of(term), entries, anchor), name, coords, coordinates
-        )
+        name, coords = names.effects(self.source.design)[key]
+        if isinstance(term := self.source.design.random[key], DenseField):
+            variable = dense_field(centre, entries[0], term.symbolic_root(entries), anchor)
+        else:
+            variable = field(centre, Graph.of(term), entries, anchor)
+        return self._register(variable, name, coords, coordinates)

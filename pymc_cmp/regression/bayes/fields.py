@@ -18,6 +18,7 @@ from pymc_cmp.ops.patterns import Pattern, add_up, minimum_degree
 from pymc_cmp.regression.bayes.coefficients import evaluate
 from pymc_cmp.regression.bayes.effects import refuse_joint_mode
 from pymc_cmp.regression.terms.base import LatentTerm, differencing
+from pymc_cmp.regression.terms.dense import DenseField
 
 
 class Graph(NamedTuple):
@@ -26,6 +27,8 @@ class Graph(NamedTuple):
     size: int
     links: np.ndarray
     differences: np.ndarray
+
+    log_volume = 0.0
 
     @classmethod
     def of(cls, term: LatentTerm) -> "Graph":
@@ -65,13 +68,15 @@ class Graph(NamedTuple):
 
 
 def entries_of(term: LatentTerm, values: list[Any]) -> Any:
-    """Return a term's, given its hyperparameters."""
+    """Return a term's, given its hyperparameters. A dense field's are those themselves."""
 
-    def formula(*own: Any, stack: Any = np) -> Any:
-        diagonal, linked, log_det = term.effects_precision(stack.stack(term.theta_of([*own])))
-        return stack.concatenate([diagonal.flatten(), linked, log_det[None]])
+    def formula(*own: Any) -> Any:
+        if isinstance(term, DenseField):
+            return np.stack(own)
+        diagonal, linked, log_det = term.effects_precision(np.stack(term.theta_of([*own])))
+        return np.concatenate([diagonal.flatten(), linked, log_det[None]])
 
-    return taped(formula, *values) if term.is_traceable else formula(*values, stack=pt)
+    return taped(formula, *values)
 
 
 class FieldRV(Stored, SymbolicRandomVariable):

@@ -15,7 +15,7 @@ from pytensor.tensor import TensorVariable
 
 from pymc_cmp.ops.taped import Forward
 from pymc_cmp.ops.tracing import Tape, run
-from pymc_cmp.regression.bayes import effects
+from pymc_cmp.regression.bayes import dense, effects
 from pymc_cmp.regression.bayes.bayesian_model import BayesianModel, Gaussian
 from pymc_cmp.regression.bayes.chain import Chain, join
 from pymc_cmp.regression.bayes.coefficients import evaluate
@@ -23,6 +23,7 @@ from pymc_cmp.regression.bayes.coordinates import Coordinates
 from pymc_cmp.regression.bayes.elimination import Elimination
 from pymc_cmp.regression.bayes.fields import Graph
 from pymc_cmp.regression.bayes.normal import Centre
+from pymc_cmp.regression.terms.dense import DenseField
 
 
 class Joint(Chain):
@@ -45,6 +46,7 @@ class Joint(Chain):
         layout = source.design.layout
         self.size = max([layout.size, *(x.stop for x in layout.effects.values() if elimination)])
         self._tape, self._volume, self._log_effects = Tape((self.size,)), 0.0, 0.0
+        self._dense: list[tuple[DenseField, Any, Any]] = []  # Their densities are off the tape.
         with np.errstate(all="ignore"):
             self.walk()
 
@@ -67,7 +69,10 @@ class Joint(Chain):
         self, key: str, centre: np.ndarray, coordinates: Coordinates, entries: Any, anchor: Any
     ) -> Any:
         value = self._moved(key, coordinates, anchor)
-        self._log_effects += Graph.of(self.source.design.random[key]).log_density(value, entries)
+        if isinstance(term := self.source.design.random[key], DenseField):
+            self._dense.append((term, entries, value))
+        else:
+            self._log_effects += Graph.of(term).log_density(value, entries)
         return value
 
     def _moved(self, key: str, coordinates: Coordinates, *anchors: Any) -> Any:
@@ -102,13 +107,15 @@ class Joint(Chain):
         known = sum(source.log_defaults(self.values).values()) + self._log_effects
         given = source.given_values(self.values)
         outputs = [known + self._volume if jacobian else known, *others, *(x for *_, x in given)]
-        traced = [tape.held(x) for x in outputs]
+        traced = [tape.held(x) for x in (*outputs, *(x for own in self._dense for x in own[1:]))]
         self._program = code, data = tape.finish(traced)
         self.shared = [pytensor.shared(code, "code"), pytensor.shared(data, "data")]
         op = Forward([*(1 if x.size == 1 else None for x in traced), None])
         first, *rest, _ = op(*self.shared, z)
-        pairs = zip(given, rest[len(others) :], strict=True)
-        logps = (pm.logp(prior.dist, value).sum() for (_, prior, _), value in pairs)
+        later = iter(rest[len(others) :])
+        logps = [pm.logp(prior.dist, next(later)).sum() for _, prior, _ in given]
+        for (term, *_), values, own in zip(self._dense, later, later, strict=True):
+            logps.append(dense.log_density(own, values[0], term.symbolic_root(values)))
         return sum(logps, first[0]), rest[: len(others)]
 
     def parameters(self) -> Any:

@@ -17,11 +17,13 @@ from pymc_cmp.regression.bayes import triangles
 from pymc_cmp.regression.bayes.approximation import normal_prior
 from pymc_cmp.regression.bayes.bayesian_model import BayesianModel
 from pymc_cmp.regression.bayes.coordinates import Bounds, Coordinates
+from pymc_cmp.regression.bayes.dense import Rotation
 from pymc_cmp.regression.bayes.elimination import Elimination, dispersion_power
 from pymc_cmp.regression.bayes.fields import Graph
 from pymc_cmp.regression.design import TrainingDesign
 from pymc_cmp.regression.families import Family
 from pymc_cmp.regression.terms.base import differencing
+from pymc_cmp.regression.terms.dense import DenseField
 
 # The most products in one factorisation: a tenth of a second, for each step of the sampler.
 _MOST_WORK = 2e8
@@ -47,7 +49,9 @@ def expand(design: TrainingDesign, family: Family, estimates: np.ndarray) -> Cen
 class Conditional(Coordinates, kind="regression.conditional"):
     """One variable's, given those before. The anchor is its triangle L, and L' times its mean."""
 
-    def __init__(self, pattern: Pattern, graph: Graph, order: np.ndarray, bounds: Bounds) -> None:
+    def __init__(
+        self, pattern: Pattern, graph: Graph | Rotation, order: np.ndarray, bounds: Bounds
+    ) -> None:
         self.pattern, self.graph, self.order, self.bounds = pattern, graph, order, bounds
         self.dtype = pytensor.config.floatX
 
@@ -55,15 +59,15 @@ class Conditional(Coordinates, kind="regression.conditional"):
         return vars(self) | {"pattern": tuple(self.pattern), "graph": tuple(self.graph)}
 
     def _restore(self, state: State) -> None:
-        self.__dict__.update(
-            state, pattern=Pattern(*state["pattern"]), graph=Graph(*state["graph"])
-        )
+        kind = Graph if len(state["graph"]) == len(Graph._fields) else Rotation
+        vars(self).update(state, pattern=Pattern(*state["pattern"]), graph=kind(*state["graph"]))
 
     def to_value(self, z: Any, *anchors: Any) -> tuple[Any, Any]:
         """Return the variable, and the log determinant of the map."""
         root, centre = anchors[0][: -z.size], anchors[0][-z.size :]
         nodes = self.pattern.solve(root, z.flatten() + centre, True)[np.argsort(self.order)]
         value, volume = self.bounds.to_value(self.graph.effects(nodes))
+        volume += self.graph.log_volume
         return value.reshape(z.shape), volume - np.log(root[self.pattern.starts[:-1]]).sum()
 
     def from_value(self, value: Any, *anchors: Any) -> Any:
@@ -71,6 +75,16 @@ class Conditional(Coordinates, kind="regression.conditional"):
         root, centre, own = anchors[0][: -value.size], anchors[0][-value.size :], self.pattern
         nodes = self.graph.nodes(self.bounds.from_value(value.flatten()))[self.order]
         return (add_up(root * nodes[own.rows], own.columns, own.size) - centre).reshape(value.shape)
+
+
+def _rotated(information: Any, span: slice, rotation: Rotation) -> Any:
+    """Return the information with a dense field's nodes, whose own part is diagonal."""
+    information, own = sparse.csr_array(information), np.zeros(information.shape[0])
+    own[span] = information.diagonal()[span]
+    links = information - sparse.diags_array(own)
+    ends = sparse.eye_array(span.start), sparse.eye_array(len(own) - span.stop)
+    turn, own[span] = sparse.block_diag([ends[0], rotation.axes, ends[1]]), rotation.information
+    return turn.T @ (links @ turn) + sparse.diags_array(own)
 
 
 class JointNormal:
@@ -87,7 +101,7 @@ class JointNormal:
     def __init__(self, source: BayesianModel, centre: Centre) -> None:
         design, free = source.design, source.blocks["mu"].free
         self._source, self._centre, terms = source, centre, design.random
-        keys = sorted(terms, key=lambda key: (terms[key].is_dense, -np.prod(terms[key].shape)))
+        keys = sorted(terms, key=lambda key: (terms[key].is_smooth, -np.prod(terms[key].shape)))
         self._graphs = {key: Graph.of(terms[key]) for key in keys}
         self._graphs |= {COEFFICIENTS: Graph(len(free), _NONE, _NONE)} if free else {}
         self._orders = {key: minimum_degree(*x[:2]) for key, x in self._graphs.items()}
@@ -95,7 +109,14 @@ class JointNormal:
         self._spans = dict(zip(self._graphs, map(slice, ends, ends[1:]), strict=False))
         self.keys, self._size = list(self._graphs)[::-1], ends[-1]
         self.given = [j for j in range(len(design.layout.names)) if j not in free]
-        self._prior_places(self._likelihood())
+        of_mean, of_rest = self._likelihood()
+        self._rotations: dict[str, Rotation] = {}
+        for key, theta in design.theta(centre.estimates).items():
+            if isinstance(term := terms[key], DenseField):
+                own = Rotation.of(term, theta, of_mean.diagonal()[self._spans[key]])
+                self._rotations[key], of_mean = own, _rotated(of_mean, self._spans[key], own)
+        self._maps = self._graphs | self._rotations
+        self._prior_places([sparse.tril(x, format="coo") for x in (of_mean, of_rest)])
 
     def _jacobian(self, name: str) -> sparse.csr_array:
         """Return the derivative of a predictor by the unknowns."""
@@ -110,7 +131,7 @@ class JointNormal:
             parts.append(z[:, self._orders[key]])
         return sparse.hstack(parts, format="csr")
 
-    def _likelihood(self) -> list[sparse.coo_array]:
+    def _likelihood(self) -> list[sparse.csr_array]:
         """Find its score, and return its information: by way of the mean, and of the rest."""
         design, (family, estimates) = self._source.design, self._centre
         at = design.at(estimates)
@@ -127,7 +148,7 @@ class JointNormal:
             jacobian = self._jacobian(name)
             weights = (-rows.second_by(name, name) * design.weights).clip(0)
             self._pulls[name] = pull = jacobian.T @ sparse.diags_array(weights)
-            information.append(sparse.tril(pull @ jacobian, format="coo"))
+            information.append(pull @ jacobian)
             self._scores[name] = jacobian.T @ (rows.first[name] * design.weights)
             self._scores[name] += pull @ np.broadcast_to(at[name] - known[name], weights.shape)
             by_other = {k: -rows.second_by(name, k) * design.weights for k in design.predictors}
@@ -136,7 +157,7 @@ class JointNormal:
                 by_other["phi"] = np.zeros(len(weights))
             crossed = [x.matrix * by_other[k][:, None] for k, x in design.predictors.items()]
             self._links[name] = jacobian.T @ np.hstack(crossed)[:, self.given]
-        return [information[0], sparse.coo_array(sum(information[1:], 0 * information[0]))]
+        return [information[0], sum(information[1:], sparse.csr_array(information[0].shape))]
 
     def _prior_places(self, information: list[sparse.coo_array]) -> None:
         """Find the pattern, and where each entry of each prior's precision goes in it."""
@@ -192,7 +213,7 @@ class JointNormal:
             if key in design.groups:
                 root = triangles.unpack(own, design.groups[key].shape[1])
                 own = np.stack([x for row in triangles.inverse_square(root) for x in row])
-            priors.append(own)
+            priors.append(self._rotations[key].entries(own) if key in self._rotations else own)
         scores, change = dict(self._scores), 0.0
         for name, term in zip(added, others, strict=False):
             scores[name] = scores[name] - self._pulls[name] @ (term * np.ones(design.table.size))
@@ -204,6 +225,10 @@ class JointNormal:
         # The canonical form's log lam is proportional to nu.
         power = self._power + self._source.family.is_canonical
         score = scores.pop("mu") * np.exp(power * change) + sum(scores.values(), self._prior_score)
+        for key, rotation in self._rotations.items():
+            start, stop = self._spans[key].start, self._spans[key].stop
+            parts = score[:start], rotation.axes.T @ score[start:stop], score[stop:]
+            score = np.concatenate([x for x in parts if x.size])
         values = self._scatter @ np.concatenate(priors) + self._of_rest
         root = self._pattern.cholesky(values + self._of_mean * np.exp(self._power * change))
         return root, self._pattern.solve(root, root.tape.held(score))
@@ -217,7 +242,7 @@ class JointNormal:
         is_own, centre = (span.start <= columns) & (columns < span.stop), centre[span]
         if len(links := np.flatnonzero(is_own & (rows >= span.stop))):
             pairs = [*zip(self.keys, before, strict=False)][::-1]
-            known = np.concatenate([self._graphs[k].nodes(x)[self._orders[k]] for k, x in pairs])
+            known = np.concatenate([self._maps[k].nodes(x)[self._orders[k]] for k, x in pairs])
             products = root[links] * known[rows[links] - span.stop]
             centre = centre - add_up(products, columns[links] - span.start, centre.size)
         return np.concatenate([root[is_own & (rows < span.stop)], centre])
@@ -229,4 +254,4 @@ class JointNormal:
         starts = np.searchsorted(columns[is_own], np.arange(span.start, span.stop + 1))
         bounds = bounds or Bounds(*np.array([[-np.inf], [np.inf], [1]]))
         own = Pattern(starts, rows[is_own] - span.start)
-        return Conditional(own, self._graphs[key], self._orders[key], bounds)
+        return Conditional(own, self._maps[key], self._orders[key], bounds)

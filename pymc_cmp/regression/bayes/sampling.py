@@ -45,12 +45,7 @@ _KEPT: deque[tuple[Any, list[Any], Any]] = deque(maxlen=8)
 def sample(source: BayesianModel, draws: int, options: dict[str, Any]) -> Any:
     """Return the result of ``pm.sample``, with a ``log_prior`` group."""
     around, elimination = centre(source)
-    is_traceable = all(term.is_traceable for term in source.design.random.values())
-    if (
-        source.has_made_priors
-        or not is_traceable
-        or any(options.get(key) is not None for key in _BY_NAME)
-    ):
+    if source.has_made_priors or any(options.get(key) is not None for key in _BY_NAME):
         builder = Builder(source, around, elimination)
         idata = pm.sample(draws, model=builder.whole(is_open=False), **options)
         made = builder.made

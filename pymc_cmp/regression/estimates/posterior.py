@@ -160,7 +160,12 @@ class Draws(Estimates):
             return self.label(values, name, by[0], names.level_labels(by[1]))
         # Cross-validation must leave out one observation, not a whole row.
         single, each = design.weighing(np.ones(design.table.size)), np.arange(design.table.size)
-        values = ClusterLikelihood(single, self.family, each, integrated)(self.draws)
+        if any(term.has_unseen for term in design.structured.values()):
+            family = self.family_on(design)
+            parts = (family.log_pmf(design.response, at).value for _, at in self._blocks(design))
+            values = np.concatenate(list(parts))
+        else:
+            values = ClusterLikelihood(single, self.family, each, integrated)(self.draws)
         rows, dim, labels = self._observations(design)
         return self.label(values[:, rows] if design.is_weighted else values, name, dim, labels)
 

@@ -71,10 +71,9 @@ def log_likelihood(posterior: Draws, by: Any, data: Any, given: dict[str, Any]) 
                     FitWarning(f"A level of {key!r} is taken as new in each {by!r} that it spans.")
                 )
     for key, field in design.by_level.items():
-        if key not in design.groups and field.has_unseen:
+        if key not in design.groups and field.has_unseen and by is not None:
             raise ValueError(
-                f"Rows can be scored only where {key} was fitted. For other times or places, "
-                "compare posterior_predict(idata, new) with the counts."
+                f"Where {key} was not fitted, rows can only be scored one by one. Leave out by=."
             )
         conditional += [key] * (key not in design.groups)
     conditional += [f"the term added to {name}" for name in posterior.added]

@@ -137,8 +137,6 @@ class LatentTerm(ABC):
         Whether it is part of every row's mean, however the rows take the effects of levels.
     is_kriged : bool
         Whether the fitted effects say something of an unseen level's.
-    is_traceable : bool
-        Whether `effects_precision` is a formula for a tape, and not one for PyTensor.
     """
 
     predictor: str
@@ -152,7 +150,6 @@ class LatentTerm(ABC):
     is_dense: ClassVar[bool] = False
     is_smooth: ClassVar[bool] = False
     is_kriged: ClassVar[bool] = False
-    is_traceable: ClassVar[bool] = True
 
     # Its rows, and its names
 
@@ -281,7 +278,7 @@ class LatentTerm(ABC):
         """Return each row's share, with a draw for each unseen level."""
         return self.share(theta, fitted) + self.draw(rng, theta, fitted) * self.is_unseen
 
-    # For a posterior, unless it is a grouping
+    # For a posterior, unless it is a grouping or a `DenseField`
 
     @property
     def hyperparameters(self) -> list[Hyperparameter]:

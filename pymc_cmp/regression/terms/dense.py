@@ -8,6 +8,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from pymc_cmp.regression.terms.base import LatentTerm
+from pymc_cmp.regression.terms.field import Field
 
 # Stands for a scale of 0, where a derivative relative to Λ would not exist.
 _TINY = 1e-8
@@ -49,3 +50,12 @@ class DenseTerm(LatentTerm):
             return (effects.ravel() / factor).reshape(self.shape)
         u = linalg.solve_triangular(factor, effects.ravel(), lower=True, check_finite=False)
         return u.reshape(self.shape)
+
+
+@dataclass(frozen=True, eq=False)
+class DenseField(DenseTerm, Field):
+    """A field of one column, whose Λ is its sd times a Cholesky factor."""
+
+    @abstractmethod
+    def symbolic_root(self, values: Any) -> Any:
+        """Return that factor for PyTensor, given a vector of the `hyperparameters`."""

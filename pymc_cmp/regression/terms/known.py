@@ -9,9 +9,8 @@ import pandas as pd
 from scipy import linalg
 
 from pymc_cmp.regression.formula.calls import FieldCall
-from pymc_cmp.regression.terms.base import Hyperparameter, Precision, TermInputs
-from pymc_cmp.regression.terms.dense import DenseTerm, nonzero
-from pymc_cmp.regression.terms.field import Field
+from pymc_cmp.regression.terms.base import Hyperparameter, TermInputs
+from pymc_cmp.regression.terms.dense import DenseField, nonzero
 from pymc_cmp.regression.terms.labelled import labelled_matrix, rows_among
 from pymc_cmp.regression.terms.matern import MOST_PLACES
 
@@ -20,7 +19,7 @@ _JITTER = 1e-8
 
 
 @dataclass(frozen=True, eq=False)
-class Known(DenseTerm, Field):
+class Known(DenseField):
     """Every label of the matrix is a level, and θ is the sd that multiplies its ``root``."""
 
     root: np.ndarray
@@ -74,18 +73,8 @@ class Known(DenseTerm, Field):
     def relative_derivatives(self, theta: np.ndarray) -> list[np.ndarray]:
         return [np.full(len(self.root), 1 / nonzero(theta[0]))]
 
-    @property
-    def effects_links(self) -> np.ndarray:
-        return np.array(np.nonzero(np.triu(self._inverse, 1)))
-
-    @cached_property
-    def _inverse(self) -> np.ndarray:
-        return linalg.cho_solve((self.root, True), np.eye(len(self.root)))
-
-    def effects_precision(self, theta: Any) -> Precision:
-        scale, log_det = 1 / theta[0] ** 2, -2 * np.log(self.root.diagonal()).sum()
-        diagonal, linked = self._inverse.diagonal(), self._inverse[tuple(self.effects_links)]
-        return Precision(diagonal * scale, linked * scale, log_det + len(self.root) * np.log(scale))
+    def symbolic_root(self, values: Any) -> Any:
+        return self.root
 
     def realise(self, theta: np.ndarray, normals: np.ndarray) -> np.ndarray:
         found, size = normals * np.sqrt(self._variances)[:, None], len(self.root)

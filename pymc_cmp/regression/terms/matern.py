@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -16,8 +16,8 @@ from pymc_cmp.regression.data import columns
 from pymc_cmp.regression.data.levels import code_levels
 from pymc_cmp.regression.formula.bases import lattice
 from pymc_cmp.regression.formula.calls import FieldCall
-from pymc_cmp.regression.terms.base import Hyperparameter, Precision, TermInputs
-from pymc_cmp.regression.terms.dense import DenseTerm, nonzero
+from pymc_cmp.regression.terms.base import Hyperparameter, TermInputs
+from pymc_cmp.regression.terms.dense import DenseField, nonzero
 from pymc_cmp.regression.terms.field import KrigedField
 
 # The time grows as the cube of the places: a fit of this many takes some minutes, and 1 GB.
@@ -40,7 +40,7 @@ def _curve(polynomial: Polynomial, x: Any) -> Any:
 
 
 @dataclass(frozen=True, eq=False)
-class Matern(DenseTerm, KrigedField):
+class Matern(DenseField, KrigedField):
     """θ is the sd and the log of the range, where x is sqrt(2 smoothness) distances over ranges.
 
     Attributes
@@ -54,7 +54,6 @@ class Matern(DenseTerm, KrigedField):
     smoothness: float
 
     spelling = "matern"
-    is_traceable: ClassVar[bool] = False
 
     @classmethod
     def of(cls, call: FieldCall, rows: TermInputs) -> Self:
@@ -151,18 +150,9 @@ class Matern(DenseTerm, KrigedField):
         np.fill_diagonal(relative, relative.diagonal() / 2)
         return [np.full(len(self.levels), 1 / nonzero(theta[0])), relative]
 
-    @property
-    def effects_links(self) -> np.ndarray:
-        return np.array(np.triu_indices(len(self.levels), 1))
-
-    def effects_precision(self, theta: Any) -> Precision:
-        unit = np.eye(len(self.levels))
-        curve = _curve(_POLYNOMIALS[self.smoothness], self._distances / pt.exp(theta[1]))
-        root = theta[0] * pt.linalg.cholesky((1 - NUGGET) * curve + NUGGET * unit)
-        half = pt.linalg.solve_triangular(root, unit, lower=True)
-        inverse = pt.dot(half.T, half)
-        linked = inverse.flatten()[np.ravel_multi_index(self.effects_links, unit.shape)]
-        return Precision(pt.diag(inverse), linked, -2 * pt.log(pt.diag(root)).sum())
+    def symbolic_root(self, values: Any) -> Any:
+        curve = _curve(_POLYNOMIALS[self.smoothness], self._distances / values[1])
+        return pt.linalg.cholesky((1 - NUGGET) * curve + NUGGET * np.eye(len(self.levels)))
 
     def realise(self, theta: np.ndarray, normals: np.ndarray) -> np.ndarray:
         root = self._root(theta)

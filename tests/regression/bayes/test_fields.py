@@ -53,8 +53,9 @@ def test_prior_draws_have_the_fields_covariance(term):
 
 
 @pytest.mark.slow
-def test_the_coordinates_are_a_bijection_with_the_right_volume():
-    reg = regression("y ~ s(x, k=4) + bym2(area, W) + (1|g)", counts("bym2(area, W)"), "CMP")
+@pytest.mark.parametrize("term", ["bym2(area, W)", "matern(east, north)"])
+def test_the_coordinates_are_a_bijection_with_the_right_volume(term):
+    reg = regression(f"y ~ s(x, k=4) + {term} + (1|g)", counts(term), "CMP")
     model = cloudpickle.loads(cloudpickle.dumps(reg.to_pymc()))
     point, values = normals(model, 1), model.replace_rvs_by_values(model.free_RVs)
     at = pm.compile(model.value_vars, values, mode=PYTHON)
@@ -88,6 +89,18 @@ def test_a_pymc_model_and_the_regression_read_the_same_draws():
     )
     with pytest.raises(ValueError, match="posterior_predict"):
         reg.set_data(data.assign(t=99), model)
+
+
+def test_a_later_time_is_scored_given_the_last_one():
+    reg = regression("y ~ ar1(t)", counts("ar1(t)"))
+    draws, new = one_draw(reg.to_pymc()), pd.DataFrame({"t": [LEVELS["t"].max() + 2], "y": [6]})
+    b, sd, rho, last = (
+        draws.posterior[x].values.ravel()[-1] for x in ("beta", "sd", "rho", "effect_ar1(t)")
+    )
+    ahead = stats.norm(b + rho**2 * last, sd * np.sqrt(1 - rho**4))
+    expected = ahead.expect(lambda eta: stats.poisson.pmf(6, np.exp(min(eta, 20))))
+    found = reg.compute_log_likelihood(draws, data=new).log_likelihood["y"]
+    assert_allclose(np.exp(found), expected, rtol=1e-5)
 
 
 def test_the_names_of_the_effects():

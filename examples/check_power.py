@@ -2,7 +2,7 @@
 
 The counts are drawn here in NumPy, apart from the package.
 
-    python examples/check_power.py [--runs 200] [--simulations 199]
+    python examples/check_power.py [--runs 200] [--simulations 199] [--no-refit]
 """
 
 import argparse
@@ -67,13 +67,16 @@ WRONG = {
 }
 
 
-def failures(case: Case, runs: int, simulations: int, seed: int = 0) -> pd.Series:
+def failures(
+    case: Case, runs: int, simulations: int, seed: int = 0, refit: bool = True
+) -> pd.Series:
     """Return the share of data sets in which each line fails."""
     rng, found = np.random.default_rng(seed), []
     for _ in range(runs):
         data = {"y": case.draw(rng), "x": X, "g": GROUP}
         fit = CMPRegression(case.formula, data, **{"family": "CMPmean"} | case.options).fit()
-        found.append(fit.check(simulations, random_seed=rng, progressbar=False).table["pvalue"])
+        checks = fit.check(simulations, refit=refit, random_seed=rng, progressbar=False)
+        found.append(checks.table["pvalue"])
     return (pd.DataFrame(found) < LEVEL).mean()
 
 
@@ -82,12 +85,13 @@ def main() -> None:
     parser = argparse.ArgumentParser(description="The size and power of fit.check()")
     parser.add_argument("--runs", type=int, default=200, help="data sets for each case")
     parser.add_argument("--simulations", type=int, default=199, help="refits in each check")
-    runs, simulations = vars(parser.parse_args()).values()
-    table = pd.DataFrame({name: failures(case, runs, simulations) for name, case in TRUE.items()})
-    power = pd.Series({k: failures(case, runs, simulations)[k] for k, case in WRONG.items()})
+    parser.add_argument("--no-refit", dest="refit", action="store_false", help="the quick checks")
+    runs = (options := vars(parser.parse_args()))["runs"]
+    table = pd.DataFrame({name: failures(case, **options) for name, case in TRUE.items()})
+    power = pd.Series({k: failures(case, **options)[k] for k, case in WRONG.items()})
     print(table.assign(**{"its own misfit": power}).T.round(3).to_string())
     most = stats.binom.isf(0.01 / table.size, runs, LEVEL) / runs
-    if table.max(axis=None) > most or power.min() < 0.8:
+    if table.max(axis=None) > most or (options["refit"] and power.min() < 0.8):
         raise SystemExit("A check rejects true models too often, or misses its misfit.")
 
 

@@ -85,4 +85,4 @@ def reject(bad: Any, values: Any, index: pd.Index, subject: str, remedy: str) ->
 
 def counted(count: int, noun: str) -> str:
     """Write a count with its noun, as in "1 level" or "2,000 levels"."""
-    return f"{count:,} {noun}{'s' * (count != 1)}"
+    return f"{count:,} {noun}{'s' * bool(count != 1)}"

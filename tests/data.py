@@ -16,6 +16,7 @@ REFERENCE = Path(__file__).parent / "reference"
 VALUES = pd.read_csv(REFERENCE / "values.csv", engine="python")
 FITS = json.loads((REFERENCE / "fits.json").read_text())
 CORPUS = {case["data"]: case for case in json.loads((REFERENCE / "corpus.json").read_text())}
+MARGINS = json.loads((REFERENCE / "margins.json").read_text())
 LATENT_FITS = {
     case["name"]: case for case in json.loads((REFERENCE / "latent_fits.json").read_text())
 }

@@ -34,9 +34,33 @@ def limits(band):
     return heights.min(), heights.max()
 
 
+def test_partial_residuals_take_out_the_other_terms():
+    data = pd.DataFrame({"x": np.tile(np.arange(4.0), 2), "g": np.repeat(["a", "b"], 4)})
+    data["y"] = 2 ** data["x"] * np.where(data["g"] == "a", 3, 30)
+    fit = CMPRegression("y ~ x + g", data, family="Poisson").fit()
+    x, y = points(ax := plots.fitted(fit, at={"g": "a"}, ax=new_axes()), 0)
+    np.testing.assert_allclose(y, 3 * 2**x, rtol=1e-6)
+    assert "partial residuals" in ax.get_ylabel()
+    assert len(plots.fitted(fit, points=False, ax=new_axes()).collections) == 2
+
+
+def test_pictures_of_means_and_ratios():
+    fit = CMPRegression("total ~ C(dose) * g", DATA, family="Poisson").fit()
+    means, cells = fit.marginal_means("dose", by="g"), DATA.groupby(["g", "dose"])["total"].mean()
+    ax = plots.interaction(means, letters=True, ax=new_axes())
+    np.testing.assert_allclose(ax.lines[0].get_ydata(), cells["a"])
+    np.testing.assert_allclose(ax.get_xticks(), 4 * cells["a"].index / DATA["dose"].max())
+    assert [x.get_text() for x in ax.texts] == means.letters()["letters"].tolist()
+    ax = plots.forest(fit, select="g[T.b]", ax=new_axes())
+    np.testing.assert_allclose(ax.lines[1].get_xdata(), cells["b", 0] / cells["a", 0])
+    ax = plots.forest(means.pairs(control=0), ax=new_axes())
+    np.testing.assert_allclose(ax.lines[1].get_xdata()[:4], cells["a"].iloc[1:] / cells["a", 0])
+    assert ax.get_xscale() == "log" and "simultaneous" in ax.get_xlabel()
+
+
 def test_the_curve_is_the_exact_mean():
     fit = REG.fit()
-    ax = plots.fitted(fit, at={"g": "b"}, ax=new_axes())
+    ax = plots.fitted(fit, at={"g": "b"}, points="raw", ax=new_axes())
     x, y = ax.lines[0].get_data()
     b = fit.params
     mu = np.exp(b["Intercept"] + b["g[T.b]"] + b["dose"] * x)

@@ -87,3 +87,19 @@ def name_ticks(ax: Any, names: Any) -> None:
     style = {"rotation": 30, "ha": "right"} if sum(map(len, names)) > 30 else {}
     ax.set_xticks(range(len(names)), names, parse_math=False, **style)
     ax.set_xlim(-0.6, len(names) - 0.4)
+
+
+def rescale(ax: Any, which: str, scale: str) -> None:
+    """Give the "x" or "y" axis a log or a logit scale, with ticks at plain numbers."""
+    from matplotlib import ticker
+
+    getattr(ax, f"set_{which}scale")(scale)
+    axis, (low, high) = getattr(ax, f"{which}axis"), getattr(ax, f"get_{which}lim")()
+    if scale == "log" and high < 5 * low:
+        axis.set_major_locator(ticker.MaxNLocator(6, steps=[1, 2, 2.5, 5, 10]))
+    elif scale == "log":
+        axis.set_major_locator(ticker.LogLocator(subs=[1, 2, 5] if high < 500 * low else [1]))
+    else:
+        axis.set_major_locator(ticker.FixedLocator([0.01, 0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.99]))
+    axis.set_major_formatter("{x:g}")
+    axis.set_minor_locator(ticker.NullLocator())

@@ -25,6 +25,7 @@ def fitted(
     interval: str | None = None,
     alpha: float = 0.05,
     groups: Any = None,
+    points: bool | str = True,
     ax: Any = None,
 ) -> Any:
     """Plot the exact mean against a covariate, with bands, over the data.
@@ -50,6 +51,9 @@ def fitted(
     groups : {"fitted", "typical", "new"}, optional
         As in ``predict``. By default "fitted" if ``x``, ``by`` and ``at`` name every grouping
         column, and otherwise "typical".
+    points : bool or "raw"
+        Whether to show partial residuals: each count times the curve's mean over its own fitted
+        mean, which takes out what the other terms explain. "raw" takes out only the exposure.
     ax : matplotlib.axes.Axes, optional
         By default, the axes of a new figure.
 
@@ -69,6 +73,8 @@ def fitted(
     interval = interval or ("both" if by is None else "mean")
     if interval not in ("mean", "count", "both"):
         raise ValueError(f"interval must be 'mean', 'count' or 'both', not {interval!r}.")
+    if points not in (True, False, "raw"):
+        raise ValueError(f"points must be True, False or 'raw', not {points!r}.")
     spelt = estimates.spec.designer.spelt
     by, at = spelt(by), {spelt(name): value for name, value in (at or {}).items()}
     x = _default_x(estimates, by) if x is None else spelt(x)
@@ -86,6 +92,12 @@ def fitted(
         )
     groups = groups or ("fitted" if set(factors) <= set(rows) else "typical")
     counts, level_name = _counts_at(estimates, rows, extras), f"{100 * (1 - alpha):g}%"
+    response = estimates.design.response_name
+    response += " at the median exposure" * (counts is not estimates.design.response)
+    if points and points != "raw":
+        partial = _partial_residuals(estimates, estimates.spec.rows(rows, groups, **extras))
+        if not np.allclose(partial, counts):
+            counts, response = partial, f"{response}, with partial residuals"
 
     ax, entries, tallies, shifts = axes.get_axes(ax), {}, {}, []
     for i, chosen in enumerate(curves.values()):
@@ -96,7 +108,7 @@ def fitted(
             seen = seen.cat.codes + shifts[i] + jitter
         ties = pd.Series(weights[chosen]).groupby([seen.to_numpy(), counts[chosen]], sort=False)
         tallies[f"C{i}"] = ties.sum()
-    sizes = _scatter(ax, tallies)
+    sizes = _scatter(ax, tallies) if points else {}
     is_also_factor = x in Variables(estimates.spec.designer).computed.values()
     for i, (level, chosen) in enumerate(curves.items()):
         grid = _grid(column[chosen], is_also_factor)
@@ -115,9 +127,6 @@ def fitted(
 
     if is_categorical(column):
         axes.name_ticks(ax, column.cat.categories)
-    response = estimates.design.response_name
-    if counts is not estimates.design.response:
-        response += " at the median exposure"
     whose = f", {groups} group" if factors and groups != "fitted" else ""
     where = ", ".join(f"{k} = {f'{v:.4g}' if isinstance(v, float) else v}" for k, v in held.items())
     title = estimates.title + whose + (where and f" at {where}")
@@ -209,6 +218,15 @@ def _counts_at(estimates: Estimates, rows: pd.DataFrame, extras: dict[str, Any])
         at | {"mu": np.stack([at["mu"], at["mu"] + change])}
     ).mean
     return design.response * after / before
+
+
+def _partial_residuals(estimates: Estimates, shown: Any) -> np.ndarray:
+    """Rescale each count to the mean that its row has on the curve, if it has one."""
+    centre, design = estimates.draws.mean(axis=0), estimates.design
+    own, there = (estimates.family_on(x).moments(x.at(centre)).mean for x in (design, shown))
+    with np.errstate(all="ignore"):
+        ratios = (shown.table.reindex(there) / own).astype(np.float32)  # So that ties stay ties.
+    return design.response * np.where(np.isfinite(ratios), ratios, 1)
 
 
 def _grid(seen: pd.Series, is_also_factor: bool) -> Any:

@@ -1,9 +1,9 @@
 """Count regression from a formula.
 
-`model` takes the options and delegates, with `bayesian` for posteriors; `rivals` fits several
-families. Below them, each importing only from those after it, are `results`, `checks`, `inference`,
-`estimates` and `reports`, `bayes`, `optimize`, `likelihood`, `families`, `design`, `terms`,
-`formula` and `data`.
+`model` takes the options and delegates, with `bayesian` for posteriors and `validation` for refits
+to some rows; `rivals` fits several families. Below them, each importing only from those after it,
+are `results`, `checks`, `inference`, `estimates` and `reports`, `bayes`, `optimize`, `likelihood`,
+`families`, `design`, `terms`, `formula` and `data`.
 """
 
 from pymc_cmp import _migration
@@ -22,7 +22,7 @@ from pymc_cmp.regression.estimates import Estimates
 from pymc_cmp.regression.estimates.fitted_counts import FittedCounts
 from pymc_cmp.regression.families import FAMILIES, Censored, Counts, Family, Truncated, ZeroInflated
 from pymc_cmp.regression.inference.likelihood_ratio import LikelihoodRatio
-from pymc_cmp.regression.inference.margins import MarginalMeans
+from pymc_cmp.regression.inference.margins import MarginalMeans, Margins
 from pymc_cmp.regression.inference.term_effects import TermEffect, term_effect
 from pymc_cmp.regression.likelihood import Specification
 from pymc_cmp.regression.model import CMPRegression

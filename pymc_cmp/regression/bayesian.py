@@ -1,7 +1,7 @@
 """The methods of a regression that make a posterior, or read one."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -20,8 +20,8 @@ from pymc_cmp.regression.checks.fit_warnings import fixed_and_random, posterior_
 from pymc_cmp.regression.estimates import Draws
 from pymc_cmp.regression.estimates.fitted_counts import Seed
 from pymc_cmp.regression.estimates.posterior import Placement
-from pymc_cmp.regression.inference import scoring
-from pymc_cmp.regression.inference.margins import MarginalMeans
+from pymc_cmp.regression.inference import derived, explained, scoring
+from pymc_cmp.regression.inference.margins import MarginalMeans, MarginalSlopes
 from pymc_cmp.regression.likelihood import Specification
 from pymc_cmp.regression.likelihood.specification import misplaced_offset
 from pymc_cmp.regression.optimize.choice import Choice
@@ -473,19 +473,43 @@ class BayesianMethods(ABC):
         by: Any = None,
         at: Any = None,
         *,
-        groups: GroupView = "typical",
+        groups: GroupView | None = None,
+        over: Any = "grid",
+        which: str = "mean",
+        total: bool = False,
     ) -> MarginalMeans:
-        """Give the posterior of the mean count at each level of a factor.
+        """Give the posterior of a fit's :meth:`~.CMPResults.marginal_means`."""
+        return MarginalMeans(self.__draws__(idata), factor, by, at, groups, over, which, total)
 
-        Parameters
-        ----------
-        idata : InferenceData, DataTree or Dataset
-            What `sample` returned.
-        factor, by, at, groups
-            As in `pymc_cmp.regression.CMPResults.marginal_means`.
+    def marginal_slopes(
+        self,
+        idata: Any,
+        covariate: str,
+        by: Any = None,
+        at: Any = None,
+        *,
+        groups: GroupView | None = None,
+        over: Any = "grid",
+        which: str = "mean",
+        scale: str = "log",
+    ) -> MarginalSlopes:
+        """Give the posterior of a fit's :meth:`~.CMPResults.marginal_slopes`."""
+        return MarginalSlopes(self.__draws__(idata), covariate, by, at, groups, over, which, scale)
 
-        Returns
-        -------
-        MarginalMeans
-        """
-        return MarginalMeans(self.__draws__(idata), factor, by, at, groups)
+    def derive(self, idata: Any, function: Callable[..., Any], alpha: float = 0.05) -> pd.DataFrame:
+        """Give the posterior of a function of the coefficients: see :meth:`.CMPResults.derive`."""
+        return derived.derive(self.__draws__(idata), function, alpha)
+
+    def group_coefficients(
+        self, idata: Any, group: str | None = None, alpha: float = 0.05
+    ) -> pd.DataFrame:
+        """Give the posterior of a fit's :meth:`~.CMPResults.group_coefficients`."""
+        return derived.group_coefficients(self.__draws__(idata), group, alpha)
+
+    def r2(self, idata: Any, alpha: float | None = None) -> pd.Series | pd.DataFrame:
+        """Give the posterior of a fit's :meth:`~.CMPResults.r2`, from at most 1,000 draws."""
+        return explained.r2(self.__draws__(idata), alpha)
+
+    def icc(self, idata: Any, alpha: float | None = None) -> pd.Series | pd.DataFrame:
+        """Give the posterior of a fit's :meth:`~.CMPResults.icc`, from at most 1,000 draws."""
+        return explained.icc(self.__draws__(idata), alpha)

@@ -4,10 +4,12 @@ import inspect
 from collections.abc import Sequence
 from typing import Any, Self
 
+import pandas as pd
+
 from pymc_cmp._messages import check_positive_integer, suggestion, warn
 from pymc_cmp._storage import State, Stored
 from pymc_cmp.problems import AliasWarning, FamilyChoiceWarning
-from pymc_cmp.regression import bayes
+from pymc_cmp.regression import bayes, validation
 from pymc_cmp.regression.bayesian import BayesianMethods
 from pymc_cmp.regression.checks.fit_warnings import (
     fit_problems,
@@ -41,8 +43,9 @@ class CMPRegression(BayesianMethods, Stored, kind="regression.model"):
     dispersion : str
         The terms of phi = log nu. Negative phi is overdispersed, positive underdispersed. For the
         negative binomial they are the terms of log alpha, which is also higher for less variance.
-    family : {None, "CMPmu", "CMPmean", "CMP", "Poisson", "NegativeBinomial"}
-        The COM-Poisson by its approximate mean, its exact mean or lam; or a rival. None means
+    family : {None, "CMPmu", "CMPmean", "CMP", "Poisson", "NegativeBinomial", "NegativeBinomial1"}
+        The COM-Poisson by its approximate mean, its exact mean or lam; or a rival. The last
+        two have the variances mu + mu^2 / alpha and mu (1 + 1 / alpha). None means
         CMPmu where its fit is clear of its edge and mu is within 5% of the mean in every row. It
         means CMPmean otherwise, and with any exposure, offset, zeros, bounds, groups or absorbed
         factors. The choice is made once: the attribute ``family`` reports it, and a fit's
@@ -279,14 +282,17 @@ class CMPRegression(BayesianMethods, Stored, kind="regression.model"):
 
         Parameters
         ----------
-        cov_type : {"nonrobust", "HC0", "HC1", "cluster", "CR2"}
+        cov_type : {"nonrobust", "HC0", "HC1", "cluster", "CR2", "HAC"}
             Standard errors from the observed information, or robust ones, as in statsmodels. They
             flow into the summary, Wald tests, predictions and marginal means. "CR2" is for few
-            clusters: it reduces their bias, and tests by t and F.
+            clusters: it reduces their bias, and tests by t and F. "HAC" is Newey and West's, for
+            a series.
         cov_kwds : dict, optional
             For "cluster": ``groups``, a column's name or a label for each row, or a list of two
             such; and ``use_correction``, for small samples, which is on by default. For
-            "CR2": ``groups`` alone, with one factor.
+            "CR2": ``groups`` alone, with one factor. For "HAC": ``maxlags``; a ``time``, whose
+            steps are the lags, in place of the order of the rows; ``groups``, which are separate
+            series; and ``use_correction``, which is off by default.
         quadrature : int
             The nodes of adaptive Gauss-Hermite quadrature for each group effect. The default is
             Laplace's approximation; more need a single grouping factor. Where Laplace's breaks
@@ -331,6 +337,45 @@ class CMPRegression(BayesianMethods, Stored, kind="regression.model"):
         problems += filter(None, [sandwich.caution() if sandwich else None])
         warn(*problems)
         return CMPResults(self, spec.family, spec.designer, maximum, problems, sandwich)
+
+    def cross_validate(
+        self,
+        folds: int = 10,
+        *,
+        groups: Any = None,
+        time: Any = None,
+        reml: bool = False,
+        sample: bool | dict[str, Any] = False,
+        random_seed: Any = 0,
+    ) -> pd.DataFrame:
+        """Refit without each fold of the rows, and score its counts by their log-probability.
+
+        Parameters
+        ----------
+        folds : int
+            The observations are dealt to these at random.
+        groups : str or array_like, optional
+            Deal whole levels of this factor instead. Their effects are then averaged over.
+        time : str or array_like, optional
+            Go forward in time instead: the later half of the times is cut into the folds, and each
+            is forecast from all the rows before it.
+        reml : bool
+            As in `fit`.
+        sample : bool or dict
+            Whether to predict from each fold's posterior. A dict holds arguments for `sample`.
+        random_seed : int or numpy.random.Generator, optional
+            With the same seed, two models of the same rows have the same folds.
+
+        Returns
+        -------
+        pandas.DataFrame
+            For each row that was left out, its ``fold``, its ``count``, the predicted ``mean`` and
+            the ``log_score``, for which higher is better. It prints under the total. A weighted row
+            is there once for each fold that has some of its ``weight``. A row that the others
+            cannot predict gets NaN, with a warning that says why.
+        """
+        self._spec()
+        return validation.cross_validate(self, folds, groups, time, reml, sample, random_seed)
 
     def baseline(self, family: str = "Poisson") -> CMPResults:
         """Fit a Poisson or quasi-Poisson regression to the same rows, terms, offsets and weights.

@@ -16,7 +16,7 @@ from pymc_cmp.regression.results.comparison import ranked, side_by_side
 from pymc_cmp.regression.results.facts import rows_dropped
 
 _DEFAULTS = ("Poisson", "CMP", "CMPmu", "quasi-Poisson", "CMPmean")
-_RANKED = ("Poisson", "CMP", "CMPmu", "CMPmean", "NegativeBinomial")
+_RANKED = ("Poisson", "CMP", "CMPmu", "CMPmean", "NegativeBinomial", "NegativeBinomial1")
 # The short form has a note in place of each of these.
 _NOTED = (ApproximationWarning, BoundaryWarning, ConvergenceWarning, EdgeWarning)
 
@@ -41,7 +41,7 @@ def compare(
     families : sequence of str, optional
         Any family of `CMPRegression`, or "quasi-Poisson". By default "Poisson", "CMP", "CMPmu",
         "quasi-Poisson" (unless there are zeros, bounds or groups) and "CMPmean". In the short
-        form "NegativeBinomial" takes the place of "quasi-Poisson", which has no AIC.
+        form the two negative binomials take the place of "quasi-Poisson", which has no AIC.
     short : bool
         Whether to give a row for each model, and no estimates.
     **options

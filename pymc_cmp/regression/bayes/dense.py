@@ -51,7 +51,7 @@ class Rotation(NamedTuple):
         inverse = linalg.solve_triangular(root, turn, trans="T", lower=True).T
         knots = curves = np.empty(0)
         if ends := term.hyperparameters[-1].ends:
-            logs = np.linspace(*np.log(ends) + _BEYOND * np.array([-1, 1]), _RANGES)
+            logs = np.linspace(np.log(ends[0]) - _BEYOND, np.log(ends[1]) + _BEYOND, _RANGES)
             roots = (term.whole_factor(np.array([1.0, x])) for x in logs)
             variances = [((inverse @ x) ** 2).sum(axis=1) for x in roots]
             basis = np.c_[np.ones(_RANGES), _ramps(logs[:, None], knots := logs[1::2])]

@@ -28,7 +28,10 @@ class Graph(NamedTuple):
     links: np.ndarray
     differences: np.ndarray
 
-    log_volume = 0.0
+    @property
+    def log_volume(self) -> float:
+        """The log-determinant of `effects`."""
+        return 0.0
 
     @classmethod
     def of(cls, term: LatentTerm) -> "Graph":

@@ -60,7 +60,7 @@ class Conditional(Coordinates, kind="regression.conditional"):
 
     def _restore(self, state: State) -> None:
         kind = Graph if len(state["graph"]) == len(Graph._fields) else Rotation
-        vars(self).update(state, pattern=Pattern(*state["pattern"]), graph=kind(*state["graph"]))
+        self.__dict__.update(state, pattern=Pattern(*state["pattern"]), graph=kind(*state["graph"]))
 
     def to_value(self, z: Any, *anchors: Any) -> tuple[Any, Any]:
         """Return the variable, and the log determinant of the map."""

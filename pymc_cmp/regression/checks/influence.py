@@ -75,7 +75,11 @@ def influence(point: PointEstimate) -> Influence:
     errors = point.predictor_errors(design := point.design)
     moments = point.family.moments(point.at(design))
     with np.errstate(all="ignore"):
-        leverage = np.minimum(point.means(design, errors).error ** 2 / moments.variance, 1)
+        leverage = np.minimum(
+            point.each(design, point.quantity(design, "mean"), errors).error ** 2
+            / moments.variance,
+            1,
+        )
         residuals = (design.response - moments.mean) / np.sqrt(moments.variance * (1 - leverage))
     steps = _steps(point, *errors)
     distances, layout = (steps**2).sum(axis=1) / design.layout.size, design.layout

@@ -156,10 +156,26 @@ def check(
     measure = partial(_measure_fit, near)
     seen = measure(point.design, point.family, point.maximum, rng)
     found = replicates.refit(
-        point, scheme, measure, simulations, rng, n_jobs, progressbar, _PATIENCE
+        point, scheme, measure, simulations, rng, n_jobs, progressbar, _PATIENCE, is_rough=True
     )
     table = _tabulate(point, near, [seen], found, alpha)
     return Checks(table, point.title, simulations, simulations - len(found))
+
+
+def check_as_fitted(
+    point: PointEstimate, near: dict[str, Neighbours], simulations: int, alpha: float, seed: Seed
+) -> Checks:
+    """Rank them among those of replicates under the same estimates and effects."""
+    _check_options(simulations, alpha)
+    point.require_maximum("check")
+    point.require_distribution()
+    replicates.check_size(design := point.design)
+    family, x, rng = point.family, point.maximum.estimates, np.random.default_rng(seed)
+    seen = [_measure(near, design, family, x, rng)]
+    others = (replicates.simulated(design, family, x, rng, False) for _ in range(simulations))
+    found = [_measure(near, other, family, x, rng) for other in others]
+    table = _tabulate(point, near, seen, found, alpha)
+    return Checks(table, point.title, simulations, 0, "not refitted, which is lenient")
 
 
 def check_draws(

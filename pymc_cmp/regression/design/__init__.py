@@ -2,12 +2,14 @@
 
 The `designer` builds them from formulas and a frame, with `aliasing` for collinear columns and
 `panel` for what absorbed factors leave idle. `clusters` reads those of robust errors, and `grid`
-builds the rows of marginal means from a `crossing` of `variables`.
+builds the rows of marginal means from a `crossing` of `variables`; `counterfactual`
+builds them from the observed rows. A `shift` of either gives slopes.
 """
 
 from pymc_cmp.regression.design.clusters import read_clusters
+from pymc_cmp.regression.design.counterfactual import Counterfactuals
 from pymc_cmp.regression.design.designer import Designer
-from pymc_cmp.regression.design.grid import Grid
+from pymc_cmp.regression.design.grid import Grid, Part
 from pymc_cmp.regression.design.layout import (
     Design,
     RowParameters,
@@ -15,13 +17,17 @@ from pymc_cmp.regression.design.layout import (
     at_rows,
     sd_of,
 )
+from pymc_cmp.regression.design.shift import Shift
 from pymc_cmp.regression.design.variables import Variables, typical
 
 __all__ = [
+    "Counterfactuals",
     "Design",
     "Designer",
     "Grid",
+    "Part",
     "RowParameters",
+    "Shift",
     "TrainingDesign",
     "Variables",
     "at_rows",

@@ -77,8 +77,8 @@ class Crossing:
         many combinations of the crossed factors, in which each factor's levels are balanced.
         """
         shape, nested = [len(x) for x in self._chosen.values()], self.nested
-        places = np.unravel_index(np.arange(self.size), shape)
-        rows = pd.DataFrame(dict(zip(self._chosen, places, strict=True)))
+        places = np.unravel_index(np.arange(self.size), shape) if shape else ()
+        rows = pd.DataFrame(dict(zip(self._chosen, places, strict=True)), range(self.size))
         rows[MEAN], rows[WEIGHT] = rows.index, 1.0
         if sample:
             rng, crossed = np.random.default_rng(0), [x for x in over if x not in nested]

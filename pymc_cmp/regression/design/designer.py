@@ -20,7 +20,7 @@ from pymc_cmp.regression.design.layout import Design, TrainingDesign
 from pymc_cmp.regression.formula.formulas import Formulas, Response
 from pymc_cmp.regression.formula.predictor import Predictor
 from pymc_cmp.regression.formula.side import Terms, lag_advice
-from pymc_cmp.regression.terms import KINDS, GroupView, LatentTerm, TermInputs
+from pymc_cmp.regression.terms import KINDS, Grouping, GroupView, LatentTerm, Smooth, TermInputs
 from pymc_cmp.regression.terms.absorbed import ROUNDING, demean
 from pymc_cmp.regression.terms.smooth import curves
 
@@ -33,8 +33,14 @@ def _as_written(terms: Terms, table: Table) -> Predictor:
     return terms.evaluate(table.frame, table.index)
 
 
-def _latent(rows: TermInputs) -> dict[str, LatentTerm]:
-    return {term.key(term.predictor): term for kind in KINDS for term in kind.build(rows)}
+def _latent(rows: TermInputs, kinds: Any = KINDS) -> dict[str, LatentTerm]:
+    return {term.key(term.predictor): term for kind in kinds for term in kind.build(rows)}
+
+
+def _latent_like(rows: TermInputs, like: Design) -> dict[str, LatentTerm]:
+    """Return another design's terms, with the columns that these rows' covariates give."""
+    own = _latent(rows._replace(view="typical"), (Grouping, Smooth))
+    return {k: replace(x, matrix=own[k].matrix) if k in own else x for k, x in like.latent.items()}
 
 
 def _independent(known: np.ndarray, columns: np.ndarray) -> np.ndarray:
@@ -324,12 +330,16 @@ class Designer:
         wanted = Response(text, frame, self.formulas.borrowed).variables
         return all(columns.has(data, x) and columns.find(data, x).notna().any() for x in wanted)
 
-    def observed(self, data: Any, view: GroupView, **given: Any) -> TrainingDesign:
-        """Build the design of new rows with their counts, and any column of weights."""
+    def observed(
+        self, data: Any, view: GroupView, unseen: bool = False, **given: Any
+    ) -> TrainingDesign:
+        """Build the design of new rows with their counts and weights. It may allow ``unseen``."""
         data, source = columns.as_frame(data), self.sources.get("weights")
         response = Response(self.formulas.texts["mu"], data, self.formulas.borrowed)
         given["weights"] = source if isinstance(source, str) and columns.has(data, source) else None
-        design = self.new(self.read_new(data, view, response.read(data), **given), view)
+        design = self.new(
+            self.read_new(data, view, response.read(data), **given), view, averages_unseen=unseen
+        )
         counts = response.counts(design.table)
         weights = design.table.extras.get("weights", np.ones(len(counts)))
         own = replace(self.training, **fields_of(design))
@@ -376,11 +386,16 @@ class Designer:
         view: GroupView,
         evaluate: Evaluator = _as_written,
         averages_unseen: bool = False,
+        like: Design | None = None,
     ) -> Design:
-        """Build the design of new rows, with ``evaluate`` for each side of a formula."""
+        """Build the design of new rows, with ``evaluate`` for each side of a formula.
+
+        The rows may have the levels, times and places of a design that they are ``like``.
+        """
         once, known = cache(evaluate), self.training.latent
         predictors, is_estimable = self._predictors(table, once), np.ones(table.size, bool)
-        latent = _latent(TermInputs(self.formulas, table, once, known, view, averages_unseen))
+        rows = TermInputs(self.formulas, table, once, known, view, averages_unseen)
+        latent = _latent_like(rows, like) if like else _latent(rows)
         absorbed = self.training.absorbed if view == "fitted" else {}
         for name, aliasing in self._aliasing.items():
             gaps = [
@@ -405,4 +420,5 @@ class Designer:
             warn(
                 AliasWarning(f"Rows {listing(table.index[~is_estimable], 5)} {cause}, so get NaN.")
             )
-        return self.new(table.subset(is_estimable), view, evaluate, averages_unseen)
+        like = like and like.take(np.flatnonzero(is_estimable))
+        return self.new(table.subset(is_estimable), view, evaluate, averages_unseen, like)

@@ -3,7 +3,8 @@
 import math
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,6 +13,7 @@ from pymc_cmp.regression.data.table import Table
 from pymc_cmp.regression.design.crossing import MEAN, WEIGHT, Crossing
 from pymc_cmp.regression.design.designer import Designer
 from pymc_cmp.regression.design.layout import Design
+from pymc_cmp.regression.design.shift import Shift
 from pymc_cmp.regression.design.variables import Variables, typical
 from pymc_cmp.regression.formula.predictor import Predictor
 from pymc_cmp.regression.formula.side import Terms
@@ -22,6 +24,18 @@ _MOST_MEANS, _MOST_CELLS = 10_000, 50_000_000
 # The most cells whose means are all averaged; beyond that, about this many are sampled, and at
 # least this many for each mean.
 _MOST_AVERAGED, _SAMPLED, _LEAST_SAMPLED = 100_000, 20_000, 12
+
+
+class Part(NamedTuple):
+    """Some rows, with the mean that owns each and its weight there.
+
+    The means that are ``lost`` would need a row that cannot be estimated.
+    """
+
+    design: Design
+    owners: np.ndarray
+    weights: np.ndarray
+    lost: np.ndarray
 
 
 class Grid:
@@ -44,15 +58,13 @@ class Grid:
     """
 
     def __init__(self, designer: Designer, focus: Any, by: Any, at: Any, view: GroupView) -> None:
-        if not isinstance(at, Mapping | None):
-            raise TypeError(f"at must be a dict, as in at={{'x': [1, 2]}}, not {at!r}.")
         self._designer, self.view = designer, view
         self._variables = variables = Variables(designer)
-        self.by, self.focus = ([variables.named(x) for x in _listed(own)] for own in (by, focus))
+        self.by, self.focus = ([variables.named(x) for x in listed(own)] for own in (by, focus))
         chosen = self.by + self.focus
-        if not self.focus or len(set(chosen)) < len(chosen):
+        if len(set(chosen)) < len(chosen):
             raise ValueError("Name one or more covariates to compare, and others in by=.")
-        asked = {designer.spelt(name): _values(name, value) for name, value in (at or {}).items()}
+        asked = read_at(designer, at)
         self.is_per_unit = False
         self._given, self.held = self._extras(asked)
         asked = {variables.named(name): values for name, values in asked.items()}
@@ -63,14 +75,8 @@ class Grid:
             name: asked[name] if name in asked else variables.default(name, name in chosen)
             for name in [*designer.formulas.covariates, *self._computed]
         }
-        if (size := math.prod(len(values[name]) for name in chosen)) > _MOST_MEANS:
-            raise ValueError(
-                f"That makes {size:,} means, and the limit is {_MOST_MEANS:,}. Choose some levels "
-                "with at=."
-            )
         compared, used = {name: values.pop(name) for name in chosen}, self._used()
-        cells = pd.MultiIndex.from_product(list(compared.values()), names=chosen)
-        self.cells = cells if len(chosen) > 1 else cells.get_level_values(0)
+        self.cells = cells_of(compared)
         self.averaged = {name: list(x) for name, x in values.items() if len(x) > 1 and name in used}
         held = {k: x[0] for k, x in values.items() if len(x) == 1 and k in used}
         self.held = held | self.held
@@ -138,10 +144,10 @@ class Grid:
     def _is_only_within(self, inner: str, outer: str) -> bool:
         return all(outer in reads for reads in self._all_reads() if inner in reads)
 
-    def interacting(self) -> list[str]:
-        """Name the held or averaged variables that share a term with those compared."""
-        shared = [x for x in self._all_reads() if x & set(self.focus)]
-        others = [x for x in [*self.averaged, *self.held] if x not in self.nested]
+    def interacting(self, names: list[str]) -> list[str]:
+        """Name the held or averaged variables that share a term with these."""
+        shared = [x for x in self._all_reads() if x & set(names)]
+        others = [x for x in [*self.averaged, *self.held] if x not in [*self.nested, *names]]
         return [name for name in others if any(name in reads for reads in shared)]
 
     def _room(self) -> int:
@@ -154,36 +160,43 @@ class Grid:
         if over not in self._tables:
             if not sample and len(self.cells) * self._crossing.count(over) > self._room():
                 raise ValueError(
-                    f"There are too many combinations of {', '.join([*self.cells.names, *over])} "
-                    "to average over. Choose some levels with at=."
+                    "There are too many combinations of "
+                    f"{', '.join([*self.by, *self.focus, *over])} to average over. Choose some "
+                    "levels with at=."
                 )
             rows = self._crossing.rows(over, sample)
             self._tables[over] = rows, self._designer.read_new(rows, self.view, **self._given)
         return self._tables[over]
 
-    def _evaluate(self, terms: Terms, rows: pd.DataFrame, table: Table) -> Predictor:
+    def _evaluate(
+        self, shift: Shift | None, rows: pd.DataFrame, terms: Terms, table: Table
+    ) -> Predictor:
         """Build a predictor on the combinations that their table keeps."""
         is_mean, like = terms is self._designer.formulas.terms["mu"], self._variables.rows_like
         instead = {code: like(code, rows[code][table.kept], table.index) for code in self._computed}
         offsets = terms.offsets - self._unit_offsets if is_mean else terms.offsets
-        return terms.evaluate(table.frame, table.index, offsets, instead)
+        frame, instead = shift.applied(table.frame, instead) if shift else (table.frame, instead)
+        return terms.evaluate(frame, table.index, offsets, instead)
 
-    def by_predictors(self) -> Design:
+    def by_predictors(self, shift: Shift | None) -> list[Part]:
         """Return a row for each mean that can be estimated, with the predictors averaged.
 
         Each term is averaged over only the factors that it reads, so many factors cost little.
         """
         rows, _ = self._read(self._crossing.closure(self.nested))
         exists = ~rows[WEIGHT].isna().groupby(rows[MEAN]).any().to_numpy()
-        return self._designer.new(self._read(())[1].subset(exists), self.view, self._average)
+        table = self._read(())[1].subset(exists)
+        design = self._designer.new(table, self.view, partial(self._average, shift))
+        owners, lost = np.flatnonzero(design.table.kept), np.flatnonzero(~design.table.kept)
+        return [Part(design, owners, np.ones(len(owners)), lost)]
 
-    def _average(self, terms: Terms, table: Table) -> Predictor:
+    def _average(self, shift: Shift | None, terms: Terms, table: Table) -> Predictor:
         reads, found = self.reads(terms), dict[tuple[str, ...], Predictor]()
 
         def over(names: set[str]) -> Predictor:
             if (key := self._crossing.closure(names & set(self.averaged))) not in found:
                 rows, read = self._read(key)
-                whole, weights = self._evaluate(terms, rows, read), rows[WEIGHT].to_numpy()
+                whole, weights = self._evaluate(shift, rows, terms, read), rows[WEIGHT].to_numpy()
                 starts = np.searchsorted(rows[MEAN], np.arange(len(self.cells)))
                 matrix = np.add.reduceat(whole.matrix * weights[:, None], starts)
                 offset = np.add.reduceat(whole.offset * weights, starts)
@@ -196,11 +209,8 @@ class Grid:
             matrix[:, places] = over(reads.get(label, set())).matrix[:, places]
         return replace(result, matrix=matrix)
 
-    def by_cells(self) -> tuple[Design, np.ndarray, np.ndarray, str]:
-        """Return the cells to average, each one's mean and weight, and a note if they are a sample.
-
-        A mean that needs a cell which cannot be estimated has none.
-        """
+    def by_cells(self, shift: Shift | None) -> tuple[list[Part], str]:
+        """Return the cells to average, and a note if they are a sample."""
         over, sample, note = self._crossing.closure(self.averaged), None, ""
         count, inner = self._crossing.count(over), self._crossing.count(self.nested)
         room, wanted = self._room() // len(self.cells), _SAMPLED // (inner * len(self.cells))
@@ -208,23 +218,46 @@ class Grid:
         if is_too_many and (wanted := max(wanted, _LEAST_SAMPLED)) * inner < min(count, room):
             sample, note = wanted, f"a balanced sample of {wanted:,} of the {count:,} cells"
         rows, table = self._read(over, sample)
-        design = self._designer.new(table, self.view, lambda t, x: self._evaluate(t, rows, x))
+        design = self._designer.new(table, self.view, partial(self._evaluate, shift, rows))
         is_lost = (rows[WEIGHT].isna() | ~design.table.kept).groupby(rows[MEAN]).transform("any")
         places = np.flatnonzero(~is_lost[design.table.kept])
-        rows = rows[~is_lost]
-        return design.take(places), rows[MEAN].to_numpy(), rows[WEIGHT].to_numpy(), note
+        rows, lost = rows[~is_lost], rows[MEAN][is_lost].unique()
+        return [
+            Part(design.take(places), rows[MEAN].to_numpy(), rows[WEIGHT].to_numpy(), lost)
+        ], note
 
 
 def _is_binary(column: pd.Series) -> bool:
     return set(column.unique()) == {0, 1}
 
 
-def _listed(value: Any) -> list[Any]:
+def cells_of(values: dict[str, pd.Index]) -> pd.Index:
+    """Return every combination of some variables' values."""
+    if (size := math.prod(map(len, values.values()))) > _MOST_MEANS:
+        raise ValueError(
+            f"That makes {size:,} means, and the limit is {_MOST_MEANS:,}. Choose some levels "
+            "with at=."
+        )
+    if not values:
+        return pd.Index(["overall"])
+    cells = pd.MultiIndex.from_product(list(values.values()), names=list(values))
+    return cells if len(values) > 1 else cells.get_level_values(0)
+
+
+def read_at(designer: Designer, at: Any) -> dict[str, pd.Index]:
+    """Return the values that ``at`` gives each name."""
+    if not isinstance(at, Mapping | None):
+        raise TypeError(f"at must be a dict, as in at={{'x': [1, 2]}}, not {at!r}.")
+    return {designer.spelt(name): _values(name, value) for name, value in (at or {}).items()}
+
+
+def listed(value: Any) -> list[Any]:
+    """Return none, one or several values as a list."""
     return [] if value is None else list(value) if pd.api.types.is_list_like(value) else [value]
 
 
 def _values(name: str, value: Any) -> pd.Index:
-    values = pd.Index(_listed(value))
+    values = pd.Index(listed(value))
     if not len(values) or values.hasnans or not values.is_unique:
         raise ValueError(f"at must give {name!r} one value, or several that differ, not {value!r}.")
     return values

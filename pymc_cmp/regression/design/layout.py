@@ -133,6 +133,11 @@ class Design:
         terms = self.by_level.values() if self.view != "typical" else ()
         return any(self.view == "new" or term.has_unseen for term in terms)
 
+    @property
+    def takes_effects(self) -> bool:
+        """Whether the rows have the fitted effects of some latent term."""
+        return self.view == "fitted" and bool(self.latent)
+
     @cached_property
     def groups(self) -> dict[str, Grouping]:
         """Those that are group effects."""

@@ -1,23 +1,33 @@
 """One view of a maximum-likelihood fit and of a posterior."""
 
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
+from scipy import sparse, special
 
-from pymc_cmp._messages import listing, suggestion
+from pymc_cmp._messages import listing, warn
 from pymc_cmp.counts import Moments
-from pymc_cmp.problems import ApproximationWarning
+from pymc_cmp.problems import ApproximationWarning, FitWarning
 from pymc_cmp.regression.data import on_rows
 from pymc_cmp.regression.design import Design, RowParameters
+from pymc_cmp.regression.estimates import quantities
 from pymc_cmp.regression.estimates.fitted_counts import FittedCounts
+from pymc_cmp.regression.estimates.quantities import Quantity
 from pymc_cmp.regression.estimates.uncertainty import Uncertain
 from pymc_cmp.regression.families import Counts, Family, Marginal
 from pymc_cmp.regression.likelihood import Specification
+
+Blocks = Callable[[], Iterable[tuple[Design, sparse.csc_array]]]
+"""Yields designs, each with a matrix of weights: sums by rows."""
+
+# Rows are taken this many at a time, under as many draws as keep the work in the processor's cache.
+_ROWS, _CELLS = 4096, 200_000
+# Beyond this many values in a design, a sum takes their rough form.
+_MOST_EXACT = 2_000_000
 
 
 class Estimates(FittedCounts):
@@ -40,13 +50,34 @@ class Estimates(FittedCounts):
     def bands(self, design: Design, alpha: float) -> tuple[np.ndarray, dict[str, np.ndarray]]:
         """Return each kept row's mean, and the limits for a new "count" and for the "mean"."""
 
-    @abstractmethod
-    def means(self, design: Design) -> Uncertain:
-        """Return each kept row's mean, with its uncertainty."""
+    # Any function of the estimates, with its uncertainty
 
     @abstractmethod
+    def each(self, design: Design, quantity: Quantity) -> Uncertain:
+        """Return a quantity in each kept row. For fitted groups, only its own error is right."""
+
+    @abstractmethod
+    def sums(self, blocks: Blocks, quantity: Quantity, link: str) -> Uncertain:
+        """Return weighted sums of a quantity over rows, with their whole covariance."""
+
+    @abstractmethod
+    def apply(
+        self, function: Callable[[np.ndarray], np.ndarray], is_whole: bool = False
+    ) -> Uncertain:
+        """Return a function of the parameters or, if it ``is_whole``, of all the estimates."""
+
     def predictor(self, design: Design, name: str) -> Uncertain:
-        """Return a predictor in each kept row, with its uncertainty."""
+        """Return a predictor in each kept row."""
+        return self.each(design, quantities.predictor(name))
+
+    def explain_errors(self) -> None:
+        """Warn of the reason that some functions have no standard error."""
+        warn(FitWarning("Some draws give no finite value, so some standard errors are NaN."))
+
+    @property
+    def n_draws(self) -> int:
+        """The number of vectors of estimates that a function is applied to."""
+        return len(self.draws)
 
     def provenance(self) -> dict[str, str]:
         """Return a report's line on where that uncertainty comes from, if it needs one."""
@@ -92,21 +123,9 @@ class Estimates(FittedCounts):
         limit = self.most_draws(cost * self.design.table.size)
         return self.design.at(self.spaced(limit))
 
-    def quantity(
-        self, which: str, other: str, design: Design
-    ) -> Callable[[RowParameters], np.ndarray]:
-        """Return the function for a moment or a parameter; the caller also offers ``other``."""
-        family = self.family_on(design)
-        if which in ("mean", "var"):
-            return lambda at: getattr(family.moments(at), "mean" if which == "mean" else "variance")
-        with np.errstate(all="ignore"):
-            parameters = family.parameters(dict.fromkeys(family.labels, np.zeros(1)))
-        if which not in parameters:
-            choices = suggestion(str(which), ["mean", "var", other, *parameters])
-            raise ValueError(f"There is no which={which!r}. {choices}")
-        return np.errstate(all="ignore")(
-            lambda at: np.broadcast_to(family.parameters(at)[which], at["mu"].shape)
-        )
+    def quantity(self, design: Design, which: str, *others: str) -> Quantity:
+        """Return a moment or a parameter of some rows; the caller also offers ``others``."""
+        return quantities.quantity(self.family_on(design), which, *others)
 
     def moments(self) -> Moments:
         """Return the exact moments of the training rows, under some draws."""
@@ -129,6 +148,27 @@ class Estimates(FittedCounts):
         """Return each training row's log P(lower <= Y <= upper), averaged over the draws."""
         each = self.family.log_mass(lower, upper, self.fitted(cost)).value
         return special.logsumexp(each, axis=0) - np.log(len(each))
+
+
+def cut(design: Design, weights: Any, rows: int) -> Iterator[tuple[Design, sparse.csr_array]]:
+    """Yield a block in parts of so many rows."""
+    for part in (slice(j, j + rows) for j in range(0, max(design.table.size, 1), rows)):
+        yield design.take(part), sparse.csr_array(weights[:, part])
+
+
+def over_draws(draws: np.ndarray, design: Design, function: quantities.Function) -> Iterator[Any]:
+    """Yield a function of the predictors under a few draws at a time, as rows by draws."""
+    step = 1 + _CELLS // max(design.table.size, 1)
+    for start in range(0, len(draws), step):
+        yield function(design.at(draws[start : start + step])).T
+
+
+@np.errstate(all="ignore")
+def summed(draws: np.ndarray, design: Design, weights: Any, quantity: Quantity) -> np.ndarray:
+    """Return a block's sums under each draw."""
+    function = quantity.rough if design.table.size * len(draws) > _MOST_EXACT else quantity.value
+    parts = cut(design, weights, _ROWS)
+    return sum(np.hstack([w @ x for x in over_draws(draws, own, function)]) for own, w in parts)  # type: ignore[return-value]
 
 
 def with_fresh_effects(

@@ -1,9 +1,10 @@
 """What a maximum-likelihood fit knows of its latent effects, and how surely."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 
 from pymc_cmp.linalg import Bordered
 from pymc_cmp.regression.design import Design, RowParameters, sd_of
@@ -19,6 +20,8 @@ from pymc_cmp.regression.terms.field import KrigedField
 _STEP = 1e-5
 # Rows of unseen levels are solved for in blocks of about this many cells.
 _BLOCK = 2_000_000
+# The most sums times effects, 400 MB.
+_MOST_CELLS = 50_000_000
 
 Covariances = dict[tuple[str, str], np.ndarray]
 """A value for each row, for each pair of predictors in either order."""
@@ -79,24 +82,37 @@ class FittedEffects:
         """Return that change in a dense term's u, and a factor of its covariance given them."""
         return self._slopes[self._objective.structure.spans[key]], self._given_root(key)
 
+    @cached_property
+    def given_theta(self) -> np.ndarray:
+        """An orthonormal basis of the combinations of the root's columns that leave θ alone."""
+        return linalg.null_space(self._maximum.root[len(self._design.layout.names) :])
+
+    def penalty_parts(self) -> list[np.ndarray]:
+        """Return factors of the information that is not in the rows, which a sandwich must keep.
+
+        That is the smooths' penalty and all that bears on θ, along the columns of the root.
+        """
+        given = self.given_theta @ self.given_theta.T
+        parts = [self.spherical_root(key)[0] @ given for key in self._design.smooths]
+        return [*parts, np.eye(len(given)) - given]
+
     def scores(self) -> np.ndarray:
         """Return each row's part in the gradient, along the root of the estimates' covariance."""
         if self._solution is None:
             return np.full((self._design.table.size, self._root.shape[1]), np.nan)
         return self._objective.row_scores(self._solution) @ self._root
 
-    def uncertainty(self, design: Design) -> tuple[RowParameters, Covariances]:
-        """Carry the effects' uncertainty to the predictors of some rows.
+    def changes(self, design: Design) -> RowParameters:
+        """Return that in some rows' predictors along each column of the estimates' root.
 
-        Returns their change along each column of the root of the estimates' covariance, as the
-        effects follow the estimates; and their covariances if those were known. Rows that take
-        only smooths get further columns in place of the covariances.
+        The effects follow the estimates. Rows that take only smooths get further columns, in place
+        of `covariances`.
         """
         shape, objective = (design.table.size, self._root.shape[1]), self._objective
         terms = design.latent if design.view == "fitted" else design.smooths
         changes = {term.predictor: np.zeros(shape) for term in terms.values()}
         if self._solution is None:
-            return {name: np.nan * x for name, x in changes.items()}, {}
+            return {name: np.nan * x for name, x in changes.items()}
         for key, term in terms.items():
             places, theta = objective.structure.places[key], self._theta[key]
             u, errors = self._solution.u[places], design.theta(self._maximum.root.T)[key]
@@ -111,7 +127,7 @@ class FittedEffects:
                 above, below = (term.share(t, term.effects(t, x)) for t, x in ends)
                 changes[term.predictor][:, j] += (above - below) / (2 * h)
         if design.view == "fitted":
-            return changes, self._covariances(design)
+            return changes
         roots = [self._dense_root(key) for key in terms]
         whole = np.linalg.qr(np.vstack(roots).T, "r").T
         more = {name: np.zeros((shape[0], whole.shape[1])) for name in changes}
@@ -119,11 +135,12 @@ class FittedEffects:
             terms.values(), np.split(whole, np.cumsum([*map(len, roots)])), strict=False
         ):
             more[term.predictor] += term.z @ root
-        return {name: np.hstack([x, more[name]]) for name, x in changes.items()}, {}
+        return {name: np.hstack([x, more[name]]) for name, x in changes.items()}
 
-    def _covariances(self, design: Design) -> Covariances:
+    def covariances(self, design: Design) -> Covariances:
         """Return those of some rows' predictors, given the estimates."""
-        assert self._solution
+        if self._solution is None:
+            return {}
         mode, seen = self._solution.mode, {k: term.seen() for k, term in design.latent.items()}
         structure, given = Structure(self._design.latent, seen), mode.conditional
         factor = structure.factorize(
@@ -140,31 +157,76 @@ class FittedEffects:
         for block in (
             np.array_split(rows, 1 + len(rows) * structure.size // _BLOCK) if len(rows) else ()
         ):
-            columns = self._columns(design.take(block))
+            own, each = design.take(block), sparse.eye_array(len(block), format="csr")
+            names = {term.predictor for term in design.latent.values()}
+            columns = {k: self.gradient(own, each, {k: np.ones(len(block))}) for k in names}
             for a, solved in ((a, factor.solve(x)) for a, x in columns.items()):
                 for b, x in columns.items():
                     found[a, b][block] = np.einsum("un,un->n", solved, x)
         return found
 
-    def _columns(self, design: Design) -> RowParameters:
-        """Return the derivative of each predictor by u, with a column for each row."""
-        structure, found = self._objective.structure, RowParameters()
-        for key, term in design.latent.items():
-            theta, z = self._theta[key], sparse.csr_array(term.seen().z).toarray()
+    def gradient(self, design: Design, weights: Any, slopes: RowParameters) -> np.ndarray:
+        """Return that by u of each weighted sum over rows, as a column, given their slopes."""
+        structure, count = self._objective.structure, weights.shape[0]
+        if count * structure.size > _MOST_CELLS:
+            raise ValueError(
+                f"The errors of {count:,} means over {structure.size:,} fitted effects would take "
+                "too much memory. Choose some levels with at=, or pass groups='typical'."
+            )
+        found = np.zeros((structure.size, count))
+        for key, term in (item for item in design.latent.items() if item[1].predictor in slopes):
+            own, theta = sparse.csr_array(weights * slopes[term.predictor]), self._theta[key]
+            z = sparse.csr_array(own @ term.seen().z).toarray()
             if isinstance(term, KrigedField) and term.has_unseen:
-                weights = sparse.csr_array(
-                    term.kriging(theta)[0][term.codes[term.is_unseen] - term.shape[0]]
-                )
-                z[term.is_unseen] = weights.toarray() * term.matrix[term.is_unseen]
+                rows = np.flatnonzero(term.is_unseen)
+                kriging = term.kriging(theta)[0][term.codes[rows] - term.shape[0]]
+                z += sparse.csr_array(own[:, rows] * term.matrix[rows, 0] @ kriging).toarray()
             if isinstance(term, DenseTerm):
                 z = times(term.whole_factor(theta), z.T, True).T
             else:
-                z = (z.reshape(len(z), *term.shape) @ term.covariance_factor(theta)).reshape(
-                    z.shape
-                )
-            own = found.setdefault(term.predictor, np.zeros((structure.size, len(z))))
-            own[structure.places[key].ravel()] = z.T
+                z = (z.reshape(count, *term.shape) @ term.covariance_factor(theta)).reshape(z.shape)
+            found[structure.places[key].ravel()] = z.T
         return found
+
+    def conditional_factor(self, gradient: np.ndarray) -> np.ndarray:
+        """Return a factor of the covariance, given the estimates, of values with this gradient."""
+        if self._solution is None or (factor := self._solution.mode.factor) is None:
+            return np.full((gradient.shape[1], 1), np.nan)
+        gradient = np.nan_to_num(gradient, posinf=0, neginf=0)
+        scale = np.linalg.norm(gradient, axis=0).clip(1e-300)
+        values, axes = np.linalg.eigh((gradient / scale).T @ factor.solve(gradient / scale))
+        return scale[:, None] * axes * np.sqrt(values * (values > 1e-14 * values.max()))
+
+    def whole_root(self) -> np.ndarray:
+        """Return a covariance factor of the estimates, with the effects that follow them.
+
+        Only the smooths have their own uncertainty too.
+        """
+        root, (objective, layout) = self._maximum.root, (self._objective, self._design.layout)
+        if self._solution is None:
+            return np.nan * root
+        params, u, moved = self._maximum.params, self._solution.u, []
+        for column, slope in zip(root.T, self._slopes.T, strict=True):
+            h = _STEP / np.abs(column).max(initial=1)
+            above, below = (objective.effects(params + x * column, u + x * slope) for x in (h, -h))
+            moved.append(np.r_[column, (above - below) / (2 * h)])
+        if keys := list(self._design.smooths):
+            places = np.r_[tuple(layout.effects[key] for key in keys)]
+            further = np.zeros((len(places), len(moved[0])))
+            further[:, places] = np.linalg.qr(np.vstack([*map(self._dense_root, keys)]).T, "r")
+            moved += list(further)
+        return np.transpose(moved)
+
+    @np.errstate(all="ignore")
+    def given(self, params: np.ndarray) -> np.ndarray:
+        """Return other parameters, followed by the effects' mode under them for the same counts."""
+        objective, found = self._objective, None
+        finite = np.nan_to_num(params, posinf=AT_LIMIT, neginf=-AT_LIMIT)
+        if self._solution:
+            conditional = objective.conditional(objective.coordinates(finite))
+            found = conditional.mode(self._solution.u, 1e-6)
+        effects = objective.effects(finite, found.x + found.step) if found else None
+        return np.r_[params, self._maximum.effects if effects is None else effects]
 
 
 def errors_of_sds(design: Design, maximum: Maximum) -> RowParameters:

@@ -1,8 +1,8 @@
 """A point estimate with its covariance, and the delta method."""
 
-from collections.abc import Collection
-from functools import reduce
-from typing import NamedTuple
+from collections.abc import Callable, Collection
+from functools import cached_property, reduce
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,20 +10,30 @@ from pymc_cmp._messages import listing, warn
 from pymc_cmp.counts import Derivatives
 from pymc_cmp.problems import FitWarning
 from pymc_cmp.regression.design import Design, RowParameters
-from pymc_cmp.regression.estimates.base import Estimates
+from pymc_cmp.regression.estimates.base import Blocks, Estimates, cut
 from pymc_cmp.regression.estimates.degrees import DegreesOfFreedom, Residual, Satterthwaite
 from pymc_cmp.regression.estimates.effects import Covariances, FittedEffects, errors_of_sds
+from pymc_cmp.regression.estimates.quantities import Quantity
 from pymc_cmp.regression.estimates.uncertainty import Linearised, Uncertain, critical_value
 from pymc_cmp.regression.families import AT_LIMIT
 from pymc_cmp.regression.likelihood import Specification
 from pymc_cmp.regression.optimize import Maximum
 
 Errors = tuple[RowParameters, Covariances]
+# Rows are summed in blocks whose covariance factors have about this many cells.
+_CELLS = 1_000_000
+# Any function is differenced over this share of a standard error.
+_STEP = 1e-4
 
 
 def along(factors: RowParameters, slopes: RowParameters) -> np.ndarray:
     """Carry the predictors' covariance factors to a quantity with these slopes in each row."""
-    return reduce(np.add, (slopes[name][:, None] * x for name, x in factors.items()))
+    return reduce(np.add, (slopes[k][:, None] * x for k, x in factors.items() if k in slopes))
+
+
+def _conditional_sd(conditional: Covariances, slopes: RowParameters) -> np.ndarray:
+    parts = (slopes.get(a, 0) * slopes.get(b, 0) * x for (a, b), x in conditional.items())
+    return np.sqrt(np.maximum(sum(parts), 0))
 
 
 class Clusters(NamedTuple):
@@ -100,7 +110,9 @@ class PointEstimate(Estimates):
     def coefficients(self) -> Linearised:
         """Describe the coefficients themselves."""
         size = len(self.design.layout.names)
-        return Linearised(self.maximum.params[:size], self.known_root()[:size], self.degrees, False)
+        return Linearised(
+            self.maximum.params[:size], self.known_root()[:size], self.degrees, "identity"
+        )
 
     def critical_value(self, alpha: float) -> float:
         """Return the standard errors that an interval for an effect reaches."""
@@ -113,7 +125,7 @@ class PointEstimate(Estimates):
     def effects(self, key: str, alpha: float) -> np.ndarray:
         """Return a grouping's effects and the limits of their intervals, each levels by columns."""
         modes = self.design.effects(self.draws[0])[key]
-        reach = self.critical_value(alpha) * FittedEffects(self.spec, self.maximum).sds()[key]
+        reach = self.critical_value(alpha) * self.fitted_effects.sds()[key]
         return np.array([modes, modes - reach, modes + reach])
 
     def mean_variance(self) -> np.ndarray:
@@ -152,6 +164,8 @@ class PointEstimate(Estimates):
         """Say where the errors come from, unless from the model itself."""
         text = "; each cluster has its own level, so they hold for ratios but not for means"
         text = self._origin + text * bool(self.clusters and self.clusters.absorbed)
+        if text.startswith("robust") and self.design.smooths:
+            text += "; the smooths' own bands and tests are the model's"
         facts = {"Standard errors": text, "Degrees of freedom": self.degrees.method}
         return {name: text for name, text in facts.items() if text}
 
@@ -176,17 +190,22 @@ class PointEstimate(Estimates):
         with np.errstate(all="ignore"):
             return self.family.log_pmf(design.response, at, True, design.log_factorial)
 
-    def predictor_errors(self, design: Design) -> Errors:
+    @cached_property
+    def fitted_effects(self) -> FittedEffects:
+        """What it knows of its latent effects."""
+        return FittedEffects(self.spec, self.maximum)
+
+    def _factors(self, design: Design) -> RowParameters:
         """Return the covariance factors of the predictors of some rows, column for column.
 
-        With them come the covariances that fitted effects add. A factor's sums of squares cannot
-        cancel, as a quadratic form does when a covariate is far from 0.
+        A factor's sums of squares cannot cancel, as a quadratic form does when a covariate is far
+        from 0.
         """
-        maximum, conditional, through_effects = self.maximum, Covariances(), RowParameters()
+        maximum, through_effects = self.maximum, RowParameters()
         roots = design.layout.split(maximum.root.T)
         factors = {name: design.predictors[name].matrix @ root.T for name, root in roots.items()}
-        if design.latent if design.view == "fitted" else design.smooths:
-            through_effects, conditional = FittedEffects(self.spec, maximum).uncertainty(design)
+        if design.takes_effects or design.smooths:
+            through_effects = self.fitted_effects.changes(design)
         if design.is_averaged:
             through_effects |= errors_of_sds(design, maximum)
         width = max(x.shape[1] for x in (*factors.values(), *through_effects.values()))
@@ -194,46 +213,96 @@ class PointEstimate(Estimates):
             is_first = x is factors.get(name)
             x = np.pad(x, [(0, 0), (0, width - x.shape[1])]) if x.shape[1] < width else x
             factors[name] = x if is_first else factors.get(name, 0) + x
+        return factors
+
+    def _conditional(self, design: Design) -> Covariances:
+        """Return the covariances that fitted effects add to those."""
+        conditional = self.fitted_effects.covariances(design) if design.takes_effects else {}
         for key, term in design.latent.items():  # A forecast's band is for the field to come.
-            if term.is_kriged and term.has_unseen and design.view == "fitted":
-                variance = term.unseen_variance(design.theta(maximum.params)[key])
+            if term.is_kriged and term.has_unseen and conditional:
+                variance = term.unseen_variance(design.theta(self.maximum.params)[key])
                 conditional["mu", "mu"] = conditional["mu", "mu"] + variance
-        return factors, conditional
+        return conditional
 
-    def predictor(self, design: Design, name: str) -> Uncertain:
-        """Return a predictor in each row. Only each one's own error is right."""
-        factors, conditional = self.predictor_errors(design)
-        own = np.sqrt(np.maximum(conditional.get((name, name), np.zeros(design.table.size)), 0))
-        values = np.broadcast_to(self.at(design)[name], own.shape)
-        return Linearised(values, np.column_stack([factors[name], own]), self.degrees, False)
+    def predictor_errors(self, design: Design) -> Errors:
+        """Return both."""
+        return self._factors(design), self._conditional(design)
 
-    def means(self, design: Design, errors: Errors | None = None) -> Uncertain:
-        """Return each kept row's mean. For fitted groups, only each one's own error is right."""
-        moments = self.family_on(design).moments(self.at(design))
-        (factors, conditional), slopes = errors or self.predictor_errors(design), moments.slopes
-        factor = along(factors, slopes)
-        if conditional and self._origin and design.absorbed:
+    def _linearised(
+        self, value: Any, factor: np.ndarray, quantity: Quantity, link: str
+    ) -> Linearised:
+        if not self.design.layout.split(self.maximum.determined)[quantity.predictor].all():
+            factor = np.full((len(factor), 1), np.nan)
+        return Linearised(value, factor, self.degrees, link)
+
+    def _warn_of_absorbed(self) -> None:
+        if self._origin and self.design.absorbed:
             text = (
                 "The errors of these means are robust for the coefficients, but the model's own "
                 "for the absorbed effects. With groups='typical' they need no such effect."
             )
             warn(FitWarning(text))
-        if conditional:
-            variance = sum(slopes[a] * slopes[b] * x for (a, b), x in conditional.items())
-            factor = np.column_stack([factor, np.sqrt(np.maximum(variance, 0))])
-        if not design.layout.split(self.maximum.determined)["mu"].all():
-            factor = np.full((len(factor), 1), np.nan)
-        return Linearised(moments.mean, factor, self.degrees)
 
-    def mean_columns(self, design: Design, alpha: float) -> dict[str, np.ndarray]:
-        """Return each kept row's mean, with its standard error and its limits."""
-        return self.means(design).columns("mean", alpha)
+    def each(self, design: Design, quantity: Quantity, errors: Errors | None = None) -> Uncertain:
+        (factors, conditional), at = errors or self.predictor_errors(design), self.at(design)
+        factor = along(factors, slopes := quantity.slopes(at))
+        if conditional:
+            self._warn_of_absorbed()
+            factor = np.column_stack([factor, _conditional_sd(conditional, slopes)])
+        return self._linearised(quantity.value(at), factor, quantity, quantity.link)
+
+    @np.errstate(all="ignore")
+    def sums(self, blocks: Blocks, quantity: Quantity, link: str) -> Uncertain:
+        value: Any = 0
+        factor: Any = 0
+        by_effects, rows = None, 1 + _CELLS // (1 + self.maximum.root.shape[1])
+        for design, weights in (part for block in blocks() for part in cut(*block, rows)):
+            slopes = quantity.slopes(at := self.at(design))
+            value = value + weights @ quantity.value(at)
+            factor = factor + weights @ along(self._factors(design), slopes)
+            if design.takes_effects:
+                own = self.fitted_effects.gradient(design, weights, slopes)
+                by_effects = own if by_effects is None else by_effects + own
+        if by_effects is not None:
+            self._warn_of_absorbed()
+            factor = np.hstack([factor, self.fitted_effects.conditional_factor(by_effects)])
+        return self._linearised(value, factor, quantity, link)
+
+    @np.errstate(all="ignore")
+    def apply(
+        self, function: Callable[[np.ndarray], np.ndarray], is_whole: bool = False
+    ) -> Uncertain:
+        """Take central differences along each column of the covariance factor."""
+        centre, root = self.draws[0], self.maximum.root
+        if is_whole and self.design.latent:
+            root = self.fitted_effects.whole_root()
+        root, value = np.pad(root, [(0, len(centre) - len(root)), (0, 0)]), function(centre)
+        sizes = np.fmax.reduce(np.abs(root) / np.linalg.norm(root, axis=1, keepdims=True), 0)
+        factor = np.zeros((len(value), root.shape[1]))
+        for j in np.flatnonzero(sizes > 0):
+            step = (h := _STEP / sizes[j]) * root[:, j]
+            factor[:, j] = (function(centre + step) - function(centre - step)) / (2 * h)
+        # A function of the whole model takes a parameter that is at its limit as known.
+        for j in np.flatnonzero(~self.maximum.determined & (not is_whole)):
+            moved = centre.copy()
+            moved[j] = centre[j] + 1 if np.isfinite(centre[j]) else 0
+            factor[function(moved) != value] = np.nan
+        return Linearised(value, factor, self.degrees, "identity")
+
+    def explain_errors(self) -> None:
+        if names := self.maximum.undetermined(self.design):
+            text = f"The fit gives no standard error for {listing(names, 5)}, so these have none."
+            warn(FitWarning(f"{text} Its summary() says why."))
+
+    def row_columns(self, design: Design, which: str, alpha: float) -> dict[str, np.ndarray]:
+        """Return a quantity in each kept row, with its standard error and its limits."""
+        return self.each(design, self.quantity(design, which)).columns("mean", alpha)
 
     def intervals(self, design: Design, alpha: float) -> dict[str, np.ndarray]:
         """Return the columns of ``Prediction.summary_frame``."""
         family, at = self.family_on(design), self.at(design)
         moments = family.moments(at)
-        table = self.mean_columns(design, alpha) | {"var": moments.variance}
+        table = self.row_columns(design, "mean", alpha) | {"var": moments.variance}
         if self.family.has_likelihood:
             for name, is_upper in [("obs_ci_lower", False), ("obs_ci_upper", True)]:
                 bound = family.quantile(alpha / 2, at, upper_tail=is_upper)

@@ -1,6 +1,6 @@
 """A posterior's draws, and what they say about a set of rows."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from copy import copy
 from dataclasses import replace
 from functools import partial
@@ -16,9 +16,10 @@ from pymc_cmp.counts.scan import least_count
 from pymc_cmp.regression.bayes import names
 from pymc_cmp.regression.bayes.covariances import Covariances
 from pymc_cmp.regression.design import Design, RowParameters, TrainingDesign
-from pymc_cmp.regression.estimates.base import Estimates, drawn_at
+from pymc_cmp.regression.estimates.base import Blocks, Estimates, drawn_at, over_draws, summed
 from pymc_cmp.regression.estimates.fitted_counts import Seed
 from pymc_cmp.regression.estimates.integrated import ClusterLikelihood
+from pymc_cmp.regression.estimates.quantities import Quantity
 from pymc_cmp.regression.estimates.uncertainty import Sampled
 from pymc_cmp.regression.families import FAMILIES, Family
 from pymc_cmp.regression.likelihood import Specification
@@ -28,6 +29,8 @@ from pymc_cmp.regression.terms.added import Added
 _BLOCK = 500_000
 # A log-likelihood group with more values than this (2 GB) could cost the user their draws.
 _MAX_CELLS = 250_000_000
+# A function that evaluates all the rows is applied to at most this many draws.
+_MOST_WHOLE = 1000
 _THIN = "Pass fewer draws, as in idata.isel(draw=slice(None, None, 10))"
 _ADDED = "the term added to "
 _VARIABLES = {"psi", *(family.labels.get("phi") for family in FAMILIES.values())}
@@ -191,7 +194,7 @@ class Draws(Estimates):
         """Return a count, a moment or a parameter for each row under each draw."""
         family, table, is_count = self.family, design.table, which == "count"
         draw = partial(family.draw, rng := np.random.default_rng(seed))
-        quantity = draw if is_count else self.quantity(which, "count", design)
+        quantity = draw if is_count else self.quantity(design, which, "count").value
         values = np.empty((len(self.draws), table.size), np.int64 if is_count else float)
         past_edge = np.zeros(table.size, bool)
         warn(self.approximation(design, which))
@@ -213,19 +216,29 @@ class Draws(Estimates):
         name = names.response_variable(self.design) if is_count else which
         return self.label(values, name, "obs", names.row_labels(design))
 
-    def means(self, design: Design) -> Sampled:
-        """Return each kept row's mean under each draw."""
-        mean = self.quantity("mean", "count", design)
-        draws = np.concatenate([mean(at) for _, at in self._blocks(design)]).T
-        return Sampled(draws.mean(axis=1), draws)
+    def each(self, design: Design, quantity: Quantity) -> Sampled:
+        self.require_added(design)
+        return Sampled.of(np.hstack(list(over_draws(self.draws, design, quantity.value))))
+
+    def sums(self, blocks: Blocks, quantity: Quantity, link: str) -> Sampled:
+        total: Any = 0
+        for design, weights in blocks():
+            self.require_added(design)
+            total = total + summed(self.draws, design, weights, quantity)
+        return Sampled.of(total)
+
+    def apply(
+        self, function: Callable[[np.ndarray], np.ndarray], is_whole: bool = False
+    ) -> Sampled:
+        draws = self.spaced(_MOST_WHOLE) if is_whole else self.draws
+        return Sampled.of(np.column_stack([function(draw) for draw in draws]))
 
     def predictor(self, design: Design, name: str) -> Sampled:
         """Return a predictor in each kept row under each draw, drawing any unknown effect."""
         self.require_added(design)
         some = self.spaced(self.most_draws(design.table.size))
         values = drawn_at(design, some, np.random.default_rng(0))[name]
-        draws = np.broadcast_to(values, (len(some), design.table.size)).T
-        return Sampled(draws.mean(axis=1), draws)
+        return Sampled.of(np.broadcast_to(values, (len(some), design.table.size)).T)
 
     def provenance(self) -> dict[str, str]:
         """Say what a table of these draws holds."""

@@ -99,6 +99,7 @@ class _Job:
     start: np.ndarray | None
     measure: Measure
     entropy: list[int]
+    is_rough: bool
 
     def __call__(self, numbers: range) -> list[Any]:
         """Measure some replicates, each from a stream of its own; None for one that failed."""
@@ -116,8 +117,9 @@ class _Job:
             size = len(design.predictors["mu"].columns) + design.n_absorbed
             if design.absorbed and design.rank < size:
                 return None  # A covariate no longer varies within their levels.
-            found = maximize(design, self.family, start=self.start)
-            if found.status != "converged" and self.start is not None:
+            found = maximize(design, self.family, start=self.start, is_rough=self.is_rough)
+            is_enough = found.status == "converged" or (self.is_rough and found.status != "stalled")
+            if not is_enough and (self.is_rough or self.start is not None):
                 found = maximize(design, self.family)
         except ValueError:  # A level was not drawn, say, or every count is the same.
             return None
@@ -133,11 +135,12 @@ def refit(
     n_jobs: int | None,
     progressbar: bool,
     patience: float = 0.0,
+    is_rough: bool = False,
 ) -> list[Any]:
     """Return the measures of the replicates that have a maximum, if only on a boundary."""
     entropy = np.random.default_rng(seed).integers(2**32, size=4).tolist()
     start = point.maximum.params if point.maximum.status == "converged" else None
-    job = _Job(scheme, point.family, start, measure, entropy)
+    job = _Job(scheme, point.family, start, measure, entropy, is_rough)
     size = int(np.clip(_BATCH_ROWS // point.design.table.size, 1, _BATCH_FITS))
     batches = [(job, range(replicates)[j : j + size]) for j in range(0, replicates, size)]
     done = run_batches(

@@ -1,8 +1,9 @@
 """Functions of the estimates, with their errors: by the delta method, or by draws."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy import sparse, special
@@ -35,6 +36,21 @@ def percentiles(draws: np.ndarray, alpha: float) -> np.ndarray:
     return np.where(np.abs(limits) > _HUGE * 1e-20, np.copysign(np.inf, limits), limits)
 
 
+class Link(NamedTuple):
+    """A map to a scale without bounds."""
+
+    forward: Callable[[Any], Any]
+    inverse: Callable[[Any], Any]
+    slope: Callable[[Any], Any]
+
+
+LINKS = {
+    "identity": Link(np.positive, np.positive, np.ones_like),
+    "log": Link(np.log, np.exp, np.reciprocal),
+    "logit": Link(special.logit, special.expit, lambda p: 1 / (p * (1 - p))),
+}
+
+
 @dataclass(frozen=True)
 class Uncertain(ABC):
     """Some estimates. The fields' names, here and below, are part of the stored format."""
@@ -42,77 +58,73 @@ class Uncertain(ABC):
     value: np.ndarray
 
     @property
-    @abstractmethod
     def error(self) -> np.ndarray:
         """The standard errors."""
+        return np.linalg.norm(self.covariance_factor(), axis=1)
 
     @abstractmethod
-    def log_factor(self) -> np.ndarray:
-        """Return a factor of the covariance of the logs."""
+    def covariance_factor(self) -> np.ndarray:
+        """Return a matrix whose product with its transpose is the covariance."""
 
     @abstractmethod
     def limits(self, alpha: Any) -> np.ndarray:
         """Return the lower limits and the upper."""
 
     @abstractmethod
-    def ratios(self, above: np.ndarray, below: np.ndarray) -> Self:
-        """Divide some of the values by others."""
+    def through(self, function: Callable, slope: Callable, link: str) -> Self:
+        """Apply a function with this derivative to each value. The result has this link."""
 
-    def sums(self, weights: sparse.sparray, before: Self | None = None) -> Self:
-        """Return ``weights @ self``, plus any sums from before."""
+    def linked(self, link: str) -> Self:
+        """Return the values on the scale of a link."""
+        return self.through(LINKS[link].forward, LINKS[link].slope, "identity")
+
+    def exp(self) -> Self:
+        """Return their exponentials."""
+        return self.through(np.exp, np.exp, "log")
+
+    @np.errstate(all="ignore")
+    def sums(self, weights: sparse.sparray) -> Self:
+        """Return ``weights @ self``."""
         arrays = {k: weights @ x for k, x in vars(self).items() if isinstance(x, np.ndarray)}
-        return replace(self, **{k: x + getattr(before, k, 0) for k, x in arrays.items()})
+        return replace(self, **arrays)
 
     def columns(self, name: str, alpha: Any) -> dict[str, np.ndarray]:
         """Return the values, their errors and their limits, as a table names them."""
-        lower, upper = self.limits(alpha)
-        return {
-            name: self.value,
-            f"{name}_se": self.error,
-            f"{name}_ci_lower": lower,
-            f"{name}_ci_upper": upper,
-        }
+        (lower, upper), prefix = self.limits(alpha), f"{name}_" * bool(name)
+        others = {"se": self.error, "ci_lower": lower, "ci_upper": upper}
+        return {name or "estimate": self.value} | {prefix + k: x for k, x in others.items()}
 
 
 @dataclass(frozen=True)
 class Linearised(Uncertain):
-    """A fit's estimates of any function, with the covariance ``factor @ factor.T``.
-
-    They follow t, or their logs do if they are ``positive``.
-    """
+    """A fit's estimates of any function. On the scale of their ``link`` they follow t."""
 
     factor: np.ndarray
     degrees: DegreesOfFreedom = field(default_factory=DegreesOfFreedom)
-    positive: bool = True
+    link: str = "log"
 
     @property
     def df(self) -> np.ndarray:
         """Each value's degrees of freedom."""
         return self.degrees.each(self.factor)
 
-    @property
-    def error(self) -> np.ndarray:
-        return np.linalg.norm(self.factor, axis=1)
-
-    @np.errstate(all="ignore")
-    def log_factor(self) -> np.ndarray:
-        return self.factor / self.value[:, None]
+    def covariance_factor(self) -> np.ndarray:
+        return self.factor
 
     @np.errstate(all="ignore")
     def limits(self, alpha: Any) -> np.ndarray:
         critical = critical_value(alpha, self.df if self.degrees.method else self.degrees.most)
-        if not self.positive:
-            return self.value + np.outer([-1, 1], critical * self.error)
-        ratio = np.exp(critical * self.error / self.value)
-        return np.array([self.value / ratio, self.value * ratio])
+        link = LINKS[self.link]
+        reach = np.outer([-1, 1], critical * self.error * link.slope(self.value))
+        return link.inverse(link.forward(self.value) + reach)
 
     def columns(self, name: str, alpha: Any) -> dict[str, np.ndarray]:
         return super().columns(name, alpha) | ({"df": self.df} if self.degrees.method else {})
 
     @np.errstate(all="ignore")
-    def ratios(self, above: np.ndarray, below: np.ndarray) -> Self:
-        value, logs = self.value[above] / self.value[below], self.log_factor()
-        return replace(self, value=value, factor=value[:, None] * (logs[above] - logs[below]))
+    def through(self, function: Callable, slope: Callable, link: str) -> Self:
+        factor = slope(self.value)[:, None] * self.factor
+        return replace(self, value=function(self.value), factor=factor, link=link)
 
 
 @dataclass(frozen=True)
@@ -121,29 +133,28 @@ class Resampled(Uncertain):
 
     draws: np.ndarray
 
-    @property
-    def error(self) -> np.ndarray:
-        return self.draws.std(axis=1, ddof=1)
-
     @np.errstate(all="ignore")
-    def log_factor(self) -> np.ndarray:
-        logs = np.log(self.draws)
-        return (logs - logs.mean(axis=1, keepdims=True)) / np.sqrt(logs.shape[1] - 1)
+    def covariance_factor(self) -> np.ndarray:
+        centred = self.draws - self.draws.mean(axis=1, keepdims=True)
+        return centred / np.sqrt(centred.shape[1] - 1)
 
     def limits(self, alpha: Any) -> np.ndarray:
         return percentiles(self.draws, alpha)
 
     @np.errstate(all="ignore")
-    def ratios(self, above: np.ndarray, below: np.ndarray) -> Self:
-        return type(self)(
-            self.value[above] / self.value[below], self.draws[above] / self.draws[below]
-        )
+    def through(self, function: Callable, slope: Callable, link: str) -> Self:
+        return type(self)(function(self.value), function(self.draws))
 
 
 @dataclass(frozen=True)
 class Sampled(Resampled):
     """Posterior means, with their draws."""
 
-    def ratios(self, above: np.ndarray, below: np.ndarray) -> Self:
-        draws = super().ratios(above, below).draws
-        return type(self)(draws.mean(axis=1), draws)
+    @classmethod
+    @np.errstate(all="ignore")
+    def of(cls, draws: np.ndarray) -> Self:
+        """Describe a row of draws for each value."""
+        return cls(draws.mean(axis=1), draws)
+
+    def through(self, function: Callable, slope: Callable, link: str) -> Self:
+        return self.of(super().through(function, slope, link).draws)

@@ -1,7 +1,8 @@
 """The distribution of one row, given its predictors.
 
-`base` says what a family provides. `com_poisson`, `poisson` and `negative_binomial` are families.
-`zeros` and `bounds` put a `wrapper` round any, and `marginal` averages one over latent effects.
+`base` says what a family provides. `com_poisson`, `poisson` and the two `negative_binomial`s are
+families. `zeros` and `bounds` put a `wrapper` round any, and `marginal` averages one over latent
+effects.
 """
 
 from pymc_cmp.regression.data import CENSORED, TRUNCATED
@@ -11,11 +12,13 @@ from pymc_cmp.regression.families.bounds import Censored, Truncated
 from pymc_cmp.regression.families.com_poisson import CMP, CMPmean, CMPmu, pearson_scale
 from pymc_cmp.regression.families.marginal import Marginal
 from pymc_cmp.regression.families.negative_binomial import NegativeBinomial
+from pymc_cmp.regression.families.negative_binomial_1 import NegativeBinomial1
 from pymc_cmp.regression.families.poisson import Poisson, QuasiPoisson
 from pymc_cmp.regression.families.zeros import Hurdle, ZeroInflated
 
 FAMILIES: dict[str, Family] = {
-    family.name: family for family in (CMPmu(), CMPmean(), CMP(), Poisson(), NegativeBinomial())
+    family.name: family
+    for family in (CMPmu(), CMPmean(), CMP(), Poisson(), NegativeBinomial(), NegativeBinomial1())
 }
 
 __all__ = [

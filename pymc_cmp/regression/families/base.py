@@ -61,6 +61,8 @@ class Family(ABC):
         Whether the predictor of the mean is proportional to exp(phi) for a given mean.
     is_orthogonal : bool
         Whether the estimates of different predictors are all but uncorrelated.
+    is_proportional : bool
+        Whether the mean is in proportion to exp(mu).
     domain : str
         What to say of rows at which it does not exist.
     """
@@ -70,6 +72,7 @@ class Family(ABC):
     limits: tuple[Limit, ...] = ()
     poisson_phi = 0.0
     has_likelihood, has_edge, is_canonical, is_orthogonal = True, False, False, True
+    is_proportional = False
     domain = "The covariates there are too extreme."
 
     @property
@@ -113,6 +116,10 @@ class Family(ABC):
     @abstractmethod
     def parameters(self, at: RowParameters) -> dict[str, np.ndarray]:
         """Return the parameters that ``predict`` offers, by their names."""
+
+    def rough_mean(self, at: RowParameters) -> np.ndarray:
+        """Return the mean to seven digits, in a way that suits millions of rows."""
+        return np.exp(at["mu"]) if self.is_proportional else self.moments(at).mean
 
     def exists(self, at: RowParameters) -> np.ndarray:
         """Tell in which rows these values make a distribution."""

@@ -87,6 +87,10 @@ class Positive(Truncated):
     ) -> tuple[np.ndarray, np.ndarray]:
         return np.maximum(lower, 1), np.asarray(upper)
 
+    def rough_mean(self, at: RowParameters) -> np.ndarray:
+        share = -np.expm1(self.base.log_pmf(0.0, at, log_factorial=0.0).value)
+        return self.base.rough_mean(at) / share if (share > 1e-3).all() else self.moments(at).mean
+
 
 class Censored(Bounded):
     """A count that is recorded at its bound whenever it is at or beyond it."""

@@ -58,6 +58,10 @@ class COMPoisson(Family):
         slopes = {"mu": d.mean_by_eta, "phi": d.mean_by_phi}
         return Moments(d.mean, d.variance, d.third, d.fourth, slopes)
 
+    def _log_z_slope(self, at: RowParameters) -> np.ndarray:
+        """Return that by mu, which rows can share: the mean times the slope of log lam."""
+        return -kernel.log_pmf(self.form, 0.0, *self._point(at), 1, 0.0)[1]
+
     def quantile(self, p: float, at: RowParameters, upper_tail: bool = False) -> np.ndarray:
         return kernel.quantile(self.form, p, *self._point(at), upper_tail=upper_tail)
 
@@ -146,7 +150,7 @@ def pearson_scale(design: TrainingDesign, mu: np.ndarray, least: float = 1e-300)
 class CMPmean(COMPoisson):
     """The predictor is the log of the exact mean."""
 
-    name, form = "CMPmean", Parametrisation.CMPmean
+    name, form, is_proportional = "CMPmean", Parametrisation.CMPmean, True
 
     def _least_start(self, mu: np.ndarray) -> float:
         return 1e-8
@@ -157,6 +161,10 @@ class CMPmu(COMPoisson):
 
     name, form, limits, has_edge = "CMPmu", Parametrisation.CMPmu, (), True
     domain = "CMPmu needs mu > (1 - nu) / (2 nu); family='CMPmean' has no such edge."
+
+    def rough_mean(self, at: RowParameters) -> np.ndarray:
+        margin = self.margin(at)  # The slope of log lam is nu over this.
+        return np.where(margin > 0, self._log_z_slope(at) * margin / np.exp(at["phi"]), np.nan)
 
     def margin(self, at: RowParameters) -> np.ndarray:
         return kernel.edge_margin(*self._point(at))
@@ -173,6 +181,9 @@ class CMP(COMPoisson):
 
     name, form = "CMP", Parametrisation.CMP
     is_canonical, is_orthogonal = True, False
+
+    def rough_mean(self, at: RowParameters) -> np.ndarray:
+        return self._log_z_slope(at)
 
     def parameters(self, at: RowParameters) -> dict[str, np.ndarray]:
         """Give the mu of the same distribution written as CMPmu."""

@@ -94,6 +94,13 @@ class Marginal(Wrapper):
             total, result = total.union(weight), mix((total, result), (weight, part))
         return result
 
+    def rough_mean(self, at: RowParameters) -> np.ndarray:
+        names = list(_NODES)
+        if self.base.is_proportional:  # That average is a log-normal's mean.
+            at, names = at | {"mu": at["mu"] + at.get(sd_of("mu"), 0) ** 2 / 2}, ["psi"]
+        nodes = self._grid(at, *names)
+        return sum(np.exp(weight) * self.base.rough_mean(node) for weight, node, _ in nodes)  # type: ignore[return-value]
+
     def parameters(self, at: RowParameters) -> dict[str, np.ndarray]:
         found: dict[str, np.ndarray] = {}
         for log_weight, node, _ in self._grid(at, *_NODES):

@@ -18,6 +18,7 @@ class NegativeBinomial(Family):
     """PyMC's parametrisation, so that a higher dispersion predictor is less variable, as phi is."""
 
     name, poisson_phi, limits = "NegativeBinomial", np.inf, (Limit("phi", np.inf),)
+    variance, is_proportional = "mu + mu^2 / alpha", True
     labels = {"mu": "mu", "phi": "log_alpha"}  # noqa: RUF012
 
     def log_pmf(
@@ -59,8 +60,12 @@ class NegativeBinomial(Family):
         alphas = 1 / np.clip(excess, 0.05 / mu.mean(), 1e3), 1.0
         return [{"mu": eta, "phi": np.log([alpha])} for alpha in alphas]
 
+    def _nearness(self, at: RowParameters) -> np.ndarray:
+        """Return how far each row has gone towards the Poisson."""
+        return at["phi"] - np.minimum(at["mu"], 0)
+
     def boundaries(self, design: TrainingDesign, at: RowParameters) -> dict[str, FitWarning]:
-        if not (rows := at["phi"] - np.minimum(at["mu"], 0) > FAR).any():
+        if not (rows := self._nearness(at) > FAR).any():
             return {}
         problem = PoissonLimitWarning(
             f"alpha goes to infinity, as {design.response_name!r} varies no more than a Poisson"
@@ -72,4 +77,4 @@ class NegativeBinomial(Family):
     def reading(self, shared: dict[str, float]) -> dict[str, str]:
         if "phi" not in shared:
             return {}
-        return {"alpha": f"{np.exp(shared['phi']):.4g} (the variance is mu + mu^2 / alpha)"}
+        return {"alpha": f"{np.exp(shared['phi']):.4g} (the variance is {self.variance})"}

@@ -19,7 +19,7 @@ from pymc_cmp.regression.families.com_poisson import COMPoisson
 class Poisson(COMPoisson):
     """The classical COM-Poisson at phi = 0, with a closed form where speed matters."""
 
-    name, form, limits = "Poisson", Parametrisation.CMP, ()
+    name, form, limits, is_proportional = "Poisson", Parametrisation.CMP, (), True
     labels = {"mu": "mu"}  # noqa: RUF012
 
     def _point(self, at: RowParameters) -> tuple[Any, Any]:

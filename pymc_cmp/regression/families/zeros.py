@@ -28,7 +28,7 @@ class ZeroInflated(Wrapper):
     def __init__(self, base: Family) -> None:
         super().__init__(base)
         self.count = Positive(base) if self.is_hurdle else base
-        self.labels = base.labels | {"psi": "psi"}
+        self.labels, self.is_proportional = base.labels | {"psi": "psi"}, self.count.is_proportional
         self.limits = (Limit("psi", np.inf, may_be_global=not self.is_hurdle), *base.limits)
 
     def log_pmf(
@@ -63,6 +63,9 @@ class ZeroInflated(Wrapper):
     def moments(self, at: RowParameters, lower: Counts = 0, upper: Counts = np.inf) -> Moments:
         count, zero = self._parts(at, lower, upper, True)
         return mix((count, self.count.moments(at, lower, upper)), (zero, Moments.certain(0)))
+
+    def rough_mean(self, at: RowParameters) -> np.ndarray:
+        return self.count.rough_mean(at) / (1 + np.exp(-at["psi"]))
 
     def draw(
         self, rng: np.random.Generator, at: RowParameters, lower: Counts = 0, upper: Counts = np.inf

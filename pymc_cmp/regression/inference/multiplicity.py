@@ -10,7 +10,7 @@ from functools import cache
 import numpy as np
 from scipy import interpolate, optimize, special, stats
 
-from pymc_cmp.regression.estimates.uncertainty import critical_value, two_sided
+from pymc_cmp.regression.estimates.uncertainty import critical_value, f_tail, two_sided
 
 Adjusted = tuple[np.ndarray, np.ndarray | float]
 # Points for each of Dunnett's integrals, which are then good to about 1e-4.
@@ -29,6 +29,25 @@ def _holm(z: np.ndarray, factor: np.ndarray, df: np.ndarray, alpha: float) -> Ad
     order, adjusted = np.argsort(single), np.empty(len(z))
     adjusted[order] = np.maximum.accumulate(single[order] * np.arange(len(z), 0, -1))
     return adjusted.clip(max=1), alpha / len(z)
+
+
+def _bonferroni(z: np.ndarray, factor: np.ndarray, df: np.ndarray, alpha: float) -> Adjusted:
+    return (len(z) * two_sided(z, df)).clip(max=1), alpha / len(z)
+
+
+def _sidak(z: np.ndarray, factor: np.ndarray, df: np.ndarray, alpha: float) -> Adjusted:
+    with np.errstate(divide="ignore"):
+        return -np.expm1(len(z) * np.log1p(-two_sided(z, df))), 1 - (1 - alpha) ** (1 / len(z))
+
+
+def _fdr(z: np.ndarray, factor: np.ndarray, df: np.ndarray, alpha: float) -> Adjusted:
+    return stats.false_discovery_control(two_sided(z, df)), alpha / len(z)
+
+
+def _scheffe(z: np.ndarray, factor: np.ndarray, df: np.ndarray, alpha: float) -> Adjusted:
+    rank = np.linalg.matrix_rank(factor / np.linalg.norm(factor, axis=1, keepdims=True), 1e-6)
+    critical = np.sqrt(rank * special.fdtri(rank, np.minimum(df, 1e9), 1 - alpha))
+    return f_tail(z**2 / rank, rank, df), two_sided(critical, df)
 
 
 def _by_largest(
@@ -87,13 +106,23 @@ def _dunnett(z: np.ndarray, factor: np.ndarray, df: np.ndarray, alpha: float) ->
     return _by_largest(tail, z, df, alpha)
 
 
-METHODS = {"tukey": _tukey, "dunnett": _dunnett, "holm": _holm, "none": _none}
-# What a table says of each, given its family of comparisons.
+METHODS = {
+    "tukey": _tukey,
+    "dunnett": _dunnett,
+    "bonferroni": _bonferroni,
+    "sidak": _sidak,
+    "scheffe": _scheffe,
+    "holm": _holm,
+    "fdr": _fdr,
+    "none": _none,
+}
+# What a table says of each, given its family of comparisons and their kind.
 WORDS = {
-    "tukey": "Tukey's, of the p-values and the intervals, for {}",
-    "dunnett": "Dunnett's, of the p-values and the intervals, for {}",
-    "holm": "Holm's of the p-values and Bonferroni's of the intervals, for {}",
-    "none": "none: each ratio stands on its own",
+    name: f"{name.capitalize()}'s, of the p-values and the intervals, for {{0}}" for name in METHODS
+} | {
+    "holm": "Holm's of the p-values and Bonferroni's of the intervals, for {0}",
+    "fdr": "the false discovery rate of the p-values and Bonferroni's of the intervals, for {0}",
+    "none": "none: each {1} stands on its own",
 }
 
 

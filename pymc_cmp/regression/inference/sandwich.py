@@ -14,8 +14,8 @@ from pymc_cmp.problems import FitWarning
 from pymc_cmp.regression.data.levels import code_levels
 from pymc_cmp.regression.design import Designer, TrainingDesign, read_clusters
 from pymc_cmp.regression.estimates.degrees import BellMcCaffrey, DegreesOfFreedom
-from pymc_cmp.regression.estimates.effects import FittedEffects
 from pymc_cmp.regression.estimates.point import PointEstimate, along
+from pymc_cmp.regression.inference.lags import Lags
 
 _OPTIONS = {
     "nonrobust": [],
@@ -23,6 +23,7 @@ _OPTIONS = {
     "HC1": [],
     "cluster": ["groups", "use_correction"],
     "CR2": ["groups"],
+    "HAC": ["maxlags", "time", "groups", "use_correction"],
 }
 # With fewer clusters than the first, intervals from their plain scores are too short. Below the
 # second, that is so even with two factors, for which there is no remedy.
@@ -41,6 +42,7 @@ class Sandwich(NamedTuple):
     kind: str
     clusters: list[np.ndarray]
     is_corrected: bool
+    lags: Lags | None = None
 
     @classmethod
     def read(cls, designer: Designer, kind: Any, options: Any) -> "Sandwich | None":
@@ -56,19 +58,21 @@ class Sandwich(NamedTuple):
         for name in options.keys() - set(_OPTIONS[kind]):
             hint = suggestion(name, _OPTIONS[kind]) if _OPTIONS[kind] else "Use cov_type='cluster'."
             raise ValueError(f"cov_type={kind!r} takes no {name!r} in cov_kwds. {hint}")
-        if "groups" in options:
+        if "groups" in options and kind != "HAC":
             clusters = [read_clusters(designer, x) for x in _factors(options["groups"])]
             if kind == "CR2" and len(clusters) > 1:
                 raise ValueError("CR2 takes one factor. For two, use cov_type='cluster'.")
             return cls(kind, clusters, bool(options.get("use_correction", True)))
-        if kind != "nonrobust":
+        if kind != "nonrobust" and designer.training.by_level:
             designer.training.require_independent("Robust errors")
-        if kind != "nonrobust" and (groups := designer.training.random):
+        if kind != "nonrobust" and (groups := designer.training.groups):
             factor = min(groups.values(), key=lambda grouping: len(grouping.levels)).factor
             raise ValueError(
-                f"cov_type={kind!r} takes the rows as independent, which with group effects they "
-                f"are not. Use cov_type='cluster', with cov_kwds={{'groups': {factor!r}}}."
+                f"cov_type={kind!r} takes distant rows as independent, which with group effects "
+                f"they are not. Use cov_type='cluster', with cov_kwds={{'groups': {factor!r}}}."
             )
+        if kind == "HAC":
+            return cls(kind, [], bool(options.get("use_correction")), Lags.read(designer, options))
         return None if kind == "nonrobust" else cls(kind, [], kind == "HC1")
 
     @property
@@ -78,7 +82,7 @@ class Sandwich(NamedTuple):
 
     def __str__(self) -> str:
         count = f", {' by '.join(map(str, self.sizes))} clusters" if self.clusters else ""
-        return f"robust ({self.kind}{count})"
+        return f"robust ({self.kind}{count}{f', {self.lags}' if self.lags else ''})"
 
     def describe_clusters(self, design: TrainingDesign) -> tuple[int, list[str]] | None:
         """Return the fields of `Clusters`, if there are any."""
@@ -129,8 +133,13 @@ class Sandwich(NamedTuple):
             )
 
         if not self.clusters:  # A row of weight w is w observations, each with a w-th of it.
-            factor = design.nobs / residual_df if self.is_corrected else 1
-            return root @ np.linalg.qr(scores * np.sqrt(factor / design.weights)[:, None], "r").T
+            parts = (
+                self.lags.windows(scores) if self.lags else scores / design.weights[:, None] ** 0.5
+            )
+            parts *= np.sqrt(design.nobs / residual_df if self.is_corrected else 1)
+            if design.smooths:
+                parts = np.vstack([parts, *point.fitted_effects.penalty_parts()])
+            return root @ np.linalg.qr(parts, "r").T
         if len(self.clusters) == 1:
             return root @ np.linalg.qr(totals(self.clusters[0]), "r").T
         both = code_levels([*map(pd.Series, self.clusters)])[1]
@@ -220,7 +229,10 @@ def _scores(point: PointEstimate) -> np.ndarray:
     With random effects, only the sum over a cluster that holds its groups whole means anything.
     """
     design = point.design
-    if design.latent:
-        return FittedEffects(point.spec, point.maximum).scores()
+    if design.latent and not design.smooths:
+        return point.fitted_effects.scores()
     first, changes = point.row_derivatives().first, point.predictor_errors(design)[0]
-    return along(changes, {name: design.weights * first[name] for name in changes})
+    scores = along(changes, {name: design.weights * first[name] for name in changes})
+    if design.smooths:
+        scores = scores @ (free := point.fitted_effects.given_theta) @ free.T
+    return scores

@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from pymc_cmp.regression.estimates.effects import FittedEffects
 from pymc_cmp.regression.estimates.point import PointEstimate
 
 # The rank of a test is its reference degrees of freedom rounded up, unless they pass by only this.
@@ -26,7 +25,7 @@ def smooth_tests(point: PointEstimate) -> dict[str, SmoothTest]:
     design, maximum, found = point.design, point.maximum, {}
     if not design.smooths:
         return {}
-    effects, fitted = FittedEffects(point.spec, maximum), design.effects(maximum.estimates)
+    effects, fitted = point.fitted_effects, design.effects(maximum.estimates)
     for key, term in design.smooths.items():
         predictor, span = design.predictors[term.predictor], design.layout.slices[term.predictor]
         own = np.array(predictor.terms.get(term.factor, []), np.intp)

@@ -206,7 +206,7 @@ class Tester:
         """Test each constraint."""
         matrix, values, labels = constraints = read_constraints(hypothesis, self.names)
         effect, factor = self._effects(matrix)
-        found = Linearised(effect, factor, self._degrees, False)
+        found = Linearised(effect, factor, self._degrees, "identity")
         z, df = (effect - values) / found.error, found.df
         notes = self._cautions(constraints)
         notes += self._too_few(dict(zip(labels, factor[:, None], strict=True)))

@@ -213,6 +213,8 @@ class LatentOptimizer(Optimizer):
                 self.evaluate, point, step_length=limit, tolerance=_ROUGH
             )
             self._accept(point)
+            if self.is_rough and is_stationary:
+                return point.x, self._conclude(point, True)._replace(status="converged")
             # Exact steps are dear, and cannot rescue a search that ended far from any maximum.
             is_near = not (known or self.family.has_edge) and self.is_close(point)
             if self.is_hopeless(point) or not (is_stationary or is_near):

@@ -40,6 +40,7 @@ class Optimizer:
             for x in self.family.limits
         )
         self.to_beat = -np.inf  # A search gives up once it clearly cannot reach this value.
+        self.is_rough = False
         self._is_zero = self.design.response == 0
 
     def warm_start(self, params: np.ndarray | None) -> list[Evaluation]:

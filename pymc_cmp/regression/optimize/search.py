@@ -29,18 +29,20 @@ def maximize(
     penalty: Penalty | None = None,
     start: np.ndarray | None = None,
     to_beat: float = -np.inf,
+    is_rough: bool = False,
 ) -> Maximum:
     """Maximise the log-likelihood plus ``penalty``, from ``start`` or from the Poisson fit.
 
     It neither warns nor raises when the search fails: read the ``status``. It gives up, as
-    stalled, once it clearly cannot reach the value ``to_beat``.
+    stalled, once it clearly cannot reach the value ``to_beat``. A search that ``is_rough`` is for
+    the fitted distributions alone: it stops short of any limit, and its errors mean nothing.
     """
     search = (
         LatentOptimizer(design, family, penalty)
         if design.latent or (design.reml and design.predictors["mu"].columns)
         else Optimizer(Objective(design, family, penalty))
     )
-    search.to_beat = to_beat
+    search.to_beat, search.is_rough = to_beat, is_rough
     with np.errstate(all="ignore"):
         points = search.warm_start(start) or search.starting_points()
         x, found = search.run(points[0])
@@ -49,7 +51,8 @@ def maximize(
             other_x, other = search.run(point, known=found)
             if _best(found, [other], finite_first=False) is other:
                 x, found = other_x, other
-        for limit in () if penalty or found.value < to_beat - _OUT_OF_REACH else family.limits:
+        is_done = is_rough or penalty or found.value < to_beat - _OUT_OF_REACH
+        for limit in () if is_done else family.limits:
             if found.status != "converged" or (limit.may_be_global and start is None):
                 ways = restart_points(search.objective, x, design.at(found.estimates), limit)
                 others = [search.run(search.evaluate(way))[1] for way in ways]

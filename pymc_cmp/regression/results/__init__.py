@@ -1,7 +1,7 @@
 """The objects that users hold.
 
 A `fit` or a `baseline` reports its `facts`, and gives a `prediction`, a `distribution` or a
-`bootstrap`; `comparison` sets fits against each other.
+`bootstrap`. Both answer `questions`, and `comparison` sets fits against each other.
 """
 
 from pymc_cmp.regression.results.fit import CMPResults, estimates_of

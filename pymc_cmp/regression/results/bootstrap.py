@@ -1,6 +1,7 @@
 """Intervals from refitting to other data sets."""
 
-from functools import partial
+from collections.abc import Callable
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -10,16 +11,18 @@ from pymc_cmp._messages import check_alpha, check_positive_integer, suggestion
 from pymc_cmp._storage import Stored
 from pymc_cmp.regression.design import Design, TrainingDesign, read_clusters
 from pymc_cmp.regression.estimates import replicates
+from pymc_cmp.regression.estimates.base import Blocks, over_draws, summed
 from pymc_cmp.regression.estimates.fitted_counts import Seed
 from pymc_cmp.regression.estimates.point import PointEstimate
-from pymc_cmp.regression.estimates.uncertainty import Resampled, percentiles
+from pymc_cmp.regression.estimates.quantities import Quantity
+from pymc_cmp.regression.estimates.uncertainty import LINKS, Resampled, percentiles
 from pymc_cmp.regression.families import Family
 from pymc_cmp.regression.inference import variances
-from pymc_cmp.regression.inference.margins import MarginalMeans
 from pymc_cmp.regression.optimize import Maximum
 from pymc_cmp.regression.reports import Reported, Summary, limit_names
 from pymc_cmp.regression.results.facts import shown_rows
 from pymc_cmp.regression.results.prediction import Prediction
+from pymc_cmp.regression.results.questions import Questions
 from pymc_cmp.regression.terms import GroupView
 
 _METHODS = {"parametric": "parametric", "rows": "by rows", "cluster": "by cluster"}
@@ -34,22 +37,64 @@ class _Replicated(PointEstimate):
         super().__init__(point.spec, point.maximum, origin)
         self._replicates = draws
 
-    def means(self, design: Design, errors: Any = None) -> Resampled:
-        family = self.family_on(design)
-        draws = family.moments(design.at(self._replicates)).mean
-        return Resampled(family.moments(self.at(design)).mean, draws.T)
+    @property
+    def n_draws(self) -> int:
+        return len(self._replicates)
 
-    def mean_columns(self, design: Design, alpha: float) -> dict[str, np.ndarray]:
+    @cached_property
+    def _with_effects(self) -> np.ndarray:
+        """Each replicate, with the effects that it gives the real counts (Laird and Louis 1987)."""
+        params = self._replicates[:, : self.design.layout.size]
+        return np.array([self.fitted_effects.given(x) for x in params])
+
+    def _takes_effects(self, design: Design) -> bool:
+        return design.takes_effects and len(design.latent) > len(design.smooths)
+
+    def _draws_for(self, design: Design) -> np.ndarray:
+        return self._with_effects if self._takes_effects(design) else self._replicates
+
+    def _warn_of_absorbed(self) -> None:
+        pass
+
+    @np.errstate(all="ignore")
+    def _with_noise(self, own: Any, draws: np.ndarray) -> Resampled:
+        """Add the uncertainty that the effects have, given the parameters."""
+        factor = own.linked(own.link).factor[:, self.maximum.root.shape[1] :]
+        noise = factor @ np.random.default_rng(0).normal(size=(factor.shape[1], draws.shape[1]))
+        link = LINKS[own.link]
+        return Resampled(own.value, link.inverse(link.forward(draws) + noise))
+
+    def each(self, design: Design, quantity: Quantity, errors: Any = None) -> Resampled:
+        draws = np.hstack(list(over_draws(self._draws_for(design), design, quantity.value)))
+        if self._takes_effects(design):
+            return self._with_noise(super().each(design, quantity), draws)
+        return Resampled(quantity.value(self.at(design)), draws)
+
+    def sums(self, blocks: Blocks, quantity: Quantity, link: str) -> Resampled:
+        own, draws = super().sums(blocks, quantity, link), np.zeros(1)
+        for design, weights in blocks():
+            draws = draws + summed(self._draws_for(design), design, weights, quantity)
+        is_fitted = self._takes_effects(design)
+        return self._with_noise(own, draws) if is_fitted else Resampled(own.value, draws)
+
+    def apply(
+        self, function: Callable[[np.ndarray], np.ndarray], is_whole: bool = False
+    ) -> Resampled:
+        draws = self._with_effects if is_whole and self.design.absorbed else self._replicates
+        return Resampled(function(self.draws[0]), np.column_stack([function(x) for x in draws]))
+
+    def row_columns(self, design: Design, which: str, alpha: float) -> dict[str, np.ndarray]:
         size, rows = 1 + _BLOCK // len(self._replicates), design.table.size
         blocks = (design.take(slice(j, j + size)) for j in range(0, max(rows, 1), size))
-        parts = [self.means(block).columns("mean", alpha) for block in blocks]
+        parts = [PointEstimate.row_columns(self, block, which, alpha) for block in blocks]
         return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
 
-class Bootstrap(Reported, Stored, kind="regression.bootstrap"):
+class Bootstrap(Questions, Reported, Stored, kind="regression.bootstrap"):
     """The estimates from each replicate, as ``bootstrap`` returns them.
 
-    Its intervals are percentiles, round the estimates of the original fit.
+    Its intervals are percentiles, round the estimates of the original fit. Its p-values take each
+    comparison as normal, with the replicates' sd.
 
     Attributes
     ----------
@@ -127,6 +172,7 @@ class Bootstrap(Reported, Stored, kind="regression.bootstrap"):
         offset: Any = None,
         exposure: Any = None,
         groups: GroupView = "typical",
+        which: str = "mean",
     ) -> Prediction:
         """Predict as the fit does, with the replicates' errors and limits for the mean.
 
@@ -138,17 +184,8 @@ class Bootstrap(Reported, Stored, kind="regression.bootstrap"):
                 "A replicate has effects of its own, so none says anything of a fitted one. Pass "
                 "groups='typical' or 'new', or use the fit's own get_prediction()."
             )
-        point.exists(design := point.spec.rows(new_data, groups, offset=offset, exposure=exposure))
-        return Prediction(self, design)
-
-    def marginal_means(
-        self, factor: Any, by: Any = None, at: Any = None, *, groups: GroupView = "typical"
-    ) -> MarginalMeans:
-        """Return the fit's marginal means, with the replicates' errors and limits.
-
-        The p-values of ``pairs`` take each log ratio as normal, with the replicates' sd.
-        """
-        return MarginalMeans(self.__estimates__(), factor, by, at, groups)
+        design = point.spec.rows(new_data, groups, offset=offset, exposure=exposure)
+        return Prediction(self, design, which)
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """Report the estimates, with intervals of level ``1 - alpha``."""

@@ -26,7 +26,6 @@ from pymc_cmp.regression.inference.likelihood_ratio import (
     contains_poisson,
     misleading_dispersion,
 )
-from pymc_cmp.regression.inference.margins import MarginalMeans
 from pymc_cmp.regression.inference.sandwich import Sandwich
 from pymc_cmp.regression.inference.size import caution, true_size
 from pymc_cmp.regression.inference.smooths import smooth_tests
@@ -39,11 +38,12 @@ from pymc_cmp.regression.reports import Summary, coefficient_table, exponentiate
 from pymc_cmp.regression.results import distribution, facts
 from pymc_cmp.regression.results.bootstrap import Bootstrap
 from pymc_cmp.regression.results.prediction import Prediction, predict, simulate
+from pymc_cmp.regression.results.questions import Questions
 from pymc_cmp.regression.terms import GroupView
 from pymc_cmp.regression.terms.absorbed import by_level
 
 
-class CMPResults(Stored, kind="regression.fit"):
+class CMPResults(Questions, Stored, kind="regression.fit"):
     """A fitted regression, as ``CMPRegression.fit`` returns it. The names are statsmodels'.
 
     Attributes
@@ -345,14 +345,14 @@ class CMPResults(Stored, kind="regression.fit"):
         exposure: Any = None,
         groups: GroupView = "fitted",
         unseen: str = "raise",
+        which: str = "mean",
     ) -> Prediction:
         """Predict with intervals: call ``summary_frame()`` on the result.
 
-        The arguments are those of `predict`.
+        The arguments are those of `predict`, but that ``which`` cannot be "prob".
         """
         design = self._spec.rows(new_data, groups, unseen, offset=offset, exposure=exposure)
-        self.__estimates__().exists(design)
-        return Prediction(self, design)
+        return Prediction(self, design, which)
 
     def predict(
         self,
@@ -482,41 +482,6 @@ class CMPResults(Stored, kind="regression.fit"):
         design = self._spec.rows(new_data, groups, unseen, offset=offset, exposure=exposure)
         return simulate(self.__estimates__(), design, size, random_seed)
 
-    def marginal_means(
-        self, factor: Any, by: Any = None, at: Any = None, *, groups: GroupView = "typical"
-    ) -> MarginalMeans:
-        """Estimate the mean count at each level of a factor, as R's emmeans does.
-
-        Other numbers are held at their means, and the predictors are averaged over other factors
-        with equal weights. The result is the mean of the observed count there. Where that would not
-        lie among the cells' own means, as in a model with zeros, it is their average.
-
-        Parameters
-        ----------
-        factor : str or list of str
-            The covariates to compare. A number is compared at its own values, if it has no more
-            than 12, or at those of ``at``.
-        by : str or list of str, optional
-            Covariates within whose levels to compare.
-        at : dict, optional
-            A value for a covariate, or several to compare or to average over. It may also set the
-            exposure, which is otherwise 1, or a bound's column, which is otherwise at its median.
-        groups : {"typical", "new"}
-            Whether group effects are 0, or averaged over.
-
-        Returns
-        -------
-        MarginalMeans
-
-        Examples
-        --------
-        >>> from pymc_cmp import CMPRegression, datasets
-        >>> fit = CMPRegression("brood1 ~ C(conc)", datasets.load("nitrofen")).fit()
-        >>> fit.marginal_means("conc").pairs(control=0).index.tolist()
-        ['80 / 0', '160 / 0', '235 / 0', '310 / 0']
-        """
-        return MarginalMeans(self.__estimates__(), factor, by, at, groups)
-
     def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Contrasts:
         """Test each of some linear constraints on the parameters.
 
@@ -637,6 +602,7 @@ class CMPResults(Stored, kind="regression.fit"):
         time: str | None = None,
         place: Sequence[str] | None = None,
         groups: str | None = None,
+        refit: bool = True,
         random_seed: Seed = 0,
         n_jobs: int | None = None,
         progressbar: bool = True,
@@ -658,6 +624,9 @@ class CMPResults(Stored, kind="regression.fit"):
             The same for the columns of some coordinates.
         groups : str, optional
             A factor, within whose levels to test those.
+        refit : bool
+            If not, the simulated counts are set beside this fit's own distributions, with its
+            fitted effects. That is quick but lenient: a failure counts, and a pass says less.
         random_seed, n_jobs
             As in `bootstrap`.
         progressbar : bool
@@ -670,6 +639,8 @@ class CMPResults(Stored, kind="regression.fit"):
         """
         point = self.__estimates__()
         near = dependence.neighbours(point, time, place, groups)
+        if not refit:
+            return simulation.check_as_fitted(point, near, simulations, alpha, random_seed)
         return simulation.check(point, near, simulations, alpha, random_seed, n_jobs, progressbar)
 
     def bootstrap(

@@ -31,7 +31,7 @@ def predict(
         return _label(design, table, counts)
     if y_values is not None:
         raise ValueError("y_values goes with which='prob'.")
-    values = point.quantity(which, "prob", design)(point.at(design))
+    values = point.quantity(design, which, "prob").value(point.at(design))
     return _label(design, values[:, None], [which])[which]
 
 
@@ -88,8 +88,10 @@ def _probabilities(
 class Prediction(Stored, kind="regression.prediction"):
     """The fitted distribution of each of a set of rows, as ``get_prediction`` returns it."""
 
-    def __init__(self, fit: Any, design: Design) -> None:
-        self._fit, self._design = fit, design
+    def __init__(self, fit: Any, design: Design, which: str = "mean") -> None:
+        self._fit, self._design, self._which = fit, design, which
+        (point := fit.__estimates__()).quantity(design, which)
+        point.exists(design, which)
 
     def _state(self) -> State:
         is_new = not isinstance(self._design, TrainingDesign)
@@ -97,11 +99,12 @@ class Prediction(Stored, kind="regression.prediction"):
             "fit": self._fit,
             "table": fields_of(self._design.table) if is_new else None,
             "groups": self._design.view,
+            "which": self._which,
         }
 
     def _restore(self, state: State) -> None:
         self._fit, table, spec = state["fit"], state["table"], state["fit"].__estimates__().spec
-        view = state["groups"]
+        view, self._which = state["groups"], state.get("which", "mean")
         self._design = spec.on(Table(**table), view, "average") if table else spec.rows(groups=view)
 
     def __rows__(self) -> tuple[PointEstimate, Design]:
@@ -124,7 +127,13 @@ class Prediction(Stored, kind="regression.prediction"):
             variance of a count, and ``obs_ci_lower`` and ``obs_ci_upper`` are quantiles of the
             fitted distribution, which a quasi-Poisson fit does not have. They take the estimates
             as known. For fitted groups, ``mean_se`` includes the uncertainty of their effects.
+            For another ``which`` there are only the first four, which describe it; the interval
+            of psi is symmetric in its logit.
         """
         check_alpha(alpha)
-        table = self._fit.__estimates__().intervals(self._design, alpha)
+        point, design = self.__rows__()
+        if self._which == "mean":
+            table = point.intervals(design, alpha)
+        elif np.isnan((table := point.row_columns(design, self._which, alpha))["mean_se"]).any():
+            point.explain_errors()
         return _label(self._design, np.column_stack(list(table.values())), list(table))

@@ -30,6 +30,9 @@ PMFS = {
     "NegativeBinomial": lambda mu, phi: stats.nbinom.pmf(
         COUNTS, np.exp(phi), special.expit(phi - mu)
     ),
+    "NegativeBinomial1": lambda mu, phi: stats.nbinom.pmf(
+        COUNTS, np.exp(phi + mu), special.expit(phi)
+    ),
 }
 
 

@@ -128,6 +128,8 @@ def test_the_short_form_ranks_the_models():
     case = CORPUS["pscl/bioChemists"]
     data = from_r(case["data"])
     table = compare(case["formula"], data, short=True)
+    assert table.index[1] == "NegativeBinomial1"
+    table = table.drop("NegativeBinomial1")
     assert table.index.tolist() == ["NegativeBinomial", "CMPmean", "CMP", "Poisson", "CMPmu"]
     rival = smf.negativebinomial(case["formula"], data).fit(disp=0, method="newton")
     expected = [0, 2 * (rival.llf - case["llf_CMPmean"])]

@@ -1,0 +1,84 @@
+"""What can be estimated for a row: a moment, a parameter or a predictor."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_cmp._messages import suggestion
+from pymc_cmp.regression.design import RowParameters
+from pymc_cmp.regression.estimates.uncertainty import LINKS
+from pymc_cmp.regression.families import Family
+
+Function = Callable[[RowParameters], np.ndarray]
+# The step in a predictor, for a slope that the family does not give.
+_STEP = 1e-5
+
+
+class Quantity(NamedTuple):
+    """A function of a row's predictors.
+
+    Attributes
+    ----------
+    value, rough : callable
+        The function; and the same to seven digits, for sums over many rows and draws.
+    slopes : callable
+        Gives its derivative by each predictor.
+    link : str
+        Names the scale on which its estimate is nearest to normal.
+    predictor : str
+        The one without whose coefficients it has no standard error.
+    """
+
+    value: Function
+    rough: Function
+    slopes: Callable[[RowParameters], RowParameters]
+    link: str
+    predictor: str
+
+    def linked(self) -> "Quantity":
+        """Return it on the scale of its link."""
+        link = LINKS[self.link]
+
+        def slopes(at: RowParameters) -> RowParameters:
+            slope = link.slope(self.value(at))
+            return {name: slope * x for name, x in self.slopes(at).items()}
+
+        value, rough = (lambda at, f=f: link.forward(f(at)) for f in (self.value, self.rough))
+        return Quantity(value, rough, slopes, "identity", self.predictor)
+
+
+def _differences(function: Function, at: RowParameters) -> RowParameters:
+    names = (name for name in at if "bound" not in name)
+    ends = {k: [function(at | {k: at[k] + h}) for h in (_STEP, -_STEP)] for k in names}
+    return {name: (above - below) / (2 * _STEP) for name, (above, below) in ends.items()}
+
+
+def _of_function(function: Function, link: str, name: str) -> Quantity:
+    whole = np.errstate(all="ignore")(lambda at: np.broadcast_to(function(at), at["mu"].shape))
+    return Quantity(
+        whole, whole, np.errstate(all="ignore")(partial(_differences, whole)), link, name
+    )
+
+
+def predictor(name: str) -> Quantity:
+    """Return a predictor itself."""
+    found = _of_function(lambda at: at[name], "identity", name)
+    return found._replace(slopes=lambda at: {name: np.ones(at["mu"].shape)})
+
+
+def quantity(family: Family, which: str, *others: str) -> Quantity:
+    """Return a moment or a parameter, by its name. The caller also offers some ``others``."""
+    if which == "mean":
+        value, slopes = (lambda at, k=k: getattr(family.moments(at), k) for k in ("mean", "slopes"))
+        return Quantity(value, family.rough_mean, slopes, "log", "mu")
+    if which == "var":
+        return _of_function(lambda at: family.moments(at).variance, "log", "mu")
+    if which not in (names := {label: name for name, label in family.labels.items()}):
+        choices = suggestion(str(which), ["mean", "var", *others, *names])
+        if which == "psi":
+            choices = "The model has no zero_inflation= or hurdle=."
+        raise ValueError(f"There is no which={which!r}. {choices}")
+    link = {"mu": "log", "psi": "logit"}.get(which, "identity")
+    return _of_function(lambda at: family.parameters(at)[which], link, names[which])

@@ -1,0 +1,114 @@
+"""R-squared and the intraclass correlation of Nakagawa, Johnson and Schielzeth (2017).
+
+They part the variance on the scale of the mean's predictor. The counts' own share is that of a
+log-normal with the family's coefficient of variation, at the mean count of the model with no
+covariates, as in R's performance.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from pymc_cmp._messages import check_alpha
+from pymc_cmp.regression.estimates import Estimates
+from pymc_cmp.regression.families import Marginal, Poisson
+from pymc_cmp.regression.formula import Predictor
+from pymc_cmp.regression.optimize import maximize
+from pymc_cmp.regression.reports import captioned
+
+# Newton's method finds the predictor that gives a mean in at most this many steps.
+_MOST_STEPS = 50
+
+
+def _null_log_mean(estimates: Estimates) -> float:
+    """Return the log of the count part's mean, fitted with an intercept and the same groups."""
+    design, family = estimates.spec.design, estimates.family
+    offset = design.predictors["mu"].offset
+    constant = Predictor(np.ones((len(offset), 1)), ["Intercept"], {"Intercept": [0]}, offset)
+    kept = {key: term for key, term in design.by_level.items() if term.predictor == "mu"}
+    design = replace(design.replacing("mu", constant), latent=kept, reml=False)
+    family = family if family.has_likelihood else Poisson()
+    if (kept or family is not family.core) and (
+        found := maximize(design, family)
+    ).status != "stalled":
+        at = replace(design, view="new").at(found.estimates)
+        return np.log(np.average(Marginal(family.core).moments(at).mean, weights=design.weights))
+    return np.log(np.average(design.response, weights=design.weights))
+
+
+def _variances(estimates: Estimates) -> Callable[[np.ndarray], np.ndarray]:
+    """Return the function that gives the fixed terms', the counts' own, and each random term's."""
+    design, family, target = estimates.design, estimates.family, _null_log_mean(estimates)
+    typical, shares = replace(design, view="typical"), design.weights / design.nobs
+    fixed_terms = {k: x for k, x in design.latent.items() if not x.is_random}
+
+    def variances(params: np.ndarray) -> np.ndarray:
+        at, theta, effects = typical.at(params), design.theta(params), design.effects(params)
+        eta = at["mu"] - design.predictors["mu"].offset
+        eta = eta + sum(x.at(effects[k]) for k, x in fixed_terms.items() if x.predictor == "mu")
+        fixed = shares @ (eta - shares @ eta) ** 2 * design.nobs / (design.nobs - 1)
+        usual = {
+            k: np.array([np.median(x) if "bound" in k else (shares * x).sum()])
+            for k, x in at.items()
+        }
+        usual["mu"] = target * (np.exp(usual["phi"]) if family.is_canonical else np.ones(1))
+        for _ in range(0 if family.core.is_proportional else _MOST_STEPS):
+            own = family.core.moments(usual)
+            step = ((target - np.log(own.mean)) * own.mean / own.slopes["mu"]).clip(-1, 1)
+            usual["mu"] = usual["mu"] + step
+            if not abs(step[0]) > 1e-10:
+                break
+        own = family.moments(usual)
+        noise = np.log1p(own.variance / own.mean**2) * (own.mean / own.slopes["mu"]) ** 2
+        random = (shares @ x.variance(theta[k]) for k, x in _random(estimates).items())
+        return np.array([fixed, noise.item(), *random])
+
+    return variances
+
+
+def _random(estimates: Estimates) -> dict:
+    return {key: x for key, x in estimates.design.by_level.items() if x.predictor == "mu"}
+
+
+def _table(
+    estimates: Estimates, shares: Callable, names: list[str], title: str, alpha: float | None
+) -> pd.Series | pd.DataFrame:
+    if alpha is not None:
+        check_alpha(alpha)
+    variances = _variances(estimates)
+    found = estimates.apply(lambda params: np.array(shares(*variances(params))), is_whole=True)
+    if alpha is None:
+        return pd.Series(found.value, names, name=title)
+    found = found.through(np.positive, np.ones_like, "logit")
+    return captioned(pd.DataFrame(found.columns("", alpha), names), title, estimates.provenance())
+
+
+def r2(estimates: Estimates, alpha: float | None) -> pd.Series | pd.DataFrame:
+    """Return the result of ``CMPResults.r2``."""
+
+    def shares(fixed: float, noise: float, *random: float) -> list[float]:
+        total = fixed + noise + sum(random)
+        return [fixed / total, 1 - noise / total]
+
+    return _table(estimates, shares, ["marginal", "conditional"], "r2", alpha)
+
+
+def icc(estimates: Estimates, alpha: float | None) -> pd.Series | pd.DataFrame:
+    """Return the result of ``CMPResults.icc``."""
+    if not (keys := list(_random(estimates))):
+        raise ValueError(
+            "The mean has no group effects to correlate rows. Add a term like (1 | g)."
+        )
+    keys = keys * (len(keys) > 1)
+
+    def shares(fixed: float, noise: float, *random: float) -> list[float]:
+        total = noise + (between := sum(random))
+        return [
+            between / total,
+            between / (total + fixed),
+            *(x / total for x in random[: len(keys)]),
+        ]
+
+    return _table(estimates, shares, ["adjusted", "unadjusted", *keys], "icc", alpha)

@@ -1,0 +1,248 @@
+"""Average a grid's rows, and notice where the result does not say what it seems to."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from typing import Any, get_args
+
+import numpy as np
+from scipy import sparse
+
+from pymc_cmp._messages import as_label, counted, listing, warn
+from pymc_cmp.problems import AliasWarning, FitWarning, OffsetWarning
+from pymc_cmp.regression.design import Counterfactuals, Design, Grid, Part, Shift, typical
+from pymc_cmp.regression.design.shift import without_jumps
+from pymc_cmp.regression.estimates.base import Estimates
+from pymc_cmp.regression.estimates.quantities import Quantity, quantity
+from pymc_cmp.regression.estimates.uncertainty import Uncertain
+from pymc_cmp.regression.families import Marginal
+from pymc_cmp.regression.likelihood.specification import misplaced_offset
+from pymc_cmp.regression.terms import GroupView
+
+# A mean is a rate where it rises with the exposure in proportion, to within this share.
+_PROPORTIONAL = 0.05
+# The most values of a row under a draw, which take from one minute to a few.
+_MOST_VALUES = 10_000_000_000
+_MEANINGS = {
+    "mu": "mu, the count part's, before zeros and bounds",
+    "psi": "psi, the probability of the count part",
+}
+_GROUPS = {
+    "typical": "typical, with effects of 0",
+    "new": "new, averaged over",
+    "fitted": "each row's own, with the uncertainty of their effects",
+}
+
+
+class Averaging:
+    """Reads the arguments of ``marginal_means``, and takes the averages that they ask for.
+
+    Attributes
+    ----------
+    grid : Grid or Counterfactuals
+    quantity : Quantity
+    name, meaning, over : str
+        What is averaged; what that is, unless the mean; and the observed rows, if over those.
+    """
+
+    def __init__(
+        self,
+        estimates: Estimates,
+        focus: Any,
+        by: Any,
+        at: Any,
+        groups: Any,
+        over: Any,
+        which: str,
+        is_total: bool = False,
+    ) -> None:
+        designer, is_grid = estimates.spec.designer, self.is_grid(over)
+        groups = ("typical" if is_grid else "fitted") if groups is None else groups
+        if groups not in get_args(GroupView) or (is_grid and groups == "fitted"):
+            raise ValueError(
+                f"groups must be 'typical' or 'new', not {groups!r}: a mean on a grid is of no one "
+                "group. For each row's own, pass over='data'."
+            )
+        if is_grid and is_total:
+            raise ValueError("A total is over some rows. Pass over='data', or over= a frame.")
+        for term in estimates.design.absorbed.values() if groups == "new" else ():
+            term.refuse_new(term.factor)
+        self._estimates, self._which, self._how, self.over = estimates, which, "", ""
+        self.name = estimates.response_name if which == "mean" else which
+        self.meaning = _MEANINGS.get(which, "" if which == "mean" else f"that of {which}")
+        self._is_training = isinstance(over, str) and not is_grid
+        self.grid: Any
+        if is_grid:
+            self.grid = Grid(designer, focus, by, at, groups)
+        else:
+            data = None if self._is_training else over
+            self.grid = Counterfactuals(designer, focus, by, at, groups, data, is_total)
+            rows = counted(int(self.grid.weights.sum()), "observation")
+            self.over = f"the {rows}" + " given" * (not self._is_training)
+            self._how = "Summed over" if is_total else "Averaged over"
+        may_average = estimates.design.by_level and (groups == "new" or not isinstance(over, str))
+        self.quantity = quantity(
+            Marginal(estimates.family) if may_average else estimates.family, which
+        )
+
+    @staticmethod
+    def is_grid(over: Any) -> bool:
+        """Check ``over``, and tell whether it asks for a grid."""
+        if over is None or (isinstance(over, str) and over not in ("grid", "data")):
+            raise ValueError(f"over must be 'grid', 'data' or a frame of rows, not {over!r}.")
+        return isinstance(over, str) and over == "grid"
+
+    def means(self) -> Uncertain:
+        """Return one for each of the grid's cells."""
+        return self._sums(self._parts, self.quantity, self.quantity.link)
+
+    def slopes(self, shift: Shift, is_linked: bool) -> Uncertain:
+        """Return the average of the rows' slopes, for each cell."""
+
+        def parts() -> Iterator[Part]:
+            for up, down in zip(self._parts(shift), self._parts(shift.down()), strict=True):
+                if np.array_equal(up.owners, down.owners):
+                    design = without_jumps(up.design, down.design, self._estimates.design)
+                    up = up._replace(design=design)
+                yield up._replace(weights=up.weights / shift.width)
+                yield down._replace(weights=down.weights / -shift.width)
+
+        return self._sums(parts, self.quantity.linked() if is_linked else self.quantity, "identity")
+
+    def _parts(self, shift: Shift | None = None) -> Iterator[Part]:
+        estimates, grid = self._estimates, self.grid
+        if isinstance(grid, Counterfactuals):
+            parts: Iterable[Part] = grid.parts(shift)
+        elif _needs_cells(estimates, grid, self._which):
+            parts, sample = grid.by_cells(shift)
+            own = "mean counts" if self._which == "mean" else self._which
+            self._how = f"the cells' {own}, with equal weights" + (sample and f", over {sample}")
+        else:
+            parts, self._how = (
+                grid.by_predictors(shift),
+                "the linear predictors, with equal weights",
+            )
+        for part in parts:
+            design = part.design.keeping(estimates.family.labels)
+            if self._is_training:  # A posterior may hold a term that the user added.
+                added = estimates.design.latent.items()
+                whole = len(part.owners) == estimates.design.table.size
+                more = {k: x for k, x in added if k not in design.latent and whole}
+                design = replace(design, latent=design.latent | more)
+            yield part._replace(design=design)
+
+    def _sums(self, parts: Any, quantity: Quantity, link: str) -> Uncertain:
+        """Add up the parts' rows by cell, and say why any cell gets NaN."""
+        estimates, grid, cells = self._estimates, self.grid, self.grid.cells
+        is_seen, is_lost, is_far = np.zeros((3, len(cells)), bool)
+        cautions = []
+        if isinstance(grid, Counterfactuals) and grid.size * estimates.n_draws > _MOST_VALUES:
+            raise ValueError(
+                f"That is {grid.size:,} rows under each of {estimates.n_draws:,} draws. Choose "
+                "some levels with at=, or pass fewer draws, as in idata.isel(draw=slice(None, "
+                "None, 10))."
+            )
+
+        def blocks() -> Iterator[tuple[Design, sparse.csc_array]]:
+            for design, owners, weights, lost in parts():
+                is_seen[owners], is_lost[lost] = True, True
+                if quantity.predictor == "mu":
+                    is_far[owners[estimates.far_from_mean(design)]] = True
+                if isinstance(grid, Grid) and self._which == "mean" and link != "identity":
+                    cautions.append(_not_rates(estimates, grid, design))
+                places = owners, np.arange(len(owners))
+                yield design, sparse.csc_array((weights, places), (len(cells), len(owners)))
+
+        found = estimates.sums(blocks, quantity, link)
+        is_known = is_seen & ~is_lost
+        found = found.sums(sparse.diags_array(np.where(is_known, 1, np.nan)))
+        if is_lost.any():
+            text = "need a column that was dropped as collinear, so get NaN"
+            warn(AliasWarning(f"The means at {listing(cells[is_lost], 5)} {text}."))
+        if (is_empty := ~is_seen & ~is_lost).any():
+            warn(FitWarning(f"No row has {listing(cells[is_empty], 5)}, which get NaN."))
+        if (is_nan := is_known & np.isnan(found.value)).any():
+            where = listing(cells[is_nan], 5)
+            warn(f"The mean does not exist at {where}, which get NaN. {estimates.family.domain}")
+        elif (is_known & np.isnan(found.error)).any():
+            self._estimates.explain_errors()
+        warn(estimates.approximation_at("at", cells[is_far]) or next(iter(cautions), None))
+        return found
+
+    def facts(self, varied: str | None = None) -> dict[str, str]:
+        """Say what was held, and what was averaged."""
+        grid, design = self.grid, self._estimates.design
+        facts = {"Held at": ", ".join(f"{k} = {as_label(x)}" for k, x in grid.held.items())}
+        nested = getattr(grid, "nested", {})
+        within = {name: f", within {' and '.join(outer)}" for name, outer in nested.items()}
+        facts["Averaged over"] = ", ".join(
+            f"{name} ({_some(map(as_label, levels))}{within.get(name, '')})"
+            for name, levels in grid.averaged.items()
+        )
+        if isinstance(grid, Grid):
+            facts |= {"Averaging": self._how * bool(grid.averaged)} | _cautions(grid, varied)
+        else:
+            rows = f"{self.over}, each with its own other covariates and exposure"
+            rows += f", within each {' and '.join(grid.by)}" * bool(grid.by)
+            facts[self._how] = "; ".join(filter(None, [facts.get(self._how), rows]))
+        if absorbed := ", ".join(term.factor for term in design.absorbed.values()):
+            own = "each row's own" if grid.view == "fitted" else "at the average of their"
+            facts["Absorbed"] = f"{absorbed}: {own} effects"
+        return facts | ({"Groups": _GROUPS[grid.view]} if design.by_level else {})
+
+
+def _cautions(grid: Grid, varied: str | None) -> dict[str, str]:
+    facts, focus = {}, [varied] if varied else grid.focus
+    if grid.is_per_unit and not varied:
+        facts["Rates"] = "the means are for one unit of exposure; at= sets another"
+    if names := grid.binary:
+        facts["0/1 numbers"] = (
+            f"{', '.join(names)}: held at the mean. To average over 0 and 1, as emmeans does, pass "
+            f"at={dict.fromkeys(names, [0, 1])}"  # noqa: RUF024
+        )
+    if names := grid.interacting(focus):
+        facts["Interaction"] = (
+            f"the effect of {' and '.join(focus)} depends on {', '.join(names)}; by= shows how"
+        )
+    return facts
+
+
+def _some(texts: Iterable[str]) -> str:
+    texts = list(texts)
+    return ", ".join(texts) if len(texts) <= 6 else f"{len(texts)} levels"
+
+
+def _needs_cells(estimates: Estimates, grid: Grid, which: str) -> bool:
+    """Tell whether the mean at the averaged predictors could lie outside all the cells' means.
+
+    It can if it depends on anything that varies but the mean's own fixed terms.
+    """
+    formulas, family = estimates.spec.designer.formulas, estimates.family
+    if "psi" in family.labels and which in ("mean", "var"):
+        return bool(grid.averaged)
+    is_plain = family.is_orthogonal if which == "mean" else not family.is_canonical
+    sides = [] if is_plain else [formulas.terms["phi"]]
+    sides += [terms for *_, terms in formulas.bars if grid.view == "new"]
+    return any(reads & grid.averaged.keys() for x in sides for reads in grid.reads(x).values())
+
+
+def _not_rates(estimates: Estimates, grid: Grid, design: Design) -> FitWarning | None:
+    """Warn if a unit of exposure is outside the data, and the mean is not in proportion to it."""
+    seen, own = (x.predictors["mu"].offset for x in (estimates.design, design))
+    if not grid.is_per_unit or ((seen.min() <= own) & (own <= seen.max())).all():
+        return None
+    if misplaced := misplaced_offset(estimates.spec):
+        return misplaced
+    moments = estimates.family.moments(design.at(estimates.draws.mean(axis=0)))
+    if not (np.abs(moments.slopes["mu"] - moments.mean) > _PROPORTIONAL * moments.mean).any():
+        return None
+    table, sources = estimates.design.table, estimates.spec.designer.sources
+    terms = estimates.spec.designer.formulas.terms["mu"]
+    columns = {x: table.frame[x] for label in terms.offsets for x in terms.reads[label]}
+    for role in sources.keys() & {"offset", "exposure"}:
+        columns[sources[role] if isinstance(sources[role], str) else role] = table.extras[role]
+    at = ", ".join(f"{k!r}: {as_label(typical(x, estimates.weights))}" for k, x in columns.items())
+    return OffsetWarning(
+        f"These means are not rates: under {estimates.family.title} the mean is not in proportion "
+        f"to the exposure, and one unit of it is outside the data. Take them at a typical one, "
+        f"with at={{{at}}}."
+    )

@@ -1,0 +1,208 @@
+"""Slopes, averages over rows, the parts of a model with zeros, and other derived quantities."""
+
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy import special
+
+from pymc_cmp import CMPRegression
+from pymc_cmp.problems import AliasWarning, FitWarning
+from pymc_cmp.regression.estimates import base
+from tests.data import MARGINS, from_r
+from tests.regression.support import make_frame
+from tests.regression.terms.fields import counts
+from tests.sampling import as_idata
+
+ARTICLES, EPIL = from_r("pscl/bioChemists"), from_r("MASS/epil")
+CURVED = "art ~ fem * (ment + I(ment^2)) + mar + kid5"
+
+
+def matches(table, name, rtol=1e-4):
+    table = table if isinstance(table, pd.DataFrame) else table.summary_frame()
+    assert_allclose(table.iloc[:, :2], np.array(MARGINS[name])[:, :2], rtol=rtol)
+
+
+def test_slopes_match_emtrends():
+    fit = CMPRegression(CURVED, ARTICLES.eval("ment = ment / 50"), family="NegativeBinomial").fit()
+    matches(slopes := fit.marginal_slopes("ment", by="fem"), "trends")
+    matches(pickle.loads(pickle.dumps(slopes)).pairs(), "trend_pairs")
+
+
+def test_averages_over_rows_match_marginaleffects():
+    fit = CMPRegression(CURVED, ARTICLES, family="Poisson", exposure="phd").fit()
+    matches(fit.marginal_means("fem", over="data"), "predictions")
+    change = {"control": "Men", "scale": "difference"}
+    matches(fit.marginal_means("fem", "mar", over="data").pairs(**change), "comparisons")
+    women = ARTICLES.query("fem == 'Women'")
+    matches(fit.marginal_means("fem", over=women, total=True).pairs(**change), "total")
+    matches(fit.marginal_slopes("ment", "fem", over="data", scale="response"), "slopes")
+    matches(fit.marginal_slopes("ment", over="data"), "link_slopes")
+
+
+def test_an_optimum_matches_car():
+    fit = CMPRegression("art ~ ment + I(ment^2)", ARTICLES, family="Poisson").fit()
+    found = fit.derive(lambda b: {"peak": -b["ment"] / (2 * b["I(ment^2)"])})
+    assert_allclose(found.loc["peak"], MARGINS["optimum"], rtol=1e-6)
+    with pytest.raises(KeyError, match="Did you mean 'ment'"):
+        fit.derive(lambda b: b["mnet"])
+
+
+def test_both_parts_of_a_model_with_zeros_match_emmeans():
+    options = {"family": "Poisson", "zero_inflation": "~ fem + ment"}
+    fit = CMPRegression("art ~ fem + mar + ment", ARTICLES, **options).fit()
+    assert_allclose(fit.marginal_means("fem", which="mu").summary_frame(), MARGINS["cond"], 1e-4)
+    extra = np.array(MARGINS["zi"])[:, [0, 1, 3, 2]]
+    expected, psi = [1, 0, 1, 1] + extra * [-1, 1, -1, -1], fit.marginal_means("fem", which="psi")
+    assert_allclose(psi.summary_frame(), expected, 1e-4)
+    new = pd.DataFrame({"fem": ["Men", "Women"], "mar": "Single", "ment": ARTICLES.ment.mean()})
+    stored = pickle.loads(pickle.dumps(fit.get_prediction(new, which="psi")))
+    assert_allclose(stored.summary_frame(), expected, 1e-4)
+    odds = psi.pairs(scale="odds")["odds_ratio"]
+    assert_allclose(np.log(odds), -np.diff(special.logit(expected[:, 0])), 1e-3)
+
+
+@pytest.mark.parametrize("family", MARGINS["r2"])
+def test_r2_and_icc_match_performance(family):
+    fit = CMPRegression("y ~ lbase + trt + (1 | subject)", EPIL, family=family).fit()
+    assert_allclose([*fit.r2(), *fit.icc()], MARGINS["r2"][family], atol=1e-4)
+
+
+def test_the_linear_negative_binomial_matches_glmmtmb():
+    fit = CMPRegression("y ~ lbase + trt + (1 | subject)", EPIL, family="NegativeBinomial1").fit()
+    assert_allclose([fit.llf, *fit.params, *fit.bse[:3]], MARGINS["nb1"], rtol=2e-4)
+
+
+def test_each_levels_coefficients_match_glmmtmb():
+    fit = CMPRegression("y ~ lbase + period + (period | subject)", EPIL, family="Poisson").fit()
+    table = fit.group_coefficients().loc[[1, 2, 3]]
+    assert_allclose(table["estimate"], np.ravel(MARGINS["coef"]), atol=1e-4)
+    assert_allclose(table["se"][::2], MARGINS["coef_se"], rtol=1e-3)
+    # With slopes, performance takes the counts' own variance at another mean.
+    assert_allclose(np.divide(*fit.r2()), np.divide(*MARGINS["r2_slopes"][:2]), atol=1e-4)
+
+
+DATA = counts("ar1(t)").assign(h=lambda d: np.resize(["a", "b"], len(d)), e=lambda d: 1 + d.east)
+DATA["z"] = DATA["y"] * (np.arange(len(DATA)) % 5 > 0)
+MODELS = {
+    "slopes": ("y ~ h * x + (x | area)", {"exposure": "e"}),
+    "series": ("y ~ h + s(x, k=4) + ar1(t)", {"family": "Poisson"}),
+    "surface": ("y ~ h + x + matern(east, north)", {"family": "Poisson"}),
+    "absorbed": ("y ~ h + x", {"absorb": "area", "family": "NegativeBinomial1"}),
+    "hurdle": ("z ~ h + x + (1 | area)", {"hurdle": "~ h", "family": "CMP"}),
+    "censored": ("np.minimum(y, 12) ~ h + x", {"censored": (None, 12)}),
+}
+
+
+@pytest.mark.filterwarnings("ignore::pymc_cmp.problems.FitWarning")
+@pytest.mark.parametrize("name", MODELS)
+def test_averages_are_those_of_each_rows_own_prediction(name):
+    fit = CMPRegression(MODELS[name][0], DATA, **MODELS[name][1]).fit()
+    means = fit.marginal_means("h", over="data").summary_frame()
+    assert_allclose(means["mean"], [fit.predict(DATA.assign(h=h)).mean() for h in "ab"])
+    one = fit.marginal_means(None, over=DATA[:1]).summary_frame()
+    assert_allclose(one, fit.get_prediction(DATA[:1]).summary_frame().iloc[:, :4], rtol=1e-6)
+    above, below = (fit.predict(DATA.assign(x=DATA.x + h)).mean() for h in (1e-6, -1e-6))
+    slope = fit.marginal_slopes("x", over="data", scale="response").summary_frame()
+    assert_allclose(slope["slope"], (above - below) / 2e-6, rtol=1e-4)
+    boot = fit.bootstrap(40, random_seed=1, progressbar=False)
+    other = boot.marginal_means("h", over="data").summary_frame()
+    assert_allclose(other["mean_se"], means["mean_se"], rtol=0.4)
+    for estimates in (fit, boot):
+        r2 = estimates.r2(0.05)
+        assert (r2["ci_lower"] >= 0).all() and (r2["ci_lower"] < r2["ci_upper"]).all()
+
+
+@pytest.mark.parametrize("options", [{"absorb": "area"}, {}])
+def test_the_error_of_a_fitted_total_is_that_of_a_poisson_total(options):
+    formula = "y ~ x" if options else "y ~ x + (1 | area)"
+    fit = CMPRegression(formula, DATA, family="Poisson", **options).fit()
+    total = fit.marginal_means(None, over="data", total=True).summary_frame().iloc[0]
+    assert_allclose(total[:2], [DATA.y.sum(), DATA.y.sum() ** 0.5], rtol=0.01)
+
+
+@pytest.mark.filterwarnings("ignore::pymc_cmp.problems.FitWarning")
+@pytest.mark.parametrize("zeros", [None, "zero_inflation", "hurdle"])
+@pytest.mark.parametrize("family", ["CMPmu", "CMP", "NegativeBinomial1"])
+def test_a_posterior_applies_each_function_to_each_draw(family, zeros, monkeypatch):
+    reg = CMPRegression("z ~ h + x", DATA, family=family, **{zeros: "~ 1"} if zeros else {})
+    rng = np.random.default_rng(0)
+    draws = {"beta": rng.normal([1.5, 0.2, 0.1], 0.05, (1, 30, 3))}
+    draws |= {
+        k: rng.normal(0, 0.1, (1, 30)) for k in reg.__specification__().design.layout.names[3:]
+    }
+    idata = as_idata(draws, coords={"term": ["Intercept", "h[T.b]", "x"]}, dims={"beta": ["term"]})
+    a, b = (reg.posterior_predict(idata, DATA.assign(h=h), "mean").mean("obs")[0] for h in "ab")
+    for most in (np.inf, 0):
+        monkeypatch.setattr(base, "_MOST_EXACT", most)
+        found = reg.marginal_means(idata, "h", over="data").pairs(scale="difference").iloc[0]
+        expected = (a - b).mean(), (a - b).std(ddof=1), *np.quantile(a - b, [0.025, 0.975])
+        assert_allclose(found, [*expected, (a > b).mean()], rtol=1e-6)
+    beta = draws["beta"][0]
+    assert_allclose(reg.derive(idata, lambda b: b["x"] ** 2)["estimate"], (beta[:, 2] ** 2).mean())
+    if not zeros and family == "NegativeBinomial1":
+        assert_allclose(reg.marginal_slopes(idata, "x").summary_frame()["slope"], beta[:, 2].mean())
+        assert 0 < reg.r2(idata)["marginal"] < 1
+        with pytest.raises(ValueError, match="p-values"):
+            reg.marginal_means(idata, "h").letters()
+
+
+def test_a_step_and_a_season_add_nothing_to_a_slope():
+    data = make_frame().assign(time=np.arange(60.0))
+    fit = CMPRegression("y ~ time + I(time >= 30) + C(time % 4)", data, family="Poisson").fit()
+    for options in ({"over": "data"}, {}, {"at": {"time": 30}}):
+        found = fit.marginal_slopes("time", **options).summary_frame().iloc[0, :2]
+        assert_allclose(found, [fit.params["time"], fit.bse["time"]], rtol=1e-6)
+
+
+def test_slopes_along_a_curve_and_slopes_that_cannot_differ():
+    fit = CMPRegression("y ~ x + I(x^2) + g", make_frame(), family="Poisson").fit()
+    found = fit.marginal_slopes("x", "x", {"x": [-0.5, 0.5]}).summary_frame()["slope"]
+    assert_allclose(found, fit.params["x"] + np.array([-1, 1]) * fit.params["I(x ** 2)"])
+    pairs = fit.marginal_slopes("x", "g").pairs()
+    assert pairs["pvalue"].isna().all()
+    assert "No test" in repr(pairs)
+
+
+def test_weights_count_as_rows():
+    data = make_frame()
+    weighted = CMPRegression("y ~ g * x", data, family="CMPmean", weights="w").fit()
+    plain = CMPRegression("y ~ g * x", data.loc[data.index.repeat(data.w)], family="CMPmean").fit()
+    for ask in (
+        lambda fit: fit.marginal_means("g", "flag", over="data", total=True).summary_frame(),
+        lambda fit: fit.marginal_slopes("x", over="data").summary_frame(),
+        lambda fit: fit.r2(0.1),
+    ):
+        assert_allclose(ask(weighted), ask(plain), rtol=1e-5)
+
+
+def test_what_cannot_be_estimated_is_nan_with_its_reason():
+    data = make_frame().query("g != 'c' or flag == 0")
+    with pytest.warns(AliasWarning):
+        fit = CMPRegression("y ~ g * C(flag)", data, family="Poisson", collinear="drop").fit()
+    with pytest.warns(AliasWarning, match="'c' need a column"):
+        means = fit.marginal_means("g", over="data")
+    assert means.letters()["letters"].map(bool).tolist() == [True, True, False]
+    with pytest.warns(FitWarning, match=r"No row has \('c', 1\)"):
+        fit.marginal_means(None, ["g", "flag"], over="data")
+    with pytest.warns(AliasWarning, match="dropped as collinear"):
+        assert fit.derive(lambda b: b.iloc[-1]).isna().all(axis=None)
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda fit: fit.marginal_slopes("g"), "is a factor"),
+        (lambda fit: fit.marginal_means("g", over="rows"), "over must be"),
+        (lambda fit: fit.marginal_means("g", total=True), "over='data'"),
+        (lambda fit: fit.marginal_means("g", which="psi"), "no zero_inflation="),
+        (lambda fit: fit.marginal_means("g", "g", over="data"), "pass those as over="),
+        (lambda fit: fit.icc(), "no group effects"),
+        (lambda fit: fit.group_coefficients(), "no group effects"),
+    ],
+)
+def test_bad_input(call, message):
+    with pytest.raises(ValueError, match=message):
+        call(CMPRegression("y ~ g + x", make_frame(), family="Poisson").fit())

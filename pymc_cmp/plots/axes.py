@@ -81,11 +81,11 @@ def legend_above(ax: Any, entries: Mapping[str, Any], title: str | None = None) 
     legend(ax, entries, title, loc="upper center", ncols=columns, frameon=False, **spacing)
 
 
-def name_ticks(ax: Any, names: Any) -> None:
-    """Put names at 0, 1, 2, ... on the x axis."""
+def name_ticks(ax: Any, names: Any, places: Any = None) -> None:
+    """Put names on the x axis, by default at 0, 1, 2, ..."""
     names = [f"{name:.15g}" if isinstance(name, float) else str(name) for name in names]
     style = {"rotation": 30, "ha": "right"} if sum(map(len, names)) > 30 else {}
-    ax.set_xticks(range(len(names)), names, parse_math=False, **style)
+    ax.set_xticks(range(len(names)) if places is None else places, names, parse_math=False, **style)
     ax.set_xlim(-0.6, len(names) - 0.4)
 
 
@@ -98,7 +98,8 @@ def rescale(ax: Any, which: str, scale: str) -> None:
     if scale == "log" and high < 5 * low:
         axis.set_major_locator(ticker.MaxNLocator(6, steps=[1, 2, 2.5, 5, 10]))
     elif scale == "log":
-        axis.set_major_locator(ticker.LogLocator(subs=[1, 2, 5] if high < 500 * low else [1]))
+        subs = [1, 1.5, 2, 3, 5, 7] if high < 20 * low else [1, 2, 5] if high < 500 * low else [1]
+        axis.set_major_locator(ticker.LogLocator(subs=subs))
     else:
         axis.set_major_locator(ticker.FixedLocator([0.01, 0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.99]))
     axis.set_major_formatter("{x:g}")

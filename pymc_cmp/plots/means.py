@@ -78,10 +78,10 @@ def _draw(means: Margins, letters: bool | str, alpha: float, ax: Any, is_joined:
             "with at=."
         )
     ax, entries, ticks = axes.get_axes(ax), {}, np.arange(len(levels), dtype=float)
-    axes.name_ticks(ax, levels)
     if is_joined and len(focus) == 1 < len(levels) and cells[focus[0]].dtype.kind in "iuf":
         own = cells[focus[0]].unique()
-        ax.set_xticks(ticks := (own - own.min()) / np.ptp(own) * ticks[-1])
+        ticks = (own - own.min()) / np.ptp(own) * ticks[-1]
+    axes.name_ticks(ax, levels, ticks)
     gap = min(0.18, 0.7 / len(slices)) / (3 if is_joined and not letters else 1)
     x = ticks[places] + gap * (kinds - (len(slices) - 1) / 2)
     value, lower, upper = table[[column, f"{column}_ci_lower", f"{column}_ci_upper"]].to_numpy().T

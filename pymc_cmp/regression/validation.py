@@ -102,7 +102,9 @@ def _fold(model: Any, spec: Specification, split: Split, options: Any) -> tuple[
     own = {role: x[fitted] for role, x in arrays.items()}
     own |= {"weights": split[0][fitted] if spec.design.is_weighted else None}
     try:
-        other = model.update(data=rows.iloc[fitted], family=spec.family.name, **own)
+        other = model.update(
+            data=rows.iloc[fitted], family=spec.family.name, collinear="drop", **own
+        )
         if "sample" in options:
             estimates = other.__draws__(other.sample(log_likelihood=False, **options["sample"]))
         else:
@@ -114,7 +116,10 @@ def _fold(model: Any, spec: Specification, split: Split, options: Any) -> tuple[
     except ValueError as error:
         return found, str(error).rstrip(".")
     found[:, scored[design.table.kept]] = _scores(estimates, design.keeping(spec.family.labels))
-    return found, reason or "the fit to the other rows gives no distribution there"
+    return (
+        found,
+        reason or "the fitted rows lack a column that they need, or give them no distribution",
+    )
 
 
 def cross_validate(

@@ -3,6 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -24,8 +25,9 @@ from pymc_cmp.regression.likelihood import Specification
 Blocks = Callable[[], Iterable[tuple[Design, sparse.csc_array]]]
 """Yields designs, each with a matrix of weights: sums by rows."""
 
-# Rows are taken this many at a time, under as many draws as keep the work in the processor's cache.
-_ROWS, _CELLS = 4096, 200_000
+# A function is given about this many values at a time. Many rows are instead taken in blocks that
+# stay in the processor's cache, a draw at a time, so that they share the kernel's work.
+_CELLS, _ROWS, _DRAWS = 200_000, 15_000, 8
 # Beyond this many values in a design, a sum takes their rough form.
 _MOST_EXACT = 2_000_000
 
@@ -166,9 +168,15 @@ def over_draws(draws: np.ndarray, design: Design, function: quantities.Function)
 @np.errstate(all="ignore")
 def summed(draws: np.ndarray, design: Design, weights: Any, quantity: Quantity) -> np.ndarray:
     """Return a block's sums under each draw."""
-    function = quantity.rough if design.table.size * len(draws) > _MOST_EXACT else quantity.value
-    parts = cut(design, weights, _ROWS)
-    return sum(np.hstack([w @ x for x in over_draws(draws, own, function)]) for own, w in parts)  # type: ignore[return-value]
+    if design.table.size * len(draws) <= _MOST_EXACT:
+        parts = over_draws(draws, design, quantity.value)
+        return np.hstack([weights @ values for values in parts])
+    total = np.zeros((len(draws), weights.shape[0]))
+    for (own, matrix), start in product(cut(design, weights, _ROWS), range(0, len(draws), _DRAWS)):
+        at = own.at(draws[start : start + _DRAWS])
+        for j, sums in enumerate(total[start : start + _DRAWS]):
+            sums += matrix @ quantity.rough({k: x[j] if x.ndim > 1 else x for k, x in at.items()})
+    return total.T
 
 
 def with_fresh_effects(

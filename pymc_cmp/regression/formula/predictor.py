@@ -71,7 +71,8 @@ class Predictor:
         """Evaluate at a vector, or a stack of them. Rows that share a value get it only once."""
         if self.is_shared:
             return coefficients.sum(axis=-1, keepdims=True) + self.offset[0]
-        return coefficients @ self.matrix.T + self.offset
+        values = coefficients @ self.matrix.T
+        return np.add(values, self.offset, out=values)
 
     def nearest(self, values: np.ndarray | float) -> np.ndarray:
         """Return the coordinates, in the basis, of the least-squares fit to ``values``."""

@@ -2,6 +2,7 @@
 
 import mpmath
 import numpy as np
+import pytest
 from scipy.special import gammaln
 
 LONG = np.longdouble
@@ -11,6 +12,8 @@ class Oracle:
     """Every term within exp(-depth) of the largest, from running sums of term ratios."""
 
     def __init__(self, family, loc, phi, depth=60):
+        if np.finfo(LONG).eps > 1e-18:  # as on Windows and Apple's processors
+            pytest.skip("The oracle needs extended precision.")
         self.nu, self.depth = np.exp(LONG(phi)), depth
         loc, nu = LONG(loc), self.nu
         if family == "CMP":

@@ -11,7 +11,7 @@ import numpy as np
 from pymc_cmp.kernel import lanes
 from pymc_cmp.kernel.constants import VALID
 from pymc_cmp.kernel.count_free import count_free_part, mean_of
-from pymc_cmp.kernel.jit import allocating, inline, jit
+from pymc_cmp.kernel.jit import FLOAT, INTEGER, VECTOR, inline, jit, shared
 from pymc_cmp.kernel.lanes import WIDTH, Lanes, lane, load, store
 from pymc_cmp.kernel.terms import log_factorial
 
@@ -35,6 +35,12 @@ HEADER = WIDTH
 # coefficients, which stand for the error, are themselves several times larger than it.
 _ABSOLUTE = (5e-11, 2e-8, 2e-8)
 _RELATIVE = (2e-15, 2e-14, 2e-13)
+# log Z ripples with each whole mean, by 2 exp(-2 pi^2 variance): 2e-12 at this variance. Below it
+# a panel spans one count at most, or the nodes could miss the ripples and the check pass.
+_RIPPLED_VARIANCE = 1.4
+# From this nu the ripples are corners. One just past a panel's end hardly shows in its last
+# coefficients, so those must be smaller in proportion.
+_SHARP_NU = 10.0
 
 
 @inline
@@ -68,7 +74,8 @@ def _fit(
         store(work, j * WIDTH, first)
         store(work, BLOCK + j * WIDTH, second)
     size = nu * log_factorial(np.floor(least) + 1)
-    worst, series = 0.0, 2 * BLOCK
+    series, is_rippled = 2 * BLOCK, least < _RIPPLED_VARIANCE * nu
+    worst = (greatest - least) ** (NODES - 1.0) if is_rippled else 0.0
     for block in range(order):
         # Take out one node's value first, so that rounding scales with the variation alone.
         start = block * BLOCK
@@ -80,7 +87,9 @@ def _fit(
         store(powers, start, load(powers, start) + level)
         for k in range(6):
             derivative = 2 if block == 1 else min(k % 3, 1)
-            allowed = _ABSOLUTE[derivative] + _RELATIVE[derivative] * size
+            allowed = (
+                _ABSOLUTE[derivative] / max(nu / _SHARP_NU, 1.0) + _RELATIVE[derivative] * size
+            )
             if k < 3:  # a coefficient of y
                 allowed /= max(greatest, 1.0)
             allowed += _RELATIVE[derivative] * abs(powers[start + k])
@@ -97,24 +106,25 @@ def _growth(error: float) -> float:
     return min(factor, 3.0) if error <= 1 else max(0.7 * factor, 0.2)
 
 
-@allocating
+@shared(INTEGER, INTEGER, VECTOR, FLOAT, FLOAT, INTEGER, INTEGER, INTEGER, FLOAT)
 def cover(
     form: int,
     order: int,
     phis: Any,
     least: float,
     size: float,
+    cell: int,
     cells: int,
     attempts: int,
     first: float,
 ) -> Any:
-    """Return the records of panels over cells of this size, from left to right.
+    """Return the records of panels over cells of this size, from ``cell`` rightwards.
 
     Their width starts at ``first``, and adapts as an ODE solver's step would.
     """
     length = record_size(order, phis.size)
     records, work = lanes.aligned(attempts * length), lanes.aligned(3 * BLOCK)
-    end, cell, width, skip = 0, 0, first / size, 1
+    end, width, skip = 0, first / size, 1
     for _ in range(attempts):
         run = max(int(min(width, float(cells - cell))), 1)
         half, error = run * size / 2, 0.0
@@ -143,3 +153,20 @@ def polynomial(powers: Any, start: int, x: float) -> Lanes:
         even = even * (x * x) + load(powers, start + k * WIDTH)
         odd = odd * (x * x) + load(powers, start + (k + 1) * WIDTH)
     return even + odd * x
+
+
+@inline
+def four_polynomials(powers: Any, starts: Any, x: Any, target: Any, to: int) -> None:
+    """Evaluate four rows' blocks side by side, which keeps the processor's multipliers busy."""
+    last = BLOCK - WIDTH
+    a, b = load(powers, starts[0] + last), load(powers, starts[1] + last)
+    c, d = load(powers, starts[2] + last), load(powers, starts[3] + last)
+    for k in range(NODES - 2, -1, -1):
+        a = a * x[0] + load(powers, starts[0] + k * WIDTH)
+        b = b * x[1] + load(powers, starts[1] + k * WIDTH)
+        c = c * x[2] + load(powers, starts[2] + k * WIDTH)
+        d = d * x[3] + load(powers, starts[3] + k * WIDTH)
+    store(target, to, a)
+    store(target, to + WIDTH, b)
+    store(target, to + 2 * WIDTH, c)
+    store(target, to + 3 * WIDTH, d)

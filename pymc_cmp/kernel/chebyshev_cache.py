@@ -1,8 +1,9 @@
-"""Panels of CMPmean that are kept for the life of the process.
+"""Panels of CMPmu and CMPmean that are kept for the life of the process.
 
-Each node of a panel solves for its mean, which for a few hundred rows would cost several times all
-the rest of a gradient. So the usual parameters are cut into sheets, each a unit of eta by a narrow
-strip of phi. A sheet is fitted when first needed, in layers between which any phi is interpolated.
+Fitting panels in each call would cost a few hundred rows more than all the rest of a gradient, and
+rows that each have their own phi could share none. So the usual parameters are cut into sheets,
+each a unit of eta by a narrow strip of phi. A sheet is fitted when first needed, in layers between
+which any phi is interpolated.
 
 A sheet is the same whoever fits it, so no result depends on earlier calls. Nothing is locked or
 rewritten: a sheet takes fresh space, and its place is published once it is whole.
@@ -13,74 +14,134 @@ from typing import Any
 import numba
 import numpy as np
 
-from pymc_cmp.kernel import memory
-from pymc_cmp.kernel.chebyshev import WIDEST, cover
-from pymc_cmp.kernel.constants import Parametrisation
-from pymc_cmp.kernel.jit import allocating, floats, inline
-from pymc_cmp.kernel.lanes import WIDTH
+from pymc_cmp.kernel import lanes, memory
+from pymc_cmp.kernel.arrays import edge
+from pymc_cmp.kernel.chebyshev import BLOCK, HEADER, WIDEST, cover, polynomial, record_size
+from pymc_cmp.kernel.constants import VALID, Parametrisation
+from pymc_cmp.kernel.count_free import count_free_part
+from pymc_cmp.kernel.jit import FLOAT, INTEGER, allocating, floats, inline, shared
+from pymc_cmp.kernel.lanes import WIDTH, Lanes, lane, load
 
-_CMPMEAN = int(Parametrisation.CMPmean)
+_CMPMU, _CMP = int(Parametrisation.CMPmu), int(Parametrisation.CMP)
 LEAST_ETA, UNITS = -8.0, 20  # means from 0.0003 to 160,000
 CELLS = 64  # in a unit of eta
-# The strips narrow as phi rises, and end where log lam steps too sharply at each whole mean.
-_STEP = 1 / 64
-EDGES = np.r_[-8:0:0.125, 0:1.25:0.0625, 1.25:2:0.03125, 2:2.25:_STEP, 2.25]
-_STRIP_OF_STEP = np.repeat(np.arange(EDGES.size - 1), (np.diff(EDGES) / _STEP).astype(int))
+# A strip is a few steps of phi. They end where log lam jumps too sharply at each whole mean.
+LEAST_PHI, STEP, STEPS = -8.0, 1 / 64, 656
+# CMPmu's log lam is singular at its edge. A strip keeps this many of its widths away from it.
+_CLEARANCE = 12
+
+
+def _lay_out_strips() -> tuple[np.ndarray, np.ndarray]:
+    """Return the width of the strip at each form, unit and step, and CMPmu's least eta by step."""
+    phi = LEAST_PHI + STEP * np.arange(STEPS)
+    widths = np.tile(np.select([phi < 0, phi < 1.25, phi < 2], [8, 4, 2], 1), (2, UNITS, 1))
+    least_mu = np.exp(LEAST_ETA + np.arange(UNITS))[:, None]
+    for width in (8, 4, 2):
+        start = phi[np.arange(STEPS) // width * width]
+        is_near = least_mu < edge(start - _CLEARANCE * width * STEP)
+        widths[_CMPMU][is_near & (widths[_CMPMU] == width)] //= 2
+    clear = np.log(np.maximum(edge(phi - _CLEARANCE * STEP), least_mu[0]))
+    return widths.astype(np.int8), np.ceil(clear * CELLS) / CELLS
+
+
+WIDTHS, _CLEAR_OF_EDGE = _lay_out_strips()
 
 # Between this many layers the error is well within the tolerance: a test visits every sheet.
 LAYERS = 6
 _POINTS = np.polynomial.chebyshev.chebpts1(LAYERS)
-_BARYCENTRIC = np.array([1 / np.prod(x - _POINTS[x != _POINTS]) for x in _POINTS])
+# Lagrange's weights, a layer to a lane, are the product over k of x * slopes[k] + intercepts[k].
+_SLOPES, _INTERCEPTS = np.zeros((2, LAYERS - 1, WIDTH))
+for _j, _point in enumerate(_POINTS):
+    _others = np.delete(_POINTS, _j)
+    _SLOPES[:, _j], _INTERCEPTS[:, _j] = 1 / (_point - _others), _others / (_others - _point)
 
 # There is room for every sheet of both orders, and memory is taken only as they are written.
-ROOM, _SHEETS = 12_000_000, 2 * (EDGES.size - 1) * UNITS
+# A sheet has the length of its records, the place of each cell's record or 0, and the records.
+ROOM, SHEETS = 24_000_000, 2 * WIDTHS.size
+_INDEX = WIDTH + CELLS
 _space = memory.vector("chebyshev", np.float64, ROOM)
 # For each sheet, where it starts, or 0; and last, the space used.
-_places = memory.vector("chebyshev_places", np.int64, _SHEETS + 1)
+_places = memory.vector("chebyshev_places", np.int64, SHEETS + 1)
+
+
+@inline
+def _step(phi: float) -> Any:
+    return np.uintp(np.intp((phi - LEAST_PHI) / STEP))
 
 
 @inline
 def holds(form: int, phi: float, least: float, greatest: float) -> bool:
     """Tell whether these rows lie within the cache."""
     is_inside = LEAST_ETA <= least <= greatest < LEAST_ETA + UNITS
-    return form == _CMPMEAN and is_inside and 0 <= (phi - EDGES[0]) / _STEP < _STRIP_OF_STEP.size
+    if form == _CMP or not (is_inside and 0 <= phi - LEAST_PHI < STEPS * STEP):
+        return False
+    return form != _CMPMU or least >= _CLEAR_OF_EDGE[_step(phi)]
 
 
-@inline
-def _strip(phi: float) -> tuple[int, float, float]:
-    """Return the strip that holds a phi, with its middle and its half-width."""
-    strip = _STRIP_OF_STEP[int((phi - EDGES[0]) / _STEP)]
-    return strip, (EDGES[strip + 1] + EDGES[strip]) / 2, (EDGES[strip + 1] - EDGES[strip]) / 2
-
-
-@inline
-def weigh_layers(phi: float, weights: Any) -> None:
-    """Write the weight of each layer at this phi, by Lagrange's formula."""
-    _, middle, half = _strip(phi)
-    x = (phi - middle) / half
+@shared(INTEGER, INTEGER, INTEGER, INTEGER, INTEGER)
+def _fit_sheet(form: int, order: int, unit: int, step: int, index: int) -> int:
+    """Fit the sheet whose strip starts at this step, and return where it is; 0 if nowhere."""
+    phis, half = floats(LAYERS), WIDTHS[form, unit, step] * STEP / 2
     for j in range(LAYERS):
-        weights[j] = _BARYCENTRIC[j]
-        for k in range(LAYERS):
-            weights[j] *= x - _POINTS[k] if k != j else 1.0
+        phis[j] = LEAST_PHI + step * STEP + half * (1 + _POINTS[j])
+    least = LEAST_ETA + unit
+    first = max(int((_CLEAR_OF_EDGE[step] - least) * CELLS), 0) if form == _CMPMU else 0
+    records = cover(form, order, phis, least, 1 / CELLS, first, CELLS, 2 * CELLS, WIDEST)
+    space, places = numba.carray(_space(), ROOM), _places()
+    start = memory.read_published(places, index)
+    if start:  # Another thread was quicker.
+        return start
+    start = memory.add(places, SHEETS, _INDEX + records.size) + WIDTH
+    if start + _INDEX + records.size > ROOM:
+        return 0
+    space[start] = records.size
+    for j in range(records.size):
+        space[start + _INDEX + j] = records[j]
+    for record in range(0, records.size, record_size(order, LAYERS)):
+        for k in range(int(records[record + 1])):
+            space[start + WIDTH + int(records[record]) + k] = start + _INDEX + record
+    memory.publish(places, index, start)
+    return start
+
+
+@inline
+def _find_sheet(form: int, order: int, eta: float, phi: float) -> tuple[int, Lanes]:
+    """Return where the sheet of some parameters is, and the weight of each layer there."""
+    unit = int(np.floor(eta) - LEAST_ETA)
+    width = int(WIDTHS[np.uintp(form), np.uintp(unit), _step(phi)])
+    step = int(_step(phi)) & -width
+    index = ((2 * form + order - 1) * UNITS + unit) * STEPS + step
+    start = memory.read_published(_places(), index)
+    if not start:
+        start = _fit_sheet(form, order, unit, step, index)
+    x = (phi - (LEAST_PHI + step * STEP)) * (2 / STEP / width) - 1
+    weights = x * load(_SLOPES, 0) + load(_INTERCEPTS, 0)
+    for k in range(WIDTH, _SLOPES.size, WIDTH):
+        weights = weights * (x * load(_SLOPES, k) + load(_INTERCEPTS, k))
+    return start, weights
 
 
 @allocating
-def sheet(order: int, phi: float, eta: float) -> Any:
-    """Return the records of the panels from a whole ``eta`` to the next."""
-    space, places = numba.carray(_space(), ROOM), _places()
-    strip, middle, half = _strip(phi)
-    index = (2 * strip + order - 1) * UNITS + int(eta - LEAST_ETA)
-    start = memory.read_published(places, index)
-    if start:
-        return space[start : start + int(space[start - 1])]
-    phis = floats(LAYERS)
-    for j in range(LAYERS):
-        phis[j] = middle + half * _POINTS[j]
-    records = cover(_CMPMEAN, order, phis, eta, 1 / CELLS, CELLS, 2 * CELLS, WIDEST)
-    start = memory.add(places, _SHEETS, WIDTH + records.size) + WIDTH
-    if start + records.size <= ROOM:  # Threads that fit one sheet at once waste some room.
-        space[start - 1] = records.size
-        for j in range(records.size):
-            space[start + j] = records[j]
-        memory.publish(places, index, start)
-    return records
+def sheet(form: int, order: int, eta: float, phi: float) -> tuple[Any, Lanes]:
+    """Return the panels' records from a whole ``eta`` to the next, and the layers' weights."""
+    space, (start, weights) = numba.carray(_space(), ROOM), _find_sheet(form, order, eta, phi)
+    return space[start + _INDEX : start + _INDEX + int(space[start])], weights
+
+
+@shared(INTEGER, INTEGER, FLOAT, FLOAT)
+def kept_part(form: int, order: int, eta: float, phi: float) -> tuple[Lanes, Lanes, int]:
+    """Do as `count_free_part` does, from a sheet if there is one."""
+    if holds(form, phi, eta, eta):
+        space, (start, weights) = numba.carray(_space(), ROOM), _find_sheet(form, order, eta, phi)
+        position = (eta - np.floor(eta)) * CELLS
+        record = int(space[np.uintp(start + WIDTH + min(int(position), CELLS - 1))])
+        if start and record:
+            x = 2 * (position - space[np.uintp(record)]) / space[np.uintp(record + 1)] - 1
+            first = second = lanes.pack((0.0,))
+            for layer in range(LAYERS):
+                block = record + HEADER + layer * order * BLOCK
+                first = first + lane(weights, layer) * polynomial(space, block, x)
+                if order == 2:
+                    second = second + lane(weights, layer) * polynomial(space, block + BLOCK, x)
+            return first, second, VALID
+    return count_free_part(form, order, eta, phi)

@@ -10,8 +10,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pymc_cmp.kernel import chebyshev_cache, lanes
-from pymc_cmp.kernel.chebyshev import BLOCK, HEADER, NODES, WIDEST, cover, polynomial, record_size
-from pymc_cmp.kernel.chebyshev_cache import sheet
+from pymc_cmp.kernel.chebyshev import (
+    BLOCK,
+    HEADER,
+    NODES,
+    WIDEST,
+    cover,
+    four_polynomials,
+    polynomial,
+    record_size,
+)
+from pymc_cmp.kernel.chebyshev_cache import LAYERS, sheet
 from pymc_cmp.kernel.constants import Parametrisation
 from pymc_cmp.kernel.groups import find_groups
 from pymc_cmp.kernel.jit import (
@@ -27,7 +36,7 @@ from pymc_cmp.kernel.jit import (
 )
 from pymc_cmp.kernel.lanes import WIDTH, Lanes, load, store
 
-_CMPMEAN = int(Parametrisation.CMPmean)
+_CMP = int(Parametrisation.CMP)
 # The cells of a group whose panels are fitted in the call.
 _CELLS = 256
 # Such a panel costs about as much as this many rows of the series. A group may spend, on panels
@@ -35,13 +44,14 @@ _CELLS = 256
 _ROWS_PER_ATTEMPT = 2 * (NODES + 2)
 _MOST_PANELS = 96
 # Fewer rows to a phi than this, on average, and looking for groups is not worth its time. The
-# second is for CMPmean, whose rows are dear and whose panels are mostly in the cache.
+# second is for the forms whose panels are mostly in the cache.
 _ROWS_PER_GROUP, _ROWS_PER_KEPT_GROUP = 2 * _ROWS_PER_ATTEMPT, 10
-_LEAST_ROWS = 20
+# Fewer rows than this are summed: a sheet might never repay its fitting.
+LEAST_ROWS = 20
 
 # Rows are placed in one loop and evaluated in another: in a single loop the chain of dependent
 # steps is too long for the processor to overlap rows. This many stay in its cache in between.
-CHUNK = 256
+CHUNK = 128
 
 
 class Panels(NamedTuple):
@@ -63,11 +73,18 @@ def _attempts(rows: float) -> int:
 
 @jit
 def _add(
-    panels: Panels, count: int, order: int, grid: Any, start: int, records: Any, weights: Any
+    panels: Panels,
+    count: int,
+    order: int,
+    grid: Any,
+    start: int,
+    records: Any,
+    weights: Lanes,
+    layers: int,
 ) -> int:
     """Blend the layers of some records, whose cells begin at this one; return the new count."""
     least, size, length = grid[0], 1 / grid[1], order * BLOCK
-    for record in range(0, records.size, record_size(order, weights.size)):
+    for record in range(0, records.size, record_size(order, layers)):
         cell, run = start + int(records[record]), int(records[record + 1])
         half = run * size / 2
         panels.frames[count, 0], panels.frames[count, 1] = least + cell * size + half, 1 / half
@@ -75,10 +92,10 @@ def _add(
             panels.of_cell[np.uintp(int(grid[3]) + cell + k)] = count
         for k in range(0, length, 2 * WIDTH):  # Two at a time, to overlap their sums.
             one = other = lanes.pack((0.0,))
-            for layer in range(weights.size):
-                source = record + HEADER + layer * length + k
-                one = one + weights[layer] * load(records, source)
-                other = other + weights[layer] * load(records, source + WIDTH)
+            for layer in range(layers):
+                source, weight = record + HEADER + layer * length + k, lanes.lane(weights, layer)
+                one = one + weight * load(records, source)
+                other = other + weight * load(records, source + WIDTH)
             store(panels.powers, count * length + k, one)
             store(panels.powers, count * length + k + WIDTH, other)
         count += 1
@@ -101,9 +118,8 @@ def _lay_out(form: int, order: int, group_of: Any, table: Any) -> Panels:
             units = int(np.floor(greatest) - least) + 1
             scale, own = float(chebyshev_cache.CELLS), units * chebyshev_cache.CELLS
             for unit in range(units):
-                room += sheet(order, phi, least + unit).size // record_size(
-                    order, chebyshev_cache.LAYERS
-                )
+                records, _ = sheet(form, order, least + unit, phi)
+                room += records.size // record_size(order, LAYERS)
         else:
             scale = (_CELLS - 1e-6) / (greatest - least)  # so that the greatest is in the last cell
             own = _CELLS if 1 / WIDEST < scale < np.inf and attempts else 0
@@ -122,22 +138,22 @@ def _lay_out(form: int, order: int, group_of: Any, table: Any) -> Panels:
 @shared(INTEGER, INTEGER, VECTOR, VECTOR)
 def find_panels(form: int, order: int, eta: Any, phi: Any) -> Panels:
     """Cover the range of each group of rows. Rows that are too few, or too unlike, have none."""
-    least_rows = _ROWS_PER_KEPT_GROUP if form == _CMPMEAN else _ROWS_PER_GROUP
-    group_of, table = find_groups(eta if eta.size >= _LEAST_ROWS else eta[:0], phi, least_rows)
-    panels, weights = _lay_out(form, order, group_of, table), floats(chebyshev_cache.LAYERS)
+    least_rows = _ROWS_PER_KEPT_GROUP if form != _CMP else _ROWS_PER_GROUP
+    group_of, table = find_groups(eta if eta.size >= LEAST_ROWS else eta[:0], phi, least_rows)
+    panels = _lay_out(form, order, group_of, table)
     count, width = 1, WIDEST
     for k in range(len(table)):
         value, grid = table[k, 0], panels.grids[k]
         if chebyshev_cache.holds(form, value, table[k, 1], table[k, 2]):
-            chebyshev_cache.weigh_layers(value, weights)
             for start in range(0, int(grid[2]), chebyshev_cache.CELLS):
-                records = sheet(order, value, grid[0] + start // chebyshev_cache.CELLS)
-                count = _add(panels, count, order, grid, start, records, weights)
+                records, weights = sheet(
+                    form, order, grid[0] + start // chebyshev_cache.CELLS, value
+                )
+                count = _add(panels, count, order, grid, start, records, weights, LAYERS)
         elif grid[2]:
             size, attempts = 1 / grid[1], _attempts(table[k, 3])
-            records = cover(form, order, table[k, :1], grid[0], size, _CELLS, attempts, width)
-            weights[0] = 1.0
-            count = _add(panels, count, order, grid, 0, records, weights[:1])
+            records = cover(form, order, table[k, :1], grid[0], size, 0, _CELLS, attempts, width)
+            count = _add(panels, count, order, grid, 0, records, lanes.pack((1.0,)), 1)
             # The next group is probably much like this one, if it was the error that set the width.
             if records.size and records[0] == 0 and records[1] < _CELLS:
                 width = min(1.1 * records[1] * size, WIDEST)
@@ -186,3 +202,18 @@ def interpolate(panels: Panels, order: int, block: int, j: int) -> Lanes:
     """Return a block of the count-free part, for a row of the chunk that has a panel."""
     start = (panels.chosen[np.uintp(j)] * order + block) * BLOCK
     return polynomial(panels.powers, start, panels.positions[np.uintp(j)])
+
+
+@jit
+def interpolate_chunk(panels: Panels, order: int, rows: int, blocks: Any) -> None:
+    """Write the first block of each row of the chunk; and, a chunk further on, the second."""
+    chosen, x = panels.chosen, panels.positions
+    for j in range(rows, (rows + 3) & -4):
+        chosen[j], x[j] = 0, 0.0
+    for block in range(order):
+        powers, length = panels.powers[block * BLOCK :], order * BLOCK
+        for j in range(0, rows, 4):
+            a, b, c, d = np.uintp(j), np.uintp(j + 1), np.uintp(j + 2), np.uintp(j + 3)
+            starts = chosen[a] * length, chosen[b] * length, chosen[c] * length, chosen[d] * length
+            to = (block * CHUNK + j) * WIDTH
+            four_polynomials(powers, starts, (x[a], x[b], x[c], x[d]), blocks, to)

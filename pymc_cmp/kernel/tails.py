@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from pymc_cmp.kernel.chebyshev_cache import kept_part
 from pymc_cmp.kernel.constants import INVALID, LARGEST_COUNT, PAST_EDGE, VALID, ZERO_MEAN
-from pymc_cmp.kernel.count_free import count_free_part
 from pymc_cmp.kernel.cumulants import Cumulants, range_cumulants
 from pymc_cmp.kernel.interval import log_mass_from
 from pymc_cmp.kernel.jets import CERTAIN, IMPOSSIBLE, UNKNOWN, Jet, is_finite, log_add, minus
@@ -101,7 +101,7 @@ def _fill(out: Any, form: int, order: int, by_shares: bool, columns: Any, panels
                         first, outcome = interpolate(panels, order, 0, i - start), VALID
                         second = interpolate(panels, 2, 1, i - start) if order == 2 else first
                     else:
-                        first, second, outcome = count_free_part(form, order, row[2], row[3])
+                        first, second, outcome = kept_part(form, order, row[2], row[3])
                     if outcome == VALID:
                         jet = log_mass_from(first, second, least, most, order)
                 if not is_finite(jet):

@@ -11,9 +11,12 @@ from pymc_cmp import kernel
 from pymc_cmp.kernel import Parametrisation
 from tests.oracle import Oracle, assert_within, precise_log_mass
 
-pytestmark = pytest.mark.skipif(
-    np.finfo(np.longdouble).eps > 1e-18, reason="the oracle needs extended precision"
-)
+
+def by_series(form, *columns):
+    """The log-pmf and its derivatives, from calls with too few rows for panels."""
+    columns = np.array(np.broadcast_arrays(*columns))
+    parts = np.array_split(columns, columns.shape[1] // 10, axis=1)
+    return np.hstack([kernel.log_pmf(form, *part, order=2) for part in parts])
 
 
 def check(name, loc, phi):
@@ -149,7 +152,7 @@ def test_a_row_does_not_depend_on_its_neighbours(family, phi, spread, start):
         mean = np.nan_to_num(kernel.describe(family, eta[:40], rows).mean)
         y = np.resize(rng.poisson(mean * rng.choice([0.5, 1, 3], 40)), eta.size)
         together = kernel.log_pmf(family, y, eta, phis, order=2)[:, :40]
-        alone = kernel.log_pmf(family, y[:40], eta[:40], rows, order=2)  # too few for panels
+        alone = by_series(family, y[:40], eta[:40], rows)
         assert_within(together[0], alone[0], y[:40], mean, rows)
         assert_within(together[1:], alone[1:], y[:40], mean, rows, gradient=True)
 
@@ -254,3 +257,20 @@ def test_absurd_parameters_give_no_nan_and_no_probability_above_one():
             assert np.isfinite(out[1:, y < 10]).all()
             assert (out[0] <= 0).all()
             assert not np.isnan(out[0]).any()
+
+
+@pytest.mark.parametrize(
+    ("phi", "least", "greatest"),
+    [
+        (1.9648, -0.45, 2.18),
+        (3.36962, 3.27839, 4.36689),
+        (3.94659, 3.91927, 5.42069),
+        (5.731655, -0.383057, 2.481934),
+    ],
+)
+def test_panels_do_not_pass_over_the_ripples_of_a_narrow_distribution(phi, least, greatest):
+    eta = np.linspace(least, greatest, 4000)
+    y, rows = np.round(np.exp(eta)), slice(None, None, 20)
+    found = kernel.log_pmf(Parametrisation.CMPmu, y, eta, phi)[0, rows]
+    expected = [Oracle("CMPmu", mu, phi).logp(np.array([round(mu)]))[0] for mu in np.exp(eta[rows])]
+    assert_within(found, expected, y[rows], np.exp(eta[rows]), phi)

@@ -1,5 +1,6 @@
-"""The kept panels of CMPmean, against rows that share nothing and against brute force."""
+"""The kept panels, against rows that share nothing and against brute force."""
 
+import itertools
 import subprocess
 import sys
 
@@ -8,38 +9,44 @@ import pytest
 
 from pymc_cmp import kernel
 from pymc_cmp.kernel import chebyshev_cache
-from tests.kernel.test_accuracy import assert_within
+from pymc_cmp.kernel.chebyshev_cache import LEAST_ETA, LEAST_PHI, STEP, STEPS, UNITS
+from tests.kernel.test_accuracy import assert_within, by_series
 from tests.kernel.test_draws import LEVEL, N, chi_square_p_value
 from tests.oracle import Oracle
 
-FORM, STRIPS = kernel.Parametrisation.CMPmean, len(chebyshev_cache.EDGES) - 1
+FORM = kernel.Parametrisation.CMPmean
+both_forms = pytest.mark.parametrize("form", [kernel.Parametrisation.CMPmu, FORM])
 
 
-def compare_strips(strips, rows):
+def compare_steps(form, steps, rows):
+    """Compare with the series rows that share a phi, and rows that each have their own."""
     rng = np.random.default_rng(0)
-    for strip in strips:
-        for share in (0.0, rng.random(), 1 - 1e-9):
-            phi = np.interp(strip + share, range(STRIPS + 1), chebyshev_cache.EDGES)
-            eta = chebyshev_cache.LEAST_ETA + chebyshev_cache.UNITS * rng.random(rows)
-            eta[: rows // 3] = rng.uniform(-0.5, 3, rows // 3)  # where the panels are narrow
-            mean = np.exp(eta)
-            y = rng.poisson((mean + 0.3) * rng.choice([0.1, 1, 1, 3], rows))
-            parts = zip(np.split(y, rows // 10), np.split(eta, rows // 10), strict=True)
-            alone = np.hstack([kernel.log_pmf(FORM, *part, phi, order=2) for part in parts])
-            for order in (1, 2):
-                together = kernel.log_pmf(FORM, y, eta, phi, order)
-                assert not np.array_equal(together[0], alone[0])  # or they went the same way
-                assert_within(together[0], alone[0], y, mean, phi)
-                assert_within(together[1:], alone[1 : 3 * order], y, mean, phi, gradient=True)
+    for step, share in itertools.product(steps, [0.0, 1 - 1e-9, None]):
+        phi = LEAST_PHI + STEP * (step + (rng.random(rows) if share is None else share))
+        least = LEAST_ETA
+        if form != FORM:  # Start where the sheets do: that is where they are worst.
+            least = max(least, chebyshev_cache._CLEAR_OF_EDGE[step])
+        eta = rng.uniform(least, LEAST_ETA + UNITS, rows)
+        eta[: rows // 3] = rng.uniform(0, 3.5, rows // 3) + max(least, -0.5)  # narrow panels
+        eta[0], mean = least, np.exp(eta)
+        y = rng.poisson((mean + 0.3) * rng.choice([0.1, 1, 1, 3], rows))
+        alone = by_series(form, y, eta, phi)
+        for order in (1, 2):
+            together = kernel.log_pmf(form, y, eta, phi, order)
+            assert np.mean(together[2] != alone[2]) > 0.8  # or they went the same way
+            assert_within(together[0], alone[0], y, mean, phi)
+            assert_within(together[1:], alone[1 : 3 * order], y, mean, phi, gradient=True)
 
 
-def test_some_strips_are_within_the_tolerance():
-    compare_strips([0, 40, 63, 64, 83, 107, STRIPS - 1], 300)
+@both_forms
+def test_some_strips_are_within_the_tolerance(form):
+    compare_steps(form, [0, 320, 400, 511, 512, 523, 591, 639, STEPS - 1], 300)
 
 
 @pytest.mark.slow
-def test_every_sheet_is_within_the_tolerance():
-    compare_strips(range(STRIPS), 1200)
+@both_forms
+def test_every_sheet_is_within_the_tolerance(form):
+    compare_steps(form, range(STEPS), 600)
 
 
 @pytest.mark.parametrize(("mu", "phi"), [(0.15, -1.6), (1.02, 1.8), (7.3, 2.2), (27.0, -7.0)])
@@ -88,15 +95,16 @@ import ctypes, hashlib, sys, llvmlite.binding, numpy as np
 from concurrent.futures import ThreadPoolExecutor
 from pymc_cmp import kernel
 from pymc_cmp.kernel import chebyshev_cache, cache
-phis = chebyshev_cache.EDGES[:-1] + 0.01
+phis = chebyshev_cache.LEAST_PHI + chebyshev_cache.STEP * (np.arange(chebyshev_cache.STEPS) + 0.5)
 eta = chebyshev_cache.LEAST_ETA + np.linspace(0, chebyshev_cache.UNITS, 500, endpoint=False)
 def work(phi):
-    return b"".join(kernel.log_pmf(1, 3, eta, phi, order).tobytes() for order in (1, 2))
+    calls = [(form, 3, eta, phi + 1e-6 * eta, order) for form in (0, 1) for order in (1, 2)]
+    return hashlib.sha256(np.vstack([kernel.log_pmf(*call) for call in calls])).digest()
 threads = int(sys.argv[1])
 with ThreadPoolExecutor(threads) as pool:  # Several start on each sheet at once.
     found = set(pool.map(work, np.repeat(phis, threads)[:: 1 if threads == 1 else -1]))
 places = llvmlite.binding.address_of_symbol(f"pymc_cmp_chebyshev_places_{cache.SOURCE_HASH}")
-used = ctypes.c_int64.from_address(places + 16 * len(phis) * chebyshev_cache.UNITS).value
+used = ctypes.c_int64.from_address(places + 8 * chebyshev_cache.SHEETS).value
 print(hashlib.sha256(b"".join(sorted(found))).hexdigest(), used / chebyshev_cache.ROOM)
 """
 
@@ -108,4 +116,4 @@ def test_no_result_depends_on_earlier_calls_or_other_threads_and_every_sheet_has
         for threads in "14"
     )
     assert alone[0] == together[0]
-    assert 0.1 < float(alone[1]) < 0.7
+    assert 0.1 < float(alone[1]) < 0.9

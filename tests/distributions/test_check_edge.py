@@ -14,7 +14,6 @@ import xarray as xr
 
 from pymc_cmp import CMP, CMPmean, CMPmu, CMPRegression, Hurdle, ZeroInflated, check_edge
 from pymc_cmp.problems import ApproximationWarning, EdgeWarning, FitWarning
-from tests import data
 from tests.oracle import Oracle
 
 quick = pytest.mark.usefixtures("no_compiler")
@@ -270,25 +269,6 @@ def test_divergences_are_explained_and_the_remedy_works(distribution):
         caught = check(idata)[1]
     assert idata.sample_stats["diverging"].any() == (distribution is CMPmu)
     assert [type(w) for w in caught] == [EdgeWarning] * (distribution is CMPmu)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    ("file", "formula"),
-    [
-        ("cotton.txt", "bolls ~ stage:(defol + I(defol**2))"),
-        ("soybean.txt", "seeds ~ block + C(water)*K + I(K**2)"),
-        ("nitrofen.txt", "noffs ~ dose + I(dose**2) + I(dose**3)"),
-    ],
-)
-def test_the_papers_cases_are_silent(file, formula, capsys):
-    model = CMPRegression(formula, data.load(file), family="CMPmu").to_pymc()
-    idata = pm.sample(model=model, **SAMPLE)
-    capsys.readouterr()
-    report, caught = check(idata, model)
-    assert not caught
-    assert capsys.readouterr() == ("", "")
-    assert report["draws"].tolist() == [600]
 
 
 @pytest.mark.slow

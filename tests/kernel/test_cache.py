@@ -49,6 +49,8 @@ def rewrite(change):
 
 
 def unreadable(path):
+    if os.name == "nt":
+        pytest.skip("Windows needs a privilege to make a link.")
     path.unlink()
     path.symlink_to(path.parent)  # which stops even a superuser
 

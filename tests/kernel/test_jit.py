@@ -115,6 +115,7 @@ def test_a_compile_is_announced_once_and_removes_our_older_caches_alone(install)
 
 
 @pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="Only there can the user's cache be moved.")
 def test_works_with_nowhere_to_cache_and_only_numbas_public_ways(install):
     # A file in each folder's place stops even a superuser.
     for blocked in ("pymc_cmp/kernel/__pycache__", "cache"):

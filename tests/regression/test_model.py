@@ -96,3 +96,9 @@ def test_collinear_numbers_can_be_dropped_in_any_formula():
     assert fit.llf == pytest.approx(CMPRegression("y ~ x + t + g", data, "~ C(k)").fit().llf)
     with pytest.warns(problems.AliasWarning, match="Rows 3 need"):
         assert fit.predict(data.assign(z=data.z.mask(data.index == 3, 0))).isna().sum() == 1
+
+
+def test_the_numbers_that_the_manual_gives_for_glmmtmb():
+    fit = CMPRegression("brood1 ~ 1", datasets.load("nitrofen"), family="CMPmean").fit()
+    assert round(np.exp(-fit.params["phi"]), 5) == 0.47375
+    assert round(fit.llf, 4) == -94.6835

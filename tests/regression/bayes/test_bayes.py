@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
+import statsmodels.formula.api as smf
 from scipy import integrate, optimize, stats
 
-from pymc_cmp import CMPRegression, datasets
+from pymc_cmp import CMPRegression, check_edge, datasets
 from pymc_cmp.regression import bayes
 from tests.data import FITS, load
 from tests.regression.support import COUNTS, log_likelihood, log_table
@@ -253,9 +254,17 @@ def test_dropped_rows_are_counted():
     [("total ~ dose", "~ 0", "beta"), ("total ~ 0 + offset(3 + 0 * dose)", "~ 1", "phi")],
 )
 def test_a_predictor_with_no_coefficients(formula, dispersion, variable):
-    reg = CMPRegression(formula, DATA, dispersion, priors="flat")
+    reg = CMPRegression(formula, DATA, dispersion, "CMPmu", priors="flat")
     assert [rv.name for rv in reg.to_pymc().free_RVs] == [variable]
-    np.testing.assert_allclose(reg.find_map(), reg.fit().params, atol=1e-6)
+    if variable == "beta":  # a Poisson
+        expected = smf.poisson(formula, DATA).fit(disp=False).params
+    else:
+        mu = np.full(len(DATA), np.exp(3))
+        expected = optimize.minimize_scalar(
+            lambda phi: -log_likelihood(DATA.total, mu, phi), [-2, -1.5], tol=1e-10
+        ).x
+    for found in reg.find_map(), reg.fit().params:
+        np.testing.assert_allclose(found, expected, atol=1e-6)
 
 
 @pytest.mark.parametrize(("name", "held"), [("beta", "beta_observed"), ("n/day", "n_day")])
@@ -289,8 +298,16 @@ def test_a_posterior_near_the_edge_warns(phi, message, monkeypatch):
         ("attendance.csv", "daysabs ~ gender + math + prog", "CMPmean"),
     ],
 )
-def test_the_defaults_sample_cleanly(file, formula, family):
-    assert_clean(CMPRegression(formula, load(file), family=family).sample(**QUIET))
+def test_the_defaults_sample_cleanly(file, formula, family, capsys):
+    reg = CMPRegression(formula, load(file), family=family)
+    idata = reg.sample(**QUIET)
+    assert_clean(idata)
+    if family == "CMPmu":  # The paper's cases are clear of the edge.
+        capsys.readouterr()
+        with warnings.catch_warnings(action="error", category=UserWarning):
+            report = check_edge(idata, reg.to_pymc())
+        assert capsys.readouterr() == ("", "")
+        assert report["draws"].tolist() == [idata.posterior["phi"].size]
 
 
 @pytest.mark.slow

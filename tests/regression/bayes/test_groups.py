@@ -15,6 +15,7 @@ from scipy import optimize, stats
 
 from pymc_cmp import CMPmean, CMPRegression, check_edge, problems
 from tests.backends import PYTHON
+from tests.data import MIXED_FITS, reference_model
 from tests.sampling import QUIET, as_idata, assert_same_posterior
 
 pytestmark = pytest.mark.filterwarnings("error::pymc_cmp.problems.FitWarning")
@@ -64,9 +65,12 @@ def test_find_map_integrates_out_the_effects():
     np.testing.assert_allclose(found, expected[:2], atol=1e-4)
 
 
-def test_find_map_under_flat_priors_is_the_fit():
-    reg = CMPRegression("y ~ x + (x|g)", DATA, priors="flat")
-    pd.testing.assert_series_equal(reg.find_map(), reg.fit().params, check_names=False)
+def test_find_map_under_flat_priors_is_glmmtmbs_fit():
+    case, reg = MIXED_FITS["seizure slopes"], reference_model("seizure slopes", priors="flat")
+    estimates, errors = (case["mu"][key] + case["phi"][key] for key in ("estimates", "errors"))
+    found = reg.find_map()
+    np.testing.assert_allclose((found - estimates) / errors, 0, atol=0.02)
+    pd.testing.assert_series_equal(found, reg.fit().params, check_names=False)
 
 
 @pytest.mark.parametrize(

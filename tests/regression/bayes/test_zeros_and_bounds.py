@@ -11,7 +11,9 @@ from scipy import stats
 from pymc_cmp import CMPRegression, problems
 from tests.backends import PYTHON
 from tests.data import from_r
+from tests.regression.families.brute_force import PMFS, modified
 from tests.regression.optimize.test_zeros_and_bounds import low_counts
+from tests.regression.variants import jacobian
 from tests.sampling import QUIET, assert_clean
 
 pytestmark = pytest.mark.filterwarnings("error::pymc_cmp.problems.FitWarning")
@@ -57,12 +59,29 @@ def test_the_flat_mode_is_the_fit(family, options, query):
     data = data[(data.y > 0) | ("truncated" not in options) | ("hurdle" in options)]
     model = CMPRegression("y ~ x", data, family=family, weights="w", priors="flat", **options)
     fit = model.fit()
-    np.testing.assert_allclose((model.find_map() - fit.params) / fit.bse, 0, atol=1e-4)
+    found = model.find_map()
+    np.testing.assert_allclose((found - fit.params) / fit.bse, 0, atol=1e-4)
+
+    def log_likelihood(p):
+        each, dispersion = [], p[2:3] if family != "Poisson" else []
+        psi = p[2 + len(dispersion) :]
+        for row in data.itertuples():
+            bounds = {
+                key: [end and getattr(row, end) for end in options[key]]
+                for key in {"truncated", "censored"} & set(options)
+            }
+            logit = psi @ [1, row.flag][: len(psi)] if len(psi) else None
+            plain = PMFS[family](p[0] + p[1] * row.x, *dispersion)
+            each.append(modified(plain, logit, "hurdle" in options, **bounds)[int(row.y)])
+        return data.w @ np.log(each)
+
+    assert log_likelihood(found.to_numpy()) == pytest.approx(fit.llf, abs=1e-6)
+    np.testing.assert_allclose(jacobian(log_likelihood, found) * fit.bse, 0, atol=1e-4)
     with warnings.catch_warnings(action="ignore", category=problems.ImproperPosteriorWarning):
         built = model.to_pymc()
     mode = {value.name: np.zeros(value.type.shape) for value in built.value_vars}
-    found = built.compile_logp(jacobian=False, mode=PYTHON)(mode)
-    assert found == pytest.approx(fit.llf, abs=1e-6)
+    logp = built.compile_logp(jacobian=False, mode=PYTHON)(mode)
+    assert logp == pytest.approx(fit.llf, abs=1e-6)
 
 
 @pytest.mark.slow

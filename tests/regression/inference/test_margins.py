@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 from pymc_cmp import CMPRegression
 from tests.data import from_r
-from tests.regression import variants
+from tests.regression import covariances, variants
 from tests.regression.families.brute_force import COUNTS
 from tests.sampling import as_idata
 
@@ -95,7 +95,7 @@ def test_the_mean_is_that_of_the_observed_count(name):
 
     def assert_matches(table, function):
         slopes = variants.jacobian(function, fit.params)
-        errors = np.sqrt(np.diag(slopes @ fit.cov_params().to_numpy() @ slopes.T))
+        errors = np.sqrt(np.diag(slopes @ covariances.stored(name) @ slopes.T))
         assert_allclose(table.iloc[:, 0], function(fit.params), rtol=1e-8)
         assert_allclose(table.iloc[:, 1], errors, rtol=1e-5)
 

@@ -9,7 +9,7 @@ import statsmodels.api as sm
 from numpy.testing import assert_allclose
 
 from pymc_cmp import CMPRegression, problems
-from tests.regression import variants
+from tests.regression import covariances, variants
 from tests.regression.likelihood.support import dense_laplace
 from tests.regression.support import FEW_CLUSTERS
 
@@ -58,7 +58,7 @@ def test_every_family_has_the_sandwich_of_its_scores(name):
     def log_p(params):
         return np.log(variants.row_pmfs(name, data, params)[np.arange(len(data)), data.y])
 
-    scores, bread = variants.jacobian(log_p, fit.params), fit.cov_params().to_numpy()
+    scores, bread = variants.jacobian(log_p, fit.params), covariances.stored(name)
     weights = data[["w"]].to_numpy() ** ("weights" in name)
     found = fit.model.fit(cov_type="HC0").cov_params()
     assert_allclose(found, bread @ scores.T @ (weights * scores) @ bread, rtol=1e-4, atol=1e-8)

@@ -11,7 +11,7 @@ from scipy import stats
 
 from pymc_cmp import CMPRegression, problems
 from tests.data import from_r
-from tests.regression import variants
+from tests.regression import covariances, variants
 
 pytestmark = pytest.mark.filterwarnings("error::pymc_cmp.problems.FitWarning")
 DATA = variants.frame()
@@ -88,7 +88,7 @@ def test_dropping_a_term_is_fitting_without_it(name):
     row = fit.drop1().loc["g"]
     assert_allclose([row["df"], row["llf"], row["aic"]], [2, smaller.llf, smaller.aic], rtol=1e-8)
     assert row["pvalue"] == pytest.approx(stats.chi2.sf(2 * (fit.llf - smaller.llf), 2), rel=1e-3)
-    b, cov = fit.params.iloc[2:4], fit.cov_params().iloc[2:4, 2:4]
+    b, cov = fit.params.iloc[2:4], covariances.stored(name)[2:4, 2:4]
     found = fit.wald_test_terms().table.loc["g", "statistic"]
     assert found == pytest.approx(b @ np.linalg.solve(cov, b))
 

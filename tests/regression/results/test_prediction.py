@@ -4,7 +4,8 @@ import pytest
 from scipy import stats
 
 from pymc_cmp.regression import CMPRegression
-from tests.regression.support import COUNTS, log_table, make_frame
+from tests.regression.covariances import inverse_information
+from tests.regression.support import COUNTS, log_likelihood, log_table, make_frame
 
 pytestmark = pytest.mark.filterwarnings("error")
 NEW = pd.DataFrame({"x": [-0.5, 0.2, 1.5], "flag": [0, 1, 1], "t": [0.1, 1, 2]}, index=[5, 5, 2])
@@ -37,7 +38,11 @@ def test_intervals(fit):
     p = fit.params.to_numpy()
     frame = fit.get_prediction(NEW).summary_frame(alpha=0.1)
     slopes = np.array([(table(p + h) - table(p - h)) @ COUNTS / 2e-5 for h in 1e-5 * np.eye(4)])
-    error = np.sqrt(np.diag(slopes.T @ fit.cov_params().to_numpy() @ slopes))
+    d = make_frame()
+    covariance = inverse_information(
+        lambda p: log_likelihood(d.y, d.t * np.exp(p[0] + p[1] * d.x), p[2] + p[3] * d.flag), p
+    )
+    error = np.sqrt(np.diag(slopes.T @ covariance @ slopes))
     np.testing.assert_allclose(frame.mean_se, error, rtol=1e-6)
     limits = np.exp(stats.norm.interval(0.9, np.log(frame["mean"]), error / frame["mean"]))
     np.testing.assert_allclose(frame[["mean_ci_lower", "mean_ci_upper"]].T, limits, rtol=1e-6)

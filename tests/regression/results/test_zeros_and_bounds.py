@@ -9,6 +9,7 @@ from scipy import special, stats
 from pymc_cmp import CMPRegression, plots, problems
 from pymc_cmp.regression import anova, compare
 from tests.data import from_r
+from tests.regression import covariances
 from tests.regression.families.brute_force import COUNTS, PMFS, modified
 from tests.regression.optimize.test_zeros_and_bounds import low_counts
 from tests.sampling import as_idata
@@ -18,10 +19,14 @@ DATA = low_counts().assign(y=lambda d: np.minimum(d.y, d.cap))
 ARTICLES = from_r("pscl/bioChemists")
 
 
+def fitted(family):
+    options = {"zero_inflation": "~ flag", "censored": (None, "cap"), "exposure": "t"}
+    return CMPRegression("y ~ x", DATA, family=family, **options).fit()
+
+
 @pytest.fixture(scope="module", params=["CMPmean", "NegativeBinomial"])
 def fit(request):
-    options = {"zero_inflation": "~ flag", "censored": (None, "cap"), "exposure": "t"}
-    return CMPRegression("y ~ x", DATA, family=request.param, **options).fit()
+    return fitted(request.param)
 
 
 def pmf(family, params, row):
@@ -36,6 +41,7 @@ def test_predictions(fit):
     np.testing.assert_allclose(
         fit.predict(new, "psi"), special.expit(params[3] + params[4] * new.flag)
     )
+    covariance = covariances.stored(f"{fit.family}, inflated, censored")
     for j, row in new.iterrows():
         p = pmf(fit.family, params, row)
         slopes = [
@@ -44,7 +50,7 @@ def test_predictions(fit):
         ]
         expected = {
             "mean": p @ COUNTS,
-            "mean_se": np.sqrt(slopes @ fit.cov_params().to_numpy() @ slopes),
+            "mean_se": np.sqrt(slopes @ covariance @ slopes),
             "var": p @ COUNTS**2 - (p @ COUNTS) ** 2,
             "obs_ci_lower": np.searchsorted(p.cumsum(), 0.1),
             "obs_ci_upper": np.searchsorted(p.cumsum(), 0.9),

@@ -58,6 +58,36 @@ def test_pictures_of_means_and_ratios():
     assert ax.get_xscale() == "log" and "simultaneous" in ax.get_xlabel()
 
 
+def test_a_forest_prints_digits_that_tell_the_limits_apart():
+    table = pd.DataFrame({"ratio": [1.0002, 120, np.nan]})
+    table = table.assign(ratio_ci_lower=[1.0001, 100, np.nan], ratio_ci_upper=[1.0003, 150, np.nan])
+    [right] = plots.forest(table, ax=new_axes()).child_axes
+    texts = [x.get_text() for x in right.get_yticklabels()]
+    assert texts == ["1.0002 (1.0001 to 1.0003)", "120 (100 to 150)", "not estimable"]
+
+
+def test_an_interaction_has_ticks_and_room_for_its_legend():
+    data = pd.DataFrame({"a": np.resize(["u", "v"], 2000), "b": np.repeat(["u", "v"], 1000)})
+    data["y"] = np.resize([0, 1, 2, 0, 30], 2000) * np.where(data["a"] == "u", 1, 50)
+    fit = CMPRegression("y ~ a + b", data, family="Poisson", hurdle="~ a").fit()
+    for which in ("mean", "psi"):
+        ax = plots.interaction(fit.marginal_means("a", "b", which=which), ax=new_axes())
+        ax.figure.draw_without_rendering()
+        (low, high), ticks = ax.get_ylim(), ax.get_yticks()
+        assert ((low < ticks) & (ticks < high)).sum() > 2
+        top = ax.transData.transform(ax.collections[0].get_segments()[1])[:, 1].max()
+        assert top < ax.get_legend().get_window_extent().y0
+
+
+@pytest.mark.filterwarnings("ignore::pymc_cmp.problems.FitWarning")
+def test_periods_are_drawn_as_dates():
+    data = DATA.assign(month=pd.period_range("2000", periods=50, freq="M"))
+    fit = CMPRegression("total ~ s(month, k=4)", data, family="Poisson").fit()
+    x, y = plots.fitted(fit, ax=new_axes()).lines[0].get_data()
+    assert list(x) == list(pd.date_range("2000", periods=50, freq="MS"))
+    np.testing.assert_allclose(y, fit.predict())
+
+
 def test_the_curve_is_the_exact_mean():
     fit = REG.fit()
     ax = plots.fitted(fit, at={"g": "b"}, points="raw", ax=new_axes())

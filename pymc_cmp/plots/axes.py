@@ -74,9 +74,10 @@ def legend_above(ax: Any, entries: Mapping[str, Any], title: str | None = None) 
     if sum(widths) > 1.25 * ax.bbox.width:  # The layout will widen the axes.
         columns = max(int(1.15 * ax.bbox.width / max(widths)), 1)
     rows = -(-len(entries) // columns) + (title is not None)
-    share, (bottom, top) = min((1.5 * rows + 0.5) * size / ax.bbox.height, 0.5), ax.get_ylim()
-    # The limits stay automatic, for any other plot that shares them.
-    ax.set_ylim(bottom, bottom + (top - bottom) / (1 - share), auto=None)
+    share, scale = min((1.5 * rows + 0.5) * size / ax.bbox.height, 0.5), ax.yaxis.get_transform()
+    bottom, top = scale.transform(ax.get_ylim())
+    limits = scale.inverted().transform([bottom, bottom + (top - bottom) / (1 - share)])
+    ax.set_ylim(*limits, auto=None)  # They stay automatic, for any other plot that shares them.
     spacing: dict[str, Any] = {"columnspacing": 0.9, "handlelength": 1.3, "handletextpad": 0.5}
     legend(ax, entries, title, loc="upper center", ncols=columns, frameon=False, **spacing)
 
@@ -95,7 +96,7 @@ def rescale(ax: Any, which: str, scale: str) -> None:
 
     getattr(ax, f"set_{which}scale")(scale)
     axis, (low, high) = getattr(ax, f"{which}axis"), getattr(ax, f"get_{which}lim")()
-    if scale == "log" and high < 5 * low:
+    if high < 5 * low and (scale == "log" or 1 - low < 10 * (1 - high)):
         axis.set_major_locator(ticker.MaxNLocator(6, steps=[1, 2, 2.5, 5, 10]))
     elif scale == "log":
         subs = [1, 1.5, 2, 3, 5, 7] if high < 20 * low else [1, 2, 5] if high < 500 * low else [1]

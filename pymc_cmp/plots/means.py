@@ -66,7 +66,7 @@ def _draw(means: Margins, letters: bool | str, alpha: float, ax: Any, is_joined:
         table = means.letters(letters if isinstance(letters, str) else "default", alpha=alpha)
     cells = table.index.to_frame(index=False).rename(columns={0: ""})
     # Without slices, the later of several factors make them.
-    by = (means.by if len(means.by) < cells.shape[1] else None) or list(cells)[1:]
+    by = means.by or list(cells)[1:]
     if is_joined and not by:
         raise ValueError("An interaction needs two factors, as in marginal_means('a', by='b').")
     focus, labels = [name for name in cells if name not in by], cells.map(as_label)

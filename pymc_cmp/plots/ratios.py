@@ -11,7 +11,7 @@ from pymc_cmp.regression import Estimates, estimates_of
 
 # A row needs this many inches, and a new figure grows to hold this many.
 _LINE, _MOST_ROWS = 0.22, 80
-_COLUMNS = "ratio", "odds_ratio", "difference", "estimate"
+_COLUMNS = "ratio", "odds_ratio", "difference", "estimate", "slope"
 
 
 def forest(
@@ -72,16 +72,22 @@ def forest(
     labels = [": ".join(map(as_label, x)) if isinstance(x, tuple) else str(x) for x in table.index]
     ax.set_yticks(places, labels, parse_math=False, fontsize="small")
     ax.set_ylim(len(table) - 0.4, -0.6)
-    texts = (
-        "{:#.3g} ({:#.3g} to {:#.3g})".format(*row) for row in zip(value, lower, upper, strict=True)
-    )
     right = ax.secondary_yaxis("right")
-    right.set_yticks(
-        places, [x.replace(". ", " ").replace(".)", ")") for x in texts], fontsize="small"
-    )
+    right.set_yticks(places, list(map(_text, value, lower, upper)), fontsize="small")
     right.tick_params(length=0)
     axes.label(ax, x, "", title)
     return ax
+
+
+def _text(*numbers: float) -> str:
+    """Print an estimate and its limits to three digits, or as many as tell them apart."""
+    if np.isnan(numbers[0]):
+        return "not estimable"
+    for digits in range(3, 9):
+        texts = [f"{x:#.{digits}g}".removesuffix(".") for x in numbers]
+        if len(set(texts)) == len(set(map(str, numbers))):
+            break
+    return "{} ({} to {})".format(*texts)
 
 
 def _rate_ratios(estimates: Estimates, alpha: float) -> pd.DataFrame:

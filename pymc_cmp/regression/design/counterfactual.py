@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from functools import partial
 from itertools import product
 from typing import Any
 
@@ -151,8 +152,8 @@ class Counterfactuals:
     def _design(self, values: dict[str, Any], shift: Shift | None) -> Design:
         designer, table, computed = self._designer, self._base.table, self._variables.computed
         rows = table.frame.assign(**{k: x for k, x in values.items() if k not in computed})
-        arrays = {k: table.extras[k] for k, x in designer.sources.items() if x is None}
-        given: dict[str, Any] = {k: x for k, x in arrays.items() if k != "weights"} | self._given
+        roles = [k for k, x in designer.sources.items() if x is None and k != "weights"]
+        given: dict[str, Any] = {role: table.extras[role] for role in roles} | self._given
 
         def evaluate(terms: Terms, table: Table) -> Predictor:
             frame, like = table.frame, self._variables.rows_like
@@ -160,8 +161,8 @@ class Counterfactuals:
                 code: like(code, pd.Series(values[code], frame.index), table.index)
                 for code in values.keys() & computed.keys()
             }
-            frame, instead = shift.applied(frame, instead) if shift else (frame, instead)
-            return terms.evaluate(frame, table.index, None, instead)
+            own = partial(shift.evaluate, terms) if shift else terms.evaluate
+            return own(frame, table.index, None, instead)
 
         table = designer.read_new(rows, "typical", **given)
         return designer.new(table, self.view, evaluate, like=self._base)

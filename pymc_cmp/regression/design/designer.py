@@ -119,6 +119,19 @@ class Designer:
             self._aliasing[name] = aliasing
             self.training = self.training.replacing(name, aliasing.reduce(predictor))
 
+    def _is_absorbed(self) -> np.ndarray:
+        """Tell which of the mean's dropped columns need the absorbed effects to make them up."""
+        return np.any([abs(x).max((1, 2)) > ROUNDING for x in self._absorbed_aliases.values()], 0)
+
+    def absorbs(self, name: str) -> bool:
+        """Tell whether the absorbed factors take a column of some term that reads a variable."""
+        if not self._absorbed_aliases:
+            return False
+        aliasing, terms = self._aliasing["mu"], self.formulas.terms["mu"]
+        lost = set(np.flatnonzero(~aliasing.kept)[self._is_absorbed()])
+        labels = (label for label, places in aliasing.terms.items() if lost & set(places))
+        return any(name in (*terms.reads.get(x, ()), *terms.parts.get(x, ())) for x in labels)
+
     def _find_aliasing(self, name: str, predictor: Predictor) -> Aliasing | None:
         """Find the columns to drop, or that are absorbed; others are refused by their basis."""
         if name == "mu" and (absorbed := self.training.absorbed):
@@ -404,9 +417,7 @@ class Designer:
             is_met = aliasing.is_estimable(predictors[name], sum(gaps))
             if name == "mu" and self.training.absorbed and not absorbed:
                 # The average level has its own share of whatever the factors absorb.
-                is_met |= np.any(
-                    [abs(x).max((1, 2)) > ROUNDING for x in self._absorbed_aliases.values()], 0
-                )
+                is_met |= self._is_absorbed()
             is_estimable &= is_met.all(axis=1)
             predictors[name] = aliasing.reduce(predictors[name])
         cause = "" if is_estimable.all() else "need a column that was dropped as collinear"

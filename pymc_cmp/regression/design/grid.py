@@ -175,8 +175,8 @@ class Grid:
         is_mean, like = terms is self._designer.formulas.terms["mu"], self._variables.rows_like
         instead = {code: like(code, rows[code][table.kept], table.index) for code in self._computed}
         offsets = terms.offsets - self._unit_offsets if is_mean else terms.offsets
-        frame, instead = shift.applied(table.frame, instead) if shift else (table.frame, instead)
-        return terms.evaluate(frame, table.index, offsets, instead)
+        evaluate = partial(shift.evaluate, terms) if shift else terms.evaluate
+        return evaluate(table.frame, table.index, offsets, instead)
 
     def by_predictors(self, shift: Shift | None) -> list[Part]:
         """Return a row for each mean that can be estimated, with the predictors averaged.

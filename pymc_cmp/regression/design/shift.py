@@ -1,81 +1,112 @@
-"""A small change in one covariate, over which a slope is taken by central differences."""
+"""A small step along the tangent of each term, over which a slope in a covariate is taken."""
 
+from copy import copy
 from dataclasses import replace
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
 from pymc_cmp.regression.data import is_categorical
 from pymc_cmp.regression.design.designer import Designer
-from pymc_cmp.regression.design.layout import Design
 from pymc_cmp.regression.design.variables import Variables
+from pymc_cmp.regression.formula.predictor import Predictor
+from pymc_cmp.regression.formula.side import Terms
 
-# The step, as a share of the covariate's sd. One that is always positive may be under a log, so its
-# step is that share of its least value, down to this share of the sd.
-_STEP, _NEAR_ZERO = 1e-4, 1e-3
-# A column that moves by this share of its range over two steps has jumped, as I(x > 5) does.
-_JUMP = 0.05
+# Differences are over this share of the covariate's sd. One that is never negative may be under a
+# log, so there it is that share of each value, down to the second share of the sd.
+_STEP, _NEAR_ZERO = 1e-4, 1e-8
+# A column that leaves its line by this share of its range has jumped, as I(x > 5) does.
+_JUMP = 1e-3
+_DAY = pd.Timedelta(days=1)
 
 
-class Shift(NamedTuple):
-    """Adds a ``step`` to a column, whose training rows lie between some ``ends``.
+class Shift:
+    """Moves every term along its slope in a covariate, by a ``step``: for dates, in days."""
 
-    ``codes`` make factors of it, as ``C(t % 12)`` does, which keep their levels.
-    """
-
-    name: str
-    step: Any
-    ends: tuple[Any, Any]
-    codes: list[str]
-
-    @classmethod
-    def of(cls, designer: Designer, name: Any) -> Self:
-        """Return the shift upwards."""
-        variables = Variables(designer)
-        if is_categorical(column := variables.seen(name := variables.named(name))) or (
-            name in designer.truths
-        ):
+    def __init__(self, designer: Designer, name: Any) -> None:
+        variables, table = Variables(designer), designer.training.table
+        self.name = name = variables.named(name)
+        if is_categorical(seen := variables.seen(name)) or name in designer.truths:
             raise ValueError(
                 f"{name!r} is a factor, so it has no slope. Compare its levels with "
                 f"marginal_means({name!r}).pairs()."
             )
-        sd, least = column.std(), column.min()
-        if isinstance(sd, float) and least > 0:
-            sd = np.clip(least, _NEAR_ZERO * sd, sd)
-        codes = [code for code, own in variables.computed.items() if own == name]
-        return cls(name, _STEP * sd, (least, column.max()), codes)
-
-    @property
-    def width(self) -> float:
-        """The distance from the shift down to the shift up; for dates, in days."""
-        return 2 * (self.step if isinstance(self.step, float) else self.step / pd.Timedelta(days=1))
+        if isinstance(seen.dtype, pd.PeriodDtype):
+            raise ValueError(
+                f"{name!r} holds periods. Make dates of them, with .dt.to_timestamp()."
+            )
+        self._seen, self._unit = seen, 1.0 if seen.dtype.kind in "iuf" else _DAY
+        self.unit = "day" if self._unit is _DAY else "unit"
+        # Factors that are made of it, as C(t % 12) is, keep their levels.
+        self._codes = [code for code, own in variables.computed.items() if own == name]
+        self._ranges, self.step = dict[Terms, np.ndarray](), _STEP * seen.std() / self._unit
+        for terms in designer.formulas.sides:
+            if any(name in terms.columns_of(x) for own in terms.parts.values() for x in own):
+                whole = _columns(terms.evaluate(table.frame, table.index))
+                self._ranges[terms] = ranges = np.ptp(whole, axis=0)
+                slopes = self._slopes(terms, table.frame, table.index, None, {}, whole)
+                steepest = np.max(np.abs(slopes).max(axis=0) / np.where(ranges, ranges, np.inf))
+                self.step /= max(1, steepest * self.step / _STEP)
 
     def down(self) -> Self:
         """Return the opposite shift."""
-        return self._replace(step=-self.step)
+        other = copy(self)
+        other.step = -self.step
+        return other
 
-    def applied(self, frame: pd.DataFrame, instead: dict) -> tuple[pd.DataFrame, dict]:
-        """Return these arguments of `Terms.evaluate`, shifted. A spline may end with the data."""
-        (low, high), x = self.ends, frame[self.name]
-        x = x.mask(x.between(low, high), x.clip(low + abs(self.step), high - abs(self.step)))
-        return frame.assign(**{self.name: x + self.step}), dict.fromkeys(
-            self.codes, frame
-        ) | instead
+    def evaluate(
+        self, terms: Terms, frame: pd.DataFrame, index: pd.Index, offsets: Any, instead: dict
+    ) -> Predictor:
+        """Return the result of `Terms.evaluate`, shifted."""
+        own = terms.evaluate(frame, index, offsets, instead)
+        if terms not in self._ranges:
+            return own
+        moved = _columns(own)
+        moved += self.step * self._slopes(terms, frame, index, offsets, instead, moved)
+        return replace(own, matrix=moved[:, :-1], offset=moved[:, -1])
 
+    def _gaps(self, x: pd.Series) -> np.ndarray:
+        """Return the distance to each value's neighbours: whole days, as .dt.days needs."""
+        seen, sd = self._seen, self._seen.std() / self._unit
+        if self._unit is _DAY:
+            is_daily = ((seen - seen.min()) % _DAY).max() == 0 * _DAY
+            return np.full(len(x), 1.0 if is_daily else _STEP * sd)
+        sizes = x.abs().mask(x == 0, seen[seen > 0].min()) if seen.min() >= 0 else sd + 0 * x
+        return _STEP * sizes.to_numpy(float).clip(_NEAR_ZERO * sd, sd)
 
-def without_jumps(above: Design, below: Design, training: Design) -> Design:
-    """Return the design shifted up, with a slope of 0 wherever one of its columns has a step."""
+    def _slopes(
+        self,
+        terms: Terms,
+        frame: pd.DataFrame,
+        index: pd.Index,
+        offsets: Any,
+        instead: dict,
+        here: np.ndarray,
+    ) -> np.ndarray:
+        """Return those of the parabola through two neighbours or, at a jump, of the flattest chord.
 
-    def evened(one: Any, other: Any, seen: Any) -> Any:
-        is_jump = np.abs(one.matrix - other.matrix) > _JUMP * np.ptp(seen.matrix, axis=0)
-        return replace(one, matrix=np.where(is_jump, other.matrix, one.matrix))
-
-    predictors, latent = (
-        {key: evened(x, other[key], seen[key]) for key, x in one.items()}
-        for one, other, seen in (
-            (above.predictors, below.predictors, training.predictors),
-            (above.groups, below.groups, training.groups),
+        The neighbours stay within the training rows, where a spline may end.
+        """
+        x, instead = frame[self.name], dict.fromkeys(self._codes, frame) | instead
+        gaps, (low, high) = self._gaps(x), self._seen.agg(["min", "max"])
+        is_low, is_high = (
+            ((x - end) / self._unit * sign).between(0, gaps, "left")
+            for end, sign in [(low, 1), (high, -1)]
         )
-    )
-    return replace(above, predictors=predictors, latent=above.latent | latent)
+        a, b = np.where(is_low, 2 * gaps, -gaps), np.where(is_high, -2 * gaps, gaps)
+
+        def chord(h: np.ndarray) -> np.ndarray:
+            there = frame.assign(**{self.name: x + h * self._unit})
+            return (_columns(terms.evaluate(there, index, offsets, instead)) - here) / h[:, None]
+
+        first, second, a, b = chord(a), chord(b), a[:, None], b[:, None]
+        slopes, across = (b * first - a * second) / (b - a), (b * second - a * first) / (b - a)
+        is_jump = np.abs(first - second) * gaps[:, None] > _JUMP * self._ranges[terms]
+        chords = np.array([own[is_jump] for own in (first, second, across)])
+        slopes[is_jump] = np.choose(np.abs(chords).argmin(axis=0), chords)
+        return slopes
+
+
+def _columns(predictor: Predictor) -> np.ndarray:
+    return np.column_stack([predictor.matrix, predictor.offset])

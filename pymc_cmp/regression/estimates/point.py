@@ -243,6 +243,7 @@ class PointEstimate(Estimates):
             )
             warn(FitWarning(text))
 
+    @np.errstate(all="ignore")
     def each(self, design: Design, quantity: Quantity, errors: Errors | None = None) -> Uncertain:
         (factors, conditional), at = errors or self.predictor_errors(design), self.at(design)
         factor = along(factors, slopes := quantity.slopes(at))

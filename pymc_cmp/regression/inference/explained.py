@@ -13,6 +13,7 @@ import pandas as pd
 
 from pymc_cmp._messages import check_alpha
 from pymc_cmp.regression.estimates import Estimates
+from pymc_cmp.regression.estimates.uncertainty import Linearised
 from pymc_cmp.regression.families import Marginal, Poisson
 from pymc_cmp.regression.formula import Predictor
 from pymc_cmp.regression.optimize import maximize
@@ -48,6 +49,7 @@ def _variances(estimates: Estimates) -> Callable[[np.ndarray], np.ndarray]:
         at, theta, effects = typical.at(params), design.theta(params), design.effects(params)
         eta = at["mu"] - design.predictors["mu"].offset
         eta = eta + sum(x.at(effects[k]) for k, x in fixed_terms.items() if x.predictor == "mu")
+        eta = eta - eta[0]  # So that a constant leaves no rounding.
         fixed = shares @ (eta - shares @ eta) ** 2 * design.nobs / (design.nobs - 1)
         usual = {
             k: np.array([np.median(x) if "bound" in k else (shares * x).sum()])
@@ -82,7 +84,11 @@ def _table(
     if alpha is None:
         return pd.Series(found.value, names, name=title)
     found = found.through(np.positive, np.ones_like, "logit")
-    return captioned(pd.DataFrame(found.columns("", alpha), names), title, estimates.provenance())
+    table, facts = pd.DataFrame(found.columns("", alpha), names), estimates.provenance()
+    if isinstance(found, Linearised) and (is_zero := table["estimate"] == 0).any():
+        table.loc[is_zero, "se":] = np.nan
+        facts["No interval"] = "the delta method fails at a share of 0; ask a bootstrap"
+    return captioned(table, title, facts)
 
 
 def r2(estimates: Estimates, alpha: float | None) -> pd.Series | pd.DataFrame:
@@ -90,7 +96,7 @@ def r2(estimates: Estimates, alpha: float | None) -> pd.Series | pd.DataFrame:
 
     def shares(fixed: float, noise: float, *random: float) -> list[float]:
         total = fixed + noise + sum(random)
-        return [fixed / total, 1 - noise / total]
+        return [fixed / total, (fixed + sum(random)) / total]
 
     return _table(estimates, shares, ["marginal", "conditional"], "r2", alpha)
 

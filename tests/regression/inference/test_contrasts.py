@@ -87,6 +87,7 @@ def test_levels_share_a_letter_exactly_if_they_do_not_differ():
         (lambda means: means.contrast({"a": {"X": 1}}), "'X' is not a level"),
         (lambda means: means.contrast("poly", "tukey"), "for all pairs"),
         (lambda means: means.contrast("interaction"), "two factors"),
+        (lambda means: means.contrast("consecutive", control="L"), "have no control"),
         (lambda means: means.pairs(scale="odds"), "no scale='odds'"),
     ],
 )

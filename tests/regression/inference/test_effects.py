@@ -166,6 +166,68 @@ def test_slopes_along_a_curve_and_slopes_that_cannot_differ():
     assert "No test" in repr(pairs)
 
 
+@pytest.mark.parametrize(
+    ("term", "x", "slopes"),
+    [
+        ("log1p(x)", np.floor(1.3 ** np.arange(60)) - 1, lambda x: 1 / (1 + x)),
+        ("log(x)", 1.3 ** np.arange(60), lambda x: 1 / x),
+        ("I(x^2)", np.arange(60.0), lambda x: 2 * x),
+        ("I(x % 12)", np.arange(60.0), np.ones_like),
+        ("I(x // 1)", np.arange(60.0), np.zeros_like),
+        ("I(x * (x >= 30))", np.arange(60.0), lambda x: x >= 30),
+        ("I(x.dt.day_of_year)", pd.date_range("2020", periods=60), lambda x: np.ones(60)),
+    ],
+)
+def test_slopes_are_each_rows_derivative(term, x, slopes):
+    fit = CMPRegression(f"y ~ {term}", make_frame().assign(x=x), family="Poisson").fit()
+    expected = fit.params.iloc[1] * slopes(x)
+    found = fit.marginal_slopes("x", over="data", scale="response").summary_frame()["slope"]
+    assert_allclose(found, (fit.predict() * expected).mean(), rtol=1e-6)
+    found = fit.marginal_slopes("x", "x", {"x": x[[0, 30, -1]]}).summary_frame()["slope"]
+    assert_allclose(found, expected[[0, 30, -1]], rtol=1e-6, atol=1e-12)
+
+
+def test_an_absorbed_covariate_has_no_effect_to_estimate():
+    data = DATA.assign(large=DATA["area"].factorize()[0] % 2)
+    options = {"family": "Poisson", "absorb": "area", "collinear": "drop"}
+    with pytest.warns(AliasWarning):
+        fit = CMPRegression("y ~ h * large", data, **options).fit()
+    for ask in (fit.marginal_means, fit.marginal_slopes):
+        with pytest.warns(AliasWarning, match="hold the effect of 'large'"):
+            assert ask("large").summary_frame().isna().all(axis=None)
+    ratios = fit.marginal_means("h", by="large").pairs(control="a")["ratio"]
+    assert_allclose(np.log(ratios), fit.params[["h[T.b]", "h[T.b]:large"]].cumsum())
+
+
+def test_subgroups_alone_are_compared():
+    data = make_frame()
+    fit = CMPRegression("y ~ C(flag) + x", data, family="Poisson", weights=data["w"].values).fit()
+    means = data.groupby("flag").apply(lambda d: np.average(d["y"], weights=d["w"]))
+    ratio = fit.marginal_means(None, "flag", over="data").pairs()["ratio"]
+    assert_allclose(ratio, means[0] / means[1])
+    total = fit.marginal_means(None, over=data[:5], total=True).summary_frame()["mean"]
+    assert_allclose(total, fit.predict()[:5].sum())
+
+
+@pytest.mark.filterwarnings("ignore::pymc_cmp.problems.FitWarning")
+def test_periods_are_held_at_their_mean():
+    data = make_frame()[:59].assign(month=pd.period_range("2000", periods=59, freq="M"))
+    fit = CMPRegression("y ~ s(month, k=4)", data, family="Poisson").fit()
+    assert_allclose(fit.marginal_means(None).summary_frame()["mean"], fit.predict().iloc[29])
+    with pytest.raises(ValueError, match="to_timestamp"):
+        fit.marginal_slopes("month")
+
+
+@pytest.mark.filterwarnings("ignore::pymc_cmp.problems.FitWarning", "error::RuntimeWarning")
+def test_estimates_on_a_boundary():
+    data = {"y": np.resize([3, 4, 5], 30), "g": np.arange(30) // 6}
+    fit = CMPRegression("y ~ 1 + (1 | g)", data, family="NegativeBinomial1").fit()
+    assert_allclose(fit.group_coefficients()["estimate"], np.log(4))
+    for table in (fit.r2(0.05), fit.icc(0.05)):
+        assert (table["estimate"] == 0).all() and table.iloc[:, 1:].isna().all(axis=None)
+        assert "share of 0" in repr(table)
+
+
 def test_weights_count_as_rows():
     data = make_frame()
     weighted = CMPRegression("y ~ g * x", data, family="CMPmean", weights="w").fit()

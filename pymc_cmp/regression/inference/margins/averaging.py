@@ -10,7 +10,6 @@ from scipy import sparse
 from pymc_cmp._messages import as_label, counted, listing, warn
 from pymc_cmp.problems import AliasWarning, FitWarning, OffsetWarning
 from pymc_cmp.regression.design import Counterfactuals, Design, Grid, Part, Shift, typical
-from pymc_cmp.regression.design.shift import without_jumps
 from pymc_cmp.regression.estimates.base import Estimates
 from pymc_cmp.regression.estimates.quantities import Quantity, quantity
 from pymc_cmp.regression.estimates.uncertainty import Uncertain
@@ -93,20 +92,18 @@ class Averaging:
 
     def means(self) -> Uncertain:
         """Return one for each of the grid's cells."""
-        return self._sums(self._parts, self.quantity, self.quantity.link)
+        return self._sums(self._parts, self.quantity, self.quantity.link, self.grid.focus)
 
     def slopes(self, shift: Shift, is_linked: bool) -> Uncertain:
         """Return the average of the rows' slopes, for each cell."""
 
         def parts() -> Iterator[Part]:
-            for up, down in zip(self._parts(shift), self._parts(shift.down()), strict=True):
-                if np.array_equal(up.owners, down.owners):
-                    design = without_jumps(up.design, down.design, self._estimates.design)
-                    up = up._replace(design=design)
-                yield up._replace(weights=up.weights / shift.width)
-                yield down._replace(weights=down.weights / -shift.width)
+            for own in (shift, shift.down()):
+                for part in self._parts(own):
+                    yield part._replace(weights=part.weights / (2 * own.step))
 
-        return self._sums(parts, self.quantity.linked() if is_linked else self.quantity, "identity")
+        quantity = self.quantity.linked() if is_linked else self.quantity
+        return self._sums(parts, quantity, "identity", [shift.name])
 
     def _parts(self, shift: Shift | None = None) -> Iterator[Part]:
         estimates, grid = self._estimates, self.grid
@@ -130,7 +127,7 @@ class Averaging:
                 design = replace(design, latent=design.latent | more)
             yield part._replace(design=design)
 
-    def _sums(self, parts: Any, quantity: Quantity, link: str) -> Uncertain:
+    def _sums(self, parts: Any, quantity: Quantity, link: str, varied: list[str]) -> Uncertain:
         """Add up the parts' rows by cell, and say why any cell gets NaN."""
         estimates, grid, cells = self._estimates, self.grid, self.grid.cells
         is_seen, is_lost, is_far = np.zeros((3, len(cells)), bool)
@@ -154,6 +151,11 @@ class Averaging:
 
         found = estimates.sums(blocks, quantity, link)
         is_known = is_seen & ~is_lost
+        absorbed = [name for name in varied if estimates.spec.designer.absorbs(name)]
+        if absorbed and grid.view != "fitted" and quantity.predictor == "mu":
+            is_known[:] = False
+            text = "so all get NaN. To compare within its levels, put it in by="
+            warn(AliasWarning(f"The absorbed factors hold the effect of {absorbed[0]!r}, {text}."))
         found = found.sums(sparse.diags_array(np.where(is_known, 1, np.nan)))
         if is_lost.any():
             text = "need a column that was dropped as collinear, so get NaN"

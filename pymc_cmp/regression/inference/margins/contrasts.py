@@ -54,6 +54,14 @@ def read(method: Any, levels: pd.Index, control: Any) -> Weights:
     is_names = isinstance(method, list | tuple) and all(isinstance(x, str) for x in method)
     if isinstance(method, str) and method == "interaction":
         method, is_names = ["pairwise" if control is None else "control"] * levels.nlevels, True
+    if control is not None:
+        if isinstance(method, str) and method == "pairwise":
+            method = "control"
+        names = method if is_names else [method] * isinstance(method, str)
+        if "control" not in (_SPELLINGS.get(name, name) for name in names):
+            raise ValueError(
+                "These contrasts have no control. Drop control=, or ask for 'control'."
+            )
     if is_names:
         return _interaction(method, levels, control)
     return _named(method, levels, control) if isinstance(method, str) else _given(method, levels)

@@ -29,19 +29,17 @@ class MarginalSlopes(Margins, kind="regression.slopes"):
     ) -> None:
         if scale not in ("log", "response"):
             raise ValueError(f"scale must be 'log' or 'response', not {scale!r}.")
-        shift, is_grid = Shift.of(estimates.spec.designer, covariate), Averaging.is_grid(over)
+        shift, is_grid = Shift(estimates.spec.designer, covariate), Averaging.is_grid(over)
         focus, by = (by, None) if is_grid else (None, by)
         own = Averaging(estimates, focus, by, at, groups, over, which)
         grid, link = own.grid, own.quantity.link
         values, facts = own.slopes(shift, scale == "log"), own.facts(shift.name)
-        grid.by = []  # Its levels are the ones to compare.
         super().__init__(estimates, grid, values, facts)
         name = f"mean {own.name}" if which == "mean" else own.name
         name = f"{link} {name}" if scale == "log" and link != "identity" else name
-        unit = "unit" if isinstance(shift.step, float) else "day"
         self._subject, self._over = f"slopes of {own.name} in {shift.name}", own.over
         self._axis = f"slope of {name} in {shift.name}"
-        self._meaning = f"the change in {name} for each {unit} of {shift.name}"
+        self._meaning = f"the change in {name} for each {shift.unit} of {shift.name}"
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Tabulate the slopes, with intervals of level ``1 - alpha``, and test each against 0."""

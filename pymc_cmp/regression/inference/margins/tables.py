@@ -70,7 +70,7 @@ class Margins(Reported, Stored):
         self, estimates: Estimates, grid: Any, values: Uncertain, facts: dict[str, str]
     ) -> None:
         self._means, self._cells, self._facts = values, grid.cells, facts | estimates.provenance()
-        self.by: list[str] = grid.by
+        self.by: list[str] = grid.by if grid.focus else []  # Alone, they are the ones to compare.
         self.held, self.averaged = grid.held, grid.averaged
         self.response, self.title, self._size = estimates.response_name, estimates.title, None
         if isinstance(values, Linearised) and isinstance(estimates, PointEstimate):
@@ -93,8 +93,6 @@ class Margins(Reported, Stored):
         return self._subject or f"marginal means of {self.response}"
 
     def _levels(self, by: list[str]) -> pd.Index:
-        if len(by) == self._cells.nlevels:
-            return pd.Index([self._column])
         return self._cells.droplevel(by).unique()
 
     def _said(self, scale: str, intervals: str) -> dict[str, str]:
@@ -219,8 +217,6 @@ class Margins(Reported, Stored):
         is_crossed = isinstance(method, list | tuple) and any(isinstance(x, str) for x in method)
         if (is_crossed or (is_name and method == "interaction")) and cells.nlevels == len(by) + 1:
             by = []
-        if control is not None and is_name and method not in ("interaction", "trt.vs.ctrl"):
-            method = "control" if method == "pairwise" else method
         weights = contrasts.read(method, levels := self._levels(by), control)
         contrasts.check_count((slices := len(cells) // len(levels)) * len(weights.labels))
         chosen, adjust = self._scale(scale, weights), self._adjustment(adjust, weights)

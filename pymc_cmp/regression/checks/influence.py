@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import special
 
 from pymc_cmp._storage import Stored
-from pymc_cmp.regression.estimates.point import PointEstimate, along
+from pymc_cmp.regression.estimates.point import Errors, PointEstimate, along
 from pymc_cmp.regression.reports import Reported, Summary
 
 _SHOWN = 10
@@ -69,17 +69,21 @@ class Influence(Reported, Stored, kind="regression.influence"):
         return Summary(title, {}, table.head(_SHOWN), [])
 
 
+@np.errstate(all="ignore")
+def leverages(point: PointEstimate, errors: Errors | None = None) -> np.ndarray:
+    """Return the variance of each row's fitted mean over that of its count."""
+    design = point.design
+    error = point.each(design, point.quantity(design, "mean"), errors).error
+    return np.minimum(error**2 / point.family.moments(point.at(design)).variance, 1)
+
+
 def influence(point: PointEstimate) -> Influence:
     """Measure it, under the model's own covariance."""
     point.require_maximum("get_influence")
     errors = point.predictor_errors(design := point.design)
     moments = point.family.moments(point.at(design))
+    leverage = leverages(point, errors)
     with np.errstate(all="ignore"):
-        leverage = np.minimum(
-            point.each(design, point.quantity(design, "mean"), errors).error ** 2
-            / moments.variance,
-            1,
-        )
         residuals = (design.response - moments.mean) / np.sqrt(moments.variance * (1 - leverage))
     steps = _steps(point, *errors)
     distances, layout = (steps**2).sum(axis=1) / design.layout.size, design.layout

@@ -16,6 +16,7 @@ from pymc_cmp._messages import check_alpha, check_positive_integer, show
 from pymc_cmp._storage import Stored
 from pymc_cmp.counts import Moments
 from pymc_cmp.regression.checks.dependence import Neighbours
+from pymc_cmp.regression.checks.influence import leverages
 from pymc_cmp.regression.design import TrainingDesign
 from pymc_cmp.regression.estimates import Estimates, replicates
 from pymc_cmp.regression.estimates.fitted_counts import FittedCounts, Seed
@@ -174,7 +175,8 @@ def check_as_fitted(
     seen = [_measure(near, design, family, x, rng)]
     others = (replicates.simulated(design, family, x, rng, False) for _ in range(simulations))
     found = [_measure(near, other, family, x, rng) for other in others]
-    table = _tabulate(point, near, seen, found, alpha)
+    leverage = np.average(np.nan_to_num(leverages(point), nan=1), weights=design.weights)
+    table = _tabulate(point, near, seen, found, alpha, leverage)
     return Checks(table, point.title, simulations, 0, "not refitted, which is lenient")
 
 
@@ -205,8 +207,12 @@ def _tabulate(
     seen: list[_Statistics],
     found: list[_Statistics],
     alpha: float,
+    leverage: float = 0.0,
 ) -> pd.DataFrame:
-    """Rank the real counts' statistics, one set or one for each replicate, among the others."""
+    """Rank the real counts' statistics, one set or one for each replicate, among the others.
+
+    Fitting took up to the mean ``leverage`` out of the real squares alone, which is no misfit.
+    """
     design, (real, drawn) = estimates.design, (pd.DataFrame(x) for x in (seen, found))
     middle = _Statistics(*real.median())._replace(worst=real["worst"].mode()[0])
     zeros = design.weights @ (design.response == 0)
@@ -216,7 +222,8 @@ def _tabulate(
     rows = {}
     for name in ("dispersion", "zeros", "outliers", "uniformity", "trend", *near):
         own, others = real[name].to_numpy(), drawn[name].to_numpy()
-        pvalue, below = ((1 + x.sum()) / (1 + len(x)) for x in (others >= own, others <= own))
+        least = others * (1 - leverage * (name == "dispersion"))
+        pvalue, below = ((1 + x.sum()) / (1 + len(x)) for x in (others >= own, least <= own))
         if name in ("dispersion", "zeros", *near):
             pvalue = min(1.0, 2 * pvalue, 2 * below)
         rows[name] = [np.median(own), np.median(others), pvalue]

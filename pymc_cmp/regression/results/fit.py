@@ -640,6 +640,7 @@ class CMPResults(Questions, Stored, kind="regression.fit"):
         point = self.__estimates__()
         near = dependence.neighbours(point, time, place, groups)
         if not refit:
+            point = PointEstimate(self._spec, self._maximum)  # Leverage is the model's own.
             return simulation.check_as_fitted(point, near, simulations, alpha, random_seed)
         return simulation.check(point, near, simulations, alpha, random_seed, n_jobs, progressbar)
 

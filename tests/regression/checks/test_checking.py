@@ -55,6 +55,24 @@ def test_the_advice_mends_the_line(line, draw, advice, change):
     assert model.update(**change).fit().check(59).table.loc[line, "advice"] == ""
 
 
+def test_without_refits_the_dispersion_is_ranked_in_a_chi_squared():
+    y = np.random.default_rng(1).poisson(20 * MEAN * np.resize([0.94, 1.06], 200))
+    fit = poisson(y).fit()
+    row, pearson = fit.check(399, refit=False).table.iloc[0], (fit.resid_pearson**2).sum()
+    assert row["observed"] == pytest.approx(pearson / 200)
+    assert row["expected"] == pytest.approx(stats.chi2.median(200) / 200, abs=0.02)
+    assert row["pvalue"] == pytest.approx(2 * stats.chi2.sf(pearson, 200), abs=0.05)
+
+
+@pytest.mark.parametrize("term", ["C(g)", "(1 | g)"])
+def test_without_refits_many_effects_do_not_look_like_too_little_spread(term):
+    rng, g = np.random.default_rng(0), np.arange(200) // 2
+    data = {"y": rng.poisson(30 * rng.lognormal(0, 0.5, 100)[g]), "g": g}
+    fit = CMPRegression(f"y ~ {term}", data, family="Poisson").fit()
+    row = fit.check(99, refit=False).table.loc["dispersion"]
+    assert row["observed"] < stats.chi2.ppf(1e-4, 200) / 200 and row["pvalue"] > 0.05
+
+
 def test_an_outlier_is_named_as_text():
     y = SCRIPT["WRONG"]["outliers"].draw(np.random.default_rng(0))
     found = poisson(y, index=[f"<b>{k}" for k in range(200)]).fit().check(59)

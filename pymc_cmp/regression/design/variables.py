@@ -116,7 +116,8 @@ class Variables:
     def _mean(self, name: str) -> Any:
         column, weights = self._designer.covariate(name), self._designer.training.weights
         if isinstance(column.dtype, pd.PeriodDtype):
-            return column.min() + round(np.average((x := column.array.asi8) - x.min(), 0, weights))
+            steps = column.array.asi8 - column.min().ordinal
+            return column.min() + round(float(np.average(steps, weights=weights)))
         low = column.min()  # Dates can only be averaged as distances.
         mean = low + ((column - low) * (weights / weights.sum())).sum()
         is_centred = isinstance(mean, float) and abs(mean) < 1e-13 * abs(low)  # to rounding

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from matplotlib.figure import Figure
 
-from pymc_cmp import CMPRegression, plots, problems
+from pymc_cmp import CMPRegression, datasets, plots, problems
 from pymc_cmp.regression import anova
 from tests.regression.support import SWITCHES_FAMILY, assert_same_fit, make_frame
 

@@ -74,7 +74,8 @@ class Estimates(FittedCounts):
 
     def explain_errors(self) -> None:
         """Warn of the reason that some functions have no standard error."""
-        warn(FitWarning("Some draws give no finite value, so some standard errors are NaN."))
+        if self.n_draws > 1:
+            warn(FitWarning("Some draws give no finite value, so some standard errors are NaN."))
 
     @property
     def n_draws(self) -> int:

@@ -22,6 +22,7 @@ from pymc_cmp.kernel.constants import (
 
 _MODULE_OF = {
     "log_pmf": "pmf",
+    "log_likelihood": "pmf",
     "log_factorials": "pmf",
     "log_mass": "tails",
     "quantile": "tails",

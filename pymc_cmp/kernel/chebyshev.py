@@ -156,7 +156,7 @@ def polynomial(powers: Any, start: int, x: float) -> Lanes:
 
 
 @inline
-def four_polynomials(powers: Any, starts: Any, x: Any, target: Any, to: int) -> None:
+def four_polynomials(powers: Any, starts: Any, x: Any) -> tuple[Lanes, Lanes, Lanes, Lanes]:
     """Evaluate four rows' blocks side by side, which keeps the processor's multipliers busy."""
     last = BLOCK - WIDTH
     a, b = load(powers, starts[0] + last), load(powers, starts[1] + last)
@@ -166,7 +166,4 @@ def four_polynomials(powers: Any, starts: Any, x: Any, target: Any, to: int) -> 
         b = b * x[1] + load(powers, starts[1] + k * WIDTH)
         c = c * x[2] + load(powers, starts[2] + k * WIDTH)
         d = d * x[3] + load(powers, starts[3] + k * WIDTH)
-    store(target, to, a)
-    store(target, to + WIDTH, b)
-    store(target, to + 2 * WIDTH, c)
-    store(target, to + 3 * WIDTH, d)
+    return a, b, c, d

@@ -17,6 +17,7 @@ _OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}, **internals.NOT_FR
 
 INTEGER, FLOAT, FLAG = types.intp, types.float64, types.boolean
 VECTOR = types.Array(FLOAT, 1, "C", readonly=True)
+OUTPUT = types.Array(FLOAT, 1, "C")
 
 _LOADING = threading.RLock()
 

@@ -87,6 +87,27 @@ def store(_: Any, array: Any, offset: Any, value: Lanes) -> Any:
     return types.none(array, types.intp, _LANES), generate
 
 
+@intrinsic
+def store_columns(_: Any, array: Any, offset: Any, stride: Any, values: Any) -> Any:
+    """Write four values' first lanes side by side, then their second a stride further on, etc."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        def shuffle(one: Any, other: Any, picks: list[int]) -> Any:
+            return builder.shuffle_vector(one, other, ir.VectorType(_INDEX, len(picks))(picks))
+
+        target, place, step, four = arguments
+        a, b, c, d = (builder.extract_value(four, k) for k in range(4))
+        for k in range(WIDTH):
+            zipped = [k % 2 + j // 2 * 2 + j % 2 * WIDTH for j in range(WIDTH)]
+            picks = [k // 2 * 2 + j for j in (0, 1, WIDTH, WIDTH + 1)]
+            column = shuffle(shuffle(a, b, zipped), shuffle(c, d, zipped), picks)
+            address = _address(context, builder, array, target, place)
+            builder.store(column, builder.bitcast(address, column.type.as_pointer()), align=8)
+            place = builder.add(place, step)
+
+    return types.none(array, types.intp, types.intp, values), generate
+
+
 @allocating
 def aligned(size: int) -> Any:
     """Allocate a vector whose blocks of lanes do not straddle cache lines."""

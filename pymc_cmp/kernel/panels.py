@@ -22,7 +22,7 @@ from pymc_cmp.kernel.chebyshev import (
 )
 from pymc_cmp.kernel.chebyshev_cache import LAYERS, sheet
 from pymc_cmp.kernel.constants import Parametrisation
-from pymc_cmp.kernel.groups import find_groups
+from pymc_cmp.kernel.groups import extremes, find_groups, measure_groups
 from pymc_cmp.kernel.jit import (
     INTEGER,
     VECTOR,
@@ -46,6 +46,8 @@ _MOST_PANELS = 96
 # Fewer rows to a phi than this, on average, and looking for groups is not worth its time. The
 # second is for the forms whose panels are mostly in the cache.
 _ROWS_PER_GROUP, _ROWS_PER_KEPT_GROUP = 2 * _ROWS_PER_ATTEMPT, 10
+# From this many, kept panels over the range of all the rows cost less than finding a group's own.
+_ROWS_PER_LARGE_GROUP = 500
 # Fewer rows than this are summed: a sheet might never repay its fitting.
 LEAST_ROWS = 20
 
@@ -58,6 +60,7 @@ class Panels(NamedTuple):
     """The polynomials of every group, and room to place a chunk of rows."""
 
     group_of: Any  # for each row; empty if there is one group
+    is_uniform: bool  # whether all the groups have the same range
     grids: Any  # for each group: its least eta, cells per unit of eta, cells, and first cell
     of_cell: Any  # for each group's cells, and one more that takes NaN: a panel, or 0 for none
     frames: Any  # for each panel: its middle, and one over its half-width
@@ -103,7 +106,7 @@ def _add(
 
 
 @allocating
-def _lay_out(form: int, order: int, group_of: Any, table: Any) -> Panels:
+def _lay_out(form: int, order: int, group_of: Any, is_uniform: bool, table: Any) -> Panels:
     """Give each group its grid of cells, and make room for all the panels."""
     grids, cells, room = matrix(len(table), 4), 0, 1
     for k in range(len(table)):
@@ -132,15 +135,24 @@ def _lay_out(form: int, order: int, group_of: Any, table: Any) -> Panels:
     for k in range(order * BLOCK):
         powers[k] = 0.0
     frames[0, 0] = frames[0, 1] = 0.0
-    return Panels(group_of, grids, of_cell, frames, powers, integers(CHUNK), floats(CHUNK))
+    chosen, positions = integers(CHUNK), floats(CHUNK)
+    return Panels(group_of, is_uniform, grids, of_cell, frames, powers, chosen, positions)
 
 
 @shared(INTEGER, INTEGER, VECTOR, VECTOR)
 def find_panels(form: int, order: int, eta: Any, phi: Any) -> Panels:
     """Cover the range of each group of rows. Rows that are too few, or too unlike, have none."""
     least_rows = _ROWS_PER_KEPT_GROUP if form != _CMP else _ROWS_PER_GROUP
-    group_of, table = find_groups(eta if eta.size >= LEAST_ROWS else eta[:0], phi, least_rows)
-    panels = _lay_out(form, order, group_of, table)
+    group_of, table = find_groups(phi, eta.size if eta.size >= LEAST_ROWS else 0, least_rows)
+    is_uniform = len(table) == 1 or 0 < len(table) <= eta.size // _ROWS_PER_LARGE_GROUP
+    if is_uniform:
+        least, greatest = extremes(eta)
+        for k in range(len(table)):
+            table[k, 1], table[k, 2], table[k, 3] = least, greatest, eta.size
+            is_uniform &= len(table) == 1 or chebyshev_cache.holds(form, table[k, 0], least, greatest)
+    if len(table) and not is_uniform:
+        measure_groups(group_of, eta, table)
+    panels = _lay_out(form, order, group_of, is_uniform, table)
     count, width = 1, WIDEST
     for k in range(len(table)):
         value, grid = table[k, 0], panels.grids[k]
@@ -175,14 +187,16 @@ def place(panels: Panels, eta: Any, start: int) -> bool:
     if not len(grids):
         return False
     eta, group_of = eta[start : start + CHUNK], panels.group_of[start : start + CHUNK]
-    if group_of.size:
-        for j in range(eta.size):
-            k = np.uint32(group_of[j])
-            chosen[j] = np.int32(grids[k, 3]) + _cell(eta[j], grids[k, 0], grids[k, 1], grids[k, 2])
-    else:  # this one vectorises
+    if panels.is_uniform:  # These loops vectorise.
         least, scale, cells = grids[0, 0], grids[0, 1], grids[0, 2]
         for j in range(eta.size):
             chosen[j] = _cell(eta[j], least, scale, cells)
+        for j in range(group_of.size):
+            chosen[j] += group_of[j] * np.int32(cells + 1)
+    else:
+        for j in range(eta.size):
+            k = np.uint32(group_of[j])
+            chosen[j] = np.int32(grids[k, 3]) + _cell(eta[j], grids[k, 0], grids[k, 1], grids[k, 2])
     missed = 0
     for j in range(eta.size):
         panel = chosen[j] = of_cell[np.uint32(chosen[j])]
@@ -205,8 +219,8 @@ def interpolate(panels: Panels, order: int, block: int, j: int) -> Lanes:
 
 
 @jit
-def interpolate_chunk(panels: Panels, order: int, rows: int, blocks: Any) -> None:
-    """Write the first block of each row of the chunk; and, a chunk further on, the second."""
+def interpolate_chunk(panels: Panels, order: int, rows: int, parts: Any) -> None:
+    """Write the count-free parts of the chunk, with a row of ``parts`` for each lane."""
     chosen, x = panels.chosen, panels.positions
     for j in range(rows, (rows + 3) & -4):
         chosen[j], x[j] = 0, 0.0
@@ -215,5 +229,5 @@ def interpolate_chunk(panels: Panels, order: int, rows: int, blocks: Any) -> Non
         for j in range(0, rows, 4):
             a, b, c, d = np.uintp(j), np.uintp(j + 1), np.uintp(j + 2), np.uintp(j + 3)
             starts = chosen[a] * length, chosen[b] * length, chosen[c] * length, chosen[d] * length
-            to = (block * CHUNK + j) * WIDTH
-            four_polynomials(powers, starts, (x[a], x[b], x[c], x[d]), blocks, to)
+            values = four_polynomials(powers, starts, (x[a], x[b], x[c], x[d]))
+            lanes.store_columns(parts, block * WIDTH * CHUNK + j, CHUNK, values)

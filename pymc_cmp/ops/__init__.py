@@ -11,7 +11,7 @@ from pymc_cmp.ops.random import CountRV
 from pymc_cmp.ops.rows import as_float, log_mass, log_pmf, quantile
 from pymc_cmp.ops.taped import taped
 
-with suppress(ImportError):  # It only saves time, and knows many of PyTensor's Ops by their paths.
-    from pymc_cmp.ops import masking  # noqa: F401 (it registers itself with PyTensor)
+with suppress(ImportError):  # They only save time, and know many of PyTensor's Ops by their paths.
+    from pymc_cmp.ops import masking, summing  # noqa: F401 (they register with PyTensor)
 
 __all__ = ["CountRV", "as_float", "check_direct", "log_mass", "log_pmf", "quantile", "taped"]

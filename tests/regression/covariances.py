@@ -17,6 +17,11 @@ def stored(name):
     return np.array(json.loads(FILE.read_text())[name])
 
 
+def accuracy(name, otherwise):
+    """With groups, a fit's Hessian comes from differences of its gradient."""
+    return 1e-4 if "groups" in name else otherwise
+
+
 def inverse_information(log_likelihood, at, step=4e-3):
     """By central differences at two steps, with Richardson's extrapolation."""
     at, information = np.asarray(at), np.zeros((len(at), len(at)))

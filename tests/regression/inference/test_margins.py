@@ -97,7 +97,7 @@ def test_the_mean_is_that_of_the_observed_count(name):
         slopes = variants.jacobian(function, fit.params)
         errors = np.sqrt(np.diag(slopes @ covariances.stored(name) @ slopes.T))
         assert_allclose(table.iloc[:, 0], function(fit.params), rtol=1e-8)
-        assert_allclose(table.iloc[:, 1], errors, rtol=1e-5)
+        assert_allclose(table.iloc[:, 1], errors, rtol=covariances.accuracy(name, 1e-5))
 
     found = fit.marginal_means("g")
     assert_matches(found.summary_frame(), expected)

@@ -90,7 +90,7 @@ def test_dropping_a_term_is_fitting_without_it(name):
     assert row["pvalue"] == pytest.approx(stats.chi2.sf(2 * (fit.llf - smaller.llf), 2), rel=1e-3)
     b, cov = fit.params.iloc[2:4], covariances.stored(name)[2:4, 2:4]
     found = fit.wald_test_terms().table.loc["g", "statistic"]
-    assert found == pytest.approx(b @ np.linalg.solve(cov, b))
+    assert found == pytest.approx(b @ np.linalg.solve(cov, b), rel=covariances.accuracy(name, 1e-6))
 
 
 def test_terms_are_dropped_from_every_formula_on_the_same_rows():

@@ -1,5 +1,6 @@
 """How the kernel is compiled, and called from other compiled code."""
 
+import mmap
 import threading
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -108,6 +109,12 @@ def shared(*arguments: types.Type) -> Callable[[Callable], Any]:
     return lambda function: Entry(function, *arguments, **internals.NOT_FROM_PYTHON).linked
 
 
+# Linux takes large arrays back after each call, and faults them in again a page at a time. As NumPy
+# does, ask for huge pages from this many bytes.
+_HUGE_PAGES, _LARGE, _PAGE = getattr(mmap, "MADV_HUGEPAGE", 0), 1 << 22, mmap.PAGESIZE
+_advise = types.ExternalFunction("madvise", types.intc(types.intp, types.intp, types.intc))
+
+
 # Numba compiles np.empty anew for each way in which it is called, so there are only these three.
 @allocating
 def floats(size: int) -> Any:
@@ -118,7 +125,10 @@ def floats(size: int) -> Any:
 @allocating
 def matrix(rows: int, columns: int) -> Any:
     """Allocate a matrix."""
-    return np.empty((rows, columns))
+    array = np.empty((rows, columns))
+    if _HUGE_PAGES and rows * columns * 8 >= _LARGE:
+        _advise(np.intp(array.ctypes.data) & -_PAGE, rows * columns * 8, _HUGE_PAGES)
+    return array
 
 
 @allocating

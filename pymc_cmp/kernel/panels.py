@@ -149,7 +149,9 @@ def find_panels(form: int, order: int, eta: Any, phi: Any) -> Panels:
         least, greatest = extremes(eta)
         for k in range(len(table)):
             table[k, 1], table[k, 2], table[k, 3] = least, greatest, eta.size
-            is_uniform &= len(table) == 1 or chebyshev_cache.holds(form, table[k, 0], least, greatest)
+            is_uniform &= len(table) == 1 or chebyshev_cache.holds(
+                form, table[k, 0], least, greatest
+            )
     if len(table) and not is_uniform:
         measure_groups(group_of, eta, table)
     panels = _lay_out(form, order, group_of, is_uniform, table)

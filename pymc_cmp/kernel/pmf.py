@@ -38,7 +38,7 @@ from pymc_cmp.kernel.panels import (
 _LEAST_PAST_EDGE = 2.0
 
 
-# A chunk's workspace has a row for each lane of two blocks, the counts, and two outputs to be summed.
+# A chunk's workspace has a row for each lane of two blocks, the counts, and two summands.
 _COUNTS, _VALUES, _BY_PHI, _WORKSPACE = (CHUNK * (2 * WIDTH + k) for k in range(4))
 
 

@@ -10,6 +10,7 @@ from llvmlite.binding import get_host_cpu_features
 
 from tests.benchmarks import (
     after_fit,
+    fast_paths,
     gradients,
     jax_routes,
     mixed,
@@ -55,6 +56,7 @@ SECTIONS = {
     "mixed-sampling": [mixed_sampling.against_bambi],
     "waiting": [waiting.against_poisson],
     "kernel": [others.dearest, others.threads],
+    "fast-paths": [fast_paths.gains],
     "start-up": [start_up.warm, start_up.cold, start_up.first_use],
     "jax": [jax_routes.routes],  # last: JAX's threads do not mix with forked chains
 }

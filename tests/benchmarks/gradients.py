@@ -78,20 +78,21 @@ def small_data():
 
 
 def regressions():
-    families, by_row = ("CMPmu", "CMPmean"), {}
-    cells = {(family, kind): {} for kind in ("shared", "groups") for family in families}
-    for n, (means, phi) in itertools.product([10_000, 100_000], CELLS + LOW_CELLS):
-        data, where = (*simulate(n, means, phi), phi), label(n, means, phi)
-        poisson = compiled("Poisson", *data)
-        for (family, kind), own in cells.items():
-            if (means != LOW or family == "CMPmean") and (n == 10_000 or kind == "shared"):
-                own[where] = ratio(compiled(family, *data, kind), poisson)
-        if n == 10_000 and means != LOW:
-            by_row[where] = ratio(compiled("CMPmu", *data, "rows"), compiled("NB", *data, "rows"))
-    for family in families:
-        report(f"Gradient, {family} / Poisson", cells[family, "shared"], 1.5)
-        report(f"Gradient, {family}, phi in five groups / Poisson", cells[family, "groups"], 2.5)
-    report("Gradient, CMPmu, phi by row / NegativeBinomial", by_row, 3)
+    for n, kind, peer, target in [
+        (10_000, "shared", "Poisson", 1.3),
+        (100_000, "shared", "Poisson", 1.3),
+        (10_000, "groups", "Poisson", 1.8),
+        (10_000, "rows", "NB", 1.5),
+    ]:
+        cells = {"CMPmu": {}, "CMPmean": {}}
+        for means, phi in CELLS + LOW_CELLS:
+            data, names = (*simulate(n, means, phi), phi), list(cells)[means == LOW :]
+            theirs = compiled(peer, *data, "shared" if peer == "Poisson" else kind)
+            *ours, theirs = best_times(*(compiled(name, *data, kind) for name in names), theirs)
+            for name, seconds in zip(names, ours, strict=True):
+                cells[name][label(n, means, phi)] = seconds / theirs
+        for name, own in cells.items():
+            report(f"Gradient, {name}, {n:,} rows, phi {kind} / {peer}", own, target)
 
 
 def other_models():
@@ -119,7 +120,7 @@ def case_studies():
         beta = np.array([fit["params"][column] for column in x.columns])
         data = x.to_numpy(float), y.to_numpy().ravel(), beta, fit["params"]["phi"]
         cells[name] = ratio(compiled("CMPmu", *data), compiled("Poisson", *data))
-    report("Gradient, the paper's models / Poisson", cells, 3)
+    report("Gradient, the paper's models / Poisson", cells, 1.6)
 
 
 def peak_bytes(function):
@@ -139,7 +140,7 @@ def scaling():
         growth[where] = peak_bytes(large) / peak_bytes(small)
         seconds = best_times(small, large, compiled("Poisson", *simulate(10**6, means, -1), -1))
         times[where], beside[where] = seconds[1] / seconds[0], seconds[1] / seconds[2]
-    report("Gradient, 1,000,000 rows / Poisson", beside, 1.5)
+    report("Gradient, 1,000,000 rows / Poisson", beside, 1.3)
     report("Gradient's time, 1,000,000 rows / 100,000", times)
     report("Gradient's memory, 1,000,000 rows / 100,000", growth)
     report("Gradient's peak memory, a row", memory, 200, unit="bytes")

@@ -2,6 +2,7 @@
 
 import gc
 import time
+from statistics import median
 
 
 def best_times(*functions, seconds=0.6, rounds=3):
@@ -37,6 +38,7 @@ def report(work, cells, at_most=None, at_least=None, unit="x"):
     worst, best = cells[where], (max if at_least else min)(cells.values())
     target = f">= {at_least}" if at_least else f"<= {at_most}" if at_most else ""
     met = worst >= at_least if at_least else worst <= (at_most or worst)
-    detail = f"worst at {where}; best {best:.4g}" if len(cells) > 1 else where
+    others = f"median {median(cells.values()):.3g}; best {best:.3g}"
+    detail = f"worst at {where}; {others}" if len(cells) > 1 else where
     status = "" if met else "MISSED"
     print(f"{work:58}{worst:9.4g} {unit:6}{target:8}{status:7}{detail}", flush=True)

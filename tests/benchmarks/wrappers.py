@@ -81,7 +81,7 @@ def scaling():
         growth[where] = peak_bytes(large) / peak_bytes(small)
         seconds = best_times(small, large)
         times[where] = seconds[1] / seconds[0]
-    report("Wrapped gradient's time, 1,000,000 rows / 100,000", times)
+    report("Wrapped gradient's time, 1,000,000 rows / 100,000", times, 12)
     report("Wrapped gradient's memory, 1,000,000 rows / 100,000", growth)
     report("Wrapped gradient's peak memory, a row", memory, 200, unit="bytes")
 

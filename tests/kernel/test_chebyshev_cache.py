@@ -59,6 +59,21 @@ def test_a_small_data_set_matches_brute_force(mu, phi):
     assert chi_square_p_value(draws, oracle.y, oracle.p) > LEVEL
 
 
+@pytest.mark.parametrize("form", kernel.Parametrisation)
+@pytest.mark.parametrize(("groups", "least_phi"), [(3, -0.5), (3, -2.0), (40, -0.5)])
+def test_groups_of_phi_are_within_the_tolerance_on_one_grid_or_their_own(form, groups, least_phi):
+    rng = np.random.default_rng(0)
+    group = rng.integers(groups, size=1803)
+    phi, log_mean = np.linspace(least_phi, 2, groups)[group], rng.uniform(1.3, 3, 1803) + group % 3
+    eta = log_mean * np.exp(phi) if form == kernel.Parametrisation.CMP else log_mean.copy()
+    eta[5], y, mean = np.nan, rng.poisson(np.exp(log_mean)), np.exp(log_mean)
+    together, alone = kernel.log_pmf(form, y, eta, phi, 2), by_series(form, y, eta, phi)
+    assert together[0, 5] == -np.inf
+    together[0, 5] = alone[0, 5] = 0
+    assert_within(together[0], alone[0], y, mean, phi)
+    assert_within(together[1:], alone[1:], y, mean, phi, gradient=True)
+
+
 @pytest.mark.parametrize("odd", [np.nan, np.inf, -np.inf, -9.0, 13.0])
 def test_a_row_outside_spoils_no_other(odd):
     eta = np.linspace(-1, 3, 100)

@@ -11,11 +11,12 @@ import pytensor.tensor as pt
 import pytest
 from pytensor.gradient import NullTypeGradError
 from pytensor.graph.replace import vectorize_graph
-from scipy import stats
+from scipy import special, stats
 
 from pymc_cmp import CMPmean, CMPmu, ops
 from pymc_cmp.kernel import Parametrisation
 from pymc_cmp.ops.rows import LogPmf
+from pymc_cmp.ops.summing import LogLikelihood
 from tests.backends import MODES, PYTHON, every_backend, function
 from tests.oracle import precise_log_mass
 
@@ -92,6 +93,41 @@ def test_lengths_that_differ_at_run_time(backend):
     for n in (1, 2):
         with pytest.raises(ValueError, match="differ in shape"):
             logp(np.zeros(3), np.zeros(n))
+
+
+def has_inner_sum(compiled):
+    return any(isinstance(x.op, LogLikelihood) for x in compiled.maker.fgraph.apply_nodes)
+
+
+@pytest.mark.parametrize("backend", ["C", pytest.param("Numba", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("is_shared", [True, False])
+def test_a_summed_log_pmf_is_summed_inside_the_kernel(backend, is_shared):
+    y, eta, phi = pt.vector(), pt.vector(), pt.scalar() if is_shared else pt.vector()
+    total = ops.log_pmf(Parametrisation.CMP, y, eta, phi).sum()
+    compiled = function([y, eta, phi], [total, *pt.grad(total, [eta, phi])], backend)
+    assert has_inner_sum(compiled)
+    rng, counts = np.random.default_rng(0), np.arange(80)
+    for n in (0, 1, 7, 128, 301):
+        mu, zero = rng.uniform(1, 9, n), 0.0 if is_shared else np.zeros(n)
+        k = rng.poisson(mu).astype(float)
+        value, by_eta, by_phi = compiled(k, np.log(mu), zero)
+        expected = stats.poisson.pmf(counts, mu[:, None]) @ special.gammaln(counts + 1)
+        expected -= special.gammaln(k + 1)
+        assert value == pytest.approx(stats.poisson.logpmf(k, mu).sum(), abs=1e-9)
+        np.testing.assert_allclose(by_eta, k - mu, atol=1e-9)
+        np.testing.assert_allclose(by_phi, expected.sum() if is_shared else expected, atol=1e-8)
+    k[200] = -1
+    assert compiled(k, np.log(mu), zero)[0] == -np.inf
+    with pytest.raises(ValueError, match="differ in shape"):
+        compiled(k[:5], np.log(mu), zero)
+
+
+def test_terms_that_are_wanted_one_by_one_are_not_summed_inside():
+    eta = pt.vector()
+    terms = ops.log_pmf(Parametrisation.CMP, [0, 2], eta, 0)
+    compiled = function([eta], [terms.sum(), terms], "C")
+    assert not has_inner_sum(compiled)
+    np.testing.assert_allclose(compiled([0, 0])[1], stats.poisson.logpmf([0, 2], 1))
 
 
 def test_a_gradient_takes_one_pass_and_no_exp():

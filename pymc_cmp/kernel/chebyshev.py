@@ -106,7 +106,7 @@ def _growth(error: float) -> float:
     return min(factor, 3.0) if error <= 1 else max(0.7 * factor, 0.2)
 
 
-@shared(INTEGER, INTEGER, VECTOR, FLOAT, FLOAT, INTEGER, INTEGER, INTEGER, FLOAT)
+@shared(INTEGER, INTEGER, VECTOR, FLOAT, FLOAT, INTEGER, INTEGER, INTEGER)
 def cover(
     form: int,
     order: int,
@@ -116,15 +116,14 @@ def cover(
     cell: int,
     cells: int,
     attempts: int,
-    first: float,
 ) -> Any:
     """Return the records of panels over cells of this size, from ``cell`` rightwards.
 
-    Their width starts at ``first``, and adapts as an ODE solver's step would.
+    Their width starts at the widest, and adapts as an ODE solver's step would.
     """
     length = record_size(order, phis.size)
     records, work = lanes.aligned(attempts * length), lanes.aligned(3 * BLOCK)
-    end, width, skip = 0, first / size, 1
+    end, width, skip = 0, WIDEST / size, 1
     for _ in range(attempts):
         run = max(int(min(width, float(cells - cell))), 1)
         half, error = run * size / 2, 0.0

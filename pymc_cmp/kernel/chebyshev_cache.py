@@ -16,7 +16,7 @@ import numpy as np
 
 from pymc_cmp.kernel import lanes, memory
 from pymc_cmp.kernel.arrays import edge
-from pymc_cmp.kernel.chebyshev import BLOCK, HEADER, WIDEST, cover, polynomial, record_size
+from pymc_cmp.kernel.chebyshev import BLOCK, HEADER, cover, polynomial, record_size
 from pymc_cmp.kernel.constants import VALID, Parametrisation
 from pymc_cmp.kernel.count_free import count_free_part
 from pymc_cmp.kernel.jit import FLOAT, INTEGER, allocating, floats, inline, shared
@@ -86,7 +86,7 @@ def _fit_sheet(form: int, order: int, unit: int, step: int, index: int) -> int:
         phis[j] = LEAST_PHI + step * STEP + half * (1 + _POINTS[j])
     least = LEAST_ETA + unit
     first = max(int((_CLEAR_OF_EDGE[step] - least) * CELLS), 0) if form == _CMPMU else 0
-    records = cover(form, order, phis, least, 1 / CELLS, first, CELLS, 2 * CELLS, WIDEST)
+    records = cover(form, order, phis, least, 1 / CELLS, first, CELLS, 2 * CELLS)
     space, places = numba.carray(_space(), ROOM), _places()
     start = memory.read_published(places, index)
     if start:  # Another thread was quicker.

@@ -20,7 +20,6 @@ from pymc_cmp.kernel.constants import (
     ZERO_MEAN,
     Parametrisation,
 )
-from pymc_cmp.kernel.cumulants import cumulants
 from pymc_cmp.kernel.jets import Jet
 from pymc_cmp.kernel.jit import FLOAT, INTEGER, inline, shared
 from pymc_cmp.kernel.lanes import Lanes, lane
@@ -29,6 +28,7 @@ from pymc_cmp.kernel.parametrisations import (
     log_lam_jet,
     log_z_jet,
     to_classical,
+    whole_series,
 )
 
 _CMPMU = int(Parametrisation.CMPmu)
@@ -71,7 +71,7 @@ def count_free_part(form: int, order: int, eta: float, phi: float) -> tuple[Lane
             lanes.pack((b.ee, b.ep, b.pp, -b.ee, -b.ep, -b.pp)),
             PAST_EDGE,
         )
-    k = cumulants(cmp.log_lam, cmp.nu, cmp.a, 0.0, np.inf, order == 2 or beyond or cmp.solved)
+    k = whole_series(cmp, order == 2 or beyond)
     lam = log_lam_jet(form, cmp, k)
     z, nu = log_z_jet(lam, cmp.nu, k), cmp.nu
     if beyond:

@@ -127,8 +127,8 @@ def _covers(log_lam: float, nu: float, a: float, lower: float, upper: float) -> 
     return True
 
 
-@inline
-def cumulants(
+@shared(FLOAT, FLOAT, FLOAT, FLOAT, FLOAT, FLAG)
+def range_cumulants(
     log_lam: float, nu: float, a: float, lower: float, upper: float, higher: bool
 ) -> Cumulants:
     """Sum the series over the whole counts in [lower, upper], given its peak a = lam^(1/nu)."""
@@ -168,11 +168,3 @@ def cumulants(
         yrr=s[8] * scale - 2 * r * yr - d * (rr + r * r),
         yyyy=s[9] * scale - d * (4 * yyy + d * (6 * yy + d * d)) - 3 * yy * yy,
     )
-
-
-@shared(FLOAT, FLOAT, FLOAT, FLOAT, FLOAT, FLAG)
-def range_cumulants(
-    log_lam: float, nu: float, a: float, lower: float, upper: float, higher: bool
-) -> Cumulants:
-    """Call the one copy of `cumulants`. A caller's own is a tenth faster, but slow to compile."""
-    return cumulants(log_lam, nu, a, lower, upper, higher)

@@ -155,7 +155,7 @@ def find_panels(form: int, order: int, eta: Any, phi: Any) -> Panels:
     if len(table) and not is_uniform:
         measure_groups(group_of, eta, table)
     panels = _lay_out(form, order, group_of, is_uniform, table)
-    count, width = 1, WIDEST
+    count = 1
     for k in range(len(table)):
         value, grid = table[k, 0], panels.grids[k]
         if chebyshev_cache.holds(form, value, table[k, 1], table[k, 2]):
@@ -166,11 +166,8 @@ def find_panels(form: int, order: int, eta: Any, phi: Any) -> Panels:
                 count = _add(panels, count, order, grid, start, records, weights, LAYERS)
         elif grid[2]:
             size, attempts = 1 / grid[1], _attempts(table[k, 3])
-            records = cover(form, order, table[k, :1], grid[0], size, 0, _CELLS, attempts, width)
+            records = cover(form, order, table[k, :1], grid[0], size, 0, _CELLS, attempts)
             count = _add(panels, count, order, grid, 0, records, lanes.pack((1.0,)), 1)
-            # The next group is probably much like this one, if it was the error that set the width.
-            if records.size and records[0] == 0 and records[1] < _CELLS:
-                width = min(1.1 * records[1] * size, WIDEST)
     return panels
 
 

@@ -158,15 +158,13 @@ def log_pmf(form: int, order: int, y: Any, log_factorial: Any, eta: Any, phi: An
     return out
 
 
-@entry(INTEGER, INTEGER, VECTOR, VECTOR, VECTOR, VECTOR)
+@entry(INTEGER, INTEGER, VECTOR, VECTOR, OUTPUT, VECTOR)
 def log_likelihood(form: int, order: int, y: Any, log_factorial: Any, eta: Any, phi: Any) -> Any:
-    """Return the sum of log p, its derivative by each row's eta, and that by each phi."""
-    n = count_rows(y.size, log_factorial.size, eta.size, phi.size)
-    out = floats(1 + n + phi.size)
-    value, by_eta, by_phi = out[n : n + 1], out[:n], out[n + 1 :]
-    out[n] = out[-1] = 0.0
-    _evaluate(form, 1, y, log_factorial, eta, phi, value, by_eta, by_phi, out[:0])
-    return value, by_eta, by_phi
+    """Return the sum of log p; eta, overwritten with the derivatives by it; and those by phi."""
+    sums = floats(1 + phi.size)
+    sums[0] = sums[-1] = 0.0
+    _evaluate(form, 1, y, log_factorial, eta, phi, sums[:1], eta, sums[1:], sums[:0])
+    return sums[:1], eta, sums[1:]
 
 
 @entry(INTEGER, INTEGER, VECTOR)

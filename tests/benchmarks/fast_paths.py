@@ -61,10 +61,6 @@ PATHS = {
     "Panels fitted in the call": (
         "kernel/panels", "_MOST_PANELS = 96", "_MOST_PANELS = 0", partial(pmf, "CMP"),
     ),
-    "Their width, passed to the next group": (
-        "kernel/panels", "if records.size and", "if False and",
-        partial(pmf, "CMP", phi=1.5, phis=50),
-    ),
     "Kept panels": (
         "kernel/chebyshev_cache", "if form == _CMP or", "if True or", partial(pmf, "CMPmu", 125),
     ),
@@ -113,10 +109,6 @@ PATHS = {
     ),
     "No higher cumulants unless needed": (
         "kernel/count_free", "order == 2 or beyond", "True or beyond", partial(pmf, "CMP", **OWN),
-    ),
-    "The log-pmf's own copy of the sums": (
-        "kernel/count_free", "import cumulants", "import range_cumulants as cumulants",
-        partial(pmf, "CMP", **OWN),
     ),
     "Tails as shares of log Z": (
         "kernel/tails", "ROWS = 50", "ROWS = 10**9", partial(tail, 1, "CMPmu"),

@@ -103,14 +103,16 @@ def has_inner_sum(compiled):
 @pytest.mark.parametrize("is_shared", [True, False])
 def test_a_summed_log_pmf_is_summed_inside_the_kernel(backend, is_shared):
     y, eta, phi = pt.vector(), pt.vector(), pt.scalar() if is_shared else pt.vector()
-    total = ops.log_pmf(Parametrisation.CMP, y, eta, phi).sum()
-    compiled = function([y, eta, phi], [total, *pt.grad(total, [eta, phi])], backend)
+    total = ops.log_pmf(Parametrisation.CMP, y, eta + 1, phi).sum()
+    outputs = [total, *pt.grad(total, [eta, phi]), (eta + 1).sum()]
+    compiled = function([y, eta, phi], outputs, backend)
     assert has_inner_sum(compiled)
     rng, counts = np.random.default_rng(0), np.arange(80)
     for n in (0, 1, 7, 128, 301):
         mu, zero = rng.uniform(1, 9, n), 0.0 if is_shared else np.zeros(n)
         k = rng.poisson(mu).astype(float)
-        value, by_eta, by_phi = compiled(k, np.log(mu), zero)
+        value, by_eta, by_phi, other = compiled(k, np.log(mu) - 1, zero)
+        assert other == pytest.approx(np.log(mu).sum())  # taken before eta is overwritten
         expected = stats.poisson.pmf(counts, mu[:, None]) @ special.gammaln(counts + 1)
         expected -= special.gammaln(k + 1)
         assert value == pytest.approx(stats.poisson.logpmf(k, mu).sum(), abs=1e-9)
@@ -122,12 +124,21 @@ def test_a_summed_log_pmf_is_summed_inside_the_kernel(backend, is_shared):
         compiled(k[:5], np.log(mu), zero)
 
 
-def test_terms_that_are_wanted_one_by_one_are_not_summed_inside():
-    eta = pt.vector()
-    terms = ops.log_pmf(Parametrisation.CMP, [0, 2], eta, 0)
-    compiled = function([eta], [terms.sum(), terms], "C")
-    assert not has_inner_sum(compiled)
-    np.testing.assert_allclose(compiled([0, 0])[1], stats.poisson.logpmf([0, 2], 1))
+def test_nothing_is_summed_inside_if_the_terms_or_eta_are_still_wanted():
+    x, zeros = pt.vector(), np.zeros(2)
+    terms = ops.log_pmf(Parametrisation.CMP, [0, 2], 2 * x, 0)
+    of_input = ops.log_pmf(Parametrisation.CMP, [0, 2], x, 0).sum()
+    expected = stats.poisson.logpmf([0, 2], 1)
+    for total, other, value in [
+        (terms.sum(), terms, expected),
+        (terms.sum(), 2 * x, 0),
+        (of_input, x + 1, 1),
+    ]:
+        compiled = function([x], [total, other], "C")
+        found = compiled(zeros)
+        assert not has_inner_sum(compiled) and not zeros.any()
+        assert found[0] == pytest.approx(expected.sum())
+        np.testing.assert_allclose(found[1], value)
 
 
 def test_a_gradient_takes_one_pass_and_no_exp():

@@ -174,7 +174,9 @@ class CaptionedFrame(Stored, pd.DataFrame, kind="regression.frame"):
         if "title" not in self.attrs:
             return super().__repr__()
         head = [self.attrs["title"], *_fact_lines(self.attrs["facts"])]
-        return "\n".join([*head, "", super().__repr__()])
+        # In a narrow terminal pandas would leave out the middle columns, which are the interval.
+        with pd.option_context("display.max_columns", 20, "display.expand_frame_repr", False):
+            return "\n".join([*head, "", super().__repr__()])
 
     def _repr_html_(self) -> str | None:
         table = super()._repr_html_()  # type: ignore[misc]

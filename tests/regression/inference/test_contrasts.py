@@ -38,6 +38,12 @@ def test_they_match_emmeans(looms, name):
     assert_allclose(found.iloc[:, [0, 1, -1]], MARGINS[name], rtol=1e-5, atol=1e-11)
 
 
+def test_a_narrow_terminal_hides_no_column(looms):
+    table = looms.marginal_means("tension", by="wool").pairs(scale="difference")
+    with pd.option_context("display.max_columns", 3, "display.width", 40):
+        assert all(column in str(table) for column in table) and "..." not in str(table)
+
+
 def test_the_covariance_and_the_labels(looms):
     means = looms.marginal_means("tension", by="wool")
     assert_allclose(means.cov_params(), MARGINS["covariance"], atol=1e-6)

@@ -44,7 +44,7 @@ class Lags(NamedTuple):
                 "in row order",
             )
         else:
-            steps, unit = _steps(times.read(time, "The time in cov_kwds"))
+            steps, unit = _steps(times.read(time, "The time in cov_kwds"), codes)
             words = f"in steps of {unit}"
         length = max(len(np.unique(steps)), 1)
         if (most := options.get("maxlags")) is None:  # Newey and West's (1994) rule
@@ -71,12 +71,14 @@ class Lags(NamedTuple):
         return changes.cumsum(axis=0)[:-1] * np.sqrt(np.diff(moments) / (self.most + 1))[:, None]
 
 
-def _steps(time: pd.Series) -> tuple[np.ndarray, str]:
-    """Count in the usual gap between times, so that months may be written as parts of a year."""
+def _steps(time: pd.Series, codes: np.ndarray) -> tuple[np.ndarray, str]:
+    """Count in the median gap within a series, so that months may be parts of a year, or days."""
     clock = times.Clock.of(time, True)
     if not np.isfinite(steps := clock.steps(time, "The time in cov_kwds")).all():
         raise ValueError("The time in cov_kwds must be finite.")
-    if len(gaps := np.diff(np.unique(steps))) == 0:
-        raise ValueError("The time in cov_kwds has only one value.")
-    gap = np.gcd.reduce(gaps.astype(np.int64)) if not (gaps % 1).any() else np.median(gaps)
+    gaps = pd.Series(steps).sort_values().groupby(pd.Series(codes)).diff().to_numpy()
+    if not (gaps > 0).any():
+        within = " in each group" * bool(codes.any())
+        raise ValueError(f"The time in cov_kwds has only one value{within}.")
+    gap = np.quantile(gaps[gaps > 0], 0.5, method="lower")
     return steps / gap, clock.unit if gap == 1 and clock.unit else f"{gap:.4g} {clock.unit}".strip()

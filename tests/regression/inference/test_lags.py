@@ -44,6 +44,16 @@ def test_a_named_time_allows_gaps_repeats_and_any_order(time):
     assert_allclose(errors(data, maxlags=3, time=time), expected, rtol=1e-6)
 
 
+def test_a_lag_is_the_usual_gap_of_a_series_in_any_unit():
+    days = (BELTS["date"] - BELTS["date"][0]).dt.days  # as a spreadsheet stores them
+    other = smf.poisson(FORMULA, BELTS).fit(disp=0, cov_type="HAC", cov_kwds={"maxlags": 3})
+    assert_allclose(errors(maxlags=3, time=days), other.bse, rtol=0.01)
+    options = {"maxlags": 4, "groups": BELTS["half"].to_numpy(), "use_correction": False}
+    other = smf.poisson(FORMULA, BELTS).fit(disp=0, cov_type="hac-panel", cov_kwds=options)
+    staggered = 7 * (BELTS["t"] % 96) + BELTS["half"]
+    assert_allclose(errors(maxlags=4, time=staggered, groups="half"), other.bse, rtol=1e-6)
+
+
 def test_beside_a_smooth_they_are_those_beside_a_spline():
     rng, x = np.random.default_rng(0), np.linspace(0, 6, 3000)
     data = pd.DataFrame({"x": x, "z": rng.normal(size=len(x))})

@@ -10,7 +10,11 @@ MODES = {"C": Mode("cvm", "fast_run"), "Numba": "NUMBA", "JAX": "JAX"}
 # No compiler at all, for tests that are about the graph and not about a backend.
 PYTHON = Mode("py", "fast_run").excluding("fusion", "inplace", "cxx_only", "BlasOpt")
 
-every_backend = pytest.mark.parametrize("backend", MODES)
+# The default run has the stack's own backend, and the slow run the others.
+DEFAULT = "C" if pytensor.__version__.startswith("2.") else "Numba"
+every_backend = pytest.mark.parametrize(
+    "backend", [pytest.param(x, marks=[pytest.mark.slow] * (x != DEFAULT)) for x in MODES]
+)
 
 
 def function(inputs, outputs, backend):

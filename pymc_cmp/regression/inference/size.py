@@ -78,6 +78,10 @@ def true_size(point: PointEstimate, count: int) -> TrueSize | None:
             if other.family.is_canonical:  # Its coefficients shrink with nu, and their errors too.
                 ends = design.layout.split(np.array([point.maximum.params, found.params]))["phi"]
                 root[mean] *= np.exp(np.diff(log_slope(design, other.family, ends)))
+            # REML does not mend psi, whose error swings with its estimate as that nears 1.
+            zeros = design.layout.slices.get("psi", slice(0))
+            usual, moved = (np.linalg.norm(x[zeros], axis=1) for x in (point.maximum.root, root))
+            root[zeros] *= (usual / moved.clip(1e-300))[:, None]
             own, true = point.maximum.root[is_known], root[is_known]
             scale = np.linalg.norm(own, axis=1, keepdims=True)
             transfer = np.linalg.lstsq(own / scale, true / scale)[0]

@@ -3,8 +3,12 @@
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
+from pymc_cmp._messages import warn
+from pymc_cmp.problems import BoundaryWarning
+from pymc_cmp.regression.checks.structured import unbounded_field
 from pymc_cmp.regression.estimates.point import PointEstimate
 from pymc_cmp.regression.inference import derived, explained
 from pymc_cmp.regression.inference.margins import MarginalMeans, MarginalSlopes
@@ -159,7 +163,7 @@ class Questions:
             ``marginal`` is the share of the fixed terms, with smooths and absorbed factors.
             ``conditional`` adds that of the group effects and fields.
         """
-        return explained.r2(self.__estimates__(), alpha)
+        return self._if_bounded(explained.r2(self.__estimates__(), alpha))
 
     def icc(self, alpha: float | None = None) -> pd.Series | pd.DataFrame:
         """Give the intraclass correlation: the share of that variance which is between groups.
@@ -175,4 +179,12 @@ class Questions:
             ``adjusted`` leaves the fixed terms' variance out of the total, and ``unadjusted`` does
             not. With several factors or fields, each one's part of the first follows.
         """
-        return explained.icc(self.__estimates__(), alpha)
+        return self._if_bounded(explained.icc(self.__estimates__(), alpha))
+
+    def _if_bounded(self, shares: pd.Series | pd.DataFrame) -> pd.Series | pd.DataFrame:
+        """Give NaN for shares of a variance that the fit does not determine."""
+        point = self.__estimates__()
+        if drift := unbounded_field(point.design, point.maximum):
+            warn(BoundaryWarning(f"The shares of the variance are NaN. {drift}"))
+            return shares * np.nan
+        return shares

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import special
 
 from pymc_cmp import CMPRegression
-from pymc_cmp.problems import AliasWarning, FitWarning
+from pymc_cmp.problems import AliasWarning, BoundaryWarning, FitWarning
 from pymc_cmp.regression.estimates import base
 from tests.data import MARGINS, from_r
 from tests.regression.support import make_frame
@@ -268,3 +268,12 @@ def test_what_cannot_be_estimated_is_nan_with_its_reason():
 def test_bad_input(call, message):
     with pytest.raises(ValueError, match=message):
         call(CMPRegression("y ~ g + x", make_frame(), family="Poisson").fit())
+
+
+def test_a_series_without_a_level_has_no_share_of_the_variance():
+    data = from_r("datasets/Seatbelts").assign(t=np.arange(192))
+    with pytest.warns(BoundaryWarning, match="drift"):
+        fit = CMPRegression("VanKilled ~ law + ar1(t)", data, family="Poisson").fit(reml=True)
+    for share in (fit.r2, fit.icc):
+        with pytest.warns(BoundaryWarning, match="shares of the variance are NaN"):
+            assert share().isna().all()

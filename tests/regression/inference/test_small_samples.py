@@ -259,3 +259,14 @@ def test_a_poisson_that_only_maximum_likelihood_rejects():
             test()  # In simulations it is 38%.
     assert "the Poisson would reject" in str(model.fit().summary())
     assert model.fit(reml=True).poisson_test().pvalue > 0.05
+
+
+@pytest.mark.filterwarnings("ignore::pymc_cmp.problems.FitWarning")
+def test_a_weakly_determined_psi_is_not_blamed_on_maximum_likelihood():
+    rng, g = np.random.default_rng(21), np.arange(160) % 8
+    y = rng.poisson(1.5 * rng.lognormal(0, 0.4, 8)[g] * rng.gamma(2, 0.5, 160))
+    data = {"y": y * (rng.random(160) < 0.85), "g": g, "x": g % 2}
+    model = CMPRegression("y ~ x + (1|g)", data, family="NegativeBinomial", zero_inflation="~ x")
+    fit = model.fit()
+    assert model.fit(reml=True).bse.iloc[-1] > 1.3 * fit.bse.iloc[-1]
+    assert "true nulls" not in str(fit.t_test(np.eye(5)[4]))

@@ -75,10 +75,13 @@ def quantity(family: Family, which: str, *others: str) -> Quantity:
         return Quantity(value, family.rough_mean, slopes, "log", "mu")
     if which == "var":
         return _of_function(lambda at: family.moments(at).variance, "log", "mu")
-    if which not in (names := {label: name for name, label in family.labels.items()}):
-        choices = suggestion(str(which), ["mean", "var", *others, *names])
+    names = {label: name for name, label in family.labels.items()}
+    with np.errstate(all="ignore"):  # A Poisson has a phi of 0, though it has no such predictor.
+        offered = family.parameters(dict.fromkeys(family.labels, np.zeros(1)))
+    if which not in offered:
+        choices = suggestion(str(which), ["mean", "var", *others, *offered])
         if which == "psi":
             choices = "The model has no zero_inflation= or hurdle=."
         raise ValueError(f"There is no which={which!r}. {choices}")
     link = {"mu": "log", "psi": "logit"}.get(which, "identity")
-    return _of_function(lambda at: family.parameters(at)[which], link, names[which])
+    return _of_function(lambda at: family.parameters(at)[which], link, names.get(which, "mu"))

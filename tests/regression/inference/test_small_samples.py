@@ -269,4 +269,5 @@ def test_a_weakly_determined_psi_is_not_blamed_on_maximum_likelihood():
     model = CMPRegression("y ~ x + (1|g)", data, family="NegativeBinomial", zero_inflation="~ x")
     fit = model.fit()
     assert model.fit(reml=True).bse.iloc[-1] > 1.3 * fit.bse.iloc[-1]
-    assert "true nulls" not in str(fit.t_test(np.eye(5)[4]))
+    odds = fit.marginal_means("x", at={"x": [0, 1]}, which="psi").pairs(scale="odds")
+    assert "true nulls" not in str(odds)

@@ -362,7 +362,7 @@ def test_nitrofen_broods_agree_between_pymc_and_bambi():
     wide = datasets.load("nitrofen").assign(animal=range(50), dose=lambda d: d["conc"] / 100 - 1.5)
     data = wide.melt(["animal", "dose"], ["brood1", "brood2", "brood3"], "brood", "young")
     brood = pd.factorize(data["brood"])[0]
-    options = {"draws": 2500, "tune": 500, "chains": 4, "target_accept": 0.9, **QUIET}
+    options = {"draws": 2500, "tune": 500, "chains": 4, "target_accept": 0.97, **QUIET}
 
     with pm.Model():
         level, slope = pm.Normal("level", 2, 1, shape=3), pm.Normal("slope", 0, 1, shape=3)

@@ -4,7 +4,6 @@ A pickle belongs to its versions of pandas and PyTensor, so the released code wr
 """
 
 import functools
-import gc
 import pickle
 
 import arviz as az
@@ -22,14 +21,6 @@ from tests.release.compare import assert_same
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::UserWarning")]
 CATALOGUES = {commit: write.catalogue(commit) for commit in released.CATALOGUES}
 FIRST, SECOND = CATALOGUES
-
-
-@pytest.fixture(scope="module", autouse=True)
-def fewer_collections():
-    before = gc.get_threshold()
-    gc.set_threshold(released.GC_THRESHOLD)
-    yield
-    gc.set_threshold(*before)
 
 
 @pytest.fixture(scope="session")

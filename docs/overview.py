@@ -1,4 +1,4 @@
-"""Draw overview.png, the picture in the README: python docs/overview.py."""
+"""Draw overview.png, the picture on the manual's first page: python docs/overview.py."""
 
 from pathlib import Path
 

@@ -88,12 +88,14 @@ class RowOp(UsesKernel, PortableOp):
         thunk.inputs, thunk.outputs, thunk.perform, thunk.lazy = *cells, self.perform, False
         return thunk
 
+    def _kernel(self) -> Callable[..., Any]:
+        return partial(find_entry(self.entry).compiled, self.form, self.order)
+
     def _caller(self, node: Apply, inputs: Any, outputs: Any, flags: Any) -> Callable[[], None]:
         """Return a function from the cells of the inputs to those of the outputs."""
         many = [cell for cell, x in zip(inputs, node.inputs, strict=True) if not is_single(x)]
         first, *others = many or inputs[:1]
-        kernel = partial(find_entry(self.entry).compiled, self.form, self.order)
-        numbered = list(enumerate(outputs))
+        kernel, numbered = self._kernel(), list(enumerate(outputs))
 
         def call() -> None:
             shape = first[0].shape

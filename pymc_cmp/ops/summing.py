@@ -4,6 +4,7 @@ On many rows, writing the terms out for the graph to add takes half as long as f
 one array that is left, the derivative by eta, is written over eta.
 """
 
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import pytensor.tensor as pt
@@ -28,6 +29,12 @@ class LogLikelihood(RowOp):
         total, rows = pt.tensor(dtype="float64", shape=(1,)), node.outputs[0].type
         by_phi = total.type() if is_single(node.inputs[3]) else rows()
         return Apply(self, node.inputs, [total, rows(), by_phi])
+
+    def _kernel(self) -> Callable[..., Any]:
+        kernel = super()._kernel()  # An Op in Python may hand over an array that is read-only.
+        return lambda y, log_factorial, eta, phi: kernel(
+            y, log_factorial, eta if eta.flags.writeable else eta.copy(), phi
+        )
 
     def output_shapes(self, node: Apply, shapes: Any) -> list[Any]:
         """Give each derivative the shape of its input."""

@@ -141,6 +141,19 @@ def test_nothing_is_summed_inside_if_the_terms_or_eta_are_still_wanted():
         np.testing.assert_allclose(found[1], value)
 
 
+def test_an_eta_that_cannot_be_written_is_left_alone():
+    class ReadOnly(pytensor.graph.Op):  # as an array that comes from JAX is
+        itypes = otypes = (pt.dvector,)
+
+        def perform(self, node, inputs, outputs):
+            outputs[0][0] = np.frombuffer(inputs[0].tobytes())
+
+    x = pt.dvector()
+    compiled = function([x], ops.log_pmf(Parametrisation.CMP, [0, 2], ReadOnly()(x), 0).sum(), "C")
+    assert has_inner_sum(compiled)
+    assert compiled([0, 0]) == pytest.approx(stats.poisson.logpmf([0, 2], 1).sum())
+
+
 def test_a_gradient_takes_one_pass_and_no_exp():
     with pm.Model() as model:
         CMPmu("y", pt.exp(pm.Flat("b") * np.arange(3.0)), pm.Flat("phi"), observed=[1, 2, 3])

@@ -1,6 +1,6 @@
 """Sum the log-pmf inside the kernel, where a graph wants no more than its sum.
 
-On many rows, writing the terms out for the graph to add takes half as long as finding them. The
+On many rows, writing the terms out for the graph to add is a fifth of a gradient's time. The
 one array that is left, the derivative by eta, is written over eta.
 """
 

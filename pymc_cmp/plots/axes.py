@@ -4,6 +4,8 @@ import textwrap
 from collections.abc import Mapping
 from typing import Any
 
+import pandas as pd
+
 # The width of a letter, or a little more, as a share of the font's size.
 _LETTER = 0.58
 # More lines of text than this would leave no room for the plot.
@@ -88,6 +90,12 @@ def name_ticks(ax: Any, names: Any, places: Any = None) -> None:
     style = {"rotation": 30, "ha": "right"} if sum(map(len, names)) > 30 else {}
     ax.set_xticks(range(len(names)) if places is None else places, names, parse_math=False, **style)
     ax.set_xlim(-0.6, len(names) - 0.4)
+
+
+def drawable(values: Any) -> Any:
+    """Turn periods, which matplotlib cannot place, into dates."""
+    own = pd.Series(values)
+    return own.dt.to_timestamp() if isinstance(own.dtype, pd.PeriodDtype) else values
 
 
 def rescale(ax: Any, which: str, scale: str) -> None:

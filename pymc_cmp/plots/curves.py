@@ -101,7 +101,7 @@ def fitted(
 
     ax, entries, tallies, shifts = axes.get_axes(ax), {}, {}, []
     for i, chosen in enumerate(curves.values()):
-        seen = _drawable(column[chosen])
+        seen = axes.drawable(column[chosen])
         shifts.append(0.6 * ((i + 0.5) / len(curves) - 0.5))
         if is_categorical(column):
             jitter = np.linspace(-0.15, 0.15, len(seen) + 2)[1:-1] / len(curves)
@@ -117,7 +117,7 @@ def fitted(
         mean, bands = estimates.bands(design, alpha)
         mean, reindex = design.table.reindex(mean), design.table.reindex
         bands = {k: reindex(band.T).T for k, band in bands.items() if interval in (k, "both")}
-        grid = grid.codes + shifts[i] if is_categorical(column) else _drawable(grid)
+        grid = grid.codes + shifts[i] if is_categorical(column) else axes.drawable(grid)
         artists = _draw(ax, grid, mean, bands, f"C{i}", is_categorical(column))
         if by is None:
             entries = {"fitted mean": artists["line"]}
@@ -227,12 +227,6 @@ def _partial_residuals(estimates: Estimates, shown: Any) -> np.ndarray:
     with np.errstate(all="ignore"):
         ratios = (shown.table.reindex(there) / own).astype(np.float32)  # So that ties stay ties.
     return design.response * np.where(np.isfinite(ratios), ratios, 1)
-
-
-def _drawable(values: Any) -> Any:
-    """Turn periods, which matplotlib cannot place, into dates."""
-    own = pd.Series(values)
-    return own.dt.to_timestamp() if isinstance(own.dtype, pd.PeriodDtype) else values
 
 
 def _grid(seen: pd.Series, is_also_factor: bool) -> Any:

@@ -70,7 +70,7 @@ def scale(estimates: Any, predictor: str) -> str:
 
 def _curves(ax: Any, effect: TermEffect, on: str) -> tuple[str, str]:
     x = effect.grid.iloc[:, 0]
-    places = (x.dt.to_timestamp() if isinstance(x.dtype, pd.PeriodDtype) else x).to_numpy()
+    places = axes.drawable(x).to_numpy()
     is_series = effect.grid.shape[1] > 1
     series = effect.grid.iloc[:, 1] if is_series else np.zeros(len(x))
     ax.axhline(0, color="0.4", linewidth=1, linestyle="--")

@@ -101,6 +101,7 @@ def _model(old: dict[str, Any]) -> dict[str, Any]:
         neutral = float(role == "exposure") if source is None else source
         extras[role] = np.full(len(frame), frame[source] if source in named else neutral, float)
     state["truths"] = ()
+    state["edition"] = 3
     if arrays := [role for role, source in designer["sources"].items() if source is None]:
         lost = _lost_offset(design, _today("regression.design:Designer").from_state(state).training)
         extras[arrays[0]] = lost if arrays[0] == "offset" else np.exp(lost)
@@ -248,6 +249,9 @@ _FROM_2: _Upgrades = {
     "regression.standardising": partial(_renamed, tilt="dispersion_slopes", blur="marginalised"),
     "regression.stretching": partial(_renamed, blur="marginalised"),
 }
+_FROM_3: _Upgrades = {
+    "regression.model": lambda state: state | {"edition": 3},
+}
 
 
 def restore_paths(*layers: str) -> None:
@@ -275,6 +279,6 @@ def _today(target: str) -> Any:
 
 def upgrade(kind: str, state: dict[str, Any], version: int) -> dict[str, Any]:
     """Carry a state from its own format to today's."""
-    for upgrades in (_FROM_1, _FROM_2)[version - 1 :]:
+    for upgrades in (_FROM_1, _FROM_2, _FROM_3)[version - 1 :]:
         state = upgrades.get(kind, dict)(state)
     return state

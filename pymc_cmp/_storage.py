@@ -10,7 +10,7 @@ from typing import Any, ClassVar
 
 from pymc_cmp import _migration
 
-FORMAT = 3
+FORMAT = 4
 _NEWER = "This object was stored by a newer release of pymc_cmp ({}). Upgrade pymc_cmp to open it."
 _CLASSES: dict[str, type] = {}
 

@@ -17,7 +17,7 @@ from pymc_cmp.regression.data.table import CENSORED, TRUNCATED, Table, collect
 from pymc_cmp.regression.design import panel
 from pymc_cmp.regression.design.aliasing import Aliasing
 from pymc_cmp.regression.design.layout import Design, TrainingDesign
-from pymc_cmp.regression.formula.formulas import Formulas, Response
+from pymc_cmp.regression.formula.formulas import EDITION, Formulas, Response
 from pymc_cmp.regression.formula.predictor import Predictor
 from pymc_cmp.regression.formula.side import Terms, lag_advice
 from pymc_cmp.regression.terms import KINDS, Grouping, GroupView, LatentTerm, Smooth, TermInputs
@@ -170,7 +170,9 @@ class Designer:
             v for v in data.columns if isinstance(v, str) and v not in named + response.variables
         ]
         dots = {name: free for name in texts} | (before.formulas.dots if before else {})
-        formulas = Formulas(texts, dots, data, scope, len(data), options.get("absorb", ()))
+        edition = before.formulas.edition if before else EDITION
+        absorb = options.get("absorb", ())
+        formulas = Formulas(texts, dots, data, scope, len(data), absorb, edition)
         if response.name in formulas.covariates + formulas.factors:
             remedy = lag_advice(" ".join(texts.values()), response.name) or "Drop it there."
             raise ValueError(f"The response {response.name!r} is also among the terms. {remedy}")
@@ -248,6 +250,15 @@ class Designer:
                     "had when the model was stored. Restore the functions they call, or fit again."
                 )
         return designer
+
+    def as_of(self, edition: int) -> "Designer":
+        """Return the designer that these formulas and rows give by another edition's rules."""
+        table = self.training.table
+        formulas = self.formulas.as_of(edition, table.frame)
+        response = self.training.response_name, self.training.response
+        return Designer(
+            formulas, table, response, self.sources, self.options, self.user_frame, self.truths
+        )
 
     def _checksums(self) -> dict[str, np.ndarray]:
         return {k: np.abs(p.matrix).sum(axis=0) for k, p in self.training.predictors.items()}

@@ -20,6 +20,10 @@ from pymc_cmp.regression.formula.calls import SMOOTHS, Call, FieldCall
 from pymc_cmp.regression.formula.side import Terms, parse
 from pymc_cmp.regression.formula.smooths import SmoothTerms
 
+# What a formula means is fixed by its edition, which a model stores. Edition 3 is that of every
+# model of formats 1 to 3; docs/formulas.md lists what it reads differently.
+EDITION = 4
+
 
 class Response:
     """The left side of the main formula. The arguments are those of `Terms`."""
@@ -81,6 +85,8 @@ class Formulas:
         The columns that those read, and the columns that make groups or a field's levels.
     borrowed : dict
         What they took from the scope.
+    edition : int
+        The rules by which the terms learn their bases, clocks and maps from the training rows.
     """
 
     def __init__(
@@ -91,7 +97,9 @@ class Formulas:
         scope: Mapping[str, Any],
         rows: int | None = None,
         absorb: Sequence[str] = (),
+        edition: int = EDITION,
     ) -> None:
+        self.edition = edition
         self.absorbed = [_crossed(frame, text) for text in absorb]
         self.texts, self.dots, self.terms = texts, dots, {}
         self.bars: list[tuple[str, Bar, Terms]] = []
@@ -158,8 +166,13 @@ class Formulas:
         """Return what `from_state` needs. Modules cannot be pickled, so they go by name."""
         modules = {k: v.__name__ for k, v in self.borrowed.items() if isinstance(v, ModuleType)}
         scope = {k: v for k, v in self.borrowed.items() if k not in modules}
-        return {"formulas": self.texts, "dots": self.dots, "scope": scope, "modules": modules} | {
-            "curves": [side.curve for side in self.smooths]
+        return {
+            "formulas": self.texts,
+            "dots": self.dots,
+            "scope": scope,
+            "modules": modules,
+            "edition": self.edition,
+            "curves": [side.curve for side in self.smooths],
         }
 
     @classmethod
@@ -167,10 +180,17 @@ class Formulas:
         """Read stored formulas against the stored columns."""
         modules = {k: importlib.import_module(name) for k, name in state["modules"].items()}
         scope, absorb = state["scope"] | modules, state["options"].get("absorb", ())
-        formulas = cls(state["formulas"], state["dots"], frame, scope, absorb=absorb)
+        formulas = cls(
+            state["formulas"], state["dots"], frame, scope, absorb=absorb, edition=state["edition"]
+        )
         for side, curve in zip(formulas.smooths, state.get("curves", ()), strict=True):
             side.curve = curve  # Another machine's eigenvectors need not be the same.
         return formulas
+
+    def as_of(self, edition: int, frame: pd.DataFrame) -> "Formulas":
+        """Return the same formulas by another edition's rules, with nothing learnt yet."""
+        absorb = [":".join(names) for names in self.absorbed]
+        return Formulas(self.texts, self.dots, frame, self.borrowed, absorb=absorb, edition=edition)
 
     def read(self, data: pd.DataFrame) -> dict[str, Any]:
         """Copy the covariates and the grouping columns."""

@@ -1,0 +1,31 @@
+"""Try the laws on new seeds, for as long as asked, and print each failure."""
+
+import argparse
+import itertools
+import secrets
+import sys
+import time
+import traceback
+
+import matplotlib
+
+from tests.laws.checking import LAWS, failures
+from tests.laws.recipes import random_recipe
+
+parser = argparse.ArgumentParser(prog="python -m tests.laws", description=__doc__)
+parser.add_argument("--minutes", type=float, default=10)
+parser.add_argument("--seed", type=int, default=secrets.randbelow(10**9), help="the first seed")
+parser.add_argument("--law", action="append", choices=LAWS, help="by default, all")
+options = parser.parse_args()
+matplotlib.use("Agg")
+
+end = time.monotonic() + 60 * options.minutes
+n_failures = 0
+for seed in itertools.count(options.seed):
+    for error in failures(random_recipe(seed), options.law or LAWS):
+        n_failures += 1
+        print("".join(traceback.format_exception(error, limit=-3, chain=False)), flush=True)
+    if time.monotonic() > end:
+        break
+print(f"{n_failures} failures on the seeds from {options.seed} to {seed}")
+sys.exit(n_failures > 0)

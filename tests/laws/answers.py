@@ -1,0 +1,133 @@
+"""Fit or sample a case in its own way, and ask the result questions by one set of names."""
+
+import dis
+import warnings
+from contextlib import contextmanager, nullcontext
+from pathlib import Path
+from unittest import mock
+
+import numpy as np
+import pandas as pd
+
+import pymc_cmp
+from pymc_cmp import problems
+from pymc_cmp.linalg import newton
+
+_PACKAGE = Path(pymc_cmp.__file__).parent
+
+
+class Refused(Exception):
+    """The package would not build, fit or sample a model, and said why."""
+
+
+def is_ours(error):
+    """Tell whether an error comes from a ``raise`` in the package, and so has words of ours."""
+    last = error.__traceback__
+    while last.tb_next:
+        last = last.tb_next
+    code = last.tb_frame.f_code
+    is_raised = dis.opname[code.co_code[last.tb_lasti]] == "RAISE_VARARGS"
+    is_in_package = _PACKAGE in Path(code.co_filename).parents
+    return is_raised and is_in_package and type(error) in (ValueError, TypeError)
+
+
+@contextmanager
+def listening():
+    """Collect the warnings, and turn an error of ours into `Refused`."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        try:
+            yield caught
+        except (ValueError, TypeError) as error:
+            if is_ours(error):
+                raise Refused(str(error)) from error
+            raise
+
+
+class Fit:
+    """
+    Attributes
+    ----------
+    model : CMPRegression
+    result : CMPResults
+    warnings : list
+        What the package said as it built and fitted the model.
+    """
+
+    def __init__(self, model, result, warnings):
+        self.model = model
+        self.result = result
+        self.warnings = warnings
+
+    def ask(self, method, *args, **kwargs):
+        return getattr(self.result, method)(*args, **kwargs)
+
+    def table(self, rows=None, **options):
+        """Return each row's mean, its standard error, and whatever else is predicted."""
+        return self.result.get_prediction(rows, **options).summary_frame()
+
+    def means(self, rows=None, **options):
+        return self.result.predict(rows, **options).to_numpy()
+
+    def said(self, *texts):
+        """Tell whether some warning has any of these texts."""
+        return any(text in str(warning.message) for warning in self.warnings for text in texts)
+
+    @property
+    def has_estimates(self):
+        """Whether it claims to have found the maximum, be that on a boundary."""
+        return not self.said("did not converge", "may be a false one")
+
+    @property
+    def is_regular(self):
+        """Whether it claims too that the maximum is inside, and that all is determined there."""
+        doubts = problems.BoundaryWarning, problems.ConvergenceWarning, problems.AliasWarning
+        has_doubt = any(issubclass(warning.category, doubts) for warning in self.warnings)
+        return self.has_estimates and self.result.converged and not has_doubt
+
+
+class Posterior(Fit):
+    """Its `result` is the draws."""
+
+    has_estimates = True
+    is_regular = True
+
+    def ask(self, method, *args, **kwargs):
+        return getattr(self.model, method)(self.result, *args, **kwargs)
+
+    def table(self, rows=None, **options):
+        means = self.ask("posterior_predict", rows, "mean", **options)
+        variances = self.ask("posterior_predict", rows, "var", **options)
+        over = {"dim": ["chain", "draw"], "skipna": False}
+        columns = {
+            "mean": means.mean(**over),
+            "mean_se": means.std(**over),
+            "var": variances.mean(**over),
+        }
+        return pd.DataFrame({name: np.asarray(x) for name, x in columns.items()})
+
+    def means(self, rows=None, **options):
+        return self.ask("posterior_predict", rows, "mean", **options).to_numpy().mean(axis=(0, 1))
+
+
+def fit_options(case):
+    way = case.recipe.way
+    if way == "robust":
+        has_groups = any("|" in text for text in case.arguments().values() if isinstance(text, str))
+        if has_groups or (case.recipe.seed % 2 and not case.has("s(z", "s(t", "s(e", "te(")):
+            return {"cov_type": "cluster", "cov_kwds": {"groups": case.names.get("g", "g")}}
+        return {"cov_type": "HC1"}
+    return {"reml": way.startswith("REML"), "quadrature": 7 if way == "quadrature" else 1}
+
+
+def answers(case):
+    """Return a `Fit` or a `Posterior`, or raise `Refused`."""
+    with listening() as caught:
+        model = case.model()
+        if case.recipe.way == "NUTS":
+            # The laws hold for any draws, so the chains need not have converged.
+            short = {"tune": 30, "chains": 2, "cores": 1, "progressbar": False}
+            return Posterior(model, model.sample(15, random_seed=1, **short), caught)
+        is_cut_short = case.recipe.way.endswith("cut short")
+        with mock.patch.object(newton, "_MAX_STEPS", 1) if is_cut_short else nullcontext():
+            return Fit(model, model.fit(progressbar=False, **fit_options(case)), caught)

@@ -1,0 +1,74 @@
+"""Apply the laws to a recipe, and say how to reproduce a failure."""
+
+import warnings
+
+from tests.laws import invariance, nesting, questions, rows
+from tests.laws.answers import Refused
+from tests.laws.cases import Case
+
+LAWS = {
+    law.__name__: law
+    for law in [
+        rows.a_rows_answer_is_its_own,
+        invariance.the_order_of_the_rows_does_not_matter,
+        invariance.names_and_the_order_of_levels_do_not_matter,
+        invariance.origins_and_units_do_not_matter,
+        invariance.containers_times_labels_and_maps_are_spellings,
+        invariance.an_exposure_is_an_offset,
+        invariance.whole_weights_are_repeated_rows,
+        invariance.absorbed_factors_are_dummies,
+        invariance.an_ou_is_a_matern_on_a_line,
+        invariance.near_ties_are_ties,
+        nesting.a_larger_model_is_no_lower,
+        rows.means_and_totals_agree_with_predict,
+        rows.slopes_agree_with_predict,
+        rows.a_fits_probabilities_agree_with_its_means,
+        rows.a_printed_total_is_that_of_its_column,
+        rows.a_stored_object_answers_as_the_live_one,
+        questions.every_method_answers_or_says_why_not,
+    ]
+}
+
+
+def is_refused(case):
+    """Tell whether the package refuses a model. It must then refuse the plain spelling too."""
+    try:
+        case.answers  # noqa: B018
+    except Refused as refusal:
+        try:
+            case.plain().answers  # noqa: B018
+        except Refused:
+            return True
+        raise AssertionError(f"only this spelling is refused: {refusal}") from refusal
+    return False
+
+
+def failures(recipe, laws=LAWS):
+    """Yield an error for each law that a recipe breaks, with the lines that reproduce it."""
+    case = Case.of(recipe)
+    for name in laws:
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                if is_refused(case):
+                    return
+                LAWS[name](case)
+        except Exception as error:
+            error.add_note(_reproduction(case, name))
+            yield error
+            if "answers" not in vars(case):  # There is no fit, so every law would fail alike.
+                return
+
+
+def check(recipe, *laws):
+    """Raise the first failure of some laws, or of any."""
+    for error in failures(recipe, laws or LAWS):
+        raise error
+
+
+def _reproduction(case, law):
+    return (
+        f"# The model has {case.arguments()}\n"
+        "from tests.laws.checking import check\n"
+        "from tests.laws.recipes import Recipe\n"
+        f"check({case.recipe!r}, {law!r})"
+    )

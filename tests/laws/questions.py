@@ -1,0 +1,153 @@
+"""Every public method answers, or raises an error of ours that names the cause.
+
+A NaN has a reason: a warning from the call, a warning that the fit is in doubt, or a caption.
+"""
+
+from contextlib import suppress
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pymc_cmp import plots
+from pymc_cmp.regression import anova, compare
+from tests.laws.answers import Refused, listening
+
+_QUIET = {"random_seed": 0, "progressbar": False}
+# A case is asked this many of the questions that refit, sample or draw, and all the others.
+_DEAR_QUESTIONS = 3
+# The lines of a caption that give the reason for a NaN.
+_REASONS = {"No test", "No interval"}
+
+
+def _slope_in(case):
+    return next(name for name in ("x", "days", "east") if name in case.recipe.fixed)
+
+
+def _shared(case):
+    """Return the questions that a fit and a posterior both answer."""
+    ask, new = case.answers.ask, case.spelt(case.frame[:5])
+    return {
+        "summary": lambda: ask("summary"),
+        "marginal_means": lambda: [
+            ask("marginal_means", "f").pairs(),
+            ask("marginal_means", "f", groups="new").contrast("poly"),
+            ask("marginal_means", "f", over=new, which="var").summary_frame(),
+        ],
+        "marginal_slopes": lambda: ask("marginal_slopes", _slope_in(case), by="f").summary_frame(),
+        "derive": lambda: ask("derive", lambda b: b["f[T.b]"] - b["f[T.c]"]),
+        "group_coefficients": lambda: ask("group_coefficients"),
+        "r2": lambda: ask("r2"),
+        "icc": lambda: ask("icc", alpha=0.05),
+    }
+
+
+def _plots(case):
+    answers = case.answers
+    subject = (answers.model, answers.result) if case.recipe.way == "NUTS" else (answers.result,)
+    plain = ["caterpillar", "check", "dispersion", "forest", "pit", "residuals", "rootogram"]
+    return {
+        **{f"plots.{name}": lambda name=name: getattr(plots, name)(*subject) for name in plain},
+        "plots.terms": lambda: plots.terms(*subject),
+        "plots.fitted": lambda: plots.fitted(*subject, x="t" if case.has("t") else None, by="f"),
+        "plots.acf": lambda: plots.acf(*subject, time="t", lags=3),
+        "plots.marginal_means": lambda: plots.marginal_means(answers.ask("marginal_means", "f")),
+        "plots.interaction": lambda: plots.interaction(
+            answers.ask("marginal_means", "f", by="h", over="data")
+        ),
+    }
+
+
+def of_a_fit(case):
+    """Return the cheap questions and the dear ones. NaN by design is left out of each answer."""
+    model, fit, new = case.answers.model, case.answers.result, case.spelt(case.frame[:5])
+    attributes = (
+        "absorbed_effects cov_re df_model df_resid fittedvalues pvalues random_effects "
+        "random_effects_sd reml resid_pearson resid_response tvalues"
+    )
+    cheap = {name: lambda name=name: getattr(fit, name) for name in attributes.split()}
+    cheap |= _shared(case) | {
+        "aic": lambda: fit.reml or fit.aic,
+        "bic": lambda: fit.reml or fit.bic,
+        "conf_int": fit.conf_int,
+        "corr_params": fit.corr_params,
+        "cov_params": fit.cov_params,
+        "variance_components": lambda: fit.variance_components().query("~singular"),
+        "predict": lambda: [fit.predict(new, which) for which in ("var", "prob", "mu")],
+        "get_prediction": lambda: fit.get_prediction(new, groups="new").summary_frame(),
+        "get_distribution": lambda: fit.get_distribution(new).ppf(0.3),
+        "simulate": lambda: fit.simulate(2, new, groups="new", random_seed=0),
+        "resid_quantile": lambda: fit.resid_quantile(0),
+        "t_test": lambda: fit.t_test("f[T.b] = f[T.c]").summary_frame(),
+        "wald_test": lambda: fit.wald_test("f[T.b] = 0, f[T.c] = 0").pvalue,
+        "wald_test_terms": lambda: fit.wald_test_terms(type=2),
+        "get_influence": lambda: fit.get_influence().summary_frame(),
+        "poisson_test": fit.poisson_test,
+    }
+    dear = _plots(case) | {
+        "conf_int by profile": lambda: len(fit.params) > 5 or fit.conf_int(method="profile"),
+        "drop1": lambda: fit.drop1()["pvalue"][1:],
+        "check": lambda: fit.check(5, time="t", **_QUIET),
+        "check as fitted": lambda: fit.check(20, place=["east", "north"], refit=False),
+        "bootstrap": lambda: fit.bootstrap(5, **_QUIET).marginal_means("f").summary_frame(),
+        "baseline": lambda: model.baseline().summary(),
+        "update": lambda: anova(model.update(". ~ . - f").fit(reml=fit.reml), fit)["pvalue"][1:],
+        "compare": lambda: compare(fit, model.update(family="NegativeBinomial"), short=True),
+        "cross_validate": lambda: model.cross_validate(2, time="t"),
+        "find_map": model.find_map,
+    }
+    return cheap, dear
+
+
+def of_a_posterior(case):
+    """Return the cheap questions and the dear ones."""
+    model, ask, new = case.answers.model, case.answers.ask, case.spelt(case.frame[:5])
+    cheap = _shared(case) | {
+        "posterior_predict": lambda: ask("posterior_predict", new, groups="new", random_seed=0),
+        "prior_summary": model.prior_summary,
+        "check": lambda: ask("check", 20, time="t"),
+        "compute_log_likelihood": lambda: ask("compute_log_likelihood", by="g").log_likelihood["y"],
+        "expand_weights": lambda: ask("expand_weights", random_seed=0).log_likelihood["y"],
+    }
+    dear = _plots(case) | {
+        "prior_predict": lambda: model.prior_predict(new, "mu", draws=5, random_seed=0),
+        "set_data": lambda: model.set_data(new, model.to_pymc()),
+        "to_pymc": lambda: model.to_pymc(name="b").named_vars.keys(),
+    }
+    return cheap, dear
+
+
+def has_unexplained_nan(answer):
+    if isinstance(answer, list | tuple):
+        return any(map(has_unexplained_nan, answer))
+    if isinstance(answer, dict):
+        return has_unexplained_nan(list(answer.values()))
+    if isinstance(answer, pd.DataFrame) and _REASONS & answer.attrs.get("facts", {}).keys():
+        return False
+    if isinstance(answer, pd.DataFrame | pd.Series | xr.DataArray | np.ndarray | float):
+        return bool(pd.isna(np.asarray(answer)).any())
+    return False
+
+
+def every_method_answers_or_says_why_not(case):
+    cheap, dear = (of_a_posterior if case.recipe.way == "NUTS" else of_a_fit)(case)
+    chosen = case.rng().choice(list(dear), _DEAR_QUESTIONS, replace=False)
+    for name, question in (cheap | {name: dear[name] for name in chosen}).items():
+        try:
+            _ask(case, question)
+        except Exception as error:
+            error.add_note(f"The question was {name}.")
+            raise
+        finally:
+            plt.close("all")
+
+
+def _ask(case, question):
+    with suppress(Refused), listening() as caught:
+        answer = question()
+        printed = repr(answer)
+        leaked = [warning for warning in caught if warning.category is RuntimeWarning]
+        assert not leaked, f"{leaked[0].filename}:{leaked[0].lineno}: {leaked[0].message}"
+        has_reason = caught or not case.answers.is_regular
+        assert has_reason or not has_unexplained_nan(answer), f"a NaN has no reason:\n{printed}"

@@ -1,0 +1,124 @@
+"""A row's answer is its own, every summary agrees with its rows, and so does a stored object."""
+
+import pickle
+import re
+
+import cloudpickle
+import numpy as np
+import pandas as pd
+from numpy.testing import assert_allclose
+
+from tests.laws.answers import Refused, listening
+
+# The same sums in another order, or from the kernel's panels in place of its series.
+ROUNDING = 1e-6
+
+
+def _later_rows(case):
+    """Return rows at times and places that were not fitted."""
+    rows = case.frame.iloc[:4]
+    rows = rows.assign(t=case.frame["t"].max() + [1, 2, 2, 5], north=rows["north"] + 0.2)
+    return rows.assign(step=rows["t"])
+
+
+def a_rows_answer_is_its_own(case):
+    """It is the same as a fitted row, among other rows, and alone."""
+    rng, answers = case.rng(), case.answers
+    groups = "fitted" if rng.uniform() < 0.6 else rng.choice(["typical", "new"])
+    view = {"groups": "typical" if groups == "new" and case.has("absorb") else groups}
+    as_fitted = answers.table(**view)
+    some = rng.choice(as_fitted.index, 12, replace=False)
+    rows = pd.concat([case.frame.loc[some], _later_rows(case)])
+    together = answers.table(case.spelt(rows), unseen="average", **view)
+    assert_allclose(together[:12], as_fitted.loc[some], rtol=ROUNDING)
+    for place in (0, 1, len(rows) - 1):
+        alone = answers.table(case.spelt(rows.iloc[[place]]), unseen="average", **view)
+        assert_allclose(alone.iloc[0], together.iloc[place], rtol=ROUNDING)
+
+
+def _fitted_rows(case):
+    """Return the rows that were fitted, and their weights."""
+    places = case.answers.table().index
+    return case.frame.loc[places], case.weights[places]
+
+
+def _numbers_in_terms(case):
+    """Name the numbers that some term of the mean reads as a covariate."""
+    terms = [text for text in case.terms if not re.match(r"(ar1|ou|matern|\(1)", text)]
+    words = re.findall(r"\w+", " ".join([case.recipe.fixed, *terms]))
+    return [name for name in ("t", "days", "east", "z", "x") if name in words]
+
+
+def means_and_totals_agree_with_predict(case):
+    """A variable that is set is set in every term."""
+    rows, weights = _fitted_rows(case)
+    name = [*_numbers_in_terms(case), "f"][0]
+    values = np.sort(case.rng().choice(rows[name].unique(), 2, replace=False))
+    predicted = [case.answers.means(case.spelt(rows.assign(**{name: x}))) for x in values]
+    totals = np.array(predicted) @ weights
+    at = {name: case.labelled(rows[:2].assign(**{name: values}))[name].tolist()}
+    for is_total, expected in [(False, totals / weights.sum()), (True, totals)]:
+        means = case.answers.ask("marginal_means", name, at=at, over="data", total=is_total)
+        assert_allclose(means.summary_frame()["mean"], expected, rtol=ROUNDING)
+
+
+def slopes_agree_with_predict(case):
+    """The exception is a step, as between the bands of `cut`, which adds no slope."""
+    names = [name for name in _numbers_in_terms(case) if name != "t"]
+    if not names or case.has("cut("):
+        return
+    name, step = names[0], 1e-5
+    rows, weights = _fitted_rows(case)
+    above, below = (
+        case.answers.means(case.spelt(rows.assign(**{name: rows[name] + change})))
+        for change in (step, -step)
+    )
+    expected = np.average((above - below) / (2 * step), weights=weights)
+    slopes = case.answers.ask("marginal_slopes", name, over="data", scale="response")
+    got = slopes.summary_frame()["slope"]
+    assert_allclose(got, expected, rtol=1e-3, atol=1e-4 * np.average(above, weights=weights))
+
+
+def a_fits_probabilities_agree_with_its_means(case):
+    """They sum to 1, and without latent terms their logs sum to the log-likelihood."""
+    if case.recipe.way == "NUTS" or not case.answers.is_regular:
+        return
+    fit = case.answers.result
+    rows, weights = _fitted_rows(case)
+    distribution = fit.get_distribution()
+    counts = np.arange(distribution.isf(1e-13).max() + 1)
+    probabilities = fit.predict(which="prob", y_values=counts).to_numpy()
+    assert_allclose(probabilities.sum(axis=1), 1, rtol=1e-8)
+    assert_allclose(probabilities @ counts, fit.predict(), rtol=ROUNDING)
+    is_plain = not (case.terms or fit.reml or re.search(r"\||s\(", str(case.arguments())))
+    if is_plain:
+        assert_allclose(weights @ distribution.logpmf(rows["y"]), fit.llf, rtol=1e-9)
+
+
+def a_printed_total_is_that_of_its_column(case):
+    """Cross-validation scores every row, unless the other rows lack one of its levels."""
+    if case.recipe.way != "ML" or not case.answers.is_regular:
+        return
+    try:
+        with listening():
+            table = case.answers.model.cross_validate(2)
+    except Refused:
+        return
+    scored = table[table["log_score"].notna()]
+    total = (scored["log_score"] * scored.get("weight", 1)).sum()
+    assert f"{total:.2f} in all" in str(table), f"its column sums to {total:.2f}:\n{table}"
+    reason = table.attrs["facts"].get("Not scored", "")
+    assert "unseen level" not in reason, reason
+
+
+def a_stored_object_answers_as_the_live_one(case):
+    live = case.answers
+    dumps = (pickle.dumps, cloudpickle.dumps)[case.recipe.seed % 2]
+    model, result = pickle.loads(dumps((live.model, live.result)))
+    stored = type(live)(model, result, live.warnings)
+    rows = case.spelt(pd.concat([case.frame[:5], _later_rows(case)]))
+    tables = [each.table(rows, unseen="average") for each in (stored, live)]
+    assert_allclose(*tables, rtol=1e-10)
+    assert str(stored.ask("summary")) == str(live.ask("summary"))
+    means = live.ask("marginal_means", "f")
+    assert str(pickle.loads(dumps(means)).pairs()) == str(means.pairs())

@@ -1,0 +1,65 @@
+"""The laws on a quick sample and on every pair of choices; and that everything has joined them."""
+
+import functools
+from itertools import combinations
+
+import pytest
+
+from pymc_cmp import CMPRegression, plots
+from pymc_cmp.regression import CMPResults
+from pymc_cmp.regression.formula import calls
+from pymc_cmp.regression.terms import KINDS
+from tests.laws import questions, recipes
+from tests.laws.cases import Case
+from tests.laws.checking import check, failures
+from tests.laws.recipes import Recipe
+from tests.laws.terms import EVERY_TERM, SECOND_TERMS, TERMS
+
+_PARTS = 10
+covering_recipes = functools.cache(recipes.covering_recipes)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_quick_sample(seed):
+    check(recipes.random_recipe(seed))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("part", range(_PARTS))
+def test_every_pair_of_choices(part):
+    errors = [error for recipe in covering_recipes()[part::_PARTS] for error in failures(recipe)]
+    if errors:
+        raise ExceptionGroup("Some laws are broken", errors)
+
+
+@pytest.mark.slow
+def test_the_covering_recipes_have_every_pair():
+    covered = {
+        frozenset(pair)
+        for recipe in covering_recipes()
+        for pair in combinations(vars(recipe).items(), 2)
+    }
+    assert covered >= set(recipes.every_pair())
+
+
+def test_every_kind_of_term_has_joined():
+    assert {term.kind for term in TERMS.values()} == set(KINDS)
+    assert {term.kind for term in SECOND_TERMS.values()} == set(KINDS)
+    assert {text.partition("(")[0] for text in TERMS} >= {*calls.SMOOTHS, *calls.FIELDS}
+
+
+@pytest.mark.parametrize("text", EVERY_TERM)
+def test_a_term_is_of_the_kind_that_it_stands_for(text):
+    model = Case.of(Recipe(0, term=text)).model()
+    kinds = {type(term) for term in model.__specification__().design.latent.values()}
+    assert kinds == {EVERY_TERM[text].kind}
+
+
+def test_every_public_method_is_asked():
+    case = Case.of(Recipe(0))
+    asked = {"fit", "sample", "formula", "dispersion", "family", "cov_type"}
+    for of_case in (questions.of_a_fit, questions.of_a_posterior):
+        for some in of_case(case):
+            asked |= some.keys()
+    methods = {name for name in dir(CMPRegression) + dir(CMPResults) if not name.startswith("_")}
+    assert methods | {f"plots.{name}" for name in plots.__all__} <= asked

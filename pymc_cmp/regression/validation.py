@@ -15,7 +15,7 @@ from pymc_cmp.regression.design import Designer, TrainingDesign, sd_of
 from pymc_cmp.regression.estimates import Estimates
 from pymc_cmp.regression.estimates.fitted_counts import Seed
 from pymc_cmp.regression.estimates.point import PointEstimate
-from pymc_cmp.regression.families import Marginal
+from pymc_cmp.regression.families import Family, Marginal
 from pymc_cmp.regression.likelihood import Specification
 from pymc_cmp.regression.reports import captioned
 
@@ -141,21 +141,41 @@ def cross_validate(
         reasons += [reason] * bool(parts[-1]["log_score"].isna().any())
     table = pd.concat(parts).sort_index(kind="stable")
     table = table.set_axis(design.table.index[table.index])
-    if not len(known := table.dropna()):
+    if table["log_score"].isna().all():
         raise ValueError(f"No row could be scored: {reasons[0]}.")
     how = "by row" if groups is None else "by group"
     facts = {"Model": spec.family.title + " posterior" * ("sample" in options)}
     facts["Folds"] = f"{folds}, {how if time is None else 'forward in time, over the later half'}"
-    weights, scores = known["weight"], known["log_score"]
-    facts["Log score"] = (
-        f"{weights @ scores:.2f} in all, and {np.average(scores, weights=weights):.4f} for each of "
-        f"{counted(weights.sum(), 'observation')}; higher is better"
-    )
-    squares = np.average((known["count"] - known["mean"]) ** 2, weights=weights)
-    facts["Root mean squared error"] = f"{np.sqrt(squares):.4g}"
+    facts |= _totals(table, spec.family)
     if reasons:
-        rows = listing(table.index[table["log_score"].isna()], 5)
-        facts["Not scored"] = f"{len(table) - len(known):,} rows, as {reasons[0]}"
-        warn(FitWarning(f"Rows {rows} get NaN, and are left out of the total: {reasons[0]}."))
+        unscored = table.index[table["log_score"].isna()]
+        facts["Not scored"] = f"{len(unscored):,} rows, as {reasons[0]}"
+        text = f"Rows {listing(unscored, 5)} get NaN, and are left out of the total: {reasons[0]}."
+        warn(FitWarning(text))
     table = table if design.is_weighted else table.drop(columns="weight")
     return captioned(table, "Cross-validation", facts)
+
+
+def _totals(table: pd.DataFrame, family: Family) -> dict[str, str]:
+    """Return the caption's lines on all the rows that have a score, and warn if any has no mean."""
+    scored = table[table["log_score"].notna()]
+    n_observations = scored["weight"].sum()
+    total = scored["weight"] @ scored["log_score"]
+    facts = {
+        "Log score": (
+            f"{total:.2f} in all, and {total / n_observations:.4f} for each of "
+            f"{counted(n_observations, 'observation')}; higher is better"
+        )
+    }
+    squares = (scored["count"] - scored["mean"]) ** 2
+    mean_square = scored["weight"] @ squares / n_observations
+    facts["Root mean squared error"] = f"{np.sqrt(mean_square):.4g}"
+    without_mean = scored.index[scored["mean"].isna()]
+    if len(without_mean):
+        facts["Root mean squared error"] = f"none, as {len(without_mean):,} rows have no mean"
+        text = (
+            f"Rows {listing(without_mean, 5)} have a score but no mean, as some of the "
+            f"distributions that they average over do not exist. {family.domain}"
+        )
+        warn(FitWarning(text))
+    return facts

@@ -17,7 +17,7 @@ ROUNDING = 1e-6
 def _later_rows(case):
     """Return rows at times and places that were not fitted."""
     rows = case.frame.iloc[:4]
-    rows = rows.assign(t=case.frame["t"].max() + [1, 2, 2, 5], north=rows["north"] + 0.2)
+    rows = rows.assign(t=case.frame["t"].max() + np.array([1, 2, 2, 5]), north=rows["north"] + 0.2)
     return rows.assign(step=rows["t"])
 
 

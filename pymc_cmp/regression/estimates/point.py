@@ -98,7 +98,8 @@ class PointEstimate(Estimates):
         )
         most = self.residual_df if self._origin or others else np.inf
         is_simple = others == len(phi.columns if phi else ()) <= 1
-        if slopes is None or self._origin or is_simple:
+        has_slopes = slopes is not None and self.maximum.status != "stalled"
+        if not has_slopes or self._origin or is_simple:
             return Residual(most)
         return Satterthwaite(most, slopes=slopes)
 
@@ -232,7 +233,7 @@ class PointEstimate(Estimates):
         self, value: Any, factor: np.ndarray, quantity: Quantity, link: str
     ) -> Linearised:
         if not self.design.layout.split(self.maximum.determined)[quantity.predictor].all():
-            factor = np.full((len(factor), 1), np.nan)
+            factor = np.full((len(factor), max(factor.shape[1], 1)), np.nan)
         return Linearised(value, factor, self.degrees, link)
 
     def _warn_of_absorbed(self) -> None:

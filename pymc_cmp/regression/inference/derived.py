@@ -68,19 +68,21 @@ def group_coefficients(estimates: Estimates, key: str | None, alpha: float) -> p
         raise ValueError("The model has no group effects. Add a term such as (1 + x | g).")
     if (key := next(iter(design.groups)) if key is None else key) not in design.groups:
         raise ValueError(f"There is no group {key!r}. {suggestion(str(key), design.groups)}")
-    term, name = design.groups[key], design.groups[key].predictor
-    codes, columns = np.divmod(np.arange(np.prod(term.shape)), term.shape[1])
-    rows = design.only(key).take(np.zeros(len(codes), np.intp))
-    own = replace(rows.latent[key], matrix=np.eye(term.shape[1])[columns], codes=codes)
+    term = design.groups[key]
+    name = term.predictor
+    levels, columns = np.divmod(np.arange(np.prod(term.shape)), term.shape[1])
+    # Each stands on a fitted row of its level, so the factor's other terms have that level too.
+    row_of_level = np.unique(term.codes, return_index=True)[1]
+    rows = design.only(key).take(row_of_level[levels])
+    unit_effects = replace(rows.latent[key], matrix=np.eye(term.shape[1])[columns])
     is_same = np.array(term.columns, object)[:, None] == np.array(
         rows.predictors[name].columns, object
     )
     rows = rows.replacing(name, replace(rows.predictors[name], matrix=1.0 * is_same[columns]))
-    found = estimates.each(
-        replace(rows, latent=rows.latent | {key: own}), quantities.predictor(name)
-    )
+    rows = replace(rows, latent=rows.latent | {key: unit_effects})
+    coefficients = estimates.each(rows, quantities.predictor(name))
     index = pd.MultiIndex.from_product([term.levels, term.columns], names=[term.factor, "term"])
-    table = pd.DataFrame(found.columns("", alpha), index)
+    table = pd.DataFrame(coefficients.columns("", alpha), index)
     if table["se"].isna().any():
         estimates.explain_errors()
     facts = estimates.provenance()

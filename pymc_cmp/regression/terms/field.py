@@ -14,7 +14,7 @@ from pymc_cmp.regression.terms.base import LatentTerm, TermInputs
 def by_theta(function: Callable[..., np.ndarray], theta: np.ndarray, *stacks: Any) -> np.ndarray:
     """Apply a function of one θ, and of arrays with any leading axes, to a stack of each."""
     flat = theta.reshape(-1, theta.shape[-1])
-    if (flat == flat[0]).all():
+    if len(flat) == 1 or (flat == flat[0]).all():
         return function(flat[0], *stacks)
     return np.array([function(*each) for each in zip(theta, *stacks, strict=True)])
 

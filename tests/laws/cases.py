@@ -68,6 +68,11 @@ class Case:
         """Tell whether any of these texts is in the fixed or the latent terms of the mean."""
         return any(text in term for text in texts for term in [self.recipe.fixed, *self.terms])
 
+    @property
+    def covariate(self):
+        """The number among the fixed terms."""
+        return next(name for name in ("x", "days", "east") if name in self.recipe.fixed)
+
     def arguments(self):
         """Return those of `CMPRegression`, but for the data."""
         recipe = self.recipe

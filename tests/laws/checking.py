@@ -2,9 +2,15 @@
 
 import warnings
 
-from tests.laws import invariance, nesting, questions, rows
+from tests.laws import invariance, nesting, posterior, questions, rows
 from tests.laws.answers import Refused
 from tests.laws.cases import Case
+
+
+def there_is_one_posterior(case):
+    if case.recipe.way == "NUTS":
+        posterior.there_is_one_posterior(case.answers.model, case.rng())
+
 
 LAWS = {
     law.__name__: law
@@ -22,9 +28,11 @@ LAWS = {
         nesting.a_larger_model_is_no_lower,
         rows.means_and_totals_agree_with_predict,
         rows.slopes_agree_with_predict,
+        rows.a_slope_on_the_grid_is_that_of_the_means,
         rows.a_fits_probabilities_agree_with_its_means,
         rows.a_printed_total_is_that_of_its_column,
         rows.a_stored_object_answers_as_the_live_one,
+        there_is_one_posterior,
         questions.every_method_answers_or_says_why_not,
     ]
 }

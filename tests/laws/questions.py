@@ -21,10 +21,6 @@ _DEAR_QUESTIONS = 3
 _REASONS = {"No test", "No interval"}
 
 
-def _slope_in(case):
-    return next(name for name in ("x", "days", "east") if name in case.recipe.fixed)
-
-
 def _shared(case):
     """Return the questions that a fit and a posterior both answer."""
     ask, new = case.answers.ask, case.spelt(case.frame[:5])
@@ -35,7 +31,7 @@ def _shared(case):
             ask("marginal_means", "f", groups="new").contrast("poly"),
             ask("marginal_means", "f", over=new, which="var").summary_frame(),
         ],
-        "marginal_slopes": lambda: ask("marginal_slopes", _slope_in(case), by="f").summary_frame(),
+        "marginal_slopes": lambda: ask("marginal_slopes", case.covariate, by="f").summary_frame(),
         "derive": lambda: ask("derive", lambda b: b["f[T.b]"] - b["f[T.c]"]),
         "group_coefficients": lambda: ask("group_coefficients"),
         "r2": lambda: ask("r2"),

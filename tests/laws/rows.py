@@ -63,9 +63,12 @@ def means_and_totals_agree_with_predict(case):
 
 
 def slopes_agree_with_predict(case):
-    """The exception is a step, as between the bands of `cut`, which adds no slope."""
-    names = [name for name in _numbers_in_terms(case) if name != "t"]
-    if not names or case.has("cut("):
+    """The exception is a step, as between the bands of `cut` or the times of an `ar1`."""
+    has_any_time = case.recipe.time in ("numbers", "years") and not case.has("ar1(", "(1 | t)")
+    names = [name for name in _numbers_in_terms(case) if name != "t" or has_any_time]
+    if case.has("cut("):
+        names.remove("x")
+    if not names:
         return
     name, step = names[0], 1e-5
     rows, weights = _fitted_rows(case)
@@ -77,6 +80,18 @@ def slopes_agree_with_predict(case):
     slopes = case.answers.ask("marginal_slopes", name, over="data", scale="response")
     got = slopes.summary_frame()["slope"]
     assert_allclose(got, expected, rtol=1e-3, atol=1e-4 * np.average(above, weights=weights))
+
+
+def a_slope_on_the_grid_is_that_of_the_means(case):
+    name = case.covariate
+    if case.has("cut("):
+        return
+    centre, step = case.frame[name].mean(), 1e-5
+    at = {name: [centre - step, centre + step]}
+    means = case.answers.ask("marginal_means", name, at=at).summary_frame()["mean"].to_numpy()
+    slopes = case.answers.ask("marginal_slopes", name, at={name: centre}, scale="response")
+    expected = (means[1] - means[0]) / (2 * step)
+    assert_allclose(slopes.summary_frame()["slope"], expected, rtol=1e-3, atol=1e-4 * means[0])
 
 
 def a_fits_probabilities_agree_with_its_means(case):

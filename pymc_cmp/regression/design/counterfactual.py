@@ -32,7 +32,8 @@ _OVERHEAD = 10_000
 class Counterfactuals:
     """Gives every row each value of ``focus`` in turn, and averages within the subgroups ``by``.
 
-    A row keeps its other covariates, its exposure, its bounds and its own levels' effects.
+    A row keeps its other covariates, its exposure, its bounds and its own levels' effects. A
+    variable that is set is set everywhere: in an exposure or a bound, and in groups and fields.
 
     Attributes
     ----------
@@ -42,6 +43,8 @@ class Counterfactuals:
         The observations that each row stands for.
     size : int
         The rows times the settings.
+    set_factors : list of str
+        The variables that are set, and that also give the rows their groups, times or places.
     """
 
     def __init__(
@@ -76,11 +79,17 @@ class Counterfactuals:
                 "Choose some levels with at=, or some rows with over=."
             )
         self.size = count * len(self.weights)
+        self.set_factors = [name for name in self._set if name in self._factors]
         self._codes, values = dict[str, Any](), dict(self._set)
         for name in (name for name in self.by if name not in asked):
             self._codes[name], values[name] = self._subgroups(name, data, others)
         self._values = {name: values[name] for name in self.by + self.focus}
         self.cells = cells_of(self._values)
+
+    @property
+    def _factors(self) -> list[str]:
+        """The columns by which these rows find their effects."""
+        return [] if self.view == "typical" else self._designer.formulas.factors
 
     def _named(self, name: Any) -> str:
         try:
@@ -164,5 +173,11 @@ class Counterfactuals:
             own = partial(shift.evaluate, terms) if shift else terms.evaluate
             return own(frame, table.index, None, instead)
 
-        table = designer.read_new(rows, "typical", **given)
-        return designer.new(table, self.view, evaluate, like=self._base)
+        is_shifted_factor = shift is not None and shift.name in self._factors
+        if not (self.set_factors or is_shifted_factor):
+            # The rows keep their levels, which need not be matched again.
+            table = designer.read_new(rows, "typical", **given)
+            return designer.new(table, self.view, evaluate, like=self._base)
+        table = designer.read_new(rows, self.view, **given)
+        design = designer.new(table, self.view, evaluate, averages_unseen=True)
+        return shift.with_fields(design) if shift else design

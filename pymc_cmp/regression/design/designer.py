@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cache
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -17,11 +17,13 @@ from pymc_cmp.regression.data.table import CENSORED, TRUNCATED, Table, collect
 from pymc_cmp.regression.design import panel
 from pymc_cmp.regression.design.aliasing import Aliasing
 from pymc_cmp.regression.design.layout import Design, TrainingDesign
+from pymc_cmp.regression.formula.calls import FieldCall
 from pymc_cmp.regression.formula.formulas import EDITION, Formulas, Response
 from pymc_cmp.regression.formula.predictor import Predictor
 from pymc_cmp.regression.formula.side import Terms, lag_advice
 from pymc_cmp.regression.terms import KINDS, Grouping, GroupView, LatentTerm, Smooth, TermInputs
 from pymc_cmp.regression.terms.absorbed import ROUNDING, demean
+from pymc_cmp.regression.terms.field import Field
 from pymc_cmp.regression.terms.smooth import curves
 
 _CHOICES = {"missing": ("drop", "raise"), "collinear": ("raise", "drop")}
@@ -35,6 +37,15 @@ def _as_written(terms: Terms, table: Table) -> Predictor:
 
 def _latent(rows: TermInputs, kinds: Any = KINDS) -> dict[str, LatentTerm]:
     return {term.key(term.predictor): term for kind in kinds for term in kind.build(rows)}
+
+
+def _latent_nowhere(rows: TermInputs) -> dict[str, LatentTerm]:
+    """Return the terms on rows that are at no time or place, even if a covariate names one."""
+    nowhere = rows._replace(table=replace(rows.table, frame=rows.table.frame[[]]))
+    latent = {}
+    for kind in KINDS:
+        latent |= _latent(nowhere if issubclass(kind, Field) else rows, [kind])
+    return latent
 
 
 def _latent_like(rows: TermInputs, like: Design) -> dict[str, LatentTerm]:
@@ -404,6 +415,12 @@ class Designer:
             terms.check_new(table.frame, frame)
         return table
 
+    def fields_on(self, table: Table, calls: Sequence[FieldCall]) -> dict[str, LatentTerm]:
+        """Build some of the fields on new rows."""
+        known = self.training.latent
+        rows = TermInputs(self.formulas, table, _as_written, known, "fitted", averages_unseen=True)
+        return {call.label: cast(Field, known[call.label]).of(call, rows) for call in calls}
+
     def new(
         self,
         table: Table,
@@ -411,15 +428,22 @@ class Designer:
         evaluate: Evaluator = _as_written,
         averages_unseen: bool = False,
         like: Design | None = None,
+        is_grid: bool = False,
     ) -> Design:
         """Build the design of new rows, with ``evaluate`` for each side of a formula.
 
-        The rows may have the levels, times and places of a design that they are ``like``.
+        The rows may have the levels, times and places of a design that they are ``like``. Those of
+        a grid have none, as the mean of some times need not be a step of their series.
         """
         once, known = cache(evaluate), self.training.latent
         predictors, is_estimable = self._predictors(table, once), np.ones(table.size, bool)
         rows = TermInputs(self.formulas, table, once, known, view, averages_unseen)
-        latent = _latent_like(rows, like) if like else _latent(rows)
+        if like:
+            latent = _latent_like(rows, like)
+        elif is_grid or view == "typical":
+            latent = _latent_nowhere(rows)
+        else:
+            latent = _latent(rows)
         absorbed = self.training.absorbed if view == "fitted" else {}
         for name, aliasing in self._aliasing.items():
             gaps = [
@@ -443,4 +467,4 @@ class Designer:
                 AliasWarning(f"Rows {listing(table.index[~is_estimable], 5)} {cause}, so get NaN.")
             )
         like = like and like.take(np.flatnonzero(is_estimable))
-        return self.new(table.subset(is_estimable), view, evaluate, averages_unseen, like)
+        return self.new(table.subset(is_estimable), view, evaluate, averages_unseen, like, is_grid)

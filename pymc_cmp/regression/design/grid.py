@@ -41,6 +41,9 @@ class Part(NamedTuple):
 class Grid:
     """Every combination of the values of ``by`` and ``focus``, with the rest held or averaged.
 
+    An exposure is 1 and an offset 0, unless its column is compared, given a value, or ``shifted``
+    for a slope. Then it follows that column.
+
     Attributes
     ----------
     cells : Index
@@ -57,7 +60,15 @@ class Grid:
         Whether an exposure or an offset was left at its unit.
     """
 
-    def __init__(self, designer: Designer, focus: Any, by: Any, at: Any, view: GroupView) -> None:
+    def __init__(
+        self,
+        designer: Designer,
+        focus: Any,
+        by: Any,
+        at: Any,
+        view: GroupView,
+        shifted: str | None = None,
+    ) -> None:
         self._designer, self.view = designer, view
         self._variables = variables = Variables(designer)
         self.by, self.focus = ([variables.named(x) for x in listed(own)] for own in (by, focus))
@@ -66,9 +77,11 @@ class Grid:
             raise ValueError("Name one or more covariates to compare, and others in by=.")
         asked = read_at(designer, at)
         self.is_per_unit = False
-        self._given, self.held = self._extras(asked)
+        varied = {*chosen, shifted} if shifted and shifted not in asked else {*chosen}
+        self._given, self.held = self._extras(asked, varied)
         asked = {variables.named(name): values for name, values in asked.items()}
-        self._unit_offsets = self._exposures(named := {*asked, *chosen})
+        named = {*asked, *chosen}
+        self._unit_offsets = self._exposures(named | varied)
         # Code that reads a column that was given values takes its level from those.
         self._computed = [k for k, x in variables.computed.items() if k in named or x not in named]
         values = {
@@ -93,13 +106,20 @@ class Grid:
         self.nested = {k: x for k, x in self._crossing.nested.items() if k in self.averaged}
         self._tables: dict[tuple[str, ...], tuple[pd.DataFrame, Table]] = {}
 
-    def _extras(self, asked: dict[str, pd.Index]) -> tuple[dict[str, Any], dict[str, Any]]:
-        """Take the exposure, the offset and the bounds out of ``asked``, or else choose them."""
+    def _extras(
+        self, asked: dict[str, pd.Index], varied: set[str]
+    ) -> tuple[dict[str, Any], dict[str, Any]]:
+        """Take the exposure, the offset and the bounds out of ``asked``, or else choose them.
+
+        Those whose columns are ``varied`` are left out, for each row to read its own.
+        """
         training, covariates = self._designer.training, self._designer.formulas.covariates
         given, held = {}, {}
         for role, source in self._designer.sources.items():
             is_bound = role in training.table.bounds
-            if role == "weights" or (is_bound and source in covariates):
+            is_held_by_role = role in asked and role != source
+            is_read = source in covariates if is_bound else source in varied and not is_held_by_role
+            if role == "weights" or is_read:
                 continue
             name = source if isinstance(source, str) else role
             key = name if name in asked else role
@@ -186,7 +206,7 @@ class Grid:
         rows, _ = self._read(self._crossing.closure(self.nested))
         exists = ~rows[WEIGHT].isna().groupby(rows[MEAN]).any().to_numpy()
         table = self._read(())[1].subset(exists)
-        design = self._designer.new(table, self.view, partial(self._average, shift))
+        design = self._designer.new(table, self.view, partial(self._average, shift), is_grid=True)
         owners, lost = np.flatnonzero(design.table.kept), np.flatnonzero(~design.table.kept)
         return [Part(design, owners, np.ones(len(owners)), lost)]
 
@@ -218,7 +238,8 @@ class Grid:
         if is_too_many and (wanted := max(wanted, _LEAST_SAMPLED)) * inner < min(count, room):
             sample, note = wanted, f"a balanced sample of {wanted:,} of the {count:,} cells"
         rows, table = self._read(over, sample)
-        design = self._designer.new(table, self.view, partial(self._evaluate, shift, rows))
+        evaluate = partial(self._evaluate, shift, rows)
+        design = self._designer.new(table, self.view, evaluate, is_grid=True)
         is_lost = (rows[WEIGHT].isna() | ~design.table.kept).groupby(rows[MEAN]).transform("any")
         places = np.flatnonzero(~is_lost[design.table.kept])
         rows, lost = rows[~is_lost], rows[MEAN][is_lost].unique()

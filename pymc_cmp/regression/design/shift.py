@@ -1,5 +1,6 @@
 """A small step along the tangent of each term, over which a slope in a covariate is taken."""
 
+from collections.abc import Collection
 from copy import copy
 from dataclasses import replace
 from typing import Any, Self
@@ -9,7 +10,9 @@ import pandas as pd
 
 from pymc_cmp.regression.data import is_categorical
 from pymc_cmp.regression.design.designer import Designer
+from pymc_cmp.regression.design.layout import Design
 from pymc_cmp.regression.design.variables import Variables
+from pymc_cmp.regression.formula.calls import FieldCall
 from pymc_cmp.regression.formula.predictor import Predictor
 from pymc_cmp.regression.formula.side import Terms
 
@@ -22,9 +25,21 @@ _DAY = pd.Timedelta(days=1)
 
 
 class Shift:
-    """Moves every term along its slope in a covariate, by a ``step``: for dates, in days."""
+    """Moves every term along its slope in a covariate, by a ``step``: for dates, in days.
 
-    def __init__(self, designer: Designer, name: Any) -> None:
+    An exposure or an offset that is the covariate's own column moves with it, unless the user has
+    ``held`` it by the name of its role.
+
+    Attributes
+    ----------
+    name, unit : str
+    step : float
+    stepwise : list of str
+        The latent terms that read the covariate but have no values between its levels.
+    """
+
+    def __init__(self, designer: Designer, name: Any, held: Collection[str] = ()) -> None:
+        self._designer = designer
         variables, table = Variables(designer), designer.training.table
         self.name = name = variables.named(name)
         if is_categorical(seen := variables.seen(name)) or name in designer.truths:
@@ -48,6 +63,14 @@ class Shift:
                 slopes = self._slopes(terms, table.frame, table.index, None, {}, whole)
                 steepest = np.max(np.abs(slopes).max(axis=0) / np.where(ranges, ranges, np.inf))
                 self.step /= max(1, steepest * self.step / _STEP)
+        self._roles = [
+            role
+            for role in ("exposure", "offset")
+            if designer.sources.get(role) == name and (role == name or role not in held)
+        ]
+        if "exposure" in self._roles:
+            self.step = min(self.step, _STEP * seen.min())
+        self._fields, self.stepwise = _terms_of_levels(designer, name)
 
     def down(self) -> Self:
         """Return the opposite shift."""
@@ -59,12 +82,25 @@ class Shift:
         self, terms: Terms, frame: pd.DataFrame, index: pd.Index, offsets: Any, instead: dict
     ) -> Predictor:
         """Return the result of `Terms.evaluate`, shifted."""
-        own = terms.evaluate(frame, index, offsets, instead)
-        if terms not in self._ranges:
-            return own
-        moved = _columns(own)
-        moved += self.step * self._slopes(terms, frame, index, offsets, instead, moved)
-        return replace(own, matrix=moved[:, :-1], offset=moved[:, -1])
+        predictor = terms.evaluate(frame, index, offsets, instead)
+        if terms in self._ranges:
+            moved = _columns(predictor)
+            moved += self.step * self._slopes(terms, frame, index, offsets, instead, moved)
+            predictor = replace(predictor, matrix=moved[:, :-1], offset=moved[:, -1])
+        if terms is self._designer.formulas.terms["mu"]:
+            for role in self._roles:
+                slope = 1 / frame[self.name].to_numpy() if role == "exposure" else 1.0
+                predictor = replace(predictor, offset=predictor.offset + self.step * slope)
+        return predictor
+
+    def with_fields(self, design: Design) -> Design:
+        """Return a design whose continuous fields are taken at the shifted times or places."""
+        if design.view != "fitted":
+            return design
+        frame = design.table.frame
+        frame = frame.assign(**{self.name: frame[self.name] + self.step * self._unit})
+        moved = self._designer.fields_on(replace(design.table, frame=frame), self._fields)
+        return replace(design, latent=design.latent | moved)
 
     def _gaps(self, x: pd.Series) -> np.ndarray:
         """Return the distance to each value's neighbours: whole days, as .dt.days needs."""
@@ -106,6 +142,19 @@ class Shift:
         chords = np.array([own[is_jump] for own in (first, second, across)])
         slopes[is_jump] = np.choose(np.abs(chords).argmin(axis=0), chords)
         return slopes
+
+
+def _terms_of_levels(designer: Designer, name: str) -> tuple[list[FieldCall], list[str]]:
+    """Return the fields that are continuous in a variable, and name the others that it indexes."""
+    formulas, latent = designer.formulas, designer.training.latent
+    continuous = []
+    stepwise = [str(bar) for _, bar, _ in formulas.bars if name in bar.factor]
+    for call in formulas.fields:
+        if name in call.columns and latent[call.label].is_continuous:
+            continuous.append(call)
+        elif name in call.columns + call.within:
+            stepwise.append(call.label)
+    return continuous, stepwise
 
 
 def _columns(predictor: Predictor) -> np.ndarray:

@@ -137,6 +137,8 @@ class LatentTerm(ABC):
         Whether it is part of every row's mean, however the rows take the effects of levels.
     is_kriged : bool
         Whether the fitted effects say something of an unseen level's.
+    is_continuous : bool
+        Whether it has a value at every time or place, and so a slope.
     """
 
     predictor: str
@@ -150,6 +152,7 @@ class LatentTerm(ABC):
     is_dense: ClassVar[bool] = False
     is_smooth: ClassVar[bool] = False
     is_kriged: ClassVar[bool] = False
+    is_continuous: ClassVar[bool] = False
 
     # Its rows, and its names
 

@@ -54,6 +54,7 @@ class Matern(DenseField, KrigedField):
     smoothness: float
 
     spelling = "matern"
+    is_continuous = True
 
     @classmethod
     def of(cls, call: FieldCall, rows: TermInputs) -> Self:

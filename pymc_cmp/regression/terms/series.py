@@ -221,6 +221,7 @@ class OrnsteinUhlenbeck(Series):
     """θ is the sd, and the log of the range, over which the correlation falls by a factor of e."""
 
     spelling, is_whole = "ou", False
+    is_continuous = True
 
     @cached_property
     def hyperparameters(self) -> list[Hyperparameter]:

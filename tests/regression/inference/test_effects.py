@@ -277,3 +277,37 @@ def test_a_series_without_a_level_has_no_share_of_the_variance():
     for share in (fit.r2, fit.icc):
         with pytest.warns(BoundaryWarning, match="shares of the variance are NaN"):
             assert share().isna().all()
+
+
+@pytest.mark.parametrize("over", ["grid", "data"])
+@pytest.mark.parametrize("spelling", ["exposure", "offset()"])
+def test_a_slope_goes_through_its_own_exposure(spelling, over):
+    """The mean is exp(a) days^(1 + b), whose log has the slope (1 + b) / days."""
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"days": rng.integers(1, 8, 200).astype(float)})
+    data["y"] = rng.poisson(3 * data["days"] ** 0.6)
+    if spelling == "exposure":
+        fit = CMPRegression("y ~ log(days)", data, family="Poisson", exposure="days").fit()
+    else:
+        fit = CMPRegression("y ~ log(days) + offset(log(days))", data, family="Poisson").fit()
+    a, b = fit.params
+    days = data["days"] if over == "data" else data["days"].mean()
+    slope = fit.marginal_slopes("days", over=over).summary_frame()["slope"]
+    np.testing.assert_allclose(slope, np.mean((1 + b) / days), rtol=1e-5)
+    means = fit.marginal_means("days", over=over).summary_frame()["mean"]
+    np.testing.assert_allclose(means, np.exp(a) * np.arange(1, 8) ** (1 + b))
+
+
+def test_a_year_that_is_set_brings_its_own_effect():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"year": np.arange(120) // 10})
+    data["y"] = rng.poisson(np.exp(2.5 + rng.normal(0, 0.3, 12))[data["year"]])
+    fit = CMPRegression("y ~ year + (1 | year)", data, family="Poisson").fit()
+    a, b = fit.params
+    effect = fit.random_effects["year"]["Intercept"][3]
+    half_variance = fit.cov_re["year"].iloc[0, 0] / 2
+    means = fit.marginal_means("year", at={"year": [3, 12]}, over="data")
+    expected = np.exp([a + 3 * b + effect, a + 12 * b + half_variance])
+    np.testing.assert_allclose(means.summary_frame()["mean"], expected)
+    assert "not fitted are averaged over" in str(means)
+    assert "(1 | year), which has only separate" in str(fit.marginal_slopes("year", over="data"))

@@ -53,6 +53,7 @@ class Averaging:
         over: Any,
         which: str,
         is_total: bool = False,
+        shifted: str | None = None,
     ) -> None:
         designer, is_grid = estimates.spec.designer, self.is_grid(over)
         groups = ("typical" if is_grid else "fitted") if groups is None else groups
@@ -69,16 +70,18 @@ class Averaging:
         self.name = estimates.response_name if which == "mean" else which
         self.meaning = _MEANINGS.get(which, "" if which == "mean" else f"that of {which}")
         self._is_training = isinstance(over, str) and not is_grid
+        self._has_unseen_levels = False
         self.grid: Any
         if is_grid:
-            self.grid = Grid(designer, focus, by, at, groups)
+            self.grid = Grid(designer, focus, by, at, groups, shifted)
         else:
             data = None if self._is_training else over
             self.grid = Counterfactuals(designer, focus, by, at, groups, data, is_total)
             rows = counted(int(self.grid.weights.sum()), "observation")
             self.over = f"the {rows}" + " given" * (not self._is_training)
             self._how = "Summed over" if is_total else "Averaged over"
-        may_average = estimates.design.by_level and (groups == "new" or not isinstance(over, str))
+        may_meet_unseen = not is_grid and (not self._is_training or bool(self.grid.set_factors))
+        may_average = estimates.design.by_level and (groups == "new" or may_meet_unseen)
         self.quantity = quantity(
             Marginal(estimates.family) if may_average else estimates.family, which
         )
@@ -125,6 +128,8 @@ class Averaging:
                 whole = len(part.owners) == estimates.design.table.size
                 more = {k: x for k, x in added if k not in design.latent and whole}
                 design = replace(design, latent=design.latent | more)
+            unseen = (term.has_unseen and not term.is_kriged for term in design.by_level.values())
+            self._has_unseen_levels |= design.view == "fitted" and any(unseen)
             yield part._replace(design=design)
 
     def _sums(self, parts: Any, quantity: Quantity, link: str, varied: list[str]) -> Uncertain:
@@ -189,7 +194,11 @@ class Averaging:
         if absorbed := ", ".join(term.factor for term in design.absorbed.values()):
             own = "each row's own" if grid.view == "fitted" else "at the average of their"
             facts["Absorbed"] = f"{absorbed}: {own} effects"
-        return facts | ({"Groups": _GROUPS[grid.view]} if design.by_level else {})
+        if design.by_level:
+            facts["Groups"] = _GROUPS[grid.view]
+        if self._has_unseen_levels:
+            facts["Groups"] += "; those of a level that was not fitted are averaged over"
+        return facts
 
 
 def _cautions(grid: Grid, varied: str | None) -> dict[str, str]:

@@ -6,6 +6,7 @@ import pandas as pd
 
 from pymc_cmp._messages import check_alpha
 from pymc_cmp.regression.design import Shift
+from pymc_cmp.regression.design.grid import read_at
 from pymc_cmp.regression.estimates.base import Estimates
 from pymc_cmp.regression.inference.margins.averaging import Averaging
 from pymc_cmp.regression.inference.margins.tables import Margins, Scale, tested
@@ -29,11 +30,15 @@ class MarginalSlopes(Margins, kind="regression.slopes"):
     ) -> None:
         if scale not in ("log", "response"):
             raise ValueError(f"scale must be 'log' or 'response', not {scale!r}.")
-        shift, is_grid = Shift(estimates.spec.designer, covariate), Averaging.is_grid(over)
-        focus, by = (by, None) if is_grid else (None, by)
-        own = Averaging(estimates, focus, by, at, groups, over, which)
+        designer = estimates.spec.designer
+        shift = Shift(designer, covariate, held=read_at(designer, at))
+        focus, by = (by, None) if Averaging.is_grid(over) else (None, by)
+        own = Averaging(estimates, focus, by, at, groups, over, which, shifted=shift.name)
         grid, link = own.grid, own.quantity.link
-        values, facts = own.slopes(shift, scale == "log"), own.facts(shift.name)
+        values = own.slopes(shift, scale == "log")
+        facts = own.facts(shift.name)
+        if shift.stepwise and grid.view == "fitted":
+            facts["No slope"] = f"from {', '.join(shift.stepwise)}, which has only separate levels"
         super().__init__(estimates, grid, values, facts)
         name = f"mean {own.name}" if which == "mean" else own.name
         name = f"{link} {name}" if scale == "log" and link != "identity" else name

@@ -13,7 +13,7 @@ import pytensor.tensor as pt
 from scipy import special  # noqa: F401
 
 from pymc_cmp import CMP, CMPmean, CMPmu, CMPRegression, Hurdle, ZeroInflated, simulation, stats
-from tests.release import references, sampling, uses
+from tests.release import pymc_models, references, sampling, uses
 
 # Formulas borrow these, and the module `special`.
 KNOT = 0.25
@@ -120,7 +120,7 @@ REGRESSIONS = {
 STATES = dict.fromkeys(["geometric", "CMP geometric", "one group geometric"], "no: on the boundary")
 STATES |= {"no finite nu": "no: on the boundary", "stalled": "no"}
 WITH_BASELINES = ["default", "CMPmean", "transforms", "gaps", "arrays", "stalled"]
-SAMPLED = ["gaps", "CMP priors"]
+SAMPLED = SAMPLED_AGAIN = ["gaps", "CMP priors"]
 PLOTTED = [f"fit, {name}" for name in ["CMPmean", "transforms", "arrays", "geometric", "stalled"]]
 PLOTTED += ["Poisson, gaps"]
 
@@ -135,6 +135,10 @@ def _fit(name):
 def _sampled(name):
     model = REGRESSIONS[name]()
     return model, sampling.sample(model)
+
+
+def _built(name):
+    return pymc_models.with_values(REGRESSIONS[name]().to_pymc())
 
 
 def _annotated():
@@ -259,10 +263,10 @@ OBJECTS = {
     **{f"PyMC, {name}": (lambda name=name: _by_hand(name), uses.pymc_density) for name in PLAIN},
     "PyMC, latent counts": (_with_latent_counts, uses.pymc_model),
     **{
-        f"PyMC, to_pymc, {name}": (lambda name=name: REGRESSIONS[name]().to_pymc(), use)
+        f"PyMC, to_pymc, {name}": (lambda name=name: _built(name), use)
         for use, names in [
-            (uses.pymc_model, ["default", "gaps"]),
-            (uses.pymc_density, ["CMP", "CMP priors"]),
+            (pymc_models.named_density_and_gradient, ["default", "gaps"]),
+            (pymc_models.named_density, ["CMP", "CMP priors"]),
         ]
         for name in names
     },

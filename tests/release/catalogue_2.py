@@ -8,7 +8,7 @@ import scipy.stats
 import xarray as xr
 
 from pymc_cmp import CMPRegression, dims, problems, simulation, stats
-from tests.release import catalogue_1, references, sampling, uses, uses_2
+from tests.release import catalogue_1, pymc_models, references, sampling, uses, uses_2
 from tests.release.catalogue_1 import COUNTS, bambi_family, regression
 from tests.release.interface import DISTRIBUTIONS
 from tests.release.uses_2 import QUIET
@@ -72,6 +72,7 @@ VARIANTS = {
     "baseline with groups": ("grouped CMPmu", lambda model: model.baseline()),
 }
 SAMPLED = ["everything", "NegativeBinomial", "inflated CMP", "former default"]
+SAMPLED_AGAIN = SAMPLED
 BUILT = ["everything", "inflated and truncated", "censored CMPmean", "hurdle NegativeBinomial"]
 PLOTTED = [f"fit, {name}" for name in ["everything", "inflated and truncated", "cluster"]]
 
@@ -100,6 +101,10 @@ def _bootstrap(name, method=None, **options):
 def _of(name, method, *args, **kwargs):
     """Build what a fit's method returns."""
     return lambda: getattr(_fit(name), method)(*args, **kwargs)
+
+
+def _built(name):
+    return lambda: pymc_models.with_values(_model(name).to_pymc())
 
 
 def _averaged_means():
@@ -215,10 +220,7 @@ OBJECTS = {
     "zero_inflated": (lambda: stats.zero_inflated(0.7, PARENTS["cmp"]), uses.frozen),
     "truncated": (lambda: stats.truncated(PARENTS["cmpmu"], 2, [8, 11]), uses.frozen),
     **{f"posterior, {name}": (lambda n=name: _sampled(n), uses_2.posterior) for name in SAMPLED},
-    **{
-        f"PyMC, to_pymc, {name}": (lambda name=name: _model(name).to_pymc(), uses.pymc_density)
-        for name in BUILT
-    },
+    **{f"PyMC, to_pymc, {name}": (_built(name), pymc_models.named_density) for name in BUILT},
     "PyMC, dims": (_with_dims, uses.pymc_model),
     "Bambi family, inflated": (lambda: bambi_family(zero_inflation=True), uses.bambi_family),
     "Bambi family, hurdle": (lambda: bambi_family("CMP", hurdle=True), uses.bambi_family),

@@ -109,22 +109,37 @@ _SECOND = _FIRST | {
         _present(FROZEN_METHODS),
     ),
 }
-PLACES = {"306443b": _FIRST, "20459bb": _SECOND}
+_THIRD = _SECOND | {
+    "fit.marginal_slopes()": (lambda: _fit().marginal_slopes("conc"), _shown),
+    "fit.summary(), smooth": (lambda: _fit("total ~ s(conc, k=4)").summary(), _shown),
+    "absorbed fit": (lambda: _fit("total ~ brood1", absorb="conc"), _own),
+    "model.fit(reml=True)": (lambda: _model().fit(reml=True), _own),
+}
+PLACES = {"306443b": _FIRST, "20459bb": _SECOND, "64cd7e8": _THIRD}
+# The records of these releases say which arguments are optional, but not what their defaults are.
+WITHOUT_DEFAULTS = ["306443b", "20459bb"]
 
 
-def arguments(thing):
-    """Write a signature as Python would, with ``name=`` for an optional argument."""
+def _default(parameter, with_defaults):
+    if parameter.default is parameter.empty:
+        return ""
+    # A comma and a space part the arguments.
+    return "=" + repr(parameter.default).replace(", ", ",") if with_defaults else "="
+
+
+def arguments(thing, with_defaults):
+    """Write a signature as Python would, or with only ``name=`` for an optional argument."""
     words = []
     for p in inspect.signature(thing).parameters.values():
         if p.kind is p.KEYWORD_ONLY and not {"*", "*args"} & set(words):
             words.append("*")
-        named = p.name + ("" if p.default is p.empty else "=")
+        named = p.name + _default(p, with_defaults)
         kinds = {p.VAR_POSITIONAL: "*args", p.VAR_KEYWORD: "**kwargs"}
         words.append((kinds | {p.POSITIONAL_ONLY: f"/{named}"}).get(p.kind, named))
     return ", ".join(words)
 
 
-def describe(owner, name):
+def describe(owner, name, with_defaults=True):
     """Return the arguments of a callable, the ancestors of a warning, or else None."""
     thing = getattr(owner, name)
     if name in HANDED_OUT or not callable(thing):
@@ -132,14 +147,15 @@ def describe(owner, name):
     if isinstance(thing, type) and issubclass(thing, Warning):  # Filters rely on its ancestors.
         return [base.__name__ for base in thing.__mro__[1:] if issubclass(base, Warning)]
     if isinstance(thing, type) and hasattr(thing, "dist"):
-        return arguments(thing.__new__)
+        return arguments(thing.__new__, with_defaults)
     # A SciPy distribution takes its parameters through *args.
-    return thing.shapes if hasattr(thing, "shapes") else arguments(thing)
+    return thing.shapes if hasattr(thing, "shapes") else arguments(thing, with_defaults)
 
 
 def record(commit):
     found = {}
+    with_defaults = commit not in WITHOUT_DEFAULTS
     for place, (reach, names) in PLACES[commit].items():
         owner = reach()
-        found[place] = {name: describe(owner, name) for name in names(owner)}
+        found[place] = {name: describe(owner, name, with_defaults) for name in names(owner)}
     return found

@@ -12,7 +12,7 @@ from pathlib import Path
 import pytest
 
 # Each release, and the module of this folder that lists what it could store.
-CATALOGUES = {"306443b": "catalogue_1", "20459bb": "catalogue_2"}
+CATALOGUES = {"306443b": "catalogue_1", "20459bb": "catalogue_2", "64cd7e8": "catalogue_3"}
 COMMIT = "306443b"  # The first, against which the benchmarks measure.
 ROOT = Path(__file__).parents[2]
 

@@ -1,6 +1,7 @@
 """A program written against a release still finds every name and argument."""
 
 import json
+import re
 from itertools import takewhile
 from pathlib import Path
 
@@ -12,11 +13,24 @@ RECORDS = {
     commit: json.loads(Path(__file__).with_name(f"interface_{commit}.json").read_text())
     for commit in released.CATALOGUES
 }
+# An argument's name, and its default.
+DEFAULT = re.compile(r"(\w+)=(.*?)(?=, |$)")
+
+
+def changed_defaults(old, new):
+    """List the defaults that were recorded, and are now others."""
+    today = dict(DEFAULT.findall(new))
+    return [
+        f"the default of {name} was {default}"
+        for name, default in DEFAULT.findall(old)
+        if default and today.get(name) != default
+    ]
 
 
 def breaks(old, new):
     """List the ways in which a call that suited one signature may not suit another."""
-    old, new = ([word for word in text.split(", ") if word] for text in (old, new))
+    changed = changed_defaults(old, new)
+    old, new = (DEFAULT.sub(r"\1=", text).split(", ") if text else [] for text in (old, new))
     old_places, new_places = (
         [word.rstrip("=") for word in takewhile(lambda word: word[0] != "*", words)]
         for words in (old, new)
@@ -25,11 +39,12 @@ def breaks(old, new):
     found += [f"{word} is required" for word in new if word.isidentifier() and word not in old]
     if new_places[: len(old_places)] != old_places or ("*args" in old and new_places != old_places):
         found.append("the positions changed")
-    return found
+    return found + changed
 
 
 # Reaching these takes a slow import, or compiles more of the kernel.
 COSTLY = ("bambi", "unexported", "dims", "paper", "grouped", "check", "bootstrap")
+COSTLY += ("smooth", "absorbed", "reml")
 
 
 def case(commit, place):
@@ -79,6 +94,20 @@ def test_a_likelihood_ratio_unpacks_as_it_did(commit):
 )
 def test_what_counts_as_a_break(new, is_break):
     assert bool(breaks("a, b=, *, c=, **kwargs", new)) == is_break
+
+
+@pytest.mark.parametrize(
+    ("new", "is_break"),
+    [
+        ("a=1, b=0.05, c='~ 1', d=(1,2), e=None", False),
+        ("a, b=0.1, c='~ 1', d=(1,2)", True),
+        ("a, b=0.05, c='~ 0', d=(1,2)", True),
+        ("a, b=0.05, c='~ 1', d=(1,3)", True),
+    ],
+)
+def test_another_default_is_a_break(new, is_break):
+    assert bool(breaks("a, b=0.05, c='~ 1', d=(1,2)", new)) == is_break
+    assert not breaks("a, b=, c=, d=", new)
 
 
 @pytest.mark.slow

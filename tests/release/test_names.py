@@ -19,10 +19,11 @@ def named(store):
     return {c: contents.named(store(c).glob("*.*pickle")) for c in released.CATALOGUES}
 
 
-def test_every_kind_of_the_release_is_in_its_catalogue(store, named):
-    declared = set((store("20459bb") / "kinds").read_text().split())
+@pytest.mark.parametrize("commit", list(released.CATALOGUES)[1:])  # Format 1 had no kinds.
+def test_every_kind_of_the_release_is_in_its_catalogue(store, named, commit):
+    declared = set((store(commit) / "kinds").read_text().split())
     assert "regression.model" in declared
-    assert named["20459bb"][1] == declared
+    assert named[commit][1] == declared
 
 
 def a_pickle(items):
@@ -47,6 +48,8 @@ def test_each_is_found_with_nothing_else_opened_first(cache, store, named, tmp_p
     # Filling these in imports more than they name.
     for commit, name in product(named, ["prediction", "study", "PyMC, to_pymc, CMP priors"]):
         shutil.copy(store(commit) / f"{name}.cloudpickle", root / f"{commit} {name}")
+    for name in ["fit, ar1 of zoned_hour", "means, REML", "tables", "PyMC, to_pymc, matern"]:
+        shutil.copy(store("64cd7e8") / f"{name}.cloudpickle", root / f"64cd7e8 {name}")
     done = subprocess.run(
         [sys.executable, "-m", "tests.release.open_cold", root],
         cwd=released.ROOT,

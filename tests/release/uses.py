@@ -17,6 +17,7 @@ import pytest
 from pymc_cmp.regression import CMPRegression, CMPResults, anova
 from pymc_cmp.simulation import Study
 from tests.release.compare import AT_LEAST, SEARCHED
+from tests.release.pymc_models import near
 
 
 def backend(name):
@@ -208,15 +209,12 @@ def unfrozen(dist):
     return frozen(dist(3.0, 0.8)) | {"unfrozen": dist.entropy([2.0, 3.0], 0.8)}
 
 
-def _near(start):
-    return {k: v + 0.05 if v.dtype.kind == "f" else v for k, v in start.items()}
-
-
 def pymc_density(model):
+    """For a model written by hand, whose coordinates are PyMC's. See also `pymc_models`."""
     start = model.initial_point(random_seed=1)
     names = [variable.name for variable in model.basic_RVs + model.potentials]
     found = {"start": start, "dims": dict(model.named_vars_to_dims), "coords": model.coords}
-    found["logp"] = dict(zip(names, model.compile_logp(sum=False)(_near(start)), strict=True))
+    found["logp"] = dict(zip(names, model.compile_logp(sum=False)(near(start)), strict=True))
     return found
 
 
@@ -224,7 +222,7 @@ def pymc_model(model):
     """The gradient too, which takes seconds to build."""
     found = pymc_density(model)
     smooth = [variable for variable in model.free_RVs if variable.dtype.startswith("float")]
-    found["gradient"] = model.compile_dlogp(smooth)(_near(found["start"]))
+    found["gradient"] = model.compile_dlogp(smooth)(near(found["start"]))
     return found
 
 

@@ -4,7 +4,7 @@ import pandas as pd
 
 from pymc_cmp import problems
 from tests.release import uses
-from tests.release.compare import SEARCHED
+from tests.release.compare import AT_LEAST, SEARCHED
 from tests.release.uses import attributes, new_rows, printed
 
 QUIET = {"random_seed": 1, "progressbar": False}
@@ -65,7 +65,8 @@ def wald(tests):
 
 
 def checks(checks):
-    return attributes(checks, "table title simulations failed") | printed(checks)
+    results = attributes(checks, "title simulations failed") | printed(checks)
+    return results | {"table": {AT_LEAST: checks.table}}
 
 
 def influence(influence):

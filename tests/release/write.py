@@ -40,6 +40,7 @@ def _kinds():
 def main(commit, folder):
     warnings.simplefilter("ignore")
     folder, results = Path(folder), {}
+    sampled_again = [f"posterior, {name}" for name in catalogue(commit).SAMPLED_AGAIN]
     for name, (build, use) in catalogue(commit).OBJECTS.items():
         with uses.backend(name):
             thing = build()
@@ -47,6 +48,7 @@ def main(commit, folder):
                 path(folder, name, writer).write_bytes(writer.dumps(thing))
             if name.startswith("posterior"):
                 thing[1].to_netcdf(folder / f"{name}.nc")
+            if name in sampled_again:
                 results[name.replace("posterior", "log prior")] = uses.log_prior(*thing)
             results[name] = compare.with_searches(use(thing))
     (folder / "results").write_bytes(pickle.dumps(results))

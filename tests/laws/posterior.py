@@ -21,10 +21,13 @@ from pytensor.compile.mode import Mode
 
 from pymc_cmp import CMPRegression, _compat
 from pymc_cmp._private import nutpie as internals
+from pymc_cmp.regression import bayes
 from pymc_cmp.regression.bayes import sampling
 from tests.laws import written_out
 
 PYTHON = Mode("py", "fast_compile")
+# The arguments that send `sample` down each of its routes.
+ROUTES = {"by nutpie": {}, "as one vector": {"nuts_sampler": "pymc"}, "by name": {"initvals": {}}}
 POINTS = 2
 # The points' sd about the sampler's start, where the posterior's is about 1.
 SPREAD = 0.5
@@ -36,7 +39,17 @@ SHARED_FUNCTIONS = deque(maxlen=100)
 def there_is_one_posterior(
     model: CMPRegression, rng: np.random.Generator, compiled: bool = False
 ) -> None:
-    """Check each route of `sample`. If ``compiled``, nutpie's is checked in its machine code."""
+    """Check nutpie's route, in machine code if ``compiled``, and one of pm.sample's two."""
+    # The search for the mode would be half of the time, so it is made only once.
+    mode = bayes.centre(model._posterior())
+    with (
+        patch.object(bayes, "centre", lambda _: mode),
+        patch.object(sampling, "centre", lambda _: mode),
+    ):
+        compare_densities(model, rng, compiled)
+
+
+def compare_densities(model, rng, compiled):
     summary = model.prior_summary()
     pymc_model = remove_value_transforms(model.to_pymc())
     variables = [x.name for x in pymc_model.free_RVs]
@@ -44,15 +57,13 @@ def there_is_one_posterior(
     parts = [pymc_model.logp(), pymc_model.logp(users_own) if users_own else pt.zeros(())]
     logp_of_pymc = pymc_model.compile_fn(parts, inputs=pymc_model.value_vars, mode=PYTHON)
 
-    routes = {"by name": {"initvals": {}}}
-    if not users_own:
-        routes["as one vector"] = {"nuts_sampler": "pymc"}
-    if not users_own and internals.is_default():
-        routes["by nutpie"] = {}
+    routes = ["by name" if users_own else rng.choice(["by name", "as one vector"])]
+    if internals.is_default() and not users_own:
+        routes.append("by nutpie")
 
-    for route, options in routes.items():
+    for route in routes:
         probe = Probe(rng, compiled)
-        posterior = probe.sample(model, options)
+        posterior = probe.sample(model, ROUTES[route])
         for chain, z in enumerate(probe.points):
             draws = posterior.isel(chain=chain)
             draw = draws.isel(draw=0)

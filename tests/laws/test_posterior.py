@@ -16,7 +16,8 @@ pytestmark = pytest.mark.slow
 def check(term, compiled=False, A=A, W=W, **options):
     data = counts("ar1(t)").assign(w=np.arange(90) % 3 + 1)
     model = CMPRegression(f"y ~ x + {term}", data, weights="w", **{"family": "Poisson"} | options)
-    there_is_one_posterior(model, np.random.default_rng(0), compiled)
+    for seed in 0, 1:  # They take the two routes of pm.sample.
+        there_is_one_posterior(model, np.random.default_rng(seed), compiled)
 
 
 def plant(monkeypatch, owner, name, change):
@@ -32,8 +33,8 @@ def test_it_holds_in_machine_code():
 @pytest.mark.parametrize(
     ("owner", "name", "change", "message"),
     [
-        (coordinates.Bounds, "to_value", lambda x: (x[0], 0 * x[1]), r"sample\(\) by name"),
-        (joint.Joint, "_predictor", lambda x: x + 0.01, r"sample\(\) as one vector"),
+        (coordinates.Bounds, "to_value", lambda x: (x[0], 0 * x[1]), r"sample\(\)"),
+        (joint.Joint, "_predictor", lambda x: x + 0.01, r"sample\(\)"),
         (model_data, "arrays", lambda x: x | {"weights": x["weights"] ** 2}, "SciPy"),
         (dense, "log_density", lambda x: 1.01 * x, "SciPy"),
         (bayesian_model.BayesianModel, "default_prior", lambda x: (x[0], 1.1 * x[1]), "Not equal"),

@@ -12,6 +12,7 @@ from pymc_cmp.regression import Estimates, Variables, estimates_of, is_categoric
 
 _GRID = 100
 _AREA, _MOST_AREA = 14, 160  # of one observation's point, and of any, in square points
+_TALLEST_BAND = 20  # A band is cut off if it reaches this many times the greatest count or mean.
 _MAX_CURVES = 10  # The length of matplotlib's cycle of colours.
 
 
@@ -99,6 +100,7 @@ def fitted(
         if not np.allclose(partial, counts):
             counts, response = partial, f"{response}, with partial residuals"
 
+    is_new = ax is None or not ax.has_data()
     ax, entries, tallies, shifts = axes.get_axes(ax), {}, {}, []
     for i, chosen in enumerate(curves.values()):
         seen = axes.drawable(column[chosen])
@@ -110,6 +112,7 @@ def fitted(
         tallies[f"C{i}"] = ties.sum()
     sizes = _scatter(ax, tallies) if points else {}
     is_also_factor = x in Variables(estimates.spec.designer).computed.values()
+    greatest = float(np.nanmax(counts))
     for i, (level, chosen) in enumerate(curves.items()):
         grid = _grid(column[chosen], is_also_factor)
         new = pd.DataFrame({x: grid}).assign(**held, **({} if by is None else {by: level}))
@@ -118,6 +121,7 @@ def fitted(
         mean, reindex = design.table.reindex(mean), design.table.reindex
         bands = {k: reindex(band.T).T for k, band in bands.items() if interval in (k, "both")}
         grid = grid.codes + shifts[i] if is_categorical(column) else axes.drawable(grid)
+        greatest = np.fmax.reduce(mean, initial=greatest)
         artists = _draw(ax, grid, mean, bands, f"C{i}", is_categorical(column))
         if by is None:
             entries = {"fitted mean": artists["line"]}
@@ -125,6 +129,9 @@ def fitted(
         else:
             entries[level if isinstance(level, str) else show(level)] = artists["line"]
 
+    # Where a level has only zeros, its band can be so tall that all else would be a flat line.
+    if ax.get_ylim()[1] > _TALLEST_BAND * greatest > 0 and is_new:
+        ax.set_ylim(-0.05 * greatest, 1.5 * greatest)
     if is_categorical(column):
         axes.name_ticks(ax, column.cat.categories)
     whose = f", {groups} group" if factors and groups != "fitted" else ""

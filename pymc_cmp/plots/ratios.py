@@ -95,6 +95,7 @@ def _rate_ratios(estimates: Estimates, alpha: float) -> pd.DataFrame:
     hidden = {
         j for key in ("Intercept", *estimates.design.smooths) for j in mean.terms.get(key, [])
     }
+    hidden |= {j for j, name in enumerate(mean.columns) if name in estimates.spec.unidentified}
     places = [j for j in range(len(mean.columns)) if j not in hidden]
     if not places:
         raise ValueError("The mean has no coefficient but its intercept, and so no ratio to plot.")

@@ -7,8 +7,9 @@ import pandas as pd
 from scipy import special
 from scipy.spatial import KDTree
 
-from pymc_cmp._messages import check_alpha, check_positive_integer, suggestion
+from pymc_cmp._messages import check_alpha, check_positive_integer, listing, suggestion, warn
 from pymc_cmp.plots import axes, panels
+from pymc_cmp.problems import AliasWarning
 from pymc_cmp.regression import TermEffect, estimates_of, in_time, is_categorical, term_effect
 
 _MOST_PANELS, _MOST_NAMED = 12, 25
@@ -22,7 +23,8 @@ def terms(
     """Draw what each smooth, series and field adds to its predictor.
 
     A curve has its partial residuals, a series its forecast, and a surface its sites. The areas of
-    a map and the levels of a known covariance are ranked.
+    a map and the levels of a known covariance are ranked. Curves that are not identified, as those
+    of ``s(x) + s(x, by=g)`` for an unordered ``g``, are left out.
 
     Parameters
     ----------
@@ -48,6 +50,7 @@ def terms(
     keys = list(known) if select is None else [select] if isinstance(select, str) else list(select)
     for key in set(keys) - set(known):
         raise ValueError(f"There is no term {key!r}. {suggestion(str(key), known)}")
+    keys = _identified(keys, estimates.spec.unidentified)
     if not 0 < len(keys) <= _MOST_PANELS:
         raise ValueError(f"That is {len(keys)} panels. Choose up to {_MOST_PANELS} with select=.")
     columns = 2 if len(keys) == 4 else min(len(keys), 3)
@@ -60,6 +63,21 @@ def terms(
         draw = (_ranked, _curves, _surface)[min(len(coordinates), 2)]
         axes.label(ax, *draw(ax, effect, on), key)
     return figure
+
+
+def _identified(keys: list[str], unidentified: set[str]) -> list[str]:
+    """Leave out the curves that the data cannot fix, and say so."""
+    kept = [key for key in keys if key not in unidentified]
+    if len(kept) < len(keys):
+        text = (
+            f"{listing((key for key in keys if key in unidentified), 4)} cannot be drawn: they "
+            "share a straight line with other terms, and are not identified. Draw each level's "
+            "whole curve with plots.fitted(x=..., by=...), or change the formula."
+        )
+        if not kept:
+            raise ValueError(text)
+        warn(AliasWarning(text))
+    return kept
 
 
 def scale(estimates: Any, predictor: str) -> str:

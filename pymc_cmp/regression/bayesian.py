@@ -17,6 +17,7 @@ from pymc_cmp.regression import bayes
 from pymc_cmp.regression.bayes import names
 from pymc_cmp.regression.checks import dependence, offsets, simulation
 from pymc_cmp.regression.checks.fit_warnings import fixed_and_random, posterior_problem
+from pymc_cmp.regression.checks.smooths import smooth_problems
 from pymc_cmp.regression.estimates import Draws
 from pymc_cmp.regression.estimates.fitted_counts import Seed
 from pymc_cmp.regression.estimates.posterior import Placement
@@ -52,7 +53,7 @@ class BayesianMethods(ABC):
     def _posterior(self) -> bayes.BayesianModel:
         spec = self._spec()
         warn(offsets.unlogged(spec) or misplaced_offset(spec), fixed_and_random(spec.design))
-        warn(rows_dropped(spec))
+        warn(*smooth_problems(spec), rows_dropped(spec))
         return bayes.BayesianModel(spec, self.priors)
 
     def _placement(self, known: Any, dimensions: Any) -> Placement:

@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import special
 
 from pymc_cmp._messages import check_positive_integer, counted, listing, warn
-from pymc_cmp.problems import FitWarning
+from pymc_cmp.problems import FitWarning, FormulaWarning
 from pymc_cmp.regression.data import columns, times
 from pymc_cmp.regression.design import Designer, TrainingDesign, sd_of
 from pymc_cmp.regression.estimates import Estimates
@@ -110,6 +110,17 @@ def _fold(model: Any, spec: Specification, split: Split, options: Any) -> tuple[
         else:
             estimates = other.fit(progressbar=False, **options).__estimates__()
             estimates.require_maximum("cross_validate")
+        # A fold's bands span its own rows, and the most extreme value may be among those left out.
+        formulas = estimates.spec.designer.formulas
+        formulas.open_bands()
+        for terms in formulas.sides:
+            held_out = spec.design.table.frame.iloc[scored].reset_index(drop=True)
+            unseen = terms.unseen_levels(held_out)
+            if lacking := [code for code, is_unseen in unseen.items() if is_unseen.any()]:
+                scored = scored[~np.any(list(unseen.values()), axis=0)]
+                reason = f"a level of {lacking[0]!r} is in no fitted row"
+            if not len(scored):
+                return found, reason
         given = {role: x[scored] for role, x in arrays.items()}
         new = rows.iloc[scored].drop(columns=[x for x in [designer.sources.get("weights")] if x])
         design = estimates.spec.designer.observed(new, "fitted", True, **given)
@@ -134,6 +145,7 @@ def cross_validate(
     for fold, split in enumerate(_splits(spec.designer, folds, groups, time, seed)):
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", FitWarning)  # The whole fit has its own say.
+            warnings.simplefilter("ignore", FormulaWarning)
             (mean, score), reason = _fold(model, spec, split, options)
         own = {"fold": fold, "count": design.response.astype(np.int64), "mean": mean}
         own |= {"log_score": score, "weight": split[1].astype(np.int64)}

@@ -73,3 +73,22 @@ def test_a_posterior_scores_about_as_its_fit_does():
     reg = CMPRegression("y ~ x", DATA, family="CMPmean")
     one, other = (reg.cross_validate(2, sample=x)["log_score"] for x in (QUIET, False))
     assert np.abs(one - other).median() < 0.08
+
+
+@pytest.mark.parametrize("bands", ["3", "quantile(x), include.lowest=TRUE"])
+def test_a_value_beyond_a_folds_breaks_goes_in_the_nearest_band(bands):
+    table = CMPRegression(f"y ~ cut(x, {bands})", DATA, family="Poisson").cross_validate(3)
+    assert table["log_score"].notna().all()
+    row = DATA["x"].idxmax()
+    rest = DATA.drop(table.index[table["fold"] == table["fold"][row]])
+    last_break = np.linspace(rest["x"].min(), rest["x"].max(), 4)[2]
+    last_break = last_break if bands == "3" else rest["x"].quantile(0.75)
+    assert table["mean"][row] == pytest.approx(rest["y"][rest["x"] > last_break].mean())
+
+
+def test_a_band_that_a_fold_lacks_costs_only_its_own_rows():
+    breaks = f"c(-Inf, {DATA['x'].median()}, {DATA['x'].nlargest(2).mean()}, Inf)"
+    model = CMPRegression(f"y ~ cut(x, {breaks})", DATA, family="Poisson")
+    with pytest.warns(FitWarning, match=r"a level of 'cut\(x.* is in no fitted row"):
+        table = model.cross_validate(3)
+    assert list(table.index[table["log_score"].isna()]) == [DATA["x"].idxmax()]

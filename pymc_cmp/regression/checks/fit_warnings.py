@@ -15,7 +15,8 @@ from pymc_cmp.problems import (
     OffsetWarning,
 )
 from pymc_cmp.regression.checks.offsets import unlogged
-from pymc_cmp.regression.checks.structured import field_or_dispersion, small_bases, unbounded_field
+from pymc_cmp.regression.checks.smooths import smooth_problems
+from pymc_cmp.regression.checks.structured import field_or_dispersion, unbounded_field
 from pymc_cmp.regression.design import TrainingDesign
 from pymc_cmp.regression.estimates import Draws
 from pymc_cmp.regression.families import Family
@@ -175,8 +176,7 @@ def fit_problems(spec: Specification, found: Maximum) -> list[FitWarning]:
     of_model += [
         check(spec.design) for check in (fixed_and_random, _infinite_effects, _short_panel)
     ]
-    if found.status == "converged":
-        of_model += small_bases(spec, found)
+    of_model += smooth_problems(spec, found if found.status == "converged" else None)
     of_model.append(
         unbounded_field(spec.design, found) or field_or_dispersion(spec.design, spec.family, found)
     )

@@ -48,7 +48,7 @@ def as_frame(data: Any) -> pd.DataFrame:
 def _from_polars(column: Any) -> Any:
     # Polars' own to_pandas needs pyarrow, and orders categories by first appearance.
     if hasattr(column.dtype, "categories") and type(column.dtype).__name__ == "Enum":
-        return pd.Categorical(column.to_list(), categories=column.dtype.categories.to_list())
+        return pd.Categorical(column.to_list(), column.dtype.categories.to_list(), ordered=True)
     if type(column.dtype).__name__ == "Categorical":
         return pd.Categorical(column.to_list())
     if column.dtype.is_integer() and column.null_count():  # As floats, long numbers would merge.

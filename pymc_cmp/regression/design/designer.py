@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cache
+from functools import cache, cached_property
 from typing import Any, cast
 
 import numpy as np
@@ -17,10 +17,12 @@ from pymc_cmp.regression.data.table import CENSORED, TRUNCATED, Table, collect
 from pymc_cmp.regression.design import panel
 from pymc_cmp.regression.design.aliasing import Aliasing
 from pymc_cmp.regression.design.layout import Design, TrainingDesign
+from pymc_cmp.regression.design.overlaps import Lines, Overlap, find_overlaps, independent
 from pymc_cmp.regression.formula.calls import FieldCall
 from pymc_cmp.regression.formula.formulas import EDITION, Formulas, Response
 from pymc_cmp.regression.formula.predictor import Predictor
 from pymc_cmp.regression.formula.side import Terms, lag_advice
+from pymc_cmp.regression.formula.smooths import SmoothTerms
 from pymc_cmp.regression.terms import KINDS, Grouping, GroupView, LatentTerm, Smooth, TermInputs
 from pymc_cmp.regression.terms.absorbed import ROUNDING, demean
 from pymc_cmp.regression.terms.field import Field
@@ -52,18 +54,6 @@ def _latent_like(rows: TermInputs, like: Design) -> dict[str, LatentTerm]:
     """Return another design's terms, with the columns that these rows' covariates give."""
     own = _latent(rows._replace(view="typical"), (Grouping, Smooth))
     return {k: replace(x, matrix=own[k].matrix) if k in own else x for k, x in like.latent.items()}
-
-
-def _independent(known: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    """Return the places of the columns that do not follow from the known ones, or one another."""
-    whole = np.hstack([known, columns])
-    unit = whole / np.linalg.norm(whole, axis=0).clip(1e-300)
-    kept = list(range(known.shape[1]))
-    r = np.linalg.qr(unit, "r")
-    for j in range(len(kept), unit.shape[1]):
-        left = r[:, j] - r[:, kept] @ np.linalg.lstsq(r[:, kept], r[:, j])[0]
-        kept += [j] * bool(np.linalg.norm(left) > ROUNDING)
-    return np.array(kept[known.shape[1] :], np.intp) - known.shape[1]
 
 
 class Designer:
@@ -104,8 +94,10 @@ class Designer:
         self.truths = truths
         self._unpenalised: dict[tuple[str, str], np.ndarray] = {}
         evaluate = cache(_as_written)  # A smooth gives both coefficients and effects.
-        (response_name, counts), predictors = response, self._predictors(table, evaluate)
+        response_name, counts = response
         weights = table.extras.get("weights", np.ones(table.size))
+        formulas.weigh(weights)
+        predictors = self._predictors(table, evaluate)
         self.training: TrainingDesign = TrainingDesign(
             predictors,
             {name: name for name in predictors},
@@ -209,7 +201,7 @@ class Designer:
             table = table.within(before.training.table)
             data = before.user_frame
         sources = {role: None if np.ndim(value) else value for role, value in given.items()}
-        return cls(
+        designer = cls(
             formulas,
             table,
             (response.name, counts),
@@ -218,6 +210,8 @@ class Designer:
             None if data is None else data.copy(deep=False),
             truths,
         )
+        warn(*formulas.flat_references())
+        return designer
 
     def rows(self) -> pd.DataFrame:
         """Return the training rows: the columns that were read, and any others still at hand."""
@@ -288,12 +282,16 @@ class Designer:
     def _with_smooths(
         self, name: str, predictor: Predictor, table: Table, evaluate: Evaluator, but: str = ""
     ) -> Predictor:
-        """Append the smooths' unpenalised columns, less any that the training rows already had."""
+        """Append the smooths' unpenalised columns, less any that the training rows already had.
+
+        With the curve ``but`` left out, the others take back any line that they had left to it.
+        """
+        unpenalised = {} if but else self._unpenalised
         for side in (side for side in self.formulas.smooths if side.call.predictor == name):
             for key, matrix, _ in curves(side, evaluate(side, table).matrix):
-                if (name, key) not in self._unpenalised:
-                    self._unpenalised[name, key] = _independent(predictor.matrix, matrix)
-                if len(kept := self._unpenalised[name, key]) and key != but:
+                if (name, key) not in unpenalised:
+                    unpenalised[name, key] = independent(predictor.matrix, matrix)
+                if len(kept := unpenalised[name, key]) and key != but:
                     assert side.curve
                     start, names = len(predictor.columns), side.curve.names
                     predictor = Predictor(
@@ -308,12 +306,41 @@ class Designer:
         """Return a predictor of the training rows, as if one of its terms had not been written."""
         table = self.training.table
         side = self.formulas.terms[name]
-        side = side.without(term, table.frame) if term in side.parts else side  # Or it is a smooth.
-        predictor = _as_written(side, table)
-        predictor = self._with_smooths(name, predictor, table, _as_written, term)
+        curve = "" if term in side.parts else term
+        predictor = _as_written(side if curve else side.without(term, table.frame), table)
+        predictor = self._with_smooths(name, predictor, table, _as_written, curve)
         if name in self._aliasing and (aliasing := self._find_aliasing(name, predictor)):
             predictor = aliasing.reduce(predictor)
         return replace(predictor, offset=self.training.predictors[name].offset)
+
+    @cached_property
+    def overlaps(self) -> list[Overlap]:
+        """The sets of curves that can stand in for one another."""
+        overlaps = list[Overlap]()
+        for name, predictor in self.training.predictors.items():
+            sides = [side for side in self.formulas.smooths if side.call.predictor == name]
+            if self._may_overlap(sides):
+                lines = [
+                    Lines(side, key, matrix)
+                    for side in sides
+                    for key, matrix, _ in curves(
+                        side, _as_written(side, self.training.table).matrix
+                    )
+                ]
+                overlaps += find_overlaps(name, predictor, lines)
+        if self.formulas.edition == 3:  # Such a model keeps its tests, under a caution.
+            return [overlap._replace(by_level=None) for overlap in overlaps]
+        return overlaps
+
+    def _may_overlap(self, sides: list[SmoothTerms]) -> bool:
+        """Tell whether some smooths have lost a line, or have a covariate in common."""
+        arguments = [code for side in sides for code in side.call.arguments]
+        return len(set(arguments)) < len(arguments) or any(
+            len(self._unpenalised[side.call.predictor, key]) < len(side.curve.names)
+            for side in sides
+            if side.curve
+            for key in side.keys
+        )
 
     @property
     def is_aliased(self) -> bool:

@@ -12,6 +12,7 @@ from scipy import linalg
 from scipy.spatial.distance import cdist
 
 from pymc_cmp._storage import Stored
+from pymc_cmp.regression.formula.weighted import median
 
 # A thin plate basis is made from at most this many of the points, in one dimension and in two.
 _MOST_KNOTS = {1: 300, 2: 2000}
@@ -152,9 +153,9 @@ def build(kind: str, points: np.ndarray, k: int, is_margin: bool = False) -> Bas
     return replace(basis, coefficients=basis.coefficients @ axes * signs, penalty=penalty)
 
 
-def lattice(points: np.ndarray) -> np.ndarray:
+def lattice(points: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
     """Return an even grid over the first two coordinates, at the median of any other."""
     steps = 200 if points.shape[1] == 1 else 40
     lines = [np.linspace(x.min(), x.max(), steps) for x in points.T[:2]]
-    lines += [np.median(x, keepdims=True) for x in points.T[2:]]
+    lines += [np.atleast_1d(median(x, _weights=weights)) for x in points.T[2:]]
     return np.stack(np.meshgrid(*lines, indexing="ij"), axis=-1).reshape(-1, points.shape[1])

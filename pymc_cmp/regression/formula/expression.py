@@ -20,6 +20,7 @@ from pymc_cmp._private.formulaic import is_stateful
 from pymc_cmp.problems import ExtrapolationWarning
 from pymc_cmp.regression.data import columns
 from pymc_cmp.regression.formula import functions
+from pymc_cmp.regression.formula.factors import BREAKS, IS_OPEN
 from pymc_cmp.regression.formula.logic import is_half_bracketed, regroup
 from pymc_cmp.regression.formula.splines import NOTICE
 
@@ -50,6 +51,8 @@ class Expression:
         As in `Terms`, with the columns as the formula spells them.
     settings : dict
         Arguments such as ``knots=quantile(x, 0.5)``, kept as they were on the training rows.
+    weights : ndarray or None
+        Those of the training rows, for the functions that learn from them.
     """
 
     def __init__(
@@ -60,6 +63,7 @@ class Expression:
         self.variables: dict[str, bool] = {}
         self.borrowed: dict[str, Any] = {}
         self.settings: dict[int, Any] = {}
+        self.weights: np.ndarray | None = None
         self._columns: dict[str, str] = {}
         self._objects: dict[str, Any] = {"_setting_": self._setting, "_logic_": np}
         self._states: list[dict[str, Any]] = []
@@ -184,6 +188,8 @@ class Expression:
             call.args[1:] = map(self._as_setting, call.args[1:])
             for option in call.keywords:
                 option.value = self._as_setting(option.value)
+        if functions.takes_weights(function):
+            call.keywords.append(ast.keyword("_weights", ast.Name("_weights_", ast.Load())))
 
     def _as_setting(self, node: ast.expr) -> ast.expr:
         if isinstance(node, ast.Starred) or not self.reads(node):
@@ -196,6 +202,12 @@ class Expression:
         if key not in self.settings:
             self.settings[key] = compute()
         return self.settings[key]
+
+    def open_bands(self) -> None:
+        """Let the first and the last band of each ``cut`` hold any value beyond them."""
+        for state in self._states:
+            if BREAKS in state:
+                state[IS_OPEN] = True
 
     def cautions(self) -> Iterator[str]:
         """Describe whatever will run, but not as it reads."""
@@ -221,6 +233,7 @@ class Expression:
         for state in self._states:
             state.pop(NOTICE, None)
         values = {key: frame[name] for key, name in self._columns.items() if name in frame}
+        values["_weights_"] = self.weights
         with np.errstate(all="ignore"):
             return eval(self._compiled[node], self._objects | values)
 

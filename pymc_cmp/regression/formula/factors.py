@@ -15,6 +15,10 @@ from pymc_cmp._storage import State
 
 # Where a factor notes its levels=, which formulaic keeps from the functions around it.
 _ORDER = "levels"
+# Where it notes all its levels from the lowest, if it is ordered.
+_RANKING = "ranking"
+# Where `cut` keeps its breaks, and whether its outer bands go on beyond them.
+BREAKS, IS_OPEN = "breaks of cut", "has open bands"
 
 
 def check_size(name: Any, levels: int, rows: int) -> None:
@@ -57,16 +61,30 @@ def _is_declared(values: ArrayLike) -> bool:
     return isinstance(values, FactorValues) and isinstance(unwrap(values), pd.Series)
 
 
+def ranking(values: ArrayLike) -> list[Any] | None:
+    """Return the levels of an ordered factor, from the lowest; None for anything else."""
+    column = unwrap(values)
+    if _is_declared(values) and _RANKING in column.attrs:
+        return column.attrs[_RANKING]
+    dtype = getattr(column, "dtype", None)
+    if isinstance(dtype, pd.CategoricalDtype) and dtype.ordered:
+        return dtype.categories.tolist()
+    return None
+
+
 def factor(
     values: ArrayLike,
     contrasts: Any = None,
     *,
     levels: Any = None,
     labels: Any = None,
-    ordered: bool = False,
+    ordered: bool | None = None,
     **options: Any,
 ) -> FactorValues:
-    """Call formulaic's ``C``, which here also takes the arguments of R's ``factor``."""
+    """Call formulaic's ``C``, which here also takes the arguments of R's ``factor``.
+
+    As in R, an ordered factor stays ordered unless ``ordered`` is False.
+    """
     column = _series(values)
     check_size(column.name, column.nunique(), len(column))
     if levels is None and isinstance(contrasts, np.ndarray | list) and np.ndim(contrasts) == 1:
@@ -88,7 +106,9 @@ def factor(
     if ordered and contrasts is None:
         contrasts = ContrastsRegistry.poly
     column = column.copy(deep=False)
-    column.attrs = {_ORDER: levels}
+    column.attrs = {_ORDER: levels, _RANKING: None}
+    if ordered or (ordered is None and ranking(values) is not None):
+        column.attrs[_RANKING] = levels or _categories(values).cat.categories.tolist()
     return C(column, contrasts, levels=levels, **options)
 
 
@@ -137,17 +157,20 @@ def cut(
     include_lowest: bool = False,
     right: bool = True,
     dig_lab: int = 3,
+    ordered_result: bool = False,
     *,
     _state: State,
 ) -> pd.Series:
     """Put numbers in bands, given the breaks or how many bands to make of the training range."""
     x = np.asarray(x, dtype=float)
     if not _state:
-        _state["breaks"] = _breaks(x, np.ravel(breaks).astype(float))
-    edges = _state["breaks"]
+        _state[BREAKS] = _breaks(x, np.ravel(breaks).astype(float))
+    edges = _state[BREAKS]
     codes = np.searchsorted(edges, x, side="left" if right else "right") - 1
     if include_lowest:
         codes[x == edges[0]], codes[x == edges[-1]] = 0, len(edges) - 2
+    if IS_OPEN in _state:
+        codes = codes.clip(0, len(edges) - 2)
     codes[codes == len(edges) - 1] = -1
     if labels is False:
         return pd.Series(np.where(codes < 0, np.nan, codes + 1))
@@ -155,7 +178,8 @@ def cut(
         labels = _band_labels(edges, right, include_lowest, dig_lab)
     if len(labels) != len(edges) - 1:
         raise ValueError(f"There are {len(edges) - 1} bands, but {len(labels)} labels.")
-    return pd.Series(pd.Categorical.from_codes(codes, list(labels)).remove_unused_categories())
+    bands = pd.Categorical.from_codes(codes, list(labels), ordered=ordered_result)
+    return pd.Series(bands.remove_unused_categories())
 
 
 def _breaks(x: np.ndarray, breaks: np.ndarray) -> np.ndarray:

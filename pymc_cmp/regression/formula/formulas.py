@@ -2,7 +2,7 @@
 
 import importlib
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from types import ModuleType
 from typing import Any
 
@@ -11,7 +11,9 @@ import pandas as pd
 from formulaic import SimpleFormula
 from formulaic.parser.types import Factor
 
+from pymc_cmp._messages import show
 from pymc_cmp._storage import State
+from pymc_cmp.problems import FormulaWarning
 from pymc_cmp.regression.data import columns
 from pymc_cmp.regression.data.levels import read_factor
 from pymc_cmp.regression.data.table import Table, check_counts, check_within
@@ -133,6 +135,33 @@ class Formulas:
         borrowed = [x.borrowed for x in self.sides] + [x.borrowed for x in self.fields]
         self.borrowed = {k: v for own in borrowed for k, v in own.items()}
 
+    def weigh(self, weights: np.ndarray) -> None:
+        """Have each training row count as often as its weight says, in all that the terms learn."""
+        if self.edition > 3 and (weights != 1).any():
+            for terms in self.sides:
+                terms.weigh(weights)
+
+    def flat_references(self) -> Iterator[FormulaWarning]:
+        """Warn of each smooth by an ordered factor whose first level has no curve at all."""
+        differences = [side for side in self.smooths if side.curve and side.curve.has_reference]
+        for side in differences:
+            assert side.curve and side.curve.levels is not None
+            name = side.call.predictor
+            others = [x for x in self.smooths if x.call.predictor == name and x not in differences]
+            read = {column for terms in (self.terms[name], *others) for column in terms.variables}
+            if not read & side.smoothed_columns:
+                yield FormulaWarning(
+                    f"{side.by} is ordered, so as in mgcv {side.name} has no curve for its first "
+                    f"level, {show(side.curve.levels[0])}, which is left flat. Add {side.label} "
+                    f"for that level, or write by=factor({side.by}, ordered=False) for a curve in "
+                    "each."
+                )
+
+    def open_bands(self) -> None:
+        """Let the first and the last band of each ``cut`` hold any value beyond them."""
+        for terms in self.sides:
+            terms.open_bands()
+
     def smooth(self, predictor: str, curve: str) -> SmoothTerms:
         """Return the side that has one of a predictor's curves."""
         return next(x for x in self.smooths if x.call.predictor == predictor and curve in x.keys)
@@ -149,9 +178,8 @@ class Formulas:
         taken, labels = set[str](), list[str]()
         for code in calls.values():
             if code.partition("(")[0] in SMOOTHS:
-                self.smooths.append(
-                    side := SmoothTerms(Call(name, code, scope), frame, scope, rows)
-                )
+                side = SmoothTerms(Call(name, code, scope), frame, scope, rows, self.edition)
+                self.smooths.append(side)
                 taken |= set(side.variables)
                 labels.append(f"{side.label}{side.call.keywords.get('by', '')}")
             else:

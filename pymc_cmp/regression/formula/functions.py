@@ -9,7 +9,7 @@ from formulaic.transforms import TRANSFORMS
 from numpy.typing import ArrayLike
 
 from pymc_cmp._private.formulaic import unwrap
-from pymc_cmp.regression.formula import factors, splines
+from pymc_cmp.regression.formula import factors, splines, weighted
 
 
 def c(*values: ArrayLike) -> np.ndarray:
@@ -68,13 +68,17 @@ RESERVED: dict[str, Any] = TRANSFORMS | {
     "offset": TRANSFORMS["I"],
     "sqrt": np.sqrt,
     "log": log,
+    "center": weighted.center,
+    "scale": weighted.scale,
+    "standardize": weighted.standardize,
+    "poly": weighted.poly,
     "bs": splines.bs,
     "cc": splines.cc,
     "cr": splines.cr,
     "cs": splines.cr,
 }
 
-# These give way to a function of the user's own. Rows with gaps are gone, so na.rm is idle.
+# These give way to a function of the user's own.
 FROM_R: dict[str, Any] = {
     **{f.__name__: f for f in (c, seq, ifelse, isin, logical_not, pmin, pmax)},
     **{f.__name__: f for f in (np.log1p, np.expm1, np.sin, np.cos, np.tan, np.tanh)},
@@ -90,10 +94,10 @@ FROM_R: dict[str, Any] = {
     "as_numeric": factors.as_numeric,
     "as_double": factors.as_numeric,
     "as_integer": factors.as_integer,
-    "mean": lambda x, na_rm=True: np.mean(x),
-    "median": lambda x, na_rm=True: np.median(x),
-    "sd": lambda x, na_rm=True: np.std(x, ddof=1),
-    "quantile": lambda x, probs=(0, 0.25, 0.5, 0.75, 1), na_rm=True: np.quantile(x, probs),
+    "mean": weighted.mean,
+    "median": weighted.median,
+    "sd": weighted.sd,
+    "quantile": weighted.quantile,
 }
 
 # These give way to a column too. T and F count only as options, being likely names of columns.
@@ -101,9 +105,11 @@ CONSTANTS = {"TRUE": True, "FALSE": False, "Inf": np.inf, "pi": np.pi}
 OPTIONS = {"T": True, "F": False}
 
 _OF_LEVELS = [factors.factor, factors.ordered, factors.relevel]
+_SPLINES = [splines.bs, splines.cc, splines.cr, splines.ns]
+_SCALINGS = [weighted.center, weighted.scale, weighted.standardize, weighted.poly]
+_STATISTICS = [weighted.mean, weighted.median, weighted.sd, weighted.quantile]
 _WITH_SETTINGS = [
-    *_OF_LEVELS,
-    *(factors.cut, isin, splines.bs, splines.cc, splines.cr, splines.ns),
+    *(*_OF_LEVELS, *_SPLINES, *_SCALINGS, factors.cut, isin),
     *(TRANSFORMS[name] for name in ("center", "scale", "standardize", "poly")),
 ]
 _ELEMENTWISE = [
@@ -129,6 +135,11 @@ def factor_arguments(function: object) -> slice:
 def has_settings(function: object) -> bool:
     """Whether it transforms each value of its first argument, and the others only say how."""
     return _is_among(function, _WITH_SETTINGS)
+
+
+def takes_weights(function: object) -> bool:
+    """Whether it learns from the rows, and is given their weights as ``_weights``."""
+    return _is_among(function, [*_SPLINES, *_SCALINGS, *_STATISTICS])
 
 
 def is_elementwise(function: object, arguments: int) -> bool:

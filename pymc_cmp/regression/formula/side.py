@@ -95,6 +95,8 @@ class Terms:
         The strings written in it.
     borrowed : dict
         What it took from the scope.
+    weights : ndarray or None
+        Those of the training rows, as `weigh` gave them.
     """
 
     def __init__(
@@ -103,6 +105,7 @@ class Terms:
         self.variables: dict[str, bool] = {}
         self.quoted: set[str] = set()
         self.borrowed: dict[str, Any] = {}
+        self.weights: np.ndarray | None = None
         self._is_intercept = [str(term) for term in terms] == ["1"]
         self._plain: set[str] = set()
         self.offsets: set[str] = set()
@@ -146,6 +149,17 @@ class Terms:
         for name, is_factor in expression.variables.items():
             self.variables[name] = self.variables.get(name, True) and is_factor
 
+    def weigh(self, weights: np.ndarray | None) -> None:
+        """Give the weights of the training rows, before anything is learnt from those."""
+        self.weights = weights
+        for expression in self._expressions.values():
+            expression.weights = weights
+
+    def open_bands(self) -> None:
+        """Let the first and the last band of each ``cut`` hold any value beyond them."""
+        for expression in self._expressions.values():
+            expression.open_bands()
+
     @cached_property
     def reads(self) -> dict[str, set[str]]:
         """The columns that each term reads."""
@@ -184,10 +198,17 @@ class Terms:
         levels = pd.Categorical.from_codes(known.get_indexer(np.asarray(values)), known)
         return pd.Series(levels.remove_unused_categories())
 
+    def unseen_levels(self, frame: pd.DataFrame) -> dict[str, np.ndarray]:
+        """Tell, for each factor that code makes, which rows have a level that it has not learnt."""
+        factors = {code: self.levels_of(code, frame) for code in self._expressions}
+        return {code: x.isna().to_numpy() for code, x in factors.items() if x is not None}
+
     def without(self, label: str, frame: pd.DataFrame) -> "Terms":
         """Return the other terms, as if this one had not been written."""
         others = formulaic.SimpleFormula([t for t, own in self._labels.items() if own != label])
-        return Terms(others, frame, "", self.borrowed, None)
+        terms = Terms(others, frame, "", self.borrowed, None)
+        terms.weigh(self.weights)
+        return terms
 
     def _as_spelt(self, frame: pd.DataFrame) -> pd.DataFrame:
         """Add the columns under the names that the formula gives them."""

@@ -1,5 +1,6 @@
 """The columns of ``s()`` and ``te()``, which learn their basis from the first rows they see."""
 
+import re
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from functools import reduce
@@ -8,13 +9,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
-from pymc_cmp._messages import as_label, reject, suggestion, warn
+from pymc_cmp._messages import as_label, listing, reject, suggestion, warn
 from pymc_cmp._private import formulaic as private
 from pymc_cmp._storage import Stored
 from pymc_cmp.problems import ExtrapolationWarning
 from pymc_cmp.regression.data import columns, times
-from pymc_cmp.regression.formula import bases
+from pymc_cmp.regression.formula import bases, factors
 from pymc_cmp.regression.formula.calls import Call
 from pymc_cmp.regression.formula.predictor import Predictor
 from pymc_cmp.regression.formula.side import Terms, parse
@@ -22,6 +24,10 @@ from pymc_cmp.regression.formula.side import Terms, parse
 # The most functions in one basis; and the most cells in a smooth's columns, 800 MB.
 _MOST_FUNCTIONS, _MOST_CELLS = 1000, 100_000_000
 _LEAST_K = {"tp": 3, "cr": 3, "cc": 4, "ps": 4}
+# Such as 1.5, 2020-03, 2020Q1, 12:30, 3/4/2020, 4 March 2020 and March 4, 2020.
+_NUMBER_OR_TIME = re.compile(
+    r"[-+]?[\d.,]+([eE][-+]?\d+)?|\d{4}[-/QW].*|\d+[/:].*|.*[-. ]\d{4}\b.*"
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +37,7 @@ class Curve(Stored, kind="regression.curve"):
     Its columns are the products of the ``margins``, at some ``places``, less their ``centres`` and
     times their ``scales``. The first are unpenalised, and have ``names``. Each of the rest has a
     row of ``shares``, the part of its precision that each penalty gives when every sd is 1.
+    ``levels`` are those of a factor in ``by``. If it ``has_reference``, the first has no curve.
     """
 
     margins: list[bases.Basis]
@@ -40,6 +47,13 @@ class Curve(Stored, kind="regression.curve"):
     names: list[str]
     shares: np.ndarray
     levels: pd.Index | None
+    has_reference: bool = False  # A curve of format 3 was stored without it.
+
+    @property
+    def curved_codes(self) -> range:
+        """The positions of the levels that have a curve."""
+        assert self.levels is not None
+        return range(int(self.has_reference), len(self.levels))
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
         """Return the columns at some points."""
@@ -61,12 +75,20 @@ class SmoothTerms(Terms):
     call : Call
     label : str
         As mgcv names it, without its settings.
+    by : str
+        The code of its ``by``, if it has one.
     curve : Curve or None
     """
 
     def __init__(
-        self, call: Call, frame: pd.DataFrame, scope: Mapping[str, Any], rows: int | None
+        self,
+        call: Call,
+        frame: pd.DataFrame,
+        scope: Mapping[str, Any],
+        rows: int | None,
+        edition: int,
     ) -> None:
+        self._edition = edition
         self.call, count = call, len(call.arguments)
         self.curve: Curve | None = None
         if not 0 < count <= (2 if call.name == "s" else 3):
@@ -74,8 +96,8 @@ class SmoothTerms(Terms):
                 f"Cannot read {call.code}: s() takes one or two covariates, te() three."
             )
         self._settings = call.settings(["k", "bs", "lower_bound", "upper_bound"], ["by"])
-        self._by = call.keywords.get("by", "").strip()
-        texts = [f"I({code})" for code in [*call.arguments, self._by] if code]
+        self.by = call.keywords.get("by", "").strip()
+        texts = [f"I({code})" for code in [*call.arguments, self.by] if code]
         terms = parse(f"~ 0 + {' + '.join(texts)}", frame, [])[1]
         if len(terms) < len(texts):
             raise ValueError(f"{call.code} has the same covariate twice.")
@@ -85,12 +107,24 @@ class SmoothTerms(Terms):
         self.parts = {call.code: list(self._expressions)}
 
     @property
+    def name(self) -> str:
+        """The label, with any ``by``."""
+        return f"{self.label}:{self.by}" if self.by else self.label
+
+    @property
+    def smoothed_columns(self) -> set[str]:
+        """The columns that its covariates read, leaving aside its ``by``."""
+        codes = list(self._expressions)[: len(self.call.arguments)]
+        return {column for code in codes for column in self.columns_of(code)}
+
+    @property
     def keys(self) -> list[str]:
         """Name the curve of each level."""
         assert self.curve
         if self.curve.levels is None:
-            return [self.label + f":{self._by}" * bool(self._by)]
-        return [f"{self.label}:{self._by}[{as_label(x)}]" for x in self.curve.levels]
+            return [self.name]
+        levels = self.curve.levels[self.curve.curved_codes]
+        return [f"{self.name}[{as_label(level)}]" for level in levels]
 
     def covariates(self, frame: pd.DataFrame, index: pd.Index) -> tuple[np.ndarray, Any]:
         """Return the matrix of what is smoothed over, and any ``by``: numbers, or a Categorical."""
@@ -101,12 +135,49 @@ class SmoothTerms(Terms):
             is_level = private.unwrap(value) is not value or column.dtype == bool
             is_by = len(found) == len(self.call.arguments)
             if is_by and (is_level or columns.is_categorical(column)):
-                return np.column_stack(found), pd.Categorical(column)
+                return np.column_stack(found), self._as_factor(value)
+            self._refuse_factor(column, expression.code[2:-1])
             found.append(times.as_numbers(column, f"{expression.code[2:-1]!r} in {self.label}"))
             subject, remedy = f"The covariate of {self.label}", "It must be finite."
             reject(~np.isfinite(found[-1]), found[-1], index, subject, remedy)
         count = len(self.call.arguments)
-        return np.column_stack(found[:count]), found[-1] if self._by else None
+        return np.column_stack(found[:count]), found[-1] if self.by else None
+
+    def _refuse_factor(self, column: pd.Series, code: str) -> None:
+        """Raise if a covariate holds labels, of which none looks like a number or a time."""
+        if not columns.is_categorical(column):
+            return
+        labels = column.cat.categories
+        if labels.inferred_type != "string" or any(map(_NUMBER_OR_TIME.fullmatch, labels)):
+            return
+        remedy = f"For an effect of each level that is shrunk to the mean, write (1 | {code})."
+        if others := [other for other in self.call.arguments if other != code]:
+            name = self.call.name if len(others) > 1 else "s"
+            remedy = (
+                f"For a curve in each level, write {code} + {name}({', '.join(others)}, by={code})."
+            )
+        raise ValueError(
+            f"{code!r} in {self.label} must hold numbers or times, but is a factor with the levels "
+            f"{listing(labels, 3)}. {remedy}"
+        )
+
+    def _as_factor(self, by: ArrayLike) -> pd.Categorical:
+        """Return the values of ``by`` as levels. In edition 3 no factor is ordered."""
+        levels = pd.Categorical(pd.Series(private.unwrap(by)), ordered=False)
+        ranking = factors.ranking(by) if self._edition > 3 else None
+        if ranking is None:
+            return levels
+        # A value that levels= leaves out comes last, as it has a curve in an unordered factor.
+        others = [level for level in levels.categories if level not in ranking]
+        return levels.set_categories(ranking + others, ordered=True)
+
+    def unseen_levels(self, frame: pd.DataFrame) -> dict[str, np.ndarray]:
+        """Tell which rows have a level of ``by`` that it has not learnt."""
+        assert self.curve
+        if self.curve.levels is None:
+            return {}
+        by = list(self._expressions.values())[-1].evaluate(self._as_spelt(frame))
+        return {self.by: self.curve.levels.get_indexer(np.asarray(private.unwrap(by))) < 0}
 
     def _each(self, name: str, default: Any, count: int) -> list[Any]:
         """Return a setting for each margin."""
@@ -150,7 +221,8 @@ class SmoothTerms(Terms):
                     f"{code} has k={k}, but its covariate has only {len(points)} distinct values "
                     f"in the rows used. {way}."
                 )
-            if np.linalg.matrix_rank(points - points.mean(axis=0)) < points.shape[1]:
+            extents = np.ptp(points, axis=0).clip(1e-300)
+            if np.linalg.matrix_rank((points - points.mean(axis=0)) / extents) < points.shape[1]:
                 raise ValueError(f"The points of {code} lie on a line. Smooth over one covariate.")
             found.append((kind, points, min(int(k) * multiple, len(points)), is_tensor))
         if (size := np.prod([k for _, _, k, _ in found])) > _MOST_FUNCTIONS * multiple**3:
@@ -178,10 +250,10 @@ class SmoothTerms(Terms):
         # A number in by= multiplies the whole curve, so its level is not the intercept's.
         is_centred = by is None or levels is not None
         nulls = np.flatnonzero(~is_penalised)[int(is_centred) :]
-        centres = values.mean(axis=0) * is_centred
-        squares = ((values - centres) ** 2).mean(axis=0)
+        centres = np.average(values, axis=0, weights=self.weights) * is_centred
+        squares = np.average((values - centres) ** 2, axis=0, weights=self.weights)
         if not is_centred:
-            squares *= np.mean(by**2)
+            squares *= np.average(by**2, weights=self.weights)
         # An sd of 1 gives the columns that a penalty alone holds a mean square of 1.
         for own in penalties.T:
             is_alone = (own > 0) & (np.count_nonzero(penalties, axis=1) == 1)
@@ -194,7 +266,10 @@ class SmoothTerms(Terms):
         places = np.r_[nulls, np.flatnonzero(is_penalised)]
         scales = 1 / np.sqrt(np.r_[squares[nulls], totals])
         shares = penalties[is_penalised] / totals[:, None]
-        return Curve(margins, places, centres[places], scales, names[is_centred:], shares, levels)
+        # As in mgcv, the curves of an ordered factor are differences from its first level.
+        has_reference = levels is not None and len(levels) > 1 and bool(by.ordered)
+        names = names[is_centred:]
+        return Curve(margins, places, centres[places], scales, names, shares, levels, has_reference)
 
     def evaluate(
         self,
@@ -210,8 +285,8 @@ class SmoothTerms(Terms):
         matrix = curve(x)
         if curve.levels is not None:
             codes = curve.levels.get_indexer(np.asarray(by))
-            columns.reject_unseen(codes < 0, pd.Series(by), index, self._by, curve.levels)
-            matrix = np.hstack([matrix * (codes == j)[:, None] for j in range(len(curve.levels))])
+            columns.reject_unseen(codes < 0, pd.Series(by), index, self.by, curve.levels)
+            matrix = np.hstack([matrix * (codes == j)[:, None] for j in curve.curved_codes])
         elif by is not None:
             matrix *= by[:, None]
         places = list(range(matrix.shape[1]))

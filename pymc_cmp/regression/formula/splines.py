@@ -20,6 +20,7 @@ from numpy.typing import ArrayLike
 from pymc_cmp._messages import listing
 from pymc_cmp._private import formulaic as private
 from pymc_cmp._storage import State
+from pymc_cmp.regression.formula.weighted import Weights, quantile, weights_of
 
 NOTICE = "extrapolation notice"
 # This share of the range beyond it is rounding, as when the training rows come back from a file.
@@ -42,6 +43,15 @@ def _note_range(x: np.ndarray, knots: ArrayLike, state: State, how: str) -> None
         )
 
 
+def _quantile_knots(
+    x: np.ndarray, weights: Weights, count: int, low: float, high: float
+) -> np.ndarray:
+    """Return ``count`` knots that share out the observations from ``low`` to ``high`` evenly."""
+    inside = (low <= x) & (x <= high)
+    shares = np.linspace(0, 1, count + 2)[1:-1]
+    return quantile(x[inside], shares, _weights=None if weights is None else weights[inside])
+
+
 @stateful_transform
 def bs(
     x: ArrayLike,
@@ -56,13 +66,22 @@ def bs(
     intercept: bool = False,
     Boundary_knots: ArrayLike | None = None,
     _state: State,
+    _weights: Weights = None,
 ) -> FactorValues:
     """Return formulaic's B-splines, continuing their end polynomials as R's do."""
     if Boundary_knots is not None:
         lower_bound, upper_bound = np.sort(Boundary_knots)
     if knots is not None and np.ndim(knots) == 0:
         knots = np.ravel(knots)
-    options = df, knots, degree, include_intercept or intercept, lower_bound, upper_bound
+    intercept = include_intercept or intercept
+    weights = None if _state else weights_of(x, _weights)
+    if weights is not None and knots is None and df and df > degree + intercept:
+        # As in formulaic, values beyond the bounds place knots only if the basis extends to them.
+        low = -np.inf if lower_bound is None or extrapolation == "extend" else lower_bound
+        high = np.inf if upper_bound is None or extrapolation == "extend" else upper_bound
+        knots = _quantile_knots(np.asarray(x, float), weights, df - degree - intercept, low, high)
+        df = None
+    options = df, knots, degree, intercept, lower_bound, upper_bound
 
     def basis(at: ArrayLike) -> FactorValues:
         return basis_spline(at, *options, extrapolation or "raise", _state=_state)
@@ -84,7 +103,10 @@ def bs(
 
 
 def _cubic(spline: Callable[..., FactorValues], how: str) -> Callable[..., FactorValues]:
-    """Tell formulaic that a basis sums to one, so that it drops a column beside an intercept."""
+    """Tell formulaic that a basis sums to one, so that it drops a column beside an intercept.
+
+    Its knots are quantiles of the distinct values, so only its centring needs the weights.
+    """
 
     @stateful_transform
     def basis(
@@ -96,9 +118,14 @@ def _cubic(spline: Callable[..., FactorValues], how: str) -> Callable[..., Facto
         constraints: ArrayLike | None = None,
         *,
         _state: State,
+        _weights: Weights = None,
         **options: Any,
     ) -> FactorValues:
         bounds = lower_bound, upper_bound
+        weights = None if _state else weights_of(x, _weights)
+        if weights is not None and isinstance(constraints, str) and constraints == "center":
+            free = spline(x, df and df + 1, knots, *bounds, _state={}, **options)
+            constraints = np.average(list(free.values()), axis=1, weights=weights)
         values = spline(x, df, knots, *bounds, constraints, _state=_state, **options)
         has_period = spline is cyclic_cubic_spline and None not in bounds
         if "extrapolation" not in options and not has_period:
@@ -122,11 +149,13 @@ def ns(
     Boundary_knots: ArrayLike | None = None,
     *,
     _state: State,
+    _weights: Weights = None,
 ) -> FactorValues:
     """Return the natural cubic splines of R's ``splines::ns``, column for column."""
+    weights = None if _state else weights_of(x, _weights)
     x = np.asarray(x, dtype=float)
     if not _state:
-        edges = _natural_knots(x[np.isfinite(x)], df, knots, intercept, Boundary_knots)
+        edges = _natural_knots(x, weights, df, knots, intercept, Boundary_knots)
         _state.update(ends=edges[[0, -1]], spline=_natural_basis(edges, intercept))
     spline, nearest = _state["spline"], np.clip(x, *_state["ends"])
     _note_range(x, _state["ends"], _state, "is a straight line")
@@ -137,15 +166,20 @@ def ns(
 
 
 def _natural_knots(
-    x: np.ndarray, df: int | None, knots: ArrayLike | None, intercept: bool, ends: ArrayLike | None
+    x: np.ndarray,
+    weights: Weights,
+    df: int | None,
+    knots: ArrayLike | None,
+    intercept: bool,
+    ends: ArrayLike | None,
 ) -> np.ndarray:
-    low, high = (x.min(), x.max()) if ends is None else np.sort(ends)
+    finite = x[np.isfinite(x)]
+    low, high = (finite.min(), finite.max()) if ends is None else np.sort(ends)
     if knots is None:
         pieces = 1 if df is None else df - intercept
-        if pieces != int(pieces) or not 1 <= pieces <= len(x):
-            raise ValueError(f"df must be a whole number from {1 + intercept} to {len(x)}.")
-        inside = x[(low <= x) & (x <= high)]
-        knots = np.quantile(inside, np.linspace(0, 1, int(pieces) + 1)[1:-1])
+        if pieces != int(pieces) or not 1 <= pieces <= len(finite):
+            raise ValueError(f"df must be a whole number from {1 + intercept} to {len(finite)}.")
+        knots = _quantile_knots(x, weights, int(pieces) - 1, low, high)
     inner = np.sort(np.ravel(knots))
     if not (low < high and ((low < inner) & (inner < high)).all()):
         raise ValueError(

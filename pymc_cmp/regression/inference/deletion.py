@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_cmp._messages import listing, warn
-from pymc_cmp.problems import BoundaryWarning, ConvergenceWarning
+from pymc_cmp.problems import AliasWarning, BoundaryWarning, ConvergenceWarning
 from pymc_cmp.regression.design import TrainingDesign
 from pymc_cmp.regression.estimates.point import PointEstimate
 from pymc_cmp.regression.estimates.uncertainty import f_tail
@@ -18,7 +18,7 @@ from pymc_cmp.regression.inference.likelihood_ratio import (
     has_same_mean,
     table_facts,
 )
-from pymc_cmp.regression.inference.smooths import SmoothTest, smooth_tests
+from pymc_cmp.regression.inference.smooths import SmoothTest, overlap_notes, smooth_tests
 from pymc_cmp.regression.likelihood import Specification
 from pymc_cmp.regression.optimize import maximize
 from pymc_cmp.regression.reports import captioned
@@ -39,7 +39,12 @@ def drop1(point: PointEstimate) -> pd.DataFrame:
     size, llf = point.design.n_parameters, point.maximum.value
     rows, sizes = {"<none>": (np.nan, np.nan, llf, 2 * size - 2 * llf, np.nan, np.nan, "")}, {}
     smooths = smooth_tests(point)
+    unidentified = point.spec.unidentified
+    warn(*map(AliasWarning, overlap_notes(point.spec)))
     for label, design, on_boundary in _smaller(point.spec):
+        if label in unidentified:
+            rows[label] = np.nan, np.nan, np.nan, np.nan, np.nan, np.nan, "not identified"
+            continue
         value, is_comparable = np.nan, not design.reml or has_same_mean(design, point.design)
         if is_comparable and (found := maximize(design, point.family)).status != "stalled":
             value = found.value
@@ -53,7 +58,7 @@ def drop1(point: PointEstimate) -> pd.DataFrame:
         note, sizes[label] = str(test.note or "Wood's test" * (label in smooths)), test.size
         rows[label] = test.df, test.df_denom, value, aic, test.statistic, test.pvalue, note
     table = pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="dropped"), _COLUMNS)
-    if (failed := table["statistic"][1:].isna()).any():
+    if (failed := table["statistic"][1:].drop(unidentified, errors="ignore").isna()).any():
         remedy = point.family.domain if point.family.has_edge else "Use wald_test_terms()."
         text = f"Without {listing(failed.index[failed])} the fit did not converge, so it gets NaN."
         warn(ConvergenceWarning(f"{text} {remedy}"))

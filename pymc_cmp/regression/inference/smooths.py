@@ -6,18 +6,36 @@ import numpy as np
 from scipy import linalg
 
 from pymc_cmp.regression.estimates.point import PointEstimate
+from pymc_cmp.regression.likelihood import Specification
 
 # The rank of a test is its reference degrees of freedom rounded up, unless they pass by only this.
 _SLACK = 0.05
+UNIDENTIFIED = "it is not identified, as it shares a straight line with other terms"
 
 
 class SmoothTest(NamedTuple):
-    """A chi-squared statistic on ``rank`` degrees of freedom."""
+    """A chi-squared statistic on ``rank`` degrees of freedom, or the ``reason`` for none."""
 
     edf: float
     most: int
     statistic: float
     rank: int
+    reason: str = ""
+
+
+def overlap_notes(spec: Specification) -> list[str]:
+    """Caution against the tests of smooths that overlap, as ``s(x)`` and ``te(x, z)`` do."""
+    names = {
+        " and ".join(spec.design.term_label(overlap.predictor, x.name) for x in overlap.sides): None
+        for overlap in spec.designer.overlaps
+        if not overlap.by_level and overlap.predictor in spec.design.predictors
+    }
+    return [
+        f"The tests of {overlapping} may mislead, and differ from mgcv's: the terms overlap, so "
+        "each can stand in for part of another, and none is a pure interaction. Compare the fits "
+        "with and without one, by their AIC or by cross_validate()."
+        for overlapping in names
+    ]
 
 
 def smooth_tests(point: PointEstimate) -> dict[str, SmoothTest]:
@@ -26,10 +44,17 @@ def smooth_tests(point: PointEstimate) -> dict[str, SmoothTest]:
     if not design.smooths:
         return {}
     effects, fitted = point.fitted_effects, design.effects(maximum.estimates)
+    unidentified = point.spec.unidentified
     for key, term in design.smooths.items():
         predictor, span = design.predictors[term.predictor], design.layout.slices[term.predictor]
         own = np.array(predictor.terms.get(term.factor, []), np.intp)
         size = len(own) + term.shape[1]
+        if key in unidentified:
+            curve = point.spec.designer.formulas.smooth(term.predictor, term.factor).curve
+            assert curve
+            most = len(curve.places)
+            found[key] = SmoothTest(np.nan, most, np.nan, most, UNIDENTIFIED)
+            continue
         if maximum.status == "stalled" or not maximum.determined[span].all():
             found[key] = SmoothTest(np.nan, size, np.nan, size)
             continue

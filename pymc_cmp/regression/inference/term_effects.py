@@ -54,7 +54,8 @@ def _smooth(
     side = estimates.spec.designer.formulas.smooth(name, term.factor)
     assert side.curve
     (x, by), is_own = side.covariates(table.frame, table.index), term.matrix.any(axis=1)
-    points, names = lattice(x[is_own]), [own.replace("`", "") for own in term.arguments]
+    points = lattice(x[is_own], None if side.weights is None else side.weights[is_own])
+    names = [own.replace("`", "") for own in term.arguments]
     lines, columns = np.hsplit(side.curve(points), [len(side.curve.names)])
     rows = design.take(np.zeros(len(points), np.intp))
     predictor, labels = rows.predictors[name], [f"{term.factor}[{x}]" for x in side.curve.names]

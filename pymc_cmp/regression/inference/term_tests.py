@@ -9,7 +9,12 @@ from scipy import linalg
 
 from pymc_cmp._messages import as_label, suggestion
 from pymc_cmp.regression.formula import canonical
-from pymc_cmp.regression.inference.smooths import SmoothTest, smooth_tests
+from pymc_cmp.regression.inference.smooths import (
+    UNIDENTIFIED,
+    SmoothTest,
+    overlap_notes,
+    smooth_tests,
+)
 from pymc_cmp.regression.inference.wald import Distance, Tester, WaldTests
 from pymc_cmp.regression.likelihood import Specification
 
@@ -33,10 +38,12 @@ def term_tests(tester: Tester, kind: Any, skip_single: bool, extra: Any, combine
             if label in spec.design.layout.hidden or label in spec.design.smooths:
                 continue
             tests[label] = tester.distance(_hypothesis(tester, name, term, kind))
+            if label in spec.unidentified:
+                tests[label] = Distance(np.nan, tests[label].df, UNIDENTIFIED)
             if kind == 3 and (where := ", ".join(dict.fromkeys(_where(spec, name, term)))):
                 places.append(f"{label} {where}")
     tests |= _distances(smooth_tests(tester.point))
-    notes = [_MEANINGS[kind]]
+    notes = [_MEANINGS[kind], *overlap_notes(spec)]
     if places:
         notes[0] += (
             f" Under an interaction, that tests {'; '.join(places)}. For main effects, use "
@@ -56,7 +63,7 @@ def term_tests(tester: Tester, kind: Any, skip_single: bool, extra: Any, combine
 
 
 def _distances(tests: dict[str, SmoothTest]) -> dict[str, Distance]:
-    return {key: Distance(x.statistic, x.rank) for key, x in tests.items()}
+    return {key: Distance(x.statistic, x.rank, x.reason) for key, x in tests.items()}
 
 
 def smooth_table(tester: Tester, tests: dict[str, SmoothTest]) -> pd.DataFrame:

@@ -140,6 +140,7 @@ class Tester:
         self._root[self._is_kept] = point.known_root()[: len(layout.names)][self._places >= 0]
         if cov_p is not None:
             self._root = self._root_of(cov_p)
+        self._root[self._params.index.isin(point.spec.unidentified)] = np.nan
         self._degrees, self._is_own = point.degrees, cov_p is None
         is_small = np.isfinite(self._degrees.most) or bool(self._degrees.method)
         if cov_p is not None or small not in (None, is_small):

@@ -88,6 +88,16 @@ class Specification:
         """Whether it has no zeros, bounds or random effects."""
         return self.family is self.family.core and not self.design.random
 
+    @property
+    def unidentified(self) -> set[str]:
+        """Name the curves, terms and coefficients that share a line with the levels of a smooth."""
+        return {
+            self.design.term_label(overlap.predictor, name)
+            for overlap in self.designer.overlaps
+            if overlap.by_level and overlap.predictor in self.design.predictors
+            for name in (*overlap.curves, *overlap.terms, *overlap.columns)
+        }
+
     def state(self) -> State:
         """Return the formulas' text, the options and the columns."""
         return self.designer.state() | {"family": self.family.name}

@@ -28,7 +28,7 @@ from pymc_cmp.regression.inference.likelihood_ratio import (
 )
 from pymc_cmp.regression.inference.sandwich import Sandwich
 from pymc_cmp.regression.inference.size import caution, true_size
-from pymc_cmp.regression.inference.smooths import smooth_tests
+from pymc_cmp.regression.inference.smooths import overlap_notes, smooth_tests
 from pymc_cmp.regression.inference.term_tests import smooth_table, term_tests
 from pymc_cmp.regression.inference.variances import variance_components
 from pymc_cmp.regression.inference.wald import Contrasts, Tester, WaldTests
@@ -97,6 +97,7 @@ class CMPResults(Questions, Stored, kind="regression.fit"):
             self._robust[0] if self._robust else maximum.root, axis=1, initial=0.0
         )
         self.bse = layout.label(np.where(maximum.determined, errors, np.nan))
+        self.bse[self.bse.index.isin(self._spec.unidentified)] = np.nan
         self.llf = float(maximum.value)
         self.nobs = self._spec.design.nobs
         self.converged = maximum.status == "converged"
@@ -716,6 +717,7 @@ class CMPResults(Questions, Stored, kind="regression.fit"):
             components = self.variance_components(alpha).loc[keys]
         if tests := smooth_tests(point):
             smooths = smooth_table(Tester(point), tests)
+            notes += overlap_notes(spec)
         if components is not None and components["singular"].any():
             where = listing(components.index[components["singular"]].unique("group"))
             said["Singular"] = f"yes: a variance is 0, or a correlation 1 or -1, for {where}"

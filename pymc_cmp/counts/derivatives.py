@@ -26,6 +26,14 @@ class Derivatives:
         """Return a predictor itself."""
         return cls(value, {name: np.ones(1)} if derivatives else {})
 
+    @classmethod
+    def from_kernel(cls, jets: np.ndarray, derivatives: bool) -> "Derivatives":
+        """Name the kernel's outputs, which are by the predictors mu and phi."""
+        if not derivatives:
+            return cls(jets[0])
+        second = {("mu", "mu"): jets[3], ("mu", "phi"): jets[4], ("phi", "phi"): jets[5]}
+        return cls(jets[0], {"mu": jets[1], "phi": jets[2]}, second)
+
     def __add__(self, other: "Derivatives | Values") -> "Derivatives":
         if not isinstance(other, Derivatives):
             return Derivatives(self.value + other, self.first, self.second)

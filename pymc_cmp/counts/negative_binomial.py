@@ -5,28 +5,30 @@ from collections.abc import Callable
 import numpy as np
 from scipy import special
 
-from pymc_cmp.counts.derivatives import IMPOSSIBLE, Derivatives, take
-from pymc_cmp.counts.incomplete_beta import log_fraction
+from pymc_cmp import kernel
+from pymc_cmp.counts.derivatives import Derivatives
 from pymc_cmp.counts.moments import Moments
-from pymc_cmp.counts.scan import least_count
+from pymc_cmp.kernel.arrays import call
+from pymc_cmp.kernel.constants import LARGEST_COUNT, POISSON_PHI
 
 Counts = np.ndarray | float
 RowParameters = dict[str, np.ndarray]
 """Holds log mu under "mu", and log alpha under "phi"."""
 
-# At this log alpha, no count that float64 holds can tell the distribution from a Poisson.
-_POISSON = 120.0
+_FORM = kernel.Parametrisation.NegativeBinomial
 # From here Stirling's series, with these coefficients of 1 / x, 1 / x^3, ..., is good to 1e-16.
 _STIRLING_FROM, _STIRLING = 30.0, (1 / 12, -1 / 360, 1 / 1260, -1 / 1680)
-# SciPy's incomplete beta function is used for a probability down to this.
-_UNDERFLOW = 1e-250
-# Draws outside their range are tried again this often, and then taken from the inverse CDF.
+# Draws outside their range are tried again this often, and then left to the kernel.
 _TRIES = 30
+# With mu and mu / alpha below exp of this, no rate passes the 1e18 that a Poisson draw can take.
+_LOG_WIDEST = 35.0
 
 
 def natural(at: RowParameters) -> tuple[np.ndarray, np.ndarray]:
-    """Return mu and alpha."""
-    return np.exp(at["mu"]), np.exp(np.minimum(at["phi"], _POISSON))
+    """Return mu and alpha. A larger alpha than this one would change nothing."""
+    largest_phi = POISSON_PHI + np.maximum(at["mu"] - np.log(LARGEST_COUNT), 0)
+    is_huge = np.any(largest_phi > POISSON_PHI)  # Otherwise an alpha that rows share stays single.
+    return np.exp(at["mu"]), np.exp(np.minimum(at["phi"], largest_phi if is_huge else POISSON_PHI))
 
 
 def _rising(y: Counts, alpha: np.ndarray, order: int) -> np.ndarray:
@@ -78,80 +80,19 @@ def log_pmf(
     return Derivatives(value, {"mu": score, "phi": _rising(y, alpha, 1) + by_phi}, second)
 
 
-def _far_side(count: np.ndarray, at: RowParameters, is_upper: bool, exact: bool) -> Derivatives:
-    """Return log P(Y >= count) or log P(Y < count), whichever lies away from the mean."""
-    eta = Derivatives.of("mu", at["mu"], exact)
-    log_alpha = Derivatives.of("phi", np.minimum(at["phi"], _POISSON), exact)
-    alpha, odds, counts = log_alpha.exp(), (eta - log_alpha).exp(), Derivatives(count)
-    front = log_pmf(count, at, exact) + (odds + 1.0).log()
-    if is_upper:
-        return front + log_fraction(counts, alpha, odds)
-    return front - eta + np.log(count) + log_fraction(alpha, counts, odds.inverse())
+def log_mass_within(
+    start: Counts, stop: Counts, lower: Counts, upper: Counts, at: RowParameters, derivatives: bool
+) -> Derivatives:
+    """Return log P(start <= Y <= stop | lower <= Y <= upper)."""
+    order = 2 if derivatives else 0
+    jets = kernel.log_mass_within(_FORM, start, stop, lower, upper, at["mu"], at["phi"], order)
+    return Derivatives.from_kernel(jets, derivatives)
 
 
-def _sides(count: Counts, at: RowParameters, derivatives: bool) -> tuple[Derivatives, Derivatives]:
-    """Return log P(Y < count) and log P(Y >= count), each to its own relative accuracy."""
-    count, mu, alpha = np.broadcast_arrays(count, *natural(at))
-    at = {name: at[name] for name in ("mu", "phi")}
-    is_upper = (count > 1) & (count + 1 > mu * (1 + 1 / alpha))
-    far = Derivatives(np.where(mu + alpha < np.inf, -np.inf, np.nan))
-    if (rows := count == 1).any():
-        far = far.put(rows, log_pmf(0.0, take(at, rows), derivatives))
-    rows = (count > 1) & (count < np.inf) & (mu + alpha < np.inf)
-    if rows.any() and not derivatives:
-        c, a, q = count[rows], alpha[rows], (mu / (mu + alpha))[rows]
-        upper, values = is_upper[rows], np.empty(len(c))
-        values[upper] = special.betainc(c[upper], a[upper], q[upper])
-        values[~upper] = special.betaincc(c[~upper], a[~upper], q[~upper])
-        far = far.put(rows, Derivatives(np.log(values)))
-        # Near 1, q has lost the digits of 1 - q.
-        rows = rows & ~((far.value > np.log(_UNDERFLOW)) & (alpha > 1e-4 * mu))
-    for upper in (True, False):
-        if (some := rows & (is_upper == upper)).any():
-            far = far.put(some, _far_side(count[some], take(at, some), upper, derivatives))
-    near = far.complement()
-    return near.where(is_upper, far), far.where(is_upper, near)
-
-
-@np.errstate(all="ignore")
-def log_mass(lower: Counts, upper: Counts, at: RowParameters, derivatives: bool) -> Derivatives:
-    """Return log P(lower <= Y <= upper), as the difference of the two lesser tails."""
-    before, onwards = _sides(lower, at, derivatives)
-    through, after = _sides(upper + 1, at, derivatives)
-    is_upper = onwards.value < through.value
-    whole, part = onwards.where(is_upper, through), after.where(is_upper, before)
-    is_empty = (lower > upper) | (whole.value == -np.inf)
-    return IMPOSSIBLE.where(is_empty, whole + (part - whole).complement())
-
-
-@np.errstate(all="ignore")
 def moments(at: RowParameters, lower: Counts, upper: Counts) -> Moments:
-    """Return the moments in a range, from (y + 1) p(y + 1) = (y + alpha) p(y) mu / (mu + alpha).
-
-    That gives E[(Y - mu) g(Y)] for any g, from lower moments and one term at each end of the range.
-    """
-    (mu, alpha), total = natural(at), log_mass(lower, upper, at, True)
-    odds = (Derivatives.of("mu", at["mu"], True) - Derivatives.of("phi", np.log(alpha), True)).exp()
-    ends = []
-    for end, sign in [(np.maximum(lower, 0), 1.0), (upper + 1, -1.0)]:
-        end = np.where(end < np.inf, end, 0)
-        ends.append(
-            (end - mu, (log_pmf(end, at, True) - total).exp() * (odds + 1.0) * (sign * end))
-        )
-    about_mu: list = [np.ones(1)]
-    for k in range(4):
-        steps = sum(
-            special.comb(k, j)
-            * (odds.value * about_mu[j + 1] + mu * (1 + odds.value) * about_mu[j])
-            for j in range(k)
-        )
-        about_mu.append(steps + sum(gap**k * term.value for gap, term in ends))
-    _, d, second, third, fourth = about_mu
-    variance = second - d**2
-    third = third - d * (3 * variance + d**2)
-    fourth = fourth - d * (4 * third + d * (6 * variance + d**2)) - 3 * variance**2
-    slopes = (ends[0][1] + ends[1][1]).first
-    return Moments(mu + d, variance, third, fourth, slopes | {"mu": slopes["mu"] + mu})
+    """Return the moments of the count confined to a range."""
+    rows = call("negative_binomial_moments", (_FORM,), at["mu"], at["phi"], lower, upper)
+    return Moments(rows[0], rows[1], rows[2], rows[3], {"mu": rows[4], "phi": rows[5]})
 
 
 def draw(
@@ -162,8 +103,11 @@ def draw(
     unconfined: Callable[[np.ndarray], np.ndarray] | None = None,
 ) -> np.ndarray:
     """Draw a count in the range for each row. ``unconfined`` draws for a mask of the rows."""
-    mu, alpha, lower, upper = np.broadcast_arrays(*natural(at), lower, upper)
-    counts, rows = np.zeros(mu.shape, np.int64), np.ones(mu.shape, bool)
+    with np.errstate(over="ignore"):
+        mu, alpha = natural(at)
+    eta, phi, mu, alpha, lower, upper = np.broadcast_arrays(
+        at["mu"], at["phi"], mu, alpha, lower, upper
+    )
 
     def gamma_poisson(rows: np.ndarray) -> np.ndarray:
         rates = rng.gamma(alpha[rows], mu[rows] / alpha[rows])
@@ -171,16 +115,16 @@ def draw(
             raise ValueError("Cannot draw counts above 1e18. Use narrower priors.")
         return rng.poisson(rates)
 
+    # Under an upper bound a draw exists even where an unconfined one would overflow.
+    is_too_wide = (upper < np.inf) & (np.maximum(eta, eta - phi) > _LOG_WIDEST)
+    counts = np.zeros(mu.shape, np.int64)
+    is_pending = ~is_too_wide
     for _ in range(_TRIES):
-        counts[rows] = (unconfined or gamma_poisson)(rows)
-        if not (rows := (counts < lower) | (counts > upper)).any():
-            return counts
-    at, lower, upper = take(at, rows), lower[rows], upper[rows]
-    target = log_mass(lower, upper, at, False).value - rng.standard_exponential(len(lower))
-
-    def is_enough(y: np.ndarray, j: np.ndarray) -> np.ndarray:
-        some = {name: x if x.size == 1 else x[j] for name, x in at.items()}
-        return log_mass(lower[j], np.minimum(y, upper[j]), some, False).value >= target[j]
-
-    counts[rows] = least_count(is_enough, lower + 0.0, np.arange(len(lower)))
+        counts[is_pending] = (unconfined or gamma_poisson)(is_pending)
+        is_pending &= (counts < lower) | (counts > upper)
+        if not is_pending.any():
+            break
+    rows = is_pending | is_too_wide
+    if rows.any():
+        counts[rows] = kernel.draw(rng, _FORM, eta[rows], phi[rows], None, lower[rows], upper[rows])
     return counts

@@ -21,7 +21,7 @@ from pymc_cmp._private.pytensor import HasInnerGraph, Shape, Shape_i, walk
 from pymc_cmp.distributions.law import Law
 from pymc_cmp.kernel import Parametrisation
 from pymc_cmp.ops import CountRV, as_float
-from pymc_cmp.ops.rows import LogFactorial, LogPmf, RowOp
+from pymc_cmp.ops.rows import LogFactorial, LogMassWithin, LogPmf, RowOp
 
 
 class Parameters(NamedTuple):
@@ -52,7 +52,7 @@ def find_parameters(model: pm.Model) -> dict[str, Parameters]:
     return {
         name: p if p.eta is None or _is_fixed_by(named, p) else Parameters(p.form, None, None)
         for name, p in found.items()
-        if p
+        if p and p.form != Parametrisation.NegativeBinomial
     }
 
 
@@ -132,7 +132,9 @@ def _search(outputs: Iterable[Variable], others: Collection[Variable]) -> Parame
             drawn.extend(Parameters(form, None, None) for form in _forms_inside(op))
             stack.extend(node.inputs)
     # The tails and checks beside a log-pmf repeat its parameters.
-    for node in [node for node in evaluated if isinstance(node.op, LogPmf)] or evaluated:
+    plain = [node for node in evaluated if isinstance(node.op, LogPmf)]
+    confined = [node for node in evaluated if isinstance(node.op, LogMassWithin)]
+    for node in plain or confined or evaluated:
         *_, eta, phi = node.inputs
         drawn.append(_columns(node.op.form, eta, phi, pt.broadcast_shape(*node.inputs)))
     return _join(drawn, axis=0)

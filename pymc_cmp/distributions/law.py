@@ -13,7 +13,7 @@ from pymc_cmp._private.pymc import check_icdf_parameters, check_parameters, rv_s
 from pymc_cmp._private.pytensor import ViewOp
 from pymc_cmp._storage import State, Stored
 from pymc_cmp.kernel import EDGE_CONDITION, Parametrisation
-from pymc_cmp.kernel.constants import LARGEST_PHI, SMALLEST_ETA
+from pymc_cmp.kernel.constants import LARGEST_PHI
 from pymc_cmp.ops.checks import check_direct
 
 _LARGEST_START = 1e15  # keeps a support point within the integers
@@ -65,33 +65,33 @@ class Law(Stored, kind="distributions.law"):
 
     def pmf(self, value: Any, loc: Any, phi: Any) -> TensorVariable:
         """Return log p(value), unchecked."""
+        if self.form == Parametrisation.NegativeBinomial:  # The kernel has one entry for it.
+            return self.mass(value, value, loc, phi)
         return ops.log_pmf(self.form, value, self.eta(loc), phi)
 
     def mass(self, lower: Any, upper: Any, loc: Any, phi: Any) -> TensorVariable:
         """Return log P(lower <= Y <= upper), unchecked."""
+        if self.form == Parametrisation.NegativeBinomial:
+            return self.mass_within(lower, upper, 0, np.inf, loc, phi)
         return ops.log_mass(self.form, lower, upper, self.eta(loc), phi)
 
-    def confine(self, log_p: Any, first: Any, lower: Any, upper: Any, *base: Any) -> TensorVariable:
-        """Condition on [lower, upper] an event in that range, whose least count is ``first``.
-
-        As the mean goes to 0, all of the mass goes to the least count in the range.
-        """
-        norm, limit = self.mass(lower, upper, *base), -np.inf
-        if self.form != Parametrisation.CMPmu:
-            eta, least = self.eta(base[0]), pt.ceil(ops.as_float(lower))
-            is_zero = (
-                pt.eq(eta, -np.inf) if self.form == Parametrisation.CMP else eta < SMALLEST_ETA
-            )
-            limit = pt.switch(is_zero & pt.eq(first, least) & (least <= upper), 0, -np.inf)
-        return pt.switch(pt.isinf(norm), limit, log_p - norm)
+    def mass_within(
+        self, start: Any, stop: Any, lower: Any, upper: Any, loc: Any, phi: Any
+    ) -> TensorVariable:
+        """Return log P(start <= Y <= stop | lower <= Y <= upper), unchecked."""
+        return ops.log_mass_within(self.form, start, stop, lower, upper, self.eta(loc), phi)
 
     def barrier(self, loc: Any, phi: Any) -> TensorVariable:
         """Return the log of the total probability: 0, or the barrier past the edge, or -inf."""
         return self.mass(0, np.inf, loc, phi)
 
-    def check(self, expression: Any, loc: Any, phi: Any, how: Any = check_parameters) -> Any:
-        """Attach the parameter checks to an expression."""
+    def check(
+        self, expression: Any, loc: Any, phi: Any, how: Any = check_parameters, upper: Any = np.inf
+    ) -> Any:
+        """Attach the parameter checks to an expression, for counts that end at ``upper``."""
         eta, phi = self.eta(loc), ops.as_float(phi)
+        if self.form == Parametrisation.NegativeBinomial:
+            return how(expression, ~pt.isnan(eta) & (phi > -np.inf), msg="mu >= 0, alpha > 0")
         loc_ok, nu_ok, message = ~pt.isnan(eta), phi > -np.inf, "mu >= 0, nu > 0"
         if self.form == Parametrisation.CMPmu:
             barrier = self.barrier(loc, phi)
@@ -99,7 +99,7 @@ class Law(Stored, kind="distributions.law"):
             expression = check_direct(expression, inside, msg=EDGE_CONDITION)
             loc_ok, message = eta > -np.inf, "mu > 0 (CMPmean also takes 0), nu > 0"
         elif self.form == Parametrisation.CMP:
-            nu_ok |= pt.isinf(phi) & (eta < 0)
+            nu_ok |= pt.isinf(phi) & ((eta < 0) | pt.lt(upper, np.inf))
             message = "lam >= 0, nu > 0 (or nu = 0 and lam < 1)"
         valid = loc_ok & nu_ok & (phi <= LARGEST_PHI)
         return how(expression, valid, msg=f"{message}, phi = log(nu) <= {LARGEST_PHI:g}")

@@ -8,7 +8,9 @@ from typing import Any, ClassVar
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
+from pytensor.scalar import Sigmoid
 from pytensor.tensor import TensorVariable
+from pytensor.tensor.elemwise import DimShuffle
 
 from pymc_cmp._private import pymc as internals
 from pymc_cmp._private.pymc import check_parameters, maybe_resize, rv_size_is_none
@@ -61,6 +63,23 @@ def _log_add(a: TensorVariable, b: TensorVariable) -> TensorVariable:
     return larger + pt.softplus(pt.switch(pt.isinf(smaller), -np.inf, smaller - larger))
 
 
+def _logit_behind(psi: TensorVariable) -> TensorVariable | None:
+    """Return x if psi is sigmoid(x), but for added axes."""
+    op = psi.owner.op if psi.owner else None
+    if isinstance(op, DimShuffle):
+        logit = _logit_behind(psi.owner.inputs[0])
+        return None if logit is None else op(logit)
+    return psi.owner.inputs[0] if isinstance(getattr(op, "scalar_op", None), Sigmoid) else None
+
+
+def _log_shares(psi: TensorVariable) -> tuple[TensorVariable, TensorVariable]:
+    """Return log psi and log(1 - psi). From a logit, they are finite where psi rounds to 0 or 1."""
+    logit = _logit_behind(psi)
+    if logit is None:
+        return pt.log(psi), pt.log(1 - psi)
+    return -pt.softplus(-logit), -pt.softplus(logit)
+
+
 class _Modified:
     """The probabilities of one variable."""
 
@@ -73,43 +92,36 @@ class _Modified:
         self.bounded, self.is_hurdle = not isinstance(op, ZeroInflatedRV), isinstance(op, HurdleRV)
 
     def _mix(self, log_count: Any, start: Any, stop: Any) -> TensorVariable:
-        """Return log P(start <= Y <= stop), given the plain one of its part within the bounds."""
-        if self.bounded:
-            first = pt.ceil(pt.maximum(start, self.lower))
-            first = pt.switch(first <= stop, first, np.inf)
-            log_count = self.law.confine(log_count, first, self.lower, self.upper, *self.base)
-        if self.psi is None:
-            return log_count
-        # Written as log(1 - psi), so that PyTensor keeps it finite under a logit link.
-        log_zero, log_count = pt.log(1 - self.psi), pt.log(self.psi) + log_count
+        """Return log P(start <= Y <= stop), given that of the count part."""
+        log_psi, log_zero = _log_shares(self.psi)
+        log_count = log_psi + log_count
         if start is stop and self.is_hurdle:  # one count, which is of one part or the other
             return pt.switch(pt.eq(start, 0), log_zero, log_count)
         return _log_add(pt.switch(pt.le(start, 0) & pt.ge(stop, 0), log_zero, -np.inf), log_count)
 
-    def _finish(self, result: Any, past_edge: Any) -> TensorVariable:
-        if self.law.form == Parametrisation.CMPmu:
-            result = pt.switch(self.law.barrier(*self.base) < 0, past_edge, result)
-        if self.psi is None:
-            result = check_parameters(result, self.lower <= self.upper, msg="lower <= upper")
-        else:
-            result = check_parameters(result, self.psi >= 0, self.psi <= 1, msg="0 <= psi <= 1")
-        return maybe_resize(self.law.check(result, *self.base), self.size)
-
-    def logp(self, value: Any) -> TensorVariable:
-        value = before_cast(value)
-        plain = self.law.pmf(value, *self.base)
-        inside = pt.ge(value, self.lower) & pt.le(value, self.upper)
-        result = self._mix(pt.switch(inside, plain, -np.inf), value, value)
-        return self._finish(result, plain)
-
     def log_mass(self, start: Any, stop: Any) -> TensorVariable:
-        bounds = pt.maximum(start, self.lower), pt.minimum(stop, self.upper)
-        result = self._mix(self.law.mass(*bounds, *self.base), start, stop)
-        return self._finish(result, self.law.mass(start, stop, *self.base))
+        """Return log P(start <= Y <= stop), with its checks. For one count, pass it as both."""
+        if self.bounded:
+            log_count = self.law.mass_within(start, stop, self.lower, self.upper, *self.base)
+        elif start is stop:
+            log_count = self.law.pmf(start, *self.base)
+        else:
+            log_count = self.law.mass(start, stop, *self.base)
+
+        if self.psi is None:
+            result = check_parameters(log_count, self.lower <= self.upper, msg="lower <= upper")
+        else:
+            result = self._mix(log_count, start, stop)
+            if self.law.form == Parametrisation.CMPmu:  # The zeros must not hide the barrier.
+                barrier = self.law.barrier(*self.base)
+                result = pt.switch((barrier < 0) & (barrier > -np.inf), log_count, result)
+            result = check_parameters(result, self.psi >= 0, self.psi <= 1, msg="0 <= psi <= 1")
+        return maybe_resize(self.law.check(result, *self.base, upper=self.upper), self.size)
 
 
 def _modified_logp(op: ModifiedRV, values: Any, *inputs: Any, **kwargs: Any) -> TensorVariable:
-    return _Modified(op, inputs).logp(values[0])
+    value = before_cast(values[0])
+    return _Modified(op, inputs).log_mass(value, value)
 
 
 def _modified_logcdf(op: ModifiedRV, value: Any, *inputs: Any, **kwargs: Any) -> TensorVariable:
@@ -140,11 +152,11 @@ def _truncate(op: CountRV, lower: Any, upper: Any, size: Any, *inputs: Any) -> T
         return _modify(TruncatedRV, op, inputs, options, **bounds)
     # The count keeps a share of its probability, and the extra zeros all of theirs or none.
     law, base, psi = Law(op.form), (old["loc"], old["phi"]), old["psi"]
-    kept = law.mass(bounds["lower"], bounds["upper"], *base)
-    kept = law.confine(kept, pt.ceil(bounds["lower"]), old["lower"], old["upper"], *base)
-    psi = pt.sigmoid(pt.log(psi) - pt.log(1 - psi) + kept)
+    kept = law.mass_within(lower, upper, old["lower"], old["upper"], *base)
+    log_psi, log_zero = _log_shares(psi)
     has_zero = (lower <= 0) & (upper >= 0)
-    psi = pt.switch(has_zero, psi, 1)
+    is_certain = ~has_zero | pt.isinf(log_zero)
+    psi = pt.sigmoid(pt.switch(is_certain, np.inf, log_psi - log_zero + kept))
     # A hurdle confined to 0 has a psi of 0, but its count part still needs a range to draw from.
     bounds["upper"] = pt.switch(has_zero, pt.maximum(*bounds.values()), bounds["upper"])
     return _modify(TruncatedZerosRV, op, inputs, options, psi=psi, **bounds)

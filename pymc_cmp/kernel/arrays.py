@@ -25,11 +25,15 @@ _MODULE_OF = {
     "log_likelihood": "pmf",
     "log_factorials": "pmf",
     "log_mass": "tails",
+    "log_mass_within": "confined",
     "quantile": "tails",
     "describe": "description",
     "draw": "draws",
     "run_tape": "tape",
     "reverse_tape": "tape",
+    "negative_binomial_log_mass_within": "negative_binomial",
+    "negative_binomial_moments": "negative_binomial",
+    "negative_binomial_draw": "negative_binomial",
 }
 
 
@@ -51,6 +55,11 @@ class Description(NamedTuple):
 def find_entry(name: str) -> Any:
     """Return a `jit.Entry`. Importing Numba waits until here, as it takes a quarter of a second."""
     return getattr(importlib.import_module(f"pymc_cmp.kernel.{_MODULE_OF[name]}"), name)
+
+
+def entry_name(name: str, form: int) -> str:
+    """Return the name of the entry that does a job for one form."""
+    return f"negative_binomial_{name}" if form == Parametrisation.NegativeBinomial else name
 
 
 def _column(array: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
@@ -105,6 +114,25 @@ def log_mass(
     return call("log_mass", (form, order), lower, upper, eta, phi)
 
 
+def log_mass_within(
+    form: Parametrisation,
+    start: ArrayLike,
+    stop: ArrayLike,
+    lower: ArrayLike,
+    upper: ArrayLike,
+    eta: ArrayLike,
+    phi: ArrayLike,
+    order: int = 1,
+) -> np.ndarray:
+    """Return log P(start <= Y <= stop | lower <= Y <= upper), laid out as by `log_mass`.
+
+    It is accurate however improbable the condition is. Under an upper bound, no mean is too large.
+    At a mean of 0 the least count has all the mass, and past CMPmu's edge it gives the barrier.
+    """
+    name = entry_name("log_mass_within", form)
+    return call(name, (form, order), start, stop, lower, upper, eta, phi)
+
+
 def quantile(
     form: Parametrisation, p: ArrayLike, eta: ArrayLike, phi: ArrayLike, upper_tail: bool = False
 ) -> np.ndarray:
@@ -149,7 +177,7 @@ def draw(
     arrays = [np.asarray(value, dtype=np.float64) for value in (eta, phi, lower, upper, psi)]
     shape = np.broadcast(*arrays).shape if size is None else np.broadcast_shapes(size)
     columns = [_column(array, shape) for array in arrays]
-    function = find_entry("draw").compiled
+    function = find_entry(entry_name("draw", form)).compiled
     with rng.bit_generator.lock:  # as NumPy's own methods do, since the GIL is released
         out, problem, row = function(rng, int(form), math.prod(shape), *columns)
     if problem > PAST_EDGE or (problem and warn):
@@ -186,6 +214,8 @@ def report(form: int, problem: int, row: int, columns: Sequence[np.ndarray]) -> 
         cause = f"the mean is above 1e15. {_priors_to_narrow(name, phi)}"
     elif not 0 <= psi <= 1:
         cause = f"psi is {psi:g}. It must be between 0 and 1"
+    elif form == Parametrisation.NegativeBinomial:
+        cause = "mu must be finite and alpha positive. Check the parameters, or use narrower priors"
     else:
         cause = (
             f"{name} and nu must be positive (CMPmean and CMP also take a mean of 0, and CMP "

@@ -6,11 +6,15 @@ from enum import IntEnum
 
 
 class Parametrisation(IntEnum):
-    """The forms of the distribution: what eta is the log of."""
+    """The forms of the distribution: what eta is the log of.
+
+    The last is no COM-Poisson. It has its own entries, with the same arguments.
+    """
 
     CMPmu = 0
     CMPmean = 1
     CMP = 2
+    NegativeBinomial = 3
 
 
 class Operation(IntEnum):
@@ -31,6 +35,8 @@ ZERO_MEAN, VALID, PAST_EDGE, INVALID, TOO_LARGE, EMPTY_RANGE = range(-1, 5)
 SMALLEST_ETA, LARGEST_ETA = -700.0, math.log(sys.float_info.max)
 # Beyond this, nu times the rounding error of a log-count passes 1e-4.
 LARGEST_PHI = 25.0
+# At this log alpha, no count that float64 holds can tell a negative binomial from a Poisson.
+POISSON_PHI = 120.0
 # Above this, float64 no longer holds every count.
 LARGEST_COUNT = 2.0**53
 

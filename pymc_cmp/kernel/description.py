@@ -9,7 +9,12 @@ from pymc_cmp.kernel.arrays import Description
 from pymc_cmp.kernel.constants import LARGEST_COUNT, VALID, ZERO_MEAN
 from pymc_cmp.kernel.cumulants import range_cumulants
 from pymc_cmp.kernel.jit import VECTOR, at, count_rows, entry, inline, matrix
-from pymc_cmp.kernel.parametrisations import Classical, log_lam_jet, to_classical, whole_series
+from pymc_cmp.kernel.parametrisations import (
+    Classical,
+    log_lam_jet,
+    log_lam_jet_alone,
+    to_classical_below,
+)
 from pymc_cmp.kernel.terms import whole_bounds
 
 # The variance errs by about nu times the rounding of a log-count, which passes 1e-9 here.
@@ -22,10 +27,10 @@ _UNKNOWN = (np.nan,) * _FIELDS
 def _describe_row(form: int, cmp: Classical, lower: float, upper: float) -> tuple[float, ...]:
     if cmp.status == ZERO_MEAN:  # in the limit, all mass is on the least count in range
         return lower, 0.0, 0.0, 0.0, -np.inf, -np.inf if lower else 0.0, 0.0, 0.0, 0.0
-    nu, k = cmp.nu, whole_series(cmp, True)
-    log_lam = log_lam_jet(form, cmp, k)
-    if lower > 0 or upper < np.inf:
-        k = range_cumulants(cmp.log_lam, nu, cmp.a, lower, upper, True)
+    nu = cmp.nu
+    k = range_cumulants(cmp.log_lam, nu, cmp.a, lower, upper, True)
+    is_whole = lower == 0 and upper == np.inf
+    log_lam = log_lam_jet(form, cmp, k) if is_whole else log_lam_jet_alone(form, cmp)
     return (
         k.centre + k.shift,
         k.yy if nu < _LARGEST_NU else np.nan,
@@ -44,8 +49,8 @@ def describe(form: int, eta: Any, phi: Any, lower: Any, upper: Any) -> Any:
     """Return the fields of `Description` as the rows of an array; NaN for bad input."""
     out = matrix(_FIELDS, count_rows(eta.size, phi.size, lower.size, upper.size))
     for i in range(out.shape[1]):
-        cmp = to_classical(form, at(eta, i), at(phi, i))
         first, last = whole_bounds(at(lower, i), at(upper, i))
+        cmp = to_classical_below(form, at(eta, i), at(phi, i), last)
         fields = _UNKNOWN
         if cmp.status <= VALID and first <= last and first <= LARGEST_COUNT:
             fields = _describe_row(form, cmp, first, last)

@@ -23,7 +23,7 @@ from pymc_cmp.kernel.constants import (
 from pymc_cmp.kernel.jit import VECTOR, at, entry, inline
 from pymc_cmp.kernel.lanes import lane
 from pymc_cmp.kernel.panels import CHUNK, find_panels, has_panel, interpolate, place
-from pymc_cmp.kernel.parametrisations import Classical, to_classical_at
+from pymc_cmp.kernel.parametrisations import Classical, held_below, to_classical_at
 from pymc_cmp.kernel.terms import log_count, log_relative, log_step, peak, peak_width, whole_bounds
 
 # A mean of 1e15, with room to spare below the 2^53 where float64 starts to skip counts.
@@ -141,6 +141,7 @@ def draw(
                     cmp = Classical(VALID, True, log_lam, nu, np.nan, peak(log_lam, nu))
                 else:
                     cmp = to_classical_at(form, row[0], row[1], nu)
+                    cmp = held_below(form, cmp, row[0], row[1], row[3])
                 envelope, problem = _envelope(cmp, row[2], row[3])
                 outcome = max(outcome, problem)
             if not 0 <= at(psi, i) <= 1:

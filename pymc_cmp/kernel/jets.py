@@ -1,7 +1,7 @@
 """Functions of eta and phi that carry their first and second derivatives."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -29,6 +29,12 @@ CERTAIN, IMPOSSIBLE, UNKNOWN = (Jet(x, 0.0, 0.0, 0.0, 0.0, 0.0) for x in (0.0, -
 def is_finite(u: Jet) -> bool:
     """Tell whether the value and the gradient are finite."""
     return abs(u.value + u.e + u.p) < np.inf
+
+
+@inline
+def plus(u: Jet, v: Jet) -> Jet:
+    """Differentiate u + v."""
+    return Jet(u.value + v.value, u.e + v.e, u.p + v.p, u.ee + v.ee, u.ep + v.ep, u.pp + v.pp)
 
 
 @inline
@@ -71,3 +77,28 @@ def log_complement(u: Jet) -> Jet:
         e * (u.p - p) - odds * u.ep,
         p * (u.p - p) - odds * u.pp,
     )
+
+
+class PartialSum(NamedTuple):
+    """The sum of a series over a range, as a multiple of the term at one count."""
+
+    centre: float
+    log_sum: Jet
+
+
+@inline
+def log_ratio_of_sums(part: PartialSum, whole: PartialSum, log_term_ratio: Jet) -> Jet:
+    """Differentiate the log of a part's share, given that of its centre's term over the whole's."""
+    u = plus(minus(part.log_sum, whole.log_sum), log_term_ratio)
+    return Jet(min(u.value, 0.0), u.e, u.p, u.ee, u.ep, u.pp) if is_finite(u) else IMPOSSIBLE
+
+
+@inline
+def write_jet(out: Any, row: int, jet: Jet) -> None:
+    """Write as much of a jet as an array has room for, down one of its columns."""
+    i = np.uintp(row)
+    out[0, i] = jet.value
+    if len(out) > 1:
+        out[1, i], out[2, i] = jet.e, jet.p
+    if len(out) > 3:
+        out[3, i], out[4, i], out[5, i] = jet.ee, jet.ep, jet.pp

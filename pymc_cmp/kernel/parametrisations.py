@@ -4,6 +4,7 @@ eta is log mu, or log lam for the classical form; phi is log nu.
 """
 
 import math
+import sys
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ import numpy as np
 from pymc_cmp.kernel.arrays import edge
 from pymc_cmp.kernel.constants import (
     INVALID,
+    LARGEST_COUNT,
     LARGEST_ETA,
     LARGEST_PHI,
     PAST_EDGE,
@@ -24,7 +26,8 @@ from pymc_cmp.kernel.jets import Jet
 from pymc_cmp.kernel.jit import FLOAT, inline, jit, shared
 from pymc_cmp.kernel.terms import peak
 
-_CMPMU, _CMPMEAN, _CMP = (int(form) for form in Parametrisation)
+_CMPMEAN = int(Parametrisation.CMPmean)
+_CMP = int(Parametrisation.CMP)
 _edge = inline(edge)
 
 # Third moments of a nearly geometric tail overflow if it decays more slowly than this.
@@ -35,6 +38,9 @@ _EDGE_MARGIN = 4e-15
 _MU_IS_MEAN = 1e8
 # Newton's method takes two to five steps; this many bisections would exhaust any bracket.
 _MOST_STEPS = 100
+# It stands for a mean or a peak that overflows.
+_LARGEST_FLOAT = sys.float_info.max
+_NOT_SUMMED = Cumulants(*[np.nan] * len(Cumulants._fields))
 
 
 class Classical(NamedTuple):
@@ -145,6 +151,47 @@ def to_classical_at(form: int, eta: float, phi: float, nu: float) -> Classical:
 
 
 @inline
+def _is_held(form: int, eta: float, phi: float, upper: float) -> bool:
+    """Tell whether parameters with too large a mean still give a distribution up to a bound."""
+    if not (upper <= LARGEST_COUNT and phi <= LARGEST_PHI and abs(eta) < np.inf):
+        return False
+    return form == _CMP or (eta > LARGEST_ETA and math.exp(phi) > _SLOWEST_DECAY)
+
+
+@jit
+def status_below(form: int, eta: float, phi: float, upper: float) -> int:
+    """Do as `status` does, for counts that end at ``upper``."""
+    outcome = status(form, eta, phi)
+    return VALID if outcome == INVALID and _is_held(form, eta, phi, upper) else outcome
+
+
+@inline
+def held_below(form: int, cmp: Classical, eta: float, phi: float, upper: float) -> Classical:
+    """Mend parameters whose mean overflows or whose series diverges, if the counts have an end.
+
+    For such a mean, CMPmu and CMPmean both have log lam = nu log mu to the last bit.
+    """
+    if cmp.status != INVALID or not _is_held(form, eta, phi, upper):
+        return cmp
+    nu = math.exp(phi)
+    log_lam = eta if form == _CMP else nu * eta
+    a = _LARGEST_FLOAT if log_lam > 0 else 0.0
+    return Classical(VALID, False, log_lam, nu, _LARGEST_FLOAT, a)
+
+
+@inline
+def to_classical_below(form: int, eta: float, phi: float, upper: float) -> Classical:
+    """Map eta and phi onto log lam and nu, for counts that end at ``upper``."""
+    return held_below(form, to_classical(form, eta, phi), eta, phi, upper)
+
+
+@inline
+def is_lost_in_rounding(a: float, lower: float, upper: float) -> bool:
+    """Tell whether rounding hides which side of the peak ``a`` a bound is on."""
+    return a > LARGEST_COUNT and (0.5 < lower / a < 2 or 0.5 < upper / a < 2)
+
+
+@inline
 def whole_series(cmp: Classical, higher: bool) -> Cumulants:
     """Sum the series over all counts, with what `log_lam_jet` needs."""
     return range_cumulants(cmp.log_lam, cmp.nu, cmp.a, 0.0, np.inf, higher or cmp.solved)
@@ -177,23 +224,43 @@ def log_lam_jet(form: int, cmp: Classical, k: Cumulants) -> Jet:
 
 
 @inline
+def log_lam_jet_alone(form: int, cmp: Classical) -> Jet:
+    """Differentiate log lam, and sum the series only if that needs it."""
+    return log_lam_jet(form, cmp, whole_series(cmp, False) if cmp.solved else _NOT_SUMMED)
+
+
+@inline
 def log_z_jet(log_lam: Jet, nu: float, k: Cumulants) -> Jet:
-    """Differentiate the log of the sum that ``k`` describes, by the chain rule."""
-    mean = k.centre + k.shift
+    """Differentiate the log of the sum that ``k`` describes."""
+    return _chain_rule(log_lam, nu, k, k.log_z, k.centre + k.shift, k.r)
+
+
+@inline
+def log_sum_jet(log_lam: Jet, nu: float, k: Cumulants) -> Jet:
+    """Differentiate the log of that sum over the term at its centre."""
+    return _chain_rule(log_lam, nu, k, k.log_sum, k.shift, k.r_shift)
+
+
+@inline
+def _chain_rule(log_lam: Jet, nu: float, k: Cumulants, value: float, mean: float, r: float) -> Jet:
+    """Differentiate the log of a sum, given the means of Y and R from some origin."""
     e, p = log_lam.e, log_lam.p - nu * k.tilt  # of Y's coefficient, log lam - nu tilt
     return Jet(
-        k.log_z,
+        value,
         mean * e,
-        mean * p + nu * k.r,
+        mean * p + nu * r,
         mean * log_lam.ee + k.yy * e * e,
         mean * log_lam.ep + e * (k.yy * p + nu * k.yr),
-        mean * (log_lam.pp - nu * k.tilt) + nu * (k.r + 2 * p * k.yr + nu * k.rr) + k.yy * p * p,
+        mean * (log_lam.pp - nu * k.tilt) + nu * (r + 2 * p * k.yr + nu * k.rr) + k.yy * p * p,
     )
 
 
 # Past the edge the log-probability is a finite slope back towards it, because L-BFGS-B stops at
 # the first -inf and reports success. This height makes the probability exactly 0 in float64.
 _BARRIER = 1000.0
+# Past the edge a count y has 1 + y barriers, and a range of counts about one. PyMC truncates by
+# subtracting the second from the first, and from this count on that leaves more than one.
+LEAST_PAST_EDGE = 2.0
 
 
 @jit
@@ -208,3 +275,19 @@ def barrier(cmp: Classical) -> Jet:
         _BARRIER * g * h,
         _BARRIER * h * (h - 1),
     )
+
+
+@inline
+def barrier_of_count(cmp: Classical, y: float) -> Jet:
+    """Return the log-probability of one count past the edge."""
+    b = barrier(cmp)
+    times = 1 + max(y, LEAST_PAST_EDGE)
+    return Jet(times * b.value, times * b.e, times * b.p, times * b.ee, times * b.ep, times * b.pp)
+
+
+@inline
+def barrier_of_range(cmp: Classical, upper: float) -> Jet:
+    """Return that of a range. It rises with the end, so that a difference of CDFs stays finite."""
+    b = barrier(cmp)
+    rise = math.log1p(min(upper, LARGEST_COUNT)) - math.log(LARGEST_COUNT)
+    return Jet(b.value + rise, b.e, b.p, b.ee, b.ep, b.pp)

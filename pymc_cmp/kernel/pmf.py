@@ -32,11 +32,7 @@ from pymc_cmp.kernel.panels import (
     interpolate_chunk,
     place,
 )
-
-# Past the edge a count y has 1 + y barriers, and a range of counts about one. PyMC truncates by
-# subtracting the second from the first, and from this count on that leaves more than one.
-_LEAST_PAST_EDGE = 2.0
-
+from pymc_cmp.kernel.parametrisations import LEAST_PAST_EDGE
 
 # A chunk's workspace has a row for each lane of two blocks, the counts, and two summands.
 _COUNTS, _VALUES, _BY_PHI, _WORKSPACE = (CHUNK * (2 * WIDTH + k) for k in range(4))
@@ -76,8 +72,8 @@ def _sum(values: Any, size: int) -> float:
 @inline
 def _stand_in(y: float, status: int) -> float:
     """Return the count that gives y's log-probability under parameters of this status."""
-    if status == PAST_EDGE and 0 <= y < _LEAST_PAST_EDGE:
-        return _LEAST_PAST_EDGE
+    if status == PAST_EDGE and 0 <= y < LEAST_PAST_EDGE:
+        return LEAST_PAST_EDGE
     return -1.0 if status == ZERO_MEAN and y > 0 else y
 
 

@@ -37,13 +37,13 @@ NEGLIGIBLE = -34.0
 # less than 0.15 a step wherever they matter, and Gregory's correction errs by under 1e-13.
 _MOST_TERMS = 256
 # log y! is singular at -1, so the terms below this are always summed one by one.
-_HEAD = 32.0
-_GAUSS_NODES, _GAUSS_WEIGHTS = np.polynomial.legendre.leggauss(16)
+HEAD = 32.0
+GAUSS_NODES, GAUSS_WEIGHTS = np.polynomial.legendre.leggauss(16)
 # A panel of those nodes is good to 1e-15 over this many standard deviations of a bell, over
 # this fall in the log of an exponential, and over this multiple of its distance from zero.
-_PANEL_DEVIATIONS, _PANEL_FALL, _PANEL_GROWTH = 4.5, 16.0, 3.0
+PANEL_DEVIATIONS, PANEL_FALL, PANEL_GROWTH = 4.5, 16.0, 3.0
 # The domain needs 30 at most; this many would grow to the end of float64.
-_MOST_PANELS = 600
+MOST_PANELS = 600
 
 
 def _gregory_weights(n: int) -> np.ndarray:
@@ -61,12 +61,12 @@ def _gregory_weights(n: int) -> np.ndarray:
     )
 
 
-_GREGORY = _gregory_weights(12)
+GREGORY = _gregory_weights(12)
 
 
 def _smooth_rule() -> tuple[np.ndarray, np.ndarray]:
     """Return nodes and weights that stand for all the table's counts, when nu is small."""
-    n = _GAUSS_NODES.size
+    n = GAUSS_NODES.size
     nodes, weights, start = [np.arange(float(n))], [np.ones(n)], n
     k = np.arange(1, n)
     while start < TABLE_SIZE:
@@ -197,7 +197,7 @@ def sum_far(
     stop = _reach(log_lam, nu, centre, tilt, upper - centre)
     smooth = stop - start > _MOST_TERMS
     # The terms from start up to this offset are summed, and the others integrated.
-    join = max(start, _HEAD - centre) if smooth else stop + 1
+    join = max(start, HEAD - centre) if smooth else stop + 1
     s: Sums = (-1.0 if join <= 0 else 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
     for k in range(int(join - start)):
         if start + k != 0:
@@ -206,21 +206,21 @@ def sum_far(
         return s
     for end, inwards in ((join, 1.0), (stop, -1.0)):
         if log_relative(log_lam, nu, centre, end, tilt) > NEGLIGIBLE:
-            for k in range(_GREGORY.size):
-                s = _add_term(s, _GREGORY[k], end + inwards * k, slope, nu, centre, tilt)
+            for k in range(GREGORY.size):
+                s = _add_term(s, GREGORY[k], end + inwards * k, slope, nu, centre, tilt)
     left = join
-    for _ in range(_MOST_PANELS):
+    for _ in range(MOST_PANELS):
         y = centre + left
         width = min(
-            _PANEL_DEVIATIONS * math.sqrt(y / nu),
-            _PANEL_FALL / abs(log_lam - nu * math.log(y + 0.5)),
-            _PANEL_GROWTH * y,
+            PANEL_DEVIATIONS * math.sqrt(y / nu),
+            PANEL_FALL / abs(log_lam - nu * math.log(y + 0.5)),
+            PANEL_GROWTH * y,
         )
         right = min(left + width, stop)
         half = (right - left) / 2
-        for k in range(_GAUSS_NODES.size):
-            d = left + half * (1 + _GAUSS_NODES[k])
-            s = _add_term(s, half * _GAUSS_WEIGHTS[k], d, slope, nu, centre, tilt)
+        for k in range(GAUSS_NODES.size):
+            d = left + half * (1 + GAUSS_NODES[k])
+            s = _add_term(s, half * GAUSS_WEIGHTS[k], d, slope, nu, centre, tilt)
         if right == stop:
             return s
         left = right

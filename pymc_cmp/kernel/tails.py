@@ -8,25 +8,29 @@ import numpy as np
 from pymc_cmp.kernel.chebyshev_cache import kept_part
 from pymc_cmp.kernel.constants import INVALID, LARGEST_COUNT, PAST_EDGE, VALID, ZERO_MEAN
 from pymc_cmp.kernel.cumulants import Cumulants, range_cumulants
-from pymc_cmp.kernel.interval import log_mass_from
-from pymc_cmp.kernel.jets import CERTAIN, IMPOSSIBLE, UNKNOWN, Jet, is_finite, log_add, minus
+from pymc_cmp.kernel.interval import MANY_ROWS, log_mass_from
+from pymc_cmp.kernel.jets import (
+    CERTAIN,
+    IMPOSSIBLE,
+    UNKNOWN,
+    Jet,
+    is_finite,
+    log_add,
+    minus,
+    write_jet,
+)
 from pymc_cmp.kernel.jit import INTEGER, VECTOR, at, count_rows, entry, inline, jit, matrix
 from pymc_cmp.kernel.panels import CHUNK, Panels, find_panels, has_panel, interpolate, place
 from pymc_cmp.kernel.parametrisations import (
     Classical,
-    barrier,
-    log_lam_jet,
+    barrier_of_range,
+    is_lost_in_rounding,
+    log_lam_jet_alone,
     log_z_jet,
     status,
     to_classical,
-    whole_series,
 )
 from pymc_cmp.kernel.terms import log_relative, peak_width, whole_bounds
-
-# Shares of log Z are quicker than comparing ranges, and as good within the tolerance, but not to
-# the last bit. With fewer rows than this, the time is not in the kernel.
-_MANY_ROWS = 50
-_NOT_SUMMED = Cumulants(*[np.nan] * len(Cumulants._fields))
 
 
 @jit
@@ -70,14 +74,10 @@ def _row_log_mass(form: int, order: int, lower: float, upper: float, eta: float,
     if cmp.status == ZERO_MEAN:
         return CERTAIN if lower == 0 else IMPOSSIBLE
     if cmp.status == PAST_EDGE:
-        # It rises with the upper bound, so that a difference of two CDFs stays finite.
-        b = barrier(cmp)
-        rise = math.log1p(min(upper, LARGEST_COUNT)) - math.log(LARGEST_COUNT)
-        return Jet(b.value + rise, b.e, b.p, b.ee, b.ep, b.pp)
-    for bound in (lower, upper):
-        if cmp.a > LARGEST_COUNT and 0.5 < bound / cmp.a < 2:
-            return IMPOSSIBLE  # rounding hides which side of the mode the bound is on
-    log_lam = log_lam_jet(form, cmp, whole_series(cmp, False) if cmp.solved else _NOT_SUMMED)
+        return barrier_of_range(cmp, upper)
+    if is_lost_in_rounding(cmp.a, lower, upper):
+        return IMPOSSIBLE
+    log_lam = log_lam_jet_alone(form, cmp)
     result = _log_mass(cmp, log_lam, lower, upper, order == 2)
     return result if is_finite(result) else IMPOSSIBLE
 
@@ -106,26 +106,17 @@ def _fill(out: Any, form: int, order: int, by_shares: bool, columns: Any, panels
                         jet = log_mass_from(first, second, least, most, order)
                 if not is_finite(jet):
                     jet = _row_log_mass(form, order, *row)
-            _write(out, np.uintp(i), jet)
+            write_jet(out, i, jet)
 
 
 @entry(INTEGER, INTEGER, VECTOR, VECTOR, VECTOR, VECTOR)
 def log_mass(form: int, order: int, lower: Any, upper: Any, eta: Any, phi: Any) -> Any:
     """Return each row's `Jet` up to this order, as the rows of an array."""
     out = matrix(max(3 * order, 1), count_rows(lower.size, upper.size, eta.size, phi.size))
-    by_shares = order > 0 and eta.size >= _MANY_ROWS
+    by_shares = order > 0 and eta.size >= MANY_ROWS
     panels = find_panels(form, order, eta if by_shares else eta[:0], phi)
     _fill(out, form, order, by_shares, (lower, upper, eta, phi), panels)
     return out
-
-
-@inline
-def _write(out: Any, i: int, jet: Jet) -> None:
-    out[0, i] = jet.value
-    if len(out) > 1:
-        out[1, i], out[2, i] = jet.e, jet.p
-    if len(out) > 3:
-        out[3, i], out[4, i], out[5, i] = jet.ee, jet.ep, jet.pp
 
 
 @jit

@@ -21,7 +21,7 @@ HIGH = np.cumsum(_LOGS)
 LOW = np.cumsum(_LOGS - np.diff(HIGH, prepend=0.0))
 
 # Stirling's series with five terms is good to 1e-16 from here.
-_STIRLING_FROM = 16.0
+STIRLING_FROM = 16.0
 
 
 @inline
@@ -81,7 +81,7 @@ def curvature(centre: float, d: float, tilt: float) -> float:
     part is as large as the log-factorials themselves.
     """
     y = centre + d
-    if min(y, centre) < _STIRLING_FROM:
+    if min(y, centre) < STIRLING_FROM:
         return log_factorial(y) - log_factorial(centre) - d * tilt
     log_ratio, excess = _log_growth(centre + 1, d)
     return excess - log_ratio / 2 + (stirling_error(y + 1) - stirling_error(centre + 1))
@@ -95,6 +95,21 @@ def log_relative(log_lam: float, nu: float, centre: float, d: float, tilt: float
         j, c = int(y) + PADDING, int(centre) + PADDING
         return d * log_lam - nu * ((HIGH[j] - HIGH[c]) + (LOW[j] - LOW[c]))
     return d * (log_lam - nu * tilt) - nu * curvature(centre, d, tilt)
+
+
+@inline
+def log_factorial_ratio(y: float, centre: float) -> tuple[float, float]:
+    """Return a tilt and a rest, such that log(y! / centre!) = (y - centre) tilt + rest.
+
+    The tilt is 0 unless both counts are large, and their log-factorials would cancel.
+    """
+    if max(y, centre) < TABLE_SIZE and y == int(y) and centre == int(centre):
+        j, c = int(y) + PADDING, int(centre) + PADDING
+        return 0.0, (HIGH[j] - HIGH[c]) + (LOW[j] - LOW[c])
+    if min(y, centre) < max(STIRLING_FROM, centre / 4):
+        return 0.0, log_factorial(y) - log_factorial(centre)
+    tilt = math.log1p(centre)
+    return tilt, curvature(centre, y - centre, tilt)
 
 
 @inline

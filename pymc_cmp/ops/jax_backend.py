@@ -53,7 +53,7 @@ def _callback(op: RowOp) -> Callable:
             if isinstance(op, LogPmf) and result.dtype != np.float64:
                 # In float32 the graph's log y! is too coarse for the terms that it cancels.
                 values = values[0], gammaln(np.add(values[0], 1, dtype=float)), *values[2:]
-            out = arrays.call(op.entry, (op.form, op.order), *values)
+            out = arrays.call(arrays.entry_name(op.entry, op.form), (op.form, op.order), *values)
             # Under vmap, the batch axes come first.
             return np.moveaxis(out, 0, out.ndim - result.ndim).astype(result.dtype, copy=False)
 

@@ -18,7 +18,7 @@ from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.rewriting.basic import register_canonicalize
 from pytensor.tensor.shape import Shape, Shape_i
 
-from pymc_cmp.ops.rows import LogMass, is_single
+from pymc_cmp.ops.rows import LogMass, LogMassWithin, is_single
 
 # In PyTensor 3, logaddexp is an Op of its own.
 _ROW_BY_ROW = Elemwise, type(pt.logaddexp(pt.scalar(), pt.scalar()).owner.op)
@@ -46,7 +46,7 @@ def _conditions(fgraph: FunctionGraph, value: Variable) -> list[Variable]:
 
 
 @register_canonicalize  # which PyMC also runs before it takes a gradient
-@node_rewriter([LogMass])
+@node_rewriter([LogMass, LogMassWithin])
 def pymc_cmp_mask_tails(fgraph: FunctionGraph, node: Apply) -> list[Variable] | None:
     """Widen the range of each unused row to all counts, for which the kernel sums nothing."""
     (lower, upper, *parameters), (value, *derivatives) = node.inputs, node.outputs

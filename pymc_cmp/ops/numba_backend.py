@@ -62,7 +62,7 @@ def _rows(op: RowOp, node: Apply, **kwargs: Any) -> tuple[Callable, str]:
         f"out = kernel({op.form}, {op.order}, {', '.join(columns)})",
         f"return {', '.join(outputs)}",
     ]
-    return _compile(op.entry, names, body)
+    return _compile(arrays.entry_name(op.entry, op.form), names, body)
 
 
 def _into(target: str, place: int, name: str) -> list[str]:
@@ -121,7 +121,7 @@ def _draw(op: ArrayDraw, node: Apply, **kwargs: Any) -> tuple[Callable, str]:
         f"if problem: report({variable.form}, problem, row, columns)",
         f"return rng_, np.asarray(out, dtype=np.{variable.dtype}).reshape(shape)",
     ]
-    return _compile("draw", ["rng", "size", *names], body)
+    return _compile(arrays.entry_name("draw", variable.form), ["rng", "size", *names], body)
 
 
 if _njit and _register:  # Otherwise PyTensor calls `perform`, in object mode.

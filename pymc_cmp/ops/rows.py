@@ -14,7 +14,7 @@ from pymc_cmp._compat import PortableOp
 from pymc_cmp._private.pytensor import vectorize_node
 from pymc_cmp._storage import State
 from pymc_cmp.kernel import Parametrisation
-from pymc_cmp.kernel.arrays import find_entry
+from pymc_cmp.kernel.arrays import entry_name, find_entry
 from pymc_cmp.ops.backends import UsesKernel
 
 SHAPE_MISMATCH = (
@@ -89,7 +89,9 @@ class RowOp(UsesKernel, PortableOp):
         return thunk
 
     def _kernel(self) -> Callable[..., Any]:
-        return partial(find_entry(self.entry).compiled, self.form, self.order)
+        return partial(
+            find_entry(entry_name(self.entry, self.form)).compiled, self.form, self.order
+        )
 
     def _caller(self, node: Apply, inputs: Any, outputs: Any, flags: Any) -> Callable[[], None]:
         """Return a function from the cells of the inputs to those of the outputs."""
@@ -123,7 +125,7 @@ if vectorize_node:  # Otherwise PyTensor loops over the batch.
 
 
 class JetOp(RowOp):
-    """A function of (data, data, eta, phi), with its derivatives up to ``order``.
+    """A function of (some data, eta, phi), with its derivatives up to ``order``.
 
     The outputs are the value, its derivatives by eta and by phi, and for order 2 those by eta
     twice, by both, and by phi twice. A value and its gradient thus take one pass.
@@ -140,8 +142,8 @@ class JetOp(RowOp):
             return [grad_not_implemented(self, i, x, reason) for i, x in enumerate(inputs)]
         if max(used) > 0:
             outputs = type(self)(self.form, 2)(*inputs)
-        gradients = [x.zeros_like() for x in inputs[:2]]
-        for i, x in enumerate(inputs[2:]):
+        gradients = [x.zeros_like() for x in inputs[:-2]]
+        for i, x in enumerate(inputs[-2:]):
             gradient = pt.add(*(cotangents[k] * outputs[self.DERIVATIVES[k][i]] for k in used))
             gradients.append(gradient.sum(keepdims=True) if is_single(x) else gradient)
         return gradients
@@ -157,6 +159,12 @@ class LogMass(JetOp):
     """log P(lower <= Y <= upper), from (lower, upper, eta, phi)."""
 
     entry, _kind = "log_mass", "ops.log_mass"
+
+
+class LogMassWithin(JetOp):
+    """log P(start <= Y <= stop | lower <= Y <= upper), from those four, eta and phi."""
+
+    entry, _kind = "log_mass_within", "ops.log_mass_within"
 
 
 class StepOp(RowOp):
@@ -196,6 +204,13 @@ def log_pmf(form: Parametrisation, y: Any, eta: Any, phi: Any) -> TensorVariable
 def log_mass(form: Parametrisation, lower: Any, upper: Any, eta: Any, phi: Any) -> TensorVariable:
     """Return log P(lower <= Y <= upper)."""
     return _value(LogMass(form, 1), lower, upper, eta, phi)
+
+
+def log_mass_within(
+    form: Parametrisation, start: Any, stop: Any, lower: Any, upper: Any, eta: Any, phi: Any
+) -> TensorVariable:
+    """Return log P(start <= Y <= stop | lower <= Y <= upper)."""
+    return _value(LogMassWithin(form, 1), start, stop, lower, upper, eta, phi)
 
 
 def quantile(form: Parametrisation, p: Any, eta: Any, phi: Any) -> TensorVariable:

@@ -10,11 +10,16 @@ from pymc_cmp import kernel
 from pymc_cmp._private import scipy as internals
 from pymc_cmp.stats import parents
 from pymc_cmp.stats.base import CountDistribution, shape_moments
-from pymc_cmp.stats.parents import KernelParent
+from pymc_cmp.stats.parents import Parent
+
+
+def _exists(counts: Parent) -> np.ndarray:
+    """Tell which rows have valid parameters, without compiling the kernel's entry for bounds."""
+    return kernel.log_mass(counts.form, 0, np.inf, counts.eta, counts.phi, order=0)[0] == 0
 
 
 class _COMPoisson(CountDistribution):
-    _parent: ClassVar[Callable[..., KernelParent]]
+    _parent: ClassVar[Callable[..., Parent]]
     _least: ClassVar[dict[str, float]] = {"mu": 0, "phi": -np.inf}  # of each parameter
 
     def __init__(self, **options: Any) -> None:
@@ -22,7 +27,7 @@ class _COMPoisson(CountDistribution):
         super().__init__(**own | options)
 
     def _argcheck(self, *shapes: Any) -> np.ndarray:
-        return self._parent(*shapes).exists()
+        return _exists(self._parent(*shapes))
 
     def _centre(self, *shapes: Any) -> np.ndarray:
         return self._parent(*shapes).centre()
@@ -30,11 +35,13 @@ class _COMPoisson(CountDistribution):
     # scipy.stats.make_distribution skips _argcheck, and so would meet the barrier past the edge.
     def _logpmf(self, k: Any, *shapes: Any, **named: Any) -> np.ndarray:
         counts = self._parent(*shapes, **named)
-        return np.where(counts.exists(), counts.free_log_pmf(k), np.nan)
+        log_p = kernel.log_pmf(counts.form, k, counts.eta, counts.phi)[0]
+        return np.where(_exists(counts), log_p, np.nan)
 
     def _log_mass(self, start: Any, stop: Any, *shapes: Any, **named: Any) -> np.ndarray:
         counts = self._parent(*shapes, **named)
-        return np.where(counts.exists(), counts.free_log_mass(start, stop), np.nan)
+        log_p = kernel.log_mass(counts.form, start, stop, counts.eta, counts.phi, order=0)[0]
+        return np.where(_exists(counts), log_p, np.nan)
 
     def _ppf(self, q: Any, *shapes: Any, **named: Any) -> np.ndarray:
         counts = self._parent(*shapes, **named)
@@ -45,7 +52,7 @@ class _COMPoisson(CountDistribution):
         return kernel.quantile(counts.form, q, counts.eta, counts.phi, upper_tail=True)
 
     def _stats(self, *shapes: Any, moments: str = "mv", **named: Any) -> tuple[np.ndarray, ...]:
-        return shape_moments(*self._parent(*shapes, **named).cumulants(4))
+        return shape_moments(*self._parent(*shapes, **named).cumulants())
 
     def _entropy(self, *shapes: Any, **named: Any) -> np.ndarray:
         return self._parent(*shapes, **named).entropy()

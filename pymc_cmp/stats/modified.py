@@ -84,9 +84,8 @@ class _Modified(CountDistribution, kind="stats.modified"):
         return least_count(reached, self._centre(*shapes), q, *shapes)
 
     def _stats(self, *shapes: Any, moments: str = "mv") -> tuple[np.ndarray, ...]:
-        order = 1 + max(map("mvsk".find, moments))
-        count = Moments._make([*self._parent(*shapes[:-1]).cumulants(order), {}])
-        psi, rest = zeros.log_shares(shapes[-1])
+        count = Moments._make([*self._parent(*shapes[:-1]).cumulants(), {}])
+        psi, rest = zeros.log_shares(Derivatives(shapes[-1]))
         return shape_moments(*mix((psi, count), (rest, Moments.certain(0)))[:4])
 
     def _entropy(self, *shapes: Any) -> np.ndarray:
@@ -105,7 +104,8 @@ class _Modified(CountDistribution, kind="stats.modified"):
 
 def _mix(log_count: np.ndarray, includes_zero: Any, log_odds: Any) -> np.ndarray:
     with np.errstate(invalid="ignore"):  # rows with bad parameters
-        whole = zeros.with_zeros(Derivatives(np.asarray(log_count)), includes_zero, log_odds)
+        count = Derivatives(np.asarray(log_count))
+        whole = zeros.with_zeros(count, includes_zero, Derivatives(log_odds))
     return np.minimum(whole.value, 0)
 
 
@@ -136,11 +136,9 @@ class _Form(NamedTuple):
         _refuse(
             is_empty & ~keeps_zeros, "dist has no possible count from {:g} to {:g}", lower, upper
         )
-        # The count keeps a share of its probability, and the extra zeros all of theirs or none.
         parent = _PARENTS[self.parent][1](*self.shapes, self.lower, self.upper)
-        with np.errstate(invalid="ignore"):
-            kept = parent.log_mass(first, last) if np.any(keeps_zeros) else 0
-            log_odds = np.where(keeps_zeros, self.log_odds + kept, np.inf)
+        kept = Derivatives(parent.log_mass(first, last) if np.any(keeps_zeros) else np.zeros(()))
+        log_odds = zeros.logit_within(Derivatives(self.log_odds), kept, keeps_zeros).value
         return self._replace(
             lower=np.where(is_empty, 0, first),
             upper=np.where(is_empty, 0, last),

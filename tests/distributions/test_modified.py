@@ -10,7 +10,7 @@ from scipy import stats
 
 import pymc_cmp
 from pymc_cmp import CMPmean, CMPmu, Hurdle, ZeroInflated
-from pymc_cmp.ops.rows import LogMass
+from pymc_cmp.ops.rows import LogMass, LogMassWithin
 from tests.backends import PYTHON
 from tests.data import load
 from tests.oracle import Oracle, precise_log_mass
@@ -146,8 +146,13 @@ def test_only_censored_rows_ask_for_a_tail(wrap):
         dist = wrap(CMPmean.dist(pt.exp(pm.Flat("b") + np.log(mu)), 0))
         pm.Censored("y", dist, 1, 6, observed=y)
     graph = model.compile_dlogp().f.maker.fgraph
-    ranges = [node.inputs[:2] for node in graph.apply_nodes if isinstance(node.op, LogMass)]
-    summed = [(a.data > 0) | (b.data < np.inf) for a, b in ranges if a.data.size > 1]
+    ranges = [
+        node.inputs[:2]
+        for node in graph.apply_nodes
+        if isinstance(node.op, LogMass | LogMassWithin)
+    ]
+    tails = [(a.data, b.data) for a, b in ranges if a.data.size > 1 and (a.data != b.data).any()]
+    summed = [(a > 0) | (b < np.inf) for a, b in tails]
     assert sorted(np.flatnonzero(rows).tolist() for rows in summed) == [[0], [3]]
 
 

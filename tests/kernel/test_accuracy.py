@@ -11,6 +11,8 @@ from pymc_cmp import kernel
 from pymc_cmp.kernel import Parametrisation
 from tests.oracle import Oracle, assert_within, precise_log_mass
 
+FORMS = [Parametrisation.CMPmu, Parametrisation.CMPmean, Parametrisation.CMP]
+
 
 def by_series(form, *columns):
     """The log-pmf and its derivatives, from calls with too few rows for panels."""
@@ -33,7 +35,7 @@ def check(name, loc, phi):
 
 
 @settings(max_examples=200, derandomize=True, deadline=None, database=None)
-@given(st.sampled_from(list(Parametrisation.__members__)), st.floats(-8, 5), st.floats(-10, 6))
+@given(st.sampled_from([form.name for form in FORMS]), st.floats(-8, 5), st.floats(-10, 6))
 def test_anywhere_in_the_domain(name, log10_size, phi):
     size, nu = 10**log10_size, np.exp(phi)
     assume(min(size / nu, size**2) < 1e6)
@@ -84,7 +86,7 @@ def test_corners_of_the_domain(name, loc, phi):
     check(name, loc, phi)
 
 
-@pytest.mark.parametrize("name", Parametrisation.__members__)
+@pytest.mark.parametrize("name", [form.name for form in FORMS])
 @pytest.mark.parametrize(("loc", "phi"), [(2.5, -0.6), (0.3, 0.0), (17.0, 1.2)])
 @pytest.mark.parametrize("bounds", [(3, 3), (2, 16)])
 def test_first_and_second_derivatives(name, loc, phi, bounds):
@@ -141,7 +143,7 @@ def test_an_empty_range_has_no_description():
     assert np.isnan(kernel.describe(Parametrisation.CMPmean, 1, 0, lower, upper)).all()
 
 
-@pytest.mark.parametrize("family", Parametrisation)
+@pytest.mark.parametrize("family", FORMS)
 @pytest.mark.parametrize(("phi", "spread"), [(-1.0, 0.5), (0.7, 1.0), (-6.0, 4.0), (4.0, 0.1)])
 @pytest.mark.parametrize("start", [-3.0, 0.9, 4.0, 7.0, 16.0])
 def test_a_row_does_not_depend_on_its_neighbours(family, phi, spread, start):
@@ -157,7 +159,7 @@ def test_a_row_does_not_depend_on_its_neighbours(family, phi, spread, start):
         assert_within(together[1:], alone[1:], y[:40], mean, rows, gradient=True)
 
 
-@pytest.mark.parametrize("form", Parametrisation)
+@pytest.mark.parametrize("form", FORMS)
 @pytest.mark.parametrize(("phi", "spread"), [(-1.0, 0.0), (0.7, 1e-3), (-6.0, 0.0), (4.0, 0.0)])
 @pytest.mark.parametrize("start", [-18.0, -2.5, 0.0, 4.0, 9.0, 16.0])
 def test_a_range_does_not_depend_on_its_neighbours(form, phi, spread, start):
@@ -240,7 +242,7 @@ def test_huge_means_stay_finite_and_right(family, eta, phi):
 @pytest.mark.parametrize("phi", [24.0, 26.0, 45.0, 600.0])
 def test_huge_phi_stays_finite_and_right(phi):
     # All mass is on 3 (CMPmu, with peak 3.7), on 3 and 4 (CMPmean), or on 0 and 1 (CMP).
-    for family, slope in zip(Parametrisation, [3.7**3 / 120, 4**2 / 30, 1 / 720], strict=True):
+    for family, slope in zip(FORMS, [3.7**3 / 120, 4**2 / 30, 1 / 720], strict=True):
         value, _, by_phi = kernel.log_pmf(family, 6, np.log(3.2), phi)
         assert (value, by_phi) == pytest.approx([np.exp(phi) * np.log(slope)] * 2, rel=1e-8)
 
@@ -248,7 +250,7 @@ def test_huge_phi_stays_finite_and_right(phi):
 def test_absurd_parameters_give_no_nan_and_no_probability_above_one():
     values = [1e308, 750, 700, 100, 37, 24.9, 20, 1, 1e-20, 0, np.inf, np.nan]
     eta, phi, y = np.meshgrid(*[np.outer([1, -1], values).ravel()] * 2, [0, 3, 1e6, 1e18, 1e300])
-    for family in Parametrisation:
+    for family in FORMS:
         for out in (
             kernel.log_pmf(family, y, eta, phi),
             kernel.log_mass(family, 0, y, eta, phi),

@@ -1,6 +1,6 @@
 """One distribution as the regression, `stats` and PyMC each show it, behind the same methods.
 
-A face has log_pmf, log_cdf, log_sf and draws. Any other method that it lacks is None.
+A face has log_pmf, log_cdf and log_sf. Any other method that it lacks is None.
 """
 
 import functools
@@ -159,14 +159,15 @@ class PyMCFace(Face):
 
     @staticmethod
     def has(case):
-        """A plain Poisson or negative binomial is PyMC's own, and psi comes without its logit."""
-        is_ours = case.family.startswith("CMP") or case.zeros or _bounds(case)
-        return is_ours and (not case.zeros or abs(case.psi) < 10)
+        """A plain Poisson or negative binomial is PyMC's own."""
+        return case.family.startswith("CMP") or case.zeros or _bounds(case)
 
     def __init__(self, case):
         self.case = case
         self.bounds = _bounds(case)
         self.names = list(_family(case.family, case.zeros, self.bounds).labels)
+        if case.family not in ("CMP", "Poisson") and case.mu > 700:
+            self.draws = None  # They are given the mean itself, which overflows.
         # PyMC takes a censored variable's upper tail as one minus its CDF.
         self.has_far_upper_tail = case.censored == (None, None)
 

@@ -228,6 +228,8 @@ def quantiles_invert_the_tails(case, face, table):
 
 def draws_follow_the_cdf(case, face, table):
     """By the inequality of Dvoretzky, Kiefer and Wolfowitz, at a false alarm in 1e9."""
+    if not face.draws:
+        return
     try:
         draws = np.sort(face.draws(DRAWS))
     except ValueError:

@@ -5,8 +5,6 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-import pymc as pm
-import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
 from pymc_cmp.counts.derivatives import Derivatives
@@ -104,6 +102,21 @@ class Family(ABC):
         """Return log P(lower <= Y <= upper)."""
 
     @abstractmethod
+    def log_mass_within(
+        self,
+        start: Counts,
+        stop: Counts,
+        lower: Counts,
+        upper: Counts,
+        at: RowParameters,
+        derivatives: bool = False,
+    ) -> Derivatives:
+        """Return log P(start <= Y <= stop | lower <= Y <= upper).
+
+        It is never a difference of two `log_mass`es, which cancel if the range is improbable.
+        """
+
+    @abstractmethod
     def moments(self, at: RowParameters, lower: Counts = 0, upper: Counts = np.inf) -> Moments:
         """Return the exact moments."""
 
@@ -149,31 +162,6 @@ class Family(ABC):
         """Return the variable, unnamed, for a wrapper to hold."""
         kind, arguments = self.variable(at)
         return kind.dist(**arguments)
-
-    def truncate(self, at: dict[str, Any], lower: Any, upper: Any) -> Variable:
-        """Return the variable confined to a range; a bound may be None."""
-        return pm.Truncated, {"dist": self.component(at), "lower": lower, "upper": upper}
-
-    def with_zeros(
-        self, at: dict[str, Any], is_hurdle: bool, lower: Any = None, upper: Any = None
-    ) -> Variable:
-        """Return the variable that is this one with probability psi, and otherwise 0.
-
-        PyMC cannot truncate a mixture, so the bounds go to its parts, and psi makes up for it.
-        """
-        logit, count = at["psi"], self.component(at)
-        whole = pm.Truncated.dist(count, lower=1) if is_hurdle else count
-        part = whole
-        if lower is not None or upper is not None:
-            least = pt.maximum(0 if lower is None else lower, int(is_hurdle))
-            most = None if upper is None else pt.maximum(upper, least)
-            part = pm.Truncated.dist(count, lower=least, upper=most)
-            count_in_range = least if most is None else pt.broadcast_arrays(least, most)[0]
-            logit += pm.logp(whole, count_in_range) - pm.logp(part, count_in_range)
-            logit = logit if lower is None else pt.switch(lower > 0, np.inf, logit)
-            logit = logit if upper is None else pt.switch(upper < least, -np.inf, logit)
-        shares = pt.stack([pt.sigmoid(-logit), pt.sigmoid(logit)], axis=-1)
-        return pm.Mixture, {"w": shares, "comp_dists": [pm.DiracDelta.dist(0), part]}
 
     def prior(self, name: str, design: TrainingDesign) -> tuple[float, float]:
         """Return the default prior's mean and sd for the average of a predictor other than mu."""

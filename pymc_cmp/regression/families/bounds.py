@@ -39,15 +39,8 @@ class Truncated(Bounded):
     adjective, roles = "truncated", TRUNCATED
 
     def variable(self, at: dict[str, Any]) -> Variable:
-        return self.base.truncate(at, *self._constants(at))
-
-    def _given_bounds(
-        self, plain: Derivatives, at: RowParameters, derivatives: bool
-    ) -> Derivatives:
-        total = self.base.log_mass(*self._bounds(at), at, derivatives)
-        if not (is_possible := total.value > -np.inf).all():
-            total = total.where(is_possible, Derivatives(np.array(np.inf)))
-        return self._barred(plain - total, plain, at)
+        lower, upper = self._constants(at)
+        return pm.Truncated, {"dist": self.base.component(at), "lower": lower, "upper": upper}
 
     def log_pmf(
         self,
@@ -56,19 +49,30 @@ class Truncated(Bounded):
         derivatives: bool = False,
         log_factorial: Counts | None = None,
     ) -> Derivatives:
-        plain, (lower, upper) = (
-            self.base.log_pmf(y, at, derivatives, log_factorial),
-            self._bounds(at),
-        )
-        if not (is_inside := (lower <= y) & (y <= upper)).all():
-            plain = plain + np.where(is_inside, 0, -np.inf)
-        return self._given_bounds(plain, at, derivatives)
+        return self.log_mass(y, y, at, derivatives)
 
     def log_mass(
         self, lower: Counts, upper: Counts, at: RowParameters, derivatives: bool = False
     ) -> Derivatives:
-        plain = self.base.log_mass(*self._bounds(at, lower, upper), at, derivatives)
-        return self._given_bounds(plain, at, derivatives)
+        return self.log_mass_within(lower, upper, 0, np.inf, at, derivatives)
+
+    def log_mass_within(
+        self,
+        start: Counts,
+        stop: Counts,
+        lower: Counts,
+        upper: Counts,
+        at: RowParameters,
+        derivatives: bool = False,
+    ) -> Derivatives:
+        bounds = self._bounds(at, lower, upper)
+        return self.base.log_mass_within(start, stop, *bounds, at, derivatives)
+
+    def exists(self, at: RowParameters) -> np.ndarray:
+        """Under an upper bound no mean is too large."""
+        _, upper = self._bounds(at)
+        is_valid = self.core.log_mass_within(0, np.inf, 0, upper, at).value == 0
+        return is_valid & ((upper < np.inf) | self.base.exists(at))
 
     def moments(self, at: RowParameters, lower: Counts = 0, upper: Counts = np.inf) -> Moments:
         return self.base.moments(at, *self._bounds(at, lower, upper))

@@ -3,7 +3,6 @@
 from typing import Any
 
 import numpy as np
-import pymc as pm
 import pytensor.tensor as pt
 
 from pymc_cmp import distributions, kernel
@@ -31,12 +30,6 @@ class COMPoisson(Family):
     def _point(self, at: RowParameters) -> tuple[Any, Any]:
         return at["mu"], at["phi"]
 
-    def _named(self, rows: np.ndarray, derivatives: bool) -> Derivatives:
-        if not derivatives:
-            return Derivatives(rows[0])
-        second = {("mu", "mu"): rows[3], ("mu", "phi"): rows[4], ("phi", "phi"): rows[5]}
-        return Derivatives(rows[0], {"mu": rows[1], "phi": rows[2]}, second)
-
     def log_pmf(
         self,
         y: Counts,
@@ -45,13 +38,26 @@ class COMPoisson(Family):
         log_factorial: Counts | None = None,
     ) -> Derivatives:
         rows = kernel.log_pmf(self.form, y, *self._point(at), 1 + derivatives, log_factorial)
-        return self._named(rows, derivatives)
+        return Derivatives.from_kernel(rows, derivatives)
 
     def log_mass(
         self, lower: Counts, upper: Counts, at: RowParameters, derivatives: bool = False
     ) -> Derivatives:
         rows = kernel.log_mass(self.form, lower, upper, *self._point(at), 1 + derivatives)
-        return self._named(rows, derivatives)
+        return Derivatives.from_kernel(rows, derivatives)
+
+    def log_mass_within(
+        self,
+        start: Counts,
+        stop: Counts,
+        lower: Counts,
+        upper: Counts,
+        at: RowParameters,
+        derivatives: bool = False,
+    ) -> Derivatives:
+        ranges = start, stop, lower, upper
+        rows = kernel.log_mass_within(self.form, *ranges, *self._point(at), 1 + derivatives)
+        return Derivatives.from_kernel(rows, derivatives)
 
     def moments(self, at: RowParameters, lower: Counts = 0, upper: Counts = np.inf) -> Moments:
         d = kernel.describe(self.form, *self._point(at), lower, upper)
@@ -76,15 +82,6 @@ class COMPoisson(Family):
 
     def variable(self, at: dict[str, Any]) -> Variable:
         return getattr(distributions, self.name), {"mu": pt.exp(at["mu"]), "phi": at["phi"]}
-
-    def with_zeros(
-        self, at: dict[str, Any], is_hurdle: bool, lower: Any = None, upper: Any = None
-    ) -> Variable:
-        kind = distributions.Hurdle if is_hurdle else distributions.ZeroInflated
-        arguments = {"psi": pt.sigmoid(at["psi"]), "dist": self.component(at)}
-        if lower is None and upper is None:
-            return kind, arguments
-        return pm.Truncated, {"dist": kind.dist(**arguments), "lower": lower, "upper": upper}
 
     def _least_start(self, mu: np.ndarray) -> float:
         return 1 / (1 + mu.min())  # Well inside CMPmu's edge, where nu = 1 / (1 + 2 mu).

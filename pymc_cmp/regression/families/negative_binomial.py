@@ -5,10 +5,13 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
 
 from pymc_cmp.counts import negative_binomial
 from pymc_cmp.counts.derivatives import Derivatives
 from pymc_cmp.counts.moments import Moments
+from pymc_cmp.distributions.negative_binomial import NegativeBinomialCounts
+from pymc_cmp.kernel.constants import LARGEST_ETA
 from pymc_cmp.problems import FitWarning, PoissonLimitWarning
 from pymc_cmp.regression.design import RowParameters, TrainingDesign
 from pymc_cmp.regression.families.base import FAR, Counts, Family, Limit, PoissonFit, Variable
@@ -33,7 +36,18 @@ class NegativeBinomial(Family):
     def log_mass(
         self, lower: Counts, upper: Counts, at: RowParameters, derivatives: bool = False
     ) -> Derivatives:
-        return negative_binomial.log_mass(lower, upper, at, derivatives)
+        return self.log_mass_within(lower, upper, 0, np.inf, at, derivatives)
+
+    def log_mass_within(
+        self,
+        start: Counts,
+        stop: Counts,
+        lower: Counts,
+        upper: Counts,
+        at: RowParameters,
+        derivatives: bool = False,
+    ) -> Derivatives:
+        return negative_binomial.log_mass_within(start, stop, lower, upper, at, derivatives)
 
     def moments(self, at: RowParameters, lower: Counts = 0, upper: Counts = np.inf) -> Moments:
         return negative_binomial.moments(at, lower, upper)
@@ -43,11 +57,18 @@ class NegativeBinomial(Family):
     ) -> np.ndarray:
         return negative_binomial.draw(rng, at, lower, upper)
 
+    def exists(self, at: RowParameters) -> np.ndarray:
+        return (at["mu"] <= LARGEST_ETA) & (at["phi"] > -np.inf)
+
     def parameters(self, at: RowParameters) -> dict[str, np.ndarray]:
         return {"mu": np.exp(at["mu"]), "log_alpha": at["phi"]}
 
     def variable(self, at: dict[str, Any]) -> Variable:
         return pm.NegativeBinomial, {"mu": pt.exp(at["mu"]), "alpha": pt.exp(at["phi"])}
+
+    def component(self, at: dict[str, Any]) -> TensorVariable:
+        """PyMC's own variable loses its far tails, and with them any bounds."""
+        return NegativeBinomialCounts.dist(pt.exp(at["mu"]), at["phi"])
 
     def prior(self, name: str, design: TrainingDesign) -> tuple[float, float]:
         """Centre between the geometric, at alpha = 1, and twice the Poisson's variance, at mu."""

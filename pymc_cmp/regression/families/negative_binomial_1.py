@@ -6,6 +6,7 @@ It is the usual one, with mu alpha in the place of alpha.
 from typing import Any
 
 import numpy as np
+from pytensor.tensor import TensorVariable
 
 from pymc_cmp.counts.derivatives import Derivatives
 from pymc_cmp.counts.moments import Moments
@@ -43,10 +44,17 @@ class NegativeBinomial1(NegativeBinomial):
     ) -> Derivatives:
         return _chained(super().log_pmf(y, _usual(at), derivatives, log_factorial))
 
-    def log_mass(
-        self, lower: Counts, upper: Counts, at: RowParameters, derivatives: bool = False
+    def log_mass_within(
+        self,
+        start: Counts,
+        stop: Counts,
+        lower: Counts,
+        upper: Counts,
+        at: RowParameters,
+        derivatives: bool = False,
     ) -> Derivatives:
-        return _chained(super().log_mass(lower, upper, _usual(at), derivatives))
+        usual = super().log_mass_within(start, stop, lower, upper, _usual(at), derivatives)
+        return _chained(usual)
 
     def moments(self, at: RowParameters, lower: Counts = 0, upper: Counts = np.inf) -> Moments:
         found = super().moments(_usual(at), lower, upper)
@@ -60,6 +68,9 @@ class NegativeBinomial1(NegativeBinomial):
 
     def variable(self, at: dict[str, Any]) -> Variable:
         return super().variable(_usual(at))
+
+    def component(self, at: dict[str, Any]) -> TensorVariable:
+        return super().component(_usual(at))
 
     def prior(self, name: str, design: TrainingDesign) -> tuple[float, float]:
         """Centre at twice the Poisson's variance."""

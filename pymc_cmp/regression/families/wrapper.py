@@ -5,7 +5,7 @@ import numpy as np
 from pymc_cmp.counts.derivatives import Derivatives
 from pymc_cmp.problems import FitWarning
 from pymc_cmp.regression.design import RowParameters, TrainingDesign
-from pymc_cmp.regression.families.base import Family, Limit, PoissonFit
+from pymc_cmp.regression.families.base import Counts, Family, Limit, PoissonFit
 
 
 class Wrapper(Family):
@@ -31,6 +31,17 @@ class Wrapper(Family):
         """Keep the base's barrier past an edge, which a ratio would cancel and a sum would hide."""
         margin = self.margin(at)
         return result if (margin > 0).all() else result.where(margin > 0, plain)
+
+    def log_mass_within(
+        self,
+        start: Counts,
+        stop: Counts,
+        lower: Counts,
+        upper: Counts,
+        at: RowParameters,
+        derivatives: bool = False,
+    ) -> Derivatives:
+        raise TypeError(f"A {self.adjective} count cannot be truncated: truncation comes first.")
 
     def exists(self, at: RowParameters) -> np.ndarray:
         return self.base.exists(at)

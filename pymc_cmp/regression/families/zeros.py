@@ -3,10 +3,12 @@
 from typing import Any
 
 import numpy as np
+import pytensor.tensor as pt
 from scipy import special
 
+from pymc_cmp import distributions
 from pymc_cmp.counts import zeros
-from pymc_cmp.counts.derivatives import IMPOSSIBLE, Derivatives
+from pymc_cmp.counts.derivatives import Derivatives
 from pymc_cmp.counts.moments import Moments, mix
 from pymc_cmp.problems import FitWarning, NoExcessZerosWarning, SeparationWarning
 from pymc_cmp.regression.design import RowParameters, TrainingDesign
@@ -39,7 +41,7 @@ class ZeroInflated(Wrapper):
         log_factorial: Counts | None = None,
     ) -> Derivatives:
         count = self.count.log_pmf(y, at, derivatives, log_factorial)
-        result = zeros.with_zeros(count, y == 0, at["psi"], derivatives)
+        result = zeros.with_zeros(count, y == 0, Derivatives.of("psi", at["psi"], derivatives))
         if (self.margin(at) > 0).all():
             return result
         return self._barred(result, self.base.log_pmf(y, at, derivatives, log_factorial), at)
@@ -49,19 +51,35 @@ class ZeroInflated(Wrapper):
     ) -> Derivatives:
         count = self.count.log_mass(lower, upper, at, derivatives)
         has_zero = (lower <= 0) & (upper >= 0)
-        return self._barred(zeros.with_zeros(count, has_zero, at["psi"], derivatives), count, at)
+        logit = Derivatives.of("psi", at["psi"], derivatives)
+        return self._barred(zeros.with_zeros(count, has_zero, logit), count, at)
 
-    def _parts(
+    def log_mass_within(
+        self,
+        start: Counts,
+        stop: Counts,
+        lower: Counts,
+        upper: Counts,
+        at: RowParameters,
+        derivatives: bool = False,
+    ) -> Derivatives:
+        count = self.count.log_mass_within(start, stop, lower, upper, at, derivatives)
+        logit = self._logit_within(at, lower, upper, derivatives)
+        has_zero = (start <= 0) & (stop >= 0)
+        return self._barred(zeros.with_zeros(count, has_zero, logit), count, at)
+
+    def _logit_within(
         self, at: RowParameters, lower: Counts, upper: Counts, derivatives: bool
-    ) -> tuple[Derivatives, Derivatives]:
-        """Return the log-probabilities of a count in the range, and of an extra zero in it."""
-        psi, rest = zeros.log_shares(at["psi"], derivatives)
-        if np.any(lower > 0) or np.any(upper < np.inf):
-            psi = psi + self.count.log_mass(lower, upper, at, derivatives)
-        return psi, rest.where(np.asarray((lower <= 0) & (upper >= 0)), IMPOSSIBLE)
+    ) -> Derivatives:
+        """Return the log-odds of the count part against an extra zero, given a range."""
+        logit = Derivatives.of("psi", at["psi"], derivatives)
+        if not (np.any(lower > 0) or np.any(upper < np.inf)):
+            return logit
+        log_kept = self.count.log_mass(lower, upper, at, derivatives)
+        return zeros.logit_within(logit, log_kept, (lower <= 0) & (upper >= 0))
 
     def moments(self, at: RowParameters, lower: Counts = 0, upper: Counts = np.inf) -> Moments:
-        count, zero = self._parts(at, lower, upper, True)
+        count, zero = zeros.log_shares(self._logit_within(at, lower, upper, True))
         return mix((count, self.count.moments(at, lower, upper)), (zero, Moments.certain(0)))
 
     def rough_mean(self, at: RowParameters) -> np.ndarray:
@@ -70,19 +88,17 @@ class ZeroInflated(Wrapper):
     def draw(
         self, rng: np.random.Generator, at: RowParameters, lower: Counts = 0, upper: Counts = np.inf
     ) -> np.ndarray:
-        count, zero = self._parts(at, lower, upper, False)
+        logit = self._logit_within(at, lower, upper, False)
         counts = self.count.draw(rng, at, lower, np.maximum(upper, 1))  # A hurdle needs room.
-        is_count = rng.random(counts.shape) < special.expit(count.value - zero.value)
+        is_count = rng.random(counts.shape) < special.expit(logit.value)
         return np.where(is_count & (counts <= upper), counts, 0)
 
     def parameters(self, at: RowParameters) -> dict[str, np.ndarray]:
         return self.base.parameters(at) | {"psi": special.expit(at["psi"])}
 
     def variable(self, at: dict[str, Any]) -> Variable:
-        return self.base.with_zeros(at, self.is_hurdle)
-
-    def truncate(self, at: dict[str, Any], lower: Any, upper: Any) -> Variable:
-        return self.base.with_zeros(at, self.is_hurdle, lower, upper)
+        kind = distributions.Hurdle if self.is_hurdle else distributions.ZeroInflated
+        return kind, {"psi": pt.sigmoid(at["psi"]), "dist": self.base.component(at)}
 
     def prior(self, name: str, design: TrainingDesign) -> tuple[float, float]:
         return (0.0, 2.5) if name == "psi" else self.base.prior(name, design)

@@ -1,0 +1,188 @@
+"""Probabilities of a COM-Poisson count that is confined to a range.
+
+With terms w(y) = lam^y / (y!)^nu, and an event inside the range,
+
+    P(event | range) = sum(w(y), y in event) / sum(w(y), y in range).
+
+Z does not appear. It may be astronomically larger than either sum, so a ratio of two unconfined
+probabilities would lose every digit. Each sum is held relative to one term of its own, and only
+the ratio of those two terms is formed.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pymc_cmp.kernel.chebyshev_cache import kept_part
+from pymc_cmp.kernel.constants import LARGEST_PHI, PAST_EDGE, VALID, ZERO_MEAN
+from pymc_cmp.kernel.count_free import jets_of, mean_of
+from pymc_cmp.kernel.cumulants import range_cumulants
+from pymc_cmp.kernel.interval import LARGEST_TERM, MANY_ROWS, log_mass_from_outside
+from pymc_cmp.kernel.jets import (
+    CERTAIN,
+    IMPOSSIBLE,
+    UNKNOWN,
+    Jet,
+    PartialSum,
+    is_finite,
+    log_ratio_of_sums,
+    plus,
+    write_jet,
+)
+from pymc_cmp.kernel.jit import INTEGER, VECTOR, at, count_rows, entry, inline, jit, matrix
+from pymc_cmp.kernel.lanes import Lanes
+from pymc_cmp.kernel.panels import CHUNK, Panels, find_panels, has_panel, interpolate, place
+from pymc_cmp.kernel.parametrisations import (
+    barrier_of_count,
+    barrier_of_range,
+    is_lost_in_rounding,
+    log_lam_jet_alone,
+    log_sum_jet,
+    status_below,
+    to_classical,
+    to_classical_below,
+)
+from pymc_cmp.kernel.terms import log_factorial_ratio, peak, whole_bounds
+
+
+class _Series(NamedTuple):
+    """One row's terms. Where rows share no work, log Z and the mean are not found, and are NaN."""
+
+    status: int
+    log_lam: Jet
+    nu: float
+    log_z: Jet
+    mean: float
+
+
+@inline
+def _from_count_free_part(first: Lanes, second: Lanes) -> _Series:
+    log_lam, log_z, nu = jets_of(first, second)
+    return _Series(VALID, log_lam, nu, log_z, mean_of(first))
+
+
+@jit
+def _find_series(
+    form: int, order: int, is_shared: bool, eta: float, phi: float, upper: float
+) -> _Series:
+    """Return the terms of a row that has no panel in this call."""
+    if is_shared and phi <= LARGEST_PHI:
+        first, second, status = kept_part(form, order, eta, phi)
+        if status == VALID:
+            return _from_count_free_part(first, second)
+    cmp = to_classical_below(form, eta, phi, upper)
+    log_lam = log_lam_jet_alone(form, cmp) if cmp.status == VALID else UNKNOWN
+    return _Series(cmp.status, log_lam, cmp.nu, UNKNOWN, np.nan)
+
+
+@jit
+def _sum_directly(log_lam: Jet, nu: float, lower: float, upper: float, order: int) -> PartialSum:
+    a = peak(log_lam.value, nu) if log_lam.value != 0 else 1.0  # nu may be 0
+    if is_lost_in_rounding(a, lower, upper):
+        return PartialSum(lower, UNKNOWN)
+    k = range_cumulants(log_lam.value, nu, a, lower, upper, order == 2)
+    return PartialSum(k.centre, log_sum_jet(log_lam, nu, k))
+
+
+@inline
+def _sum(series: _Series, lower: float, upper: float, order: int) -> PartialSum:
+    """Sum the terms of a range. If it holds most of a known Z, take the rest away from that."""
+    if lower == upper:
+        return PartialSum(lower, CERTAIN)
+    if series.log_z.value < LARGEST_TERM:
+        log_share = log_mass_from_outside(
+            series.log_lam, series.log_z, series.nu, series.mean, lower, upper, order
+        )
+        if is_finite(log_share):
+            return PartialSum(0.0, plus(series.log_z, log_share))  # The term at 0 is 1.
+    return _sum_directly(series.log_lam, series.nu, lower, upper, order)
+
+
+@inline
+def _log_term_ratio(log_lam: Jet, nu: float, y: float, centre: float) -> Jet:
+    """Differentiate log(w(y) / w(centre)) = d log lam - nu log(y! / centre!); d = y - centre."""
+    d = y - centre
+    tilt, rest = log_factorial_ratio(y, centre)
+    slope, penalty = nu * tilt, nu * rest
+    return Jet(
+        d * (log_lam.value - slope) - penalty,
+        d * log_lam.e,
+        d * (log_lam.p - slope) - penalty,
+        d * log_lam.ee,
+        d * log_lam.ep,
+        d * (log_lam.pp - slope) - penalty,
+    )
+
+
+@jit
+def _without_sums(
+    form: int, status: int, event: tuple[float, float], bounds: tuple[float, float], point: Any
+) -> Jet:
+    """Return the log-probability of an empty or a certain event, or at unusual parameters."""
+    start, stop = event
+    lower, upper = bounds
+    if status == PAST_EDGE and start <= stop:
+        cmp = to_classical(form, *point)
+        return barrier_of_count(cmp, start) if start == stop else barrier_of_range(cmp, stop)
+    has_least_count = start <= lower <= min(stop, upper) and lower < np.inf
+    if status == ZERO_MEAN and has_least_count:  # In the limit, that count has all the mass.
+        return CERTAIN
+    return CERTAIN if status == VALID and has_least_count else IMPOSSIBLE
+
+
+@jit
+def _fill(out: Any, form: int, order: int, is_shared: bool, columns: Any, panels: Panels) -> None:
+    starts, stops, lowers, uppers, etas, phis = columns
+    n = out.shape[1]
+    # Replicates usually sit together, and then share the sum over their range.
+    summed_row = (np.nan, np.nan, np.nan, np.nan)
+    series = _Series(VALID, UNKNOWN, np.nan, UNKNOWN, np.nan)
+    total = PartialSum(0.0, UNKNOWN)
+    for chunk in range(0, n, CHUNK):
+        place(panels, etas, chunk)
+        for i in range(chunk, min(chunk + CHUNK, n)):
+            eta, phi = at(etas, i), at(phis, i)
+            start, stop = whole_bounds(at(starts, i), at(stops, i))
+            lower, upper = whole_bounds(at(lowers, i), at(uppers, i))
+            is_placed = has_panel(panels, i - chunk)
+            is_possible = start <= stop and lower <= upper and start <= upper and lower <= stop
+            first, last = max(start, lower), min(stop, upper)
+            is_certain = first == lower and last == upper
+
+            if not is_possible or is_certain or first == np.inf:
+                status = VALID if is_placed else status_below(form, eta, phi, upper)
+                jet = _without_sums(form, status, (start, stop), (lower, upper), (eta, phi))
+                write_jet(out, i, jet)
+                continue
+
+            if (eta, phi, lower, upper) != summed_row:
+                summed_row = (eta, phi, lower, upper)
+                if is_placed:
+                    slopes = interpolate(panels, order, 0, i - chunk)
+                    curvatures = interpolate(panels, 2, 1, i - chunk) if order == 2 else slopes
+                    series = _from_count_free_part(slopes, curvatures)
+                else:
+                    series = _find_series(form, order, is_shared, eta, phi, upper)
+                if series.status == VALID:
+                    total = _sum(series, lower, upper, order)
+
+            if series.status == VALID:
+                event = _sum(series, first, last, order)
+                terms = _log_term_ratio(series.log_lam, series.nu, event.centre, total.centre)
+                jet = log_ratio_of_sums(event, total, terms)
+            else:
+                jet = _without_sums(form, series.status, (start, stop), (lower, upper), (eta, phi))
+            write_jet(out, i, jet)
+
+
+@entry(INTEGER, INTEGER, VECTOR, VECTOR, VECTOR, VECTOR, VECTOR, VECTOR)
+def log_mass_within(
+    form: int, order: int, start: Any, stop: Any, lower: Any, upper: Any, eta: Any, phi: Any
+) -> Any:
+    """Return the `Jet` of log P(start <= Y <= stop | lower <= Y <= upper), up to this order."""
+    n = count_rows(start.size, stop.size, lower.size, upper.size)
+    out = matrix(max(3 * order, 1), count_rows(n, eta.size, phi.size, 1))
+    is_shared = order > 0 and eta.size >= MANY_ROWS
+    panels = find_panels(form, order, eta if is_shared else eta[:0], phi)
+    _fill(out, form, order, is_shared, (start, stop, lower, upper, eta, phi), panels)
+    return out

@@ -1,0 +1,241 @@
+"""The negative binomial confined to a range of counts: probabilities, moments and draws.
+
+Each entry takes the arguments of the COM-Poisson's, so that the Ops serve both. eta is log mu, and
+phi is log alpha. As in `confined`, a probability is a ratio of two sums, and Z does not appear.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+from numba import types
+
+from pymc_cmp.kernel.constants import (
+    EMPTY_RANGE,
+    INVALID,
+    LARGEST_COUNT,
+    SMALLEST_ETA,
+    TOO_LARGE,
+    VALID,
+    ZERO_MEAN,
+)
+from pymc_cmp.kernel.interval import LARGEST_TERM, LOG_MOST_OUTSIDE
+from pymc_cmp.kernel.jets import (
+    CERTAIN,
+    IMPOSSIBLE,
+    Jet,
+    PartialSum,
+    log_complement,
+    log_ratio_of_sums,
+    minus,
+    plus,
+    write_jet,
+)
+from pymc_cmp.kernel.jit import INTEGER, VECTOR, at, count_rows, entry, inline, jit, matrix
+from pymc_cmp.kernel.negative_binomial_series import (
+    Terms,
+    log_term_ratio,
+    log_z_jet,
+    sum_range,
+    terms_at,
+    window,
+)
+from pymc_cmp.kernel.terms import whole_bounds
+
+# A draw outside its range is tried again this often, and then taken from the inverse CDF.
+_TRIES = 30
+# Below this log-probability, the counts under a lower bound change no moment.
+_LOG_NEGLIGIBLE = -36.0
+
+
+@inline
+def _status(eta: float, phi: float) -> int:
+    if eta == -np.inf and not np.isnan(phi):
+        return ZERO_MEAN
+    return VALID if abs(eta) < np.inf and phi >= SMALLEST_ETA else INVALID
+
+
+@jit
+def _sum_directly(terms: Terms, lower: float, upper: float) -> PartialSum:
+    """Sum a range. The derivatives of the log of a sum are cumulants of those of its log-terms."""
+    if lower == upper:
+        return PartialSum(lower, CERTAIN)
+    centre, s = sum_range(terms, lower, upper)
+    scale = 1 / (1 + s[0])
+    shift, by_phi = s[1] * scale, s[5] * scale
+    variance = s[2] * scale - shift * shift
+    covariance = s[6] * scale - shift * by_phi
+    p, q = terms.p, terms.q
+    jet = Jet(
+        math.log1p(s[0]),
+        p * shift,
+        by_phi,
+        p * (p * variance - q * shift),
+        p * (covariance + q * shift),
+        s[7] * scale - by_phi * by_phi,
+    )
+    return PartialSum(centre, jet)
+
+
+@jit
+def _log_share_below(terms: Terms, log_z: Jet, count: float) -> Jet:
+    """Return log P(Y < count)."""
+    below = _sum_directly(terms, 0.0, count - 1)
+    return minus(plus(below.log_sum, log_term_ratio(terms, below.centre, 0.0)), log_z)
+
+
+@jit
+def _sum(terms: Terms, log_z: Jet, lower: float, upper: float) -> PartialSum:
+    """Sum a range. If it has no end and holds most of Z, take what lies below it from Z."""
+    if upper < np.inf:
+        return _sum_directly(terms, lower, upper)
+    # A large log Z cancels, and is used only if the counts are too large to be summed.
+    if log_z.value < LARGEST_TERM or not terms.mode < LARGEST_COUNT:
+        if lower == 0:
+            return PartialSum(0.0, log_z)  # The term at 0 is 1.
+        outside = minus(CERTAIN, log_z) if lower == 1 else _log_share_below(terms, log_z, lower)
+        if outside.value < LOG_MOST_OUTSIDE:
+            return PartialSum(0.0, plus(log_z, log_complement(outside)))
+    return _sum_directly(terms, lower, upper)
+
+
+@jit
+def _fill(out: Any, columns: Any) -> None:
+    starts, stops, lowers, uppers, etas, phis = columns
+    # Replicates usually sit together, and then share the sum over their range.
+    summed_row = (np.nan, np.nan, np.nan, np.nan)
+    terms, log_z, total = terms_at(0.0, 0.0), CERTAIN, PartialSum(0.0, CERTAIN)
+    for i in range(out.shape[1]):
+        eta, phi = at(etas, i), at(phis, i)
+        start, stop = whole_bounds(at(starts, i), at(stops, i))
+        lower, upper = whole_bounds(at(lowers, i), at(uppers, i))
+        is_possible = start <= stop and lower <= upper and start <= upper and lower <= stop
+        first, last = max(start, lower), min(stop, upper)
+        status = _status(eta, phi)
+        if status == INVALID or not is_possible or first == np.inf:
+            jet = IMPOSSIBLE
+        elif status == ZERO_MEAN:  # In the limit, the least count has all the mass.
+            jet = CERTAIN if first == lower else IMPOSSIBLE
+        elif first == lower and last == upper:
+            jet = CERTAIN
+        else:
+            if (eta, phi, lower, upper) != summed_row:
+                summed_row = (eta, phi, lower, upper)
+                terms = terms_at(eta, phi)
+                log_z = log_z_jet(eta, phi, terms)
+                total = _sum(terms, log_z, lower, upper)
+            event = _sum(terms, log_z, first, last)
+            ratio = CERTAIN
+            if event.centre != total.centre:
+                ratio = log_term_ratio(terms, event.centre, total.centre)
+            jet = log_ratio_of_sums(event, total, ratio)
+        write_jet(out, i, jet)
+
+
+@entry(INTEGER, INTEGER, VECTOR, VECTOR, VECTOR, VECTOR, VECTOR, VECTOR)
+def negative_binomial_log_mass_within(
+    form: int, order: int, start: Any, stop: Any, lower: Any, upper: Any, eta: Any, phi: Any
+) -> Any:
+    """Return the `Jet` of log P(start <= Y <= stop | lower <= Y <= upper), up to this order."""
+    n = count_rows(start.size, stop.size, lower.size, upper.size)
+    out = matrix(max(3 * order, 1), count_rows(n, eta.size, phi.size, 1))
+    _fill(out, (start, stop, lower, upper, eta, phi))
+    return out
+
+
+@inline
+def _unconfined_moments(eta: float, phi: float) -> tuple[float, ...]:
+    mu, odds = math.exp(eta), math.exp(eta - phi)
+    variance = mu * (1 + odds)
+    return mu, variance, variance * (1 + 2 * odds), variance * (1 + 6 * odds * (1 + odds)), mu, 0.0
+
+
+@jit
+def _row_moments(eta: float, phi: float, lower: float, upper: float) -> tuple[float, ...]:
+    terms = terms_at(eta, phi)
+    if upper == np.inf and lower <= terms.mode:
+        log_z = log_z_jet(eta, phi, terms)
+        if lower == 0 or _log_share_below(terms, log_z, lower).value < _LOG_NEGLIGIBLE:
+            return _unconfined_moments(eta, phi)
+    centre, s = sum_range(terms, lower, upper)
+    scale = 1 / (1 + s[0])
+    d = s[1] * scale
+    variance = s[2] * scale - d * d
+    third = s[3] * scale - d * (3 * variance + d * d)
+    fourth = s[4] * scale - d * (4 * third + d * (6 * variance + d * d)) - 3 * variance * variance
+    return centre + d, variance, third, fourth, terms.p * variance, (s[6] - d * s[5]) * scale
+
+
+@entry(INTEGER, VECTOR, VECTOR, VECTOR, VECTOR)
+def negative_binomial_moments(form: int, eta: Any, phi: Any, lower: Any, upper: Any) -> Any:
+    """Return four cumulants, and the mean's slopes by eta and by phi; NaN for bad input."""
+    out = matrix(6, count_rows(eta.size, phi.size, lower.size, upper.size))
+    for i in range(out.shape[1]):
+        first, last = whole_bounds(at(lower, i), at(upper, i))
+        status = _status(at(eta, i), at(phi, i))
+        moments: tuple[float, ...] = (np.nan, np.nan, np.nan, np.nan, np.nan, np.nan)
+        if first <= last and status == ZERO_MEAN:
+            moments = (first, 0.0, 0.0, 0.0, 0.0, 0.0)
+        elif first <= last and status == VALID:
+            moments = _row_moments(at(eta, i), at(phi, i), first, last)
+        for j in range(6):
+            out[j, i] = moments[j]
+    return out
+
+
+@jit
+def _quantile(terms: Terms, level: float, lower: float, upper: float) -> float:
+    """Find a quantile of the range by halving it, and summing only the lower half each time."""
+    centre, start, stop = window(terms, lower, upper)
+    first, last = centre + start, centre + stop
+    if not last < np.inf:
+        return np.nan
+    log_total = _sum_directly(terms, first, last).log_sum.value
+    while first < last:
+        if not first < LARGEST_COUNT:
+            return np.nan
+        middle = np.floor(first + (last - first) / 2)
+        half = _sum_directly(terms, first, middle)
+        log_half = half.log_sum.value + log_term_ratio(terms, half.centre, centre).value
+        share = math.exp(log_half - log_total)
+        if level <= share:
+            last = middle
+        else:
+            first = middle + 1
+            level -= share
+    return first
+
+
+@entry(types.npy_rng, INTEGER, INTEGER, VECTOR, VECTOR, VECTOR, VECTOR, VECTOR)
+def negative_binomial_draw(
+    rng: Any, form: int, n: int, eta: Any, phi: Any, lower: Any, upper: Any, psi: Any
+) -> tuple[Any, int, int]:
+    """Draw as `draws.draw` does: from a gamma and a Poisson, or else by the inverse CDF."""
+    out = np.zeros(n, np.int64)
+    for i in range(n):
+        first, last = whole_bounds(at(lower, i), at(upper, i))
+        status = _status(at(eta, i), at(phi, i))
+        if not first <= min(last, LARGEST_COUNT) or np.isnan(last):
+            return out, EMPTY_RANGE, i
+        if status == INVALID or not 0 <= at(psi, i) <= 1:
+            return out, INVALID, i
+        if at(psi, i) < 1 and not rng.random() < at(psi, i):
+            continue
+        count = first if status == ZERO_MEAN else np.nan
+        log_alpha = min(at(phi, i), -SMALLEST_ETA)
+        for _ in range(_TRIES if status == VALID else 0):
+            rate = rng.standard_gamma(math.exp(log_alpha)) * math.exp(at(eta, i) - log_alpha)
+            if not rate < LARGEST_COUNT:
+                if last == np.inf:
+                    return out, TOO_LARGE, i
+                continue
+            proposal = rng.poisson(rate)
+            if first <= proposal <= last:
+                count = float(proposal)
+                break
+        if np.isnan(count):
+            count = _quantile(terms_at(at(eta, i), at(phi, i)), rng.random(), first, last)
+        if np.isnan(count):
+            return out, TOO_LARGE, i
+        out[i] = count
+    return out, VALID, 0

@@ -29,6 +29,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from pymc_cmp import CMPRegression
 from tests.release import data_3
 from tests.release.excusing import Correction, Refusal
 
@@ -57,7 +58,66 @@ def _averages_the_rows_as_set(change):
         pd.testing.assert_series_equal(row, by_hand, check_names=False, rtol=1e-7)
 
 
+def _is_the_fitted_row(change):
+    np.testing.assert_allclose(change.new, change.stored.fittedvalues.iloc[[15]], rtol=1e-9)
+
+
+def _has_the_effects_of_its_instants(change):
+    """The first, second and fourth new rows are at fitted times, whose effects are stored."""
+    rows = data_3.new_rows().iloc[[0, 1, 3]]
+    steps = rows["step"].to_numpy()
+    if isinstance(change.stored, tuple):
+        draws = change.stored[1].posterior
+        a, b = np.moveaxis(draws["beta"].to_numpy()[..., None], -2, 0)
+        effects = draws["effect_ar1(zoned_day)"].to_numpy()[..., steps, 0]
+        means = change.new.to_numpy().reshape(*effects.shape[:2], -1)[..., [0, 1, 3]]
+    else:
+        a, b = change.stored.params
+        effects = change.stored.random_effects["ar1(zoned_day)"].to_numpy()[steps, 0]
+        means = (change.new["mean"] if change.new.ndim == 2 else change.new)[rows.index]
+    np.testing.assert_allclose(means, np.exp(a + b * rows["x"].to_numpy() + effects), rtol=1e-5)
+
+
+def _scores_the_fitted_rows(change):
+    rows = data_3.frame()[::9]
+    draws = change.stored[1].posterior
+    a, b = np.moveaxis(draws["beta"].to_numpy()[..., None], -2, 0)
+    effects = draws["effect_ar1(zoned_day)"].to_numpy()[..., rows["step"].to_numpy(), 0]
+    means = np.exp(a + b * rows["x"].to_numpy() + effects)
+    expected = stats.poisson.logpmf(rows["drifting"].to_numpy(), means)
+    np.testing.assert_allclose(change.new, expected.ravel(), rtol=1e-9)
+
+
+def _with_the_key(build, stored, idata):
+    W = data_3.LACKING_A_KEY | {99: []}  # noqa: F841
+    return CMPRegression("areal ~ x + bym2(area, W)", data_3.frame(), family="Poisson"), idata
+
+
 EXCEPTIONS: list[Correction | Refusal] = [
+    Correction(
+        objects=["wrong, ar1 of zoned_hour"],
+        uses=["mean"],
+        reason="One zoned hour was read by its wall clock, and many hours in UTC.",
+        check=_is_the_fitted_row,
+    ),
+    Correction(
+        objects=["fit, ar1 from polars", "posterior, ar1 from polars"],
+        uses=["new", "searched/refit/new", "new mean"],
+        reason="New zoned days were read by their wall clock, though the fitted ones were in UTC.",
+        check=_has_the_effects_of_its_instants,
+    ),
+    Correction(
+        objects=["posterior, ar1 from polars"],
+        uses=["log-likelihood"],
+        reason="Zoned days were scored by their wall clock, though the fitted ones were in UTC.",
+        check=_scores_the_fitted_rows,
+    ),
+    Refusal(
+        objects=["posterior, map that lacks a key"],
+        message="give it a key",
+        reason="A neighbour that was not a key became an area without a word.",
+        remedy=_with_the_key,
+    ),
     Correction(
         objects=["wrong, exposure as a covariate"],
         uses=["slopes"],

@@ -39,9 +39,18 @@ def _column(estimates: Estimates, name: Any) -> pd.Series:
     return column
 
 
+def _coordinate(estimates: Estimates, name: str) -> np.ndarray:
+    """Return numbers as they are, and other times in the steps that ``ar1`` would take."""
+    column = _column(estimates, name)
+    subject = f"The column {name!r}"
+    clock = times.learn(column, subject)
+    shown = clock.on_face(column, subject)
+    return clock.steps(shown, subject) if clock.unit else clock.positions(shown)
+
+
 def _sites(estimates: Estimates, names: Sequence[str], groups: str | None) -> tuple[Any, Any]:
     """Return the distinct sites in order, each a group and its coordinates, and each row's."""
-    own = [times.as_numbers(_column(estimates, x), f"The column {x!r}") for x in names]
+    own = [_coordinate(estimates, name) for name in names]
     if not np.isfinite(own).all():
         raise ValueError(f"The values of {' and '.join(map(repr, names))} must be finite.")
     codes = 0 * own[0] if groups is None else pd.factorize(_column(estimates, groups))[0]

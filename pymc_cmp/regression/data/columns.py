@@ -12,7 +12,7 @@ from pandas.api import types
 
 from pymc_cmp._messages import listing, reject, suggestion, warn
 from pymc_cmp.problems import FormulaWarning
-from pymc_cmp.regression.data import labels
+from pymc_cmp.regression.data import dates, labels
 from pymc_cmp.regression.data.twins import twins
 
 # Among numbers these mean "missing". Among words they are levels: NA may be North America.
@@ -27,11 +27,16 @@ _DECORATED = re.compile(r"[-+(<>$€£¥\s]*\.?\d[\d.,\s'\u2019]*[-%$€£¥)\s]
 _UNNAMED, _TITLE_ROWS = re.compile(r"Unnamed: \d+|_duplicated_\d+|__UNNAMED__\d+|"), 20
 
 
+def is_polars(data: object) -> bool:
+    """Tell whether some data are a polars frame, eager or lazy."""
+    return type(data).__module__.startswith("polars") and hasattr(data, "lazy")
+
+
 def as_frame(data: Any) -> pd.DataFrame:
     """Return a pandas frame for a pandas, polars or Arrow table, or a mapping of columns."""
     if isinstance(data, pd.DataFrame):
         return data
-    if type(data).__module__.startswith("polars") and hasattr(data, "lazy"):
+    if is_polars(data):
         return pd.DataFrame({column.name: _from_polars(column) for column in data.lazy().collect()})
     if hasattr(data, "to_pandas"):
         return pd.DataFrame(data.to_pandas())
@@ -53,6 +58,8 @@ def _from_polars(column: Any) -> Any:
         return pd.Categorical(column.to_list())
     if column.dtype.is_integer() and column.null_count():  # As floats, long numbers would merge.
         return pd.arrays.IntegerArray(column.fill_null(0).to_numpy(), column.is_null().to_numpy())
+    if zone := getattr(column.dtype, "time_zone", None):
+        return pd.DatetimeIndex(column.to_numpy(), tz="UTC").tz_convert(zone).array
     return column.to_list() if column.dtype.is_nested() else column.to_numpy()
 
 
@@ -146,10 +153,6 @@ def _reject_text(column: pd.Series, bad: np.ndarray, subject: str, otherwise: st
     reject(bad, column, column.index, subject, remedy + otherwise)
 
 
-def _is_temporal(column: pd.Series) -> bool:
-    return column.dtype.kind in "mM" or isinstance(column.dtype, pd.PeriodDtype)
-
-
 def _holds_numbers(column: pd.Series) -> bool:
     return column.dtype.kind in "biuf"
 
@@ -172,7 +175,7 @@ def as_covariate(column: pd.Series, name: str, *, is_factor: bool, quoted: Colle
     """
     if _holds_numbers(column):
         return as_numbers(column, name)
-    if _is_temporal(column):
+    if dates.is_temporal(column):
         return column.array.copy()
     if isinstance(column.dtype, pd.ArrowDtype) and hasattr(column.dtype.pyarrow_dtype, "ordered"):
         column = column.array.__arrow_array__().to_pandas().set_axis(column.index)
@@ -240,8 +243,8 @@ def _warn_of_twins(codes: np.ndarray, levels: list[str], name: str) -> None:
 
 def like(column: pd.Series, name: str, template: pd.Series) -> Any:
     """Read a column of new data in the way that the training column ``template`` was read."""
-    if _is_temporal(template):
-        return column.astype(template.dtype).array
+    if dates.is_temporal(template):
+        return dates.like(column, f"Column {name!r}", template).array
     if not isinstance(template.dtype, pd.CategoricalDtype):
         return as_numbers(column, f"Column {name!r}")
 

@@ -12,7 +12,7 @@ from scipy.special import gammaln
 from pymc_cmp._messages import caller, listing, reject, suggestion, warn
 from pymc_cmp._storage import State, fields_of
 from pymc_cmp.problems import AliasWarning
-from pymc_cmp.regression.data import columns
+from pymc_cmp.regression.data import columns, times
 from pymc_cmp.regression.data.table import CENSORED, TRUNCATED, Table, collect
 from pymc_cmp.regression.design import panel
 from pymc_cmp.regression.design.aliasing import Aliasing
@@ -165,6 +165,7 @@ class Designer:
                 )
         user, is_again = caller()[0], data is None and before is not None
         scope = {**(before.formulas.borrowed if before else {}), **user.f_globals, **user.f_locals}
+        is_polars = columns.is_polars(data)
         data = before.rows() if before and is_again else columns.as_frame(data)
         given = {role: value for role, value in given.items() if value is not None}
         named = [value for value in given.values() if isinstance(value, str)]
@@ -176,6 +177,12 @@ class Designer:
         edition = before.formulas.edition if before else EDITION
         absorb = options.get("absorb", ())
         formulas = Formulas(texts, dots, data, scope, len(data), absorb, edition)
+        if before and is_again:
+            formulas.zoned_since_edition_3 += before.formulas.zoned_since_edition_3
+        elif is_polars and edition == 3:
+            data = times.in_utc(data, data.columns)
+        elif is_polars:
+            formulas.zoned_since_edition_3 += formulas.covariates + formulas.factors
         if response.name in formulas.covariates + formulas.factors:
             remedy = lag_advice(" ".join(texts.values()), response.name) or "Drop it there."
             raise ValueError(f"The response {response.name!r} is also among the terms. {remedy}")
@@ -259,6 +266,9 @@ class Designer:
     def as_of(self, edition: int) -> "Designer":
         """Return the designer that these formulas and rows give by another edition's rules."""
         table = self.training.table
+        if edition == 3:
+            frame = times.in_utc(table.frame, self.formulas.zoned_since_edition_3)
+            table = replace(table, frame=frame)
         formulas = self.formulas.as_of(edition, table.frame)
         response = self.training.response_name, self.training.response
         return Designer(
@@ -416,6 +426,8 @@ class Designer:
         given here; one that was an array must be.
         """
         data, frame = columns.as_frame(data), self.training.table.frame
+        if self.formulas.edition == 3:
+            data = times.without_new_zones(data, frame)
         given = {role: value for role, value in given.items() if value is not None}
         given = {role: value for role, value in self.sources.items() if role != "weights"} | given
         for role, value in given.items():
@@ -424,8 +436,7 @@ class Designer:
                     f"The model's {role} was an array, which says nothing of new rows. Pass "
                     f"{role}= with the new data, or build the model with a column's name."
                 )
-        names = self.formulas.covariates
-        values = {name: columns.like(columns.find(data, name), name, frame[name]) for name in names}
+        values = self.formulas.read_covariates(data, frame)
         absent = [name for name in self.formulas.factors if not columns.has(data, name)]
         if view == "fitted" and absent:
             other = "" if self.formulas.absorbed else " or groups='new'"

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_cmp.regression.data import is_categorical
+from pymc_cmp.regression.data.times import DateClock
 from pymc_cmp.regression.design.designer import Designer
 from pymc_cmp.regression.design.layout import Design
 from pymc_cmp.regression.design.variables import Variables
@@ -51,6 +52,9 @@ class Shift:
             raise ValueError(
                 f"{name!r} holds periods. Make dates of them, with .dt.to_timestamp()."
             )
+        clock = variables.calendar(name)
+        self._clock: DateClock | None = clock
+        seen = clock.on_face(seen, name) if clock else seen
         self._seen, self._unit = seen, 1.0 if seen.dtype.kind in "iuf" else _DAY
         self.unit = "day" if self._unit is _DAY else "unit"
         # Factors that are made of it, as C(t % 12) is, keep their levels.
@@ -102,12 +106,18 @@ class Shift:
         moved = self._designer.fields_on(replace(design.table, frame=frame), self._fields)
         return replace(design, latent=design.latent | moved)
 
-    def _gaps(self, x: pd.Series) -> np.ndarray:
-        """Return the distance to each value's neighbours: whole days, as .dt.days needs."""
+    def _may_count_days(self, terms: Terms) -> bool:
+        """Tell whether some code, other than a spline's or a smooth's, makes numbers of dates."""
+        parts = {part for parts in terms.parts.values() for part in parts} - set(self._codes)
+        reading = [part for part in parts if self.name in terms.columns_of(part)]
+        return self.name in terms.reads_not_as_times() or any(".dt." in part for part in reading)
+
+    def _gaps(self, x: pd.Series, terms: Terms) -> np.ndarray:
+        """Return the distance to each value's neighbours: whole days, where .dt.days needs them."""
         seen, sd = self._seen, self._seen.std() / self._unit
         if self._unit is _DAY:
             is_daily = ((seen - seen.min()) % _DAY).max() == 0 * _DAY
-            return np.full(len(x), 1.0 if is_daily else _STEP * sd)
+            return np.full(len(x), 1.0 if is_daily and self._may_count_days(terms) else _STEP * sd)
         sizes = x.abs().mask(x == 0, seen[seen > 0].min()) if seen.min() >= 0 else sd + 0 * x
         return _STEP * sizes.to_numpy(float).clip(_NEAR_ZERO * sd, sd)
 
@@ -125,7 +135,8 @@ class Shift:
         The neighbours stay within the training rows, where a spline may end.
         """
         x, instead = frame[self.name], dict.fromkeys(self._codes, frame) | instead
-        gaps, (low, high) = self._gaps(x), self._seen.agg(["min", "max"])
+        x = self._clock.on_face(x, self.name) if self._clock else x
+        gaps, (low, high) = self._gaps(x, terms), self._seen.agg(["min", "max"])
         is_low, is_high = (
             ((x - end) / self._unit * sign).between(0, gaps, "left")
             for end, sign in [(low, 1), (high, -1)]
@@ -133,7 +144,10 @@ class Shift:
         a, b = np.where(is_low, 2 * gaps, -gaps), np.where(is_high, -2 * gaps, gaps)
 
         def chord(h: np.ndarray) -> np.ndarray:
-            there = frame.assign(**{self.name: x + h * self._unit})
+            moved = x + h * self._unit
+            if self._clock:
+                moved = self._clock.instants(moved)
+            there = frame.assign(**{self.name: moved})
             return (_columns(terms.evaluate(there, index, offsets, instead)) - here) / h[:, None]
 
         first, second, a, b = chord(a), chord(b), a[:, None], b[:, None]

@@ -10,6 +10,7 @@ import pandas as pd
 from pymc_cmp._messages import suggestion
 from pymc_cmp.regression.data import columns
 from pymc_cmp.regression.data.levels import plain_labels
+from pymc_cmp.regression.data.times import DateClock
 from pymc_cmp.regression.design.designer import Designer
 from pymc_cmp.regression.formula.side import Terms
 from pymc_cmp.regression.formula.spelling import canonical
@@ -113,12 +114,22 @@ class Variables:
         columns.reject_unseen(places < 0, wanted, index, code, first)
         return self._frame.loc[first.index[places]].reset_index(drop=True)
 
+    def calendar(self, name: str) -> DateClock | None:
+        """Return the clock of a covariate of dates, if a term counts its days on a wall clock."""
+        clock = self._designer.formulas.clocks.learnt.get(name)
+        return clock if isinstance(clock, DateClock) and clock.schedule else None
+
     def _mean(self, name: str) -> Any:
         column, weights = self._designer.covariate(name), self._designer.training.weights
         if isinstance(column.dtype, pd.PeriodDtype):
             steps = column.array.asi8 - column.min().ordinal
             return column.min() + round(float(np.average(steps, weights=weights)))
+        calendar = self.calendar(name)
+        if calendar:
+            column = calendar.on_face(column, name)
         low = column.min()  # Dates can only be averaged as distances.
         mean = low + ((column - low) * (weights / weights.sum())).sum()
+        if calendar:
+            return calendar.instants(pd.Series([mean])).iloc[0]
         is_centred = isinstance(mean, float) and abs(mean) < 1e-13 * abs(low)  # to rounding
         return 0.0 if is_centred else mean

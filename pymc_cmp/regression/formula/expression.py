@@ -18,7 +18,8 @@ import pandas as pd
 from pymc_cmp._messages import warn
 from pymc_cmp._private.formulaic import is_stateful
 from pymc_cmp.problems import ExtrapolationWarning
-from pymc_cmp.regression.data import columns
+from pymc_cmp.regression.data import columns, dates
+from pymc_cmp.regression.data.times import Clocks
 from pymc_cmp.regression.formula import functions
 from pymc_cmp.regression.formula.factors import BREAKS, IS_OPEN
 from pymc_cmp.regression.formula.logic import is_half_bracketed, regroup
@@ -53,6 +54,8 @@ class Expression:
         Arguments such as ``knots=quantile(x, 0.5)``, kept as they were on the training rows.
     weights : ndarray or None
         Those of the training rows, for the functions that learn from them.
+    clocks : Clocks
+        Those by which its splines read times. A model's formulas share theirs.
     """
 
     def __init__(
@@ -64,6 +67,7 @@ class Expression:
         self.borrowed: dict[str, Any] = {}
         self.settings: dict[int, Any] = {}
         self.weights: np.ndarray | None = None
+        self.clocks = Clocks()
         self._columns: dict[str, str] = {}
         self._objects: dict[str, Any] = {"_setting_": self._setting, "_logic_": np}
         self._states: list[dict[str, Any]] = []
@@ -183,13 +187,50 @@ class Expression:
         function = self.callees.setdefault(call, self._known(call.func))
         if is_stateful(function):
             self._states.append({})
-            call.func = ast.Name(self._keep(partial(function, _state=self._states[-1])), ast.Load())
+            remembering = partial(function, _state=self._states[-1])
+            if functions.takes_times(function) and call.args:
+                name = self.column_at(call.args[0]) or f"{self.code} {len(self._states)}"
+                remembering = partial(self._on_times, remembering, name)
+            call.func = ast.Name(self._keep(remembering), ast.Load())
         if functions.has_settings(function):
             call.args[1:] = map(self._as_setting, call.args[1:])
             for option in call.keywords:
                 option.value = self._as_setting(option.value)
         if functions.takes_weights(function):
             call.keywords.append(ast.keyword("_weights", ast.Name("_weights_", ast.Load())))
+
+    def _on_times(
+        self,
+        spline: Callable[..., object],
+        name: str,
+        x: object,
+        *others: object,
+        **options: object,
+    ) -> object:
+        """Call a spline, with any times as the numbers that their clock gives."""
+        if isinstance(x, pd.Series) and dates.is_temporal(x):
+            x = self.clocks.for_spline(name, x, f"The time in {self.code}")
+        return spline(x, *others, **options)
+
+    def column_at(self, node: ast.AST) -> str | None:
+        """Return the column that a part of the tree is, if it is just that, or that inside I()."""
+        is_identity = self.callees.get(node) is functions.RESERVED["I"]
+        if is_identity and isinstance(node, ast.Call) and node.args:
+            return self.column_at(node.args[0])
+        return self._columns.get(node.id) if isinstance(node, ast.Name) else None
+
+    def reads_not_as_times(self) -> set[str]:
+        """Return the columns that it mentions other than in a spline or before ``.dt``."""
+        as_times = set[ast.AST]()
+        for node in ast.walk(self.root):
+            if isinstance(node, ast.Attribute) and node.attr == "dt":
+                as_times.update(ast.walk(node.value) if isinstance(node.value, ast.BinOp) else ())
+                as_times.add(node.value)
+            elif isinstance(node, ast.Call) and functions.takes_times(self.callees.get(node)):
+                as_times.update(node.args[:1])
+        others = (node for node in ast.walk(self.root) if node not in as_times)
+        names = (node.id for node in others if isinstance(node, ast.Name))
+        return {self._columns[name] for name in names if name in self._columns}
 
     def _as_setting(self, node: ast.expr) -> ast.expr:
         if isinstance(node, ast.Starred) or not self.reads(node):

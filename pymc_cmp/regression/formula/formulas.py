@@ -10,13 +10,15 @@ import numpy as np
 import pandas as pd
 from formulaic import SimpleFormula
 from formulaic.parser.types import Factor
+from scipy import sparse
 
 from pymc_cmp._messages import show
 from pymc_cmp._storage import State
 from pymc_cmp.problems import FormulaWarning
-from pymc_cmp.regression.data import columns
+from pymc_cmp.regression.data import columns, dates
 from pymc_cmp.regression.data.levels import read_factor
 from pymc_cmp.regression.data.table import Table, check_counts, check_within
+from pymc_cmp.regression.data.times import Clocks
 from pymc_cmp.regression.formula.bars import Bar, split_bars
 from pymc_cmp.regression.formula.calls import SMOOTHS, Call, FieldCall
 from pymc_cmp.regression.formula.side import Terms, parse
@@ -89,6 +91,11 @@ class Formulas:
         What they took from the scope.
     edition : int
         The rules by which the terms learn their bases, clocks and maps from the training rows.
+    clocks : Clocks
+    maps : dict
+        For each ``bym2``, its areas and the weights between them, once they have been read.
+    zoned_since_edition_3 : list of str
+        The columns whose zones edition 3 would have dropped: those of polars, and of text.
     """
 
     def __init__(
@@ -129,6 +136,11 @@ class Formulas:
                 raise ValueError(f"The formula for {name} takes no response: '~ x', not {text!r}.")
             self.terms[name] = Terms(right, frame, fixed, scope, rows)
         self.sides = [*self.terms.values(), *(terms for *_, terms in self.bars), *self.smooths]
+        self.clocks = Clocks(is_edition_3=edition == 3)
+        self.maps: dict[str, tuple[pd.Index, sparse.csr_array]] = {}
+        self.zoned_since_edition_3: list[str] = []
+        for side in self.sides:
+            side.using(self.clocks)
         self.covariates = list({v: None for terms in self.sides for v in terms.variables})
         keys = [*self.factor_names, *self.absorbed, *(x.columns + x.within for x in self.fields)]
         self.factors = list({name: None for own in keys for name in own})
@@ -200,6 +212,9 @@ class Formulas:
             "scope": scope,
             "modules": modules,
             "edition": self.edition,
+            "clocks": self.clocks.learnt,
+            "maps": self.maps,
+            "zoned_since_edition_3": self.zoned_since_edition_3,
             "curves": [side.curve for side in self.smooths],
         }
 
@@ -211,6 +226,9 @@ class Formulas:
         formulas = cls(
             state["formulas"], state["dots"], frame, scope, absorb=absorb, edition=state["edition"]
         )
+        formulas.clocks.learnt.update(state.get("clocks", {}))
+        formulas.maps.update(state.get("maps", {}))
+        formulas.zoned_since_edition_3 += state.get("zoned_since_edition_3", [])
         for side, curve in zip(formulas.smooths, state.get("curves", ()), strict=True):
             side.curve = curve  # Another machine's eigenvectors need not be the same.
         return formulas
@@ -225,7 +243,7 @@ class Formulas:
         sides = self.sides
         return self.read_factors(data) | {
             name: columns.as_covariate(
-                columns.find(data, name),
+                self._with_dates_read(columns.find(data, name), name),
                 name,
                 is_factor=all(terms.variables.get(name, True) for terms in sides),
                 quoted=set().union(*(terms.quoted for terms in sides)),
@@ -233,13 +251,48 @@ class Formulas:
             for name in self.covariates
         }
 
+    def _is_only_a_time(self, name: str) -> bool:
+        return not any(name in side.reads_not_as_times() for side in self.sides)
+
+    def _with_dates_read(self, column: pd.Series, name: str) -> pd.Series:
+        """Return a covariate as pandas' own times, if its terms can only mean it as times."""
+        if self.edition == 3 or column.dtype.kind in "biuf":
+            return column
+        if isinstance(column.dtype, pd.ArrowDtype) and hasattr(column.dtype.pyarrow_dtype, "unit"):
+            return dates.native(column)  # Arrow's timestamps and durations lack some arithmetic.
+        if not (self._is_only_a_time(name) and dates.holds_dates(column)):
+            return column
+        if not dates.is_zoned(column):
+            self.zoned_since_edition_3.append(name)
+        return dates.read(column, f"Column {name!r}")
+
+    def read_covariates(self, data: pd.DataFrame, like: pd.DataFrame) -> dict[str, Any]:
+        """Copy the covariates of new rows, as they were read ``like`` the old."""
+        values = {}
+        for name in self.covariates:
+            column = columns.find(data, name)
+            # Edition 3 holds dates that came as text as levels, though only a clock reads them.
+            is_text_time = name in self.clocks.learnt and columns.is_categorical(like[name])
+            if is_text_time and self._is_only_a_time(name):
+                values[name] = read_factor(column, name)
+            else:
+                values[name] = columns.like(column, name, like[name])
+        return values
+
     def read_factors(self, data: pd.DataFrame, like: pd.DataFrame | None = None) -> dict[str, Any]:
         """Copy the grouping columns that are not covariates; of new rows, ``like`` the old."""
         found = {}
+        series_times = {call.columns[0] for call in self.fields if call.name in ("ar1", "ou")}
         for name in (name for name in self.factors if name not in self.covariates):
             is_text = like is not None and columns.is_categorical(like[name])
             known = like[name].cat.categories if like is not None and is_text else ()
-            found[name] = read_factor(columns.find(data, name), name, known)
+            column = columns.find(data, name)
+            if name in series_times:  # Its clock reads it, but durations and periods not from text.
+                is_lost_in_text = column.dtype == object and dates.native(column).dtype.kind != "M"
+                column = dates.native(column) if is_lost_in_text else column
+            elif like is not None and dates.needs_zone(column, like[name]):
+                column = dates.like(column, f"Column {name!r}", like[name])
+            found[name] = read_factor(column, name, known)
         return found
 
 

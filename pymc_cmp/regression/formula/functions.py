@@ -132,6 +132,11 @@ def factor_arguments(function: object) -> slice:
     return slice(None if function is factors.interaction else int(_is_among(function, _OF_LEVELS)))
 
 
+def takes_times(function: object) -> bool:
+    """Whether its first argument may be dates, durations or periods, which it takes as numbers."""
+    return _is_among(function, [*_SPLINES, weighted.poly])
+
+
 def has_settings(function: object) -> bool:
     """Whether it transforms each value of its first argument, and the others only say how."""
     return _is_among(function, _WITH_SETTINGS)

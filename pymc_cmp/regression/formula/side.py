@@ -5,7 +5,7 @@ import re
 import warnings
 from collections.abc import Collection, Mapping
 from functools import cached_property, lru_cache
-from typing import Any
+from typing import Any, Self
 
 import formulaic
 import numpy as np
@@ -17,6 +17,7 @@ from pymc_cmp._messages import reject, warn
 from pymc_cmp._private import formulaic as private
 from pymc_cmp.problems import FormulaWarning
 from pymc_cmp.regression.data import columns
+from pymc_cmp.regression.data.times import Clocks
 from pymc_cmp.regression.formula.expression import Expression
 from pymc_cmp.regression.formula.factors import check_size
 from pymc_cmp.regression.formula.lint import vanishing_powers
@@ -111,6 +112,7 @@ class Terms:
         self.offsets: set[str] = set()
         self._expressions: dict[str, Expression] = {}
         self._checks: dict[str, RowCheck] = {}
+        self._clocks = Clocks()
         for term in terms:
             for factor in term.factors:
                 if factor.eval_method is Factor.EvalMethod.LOOKUP:
@@ -160,6 +162,18 @@ class Terms:
         for expression in self._expressions.values():
             expression.open_bands()
 
+    def using(self, clocks: Clocks) -> Self:
+        """Read times by a model's clocks."""
+        self._clocks = clocks
+        for expression in self._expressions.values():
+            expression.clocks = clocks
+        return self
+
+    def reads_not_as_times(self) -> set[str]:
+        """Return the columns of which some term would make sense even as levels."""
+        names = self._plain.union(*(x.reads_not_as_times() for x in self._expressions.values()))
+        return {self._aliases.get(name, name) for name in names}
+
     @cached_property
     def reads(self) -> dict[str, set[str]]:
         """The columns that each term reads."""
@@ -206,7 +220,7 @@ class Terms:
     def without(self, label: str, frame: pd.DataFrame) -> "Terms":
         """Return the other terms, as if this one had not been written."""
         others = formulaic.SimpleFormula([t for t, own in self._labels.items() if own != label])
-        terms = Terms(others, frame, "", self.borrowed, None)
+        terms = Terms(others, frame, "", self.borrowed, None).using(self._clocks)
         terms.weigh(self.weights)
         return terms
 

@@ -15,7 +15,7 @@ from pymc_cmp._messages import as_label, listing, reject, suggestion, warn
 from pymc_cmp._private import formulaic as private
 from pymc_cmp._storage import Stored
 from pymc_cmp.problems import ExtrapolationWarning
-from pymc_cmp.regression.data import columns, times
+from pymc_cmp.regression.data import columns
 from pymc_cmp.regression.formula import bases, factors
 from pymc_cmp.regression.formula.calls import Call
 from pymc_cmp.regression.formula.predictor import Predictor
@@ -136,8 +136,10 @@ class SmoothTerms(Terms):
             is_by = len(found) == len(self.call.arguments)
             if is_by and (is_level or columns.is_categorical(column)):
                 return np.column_stack(found), self._as_factor(value)
-            self._refuse_factor(column, expression.code[2:-1])
-            found.append(times.as_numbers(column, f"{expression.code[2:-1]!r} in {self.label}"))
+            code = expression.code[2:-1]
+            self._refuse_factor(column, code)
+            name = expression.column_at(expression.root) or code
+            found.append(self._clocks.positions(name, column, f"{code!r} in {self.label}"))
             subject, remedy = f"The covariate of {self.label}", "It must be finite."
             reject(~np.isfinite(found[-1]), found[-1], index, subject, remedy)
         count = len(self.call.arguments)
@@ -178,6 +180,12 @@ class SmoothTerms(Terms):
             return {}
         by = list(self._expressions.values())[-1].evaluate(self._as_spelt(frame))
         return {self.by: self.curve.levels.get_indexer(np.asarray(private.unwrap(by))) < 0}
+
+    def reads_not_as_times(self) -> set[str]:
+        """Leave out the columns that are smoothed over as they are."""
+        smoothed = list(self._expressions.values())[: len(self.call.arguments)]
+        names = filter(None, (x.column_at(x.root) for x in smoothed))
+        return super().reads_not_as_times() - {self._aliases.get(name, name) for name in names}
 
     def _each(self, name: str, default: Any, count: int) -> list[Any]:
         """Return a setting for each margin."""

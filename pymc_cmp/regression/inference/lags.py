@@ -44,7 +44,7 @@ class Lags(NamedTuple):
                 "in row order",
             )
         else:
-            steps, unit = _steps(times.read(time, "The time in cov_kwds"), codes)
+            steps, unit = _steps(time, codes)
             words = f"in steps of {unit}"
         length = max(len(np.unique(steps)), 1)
         if (most := options.get("maxlags")) is None:  # Newey and West's (1994) rule
@@ -73,12 +73,15 @@ class Lags(NamedTuple):
 
 def _steps(time: pd.Series, codes: np.ndarray) -> tuple[np.ndarray, str]:
     """Count in the median gap within a series, so that months may be parts of a year, or days."""
-    clock = times.Clock.of(time, True)
-    if not np.isfinite(steps := clock.steps(time, "The time in cov_kwds")).all():
+    subject = "The time in cov_kwds"
+    clock = times.learn(time, subject)
+    steps = clock.steps(clock.on_face(time, subject), subject)
+    if not np.isfinite(steps).all():
         raise ValueError("The time in cov_kwds must be finite.")
     gaps = pd.Series(steps).sort_values().groupby(pd.Series(codes)).diff().to_numpy()
     if not (gaps > 0).any():
         within = " in each group" * bool(codes.any())
         raise ValueError(f"The time in cov_kwds has only one value{within}.")
     gap = np.quantile(gaps[gaps > 0], 0.5, method="lower")
-    return steps / gap, clock.unit if gap == 1 and clock.unit else f"{gap:.4g} {clock.unit}".strip()
+    name = clock.step_name
+    return steps / gap, name if gap == 1 and name else f"{gap:.4g} {name}".strip()

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from pymc_cmp.regression.data import times
+from pymc_cmp.regression.data.times import DateClock
 from pymc_cmp.regression.design import Design
 from pymc_cmp.regression.estimates import Estimates
 from pymc_cmp.regression.formula.bases import lattice
@@ -63,9 +63,11 @@ def _smooth(
     rows = rows.replacing(name, replace(predictor, matrix=matrix.to_numpy()))
     rows = replace(rows, latent=rows.latent | {key: replace(rows.latent[key], matrix=columns)})
     grid, seen = (pd.DataFrame(own, columns=names) for own in (points, x[is_own]))
-    for own in set(names) & set(table.frame):
-        if times.read(table.frame[own], own).dtype.kind == "M":
-            grid[own], seen[own] = (pd.to_datetime(f[own], unit="D") for f in (grid, seen))
+    for covariate in names:
+        clock = estimates.spec.designer.formulas.clocks.learnt.get(covariate)
+        if isinstance(clock, DateClock):
+            grid[covariate] = clock.at_positions(grid[covariate].to_numpy())
+            seen[covariate] = clock.at_positions(seen[covariate].to_numpy())
     if name != "mu" or isinstance(by, np.ndarray):
         return rows, grid, seen, None
     centre = estimates.draws.mean(axis=0)

@@ -1,7 +1,9 @@
 """Latent terms: a predictor gains Z Λ(θ) u, and u has the precision Q(θ).
 
-`base` is the interface. `dense` and `field` add to it what several kinds share, and `labelled`
-reads their matrices. The kinds are `group`, `absorbed`, `smooth`, `series`, `matern`, `bym2` and
+`base` is the interface. `dense` and `field` add to it what several kinds share, `labelled` and
+`maps` read their matrices, and `ties` finds times or places that nearly tie.
+
+The kinds are `group`, `absorbed`, `smooth`, `series`, `matern`, `bym2` and
 `known`; `flat` and `added` are made by the package itself. `structure` numbers the effects of
 several terms together, and factors their precision.
 """

@@ -9,7 +9,8 @@ import pandas as pd
 import pytensor.tensor as pt
 from numpy.polynomial import Polynomial
 from scipy import linalg
-from scipy.spatial.distance import cdist
+from scipy.cluster import hierarchy
+from scipy.spatial.distance import cdist, pdist
 
 from pymc_cmp._messages import reject
 from pymc_cmp.regression.data import columns
@@ -19,6 +20,7 @@ from pymc_cmp.regression.formula.calls import FieldCall
 from pymc_cmp.regression.terms.base import Hyperparameter, TermInputs
 from pymc_cmp.regression.terms.dense import DenseField, nonzero
 from pymc_cmp.regression.terms.field import KrigedField
+from pymc_cmp.regression.terms.ties import longest_tie
 
 # The time grows as the cube of the places: a fit of this many takes some minutes, and 1 GB.
 MOST_PLACES = 3000
@@ -48,10 +50,13 @@ class Matern(DenseField, KrigedField):
     points : ndarray
         Each level's coordinates, unseen ones too.
     smoothness : float
+    edition : int
+        That of the model's formulas.
     """
 
     points: np.ndarray
     smoothness: float
+    edition: int
 
     spelling = "matern"
     is_continuous = True
@@ -82,16 +87,17 @@ class Matern(DenseField, KrigedField):
             )
         points = np.column_stack(own)[np.unique(codes, return_index=True)[1]]
         matrix = np.ones((size, 1))
-        return cls(
-            "mu", call.label, matrix, ["Intercept"], levels, codes, points, float(smoothness)
-        )
+        settings = float(smoothness), rows.formulas.edition
+        return cls("mu", call.label, matrix, ["Intercept"], levels, codes, points, *settings)
 
     def on(self, points: np.ndarray) -> Self:
         """Return the term on new rows."""
         codes, levels = pd.MultiIndex.from_arrays(np.vstack([self.points, points]).T).factorize()
         codes, matrix = codes[len(self.levels) :], np.ones((len(points), 1))
         found = replace(self, matrix=matrix, codes=codes, points=np.array(levels.tolist()))
-        vars(found).update(_distances=self._distances, _last=self._last)
+        vars(found).update(
+            _distances=self._distances, _last=self._last, hyperparameters=self.hyperparameters
+        )
         return found
 
     def grid(self) -> tuple[Self, pd.DataFrame]:
@@ -131,14 +137,31 @@ class Matern(DenseField, KrigedField):
             self._last[theta[1]] = root
         return root
 
+    def _range_ends(self, places: np.ndarray) -> tuple[float, float]:
+        """Return the usual distance from one of some places to the nearest, and the greatest."""
+        distances = self._distances[np.ix_(places, places)]
+        nearest = np.partition(distances, 1, axis=1)[:, 1]
+        scale = np.sqrt(2 * self.smoothness)
+        return np.median(nearest) / scale, self._distances.max() / scale
+
+    @cached_property
+    def _distinct_places(self) -> np.ndarray:
+        """One fitted place from each set that nearly tie.
+
+        The gaps between places are the edges of their minimum spanning tree.
+        """
+        tree = hierarchy.single(pdist(self.points[: len(self.levels)]))
+        sets = hierarchy.fcluster(tree, longest_tie(tree[:, 2]), "distance")
+        return np.unique(sets, return_index=True)[1]
+
     @cached_property
     def hyperparameters(self) -> list[Hyperparameter]:
-        nearest = np.partition(self._distances, 1, axis=1)[:, 1]
-        ends = np.array([np.median(nearest), self._distances.max()]) / np.sqrt(2 * self.smoothness)
-        return [Hyperparameter("sd", "sd"), Hyperparameter("range", "range", tuple(ends))]
+        places = self._distinct_places if self.edition > 3 else np.arange(len(self.levels))
+        ends = self._range_ends(places)
+        return [Hyperparameter("sd", "sd"), Hyperparameter("range", "range", ends)]
 
     def starts(self, sd: Any) -> list[np.ndarray]:
-        low, high = np.log(self.hyperparameters[1].ends)
+        low, high = np.log(self._range_ends(self._distinct_places))
         return [np.array([sd, x]) for x in np.linspace(low, max(high - 1.5, low + 1), 3)]
 
     def whole_factor(self, theta: np.ndarray) -> np.ndarray:

@@ -18,12 +18,19 @@ from pymc_cmp.regression.data.levels import code_levels
 from pymc_cmp.regression.formula.calls import FieldCall
 from pymc_cmp.regression.terms.base import Hyperparameter, Precision, TermInputs
 from pymc_cmp.regression.terms.field import KrigedField
+from pymc_cmp.regression.terms.ties import longest_tie
 
 # Times within this share of a step of a whole number are whole.
 _ROUNDING = 1e-6
 # A derivative is the imaginary part after so small an imaginary step, which loses no digits.
 _COMPLEX_STEP = 1e-30
 _MOST_SHOWN = 6
+# Q has entries of about range / gap, and factoring it cancels them. So no gap counts as less than
+# this share of the range, the root of the rounding error: the error of each kind is then 1e-8.
+_LEAST_GAP = 1e-8
+# A search may start among near ties, in case they are a series of their own, unless they are within
+# this share of the usual gap.
+_FINEST_START = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,12 +42,15 @@ class Series(KrigedField):
     steps, series : ndarray
         For each level, unseen ones too: its time by the ``clock``, and which of the ``groups`` it
         belongs to, or a later number.
+    edition : int
+        That of the model's formulas.
     """
 
     steps: np.ndarray
     series: np.ndarray
     clock: times.Clock
     groups: pd.Index
+    edition: int
 
     is_whole: ClassVar[bool]
 
@@ -54,9 +64,9 @@ class Series(KrigedField):
         groups, series = pd.RangeIndex(1), np.zeros(size, np.intp)
         if call.within:
             groups, series = rows.code(call.label, call.within, known and known.groups)
-        column = times.read(frame[name], subject)
-        clock = known.clock if known else times.Clock.of(column, cls.is_whole)
-        steps = clock.steps(column, subject)
+        clock = rows.formulas.clocks.of(name, frame[name], subject)
+        column = clock.on_face(frame[name], subject)
+        steps = clock.steps(column, subject) if cls.is_whole else clock.elapsed(column)
         reject(~np.isfinite(steps), column, rows.table.index, subject, "It must be finite.")
         if cls.is_whole:
             remedy = (
@@ -73,7 +83,7 @@ class Series(KrigedField):
         first = np.unique(codes, return_index=True)[1]
         parts = [pd.Series(groups[series[first]])] * bool(call.within) + [column.iloc[first]]
         labels, order = code_levels(parts)
-        own = steps[first], series[first], clock, groups
+        own = steps[first], series[first], clock, groups, rows.formulas.edition
         term = cls("mu", call.label, np.ones((size, 1)), ["Intercept"], labels[order], codes, *own)
         if not term.links.size:
             raise ValueError(
@@ -97,11 +107,12 @@ class Series(KrigedField):
         steps, series = [], []
         for j in range(min(len(self.groups), _MOST_SHOWN)):
             own = self.steps[self.series == j]
-            ahead = np.linspace(0, max(np.ptp(own) / 5, self.gaps[0][0]), 50)
+            ahead = np.linspace(0, max(np.ptp(own) / 5, self._shortest_gap), 50)
             steps.append(np.union1d(own, own[-1] + (ahead.round() if self.is_whole else ahead)))
             series.append(np.full(len(steps[-1]), j))
         term = self.on(every := np.concatenate(steps), which := np.concatenate(series))
-        frame = pd.DataFrame({"time": self.clock.times(every).array})
+        shown = self.clock.after_steps(every) if self.is_whole else self.clock.after(every)
+        frame = pd.DataFrame({"time": shown.array})
         name = (
             "series"
             if len(self.groups) <= _MOST_SHOWN
@@ -126,6 +137,21 @@ class Series(KrigedField):
     def gaps(self) -> tuple[np.ndarray, np.ndarray]:
         """The distinct gaps between linked levels, and which each link has."""
         return np.unique(np.diff(self.steps)[self.links[0]], return_inverse=True)
+
+    @property
+    def _shortest_gap(self) -> float:
+        """The shortest gap that is not a near tie."""
+        return self.gaps[0][self.gaps[0] > self._longest_tie][0]
+
+    @cached_property
+    def _longest_tie(self) -> float:
+        distinct, which = self.gaps
+        return longest_tie(distinct[which])
+
+    def _median_gap(self, above: float = 0.0) -> float:
+        """Return the median of the gaps that are longer than some length."""
+        distinct, which = self.gaps
+        return distinct[int(np.median(which[distinct[which] > above]))]
 
     @cached_property
     def _ends(self) -> sparse.csr_array:
@@ -203,7 +229,7 @@ class Autoregression(Series):
 
     @cached_property
     def hyperparameters(self) -> list[Hyperparameter]:
-        unit = f" ({self.clock.unit})" * bool(self.clock.unit)
+        unit = f" ({self.clock.step_name})" if self.clock.step_name else ""
         return [Hyperparameter("sd", "sd"), Hyperparameter("rho", f"rho{unit}")]
 
     def correlations(self, theta: Any, gaps: np.ndarray) -> Any:
@@ -211,7 +237,7 @@ class Autoregression(Series):
         return np.stack([_power(rho, int(gap)) for gap in gaps])
 
     def starts(self, sd: Any) -> list[np.ndarray]:
-        gap = self.gaps[0][int(np.median(self.gaps[1]))]
+        gap = self._median_gap()
         rhos = np.array([0.6, 0.92, 0.5]) ** (1 / gap) * [1, 1, -1]
         return [np.array([sd, x]) for x in np.arctanh(rhos[: 3 if gap % 2 else 2])]
 
@@ -229,12 +255,26 @@ class OrnsteinUhlenbeck(Series):
         span = (
             pd.Series(self.steps).groupby(self.series).agg(["min", "max"]).diff(axis=1)["max"].max()
         )
-        ends = self.gaps[0][int(np.median(self.gaps[1]))], span
+        usual_gap = self._median_gap(above=self._longest_tie if self.edition > 3 else 0.0)
+        ends = usual_gap, span
         return [Hyperparameter("sd", "sd"), Hyperparameter("range", f"range{unit}", ends)]
 
     def correlations(self, theta: Any, gaps: np.ndarray) -> Any:
-        return np.exp(-gaps / np.exp(theta[1]))
+        # The root of a sum of squares is a floor that has a derivative, and spares longer gaps.
+        return np.exp(-np.sqrt((gaps / np.exp(theta[1])) ** 2 + _LEAST_GAP**2))
 
     def starts(self, sd: Any) -> list[np.ndarray]:
-        gap = self.hyperparameters[1].ends[0]
-        return [np.array([sd, np.log(gap * multiple)]) for multiple in (2, 12)]
+        """Start at a few times the usual gap, and at any other scale that the gaps have.
+
+        Between two scales the likelihood is flat, so a search would not get from one to the other.
+        """
+        usual_gap = self._median_gap(above=self._longest_tie)
+        ranges = [2 * usual_gap, 12 * usual_gap]
+        if _FINEST_START * usual_gap < self._median_gap() <= self._longest_tie:
+            ranges += [usual_gap / 2, 2 * self._median_gap()]
+        distinct, which = self.gaps
+        covered = np.cumsum(distinct * np.bincount(which))
+        long_gap = distinct[np.searchsorted(covered, covered[-1] / 2)]  # Half the time is in such.
+        if long_gap > max(ranges):
+            ranges += [long_gap / 2, 2 * long_gap, 12 * long_gap]
+        return [np.array([sd, np.log(x)]) for x in ranges]

@@ -1,0 +1,192 @@
+"""Read a column of times from any container, as pandas' own dates, durations or periods."""
+
+from datetime import UTC, timezone, tzinfo
+
+import numpy as np
+import pandas as pd
+
+from pymc_cmp.regression.data import zones
+
+# An ISO time, and its offset from UTC.
+_ZONED = (
+    r"^(?P<wall>.*\d[T ]\d\d(?::?\d\d){0,2}(?:[.,]\d+)?) ?(?P<offset>Z|UTC|[-+]\d\d:?(?:\d\d)?)$"
+)
+# Other spellings of a date with its whole year: 25/12/2024, 5 Jan 2024, January 5, 2024 and 2024Q1.
+_SPELT = (
+    r"(?:(?:\d\d?[-/.]\d\d?[-/.]|(?:\d\d?[- ])?[A-Za-z]{3,9}\.?[- ](?:\d\d?,? )?)\d{4}"
+    r"(?:,? \d\d?(?::\d\d){1,2}(?: ?[AaPp][Mm])?)?|\d{4}-?Q[1-4])"
+)
+
+
+def is_temporal(column: pd.Series) -> bool:
+    """Tell whether a column's type is one of dates, durations or periods."""
+    return column.dtype.kind in "mM" or isinstance(column.dtype, pd.PeriodDtype)
+
+
+def is_zoned(column: pd.Series) -> bool:
+    """Tell whether a column holds pandas' own dates, with a time zone."""
+    return isinstance(column.dtype, pd.DatetimeTZDtype)
+
+
+def native(column: pd.Series) -> pd.Series:
+    """Unwrap times that are Arrow's, categories or Python objects. Leave any other column alone."""
+    values = column
+    if isinstance(values.dtype, pd.ArrowDtype) and values.dtype.kind in "mMO":
+        arrow = values.array.__arrow_array__()
+        values = arrow.to_pandas(date_as_object=False).set_axis(column.index).rename(column.name)
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        levels = native(values.cat.categories.to_series())
+        if is_temporal(levels):
+            on_rows = levels.array.take(values.cat.codes.to_numpy(), allow_fill=True)
+            values = pd.Series(on_rows, column.index, name=column.name)
+    if values.dtype == object:
+        values = values.infer_objects()
+    return values if is_temporal(values) else column
+
+
+def read(column: pd.Series, subject: str, zone: tzinfo | None = None) -> pd.Series:
+    """Return numbers, dates, durations or periods. Text may hold numbers or dates, as a file does.
+
+    If only some of the text has offsets from UTC, the rest is in the ``zone``.
+    """
+    column = native(column)
+    if is_temporal(column) or column.dtype.kind in "iuf":
+        return column
+    codes, distinct = pd.factorize(column)
+    texts = pd.Series([str(value).strip() for value in distinct.tolist()], dtype=object)
+    values = pd.to_numeric(texts, errors="coerce")
+    if values.isna().any():
+        values = _parse(texts.mask(texts == ""), subject, zone)
+    on_rows = pd.api.extensions.take(values.array, codes, allow_fill=True)
+    return pd.Series(on_rows, column.index, name=column.name)
+
+
+def holds_dates(column: pd.Series) -> bool:
+    """Tell whether a column holds times, or mostly text that is meant for dates."""
+    if is_temporal(native(column)):
+        return True
+    if column.dtype.kind in "biuf":
+        return False
+    texts = column.dropna().drop_duplicates().astype(str).str.strip()
+    return bool(texts.str.match(rf"\d{{4}}[-/]\d\d?\b|{_SPELT}$").mean() > 0.5)
+
+
+def _parse(texts: pd.Series, subject: str, zone: tzinfo | None) -> pd.Series:
+    """Read each text by itself, so that its date does not depend on the others."""
+    parts = texts.str.extract(_ZONED)
+    has_offset = parts["offset"].notna()
+    wall = _without_offsets(parts["wall"].where(has_offset, texts), subject)
+    if not has_offset.any():
+        return wall
+    distinct_offsets = {text: _offset(text) for text in parts["offset"].dropna().unique()}
+    offsets = pd.to_timedelta(parts["offset"].map(distinct_offsets))
+    instants = (wall - offsets).dt.tz_localize(UTC)
+    lacks_offset = wall.notna() & ~has_offset
+    if zone is not None:
+        local = in_zone(wall.where(lacks_offset), zone, subject)
+        return instants.dt.tz_convert(zone).where(has_offset, local)
+    if lacks_offset.any():
+        raise ValueError(
+            f"{subject} has times with an offset from UTC, as {texts[has_offset].iloc[0]!r}, and "
+            f"times without, as {texts[lacks_offset].iloc[0]!r}. Give one to all, or to none."
+        )
+    if offsets.nunique() == 1:
+        return instants.dt.tz_convert(timezone(offsets.max().to_pytimedelta()))
+    in_order = instants.dropna().sort_values()
+    return instants.dt.tz_convert(zones.with_offsets(in_order, offsets[in_order.index]) or UTC)
+
+
+def _offset(text: str) -> pd.Timedelta:
+    if text in ("Z", "UTC"):
+        return pd.Timedelta(0)
+    digits = text[1:].replace(":", "")
+    size = pd.Timedelta(hours=int(digits[:2]), minutes=int(digits[2:] or 0))
+    return -size if text.startswith("-") else size
+
+
+def _without_offsets(texts: pd.Series, subject: str) -> pd.Series:
+    """Read ISO dates, and other spellings that cannot be taken in two ways."""
+    dates = pd.to_datetime(texts, format="ISO8601", errors="coerce", utc=True).dt.tz_convert(None)
+    is_spelt = dates.isna() & texts.str.fullmatch(_SPELT).eq(True)
+    if is_spelt.any():
+        month_first, day_first = (
+            pd.to_datetime(texts.where(is_spelt), format="mixed", errors="coerce", dayfirst=order)
+            for order in (False, True)
+        )
+        is_ambiguous = month_first.notna() & (month_first != day_first)
+        if is_ambiguous.any():
+            raise ValueError(
+                f"{subject} has the date {texts[is_ambiguous].iloc[0]!r}, which could start with "
+                "its day or its month. Convert the column first, by pd.to_datetime with "
+                "dayfirst=True or dayfirst=False."
+            )
+        dates = dates.where(~is_spelt, month_first)
+    unread = texts[dates.isna() & texts.notna()]
+    if len(unread):
+        raise ValueError(
+            f"{subject} must hold numbers, dates or periods, not {unread.iloc[0]!r}. "
+            "Convert it first, as with pd.to_datetime."
+        )
+    return dates
+
+
+def in_zone(dates: pd.Series, zone: tzinfo | None, subject: str) -> pd.Series:
+    """Return dates in the zone of the fitted rows, or in none if those had none."""
+    if dates.dt.tz is None and zone is None:
+        return dates
+    if zone is None:
+        raise ValueError(
+            f"{subject} has a time zone, but the fitted times had none, so the two cannot be "
+            "compared. Put it on their clock, as with .dt.tz_convert(zone).dt.tz_localize(None)."
+        )
+    if dates.dt.tz is not None:
+        return dates.dt.tz_convert(zone)
+    local = dates.dt.tz_localize(zone, ambiguous="NaT", nonexistent="NaT")
+    unclear = dates[local.isna() & dates.notna()]
+    if len(unclear):
+        raise ValueError(
+            f"{subject} has no time zone, and the clocks of {zone} show {unclear.iloc[0]} twice or "
+            "never. Give it its offset from UTC."
+        )
+    return local
+
+
+def like(column: pd.Series, subject: str, template: pd.Series) -> pd.Series:
+    """Read new times as the same kind, and in the same zone, as the fitted ``template``."""
+    if column.dtype == template.dtype:
+        return column
+    if column.isna().all():
+        return pd.Series(None, column.index, template.dtype)
+    fitted = native(template.iloc[:1])
+    times = native(column)
+    if fitted.dtype.kind == "M":
+        times = read(times, subject, fitted.dt.tz)
+        if times.dtype.kind != "M":
+            raise unlike(subject, fitted.iloc[0])
+        times = in_zone(times, fitted.dt.tz, subject)
+    elif times.dtype.kind in "iuf" and fitted.dtype.kind == "m":
+        raise unlike(subject, fitted.iloc[0])
+    elif times.dtype.kind == "M" and isinstance(fitted.dtype, pd.PeriodDtype):
+        times = in_zone(times, None, subject)
+    try:
+        return times.astype(template.dtype)
+    except (TypeError, ValueError) as error:
+        raise unlike(subject, fitted.iloc[0]) from error
+
+
+def needs_zone(column: pd.Series, template: pd.Series) -> bool:
+    """Tell whether new levels must be put in the fitted levels' zone to be matched with them."""
+    return (
+        template.dtype.kind == "M" and is_zoned(native(template.iloc[:1])) and holds_dates(column)
+    )
+
+
+def unlike(subject: str, example: object) -> ValueError:
+    """Return the error for new times of another kind than the fitted ones."""
+    return ValueError(f"{subject} must hold times like {example}, as it did in the fit.")
+
+
+def coarsest(dates: pd.Series) -> pd.Series:
+    """Return dates in microseconds if that loses nothing: nanoseconds span only 292 years."""
+    needs_nanoseconds = dates.dt.unit == "ns" and np.any(dates.dt.nanosecond > 0)
+    return dates if needs_nanoseconds else dates.dt.as_unit("us")

@@ -35,6 +35,20 @@ def test_each_field_is_drawn(term):
     assert plots.terms(fitted(term)[0], figure=Figure()).axes[0].has_data()
 
 
+@pytest.mark.parametrize(
+    ("term", "key"), [("bym2(area, W)", "bym2(area)"), ("known(area, A)", "known(area)")]
+)
+def test_a_caterpillar_ranks_the_whole_effects_of_areas(term, key):
+    fit = fitted(term)[0]
+    ax = plots.caterpillar(fit, ax=Figure().subplots())
+    assert_allclose(ax.lines[-1].get_xdata(), np.sort(fit.random_effects[key].sum(axis=1)))
+
+
+def test_a_caterpillar_names_the_plot_of_a_series():
+    with pytest.raises(ValueError, match=r"ar1\(t\) is a curve, a series.*plots.terms"):
+        plots.caterpillar(fitted("ar1(t)")[0])
+
+
 def test_the_autocorrelations():
     data = from_r("datasets/discoveries").assign(value=lambda d: 1000 + 10 * d["value"])
     fit = CMPRegression("value ~ 1", data.sample(frac=1, random_state=0), family="Poisson").fit()

@@ -7,7 +7,7 @@ import numpy as np
 from pymc_cmp._messages import check_alpha, suggestion
 from pymc_cmp.plots import axes
 from pymc_cmp.plots.structured import scale
-from pymc_cmp.regression import estimates_of
+from pymc_cmp.regression import Estimates, estimates_of, term_effect
 
 # A level's name needs this many inches. A new figure grows to hold this many of them.
 _LINE, _MOST_NAMED = 0.11, 60
@@ -31,9 +31,10 @@ def caterpillar(
     idata : InferenceData or DataTree, optional
         The model's posterior.
     group, term : str, optional
-        A key of ``random_effects``, and one of its columns. By default the first of each.
+        A key of ``random_effects``, and one of its columns. By default the first of each, but for
+        ``bym2`` each area's whole effect. Curves, series and surfaces are drawn by `terms`.
     alpha : float
-        The intervals have level ``1 - alpha``. Those of a fit take its estimates as known.
+        The intervals have level ``1 - alpha``. Those of a fit's groups take its estimates as known.
     ax : matplotlib.axes.Axes, optional
         By default, the axes of a new figure.
 
@@ -43,12 +44,15 @@ def caterpillar(
     """
     estimates = estimates_of(fit, idata)
     check_alpha(alpha)
-    if not (groups := estimates.design.groups):
-        raise ValueError("The model has no group effects to plot. Add a term such as (1 | g).")
-    group = _choose("group", group, list(groups))
-    grouping = groups[group]
-    term = _choose("term", term, grouping.columns)
-    centre, lower, upper = estimates.effects(group, alpha)[..., grouping.columns.index(term)]
+    group = _choose_group(estimates, group)
+    grouping = estimates.design.random[group]
+    if term is None and group not in estimates.design.groups:
+        term = "Intercept"
+        effect = term_effect(estimates, group, alpha)
+        centre, (lower, upper) = effect.values, effect.limits
+    else:
+        term = _choose("term", term, grouping.columns)
+        centre, lower, upper = estimates.effects(group, alpha)[..., grouping.columns.index(term)]
     order, places = np.argsort(centre), np.arange(len(centre))
 
     is_own, ax = ax is None, axes.get_axes(ax)
@@ -65,10 +69,33 @@ def caterpillar(
         )
         ax.set_ylim(-1, len(places))
     on = scale(estimates, grouping.predictor)
-    x = f"effect on {on}" + ("" if term == "Intercept" else f", for each unit of {term}")
+    x = f"effect on {on}"
+    if term != "Intercept":
+        x += f", for each unit of {term}" if group in estimates.design.groups else f", {term} part"
     y = grouping.factor if is_few else f"rank of {grouping.factor}"
     axes.label(ax, x, y, f"{estimates.title}, with {100 * (1 - alpha):g}% intervals")
     return ax
+
+
+def _choose_group(estimates: Estimates, name: str | None) -> str:
+    """Return the key of a term whose levels have no order; for any other, name its own plot."""
+    design = estimates.design
+    ranked = [key for key, term in design.by_level.items() if not term.is_kriged]
+    if name is None and not ranked:
+        name = next(iter(design.structured | design.absorbed), None)
+        if name is None:
+            raise ValueError("The model has no group effects to plot. Add a term such as (1 | g).")
+    if name in design.structured and name not in ranked:
+        raise ValueError(
+            f"{name} is a curve, a series or a surface, with no group effects to rank. Draw it "
+            "with plots.terms."
+        )
+    if name in design.absorbed:
+        raise ValueError(
+            f"{name!r} is absorbed, so its effects have no intervals to plot. They are in "
+            "absorbed_effects; for group effects, write (1 | g) in place of absorb=."
+        )
+    return _choose("group", name, ranked)
 
 
 def _choose(what: str, name: str | None, choices: list[str]) -> str:

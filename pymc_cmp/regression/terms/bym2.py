@@ -9,50 +9,21 @@ from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
-import pandas as pd
 from scipy import sparse
 from scipy.sparse import csgraph
 
 from pymc_cmp import linalg
-from pymc_cmp.regression.data.levels import code_levels
 from pymc_cmp.regression.formula.calls import FieldCall
 from pymc_cmp.regression.terms.base import Hyperparameter, Precision, TermInputs, differencing
 from pymc_cmp.regression.terms.field import Field
-from pymc_cmp.regression.terms.labelled import labelled_matrix, rows_among
+from pymc_cmp.regression.terms.labelled import rows_among
+from pymc_cmp.regression.terms.maps import read_map
 
 # Added to the Laplacian's diagonal, so that it can be factored before it is constrained.
 _JITTER = 1e-8
 # A posterior needs a density, so there a component's mean has this sd, over the field's.
 _SOFT_CONSTRAINT = 1e-4
 _COLUMNS = ["independent", "spatial"]
-
-
-def _graph(given: Any, subject: str) -> tuple[pd.Index, sparse.csr_array]:
-    """Read the areas and the weights between them."""
-    if isinstance(given, dict):
-        given = [(area, x) for area, others in given.items() for x in (area, *others)]
-    is_frame = isinstance(given, pd.DataFrame)
-    if (is_frame and given.shape[1] != 2) or sparse.issparse(given) or np.shape(given)[1:] != (2,):
-        levels, matrix = labelled_matrix(given, subject)
-        if matrix.min() < 0:
-            raise ValueError(f"{subject} has a negative weight. Neighbours have 1, and others 0.")
-        weights = sparse.csr_array(matrix)
-    elif is_frame and len(given) == 2 and set(given.index) == set(given.columns):
-        levels, weights = given.index, sparse.csr_array(labelled_matrix(given, subject)[1])
-    else:
-        ends = pd.concat([x for _, x in pd.DataFrame(given).items()], ignore_index=True)
-        if ends.isna().any():
-            raise ValueError(
-                f"{subject} has a pair with a missing area. Pair an island with itself."
-            )
-        levels, codes = code_levels([ends])
-        weights = sparse.csr_array((np.ones(len(given)), np.split(codes, 2)), (len(levels),) * 2)
-        weights = (weights + weights.T > 0).astype(float)
-    weights = sparse.csr_array(weights - sparse.diags_array(weights.diagonal()))
-    weights.eliminate_zeros()
-    if not weights.nnz:
-        raise ValueError(f"{subject} has no neighbours. For independent effects, write (1 | area).")
-    return levels, weights
 
 
 def _sums(components: np.ndarray) -> np.ndarray:
@@ -104,7 +75,11 @@ class BYM2(Field):
         ones = np.ones((rows.table.size, 2))
         if known := rows.known.get(call.label):
             return replace(known, matrix=ones, codes=rows_among(known.levels, call, rows))  # type: ignore[return-value]
-        levels, weights = _graph(call.matrix, f"The map of {call.label}")
+        maps = rows.formulas.maps
+        if call.label not in maps:
+            subject = f"The map of {call.label}"
+            maps[call.label] = read_map(call.matrix, subject, rows.formulas.edition)
+        levels, weights = maps[call.label]
         codes, parts = rows_among(levels, call, rows), csgraph.connected_components(weights)[1]
         weights, sizes = weights / weights.max(), np.bincount(parts)
         diagonal = np.where(sizes[parts] > 1, weights.sum(axis=1) + _JITTER, 1)

@@ -5,13 +5,17 @@ from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
-import pandas as pd
 from scipy import linalg
 
 from pymc_cmp.regression.formula.calls import FieldCall
 from pymc_cmp.regression.terms.base import Hyperparameter, TermInputs
 from pymc_cmp.regression.terms.dense import DenseField, nonzero
-from pymc_cmp.regression.terms.labelled import labelled_matrix, rows_among
+from pymc_cmp.regression.terms.labelled import (
+    as_square,
+    check_symmetry,
+    labelled_matrix,
+    rows_among,
+)
 from pymc_cmp.regression.terms.matern import MOST_PLACES
 
 # This share of each variance is added to it, so that a singular matrix, as of clones, will serve.
@@ -32,12 +36,14 @@ class Known(DenseField):
         if known := rows.known.get(call.label):
             return replace(known, matrix=ones, codes=rows_among(known.levels, call, rows))  # type: ignore[return-value]
         subject = f"The matrix of {call.label}"
-        if isinstance(call.matrix, pd.DataFrame) and len(call.matrix) > MOST_PLACES:
+        frame = as_square(call.matrix, subject)
+        if len(frame) > MOST_PLACES:
             raise ValueError(
-                f"{subject} has {len(call.matrix):,} levels, and the limit is {MOST_PLACES:,}. "
+                f"{subject} has {len(frame):,} levels, and the limit is {MOST_PLACES:,}. "
                 "Keep only the rows and columns of those in the data, which changes no estimate."
             )
-        levels, matrix = labelled_matrix(call.matrix, subject)
+        levels, matrix = labelled_matrix(frame, subject)
+        check_symmetry(levels, matrix, subject)
         variances = matrix.diagonal()
         root, failed = linalg.lapack.dpotrf(matrix + np.diag(_JITTER * variances), lower=True)
         if failed:

@@ -17,7 +17,12 @@ from pymc_cmp.kernel.chebyshev_cache import kept_part
 from pymc_cmp.kernel.constants import LARGEST_PHI, PAST_EDGE, VALID, ZERO_MEAN
 from pymc_cmp.kernel.count_free import jets_of, mean_of
 from pymc_cmp.kernel.cumulants import range_cumulants
-from pymc_cmp.kernel.interval import LARGEST_TERM, MANY_ROWS, log_mass_from_outside
+from pymc_cmp.kernel.interval import (
+    LARGEST_TERM,
+    LOG_MOST_OUTSIDE,
+    MANY_ROWS,
+    log_mass_from_outside,
+)
 from pymc_cmp.kernel.jets import (
     CERTAIN,
     IMPOSSIBLE,
@@ -25,7 +30,9 @@ from pymc_cmp.kernel.jets import (
     Jet,
     PartialSum,
     is_finite,
+    log_complement,
     log_ratio_of_sums,
+    minus,
     plus,
     write_jet,
 )
@@ -42,7 +49,7 @@ from pymc_cmp.kernel.parametrisations import (
     to_classical,
     to_classical_below,
 )
-from pymc_cmp.kernel.terms import log_factorial_ratio, peak, whole_bounds
+from pymc_cmp.kernel.terms import TABLE_SIZE, log_factorial_ratio, peak, whole_bounds
 
 
 class _Series(NamedTuple):
@@ -130,6 +137,42 @@ def _without_sums(
     return CERTAIN if status == VALID and has_least_count else IMPOSSIBLE
 
 
+@inline
+def _series_in_panel(panels: Panels, order: int, j: int) -> _Series:
+    slopes = interpolate(panels, order, 0, j)
+    curvatures = interpolate(panels, 2, 1, j) if order == 2 else slopes
+    return _from_count_free_part(slopes, curvatures)
+
+
+@inline
+def _log_positive_pmf(series: _Series, y: float) -> Jet:
+    """Return log P(Y = y | Y > 0), as the terms sum to Z - 1; NaN if that would cancel."""
+    if not (-LOG_MOST_OUTSIDE < series.log_z.value < LARGEST_TERM and series.nu < LARGEST_TERM):
+        return UNKNOWN
+    total = PartialSum(0.0, plus(series.log_z, log_complement(minus(CERTAIN, series.log_z))))
+    terms = _log_term_ratio(series.log_lam, series.nu, y, 0.0)
+    return log_ratio_of_sums(PartialSum(y, CERTAIN), total, terms)
+
+
+@jit
+def _fill_positive(out: Any, order: int, columns: Any, panels: Panels, rows: Any) -> None:
+    """Write the rows of a chunk that are one count under a hurdle, and NaN in the others.
+
+    That is by far the commonest case, and a short loop lets the processor overlap its rows.
+    """
+    starts, stops, lowers, uppers = columns[:4]
+    chunk, end = rows
+    for i in range(chunk, end):
+        y = at(starts, i)
+        jet = UNKNOWN
+        is_hurdle = at(lowers, i) == 1 and at(uppers, i) == np.inf and y == at(stops, i)
+        if is_hurdle and 0 <= y < TABLE_SIZE and y == int(y) and has_panel(panels, i - chunk):
+            jet = IMPOSSIBLE
+            if y > 0:
+                jet = _log_positive_pmf(_series_in_panel(panels, order, i - chunk), y)
+        write_jet(out, i, jet)
+
+
 @jit
 def _fill(out: Any, form: int, order: int, is_shared: bool, columns: Any, panels: Panels) -> None:
     starts, stops, lowers, uppers, etas, phis = columns
@@ -139,8 +182,12 @@ def _fill(out: Any, form: int, order: int, is_shared: bool, columns: Any, panels
     series = _Series(VALID, UNKNOWN, np.nan, UNKNOWN, np.nan)
     total = PartialSum(0.0, UNKNOWN)
     for chunk in range(0, n, CHUNK):
+        end = min(chunk + CHUNK, n)
         place(panels, etas, chunk)
-        for i in range(chunk, min(chunk + CHUNK, n)):
+        _fill_positive(out, order, columns, panels, (chunk, end))
+        for i in range(chunk, end):
+            if not np.isnan(out[0, np.uintp(i)]):
+                continue
             eta, phi = at(etas, i), at(phis, i)
             start, stop = whole_bounds(at(starts, i), at(stops, i))
             lower, upper = whole_bounds(at(lowers, i), at(uppers, i))
@@ -158,9 +205,7 @@ def _fill(out: Any, form: int, order: int, is_shared: bool, columns: Any, panels
             if (eta, phi, lower, upper) != summed_row:
                 summed_row = (eta, phi, lower, upper)
                 if is_placed:
-                    slopes = interpolate(panels, order, 0, i - chunk)
-                    curvatures = interpolate(panels, 2, 1, i - chunk) if order == 2 else slopes
-                    series = _from_count_free_part(slopes, curvatures)
+                    series = _series_in_panel(panels, order, i - chunk)
                 else:
                     series = _find_series(form, order, is_shared, eta, phi, upper)
                 if series.status == VALID:

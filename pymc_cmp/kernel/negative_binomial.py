@@ -144,26 +144,52 @@ def negative_binomial_log_mass_within(
 
 
 @inline
+def _cumulants(origin: float, powers: Any, by_phi: float, p: float) -> tuple[float, ...]:
+    """Return a row of moments, given the means of the first four powers of Y - origin."""
+    d = powers[0]
+    variance = powers[1] - d * d
+    third = powers[2] - d * (3 * variance + d * d)
+    fourth = powers[3] - d * (4 * third + d * (6 * variance + d * d)) - 3 * variance * variance
+    return origin + d, variance, third, fourth, p * variance, by_phi
+
+
+@inline
 def _unconfined_moments(eta: float, phi: float) -> tuple[float, ...]:
     mu, odds = math.exp(eta), math.exp(eta - phi)
     variance = mu * (1 + odds)
     return mu, variance, variance * (1 + 2 * odds), variance * (1 + 6 * odds * (1 + odds)), mu, 0.0
 
 
+@inline
+def _positive_moments(eta: float, phi: float, terms: Terms, log_z: Jet) -> tuple[float, ...]:
+    """Take the zeros, whose probability is 1 / Z, out of the moments about mu."""
+    mu, variance, third, fourth, _, _ = _unconfined_moments(eta, phi)
+    odds = 1 / math.expm1(log_z.value)  # of a zero
+    scale, shift = 1 + odds, odds * mu
+    powers = (
+        shift,
+        scale * variance - shift * mu,
+        scale * third + shift * mu * mu,
+        scale * (fourth + 3 * variance * variance) - shift * mu * mu * mu,
+    )
+    return _cumulants(mu, powers, -shift * scale * log_z.p, terms.p)
+
+
 @jit
 def _row_moments(eta: float, phi: float, lower: float, upper: float) -> tuple[float, ...]:
+    if lower == 0 and upper == np.inf:
+        return _unconfined_moments(eta, phi)
     terms = terms_at(eta, phi)
-    if upper == np.inf and lower <= terms.mode:
+    if upper == np.inf:
         log_z = log_z_jet(eta, phi, terms)
-        if lower == 0 or _log_share_below(terms, log_z, lower).value < _LOG_NEGLIGIBLE:
+        if lower == 1 and -log_z.value < LOG_MOST_OUTSIDE:
+            return _positive_moments(eta, phi, terms, log_z)
+        if lower <= terms.mode and _log_share_below(terms, log_z, lower).value < _LOG_NEGLIGIBLE:
             return _unconfined_moments(eta, phi)
     centre, s = sum_range(terms, lower, upper)
     scale = 1 / (1 + s[0])
-    d = s[1] * scale
-    variance = s[2] * scale - d * d
-    third = s[3] * scale - d * (3 * variance + d * d)
-    fourth = s[4] * scale - d * (4 * third + d * (6 * variance + d * d)) - 3 * variance * variance
-    return centre + d, variance, third, fourth, terms.p * variance, (s[6] - d * s[5]) * scale
+    powers = s[1] * scale, s[2] * scale, s[3] * scale, s[4] * scale
+    return _cumulants(centre, powers, (s[6] - powers[0] * s[5]) * scale, terms.p)
 
 
 @entry(INTEGER, VECTOR, VECTOR, VECTOR, VECTOR)

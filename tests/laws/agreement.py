@@ -3,9 +3,10 @@
 import numpy as np
 from numpy.testing import assert_allclose
 
-# A search ends within about 1e-6 of its maximum, and so within 0.002 standard errors of it.
-LOG_LIKELIHOOD = 1e-4
-STANDARD_ERRORS = 0.02
+# A search ends within about 1e-6 of a regular maximum, but further from one at the end of a level
+# ridge. A gap of 1e-3 in the log-likelihood is one of 0.045 standard errors.
+LOG_LIKELIHOOD = 1e-3
+STANDARD_ERRORS = 0.05
 # A standard error comes from a differenced Hessian, at a point that is only that close.
 RELATIVE_ERROR = 0.02
 

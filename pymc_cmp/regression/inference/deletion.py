@@ -20,7 +20,7 @@ from pymc_cmp.regression.inference.likelihood_ratio import (
 )
 from pymc_cmp.regression.inference.smooths import SmoothTest, overlap_notes, smooth_tests
 from pymc_cmp.regression.likelihood import Specification
-from pymc_cmp.regression.optimize import maximize
+from pymc_cmp.regression.optimize import highest
 from pymc_cmp.regression.reports import captioned
 
 _COLUMNS = ["df", "df_denom", "llf", "aic", "statistic", "pvalue", "note"]
@@ -46,7 +46,7 @@ def drop1(point: PointEstimate) -> pd.DataFrame:
             rows[label] = np.nan, np.nan, np.nan, np.nan, np.nan, np.nan, "not identified"
             continue
         value, is_comparable = np.nan, not design.reml or has_same_mean(design, point.design)
-        if is_comparable and (found := maximize(design, point.family)).status != "stalled":
+        if is_comparable and (found := highest(design, point.family)).status != "stalled":
             value = found.value
         if label in smooths:
             test = _of_smooth(point, smooths[label])

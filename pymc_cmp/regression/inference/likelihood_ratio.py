@@ -6,18 +6,21 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from pymc_cmp.problems import BoundaryWarning, FitWarning
+from pymc_cmp._messages import warn
+from pymc_cmp.problems import BoundaryWarning, ConvergenceWarning, FitWarning
 from pymc_cmp.regression.design import TrainingDesign
 from pymc_cmp.regression.estimates.point import PointEstimate
 from pymc_cmp.regression.estimates.uncertainty import f_tail
 from pymc_cmp.regression.families import Poisson
 from pymc_cmp.regression.inference import size
 from pymc_cmp.regression.likelihood import Specification
-from pymc_cmp.regression.optimize import maximize
+from pymc_cmp.regression.optimize import highest
 from pymc_cmp.regression.optimize.reml import penalised_maximum
 
 # A statistic below this is rounding: the larger fit is on the boundary itself.
 _NOTHING = 1e-6
+# Searches end far closer than this to their maxima, in log-likelihood.
+_SHORTFALL = 1e-2
 
 
 class LikelihoodRatio(NamedTuple):
@@ -55,6 +58,13 @@ def likelihood_ratio(
 
     With one such, the statistic is an even mixture of chi-squares (Self and Liang 1987).
     """
+    if small > large + _SHORTFALL:
+        text = (
+            f"The smaller model's log-likelihood is {small - large:.3g} higher than the larger "
+            "one's, which therefore is not at its maximum. The data do not support the larger "
+            "model: use the smaller."
+        )
+        warn(ConvergenceWarning(text))
     statistic = float(np.maximum(2 * (large - small), 0.0))
     if not df:  # They are one model.
         return LikelihoodRatio(statistic, 0, np.nan), None
@@ -156,7 +166,7 @@ def against_poisson(point: PointEstimate) -> tuple[LikelihoodRatio, BoundaryNote
     df = point.design.n_parameters - poisson.design.n_parameters
     if (
         point.maximum.status == "stalled"
-        or (null := maximize(poisson.design, poisson.family)).status == "stalled"
+        or (null := highest(poisson.design, poisson.family)).status == "stalled"
     ):
         return LikelihoodRatio(np.nan, df, np.nan), None
     # On the boundary are the variances of any effects on phi, and the negative binomial's alpha.
@@ -172,7 +182,7 @@ def misleading_dispersion(point: PointEstimate, pvalue: float) -> FitWarning | N
     if point.design.reml or not (pvalue < 0.05 and found > 0):
         return None
     spec = Specification(point.spec.designer, point.family, reml=True)
-    other = against_poisson(PointEstimate(spec, maximize(spec.design, spec.family)))[0].pvalue
+    other = against_poisson(PointEstimate(spec, highest(spec.design, spec.family)))[0].pvalue
     if not other > 0.05:
         return None
     return FitWarning(f"{size.caution({'the Poisson': found})[0]} Its p-value is {other:.2g}.")

@@ -29,6 +29,8 @@ from pymc_cmp.regression.optimize.starts import first_effects
 # exact steps end; and at which the effects are at their mode, far from the maximum and near it.
 _ROUGH, _ONE_MORE, _POLISHED = 1e-4, 1e-3, 1e-8
 _MODE_FAR, _MODE_NEAR = 1e-3, 1e-9
+# The exact steps add less than this to the log-likelihood, once the cheap ones have levelled off.
+_POLISHING_GAIN = 0.05
 # The changes in the gradient that BFGS remembers.
 _MEMORY = 4
 # The Hessian's differences are over this share of a standard error, or of a unit if that is less.
@@ -206,6 +208,9 @@ class LatentOptimizer(Optimizer):
     def run(self, point: Evaluation, known: Maximum | None = None) -> tuple[np.ndarray, Maximum]:
         """Ascend from a point; give up if the next step would land on a maximum already known."""
         self._path, is_stationary, limit = [], False, self._step_rule(known)
+        least_worth_polishing = self.to_beat - _POLISHING_GAIN
+        if known and known.status != "stalled":  # To reach the same height again gains nothing.
+            least_worth_polishing = max(least_worth_polishing, known.value)
         if not self.design.random:
             point, is_stationary = newton.ascend(self.evaluate, point, step_length=limit)
         for _ in range(_SADDLE_RESTARTS if point.is_finite and self.design.random else 0):
@@ -217,7 +222,8 @@ class LatentOptimizer(Optimizer):
                 return point.x, self._conclude(point, True)._replace(status="converged")
             # Exact steps are dear, and cannot rescue a search that ended far from any maximum.
             is_near = not (known or self.family.has_edge) and self.is_close(point)
-            if self.is_hopeless(point) or not (is_stationary or is_near):
+            is_beaten = is_stationary and point.value < least_worth_polishing
+            if is_beaten or self.is_hopeless(point) or not (is_stationary or is_near):
                 is_stationary = False
                 break
             point, is_stationary = self._polish(point)

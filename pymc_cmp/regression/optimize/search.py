@@ -11,6 +11,7 @@ from pymc_cmp.regression.likelihood import separation
 from pymc_cmp.regression.likelihood.identifiability import check_design
 from pymc_cmp.regression.likelihood.objective import Objective, Penalty
 from pymc_cmp.regression.likelihood.quadrature import affordable_nodes
+from pymc_cmp.regression.optimize import nested
 from pymc_cmp.regression.optimize.latent import LatentOptimizer
 from pymc_cmp.regression.optimize.maximum import Maximum, Status
 from pymc_cmp.regression.optimize.optimizer import Optimizer
@@ -78,27 +79,28 @@ def estimate(design: TrainingDesign, family: Family) -> Maximum:
     if found.status == "stalled" and design.nodes == 1 and (nodes := affordable_nodes(design)):
         by_quadrature = maximize(replace(design, nodes=nodes), family)
         found = found if by_quadrature.status == "stalled" else by_quadrature
-    is_inside = found.status == "converged" and found.params[len(design.layout.names) :].all()
-    if design.random and not (design.absorbed or is_inside):
-        return _without_effects(design, family, found)
-    return found
+    return _above_nested(replace(design, nodes=found.nodes), family, found)
 
 
-def _without_effects(design: TrainingDesign, family: Family, found: Maximum) -> Maximum:
-    """Return the fit without latent terms if it is higher, as its search can reach other ends."""
-    plain = maximize(design.without_latent(), family)
-    if plain.status == "stalled" or not plain.value > found.value + _NO_GAIN:
-        return found
-    more = (0, design.layout.size - len(plain.params))
-    params, root = np.pad(plain.params, more), np.pad(plain.root, [more, (0, 0)])
-    determined = np.pad(plain.determined, more)
-    return plain._replace(
-        params=params,
-        root=root,
-        determined=determined,
-        effects=np.zeros(len(found.effects)),
-        nodes=design.nodes,
-    )
+def highest(design: TrainingDesign, family: Family) -> Maximum:
+    """Maximise the likelihood as `estimate` does, but without its checks or its quadrature."""
+    return _above_nested(design, family, maximize(design, family))
+
+
+def _above_nested(design: TrainingDesign, family: Family, best: Maximum) -> Maximum:
+    """Search again from any nested model that is higher than a maximum which is in doubt."""
+    if not nested.is_in_doubt(design, family, best):
+        return best
+    for smaller, its_family in nested.nested_models(design, family):
+        rival = maximize(smaller, its_family, to_beat=best.value)
+        if rival.status == "stalled" or not rival.value > best.value + _NO_GAIN:
+            continue
+        rival = _above_nested(smaller, its_family, rival)
+        climbed = maximize(design, family, start=nested.embedded(design, family, smaller, rival))
+        # A search that stalls higher up still shows that the first was not at the maximum.
+        if climbed.value > best.value:
+            best = climbed
+    return best
 
 
 def _best(found: Maximum, others: list[Maximum], finite_first: bool) -> Maximum:

@@ -1,0 +1,126 @@
+"""The models nested in a design, whose maxima are places to search from again.
+
+A likelihood has several maxima where two terms can explain the same variation: one maximum gives
+it to the first, and another to the second. Without one of the two there is no such choice, so the
+nested model's maximum is found reliably. It is also a point of the larger model, from which a
+search can only climb.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from pymc_cmp.regression.design import TrainingDesign
+from pymc_cmp.regression.families import FAR, Family, Poisson
+from pymc_cmp.regression.families.wrapper import Wrapper
+from pymc_cmp.regression.formula import Predictor
+from pymc_cmp.regression.optimize.maximum import Maximum
+from pymc_cmp.regression.terms import LatentTerm
+
+# A field could take over from a term if it can give all but this share of that term's variance.
+_LEFT_OVER = 0.1
+# It could take over from the dispersion if its levels have no more than this many counts each.
+_FEW_COUNTS = 3
+# A negative binomial starts where it has exp(-this) more variance than a Poisson, at most.
+_NEAR_POISSON = 4.0
+
+
+def is_in_doubt(design: TrainingDesign, family: Family, maximum: Maximum) -> bool:
+    """Tell whether a nested model could be higher than a maximum.
+
+    That is so if the maximum is on a boundary, or if a field competes with another term.
+    """
+    if maximum.status != "converged":
+        return True
+    theta = design.theta(maximum.params)
+    for keys in _written_terms(design):
+        if not any(design.random[key].covariance_factor(theta[key]).any() for key in keys):
+            return True
+    fields = {key: term for key, term in design.structured.items() if not term.is_smooth}
+    effects = design.effects(maximum.estimates)
+    for key, field in fields.items():
+        shares = (term.at(effects[other]) for other, term in design.random.items() if other != key)
+        if any(_can_give(field, share) for share in shares):
+            return True
+    has_fine_field = any(_FEW_COUNTS * len(x.levels) >= design.table.size for x in fields.values())
+    return has_fine_field and _is_overdispersed(design, family, maximum)
+
+
+def _written_terms(design: TrainingDesign) -> list[list[str]]:
+    """Return the keys of the random terms, with the curves of one ``by=`` together."""
+    terms: dict[tuple[str, str], list[str]] = {}
+    for key, term in design.random.items():
+        is_of_level = term.is_smooth and term.factor.endswith("]")
+        name = term.factor.partition("[")[0] if is_of_level else term.factor
+        terms.setdefault((term.predictor, name), []).append(key)
+    return list(terms.values())
+
+
+def _can_give(field: LatentTerm, share: np.ndarray) -> bool:
+    """Tell whether a value in each row is about the same within each of a field's levels."""
+    level_means = np.bincount(field.codes, share) / np.bincount(field.codes).clip(1)
+    return bool(np.var(share - level_means[field.codes]) < _LEFT_OVER * np.var(share))
+
+
+def _is_overdispersed(design: TrainingDesign, family: Family, maximum: Maximum) -> bool:
+    """Tell whether the average row's dispersion is over a standard error short of the Poisson's."""
+    if not _has_free_dispersion(design):
+        return False
+    predictor = design.predictors["phi"]
+    span = design.layout.slices["phi"]
+    error = np.linalg.norm(predictor.matrix.mean(axis=0) @ maximum.root[span])
+    return bool(predictor.at(maximum.params[span]).mean() + error < family.poisson_phi)
+
+
+def _has_free_dispersion(design: TrainingDesign) -> bool:
+    return "phi" in design.predictors and bool(design.predictors["phi"].columns)
+
+
+def nested_models(
+    design: TrainingDesign, family: Family
+) -> Iterator[tuple[TrainingDesign, Family]]:
+    """Yield the model without each random term, with a constant phi or psi, and as a Poisson.
+
+    All have the same fixed effects in the mean, so their restricted likelihoods compare too.
+    """
+    written_terms = _written_terms(design)
+    for keys in written_terms:
+        latent = {key: term for key, term in design.latent.items() if key not in keys}
+        yield replace(design, latent=latent), family
+    if len(written_terms) > 1:
+        yield replace(design, latent=dict(design.absorbed)), family
+    for name, predictor in design.predictors.items():
+        if name != "mu" and len(predictor.columns) > 1 and predictor.reaches(np.inf):
+            ones = np.ones((design.table.size, 1))
+            constant = Predictor(ones, ["Intercept"], {"Intercept": [0]}, predictor.offset)
+            yield design.replacing(name, constant).without_latent(name), family
+    if _has_free_dispersion(design) and design.predictors["phi"].reaches(family.poisson_phi):
+        poisson = _as_poisson(family)
+        yield design.keeping(poisson.labels), poisson
+
+
+def _as_poisson(family: Family) -> Family:
+    """Return the Poisson with the same zeros and bounds."""
+    return type(family)(_as_poisson(family.base)) if isinstance(family, Wrapper) else Poisson()
+
+
+def embedded(
+    design: TrainingDesign, family: Family, nested: TrainingDesign, maximum: Maximum
+) -> np.ndarray:
+    """Return the larger design's parameters at a nested one's maximum, or near it if infinite."""
+    estimates = np.nan_to_num(maximum.estimates, posinf=2 * FAR, neginf=-2 * FAR)
+    values = nested.without_latent().at(estimates)
+    if "phi" not in values:
+        near_poisson = _NEAR_POISSON + max(nested.at(estimates)["mu"].max(), 0)
+        values["phi"] = np.array([min(family.poisson_phi, near_poisson)])
+    coefficients = [
+        predictor.basis.r_inverse @ predictor.nearest(values[name])
+        for name, predictor in design.predictors.items()
+    ]
+    nested_theta = nested.theta(estimates)
+    theta = [
+        nested_theta[key] if key in nested_theta else term.to_theta @ term.starts(0.0)[0]
+        for key, term in design.random.items()
+    ]
+    return np.concatenate([*coefficients, *theta])

@@ -124,3 +124,30 @@ def embedded(
         for key, term in design.random.items()
     ]
     return np.concatenate([*coefficients, *theta])
+
+
+def widened(
+    design: TrainingDesign, nested: TrainingDesign, maximum: Maximum, held: slice = slice(0)
+) -> Maximum:
+    """Lay out a nested design's maximum as one of the larger, with 0 for all that it lacks.
+
+    It may lack latent terms, and the coefficients that are ``held``. Those get no standard errors.
+    """
+    layout = design.layout
+    n_estimates = max((span.stop for span in layout.effects.values()), default=layout.size)
+    is_shared = np.ones(n_estimates, bool)
+    is_shared[held] = False
+    for key in design.latent.keys() - nested.latent.keys():
+        is_shared[layout.theta[key]] = False
+        is_shared[layout.effects[key]] = False
+    estimates = np.zeros(n_estimates)
+    estimates[is_shared] = maximum.estimates
+    is_shared_parameter = is_shared[: layout.size]
+    root = np.zeros((layout.size, maximum.root.shape[1]))
+    root[is_shared_parameter] = maximum.root
+    determined = np.zeros(layout.size, bool)
+    determined[is_shared_parameter] = maximum.determined
+    params, effects = np.split(estimates, [layout.size])
+    return maximum._replace(
+        params=params, root=root, determined=determined, effects=effects, nodes=design.nodes
+    )

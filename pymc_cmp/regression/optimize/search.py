@@ -97,8 +97,10 @@ def _above_nested(design: TrainingDesign, family: Family, best: Maximum) -> Maxi
             continue
         rival = _above_nested(smaller, its_family, rival)
         climbed = maximize(design, family, start=nested.embedded(design, family, smaller, rival))
-        # A search that stalls higher up still shows that the first was not at the maximum.
-        if climbed.value > best.value:
+        has_climbed = climbed.status != "stalled" and climbed.value > rival.value - _NO_GAIN
+        if not has_climbed and smaller.predictors == design.predictors:
+            best = nested.widened(design, smaller, rival)
+        elif climbed.value > best.value:  # Even if it stalled, the first was not the maximum.
             best = climbed
     return best
 
@@ -155,27 +157,16 @@ def _at_limit(design: TrainingDesign, family: Family, limit: Limit, found: Maxim
     if not limit.may_be_global and family.log_pmf(design.response, at).value.min() == -np.inf:
         return found  # As a hurdle's zero is, some count is impossible there.
     # The predictor's coefficients go, and with them any group effects of its own.
-    stays, layout = np.ones(len(found.estimates), bool), design.layout
-    stays[span] = False
+    kept = np.ones(design.layout.size, bool)
+    kept[span] = False
     for key in design.latent.keys() - held.latent.keys():
-        stays[layout.theta[key]] = stays[layout.effects[key]] = False
-    kept = stays[: layout.size]
+        kept[design.layout.theta[key]] = False
     # A rival is fitted afresh, just as it would be as a model of its own.
     start = None if limit.may_be_global else found.params[kept]
     rest = maximize(held, family, start=start, to_beat=found.value)
     if not rest.value >= found.value + (max(gain, _NO_GAIN) if rest.status == "stalled" else gain):
         return found
-    estimates, root = np.zeros(len(stays)), np.zeros((layout.size, rest.root.shape[1]))
-    estimates[stays], estimates[span], root[kept] = rest.estimates, own, rest.root
-    determined = kept.copy()
-    determined[kept] = rest.determined
-    params, effects = np.split(estimates, [layout.size])
+    at_limit = nested.widened(design, held, rest, span)
+    at_limit.params[span] = own
     status: Status = "stalled" if rest.status == "stalled" else "boundary"
-    return rest._replace(
-        params=params,
-        root=root,
-        determined=determined,
-        status=status,
-        effects=effects,
-        nodes=design.nodes,
-    )
+    return at_limit._replace(status=status)

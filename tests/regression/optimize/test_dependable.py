@@ -102,3 +102,19 @@ def test_small_fits(seed):
 def test_many_small_fits():
     ends = {seed: small_fits.outcome(seed) for seed in range(8, 100)}
     assert not [seed for seed, end in ends.items() if end in ("failed", small_fits.BELOW[1])]
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::pymc_cmp.problems.FitWarning")
+def test_a_negative_binomial_beside_three_series_is_no_lower_than_its_poisson():
+    homes = from_r("ggplot2/txhousing").query("2011 <= year <= 2014")
+    cities = homes.groupby("city")["sales"].agg(["mean", "count"]).query("count == 48")
+    data = homes[homes["city"].isin(cities.nsmallest(16, "mean").index)]
+    data = data.assign(t=(data["year"] - 2011) * 12 + data["month"])
+    season = "s(month, bs='cc', k=8, lower_bound=0.5, upper_bound=12.5)"
+    formula = f"sales ~ t + {season} + (1 | city) + ar1(t) + ar1(t | city)"
+    larger, poisson = (
+        CMPRegression(formula, data, family=family).fit(reml=True, progressbar=False)
+        for family in ("NegativeBinomial", "Poisson")
+    )
+    assert larger.llf >= poisson.llf

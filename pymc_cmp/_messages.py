@@ -1,14 +1,24 @@
 """Pieces that errors and warnings share."""
 
 import difflib
+import functools
 import inspect
+import re
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from contextvars import ContextVar
 from types import FrameType
-from typing import Any
+from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 import pandas as pd
+
+_Arguments = ParamSpec("_Arguments")
+_Result = TypeVar("_Result")
+
+# Within a call that `warns_once`, the warnings given so far, without their numbers.
+_GIVEN: ContextVar[set[str]] = ContextVar("warnings given")
+_NUMBERS = re.compile(r"(?<!\w)-?\d[\d.,e+\- ]*(and \d+ more)?")
 
 
 def caller() -> tuple[FrameType, int]:
@@ -22,8 +32,31 @@ def caller() -> tuple[FrameType, int]:
 
 def warn(*messages: str | Warning | None) -> None:
     """Issue each warning that is not None, pointing at the user's own line."""
+    given = _GIVEN.get(None)
     for message in filter(None, messages):
+        if given is not None:
+            wording = _NUMBERS.sub("", str(message))
+            if wording in given:
+                continue
+            given.add(wording)
         warnings.warn(message, stacklevel=caller()[1])
+
+
+def warns_once(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+    """Have a function that repeats its work, as for each level, give each of its warnings once.
+
+    Warnings that differ only in their numbers count as one.
+    """
+
+    @functools.wraps(function)
+    def wrapper(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
+        token = _GIVEN.set(set())
+        try:
+            return function(*args, **kwargs)
+        finally:
+            _GIVEN.reset(token)
+
+    return wrapper
 
 
 def show(value: Any) -> str:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_cmp._messages import check_alpha, listing, show
+from pymc_cmp._messages import check_alpha, listing, show, warns_once
 from pymc_cmp.plots import axes
 from pymc_cmp.regression import Estimates, Variables, estimates_of, is_categorical, typical
 
@@ -16,6 +16,7 @@ _TALLEST_BAND = 20  # A band is cut off if it reaches this many times the greate
 _MAX_CURVES = 10  # The length of matplotlib's cycle of colours.
 
 
+@warns_once
 def fitted(
     fit: Any,
     idata: Any = None,

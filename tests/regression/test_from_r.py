@@ -8,6 +8,8 @@ from pymc_cmp import CMPRegression
 from tests.data import from_r
 from tests.regression.inference.test_small_samples import nearly_normal
 
+pytestmark = pytest.mark.slow
+
 
 def test_lmertests_anova_is_of_type_3_with_sum_contrasts():
     oats = from_r("MASS/oats").drop([0, 1, 4, 13, 14, 26, 39, 40, 41, 65])

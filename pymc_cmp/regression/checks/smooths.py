@@ -21,6 +21,8 @@ _USED, _SIGNIFICANT = 0.6, 0.001
 # Values are far if the gap before them is this many times the span of the rest. From about there a
 # P-spline is straight over the rest; the other bases last to some hundreds.
 _FAR = 20.0
+# From this multiple they are named if the curve misses, for which this p-value is then enough.
+_DETACHED, _SUSPECT = 2.0, 0.05
 # The rest must have this many distinct values, or they are a design's few doses.
 _LEAST_REST = 5
 # Values are crowded if the middle half of them take up less than this share of their range. For
@@ -37,18 +39,22 @@ def smooth_problems(spec: Specification, found: Maximum | None = None) -> list[F
 
     Without a converged maximum there are only those that the design itself shows.
     """
-    overlaps = [overlap for overlap in spec.designer.overlaps if overlap.by_level]
-    problems: list[FitWarning | None] = [_unidentified(spec, overlap) for overlap in overlaps]
+    problems: list[FitWarning] = [_unidentified(spec, x) for x in spec.overlaps if x.by_level]
     for name in spec.design.predictors:
-        residuals = _Residuals(spec, found, name) if found else None
-        for side in spec.designer.formulas.smooths:
-            if side.call.predictor == name:
-                smooth = _Fitted(spec, side)
-                problems.append(_far_values(smooth, _FAR) or _misfit(smooth, residuals))
-    return list({str(problem): problem for problem in problems if problem}.values())
+        sides = [side for side in spec.designer.formulas.smooths if side.call.predictor == name]
+        untroubled = []
+        for smooth in (_Fitted(spec, side) for side in sides):
+            if problem := _far_values(smooth):
+                problems.append(problem)
+            else:
+                untroubled.append(smooth)
+        if found:
+            problems += _misfits(untroubled, _Residuals(spec, found, name))
+    return problems
 
 
 def _unidentified(spec: Specification, overlap: Overlap) -> AliasWarning:
+    """Name the terms that share a line with a smooth's levels, and the ways to part them."""
     side = overlap.by_level
     assert side
     assert side.curve
@@ -208,14 +214,16 @@ class _Residuals:
         return _Score(scores @ scores / self._rows[2], len(scores))
 
 
-def _misfit(smooth: _Fitted, residuals: _Residuals | None) -> FitWarning | None:
-    """Name the likeliest cause of a pattern that a smooth leaves in the residuals."""
-    if residuals is None:
-        return None
-    if problem := _missing_factor(smooth, residuals):
-        return problem
-    causes = [*_crowding(smooth, residuals), *_small_basis(smooth, residuals)]
-    return max(causes, key=lambda cause: cause[0].excess)[1] if causes else None
+def _misfits(smooths: list[_Fitted], residuals: _Residuals) -> list[FitWarning]:
+    """Name the likeliest cause of any pattern that each smooth leaves in the residuals."""
+    missing = [problem for smooth in smooths if (problem := _missing_factor(smooth, residuals))]
+    if missing:  # Its pattern could fail any other test.
+        return missing
+    problems = []
+    for smooth in smooths:
+        if causes := [*_crowding(smooth, residuals), *_small_basis(smooth, residuals)]:
+            problems.append(max(causes, key=lambda cause: cause[0].excess)[1])
+    return problems
 
 
 def _missing_factor(smooth: _Fitted, residuals: _Residuals) -> FitWarning | None:
@@ -281,10 +289,11 @@ def _crowding(smooth: _Fitted, residuals: _Residuals) -> list[tuple[_Score, FitW
         spline = bases.build("cr", points, min(_RANK_KNOTS, len(values)))(points)[ranks, 1:]
         terms = smooth.terms.values()
         test = _together([residuals.beyond_fit(smooth.multiple(x) * spline) for x in terms])
-        if test.pvalue >= _SIGNIFICANT:
+        detached = _far_in(smooth, j, _DETACHED)
+        if test.pvalue >= (_SUSPECT if detached else _SIGNIFICANT):
             continue
         row = np.abs(smooth.x[:, j] - np.median(values)).argmax()
-        warning = _far_in(smooth, j, 1.0) or FitWarning(
+        warning = detached or FitWarning(
             f"{smooth.name} is too stiff where most of the data are, and misses a pattern there "
             f"(p = {test.pvalue:.1g}). The values of {code} crowd into a small part of their "
             f"range, which reaches {as_label(smooth.as_given(j).iloc[row])} in row "
@@ -314,8 +323,9 @@ def _last_before_gap(values: np.ndarray, ratio: float) -> float:
     return values[places[is_wide.argmax()]] if is_wide.any() else values[-1]
 
 
-def _far_values(smooth: _Fitted, ratio: float) -> FitWarning | None:
-    problems = (_far_in(smooth, j, ratio) for j in range(smooth.x.shape[1]))
+def _far_values(smooth: _Fitted) -> FitWarning | None:
+    """Warn of the first covariate that has far values."""
+    problems = (_far_in(smooth, j, _FAR) for j in range(smooth.x.shape[1]))
     return next(filter(None, problems), None)
 
 

@@ -143,15 +143,15 @@ def poly(
     """
     is_training = not _state
     polynomials = TRANSFORMS["poly"](x, degree, raw, _state=_state.setdefault("unweighted", {}))
-    if raw:
+    weights = weights_of(x, _weights) if is_training else None
+    if raw or (weights is None and "mixing" not in _state):
         return polynomials
     with_constant = np.column_stack([np.ones(len(polynomials)), unwrap(polynomials)])
-    weights = weights_of(x, _weights) if is_training else None
-    if weights is not None and np.isfinite(with_constant).all():
+    if weights is not None:
+        if not np.isfinite(with_constant).all():
+            return polynomials  # The design refuses them, and names the row.
         triangle = np.linalg.qr(np.sqrt(weights)[:, None] * with_constant, "r")
         triangle *= np.sign(triangle.diagonal())[:, None]
         _state["mixing"] = linalg.solve_triangular(triangle, np.eye(degree + 1))[:, 1:]
-    if "mixing" not in _state:
-        return polynomials
     names = tuple(str(power) for power in range(1, degree + 1))
     return FactorValues(with_constant @ _state["mixing"], column_names=names)

@@ -10,25 +10,23 @@ from pymc_cmp.regression.likelihood import Specification
 
 # The rank of a test is its reference degrees of freedom rounded up, unless they pass by only this.
 _SLACK = 0.05
-UNIDENTIFIED = "it is not identified, as it shares a straight line with other terms"
 
 
 class SmoothTest(NamedTuple):
-    """A chi-squared statistic on ``rank`` degrees of freedom, or the ``reason`` for none."""
+    """A chi-squared statistic on ``rank`` degrees of freedom."""
 
     edf: float
     most: int
     statistic: float
     rank: int
-    reason: str = ""
 
 
 def overlap_notes(spec: Specification) -> list[str]:
     """Caution against the tests of smooths that overlap, as ``s(x)`` and ``te(x, z)`` do."""
     names = {
         " and ".join(spec.design.term_label(overlap.predictor, x.name) for x in overlap.sides): None
-        for overlap in spec.designer.overlaps
-        if not overlap.by_level and overlap.predictor in spec.design.predictors
+        for overlap in spec.overlaps
+        if not overlap.by_level
     }
     return [
         f"The tests of {overlapping} may mislead, and differ from mgcv's: the terms overlap, so "
@@ -53,7 +51,7 @@ def smooth_tests(point: PointEstimate) -> dict[str, SmoothTest]:
             curve = point.spec.designer.formulas.smooth(term.predictor, term.factor).curve
             assert curve
             most = len(curve.places)
-            found[key] = SmoothTest(np.nan, most, np.nan, most, UNIDENTIFIED)
+            found[key] = SmoothTest(np.nan, most, np.nan, most)
             continue
         if maximum.status == "stalled" or not maximum.determined[span].all():
             found[key] = SmoothTest(np.nan, size, np.nan, size)

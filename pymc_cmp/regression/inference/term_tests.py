@@ -7,14 +7,9 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
-from pymc_cmp._messages import as_label, suggestion
+from pymc_cmp._messages import as_label, listing, suggestion
 from pymc_cmp.regression.formula import canonical
-from pymc_cmp.regression.inference.smooths import (
-    UNIDENTIFIED,
-    SmoothTest,
-    overlap_notes,
-    smooth_tests,
-)
+from pymc_cmp.regression.inference.smooths import SmoothTest, overlap_notes, smooth_tests
 from pymc_cmp.regression.inference.wald import Distance, Tester, WaldTests
 from pymc_cmp.regression.likelihood import Specification
 
@@ -39,11 +34,14 @@ def term_tests(tester: Tester, kind: Any, skip_single: bool, extra: Any, combine
                 continue
             tests[label] = tester.distance(_hypothesis(tester, name, term, kind))
             if label in spec.unidentified:
-                tests[label] = Distance(np.nan, tests[label].df, UNIDENTIFIED)
+                tests[label] = Distance(np.nan, tests[label].df)
             if kind == 3 and (where := ", ".join(dict.fromkeys(_where(spec, name, term)))):
                 places.append(f"{label} {where}")
     tests |= _distances(smooth_tests(tester.point))
     notes = [_MEANINGS[kind], *overlap_notes(spec)]
+    if untested := [label for label in tests if label in spec.unidentified]:
+        names = listing(untested, 4)
+        notes.append(f"{names} have no test: they share a straight line, so are not identified.")
     if places:
         notes[0] += (
             f" Under an interaction, that tests {'; '.join(places)}. For main effects, use "
@@ -63,7 +61,7 @@ def term_tests(tester: Tester, kind: Any, skip_single: bool, extra: Any, combine
 
 
 def _distances(tests: dict[str, SmoothTest]) -> dict[str, Distance]:
-    return {key: Distance(x.statistic, x.rank, x.reason) for key, x in tests.items()}
+    return {key: Distance(x.statistic, x.rank) for key, x in tests.items()}
 
 
 def smooth_table(tester: Tester, tests: dict[str, SmoothTest]) -> pd.DataFrame:

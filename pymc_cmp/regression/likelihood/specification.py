@@ -9,6 +9,7 @@ from pymc_cmp._storage import State
 from pymc_cmp.problems import OffsetWarning
 from pymc_cmp.regression.data import Table
 from pymc_cmp.regression.design import Design, Designer, panel
+from pymc_cmp.regression.design.overlaps import Overlap
 from pymc_cmp.regression.families import FAMILIES, Family, wrap
 from pymc_cmp.regression.formula.bars import split_bars
 from pymc_cmp.regression.likelihood import arguments, identifiability
@@ -89,12 +90,17 @@ class Specification:
         return self.family is self.family.core and not self.design.random
 
     @property
+    def overlaps(self) -> list[Overlap]:
+        """The sets of curves that can stand in for one another, in the family's predictors."""
+        return [x for x in self.designer.overlaps if x.predictor in self.design.predictors]
+
+    @property
     def unidentified(self) -> set[str]:
         """Name the curves, terms and coefficients that share a line with the levels of a smooth."""
         return {
             self.design.term_label(overlap.predictor, name)
-            for overlap in self.designer.overlaps
-            if overlap.by_level and overlap.predictor in self.design.predictors
+            for overlap in self.overlaps
+            if overlap.by_level
             for name in (*overlap.curves, *overlap.terms, *overlap.columns)
         }
 

@@ -97,7 +97,8 @@ class CMPResults(Questions, Stored, kind="regression.fit"):
             self._robust[0] if self._robust else maximum.root, axis=1, initial=0.0
         )
         self.bse = layout.label(np.where(maximum.determined, errors, np.nan))
-        self.bse[self.bse.index.isin(self._spec.unidentified)] = np.nan
+        if unidentified := self._spec.unidentified:
+            self.bse[self.bse.index.isin(unidentified)] = np.nan
         self.llf = float(maximum.value)
         self.nobs = self._spec.design.nobs
         self.converged = maximum.status == "converged"

@@ -9,6 +9,7 @@ import xarray as xr
 from pymc_cmp._messages import counted
 from pymc_cmp.regression.bayes import BayesianModel, prior_table
 from pymc_cmp.regression.checks.fit_warnings import posterior_problem
+from pymc_cmp.regression.checks.smooths import smooth_problems
 from pymc_cmp.regression.estimates import Draws
 from pymc_cmp.regression.estimates.uncertainty import percentiles
 from pymc_cmp.regression.inference.variances import components
@@ -56,6 +57,7 @@ def summary(
     if posterior.added:
         said["Added terms"] = f"the model's own, to {' and '.join(posterior.added)}"
     diagnostics, notes = _diagnostics(posterior, idata, ess, r_hat)
+    notes += map(str, smooth_problems(spec))
     rows, footnotes = facts.shown_rows(spec)
     coefficients = table[:size].set_axis(layout.names).reindex(layout.shown).fillna({"prior": ""})
     title = f"{spec.family.title} regression, posterior"

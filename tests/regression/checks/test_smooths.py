@@ -5,9 +5,10 @@ import re
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
-from pymc_cmp import CMPRegression, problems
+from pymc_cmp import CMPRegression, plots, problems
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -38,10 +39,10 @@ def error(fit, eta=TRUTH, rows=slice(None)):
         ("s(x)", [999_999]),
         ("s(x, bs='cr')", [-9999]),
         ("s(x, bs='ps')", [-99, 99, 999, 99]),
-        ("s(x, bs='cc')", [9999]),
-        ("te(z, x)", [999]),
+        pytest.param("s(x, bs='cc')", [9999], marks=pytest.mark.slow),
+        pytest.param("te(z, x)", [999], marks=pytest.mark.slow),
         pytest.param("s(x, z)", [1e20], marks=pytest.mark.slow),
-        pytest.param("te(x, z, bs='tp')", [4], marks=pytest.mark.slow),  # Found by its misfit.
+        pytest.param("te(x, z, bs='ps')", [6], marks=pytest.mark.slow),  # Found by its misfit.
     ],
 )
 def test_far_values_are_named_and_capping_them_gives_the_curve(term, far):
@@ -89,3 +90,13 @@ def test_too_small_a_basis_is_one_warning_for_all_the_levels():
     message = only_warning(poisson("g + s(x, by=g, k=5)", eta, x=X, g=g))
     assert "s(x):g is too small in 3 of its 3 curves" in message
     assert_allclose(error(poisson("g + s(x, by=g, k=10)", eta, x=X, g=g).fit(), eta), 0, atol=0.07)
+
+
+@pytest.mark.slow
+def test_an_extrapolation_is_one_warning_for_all_the_levels():
+    fit = poisson("g + z + s(x)", x=X, g=np.resize(list("abc"), 200)).fit()
+    with pytest.warns(problems.ExtrapolationWarning) as of_slopes:
+        fit.marginal_slopes("x", by="g", at={"x": 2})
+    with pytest.warns(problems.ExtrapolationWarning) as of_plot:
+        plots.fitted(fit, x="z", by="g", at={"x": 2}, ax=Figure().subplots())
+    assert len(of_slopes) == len(of_plot) == 1

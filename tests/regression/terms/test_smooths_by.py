@@ -117,9 +117,14 @@ def test_the_edition_of_earlier_releases_has_a_curve_for_every_level():
     ("terms", "advice", "remedy"),
     [
         ("s(x) + s(x, by=g)", r"by=ordered\(g\)", "s(x) + s(x, by=ordered(g))"),
-        ("s(x, by=g) + s(x)", r"Drop s\(x\),", "s(x, by=g)"),
-        ("x + s(x, by=g)", "Drop x,", "s(x, by=g)"),
-        ("h * x + s(x, by=g)", "Drop x and h:x,.*add g:x", "h * x + g:x + s(x, by=g)"),
+        pytest.param("s(x, by=g) + s(x)", r"Drop s\(x\),", "s(x, by=g)", marks=pytest.mark.slow),
+        pytest.param("x + s(x, by=g)", "Drop x,", "s(x, by=g)", marks=pytest.mark.slow),
+        pytest.param(
+            "h * x + s(x, by=g)",
+            "Drop x and h:x,.*add g:x",
+            "h * x + g:x + s(x, by=g)",
+            marks=pytest.mark.slow,
+        ),
         pytest.param(
             "te(x, z, k=4) + te(x, z, k=4, by=g)",
             r"by=ordered\(g\)",
@@ -153,7 +158,7 @@ def test_only_what_is_identified_is_tested_or_drawn():
     tests = fit.wald_test_terms(type=2)
     for table in (tests.table, fit.drop1()):
         assert list(table["pvalue"].dropna().index) == ["g", "s(z)"]
-    assert "x has no test: it is not identified" in " ".join(tests.notes)
+    assert sum("not identified" in note for note in tests.notes) == 1
     assert list(fit.pvalues.dropna().index) == ["g[T.b]", "g[T.c]", "s(z)[z]"]
     assert np.isnan(fit.wald_test("x = 0").pvalue)
     with pytest.warns(problems.AliasWarning, match="cannot be drawn"):
@@ -167,6 +172,9 @@ def test_a_posterior_has_the_same_curves_and_warnings():
     model = poisson("g + s(x, k=5) + s(x, k=5, by=g)", DATA)
     with pytest.warns(problems.AliasWarning, match="not identified"):
         model.to_pymc()
+    with warnings.catch_warnings(action="ignore"):
+        idata = model.sample(draws=20, tune=20, chains=1, random_seed=0, progressbar=False)
+        assert any("not identified" in note for note in model.summary(idata).notes)
     model = model.update(data=DATA.assign(g=pd.Categorical(DATA["g"], ordered=True)))
     with warnings.catch_warnings(action="ignore"):  # So few draws have not mixed.
         idata = model.sample(draws=150, tune=150, chains=1, random_seed=0, progressbar=False)
@@ -174,6 +182,11 @@ def test_a_posterior_has_the_same_curves_and_warnings():
     assert titles == ["s(x)", "s(x):g[b]", "s(x):g[c]"]
     means = model.marginal_means(idata, "g").summary_frame()["mean"]
     assert_allclose(means, model.fit().marginal_means("g").summary_frame()["mean"], rtol=0.04)
+
+
+def test_a_baseline_ignores_the_overlaps_of_the_dispersion():
+    model = poisson("x", DATA, family="CMPmean", dispersion="~ g + s(z) + s(z, by=g)")
+    assert_allclose(model.baseline().bse, poisson("x", DATA).fit().bse)
 
 
 @pytest.mark.parametrize("terms", ["x + s(x)", "g * x + s(x, by=g)"])

@@ -4,7 +4,7 @@ from typing import Any
 
 import pandas as pd
 
-from pymc_cmp._messages import check_alpha
+from pymc_cmp._messages import check_alpha, warns_once
 from pymc_cmp.regression.design import Shift
 from pymc_cmp.regression.design.grid import read_at
 from pymc_cmp.regression.estimates.base import Estimates
@@ -17,6 +17,7 @@ class MarginalSlopes(Margins, kind="regression.slopes"):
 
     _column, _plural, _link = "slope", "slopes", "identity"
 
+    @warns_once
     def __init__(
         self,
         estimates: Estimates,

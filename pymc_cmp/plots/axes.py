@@ -48,7 +48,14 @@ def wrap(text: str, pixels: float, figure: Any) -> str:
 
 
 def label(ax: Any, x: str, y: str, title: str) -> None:
-    """Name the axes and the plot."""
+    """Name the axes and the plot. Dates get few ticks, with short names."""
+    from matplotlib import dates
+
+    if isinstance(locator := ax.xaxis.get_major_locator(), dates.AutoDateLocator):
+        zone = locator.tz
+        locator = dates.AutoDateLocator(zone, minticks=3, maxticks=8)
+        ax.xaxis.set_major_locator(locator)
+        ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, zone))
     figure, (width, height) = ax.figure, ax.bbox.size
     ax.set_xlabel(wrap(x, width, figure), parse_math=False)
     ax.set_ylabel(wrap(y, 1.15 * height, figure), parse_math=False)  # It may pass the corners.

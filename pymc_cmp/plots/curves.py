@@ -8,7 +8,14 @@ import pandas as pd
 
 from pymc_cmp._messages import check_alpha, listing, show, warns_once
 from pymc_cmp.plots import axes
-from pymc_cmp.regression import Estimates, Variables, estimates_of, is_categorical, typical
+from pymc_cmp.regression import (
+    Estimates,
+    Variables,
+    drawn_as_times,
+    estimates_of,
+    is_categorical,
+    typical,
+)
 
 _GRID = 100
 _AREA, _MOST_AREA = 14, 160  # of one observation's point, and of any, in square points
@@ -81,6 +88,9 @@ def fitted(
     by, at = spelt(by), {spelt(name): value for name, value in (at or {}).items()}
     x = _default_x(estimates, by) if x is None else spelt(x)
     column, weights = estimates.spec.designer.covariate(x), estimates.design.weights
+    formulas = estimates.spec.designer.formulas
+    if x in formulas.clocks.learnt and x not in formulas.covariates:  # The time of a series
+        column = drawn_as_times(column)
     curves = _curves(estimates, x, by)
     held = _held(estimates, [x, by], at)
     rows = estimates.design.table.frame[[x] if by is None else [x, by]].assign(**held)
@@ -113,6 +123,7 @@ def fitted(
         tallies[f"C{i}"] = ties.sum()
     sizes = _scatter(ax, tallies) if points else {}
     is_also_factor = x in Variables(estimates.spec.designer).computed.values()
+    is_also_factor |= groups == "fitted" and x in factors
     greatest = float(np.nanmax(counts))
     for i, (level, chosen) in enumerate(curves.items()):
         grid = _grid(column[chosen], is_also_factor)
@@ -241,7 +252,7 @@ def _grid(seen: pd.Series, is_also_factor: bool) -> Any:
     if is_categorical(seen):
         return seen.drop_duplicates().sort_values().array
     if is_also_factor or seen.nunique() <= 2:  # These have nothing in between.
-        return np.unique(seen)
+        return seen.drop_duplicates().sort_values().array
     if isinstance(seen.dtype, pd.PeriodDtype):
         return pd.period_range(seen.min(), seen.max())
     ranks = np.linspace(0, 1, _GRID)

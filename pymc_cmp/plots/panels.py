@@ -7,7 +7,7 @@ import pandas as pd
 from scipy import special, stats
 
 from pymc_cmp.plots import axes
-from pymc_cmp.regression import FittedCounts, in_band_order, is_categorical
+from pymc_cmp.regression import FittedCounts, drawn_as_times, in_band_order, is_categorical
 
 _LEVELS = np.array([0.025, 0.975])
 _MAX_BARS = 50
@@ -33,6 +33,8 @@ def against(counts: FittedCounts, x: Any) -> pd.Series:
         return fitted_mean(counts)
     column = counts.covariate(x) if isinstance(x, str) else counts.by_row(x)
     column = column.reset_index(drop=True).infer_objects()
+    if isinstance(column.dtype, pd.ArrowDtype) or column.nunique() > _MAX_NAMES:
+        column = axes.drawable(drawn_as_times(column))
     if (is_missing := column.isna() | column.isin([np.inf, -np.inf])).any():
         raise ValueError(
             f"{column.name!r} is missing or infinite in {is_missing.sum()} of the fitted rows. "

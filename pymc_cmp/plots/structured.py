@@ -103,10 +103,6 @@ def _curves(ax: Any, effect: TermEffect, on: str) -> tuple[str, str]:
         size = len(effect.residuals)
         style = {"alpha": float(np.clip(12 / np.sqrt(size), 0.05, 0.7)), "rasterized": size > 5000}
         ax.scatter(effect.seen.iloc[:, 0], effect.residuals, 6, "0.3", linewidths=0, **style)
-    if places.dtype.kind == "M":
-        from matplotlib import dates
-
-        ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(ax.xaxis.get_major_locator()))
     if len(entries) > 1:
         axes.legend_above(ax, entries, str(effect.grid.columns[1]))
     return str(x.name) + " (dotted: forecast)" * is_series, on

@@ -17,6 +17,7 @@ from pymc_cmp.regression.data import (
     is_categorical,
     on_rows,
 )
+from pymc_cmp.regression.data.dates import drawn_as_times
 from pymc_cmp.regression.design import TrainingDesign, Variables, typical
 from pymc_cmp.regression.estimates import Estimates
 from pymc_cmp.regression.estimates.fitted_counts import FittedCounts

@@ -1,5 +1,6 @@
 """Read a column of times from any container, as pandas' own dates, durations or periods."""
 
+from contextlib import suppress
 from datetime import UTC, timezone, tzinfo
 
 import numpy as np
@@ -11,6 +12,8 @@ from pymc_cmp.regression.data import zones
 _ZONED = (
     r"^(?P<wall>.*\d[T ]\d\d(?::?\d\d){0,2}(?:[.,]\d+)?) ?(?P<offset>Z|UTC|[-+]\d\d:?(?:\d\d)?)$"
 )
+# How pandas writes a weekly period. Its first day stands for it.
+_WEEK = r"^(\d{4}-\d\d-\d\d)/\d{4}-\d\d-\d\d$"
 # Other spellings of a date with its whole year: 25/12/2024, 5 Jan 2024, January 5, 2024 and 2024Q1.
 _SPELT = (
     r"(?:(?:\d\d?[-/.]\d\d?[-/.]|(?:\d\d?[- ])?[A-Za-z]{3,9}\.?[- ](?:\d\d?,? )?)\d{4}"
@@ -71,8 +74,31 @@ def holds_dates(column: pd.Series) -> bool:
     return bool(texts.str.match(rf"\d{{4}}[-/]\d\d?\b|{_SPELT}$").mean() > 0.5)
 
 
+def drawn_as_times(column: pd.Series) -> pd.Series:
+    """Return a column for an axis: as pandas' own times if it holds some, or else as it is."""
+    with suppress(ValueError):  # Text that cannot be read is drawn as labels.
+        if holds_dates(column):
+            return read(column, "")
+    return column
+
+
+def packed_format(column: pd.Series) -> str | None:
+    """Return the format of numbers that look like dates, as 20240131 and 20240201 do."""
+    if column.dtype.kind not in "iuf" or not 1e5 < column.min() <= column.max() < 1e8:
+        return None
+    numbers = column.drop_duplicates()
+    if (numbers % 1).any() or (numbers // 100).nunique() < 2:
+        return None
+    layout = "%Y%m%d" if numbers.min() > 1e7 else "%Y%m"
+    texts = numbers.astype("int64").astype(str)
+    dates = pd.to_datetime(texts, format=layout, errors="coerce")
+    is_date = dates.dt.year.between(1800, 2100) & (dates.dt.strftime(layout) == texts)
+    return layout if is_date.all() else None
+
+
 def _parse(texts: pd.Series, subject: str, zone: tzinfo | None) -> pd.Series:
     """Read each text by itself, so that its date does not depend on the others."""
+    texts = texts.str.replace(_WEEK, r"\1", regex=True)
     parts = texts.str.extract(_ZONED)
     has_offset = parts["offset"].notna()
     wall = _without_offsets(parts["wall"].where(has_offset, texts), subject)
@@ -125,7 +151,7 @@ def _without_offsets(texts: pd.Series, subject: str) -> pd.Series:
     if len(unread):
         raise ValueError(
             f"{subject} must hold numbers, dates or periods, not {unread.iloc[0]!r}. "
-            "Convert it first, as with pd.to_datetime."
+            "Correct that, or drop its row. Dates in another format need pd.to_datetime first."
         )
     return dates
 

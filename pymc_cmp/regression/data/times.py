@@ -13,7 +13,9 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
+from pymc_cmp._messages import show, warn
 from pymc_cmp._storage import Stored
+from pymc_cmp.problems import FormulaWarning
 from pymc_cmp.regression.data import dates, zones
 from pymc_cmp.regression.data.zones import DAY, HOUR
 
@@ -366,6 +368,13 @@ class Clocks:
         if name not in self.learnt:
             rule = _learn_as_edition_3 if self.is_edition_3 else learn
             self.learnt[name] = rule(column, subject)
+            if not self.is_edition_3 and (layout := dates.packed_format(column)):
+                text = (
+                    f"{subject} has numbers like {show(column.iloc[0])}, which look like dates but "
+                    "are read as numbers, with long gaps where a month or a year ends. If they are "
+                    f"dates, convert them: pd.to_datetime(t.astype(str), format={layout!r})."
+                )
+                warn(FormulaWarning(text))
         return self.learnt[name]
 
     def positions(self, name: str, column: pd.Series, subject: str) -> np.ndarray:

@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from pymc_cmp.regression.data import is_categorical
+from pymc_cmp.regression.data import dates, is_categorical
 from pymc_cmp.regression.data.times import DateClock
 from pymc_cmp.regression.design.designer import Designer
 from pymc_cmp.regression.design.layout import Design
@@ -54,7 +54,7 @@ class Shift:
             )
         clock = variables.calendar(name)
         self._clock: DateClock | None = clock
-        seen = clock.on_face(seen, name) if clock else seen
+        seen = clock.on_face(seen, name) if clock else dates.native(seen)
         self._seen, self._unit = seen, 1.0 if seen.dtype.kind in "iuf" else _DAY
         self.unit = "day" if self._unit is _DAY else "unit"
         # Factors that are made of it, as C(t % 12) is, keep their levels.
@@ -135,7 +135,7 @@ class Shift:
         The neighbours stay within the training rows, where a spline may end.
         """
         x, instead = frame[self.name], dict.fromkeys(self._codes, frame) | instead
-        x = self._clock.on_face(x, self.name) if self._clock else x
+        x = self._clock.on_face(x, self.name) if self._clock else dates.native(x)
         gaps, (low, high) = self._gaps(x, terms), self._seen.agg(["min", "max"])
         is_low, is_high = (
             ((x - end) / self._unit * sign).between(0, gaps, "left")
@@ -147,6 +147,8 @@ class Shift:
             moved = x + h * self._unit
             if self._clock:
                 moved = self._clock.instants(moved)
+            elif isinstance(frame[self.name].dtype, pd.ArrowDtype):
+                moved = moved.astype(frame[self.name].dtype)
             there = frame.assign(**{self.name: moved})
             return (_columns(terms.evaluate(there, index, offsets, instead)) - here) / h[:, None]
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_cmp._messages import suggestion
-from pymc_cmp.regression.data import columns
+from pymc_cmp.regression.data import columns, dates
 from pymc_cmp.regression.data.levels import plain_labels
 from pymc_cmp.regression.data.times import DateClock
 from pymc_cmp.regression.design.designer import Designer
@@ -125,8 +125,7 @@ class Variables:
             steps = column.array.asi8 - column.min().ordinal
             return column.min() + round(float(np.average(steps, weights=weights)))
         calendar = self.calendar(name)
-        if calendar:
-            column = calendar.on_face(column, name)
+        column = calendar.on_face(column, name) if calendar else dates.native(column)
         low = column.min()  # Dates can only be averaged as distances.
         mean = low + ((column - low) * (weights / weights.sum())).sum()
         if calendar:

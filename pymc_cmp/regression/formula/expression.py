@@ -224,7 +224,6 @@ class Expression:
         as_times = set[ast.AST]()
         for node in ast.walk(self.root):
             if isinstance(node, ast.Attribute) and node.attr == "dt":
-                as_times.update(ast.walk(node.value) if isinstance(node.value, ast.BinOp) else ())
                 as_times.add(node.value)
             elif isinstance(node, ast.Call) and functions.takes_times(self.callees.get(node)):
                 as_times.update(node.args[:1])

@@ -105,10 +105,11 @@ class Series(KrigedField):
     def grid(self) -> tuple[Self, pd.DataFrame]:
         """Go on for a fifth as long again. Of many series, take the first few."""
         steps, series = [], []
+        is_stepwise = self.is_whole or isinstance(self.clock, times.PeriodClock)
         for j in range(min(len(self.groups), _MOST_SHOWN)):
             own = self.steps[self.series == j]
             ahead = np.linspace(0, max(np.ptp(own) / 5, self._shortest_gap), 50)
-            steps.append(np.union1d(own, own[-1] + (ahead.round() if self.is_whole else ahead)))
+            steps.append(np.union1d(own, own[-1] + (ahead.round() if is_stepwise else ahead)))
             series.append(np.full(len(steps[-1]), j))
         term = self.on(every := np.concatenate(steps), which := np.concatenate(series))
         shown = self.clock.after_steps(every) if self.is_whole else self.clock.after(every)

@@ -8,10 +8,11 @@ import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pytest
+from matplotlib.figure import Figure
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.signal import lfilter
 
-from pymc_cmp import CMPRegression
+from pymc_cmp import CMPRegression, plots, problems
 from pymc_cmp.regression.data import times
 from pymc_cmp.regression.terms.ties import longest_tie
 
@@ -72,6 +73,7 @@ EVEN_TIMES = {
     "date32": pd.array(DAYS.date, "date32[pyarrow]"),
     "Arrow's zones": pd.array(BERLIN, pd.ArrowDtype(pa.timestamp("s", "Europe/Berlin"))),
     "Arrow's durations": pd.array(HOURS - HOURS[0], pd.ArrowDtype(pa.duration("ms"))),
+    "weeks as text": pd.period_range("2024-01-01", periods=SIZE, freq="W").astype(str),
     "names of months": DAYS.strftime("%d %b %Y"),
     **{x: pd.period_range("2024-01-01", periods=SIZE, freq=x) for x in ("15min", "2W", "2Q")},
 }
@@ -165,6 +167,21 @@ def test_arguments_that_name_a_time():
 def test_times_that_cannot_be_placed(fitted, new, cause):
     with pytest.raises(ValueError, match=cause):
         steps(fitted, new)
+
+
+def test_dates_packed_into_numbers_are_noticed():
+    packed = DAYS.strftime("%Y%m%d").astype(int)
+    with pytest.warns(problems.FormulaWarning, match="20240301.*format='%Y%m%d'"):
+        poisson("ar1(t)", frame(packed))
+    assert_array_equal(steps(pd.to_datetime(packed.astype(str), format="%Y%m%d")), range(SIZE))
+
+
+@pytest.mark.parametrize("term", ["ar1(t)", "s(t, k=4) + ar1(t)"])
+def test_a_series_of_text_is_drawn_over_its_dates(term):
+    fit = poisson(term, frame(DAYS.astype(str))).fit()
+    t, means = plots.fitted(fit, x="t", ax=Figure().subplots()).lines[-1].get_data()
+    assert_array_equal(pd.DatetimeIndex(t), DAYS)
+    assert_allclose(means, fit.predict())
 
 
 def test_edition_3_keeps_its_steps():

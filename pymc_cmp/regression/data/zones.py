@@ -12,9 +12,10 @@ from datetime import UTC, datetime, tzinfo
 import numpy as np
 import pandas as pd
 
-DAY = pd.Timedelta(days=1)
-HOUR = pd.Timedelta(hours=1)
-_SECOND = pd.Timedelta(seconds=1)
+# In nanoseconds, these would bring whatever they meet into that unit, which spans only 292 years.
+DAY = pd.Timedelta(days=1).as_unit("us")
+HOUR = pd.Timedelta(hours=1).as_unit("us")
+_SECOND = pd.Timedelta(seconds=1).as_unit("us")
 # The intervals that a schedule may keep by the wall clock, from the longest down.
 _INTERVALS = [hours * HOUR for hours in (24, 12, 8, 6, 4, 3)]
 # Many zones change their clocks together. The best known ones are tried first.

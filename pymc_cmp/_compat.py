@@ -30,6 +30,13 @@ def set_group(idata: Any, name: str, values: Any) -> None:
     idata.add_groups({name: values})
 
 
+def groups(idata: Any) -> dict[str, Any]:
+    """Return each group of an InferenceData or a DataTree, as a Dataset."""
+    if hasattr(idata, "add_groups"):
+        return {name: idata[name] for name in idata.groups()}
+    return {name: group.to_dataset() for name, group in idata.children.items()}
+
+
 def as_posterior(draws: Any) -> Any:
     """Return an InferenceData or a DataTree whose only group is this Dataset."""
     import arviz as az

@@ -5,7 +5,8 @@ import functools
 import inspect
 import re
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from contextvars import ContextVar
 from types import FrameType
 from typing import Any, ParamSpec, TypeVar
@@ -19,6 +20,7 @@ _Result = TypeVar("_Result")
 # Within a call that `warns_once`, the warnings given so far, without their numbers.
 _GIVEN: ContextVar[set[str]] = ContextVar("warnings given")
 _NUMBERS = re.compile(r"(?<!\w)-?\d[\d.,e+\- ]*(and \d+ more)?")
+_MUTED: ContextVar[tuple[type[Warning], ...]] = ContextVar("muted", default=())
 
 
 def caller() -> tuple[FrameType, int]:
@@ -34,12 +36,25 @@ def warn(*messages: str | Warning | None) -> None:
     """Issue each warning that is not None, pointing at the user's own line."""
     given = _GIVEN.get(None)
     for message in filter(None, messages):
+        category = type(message) if isinstance(message, Warning) else UserWarning
+        if issubclass(category, _MUTED.get()):
+            continue
         if given is not None:
             wording = _NUMBERS.sub("", str(message))
             if wording in given:
                 continue
             given.add(wording)
         warnings.warn(message, stacklevel=caller()[1])
+
+
+@contextmanager
+def muted(*categories: type[Warning]) -> Iterator[None]:
+    """Keep `warn` from issuing these, in this thread alone. Python's filters are global."""
+    token = _MUTED.set(_MUTED.get() + categories)
+    try:
+        yield
+    finally:
+        _MUTED.reset(token)
 
 
 def warns_once(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
@@ -93,8 +108,9 @@ def suggestion(name: str, choices: Iterable[Any]) -> str:
 
 def check_positive_integer(value: Any, name: str, least: int = 1) -> None:
     """Raise unless an option is a whole number from ``least`` up."""
-    if not isinstance(value, int | np.integer) or value < 1:
-        raise ValueError(f"{name} must be a positive whole number, not {value!r}.")
+    if not isinstance(value, int | np.integer) or value < min(least, 1):
+        kind = "a positive whole number" if least > 0 else "a whole number from 0 up"
+        raise ValueError(f"{name} must be {kind}, not {value!r}.")
     if value < least:
         raise ValueError(f"{name} must be at least {least}, not {value}.")
 

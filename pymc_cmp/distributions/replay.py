@@ -16,6 +16,7 @@ from pymc_cmp._private.pymc import (
     remove_minibatched_nodes,
     replace_rvs_by_values,
 )
+from pymc_cmp._unfinished import only_finished
 
 _SAMPLE_DIMS = ("chain", "draw", "sample")
 # Draws are thinned to about this many cells, a second or two of work, but never to so few that one
@@ -50,6 +51,7 @@ class Replay:
             )
         is_batched = any(isinstance(v.owner.op, MinibatchRandomVariable) for v in model.basic_RVs)
         self.model = remove_minibatched_nodes(model) if is_batched else model
+        values = only_finished(values, [x.name for x in model.free_RVs])
         statistics = getattr(values, "sample_stats", {})
         self.diverged = "diverging" in statistics and bool(statistics["diverging"].any())
         group = getattr(values, "posterior", getattr(values, "prior", values))

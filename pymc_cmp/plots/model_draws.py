@@ -8,6 +8,7 @@ import xarray as xr
 
 from pymc_cmp import _compat
 from pymc_cmp._messages import listing
+from pymc_cmp._unfinished import only_finished
 from pymc_cmp.distributions.replay import Replay
 from pymc_cmp.regression import FittedCounts
 
@@ -32,6 +33,7 @@ def replay_of(model: Any, idata: Any) -> Replay:
     is_bambi = not isinstance(model, pm.Model)
     built = model.backend.model if is_bambi else model
     _check_names(built, group)
+    group = only_finished(group, [x.name for x in built.free_RVs])
     shapes = {name: tuple(shape) for name, shape in built.eval_rv_shapes().items()}
     group = _thinned(group, FittedCounts.most_draws(_most_rows(built)))
     if is_bambi or group.attrs.get("modeling_interface") == "bambi":

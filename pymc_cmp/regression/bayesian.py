@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pymc as pm
-import pytensor
 import xarray as xr
 
 from pymc_cmp import _compat
 from pymc_cmp._messages import check_alpha, check_positive_integer, listing, warn
+from pymc_cmp._threads import pytensor_turn
 from pymc_cmp.problems import FitWarning
 from pymc_cmp.regression import bayes
 from pymc_cmp.regression.bayes import names
@@ -20,6 +20,7 @@ from pymc_cmp.regression.checks.fit_warnings import fixed_and_random, posterior_
 from pymc_cmp.regression.checks.smooths import smooth_problems
 from pymc_cmp.regression.estimates import Draws
 from pymc_cmp.regression.estimates.fitted_counts import Seed
+from pymc_cmp.regression.estimates.origin import Origin, note_pymc_model
 from pymc_cmp.regression.estimates.posterior import Placement
 from pymc_cmp.regression.inference import derived, explained, scoring
 from pymc_cmp.regression.inference.margins import MarginalMeans, MarginalSlopes
@@ -34,6 +35,16 @@ from pymc_cmp.regression.terms import GroupView
 _COPIES = "Give each a regression of its own: reg.update() makes a copy."
 
 
+def _beside_others(counts: xr.DataArray, idata: Any, group: str) -> xr.Dataset:
+    """Add counts to a group's variables, less any that are over other rows or other draws."""
+    joined = counts.to_dataset()
+    for name, other in getattr(idata, group, joined).data_vars.items():
+        shared = [dim for dim in other.dims if dim in counts.dims]
+        if name != counts.name and all(np.array_equal(other[x], counts[x]) for x in shared):
+            joined[name] = other
+    return joined
+
+
 class BayesianMethods(ABC):
     """The part of ``CMPRegression`` that has priors."""
 
@@ -45,11 +56,12 @@ class BayesianMethods(ABC):
     def __choice__(self) -> Choice: ...
 
     @abstractmethod
-    def __specification__(self, idata: Any = None) -> Specification: ...
+    def _spec_for_draws(self, family: str | None) -> Specification: ...
 
     @abstractmethod
     def _spec(self) -> Specification: ...
 
+    @pytensor_turn
     def _posterior(self) -> bayes.BayesianModel:
         spec = self._spec()
         warn(offsets.unlogged(spec) or misplaced_offset(spec), fixed_and_random(spec.design))
@@ -76,12 +88,14 @@ class BayesianMethods(ABC):
         return found[0] if found else Placement()
 
     def __draws__(self, idata: Any) -> Draws:
-        """Give the package's other modules their view of some draws."""
+        """Give the package's other modules their view of some draws, once they are checked."""
         group, placement = getattr(idata, "posterior", idata), Placement()
         if "family" not in getattr(group, "attrs", ()):  # They are not from sample().
             placement = self._placement(*(getattr(group, x, ()) for x in ("data_vars", "dims")))
-        return Draws(self.__specification__(idata), idata, placement)
+        origin = Origin(idata, placement, self.__choice__().spec.design)
+        return origin.read(self._spec_for_draws(origin.family))
 
+    @pytensor_turn
     def prior_summary(self) -> pd.DataFrame:
         """Write out the prior of each parameter, in the units of your own columns.
 
@@ -104,6 +118,7 @@ class BayesianMethods(ABC):
         """
         return bayes.prior_table(self._posterior())
 
+    @pytensor_turn
     def find_map(self) -> pd.Series:
         """Find the mode of the posterior: that of the density of the PyMC model.
 
@@ -120,6 +135,7 @@ class BayesianMethods(ABC):
         """
         return bayes.find_map(self._posterior())
 
+    @pytensor_turn
     def to_pymc(
         self,
         model: pm.Model | None = None,
@@ -177,8 +193,10 @@ class BayesianMethods(ABC):
         own = builder.whole(add).name_for(f"{prefix}x")[:-1]
         if model is not None or prefix or builder.added or own in self._placements:
             self._placements = {**self._placements, own: (prefix, builder.added)}
+        note_pymc_model(source.spec)
         return builder.model
 
+    @pytensor_turn
     def set_data(
         self,
         new_data: Any,
@@ -228,15 +246,21 @@ class BayesianMethods(ABC):
         log_likelihood : bool
             Whether to add the group that ``az.loo`` needs.
         **kwargs
-            Those of ``pm.sample``: ``chains``, ``random_seed``, ``nuts_sampler`` and so on. With
-            group effects there are at least four chains, unless you give ``chains``.
+            Those of ``pm.sample``: ``chains``, ``random_seed``, ``nuts_sampler`` and so on, but not
+            ``step``. With group effects there are at least four chains, unless you give ``chains``.
 
         Returns
         -------
         InferenceData (PyMC 5) or DataTree (PyMC 6)
             Its ``log_prior`` group, for ArviZ's sensitivity checks, leaves out any group effects.
             The posterior's ``attrs`` hold the ``family``, any ``family_choice`` by the default,
-            and the ``rows_dropped`` for missing values.
+            the ``rows_dropped`` for missing values, and a record of the ``design``. After an
+            interruption it has the draws that were finished, with a warning.
+
+        Raises
+        ------
+        RuntimeError
+            If it was interrupted before any chain had finished its warm-up.
 
         Warns
         -----
@@ -250,19 +274,21 @@ class BayesianMethods(ABC):
                 "sample() returns every variable, labelled. For var_names or "
                 "return_inferencedata=False, call pm.sample(model=reg.to_pymc(), ...)."
             )
+        if kwargs.get("step"):
+            raise ValueError(
+                "A step belongs to the PyMC model that it was built in, and sample() builds its "
+                "own. Write `with reg.to_pymc(): idata = pm.sample(step=pm.Metropolis())`."
+            )
         source = self._posterior()
         if source.design.random:
             # With two chains, chance alone takes some of a hundred effects past an R-hat of 1.01.
             kwargs.setdefault("chains", max(4, kwargs.get("cores") or 0))
-        # The kernel works in double precision whatever floatX is, and nutpie takes nothing else.
-        with pytensor.config.change_flags(floatX="float64"):
-            idata = bayes.sample(source, draws, kwargs)
+        idata = bayes.sample(source, draws, kwargs)
         idata.posterior.attrs.update(attributes(self.__choice__()))
-        if idata.posterior.sizes.get("draw"):  # It has none if it was interrupted during warm-up.
-            posterior = Draws(self._spec(), idata)
-            if log_likelihood:
-                posterior.add_log_likelihood(idata)
-            warn(posterior_problem(posterior, idata))
+        posterior = Draws(source.spec, idata)
+        if log_likelihood:
+            posterior.add_log_likelihood(idata)
+        warn(posterior_problem(posterior, idata))
         return idata
 
     def summary(self, idata: Any, alpha: float = 0.05) -> Summary:
@@ -282,9 +308,10 @@ class BayesianMethods(ABC):
         check_alpha(alpha)
         posterior, choice = self.__draws__(idata), self.__choice__()
         is_default = choice.reason and choice.spec.family.name == posterior.family.name
-        source = bayes.BayesianModel(self.__specification__(idata), self.priors)
         said = {"Family": str(choice)} if is_default else {}
-        return posterior_summary.summary(posterior, source, idata, alpha, said)
+        with pytensor_turn:
+            source = bayes.BayesianModel(posterior.regression, self.priors)
+            return posterior_summary.summary(posterior, source, alpha, said)
 
     def check(
         self,
@@ -358,10 +385,12 @@ class BayesianMethods(ABC):
         """
         if not hasattr(idata, "posterior"):
             raise TypeError("compute_log_likelihood needs the whole of what sample() returned.")
-        given, other = {"offset": offset, "exposure": exposure}, idata.copy()
-        found = scoring.log_likelihood(self.__draws__(idata), by, data, given)
-        _compat.set_group(other, "log_likelihood", found)
-        return other
+        posterior = self.__draws__(idata)
+        given = {"offset": offset, "exposure": exposure}
+        scored = posterior.idata.copy()
+        log_likelihood = scoring.log_likelihood(posterior, by, data, given)
+        _compat.set_group(scored, "log_likelihood", log_likelihood)
+        return scored
 
     def prior_predict(
         self,
@@ -438,7 +467,7 @@ class BayesianMethods(ABC):
         result = posterior.predict(design, which, random_seed)
         if extend_inferencedata:
             group = "posterior_predictive" if new_data is None else "predictions"
-            _compat.set_group(idata, group, result)
+            _compat.set_group(idata, group, _beside_others(result, idata, group))
             if new_data is None and posterior.design.is_weighted:
                 warn(
                     FitWarning(
@@ -465,7 +494,7 @@ class BayesianMethods(ABC):
         """
         if not hasattr(idata, "posterior"):
             raise TypeError("expand_weights needs the whole of what sample() returned.")
-        return self.__draws__(idata).expanded(idata, random_seed)
+        return self.__draws__(idata).expanded(random_seed)
 
     def marginal_means(
         self,

@@ -8,6 +8,7 @@ import pandas as pd
 
 from pymc_cmp._messages import check_positive_integer, suggestion, warn
 from pymc_cmp._storage import State, Stored
+from pymc_cmp._threads import pytensor_turn
 from pymc_cmp.problems import AliasWarning, FamilyChoiceWarning
 from pymc_cmp.regression import bayes, validation
 from pymc_cmp.regression.bayesian import BayesianMethods
@@ -135,7 +136,8 @@ class CMPRegression(BayesianMethods, Stored, kind="regression.model"):
             self._choice = choose(spec.designer, inherited)
         self.priors = priors
         if priors is not None:
-            bayes.BayesianModel(spec, priors)
+            with pytensor_turn:
+                bayes.BayesianModel(spec, priors)
         if spec.design.layout.dropped:
             warn(AliasWarning(aliasing_note(spec)))
 
@@ -181,16 +183,19 @@ class CMPRegression(BayesianMethods, Stored, kind="regression.model"):
             f"dispersion={self.dispersion!r}, family={self.__choice__().spec.family.name!r})"
         )
 
-    def __specification__(self, idata: Any = None) -> Specification:
-        """Give the package's other modules their view of the model, or that of some draws.
+    def __specification__(self) -> Specification:
+        """Give the package's other modules their view of the model."""
+        return self.__choice__().spec
+
+    def _spec_for_draws(self, family: str | None) -> Specification:
+        """Return the model for draws that name this family, or none.
 
         A model that names no family serves draws of either default, whichever it would choose.
         """
-        family = getattr(getattr(idata, "posterior", idata), "attrs", {}).get("family")
         if family in (PREFERRED, FALLBACK) and (self._choice is None or self._choice.reason):
             return Specification(self._designer, FAMILIES[family])
         choice = self.__choice__()
-        if idata is not None and choice.is_switch and not self._has_warned:
+        if family is None and choice.is_switch and not self._has_warned:
             text = f"These draws do not name their family, so are read as those of {FALLBACK}."
             warn(FamilyChoiceWarning(f"{text} {choice.notice()}"))
         return choice.spec

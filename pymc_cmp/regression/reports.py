@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_cmp._storage import State, Stored
+from pymc_cmp._threads import options_turn
 
 
 def _number(value: float) -> str:
@@ -125,7 +126,7 @@ class Summary(Stored, kind="regression.summary"):
     def _repr_html_(self) -> str:
         notes = "".join(f"<p>{escape(note)}</p>" for note in self.footnotes)
         notes += "".join(f"<p><b>Warning:</b> {escape(note)}</p>" for note in self.notes)
-        with pd.option_context("display.html.use_mathjax", False):
+        with options_turn, pd.option_context("display.html.use_mathjax", False):
             table = "".join(cells.to_html(border=0) for cells in self._tables())
         return _html(self.title, self.facts, table + notes)
 
@@ -175,7 +176,10 @@ class CaptionedFrame(Stored, pd.DataFrame, kind="regression.frame"):
             return super().__repr__()
         head = [self.attrs["title"], *_fact_lines(self.attrs["facts"])]
         # In a narrow terminal pandas would leave out the middle columns, which are the interval.
-        with pd.option_context("display.max_columns", 20, "display.expand_frame_repr", False):
+        with (
+            options_turn,
+            pd.option_context("display.max_columns", 20, "display.expand_frame_repr", False),
+        ):
             return "\n".join([*head, "", super().__repr__()])
 
     def _repr_html_(self) -> str | None:

@@ -1,12 +1,11 @@
 """Several models of the same counts, side by side."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import pandas as pd
 
-from pymc_cmp._messages import suggestion, warn
+from pymc_cmp._messages import muted, suggestion, warn
 from pymc_cmp.problems import ApproximationWarning, BoundaryWarning, ConvergenceWarning, EdgeWarning
 from pymc_cmp.regression.families import FAMILIES, QuasiPoisson
 from pymc_cmp.regression.likelihood.arguments import FALLBACK
@@ -67,9 +66,7 @@ def compare(
     >>> compare(plain, plain.update(hurdle="~ 1")).loc["Best"].idxmax()
     ('hurdle CMPmean', 'Est')
     """
-    with warnings.catch_warnings():
-        for kind in _NOTED if short else ():
-            warnings.simplefilter("ignore", kind)
+    with muted(*(_NOTED if short else ())):
         if isinstance(formula, str) and not others:
             fits = _by_family(formula, data, families, _RANKED if short else _DEFAULTS, options)
         else:

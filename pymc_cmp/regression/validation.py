@@ -1,6 +1,5 @@
 """Cross-validation: refit without some rows, and score the counts that were left out."""
 
-import warnings
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -8,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from pymc_cmp._messages import check_positive_integer, counted, listing, warn
+from pymc_cmp._messages import check_positive_integer, counted, listing, muted, warn
 from pymc_cmp.problems import FitWarning, FormulaWarning
 from pymc_cmp.regression.data import columns, times
 from pymc_cmp.regression.design import Designer, TrainingDesign, sd_of
@@ -143,9 +142,7 @@ def cross_validate(
         quiet = {"progressbar": False, "random_seed": np.random.default_rng(seed)}
         options = {"sample": quiet | (dict(sample) if isinstance(sample, Mapping) else {})}
     for fold, split in enumerate(_splits(spec.designer, folds, groups, time, seed)):
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", FitWarning)  # The whole fit has its own say.
-            warnings.simplefilter("ignore", FormulaWarning)
+        with muted(FitWarning, FormulaWarning):  # The whole fit has its own say.
             (mean, score), reason = _fold(model, spec, split, options)
         own = {"fold": fold, "count": design.response.astype(np.int64), "mean": mean}
         own |= {"log_score": score, "weight": split[1].astype(np.int64)}

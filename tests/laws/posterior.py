@@ -114,7 +114,7 @@ class Probe:
                 stack.enter_context(patch("pymc.compile", compile_in_python))
                 stack.enter_context(patch.object(internals, "log_density", lambda x: x))
                 stack.enter_context(patch.object(internals, "model", PythonModel))
-            posterior = model.sample(1, log_likelihood=False, **options).posterior
+            posterior = model.sample(1, chains=POINTS, log_likelihood=False, **options).posterior
         return xr.Dataset(dict(posterior.data_vars))
 
     def chains(self, start):

@@ -4,7 +4,7 @@
 out and `propriety` checks. `mode` finds its centre, from a first `approximation` and then the true
 `density`. A `chain` makes each variable in its `coordinates`: for `builder` as a PyMC model, under
 the `names` of a posterior, with its `model_data` and any `added` terms; and for `joint` as one
-vector, which is what `sampling` moves.
+vector, which is what `sampling` moves. The draws keep a `record` of their design.
 
 `coefficients`, `correlations`, `effects`, `fields` and `dense` are the PyMC variables.
 `covariances` relates the sds to the layout. `elimination` finds the coordinates of group effects,

@@ -20,6 +20,9 @@ _NUDGE = 1e-4
 _FEW_LEVELS = 10
 # The sd or range of a smooth or a field is sampled as if it had this many.
 _AS_IF = 3
+# A rho, range or share starts no nearer to its prior's bound than this share of its sd. The map to
+# the real line is flat at a bound, so the coordinates would be stretched without limit.
+_LEAST_MARGIN = 0.1
 
 
 def approximate(model: BayesianModel) -> tuple[Gaussian, Maximum]:
@@ -152,7 +155,8 @@ def _inside_bounds(model: BayesianModel, centre: np.ndarray, root: np.ndarray) -
     scale[sd] = centre[sd] * (1 + (_FEW_LEVELS / levels) ** 2)
     shapes, hyper = slice(sd.stop, spans["corr"].start), slice(sd.start, spans["corr"].start)
     room = np.minimum(centre - lower, upper - centre)[shapes]
-    margin[shapes] = np.where(room > 0, np.minimum(margin[shapes], room), margin[shapes])
+    nearer = np.clip(room, _LEAST_MARGIN * margin[shapes], margin[shapes])
+    margin[shapes] = np.where(room > 0, nearer, margin[shapes])
     scale[shapes], scale[spans["range"]] = 1, centre[spans["range"]] * (_FEW_LEVELS / _AS_IF) ** 2
     bounds = Bounds(lower, upper, np.minimum(scale, (upper - lower) / 4))
     if bounds.is_open:

@@ -67,6 +67,8 @@ class Builder(Chain):
             arrays = model_data.arrays(self.source.spec, design)
             hold = partial(model_data.register, design, self._prefix)
             rows = hold(arrays) if is_open else {k: pt.constant(x) for k, x in arrays.items()}
+            if is_open:
+                model_data.register_record(self.source.spec, self._prefix)
             at, size = design.table.bounds | rows, model.dim_lengths[obs]
             for name in design.predictors:
                 at[name] = self._predictor(name, rows)

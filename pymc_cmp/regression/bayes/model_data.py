@@ -5,11 +5,13 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor
+import xarray as xr
 from pytensor.tensor import TensorVariable
 
 from pymc_cmp._messages import listing, warn
 from pymc_cmp.problems import FitWarning
 from pymc_cmp.regression.bayes import names
+from pymc_cmp.regression.bayes.record import Record
 from pymc_cmp.regression.design import Design, TrainingDesign
 from pymc_cmp.regression.likelihood import Specification
 
@@ -56,6 +58,17 @@ def register(
         with pytensor.config.change_flags(floatX="float64"):
             found[key] = pm.Data(prefix + name, values[key], dims=dims)
     return found
+
+
+def register_record(spec: Specification, prefix: str) -> None:
+    """Add the record of the design, as bytes. ``pm.sample`` stores a model's data, but no attrs."""
+    text = Record.of(spec).as_text()
+    pm.Data(prefix + names.record(spec.design), np.frombuffer(text.encode(), np.uint8).copy())
+
+
+def recorded_text(stored: xr.DataArray) -> str:
+    """Return the text of a record that a sampler stored."""
+    return stored.to_numpy().astype(np.uint8).tobytes().decode()
 
 
 def set_data(

@@ -52,6 +52,11 @@ def added(design: TrainingDesign, name: str) -> str:
     return _beside_response(design, f"added_{name}")
 
 
+def record(design: TrainingDesign) -> str:
+    """Return the name of the data in which a PyMC model holds the record of its design."""
+    return _beside_response(design, "data_design")
+
+
 def _beside_response(design: TrainingDesign, name: str) -> str:
     return name + "_values" * (name == response_variable(design))
 
@@ -137,7 +142,8 @@ def storable(texts: list[str]) -> dict[str, str]:
 
 def level_labels(levels: pd.Index) -> list[Any]:
     """Keep numbers as they are, and make text of all else, which every sampler and file holds."""
-    if levels.dtype.kind in "if":
+    is_too_large = levels.dtype.kind == "u" and (levels >= 2**63).any()  # NumPy would round some.
+    if levels.dtype.kind in "iuf" and not is_too_large:
         return levels.tolist()
     return [str(x) if isinstance(x, str) else str(x).removesuffix(" 00:00:00") for x in levels]
 

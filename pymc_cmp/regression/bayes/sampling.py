@@ -2,6 +2,8 @@
 
 import logging
 from collections import deque
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from time import perf_counter
 from typing import Any
 
@@ -15,10 +17,11 @@ from pytensor.graph.replace import clone_replace
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors
 
-from pymc_cmp import _compat
-from pymc_cmp._messages import check_positive_integer
+from pymc_cmp import _compat, _unfinished
+from pymc_cmp._messages import check_positive_integer, counted, warn
 from pymc_cmp._private import nutpie as internals
-from pymc_cmp.regression.bayes import names
+from pymc_cmp._threads import pytensor_turn
+from pymc_cmp.regression.bayes import names, record
 from pymc_cmp.regression.bayes.approximation import from_draws
 from pymc_cmp.regression.bayes.bayesian_model import BayesianModel
 from pymc_cmp.regression.bayes.builder import Builder
@@ -29,7 +32,7 @@ from pymc_cmp.regression.bayes.normal import expand
 
 _VECTOR = "parameters"
 # The arguments of pm.sample that speak of a model's variables, and so need them by name.
-_BY_NAME = {"initvals", "start", "step", "callback", "trace", "idata_kwargs"}
+_BY_NAME = {"initvals", "start", "callback", "trace", "idata_kwargs"}
 # Those that nutpie can be given directly.
 _PLAIN = {"tune", "chains", "cores", "random_seed", "progressbar", "target_accept"}
 # Those that settle the length of a step.
@@ -42,49 +45,118 @@ _TUNE = 400  # nutpie's default.
 _KEPT: deque[tuple[Any, list[Any], Any]] = deque(maxlen=8)
 
 
+class Interrupted(RuntimeError):
+    """A run that has no draws to give."""
+
+    def __str__(self) -> str:
+        return (
+            "Sampling was interrupted before any chain had finished its warm-up, so has no draws."
+        )
+
+
+@contextmanager
+def _in_pytensor() -> Iterator[None]:
+    """Take a turn, in double precision: the kernel works in that, and nutpie takes nothing else."""
+    with pytensor_turn, pytensor.config.change_flags(floatX="float64"):
+        yield
+
+
 def sample(source: BayesianModel, draws: int, options: dict[str, Any]) -> Any:
-    """Return the result of ``pm.sample``, with a ``log_prior`` group."""
-    around, elimination = centre(source)
+    """Return the result of ``pm.sample``, with a ``log_prior`` group and a record of the design."""
+    check_positive_integer(draws, "draws")
+    with _in_pytensor():
+        around, elimination = centre(source)
     if source.has_made_priors or any(options.get(key) is not None for key in _BY_NAME):
-        builder = Builder(source, around, elimination)
-        idata = pm.sample(draws, model=builder.whole(is_open=False), **options)
+        with _in_pytensor():
+            builder = Builder(source, around, elimination)
+            idata = _by_pymc(builder.whole(is_open=False), draws, options)
+        idata = _finished(idata, [x.name for x in builder.model.free_RVs])
         made = builder.made
     else:
-        idata, made = _sample_joint(Joint(source, around, elimination), draws, options), []
-    if idata.posterior.sizes.get("draw"):  # It has none if it was interrupted during warm-up.
+        with _in_pytensor():
+            joint = Joint(source, around, elimination)
+        idata = _sample_joint(joint, draws, options)
+        made = []
+    if _was_interrupted(idata, draws, options):
+        sizes = idata.posterior.sizes
+        # It is no FitWarning, as cross_validate keeps those of its folds quiet.
+        warn(
+            f"Sampling was interrupted. The result has the draws that were finished: "
+            f"{counted(sizes['chain'], 'chain')} of {sizes['draw']:,}."
+        )
+    with _in_pytensor():
         _compat.set_group(idata, "log_prior", _log_prior(source, idata.posterior, made))
+    idata.posterior.attrs[record.ATTRIBUTE] = record.Record.of(source.spec).as_text()
     return idata
 
 
+def _by_pymc(model: pm.Model, draws: int, options: dict[str, Any]) -> Any:
+    """Call ``pm.sample``. It compiles and samples in one call, so it needs a turn throughout."""
+    try:
+        return pm.sample(draws, model=model, **options)
+    except ValueError as error:
+        if "Not enough samples" in str(error):
+            raise Interrupted from None
+        raise
+
+
+def _finished(idata: Any, variables: list[str]) -> Any:
+    """Return a sampler's result without the draws that it never made."""
+    posterior = getattr(idata, "posterior", xr.Dataset())
+    if not posterior.sizes.get("draw"):
+        raise Interrupted
+    places = _unfinished.finished_places(posterior, variables)
+    return idata if places is None else _unfinished.keeping(idata, places)
+
+
+def _was_interrupted(idata: Any, draws: int, options: dict[str, Any]) -> bool:
+    """Tell whether a run is short. Samplers catch an interruption, and do not say that they did."""
+    least_chains = options.get("chains") or max(2, options.get("cores") or 0)
+    return idata.posterior.sizes["draw"] < draws or idata.posterior.sizes["chain"] < least_chains
+
+
 def _run(joint: Joint, draws: int, options: dict[str, Any]) -> Any:
-    if options.keys() <= _PLAIN and internals.is_default():
-        return _by_nutpie(joint, draws, **options)
-    with pm.Model(model=None):
-        pm.Potential("posterior", joint.log_posterior(pm.Flat(_VECTOR, shape=joint.size)))
-        return pm.sample(draws, **options)
+    with _in_pytensor():
+        if not (options.keys() <= _PLAIN and internals.is_default()):
+            with pm.Model(model=None) as model:
+                pm.Potential("posterior", joint.log_posterior(pm.Flat(_VECTOR, shape=joint.size)))
+            return _finished(_by_pymc(model, draws, options), [_VECTOR])
+    return _finished(_by_nutpie(joint, draws, **options), [_VECTOR])
 
 
 def _deserves_another(joint: Joint, idata: Any, draws: int, options: dict[str, Any]) -> bool:
     """Tell whether a whole run diverged, in a way that shorter steps could cure."""
     if options.keys() & _ON_STEPS or joint.source.family.has_edge:
         return False
-    if idata.posterior.sizes.get("draw") != draws or draws < _FEWEST * (1 + len(joint.start)):
+    if _was_interrupted(idata, draws, options) or draws < _FEWEST * (1 + len(joint.start)):
+        return False
+    if options.get("tune") == 0:  # A target is met only by tuning.
         return False
     diverged = idata.sample_stats["diverging"].to_numpy()
     return _MOST_DIVERGENT <= diverged.mean() < 0.5
 
 
+def _run_again(joint: Joint, idata: Any, draws: int, options: dict[str, Any]) -> tuple[Joint, Any]:
+    """Return the coordinates and the draws of a more careful run, or else those of the first."""
+    logging.getLogger("pymc_cmp").warning(
+        "Some draws diverged, so sampling starts again from their centre, with "
+        "target_accept=%s. To keep the first run, give a target_accept.",
+        _CAREFUL,
+    )
+    source = joint.source
+    with suppress(Interrupted, KeyboardInterrupt):
+        with _in_pytensor():
+            around, estimates = from_draws(source, *joint.at(idata.posterior[_VECTOR].to_numpy()))
+            centred = Joint(source, around, expand(source.design, source.family, estimates))
+        return centred, _run(centred, draws, options | {"target_accept": _CAREFUL})
+    warn("The second run was interrupted in its warm-up. The result is the first, which diverged.")
+    return joint, idata
+
+
 def _sample_joint(joint: Joint, draws: int, options: dict[str, Any]) -> Any:
-    idata, source = _run(joint, draws, options), joint.source
+    idata = _run(joint, draws, options)
     if _deserves_another(joint, idata, draws, options):
-        logging.getLogger("pymc_cmp").warning(
-            "Some draws diverged, so sampling starts again from their centre, with "
-            "target_accept=%s. To keep the first run, give a target_accept.",
-            _CAREFUL,
-        )
-        around, estimates = from_draws(source, *joint.at(idata.posterior[_VECTOR].to_numpy()))
-        joint = Joint(source, around, expand(source.design, source.family, estimates))
-        idata = _run(joint, draws, options | {"target_accept": _CAREFUL})
+        joint, idata = _run_again(joint, idata, draws, options)
     design = joint.source.design
     for group in (getattr(idata, name, {}) for name in ("posterior", "warmup_posterior")):
         if _VECTOR in group:
@@ -137,13 +209,15 @@ def _by_nutpie(
 
     cores = min(4, joblib.cpu_count()) if cores is None else cores
     chains = max(2, cores) if chains is None else chains
-    for name, value in {"draws": draws, "chains": chains, "cores": cores}.items():
+    for name, value in {"chains": chains, "cores": cores}.items():
         check_positive_integer(value, name)
     check_positive_integer(tune := _TUNE if tune is None else tune, "tune", least=0)
     if not 0 < (target_accept := 0.8 if target_accept is None else target_accept) < 1:
         raise ValueError(f"target_accept must be between 0 and 1, not {target_accept}.")
     seed = int(np.random.default_rng(random_seed).spawn(1)[0].integers(2**30))
-    compiled, start = _compiled(joint), perf_counter()
+    with _in_pytensor():
+        compiled = _compiled(joint)
+    start = perf_counter()
     idata = nutpie.sample(
         compiled,
         draws=draws,
@@ -178,6 +252,7 @@ def _log_prior(source: BayesianModel, posterior: Any, made: list[Any]) -> xr.Dat
     return xr.Dataset({k: (dims, x) for k, x in found.items()}, {k: posterior[k] for k in dims})
 
 
+@pytensor_turn
 def sample_prior(source: BayesianModel, draws: int, seed: Any) -> xr.Dataset:
     """Return draws of the parameters and the effects from their priors."""
     for name, block in source.blocks.items():

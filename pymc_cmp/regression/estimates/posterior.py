@@ -54,15 +54,23 @@ def _own_group(idata: Any, placement: Placement) -> Any:
     if not (prefix := placement.variables):
         return group
     own = {k.removeprefix(prefix): group[k] for k in group.data_vars if k.startswith(prefix)}
-    group, prefix = xr.Dataset(own), placement.dimensions
+    prefix = placement.dimensions
+    # A variable of the user's may have the prefix too, and a dimension "obs" beside "b_obs".
+    clashing = {str(dim).removeprefix(prefix) for dim in group.dims if str(dim).startswith(prefix)}
+    own = {name: x for name, x in own.items() if not prefix or clashing.isdisjoint(x.dims)}
+    group = xr.Dataset(own)
     return group.rename({x: str(x).removeprefix(prefix) for x in group.dims})
 
 
 class Draws(Estimates):
-    """Draws of a regression's parameters, checked against its design and family.
+    """Draws of a regression's parameters, found by their names. `Origin` checks a user's.
 
     Attributes
     ----------
+    idata : InferenceData, DataTree or Dataset
+        What they were read from.
+    regression : Specification
+        The model that they are of, without any added terms.
     added : list of str
         The predictors that have a term of the user's, which is known only in the training rows.
     """
@@ -70,8 +78,8 @@ class Draws(Estimates):
     def __init__(self, spec: Specification, idata: Any, placement: Placement = Placement()) -> None:  # noqa: B008
         group, family = _own_group(idata, placement), spec.family.title
         self._placement = placement
-        if (drawn_for := group.attrs.get("family", family)) != family:
-            raise ValueError(f"These draws are for {drawn_for}, but the model is {family}.")
+        self.idata = idata
+        self.regression = spec
         for name in _VARIABLES.intersection(group.data_vars):
             if name not in spec.design.labels.values():
                 raise ValueError(f"These draws are for another model: this one has no {name!r}.")
@@ -172,7 +180,7 @@ class Draws(Estimates):
         rows, dim, labels = self._observations(design)
         return self.label(values[:, rows] if design.is_weighted else values, name, dim, labels)
 
-    def expanded(self, idata: Any, seed: Seed) -> Any:
+    def expanded(self, seed: Seed) -> Any:
         """Return the result of ``CMPRegression.expand_weights``."""
         if cause := self._too_large(self.design.nobs):
             raise ValueError(
@@ -180,7 +188,7 @@ class Draws(Estimates):
                 "or use plots.pit(reg, idata)."
             )
         rows, dim, labels = self._observations(self.design)
-        design, rng, other = self.design.take(rows), np.random.default_rng(seed), idata.copy()
+        design, rng, other = self.design.take(rows), np.random.default_rng(seed), self.idata.copy()
         counts = np.concatenate([self.family.draw(rng, at) for _, at in self._blocks(design)])
         drawn = self.label(counts, names.response_variable(self.design), dim, labels)
         _compat.set_group(other, "posterior_predictive", drawn)
@@ -302,6 +310,8 @@ def _group_blocks(group: xr.Dataset, design: Design) -> list[xr.DataArray]:
         draws = _variable(group, name)
         for dim, own in coords.items():
             held = draws[dim].to_numpy().tolist() if dim in draws.dims else []
+            if set(held) == set(map(str, own)):  # Earlier releases held unsigned levels as text.
+                coords[dim] = own = list(map(str, own))
             if odd := set(held) ^ set(own):
                 raise ValueError(
                     f"These draws are for another model: their {name!r} and this model's differ "

@@ -249,6 +249,12 @@ class Expression:
             if BREAKS in state:
                 state[IS_OPEN] = True
 
+    @property
+    def learnt(self) -> list[object]:
+        """What its calls keep of the training rows, but for a range that only serves to warn."""
+        states = [{k: x for k, x in state.items() if k != "range"} for state in self._states]
+        return [*states, *self.settings.values()]
+
     def cautions(self) -> Iterator[str]:
         """Describe whatever will run, but not as it reads."""
         if is_half_bracketed(self.root):

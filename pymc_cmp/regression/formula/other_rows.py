@@ -18,6 +18,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_cmp._private.formulaic import unwrap
+from pymc_cmp._threads import options_turn
 from pymc_cmp.regression.formula import functions
 from pymc_cmp.regression.formula.expression import Expression, run_once
 
@@ -177,7 +178,7 @@ def _order(column: pd.Series) -> np.ndarray:
 def _attempt(expression: Expression, node: ast.expr, frame: pd.DataFrame) -> object:
     """Run code quietly, on rows that the user never asked about; None if it fails."""
     try:
-        with warnings.catch_warnings(action="ignore"):
+        with options_turn, warnings.catch_warnings(action="ignore"):
             return unwrap(expression.run(node, frame))
     except Exception:
         return None

@@ -15,6 +15,7 @@ from formulaic.parser.types import Factor, Term
 
 from pymc_cmp._messages import reject, warn
 from pymc_cmp._private import formulaic as private
+from pymc_cmp._threads import options_turn
 from pymc_cmp.problems import FormulaWarning
 from pymc_cmp.regression.data import columns
 from pymc_cmp.regression.data.times import Clocks
@@ -186,6 +187,14 @@ class Terms:
         """The columns and the code that each term multiplies."""
         return {label: [f.expr for f in term.factors] for term, label in self._labels.items()}
 
+    def learnt(self, label: str) -> list[object]:
+        """Return what the calls in a term took from the training rows, such as knots."""
+        return [self._expressions[x].learnt for x in self.parts[label] if x in self._expressions]
+
+    def constants(self, label: str) -> list[object]:
+        """Return what a term took from the scope."""
+        return [self._expressions[x].borrowed for x in self.parts[label] if x in self._expressions]
+
     def containing(self, label: str) -> list[str]:
         """Name the interactions that contain a term."""
         return [other for other, parts in self.parts.items() if {*self.parts[label]} < {*parts}]
@@ -302,7 +311,7 @@ class Terms:
         if hidden := [code for code in values if code in frame]:
             frame = frame.drop(columns=hidden)  # formulaic looks among the columns first.
         try:
-            with warnings.catch_warnings(), np.errstate(all="ignore"):
+            with options_turn, warnings.catch_warnings(), np.errstate(all="ignore"):
                 # formulaic only warns of an unseen level, and codes it as the baseline.
                 warnings.simplefilter("error", DataMismatchWarning)
                 result = self._spec.get_model_matrix(frame, context=values)

@@ -24,7 +24,8 @@ def _mixing(posterior: Draws, draws: np.ndarray) -> tuple[np.ndarray, np.ndarray
     """Return the bulk ESS and R-hat of each column; NaN unless the draws are in chains."""
     import arviz as az
 
-    if (labelled := posterior.label(draws, "x", "column")).dims[:-1] != ("chain", "draw"):
+    labelled = posterior.label(draws, "x", "column").rename("x")  # It would have any prefix.
+    if labelled.dims[:-1] != ("chain", "draw"):
         return (np.full(draws.shape[1], np.nan),) * 2
     with np.errstate(all="ignore"):
         ess = az.ess(labelled.to_dataset())["x"].to_numpy()
@@ -32,9 +33,7 @@ def _mixing(posterior: Draws, draws: np.ndarray) -> tuple[np.ndarray, np.ndarray
         return ess, np.nan * ess if is_single else az.rhat(labelled.to_dataset())["x"].to_numpy()
 
 
-def summary(
-    posterior: Draws, source: BayesianModel, idata: Any, alpha: float, said: dict[str, str]
-) -> Summary:
+def summary(posterior: Draws, source: BayesianModel, alpha: float, said: dict[str, str]) -> Summary:
     """Return the result of ``CMPRegression.summary``."""
     spec, layout, draws = source.spec, source.design.layout, posterior.draws
     size, variances = len(layout.names), components(source.design, draws)
@@ -56,7 +55,7 @@ def summary(
     said |= facts.describe(spec, is_integrated=False)
     if posterior.added:
         said["Added terms"] = f"the model's own, to {' and '.join(posterior.added)}"
-    diagnostics, notes = _diagnostics(posterior, idata, ess, r_hat)
+    diagnostics, notes = _diagnostics(posterior, posterior.idata, ess, r_hat)
     notes += map(str, smooth_problems(spec))
     rows, footnotes = facts.shown_rows(spec)
     coefficients = table[:size].set_axis(layout.names).reindex(layout.shown).fillna({"prior": ""})

@@ -67,3 +67,7 @@ class NoExcessZerosWarning(BoundaryWarning):
 
 class SeparationWarning(BoundaryWarning):
     """The terms of ``psi`` tell zeros from other counts, so its coefficients are infinite."""
+
+
+class RunawayMeanWarning(BoundaryWarning):
+    """The mean before bounds goes to infinity under an upper bound, or to 0 above a lower one."""

@@ -27,11 +27,17 @@ and an old posterior that only its own model may read, like this::
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+from scipy import special, stats
 
 from pymc_cmp import CMPRegression
 from tests.release import data_3
 from tests.release.excusing import Correction, Refusal
+
+
+def _sums_the_allowed_counts(change):
+    counts = np.arange(8)
+    terms = 2.0**counts / special.factorial(counts) ** 0.015
+    np.testing.assert_allclose(change.new, terms / terms.sum(), rtol=1e-10)
 
 
 def _is_the_slope_of_a_power(change):
@@ -117,6 +123,12 @@ EXCEPTIONS: list[Correction | Refusal] = [
         message="give it a key",
         reason="A neighbour that was not a key became an area without a word.",
         remedy=_with_the_key,
+    ),
+    Correction(
+        objects=["wrong, frozen above its bound"],
+        uses=["pmf"],
+        reason="A huge log Z cancelled, and left each count a probability of 1.",
+        check=_sums_the_allowed_counts,
     ),
     Correction(
         objects=["wrong, exposure as a covariate"],

@@ -13,6 +13,7 @@ from pymc_cmp.problems import (
     FitWarning,
     NoSpreadWarning,
     OffsetWarning,
+    RunawayMeanWarning,
 )
 from pymc_cmp.regression.checks.offsets import unlogged
 from pymc_cmp.regression.checks.smooths import smooth_problems
@@ -82,8 +83,14 @@ def boundaries(design: TrainingDesign, family: Family, found: Maximum) -> list[F
     heading = family.boundaries(design, design.at(found.estimates))
     if found.status == "stalled":  # Group effects go astray where Laplace's approximation fails.
         astray = {grouping.predictor for grouping in design.random.values()}
-        heading = {name: problem for name, problem in heading.items() if name not in astray}
-    return [problem for name, problem in heading.items() if not determined[name].all()]
+        heading = {
+            name: problem
+            for name, problem in heading.items()
+            if name not in astray or isinstance(problem, RunawayMeanWarning)
+        }
+    # One cause can take several predictors with it, and is given once.
+    causes = (problem for name, problem in heading.items() if not determined[name].all())
+    return list(dict.fromkeys(causes))
 
 
 def _vague_variances(design: TrainingDesign, found: Maximum) -> FitWarning | None:

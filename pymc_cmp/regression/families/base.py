@@ -189,6 +189,10 @@ class Family(ABC):
         """Tell in which rows a mu that is meant to be near the mean is not."""
         return np.zeros(at["mu"].shape, bool)
 
+    def is_beyond_bound(self, at: RowParameters) -> np.ndarray:
+        """Tell in which rows the mean without bounds is far above the greatest possible count."""
+        return np.zeros(1, bool)
+
     def caution(self, at: RowParameters, diverged: bool = False) -> FitWarning | None:
         """Warn if the family serves these rows badly, at an estimate or over draws."""
         return None

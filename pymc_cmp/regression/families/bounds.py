@@ -1,5 +1,6 @@
 """Truncation and censoring. The bounds come with the predictors, as they may differ by row."""
 
+from abc import abstractmethod
 from typing import Any
 
 import numpy as np
@@ -7,13 +8,16 @@ import pymc as pm
 
 from pymc_cmp.counts.derivatives import IMPOSSIBLE, Derivatives, take
 from pymc_cmp.counts.moments import Moments, mix
+from pymc_cmp.problems import FitWarning, GeometricWarning, RunawayMeanWarning
 from pymc_cmp.regression.data import CENSORED, TRUNCATED
-from pymc_cmp.regression.design import RowParameters
-from pymc_cmp.regression.families.base import Counts, Variable
+from pymc_cmp.regression.design import RowParameters, TrainingDesign
+from pymc_cmp.regression.families.base import FAR, Counts, Variable
 from pymc_cmp.regression.families.wrapper import Wrapper
 
 # Beyond any count that can be drawn.
 _NO_BOUND = 4e15
+# A search that ends with a mean this many times an upper bound was on its way to infinity.
+_FAR_ABOVE = 100.0
 
 
 class Bounded(Wrapper):
@@ -31,6 +35,29 @@ class Bounded(Wrapper):
     def _constants(self, at: dict[str, Any]) -> list[Any]:
         """Return the bounds for PyMC, whose own tails have no gradient at an infinite one."""
         return [at[k].clip(-1.0, _NO_BOUND).squeeze() if k in at else None for k in self.roles]
+
+    def is_beyond_bound(self, at: RowParameters) -> np.ndarray:
+        _, upper = self._bounds(at)
+        if not (upper < np.inf).any():
+            return self.base.is_beyond_bound(at)
+        mean = self.core.moments(at).mean  # It is NaN if it overflows, and past an edge.
+        is_beyond = ~(mean < _FAR_ABOVE * (upper + 1)) & (upper < np.inf) & (self.margin(at) > 0)
+        return is_beyond | self.base.is_beyond_bound(at)
+
+    def boundaries(self, design: TrainingDesign, at: RowParameters) -> dict[str, FitWarning]:
+        """Put down to a runaway mean the other predictors that only follow it."""
+        problems = self.base.boundaries(design, at)
+        rows = self.is_beyond_bound(at)
+        if not (rows & ~self.base.is_beyond_bound(at)).any():
+            return problems
+        runaway = RunawayMeanWarning(self._why_infinite(design, rows))
+        if isinstance(problems.get("phi"), GeometricWarning):
+            del problems["phi"]
+        return dict.fromkeys(self.labels, runaway) | problems
+
+    @abstractmethod
+    def _why_infinite(self, design: TrainingDesign, rows: np.ndarray) -> str:
+        """Say, as the end of a sentence, why the mean of some rows has no limit, and what to do."""
 
 
 class Truncated(Bounded):
@@ -74,6 +101,38 @@ class Truncated(Bounded):
         is_valid = self.core.log_mass_within(0, np.inf, 0, upper, at).value == 0
         return is_valid & ((upper < np.inf) | self.base.exists(at))
 
+    def _why_infinite(self, design: TrainingDesign, rows: np.ndarray) -> str:
+        remedy = "let the priors hold it: find_map() or sample()"
+        if "psi" in self.labels:
+            remedy = f"fit the positive counts alone, with a lower bound of 1; or {remedy}"
+        return (
+            f"the mean before truncation goes to infinity, as {design.response_name!r}"
+            f"{design.where(rows)} piles up at its upper bound more than any finite mean allows. "
+            "Read the fitted probabilities and means, and not the coefficients that ran away. "
+            "If a count at the bound stands for that many or more, use censored= in place of "
+            f"truncated=. Otherwise {remedy}."
+        )
+
+    def boundaries(self, design: TrainingDesign, at: RowParameters) -> dict[str, FitWarning]:
+        lower, upper = self._bounds(at)
+        is_beyond = self.is_beyond_bound(at)
+        if "psi" in self.labels and is_beyond.any():
+            # psi rises to make up for what the bound cuts off. Judge it by what is then left.
+            log_kept = np.maximum(self.core.log_mass(0, upper, at).value, np.finfo(float).min)
+            at = at | {"psi": at["psi"] + np.where(is_beyond, log_kept, 0)}
+        problems = super().boundaries(design, at)
+        vanishing = (lower > 0) & (at["mu"] < -FAR) & (not self.is_canonical)
+        if (vanishing & (design.response > lower)).any():
+            runaway = RunawayMeanWarning(
+                f"the mean before truncation goes to 0, as {design.response_name!r}"
+                f"{design.where(vanishing)} has a longer tail above its least count than any "
+                "positive mean allows. The limit is the logarithmic series. Read the fitted "
+                "probabilities and means, and not the level of mu; or let the priors hold it: "
+                "find_map() or sample()."
+            )
+            problems = dict.fromkeys(self.core.labels, runaway) | problems
+        return problems
+
     def moments(self, at: RowParameters, lower: Counts = 0, upper: Counts = np.inf) -> Moments:
         return self.base.moments(at, *self._bounds(at, lower, upper))
 
@@ -104,6 +163,14 @@ class Censored(Bounded):
     def variable(self, at: dict[str, Any]) -> Variable:
         lower, upper = self._constants(at)
         return pm.Censored, {"dist": self.base.component(at), "lower": lower, "upper": upper}
+
+    def _why_infinite(self, design: TrainingDesign, rows: np.ndarray) -> str:
+        return (
+            f"the mean before censoring goes to infinity, as too few counts of "
+            f"{design.response_name!r}{design.where(rows)} lie between the least and the censored "
+            "ones to say how far those reach. Model only whether a count is censored, or let the "
+            "priors hold the mean: find_map() or sample()."
+        )
 
     def _hidden(self, at: RowParameters, lower: Counts, upper: Counts) -> tuple[Counts, Counts]:
         """Return the range of true counts that are recorded in a range."""

@@ -1,13 +1,14 @@
 """A family averaged over the normal effects of a group that has not been seen."""
 
 from collections.abc import Callable, Iterator
+from functools import reduce
 from itertools import product
 from typing import Any
 
 import numpy as np
 from scipy import special
 
-from pymc_cmp.counts.derivatives import Derivatives
+from pymc_cmp.counts.derivatives import IMPOSSIBLE, Derivatives
 from pymc_cmp.counts.moments import Moments, mix
 from pymc_cmp.regression.design import RowParameters, sd_of
 from pymc_cmp.regression.families.base import Counts, Variable
@@ -19,6 +20,9 @@ _NODES = {"mu": 40, "phi": 12, "psi": 24}
 # trapezoid rule runs this many sds each way, in steps of this size in asinh(distance / width).
 _REACH, _STEP = 8.0, 0.08
 _BLOCK = 500_000
+# The outer nodes lie eleven sds out. Moments do without those past an edge, if they weigh no more
+# than this; otherwise the average does not exist.
+_MOST_PAST_EDGE = 1e-6
 
 
 class Marginal(Wrapper):
@@ -45,7 +49,11 @@ class Marginal(Wrapper):
         total = np.array(-np.inf)
         for weight, node, _ in self._grid(at, "phi", "psi"):
             for weights, mu in self._trapezoid(near, node):
-                terms = special.logsumexp(log_p(node | {"mu": mu}).value + weights, axis=0)
+                moved = node | {"mu": mu}
+                values = log_p(moved).value
+                if self.has_edge:  # The barrier past it is for searches, and is no probability.
+                    values = np.where(self.margin(moved) > 0, values, -np.inf)
+                terms = special.logsumexp(values + weights, axis=0)
                 total = np.logaddexp(total, weight + terms)
         return total
 
@@ -87,14 +95,33 @@ class Marginal(Wrapper):
         return Derivatives(self._average(lambda x: self.base.log_mass(lower, upper, x), near, at))
 
     def moments(self, at: RowParameters, lower: Counts = 0, upper: Counts = np.inf) -> Moments:
-        total, result = Derivatives(np.array(-np.inf)), Moments.certain(0)
+        total = IMPOSSIBLE
+        result = Moments.certain(0)
         for log_weight, node, z in self._grid(at, *_NODES):
-            part, weight = self.base.moments(node, lower, upper), Derivatives(np.array(log_weight))
+            part = self.base.moments(node, lower, upper)
             part.slopes.update({sd_of(name): x * part.slopes[name] for name, x in z.items()})
-            total, result = total.union(weight), mix((total, result), (weight, part))
-        return result
+            weight = Derivatives(np.where(self.margin(node) > 0, log_weight, -np.inf))
+            result = mix((total, result), (weight, part))
+            total = total.union(weight)
+        return self._unless_past_edge(result, at)
+
+    def _past_edge(self, at: RowParameters) -> np.ndarray:
+        """Return the share of the effects that would put each row past an edge."""
+        nodes = self._grid(at, "mu", "phi")
+        shares = (np.exp(weight) * ~(self.margin(node) > 0) for weight, node, _ in nodes)
+        return reduce(np.add, shares)
+
+    def _unless_past_edge(self, moments: Moments, at: RowParameters) -> Moments:
+        if not self.has_edge:
+            return moments
+        blank = np.where(self._past_edge(at) > _MOST_PAST_EDGE, np.nan, 0)
+        mean, variance, third, fourth = (x + blank for x in moments[:4])
+        slopes = {name: slope + blank for name, slope in moments.slopes.items()}
+        return Moments(mean, variance, third, fourth, slopes)
 
     def rough_mean(self, at: RowParameters) -> np.ndarray:
+        if self.has_edge and {sd_of("mu"), sd_of("phi")} & at.keys():
+            return self.moments(at).mean
         names = list(_NODES)
         if self.base.is_proportional:  # That average is a log-normal's mean.
             at, names = at | {"mu": at["mu"] + at.get(sd_of("mu"), 0) ** 2 / 2}, ["psi"]
@@ -116,7 +143,16 @@ class Marginal(Wrapper):
         return self.base.draw(rng, at | moved, lower, upper)
 
     def exists(self, at: RowParameters) -> np.ndarray:
-        return np.isfinite(self.moments(at).mean) if self.has_edge else self.base.exists(at)
+        """Tell where the mean exists, so that a mean of NaN always has its reason."""
+        if self.is_canonical or self.has_edge:
+            return np.isfinite(self.moments(at).mean)
+        # Otherwise only too large a predictor can fail, and the outermost node tells.
+        outermost = {
+            name: at[name] + at[sd_of(name)] * special.roots_hermitenorm(size)[0].max()
+            for name, size in _NODES.items()
+            if sd_of(name) in at
+        }
+        return self.base.exists(at | outermost)
 
     def variable(self, at: dict[str, Any]) -> Variable:
         raise TypeError("A PyMC model holds its group effects; it does not average over them.")

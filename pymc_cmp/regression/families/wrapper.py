@@ -67,6 +67,9 @@ class Wrapper(Family):
     def is_far_from_mean(self, at: RowParameters) -> np.ndarray:
         return self.base.is_far_from_mean(at)
 
+    def is_beyond_bound(self, at: RowParameters) -> np.ndarray:
+        return self.base.is_beyond_bound(at)
+
     def caution(self, at: RowParameters, diverged: bool = False) -> FitWarning | None:
         return self.base.caution(at, diverged)
 

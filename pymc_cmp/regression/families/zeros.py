@@ -144,7 +144,7 @@ class ZeroInflated(Wrapper):
         return [at | {"psi": best}] if best is not None and gain(best) > 0 else []
 
     def boundaries(self, design: TrainingDesign, at: RowParameters) -> dict[str, FitWarning]:
-        found, is_zero = self.base.boundaries(design, at), design.response == 0
+        found, is_zero = self.count.boundaries(design, at), design.response == 0
         name, logit = repr(design.response_name), np.broadcast_to(at["psi"], is_zero.shape)
         ends = {0: logit < -FAR, 1: logit > FAR}
         where = " and ".join(

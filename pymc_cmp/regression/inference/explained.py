@@ -12,36 +12,61 @@ import numpy as np
 import pandas as pd
 
 from pymc_cmp._messages import check_alpha
+from pymc_cmp.regression.design import RowParameters
 from pymc_cmp.regression.estimates import Estimates
 from pymc_cmp.regression.estimates.uncertainty import Linearised
-from pymc_cmp.regression.families import Marginal, Poisson
+from pymc_cmp.regression.families import FAMILIES, Family, Marginal, Poisson, wrap
 from pymc_cmp.regression.formula import Predictor
 from pymc_cmp.regression.optimize import maximize
 from pymc_cmp.regression.reports import captioned
 
 # Newton's method finds the predictor that gives a mean in at most this many steps.
 _MOST_STEPS = 50
+_SMALLEST_STEP = 1e-10
 
 
-def _null_log_mean(estimates: Estimates) -> float:
+def _null_log_mean(estimates: Estimates, family: Family) -> float:
     """Return the log of the count part's mean, fitted with an intercept and the same groups."""
-    design, family = estimates.spec.design, estimates.family
+    design = estimates.spec.design
     offset = design.predictors["mu"].offset
     constant = Predictor(np.ones((len(offset), 1)), ["Intercept"], {"Intercept": [0]}, offset)
     kept = {key: term for key, term in design.by_level.items() if term.predictor == "mu"}
     design = replace(design.replacing("mu", constant), latent=kept, reml=False)
     family = family if family.has_likelihood else Poisson()
-    if (kept or family is not family.core) and (
-        found := maximize(design, family)
-    ).status != "stalled":
-        at = replace(design, view="new").at(found.estimates)
-        return np.log(np.average(Marginal(family.core).moments(at).mean, weights=design.weights))
-    return np.log(np.average(design.response, weights=design.weights))
+    means = design.response
+    if kept or family is not family.core:
+        null = maximize(design, family)
+        if null.status != "stalled":
+            at = replace(design, view="new").at(null.estimates)
+            means = Marginal(family.core).moments(at).mean
+    if family.has_edge and np.isnan(means).any():
+        # Without covariates some groups would lie past CMPmu's edge. CMPmean has the same mean.
+        return _null_log_mean(estimates, wrap(FAMILIES["CMPmean"], estimates.spec.designer))
+    return np.log(np.average(means, weights=design.weights))
+
+
+def _with_log_mean(family: Family, at: RowParameters, log_mean: float) -> RowParameters:
+    """Return one row's predictors, with that of mu moved to give a family this mean."""
+    eta = log_mean * (np.exp(at["phi"]) if family.is_canonical else np.ones(1))
+    for _ in range(_MOST_STEPS):
+        if family.margin(at | {"mu": eta})[0] > 0:
+            break
+        eta = eta + 1
+    for _ in range(0 if family.is_proportional else _MOST_STEPS):
+        moments = family.moments(at | {"mu": eta})
+        step = ((log_mean - np.log(moments.mean)) * moments.mean / moments.slopes["mu"]).clip(-1, 1)
+        while abs(step[0]) > _SMALLEST_STEP and family.margin(at | {"mu": eta + step})[0] <= 0:
+            step = step / 2
+        eta = eta + step
+        if not abs(step[0]) > _SMALLEST_STEP:
+            break
+    return at | {"mu": eta}
 
 
 def _variances(estimates: Estimates) -> Callable[[np.ndarray], np.ndarray]:
     """Return the function that gives the fixed terms', the counts' own, and each random term's."""
-    design, family, target = estimates.design, estimates.family, _null_log_mean(estimates)
+    design, family = estimates.design, estimates.family
+    target = _null_log_mean(estimates, family)
     typical, shares = replace(design, view="typical"), design.weights / design.nobs
     fixed_terms = {k: x for k, x in design.latent.items() if not x.is_random}
 
@@ -55,15 +80,9 @@ def _variances(estimates: Estimates) -> Callable[[np.ndarray], np.ndarray]:
             k: np.array([np.median(x) if "bound" in k else (shares * x).sum()])
             for k, x in at.items()
         }
-        usual["mu"] = target * (np.exp(usual["phi"]) if family.is_canonical else np.ones(1))
-        for _ in range(0 if family.core.is_proportional else _MOST_STEPS):
-            own = family.core.moments(usual)
-            step = ((target - np.log(own.mean)) * own.mean / own.slopes["mu"]).clip(-1, 1)
-            usual["mu"] = usual["mu"] + step
-            if not abs(step[0]) > 1e-10:
-                break
-        own = family.moments(usual)
-        noise = np.log1p(own.variance / own.mean**2) * (own.mean / own.slopes["mu"]) ** 2
+        moments = family.moments(_with_log_mean(family.core, usual, target))
+        noise = np.log1p(moments.variance / moments.mean**2)
+        noise = noise * (moments.mean / moments.slopes["mu"]) ** 2
         random = (shares @ x.variance(theta[k]) for k, x in _random(estimates).items())
         return np.array([fixed, noise.item(), *random])
 
@@ -79,8 +98,15 @@ def _table(
 ) -> pd.Series | pd.DataFrame:
     if alpha is not None:
         check_alpha(alpha)
-    variances = _variances(estimates)
-    found = estimates.apply(lambda params: np.array(shares(*variances(params))), is_whole=True)
+    with np.errstate(all="ignore"):
+        variances = _variances(estimates)
+        found = estimates.apply(lambda params: np.array(shares(*variances(params))), is_whole=True)
+    if np.isnan(found.value).any():
+        raise ValueError(
+            f"{title}() needs the counts' variance at their average mean, on the scale of log mu, "
+            "and this model has none: a mean or a dispersion is infinite, or the counts cannot "
+            "vary. The model's summary says which. Compare models by cross_validate() instead."
+        )
     if alpha is None:
         return pd.Series(found.value, names, name=title)
     found = found.through(np.positive, np.ones_like, "logit")

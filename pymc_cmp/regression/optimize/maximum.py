@@ -65,7 +65,9 @@ class Maximum(NamedTuple):
         ]
 
 
-def conclude(objective: Objective, point: Evaluation, is_stationary: bool) -> Maximum:
+def conclude(
+    objective: Objective, point: Evaluation, is_stationary: bool, is_on_ridge: bool = False
+) -> Maximum:
     """Describe the last point of a search, given whether the function had levelled off there."""
     params, size = objective.to_params @ point.x, len(point.x)
     stalled = Maximum(
@@ -74,7 +76,8 @@ def conclude(objective: Objective, point: Evaluation, is_stationary: bool) -> Ma
     if not is_stationary:
         return stalled
     units, mean = np.ones(size), objective.slices["mu"]
-    if objective.family.is_canonical:  # log lam grows with nu, and its errors with it.
+    # On a ridge log lam = nu log(mean), so the predictor and its errors scale with nu or 1 / nu.
+    if is_on_ridge or objective.family.is_canonical:
         units[mean] = max(1.0, float(np.linalg.norm(point.x[mean])))
     curvatures, axes = np.linalg.eigh(-point.hessian * np.outer(units, units))
     loadings = objective.to_params * units @ axes

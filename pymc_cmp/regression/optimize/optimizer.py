@@ -25,6 +25,9 @@ _SAME = 1.0
 _CLOSE, _FAR_BELOW = 1.0, 10.0
 # The likelihood is flat in a logit far from 0, so a step may add only this and half its size.
 _MAX_PSI_STEP = 3.0
+# A logit this large makes up for a mean that runs away beyond an upper bound. It must grow as fast
+# as that mean, so the search can only crawl, and would look level long before its supremum.
+_LOST_PSI = 1e4
 
 
 class Optimizer:
@@ -32,9 +35,10 @@ class Optimizer:
 
     def __init__(self, objective: Objective) -> None:
         self.objective, self.design, self.family = objective, objective.design, objective.family
-        self.evaluate: Callable[[np.ndarray], Evaluation] = (
-            partial(on_ridge, objective) if self.family.is_canonical else objective.evaluate
-        )
+        self.evaluate: Callable[[np.ndarray], Evaluation] = objective.evaluate
+        self.follows_ridge = False
+        if self.family.is_canonical:
+            self.follow_ridge()
         self.is_multimodal = any(
             x.may_be_global and self.design.predictors[x.predictor].columns
             for x in self.family.limits
@@ -42,6 +46,11 @@ class Optimizer:
         self.to_beat = -np.inf  # A search gives up once it clearly cannot reach this value.
         self.is_rough = False
         self._is_zero = self.design.response == 0
+
+    def follow_ridge(self) -> None:
+        """From here on, keep the mean's coefficients near their best for each dispersion."""
+        self.evaluate = partial(on_ridge, self.objective)
+        self.follows_ridge = True
 
     def warm_start(self, params: np.ndarray | None) -> list[Evaluation]:
         """Return the point at these parameters, if a search can go on from there."""
@@ -93,9 +102,8 @@ class Optimizer:
         point, is_stationary = newton.ascend(
             self.evaluate, point, step_length=self._step_rule(known)
         )
-        return point.x, conclude(
-            self.objective, point, is_stationary and not self.is_past_edge(point)
-        )
+        is_stationary = is_stationary and not self.is_past_edge(point)
+        return point.x, conclude(self.objective, point, is_stationary, self.follows_ridge)
 
     def _step_rule(self, known: Maximum | None) -> Callable[[Evaluation, np.ndarray], float]:
         if not known or known.status != "converged" or known.reml:
@@ -127,7 +135,11 @@ class Optimizer:
             reach = max(reach, np.abs(changes).max() / _MAX_PHI_STEP)
         if psi := predictors.get("psi"):
             span = objective.slices["psi"]
-            room = _MAX_PSI_STEP + np.abs(psi.at_coordinates(point.x[span])) / 2
+            logit = psi.at_coordinates(point.x[span])
+            is_lost = bool(psi.columns) and logit.max() > _LOST_PSI
+            if is_lost and self.family.is_beyond_bound(self.at(point)).any():
+                return 0.0
+            room = _MAX_PSI_STEP + np.abs(logit) / 2
             reach = max(reach, (np.abs(psi.basis.q @ step[span]) / room).max())
         return 1 / reach
 

@@ -11,7 +11,7 @@ from pymc_cmp.regression.likelihood import separation
 from pymc_cmp.regression.likelihood.identifiability import check_design
 from pymc_cmp.regression.likelihood.objective import Objective, Penalty
 from pymc_cmp.regression.likelihood.quadrature import affordable_nodes
-from pymc_cmp.regression.optimize import nested
+from pymc_cmp.regression.optimize import nested, runaway
 from pymc_cmp.regression.optimize.latent import LatentOptimizer
 from pymc_cmp.regression.optimize.maximum import Maximum, Status
 from pymc_cmp.regression.optimize.optimizer import Optimizer
@@ -52,6 +52,8 @@ def maximize(
             other_x, other = search.run(point, known=found)
             if _best(found, [other], finite_first=False) is other:
                 x, found = other_x, other
+        if not isinstance(search, LatentOptimizer) and runaway.is_stuck(search, found):
+            x, found = runaway.follow(search, x)
         is_done = is_rough or penalty or found.value < to_beat - _OUT_OF_REACH
         for limit in () if is_done else family.limits:
             if found.status != "converged" or (limit.may_be_global and start is None):
@@ -166,6 +168,11 @@ def _at_limit(design: TrainingDesign, family: Family, limit: Limit, found: Maxim
     rest = maximize(held, family, start=start, to_beat=found.value)
     if not rest.value >= found.value + (max(gain, _NO_GAIN) if rest.status == "stalled" else gain):
         return found
+    if limit.predictor == "psi" and family.is_beyond_bound(held.at(rest.estimates)).any():
+        # No finite logit makes up for a count part that lies wholly beyond its bound.
+        if "Intercept" not in predictor.columns:
+            return found
+        own = np.where(np.array(predictor.columns) == "Intercept", limit.value, 0.0)
     at_limit = nested.widened(design, held, rest, span)
     at_limit.params[span] = own
     status: Status = "stalled" if rest.status == "stalled" else "boundary"

@@ -13,6 +13,7 @@ def on_ridge(objective: Objective, x: np.ndarray) -> Evaluation:
 
     CMP's likelihood is a narrow ridge along log lam = nu log(mean), which is curved in phi, so
     straight steps fall off it. For a fixed phi it is concave, and the way back is short.
+    CMPmu and CMPmean have the same ridge, where the mean is far above an upper bound.
     """
     point, k = objective.evaluate(x), objective.slices["mu"].stop
     if k in (0, len(x)) or _is_on_ridge(point, k):

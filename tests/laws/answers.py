@@ -12,6 +12,7 @@ import pandas as pd
 import pymc_cmp
 from pymc_cmp import problems
 from pymc_cmp.linalg import newton
+from pymc_cmp.regression.optimize.optimizer import Optimizer
 
 _PACKAGE = Path(pymc_cmp.__file__).parent
 
@@ -128,6 +129,12 @@ def answers(case):
             # The laws hold for any draws, so the chains need not have converged.
             short = {"tune": 30, "chains": 2, "cores": 1, "progressbar": False}
             return Posterior(model, model.sample(15, random_seed=1, **short), caught)
-        is_cut_short = case.recipe.way.endswith("cut short")
-        with mock.patch.object(newton, "_MAX_STEPS", 1) if is_cut_short else nullcontext():
+        with _cut_short(case) if case.recipe.way.endswith("cut short") else nullcontext():
             return Fit(model, model.fit(progressbar=False, **fit_options(case)), caught)
+
+
+def _cut_short(case):
+    """Make the search fail: where it started, or else in finding the effects' mode too."""
+    if case.recipe.seed % 3:
+        return mock.patch.object(Optimizer, "_step_length", return_value=0.0)
+    return mock.patch.object(newton, "_MAX_STEPS", 1)

@@ -44,7 +44,7 @@ def _latent(rows: TermInputs, kinds: Any = KINDS) -> dict[str, LatentTerm]:
 def _latent_nowhere(rows: TermInputs) -> dict[str, LatentTerm]:
     """Return the terms on rows that are at no time or place, even if a covariate names one."""
     nowhere = rows._replace(table=replace(rows.table, frame=rows.table.frame[[]]))
-    latent = {}
+    latent: dict[str, LatentTerm] = {}
     for kind in KINDS:
         latent |= _latent(nowhere if issubclass(kind, Field) else rows, [kind])
     return latent

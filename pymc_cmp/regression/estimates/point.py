@@ -98,8 +98,7 @@ class PointEstimate(Estimates):
         )
         most = self.residual_df if self._origin or others else np.inf
         is_simple = others == len(phi.columns if phi else ()) <= 1
-        has_slopes = slopes is not None and self.maximum.status != "stalled"
-        if not has_slopes or self._origin or is_simple:
+        if slopes is None or self.maximum.status == "stalled" or self._origin or is_simple:
             return Residual(most)
         return Satterthwaite(most, slopes=slopes)
 

@@ -4,12 +4,13 @@ from typing import Any
 
 import pandas as pd
 
-from pymc_cmp._messages import check_alpha, warns_once
+from pymc_cmp._messages import check_alpha, listing, warns_once
 from pymc_cmp.regression.design import Shift
 from pymc_cmp.regression.design.grid import read_at
 from pymc_cmp.regression.estimates.base import Estimates
 from pymc_cmp.regression.inference.margins.averaging import Averaging
 from pymc_cmp.regression.inference.margins.tables import Margins, Scale, tested
+from pymc_cmp.regression.reports import captioned
 
 
 class MarginalSlopes(Margins, kind="regression.slopes"):
@@ -40,6 +41,11 @@ class MarginalSlopes(Margins, kind="regression.slopes"):
         facts = own.facts(shift.name)
         if shift.stepwise and grid.view == "fitted":
             facts["No slope"] = f"from {', '.join(shift.stepwise)}, which has only separate levels"
+        if (is_level := (values.value == 0) & (values.error == 0)).any():
+            facts["No test"] = (
+                f"at {listing(grid.cells[is_level], 3)} the model has steps in {shift.name} at "
+                "most, and no slope. For a step, compare marginal means"
+            )
         super().__init__(estimates, grid, values, facts)
         name = f"mean {own.name}" if which == "mean" else own.name
         name = f"{link} {name}" if scale == "log" and link != "identity" else name
@@ -51,4 +57,5 @@ class MarginalSlopes(Margins, kind="regression.slopes"):
         """Tabulate the slopes, with intervals of level ``1 - alpha``, and test each against 0."""
         check_alpha(alpha)
         table = tested(self._means, Scale("identity", "slope", "slope"), "none", alpha)
-        return table.set_axis(self._cells.copy())
+        reasons = {name: text for name, text in self._facts.items() if name == "No test"}
+        return captioned(table.set_axis(self._cells.copy()), "Slopes", reasons)

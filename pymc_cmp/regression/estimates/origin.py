@@ -87,7 +87,7 @@ class Origin:
         edition = self._edition(spec.designer)
         draws = self._by_either_edition(spec) if edition is None else self._by(spec, edition)
         for record in self.records:
-            _check_record(Record.of(draws.regression), record)
+            _check_record(Record.of(_as_of(spec, self.records[0].edition)), record)
         if not self.records and self._is_from_sample:
             self._check_counts_and_likelihood(draws)
         elif not self.records:
@@ -117,13 +117,15 @@ class Origin:
                 f"pymc_cmp knows {_UNRECORDED} and {EDITION}. Use the version that sampled them."
             )
         try:
-            spec = _as_of(spec, edition)
+            of_edition = _as_of(spec, edition)
         except ValueError as error:
             raise ValueError(
                 "These draws were sampled when the formulas had another meaning, which these rows "
                 f"cannot be given. {error} Use the model that was sampled, or sample this one."
             ) from None
-        return Draws(spec, self._idata, self._placement)
+        # Where the design is the same, the model's own rules serve for new rows.
+        differs = Record.of(spec).with_other_values(Record.of(of_edition))
+        return Draws(of_edition if differs else spec, self._idata, self._placement)
 
     def _by_either_edition(self, spec: Specification) -> Draws:
         """Read draws that do not say theirs. The variables may tell, or it may not matter."""
@@ -243,7 +245,7 @@ class Origin:
 
 
 def _as_of(spec: Specification, edition: int) -> Specification:
-    """Return a model by an edition's rules: the model itself, if they give the same design."""
+    """Return a model by an edition's rules."""
     designer = spec.designer
     if edition == designer.formulas.edition:
         return spec
@@ -251,8 +253,7 @@ def _as_of(spec: Specification, edition: int) -> Specification:
     if edition not in editions:
         with muted(Warning):  # The model has had its say.
             editions[edition] = designer.as_of(edition)
-    other = Specification(editions[edition], spec.family)
-    return other if Record.of(spec).with_other_values(Record.of(other)) else spec
+    return Specification(editions[edition], spec.family)
 
 
 def _check_record(model: Record, sampled: Record) -> None:

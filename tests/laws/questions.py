@@ -28,7 +28,6 @@ def _shared(case):
         "summary": lambda: ask("summary"),
         "marginal_means": lambda: [
             ask("marginal_means", "f").pairs(),
-            ask("marginal_means", "f", groups="new").contrast("poly"),
             ask("marginal_means", "f", over=new, which="var").summary_frame(),
         ],
         "marginal_slopes": lambda: ask("marginal_slopes", case.covariate, by="f").summary_frame(),
@@ -58,6 +57,7 @@ def _plots(case):
 def of_a_fit(case):
     """Return the cheap questions and the dear ones. NaN by design is left out of each answer."""
     model, fit, new = case.answers.model, case.answers.result, case.spelt(case.frame[:5])
+    one_row = case.spelt(case.frame[:1])
     attributes = (
         "absorbed_effects cov_re df_model df_resid fittedvalues pvalues random_effects "
         "random_effects_sd reml resid_pearson resid_response tvalues"
@@ -71,7 +71,7 @@ def of_a_fit(case):
         "cov_params": fit.cov_params,
         "variance_components": lambda: fit.variance_components().query("~singular"),
         "predict": lambda: [fit.predict(new, which) for which in ("var", "prob", "mu")],
-        "get_prediction": lambda: fit.get_prediction(new, groups="new").summary_frame(),
+        "get_prediction": lambda: fit.get_prediction(new, which="mu").summary_frame(),
         "get_distribution": lambda: fit.get_distribution(new).ppf(0.3),
         "simulate": lambda: fit.simulate(2, new, groups="new", random_seed=0),
         "resid_quantile": lambda: fit.resid_quantile(0),
@@ -82,6 +82,8 @@ def of_a_fit(case):
         "poisson_test": fit.poisson_test,
     }
     dear = _plots(case) | {
+        "new groups": lambda: fit.get_prediction(one_row, groups="new").summary_frame(),
+        "means of new groups": lambda: fit.marginal_means("f", groups="new").contrast("poly"),
         "conf_int by profile": lambda: len(fit.params) > 5 or fit.conf_int(method="profile"),
         "drop1": lambda: fit.drop1()["pvalue"][1:],
         "check": lambda: fit.check(5, time="t", **_QUIET),
@@ -107,6 +109,7 @@ def of_a_posterior(case):
         "expand_weights": lambda: ask("expand_weights", random_seed=0).log_likelihood["y"],
     }
     dear = _plots(case) | {
+        "means of new groups": lambda: ask("marginal_means", "f", groups="new").contrast("poly"),
         "prior_predict": lambda: model.prior_predict(new, "mu", draws=5, random_seed=0),
         "set_data": lambda: model.set_data(new, model.to_pymc()),
         "to_pymc": lambda: model.to_pymc(name="b").named_vars.keys(),

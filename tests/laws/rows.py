@@ -26,8 +26,11 @@ def _later_rows(case):
 def a_rows_answer_is_its_own(case):
     """It is the same as a fitted row, among other rows, and alone."""
     rng, answers = case.rng(), case.answers
-    groups = "fitted" if rng.uniform() < 0.6 else rng.choice(["typical", "new"])
-    view = {"groups": "typical" if groups == "new" and case.has("absorb") else groups}
+    views = ["fitted", "fitted", "fitted", "typical"]
+    # An average over new effects on several predictors takes too long for all the rows.
+    if not (case.has("absorb") or "|" in case.recipe.dispersion + case.recipe.zeros):
+        views.append("new")
+    view = {"groups": rng.choice(views)}
     as_fitted = answers.table(**view)
     if as_fitted["mean"].max() > LARGEST_MEAN:  # As it may be after a search that failed.
         return

@@ -24,6 +24,7 @@ from pymc_cmp.regression.optimize.maximum import Maximum, conclude
 from pymc_cmp.regression.optimize.optimizer import Optimizer
 from pymc_cmp.regression.optimize.reml import with_coefficients
 from pymc_cmp.regression.optimize.starts import first_effects
+from pymc_cmp.regression.terms import LatentTerm
 
 # Newton decrements: at which the cheap steps end; below which one exact step is enough; at which
 # exact steps end; and at which the effects are at their mode, far from the maximum and near it.
@@ -42,6 +43,8 @@ _FREE_STEP, _SHORT_STEP, _ZERO = 0.3, 1e-2, 2e-4
 _STRUCTURE_STEP = 1.0
 # A variance of 0 is always stationary. A search that ends there on a saddle starts again, so often.
 _SADDLE_RESTARTS, _SADDLE_STEP = 3, 0.1
+# At this sd the slope of the log-likelihood is still in proportion to the sd.
+_SMALL_SD = 1e-3
 # A search that has so often found no mode for the effects will not arrive, and each try is slow.
 _MOST_FAILURES = 40
 
@@ -227,16 +230,61 @@ class LatentOptimizer(Optimizer):
                 is_stationary = False
                 break
             point, is_stationary = self._polish(point)
-            if not point.is_finite:
+            if not (point.is_finite and is_stationary):
                 break
-            curvatures, axes = np.linalg.eigh(point.hessian[self._theta, self._theta])
-            if not is_stationary or curvatures.max(initial=0) < _ONE_MORE:
+            if (way_up := self._off_saddle(point)) is None:
                 break
-            x = point.x.copy()
-            x[self._theta] += _SADDLE_STEP * axes[:, -1]
-            point, is_stationary = self.evaluate(x), False
+            point, is_stationary = self.evaluate(way_up), False
         self._failures = 0
         return point.x, self._conclude(point, is_stationary and not self.is_past_edge(point))
+
+    def _off_saddle(self, point: Evaluation) -> np.ndarray | None:
+        """Return coordinates from which to climb on, if a stationary point is no maximum."""
+        curvatures, axes = np.linalg.eigh(point.hessian[self._theta, self._theta])
+        if curvatures.max(initial=0) >= _ONE_MORE:
+            x = point.x.copy()
+            x[self._theta] += _SADDLE_STEP * axes[:, -1]
+            return x
+        for key, term in self.design.random.items():
+            sd = self.design.layout.theta[key].start
+            reaches = _reaches(term)
+            if reaches and abs(point.x[sd]) < _SMALL_SD:
+                x = self._revived(point, sd, reaches)
+            elif reaches and point.hessian[sd + 1, sd + 1] > -_ONE_MORE:
+                x = self._off_plateau(point, sd, reaches)
+            else:
+                continue
+            if x is not None:
+                return x
+        return None
+
+    def _revived(self, point: Evaluation, sd: int, reaches: list[float]) -> np.ndarray | None:
+        """Return coordinates at which a field whose sd is 0 would grow, if there are any.
+
+        At an sd of 0 every correlation or range gives the same model, so the point is a maximum
+        only if the log-likelihood curves downwards in the sd at each of them.
+        """
+        revived, steepest = None, _ONE_MORE
+        for reach in reaches:
+            x = point.x.copy()
+            x[sd : sd + 2] = _SMALL_SD, reach
+            beside = self._split.solve(x, point.memo.u, _MODE_NEAR)
+            curvature = beside.gradient[sd] / _SMALL_SD if beside else 0.0
+            if curvature > steepest:
+                x[sd] = min(_SADDLE_STEP, _FREE_STEP / np.sqrt(curvature))
+                revived, steepest = x, curvature
+        return revived
+
+    def _off_plateau(self, point: Evaluation, sd: int, reaches: list[float]) -> np.ndarray | None:
+        """Return higher coordinates, if any, for a field whose range has run onto a plateau."""
+        higher, greatest = None, point.value + _ROUGH
+        for reach in reaches:
+            x = point.x.copy()
+            x[sd + 1] = reach
+            beside = self._split.solve(x, point.memo.u, _MODE_NEAR)
+            if beside and beside.value > greatest:
+                higher, greatest = x, beside.value
+        return higher
 
     def _polish(self, point: Evaluation) -> tuple[Evaluation, bool]:
         """Finish with the exact Hessian: by one step, if that is short."""
@@ -282,6 +330,18 @@ class LatentOptimizer(Optimizer):
         if self._whole.reml:
             return with_coefficients(self._whole, self.design, self.family, found)
         return found
+
+
+def _reaches(term: LatentTerm) -> list[float]:
+    """Return values of a field's second coordinate that span all its correlations or ranges."""
+    variables = [hyperparameter.variable for hyperparameter in term.hyperparameters]
+    if variables == ["sd", "rho"]:
+        usual = [start[1] for start in term.starts(0.0)[:2]]
+        return [0.0, *usual, *np.negative(usual)]
+    if variables == ["sd", "range"]:
+        usual_gap, extent = term.hyperparameters[1].ends
+        return np.linspace(np.log(usual_gap / 10), np.log(extent), 8).tolist()
+    return []
 
 
 def _bfgs(information: np.ndarray, path: list[_Visit]) -> np.ndarray:

@@ -74,7 +74,10 @@ def log_z_jet(eta: float, phi: float, terms: Terms) -> Jet:
     # Below this log-odds, log(1 + odds) is q to the last bit.
     log_z = alpha_q if eta - phi < -40 else math.exp(phi) * _softplus(eta - phi)
     by_phi = log_z - alpha_q
-    both = alpha_q * terms.q
+    q = terms.q
+    if q < 1e-3:  # That difference cancels. It is alpha (-log(1 - q) - q), whose series is short.
+        by_phi = alpha_q * q * (1 / 2 + q * (1 / 3 + q * (1 / 4 + q * (1 / 5 + q / 6))))
+    both = alpha_q * q
     return Jet(log_z, alpha_q, by_phi, alpha_q * terms.p, both, by_phi - both)
 
 

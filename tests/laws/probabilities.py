@@ -7,7 +7,6 @@ a search or a sampler can reach. Outside the domain of docs/numerics.md an answe
 
 import warnings
 from dataclasses import dataclass, replace
-from itertools import combinations_with_replacement
 
 import numpy as np
 from scipy.special import gammaln
@@ -28,6 +27,7 @@ HAS_NU = {
 }
 # Counts are listed one by one within this distance of 0, of each bound, and of the mean.
 REACH = 1500
+LAST_ANCHOR = 1e12
 DRAWS = 400
 
 
@@ -124,7 +124,7 @@ class Table:
 
     def __init__(self, case, face):
         bounds = [bound for bound in case.truncated + case.censored if bound is not None]
-        anchors = np.array([0, min(case.centre, 1e12), *bounds], float)
+        anchors = np.array([0, min(case.centre, LAST_ANCHOR), *bounds], float)
         counts = np.unique(np.add.outer(anchors, np.arange(-REACH, REACH + 1)))
         self.counts = counts[counts >= 0]
         self.log_p = face.log_pmf(self.counts)
@@ -140,7 +140,11 @@ class Table:
 
         # Even a gap's fourth moment is negligible if the terms beside it are this small.
         beside_gaps = np.concatenate([self.log_p[breaks], self.log_p[breaks + 1], self.log_p[-1:]])
-        self.is_complete = abs(self.p.sum() - 1) < 1e-6 and (beside_gaps < -150).all()
+        negligible = np.sort(self.log_p)[-2] - 150
+        is_mean_listed = case.centre <= LAST_ANCHOR or face.log_sf(run_ends[-1:])[0] < -1e4
+        self.is_complete = (
+            abs(self.p.sum() - 1) < 1e-6 and (beside_gaps <= negligible).all() and is_mean_listed
+        )
 
         # The counts at which to try the laws that are costly: the likeliest, and those at the ends.
         likeliest = self.counts[np.argsort(-np.nan_to_num(self.p))[:3]]
@@ -238,6 +242,7 @@ def draws_follow_the_cdf(case, face, table):
             raise
         return
     y = np.unique(np.concatenate([draws[::20], draws[::20] - 1])).astype(float)
+    y = y[y < 2**52]  # Float64 holds few counts beyond.
     log_cdf = face.log_cdf(y)
     if not case.is_in_domain and not np.nansum(table.p) + np.nansum(table.gaps) > 1 - 1e-6:
         return
@@ -283,7 +288,9 @@ def the_mean_moves_with_the_scores(case, face, table):
 
 def derivatives_match_differences(case, face, table):
     """Of the log-pmf and of the log CDF, allowing for the differences' own errors."""
-    if not face.derivatives:
+    # A step in mu moves neither log lam nor the log of the mean by more than 1e-4.
+    step = 1e-4 * min(1, case.nu if case.family == "CMP" else 1 / case.nu)
+    if not face.derivatives or step < 1e-12:
         return
     for function in ("log_pmf", "log_cdf"):
         y = table.probes[np.isfinite(getattr(face, function)(table.probes))]
@@ -292,22 +299,23 @@ def derivatives_match_differences(case, face, table):
         value = getattr(face, function)(y)
         first, second = face.derivatives(function, y)
         for name in first:
-            step = 1e-4 / max(1, case.nu if case.family != "CMP" else 1)
-            moved = [
-                type(face)(replace(case, **{name: getattr(case, name) + k * step})) for k in (-1, 1)
-            ]
-            values = [getattr(other, function)(y) for other in moved]
-            slopes = [other.derivatives(function, y)[0] for other in moved]
-            noise = case.tolerance(y, value)
-            ends = [slope[name] for slope in slopes]
-            _assert_slope(case, f"{function} by {name}", first[name], ends, values, step, noise)
-            for pair in combinations_with_replacement(sorted(first), 2):
-                if pair[0] == name and second:
-                    ends = [other.derivatives(function, y)[1][pair] for other in moved]
-                    values = [slope[pair[1]] for slope in slopes]
-                    noise = 10 * case.tolerance(y, first[pair[1]]) * (1 + case.nu)
-                    what = f"{function} by {pair}"
-                    _assert_slope(case, what, second[pair], ends, values, step, noise)
+            ends = [replace(case, **{name: getattr(case, name) + k * step}) for k in (-1, 1)]
+            faces = [type(face)(end) for end in ends]
+            values = [getattr(end, function)(y) for end in faces]
+            firsts, seconds = zip(*(end.derivatives(function, y) for end in faces), strict=True)
+            # A chord says nothing if a step carries a narrow peak across the count.
+            is_jump = np.abs(np.subtract(values, value)).max(axis=0) > 0.01 * (1 + np.abs(value))
+            unknown = np.where(is_jump, np.inf, 0)
+
+            noise = case.tolerance(y, value) + unknown
+            slopes = [end[name] for end in firsts]
+            _assert_slope(case, f"{function} by {name}", first[name], slopes, values, step, noise)
+            for pair in (pair for pair in second if pair[0] == name):
+                noise = 10 * case.tolerance(y, first[pair[1]]) * (1 + case.nu) + unknown
+                slopes = [end[pair[1]] for end in firsts]
+                curvatures = [end[pair] for end in seconds]
+                what = f"{function} by {pair}"
+                _assert_slope(case, what, second[pair], curvatures, slopes, step, noise)
 
 
 def _assert_slope(case, what, slope, end_slopes, end_values, step, noise):

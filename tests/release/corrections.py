@@ -27,17 +27,45 @@ and an old posterior that only its own model may read, like this::
 
 import numpy as np
 import pandas as pd
-from scipy import special, stats
+from scipy import optimize, special, stats
 
 from pymc_cmp import CMPRegression
+from pymc_cmp.stats import cmpmu
 from tests.release import data_3
 from tests.release.excusing import Correction, Refusal
+from tests.release.uses import new_rows
 
 
 def _sums_the_allowed_counts(change):
     counts = np.arange(8)
     terms = 2.0**counts / special.factorial(counts) ** 0.015
     np.testing.assert_allclose(change.new, terms / terms.sum(), rtol=1e-10)
+
+
+def _has_the_bounded_terms(change):
+    """So far above its bound, CMPmean has log lam = nu log mu."""
+    eta, phi = change.stored.params
+    counts = np.arange(8)
+    terms = special.softmax(np.exp(phi) * (counts * eta - special.gammaln(counts + 1)))
+    np.testing.assert_allclose(change.new, [terms] * len(change.new), rtol=1e-9)
+
+
+def _reaches_the_geometric_limit(change):
+    """At nu = 0 the terms are lam^y."""
+    days = data_3.frame()["days"].to_numpy().astype(int)
+    best = optimize.minimize_scalar(lambda x: -special.log_softmax(x * np.arange(8))[days].sum())
+    np.testing.assert_allclose(change.new, -best.fun, atol=1e-6)
+
+
+def _averages_within_the_edge(change):
+    """Integrate the exact mean over the effect, as far down as the edge."""
+    rows = new_rows()[change.new.notna()]
+    mu, phi = (change.stored.predict(rows, x, groups="typical").to_numpy() for x in ("mu", "phi"))
+    sd = np.sqrt(next(iter(change.stored.cov_re.values())).iloc[0, 0])
+    z = np.linspace(-9, 9, 721)
+    means = np.nan_to_num(cmpmu(np.outer(np.exp(sd * z), mu), phi).mean())
+    expected = stats.norm.pdf(z) @ means * (z[1] - z[0])
+    np.testing.assert_allclose(change.new.dropna(), expected, rtol=1e-6)
 
 
 def _is_the_slope_of_a_power(change):
@@ -129,6 +157,24 @@ EXCEPTIONS: list[Correction | Refusal] = [
         uses=["pmf"],
         reason="A huge log Z cancelled, and left each count a probability of 1.",
         check=_sums_the_allowed_counts,
+    ),
+    Correction(
+        objects=["wrong, far above its bound"],
+        uses=["probabilities"],
+        reason="A huge log Z cancelled in each probability.",
+        check=_has_the_bounded_terms,
+    ),
+    Correction(
+        objects=["wrong, far above its bound"],
+        uses=["searched/llf"],
+        reason="The search climbed the rounding errors of that log Z.",
+        check=_reaches_the_geometric_limit,
+    ),
+    Correction(
+        objects=["fit, grouped CMPmu"],
+        uses=["views/1"],
+        reason="A new group's mean was NaN if any node lay past the edge, however light.",
+        check=_averages_within_the_edge,
     ),
     Correction(
         objects=["wrong, exposure as a covariate"],

@@ -56,7 +56,7 @@ def assert_same_moments(chains, proposals, weights):
 
 
 @pytest.mark.parametrize("term", ["matern(east, north)", "known(area, A)"])
-def test_the_draws_are_of_the_posterior(term, A=A.loc[PLACES["area"], PLACES["area"]]):  # noqa: B008
+def test_the_draws_are_of_the_posterior(term, A=A.loc[PLACES["area"], PLACES["area"]]):
     rng = np.random.default_rng(0)
     priors = {"Intercept": pm.Normal.dist(0, 3), "sd": pm.HalfNormal.dist(1)}
     correlations = A.to_numpy()

@@ -20,7 +20,9 @@ def are_comparable(one, other):
 def assert_same_fit(case, other):
     """Two cases have the same likelihood, and give each row the same mean and error."""
     if case.recipe.way == "NUTS":
-        case, other = case.but(way="ML"), other.but(way="ML")
+        case, other = case.as_fit, other.but(way="ML")
+        if case.refusal:  # Priors can hold what has no maximum.
+            return
     if not (case.answers.has_estimates and are_comparable(case.answers, other.answers)):
         return
     assert_allclose(other.answers.result.llf, case.answers.result.llf, atol=LOG_LIKELIHOOD, rtol=0)

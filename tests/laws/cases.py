@@ -9,7 +9,7 @@ import pandas as pd
 
 from pymc_cmp import CMPRegression
 from tests.laws import data
-from tests.laws.answers import answers
+from tests.laws.answers import Refused, answers
 from tests.laws.recipes import Recipe
 from tests.laws.spellings import CONTAINERS, LABELS, MAPS, TIMES
 
@@ -116,6 +116,20 @@ class Case:
     def answers(self):
         """Its fit or its posterior."""
         return answers(self)
+
+    @cached_property
+    def refusal(self):
+        """The package's reason, if it refuses the case."""
+        try:
+            self.answers  # noqa: B018
+        except Refused as reason:
+            return reason
+        return None
+
+    @cached_property
+    def as_fit(self):
+        """The case by maximum likelihood."""
+        return self.but(way="ML")
 
     # Its rows, as the user has them
 

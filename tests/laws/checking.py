@@ -3,7 +3,6 @@
 import warnings
 
 from tests.laws import invariance, nesting, posterior, questions, rows
-from tests.laws.answers import Refused
 from tests.laws.cases import Case
 
 
@@ -40,15 +39,9 @@ LAWS = {
 
 def is_refused(case):
     """Tell whether the package refuses a model. It must then refuse the plain spelling too."""
-    try:
-        case.answers  # noqa: B018
-    except Refused as refusal:
-        try:
-            case.plain().answers  # noqa: B018
-        except Refused:
-            return True
-        raise AssertionError(f"only this spelling is refused: {refusal}") from refusal
-    return False
+    if case.refusal:
+        assert case.plain().refusal, f"only this spelling is refused: {case.refusal}"
+    return bool(case.refusal)
 
 
 def failures(recipe, laws=LAWS):

@@ -1,9 +1,7 @@
 """A larger model is no lower."""
 
-from contextlib import suppress
 
 from tests.laws.agreement import LOG_LIKELIHOOD, are_comparable
-from tests.laws.answers import Refused
 from tests.laws.terms import EVERY_TERM
 
 
@@ -36,8 +34,7 @@ def a_larger_model_is_no_lower(case):
     if case.recipe.time == "months":  # So that the straight part of s(t) is the step.
         case = case.but(time="numbers")
     for changes in nested_choices(case):
-        with suppress(Refused):
-            smaller = case.but(**changes).answers
-            if are_comparable(case.answers, smaller):
-                shortfall = smaller.result.llf - case.answers.result.llf
-                assert shortfall < LOG_LIKELIHOOD, f"it is {shortfall:.4g} below {changes}"
+        smaller = case.but(**changes)
+        if not smaller.refusal and are_comparable(case.answers, smaller.answers):
+            shortfall = smaller.answers.result.llf - case.answers.result.llf
+            assert shortfall < LOG_LIKELIHOOD, f"it is {shortfall:.4g} below {changes}"

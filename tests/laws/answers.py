@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 import pymc_cmp
-from pymc_cmp import problems
+from pymc_cmp import _compat, problems
 from pymc_cmp.linalg import newton
 from pymc_cmp.regression.optimize.optimizer import Optimizer
 
@@ -128,9 +128,18 @@ def answers(case):
         if case.recipe.way == "NUTS":
             # The laws hold for any draws, so the chains need not have converged.
             short = {"tune": 30, "chains": 2, "cores": 1, "progressbar": False}
-            return Posterior(model, model.sample(15, random_seed=1, **short), caught)
+            idata = model.sample(15, random_seed=1, **short)
+            return Posterior(model, idata if case.recipe.seed % 3 else _interrupted(idata), caught)
         with _cut_short(case) if case.recipe.way.endswith("cut short") else nullcontext():
             return Fit(model, model.fit(progressbar=False, **fit_options(case)), caught)
+
+
+def _interrupted(idata):
+    """End the last chain early, as nutpie does at Ctrl-C."""
+    posterior = _compat.groups(idata)["posterior"]
+    is_finished = (posterior["chain"] == 0) | (posterior["draw"] < 4)
+    _compat.set_group(idata, "posterior", posterior.where(is_finished))
+    return idata
 
 
 def _cut_short(case):

@@ -2,6 +2,8 @@
 
 import warnings
 
+import numpy as np
+
 from tests.laws import invariance, nesting, posterior, questions, rows
 from tests.laws.cases import Case
 
@@ -11,30 +13,41 @@ def there_is_one_posterior(case):
         posterior.there_is_one_posterior(case.answers.model, case.rng())
 
 
-LAWS = {
-    law.__name__: law
-    for law in [
-        rows.a_rows_answer_is_its_own,
-        invariance.the_order_of_the_rows_does_not_matter,
-        invariance.names_and_the_order_of_levels_do_not_matter,
-        invariance.origins_and_units_do_not_matter,
-        invariance.containers_times_labels_and_maps_are_spellings,
-        invariance.an_exposure_is_an_offset,
-        invariance.whole_weights_are_repeated_rows,
-        invariance.absorbed_factors_are_dummies,
-        invariance.an_ou_is_a_matern_on_a_line,
-        invariance.near_ties_are_ties,
-        nesting.a_larger_model_is_no_lower,
-        rows.means_and_totals_agree_with_predict,
-        rows.slopes_agree_with_predict,
-        rows.a_slope_on_the_grid_is_that_of_the_means,
-        rows.a_fits_probabilities_agree_with_its_means,
-        rows.a_printed_total_is_that_of_its_column,
-        rows.a_stored_object_answers_as_the_live_one,
-        there_is_one_posterior,
-        questions.every_method_answers_or_says_why_not,
-    ]
-}
+# These take one fit or posterior.
+_ASKING = [
+    rows.a_rows_answer_is_its_own,
+    rows.means_and_totals_agree_with_predict,
+    rows.slopes_agree_with_predict,
+    rows.a_slope_on_the_grid_is_that_of_the_means,
+    rows.a_fits_probabilities_agree_with_its_means,
+    rows.a_stored_object_answers_as_the_live_one,
+    there_is_one_posterior,
+    questions.every_method_answers_or_says_why_not,
+]
+# These fit a second model, where there is a term that they are about.
+_OF_TERMS = [
+    invariance.absorbed_factors_are_dummies,
+    invariance.an_ou_is_a_matern_on_a_line,
+    invariance.near_ties_are_ties,
+]
+# These fit more models for almost any recipe, and take most of the time.
+_REFITTING = [
+    invariance.the_order_of_the_rows_does_not_matter,
+    invariance.names_and_the_order_of_levels_do_not_matter,
+    invariance.origins_and_units_do_not_matter,
+    invariance.containers_times_labels_and_maps_are_spellings,
+    invariance.an_exposure_is_an_offset,
+    invariance.whole_weights_are_repeated_rows,
+    nesting.a_larger_model_is_no_lower,
+    rows.a_printed_total_is_that_of_its_column,
+]
+LAWS = {law.__name__: law for law in [*_ASKING, *_OF_TERMS, *_REFITTING]}
+
+
+def laws_in_turn(recipe):
+    """Name the laws for a recipe of a large set, which takes those that refit three at a time."""
+    refitting = np.random.default_rng(recipe.seed).choice(_REFITTING, 3, replace=False)
+    return [law.__name__ for law in [*_ASKING, *_OF_TERMS, *refitting]]
 
 
 def is_refused(case):

@@ -43,7 +43,7 @@ def containers_times_labels_and_maps_are_spellings(case):
     """The exception is that months differ in length, but for an `ar1`."""
     is_uneven = case.recipe.time == "months" and case.has("ou(", "s(t")
     plain = case.plain().but(time="months") if is_uneven else case.plain()
-    assert_same_fit(plain, case)
+    assert_same_fit(case, plain)
 
 
 def an_exposure_is_an_offset(case):

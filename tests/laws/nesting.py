@@ -1,6 +1,5 @@
 """A larger model is no lower."""
 
-
 from tests.laws.agreement import LOG_LIKELIHOOD, are_comparable
 from tests.laws.terms import EVERY_TERM
 

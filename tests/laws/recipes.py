@@ -127,10 +127,11 @@ def _completed(choices, rng, merit):
     return choices
 
 
-def random_recipe(seed):
+def random_recipe(seed, **given):
+    """Make at random each choice that is not given."""
     rng = np.random.default_rng(seed)
     plain = {name: CHOICES[name][0] for name in sorted(_RARE) if rng.uniform() < 0.5}
-    return Recipe(seed, **_completed(plain, rng, merit=lambda *_: 0))
+    return Recipe(seed, **_completed(plain | given, rng, merit=lambda *_: 0))
 
 
 def every_pair():

@@ -11,7 +11,7 @@ from pymc_cmp.regression.formula import calls
 from pymc_cmp.regression.terms import KINDS
 from tests.laws import questions, recipes
 from tests.laws.cases import Case
-from tests.laws.checking import check, failures
+from tests.laws.checking import check, failures, laws_in_turn
 from tests.laws.recipes import Recipe
 from tests.laws.terms import EVERY_TERM, SECOND_TERMS, TERMS
 
@@ -19,15 +19,28 @@ _PARTS = 10
 covering_recipes = functools.cache(recipes.covering_recipes)
 
 
-@pytest.mark.parametrize("seed", range(6))
+# Zeros or a dispersion formula make a model with latent terms slow, so here they go without.
+_QUICK = {"zeros": "", "dispersion": "~ 1"}
+_SAMPLE = [
+    _QUICK | {"way": "ML"},
+    _QUICK | {"way": "REML", "second_term": ""},
+    _QUICK | {"way": "REML cut short"},
+    _QUICK | {"way": "quadrature", "bounds": ""},
+    _QUICK | {"way": "NUTS", "family": "CMPmean", "bounds": "", "weights": False},
+    {"way": "robust", "term": "", "second_term": "", "zeros": "hurdle ~ x", "dispersion": "~ f"},
+]
+
+
+@pytest.mark.parametrize("seed", range(len(_SAMPLE)))
 def test_a_quick_sample(seed):
-    check(recipes.random_recipe(seed))
+    check(recipes.random_recipe(seed, **_SAMPLE[seed]))
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("part", range(_PARTS))
 def test_every_pair_of_choices(part):
-    errors = [error for recipe in covering_recipes()[part::_PARTS] for error in failures(recipe)]
+    some = covering_recipes()[part::_PARTS]
+    errors = [error for recipe in some for error in failures(recipe, laws_in_turn(recipe))]
     if errors:
         raise ExceptionGroup("Some laws are broken", errors)
 

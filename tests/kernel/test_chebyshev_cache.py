@@ -59,7 +59,7 @@ def test_a_small_data_set_matches_brute_force(mu, phi):
     assert chi_square_p_value(draws, oracle.y, oracle.p) > LEVEL
 
 
-@pytest.mark.parametrize("form", kernel.Parametrisation)
+@pytest.mark.parametrize("form", [kernel.Parametrisation[x] for x in ("CMPmu", "CMPmean", "CMP")])
 @pytest.mark.parametrize(("groups", "least_phi"), [(3, -0.5), (3, -2.0), (40, -0.5)])
 def test_groups_of_phi_are_within_the_tolerance_on_one_grid_or_their_own(form, groups, least_phi):
     rng = np.random.default_rng(0)

@@ -59,11 +59,15 @@ LOG_PMFS = {
 def log_pmf(family, zeros, count, row):
     """That of one count, given its row's predictors and bounds. NaN if there is no distribution."""
     parameters = [row[name] for name in ("mu", "phi") if name in row]
+    # Without zeros, what lies above an upper bound cancels; but CMPmean needs it to find lam.
+    upper = np.inf if zeros or family == "CMPmean" else row.get(TRUNCATED[1], np.inf)
     for size in int(2 * count + 64) * 4 ** np.arange(9):
-        counts = np.arange(size)
+        counts = np.arange(min(size, upper + 1))
         log_p = LOG_PMFS[family](counts, *parameters)
         if np.isnan(log_p).any():
             return np.nan
+        if size > upper:
+            break
         if log_p[-1] < log_p[max(int(count), 1)] - NEGLIGIBLE and log_p[-1] < log_p[-2]:
             break
     else:

@@ -212,6 +212,17 @@ def assert_frequencies(draws, p):
     assert stats.binom.sf(found - 1, len(draws), p).min() > 1e-6
 
 
+def test_an_upper_bound_far_below_the_mass():
+    data = pd.DataFrame({"y": np.arange(8)})
+    model = bmb.Model("truncated(y, ub=7) ~ 1", data, family=family("CMP"))
+    model.build()
+    point = {"Intercept": np.log(2), "phi": np.log(0.015)}
+    terms = data["y"] * np.log(2) - 0.015 * gammaln(data["y"] + 1)
+    built = model.backend.model
+    [logp] = built.compile_fn(built.logp(built.observed_RVs, sum=False), mode=PYTHON)(point)
+    np.testing.assert_allclose(logp, np.log(softmax(terms)), rtol=1e-10)
+
+
 def cases_with_zeros():
     """Every combination, of which the default run takes each response once."""
     quick = zip(["CMP", "CMPmean", "CMPmu", "CMP"], OPTIONS * 2, RESPONSES, strict=True)

@@ -81,6 +81,7 @@ def test_a_wide_range_of_a_geometric_series(upper):
     np.testing.assert_allclose(bounded.cdf(y), np.expm1((y + 1) * log_lam) / total, rtol=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [1e-12, 0.3, 1.0, 7.0, 3e4])
 @pytest.mark.parametrize(("lower", "upper"), [(1, 5000), (2, 10**6), (40_000, 10**6)])
 def test_a_wide_range_of_a_negative_binomial(size, lower, upper):

@@ -10,6 +10,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import scipy.stats
+from pymc.pytensorf import rewrite_pregrad
 from scipy.special import expit
 
 from pymc_cmp import stats
@@ -147,7 +148,7 @@ def _compiled(name, zeros, bound_names, output):
         value = function(variable, y)
         outputs = [value]
         if output != "log_sf":  # Each row has predictors of its own, so this is each row's slope.
-            outputs += pt.grad(value.sum(), list(predictors.values()))
+            outputs += pt.grad(rewrite_pregrad(value.sum()), list(predictors.values()))
     inputs = [y, *predictors.values(), *bounds.values()]
     return pm.compile(inputs, outputs, mode=PYTHON, random_seed=0, on_unused_input="ignore")
 
@@ -168,6 +169,8 @@ class PyMCFace(Face):
         self.names = list(_family(case.family, case.zeros, self.bounds).labels)
         if case.family not in ("CMP", "Poisson") and case.mu > 700:
             self.draws = None  # They are given the mean itself, which overflows.
+        if case.zeros and case.censored != (None, None) and case.log_mean > 690:
+            self.derivatives = None  # pm.Censored adds two logs of 0 here, whose gradient is NaN.
         # PyMC takes a censored variable's upper tail as one minus its CDF.
         self.has_far_upper_tail = case.censored == (None, None)
 

@@ -348,7 +348,18 @@ LAWS = [
 ]
 
 
-def check_case(case, faces=tuple(FACES), laws=LAWS):
+def nothing_has_a_probability_past_the_edge(case, face, table):
+    assert not (table.p > 0).any(), f"The probabilities sum to {np.nansum(table.p)}"
+
+
+def _laws_for(case, table):
+    if case.family == "CMPmu" and np.exp(case.mu) < np.expm1(-case.phi) / 2:
+        return [nothing_has_a_probability_past_the_edge]
+    is_answered = case.is_in_domain or np.nansum(table.p) + table.gaps.sum() > 0
+    return LAWS if is_answered else [probabilities_sum_to_one]
+
+
+def check_case(case, faces=tuple(FACES)):
     """Try the laws on those of the named faces that have this distribution."""
     for name in faces:
         if not FACES[name].has(case):
@@ -359,9 +370,7 @@ def check_case(case, faces=tuple(FACES), laws=LAWS):
                 warnings.filterwarnings("ignore", "Some parameters are past the edge")
                 face = FACES[name](case)
                 table = Table(case, face)
-                # Past CMPmu's edge there is a barrier, and no distribution for the rest to test.
-                is_barred = not case.is_in_domain and not np.nansum(table.p) + table.gaps.sum() > 0
-                for law in laws[:1] if is_barred else laws:
+                for law in _laws_for(case, table):
                     law(case, face, table)
         except Exception as error:
             raise AssertionError(

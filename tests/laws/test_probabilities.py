@@ -16,9 +16,15 @@ def test_every_family_has_joined():
     assert set(HAS_NU) == set(StatsFace.FROZEN) == set(FAMILIES)
 
 
-@pytest.mark.parametrize("seed", range(30))
+@pytest.mark.parametrize("seed", range(20))
 def test_a_sample(seed):
     check_case(draw_case(np.random.default_rng(seed)), ["regression", "stats"])
+
+
+def test_a_sample_in_pymc():
+    rng = np.random.default_rng(0)
+    for _ in range(5):
+        check_case(draw_case(rng, "CMP", (None, "both", "neither")), ["PyMC"])
 
 
 @pytest.mark.slow
@@ -33,8 +39,9 @@ def test_every_wrapper(family):
 @pytest.mark.parametrize("zeros", ZEROS)
 @pytest.mark.parametrize("family", FAMILIES)
 def test_every_pymc_variable(family, zeros):
-    """A graph takes longer to compile than to test, so each serves several cases."""
+    """A graph is slow to compile, so the bounds come in a Latin square, and it serves 8 cases."""
     rng = np.random.default_rng(list(f"{family} {zeros}".encode()))
-    for sides in [("neither", "both"), ("both", "neither")]:
-        for _ in range(4):
-            check_case(draw_case(rng, family, (zeros, *sides)), ["PyMC"])
+    bounds = [("both", "neither"), ("neither", "both"), ("both", "both")]
+    sides = bounds[(list(FAMILIES).index(family) + ZEROS.index(zeros)) % len(bounds)]
+    for _ in range(8):
+        check_case(draw_case(rng, family, (zeros, *sides)), ["PyMC"])

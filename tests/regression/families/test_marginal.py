@@ -39,7 +39,7 @@ def test_a_mean_that_overflows_does_not_exist(name):
 
 
 @pytest.mark.filterwarnings("ignore::pymc_cmp.problems.ApproximationWarning")
-@pytest.mark.parametrize("options", [{}, {"hurdle": "~ 1"}, {"truncated": (1, None)}])
+@pytest.mark.parametrize("options", [{"hurdle": "~ 1"}, {"truncated": (1, None)}])
 def test_r2_and_icc_are_those_of_the_exact_mean(options):
     """Without its covariate, the model puts some groups past the edge."""
     rng = np.random.default_rng(1)

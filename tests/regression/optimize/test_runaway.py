@@ -90,6 +90,7 @@ def test_psi_that_only_follows_the_mean_is_not_blamed():
     assert fit.llf == pytest.approx(zeros + positives, abs=1e-5)
 
 
+@pytest.mark.slow
 def test_no_inflation_beyond_the_bound_is_an_infinite_logit():
     few_zeros = np.append(3, FREQUENCIES[1:])
     data = pd.DataFrame({"y": DAYS.repeat(few_zeros)}).assign(x=lambda d: d.index % 2)

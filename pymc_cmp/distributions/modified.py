@@ -88,6 +88,7 @@ class _Modified:
         named = op.named(parameters)
         self.law, self.base = Law(op.form), (named["loc"], named["phi"])
         self.lower, self.upper = named["lower"], named["upper"]
+        self.has_upper = "upper" in op.parameters
         self.psi = named["psi"] if "psi" in op.parameters else None
         self.bounded, self.is_hurdle = not isinstance(op, ZeroInflatedRV), isinstance(op, HurdleRV)
 
@@ -98,6 +99,12 @@ class _Modified:
         if start is stop and self.is_hurdle:  # one count, which is of one part or the other
             return pt.switch(pt.eq(start, 0), log_zero, log_count)
         return _log_add(pt.switch(pt.le(start, 0) & pt.ge(stop, 0), log_zero, -np.inf), log_count)
+
+    def _barrier(self) -> TensorVariable:
+        """Return 0 for valid parameters. Under an upper bound, no mean is too large."""
+        if self.has_upper:
+            return self.law.mass_within(0, np.inf, 0, self.upper, *self.base)
+        return self.law.barrier(*self.base)
 
     def log_mass(self, start: Any, stop: Any) -> TensorVariable:
         """Return log P(start <= Y <= stop), with its checks. For one count, pass it as both."""
@@ -113,8 +120,7 @@ class _Modified:
         else:
             result = self._mix(log_count, start, stop)
             if self.law.form == Parametrisation.CMPmu:  # The zeros must not hide the barrier.
-                barrier = self.law.barrier(*self.base)
-                result = pt.switch((barrier < 0) & (barrier > -np.inf), log_count, result)
+                result = pt.switch(self._barrier() < 0, log_count, result)
             result = check_parameters(result, self.psi >= 0, self.psi <= 1, msg="0 <= psi <= 1")
         return maybe_resize(self.law.check(result, *self.base, upper=self.upper), self.size)
 

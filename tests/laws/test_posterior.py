@@ -35,7 +35,7 @@ def test_it_holds_in_machine_code():
     [
         (coordinates.Bounds, "to_value", lambda x: (x[0], 0 * x[1]), r"sample\(\)"),
         (joint.Joint, "_predictor", lambda x: x + 0.01, r"sample\(\)"),
-        (model_data, "arrays", lambda x: x | {"weights": x["weights"] ** 2}, "SciPy"),
+        (model_data, "arrays", lambda x: x | {"weights": x["weights"] ** 2}, "to_pymc"),
         (dense, "log_density", lambda x: 1.01 * x, "SciPy"),
         (bayesian_model.BayesianModel, "default_prior", lambda x: (x[0], 1.1 * x[1]), "Not equal"),
     ],

@@ -40,13 +40,17 @@ _REFITTING = [
     invariance.whole_weights_are_repeated_rows,
     nesting.a_larger_model_is_no_lower,
     rows.a_printed_total_is_that_of_its_column,
+    questions.every_refit_and_plot_answers_or_says_why_not,
 ]
 LAWS = {law.__name__: law for law in [*_ASKING, *_OF_TERMS, *_REFITTING]}
 
 
 def laws_in_turn(recipe):
-    """Name the laws for a recipe of a large set, which takes those that refit three at a time."""
-    refitting = np.random.default_rng(recipe.seed).choice(_REFITTING, 3, replace=False)
+    """Name the laws for a recipe of a large set. The more parts it has, the fewer refit it."""
+    parts = [recipe.term, recipe.second_term, recipe.zeros, recipe.bounds]
+    n_parts = sum(map(bool, parts)) + (recipe.dispersion != "~ 1")
+    rng = np.random.default_rng(recipe.seed)
+    refitting = rng.choice(_REFITTING, max(5 - n_parts, 1), replace=False)
     return [law.__name__ for law in [*_ASKING, *_OF_TERMS, *refitting]]
 
 

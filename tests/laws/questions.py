@@ -129,10 +129,23 @@ def has_unexplained_nan(answer):
     return False
 
 
+def _questions(case):
+    return (of_a_posterior if case.recipe.way == "NUTS" else of_a_fit)(case)
+
+
 def every_method_answers_or_says_why_not(case):
-    cheap, dear = (of_a_posterior if case.recipe.way == "NUTS" else of_a_fit)(case)
+    cheap, _ = _questions(case)
+    _ask_each(case, cheap)
+
+
+def every_refit_and_plot_answers_or_says_why_not(case):
+    _, dear = _questions(case)
     chosen = case.rng().choice(list(dear), _DEAR_QUESTIONS, replace=False)
-    for name, question in (cheap | {name: dear[name] for name in chosen}).items():
+    _ask_each(case, {name: dear[name] for name in chosen})
+
+
+def _ask_each(case, questions):
+    for name, question in questions.items():
         try:
             _ask(case, question)
         except Exception as error:

@@ -249,13 +249,13 @@ class LatentOptimizer(Optimizer):
             sd = self.design.layout.theta[key].start
             reaches = _reaches(term)
             if reaches and abs(point.x[sd]) < _SMALL_SD:
-                x = self._revived(point, sd, reaches)
+                way_up = self._revived(point, sd, reaches)
             elif reaches and point.hessian[sd + 1, sd + 1] > -_ONE_MORE:
-                x = self._off_plateau(point, sd, reaches)
+                way_up = self._off_plateau(point, sd, reaches)
             else:
                 continue
-            if x is not None:
-                return x
+            if way_up is not None:
+                return way_up
         return None
 
     def _revived(self, point: Evaluation, sd: int, reaches: list[float]) -> np.ndarray | None:

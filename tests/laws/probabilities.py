@@ -75,6 +75,10 @@ class Case:
         size = np.abs(np.where(np.isfinite(value), value, 0))
         return 1e-10 * np.maximum(1, size) + 1e-14 * cancelling
 
+    def slope_tolerance(self, y):
+        """That of a derivative. CMP's by log lam is a difference of means as large as 1 / nu."""
+        return 1e3 * self.tolerance(y) + (1e-14 / self.nu if self.family == "CMP" else 0)
+
 
 # The generator
 
@@ -261,7 +265,7 @@ def scores_average_zero(case, face, table):
     is_likely = table.p > 0
     y, p = table.counts[is_likely], table.p[is_likely]
     first, second = face.derivatives("log_pmf", y)
-    slack = 1e3 * case.tolerance(y)
+    slack = case.slope_tolerance(y)
     for name, score in first.items():
         assert_close(
             case, f"The mean score of {name}", p @ score, 0, p @ (slack * (1 + abs(score)))
@@ -281,7 +285,7 @@ def the_mean_moves_with_the_scores(case, face, table):
     deviations = y - y[p.argmax()]
     slopes = face.mean_slopes()
     for name, score in face.derivatives("log_pmf", y)[0].items():
-        allowed = 1e3 * p @ (case.tolerance(y) * (1 + abs(deviations)) * (1 + abs(score)))
+        allowed = p @ (case.slope_tolerance(y) * (1 + abs(deviations)) * (1 + abs(score)))
         expected = p @ (deviations * score)
         assert_close(case, f"The mean's slope by {name}", slopes.get(name, 0), expected, allowed)
 

@@ -19,21 +19,20 @@ _PARTS = 10
 covering_recipes = functools.cache(recipes.covering_recipes)
 
 
-# Zeros or a dispersion formula make a model with latent terms slow, so here they go without.
-_QUICK = {"zeros": "", "dispersion": "~ 1"}
+# Zeros, bounds or a dispersion formula make a model with latent terms slow, so here they go apart.
+_PLAIN = {"zeros": "", "bounds": "", "dispersion": "~ 1"}
 _SAMPLE = [
-    _QUICK | {"way": "ML"},
-    _QUICK | {"way": "REML", "second_term": ""},
-    _QUICK | {"way": "REML cut short"},
-    _QUICK | {"way": "quadrature", "bounds": ""},
-    _QUICK | {"way": "NUTS", "family": "CMPmean", "bounds": "", "weights": False},
+    _PLAIN | {"way": "ML", "second_term": ""},
+    _PLAIN | {"way": "REML", "family": "Poisson"},
+    _PLAIN | {"way": "REML cut short"},
     {"way": "robust", "term": "", "second_term": "", "zeros": "hurdle ~ x", "dispersion": "~ f"},
 ]
 
 
 @pytest.mark.parametrize("seed", range(len(_SAMPLE)))
 def test_a_quick_sample(seed):
-    check(recipes.random_recipe(seed, **_SAMPLE[seed]))
+    recipe = recipes.random_recipe(seed, **_SAMPLE[seed])
+    check(recipe, *laws_in_turn(recipe))
 
 
 @pytest.mark.slow

@@ -96,6 +96,7 @@ MODELS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::pymc_cmp.problems.FitWarning")
 @pytest.mark.parametrize("name", MODELS)
 def test_averages_are_those_of_each_rows_own_prediction(name):

@@ -248,7 +248,9 @@ def draws_follow_the_cdf(case, face, table):
     y = np.unique(np.concatenate([draws[::20], draws[::20] - 1])).astype(float)
     y = y[y < 2**52]  # Float64 holds few counts beyond.
     log_cdf = face.log_cdf(y)
-    if not case.is_in_domain and not np.nansum(table.p) + np.nansum(table.gaps) > 1 - 1e-6:
+    # Where the count part has no answer, the extra zeros keep their own probability and no more.
+    answered = np.nansum(table.p) + (np.nansum(table.gaps) if face.has_far_upper_tail else 0)
+    if not case.is_in_domain and not answered > 1 - 1e-6:
         return
     observed = np.searchsorted(draws, y, side="right") / DRAWS
     allowed = np.sqrt(np.log(2e9) / (2 * DRAWS))

@@ -7,6 +7,7 @@ from pymc_cmp.regression.design import Design, TrainingDesign
 from pymc_cmp.regression.estimates.point import PointEstimate
 from pymc_cmp.regression.estimates.uncertainty import critical_value
 from pymc_cmp.regression.likelihood.identifiability import confounded
+from pymc_cmp.regression.reports import captioned
 from pymc_cmp.regression.terms import Component
 
 
@@ -30,7 +31,13 @@ def variance_components(point: PointEstimate, alpha: float) -> pd.DataFrame:
     }
     rows = _components(design, point.maximum.params, point.known_root(), critical)
     index = pd.MultiIndex.from_tuples(list(rows), names=["group", "parameter"])
-    return unbounded(design, pd.DataFrame(list(rows.values()), index, Component._fields))
+    table = unbounded(design, pd.DataFrame(list(rows.values()), index, Component._fields))
+    is_level = table["ci_lower"].isna() & ~table["singular"].astype(bool)
+    if not is_level.any() or point.maximum.status != "converged":
+        return table
+    names = ", ".join(f"the {parameter} of {group}" for group, parameter in table.index[is_level])
+    reason = f"the likelihood is level in {names}, so other values fit as well"
+    return captioned(table, "Variance components", {"No interval": reason})
 
 
 def unbounded(design: TrainingDesign, table: pd.DataFrame) -> pd.DataFrame:

@@ -312,6 +312,14 @@ class LatentOptimizer(Optimizer):
         self._accept(point)
         return point, is_stationary
 
+    def _is_idle(self, x: np.ndarray) -> np.ndarray:
+        """Tell which coordinates are no scale, and belong to a term whose scales are all 0."""
+        is_idle = np.zeros(len(x), bool)
+        for span in self.design.layout.theta.values():
+            is_scale = self._lambda_rows[span] >= 0
+            is_idle[span] = ~is_scale & (not x[span][is_scale].any())
+        return is_idle
+
     def _conclude(self, point: Evaluation, is_stationary: bool) -> Maximum:
         """Judge the end, where a variance of 0 is a result, and give Λ a positive diagonal."""
         objective, is_scale = self.objective, self._lambda_rows >= 0
@@ -320,7 +328,10 @@ class LatentOptimizer(Optimizer):
         effects = objective.effects(objective.to_params @ x, u)
         is_negative = is_scale & (self._lambda_rows == self._lambda_columns) & (x < 0)
         signs = np.where(np.isin(self._lambda_columns, self._lambda_columns[is_negative]), -1, 1)
-        gradient, hessian = point.gradient * signs, point.hessian * np.outer(signs, signs)
+        # The rho or the range of a field that is absent changes nothing. Its derivatives are noise.
+        factors = signs * ~self._is_idle(x)
+        gradient = point.gradient * factors
+        hessian = point.hessian * np.outer(factors, factors)
         found = conclude(
             objective, Evaluation(x * signs, point.value, gradient, hessian, 0), is_stationary
         )

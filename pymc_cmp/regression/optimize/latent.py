@@ -22,7 +22,7 @@ from pymc_cmp.regression.likelihood.split import Solutions, Split
 from pymc_cmp.regression.optimize import progress
 from pymc_cmp.regression.optimize.maximum import Maximum, conclude
 from pymc_cmp.regression.optimize.optimizer import Optimizer
-from pymc_cmp.regression.optimize.reml import with_coefficients
+from pymc_cmp.regression.optimize.reml import log_prior, with_coefficients
 from pymc_cmp.regression.optimize.starts import first_effects
 from pymc_cmp.regression.terms import LatentTerm
 
@@ -86,6 +86,7 @@ class LatentOptimizer(Optimizer):
         self._rounding = rounding(design, family, dict.fromkeys(design.predictors, np.zeros(1)))
         self._caps = family.caps(design) if design.nodes > 1 else ()
         self._tolerance, self._first_u = _MODE_FAR, np.zeros(self.objective.structure.size)
+        self._log_prior: float | None = None
 
     def _solve(self, x: np.ndarray, tolerance: float) -> Solutions | None:
         if self._failures == _MOST_FAILURES:
@@ -147,6 +148,14 @@ class LatentOptimizer(Optimizer):
     def at(self, point: Evaluation) -> RowParameters:
         """Evaluate the predictors, with the effects at their mode."""
         return self.objective.conditional(point.x).at(point.memo.u)
+
+    def shortfall(self, point: Evaluation, value: float) -> float:
+        """Allow for the constant that a restricted maximum has and its objective lacks."""
+        if not self._whole.reml or value == -np.inf:
+            return value - point.value
+        if self._log_prior is None:
+            self._log_prior = log_prior(self.objective, point.x, self._whole)
+        return value - point.value - self._log_prior
 
     def warm_start(self, params: np.ndarray | None) -> list[Evaluation]:
         """Return the point at the whole model's parameters, if a search can go on from there."""
@@ -225,7 +234,7 @@ class LatentOptimizer(Optimizer):
                 return point.x, self._conclude(point, True)._replace(status="converged")
             # Exact steps are dear, and cannot rescue a search that ended far from any maximum.
             is_near = not (known or self.family.has_edge) and self.is_close(point)
-            is_beaten = is_stationary and point.value < least_worth_polishing
+            is_beaten = is_stationary and self.shortfall(point, least_worth_polishing) > 0
             if is_beaten or self.is_hopeless(point) or not (is_stationary or is_near):
                 is_stationary = False
                 break

@@ -71,12 +71,16 @@ class Optimizer:
         """Tell whether a maximum is within about a standard error."""
         return point.is_finite and point.gradient @ point.step < _CLOSE
 
+    def shortfall(self, point: Evaluation, value: float) -> float:
+        """Return how far a point is below the value of some `Maximum`."""
+        return value - point.value
+
     def is_hopeless(self, point: Evaluation) -> bool:
         """Tell whether the value to beat is far beyond what Newton's step promises."""
-        gap = self.to_beat - point.value
-        if not (gap > _FAR_BELOW and point.is_finite):
+        if not point.is_finite:
             return False
-        return gap > _FAR_BELOW * (point.gradient @ point.step)
+        gap = self.shortfall(point, self.to_beat)
+        return gap > _FAR_BELOW and gap > _FAR_BELOW * (point.gradient @ point.step)
 
     def starting_points(self) -> list[Evaluation]:
         """Return the points to search from: all of the family's, if it can have several maxima.

@@ -55,11 +55,11 @@ def with_coefficients(
     else:
         status = "stalled"
     determined = np.concatenate([np.ones(size, bool), found.determined]) & (status != "stalled")
-    value = found.value + _log_prior(objective, x, design)
+    value = found.value + log_prior(objective, x, design)
     return Maximum(params, value, root, determined, status, effects, 1, True, slopes)
 
 
-def _log_prior(objective: Laplace, x: np.ndarray, design: TrainingDesign) -> float:
+def log_prior(objective: Laplace, x: np.ndarray, design: TrainingDesign) -> float:
     """Scale the flat prior to a density of 1 in an orthonormal basis, whatever the terms."""
     own, count = objective.conditional(x), len(design.predictors["mu"].columns) + design.n_absorbed
     if not count:

@@ -104,6 +104,17 @@ def test_many_small_fits():
     assert not [seed for seed, end in ends.items() if end in ("failed", small_fits.BELOW[1])]
 
 
+@pytest.mark.parametrize("family", ["NegativeBinomial", "NegativeBinomial1"])
+def test_a_restricted_maximum_is_no_lower_than_a_poisson_that_is_a_little_higher(family):
+    """Each has a maximum of its own, with a long range, 0.03 and 4.8 below the Poisson's."""
+    quakes = from_r("datasets/quakes").iloc[:70]
+    formula = "stations ~ mag + matern(long, lat)"
+    poisson = CMPRegression(formula, quakes, family="Poisson").fit(reml=True)
+    with pytest.warns(problems.BoundaryWarning):
+        larger = CMPRegression(formula, quakes, family=family).fit(reml=True)
+    assert larger.llf == pytest.approx(poisson.llf, abs=1e-6)
+
+
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::pymc_cmp.problems.FitWarning")
 def test_a_negative_binomial_beside_three_series_is_no_lower_than_its_poisson():

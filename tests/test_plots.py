@@ -129,6 +129,22 @@ def test_counts_are_brought_to_the_median_exposure(how):
     assert ax.lines[0].get_ydata()[0] == pytest.approx(2 * np.exp(fit.params["Intercept"]))
 
 
+@pytest.mark.parametrize("how", ["column", "formula"])
+def test_an_exposure_that_is_a_covariate_follows_x_and_at(how):
+    """The mean is exp(a + b conc) t^(1 + c)."""
+    data = DATA.assign(t=np.tile([1.0, 2, 2, 2, 4], 10))
+    formula = "total ~ conc + log(t)" + " + offset(log(t))" * (how == "formula")
+    exposure = {"column": "t"}.get(how)
+    fit = CMPRegression(formula, data, family="Poisson", exposure=exposure).fit()
+    a, b, c = fit.params
+    t, mean = plots.fitted(fit, x="t", at={"conc": 80}, ax=new_axes()).lines[0].get_data()
+    np.testing.assert_allclose(mean, np.exp(a + 80 * b) * t ** (1 + c))
+    ax = plots.fitted(fit, x="conc", at={"t": 4}, ax=new_axes())
+    conc, mean = ax.lines[0].get_data()
+    np.testing.assert_allclose(mean, np.exp(a + b * conc) * 4 ** (1 + c))
+    assert "median" not in ax.get_ylabel()
+
+
 def test_the_rootogram_hangs_observed_from_expected():
     ax = plots.rootogram(REG, two_draws(), max_count=40, ax=new_axes())
     expected = 25 * (stats.poisson.pmf(COUNTS[:41], 20) + stats.poisson.pmf(COUNTS[:41], 30))

@@ -75,7 +75,8 @@ def fitted(
     Tied counts share one point, whose area grows with their number.
 
     If the rows differ in offset or exposure, the curves and the counts are both brought to the
-    median one. Bounds that differ by row are held at their medians, for the curves alone.
+    median one. Bounds that differ by row are held at their medians, for the curves alone. But an
+    exposure, offset or bound whose column is also a covariate follows ``x``, ``by`` and ``at``.
     """
     estimates = estimates_of(fit, idata)
     check_alpha(alpha)
@@ -105,7 +106,9 @@ def fitted(
     groups = groups or ("fitted" if set(factors) <= set(rows) else "typical")
     counts, level_name = _counts_at(estimates, rows, extras), f"{100 * (1 - alpha):g}%"
     response = estimates.design.response_name
-    response += " at the median exposure" * (counts is not estimates.design.response)
+    if counts is not estimates.design.response:
+        is_chosen = _exposure_columns(estimates) & {x, by, *at}
+        response += " at the curve's exposure" if is_chosen else " at the median exposure"
     if points and points != "raw":
         partial = _partial_residuals(estimates, estimates.spec.rows(rows, groups, **extras))
         if not np.allclose(partial, counts):
@@ -213,16 +216,29 @@ def _held(estimates: Estimates, varying: list[Any], at: Mapping[str, Any]) -> di
 
 
 def _typical_extras(estimates: Estimates) -> dict[str, Any]:
-    """Return the median bounds, and ``offset=`` and ``exposure=`` for the median joint effect."""
+    """Return the median bounds, and ``offset=`` and ``exposure=`` for the median joint effect.
+
+    One whose column is also a covariate is left out, for each row to read its own.
+    """
     design, designer = estimates.design, estimates.spec.designer
+    sources = {role: source for role, source in designer.sources.items() if role != "weights"}
     extras = {
         role: typical(design.table.extras[role], design.weights)
-        for role in design.table.bounds
-        if designer.sources[role] not in designer.formulas.covariates
+        for role, source in sources.items()
+        if source not in designer.formulas.covariates
     }
-    if np.ndim(design.table.offset):
+    if {"offset", "exposure"} <= extras.keys():
         extras |= {"offset": typical(design.table.offset, design.weights), "exposure": 1.0}
     return extras
+
+
+def _exposure_columns(estimates: Estimates) -> set[str]:
+    """Name the columns that the mean's exposure and offsets read."""
+    designer = estimates.spec.designer
+    terms = designer.formulas.terms["mu"]
+    sources = (designer.sources.get(role) for role in ("exposure", "offset"))
+    in_formula = {name for label in terms.offsets for name in terms.reads[label]}
+    return in_formula | {source for source in sources if isinstance(source, str)}
 
 
 def _counts_at(estimates: Estimates, rows: pd.DataFrame, extras: dict[str, Any]) -> np.ndarray:

@@ -88,6 +88,10 @@ class Grid:
             name: asked[name] if name in asked else variables.default(name, name in chosen)
             for name in [*designer.formulas.covariates, *self._computed]
         }
+        for role in designer.training.table.bounds:  # A bound must be whole, as its mean is not.
+            name = designer.sources[role]
+            if name in values and name not in named and values[name].dtype.kind == "f":
+                values[name] = pd.Index(np.round(values[name]))
         compared, used = {name: values.pop(name) for name in chosen}, self._used()
         self.cells = cells_of(compared)
         self.averaged = {name: list(x) for name, x in values.items() if len(x) > 1 and name in used}

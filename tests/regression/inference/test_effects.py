@@ -312,3 +312,18 @@ def test_a_year_that_is_set_brings_its_own_effect():
     np.testing.assert_allclose(means.summary_frame()["mean"], expected)
     assert "not fitted are averaged over" in str(means)
     assert "(1 | year), which has only separate" in str(fit.marginal_slopes("year", over="data"))
+
+
+def with_a_bound_as_a_covariate():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"litter": np.resize([4, 5, 7], 60), "g": np.resize(list("ab"), 60)})
+    data["y"] = rng.binomial(data["litter"], 0.6)
+    return CMPRegression("y ~ g + litter", data, family="Poisson", truncated=(0, "litter")).fit()
+
+
+def test_a_bound_that_is_a_covariate_is_held_at_a_whole_number():
+    fit = with_a_bound_as_a_covariate()
+    a, _, slope = fit.params
+    allowed = np.arange(6)  # The mean litter is 5.33.
+    pmf = special.softmax(allowed * (a + 5 * slope) - special.gammaln(allowed + 1))
+    assert fit.marginal_means("g").summary_frame()["mean"]["a"] == pytest.approx(allowed @ pmf)

@@ -37,6 +37,8 @@ class Shift:
     step : float
     stepwise : list of str
         The latent terms that read the covariate but have no values between its levels.
+    is_bound : bool
+        Whether the covariate is also a bound on the count, which is whole and so stays as it is.
     """
 
     def __init__(self, designer: Designer, name: Any, held: Collection[str] = ()) -> None:
@@ -74,6 +76,7 @@ class Shift:
         ]
         if "exposure" in self._roles:
             self.step = min(self.step, _STEP * seen.min())
+        self.is_bound = any(designer.sources[role] == name for role in table.bounds)
         self._fields, self.stepwise = _terms_of_levels(designer, name)
 
     def down(self) -> Self:

@@ -327,3 +327,12 @@ def test_a_bound_that_is_a_covariate_is_held_at_a_whole_number():
     allowed = np.arange(6)  # The mean litter is 5.33.
     pmf = special.softmax(allowed * (a + 5 * slope) - special.gammaln(allowed + 1))
     assert fit.marginal_means("g").summary_frame()["mean"]["a"] == pytest.approx(allowed @ pmf)
+
+
+def test_a_slope_says_that_it_holds_its_own_bound_fixed():
+    fit = with_a_bound_as_a_covariate()
+    with pytest.warns(FitWarning, match="holds the bound fixed"):
+        fit.marginal_slopes("litter", over="data")
+    means = fit.marginal_means("litter", at={"litter": [5, 6]}, over="data").summary_frame()
+    rows = pd.DataFrame({"g": list("ab")})
+    assert_allclose(means["mean"], [fit.predict(rows.assign(litter=x)).mean() for x in (5, 6)])

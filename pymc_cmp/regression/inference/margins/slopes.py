@@ -4,7 +4,8 @@ from typing import Any
 
 import pandas as pd
 
-from pymc_cmp._messages import check_alpha, listing, warns_once
+from pymc_cmp._messages import check_alpha, listing, warn, warns_once
+from pymc_cmp.problems import FitWarning
 from pymc_cmp.regression.design import Shift
 from pymc_cmp.regression.design.grid import read_at
 from pymc_cmp.regression.estimates.base import Estimates
@@ -41,6 +42,13 @@ class MarginalSlopes(Margins, kind="regression.slopes"):
         facts = own.facts(shift.name)
         if shift.stepwise and grid.view == "fitted":
             facts["No slope"] = f"from {', '.join(shift.stepwise)}, which has only separate levels"
+        if shift.is_bound and which in ("mean", "var"):
+            text = (
+                f"{shift.name!r} is also a bound, which moves only in whole steps, so this slope "
+                "holds the bound fixed. For the whole effect, compare marginal means at two values "
+                f"of {shift.name!r}."
+            )
+            warn(FitWarning(text))
         if (is_level := (values.value == 0) & (values.error == 0)).any():
             facts["No test"] = (
                 f"at {listing(grid.cells[is_level], 3)} the model has steps in {shift.name} at "

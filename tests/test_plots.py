@@ -145,6 +145,14 @@ def test_an_exposure_that_is_a_covariate_follows_x_and_at(how):
     assert "median" not in ax.get_ylabel()
 
 
+def test_a_curve_along_a_bound_is_drawn_at_the_bounds_own_values():
+    data = DATA.assign(most=np.tile([40, 45, 45, 50, 60], 10))
+    fit = CMPRegression("total ~ most", data, family="Poisson", truncated=(0, "most")).fit()
+    most, mean = plots.fitted(fit, ax=new_axes()).lines[0].get_data()
+    np.testing.assert_array_equal(most, [40, 45, 50, 60])
+    np.testing.assert_allclose(mean, fit.predict({"most": most}))
+
+
 def test_the_rootogram_hangs_observed_from_expected():
     ax = plots.rootogram(REG, two_draws(), max_count=40, ax=new_axes())
     expected = 25 * (stats.poisson.pmf(COUNTS[:41], 20) + stats.poisson.pmf(COUNTS[:41], 30))

@@ -127,9 +127,11 @@ def fitted(
     sizes = _scatter(ax, tallies) if points else {}
     is_also_factor = x in Variables(estimates.spec.designer).computed.values()
     is_also_factor |= groups == "fitted" and x in factors
+    sources = estimates.spec.designer.sources
+    is_bound = any(sources[role] == x for role in estimates.design.table.bounds)
     greatest = float(np.nanmax(counts))
     for i, (level, chosen) in enumerate(curves.items()):
-        grid = _grid(column[chosen], is_also_factor)
+        grid = _grid(column[chosen], is_discrete=is_also_factor or is_bound)
         new = pd.DataFrame({x: grid}).assign(**held, **({} if by is None else {by: level}))
         design = estimates.spec.rows(new, groups, **extras)
         mean, bands = estimates.bands(design, alpha)
@@ -264,10 +266,10 @@ def _partial_residuals(estimates: Estimates, shown: Any) -> np.ndarray:
     return design.response * np.where(np.isfinite(ratios), ratios, 1)
 
 
-def _grid(seen: pd.Series, is_also_factor: bool) -> Any:
+def _grid(seen: pd.Series, is_discrete: bool) -> Any:
     if is_categorical(seen):
         return seen.drop_duplicates().sort_values().array
-    if is_also_factor or seen.nunique() <= 2:  # These have nothing in between.
+    if is_discrete or seen.nunique() <= 2:  # These have nothing in between.
         return seen.drop_duplicates().sort_values().array
     if isinstance(seen.dtype, pd.PeriodDtype):
         return pd.period_range(seen.min(), seen.max())

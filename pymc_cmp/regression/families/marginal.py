@@ -72,12 +72,14 @@ class Marginal(Wrapper):
                 np.fmin(1 / np.sqrt(np.abs(curvature)) / sd, 1).clip(1e-9), shape
             )
         start, stop = (np.arcsinh((end - centre) / width) for end in (-_REACH - 1, _REACH + 1))
+        # Every row has the same step, so that no row's answer depends on the others.
         size = int((stop - start).max(initial=1) / _STEP)
-        places = np.arange(size + 1).reshape(-1, *[1] * len(shape)) / size
+        places = np.arange(size + 1).reshape(-1, *[1] * len(shape))
         for block in np.array_split(places, min(len(places), 1 + size * width.size // _BLOCK)):
-            t = start + block * (stop - start)
-            z, step = centre + width * np.sinh(t), width * np.cosh(t) * (stop - start) / size
-            yield np.log(step / np.sqrt(2 * np.pi)) - z**2 / 2, at["mu"] + sd * z
+            t = start + block * _STEP
+            z = centre + width * np.sinh(np.minimum(t, stop))
+            log_weights = np.log(width * np.cosh(t) * _STEP / np.sqrt(2 * np.pi)) - z**2 / 2
+            yield np.where(t <= stop, log_weights, -np.inf), at["mu"] + sd * z
 
     def log_pmf(
         self,

@@ -75,3 +75,70 @@ def test_every_public_method_is_asked():
             asked |= some.keys()
     methods = {name for name in dir(CMPRegression) + dir(CMPResults) if not name.startswith("_")}
     assert methods | {f"plots.{name}" for name in plots.__all__} <= asked
+
+
+# Each of these found a fault that few recipes meet.
+_RARE_FAULTS = {
+    "a quantile moved with the step of a quadrature": (
+        Recipe(
+            seed=1020,
+            family="CMP",
+            spread="over",
+            fixed="poly(x, 2) + f",
+            term="(1 | g)",
+            basis="cr",
+            zeros="hurdle ~ x",
+            bounds="truncated by row",
+            exposure="exposure",
+            weights=True,
+            missing=True,
+            container="CSV by Arrow",
+            labels="integers",
+            way="robust",
+        ),
+        "a_rows_answer_is_its_own",
+    ),
+    "a field vanished at the wrong range": (
+        Recipe(
+            seed=53352831,
+            family="CMP",
+            level="low",
+            spread="under",
+            fixed="cut(x, 3) + f",
+            term="s(z, by=f, k=4, bs=BASIS)",
+            second_term="matern(east, north, smoothness=2.5)",
+            bounds="truncated above",
+            dispersion="~ s(z, k=4)",
+            exposure="offset",
+            container="dict",
+            time="half hours",
+            labels="integers",
+            way="REML",
+        ),
+        "near_ties_are_ties",
+    ),
+    "an absent field cost another its errors": (
+        Recipe(
+            seed=136572813,
+            family="NegativeBinomial",
+            spread="over",
+            fixed="poly(x, 2) + f",
+            term="matern(east, north)",
+            second_term="ou(t)",
+            basis="cc",
+            zeros="hurdle ~ x",
+            dispersion="~ f",
+            exposure="offset()",
+            missing=True,
+            map="pairs",
+            way="REML",
+        ),
+        "every_method_answers_or_says_why_not",
+    ),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("fault", _RARE_FAULTS)
+def test_a_rare_fault(fault):
+    check(*_RARE_FAULTS[fault])

@@ -59,7 +59,7 @@ class Counterfactuals:
     ) -> None:
         self._designer, self.view, self._is_total = designer, view, is_total
         self._variables = variables = Variables(designer)
-        self.focus = [variables.named(name) for name in listed(focus)]
+        self.focus = [self._settable(name) for name in listed(focus)]
         self._given, asked = self._extras(read_at(designer, at))
         self.by = [self._named(name) for name in listed(by)]
         if len({*self.focus, *self.by}) < len(self.focus + self.by):
@@ -91,6 +91,13 @@ class Counterfactuals:
         """The columns by which these rows find their effects."""
         return [] if self.view == "typical" else self._designer.formulas.factors
 
+    def _settable(self, name: Any) -> str:
+        """Return the variable that a name means. With their own effects, rows can change level."""
+        column = self._designer.spelt(name)
+        if self.view == "fitted" and column in self._factors:
+            return column
+        return self._variables.named(name)
+
     def _named(self, name: Any) -> str:
         try:
             return self._variables.named(name)
@@ -105,7 +112,7 @@ class Counterfactuals:
                 if len(values := asked.pop(key)) > 1:
                     raise ValueError(f"at takes one value for the {role}, not {len(values)}.")
                 given[role] = values[0]
-        return given, {self._variables.named(name): x for name, x in asked.items()}
+        return given, {self._settable(name): x for name, x in asked.items()}
 
     def _read_rows(self, data: Any) -> pd.DataFrame:
         """Build the design of the rows as they are, and return any columns of the user's."""

@@ -78,7 +78,7 @@ class Variables:
         if name in formulas.factors:
             raise ValueError(
                 f"{name!r} only groups the rows, and marginal means are of the other terms. For "
-                "its levels, see random_effects or predict()."
+                "its levels, pass over='data' to marginal_means, or see random_effects."
             )
         choices = suggestion(str(name), formulas.covariates) if formulas.covariates else ""
         raise ValueError(f"{name!r} is not a covariate of the model. {choices or 'It has none.'}")

@@ -257,9 +257,12 @@ class LatentOptimizer(Optimizer):
         for key, term in self.design.random.items():
             sd = self.design.layout.theta[key].start
             reaches = _reaches(term)
-            if reaches and abs(point.x[sd]) < _SMALL_SD:
+            if not reaches:
+                continue
+            is_absent = abs(point.hessian[sd, sd]) * point.x[sd] ** 2 < _ROUGH
+            if is_absent:
                 way_up = self._revived(point, sd, reaches)
-            elif reaches and point.hessian[sd + 1, sd + 1] > -_ONE_MORE:
+            elif point.hessian[sd + 1, sd + 1] > -_ONE_MORE:
                 way_up = self._off_plateau(point, sd, reaches)
             else:
                 continue

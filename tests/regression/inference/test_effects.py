@@ -336,3 +336,17 @@ def test_a_slope_says_that_it_holds_its_own_bound_fixed():
     means = fit.marginal_means("litter", at={"litter": [5, 6]}, over="data").summary_frame()
     rows = pd.DataFrame({"g": list("ab")})
     assert_allclose(means["mean"], [fit.predict(rows.assign(litter=x)).mean() for x in (5, 6)])
+
+
+@pytest.mark.parametrize("term", ["(1 | t)", "ar1(t)"])
+def test_a_column_that_is_only_a_level_can_be_set_over_the_rows(term):
+    data = DATA.assign(t=pd.Timestamp("2024-01-01") + pd.to_timedelta(DATA["t"] % 6, "D"))
+    fit = CMPRegression(f"y ~ x + {term}", data, family="Poisson").fit()
+    [effects] = fit.random_effects.values()
+    expected = np.exp(effects["Intercept"]) * fit.predict(groups="typical").mean()
+    means = fit.marginal_means("t", over="data").summary_frame()["mean"]
+    assert_allclose(means, expected)
+    second_day = fit.marginal_means(
+        None, at={"t": data["t"].min() + pd.Timedelta(days=1)}, over="data"
+    )
+    assert_allclose(second_day.summary_frame()["mean"], expected.iloc[1])

@@ -18,7 +18,7 @@ _QUIET = {"random_seed": 0, "progressbar": False}
 # A case is asked this many of the questions that refit, sample or draw, and all the others.
 _DEAR_QUESTIONS = 3
 # The lines of a caption that give the reason for a NaN.
-_REASONS = {"No test", "No interval"}
+_REASONS = {"No test", "No interval", "No measure"}
 
 
 def _shared(case):

@@ -12,6 +12,8 @@ from tests.laws.answers import Refused, listening
 
 # The same sums in another order, or from the kernel's panels in place of its series.
 ROUNDING = 1e-6
+# A count that is all but certain has the square of its mean's rounding for a variance.
+NOTHING = 1e-18
 # The end of the stated domain.
 LARGEST_MEAN = 1e9
 
@@ -37,10 +39,10 @@ def a_rows_answer_is_its_own(case):
     some = rng.choice(as_fitted.index, 12, replace=False)
     rows = pd.concat([case.frame.loc[some], _later_rows(case)])
     together = answers.table(case.spelt(rows), unseen="average", **view)
-    assert_allclose(together[:12], as_fitted.loc[some], rtol=ROUNDING)
+    assert_allclose(together[:12], as_fitted.loc[some], rtol=ROUNDING, atol=NOTHING)
     for place in (0, 1, len(rows) - 1):
         alone = answers.table(case.spelt(rows.iloc[[place]]), unseen="average", **view)
-        assert_allclose(alone.iloc[0], together.iloc[place], rtol=ROUNDING)
+        assert_allclose(alone.iloc[0], together.iloc[place], rtol=ROUNDING, atol=NOTHING)
 
 
 def _fitted_rows(case):

@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from pymc_cmp._messages import listing
 from pymc_cmp._storage import Stored
 from pymc_cmp.regression.estimates.point import Errors, PointEstimate, along
-from pymc_cmp.regression.reports import Reported, Summary
+from pymc_cmp.regression.reports import Reported, Summary, captioned
 
 _SHOWN = 10
 # An observation that holds all but this share of the information on some parameter decides it.
@@ -61,12 +62,20 @@ class Influence(Reported, Stored, kind="regression.influence"):
     def summary_frame(self) -> pd.DataFrame:
         """Tabulate ``dfb_<coefficient>``, ``cooks_d``, ``standard_resid`` and ``hat_diag``."""
         measures = {name: column.to_numpy() for name, column in self._measures().items()}
-        return self.dfbetas.add_prefix("dfb_").assign(**measures)
+        table = self.dfbetas.add_prefix("dfb_").assign(**measures)
+        return captioned(table, "Influence", self._reasons())
+
+    def _reasons(self) -> dict[str, str]:
+        """Return a caption's line on the rows that have a NaN, if there are any."""
+        alone = self.index[self._measures().isna().any(axis=1)]
+        if not len(alone):
+            return {}
+        return {"No measure": f"rows {listing(alone, 5)} decide their own mean, or some estimate"}
 
     def _report(self) -> Summary:
         table = self._measures().sort_values("cooks_d", ascending=False, na_position="first")
         title = f"The most influential of {len(table)} rows"
-        return Summary(title, {}, table.head(_SHOWN), [])
+        return Summary(title, self._reasons(), table.head(_SHOWN), [])
 
 
 @np.errstate(all="ignore")

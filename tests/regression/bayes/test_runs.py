@@ -1,6 +1,7 @@
 """Runs of the sampler that are interrupted, share a process, or have unusual arguments."""
 
 import _thread
+import signal
 import threading
 import warnings
 from concurrent.futures import ThreadPoolExecutor
@@ -62,6 +63,14 @@ def test_pymc_is_interrupted():
             )
 
 
+@pytest.fixture
+def heeding_ctrl_c():
+    """A shell starts its background jobs deaf to Ctrl-C, and there these runs would never end."""
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, handler)
+
+
 def interrupt_nutpie(monkeypatch, after):
     """Press Ctrl-C once the first chain has made some draws, of which the warm-up's count too."""
     import nutpie
@@ -77,7 +86,7 @@ def interrupt_nutpie(monkeypatch, after):
 
 
 @by_nutpie
-def test_nutpie_is_interrupted_after_its_warm_up(monkeypatch):
+def test_nutpie_is_interrupted_after_its_warm_up(monkeypatch, heeding_ctrl_c):
     interrupt_nutpie(monkeypatch, after=200)
     reg = regression()
     with pytest.warns(UserWarning, match="interrupted.*1 chain"):
@@ -86,7 +95,7 @@ def test_nutpie_is_interrupted_after_its_warm_up(monkeypatch):
 
 
 @by_nutpie
-def test_nutpie_is_interrupted_in_its_warm_up(monkeypatch):
+def test_nutpie_is_interrupted_in_its_warm_up(monkeypatch, heeding_ctrl_c):
     interrupt_nutpie(monkeypatch, after=0)
     with pytest.raises(RuntimeError, match="before any chain had finished its warm-up"):
         regression().sample(tune=10**7, chains=3, **QUIET)

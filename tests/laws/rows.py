@@ -71,13 +71,19 @@ def means_and_totals_agree_with_predict(case):
         assert_allclose(means.summary_frame()["mean"], expected, rtol=ROUNDING)
 
 
+def _has_stepped_mean(case):
+    """Tell whether nu is infinite where mu is not the mean, which then moves by whole numbers."""
+    is_inexact = case.answers.model.family in ("CMP", "CMPmu")
+    return is_inexact and case.answers.said("nu grows without limit")
+
+
 def slopes_agree_with_predict(case):
     """The exception is a step, as between the bands of `cut` or the times of an `ar1`."""
     has_any_time = case.recipe.time in ("numbers", "years") and not case.has("ar1(", "(1 | t)")
     names = [name for name in _numbers_in_terms(case) if name != "t" or has_any_time]
     if case.has("cut("):
         names.remove("x")
-    if not names:
+    if not names or _has_stepped_mean(case):
         return
     name, step = names[0], 1e-5
     rows, weights = _fitted_rows(case)
@@ -93,7 +99,7 @@ def slopes_agree_with_predict(case):
 
 def a_slope_on_the_grid_is_that_of_the_means(case):
     name = case.covariate
-    if case.has("cut("):
+    if case.has("cut(") or _has_stepped_mean(case):
         return
     centre, step = case.frame[name].mean(), 1e-5
     at = {name: [centre - step, centre + step]}

@@ -43,6 +43,8 @@ _FREE_STEP, _SHORT_STEP, _ZERO = 0.3, 1e-2, 2e-4
 _STRUCTURE_STEP = 1.0
 # A variance of 0 is always stationary. A search that ends there on a saddle starts again, so often.
 _SADDLE_RESTARTS, _SADDLE_STEP = 3, 0.1
+# A curvature smaller than this, of either sign, is that of a plateau and not of a saddle.
+_LEAST_SADDLE = 1e-3
 # At this sd the slope of the log-likelihood is still in proportion to the sd.
 _SMALL_SD = 1e-3
 # A search that has so often found no mode for the effects will not arrive, and each try is slow.
@@ -250,7 +252,7 @@ class LatentOptimizer(Optimizer):
     def _off_saddle(self, point: Evaluation) -> np.ndarray | None:
         """Return coordinates from which to climb on, if a stationary point is no maximum."""
         curvatures, axes = np.linalg.eigh(point.hessian[self._theta, self._theta])
-        if curvatures.max(initial=0) >= _ONE_MORE:
+        if curvatures.max(initial=0) >= _LEAST_SADDLE:
             x = point.x.copy()
             x[self._theta] += _SADDLE_STEP * axes[:, -1]
             return x
@@ -262,7 +264,7 @@ class LatentOptimizer(Optimizer):
             is_absent = abs(point.hessian[sd, sd]) * point.x[sd] ** 2 < _ROUGH
             if is_absent:
                 way_up = self._revived(point, sd, reaches)
-            elif point.hessian[sd + 1, sd + 1] > -_ONE_MORE:
+            elif point.hessian[sd + 1, sd + 1] > -_LEAST_SADDLE:
                 way_up = self._off_plateau(point, sd, reaches)
             else:
                 continue
@@ -276,7 +278,7 @@ class LatentOptimizer(Optimizer):
         At an sd of 0 every correlation or range gives the same model, so the point is a maximum
         only if the log-likelihood curves downwards in the sd at each of them.
         """
-        revived, steepest = None, _ONE_MORE
+        revived, steepest = None, _LEAST_SADDLE
         for reach in reaches:
             x = point.x.copy()
             x[sd : sd + 2] = _SMALL_SD, reach
@@ -344,9 +346,8 @@ class LatentOptimizer(Optimizer):
         factors = signs * ~self._is_idle(x)
         gradient = point.gradient * factors
         hessian = point.hessian * np.outer(factors, factors)
-        found = conclude(
-            objective, Evaluation(x * signs, point.value, gradient, hessian, 0), is_stationary
-        )
+        end = Evaluation(x * signs, point.value, gradient, hessian, 0)
+        found = conclude(objective, end, is_stationary, least_saddle=_LEAST_SADDLE)
         if found.status == "boundary" and not found.undetermined(self.design):
             found = found._replace(status="converged")
         found = found._replace(effects=effects, nodes=self.design.nodes)

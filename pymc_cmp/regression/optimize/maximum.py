@@ -66,9 +66,16 @@ class Maximum(NamedTuple):
 
 
 def conclude(
-    objective: Objective, point: Evaluation, is_stationary: bool, is_on_ridge: bool = False
+    objective: Objective,
+    point: Evaluation,
+    is_stationary: bool,
+    is_on_ridge: bool = False,
+    least_saddle: float = _FLAT,
 ) -> Maximum:
-    """Describe the last point of a search, given whether the function had levelled off there."""
+    """Describe the last point of a search, given whether the function had levelled off there.
+
+    It is no maximum if the function curves upwards by ``least_saddle`` or more in some direction.
+    """
     params, size = objective.to_params @ point.x, len(point.x)
     stalled = Maximum(
         params, point.value, np.full((size, size), np.nan), np.zeros(size, bool), "stalled"
@@ -89,7 +96,7 @@ def conclude(
         root = loadings / np.sqrt(curvatures)
         return Maximum(params, point.value, root, np.ones(size, bool), "converged")
     is_flat = curvatures < _FLAT
-    if not is_flat.any() or curvatures.min() < -_FLAT:
+    if not is_flat.any() or curvatures.min() <= -least_saddle:
         return stalled
     shares = np.linalg.norm(loadings[:, is_flat], axis=1) / np.linalg.norm(loadings, axis=1)
     root = loadings[:, ~is_flat] / np.sqrt(curvatures[~is_flat])

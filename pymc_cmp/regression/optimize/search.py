@@ -19,6 +19,8 @@ from pymc_cmp.regression.optimize.restarts import restart_points
 
 # Two searches that end this close in log-likelihood have found the same supremum.
 _NO_GAIN = 1e-6
+# A gain of this much is beyond the noise in the value of a search that stalled.
+_CLEAR_GAIN = 0.01
 # No limit is this much higher than a search that was heading for it.
 _OUT_OF_REACH = 10.0
 
@@ -99,7 +101,9 @@ def _above_nested(design: TrainingDesign, family: Family, best: Maximum) -> Maxi
             continue
         rival = _above_nested(smaller, its_family, rival)
         climbed = maximize(design, family, start=nested.embedded(design, family, smaller, rival))
-        has_climbed = climbed.status != "stalled" and climbed.value > rival.value - _NO_GAIN
+        # A search that stalled well above the nested maximum has shown that it is not ours.
+        least_gain = _CLEAR_GAIN if climbed.status == "stalled" else -_NO_GAIN
+        has_climbed = climbed.value > rival.value + least_gain
         if not has_climbed and smaller.predictors == design.predictors:
             best = nested.widened(design, smaller, rival)
         elif climbed.value > best.value:  # Even if it stalled, the first was not the maximum.

@@ -43,7 +43,8 @@ def is_in_doubt(design: TrainingDesign, family: Family, maximum: Maximum) -> boo
         shares = (term.at(effects[other]) for other, term in design.random.items() if other != key)
         if any(_can_give(field, share) for share in shares):
             return True
-    has_fine_field = any(_FEW_COUNTS * len(x.levels) >= design.table.size for x in fields.values())
+    most_sites = max((field.sites.max() + 1 for field in fields.values()), default=0)
+    has_fine_field = _FEW_COUNTS * most_sites >= design.table.size
     return has_fine_field and _is_overdispersed(design, family, maximum)
 
 
@@ -59,8 +60,8 @@ def _written_terms(design: TrainingDesign) -> list[list[str]]:
 
 def _can_give(field: LatentTerm, share: np.ndarray) -> bool:
     """Tell whether a value in each row is about the same within each of a field's levels."""
-    level_means = np.bincount(field.codes, share) / np.bincount(field.codes).clip(1)
-    return bool(np.var(share - level_means[field.codes]) < _LEFT_OVER * np.var(share))
+    level_means = np.bincount(field.sites, share) / np.bincount(field.sites).clip(1)
+    return bool(np.var(share - level_means[field.sites]) < _LEFT_OVER * np.var(share))
 
 
 def _is_overdispersed(design: TrainingDesign, family: Family, maximum: Maximum) -> bool:

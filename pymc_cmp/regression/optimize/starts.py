@@ -24,17 +24,17 @@ def first_effects(design: TrainingDesign) -> tuple[np.ndarray, dict[str, Any]]:
         key: x for key, x in design.latent.items() if isinstance(x, Smooth) and x.predictor == "mu"
     }:
         eta = _first_curves(design, smooths, eta, sds)
-    others = (item for item in design.latent.items() if not item[1].is_smooth)
-    for key, term in sorted(others, key=lambda item: len(item[1].levels)):
+    others = {key: term for key, term in design.latent.items() if not term.is_smooth}
+    for key, term in sorted(others.items(), key=lambda item: item[1].sites.max()):
         if term.predictor == "mu":
-            seen = np.bincount(term.codes, design.weights * design.response, len(term.levels))
-            expected = np.bincount(term.codes, design.weights * np.exp(eta), len(seen))
+            seen = np.bincount(term.sites, design.weights * design.response)
+            expected = np.bincount(term.sites, design.weights * np.exp(eta))
             more = _SHRINKAGE if term.is_random else 0.5
             effects = np.log((seen + more) / (expected + more))
             effects -= effects.mean() * term.is_random
             sds[key] = effects.std()
             if not term.hyperparameters or 3 * len(seen) <= design.nobs:
-                eta = eta + effects[term.codes] * (term.columns[0] == "Intercept")
+                eta = eta + effects[term.sites] * (term.columns[0] == "Intercept")
             else:  # Its levels hold the counts' own noise, which must be left to the dispersion.
                 sds[key] *= 0.7
         sds[key] = max(sds[key] / np.sqrt(len(term.columns)), _LEAST)

@@ -314,6 +314,11 @@ class LatentTerm(ABC):
         """The matrix that gives θ from the search's coordinates, in which 1 is a large step."""
         return np.eye(len(self.lambda_derivatives))
 
+    @property
+    def sites(self) -> np.ndarray:
+        """Each training row's level, numbered from 0, with levels that nearly tie taken as one."""
+        return self.codes
+
     def starts(self, sd: Any) -> list[np.ndarray]:
         """Return coordinates to choose among, at which each column's effects have about this sd."""
         return [np.einsum("jaa->j", self.lambda_derivatives) * sd]

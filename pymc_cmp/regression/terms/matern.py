@@ -145,14 +145,22 @@ class Matern(DenseField, KrigedField):
         return np.median(nearest) / scale, self._distances.max() / scale
 
     @cached_property
-    def _distinct_places(self) -> np.ndarray:
-        """One fitted place from each set that nearly tie.
+    def _tied_sets(self) -> np.ndarray:
+        """For each fitted place, the number of its set of places that nearly tie.
 
         The gaps between places are the edges of their minimum spanning tree.
         """
         tree = hierarchy.single(pdist(self.points[: len(self.levels)]))
-        sets = hierarchy.fcluster(tree, longest_tie(tree[:, 2]), "distance")
-        return np.unique(sets, return_index=True)[1]
+        return hierarchy.fcluster(tree, longest_tie(tree[:, 2]), "distance") - 1
+
+    @property
+    def _distinct_places(self) -> np.ndarray:
+        """One fitted place from each of those sets."""
+        return np.unique(self._tied_sets, return_index=True)[1]
+
+    @property
+    def sites(self) -> np.ndarray:
+        return self._tied_sets[self.codes]
 
     @cached_property
     def hyperparameters(self) -> list[Hyperparameter]:

@@ -149,6 +149,13 @@ class Series(KrigedField):
         distinct, which = self.gaps
         return longest_tie(distinct[which])
 
+    @cached_property
+    def sites(self) -> np.ndarray:
+        distinct, which = self.gaps
+        is_new_site = np.ones(len(self.levels), bool)
+        is_new_site[self.links[1]] = distinct[which] > self._longest_tie
+        return (np.cumsum(is_new_site) - 1)[self.codes]
+
     def _median_gap(self, above: float = 0.0) -> float:
         """Return the median of the gaps that are longer than some length."""
         distinct, which = self.gaps

@@ -153,8 +153,13 @@ def covering_recipes():
 
     def merit(choices, name, value):
         newly_covered = sum({item, (name, value)} in uncovered for item in choices.items())
-        is_plain = name in _RARE and value == CHOICES[name][0]
-        return newly_covered + is_plain / 2
+        if name not in _RARE:
+            return newly_covered
+        if value == CHOICES[name][0]:
+            return newly_covered + 1 / 2
+        # A pair needs only two of these at once, and a third makes a fit several times as slow.
+        n_rare = sum(choices[other] != CHOICES[other][0] for other in _RARE & choices.keys())
+        return newly_covered if n_rare < 2 else -1
 
     recipes = []
     for pair in pairs:

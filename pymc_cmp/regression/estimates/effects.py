@@ -11,6 +11,7 @@ from pymc_cmp.regression.design import Design, RowParameters, sd_of
 from pymc_cmp.regression.families import AT_LIMIT
 from pymc_cmp.regression.likelihood import Specification
 from pymc_cmp.regression.likelihood.quadrature import integrated
+from pymc_cmp.regression.likelihood.restricted import integrating
 from pymc_cmp.regression.optimize import Maximum
 from pymc_cmp.regression.terms import DenseTerm, Structure
 from pymc_cmp.regression.terms.dense import times
@@ -32,7 +33,10 @@ class FittedEffects:
 
     def __init__(self, spec: Specification, maximum: Maximum) -> None:
         self._design, self._maximum, self._solution = spec.design, maximum, None
-        self._objective = objective = integrated(spec.design, spec.family)
+        # Under REML absorbed effects are at the joint mode, and do not follow the log-determinant.
+        is_joint = spec.design.reml and spec.design.random
+        design = integrating(spec.design) if is_joint else spec.design
+        self._objective = objective = integrated(design, spec.family)
         self._theta = spec.design.theta(maximum.params)
         # The root of the estimates' covariance, in the objective's coordinates.
         self._root = np.linalg.solve(objective.to_params, maximum.root)
@@ -142,7 +146,7 @@ class FittedEffects:
         if self._solution is None:
             return {}
         mode, seen = self._solution.mode, {k: term.seen() for k, term in design.latent.items()}
-        structure, given = Structure(self._design.latent, seen), mode.conditional
+        structure, given = Structure(self._objective.design.latent, seen), mode.conditional
         factor = structure.factorize(
             given.information(mode.rows), given.precision, given.border(mode.rows)
         )

@@ -11,6 +11,7 @@ from pymc_cmp.counts import zeros
 from pymc_cmp.counts.derivatives import Derivatives
 from pymc_cmp.counts.moments import Moments, mix
 from pymc_cmp.problems import FitWarning, NoExcessZerosWarning, SeparationWarning
+from pymc_cmp.regression.data import CENSORED
 from pymc_cmp.regression.design import RowParameters, TrainingDesign
 from pymc_cmp.regression.families.base import FAR, Counts, Family, Limit, PoissonFit, Variable
 from pymc_cmp.regression.families.bounds import Positive
@@ -144,7 +145,9 @@ class ZeroInflated(Wrapper):
         return [at | {"psi": best}] if best is not None and gain(best) > 0 else []
 
     def boundaries(self, design: TrainingDesign, at: RowParameters) -> dict[str, FitWarning]:
-        found, is_zero = self.count.boundaries(design, at), design.response == 0
+        found = self.count.boundaries(design, at)
+        # A zero may have been recorded at a lower censoring bound.
+        is_zero = design.response <= np.maximum(design.table.bounds.get(CENSORED[0], 0), 0)
         name, logit = repr(design.response_name), np.broadcast_to(at["psi"], is_zero.shape)
         ends = {0: logit < -FAR, 1: logit > FAR}
         where = " and ".join(

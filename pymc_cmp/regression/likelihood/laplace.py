@@ -139,6 +139,7 @@ class Laplace(Objective):
         conditional, extra_score = self.conditional(x), None
         if self.design.random and self.design.maximised:
             tolerance *= _TIGHTER
+        decrements = [np.inf, np.inf]
         for _ in range(_ROUNDS):
             if (mode := conditional.mode(u, tolerance, extra_score)) is None:
                 return None
@@ -159,6 +160,9 @@ class Laplace(Objective):
                 scores = _total_scores(mode, step, given.by_predictor)
                 value = given.value + score @ step / 2
                 return given._replace(value=value, mode=mode, by_predictor=scores)
+            decrements.append(score @ step)
+            if decrements[-1] > decrements[-3]:  # The rounds have begun to circle or to diverge.
+                return None
             u, extra_score = mode.x + step, score - self._absorbed_score(mode.rows.first)
         return None
 

@@ -240,8 +240,10 @@ class LatentOptimizer(Optimizer):
             if is_beaten or self.is_hopeless(point) or not (is_stationary or is_near):
                 is_stationary = False
                 break
-            point, is_stationary = self._polish(point)
-            if not (point.is_finite and is_stationary):
+            polished, is_stationary = self._polish(point)
+            if polished.is_finite:  # Or else the height that the search reached must still count.
+                point = polished
+            if not is_stationary:
                 break
             if (way_up := self._off_saddle(point)) is None:
                 break

@@ -78,8 +78,12 @@ def an_ou_is_a_matern_on_a_line(case):
 
 
 def near_ties_are_ties(case):
-    """Times and places that differ only by rounding give the fit of equal ones."""
-    if case.has("ou(", "matern(") and not case.has("ar1(", "(1 | t)"):
+    """Times and places that differ only by rounding give the fit of equal ones.
+
+    The exception is that each place has its own nugget, which counts in the hundreds can show.
+    """
+    shows_nugget = case.has("matern(") and case.recipe.level == "high"
+    if case.has("ou(", "matern(") and not (case.has("ar1(", "(1 | t)") or shows_nugget):
         rng = case.rng()
         exact = case.but(time="numbers", time_of=TIMES["years"])
 

@@ -163,6 +163,10 @@ _RARE_FAULTS = {
         ),
         "near_ties_are_ties",
     ),
+    "near ties moved a basis": (
+        Recipe(seed=50, term="s(t, k=5)", second_term="matern(east, north, smoothness=2.5)"),
+        "near_ties_are_ties",
+    ),
     "a plateau was taken for a saddle": (
         Recipe(
             seed=59,

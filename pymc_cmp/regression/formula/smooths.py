@@ -23,6 +23,8 @@ from pymc_cmp.regression.formula.side import Terms, parse
 
 # The most functions in one basis; and the most cells in a smooth's columns, 800 MB.
 _MOST_FUNCTIONS, _MOST_CELLS = 1000, 100_000_000
+# Values within this share of their size differ only by rounding.
+_TIE = 1e-13
 _LEAST_K = {"tp": 3, "cr": 3, "cc": 4, "ps": 4}
 # Such as 1.5, 2020-03, 2020Q1, 12:30, 3/4/2020, 4 March 2020 and March 4, 2020.
 _NUMBER_OR_TIME = re.compile(
@@ -214,9 +216,7 @@ class SmoothTerms(Terms):
             least = _LEAST_K[kind] + part.shape[1] - 1
             if not isinstance(k, int | float | np.integer) or k % 1 or k < least:
                 raise ValueError(f"In {code}, k must be a whole number from {least} up, not {k!r}.")
-            points = (
-                np.unique(part[:, 0])[:, None] if part.shape[1] == 1 else np.unique(part, axis=0)
-            )
+            points = _distinct_points(part, merges_near_ties=self._edition > 3)
             if kind == "cc":
                 points = _with_period(points, bounds, code)
             elif not is_tensor and bounds != [None, None]:
@@ -312,6 +312,20 @@ class SmoothTerms(Terms):
                 "check."
             )
             warn(ExtrapolationWarning(text))
+
+
+def _distinct_points(x: np.ndarray, merges_near_ties: bool) -> np.ndarray:
+    """Return the distinct rows, which place a basis. Values that differ by rounding may be one."""
+    merged = []
+    for column in x.T:
+        values, places = np.unique(column, return_inverse=True)
+        is_new = np.diff(values, prepend=-np.inf) > _TIE * np.abs(values)
+        if merges_near_ties:
+            values = values[is_new][np.cumsum(is_new) - 1]
+        merged.append(values[places])
+    if len(merged) == 1:
+        return np.unique(merged[0])[:, None]
+    return np.unique(np.column_stack(merged), axis=0)
 
 
 def _with_period(points: np.ndarray, bounds: list[Any], code: str) -> np.ndarray:

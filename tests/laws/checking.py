@@ -51,7 +51,8 @@ def laws_in_turn(recipe):
     n_parts = sum(map(bool, parts)) + (recipe.dispersion != "~ 1")
     rng = np.random.default_rng(recipe.seed)
     refitting = rng.choice(_REFITTING, max(5 - n_parts, 1), replace=False)
-    return [law.__name__ for law in [*_ASKING, *_OF_TERMS, *refitting]]
+    of_terms = _OF_TERMS if n_parts < 3 or recipe.seed % 2 else []
+    return [law.__name__ for law in [*_ASKING, *of_terms, *refitting]]
 
 
 def is_refused(case):

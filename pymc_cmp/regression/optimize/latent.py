@@ -49,6 +49,8 @@ _LEAST_SADDLE = 1e-3
 _SMALL_SD = 1e-3
 # A search that has so often found no mode for the effects will not arrive, and each try is slow.
 _MOST_FAILURES = 40
+# One that is also below a maximum already found is given up sooner.
+_MOST_FAILURES_BEHIND = 4
 
 
 class _Visit(NamedTuple):
@@ -89,9 +91,10 @@ class LatentOptimizer(Optimizer):
         self._caps = family.caps(design) if design.nodes > 1 else ()
         self._tolerance, self._first_u = _MODE_FAR, np.zeros(self.objective.structure.size)
         self._log_prior: float | None = None
+        self._is_behind = False
 
     def _solve(self, x: np.ndarray, tolerance: float) -> Solutions | None:
-        if self._failures == _MOST_FAILURES:
+        if self._failures >= (_MOST_FAILURES_BEHIND if self._is_behind else _MOST_FAILURES):
             return None
         guesses = [self._first_u]
         if self._path:
@@ -129,6 +132,7 @@ class LatentOptimizer(Optimizer):
     def _accept(self, point: Evaluation) -> None:
         if point.memo and (not self._path or self._path[-1] is not point.memo):
             self._path = [*self._path[1 - _MEMORY :], point.memo]
+            self._is_behind = self.shortfall(point, self.to_beat) > 0
             progress.report(point.value)
 
     def _with_differences(self, point: Evaluation) -> Evaluation:
@@ -249,6 +253,7 @@ class LatentOptimizer(Optimizer):
                 break
             point, is_stationary = self.evaluate(way_up), False
         self._failures = 0
+        self._is_behind = False
         return point.x, self._conclude(point, is_stationary and not self.is_past_edge(point))
 
     def _off_saddle(self, point: Evaluation) -> np.ndarray | None:

@@ -58,6 +58,11 @@ class Maximum(NamedTuple):
         """The parameters and then the effects, as ``Design.at`` takes them."""
         return np.concatenate([self.params, self.effects]) if len(self.effects) else self.params
 
+    def stalled(self) -> "Maximum":
+        """Return the same point, as the end of a search that did not show it to be a maximum."""
+        unknown = np.zeros_like(self.determined)
+        return self._replace(root=np.nan * self.root, determined=unknown, status="stalled")
+
     def undetermined(self, design: Design) -> list[str]:
         """Name the coefficients that have no standard error."""
         return [

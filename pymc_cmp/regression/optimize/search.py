@@ -106,6 +106,8 @@ def _above_nested(design: TrainingDesign, family: Family, best: Maximum) -> Maxi
         has_climbed = climbed.value > rival.value + least_gain
         if not has_climbed and smaller.predictors == design.predictors:
             best = nested.widened(design, smaller, rival)
+            if climbed.status == "stalled" and not climbed.value > rival.value - _CLEAR_GAIN:
+                best = best.stalled()  # No search came near enough to show that it is a maximum.
         elif climbed.value > best.value:  # Even if it stalled, the first was not the maximum.
             best = climbed
     return best

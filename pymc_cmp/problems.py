@@ -57,6 +57,10 @@ class AliasWarning(FitWarning):
     """Some terms cannot be told apart, or a result would need them to be."""
 
 
+class FewClustersWarning(FitWarning):
+    """A robust standard error rests on one or two clusters, times or rows, and may be too small."""
+
+
 class PoissonLimitWarning(BoundaryWarning):
     """The counts vary no more than a Poisson, so the negative binomial's alpha is infinite."""
 

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
+from copy import copy
 
 import numpy as np
 from scipy import linalg
@@ -126,6 +127,12 @@ class Bordered(Cholesky):
         inverse = linalg.lapack.dtrtri(lower, lower=True)[0].T
         self.low_rank = np.concatenate([-solved @ inverse, inverse])
         self.pivots = np.concatenate([inner.pivots, lower.diagonal() ** 2])
+
+    def given_border(self) -> "Bordered":
+        """Return the factor whose inverse is that of A alone: a covariance given the border."""
+        given = copy(self)
+        given.low_rank = np.zeros((len(self.low_rank), 1))
+        return given
 
     def solve(self, right: np.ndarray) -> np.ndarray:
         """Solve by the Schur complement."""

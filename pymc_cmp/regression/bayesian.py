@@ -18,6 +18,7 @@ from pymc_cmp.regression.bayes import names
 from pymc_cmp.regression.checks import dependence, offsets, simulation
 from pymc_cmp.regression.checks.fit_warnings import fixed_and_random, posterior_problem
 from pymc_cmp.regression.checks.smooths import smooth_problems
+from pymc_cmp.regression.checks.weights import weights_of_a_survey
 from pymc_cmp.regression.estimates import Draws
 from pymc_cmp.regression.estimates.fitted_counts import Seed
 from pymc_cmp.regression.estimates.origin import Origin, note_pymc_model
@@ -64,6 +65,8 @@ class BayesianMethods(ABC):
     @pytensor_turn
     def _posterior(self) -> bayes.BayesianModel:
         spec = self._spec()
+        spec.design.require_likelihood("A posterior", "Use fit(), or its bootstrap().")
+        warn(weights_of_a_survey(spec.design))
         warn(offsets.unlogged(spec) or misplaced_offset(spec), fixed_and_random(spec.design))
         warn(*smooth_problems(spec), rows_dropped(spec))
         return bayes.BayesianModel(spec, self.priors)
@@ -468,7 +471,7 @@ class BayesianMethods(ABC):
         if extend_inferencedata:
             group = "posterior_predictive" if new_data is None else "predictions"
             _compat.set_group(idata, group, _beside_others(result, idata, group))
-            if new_data is None and posterior.design.is_weighted:
+            if new_data is None and posterior.design.is_repeated:
                 warn(
                     FitWarning(
                         "ArviZ takes each row as one observation, whatever its weight. For its "
@@ -507,9 +510,12 @@ class BayesianMethods(ABC):
         over: Any = "grid",
         which: str = "mean",
         total: bool = False,
+        y_values: Any = None,
     ) -> MarginalMeans:
         """Give the posterior of a fit's :meth:`~.CMPResults.marginal_means`."""
-        return MarginalMeans(self.__draws__(idata), factor, by, at, groups, over, which, total)
+        return MarginalMeans(
+            self.__draws__(idata), factor, by, at, groups, over, which, total, y_values
+        )
 
     def marginal_slopes(
         self,

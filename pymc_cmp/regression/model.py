@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import pandas as pd
 
-from pymc_cmp._messages import check_positive_integer, suggestion, warn
+from pymc_cmp._messages import suggestion, warn
 from pymc_cmp._storage import State, Stored
 from pymc_cmp._threads import pytensor_turn
 from pymc_cmp.problems import AliasWarning, FamilyChoiceWarning
@@ -56,7 +56,8 @@ class CMPRegression(BayesianMethods, Stored, kind="regression.model"):
     exposure : str or array_like, optional
         Multiplies mu (lam).
     weights : str or array_like, optional
-        Frequency weights: how many observations each row stands for.
+        How many observations each row stands for: they multiply its log-likelihood. They may be
+        fractions, as for a weight that decays with time.
     priors : optional
         The priors of `find_map`, `to_pymc` and `sample`; `fit` does not use them.
     missing : {"drop", "raise"}
@@ -77,6 +78,10 @@ class CMPRegression(BayesianMethods, Stored, kind="regression.model"):
         Factors with a fixed effect on log mu for each level, of which there may be very many;
         ``"a:b"`` has one for each combination. They take the intercept's place, and are left out
         of ``params``. Levels with only zeros are dropped, unless there is a hurdle.
+    survey_weights : str or array_like, optional
+        The inverse of each row's chance of being sampled, on any scale. A row is then one
+        observation, and the errors are design-based; ``fit(cov_type="cluster")`` names the sampling
+        units. There is no likelihood, and so no likelihood ratio, AIC, group effect or posterior.
 
     Raises
     ------
@@ -109,6 +114,7 @@ class CMPRegression(BayesianMethods, Stored, kind="regression.model"):
         censored: tuple[Bound, Bound] | None = None,
         collinear: str = "raise",
         absorb: str | Sequence[str] | None = None,
+        survey_weights: Any = None,
     ) -> None:
         self._read(
             priors,
@@ -126,6 +132,7 @@ class CMPRegression(BayesianMethods, Stored, kind="regression.model"):
             censored=censored,
             collinear=collinear,
             absorb=absorb,
+            survey_weights=survey_weights,
         )
 
     def _read(self, priors: Any, inherited: Choice | None = None, **arguments: Any) -> None:
@@ -248,6 +255,8 @@ class CMPRegression(BayesianMethods, Stored, kind="regression.model"):
                 changes[name] = revise(arguments.get(name, "~ 1"), changes[name])
         if changes.get("zero_inflation") or changes.get("hurdle"):  # One takes the other's place.
             arguments |= {"zero_inflation": None, "hurdle": None}
+        if changes.get("weights") is not None or changes.get("survey_weights") is not None:
+            arguments |= {"weights": None, "survey_weights": None}
         if "phi" not in FAMILIES[family_name(changes.get("family")) or FALLBACK].labels:
             arguments["dispersion"] = "~ 1"
         model = object.__new__(type(self))
@@ -264,6 +273,8 @@ class CMPRegression(BayesianMethods, Stored, kind="regression.model"):
         arguments: dict[str, Any] = designer.options | designer.given(for_all_rows)
         if zeros := arguments.pop("zeros", None):
             arguments[zeros] = designer.formulas.texts["psi"]
+        if arguments.pop("is_survey", False):
+            arguments["survey_weights"] = arguments.pop("weights")
         for name, roles in BOUNDS.items():
             arguments[name] = tuple(arguments.pop(role, None) for role in roles)
         return arguments | {
@@ -291,7 +302,7 @@ class CMPRegression(BayesianMethods, Stored, kind="regression.model"):
             Standard errors from the observed information, or robust ones, as in statsmodels. They
             flow into the summary, Wald tests, predictions and marginal means. "CR2" is for few
             clusters: it reduces their bias, and tests by t and F. "HAC" is Newey and West's, for
-            a series.
+            a series. With survey weights the default is "HC0".
         cov_kwds : dict, optional
             For "cluster": ``groups``, a column's name or a label for each row, or a list of two
             such; and ``use_correction``, for small samples, which is on by default. For
@@ -324,22 +335,14 @@ class CMPRegression(BayesianMethods, Stored, kind="regression.model"):
             If the search did not converge, the maximum is on the boundary, CMPmu's mu is not close
             to the mean, or an offset looks wrong.
         """
-        spec, maximum = self._spec(), self.__choice__().maximum
-        check_positive_integer(quadrature, "quadrature")
-        if quadrature > 1 and not spec.design.random:
-            raise ValueError("quadrature= is for group effects, and this model has none.")
-        if quadrature > 1 and reml:
-            raise ValueError(
-                "REML integrates over the coefficients, which tie all the groups together, so it "
-                "cannot use quadrature. Leave out quadrature= or reml=."
-            )
-        if quadrature > 1 or reml:
-            spec, maximum = Specification(spec.designer, spec.family, quadrature, bool(reml)), None
+        spec = self._spec().integrated_by(quadrature, reml)
+        # The choice of a default family may have made this very fit.
+        choice = self.__choice__()
+        maximum = choice.maximum if spec is choice.spec else None
         sandwich = Sandwich.read(spec.designer, cov_type, cov_kwds)
         with progress.showing(progressbar):
             maximum = maximum or estimate(spec.design, spec.family)
         problems = fit_problems(spec, maximum)
-        problems += filter(None, [sandwich.caution() if sandwich else None])
         warn(*problems)
         return CMPResults(self, spec.family, spec.designer, maximum, problems, sandwich)
 
@@ -374,10 +377,12 @@ class CMPRegression(BayesianMethods, Stored, kind="regression.model"):
         Returns
         -------
         pandas.DataFrame
-            For each row that was left out, its ``fold``, its ``count``, the predicted ``mean`` and
-            the ``log_score``, for which higher is better. It prints under the total. A weighted row
-            is there once for each fold that has some of its ``weight``. A row that the others
-            cannot predict gets NaN, with a warning that says why.
+            For each row that was left out, its ``fold``, its ``count``, the predicted ``mean``, the
+            ``log_score``, for which higher is better, and the 95% limits ``obs_ci_lower`` and
+            ``obs_ci_upper``. Forward in time, its ``horizon`` is 1 at the first time after those
+            fitted. It prints under the total, the limits' coverage and the score at each horizon.
+            A row with a whole weight is there once for each fold that has some of its ``weight``.
+            A row that the others cannot predict gets NaN, with a warning that says why.
         """
         self._spec()
         return validation.cross_validate(self, folds, groups, time, reml, sample, random_seed)

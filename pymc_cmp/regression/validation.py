@@ -1,7 +1,7 @@
 """Cross-validation: refit without some rows, and score the counts that were left out."""
 
 from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -18,9 +18,23 @@ from pymc_cmp.regression.families import Family, Marginal
 from pymc_cmp.regression.likelihood import Specification
 from pymc_cmp.regression.reports import captioned
 
-Split = tuple[np.ndarray, np.ndarray]
-"""The observations of each row that are fitted, and those that are scored."""
 
+class Split(NamedTuple):
+    """Each row's weight among those that are fitted, and among those that are scored.
+
+    Forward in time, ``horizons`` counts the distinct times from the last fitted one to each row's.
+    """
+
+    fitted: np.ndarray
+    scored: np.ndarray
+    horizons: np.ndarray | None = None
+
+
+# The columns that a fold gives its rows, and the share of counts that their limits should miss.
+_PREDICTED = ["mean", "log_score", "obs_ci_lower", "obs_ci_upper"]
+_ALPHA = 0.05
+# The caption gives the score at this many horizons at most, or for as many runs of them.
+_MOST_HORIZONS = 12
 # A posterior's predictions are averaged over this many draws.
 _DRAWS = 1000
 # The most observations that frequency weights may stand for, as each is dealt to a fold.
@@ -44,29 +58,35 @@ def _check(folds: int, most: int, what: str) -> None:
 
 
 def _splits(designer: Designer, folds: Any, groups: Any, time: Any, seed: Seed) -> Iterator[Split]:
-    rng, weights = np.random.default_rng(seed), designer.training.weights
+    rng = np.random.default_rng(seed)
+    design = designer.training
+    weights = design.weights
     if groups is not None and time is not None:
         raise ValueError("Leave out whole groups= or later times=, not both.")
     check_positive_integer(folds, "folds", least=2 if time is None else 1)
     if time is not None:
         values = times.as_numbers(_column(designer, time, "time"), "time=")
-        later = (distinct := np.unique(values))[(len(distinct) + 1) // 2 :]
+        distinct, ranks = np.unique(values, return_inverse=True)
+        later = np.arange((len(distinct) + 1) // 2, len(distinct))
         _check(folds, len(later), f"{len(later):,} times in the later half")
         for block in np.array_split(later, folds):
-            yield weights * (values < block[0]), weights * np.isin(values, block)
+            horizons = ranks - block[0] + 1
+            yield Split(weights * (horizons < 1), weights * np.isin(ranks, block), horizons)
     elif groups is not None:
         codes, levels = pd.factorize(_column(designer, groups, "groups"), sort=True)
         _check(folds, len(levels), f"{len(levels):,} groups")
         owners = (rng.permutation(len(levels)) % folds)[codes]
-        yield from ((weights * (owners != j), weights * (owners == j)) for j in range(folds))
+        yield from (Split(weights * (owners != j), weights * (owners == j)) for j in range(folds))
     else:
-        left: Any = weights.astype(np.int64)
-        _check(folds, left.sum(), f"{left.sum():,} observations")
-        if left.sum() > _MOST_OBSERVATIONS:
+        _check(folds, design.n_counts, f"{design.n_counts:,} observations")
+        if design.n_counts > _MOST_OBSERVATIONS:
             raise ValueError("The weights stand for too many observations. Use groups= or time=.")
+        undealt = design.repeats
         for remaining in range(folds, 0, -1):
-            left = left - (out := rng.multivariate_hypergeometric(left, left.sum() // remaining))
-            yield weights - out, 1.0 * out
+            dealt = rng.multivariate_hypergeometric(undealt, undealt.sum() // remaining)
+            undealt = undealt - dealt
+            scored = dealt * (weights / design.repeats)
+            yield Split(weights - scored, scored)
 
 
 def _scores(estimates: Estimates, design: TrainingDesign) -> np.ndarray:
@@ -85,9 +105,13 @@ def _scores(estimates: Estimates, design: TrainingDesign) -> np.ndarray:
 
 
 def _fold(model: Any, spec: Specification, split: Split, options: Any) -> tuple[np.ndarray, str]:
-    """Return the means and the scores of one fold, and the reason for any that are NaN."""
-    designer, (fitted, scored) = spec.designer, (np.flatnonzero(x) for x in split)
-    rows, found, reason = designer.rows(), np.full((2, len(split[0])), np.nan), ""
+    """Return the predicted columns of one fold, and the reason for any values that are NaN."""
+    designer = spec.designer
+    fitted = np.flatnonzero(split.fitted)
+    scored = np.flatnonzero(split.scored)
+    rows = designer.rows()
+    found = np.full((len(_PREDICTED), len(rows)), np.nan)
+    reason = ""
     arrays = {k: x for k, x in designer.given(False).items() if np.ndim(x) and k != "weights"}
     factors = {term.factor: term.codes for term in spec.design.absorbed.values()}
     for name in designer.formulas.covariates:
@@ -99,7 +123,10 @@ def _fold(model: Any, spec: Specification, split: Split, options: Any) -> tuple[
     if not len(scored):
         return found, reason
     own = {role: x[fitted] for role, x in arrays.items()}
-    own |= {"weights": split[0][fitted] if spec.design.is_weighted else None}
+    if spec.design.is_survey:
+        own["survey_weights"] = split.fitted[fitted]
+    else:
+        own["weights"] = split.fitted[fitted] if spec.design.is_weighted else None
     try:
         other = model.update(
             data=rows.iloc[fitted], family=spec.family.name, collinear="drop", **own
@@ -125,7 +152,9 @@ def _fold(model: Any, spec: Specification, split: Split, options: Any) -> tuple[
         design = estimates.spec.designer.observed(new, "fitted", True, **given)
     except ValueError as error:
         return found, str(error).rstrip(".")
-    found[:, scored[design.table.kept]] = _scores(estimates, design.keeping(spec.family.labels))
+    design = design.keeping(spec.family.labels)
+    limits = estimates.count_limits(design, _ALPHA)
+    found[:, scored[design.table.kept]] = [*_scores(estimates, design), *limits]
     return (
         found,
         reason or "the fitted rows lack a column that they need, or give them no distribution",
@@ -143,10 +172,8 @@ def cross_validate(
         options = {"sample": quiet | (dict(sample) if isinstance(sample, Mapping) else {})}
     for fold, split in enumerate(_splits(spec.designer, folds, groups, time, seed)):
         with muted(FitWarning, FormulaWarning):  # The whole fit has its own say.
-            (mean, score), reason = _fold(model, spec, split, options)
-        own = {"fold": fold, "count": design.response.astype(np.int64), "mean": mean}
-        own |= {"log_score": score, "weight": split[1].astype(np.int64)}
-        parts.append(pd.DataFrame(own)[split[1] > 0])
+            predicted, reason = _fold(model, spec, split, options)
+        parts.append(_fold_table(design, fold, split, predicted))
         reasons += [reason] * bool(parts[-1]["log_score"].isna().any())
     table = pd.concat(parts).sort_index(kind="stable")
     table = table.set_axis(design.table.index[table.index])
@@ -155,7 +182,9 @@ def cross_validate(
     how = "by row" if groups is None else "by group"
     facts = {"Model": spec.family.title + " posterior" * ("sample" in options)}
     facts["Folds"] = f"{folds}, {how if time is None else 'forward in time, over the later half'}"
-    facts |= _totals(table, spec.family)
+    facts |= _totals(table, spec.family) | _coverage(table)
+    if time is not None:
+        facts["By horizon"] = _by_horizon(table)
     if reasons:
         unscored = table.index[table["log_score"].isna()]
         facts["Not scored"] = f"{len(unscored):,} rows, as {reasons[0]}"
@@ -163,6 +192,47 @@ def cross_validate(
         warn(FitWarning(text))
     table = table if design.is_weighted else table.drop(columns="weight")
     return captioned(table, "Cross-validation", facts)
+
+
+def _fold_table(
+    design: TrainingDesign, fold: int, split: Split, predicted: np.ndarray
+) -> pd.DataFrame:
+    """Return the rows that one fold scores, indexed by their places."""
+    table = pd.DataFrame(predicted.T, columns=_PREDICTED)
+    table.insert(0, "fold", fold)
+    table.insert(1, "count", design.response.astype(np.int64))
+    weights = split.scored.astype(np.int64) if design.is_repeated else split.scored
+    table.insert(table.columns.get_loc("log_score") + 1, "weight", weights)
+    if split.horizons is not None:
+        table["horizon"] = split.horizons
+    return table[split.scored > 0]
+
+
+def _coverage(table: pd.DataFrame) -> dict[str, str]:
+    """Return the caption's line on the counts that their intervals held."""
+    rows = table.dropna(subset=["obs_ci_lower", "obs_ci_upper"])
+    if not len(rows):
+        return {}
+    below = np.average(rows["count"] < rows["obs_ci_lower"], weights=rows["weight"])
+    above = np.average(rows["count"] > rows["obs_ci_upper"], weights=rows["weight"])
+    return {
+        "Coverage": (
+            f"{1 - below - above:.1%} of the counts are within their {1 - _ALPHA:.0%} intervals; "
+            f"{below:.1%} are below, and {above:.1%} above"
+        )
+    }
+
+
+def _by_horizon(table: pd.DataFrame) -> str:
+    """Return the caption's line on the average score so many times ahead."""
+    scored = table[table["log_score"].notna()]
+    horizons = np.unique(scored["horizon"])
+    entries = []
+    for run in np.array_split(horizons, min(len(horizons), _MOST_HORIZONS)):
+        rows = scored[scored["horizon"].isin(run)]
+        label = f"{run[0]}" if len(run) == 1 else f"{run[0]} to {run[-1]}"
+        entries.append(f"{label}: {np.average(rows['log_score'], weights=rows['weight']):.3f}")
+    return f"the average log score, so many times ahead: {'; '.join(entries)}"
 
 
 def _totals(table: pd.DataFrame, family: Family) -> dict[str, str]:
@@ -173,7 +243,7 @@ def _totals(table: pd.DataFrame, family: Family) -> dict[str, str]:
     facts = {
         "Log score": (
             f"{total:.2f} in all, and {total / n_observations:.4f} for each of "
-            f"{counted(n_observations, 'observation')}; higher is better"
+            f"{counted(round(n_observations), 'observation')}; higher is better"
         )
     }
     squares = (scored["count"] - scored["mean"]) ** 2

@@ -75,6 +75,10 @@ class Fit:
         return any(text in str(warning.message) for warning in self.warnings for text in texts)
 
     @property
+    def is_robust(self):
+        return getattr(self.result, "cov_type", "nonrobust") != "nonrobust"
+
+    @property
     def has_estimates(self):
         """Whether it claims to have found the maximum, be that on a boundary."""
         return not self.said("did not converge", "may be a false one")
@@ -115,8 +119,9 @@ def fit_options(case):
     way = case.recipe.way
     if way == "robust":
         has_groups = any("|" in text for text in case.arguments().values() if isinstance(text, str))
-        if has_groups or (case.recipe.seed % 2 and not case.has("s(z", "s(t", "s(e", "te(")):
-            return {"cov_type": "cluster", "cov_kwds": {"groups": case.names.get("g", "g")}}
+        if has_groups or case.recipe.seed % 2:
+            kind = "CR2" if case.recipe.seed % 3 else "cluster"
+            return {"cov_type": kind, "cov_kwds": {"groups": "h" if case.has("| h") else "g"}}
         return {"cov_type": "HC1"}
     return {"reml": way.startswith("REML"), "quadrature": 7 if way == "quadrature" else 1}
 

@@ -101,7 +101,7 @@ class Case:
         if recipe.exposure in ("exposure", "offset"):
             arguments[recipe.exposure] = "days" if recipe.exposure == "exposure" else "log_days"
         if recipe.weights:
-            arguments["weights"] = "w"
+            arguments["survey_weights" if recipe.weights == "survey" else "weights"] = "w"
         if absorbed:
             arguments["absorb"] = absorbed
         return arguments

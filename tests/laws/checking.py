@@ -20,6 +20,8 @@ _ASKING = [
     rows.slopes_agree_with_predict,
     rows.a_slope_on_the_grid_is_that_of_the_means,
     rows.a_fits_probabilities_agree_with_its_means,
+    rows.a_total_of_one_row_has_that_rows_error,
+    rows.allowing_for_more_only_widens_an_interval,
     rows.a_stored_object_answers_as_the_live_one,
     there_is_one_posterior,
     questions.every_method_answers_or_says_why_not,
@@ -29,6 +31,7 @@ _OF_TERMS = [
     invariance.absorbed_factors_are_dummies,
     invariance.an_ou_is_a_matern_on_a_line,
     invariance.near_ties_are_ties,
+    invariance.the_scale_of_a_surveys_weights_does_not_matter,
 ]
 # These fit more models for almost any recipe, and take most of the time.
 _REFITTING = [
@@ -38,6 +41,7 @@ _REFITTING = [
     invariance.containers_times_labels_and_maps_are_spellings,
     invariance.an_exposure_is_an_offset,
     invariance.whole_weights_are_repeated_rows,
+    invariance.a_fraction_of_a_row_is_a_fraction_of_its_likelihood,
     nesting.a_larger_model_is_no_lower,
     rows.a_printed_total_is_that_of_its_column,
     questions.every_refit_and_plot_answers_or_says_why_not,

@@ -61,6 +61,9 @@ def with_counts(rng, frame, recipe):
     if recipe.zeros:
         counts *= rng.uniform(size=len(counts)) > rng.choice([0.03, 0.2, 0.4])
     frame = frame.assign(y=counts, limit=0)
+    if recipe.weights in ("fractional", "survey"):
+        scale = 1000 if recipe.weights == "survey" else 1
+        frame["w"] = scale * rng.uniform(0.2, 1.8, len(frame))
     return _bounded(rng, frame, recipe.bounds) if recipe.bounds else frame
 
 

@@ -53,14 +53,27 @@ def an_exposure_is_an_offset(case):
 
 
 def whole_weights_are_repeated_rows(case):
-    if case.recipe.weights:
+    if case.recipe.weights == "whole":
         repeated = case.frame.loc[case.frame.index.repeat(case.frame["w"])]
-        assert_same_parameters(case, case.but(frame=repeated, weights=False))
+        assert_same_parameters(case, case.but(frame=repeated, weights=""))
+
+
+def a_fraction_of_a_row_is_a_fraction_of_its_likelihood(case):
+    """A row may be split in two. The exception is a transform with a divisor or a rank."""
+    if case.recipe.weights == "fractional" and not case.has("ns(") and case.recipe.way != "robust":
+        shares = np.tile([0.3, 0.7], len(case.frame))
+        split = case.frame.loc[case.frame.index.repeat(2)]
+        assert_same_fit(case, case.but(frame=split.assign(w=split["w"] * shares)))
+
+
+def the_scale_of_a_surveys_weights_does_not_matter(case):
+    if case.recipe.weights == "survey":
+        assert_same_parameters(case, case.but(frame=case.frame.assign(w=case.frame["w"] / 7e4)))
 
 
 def absorbed_factors_are_dummies(case):
     """The exceptions are a level of zeros, which has no dummy, and the errors of a sandwich."""
-    if case.has("absorb(") and case.recipe.way != "robust":
+    if case.has("absorb(") and not case.answers.is_robust:
         dummies = {
             name: getattr(case.recipe, name).replace("absorb(", "C(")
             for name in ("term", "second_term")

@@ -31,6 +31,7 @@ def _shared(case):
             ask("marginal_means", "f", over=new, which="var").summary_frame(),
         ],
         "marginal_slopes": lambda: ask("marginal_slopes", case.covariate, by="f").summary_frame(),
+        "a band": lambda: ask("marginal_means", "f").summary_frame(simultaneous=True),
         "derive": lambda: ask("derive", lambda b: b["f[T.b]"] - b["f[T.c]"]),
         "group_coefficients": lambda: ask("group_coefficients"),
         "r2": lambda: ask("r2"),
@@ -46,6 +47,9 @@ def _plots(case):
         **{f"plots.{name}": lambda name=name: getattr(plots, name)(*subject) for name in plain},
         "plots.terms": lambda: plots.terms(*subject),
         "plots.fitted": lambda: plots.fitted(*subject, x="t" if case.has("t") else None, by="f"),
+        "plots.forecast": lambda: plots.forecast(
+            *subject, new_data=case.spelt(case.frame.drop_duplicates("t")[:4]), x="t"
+        ),
         "plots.acf": lambda: plots.acf(*subject, time="t", lags=3),
         "plots.marginal_means": lambda: plots.marginal_means(answers.ask("marginal_means", "f")),
         "plots.interaction": lambda: plots.interaction(
@@ -89,6 +93,7 @@ def of_a_fit(case):
         "check": lambda: fit.check(5, time="t", **_QUIET),
         "check as fitted": lambda: fit.check(20, place=["east", "north"], refit=False),
         "bootstrap": lambda: fit.bootstrap(5, **_QUIET).marginal_means("f").summary_frame(),
+        "bootstrap by cluster": lambda: fit.bootstrap(5, groups="h", **_QUIET).conf_int(),
         "baseline": lambda: model.baseline().summary(),
         "update": lambda: anova(model.update(". ~ . - f").fit(reml=fit.reml), fit)["pvalue"][1:],
         "compare": lambda: compare(fit, model.update(family="NegativeBinomial"), short=True),

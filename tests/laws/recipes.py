@@ -38,7 +38,7 @@ CHOICES = {
     ],
     "dispersion": ["~ 1", "~ f", "~ x", "~ (1 | g)", "~ s(z, k=4)"],
     "exposure": ["", "exposure", "offset", "offset()"],
-    "weights": [False, True],
+    "weights": ["", "whole", "fractional", "survey"],
     "missing": [False, True],
     "container": list(CONTAINERS),
     "time": list(TIMES),
@@ -66,7 +66,7 @@ class Recipe:
     bounds: str = ""
     dispersion: str = "~ 1"
     exposure: str = ""
-    weights: bool = False
+    weights: str = ""
     missing: bool = False
     container: str = "pandas"
     time: str = "numbers"
@@ -98,7 +98,8 @@ def is_possible(choices):
     first_name = choices.get("term", "").partition("(")[0]
     second_name = choices.get("second_term", "").partition("(")[0]
     is_same_field = first_name == second_name and first_name not in ("", "s", "absorb")
-    has_field = has_term("ar1(", "ou(", "matern(", "bym2(", "known(")
+    has_single_field = has_term("ar1(t)", "ou(t)", "matern(", "bym2(", "known(")
+    has_effects = has_single_field or has_term("|") or has("zeros", "|") or has("dispersion", "|")
     has_one_grouping = not (
         is_other("term", "(1 | g)", "(x | g)")
         or is_other("second_term", "")
@@ -112,7 +113,8 @@ def is_possible(choices):
         or (has("time", *PERIODS) and is_outside_pandas)
         or (has("term", "by=o") and is_outside_pandas)
         or (has("way", "quadrature") and not has_one_grouping)
-        or (has("way", "robust") and has_field)
+        or (has("way", "robust") and has_single_field)
+        or (has("weights", "survey") and (has_effects or has("way", "NUTS", "quadrature")))
         or (has("way", "NUTS") and has_term("absorb"))
     )
 

@@ -109,6 +109,36 @@ def a_slope_on_the_grid_is_that_of_the_means(case):
     assert_allclose(slopes.summary_frame()["slope"], expected, rtol=1e-3, atol=1e-4 * means[0])
 
 
+def a_total_of_one_row_has_that_rows_error(case):
+    """That holds at a time or a place that was not fitted too, with the field's own variation."""
+    if case.recipe.way == "NUTS" or not case.answers.is_regular or case.has("(1 | t)"):
+        return
+    row = case.spelt(_later_rows(case)[-1:].assign(w=1))
+    total = case.answers.ask("marginal_means", None, over=row, total=True).summary_frame()
+    alone = case.answers.table(row)
+    assert_allclose(total, alone[total.columns], rtol=1e-4)
+
+
+def allowing_for_more_only_widens_an_interval(case):
+    """A band holds the pointwise intervals, and a new count's those of the fitted distribution.
+
+    The exception is one count, as an uncertain mean can move a median.
+    """
+    if case.recipe.way == "NUTS" or not case.answers.is_regular:
+        return
+    rows = case.spelt(case.frame.loc[case.answers.table().index[:8]])
+    prediction = case.answers.result.get_prediction(rows)
+    single = prediction.summary_frame()
+    band = prediction.summary_frame(simultaneous=True)
+    assert not (band["mean_ci_lower"] > single["mean_ci_lower"] * (1 + ROUNDING)).any()
+    assert not (band["mean_ci_upper"] < single["mean_ci_upper"] * (1 - ROUNDING)).any()
+    bonferroni = prediction.summary_frame(0.05 / 8)
+    assert not (band["mean_ci_upper"] > bonferroni["mean_ci_upper"] * (1 + 1e-4)).any()
+    lower, upper = case.answers.result.get_distribution(rows).interval(0.95)
+    assert (single["obs_ci_lower"] <= lower + 1).all(), f"{single}\n{lower}"
+    assert (single["obs_ci_upper"] >= upper - 1).all(), f"{single}\n{upper}"
+
+
 def a_fits_probabilities_agree_with_its_means(case):
     """They sum to 1, and without latent terms their logs sum to the log-likelihood."""
     if case.recipe.way == "NUTS" or not case.answers.is_regular:
@@ -122,6 +152,7 @@ def a_fits_probabilities_agree_with_its_means(case):
     assert_allclose(probabilities @ counts, fit.predict(), rtol=ROUNDING)
     is_plain = not (case.terms or fit.reml or re.search(r"\||s\(", str(case.arguments())))
     if is_plain:
+        weights = weights / weights.mean() if case.recipe.weights == "survey" else weights
         assert_allclose(weights @ distribution.logpmf(rows["y"]), fit.llf, rtol=1e-9)
 
 

@@ -65,3 +65,13 @@ def assert_matches_glmmtmb(fit, case):
     assert fit.llf == pytest.approx(case["llf"], abs=1e-3)
     np.testing.assert_allclose((fit.params - estimates) / errors, 0, atol=0.02)
     np.testing.assert_allclose(fit.bse, errors, rtol=0.02)
+
+
+def clustered_frame():
+    """Forty clusters of 15 rows, with a treatment, a curve and a survey's weights."""
+    rng = np.random.default_rng(29)
+    g = np.arange(600) // 15
+    frame = pd.DataFrame({"g": g, "trt": g % 2, "x": rng.uniform(0, 6, 600)})
+    frame["w"] = rng.gamma(3, 200, 600)
+    log_mean = 1.3 + 0.2 * frame.trt + 0.5 * np.sin(frame.x) + rng.normal(0, 0.3, 40)[g]
+    return frame.assign(y=rng.poisson(np.exp(log_mean)), t=np.arange(600) % 15)

@@ -28,6 +28,7 @@ and an old posterior that only its own model may read, like this::
 import numpy as np
 import pandas as pd
 from scipy import optimize, special, stats
+from scipy.spatial import distance
 
 from pymc_cmp import CMPRegression
 from pymc_cmp.stats import cmpmu
@@ -122,12 +123,54 @@ def _scores_the_fitted_rows(change):
     np.testing.assert_allclose(change.new, expected.ravel(), rtol=1e-9)
 
 
+def _widens_the_fitted_quantiles(change):
+    """The old limits were the plug-in quantiles. tests/regression/intervals has the new values."""
+    old, new = change.old, change.new
+    assert (new["obs_ci_upper"].isna() == old["obs_ci_upper"].isna()).all()
+    assert not (new["obs_ci_lower"] > old["obs_ci_lower"] + 1).any()
+    assert not (new["obs_ci_upper"] < old["obs_ci_upper"]).any()
+    # A count's spread and its mean's error add in squares, within a factor for skew and for t.
+    spread = np.sqrt(old["var"] + np.nan_to_num(old["mean_se"]) ** 2)
+    is_modest = old["mean_se"] < old["mean"] / 3
+    assert not (new["obs_ci_upper"] > old["mean"] + 6 * spread + 1)[is_modest].any()
+
+
+def _adds_the_variance_of_kriging(change):
+    """The old variance lacked that of the field at the new places, given the fitted ones."""
+    fit = change.stored
+    rows = data_3.new_rows().dropna()
+    sd, reach = fit.variance_components()["estimate"]
+    fitted = data_3.frame()[["east", "north"]].drop_duplicates()
+    x = np.sqrt(3) * distance.squareform(distance.pdist(pd.concat([fitted, rows[list(fitted)]])))
+    x /= reach
+    whole = sd**2 * (1 + x) * np.exp(-x)
+    old, new = slice(len(fitted)), slice(len(fitted), None)
+    left = whole[new, new] - whole[new, old] @ np.linalg.solve(whole[old, old], whole[old, new])
+    means = fit.predict(rows).to_numpy()
+    variance = change.old["mean_se"] ** 2 + means @ left @ means
+    np.testing.assert_allclose(change.new["mean_se"] ** 2, variance, rtol=1e-3)
+
+
 def _with_the_key(build, stored, idata):
     W = data_3.LACKING_A_KEY | {99: []}  # noqa: F841
     return CMPRegression("areal ~ x + bym2(area, W)", data_3.frame(), family="Poisson"), idata
 
 
 EXCEPTIONS: list[Correction | Refusal] = [
+    Correction(
+        objects=["fit, *", "Poisson, *", "prediction*", "bootstrap*"],
+        uses=["fitted/table", "new/table", "new", "table"],
+        reason="The limits for a new count took the estimates as known.",
+        check=_widens_the_fitted_quantiles,
+        columns=["obs_ci_lower", "obs_ci_upper"],
+    ),
+    Correction(
+        objects=["wrong, matern"],
+        uses=["total"],
+        reason="A total over new places left out the field's own variation.",
+        check=_adds_the_variance_of_kriging,
+        columns=["mean_se", "mean_ci_lower", "mean_ci_upper"],
+    ),
     Correction(
         objects=["wrong, ar1 of zoned_hour"],
         uses=["mean"],

@@ -18,6 +18,7 @@ from pymc_cmp.problems import (
 from pymc_cmp.regression.checks.offsets import unlogged
 from pymc_cmp.regression.checks.smooths import smooth_problems
 from pymc_cmp.regression.checks.structured import field_or_dispersion, unbounded_field
+from pymc_cmp.regression.checks.weights import weights_of_a_survey
 from pymc_cmp.regression.design import TrainingDesign
 from pymc_cmp.regression.estimates import Draws
 from pymc_cmp.regression.families import Family
@@ -64,7 +65,7 @@ def _infinite_effects(design: TrainingDesign) -> BoundaryWarning | None:
 
 def _short_panel(design: TrainingDesign) -> FitWarning | None:
     """Warn of the incidental parameters problem (Neyman and Scott 1948)."""
-    share = design.n_absorbed / design.nobs
+    share = design.n_absorbed / design.n_counts
     if design.reml or not ((phi := design.predictors.get("phi")) and phi.columns) or share < _SHORT:
         return None
     return FitWarning(
@@ -180,9 +181,8 @@ def fit_problems(spec: Specification, found: Maximum) -> list[FitWarning]:
     """Return the warnings that a maximum-likelihood fit deserves."""
     cause = unlogged(spec)
     of_model: list[FitWarning | None] = [None if cause else misplaced_offset(spec)]
-    of_model += [
-        check(spec.design) for check in (fixed_and_random, _infinite_effects, _short_panel)
-    ]
+    checks = weights_of_a_survey, fixed_and_random, _infinite_effects, _short_panel
+    of_model += [check(spec.design) for check in checks]
     of_model += smooth_problems(spec, found if found.status == "converged" else None)
     of_model.append(
         unbounded_field(spec.design, found) or field_or_dispersion(spec.design, spec.family, found)

@@ -107,7 +107,7 @@ def influence(point: PointEstimate) -> Influence:
         np.where(leverage < 1 - _ALONE, residuals, np.nan),
         (
             distances,
-            special.fdtrc(design.layout.size, design.nobs - design.n_parameters, distances),
+            special.fdtrc(design.layout.size, design.n_counts - design.n_parameters, distances),
         ),
         pd.DataFrame(steps @ root.T, design.table.index, names, copy=False),
         np.linalg.norm(root, axis=1),

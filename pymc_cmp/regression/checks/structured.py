@@ -11,24 +11,18 @@ from pymc_cmp.regression.optimize import Maximum
 _LEFT = 0.25
 # It is confounded with the dispersion if its parameters explain this share of that one's variance.
 _EXPLAINED = 0.9
-# A range is as good as infinite at this multiple of the data's extent.
-_BEYOND = 100
 
 
 def unbounded_field(design: TrainingDesign, found: Maximum) -> FitWarning | None:
     """Warn of a field that has become a random walk, which has no level and no variance."""
     for key, term in design.structured.items():
-        values = term.natural(design.theta(found.params)[key])
-        for variable, label, ends in term.hyperparameters:
-            reach = values[label]
-            if variable == "rho":
-                reach, ends = 1 / (1 - reach + 1e-16), (len(term.levels),)
-            if ends and values["sd"] and reach > _BEYOND * ends[-1]:
-                return BoundaryWarning(
-                    f"The effects of {key} drift without returning to a level, so its sd, its "
-                    f"{variable}, the intercept and typical means are not determined. Fitted means "
-                    "and other coefficients hold. Add a trend, or use sample()."
-                )
+        if term.is_drifting(design.theta(found.params)[key]):
+            return BoundaryWarning(
+                f"The effects of {key} drift without returning to a level, so its sd, its "
+                f"{term.hyperparameters[1].variable}, the intercept and typical means are not "
+                "determined. Fitted means, forecasts and other coefficients hold. Add a trend, or "
+                "use sample()."
+            )
     return None
 
 

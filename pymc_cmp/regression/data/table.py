@@ -159,7 +159,7 @@ def _check(extras: dict[str, np.ndarray], given: dict[str, Any], index: pd.Index
         return f"The {noun} {given[role]!r}" if isinstance(given[role], str) else f"The {noun}"
 
     if "weights" in extras:
-        check_counts(extras["weights"], index, subject("weights"), "Frequency weights")
+        _check_amounts(extras["weights"], index, subject("weights"), "Weights")
     if (offset := extras.get("offset")) is not None:
         remedy = "Offsets must be finite; the log of a zero exposure is not."
         reject(np.isinf(offset), offset, index, subject("offset"), remedy)
@@ -204,9 +204,14 @@ def check_counts(
     values: np.ndarray, index: pd.Index, subject: str, kind: str, if_fractional: str = ""
 ) -> None:
     """Raise unless the values are counts."""
+    _check_amounts(values, index, subject, kind)
+    remedy = f"{kind} must be whole numbers, not fractional.{if_fractional}"
+    reject(values != np.floor(values), values, index, subject, remedy)
+
+
+def _check_amounts(values: np.ndarray, index: pd.Index, subject: str, kind: str) -> None:
+    """Raise unless the values are from 0 to the largest count."""
     remedy = f"{kind} cannot be negative; if this is a code for a missing value, set it to NaN."
     reject(values < 0, values, index, subject, remedy)
     remedy = f"{kind} must be finite, and below 2**53."
     reject(values > LARGEST_COUNT, values, index, subject, remedy)
-    remedy = f"{kind} must be whole numbers, not fractional.{if_fractional}"
-    reject(values != np.floor(values), values, index, subject, remedy)

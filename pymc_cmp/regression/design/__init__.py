@@ -6,7 +6,7 @@ builds the rows of marginal means from a `crossing` of `variables`; `counterfact
 builds them from the observed rows. A `shift` of either gives slopes.
 """
 
-from pymc_cmp.regression.design.clusters import read_clusters
+from pymc_cmp.regression.design.clusters import outermost_factor, read_clusters
 from pymc_cmp.regression.design.counterfactual import Counterfactuals
 from pymc_cmp.regression.design.designer import Designer
 from pymc_cmp.regression.design.grid import Grid, Part
@@ -31,6 +31,7 @@ __all__ = [
     "TrainingDesign",
     "Variables",
     "at_rows",
+    "outermost_factor",
     "read_clusters",
     "sd_of",
     "typical",

@@ -9,6 +9,7 @@ from pymc_cmp._messages import reject
 from pymc_cmp.regression.data import columns
 from pymc_cmp.regression.data.levels import code_levels, read_factor
 from pymc_cmp.regression.design.designer import Designer
+from pymc_cmp.regression.design.layout import TrainingDesign
 
 
 def read_clusters(designer: Designer, groups: Any) -> np.ndarray:
@@ -30,12 +31,27 @@ def read_clusters(designer: Designer, groups: Any) -> np.ndarray:
         raise ValueError(
             f"{name!r} has one value in the rows used; at least two clusters are needed."
         )
-    designer.training.require_independent("Clusters")
-    for grouping in designer.training.random.values():
-        if not grouping.is_within(codes):
+    outermost_factor(designer.training)  # It refuses a field, which no cluster holds.
+    for term in designer.training.by_level.values():
+        if not term.is_independent_between(codes):
+            parts = "series" if term.is_kriged else "levels"
             raise ValueError(
-                f"Some levels of {grouping.factor!r} lie in several clusters, so their effects tie "
+                f"Some {parts} of {term.factor!r} lie in several clusters, so their effects tie "
                 "those together. Cluster by a factor that holds every group whole; with crossed "
                 "factors there is none, so keep the model's own errors or its parametric bootstrap."
             )
     return codes
+
+
+def outermost_factor(design: TrainingDesign) -> np.ndarray | None:
+    """Return each row's unit under the term with the fewest, which alone could hold the others.
+
+    Raise if some term is all one unit.
+    """
+    for key, term in design.by_level.items():
+        if not term.units.any():
+            raise ValueError(
+                f"Robust errors and resampling need independent parts, and {key} ties the rows "
+                "together. Keep the model's own errors or its parametric bootstrap."
+            )
+    return min((term.units for term in design.by_level.values()), key=np.max, default=None)

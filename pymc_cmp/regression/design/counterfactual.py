@@ -119,10 +119,18 @@ class Counterfactuals:
         designer, source = self._designer, self._designer.sources.get("weights")
         if data is None:
             self._base: Design = designer.training
-            self.weights = designer.training.weights
+            # A survey's total is its population's, so the weights keep their own scale.
+            self.weights = designer.training.table.extras.get("weights", designer.training.weights)
             return pd.DataFrame()
         data = as_frame(data)
-        weights = source if isinstance(source, str) and columns.has(data, source) else None
+        training = designer.training
+        # A fraction discounts a row's evidence, and is no part of what a new row will have.
+        is_fractional = training.is_weighted and not (training.is_repeated or training.is_survey)
+        has_weights = isinstance(source, str) and columns.has(data, source) and not is_fractional
+        weights = source if has_weights else None
+        if training.is_survey and not has_weights:
+            text = "over= has no column of the survey's weights, so each of its rows counts once."
+            warn(FitWarning(f"{text} For a part of the population, use over='data' with by=."))
         table = designer.read_new(data, self.view, weights=weights, **self._given)
         self._base = designer.new(table, self.view)
         if not (table := self._base.table).size:

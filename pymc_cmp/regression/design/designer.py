@@ -16,7 +16,7 @@ from pymc_cmp.regression.data import columns, times
 from pymc_cmp.regression.data.table import CENSORED, TRUNCATED, Table, collect
 from pymc_cmp.regression.design import panel
 from pymc_cmp.regression.design.aliasing import Aliasing
-from pymc_cmp.regression.design.layout import Design, TrainingDesign
+from pymc_cmp.regression.design.layout import Design, TrainingDesign, total_weight
 from pymc_cmp.regression.design.overlaps import Lines, Overlap, find_overlaps, independent
 from pymc_cmp.regression.formula.calls import FieldCall
 from pymc_cmp.regression.formula.formulas import EDITION, Formulas, Response
@@ -64,8 +64,8 @@ class Designer:
     formulas : Formulas
     training : TrainingDesign
     options : dict
-        ``missing``, ``collinear``, ``absorb``, and ``zeros``: the argument that gave psi its
-        formula, if any.
+        ``missing``, ``collinear``, ``absorb``; ``zeros``, the argument that gave psi its formula,
+        if any; and ``is_survey``, if the weights are a survey's.
     sources : dict
         For each option with a value for each row, its column's name or its one number, or None if
         it was an array.
@@ -96,7 +96,11 @@ class Designer:
         evaluate = cache(_as_written)  # A smooth gives both coefficients and effects.
         response_name, counts = response
         weights = table.extras.get("weights", np.ones(table.size))
-        formulas.weigh(weights)
+        is_survey = options.get("is_survey", False)
+        if is_survey:
+            weights = weights / weights.mean()
+        else:
+            formulas.weigh(weights)
         predictors = self._predictors(table, evaluate)
         self.training: TrainingDesign = TrainingDesign(
             predictors,
@@ -107,8 +111,9 @@ class Designer:
             response_name=response_name,
             weights=weights,
             log_factorial=gammaln(counts + 1),
-            nobs=int(weights.sum()),
+            nobs=total_weight(weights),
             zeros=options.get("zeros"),
+            is_survey=is_survey,
         ).identified()
         self._aliasing: dict[str, Aliasing] = {}
         self._absorbed_aliases: dict[str, np.ndarray] = {}  # The effects that give dropped columns.

@@ -4,6 +4,7 @@ The names are ``mu``, for log mu or log lam; ``phi``, for the family's dispersio
 the logit of the count part's probability.
 """
 
+import math
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple, Self
@@ -17,6 +18,7 @@ from pymc_cmp.regression.data.table import Table
 from pymc_cmp.regression.formula.predictor import Predictor
 from pymc_cmp.regression.terms import Absorbed, Grouping, GroupView, LatentTerm
 from pymc_cmp.regression.terms.absorbed import ROUNDING, demean, identify
+from pymc_cmp.regression.terms.field import KrigedField
 from pymc_cmp.regression.terms.smooth import Smooth
 
 RowParameters = dict[str, np.ndarray]
@@ -31,6 +33,12 @@ def sd_of(name: str) -> str:
 def at_rows(at: RowParameters, rows: np.ndarray) -> RowParameters:
     """Select rows by their places. Any value but mu's that all share stays single."""
     return {k: x if x.size == 1 and k != "mu" else x[rows] for k, x in at.items()}
+
+
+def total_weight(weights: np.ndarray) -> float:
+    """Return the sum of some weights: an ``int``, if it is whole but for rounding."""
+    total = float(weights.sum())
+    return round(total) if math.isclose(total, round(total), rel_tol=1e-12) else total
 
 
 class Layout(NamedTuple):
@@ -139,6 +147,17 @@ class Design:
         return self.view == "fitted" and bool(self.latent)
 
     @cached_property
+    def unseen_fields(self) -> dict[str, KrigedField]:
+        """The fields that these rows take at some times or places which were not fitted."""
+        fields = {key: x for key, x in self.latent.items() if isinstance(x, KrigedField)}
+        return {key: x for key, x in fields.items() if self.view == "fitted" and x.has_unseen}
+
+    def unseen_field_variance(self, params: np.ndarray) -> np.ndarray | float:
+        """Return the variance that those leave in each row's log mean, given the fitted effects."""
+        theta = self.theta(params)
+        return sum(field.unseen_variance(theta[key]) for key, field in self.unseen_fields.items())
+
+    @cached_property
     def groups(self) -> dict[str, Grouping]:
         """Those that are group effects."""
         return {key: term for key, term in self.latent.items() if isinstance(term, Grouping)}
@@ -212,14 +231,13 @@ class Design:
         return replace(self, predictors=predictors, labels=labels, latent=latent)
 
     def only(self, key: str) -> Self:
-        """Return the design in which one latent term, with any coefficients of its own, is all."""
-        term, predictors = self.latent[key], {}
-        for name, own in self.predictors.items():
-            kept = (
-                own.terms.get(term.factor, []) if term.is_smooth and name == term.predictor else []
-            )
-            matrix = own.matrix * np.isin(np.arange(len(own.columns)), kept)
-            predictors[name] = replace(own, matrix=matrix, offset=0 * own.offset)
+        """Return the design in which a latent term, with its coefficients, is all its predictor."""
+        term = self.latent[key]
+        predictor = self.predictors[term.predictor]
+        kept = predictor.terms.get(term.factor, []) if term.is_smooth else []
+        matrix = predictor.matrix * np.isin(np.arange(len(predictor.columns)), kept)
+        alone = replace(predictor, matrix=matrix, offset=0 * predictor.offset)
+        predictors = self.predictors | {term.predictor: alone}
         latent = {
             k: x if k == key else replace(x, matrix=0 * x.matrix) for k, x in self.latent.items()
         }
@@ -233,16 +251,21 @@ class Design:
 
 @dataclass(frozen=True, eq=False)
 class TrainingDesign(Design):
-    """A design with its counts, and their frequency weights, which are all positive."""
+    """A design with its counts, and the positive weights that multiply their log-likelihoods.
+
+    Whole weights are repeats. A row with any other weight is still one count, where counts are
+    drawn or dealt out. A survey's weights are scaled to average 1.
+    """
 
     response: np.ndarray
     response_name: str
     weights: np.ndarray
     log_factorial: np.ndarray
-    nobs: int  # The sum of the weights.
+    nobs: float  # The sum of the weights, as `total_weight` gives it.
     nodes: int = 1  # Of the quadrature over each group effect; 1 is Laplace's approximation.
     zeros: str | None = None  # The argument that gave psi its formula.
     reml: bool = False  # Whether the fixed effects of the mean are integrated out.
+    is_survey: bool = False  # Whether the weights are inverse chances of being sampled.
 
     def state(self) -> State:
         """Return the design as plain arrays, for an object that has no formulas."""
@@ -265,15 +288,6 @@ class TrainingDesign(Design):
     def n_parameters(self) -> int:
         """The degrees of freedom of the whole model, which include no random effects."""
         return self.layout.size + self.n_absorbed
-
-    def require_independent(self, subject: str) -> None:
-        """Raise if a term ties together rows that some method takes as independent."""
-        if self.structured:
-            raise ValueError(
-                f"{subject} need independent parts, and {next(iter(self.structured))} ties the "
-                "rows together. Keep the model's own errors or its parametric bootstrap; for a "
-                "curve without a penalty, write cr(x, df=5)."
-            )
 
     def extremes(self) -> tuple[np.ndarray, np.ndarray]:
         """Tell which counts would lose nothing as mu went to 0, and which as it grew."""
@@ -325,11 +339,11 @@ class TrainingDesign(Design):
 
     def weighing(self, weights: np.ndarray) -> Self:
         """Return the design with other weights."""
-        return replace(self, weights=weights, nobs=int(weights.sum()))
+        return replace(self, weights=weights, nobs=total_weight(weights))
 
     def _of_rows(self, rows: np.ndarray | slice) -> dict[str, Any]:
         own = {name: getattr(self, name)[rows] for name in ("response", "weights", "log_factorial")}
-        return super()._of_rows(rows) | own | {"nobs": int(own["weights"].sum())}
+        return super()._of_rows(rows) | own | {"nobs": total_weight(own["weights"])}
 
     def part(self, rows: np.ndarray | slice, levels: slice) -> Self:
         """Return the rows of some levels of the groups, in the coordinates of all the rows."""
@@ -341,6 +355,37 @@ class TrainingDesign(Design):
     def is_weighted(self) -> bool:
         """Whether any row stands for other than one observation."""
         return bool((self.weights != 1).any())
+
+    @cached_property
+    def is_repeated(self) -> bool:
+        """Whether the weights are repeats: whole numbers, not all 1, and not a survey's."""
+        return self.is_weighted and not self.is_survey and not (self.weights % 1).any()
+
+    @property
+    def repeats(self) -> np.ndarray:
+        """The number of counts that each row holds."""
+        if self.is_repeated:
+            return self.weights.astype(np.int64)
+        return np.ones(len(self.weights), np.int64)
+
+    @property
+    def n_counts(self) -> int:
+        """The number of counts in all the rows."""
+        return int(self.nobs) if self.is_repeated else len(self.weights)
+
+    @property
+    def has_weight_for_reml(self) -> bool:
+        """Whether fractions add up to more than the observations that the mean's terms take."""
+        n_fixed = len(self.predictors["mu"].columns) + self.n_absorbed
+        return self.nobs >= min(n_fixed + 1, self.n_counts)
+
+    def require_likelihood(self, subject: str, instead: str) -> None:
+        """Raise under a survey's weights, where what a fit maximises is not a likelihood."""
+        if self.is_survey:
+            raise ValueError(
+                f"{subject} needs a likelihood, and with survey_weights= the weighted sum that a "
+                f"fit maximises is not one. {instead}"
+            )
 
     def where(self, rows: np.ndarray) -> str:
         """Describe some of the rows, to follow the response's name; empty if they are all."""

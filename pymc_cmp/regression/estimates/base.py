@@ -3,7 +3,6 @@
 from abc import abstractmethod
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
-from itertools import product
 from typing import Any
 
 import numpy as np
@@ -30,6 +29,8 @@ Blocks = Callable[[], Iterable[tuple[Design, sparse.csc_array]]]
 _CELLS, _ROWS, _DRAWS = 200_000, 15_000, 8
 # Beyond this many values in a design, a sum takes their rough form.
 _MOST_EXACT = 2_000_000
+# A part has no more than this many kriging weights.
+_KRIGED_CELLS = 2_000_000
 
 
 class Estimates(FittedCounts):
@@ -48,9 +49,18 @@ class Estimates(FittedCounts):
         self.response_name = spec.design.response_name
         self.n_coefficients = len(spec.design.predictors["mu"].columns) + spec.design.n_absorbed
 
+    @property
+    def repeats(self) -> np.ndarray:
+        """The number of counts that each row holds. A survey's rows hold one each."""
+        return self.design.repeats
+
     @abstractmethod
     def bands(self, design: Design, alpha: float) -> tuple[np.ndarray, dict[str, np.ndarray]]:
         """Return each kept row's mean, and the limits for a new "count" and for the "mean"."""
+
+    @abstractmethod
+    def count_limits(self, design: Design, alpha: float) -> np.ndarray:
+        """Return the lower and the upper limits for a new count in each kept row."""
 
     # Any function of the estimates, with its uncertainty
 
@@ -59,8 +69,13 @@ class Estimates(FittedCounts):
         """Return a quantity in each kept row. For fitted groups, only its own error is right."""
 
     @abstractmethod
-    def sums(self, blocks: Blocks, quantity: Quantity, link: str) -> Uncertain:
-        """Return weighted sums of a quantity over rows, with their whole covariance."""
+    def sums(
+        self, blocks: Blocks, quantity: Quantity, link: str, is_realised: bool = True
+    ) -> Uncertain:
+        """Return weighted sums of a quantity over rows, with their whole covariance.
+
+        If a sum ``is_realised``, that includes a field's own variation where it was not fitted.
+        """
 
     @abstractmethod
     def apply(
@@ -154,7 +169,10 @@ class Estimates(FittedCounts):
 
 
 def cut(design: Design, weights: Any, rows: int) -> Iterator[tuple[Design, sparse.csr_array]]:
-    """Yield a block in parts of so many rows."""
+    """Yield a block in parts of so many rows, or of fewer if each is kriged from many places."""
+    for field in design.unseen_fields.values():
+        if field.is_dense:
+            rows = min(rows, 1 + _KRIGED_CELLS // len(field.levels))
     for part in (slice(j, j + rows) for j in range(0, max(design.table.size, 1), rows)):
         yield design.take(part), sparse.csr_array(weights[:, part])
 
@@ -173,10 +191,12 @@ def summed(draws: np.ndarray, design: Design, weights: Any, quantity: Quantity) 
         parts = over_draws(draws, design, quantity.value)
         return np.hstack([weights @ values for values in parts])
     total = np.zeros((len(draws), weights.shape[0]))
-    for (own, matrix), start in product(cut(design, weights, _ROWS), range(0, len(draws), _DRAWS)):
-        at = own.at(draws[start : start + _DRAWS])
-        for j, sums in enumerate(total[start : start + _DRAWS]):
-            sums += matrix @ quantity.rough({k: x[j] if x.ndim > 1 else x for k, x in at.items()})
+    for part, matrix in cut(design, weights, _ROWS):
+        for start in range(0, len(draws), _DRAWS):
+            at = part.at(draws[start : start + _DRAWS])
+            for j, sums in enumerate(total[start : start + _DRAWS]):
+                at_draw = {name: x[j] if x.ndim > 1 else x for name, x in at.items()}
+                sums += matrix @ quantity.rough(at_draw)
     return total.T
 
 

@@ -4,22 +4,37 @@ A function is given by its covariance factor: its gradient times the factor of t
 covariance, a row for each value. The fields' names are part of the stored format.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import ClassVar
 
 import numpy as np
 
 from pymc_cmp._storage import Stored
+from pymc_cmp.problems import FewClustersWarning
 
 # Functions are taken in blocks that need about this many numbers.
 _CELLS = 2_000_000
+# A robust factor may carry the model's own times this, which is too small to add to any variance.
+VANISHING = 1e-30
+# A sandwich misses a third of the variance of a mean of three equal clusters, and half that of two.
+MOST_MISSED = 0.35
 
 
 @dataclass(frozen=True, eq=False)
 class DegreesOfFreedom(Stored, kind="regression.degrees"):
-    """The same for every function; infinite for the normal and chi-squared."""
+    """The same for every function; infinite for the normal and chi-squared.
+
+    Attributes
+    ----------
+    most : float
+    concentration : ndarray, optional
+        Where a sandwich rests on one or two clusters in some direction: the sum of the squares of
+        the clusters' shares of the information. A factor then starts with that under the model,
+        times `VANISHING`, and has as many robust columns, before any others.
+    """
 
     most: float = np.inf
+    concentration: np.ndarray | None = field(default=None, kw_only=True)
 
     method: ClassVar[str] = ""  # What a table says of them. With none, it has no column for them.
 
@@ -30,6 +45,26 @@ class DegreesOfFreedom(Stored, kind="regression.degrees"):
     def jointly(self, factor: np.ndarray) -> tuple[float, float]:
         """Return a multiplier for the F statistic of all the values, and its denominator's."""
         return 1.0, self.most
+
+    @np.errstate(all="ignore")
+    def rests_on_few(self, factor: np.ndarray) -> np.ndarray:
+        """Tell which values have a sandwich that is expected to miss much of their variance."""
+        if self.concentration is None or factor.shape[1] < len(self.concentration):
+            return np.zeros(len(factor), bool)
+        size = len(self.concentration)
+        under_model = factor[:, :size] / VANISHING
+        variances = (under_model**2).sum(axis=1) + (factor[:, 2 * size :] ** 2).sum(axis=1)
+        missed = ((under_model @ self.concentration) * under_model).sum(axis=1)
+        return missed > MOST_MISSED * variances
+
+    def caution(self, factor: np.ndarray) -> FewClustersWarning | None:
+        """Return the warning for a table that has such values."""
+        if not self.rests_on_few(factor).any():
+            return None
+        return FewClustersWarning(
+            "Some of these robust errors rest on one or two clusters, times or rows, and may be "
+            "far too small. The fit's summary() names the coefficients."
+        )
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,14 +6,16 @@ from typing import Any
 import numpy as np
 from scipy import linalg, sparse
 
-from pymc_cmp.linalg import Bordered
+from pymc_cmp.linalg import Bordered, Cholesky
 from pymc_cmp.regression.design import Design, RowParameters, sd_of
+from pymc_cmp.regression.estimates.degrees import VANISHING
+from pymc_cmp.regression.estimates.unseen import covariance_root
 from pymc_cmp.regression.families import AT_LIMIT
 from pymc_cmp.regression.likelihood import Specification
 from pymc_cmp.regression.likelihood.quadrature import integrated
 from pymc_cmp.regression.likelihood.restricted import integrating
 from pymc_cmp.regression.optimize import Maximum
-from pymc_cmp.regression.terms import DenseTerm, Structure
+from pymc_cmp.regression.terms import DenseTerm, LatentTerm, Structure
 from pymc_cmp.regression.terms.dense import times
 from pymc_cmp.regression.terms.field import KrigedField
 
@@ -29,9 +31,16 @@ Covariances = dict[tuple[str, str], np.ndarray]
 
 
 class FittedEffects:
-    """The normal approximation to the effects, given the counts and the estimates."""
+    """The normal approximation to the effects, given the counts and the estimates.
 
-    def __init__(self, spec: Specification, maximum: Maximum) -> None:
+    A robust covariance takes in the smooths' coefficients too. Along each column of its root they
+    then make ``smooth_moves`` of their own, in their conditional sds, and have no further variance.
+    """
+
+    def __init__(
+        self, spec: Specification, maximum: Maximum, smooth_moves: np.ndarray | None = None
+    ) -> None:
+        self._smooth_moves = smooth_moves
         self._design, self._maximum, self._solution = spec.design, maximum, None
         # Under REML absorbed effects are at the joint mode, and do not follow the log-determinant.
         is_joint = spec.design.reml and spec.design.random
@@ -73,14 +82,28 @@ class FittedEffects:
         return times(self._solution.mode.conditional.factors[key], self._given_root(key))
 
     def _given_root(self, key: str) -> np.ndarray:
-        assert self._solution and isinstance(self._solution.mode.factor, Bordered)
-        return self._solution.mode.factor.low_rank[self._objective.structure.spans[key]]
+        assert self._solution
+        factor = self._given_estimates(self._solution.mode.factor)
+        assert isinstance(factor, Bordered)
+        return factor.low_rank[self._objective.structure.spans[key]]
+
+    def _given_estimates(self, factor: Cholesky | None) -> Cholesky:
+        """Return the factor of what the columns of the root leave unknown of the effects."""
+        assert factor
+        if self._smooth_moves is None:
+            return factor
+        assert isinstance(factor, Bordered)
+        return factor.given_border()
 
     @cached_property
     def _slopes(self) -> np.ndarray:
         """The change in u along each column of the root of the estimates' covariance."""
         assert self._solution
-        return self._objective.curvature(self._solution)[1] @ self._root
+        slopes = self._objective.curvature(self._solution)[1] @ self._root
+        if self._smooth_moves is None:
+            return slopes
+        assert isinstance(self._solution.mode.factor, Bordered)
+        return slopes + self._solution.mode.factor.low_rank @ self._smooth_moves
 
     def spherical_root(self, key: str) -> tuple[np.ndarray, np.ndarray]:
         """Return that change in a dense term's u, and a factor of its covariance given them."""
@@ -99,6 +122,12 @@ class FittedEffects:
         given = self.given_theta @ self.given_theta.T
         parts = [self.spherical_root(key)[0] @ given for key in self._design.smooths]
         return [*parts, np.eye(len(given)) - given]
+
+    def row_scores(self) -> RowParameters:
+        """Return the derivative of the integrated log-likelihood by each row's predictors."""
+        if self._solution is None:
+            return dict.fromkeys(self._design.predictors, np.full(self._design.table.size, np.nan))
+        return self._solution.by_predictor
 
     def scores(self) -> np.ndarray:
         """Return each row's part in the gradient, along the root of the estimates' covariance."""
@@ -121,15 +150,7 @@ class FittedEffects:
             places, theta = objective.structure.places[key], self._theta[key]
             u, errors = self._solution.u[places], design.theta(self._maximum.root.T)[key]
             moved = np.moveaxis(self._slopes[places], -1, 0)
-            if not (term.is_dense or term.has_unseen):
-                moved = moved @ term.covariance_factor(theta).T
-                moved += u @ term.covariance_factor(errors).mT if theta.size else 0
-                changes[term.predictor] += term.at(moved).T
-                continue
-            for j, h in enumerate(_STEP / np.abs(errors).max(axis=1).clip(1)):
-                ends = [(theta + x * errors[j], u + x * moved[j]) for x in (h, -h)]
-                above, below = (term.share(t, term.effects(t, x)) for t, x in ends)
-                changes[term.predictor][:, j] += (above - below) / (2 * h)
+            changes[term.predictor] += _share_changes(term, theta, u, errors, moved)
         if design.view == "fitted":
             return changes
         roots = [self._dense_root(key) for key in terms]
@@ -147,9 +168,9 @@ class FittedEffects:
             return {}
         mode, seen = self._solution.mode, {k: term.seen() for k, term in design.latent.items()}
         structure, given = Structure(self._objective.design.latent, seen), mode.conditional
-        factor = structure.factorize(
-            given.information(mode.rows), given.precision, given.border(mode.rows)
-        )
+        information = given.information(mode.rows)
+        factor = structure.factorize(information, given.precision, given.border(mode.rows))
+        factor = self._given_estimates(factor)
         inverse = factor.selected_inverse()[len(factor.pattern.entries) - len(structure.pairs) :]
         z_lambda, low_rank = (
             structure.z_lambda(seen, self._theta),
@@ -183,7 +204,7 @@ class FittedEffects:
             z = sparse.csr_array(own @ term.seen().z).toarray()
             if isinstance(term, KrigedField) and term.has_unseen:
                 rows = np.flatnonzero(term.is_unseen)
-                kriging = term.kriging(theta)[0][term.codes[rows] - term.shape[0]]
+                kriging = term.kriging_weights(theta)[term.codes[rows] - term.shape[0]]
                 z += sparse.csr_array(own[:, rows] * term.matrix[rows, 0] @ kriging).toarray()
             if isinstance(term, DenseTerm):
                 z = times(term.whole_factor(theta), z.T, True).T
@@ -194,12 +215,11 @@ class FittedEffects:
 
     def conditional_factor(self, gradient: np.ndarray) -> np.ndarray:
         """Return a factor of the covariance, given the estimates, of values with this gradient."""
-        if self._solution is None or (factor := self._solution.mode.factor) is None:
+        if self._solution is None or self._solution.mode.factor is None:
             return np.full((gradient.shape[1], 1), np.nan)
+        factor = self._given_estimates(self._solution.mode.factor)
         gradient = np.nan_to_num(gradient, posinf=0, neginf=0)
-        scale = np.linalg.norm(gradient, axis=0).clip(1e-300)
-        values, axes = np.linalg.eigh((gradient / scale).T @ factor.solve(gradient / scale))
-        return scale[:, None] * axes * np.sqrt(values * (values > 1e-14 * values.max()))
+        return covariance_root(gradient.T @ factor.solve(gradient))
 
     def whole_root(self) -> np.ndarray:
         """Return a covariance factor of the estimates, with the effects that follow them.
@@ -216,8 +236,9 @@ class FittedEffects:
             moved.append(np.r_[column, (above - below) / (2 * h)])
         if keys := list(self._design.smooths):
             places = np.r_[tuple(layout.effects[key] for key in keys)]
-            further = np.zeros((len(places), len(moved[0])))
-            further[:, places] = np.linalg.qr(np.vstack([*map(self._dense_root, keys)]).T, "r")
+            triangle = np.linalg.qr(np.vstack([*map(self._dense_root, keys)]).T, "r")
+            further = np.zeros((len(triangle), len(moved[0])))
+            further[:, places] = triangle
             moved += list(further)
         return np.transpose(moved)
 
@@ -233,15 +254,42 @@ class FittedEffects:
         return np.r_[params, self._maximum.effects if effects is None else effects]
 
 
+def _share_changes(
+    term: LatentTerm, theta: np.ndarray, u: np.ndarray, theta_moves: np.ndarray, u_moves: np.ndarray
+) -> np.ndarray:
+    """Return the change in each row's share of a term, as a column for each move of θ and of u."""
+
+    def slope(theta_move: np.ndarray, u_move: np.ndarray | float, step: float) -> np.ndarray:
+        ends = [(theta + x * theta_move, u + x * u_move) for x in (step, -step)]
+        above, below = (term.share(theta, term.effects(theta, u)) for theta, u in ends)
+        return (above - below) / (2 * step)
+
+    if term.has_unseen:  # Kriging at another θ is dear, so each entry of θ is moved only once.
+        by_u = term.share(theta, np.array([term.effects(theta, move) for move in u_moves]))
+        by_theta = np.column_stack([slope(axis, 0.0, _STEP) for axis in np.eye(len(theta))])
+        return by_u.T + by_theta @ theta_moves.T
+    if term.is_dense:
+        largest = np.abs(theta_moves).max(axis=1)
+        is_vanishing = np.maximum(largest, np.abs(u_moves).max(axis=(1, 2))) < np.sqrt(VANISHING)
+        steps = _STEP / np.where(is_vanishing, VANISHING, largest.clip(1))
+        return np.column_stack(list(map(slope, theta_moves, u_moves, steps)))
+    moved_effects = u_moves @ term.covariance_factor(theta).T
+    if theta.size:
+        moved_effects += u @ term.covariance_factor(theta_moves).mT
+    return term.at(moved_effects).T
+
+
 def errors_of_sds(design: Design, maximum: Maximum) -> RowParameters:
     """Return the change in the sd of each predictor of new levels along each column of the root."""
-    first, sds = len(design.layout.names), [sd_of(name) for name in design.predictors]
-    changes, params = dict[str, np.ndarray](), maximum.estimates
-    for j, column in enumerate(maximum.root[first:].T):
-        step, h = np.zeros(len(params)), _STEP / np.abs(column).max(initial=1)
-        step[first : first + len(column)] = h * column
-        above, below = design.at(params + step), design.at(params - step)
+    sds = [sd_of(name) for name in design.predictors]
+    params = maximum.estimates
+    changes: RowParameters = {}
+    for j in range(len(design.layout.names), design.layout.size):
+        step = np.zeros(len(params))
+        step[j] = _STEP * np.clip(np.nan_to_num(np.linalg.norm(maximum.root[j])), 1e-8, 1)
+        above = design.at(params + step)
+        below = design.at(params - step)
         for name in above.keys() & sds:
-            own = changes.setdefault(name, np.zeros((design.table.size, maximum.root.shape[1])))
-            own[:, j] = (above[name] - below[name]) / (2 * h)
+            slope = (above[name] - below[name]) / (2 * step[j])
+            changes[name] = changes.get(name, 0) + np.outer(slope, maximum.root[j])
     return changes

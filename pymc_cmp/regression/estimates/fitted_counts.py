@@ -37,6 +37,13 @@ class FittedCounts(ABC):
     title: str
     n_coefficients: int = 0
 
+    @property
+    def repeats(self) -> np.ndarray:
+        """The number of counts that each row holds: its weight, if all are whole, and else 1."""
+        if (self.weights % 1).any():
+            return np.ones(len(self.weights), np.int64)
+        return self.weights.astype(np.int64)
+
     @staticmethod
     def most_draws(cells: int) -> int:
         """Return how many draws to average over, if each costs this many evaluations."""
@@ -91,10 +98,10 @@ class FittedCounts(ABC):
         y = self.response
         # A child stream: if the same seed simulated the counts, its uniforms would mirror them.
         [rng] = np.random.default_rng(seed).spawn(1)
-        weights = np.ones(len(y), int) if by_row else self.weights.astype(int)
-        if weights.sum() > max(_MAX_OBSERVATIONS, len(y)):
-            weights = rng.multivariate_hypergeometric(weights, _MAX_OBSERVATIONS)
-        rows = np.repeat(np.arange(len(y)), weights)
+        repeats = np.ones(len(y), int) if by_row else self.repeats
+        if repeats.sum() > max(_MAX_OBSERVATIONS, len(y)):
+            repeats = rng.multivariate_hypergeometric(repeats, _MAX_OBSERVATIONS)
+        rows = np.repeat(np.arange(len(y)), repeats)
         below, at = self.log_mass(0, y - 1)[rows], self.log_mass(y, y)[rows]
         above = self.log_mass(y + 1, np.inf)[rows]
         share = rng.uniform(size=len(rows))

@@ -169,8 +169,8 @@ class Origin:
         if counts is None:
             return True
         expected = design.response
-        if counts.size == design.nobs != len(expected):
-            expected = np.repeat(expected, design.weights.astype(int))
+        if counts.size == design.n_counts != len(expected):
+            expected = np.repeat(expected, design.repeats)
         return np.array_equal(np.sort(counts, None), np.sort(expected))
 
     def _has_likelihood_of(self, draws: Draws) -> bool | None:

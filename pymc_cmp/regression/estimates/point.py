@@ -1,20 +1,24 @@
 """A point estimate with its covariance, and the delta method."""
 
 from collections.abc import Callable, Collection
+from dataclasses import replace
 from functools import cached_property, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from pymc_cmp._messages import listing, warn
 from pymc_cmp.counts import Derivatives
 from pymc_cmp.problems import FitWarning
-from pymc_cmp.regression.design import Design, RowParameters
+from pymc_cmp.regression.design import Design, RowParameters, sd_of
 from pymc_cmp.regression.estimates.base import Blocks, Estimates, cut
 from pymc_cmp.regression.estimates.degrees import DegreesOfFreedom, Residual, Satterthwaite
 from pymc_cmp.regression.estimates.effects import Covariances, FittedEffects, errors_of_sds
+from pymc_cmp.regression.estimates.new_counts import EstimateErrors, count_limits
 from pymc_cmp.regression.estimates.quantities import Quantity
 from pymc_cmp.regression.estimates.uncertainty import Linearised, Uncertain, critical_value
+from pymc_cmp.regression.estimates.unseen import UnseenFields
 from pymc_cmp.regression.families import AT_LIMIT
 from pymc_cmp.regression.likelihood import Specification
 from pymc_cmp.regression.optimize import Maximum
@@ -22,6 +26,8 @@ from pymc_cmp.regression.optimize import Maximum
 Errors = tuple[RowParameters, Covariances]
 # Rows are summed in blocks whose covariance factors have about this many cells.
 _CELLS = 1_000_000
+# The covariance of this many rows takes some seconds to factor.
+_MOST_JOINT_ROWS = 2000
 # Any function is differenced over this share of a standard error.
 _STEP = 1e-4
 
@@ -55,6 +61,31 @@ class Clusters(NamedTuple):
         return [text] if names else []
 
 
+class SamplingUnits(NamedTuple):
+    """The rows or the clusters that a survey drew independently.
+
+    Attributes
+    ----------
+    codes : ndarray
+        Each training row's unit.
+    influences : ndarray
+        Each unit's influence on the estimates, along the columns of the root of their covariance.
+    correction : float
+        The small-sample factor in that covariance.
+    """
+
+    codes: np.ndarray
+    influences: np.ndarray
+    correction: float
+
+
+class RobustSmooths(NamedTuple):
+    """The smooths' part of a robust covariance: see `FittedEffects`. Their edf need the model's."""
+
+    moves: np.ndarray
+    model_root: np.ndarray
+
+
 class PointEstimate(Estimates):
     """Where a search for the maximum of the likelihood ended.
 
@@ -64,6 +95,8 @@ class PointEstimate(Estimates):
     degrees : DegreesOfFreedom
         For tests and intervals.
     clusters : Clusters or None
+    smooths : RobustSmooths or None
+    units : SamplingUnits or None
     """
 
     def __init__(
@@ -73,20 +106,25 @@ class PointEstimate(Estimates):
         origin: str = "",
         clusters: Clusters | None = None,
         degrees: DegreesOfFreedom | None = None,
+        smooths: RobustSmooths | None = None,
+        units: SamplingUnits | None = None,
     ) -> None:
         title = spec.family.title + ", by REML" * spec.design.reml
         title += "" if maximum.status == "converged" else ", not converged"
         super().__init__(spec, maximum.estimates[None], title)
         self.maximum, self._origin, self.clusters = maximum, origin, clusters
         self.degrees = degrees or self._degrees()
+        self.smooths = smooths
+        self.units = units
 
     @property
-    def residual_df(self) -> int:
+    def residual_df(self) -> float:
         """The clusters less one, or else the observations less the parameters that cost any."""
         if self.clusters:
             return self.clusters.size - 1
         design = self.design
-        return design.nobs - (self.n_coefficients if design.reml else design.n_parameters)
+        df = design.nobs - (self.n_coefficients if design.reml else design.n_parameters)
+        return df if design.nobs == design.n_counts else max(df, 1)  # Fractions can leave less.
 
     def _degrees(self) -> DegreesOfFreedom:
         design, slopes = self.design, self.maximum.covariance_derivatives
@@ -101,6 +139,11 @@ class PointEstimate(Estimates):
         if slopes is None or self.maximum.status == "stalled" or self._origin or is_simple:
             return Residual(most)
         return Satterthwaite(most, slopes=slopes)
+
+    @property
+    def origin(self) -> str:
+        """Where the errors come from; empty for the model's own."""
+        return self._origin
 
     @property
     def is_robust(self) -> bool:
@@ -130,9 +173,10 @@ class PointEstimate(Estimates):
 
     def mean_variance(self) -> np.ndarray:
         """Return the variance of each row's fitted mean; failing that, an equal share for all."""
-        table = self.intervals(self.design, 0.05)
-        equal = table["var"] * self.n_coefficients / self.design.nobs
-        return np.where(np.isfinite(table["mean_se"]), table["mean_se"] ** 2, equal)
+        errors = self.each(self.design, self.quantity(self.design, "mean")).error
+        variances = self.family.moments(self.at(self.design)).variance
+        equal = variances * self.n_coefficients / self.design.nobs
+        return np.where(np.isfinite(errors), errors**2, equal)
 
     def exists(self, design: Design, which: str = "mean") -> np.ndarray:
         """Tell in which rows the fitted distribution exists, and warn of any that mislead."""
@@ -164,7 +208,7 @@ class PointEstimate(Estimates):
         """Say where the errors come from, unless from the model itself."""
         text = "; each cluster has its own level, so they hold for ratios but not for means"
         text = self._origin + text * bool(self.clusters and self.clusters.absorbed)
-        if text.startswith("robust") and self.design.smooths:
+        if text.startswith("robust") and self.design.smooths and not self.smooths:
             text += "; the smooths' own bands and tests are the model's"
         facts = {"Standard errors": text, "Degrees of freedom": self.degrees.method}
         return {name: text for name, text in facts.items() if text}
@@ -193,7 +237,7 @@ class PointEstimate(Estimates):
     @cached_property
     def fitted_effects(self) -> FittedEffects:
         """What it knows of its latent effects."""
-        return FittedEffects(self.spec, self.maximum)
+        return FittedEffects(self.spec, self.maximum, self.smooths.moves if self.smooths else None)
 
     def _factors(self, design: Design) -> RowParameters:
         """Return the covariance factors of the predictors of some rows, column for column.
@@ -218,10 +262,9 @@ class PointEstimate(Estimates):
     def _conditional(self, design: Design) -> Covariances:
         """Return the covariances that fitted effects add to those."""
         conditional = self.fitted_effects.covariances(design) if design.takes_effects else {}
-        for key, term in design.latent.items():  # A forecast's band is for the field to come.
-            if term.is_kriged and term.has_unseen and conditional:
-                variance = term.unseen_variance(design.theta(self.maximum.params)[key])
-                conditional["mu", "mu"] = conditional["mu", "mu"] + variance
+        if conditional and design.unseen_fields:  # A forecast's band is for the field to come.
+            unseen = design.unseen_field_variance(self.maximum.params)
+            conditional["mu", "mu"] = conditional["mu", "mu"] + unseen
         return conditional
 
     def predictor_errors(self, design: Design) -> Errors:
@@ -253,21 +296,45 @@ class PointEstimate(Estimates):
         return self._linearised(quantity.value(at), factor, quantity, quantity.link)
 
     @np.errstate(all="ignore")
-    def sums(self, blocks: Blocks, quantity: Quantity, link: str) -> Uncertain:
+    def sums(
+        self, blocks: Blocks, quantity: Quantity, link: str, is_realised: bool = True
+    ) -> Uncertain:
         value: Any = 0
         factor: Any = 0
-        by_effects, rows = None, 1 + _CELLS // (1 + self.maximum.root.shape[1])
+        by_effects = None
+        unseen = UnseenFields()
+        rows = 1 + _CELLS // (1 + self.maximum.root.shape[1])
         for design, weights in (part for block in blocks() for part in cut(*block, rows)):
-            slopes = quantity.slopes(at := self.at(design))
+            at = self.at(design)
+            slopes = quantity.slopes(at)
             value = value + weights @ quantity.value(at)
             factor = factor + weights @ along(self._factors(design), slopes)
             if design.takes_effects:
-                own = self.fitted_effects.gradient(design, weights, slopes)
-                by_effects = own if by_effects is None else by_effects + own
+                gradient = self.fitted_effects.gradient(design, weights, slopes)
+                by_effects = gradient if by_effects is None else by_effects + gradient
+            if is_realised:
+                unseen.add(design, weights, slopes)
         if by_effects is not None:
             self._warn_of_absorbed()
-            factor = np.hstack([factor, self.fitted_effects.conditional_factor(by_effects)])
+            of_fitted = self.fitted_effects.conditional_factor(by_effects)
+            of_unseen = unseen.factors(self.design.theta(self.maximum.params))
+            factor = np.hstack([factor, of_fitted, *of_unseen])
         return self._linearised(value, factor, quantity, link)
+
+    def jointly(self, design: Design, quantity: Quantity) -> Uncertain:
+        """Return a quantity in each kept row, with the whole covariance of the rows."""
+        size = design.table.size
+        if design.view == "fitted" and design.latent.keys() == design.smooths.keys():
+            design = replace(design, view="typical")  # The same, with a column for each effect.
+        if not design.takes_effects:
+            return self.each(design, quantity)
+        if size > _MOST_JOINT_ROWS:
+            raise ValueError(
+                f"With fitted effects a simultaneous band may have {_MOST_JOINT_ROWS:,} rows, not "
+                f"{size:,}. Take fewer, or pass groups='typical'."
+            )
+        each_row = sparse.eye_array(size, format="csc")
+        return self.sums(lambda: [(design, each_row)], quantity, quantity.link)
 
     @np.errstate(all="ignore")
     def apply(
@@ -295,20 +362,55 @@ class PointEstimate(Estimates):
             text = f"The fit gives no standard error for {listing(names, 5)}, so these have none."
             warn(FitWarning(f"{text} Its summary() says why."))
 
-    def row_columns(self, design: Design, which: str, alpha: float) -> dict[str, np.ndarray]:
+    def row_columns(
+        self, design: Design, which: str, alpha: float, errors: Errors | None = None
+    ) -> dict[str, np.ndarray]:
         """Return a quantity in each kept row, with its standard error and its limits."""
-        return self.each(design, self.quantity(design, which)).columns("mean", alpha)
+        return self.each(design, self.quantity(design, which), errors).columns("mean", alpha)
 
     def intervals(self, design: Design, alpha: float) -> dict[str, np.ndarray]:
         """Return the columns of ``Prediction.summary_frame``."""
-        family, at = self.family_on(design), self.at(design)
-        moments = family.moments(at)
-        table = self.row_columns(design, "mean", alpha) | {"var": moments.variance}
+        errors = self.predictor_errors(design)
+        moments = self.family_on(design).moments(self.at(design))
+        table = self.row_columns(design, "mean", alpha, errors) | {"var": moments.variance}
         if self.family.has_likelihood:
-            for name, is_upper in [("obs_ci_lower", False), ("obs_ci_upper", True)]:
-                bound = family.quantile(alpha / 2, at, upper_tail=is_upper)
-                table[name] = np.where(np.isnan(moments.mean), np.nan, bound)
+            limits = self.count_limits(design, alpha, errors)
+            limits[:, np.isnan(moments.mean)] = np.nan
+            table["obs_ci_lower"], table["obs_ci_upper"] = limits
         return table
+
+    @np.errstate(all="ignore")
+    def count_limits(
+        self, design: Design, alpha: float, errors: Errors | None = None
+    ) -> np.ndarray:
+        """Return the lower and the upper limits for a new count in each kept row."""
+        factors, conditional = errors or self.predictor_errors(design)
+        at = self.at(design)
+        ones = np.ones(design.table.size)
+
+        def factor_of(slopes: RowParameters) -> np.ndarray:
+            return np.column_stack(
+                [along(factors, slopes), ones * _conditional_sd(conditional, slopes)]
+            )
+
+        def error_of(name: str) -> np.ndarray | float:
+            return np.linalg.norm(factor_of({name: ones}), axis=1) if name in factors else 0.0
+
+        slopes = {"mu": ones}
+        if self.family.is_canonical:  # There the mean moves with phi too.
+            by_predictor = self.family.core.moments(at).slopes
+            slopes["phi"] = by_predictor["phi"] / by_predictor["mu"]
+        factor = factor_of(slopes)
+        # The distribution of such a row already averages over the field to come.
+        variance = (factor**2).sum(axis=1) - design.unseen_field_variance(self.maximum.params)
+        estimate_errors = EstimateErrors(
+            mean=np.sqrt(variance.clip(0)),
+            df=self.degrees.each(factor),
+            phi=error_of("phi"),
+            psi=error_of("psi"),
+            unknown_sd=error_of(sd_of("mu")),
+        )
+        return count_limits(self.family, at, estimate_errors, alpha)
 
     def bands(self, design: Design, alpha: float) -> tuple[np.ndarray, dict[str, np.ndarray]]:
         """Return each row's mean, and the limits for a new "count" and for the "mean"."""

@@ -9,18 +9,20 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy import special
 
 from pymc_cmp import _compat
 from pymc_cmp._messages import listing, warn
 from pymc_cmp.counts.scan import least_count
 from pymc_cmp.regression.bayes import names
 from pymc_cmp.regression.bayes.covariances import Covariances
-from pymc_cmp.regression.design import Design, RowParameters, TrainingDesign
-from pymc_cmp.regression.estimates.base import Blocks, Estimates, drawn_at, over_draws, summed
+from pymc_cmp.regression.design import Design, RowParameters, TrainingDesign, sd_of
+from pymc_cmp.regression.estimates.base import Blocks, Estimates, cut, drawn_at, over_draws, summed
 from pymc_cmp.regression.estimates.fitted_counts import Seed
 from pymc_cmp.regression.estimates.integrated import ClusterLikelihood
 from pymc_cmp.regression.estimates.quantities import Quantity
 from pymc_cmp.regression.estimates.uncertainty import Sampled
+from pymc_cmp.regression.estimates.unseen import UnseenFields, with_shared_ranges
 from pymc_cmp.regression.families import FAMILIES, Family
 from pymc_cmp.regression.likelihood import Specification
 from pymc_cmp.regression.terms.added import Added
@@ -31,6 +33,8 @@ _BLOCK = 500_000
 _MAX_CELLS = 250_000_000
 # A function that evaluates all the rows is applied to at most this many draws.
 _MOST_WHOLE = 1000
+# The quantiles of a new count average over this many.
+_COUNT_DRAWS = 200
 _THIN = "Pass fewer draws, as in idata.isel(draw=slice(None, None, 10))"
 _ADDED = "the term added to "
 _VARIABLES = {"psi", *(family.labels.get("phi") for family in FAMILIES.values())}
@@ -133,9 +137,9 @@ class Draws(Estimates):
 
     def _observations(self, design: TrainingDesign) -> tuple[np.ndarray, str, np.ndarray]:
         """Return each observation's row, and the name and the labels of their dimension."""
-        rows = np.repeat(np.arange(design.table.size), design.weights.astype(int))
-        if design.is_weighted:
-            return rows, "observation", np.arange(design.nobs)
+        rows = np.repeat(np.arange(design.table.size), design.repeats)
+        if design.is_repeated:
+            return rows, "observation", np.arange(design.n_counts)
         return rows, "obs", names.row_labels(design)
 
     def _too_large(self, size: int) -> str | None:
@@ -144,7 +148,7 @@ class Draws(Estimates):
 
     def add_log_likelihood(self, idata: Any) -> None:
         """Store the log-probability of each observation under each draw, if there is room."""
-        if cause := self._too_large(self.design.nobs):
+        if cause := self._too_large(self.design.n_counts):
             warn(
                 f"The log_likelihood group was left out, as {cause}. Take fewer draws if you need "
                 "az.loo, or pass log_likelihood=False."
@@ -164,7 +168,7 @@ class Draws(Estimates):
         """
         self.require_added(design)
         name = names.response_variable(self.design)
-        if cause := self._too_large(len(by[1]) if by else design.nobs):
+        if cause := self._too_large(len(by[1]) if by else design.n_counts):
             raise ValueError(f"There is no room for the log-likelihood: {cause}. {_THIN}.")
         if by:
             values = ClusterLikelihood(design, self.family, by[2], integrated)(self.draws)
@@ -178,11 +182,20 @@ class Draws(Estimates):
         else:
             values = ClusterLikelihood(single, self.family, each, integrated)(self.draws)
         rows, dim, labels = self._observations(design)
-        return self.label(values[:, rows] if design.is_weighted else values, name, dim, labels)
+        if design.is_repeated:
+            values = values[:, rows]
+        elif design.is_weighted:  # To leave out such a row is to take away its weighted term.
+            values = values * design.weights
+        return self.label(values, name, dim, labels)
 
     def expanded(self, seed: Seed) -> Any:
         """Return the result of ``CMPRegression.expand_weights``."""
-        if cause := self._too_large(self.design.nobs):
+        if self.design.is_weighted and not self.design.is_repeated:
+            raise ValueError(
+                "Only whole weights can be expanded into repeated rows. For a check that counts "
+                "each row by its weight, use plots.rootogram(reg, idata)."
+            )
+        if cause := self._too_large(self.design.n_counts):
             raise ValueError(
                 f"There is no room for a value for each observation and draw: {cause}. {_THIN}, "
                 "or use plots.pit(reg, idata)."
@@ -228,12 +241,32 @@ class Draws(Estimates):
         self.require_added(design)
         return Sampled.of(np.hstack(list(over_draws(self.draws, design, quantity.value))))
 
-    def sums(self, blocks: Blocks, quantity: Quantity, link: str) -> Sampled:
-        total: Any = 0
+    @np.errstate(all="ignore")
+    def sums(
+        self, blocks: Blocks, quantity: Quantity, link: str, is_realised: bool = True
+    ) -> Sampled:
+        expected: Any = 0
+        at_centre: Any = 0
+        centre = self.draws.mean(axis=0)
+        unseen = UnseenFields()
         for design, weights in blocks():
             self.require_added(design)
-            total = total + summed(self.draws, design, weights, quantity)
-        return Sampled.of(total)
+            draws, order = with_shared_ranges(design, self.draws)
+            expected = expected + summed(draws, design, weights, quantity)[:, np.argsort(order)]
+            if is_realised and any(term.is_kriged for term in design.latent.values()):
+                for part, part_weights in cut(design, weights, _BLOCK):
+                    at = part.at(centre)
+                    at_centre = at_centre + part_weights @ quantity.value(at)
+                    if part.unseen_fields:
+                        unseen.add(part, part_weights, quantity.slopes(at))
+        realised = expected
+        for sds, normals in unseen.draw(self.design.theta(self.draws)):
+            if link == "log":  # A sum of log-normals is about log-normal (Fenton 1960).
+                log_sds = np.nan_to_num(sds / at_centre[:, None])
+                realised = realised * np.exp(log_sds * normals - log_sds**2 / 2)
+            else:
+                realised = realised + sds * normals
+        return Sampled(expected.mean(axis=1), realised)
 
     def apply(
         self, function: Callable[[np.ndarray], np.ndarray], is_whole: bool = False
@@ -256,11 +289,31 @@ class Draws(Estimates):
         """Return each row's mean, and the limits for a new "count" and for the "mean"."""
         means = self.predict(design, "mean").to_numpy().reshape(len(self.draws), -1)
         means = means[:, design.table.kept]
-        at, levels = design.at(self.spaced(200)), np.array([alpha / 2, 1 - alpha / 2])
-        return (mean := np.nanmean(means, axis=0)), {
-            "count": np.array([_quantile(self.family_on(design), p, at, mean) for p in levels]),
-            "mean": np.nanquantile(means, levels, axis=0),
+        mean = np.nanmean(means, axis=0)
+        if design.unseen_fields:
+            means = self._realised_means(design)
+        return mean, {
+            "count": self.count_limits(design, alpha),
+            "mean": np.nanquantile(means, [alpha / 2, 1 - alpha / 2], axis=0),
         }
+
+    @np.errstate(all="ignore")
+    def _realised_means(self, design: Design) -> np.ndarray:
+        """Return the rows' means with the field to come. They share its draw, for a smooth band."""
+        draws = self.spaced(_MOST_WHOLE)
+        at = design.at(draws)
+        variance = design.unseen_field_variance(draws)
+        ranks = np.random.default_rng(0).permutation(len(draws))
+        normals = special.ndtri((ranks[:, None] + 0.5) / len(draws))
+        at["mu"] = at["mu"] + np.sqrt(variance) * normals
+        at[sd_of("mu")] = np.sqrt((at[sd_of("mu")] ** 2 - variance).clip(0))
+        return self.family_on(design).rough_mean(at)
+
+    def count_limits(self, design: Design, alpha: float) -> np.ndarray:
+        at = design.at(self.spaced(_COUNT_DRAWS))
+        guess = np.nanmedian(self.family.moments(at).mean, axis=0)
+        family = self.family_on(design)
+        return np.array([_quantile(family, p, at, guess) for p in (alpha / 2, 1 - alpha / 2)])
 
 
 def _quantile(family: Family, p: float, at: RowParameters, guess: np.ndarray) -> np.ndarray:

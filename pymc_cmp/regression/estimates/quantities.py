@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -68,11 +68,36 @@ def predictor(name: str) -> Quantity:
     return found._replace(slopes=lambda at: {name: np.ones(at["mu"].shape)})
 
 
+def read_counts(y_values: Any) -> np.ndarray:
+    """Check the counts whose probabilities are wanted."""
+    counts = np.atleast_1d(np.asarray(y_values, dtype=float))
+    if counts.ndim != 1 or not ((counts >= 0) & (counts < 2**53) & (counts % 1 == 0)).all():
+        raise ValueError("y_values must be a list of whole numbers, none of them negative.")
+    return counts
+
+
+def probability(family: Family, y_values: Any) -> Quantity:
+    """Return the probability that a count is any of some values."""
+    if not family.has_likelihood:
+        raise ValueError("A quasi-Poisson fit has no probabilities. Use family='CMPmean'.")
+    counts = np.unique(read_counts(y_values))
+    if not len(counts):
+        raise ValueError("y_values must have at least one count.")
+    runs = np.split(counts, np.flatnonzero(np.diff(counts) > 1) + 1)
+
+    def value(at: RowParameters) -> np.ndarray:
+        total = sum(np.exp(family.log_mass(run[0], run[-1], at).value) for run in runs)
+        return np.where(family.exists(at), total, np.nan)
+
+    return _of_function(value, "logit", "mu")
+
+
 def quantity(family: Family, which: str, *others: str) -> Quantity:
     """Return a moment or a parameter, by its name. The caller also offers some ``others``."""
     if which == "mean":
-        value, slopes = (lambda at, k=k: getattr(family.moments(at), k) for k in ("mean", "slopes"))
-        return Quantity(value, family.rough_mean, slopes, "log", "mu")
+        return Quantity(
+            family.mean, family.rough_mean, lambda at: family.moments(at).slopes, "log", "mu"
+        )
     if which == "var":
         return _of_function(lambda at: family.moments(at).variance, "log", "mu")
     names = {label: name for name, label in family.labels.items()}

@@ -11,7 +11,7 @@ import pandas as pd
 from pymc_cmp._messages import warn
 from pymc_cmp._workers import run_batches
 from pymc_cmp.problems import ConvergenceWarning
-from pymc_cmp.regression.design import TrainingDesign, at_rows
+from pymc_cmp.regression.design import RowParameters, TrainingDesign, at_rows
 from pymc_cmp.regression.design.panel import is_uninformative
 from pymc_cmp.regression.estimates.base import with_fresh_effects
 from pymc_cmp.regression.estimates.fitted_counts import Seed
@@ -43,7 +43,7 @@ def from_the_model(point: PointEstimate) -> Scheme:
 
 def check_size(design: TrainingDesign) -> None:
     """Raise if the weights stand for too many observations to draw."""
-    if design.is_weighted and design.nobs > _MOST_OBSERVATIONS:
+    if design.is_repeated and design.nobs > _MOST_OBSERVATIONS:
         raise ValueError(
             f"The weights stand for {design.nobs:,} observations, and at most "
             f"{_MOST_OBSERVATIONS:,} can be simulated. bootstrap(method='rows') has no such limit."
@@ -56,12 +56,18 @@ def simulated(
     params: np.ndarray,
     rng: np.random.Generator,
     is_fresh: bool = True,
+    added: RowParameters | None = None,
 ) -> TrainingDesign:
-    """Return the design with new counts, from fresh effects or from the fitted ones."""
+    """Return the design with new counts, from fresh effects or from the fitted ones.
+
+    More may be ``added`` to the predictors. A row whose weight is no repeat gets one count, and
+    keeps its weight.
+    """
     at = with_fresh_effects(design, params, rng) if is_fresh else design.at(params)
-    if not design.is_weighted:
+    at |= {name: at[name] + values for name, values in (added or {}).items()}
+    if not design.is_repeated:
         return design.observing(family.draw(rng, at))
-    rows = np.repeat(np.arange(design.table.size), design.weights.astype(int))
+    rows = np.repeat(np.arange(design.table.size), design.repeats)
     counts = family.draw(rng, at_rows(at, rows))
     tally = pd.DataFrame({"row": rows, "count": counts}).value_counts(sort=False)
     rows, counts = (tally.index.get_level_values(j).to_numpy() for j in (0, 1))
@@ -69,9 +75,11 @@ def simulated(
 
 
 def by_rows(design: TrainingDesign, rng: np.random.Generator) -> TrainingDesign:
-    """Draw observations with replacement."""
-    weights = rng.multinomial(design.nobs, design.weights / design.nobs)
-    return design.take(rows := np.flatnonzero(weights)).weighing(weights[rows].astype(float))
+    """Draw counts with replacement. One whose weight is no repeat keeps that weight."""
+    copies = rng.multinomial(design.n_counts, design.repeats / design.n_counts)
+    weights = copies * (design.weights / design.repeats)
+    rows = np.flatnonzero(copies)
+    return design.take(rows).weighing(weights[rows])
 
 
 def by_clusters(
@@ -85,11 +93,23 @@ def by_clusters(
         return design.take(rows := np.flatnonzero(copies)).weighing((design.weights * copies)[rows])
     rows = np.repeat(np.arange(len(copies)), copies)
     copy = np.arange(len(rows)) - (copies.cumsum() - copies)[rows]
-    taken, latent = design.take(rows), {}
-    for key, term in ((key, taken.latent[key]) for key in nested):
-        codes, levels = pd.factorize(term.codes + copy * len(term.levels))
-        latent[key] = replace(term, codes=codes, levels=pd.RangeIndex(len(levels)))
-    return replace(taken, latent=taken.latent | latent)
+    taken = design.take(rows)
+    separate = {key: taken.latent[key].copied(copy) for key in nested}
+    return replace(taken, latent=taken.latent | separate)
+
+
+def fittable(design: TrainingDesign, family: Family) -> TrainingDesign:
+    """Prepare a replicate as the user's own rows were. Raise a ``ValueError`` if it has no fit."""
+    for key in design.absorbed:
+        codes = design.absorbed[key].codes
+        is_lost = is_uninformative(codes, design.table, design.response, design.zeros)
+        design = design.take(np.flatnonzero(~is_lost[codes]))
+    design = design.identified()
+    identifiability.check_design(design, family)
+    size = len(design.predictors["mu"].columns) + design.n_absorbed
+    if design.absorbed and design.rank < size:
+        raise ValueError("A covariate no longer varies within the absorbed levels.")
+    return design
 
 
 @dataclass(frozen=True)
@@ -108,15 +128,7 @@ class _Job:
     def _one(self, rng: np.random.Generator) -> Any:
         design = self.scheme(rng)
         try:
-            for key in design.absorbed:  # As the user's own rows were, for the same statistics.
-                codes = design.absorbed[key].codes
-                is_lost = is_uninformative(codes, design.table, design.response, design.zeros)
-                design = design.take(np.flatnonzero(~is_lost[codes]))
-            design = design.identified()
-            identifiability.check_design(design, self.family)
-            size = len(design.predictors["mu"].columns) + design.n_absorbed
-            if design.absorbed and design.rank < size:
-                return None  # A covariate no longer varies within their levels.
+            design = fittable(design, self.family)
             found = maximize(design, self.family, start=self.start, is_rough=self.is_rough)
             is_enough = found.status == "converged" or (self.is_rough and found.status != "stalled")
             if not is_enough and (self.is_rough or self.start is not None):

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from scipy import sparse, special
 
+from pymc_cmp._messages import warn
 from pymc_cmp.regression.estimates.degrees import DegreesOfFreedom
 
 # Stands for an infinite draw while a percentile is interpolated.
@@ -119,6 +120,7 @@ class Linearised(Uncertain):
         return link.inverse(link.forward(self.value) + reach)
 
     def columns(self, name: str, alpha: Any) -> dict[str, np.ndarray]:
+        warn(self.degrees.caution(self.factor))
         return super().columns(name, alpha) | ({"df": self.df} if self.degrees.method else {})
 
     @np.errstate(all="ignore")

@@ -6,7 +6,7 @@ effects.
 """
 
 from pymc_cmp.regression.data import CENSORED, TRUNCATED
-from pymc_cmp.regression.design import Designer
+from pymc_cmp.regression.design import TrainingDesign
 from pymc_cmp.regression.families.base import AT_LIMIT, FAR, Counts, Family, Limit
 from pymc_cmp.regression.families.bounds import Censored, Truncated
 from pymc_cmp.regression.families.com_poisson import CMP, CMPmean, CMPmu, pearson_scale
@@ -39,13 +39,13 @@ __all__ = [
 ]
 
 
-def wrap(family: Family, designer: Designer) -> Family:
+def wrap(family: Family, design: TrainingDesign) -> Family:
     """Give a family a model's zeros, then its truncation, then its censoring."""
     family = family.core
     for zeros in (ZeroInflated, Hurdle):
-        if designer.options.get("zeros") == zeros.option:
+        if design.zeros == zeros.option:
             family = zeros(family)
     for bounded, roles in [(Truncated, TRUNCATED), (Censored, CENSORED)]:
-        if designer.sources.keys() & roles:
+        if design.table.bounds.keys() & roles:
             family = bounded(family)
     return family

@@ -130,6 +130,10 @@ class Family(ABC):
     def parameters(self, at: RowParameters) -> dict[str, np.ndarray]:
         """Return the parameters that ``predict`` offers, by their names."""
 
+    def mean(self, at: RowParameters) -> np.ndarray:
+        """Return the exact mean."""
+        return self.moments(at).mean
+
     def rough_mean(self, at: RowParameters) -> np.ndarray:
         """Return the mean to seven digits, in a way that suits millions of rows."""
         return np.exp(at["mu"]) if self.is_proportional else self.moments(at).mean
@@ -140,17 +144,23 @@ class Family(ABC):
 
     def quantile(self, p: float, at: RowParameters, upper_tail: bool = False) -> np.ndarray:
         """Return the least y with P(Y <= y) >= p, or with P(Y > y) <= p."""
+        guess = np.where(self.exists(at), self.moments(at).mean, np.nan)
+        return self.search_quantile(p, at, upper_tail, guess)
 
-        def is_enough(y: np.ndarray, *columns: np.ndarray) -> np.ndarray:
+    def search_quantile(
+        self, p: np.ndarray | float, at: RowParameters, upper_tail: bool, guess: np.ndarray
+    ) -> np.ndarray:
+        """Find the `quantile` by the tails, from a guess in each row. A guess of NaN gives NaN."""
+
+        def is_enough(y: np.ndarray, log_p: np.ndarray, *columns: np.ndarray) -> np.ndarray:
             rows = at | dict(zip(varying, columns, strict=True))
             if upper_tail:
-                return self.log_mass(y + 1, np.inf, rows).value <= np.log(p)
-            return self.log_mass(0, y, rows).value >= np.log(p)
+                return self.log_mass(y + 1, np.inf, rows).value <= log_p
+            return self.log_mass(0, y, rows).value >= log_p
 
-        guess = np.where(self.exists(at), self.moments(at).mean, np.nan)
         at = {name: np.ravel(x) if np.size(x) == 1 else x for name, x in at.items()}
         varying = {name: x for name, x in at.items() if np.size(x) != 1}
-        return least_count(is_enough, guess, *varying.values())
+        return least_count(is_enough, guess, np.log(p), *varying.values())
 
     # In PyMC, where the predictors are tensors
 

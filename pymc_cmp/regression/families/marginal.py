@@ -1,5 +1,6 @@
 """A family averaged over the normal effects of a group that has not been seen."""
 
+import math
 from collections.abc import Callable, Iterator
 from functools import reduce
 from itertools import product
@@ -9,9 +10,9 @@ import numpy as np
 from scipy import special
 
 from pymc_cmp.counts.derivatives import IMPOSSIBLE, Derivatives
-from pymc_cmp.counts.moments import Moments, mix
+from pymc_cmp.counts.moments import Moments, mix, mix_stack
 from pymc_cmp.regression.design import RowParameters, sd_of
-from pymc_cmp.regression.families.base import Counts, Variable
+from pymc_cmp.regression.families.base import Counts, Family, Variable
 from pymc_cmp.regression.families.wrapper import Wrapper
 
 # Gauss-Hermite nodes for each predictor. Forty give exp(2 mu), and so the variance, up to sd 3.
@@ -20,6 +21,8 @@ _NODES = {"mu": 40, "phi": 12, "psi": 24}
 # trapezoid rule runs this many sds each way, in steps of this size in asinh(distance / width).
 _REACH, _STEP = 8.0, 0.08
 _BLOCK = 500_000
+# Moments take about this many values at a time: enough to hide Python's cost for a few rows.
+_MOMENTS_BLOCK = 20_000
 # The outer nodes lie eleven sds out. Moments do without those past an edge, if they weigh no more
 # than this; otherwise the average does not exist.
 _MOST_PAST_EDGE = 1e-6
@@ -28,10 +31,15 @@ _MOST_PAST_EDGE = 1e-6
 class Marginal(Wrapper):
     """Each predictor's unknown part is normal, independently, with the sd that ``at`` gives.
 
-    It serves predictions only, so it has no derivatives but the slopes of its mean.
+    It serves predictions only, so it has no derivatives but the slopes of its mean. A caller that
+    knows the probabilities to be smooth in mu may ask for only a few ``mean_nodes``.
     """
 
     adjective = "marginal"
+
+    def __init__(self, base: Family, mean_nodes: int | None = None) -> None:
+        super().__init__(base)
+        self._mean_nodes = mean_nodes
 
     def _grid(self, at: RowParameters, *names: str) -> Iterator[tuple[float, RowParameters, dict]]:
         """Yield each node's log weight, the predictors there, and its standard normal values."""
@@ -53,7 +61,7 @@ class Marginal(Wrapper):
                 values = log_p(moved).value
                 if self.has_edge:  # The barrier past it is for searches, and is no probability.
                     values = np.where(self.margin(moved) > 0, values, -np.inf)
-                terms = special.logsumexp(values + weights, axis=0)
+                terms = np.logaddexp.reduce(values + weights, axis=0)
                 total = np.logaddexp(total, weight + terms)
         return total
 
@@ -62,6 +70,11 @@ class Marginal(Wrapper):
         shape = np.broadcast_shapes(np.shape(near), *(np.shape(x) for x in at.values()))
         if (sd := at.get(sd_of("mu"))) is None:
             yield 0.0, np.broadcast_to(at["mu"], shape)[None]
+            return
+        if self._mean_nodes:
+            for z, weight in zip(*special.roots_hermitenorm(self._mean_nodes), strict=True):
+                mu = np.broadcast_to(at["mu"] + sd * z, shape)
+                yield np.log(weight / np.sqrt(2 * np.pi)), mu[None]
             return
         sd, count = np.maximum(sd, 1e-300), np.maximum(np.minimum(near, 1e15), 1.0)
         peak = np.log(count) * (np.exp(at["phi"]) if self.is_canonical else 1)
@@ -96,21 +109,41 @@ class Marginal(Wrapper):
         near = np.where(np.isfinite(upper), upper, lower)
         return Derivatives(self._average(lambda x: self.base.log_mass(lower, upper, x), near, at))
 
+    def _stacked_grid(self, at: RowParameters) -> Iterator[tuple[np.ndarray, RowParameters, dict]]:
+        """Yield what `_grid` does for all the predictors, with many nodes on a new first axis."""
+        names = [name for name in _NODES if sd_of(name) in at]
+        shape = np.broadcast_shapes(*(np.shape(x) for x in at.values()))
+        rules = [special.roots_hermitenorm(_NODES[name]) for name in names]
+        points = np.array(list(product(*(points for points, _ in rules))))
+        weights = np.array(list(product(*(weights / weights.sum() for _, weights in rules))))
+        log_weights = np.log(weights).sum(axis=1)
+        along_first_axis = (-1, *[1] * len(shape))
+        step = 1 + _MOMENTS_BLOCK // max(math.prod(shape), 1)
+        for start in range(0, len(points), step):
+            block = slice(start, start + step)
+            z = {k: points[block, j].reshape(along_first_axis) for j, k in enumerate(names)}
+            node = at | {name: at[name] + x * at[sd_of(name)] for name, x in z.items()}
+            node["mu"] = np.broadcast_to(node["mu"], (len(points[block]), *shape))
+            yield log_weights[block].reshape(along_first_axis), node, z
+
     def moments(self, at: RowParameters, lower: Counts = 0, upper: Counts = np.inf) -> Moments:
         total = IMPOSSIBLE
         result = Moments.certain(0)
-        for log_weight, node, z in self._grid(at, *_NODES):
-            part = self.base.moments(node, lower, upper)
-            part.slopes.update({sd_of(name): x * part.slopes[name] for name, x in z.items()})
-            weight = Derivatives(np.where(self.margin(node) > 0, log_weight, -np.inf))
-            result = mix((total, result), (weight, part))
+        for log_weights, node, z in self._stacked_grid(at):
+            parts = self.base.moments(node, lower, upper)
+            parts.slopes.update({sd_of(name): x * parts.slopes[name] for name, x in z.items()})
+            log_weights = np.where(self.margin(node) > 0, log_weights, -np.inf)
+            weight = Derivatives(np.logaddexp.reduce(log_weights, axis=0))
+            result = mix((total, result), (weight, mix_stack(log_weights, parts)))
             total = total.union(weight)
         return self._unless_past_edge(result, at)
 
     def _past_edge(self, at: RowParameters) -> np.ndarray:
         """Return the share of the effects that would put each row past an edge."""
-        nodes = self._grid(at, "mu", "phi")
-        shares = (np.exp(weight) * ~(self.margin(node) > 0) for weight, node, _ in nodes)
+        shares = (
+            (np.exp(log_weights) * ~(self.margin(node) > 0)).sum(axis=0)
+            for log_weights, node, _ in self._stacked_grid(at)
+        )
         return reduce(np.add, shares)
 
     def _unless_past_edge(self, moments: Moments, at: RowParameters) -> Moments:
@@ -120,6 +153,11 @@ class Marginal(Wrapper):
         mean, variance, third, fourth = (x + blank for x in moments[:4])
         slopes = {name: slope + blank for name, slope in moments.slopes.items()}
         return Moments(mean, variance, third, fourth, slopes)
+
+    def mean(self, at: RowParameters) -> np.ndarray:
+        if self.base.is_proportional and self.base is self.core:  # Its rough mean is exact.
+            return np.where(self.exists(at), self.rough_mean(at), np.nan)
+        return self.moments(at).mean
 
     def rough_mean(self, at: RowParameters) -> np.ndarray:
         if self.has_edge and {sd_of("mu"), sd_of("phi")} & at.keys():
@@ -132,9 +170,9 @@ class Marginal(Wrapper):
 
     def parameters(self, at: RowParameters) -> dict[str, np.ndarray]:
         found: dict[str, np.ndarray] = {}
-        for log_weight, node, _ in self._grid(at, *_NODES):
-            for name, value in self.base.parameters(node).items():
-                found[name] = found.get(name, 0) + np.exp(log_weight) * value
+        for log_weights, node, _ in self._stacked_grid(at):
+            for name, values in self.base.parameters(node).items():
+                found[name] = found.get(name, 0) + (np.exp(log_weights) * values).sum(axis=0)
         return found
 
     def draw(

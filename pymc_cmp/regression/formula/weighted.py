@@ -55,7 +55,12 @@ def sd(x: ArrayLike, na_rm: bool = True, *, _weights: Weights = None) -> float:
 
 
 def _root_mean_square(values: np.ndarray, weights: np.ndarray, ddof: float) -> float:
-    return np.sqrt(weights @ values**2 / (weights.sum() - ddof))
+    return np.sqrt(weights @ values**2 / (weights.sum() - ddof * _least_step(weights)))
+
+
+def _least_step(weights: np.ndarray) -> float:
+    """Return the weight that counts as one place in a rank or a divisor: 1, or any that is less."""
+    return min(1.0, weights.min())
 
 
 def quantile(
@@ -68,7 +73,8 @@ def quantile(
     """Return quantiles of R's default type, the seventh of Hyndman and Fan (1996).
 
     With the n observations in order and numbered from 0, the quantile is the one at (n - 1) p, or
-    is interpolated between the two around it. Here n is the sum of the weights.
+    is interpolated between the two around it. Here n is the sum of the weights. That is the
+    average of the values over one place from (n - 1) p, which has a meaning for fractions too.
     """
     shares = np.asarray(probs, dtype=float)
     unweighted = np.quantile(np.asarray(x), shares)  # It also checks the probabilities.
@@ -77,10 +83,14 @@ def quantile(
         return unweighted
     order = np.argsort(np.asarray(x))
     values = np.asarray(x)[order]
-    totals = np.cumsum(weights[order])
-    whole, fraction = np.divmod((totals[-1] - 1) * shares, 1)
-    rows = np.searchsorted(totals, [whole, whole + 1], side="right")
-    below, above = values[rows.clip(max=len(values) - 1)]
+    places = weights[order] / _least_step(weights)
+    ends = np.cumsum(places)
+    starts = (ends[-1] - 1) * shares
+    rows = np.searchsorted(ends, starts, side="right").clip(max=len(values) - 1)
+    # No row is shorter than a place, so the rest of that place lies in the next row.
+    fraction = np.clip(starts + 1 - ends[rows], 0, 1) * (shares < 1)
+    rows = np.where(shares < 1, rows, len(values) - 1)
+    below, above = values[rows], values[(rows + 1).clip(max=len(values) - 1)]
     return below + fraction * (above - below)
 
 

@@ -41,7 +41,7 @@ def _null_log_mean(estimates: Estimates, family: Family) -> float:
             means = Marginal(family.core).moments(at).mean
     if family.has_edge and np.isnan(means).any():
         # Without covariates some groups would lie past CMPmu's edge. CMPmean has the same mean.
-        return _null_log_mean(estimates, wrap(FAMILIES["CMPmean"], estimates.spec.designer))
+        return _null_log_mean(estimates, wrap(FAMILIES["CMPmean"], estimates.design))
     return np.log(np.average(means, weights=design.weights))
 
 
@@ -75,7 +75,7 @@ def _variances(estimates: Estimates) -> Callable[[np.ndarray], np.ndarray]:
         eta = at["mu"] - design.predictors["mu"].offset
         eta = eta + sum(x.at(effects[k]) for k, x in fixed_terms.items() if x.predictor == "mu")
         eta = eta - eta[0]  # So that a constant leaves no rounding.
-        fixed = shares @ (eta - shares @ eta) ** 2 * design.nobs / (design.nobs - 1)
+        fixed = shares @ (eta - shares @ eta) ** 2 * design.n_counts / (design.n_counts - 1)
         usual = {
             k: np.array([np.median(x) if "bound" in k else (shares * x).sum()])
             for k, x in at.items()

@@ -1,6 +1,6 @@
 """The lags of HAC errors, with Bartlett's weights (Newey and West 1987)."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -37,7 +37,7 @@ class Lags(NamedTuple):
         size = designer.training.table.size
         codes = np.zeros(size, np.intp) if groups is None else pd.factorize(groups)[0]
         if time is None:
-            if designer.training.is_weighted:
+            if designer.training.is_repeated:
                 raise ValueError("Weighted rows have no order. Name a 'time' in cov_kwds.")
             steps, words = (
                 pd.Series(codes).groupby(codes).cumcount().to_numpy(float),
@@ -69,6 +69,15 @@ class Lags(NamedTuple):
         )
         changes = np.column_stack([np.bincount(places, np.r_[x, -x]) for x in scores.T])
         return changes.cumsum(axis=0)[:-1] * np.sqrt(np.diff(moments) / (self.most + 1))[:, None]
+
+    def windows_above(self, values: np.ndarray, least: float) -> Iterator[tuple[np.ndarray, float]]:
+        """Yield the rows and the weight of each window in which some values pass a least sum."""
+        moments = np.unique(np.r_[self.steps, self.steps + self.most + 1])
+        weights = np.diff(moments) / (self.most + 1)
+        sums = self.windows(values[:, None])[:, 0] / np.sqrt(weights)
+        for j in np.flatnonzero(sums > least):
+            is_within = (self.steps <= moments[j]) & (moments[j] < self.steps + self.most + 1)
+            yield np.flatnonzero(is_within), weights[j]
 
 
 def _steps(time: pd.Series, codes: np.ndarray) -> tuple[np.ndarray, str]:

@@ -11,10 +11,13 @@ import numpy as np
 from scipy import interpolate, optimize, special, stats
 
 from pymc_cmp.regression.estimates.uncertainty import critical_value, f_tail, two_sided
+from pymc_cmp.regression.inference.simultaneous import LargestStatistic
 
 Adjusted = tuple[np.ndarray, np.ndarray | float]
 # Points for each of Dunnett's integrals, which are then good to about 1e-4.
 _POINTS = 20_000
+# It takes one for each comparison, and several for the intervals, so serves only this many.
+_FEW = 8
 # No range of normals is wider than this; and with more degrees of freedom than this, t is normal.
 _WIDEST, _AS_NORMAL = 15.0, 1e7
 
@@ -92,6 +95,9 @@ def _tukey(z: np.ndarray, factor: np.ndarray, df: np.ndarray, alpha: float) -> A
 
 
 def _dunnett(z: np.ndarray, factor: np.ndarray, df: np.ndarray, alpha: float) -> Adjusted:
+    if len(z) > _FEW:
+        largest = LargestStatistic(factor)
+        return largest.pvalues(z, df), largest.single_alphas(alpha, df)
     unit = factor / np.linalg.norm(factor, axis=1, keepdims=True)
     options = {"maxpts": _POINTS, "allow_singular": True, "random_state": 0}
 

@@ -59,7 +59,7 @@ def log_likelihood(posterior: Draws, by: Any, data: Any, given: dict[str, Any]) 
     integrated, conditional = {}, []
     for key, term in design.groups.items():
         if by is None:  # A row with a weight shares its effect with its copies.
-            is_own = data is None and not design.is_weighted and term.is_within(clusters)
+            is_own = data is None and not design.is_repeated and term.is_within(clusters)
         else:
             is_own = is_known and training.groups[key].is_within(clusters)
         integrated[key] = is_own | (term.codes >= len(term.levels))

@@ -70,6 +70,8 @@ def true_size(point: PointEstimate, count: int) -> TrueSize | None:
     is_plain = point.family.has_likelihood and not (design.reml or point.is_robust)
     if not is_plain or point.maximum.status == "stalled" or _is_ample(design, max(count, 1)):
         return None
+    if not design.has_weight_for_reml:
+        return None
     if spec not in _FOUND:
         _FOUND[spec], other = None, Specification(spec.designer, spec.family, reml=True)
         if (found := maximize(other.design, other.family)).status != "stalled":

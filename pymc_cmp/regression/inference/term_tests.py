@@ -61,7 +61,7 @@ def term_tests(tester: Tester, kind: Any, skip_single: bool, extra: Any, combine
 
 
 def _distances(tests: dict[str, SmoothTest]) -> dict[str, Distance]:
-    return {key: Distance(x.statistic, x.rank) for key, x in tests.items()}
+    return {key: Distance(x.statistic, x.rank, factor=x.factor) for key, x in tests.items()}
 
 
 def smooth_table(tester: Tester, tests: dict[str, SmoothTest]) -> pd.DataFrame:

@@ -33,11 +33,18 @@ def variance_components(point: PointEstimate, alpha: float) -> pd.DataFrame:
     index = pd.MultiIndex.from_tuples(list(rows), names=["group", "parameter"])
     table = unbounded(design, pd.DataFrame(list(rows.values()), index, Component._fields))
     is_level = table["ci_lower"].isna() & ~table["singular"].astype(bool)
-    if not is_level.any() or point.maximum.status != "converged":
-        return table
-    names = ", ".join(f"the {parameter} of {group}" for group, parameter in table.index[is_level])
-    reason = f"the likelihood is level in {names}, so other values fit as well"
-    return captioned(table, "Variance components", {"No interval": reason})
+    facts = conservative_intervals(table)
+    if is_level.any() and point.maximum.status == "converged":
+        names = ", ".join(f"the {name} of {group}" for group, name in table.index[is_level])
+        facts["No interval"] = f"the likelihood is level in {names}, so other values fit as well"
+    return captioned(table, "Variance components", facts) if facts else table
+
+
+def conservative_intervals(table: pd.DataFrame) -> dict[str, str]:
+    """Return a caption's line on any interval that is known to hold too often."""
+    if "spatial share" not in table.index.get_level_values("parameter"):
+        return {}
+    return {"Spatial share": "its interval is wider than it need be, and all but always holds"}
 
 
 def unbounded(design: TrainingDesign, table: pd.DataFrame) -> pd.DataFrame:

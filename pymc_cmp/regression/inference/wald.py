@@ -214,8 +214,17 @@ class Tester:
         if self.point.clusters and self._is_absorbed(matrix).any():
             warn(*map(FitWarning, more := self.point.clusters.footnotes()))
             notes += more
+        else:
+            notes += self._few_clusters(factor)
         shown = df if self._degrees.method else float(self._degrees.most)
         return Contrasts(labels, effect, found.error, z, two_sided(z, df), shown, notes)
+
+    def _few_clusters(self, *factors: np.ndarray) -> list[str]:
+        """Warn if any constraint's robust error rests on one or two clusters."""
+        cautions = (self.point.degrees.caution(factor) for factor in factors if self._is_own)
+        caution = next(filter(None, cautions), None)
+        warn(caution)
+        return [str(caution)] if caution else []
 
     def _too_few(self, factors: dict[str, np.ndarray]) -> list[str]:
         count = max(map(len, factors.values()), default=0)
@@ -265,7 +274,9 @@ class Tester:
         statistic, count = np.array([x.statistic for x in tests]), np.array([x.df for x in tests])
         factors = {name: x.factor for name, x in distances.items() if x.factor is not None}
         notes = notes + [f"{k} has no test: {x.reason}." for k, x in distances.items() if x.reason]
-        notes, degrees, more = notes + self._too_few(factors), self._degrees, {}
+        notes += self._too_few(factors) + self._few_clusters(*factors.values())
+        degrees = self._degrees
+        more = {}
         if self._is_small:
             pairs = (
                 (1, degrees.most) if x.factor is None else degrees.jointly(x.factor) for x in tests

@@ -12,12 +12,12 @@ def check_design(design: TrainingDesign, family: Family) -> None:
     """Raise if the data cannot tell the parameters apart."""
     names, predictors = design.layout.names, design.predictors.values()
     rows, size = len(design.response), len(names)
-    if design.absorbed and design.n_parameters > design.nobs:
+    if design.absorbed and design.n_parameters > design.n_counts:
         raise ValueError(
             f"With the absorbed factors there are {design.n_parameters} parameters for {rows} "
             "rows. Absorb fewer, or coarser ones."
         )
-    if size > design.nobs or max(len(p.columns) for p in predictors) > rows:
+    if size > design.n_counts or max(len(p.columns) for p in predictors) > rows:
         terms = {term: columns for p in predictors for term, columns in p.terms.items()}
         largest = max(terms, key=lambda term: len(terms[term]))
         width = len(terms[largest])
@@ -48,7 +48,9 @@ def check_design(design: TrainingDesign, family: Family) -> None:
         )
     for grouping in design.groups.values():
         is_spare = grouping.predictor == "mu" and "phi" not in family.labels
-        if len(grouping.levels) == design.nobs and not (is_spare and len(grouping.columns) == 1):
+        if len(grouping.levels) == design.n_counts and not (
+            is_spare and len(grouping.columns) == 1
+        ):
             raise ValueError(
                 f"The grouping factor {grouping.factor!r} has as many levels as there are rows, so "
                 "its effects cannot be told from the counts' own variation. Drop its term, or keep "

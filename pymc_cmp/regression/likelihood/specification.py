@@ -5,10 +5,11 @@ from typing import Any, get_args
 
 import numpy as np
 
+from pymc_cmp._messages import check_positive_integer
 from pymc_cmp._storage import State
 from pymc_cmp.problems import OffsetWarning
 from pymc_cmp.regression.data import Table
-from pymc_cmp.regression.design import Design, Designer, panel
+from pymc_cmp.regression.design import Design, Designer, TrainingDesign, panel
 from pymc_cmp.regression.design.overlaps import Overlap
 from pymc_cmp.regression.families import FAMILIES, Family, wrap
 from pymc_cmp.regression.formula.bars import split_bars
@@ -32,7 +33,7 @@ class Specification:
     def __init__(
         self, designer: Designer, family: Family, nodes: int = 1, reml: bool = False
     ) -> None:
-        self.designer, self.family = designer, wrap(family, designer)
+        self.designer, self.family = designer, wrap(family, designer.training)
         self.design = designer.training.keeping(self.family.labels)
         if nodes > 1 or reml:
             self.design = replace(self.design, nodes=nodes, reml=reml)
@@ -52,6 +53,7 @@ class Specification:
         hurdle: str | None = None,
         truncated: Any = None,
         censored: Any = None,
+        survey_weights: Any = None,
         before: Designer | None = None,
         **given: Any,
     ) -> "Specification":
@@ -66,7 +68,20 @@ class Specification:
         )
         core = FAMILIES[arguments.family_name(family) or (PREFERRED if is_plain else FALLBACK)]
         options = {"missing": missing, "collinear": collinear, "zeros": zeros, "absorb": absorb}
+        if survey_weights is not None:
+            if given.get("weights") is not None:
+                raise ValueError(
+                    "weights= and survey_weights= cannot be combined. Repeat each row by its "
+                    "frequency, and pass only survey_weights=."
+                )
+            given["weights"] = survey_weights
+            options["is_survey"] = True
         spec = cls(Designer.read(texts, data, options, given | bounds, before), core)
+        for term in spec.design.by_level.values():
+            spec.design.require_likelihood(
+                f"The variance of {term}",
+                "Drop that term. For rows that were sampled together, use fit(cov_type='cluster').",
+            )
         phi = spec.designer.training.predictors["phi"]
         on_phi = any(term.predictor == "phi" for term in spec.designer.training.latent.values())
         if "phi" not in core.labels and (not phi.is_shared or phi.offset.any() or on_phi):
@@ -83,6 +98,33 @@ class Specification:
             panel.still_dropped(spec.designer.formulas, spec.design, core.has_edge)
         identifiability.check_design(spec.design, spec.family)
         return spec
+
+    @classmethod
+    def of_design(cls, design: TrainingDesign, family: Family) -> "Specification":
+        """Return one without a designer: enough to fit a replicate, but not to predict."""
+        spec = cls.__new__(cls)
+        spec.design = design
+        spec.family = family
+        return spec
+
+    def integrated_by(self, quadrature: int, reml: bool) -> "Specification":
+        """Check those two options of ``fit``, and return the likelihood that they ask for."""
+        check_positive_integer(quadrature, "quadrature")
+        if quadrature > 1 and not self.design.random:
+            raise ValueError("quadrature= is for group effects, and this model has none.")
+        if quadrature > 1 and reml:
+            raise ValueError(
+                "REML integrates over the coefficients, which tie all the groups together, so it "
+                "cannot use quadrature. Leave out quadrature= or reml=."
+            )
+        if reml and not self.design.has_weight_for_reml:
+            raise ValueError(
+                f"The weights add up to only {self.design.nobs:.3g} observations, and REML spends "
+                "one on each coefficient. Scale them so that a whole observation weighs 1."
+            )
+        if quadrature == 1 and not reml:
+            return self
+        return Specification(self.designer, self.family, quadrature, bool(reml))
 
     @property
     def is_plain(self) -> bool:

@@ -149,7 +149,19 @@ class LatentOptimizer(Optimizer):
             columns.append(beside.gradient - point.gradient if beside else np.nan * step)
             progress.report(point.value)
         self._path, hessian = path, np.reshape(columns, point.hessian.shape) / steps[:, None]
-        return point._replace(hessian=(hessian + hessian.T) / 2)
+        # A field that has become a random walk has a curved ridge without end. Its range stays.
+        is_held = self._is_drifting(point.x)
+        hessian = np.where(is_held | is_held[:, None], 0, (hessian + hessian.T) / 2)
+        gradient = np.where(is_held, 0, point.gradient)
+        return point._replace(gradient=gradient, hessian=hessian - np.diag(is_held))
+
+    def _is_drifting(self, x: np.ndarray) -> np.ndarray:
+        """Tell which coordinates are the range or the correlation of a random walk."""
+        is_drifting = np.zeros(len(x), bool)
+        for key, theta in self.design.theta(self.objective.to_params @ x).items():
+            if self.design.latent[key].is_drifting(theta):
+                is_drifting[self.design.layout.theta[key].start + 1] = True
+        return is_drifting
 
     def at(self, point: Evaluation) -> RowParameters:
         """Evaluate the predictors, with the effects at their mode."""
@@ -350,13 +362,15 @@ class LatentOptimizer(Optimizer):
         is_negative = is_scale & (self._lambda_rows == self._lambda_columns) & (x < 0)
         signs = np.where(np.isin(self._lambda_columns, self._lambda_columns[is_negative]), -1, 1)
         # The rho or the range of a field that is absent changes nothing. Its derivatives are noise.
-        factors = signs * ~self._is_idle(x)
+        is_drifting = self._is_drifting(x)
+        factors = signs * ~(self._is_idle(x) | is_drifting)
         gradient = point.gradient * factors
         hessian = point.hessian * np.outer(factors, factors)
         end = Evaluation(x * signs, point.value, gradient, hessian, 0)
         found = conclude(objective, end, is_stationary, least_saddle=_LEAST_SADDLE)
         if found.status == "boundary" and not found.undetermined(self.design):
             found = found._replace(status="converged")
+        found.determined[np.flatnonzero(is_drifting) - 1] = False  # Such a field has no sd either.
         found = found._replace(effects=effects, nodes=self.design.nodes)
         if self._whole.reml:
             return with_coefficients(self._whole, self.design, self.family, found)

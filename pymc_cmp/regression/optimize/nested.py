@@ -11,6 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from pymc_cmp.regression.data import TRUNCATED
 from pymc_cmp.regression.design import TrainingDesign
 from pymc_cmp.regression.families import FAR, Family, Poisson
 from pymc_cmp.regression.families.wrapper import Wrapper
@@ -22,6 +23,8 @@ from pymc_cmp.regression.terms import LatentTerm
 _LEFT_OVER = 0.1
 # It could take over from the dispersion if its levels have no more than this many counts each.
 _FEW_COUNTS = 3
+# Counts truncated at no more than this can be fitted by a sharp distribution or by a wide one.
+_FEW_VALUES = 10
 # A negative binomial starts where it has exp(-this) more variance than a Poisson, at most.
 _NEAR_POISSON = 4.0
 
@@ -29,7 +32,8 @@ _NEAR_POISSON = 4.0
 def is_in_doubt(design: TrainingDesign, family: Family, maximum: Maximum) -> bool:
     """Tell whether a nested model could be higher than a maximum.
 
-    That is so if the maximum is on a boundary, or if a field competes with another term.
+    That is so if the maximum is on a boundary, if a field or a smooth competes with another term,
+    or if an upper bound leaves a dispersion only a few counts to go by.
     """
     if maximum.status != "converged":
         return True
@@ -37,6 +41,11 @@ def is_in_doubt(design: TrainingDesign, family: Family, maximum: Maximum) -> boo
     for keys in _written_terms(design):
         if not any(design.random[key].covariance_factor(theta[key]).any() for key in keys):
             return True
+    is_confined = TRUNCATED[1] in design.table.bounds and design.response.max() <= _FEW_VALUES
+    if is_confined and _has_free_dispersion(design):
+        return True
+    if _has_rival_smooths(design) and any(not theta[key].all() for key in design.smooths):
+        return True
     fields = {key: term for key, term in design.structured.items() if not term.is_smooth}
     effects = design.effects(maximum.estimates)
     for key, field in fields.items():
@@ -56,6 +65,15 @@ def _written_terms(design: TrainingDesign) -> list[list[str]]:
         name = term.factor.partition("[")[0] if is_of_level else term.factor
         terms.setdefault((term.predictor, name), []).append(key)
     return list(terms.values())
+
+
+def _has_rival_smooths(design: TrainingDesign) -> bool:
+    """Tell whether two smooths of one predictor, as they were written, share a covariate."""
+    firsts = [
+        design.smooths[keys[0]] for keys in _written_terms(design) if keys[0] in design.smooths
+    ]
+    covariates = [(term.predictor, name) for term in firsts for name in term.arguments]
+    return len(set(covariates)) < len(covariates)
 
 
 def _can_give(field: LatentTerm, share: np.ndarray) -> bool:

@@ -17,6 +17,11 @@ from pymc_cmp.regression.terms import Structure
 _AT_MODE = 1e-13
 # Derivatives are differences over this share of a standard error, or of a unit if that is less.
 _DIFFERENCE = 1e-4
+# A smooth is nearly straight with so many effective degrees of freedom beyond its line, and is
+# curved with so many. The first keeps this share of its sd's error.
+_STRAIGHT = 0.5
+_CURVED = 2.0
+_NEXT_TO_NOTHING = 1e-4
 
 
 def with_coefficients(
@@ -52,11 +57,33 @@ def with_coefficients(
                 root[:size, size + j] = (
                     basis.r_inverse @ (beside.x + beside.step - u)[-size:] / step
                 )
+        slopes = np.tensordot(_holding_straight_smooths(inner, found, mode), slopes, 1)
     else:
         status = "stalled"
     determined = np.concatenate([np.ones(size, bool), found.determined]) & (status != "stalled")
     value = found.value + log_prior(objective, x, design)
     return Maximum(params, value, root, determined, status, effects, 1, True, slopes)
+
+
+def _holding_straight_smooths(inner: TrainingDesign, found: Maximum, mode: Point) -> np.ndarray:
+    """Return the matrix that shrinks the axes of a root, so that they leave some sds alone.
+
+    Near 0 the sd of a smooth has a huge error, and Satterthwaite's chi-squared takes that for doubt
+    about the coefficients' variances. But the sd cannot fall below 0, so they cannot be too small
+    by much. The sd is taken as known while its curve is nearly straight, and its error returns by
+    degrees as the curve bends.
+    """
+    assert isinstance(mode.factor, Bordered)
+    precision = np.eye(found.root.shape[1])
+    for key, term in inner.smooths.items():
+        theta = inner.layout.theta[key]
+        variances = (mode.factor.low_rank[mode.conditional.structure.spans[key]] ** 2).sum(axis=1)
+        penalised_edf = term.edf_by_penalty(found.params[theta], variances)
+        for axis, edf in zip(found.root[theta], penalised_edf, strict=True):
+            kept_share = np.interp(edf, [_STRAIGHT, _CURVED], [_NEXT_TO_NOTHING, 1])
+            if axis.any():
+                precision += (kept_share**-2 - 1) * np.outer(axis, axis) / (axis @ axis)
+    return np.linalg.inv(np.linalg.cholesky(precision))
 
 
 def log_prior(objective: Laplace, x: np.ndarray, design: TrainingDesign) -> float:

@@ -10,6 +10,7 @@ from pymc_cmp._storage import State
 from pymc_cmp.regression.checks.fit_warnings import fit_problems
 from pymc_cmp.regression.design import Designer
 from pymc_cmp.regression.families import Family, Poisson, QuasiPoisson, pearson_scale
+from pymc_cmp.regression.inference.sandwich import Sandwich
 from pymc_cmp.regression.likelihood import Specification
 from pymc_cmp.regression.optimize import estimate
 from pymc_cmp.regression.results.fit import CMPResults
@@ -53,6 +54,11 @@ def fit(model: Any, designer: Designer, name: str) -> BaselineResults:
             "truncated=, censored=, groups, smooths or fields. Use the Poisson baseline, or "
             "family='NegativeBinomial'."
         )
+    if name == QuasiPoisson.name and design.is_survey:
+        raise ValueError(
+            "With survey_weights= the errors already allow for any dispersion. Use the Poisson "
+            "baseline."
+        )
     if not design.layout.names:
         raise ValueError("The formula leaves the Poisson baseline nothing to estimate.")
     maximum = estimate(design, family)
@@ -61,7 +67,8 @@ def fit(model: Any, designer: Designer, name: str) -> BaselineResults:
     if name == QuasiPoisson.name:
         family = QuasiPoisson(scale := float(pearson_scale(design, mu)))
         maximum = maximum._replace(value=np.nan, root=np.sqrt(scale) * maximum.root)
-    result = BaselineResults(model, family, designer, maximum, problems)
+    sandwich = Sandwich.read(designer, "nonrobust", None)  # That of any survey weights.
+    result = BaselineResults(model, family, designer, maximum, problems, sandwich)
     result.deviance = float(2 * design.weights @ special.kl_div(y, mu)) if is_plain else np.nan
     result.scale = scale
     return result

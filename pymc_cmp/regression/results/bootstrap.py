@@ -7,17 +7,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_cmp._messages import check_alpha, check_positive_integer, suggestion
+from pymc_cmp._messages import check_alpha, check_positive_integer, suggestion, warn
 from pymc_cmp._storage import Stored
-from pymc_cmp.regression.design import Design, TrainingDesign, read_clusters
+from pymc_cmp.problems import FitWarning
+from pymc_cmp.regression.design import Design, TrainingDesign, outermost_factor, read_clusters
 from pymc_cmp.regression.estimates import replicates
 from pymc_cmp.regression.estimates.base import Blocks, over_draws, summed
 from pymc_cmp.regression.estimates.fitted_counts import Seed
-from pymc_cmp.regression.estimates.point import PointEstimate
+from pymc_cmp.regression.estimates.point import Errors, PointEstimate
 from pymc_cmp.regression.estimates.quantities import Quantity
 from pymc_cmp.regression.estimates.uncertainty import LINKS, Resampled, percentiles
 from pymc_cmp.regression.families import Family
 from pymc_cmp.regression.inference import variances
+from pymc_cmp.regression.inference.sandwich import Sandwich, few_clusters
 from pymc_cmp.regression.optimize import Maximum
 from pymc_cmp.regression.reports import Reported, Summary, limit_names
 from pymc_cmp.regression.results.facts import shown_rows
@@ -34,7 +36,7 @@ class _Replicated(PointEstimate):
     """A point estimate whose errors come from replicates."""
 
     def __init__(self, point: PointEstimate, draws: np.ndarray, origin: str) -> None:
-        super().__init__(point.spec, point.maximum, origin)
+        super().__init__(point.spec, point.maximum, origin, smooths=point.smooths)
         self._replicates = draws
 
     @property
@@ -70,8 +72,11 @@ class _Replicated(PointEstimate):
             return self._with_noise(super().each(design, quantity), draws)
         return Resampled(quantity.value(self.at(design)), draws)
 
-    def sums(self, blocks: Blocks, quantity: Quantity, link: str) -> Resampled:
-        own, draws = super().sums(blocks, quantity, link), np.zeros(1)
+    def sums(
+        self, blocks: Blocks, quantity: Quantity, link: str, is_realised: bool = True
+    ) -> Resampled:
+        own = super().sums(blocks, quantity, link, is_realised)
+        draws = np.zeros(1)
         for design, weights in blocks():
             draws = draws + summed(self._draws_for(design), design, weights, quantity)
         is_fitted = self._takes_effects(design)
@@ -83,7 +88,9 @@ class _Replicated(PointEstimate):
         draws = self._with_effects if is_whole and self.design.absorbed else self._replicates
         return Resampled(function(self.draws[0]), np.column_stack([function(x) for x in draws]))
 
-    def row_columns(self, design: Design, which: str, alpha: float) -> dict[str, np.ndarray]:
+    def row_columns(
+        self, design: Design, which: str, alpha: float, errors: Errors | None = None
+    ) -> dict[str, np.ndarray]:
         size, rows = 1 + _BLOCK // len(self._replicates), design.table.size
         blocks = (design.take(slice(j, j + size)) for j in range(0, max(rows, 1), size))
         parts = [PointEstimate.row_columns(self, block, which, alpha) for block in blocks]
@@ -119,8 +126,10 @@ class Bootstrap(Questions, Reported, Stored, kind="regression.bootstrap"):
     ) -> None:
         check_positive_integer(size, "replicates", least=2)
         (point := fit.__estimates__()).require_maximum("bootstrap")
-        method = ("parametric" if groups is None else "cluster") if method is None else method
-        scheme = _scheme(point, method, groups)
+        method = _default_method(point, groups) if method is None else method
+        scheme, sandwich = _scheme(point, method, groups)
+        if sandwich:  # Resampling shows as little of a lone cluster's variation as a sandwich does.
+            warn(few_clusters(sandwich.apply(fit.__under_model__())))
         found = replicates.refit(point, scheme, _estimates, size, seed, n_jobs, progressbar)
         self._fit, self._draws = fit, np.array([params for params, _ in found])
         self.method, self.replicates, self.failed = method, size, size - len(found)
@@ -214,24 +223,42 @@ def _estimates(
     return found.estimates[: max(ends)], found.status == "converged"
 
 
-def _scheme(point: PointEstimate, method: str, groups: Any) -> replicates.Scheme:
+def _default_method(point: PointEstimate, groups: Any) -> str:
+    if groups is not None:
+        return "cluster"
+    if point.design.is_survey:
+        return "cluster" if point.clusters else "rows"
+    return "parametric"
+
+
+def _scheme(
+    point: PointEstimate, method: str, groups: Any
+) -> tuple[replicates.Scheme, Sandwich | None]:
+    """Return the way to draw a replicate and, if it resamples, the sandwich that it stands for."""
     design = point.design
     if method not in _METHODS:
         raise ValueError(f"There is no method={method!r}. {suggestion(str(method), _METHODS)}")
     if method != "cluster" and groups is not None:
         raise ValueError("groups= names the clusters of method='cluster'. Drop one of the two.")
     if method == "parametric":
-        return replicates.from_the_model(point)
-    design.require_independent("Resampled rows or clusters")
+        if design.is_survey:
+            text = "A parametric bootstrap trusts the model, so its errors are not a survey's."
+            warn(FitWarning(f"{text} Leave out method=."))
+        return replicates.from_the_model(point), None
+    outermost = outermost_factor(design)
     if method == "rows":
-        if design.random:
+        if design.by_level:
             raise ValueError(
-                "Rows that share a group effect are not independent, so they cannot be drawn one "
-                "by one. Use method='parametric', or 'cluster'."
+                f"Rows that share an effect of {next(iter(design.by_level))!r} are not "
+                "independent, so they cannot be drawn one by one. Use method='parametric', or "
+                "'cluster'."
             )
-        return partial(replicates.by_rows, design)
-    if groups is None and not design.random:
+        return partial(replicates.by_rows, design), Sandwich("HC0", [], False)
+    if groups is None and point.clusters and point.units:
+        groups = point.units.codes
+    if groups is None:
+        groups = outermost
+    if groups is None:
         raise ValueError("method='cluster' needs the clusters, as in groups='id'.")
-    if groups is None:  # Only the factor with the fewest levels can hold the others.
-        groups = min(design.random.values(), key=lambda grouping: len(grouping.levels)).codes
-    return partial(replicates.by_clusters, design, read_clusters(point.spec.designer, groups))
+    codes = read_clusters(point.spec.designer, groups)
+    return partial(replicates.by_clusters, design, codes), Sandwich("cluster", [codes], False)

@@ -64,6 +64,8 @@ def anova(*fits: CMPResults) -> pd.DataFrame:
     """
     if len(fits) < 2 or not all(isinstance(fit, CMPResults) for fit in fits):
         raise TypeError("anova takes two or more fits, as in anova(small.fit(), large.fit()).")
+    for fit in fits:
+        fit.__estimates__().design.require_likelihood("anova", "Use the larger fit's wald_test().")
     if len({fit.reml for fit in fits}) > 1:
         raise ValueError(
             "Some of these fits are by REML and some by maximum likelihood, which cannot be "
@@ -135,7 +137,7 @@ def _refit(fit: CMPResults, family: str, nodes: int = 1) -> CMPResults:
 
 
 def _size(fit: CMPResults) -> int:
-    return fit.nobs - fit.df_resid
+    return round(fit.nobs - fit.df_resid)
 
 
 def _llf(fit: CMPResults, measure: str = "llf") -> float:
@@ -180,7 +182,7 @@ def _n_others(design: Design) -> int:
 def _quasi_row(small: Any, fit: Any, on_boundary: int) -> dict[str, float]:
     test = dict.fromkeys(["F", "df", "pvalue"], np.nan)
     if small is not None:
-        df = small.df_resid - fit.df_resid
+        df = _size(fit) - _size(small)
         ratio = max(small.deviance - fit.deviance, 0) / (df or np.nan) / fit.scale
         test = {"F": ratio, "df": df, "pvalue": special.fdtrc(df, fit.df_resid, ratio)}
     return {"n_params": _size(fit) + 1, "deviance": fit.deviance, **test, "scale": fit.scale}
@@ -273,6 +275,8 @@ def _new_variances(small: Design, large: Design) -> int | None:
 
 
 def _check_comparable(fits: dict[str, CMPResults]) -> None:
+    for fit in fits.values():
+        fit.__estimates__().design.require_likelihood("An AIC", "Compare by cross_validate().")
     for one, other in pairwise(fits.values()):
         _check_rows(one, other)
         if _bounds(one, CENSORED) != _bounds(other, CENSORED):

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_cmp._messages import listing
+from pymc_cmp._messages import as_label, listing
 from pymc_cmp.problems import FitWarning
 from pymc_cmp.regression.data import BOUNDS, Table, is_categorical
 from pymc_cmp.regression.design.panel import dropped_levels
@@ -42,8 +42,10 @@ def describe(spec: Specification, is_integrated: bool = True) -> dict[str, str]:
     if dropped := design.layout.dropped:
         more = f" and {len(dropped) - _SHOWN} more" if len(dropped) > _LONG else ""
         facts["Collinear"] = f"{', '.join(dropped[: _SHOWN if more else None])}{more}: dropped"
-    facts["Observations"] = str(design.nobs)
-    if design.is_weighted:
+    facts["Observations"] = as_label(design.nobs)
+    if design.is_survey:
+        facts["Observations"] += ", with survey weights"
+    elif design.is_weighted:
         facts["Observations"] += f", in {table.size} weighted rows"
     if design.absorbed:
         sizes = "; ".join(f"{x.factor}: {len(x.levels)} levels" for x in design.absorbed.values())

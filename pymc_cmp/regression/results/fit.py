@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_cmp import problems
-from pymc_cmp._messages import check_alpha, listing, warn
+from pymc_cmp._messages import as_label, check_alpha, listing, warn
 from pymc_cmp._storage import State, Stored
 from pymc_cmp.regression.checks import dependence, simulation
 from pymc_cmp.regression.checks.influence import Influence, influence
@@ -16,7 +16,12 @@ from pymc_cmp.regression.estimates.base import Estimates
 from pymc_cmp.regression.estimates.degrees import DegreesOfFreedom
 from pymc_cmp.regression.estimates.effects import FittedEffects
 from pymc_cmp.regression.estimates.fitted_counts import Seed
-from pymc_cmp.regression.estimates.point import Clusters, PointEstimate
+from pymc_cmp.regression.estimates.point import (
+    Clusters,
+    PointEstimate,
+    RobustSmooths,
+    SamplingUnits,
+)
 from pymc_cmp.regression.estimates.uncertainty import critical_value, two_sided
 from pymc_cmp.regression.families import FAMILIES, Family
 from pymc_cmp.regression.inference import deletion
@@ -30,7 +35,7 @@ from pymc_cmp.regression.inference.sandwich import Sandwich
 from pymc_cmp.regression.inference.size import caution, true_size
 from pymc_cmp.regression.inference.smooths import overlap_notes, smooth_tests
 from pymc_cmp.regression.inference.term_tests import smooth_table, term_tests
-from pymc_cmp.regression.inference.variances import variance_components
+from pymc_cmp.regression.inference.variances import conservative_intervals, variance_components
 from pymc_cmp.regression.inference.wald import Contrasts, Tester, WaldTests
 from pymc_cmp.regression.likelihood import Specification
 from pymc_cmp.regression.optimize import Maximum, profile
@@ -58,9 +63,10 @@ class CMPResults(Questions, Stored, kind="regression.fit"):
         NaN where they would mean nothing.
     cov_type : str
     llf : float
-        The log-likelihood or, under REML, the restricted one.
-    nobs : int
-        The rows used or, with frequency weights, the sum of their weights.
+        The log-likelihood or, under REML, the restricted one. With survey weights it is the
+        weighted sum that was maximised, which no test can use.
+    nobs : int or float
+        The rows used or, with ``weights=``, the sum of their weights.
     converged : bool
         Whether the search ended at a maximum inside the parameter space. If not, ``fit`` warned.
     """
@@ -68,8 +74,10 @@ class CMPResults(Questions, Stored, kind="regression.fit"):
     cov_type = "nonrobust"
     # The root of a robust covariance, and its description.
     _robust: tuple[np.ndarray, str] | None = None
-    _clusters: tuple[int, list[str]] | None = None  # The fields of `Clusters`.
-    _degrees: DegreesOfFreedom | None = None  # Those of CR2.
+    _clusters: tuple | None = None  # The fields of `Clusters`.
+    _degrees: DegreesOfFreedom | None = None  # Those that go with it.
+    _smooth_moves: np.ndarray | None = None  # Those of `RobustSmooths`.
+    _units: tuple | None = None  # The fields of `SamplingUnits`.
 
     def __init__(
         self,
@@ -90,9 +98,15 @@ class CMPResults(Questions, Stored, kind="regression.fit"):
         self.params = layout.label(maximum.params)
         if sandwich:
             self.cov_type = sandwich.kind
-            point, clusters = self.__estimates__(), sandwich.describe_clusters(self._spec.design)
-            root, self._degrees = sandwich.covariance(point, clusters[1] if clusters else ())
-            self._robust, self._clusters = (root, str(sandwich)), clusters
+            robust = sandwich.apply(self.__estimates__())
+            self._robust = robust.maximum.root, robust.origin
+            self._clusters = tuple(robust.clusters) if robust.clusters else None
+            self._degrees = robust.degrees
+            self._smooth_moves = robust.smooths.moves if robust.smooths else None
+            self._units = tuple(robust.units) if robust.units else None
+            cautions = sandwich.cautions(robust)
+            warn(*cautions)
+            self._problems = [*problem, *cautions]
         errors = np.hypot.reduce(
             self._robust[0] if self._robust else maximum.root, axis=1, initial=0.0
         )
@@ -106,7 +120,8 @@ class CMPResults(Questions, Stored, kind="regression.fit"):
     def __repr__(self) -> str:
         state = "" if self.converged else ", not converged"
         title = self._spec.family.title
-        return f"<{title} fit of {self.model.formula!r} to {self.nobs} observations{state}>"
+        size = as_label(self.nobs)
+        return f"<{title} fit of {self.model.formula!r} to {size} observations{state}>"
 
     def __estimates__(self) -> PointEstimate:
         """Give the package's other modules their view of the fit."""
@@ -115,8 +130,16 @@ class CMPResults(Questions, Stored, kind="regression.fit"):
         params[: len(names)][places >= 0] = self.params.to_numpy(float)[places[places >= 0]]
         root, origin = self._robust or (self._maximum.root, "")
         maximum = self._maximum._replace(params=params, root=root)
-        clusters = self._clusters and Clusters(*self._clusters)
-        return PointEstimate(self._spec, maximum, origin, clusters, self._degrees)
+        clusters = Clusters(*self._clusters) if self._clusters else None
+        smooths = None
+        if self._smooth_moves is not None:
+            smooths = RobustSmooths(self._smooth_moves, self._maximum.root)
+        units = SamplingUnits(*self._units) if self._units else None
+        return PointEstimate(self._spec, maximum, origin, clusters, self._degrees, smooths, units)
+
+    def __under_model__(self) -> PointEstimate:
+        """Give them the fit with the model's own errors, whatever ``cov_type`` is."""
+        return PointEstimate(self._spec, self._maximum)
 
     def _state(self) -> State:
         own = ("_spec", "_maximum", "_problems")
@@ -165,7 +188,7 @@ class CMPResults(Questions, Stored, kind="regression.fit"):
         return pd.Series(two_sided(self.tvalues, self._df()))
 
     @property
-    def df_resid(self) -> int:
+    def df_resid(self) -> float:
         """The observations less the parameters, which include variances and absorbed effects."""
         return self.nobs - self._spec.design.n_parameters
 
@@ -181,14 +204,22 @@ class CMPResults(Questions, Stored, kind="regression.fit"):
 
     @property
     def aic(self) -> float:
-        """Akaike's information criterion. It is NaN under REML, as in statsmodels."""
-        return np.nan if self.reml else 2 * self._spec.design.n_parameters - 2 * self.llf
+        """Akaike's information criterion. It is NaN under REML, and with survey weights."""
+        return self._criterion(cost=2.0)
 
     @property
     def bic(self) -> float:
-        """The Bayesian information criterion. It is NaN under REML."""
-        cost = np.nan if self.reml else float(np.log(self.nobs))
-        return cost * self._spec.design.n_parameters - 2 * self.llf
+        """The Bayesian information criterion. It is NaN under REML, and with survey weights."""
+        return self._criterion(cost=float(np.log(self.nobs)))
+
+    def _criterion(self, cost: float) -> float:
+        """Return minus twice the log-likelihood, plus a cost for each parameter."""
+        design = self._spec.design
+        if design.is_survey:
+            warn(problems.FitWarning("With survey_weights= there is no likelihood, and so no AIC."))
+        if design.is_survey or self.reml:
+            return np.nan
+        return cost * design.n_parameters - 2 * self.llf
 
     def cov_params(self) -> pd.DataFrame:
         """Return the covariance of the estimates, of the kind that ``cov_type`` names."""
@@ -290,6 +321,7 @@ class CMPResults(Questions, Stored, kind="regression.fit"):
             return pd.DataFrame({0: self.params - reach, 1: self.params + reach})
         if method != "profile":
             raise ValueError(f"method must be 'wald' or 'profile', not {method!r}.")
+        design.require_likelihood("A profile interval", "Use method='wald', or bootstrap().")
         if self.reml:
             raise ValueError(
                 "A restricted likelihood has no profile for a coefficient. Use method='wald', "
@@ -332,6 +364,7 @@ class CMPResults(Questions, Stored, kind="regression.fit"):
         LikelihoodRatio
             A named tuple of ``statistic``, ``df`` and ``pvalue``; NaN if the search stalled.
         """
+        self._spec.design.require_likelihood("poisson_test", "Read the Wald test in summary().")
         test, note = against_poisson(self.__estimates__())
         warn(self.__estimates__().not_robust("poisson_test", "t_test()"))
         warn(
@@ -583,6 +616,7 @@ class CMPResults(Questions, Stored, kind="regression.fit"):
             ratio ``statistic`` and its ``pvalue``; with group terms, a ``note`` on their boundary.
             Under REML the statistic is F, with ``df_denom``, and a fixed term has no ``llf``.
         """
+        self._spec.design.require_likelihood("drop1", "Use wald_test_terms().")
         warn((point := self.__estimates__()).not_robust("drop1", "wald_test_terms()"))
         return deletion.drop1(point)
 
@@ -594,7 +628,7 @@ class CMPResults(Questions, Stored, kind="regression.fit"):
         Influence
             Under the model's own covariance, whatever ``cov_type`` is.
         """
-        return influence(PointEstimate(self._spec, self._maximum))
+        return influence(self.__under_model__())
 
     def check(
         self,
@@ -642,7 +676,7 @@ class CMPResults(Questions, Stored, kind="regression.fit"):
         point = self.__estimates__()
         near = dependence.neighbours(point, time, place, groups)
         if not refit:
-            point = PointEstimate(self._spec, self._maximum)  # Leverage is the model's own.
+            point = self.__under_model__()  # Leverage is the model's own.
             return simulation.check_as_fitted(point, near, simulations, alpha, random_seed)
         return simulation.check(point, near, simulations, alpha, random_seed, n_jobs, progressbar)
 
@@ -663,7 +697,8 @@ class CMPResults(Questions, Stored, kind="regression.fit"):
         replicates : int
         method : {"parametric", "rows", "cluster"}, optional
             Simulate counts, and any group effects, from the fit; or draw observations, or whole
-            clusters, with replacement. By default "parametric", or with ``groups`` "cluster".
+            clusters, with replacement. By default "parametric"; with ``groups``, "cluster"; and
+            with survey weights, the rows or the clusters that the fit's errors have.
         groups : str or array_like, optional
             The clusters: a column's name, or a label for each row. By default the model's
             outermost grouping factor.
@@ -719,6 +754,8 @@ class CMPResults(Questions, Stored, kind="regression.fit"):
         if tests := smooth_tests(point):
             smooths = smooth_table(Tester(point), tests)
             notes += overlap_notes(spec)
+        if components is not None:
+            said |= conservative_intervals(components)
         if components is not None and components["singular"].any():
             where = listing(components.index[components["singular"]].unique("group"))
             said["Singular"] = f"yes: a variance is 0, or a correlation 1 or -1, for {where}"
@@ -733,18 +770,19 @@ class CMPResults(Questions, Stored, kind="regression.fit"):
 
     def _measures(self) -> dict[str, str]:
         design, maximum = self._spec.design, self._maximum
-        found = {
-            "Log-likelihood": f"{self.llf:.3f}",
-            "AIC": f"{self.aic:.3f}",
-            "BIC": f"{self.bic:.3f}",
-        }
-        found = {"REML log-likelihood": found["Log-likelihood"]} if self.reml else found
+        found = {}
+        if self.reml and not design.is_survey:
+            found["REML log-likelihood"] = f"{self.llf:.3f}"
+        elif not design.is_survey:
+            found["Log-likelihood"] = f"{self.llf:.3f}"
+            found["AIC"] = f"{self.aic:.3f}"
+            found["BIC"] = f"{self.bic:.3f}"
         at, predictors = design.at(maximum.estimates), design.predictors.items()
         shared = {name: at[name].flat[0] for name, p in predictors if p.columns and p.is_shared}
         for term in design.latent.values():
             shared.pop(term.predictor, None)
         found |= self._spec.family.reading(shared)
-        if contains_poisson(self._spec) and maximum.status != "stalled":
+        if contains_poisson(self._spec) and maximum.status != "stalled" and not design.is_survey:
             test, note = against_poisson(self.__estimates__())
             found["Against Poisson"] = (
                 f"likelihood ratio {test.statistic:.3f} on {test.df} df, p {p_value(test.pvalue)}"

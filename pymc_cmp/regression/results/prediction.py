@@ -13,6 +13,8 @@ from pymc_cmp.regression.design import Design, TrainingDesign
 from pymc_cmp.regression.estimates.base import drawn_at
 from pymc_cmp.regression.estimates.fitted_counts import Seed
 from pymc_cmp.regression.estimates.point import PointEstimate
+from pymc_cmp.regression.estimates.quantities import read_counts
+from pymc_cmp.regression.inference.simultaneous import band_alphas
 
 # A table of results larger than this (400 MB) is more likely an accident than a wish.
 _MAX_CELLS = 50_000_000
@@ -74,9 +76,7 @@ def _probabilities(
             f"{len(y_values)} counts for each of {rows} rows is too large a table. "
             "Choose fewer with y_values=, or predict fewer rows at a time."
         )
-    counts = np.asarray(y_values, dtype=float)
-    if counts.ndim != 1 or not ((counts >= 0) & (counts < 2**53) & (counts % 1 == 0)).all():
-        raise ValueError("y_values must be a list of whole numbers, none of them negative.")
+    counts = read_counts(y_values)
     table, at = np.empty((rows, len(counts))), point.at(design)
     size = 1 + _BLOCK // max(len(counts), 1)
     for block in (slice(j, j + size) for j in range(0, rows, size)):
@@ -111,22 +111,25 @@ class Prediction(Stored, kind="regression.prediction"):
         """Give the package's other modules the estimates and the rows."""
         return self._fit.__estimates__(), self._design
 
-    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+    def summary_frame(self, alpha: float = 0.05, *, simultaneous: bool = False) -> pd.DataFrame:
         """Tabulate the mean, its confidence interval, and a prediction interval for the count.
 
         Parameters
         ----------
         alpha : float
             The intervals have level ``1 - alpha``.
+        simultaneous : bool
+            Whether those of the means hold for all the rows at once, as a band for a whole curve
+            must. Each count's is still its own.
 
         Returns
         -------
         pandas.DataFrame
             ``mean`` is the exact mean and ``mean_se`` its standard error by the delta method.
             ``mean_ci_lower`` and ``mean_ci_upper`` are symmetric on the log scale. ``var`` is the
-            variance of a count, and ``obs_ci_lower`` and ``obs_ci_upper`` are quantiles of the
-            fitted distribution, which a quasi-Poisson fit does not have. They take the estimates
-            as known. For fitted groups, ``mean_se`` includes the uncertainty of their effects.
+            variance of a count, and ``obs_ci_lower`` and ``obs_ci_upper`` are the limits for a new
+            one, which a quasi-Poisson fit does not have. They and ``mean_se`` include the
+            uncertainty of the estimates and of any fitted effects.
             For another ``which`` there are only the first four, which describe it; the interval
             of psi is symmetric in its logit.
         """
@@ -136,4 +139,8 @@ class Prediction(Stored, kind="regression.prediction"):
             table = point.intervals(design, alpha)
         elif np.isnan((table := point.row_columns(design, self._which, alpha))["mean_se"]).any():
             point.explain_errors()
+        if simultaneous and design.table.size:
+            values = point.jointly(design, point.quantity(design, self._which))
+            limits = values.limits(band_alphas(values, alpha))
+            table["mean_ci_lower"], table["mean_ci_upper"] = limits
         return _label(self._design, np.column_stack(list(table.values())), list(table))

@@ -31,6 +31,7 @@ class Questions:
         over: Any = "grid",
         which: str = "mean",
         total: bool = False,
+        y_values: Any = None,
     ) -> MarginalMeans:
         """Estimate the mean count at each level of a factor, on a grid or over the observed rows.
 
@@ -55,10 +56,12 @@ class Questions:
         over : {"grid", "data"} or DataFrame
             With "data", every fitted row is given each level in turn, and keeps all else, as in
             R's marginaleffects. A frame gives other rows, or some of those.
-        which : {"mean", "mu", "psi", "phi", "log_alpha", "var"}
+        which : {"mean", "mu", "psi", "phi", "log_alpha", "var", "prob"}
             As in ``predict``: with zeros, ``mu`` and ``psi`` are the model's two parts.
         total : bool
             Whether to sum over the rows, not average.
+        y_values : int or array_like, optional
+            With ``which="prob"``, the result is the probability that the count is any of these.
 
         Returns
         -------
@@ -71,7 +74,9 @@ class Questions:
         >>> fit.marginal_means("conc").pairs(control=0).index.tolist()
         ['80 / 0', '160 / 0', '235 / 0', '310 / 0']
         """
-        return MarginalMeans(self.__estimates__(), factor, by, at, groups, over, which, total)
+        return MarginalMeans(
+            self.__estimates__(), factor, by, at, groups, over, which, total, y_values
+        )
 
     def marginal_slopes(
         self,

@@ -25,8 +25,8 @@ GroupView = Literal["fitted", "typical", "new"]
 """Whether rows have their own levels' effects, effects of 0, or those of a level yet unseen."""
 
 _AVERAGE = (
-    "Pass unseen='average' to average over the effects that it might have, groups='new' to do so "
-    "for every level, or"
+    "In a prediction, pass unseen='average' to average over the effects that it might have. Pass "
+    "groups='new' to do so for every level, or"
 )
 # The share of a standard error over which a function of θ is differenced.
 _STEP = 1e-5
@@ -100,6 +100,13 @@ def differencing(size: int, pairs: np.ndarray) -> sparse.csr_array:
     """Return the matrix that takes a term's ``differences``, and leaves all else as it is."""
     earlier = sparse.csr_array((np.ones(pairs.shape[1]), tuple(pairs)), (size, size))
     return sparse.eye_array(size, format="csr") - earlier
+
+
+def _is_nested(inner: np.ndarray, outer: np.ndarray) -> bool:
+    """Tell whether rows with the same inner code always have the same outer one."""
+    partner = np.empty(inner.max(initial=0) + 1, outer.dtype)
+    partner[inner] = outer
+    return bool((partner[inner] == outer).all())
 
 
 class Component(NamedTuple):
@@ -187,9 +194,24 @@ class LatentTerm(ABC):
 
     def is_within(self, codes: np.ndarray) -> bool:
         """Whether all the rows of each level have the same one of these codes."""
-        partner = np.empty(len(self.levels), codes.dtype)
-        partner[self.codes] = codes
-        return bool((partner[self.codes] == codes).all())
+        return _is_nested(self.codes, codes)
+
+    @property
+    def units(self) -> np.ndarray:
+        """Each training row's unit, from 0. The effects of different units are independent."""
+        return self.codes
+
+    def is_independent_between(self, codes: np.ndarray) -> bool:
+        """Whether rows with different codes have independent effects."""
+        return _is_nested(self.units, codes)
+
+    def copied(self, copies: np.ndarray) -> Self:
+        """Return the term in which each copy of a unit is a unit of its own.
+
+        ``copies`` numbers the copy that each row belongs to.
+        """
+        codes, levels = pd.factorize(self.codes + copies * len(self.levels))
+        return replace(self, codes=codes, levels=pd.RangeIndex(len(levels)))
 
     @cached_property
     def z(self) -> Any:
@@ -322,6 +344,10 @@ class LatentTerm(ABC):
     def starts(self, sd: Any) -> list[np.ndarray]:
         """Return coordinates to choose among, at which each column's effects have about this sd."""
         return [np.einsum("jaa->j", self.lambda_derivatives) * sd]
+
+    def is_drifting(self, theta: np.ndarray) -> bool:
+        """Whether it has become a random walk, as its sd and its range grow together for ever."""
+        return False
 
     @property
     def n_parameters(self) -> int:

@@ -6,9 +6,13 @@ from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
 import numpy as np
+from scipy import sparse
 
 from pymc_cmp.regression.formula.calls import FieldCall
 from pymc_cmp.regression.terms.base import LatentTerm, TermInputs
+
+# A range of this many extents leaves only a random walk within the data.
+_AS_GOOD_AS_INFINITE = 100
 
 
 def by_theta(function: Callable[..., np.ndarray], theta: np.ndarray, *stacks: Any) -> np.ndarray:
@@ -38,6 +42,10 @@ class Field(LatentTerm):
 
     def __str__(self) -> str:
         return self.factor
+
+    @property
+    def units(self) -> np.ndarray:
+        return np.zeros_like(self.codes)
 
     @property
     def lambda_derivatives(self) -> np.ndarray:
@@ -74,21 +82,57 @@ class KrigedField(Field):
     is_kriged: ClassVar[bool] = True
 
     @abstractmethod
-    def kriging(self, theta: np.ndarray) -> tuple[Any, np.ndarray]:
-        """Return the unseen levels' weights on the fitted, and the share of their variance left."""
+    def coordinates(self) -> tuple[np.ndarray, ...]:
+        """Return the time or the place of each row, as the arguments of `on`."""
+
+    @abstractmethod
+    def on(self, *coordinates: Any) -> Self:
+        """Return the term on new rows."""
+
+    @abstractmethod
+    def kriging_weights(self, theta: np.ndarray) -> Any:
+        """Return the weights of the unseen levels on the fitted ones, as a matrix."""
+
+    @abstractmethod
+    def kriged(self, theta: np.ndarray, effects: np.ndarray) -> np.ndarray:
+        """Return the means of the unseen effects, given the fitted ones along a last axis.
+
+        θ may be a stack, here and in `variance_left`.
+        """
+
+    @abstractmethod
+    def variance_left(self, theta: np.ndarray) -> np.ndarray:
+        """Return the share of each unseen effect's variance that the fitted ones leave."""
+
+    @abstractmethod
+    def unseen_covariance(self, theta: np.ndarray, slopes: sparse.csr_array) -> np.ndarray:
+        """Return the covariance of some sums of the unseen effects, given the fitted ones.
+
+        ``slopes`` has a row for each sum, and a column for each unseen level.
+        """
+
+    @abstractmethod
+    def reach(self, theta: np.ndarray) -> float:
+        """Return the distance over which the correlation falls, in extents of the fitted levels."""
+
+    def is_drifting(self, theta: np.ndarray) -> bool:
+        return bool(theta[0] and self.reach(theta) > _AS_GOOD_AS_INFINITE)
+
+    def take(self, rows: np.ndarray | slice) -> Self:
+        """Return some of the rows, with only the unseen levels that they have."""
+        if not self.has_unseen:
+            return super().take(rows)
+        taken = self.on(*(x[rows] for x in self.coordinates()))
+        taken.matrix[:] = self.matrix[rows]
+        return taken
 
     def share(self, theta: np.ndarray, effects: np.ndarray) -> np.ndarray:
         if not self.has_unseen:
             return self.at(effects)
-
-        def extended(theta: np.ndarray, effects: np.ndarray) -> np.ndarray:
-            unseen = (self.kriging(theta)[0] @ effects[..., 0].T).T
-            return np.concatenate([effects, unseen[..., None]], axis=-2)
-
-        return self.at(by_theta(extended, theta, effects))
+        unseen = self.kriged(theta, effects[..., 0])
+        return self.at(np.concatenate([effects, unseen[..., None]], axis=-2))
 
     def unseen_variance(self, theta: np.ndarray) -> np.ndarray:
-        def left(theta: np.ndarray) -> np.ndarray:
-            return np.r_[np.zeros(len(self.levels)), self.kriging(theta)[1].clip(0)][self.codes]
-
-        return self.variance(theta) * by_theta(left, theta)
+        left = self.variance_left(theta).clip(0)
+        of_fitted = np.zeros((*left.shape[:-1], len(self.levels)))
+        return self.variance(theta) * np.concatenate([of_fitted, left], axis=-1)[..., self.codes]

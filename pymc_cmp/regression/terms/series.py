@@ -92,14 +92,36 @@ class Series(KrigedField):
             )
         return term
 
-    def on(self, steps: np.ndarray, series: np.ndarray) -> Self:
-        """Return the term on new rows."""
-        own = pd.MultiIndex.from_arrays([np.r_[self.series, series], np.r_[self.steps, steps]])
-        codes, levels = own.factorize()
+    def coordinates(self) -> tuple[np.ndarray, ...]:
+        return self.steps[self.codes], self.series[self.codes]
+
+    def on(self, *coordinates: Any) -> Self:
+        steps, series = coordinates
+        fitted = slice(len(self.levels))
+        every = [np.r_[self.series[fitted], series], np.r_[self.steps[fitted], steps]]
+        codes, levels = pd.MultiIndex.from_arrays(every).factorize()
         series, steps = (levels.get_level_values(j).to_numpy() for j in (0, 1))
         codes = codes[len(self.levels) :]
         return replace(
             self, matrix=np.ones((len(codes), 1)), codes=codes, steps=steps, series=series
+        )
+
+    @property
+    def units(self) -> np.ndarray:
+        return self.series[self.codes]
+
+    def copied(self, copies: np.ndarray) -> Self:
+        # The levels of each copy stay in the order of their series and their times.
+        kept, codes = np.unique(self.codes + copies * len(self.levels), return_inverse=True)
+        copy_of_level, original = np.divmod(kept, len(self.levels))
+        series, groups = pd.factorize(self.series[original] + copy_of_level * len(self.groups))
+        return replace(
+            self,
+            codes=codes,
+            levels=pd.RangeIndex(len(kept)),
+            steps=self.steps[original],
+            series=series,
+            groups=pd.RangeIndex(len(groups)),
         )
 
     def grid(self) -> tuple[Self, pd.DataFrame]:
@@ -145,6 +167,13 @@ class Series(KrigedField):
         return self.gaps[0][self.gaps[0] > self._longest_tie][0]
 
     @cached_property
+    def _extent(self) -> float:
+        """The length of the longest fitted series."""
+        fitted = slice(len(self.levels))
+        by_series = pd.Series(self.steps[fitted]).groupby(self.series[fitted])
+        return float((by_series.max() - by_series.min()).max())
+
+    @cached_property
     def _longest_tie(self) -> float:
         distinct, which = self.gaps
         return longest_tie(distinct[which])
@@ -188,12 +217,15 @@ class Series(KrigedField):
             diagonal * scale, linked * scale, log_det + len(self.levels) * np.log(scale)
         )
 
+    def _across(self, theta: np.ndarray, gaps: np.ndarray) -> np.ndarray:
+        """Return the `correlations` for a θ, or for each of a stack of them."""
+        return self.correlations(np.moveaxis(theta, -1, 0)[..., None], gaps)
+
     def _between(self, theta: np.ndarray, one: np.ndarray, other: np.ndarray) -> np.ndarray:
         """Return the correlations of some pairs of levels; 0 for a level paired with itself."""
         gaps = np.abs(self.steps[one] - self.steps[other])
         is_linked = (self.series[one] == self.series[other]) & (one != other)
-        gaps, which = np.unique(np.where(is_linked, gaps, 1), return_inverse=True)
-        return self.correlations(theta, gaps)[which] * is_linked
+        return self._across(theta, np.where(is_linked, gaps, 1)) * is_linked
 
     @cached_property
     def _order(self) -> np.ndarray:
@@ -207,18 +239,45 @@ class Series(KrigedField):
         found[..., order, 0] = theta[0] * values.T
         return found
 
-    def kriging(self, theta: np.ndarray) -> tuple[Any, np.ndarray]:
-        """Weigh the fitted level on each side."""
+    def _neighbours(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Krige each unseen level from the fitted level on each side, under a θ or a stack.
+
+        Returns those two levels, their weights, and the share of the variance that is left.
+        """
         size = len(self.levels)
-        unseen, order = np.arange(size, self.n_levels), self._order
-        after = np.cumsum(order < size)[np.argsort(order)][unseen]
+        unseen = np.arange(size, self.n_levels)
+        after = np.cumsum(self._order < size)[np.argsort(self._order)][unseen]
         sides = np.array([after - 1, after]).clip(0, size - 1)
-        a, b = (self._between(theta, side, unseen) for side in sides)
-        a, b = a * (after > 0), b * (after < size)
+        a = self._between(theta, sides[0], unseen) * (after > 0)
+        b = self._between(theta, sides[1], unseen) * (after < size)
         weights = np.array([a * (1 - b * b), b * (1 - a * a)]) / (1 - (a * b) ** 2)
-        places = np.tile(unseen - size, 2), sides.ravel()
-        matrix = sparse.csr_array((weights.ravel(), places), (len(unseen), size))
-        return matrix, 1 - weights[0] * a - weights[1] * b
+        return sides, weights, 1 - weights[0] * a - weights[1] * b
+
+    def kriging_weights(self, theta: np.ndarray) -> sparse.csr_array:
+        sides, weights, _ = self._neighbours(theta)
+        n_unseen = sides.shape[1]
+        places = np.tile(np.arange(n_unseen), 2), sides.ravel()
+        return sparse.csr_array((weights.ravel(), places), (n_unseen, len(self.levels)))
+
+    def kriged(self, theta: np.ndarray, effects: np.ndarray) -> np.ndarray:
+        sides, weights, _ = self._neighbours(theta)
+        return weights[0] * effects[..., sides[0]] + weights[1] * effects[..., sides[1]]
+
+    def variance_left(self, theta: np.ndarray) -> np.ndarray:
+        return self._neighbours(theta)[2]
+
+    def unseen_covariance(self, theta: np.ndarray, slopes: sparse.csr_array) -> np.ndarray:
+        """Given the fitted effects, the unseen ones have their own part of the whole precision."""
+        order = self._order
+        r = self._between(theta, order[:-1], order[1:])
+        innovation_variances = (1 - r**2).clip(1e-16)
+        at_ends = r**2 / innovation_variances
+        diagonal = 1 + np.r_[at_ends, 0] + np.r_[0, at_ends]
+        linked = -r / innovation_variances
+        whole = sparse.diags_array([linked, diagonal, linked], offsets=[-1, 0, 1], format="csr")
+        unseen = np.argsort(order)[len(self.levels) :]
+        factor = sparse.linalg.splu(whole[unseen][:, unseen].tocsc())
+        return theta[0] ** 2 * (slopes @ factor.solve(slopes.T.toarray()))
 
 
 def _power(base: Any, exponent: int) -> Any:
@@ -244,6 +303,12 @@ class Autoregression(Series):
         rho = np.tanh(theta[1])
         return np.stack([_power(rho, int(gap)) for gap in gaps])
 
+    def _across(self, theta: np.ndarray, gaps: np.ndarray) -> np.ndarray:
+        return np.tanh(theta[..., 1:]) ** gaps
+
+    def reach(self, theta: np.ndarray) -> float:
+        return 1 / (1 - np.tanh(theta[1]) + 1e-16) / self._extent
+
     def starts(self, sd: Any) -> list[np.ndarray]:
         gap = self._median_gap()
         rhos = np.array([0.6, 0.92, 0.5]) ** (1 / gap) * [1, 1, -1]
@@ -260,16 +325,16 @@ class OrnsteinUhlenbeck(Series):
     @cached_property
     def hyperparameters(self) -> list[Hyperparameter]:
         unit = f" ({self.clock.unit}s)" * bool(self.clock.unit)
-        span = (
-            pd.Series(self.steps).groupby(self.series).agg(["min", "max"]).diff(axis=1)["max"].max()
-        )
         usual_gap = self._median_gap(above=self._longest_tie if self.edition > 3 else 0.0)
-        ends = usual_gap, span
+        ends = usual_gap, self._extent
         return [Hyperparameter("sd", "sd"), Hyperparameter("range", f"range{unit}", ends)]
 
     def correlations(self, theta: Any, gaps: np.ndarray) -> Any:
         # The root of a sum of squares is a floor that has a derivative, and spares longer gaps.
         return np.exp(-np.sqrt((gaps / np.exp(theta[1])) ** 2 + _LEAST_GAP**2))
+
+    def reach(self, theta: np.ndarray) -> float:
+        return np.exp(theta[1]) / self._extent
 
     def starts(self, sd: Any) -> list[np.ndarray]:
         """Start at a few times the usual gap, and at any other scale that the gaps have.

@@ -72,6 +72,17 @@ class Smooth(DenseTerm):
     def relative_derivatives(self, theta: np.ndarray) -> list[np.ndarray]:
         return list((self.shares / nonzero(theta) ** 3).T / self._precisions(theta))
 
+    def edf_by_penalty(self, theta: np.ndarray, variances: np.ndarray) -> np.ndarray:
+        """Return the effective degrees of freedom that each penalty leaves.
+
+        ``variances`` are those of u given the counts. An effect has one less its variance, which
+        goes to the penalties by their parts in its precision (Wood and Fasiolo 2017).
+        """
+        if not len(theta):
+            return np.empty(0)
+        parts = self.shares / nonzero(theta) ** 2
+        return (1 - variances) @ (parts / parts.sum(axis=1, keepdims=True))
+
     def effects_precision(self, theta: Any) -> Precision:
         return Precision(values := self._precisions(theta), log_det=np.log(values).sum())
 

@@ -187,7 +187,7 @@ def test_formulas_borrow_constants_but_not_loose_columns():
         ("x", "#DIV/0!", r"'x' is '#DIV/0!' in row 103.*C\(x\)"),
         ("t", 0, "exposure 't' is 0 in row 103"),
         ("w", -2, "weight 'w' is -2 in row 103"),
-        ("w", 0.5, "weight 'w' is 0.5 in row 103.*whole"),
+        ("w", np.inf, "weight 'w' is inf in row 103.*finite"),
     ],
 )
 def test_a_bad_value_is_named(column, value, message):

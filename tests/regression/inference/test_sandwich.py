@@ -117,7 +117,10 @@ def test_bad_input(formula, kind, options, message):
 
 
 def test_few_clusters():
-    with pytest.warns(problems.FitWarning, match="only 2 clusters"):
+    with (
+        pytest.warns(problems.FitWarning, match="only 2 clusters"),
+        pytest.warns(problems.FewClustersWarning, match="'x' rest on one or two clusters"),
+    ):
         fit = MODEL.fit(cov_type="cluster", cov_kwds={"groups": "h"})
     with pytest.raises(ValueError, match="Test fewer at once"):
         fit.wald_test(np.eye(4))

@@ -81,9 +81,10 @@ def test_an_arbitrary_coefficient_is_tested_with_a_warning():
 def test_a_term_that_clusters_cannot_test_spares_the_others():
     data = variants.frame("groups")
     options = {"cov_type": "cluster", "cov_kwds": {"groups": data.site}}
-    tests = (
-        CMPRegression("y ~ x + C(site)", data, family="Poisson").fit(**options).wald_test_terms()
-    )
+    with pytest.warns(problems.FewClustersWarning, match=r"of 'Intercept', 'C\(site\)") as caught:
+        fit = CMPRegression("y ~ x + C(site)", data, family="Poisson").fit(**options)
+    assert "'x'" not in str(caught[-1].message)
+    tests = fit.wald_test_terms()
     theirs = smf.poisson("y ~ x + C(site)", data).fit(disp=0, **options)
     assert tests.table.loc["x", "pvalue"] == pytest.approx(theirs.pvalues["x"], rel=1e-5)
     assert np.isnan(tests.table.loc["C(site)", "pvalue"])

@@ -85,7 +85,10 @@ def test_a_dask_cluster_takes_over():
 
 def test_failures_are_counted_and_shown(capsys):
     rare = DATA.assign(h=np.where(np.arange(150) < 2, "<rare>", "<common>"))
-    with pytest.warns(problems.ConvergenceWarning, match="of 200 refits failed"):
+    with (
+        pytest.warns(problems.ConvergenceWarning, match="of 200 refits failed"),
+        pytest.warns(problems.FewClustersWarning, match="<rare>"),
+    ):
         found = MODEL.update(data=rare).fit().bootstrap(200, "rows", random_seed=1)
     assert found.failed + len(found.params) == 200
     assert found.failed == pytest.approx(200 * (148 / 150) ** 150, abs=15)

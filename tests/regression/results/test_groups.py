@@ -50,7 +50,8 @@ def test_the_three_kinds_of_prediction(fit):
         found = fit.predict(NEW, "prob", groups="new", y_values=counts).loc[j]
         expected = [average(stats.poisson.pmf, k, centre) for k in counts[1:]]
         np.testing.assert_allclose(found[1:], expected, rtol=1e-7)
-        upper = table["obs_ci_upper"][j]
+        upper = fit.get_distribution(NEW.loc[[j]], groups="new").ppf(0.975)[0]
+        assert table["obs_ci_upper"][j] > upper
         assert (
             average(stats.poisson.cdf, upper - 1, centre)
             < 0.975

@@ -47,8 +47,10 @@ def test_intervals(fit):
     limits = np.exp(stats.norm.interval(0.9, np.log(frame["mean"]), error / frame["mean"]))
     np.testing.assert_allclose(frame[["mean_ci_lower", "mean_ci_upper"]].T, limits, rtol=1e-6)
     cdf = table(p).cumsum(axis=1)
-    np.testing.assert_array_equal(frame.obs_ci_lower, (cdf < 0.05).sum(axis=1))
-    np.testing.assert_array_equal(frame.obs_ci_upper, (cdf < 0.95).sum(axis=1))
+    lower, upper = ((cdf < p).sum(axis=1) for p in (0.05, 0.95))
+    np.testing.assert_array_equal(fit.get_distribution(NEW).interval(0.9), [lower, upper])
+    assert (frame.obs_ci_lower <= lower).all()
+    assert (frame.obs_ci_upper >= upper).all()
 
 
 def test_families_agree_on_a_saturated_mean():
@@ -56,7 +58,9 @@ def test_families_agree_on_a_saturated_mean():
     fits = [CMPRegression("y ~ g", data, family=f).fit() for f in ("CMPmu", "CMPmean", "CMP")]
     frames = [fit.get_prediction().summary_frame() for fit in fits]
     np.testing.assert_allclose(frames[0]["mean"], data.groupby("g").y.transform("mean"))
-    np.testing.assert_allclose(frames[1:], [frames[0]] * 2, rtol=1e-6)
+    moments, limits = np.split(np.array(frames), [-2], axis=-1)
+    np.testing.assert_allclose(moments[1:], [moments[0]] * 2, rtol=1e-6)
+    assert np.ptp(limits, axis=0).max() <= 1  # Each takes the error of its own predictor as normal.
     np.testing.assert_allclose(fits[2].predict(which="mu"), fits[0].predict(which="mu"))
 
 

@@ -11,9 +11,11 @@ from pymc_cmp._messages import as_label, counted, listing, warn
 from pymc_cmp.problems import AliasWarning, FitWarning, OffsetWarning
 from pymc_cmp.regression.design import Counterfactuals, Design, Grid, Part, Shift, typical
 from pymc_cmp.regression.estimates.base import Estimates
-from pymc_cmp.regression.estimates.quantities import Quantity, quantity
-from pymc_cmp.regression.estimates.uncertainty import Uncertain
+from pymc_cmp.regression.estimates.point import PointEstimate
+from pymc_cmp.regression.estimates.quantities import Quantity, probability, quantity
+from pymc_cmp.regression.estimates.uncertainty import Linearised, Uncertain
 from pymc_cmp.regression.families import Marginal
+from pymc_cmp.regression.inference.margins.population import UnitTerms
 from pymc_cmp.regression.likelihood.specification import misplaced_offset
 from pymc_cmp.regression.terms import GroupView
 
@@ -54,6 +56,7 @@ class Averaging:
         which: str,
         is_total: bool = False,
         shifted: str | None = None,
+        y_values: Any = None,
     ) -> None:
         designer, is_grid = estimates.spec.designer, self.is_grid(over)
         groups = ("typical" if is_grid else "fitted") if groups is None else groups
@@ -71,20 +74,33 @@ class Averaging:
         self.meaning = _MEANINGS.get(which, "" if which == "mean" else f"that of {which}")
         self._is_training = isinstance(over, str) and not is_grid
         self._has_unseen_levels = False
+        self._has_unseen_places = False
+        self._is_total = is_total
         self.grid: Any
         if is_grid:
             self.grid = Grid(designer, focus, by, at, groups, shifted)
         else:
             data = None if self._is_training else over
             self.grid = Counterfactuals(designer, focus, by, at, groups, data, is_total)
-            rows = counted(int(self.grid.weights.sum()), "observation")
+            if estimates.design.is_survey:
+                rows = counted(len(self.grid.weights), "row")
+            else:
+                rows = counted(round(self.grid.weights.sum()), "observation")
             self.over = f"the {rows}" + " given" * (not self._is_training)
             self._how = "Summed over" if is_total else "Averaged over"
         may_meet_unseen = not is_grid and (not self._is_training or bool(self.grid.set_factors))
         may_average = estimates.design.by_level and (groups == "new" or may_meet_unseen)
-        self.quantity = quantity(
-            Marginal(estimates.family) if may_average else estimates.family, which
-        )
+        family = Marginal(estimates.family) if may_average else estimates.family
+        if (which == "prob") != (y_values is not None):
+            raise ValueError("In marginal_means, which='prob' and y_values= go together.")
+        if which == "prob":
+            self.quantity = probability(family, y_values)
+            self.name = f"P({estimates.response_name} is {listing(np.unique(y_values), 4)})"
+            self.meaning = f"that of {self.name}"
+            if is_total:  # It is then an expected number of rows.
+                self.quantity = self.quantity._replace(link="log")
+        else:
+            self.quantity = quantity(family, which)
 
     @staticmethod
     def is_grid(over: Any) -> bool:
@@ -106,7 +122,9 @@ class Averaging:
                     yield part._replace(weights=part.weights / (2 * own.step))
 
         quantity = self.quantity.linked() if is_linked else self.quantity
-        return self._sums(parts, quantity, "identity", [shift.name])
+        # A field's own variation need have no slope, so along it that is the expected field's.
+        is_realised = shift.name not in self._estimates.spec.designer.formulas.factors
+        return self._sums(parts, quantity, "identity", [shift.name], is_realised)
 
     def _parts(self, shift: Shift | None = None) -> Iterator[Part]:
         estimates, grid = self._estimates, self.grid
@@ -130,9 +148,12 @@ class Averaging:
                 design = replace(design, latent=design.latent | more)
             unseen = (term.has_unseen and not term.is_kriged for term in design.by_level.values())
             self._has_unseen_levels |= design.view == "fitted" and any(unseen)
+            self._has_unseen_places |= bool(design.unseen_fields)
             yield part._replace(design=design)
 
-    def _sums(self, parts: Any, quantity: Quantity, link: str, varied: list[str]) -> Uncertain:
+    def _sums(
+        self, parts: Any, quantity: Quantity, link: str, varied: list[str], is_realised: bool = True
+    ) -> Uncertain:
         """Add up the parts' rows by cell, and say why any cell gets NaN."""
         estimates, grid, cells = self._estimates, self.grid, self.grid.cells
         is_seen, is_lost, is_far = np.zeros((3, len(cells)), bool)
@@ -144,6 +165,8 @@ class Averaging:
                 "None, 10))."
             )
 
+        unit_terms = self._unit_terms()
+
         def blocks() -> Iterator[tuple[Design, sparse.csc_array]]:
             for design, owners, weights, lost in parts():
                 is_seen[owners], is_lost[lost] = True, True
@@ -151,10 +174,15 @@ class Averaging:
                     is_far[owners[estimates.far_from_mean(design)]] = True
                 if isinstance(grid, Grid) and self._which == "mean" and link != "identity":
                     cautions.append(_not_rates(estimates, grid, design))
+                if unit_terms:
+                    values = quantity.value(design.at(estimates.draws[0]))
+                    unit_terms.add(design.table.origins.to_numpy(), owners, weights, values)
                 places = owners, np.arange(len(owners))
                 yield design, sparse.csc_array((weights, places), (len(cells), len(owners)))
 
-        found = estimates.sums(blocks, quantity, link)
+        found = estimates.sums(blocks, quantity, link, is_realised)
+        if unit_terms and isinstance(found, Linearised):
+            found = unit_terms.added_to(found, self._is_total)
         is_known = is_seen & ~is_lost
         absorbed = [name for name in varied if estimates.spec.designer.absorbs(name)]
         if absorbed and grid.view != "fitted" and quantity.predictor == "mu":
@@ -175,6 +203,25 @@ class Averaging:
         warn(estimates.approximation_at("at", cells[is_far]) or next(iter(cautions), None))
         return found
 
+    def _unit_terms(self) -> UnitTerms | None:
+        """Return what gathers the sampling units' terms, if the rows are a survey's own."""
+        estimates = self._estimates
+        if not (self._is_training and isinstance(estimates, PointEstimate) and estimates.units):
+            return None
+        return UnitTerms(estimates.units, len(self.grid.cells))
+
+    def _survey_facts(self) -> dict[str, str]:
+        """Say what an average over a survey's rows allows for."""
+        facts = {"Sampling": "the errors take these rows and their weights as fixed"}
+        if self._unit_terms():
+            facts["Sampling"] = "the errors include that of the rows and their weights"
+        if unmodelled := [name for name in self.grid.by if not self._estimates.reads(name)]:
+            facts["Caution"] = (
+                f"{listing(unmodelled)} is not in the model, so its levels differ here only by "
+                "their other covariates. For their own means, add it to the formula"
+            )
+        return facts
+
     def facts(self, varied: str | None = None) -> dict[str, str]:
         """Say what was held, and what was averaged."""
         grid, design = self.grid, self._estimates.design
@@ -191,11 +238,14 @@ class Averaging:
             rows = f"{self.over}, each with its own other covariates and exposure"
             rows += f", within each {' and '.join(grid.by)}" * bool(grid.by)
             facts[self._how] = "; ".join(filter(None, [facts.get(self._how), rows]))
+            facts |= self._survey_facts() if design.is_survey else {}
         if absorbed := ", ".join(term.factor for term in design.absorbed.values()):
             own = "each row's own" if grid.view == "fitted" else "at the average of their"
             facts["Absorbed"] = f"{absorbed}: {own} effects"
         if design.by_level:
             facts["Groups"] = _GROUPS[grid.view]
+        if self._has_unseen_places:
+            facts["Groups"] += ", and a field's own variation where it was not fitted"
         if self._has_unseen_levels:
             facts["Groups"] += "; those of a level that was not fitted are averaged over"
         return facts
@@ -228,7 +278,7 @@ def _needs_cells(estimates: Estimates, grid: Grid, which: str) -> bool:
     It can if it depends on anything that varies but the mean's own fixed terms.
     """
     formulas, family = estimates.spec.designer.formulas, estimates.family
-    if "psi" in family.labels and which in ("mean", "var"):
+    if which == "prob" or ("psi" in family.labels and which in ("mean", "var")):
         return bool(grid.averaged)
     is_plain = family.is_orthogonal if which == "mean" else not family.is_canonical
     sides = [] if is_plain else [formulas.terms["phi"]]

@@ -85,7 +85,13 @@ def _named(method: str, levels: pd.Index, control: Any) -> Weights:
     elif kind == "consecutive":
         above, below = places[1:], places[:-1]
     else:
-        if (control := levels[0] if control is None else control) not in (own := levels.tolist()):
+        own = levels.tolist()
+        control = own[0] if control is None else control
+        if levels.dtype.kind == "f" and isinstance(control, int | float):  # It may be rounded.
+            control = (
+                min(own, key=lambda x: abs(x - control)) if _is_near(control, own) else control
+            )
+        if control not in own:
             raise ValueError(
                 f"The control {control!r} is not a level. Choose from {listing(own, 20)}."
             )
@@ -93,6 +99,11 @@ def _named(method: str, levels: pd.Index, control: Any) -> Weights:
     unit = sparse.eye_array(size, format="csr")
     labels = [f"{names[i]} \0 {names[j]}" for i, j in zip(above, below, strict=True)]
     return Weights(unit[above] - unit[below], labels, _KINDS[kind])
+
+
+def _is_near(value: float, levels: list[float]) -> bool:
+    """Tell whether a number is one of some levels, but for the rounding of a grid."""
+    return bool(np.abs(np.subtract(levels, value)).min() <= 1e-9 * np.ptp(levels))
 
 
 def _polynomials(levels: pd.Index) -> Weights:

@@ -22,13 +22,14 @@ class MarginalMeans(Margins, kind="regression.means"):
         over: Any,
         which: str,
         total: bool,
+        y_values: Any = None,
     ) -> None:
         if factor is not None and not len(factor):
             raise ValueError("Name one or more covariates to compare, or pass None for them all.")
-        own = Averaging(estimates, factor, by, at, groups, over, which, total)
+        own = Averaging(estimates, factor, by, at, groups, over, which, total, y_values=y_values)
         super().__init__(estimates, own.grid, own.means(), own.facts())
         self._link, self._over, noun = own.quantity.link, own.over, "total" if total else "mean"
         self._subject = f"marginal {noun}s of {own.name}"
         self._axis = own.name if which != "mean" and not total else f"{noun} {own.name}"
-        self._plural = f"{noun} counts" if which == "mean" else which
+        self._plural = f"{noun} counts" if which == "mean" else own.name
         self._meaning = own.meaning or f"the response's: {noun} counts, not logs"

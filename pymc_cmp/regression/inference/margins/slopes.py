@@ -61,9 +61,22 @@ class MarginalSlopes(Margins, kind="regression.slopes"):
         self._axis = f"slope of {name} in {shift.name}"
         self._meaning = f"the change in {name} for each {shift.unit} of {shift.name}"
 
-    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Tabulate the slopes, with intervals of level ``1 - alpha``, and test each against 0."""
+    def summary_frame(self, alpha: float = 0.05, *, simultaneous: bool = False) -> pd.DataFrame:
+        """Tabulate the slopes, and test each against 0.
+
+        Parameters
+        ----------
+        alpha : float
+            The intervals have level ``1 - alpha``.
+        simultaneous : bool
+            Whether the intervals and the p-values hold for all the rows at once.
+
+        Returns
+        -------
+        pandas.DataFrame
+        """
         check_alpha(alpha)
-        table = tested(self._means, Scale("identity", "slope", "slope"), "none", alpha)
+        adjust = "dunnett" if simultaneous else "none"
+        table = tested(self._means, Scale("identity", "slope", "slope"), adjust, alpha)
         reasons = {name: text for name, text in self._facts.items() if name == "No test"}
         return captioned(table.set_axis(self._cells.copy()), "Slopes", reasons)

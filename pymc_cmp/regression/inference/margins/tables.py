@@ -14,6 +14,7 @@ from pymc_cmp.regression.estimates.uncertainty import Linearised, Resampled, Sam
 from pymc_cmp.regression.inference import multiplicity, size
 from pymc_cmp.regression.inference.margins import contrasts
 from pymc_cmp.regression.inference.margins.letters import compact_letters
+from pymc_cmp.regression.inference.simultaneous import band_alphas
 from pymc_cmp.regression.reports import Reported, Summary, captioned
 
 # A comparison whose standard error is below this share of its parts' is rounding: they are one.
@@ -103,13 +104,15 @@ class Margins(Reported, Stored):
         facts = self._said(self._meaning, "95%, each on its own")
         return Summary(self._name[0].upper() + self._name[1:], facts, self.summary_frame(), [])
 
-    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+    def summary_frame(self, alpha: float = 0.05, *, simultaneous: bool = False) -> pd.DataFrame:
         """Tabulate the estimates.
 
         Parameters
         ----------
         alpha : float
             The intervals have level ``1 - alpha``.
+        simultaneous : bool
+            Whether they hold for all the rows at once, as a band for a whole curve must.
 
         Returns
         -------
@@ -120,7 +123,8 @@ class Margins(Reported, Stored):
             bootstrap are percentiles. Under REML or CR2 each table has a column ``df``.
         """
         check_alpha(alpha)
-        return pd.DataFrame(self._means.columns(self._column, alpha), self._cells.copy())
+        alphas = band_alphas(self._means, alpha) if simultaneous else alpha
+        return pd.DataFrame(self._means.columns(self._column, alphas), self._cells.copy())
 
     def cov_params(self) -> pd.DataFrame:
         """Return the covariance of the estimates, on their own scale."""
@@ -144,7 +148,7 @@ class Margins(Reported, Stored):
             default; ``"dunnett"``, the default with a control, which suits any contrasts;
             ``"bonferroni"``, ``"sidak"``, ``"scheffe"``, ``"holm"``, ``"fdr"`` or ``"none"``. Under
             Holm's and the false discovery rate the intervals are Bonferroni's. A posterior is not
-            adjusted.
+            adjusted, but ``"dunnett"`` makes its intervals hold all at once.
         control : optional
             A level to compare each other with; a tuple if several factors are compared. By default
             each level is compared with each later one.
@@ -239,6 +243,8 @@ class Margins(Reported, Stored):
         facts = self._said(meaning, f"{100 * (1 - alpha):g}%")
         family = counted(len(names), chosen.noun) + f" within each {' and '.join(by)}" * bool(by)
         facts["Adjustment"] = multiplicity.WORDS[adjust].format(family, chosen.noun)
+        if isinstance(self._means, Sampled) and adjust != "none":
+            facts["Adjustment"] = f"the intervals hold all at once, for {family}"
         facts |= {"Weights": weights.note} if weights.note else {}
         if (is_same := table.iloc[:, -1].isna() & table.iloc[:, 1].notna()).any():
             facts["No test"] = f"the model leaves no room for {listing(index[is_same], 3)} to vary"
@@ -297,8 +303,11 @@ class Margins(Reported, Stored):
             raise ValueError(
                 f"There is no adjust={adjust!r}. {suggestion(name, multiplicity.METHODS)}"
             )
-        if is_posterior and name != "none":
-            raise ValueError("A posterior has no p-values to adjust. Leave adjust= out.")
+        if is_posterior and name not in ("none", "dunnett"):
+            raise ValueError(
+                "A posterior has no p-values to adjust. Leave adjust= out or, for intervals that "
+                "hold all at once, pass adjust='dunnett'."
+            )
         if name == "tukey" != weights.adjust:
             raise ValueError("Tukey's method is for all pairs. Use adjust='dunnett', or 'holm'.")
         return name
@@ -312,7 +321,8 @@ def tested(
     if isinstance(found, Sampled):
         share = np.where(np.isnan(found.value), np.nan, (found.draws > 0).mean(axis=1))
         name = f"prob_above_{int(scale.is_ratio)}"
-        return pd.DataFrame(shown.columns(scale.column, alpha) | {name: share})
+        alphas = alpha if adjust == "none" else band_alphas(found, alpha)
+        return pd.DataFrame(shown.columns(scale.column, alphas) | {name: share})
     with np.errstate(all="ignore"):
         z = found.value / np.where((error := found.error) <= floor, np.nan, error)
     df = found.df if isinstance(found, Linearised) else np.full(len(z), np.inf)

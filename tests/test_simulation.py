@@ -170,5 +170,3 @@ def test_rival_families():
     assert simulation.run(phi=0, family="Poisson", **options).params.shape == (5, 2)
     with pytest.raises(ValueError, match="no dispersion"):
         simulation.run(phi=1.0, family="Poisson", **options)
-    with pytest.raises(ValueError, match="group effects"):
-        simulation.run("~ (1|g)", {"g": [1, 1, 2, 2]}, [1], 0)

@@ -1,4 +1,4 @@
-"""Simulation studies of the maximum-likelihood estimates: their bias, coverage and correlation."""
+"""Simulation studies of a fit's estimates: their bias, coverage, power and correlation."""
 
 from pymc_cmp.simulation.runner import paper, run
 from pymc_cmp.simulation.study import Study

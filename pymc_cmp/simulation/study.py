@@ -5,12 +5,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from pymc_cmp._messages import check_alpha, listing
 from pymc_cmp._storage import State, Stored
+from pymc_cmp.regression import critical_value
 from pymc_cmp.simulation import figures
-from pymc_cmp.simulation.scenario import STATUSES, Scenario
+from pymc_cmp.simulation.fitting import STATUSES
+from pymc_cmp.simulation.scenario import Scenario
 
 
 class Cell(NamedTuple):
@@ -21,6 +22,11 @@ class Cell(NamedTuple):
     status: np.ndarray
     params: np.ndarray
     covariances: np.ndarray
+    df: np.ndarray | None = None  # A study that was stored without them used the normal.
+
+    def reaches(self, alpha: float) -> np.ndarray:
+        """Return half the width of each interval."""
+        return critical_value(alpha, np.inf if self.df is None else self.df) * self.errors
 
     @property
     def errors(self) -> np.ndarray:
@@ -42,14 +48,16 @@ class Study(Stored, kind="simulation.study"):
     """
 
     def __init__(self, cells: list[Cell]) -> None:
-        self._cells = {(cell.scenario.label, cell.scenario.design.nobs): cell for cell in cells}
+        self._cells = {(cell.scenario.label, cell.scenario.size): cell for cell in cells}
         self._layout = cells[0].scenario.design.layout
+        self._places = cells[0].scenario.reported
         self.params = self._table(lambda cell: self._by_parameter(cell.params), "replicate")
         self.bse = self._table(lambda cell: self._by_parameter(cell.errors), "replicate")
         self.status = self._table(lambda cell: pd.Series(cell.status, name="status"), "replicate")
 
     def _state(self) -> State:
-        attributes = {k: v for k, v in vars(self).items() if k not in ("_cells", "_layout")}
+        derived = "_cells", "_layout", "_places"
+        attributes = {name: x for name, x in vars(self).items() if name not in derived}
         return {
             "cells": [cell._asdict() for cell in self._cells.values()],
             "attributes": attributes,
@@ -64,7 +72,7 @@ class Study(Stored, kind="simulation.study"):
         return f"<Study of {len(self._cells)} scenarios: {len(self.status)} fits, {failed} failed>"
 
     def _by_parameter(self, values: np.ndarray) -> pd.DataFrame:
-        return pd.DataFrame(values, columns=self._layout.names)
+        return pd.DataFrame(values, columns=list(self._places))
 
     def _table(self, part: Callable[[Cell], Any], *levels: str) -> Any:
         parts = {key: part(cell) for key, cell in self._cells.items()}
@@ -78,48 +86,57 @@ class Study(Stored, kind="simulation.study"):
         return table.reindex(columns=STATUSES, fill_value=0)
 
     def summary(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Tabulate the bias and coverage of each parameter, over the fits that converged.
+        """Tabulate the bias, coverage and power for each parameter, over the fits that converged.
 
         Parameters
         ----------
         alpha : float
-            The Wald intervals have level ``1 - alpha``.
+            The Wald intervals have level ``1 - alpha``, with each fit's own errors and degrees of
+            freedom.
 
         Returns
         -------
         pandas.DataFrame
             The ``true`` value; the ``bias``; the estimates' standard deviation ``sd`` and their
             average standard error ``se``; the share of intervals that hold the truth,
-            ``coverage``; the Monte Carlo errors ``bias_mcse`` and ``coverage_mcse``; and the
-            number of fits that ``failed``, which the other columns leave out.
+            ``coverage``; the number of fits that ``failed``, which the other columns leave out;
+            and the share of intervals that leave out 0, ``power``. The Monte Carlo errors are
+            ``bias_mcse``, ``coverage_mcse`` and ``power_mcse``.
         """
         check_alpha(alpha)
 
         def part(cell: Cell) -> pd.DataFrame:
-            kept, truth = cell.status == "converged", cell.scenario.truth
-            misses = self._by_parameter(cell.params[kept] - truth)
-            errors = self._by_parameter(cell.errors[kept])
-            coverage = (misses.abs() <= -special.ndtri(alpha / 2) * errors).astype(float).mean()
+            kept = cell.status == "converged"
+            estimates = self._by_parameter(cell.params[kept])
+            misses = estimates - cell.scenario.coefficients
+            reaches = cell.reaches(alpha)[kept]
+            coverage = (misses.abs() <= reaches).astype(float).mean()
+            power = (estimates.abs() > reaches).astype(float).mean()
             return pd.DataFrame(
                 {
-                    "true": truth,
+                    "true": cell.scenario.coefficients,
                     "bias": misses.mean(),
                     "bias_mcse": misses.sem(),
                     "sd": misses.std(),
-                    "se": errors.mean(),
+                    "se": self._by_parameter(cell.errors[kept]).mean(),
                     "coverage": coverage,
                     "coverage_mcse": np.sqrt(coverage * (1 - coverage) / misses.count()),
                     "failed": (~kept).sum(),
+                    "power": power,
+                    "power_mcse": np.sqrt(power * (1 - power) / misses.count()),
                 }
             )
 
         return self._table(part, "parameter")
 
     def _pairs(self) -> dict[str, tuple[int, int]]:
-        names = self._layout.names
-        parts = self._layout.split(np.arange(len(names)))
+        """Return the columns of each coefficient of the mean with each of the dispersion."""
+        names = list(self._places)
+        predictors = np.array([self._layout.locate(j)[0] for j in self._places.values()])
         return {
-            f"{names[i]}, {names[j]}": (i, j) for j in parts.get("phi", ()) for i in parts["mu"]
+            f"{names[i]}, {names[j]}": (i, j)
+            for j in np.flatnonzero(predictors == "phi").tolist()
+            for i in np.flatnonzero(predictors == "mu").tolist()
         }
 
     def _asymptotic(self, cell: Cell) -> pd.DataFrame:
@@ -158,7 +175,8 @@ class Study(Stored, kind="simulation.study"):
         Returns
         -------
         pandas.DataFrame
-            The covariates, and the counts in ``simulated_count``.
+            The covariates, and the counts in ``simulated_count``. Under whole weights a row is
+            there once for each count that it drew, with their number in ``simulated_weight``.
         """
         cell = self._cells.get((phi, n))
         if cell is None or replicate not in range(len(cell.status)):
@@ -166,8 +184,14 @@ class Study(Stored, kind="simulation.study"):
                 f"There is no data set {(phi, n, replicate)}. Replicates count from 0, and the "
                 f"scenarios (phi, n) are {listing(self._cells)}."
             )
-        design, counts = cell.scenario.design, cell.scenario.draw(cell.seed, replicate)
-        return design.table.frame.assign(**{design.response_name: counts})
+        design = cell.scenario.design
+        drawn = cell.scenario.draw(cell.seed, replicate)
+        frame = design.table.frame.assign(**cell.scenario.for_errors)
+        frame = frame.iloc[drawn.table.origins].reset_index(drop=True)
+        frame[design.response_name] = drawn.response.astype(np.int64)
+        if design.is_repeated:
+            frame["simulated_weight"] = drawn.weights.astype(np.int64)
+        return frame
 
     def plot_scenarios(self) -> Any:
         """Plot the exact mean and dispersion index of the rows of the largest design.
@@ -191,7 +215,7 @@ class Study(Stored, kind="simulation.study"):
         matplotlib.figure.Figure
         """
         misses = self._table(
-            lambda cell: self._by_parameter(cell.params - cell.scenario.truth), "replicate"
+            lambda cell: self._by_parameter(cell.params - cell.scenario.coefficients), "replicate"
         )
         return figures.bias(misses, self.bse, self.status)
 
@@ -204,7 +228,7 @@ class Study(Stored, kind="simulation.study"):
         -------
         matplotlib.figure.Figure
         """
-        coverage = self.summary(alpha)["coverage"].unstack()[self._layout.names]
+        coverage = self.summary(alpha)["coverage"].unstack()[list(self._places)]
         return figures.coverage(coverage, 1 - alpha, self.status)
 
     def plot_correlation(self) -> Any:

@@ -62,3 +62,22 @@ def test_bad_input():
         plots.terms(CMPRegression("y ~ x", DATA).fit())
     with pytest.raises(ValueError, match="no term"):
         plots.terms(fitted("ar1(t)")[0], select="s(t)")
+
+
+def test_a_forecast_has_a_panel_for_each_series():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"t": np.tile(np.arange(66), 2), "g": np.repeat(["$a$", "b"], 66)})
+    data["y"] = rng.poisson(30 * np.exp(np.sin(data["t"] / 5) / 3))
+    future = data.query("t >= 60")
+    fit = CMPRegression("y ~ ar1(t | g)", data.query("t < 60"), family="Poisson").fit()
+    figure = plots.forecast(fit, new_data=future[::-1], figure=Figure(layout="constrained"))
+    assert [ax.get_title() for ax in figure.axes] == ["$a$", "b"]
+    past, _, counts, new = figure.axes[1].collections
+    table = fit.get_prediction(future[6:]).summary_frame()
+    np.testing.assert_allclose(figure.axes[1].lines[0].get_ydata(), table["mean"])
+    heights = counts.get_paths()[0].vertices[:, 1]
+    assert set(heights) == {*table["obs_ci_lower"], *table["obs_ci_upper"]}
+    np.testing.assert_array_equal(new.get_offsets(), future[6:][["t", "y"]])
+    np.testing.assert_array_equal(past.get_offsets(), data[86:126][["t", "y"]])
+    with pytest.raises(ValueError, match="several rows at one 't'"):
+        plots.forecast(fit, new_data=pd.concat([future, future]))

@@ -1,6 +1,6 @@
-"""The size of a covariate's test in a correlated series, and the coverage of a smooth's band.
+"""The size of a covariate's test in a correlated series.
 
-python examples/series_and_smooths.py [replicates]
+python examples/correlated_series.py [replicates]
 """
 
 import sys
@@ -27,14 +27,6 @@ def rejections(rng: np.random.Generator, size: int) -> list[bool]:
     return [model.fit(reml=True).pvalues["x"] < 0.05 for model in models]
 
 
-def coverage(rng: np.random.Generator, size: int, phi: float) -> float:
-    """Return the share of a known curve that is within its 95% band."""
-    mean = np.exp(1.5 + 0.6 * np.sin(2 * np.pi * (x := rng.random(size))))
-    data = pd.DataFrame({"x": x, "y": cmpmean.rvs(mean, phi, random_state=rng)})
-    table = CMPRegression("y ~ s(x)", data).fit(reml=True).get_prediction().summary_frame()
-    return ((table["mean_ci_lower"] < mean) & (mean < table["mean_ci_upper"])).mean()
-
-
 def main() -> None:
     """Print the percentages."""
     replicates, rng = range(int(sys.argv[1]) if sys.argv[1:] else 1000), np.random.default_rng(0)
@@ -42,9 +34,6 @@ def main() -> None:
     for size in 50, 200:
         without, with_it = 100 * np.mean([rejections(rng, size) for _ in replicates], axis=0)
         print(f"{size} times: {with_it:.1f}% of true nulls rejected; without ar1, {without:.1f}%")
-    for phi in -0.7, 1:
-        covered = np.mean([coverage(rng, 200, phi) for _ in replicates[::4]])
-        print(f"200 rows, phi = {phi}: the band covers {covered:.1%}")
 
 
 if __name__ == "__main__":

@@ -1,0 +1,158 @@
+"""The fitted counts of each series, followed by its forecast."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_cmp._messages import as_label, check_alpha, suggestion, warns_once
+from pymc_cmp.plots import axes
+from pymc_cmp.regression import Estimates, drawn_as_times, estimates_of
+
+_MOST_PANELS = 25
+_OPTIONS = {"offset", "exposure", "unseen"}
+# A panel shows this many past times for each that it forecasts, or for at least so many.
+_HISTORY = 4
+_LEAST_HORIZON = 10
+# The width and the height of a panel among several, in inches.
+_PANEL = (3.0, 2.0)
+
+
+@warns_once
+def forecast(
+    fit: Any,
+    idata: Any = None,
+    *,
+    new_data: Any,
+    x: str | None = None,
+    by: str | None = None,
+    alpha: float = 0.05,
+    figure: Any = None,
+    **options: Any,
+) -> Any:
+    """Draw each series' latest counts, and then the means and intervals of some later rows.
+
+    Parameters
+    ----------
+    fit : CMPResults or CMPRegression
+        A fit or, with ``idata``, the model that was sampled.
+    idata : InferenceData or DataTree, optional
+        The model's posterior.
+    new_data : DataFrame
+        The rows to forecast, as for ``predict``: one for each time in each panel. Any counts that
+        they have are drawn too.
+    x : str, optional
+        The time. By default that of the model's ``ar1`` or ``ou``.
+    by : str, optional
+        A column whose levels each get a panel, up to 25. By default it is that which parts the
+        model's series, as ``g`` does in ``ar1(t | g)``.
+    alpha : float
+        The bands have level ``1 - alpha``.
+    figure : matplotlib.figure.Figure or SubFigure, optional
+        An empty one to draw on; by default a new one.
+    **options
+        ``offset``, ``exposure`` and ``unseen``, as in ``predict``.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    estimates = estimates_of(fit, idata)
+    check_alpha(alpha)
+    x, by = _time_and_series(estimates, x, by)
+    past = _places(estimates.design.table.frame, x, by).assign(count=estimates.response)
+    for name in options.keys() - _OPTIONS:
+        raise TypeError(f"There is no argument {name!r}. {suggestion(name, _OPTIONS)}")
+    future = _forecasts(estimates, new_data, x, by, alpha, options)
+    panels = future.groupby("panel", observed=True, sort=True)
+    if not 0 < len(panels) <= _MOST_PANELS:
+        raise ValueError(
+            f"That is {len(panels)} panels, where from 1 to {_MOST_PANELS} can be drawn. Pass the "
+            "rows of some series in new_data."
+        )
+    if future.duplicated(["panel", "time"]).any():
+        raise ValueError(
+            f"new_data has several rows at one {x!r}, so they are no single series. Name the "
+            "column that parts them in by=, or pass the rows of one."
+        )
+
+    n_columns = int(np.ceil(np.sqrt(len(panels))))
+    n_rows = -(-len(panels) // n_columns)
+    size = max(_PANEL[0] * n_columns, 7), max(_PANEL[1] * n_rows + 0.6, 4)
+    figure = axes.get_figure(figure, size)
+    for j, (level, rows) in enumerate(panels):
+        ax = figure.add_subplot(n_rows, n_columns, j + 1)
+        entries = _draw(ax, past[past["panel"] == level], rows, f"{100 * (1 - alpha):g}%")
+        is_lowest = j + n_columns >= len(panels)
+        x_label = x if is_lowest else ""
+        y_label = "" if j % n_columns else estimates.response_name
+        axes.label(ax, x_label, y_label, as_label(level) if by else estimates.title)
+    style = {"fontsize": "small", "columnspacing": 0.9, "handlelength": 1.3, "frameon": False}
+    figure.legend(
+        entries.values(), entries, loc="outside upper center", ncols=len(entries), **style
+    )
+    return figure
+
+
+def _time_and_series(estimates: Estimates, x: str | None, by: str | None) -> tuple[str, str | None]:
+    """Check the two columns, or else take those of the model's series."""
+    designer = estimates.spec.designer
+    series = [call for call in designer.formulas.fields if call.name in ("ar1", "ou")]
+    if x is None and not series:
+        raise ValueError("The model has no ar1 or ou to take the time from. Name it in x=.")
+    x = series[0].columns[0] if x is None else designer.spelt(x)
+    if by is None:
+        by = next((call.within[0] for call in series if len(call.within) == 1), None)
+    by = designer.spelt(by)
+    for name in filter(None, [x, by]):
+        designer.covariate(name)  # It refuses a column that the model does not read.
+    return x, by
+
+
+def _places(frame: pd.DataFrame, x: str, by: str | None) -> pd.DataFrame:
+    """Return each row's place on the axis, and its panel."""
+    times = axes.drawable(drawn_as_times(frame[x]))
+    return pd.DataFrame({"time": times, "panel": frame[by].to_numpy(object) if by else ""})
+
+
+def _forecasts(
+    estimates: Estimates,
+    new_data: Any,
+    x: str,
+    by: str | None,
+    alpha: float,
+    options: dict[str, Any],
+) -> pd.DataFrame:
+    """Return the place, the mean, the limits and any count of each new row."""
+    spec = estimates.spec
+    design = spec.rows(new_data, **options)
+    mean, bands = estimates.bands(design, alpha)
+    table = _places(design.table.frame, x, by).assign(mean=mean, count=np.nan)
+    for name, (lower, upper) in bands.items():
+        table[f"{name} lower"] = lower
+        table[f"{name} upper"] = upper
+    if spec.designer.has_counts(new_data):
+        given = {name: options.get(name) for name in ("offset", "exposure")}
+        observed = spec.designer.observed(new_data, "fitted", unseen=True, **given)
+        table["count"] = observed.table.reindex(observed.response)[design.table.kept]
+    return table.sort_values("time")
+
+
+def _draw(ax: Any, past: pd.DataFrame, future: pd.DataFrame, level: str) -> dict[str, Any]:
+    """Draw one panel, and return the legend's entries."""
+    n_times = _HISTORY * max(len(future), _LEAST_HORIZON)
+    past = past[past["time"].rank(method="dense", ascending=False) <= n_times]
+    entries = {"past counts": ax.scatter(past["time"], past["count"], 7, "0.3", linewidths=0)}
+    is_single = len(future) == 1
+    style = {"marker": "_" if is_single else "", "markersize": 10, "linewidth": 1}
+    [entries["forecast mean"]] = ax.plot(future["time"], future["mean"], color="C0", **style)
+    for name, opacity in [("mean", 0.35), ("count", 0.18)]:
+        if f"{name} lower" in future:
+            band = future["time"], future[f"{name} lower"], future[f"{name} upper"]
+            draw, width = (ax.vlines, 6) if is_single else (ax.fill_between, 0)
+            label = f"{level} interval, {name}"
+            entries[label] = draw(*band, color="C0", alpha=opacity, linewidth=width)
+    if future["count"].notna().any():
+        entries["new counts"] = ax.scatter(future["time"], future["count"], 9, "C3", linewidths=0)
+    ax.set_ylim(bottom=0)
+    return entries

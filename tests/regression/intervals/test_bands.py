@@ -96,3 +96,11 @@ def test_a_nearly_straight_smooth_has_the_degrees_of_freedom_of_a_line():
 def test_a_reference_value_may_be_rounded(fit):
     ratios = fit.marginal_means("x", at={"x": np.linspace(0.1, 0.9, 9)}).pairs("none", control=0.3)
     assert ratios.index[0] == "0.1 / 0.3"
+
+
+def test_slopes_and_ratios_along_a_smooth_say_that_they_hold_too_often(fit):
+    at = {"x": [1.0, 2.0, 3.0]}
+    assert "wider than" in repr(fit.marginal_slopes("x", by="x", at=at).summary_frame())
+    assert "wider than" in repr(fit.marginal_means("x", at=at).pairs(control=2.0))
+    assert "wider than" not in repr(fit.marginal_means("trt").pairs())
+    assert "wider than" in repr(fit.marginal_means("x", at=at, over="data").pairs())

@@ -248,6 +248,13 @@ class Averaging:
             facts["Groups"] += ", and a field's own variation where it was not fitted"
         if self._has_unseen_levels:
             facts["Groups"] += "; those of a level that was not fitted are averaged over"
+        smooths = self._estimates.spec.designer.formulas.smooths
+        changing = {varied} if varied else set(grid.focus)
+        if any(changing.intersection(smooth.variables) for smooth in smooths):
+            facts["Along a smooth"] = (
+                "intervals of slopes and ratios allow for curves rougher than most, and so are "
+                "often wider than they need be"
+            )
         return facts
 
 

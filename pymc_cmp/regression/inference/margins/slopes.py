@@ -78,5 +78,5 @@ class MarginalSlopes(Margins, kind="regression.slopes"):
         check_alpha(alpha)
         adjust = "dunnett" if simultaneous else "none"
         table = tested(self._means, Scale("identity", "slope", "slope"), adjust, alpha)
-        reasons = {name: text for name, text in self._facts.items() if name == "No test"}
-        return captioned(table.set_axis(self._cells.copy()), "Slopes", reasons)
+        cautions = {k: x for k, x in self._facts.items() if k in ("No test", "Along a smooth")}
+        return captioned(table.set_axis(self._cells.copy()), "Slopes", cautions)

@@ -255,7 +255,7 @@ def few_clusters(point: PointEstimate) -> FewClustersWarning | None:
     if not names:
         return None
     units = "clusters" if point.clusters else "rows, or stretches of time"
-    remedy = "fit the model without cov_type=, for its own errors"
+    remedy = "take the model's own errors, from a fit without cov_type="
     if point.design.is_survey:
         remedy = "merge a rare level with another"
     return FewClustersWarning(

@@ -363,7 +363,10 @@ def test_separation_by_two_factors_or_with_a_covariate():
 def test_a_replicate_that_loses_a_covariate_has_failed():
     data = panel().eval("rare = (firm == 0) & (year > 2002)")
     fit = CMPRegression("y ~ rare", data, absorb="firm", family="Poisson").fit()
-    with pytest.warns(problems.ConvergenceWarning, match="of 40 refits failed"):
+    with (
+        pytest.warns(problems.ConvergenceWarning, match="of 40 refits failed"),
+        pytest.warns(problems.FewClustersWarning, match="'rare'"),
+    ):
         assert fit.bootstrap(40, groups="firm", **QUIET).bse.max() < 1e-6  # It is firm 0's own.
 
 

@@ -193,6 +193,24 @@ _RARE_FAULTS = {
         ),
         "a_larger_model_is_no_lower",
     ),
+    "a last step left the Hessian of a small sd behind": (
+        Recipe(
+            seed=20,
+            family="CMP",
+            fixed="poly(x, 2) + f",
+            term="(x | g)",
+            second_term="s(east, k=4)",
+            basis="cc",
+            dispersion="~ (1 | g)",
+            exposure="offset()",
+            weights="whole",
+            missing=True,
+            time="zoned days",
+            map="dict of dicts",
+            way="REML",
+        ),
+        "origins_and_units_do_not_matter",
+    ),
     "a plateau was taken for a saddle": (
         Recipe(
             seed=59,

@@ -328,10 +328,8 @@ class LatentOptimizer(Optimizer):
         if not (point := self._with_differences(point)).is_finite:
             return point, False
         self._accept(point)
-        if (
-            point.gradient @ (step := point.step) < _ONE_MORE
-            and np.abs(step / self._units(point.x)).max(initial=0) < _SHORT_STEP
-        ):
+        step = point.step
+        if point.gradient @ step < _ONE_MORE and self._keeps_the_hessian(point.x, step):
             last = self._solve(point.x + step, _MODE_NEAR)
             if last and last.value > point.value - point.noise - _POLISHED:
                 visit = point.memo._replace(x=last.x, gradient=last.gradient, u=last.u)
@@ -344,6 +342,20 @@ class LatentOptimizer(Optimizer):
         )
         self._accept(point)
         return point, is_stationary
+
+    def _keeps_the_hessian(self, x: np.ndarray, step: np.ndarray) -> bool:
+        """Tell whether a step is so short that the Hessian before it still holds after it.
+
+        The likelihood is a function of variances, so its curvature in a small sd grows as that
+        sd's square. Such a step must be short beside the sd itself, unless it is bound for 0.
+        """
+        if np.abs(step / self._units(x)).max(initial=0) >= _SHORT_STEP:
+            return False
+        is_sd = (self._lambda_rows >= 0) & (self._lambda_rows == self._lambda_columns)
+        before, after = np.abs(x[is_sd]), np.abs((x + step)[is_sd])
+        is_steady = np.abs(after - before) < _SHORT_STEP * before
+        is_vanishing = after < np.maximum(before / 2, _ZERO)
+        return bool((is_steady | is_vanishing).all())
 
     def _is_idle(self, x: np.ndarray) -> np.ndarray:
         """Tell which coordinates are no scale, and belong to a term whose scales are all 0."""

@@ -38,7 +38,9 @@ _MEMORY = 4
 _DIFFERENCE = 1e-3
 # In units of the predictor: a step that is always allowed; a last step that is too long to be the
 # last; and the size of an entry of Λ that is taken as 0.
-_FREE_STEP, _SHORT_STEP, _ZERO = 0.3, 1e-2, 2e-4
+_FREE_STEP, _SHORT_STEP, _ZERO = 0.3, 3e-3, 2e-4
+# A last step is also too long if it moves an sd by this share of itself.
+_SHORT_SHARE = 1e-2
 # The longest step in an entry of θ that is not a scale, such as the log of a range.
 _STRUCTURE_STEP = 1.0
 # A variance of 0 is always stationary. A search that ends there on a saddle starts again, so often.
@@ -353,7 +355,7 @@ class LatentOptimizer(Optimizer):
             return False
         is_sd = (self._lambda_rows >= 0) & (self._lambda_rows == self._lambda_columns)
         before, after = np.abs(x[is_sd]), np.abs((x + step)[is_sd])
-        is_steady = np.abs(after - before) < _SHORT_STEP * before
+        is_steady = np.abs(after - before) < _SHORT_SHARE * before
         is_vanishing = after < np.maximum(before / 2, _ZERO)
         return bool((is_steady | is_vanishing).all())
 

@@ -166,7 +166,9 @@ def dispersion(
     shares = weights / totals[group]
 
     def per_mean(values: np.ndarray, means: np.ndarray) -> np.ndarray:
-        ratios = np.atleast_2d(values[..., kept] / means[..., kept])
+        # A draw in which a row is a certain zero has no ratio for that row's group.
+        positive_means = np.where(means > 0, means, np.nan)
+        ratios = np.atleast_2d(values[..., kept] / positive_means[..., kept])
         return np.array([np.bincount(group, shares * row) for row in ratios])
 
     ratios = per_mean(moments.variance, moments.mean)

@@ -211,6 +211,23 @@ _RARE_FAULTS = {
         ),
         "origins_and_units_do_not_matter",
     ),
+    "a draw with a certain zero was divided by its mean": (
+        Recipe(
+            seed=422797653,
+            family="CMP",
+            level="low",
+            fixed="poly(x, 2) + f",
+            term="s(t, k=5)",
+            basis="cr",
+            zeros="zero_inflation ~ x",
+            bounds="truncated by row",
+            dispersion="~ (1 | g)",
+            exposure="offset()",
+            time="zoned hours",
+            way="NUTS",
+        ),
+        "every_refit_and_plot_answers_or_says_why_not",
+    ),
     "a plateau was taken for a saddle": (
         Recipe(
             seed=59,

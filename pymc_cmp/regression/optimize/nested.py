@@ -99,9 +99,10 @@ def _has_free_dispersion(design: TrainingDesign) -> bool:
 def nested_models(
     design: TrainingDesign, family: Family
 ) -> Iterator[tuple[TrainingDesign, Family]]:
-    """Yield the model without each random term, with a constant phi or psi, and as a Poisson.
+    """Yield the model without each random term or a part of it, and with simpler distributions.
 
-    All have the same fixed effects in the mean, so their restricted likelihoods compare too.
+    Those have a constant phi or psi, or are the Poisson. All have the same fixed effects in the
+    mean, so their restricted likelihoods compare too.
     """
     written_terms = _written_terms(design)
     for keys in written_terms:
@@ -109,6 +110,9 @@ def nested_models(
         yield replace(design, latent=latent), family
     if len(written_terms) > 1:
         yield replace(design, latent=dict(design.absorbed)), family
+    for key, term in design.random.items():
+        for narrower in term.narrower():
+            yield replace(design, latent={**design.latent, key: narrower}), family
     for name, predictor in design.predictors.items():
         if name != "mu" and len(predictor.columns) > 1 and predictor.reaches(np.inf):
             ones = np.ones((design.table.size, 1))
@@ -139,10 +143,18 @@ def embedded(
     ]
     nested_theta = nested.theta(estimates)
     theta = [
-        nested_theta[key] if key in nested_theta else term.to_theta @ term.starts(0.0)[0]
+        term.theta_from(nested.random[key], nested_theta[key])
+        if key in nested_theta
+        else term.to_theta @ term.starts(0.0)[0]
         for key, term in design.random.items()
     ]
     return np.concatenate([*coefficients, *theta])
+
+
+def lacks_only_terms(design: TrainingDesign, nested: TrainingDesign) -> bool:
+    """Tell whether a nested design differs only by lacking whole latent terms."""
+    has_same_terms = all(term is design.latent[key] for key, term in nested.latent.items())
+    return has_same_terms and nested.predictors == design.predictors
 
 
 def widened(

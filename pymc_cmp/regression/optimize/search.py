@@ -63,7 +63,7 @@ def maximize(
                 others = [search.run(search.evaluate(way))[1] for way in ways]
                 found = _best(_at_limit(design, family, limit, found), others, finite_first=True)
         if found.status == "stalled" and design.nodes > 1 and not penalty:
-            found = _at_cap(design, family, found)
+            found = _at_cap(design, family, found, start)
     return found._replace(reml=design.reml)
 
 
@@ -104,7 +104,7 @@ def _above_nested(design: TrainingDesign, family: Family, best: Maximum) -> Maxi
         # A search that stalled well above the nested maximum has shown that it is not ours.
         least_gain = _CLEAR_GAIN if climbed.status == "stalled" else -_NO_GAIN
         has_climbed = climbed.value > rival.value + least_gain
-        if not has_climbed and smaller.predictors == design.predictors:
+        if not has_climbed and nested.lacks_only_terms(design, smaller):
             best = nested.widened(design, smaller, rival)
             if climbed.status == "stalled" and not climbed.value > rival.value - _CLEAR_GAIN:
                 best = best.stalled()  # No search came near enough to show that it is a maximum.
@@ -126,17 +126,27 @@ def _best(found: Maximum, others: list[Maximum], finite_first: bool) -> Maximum:
     )
 
 
-def _at_cap(design: TrainingDesign, family: Family, found: Maximum) -> Maximum:
-    """Return the fit with a predictor held far out, if the search stalled on its way there."""
+def _at_cap(
+    design: TrainingDesign, family: Family, found: Maximum, start: np.ndarray | None
+) -> Maximum:
+    """Return the fit with a predictor held far out, if the search stalled on its way there.
+
+    A ``start`` that is itself at a cap is climbed from with the predictor held there.
+    """
 
     def is_bound_for(limit: Limit, end: Maximum) -> bool:
         return limit.predictor in family.boundaries(design, design.at(end.estimates))
 
     unscored = found._replace(value=-np.inf)  # Its value is not to be trusted, nor is its place.
-    for limit in family.caps(design):
-        if is_bound_for(limit, found):
-            held = _at_limit(design, family, limit._replace(may_be_global=True), unscored)
-            if held.status != "stalled" and is_bound_for(limit, held):
+    caps = family.caps(design)
+    attempts = [(cap._replace(may_be_global=True), unscored) for cap in caps]
+    for cap in caps:
+        if start is not None and np.allclose(start[design.layout.slices[cap.predictor]], cap.value):
+            attempts.insert(0, (cap, unscored._replace(params=start)))
+    for cap, origin in attempts:
+        if is_bound_for(cap, found):
+            held = _at_limit(design, family, cap, origin)
+            if held.status != "stalled" and is_bound_for(cap, held):
                 return held
     return found
 

@@ -345,6 +345,14 @@ class LatentTerm(ABC):
         """Return coordinates to choose among, at which each column's effects have about this sd."""
         return [np.einsum("jaa->j", self.lambda_derivatives) * sd]
 
+    def narrower(self) -> Iterator[Self]:
+        """Yield the special cases of this term that have fewer parameters, and the same levels."""
+        return iter(())
+
+    def theta_from(self, narrower: Self, theta: np.ndarray) -> np.ndarray:
+        """Return the θ at which this term equals itself, or a `narrower` one, at ``theta``."""
+        return theta
+
     def is_drifting(self, theta: np.ndarray) -> bool:
         """Whether it has become a random walk, as its sd and its range grow together for ever."""
         return False

@@ -84,6 +84,21 @@ class Grouping(LatentTerm):
         rows, columns = self.entries
         return self.whitening[np.ix_(rows, rows)] * np.equal.outer(columns, columns)
 
+    def narrower(self) -> Iterator[Self]:
+        """Yield the term without its correlations, and then the term without its last column."""
+        width = len(self.columns)
+        if len(set(self.blocks)) < width:
+            yield replace(self, blocks=list(range(width)))
+        if width > 1:
+            yield replace(
+                self, matrix=self.matrix[:, :-1], columns=self.columns[:-1], blocks=self.blocks[:-1]
+            )
+
+    def theta_from(self, narrower: Self, theta: np.ndarray) -> np.ndarray:
+        n_missing = len(self.columns) - len(narrower.columns)
+        factor = np.pad(narrower.covariance_factor(theta), (0, n_missing))
+        return factor[self.entries]
+
     def draw(self, rng: np.random.Generator, theta: np.ndarray, fitted: np.ndarray) -> np.ndarray:
         levels, codes = np.unique(self.codes, return_inverse=True)
         normals = rng.standard_normal((*theta.shape[:-1], len(levels), len(self.columns)))

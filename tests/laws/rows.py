@@ -72,9 +72,16 @@ def means_and_totals_agree_with_predict(case):
 
 
 def _has_stepped_mean(case):
-    """Tell whether nu is infinite where mu is not the mean, which then moves by whole numbers."""
-    is_inexact = case.answers.model.family in ("CMP", "CMPmu")
-    return is_inexact and case.answers.said("nu grows without limit")
+    """Tell whether nu is infinite where mu is not the mean, which then moves by whole numbers.
+
+    In a draw, nu is as good as infinite once a count's variance, about mu / nu, is below 0.01.
+    """
+    if case.answers.model.family not in ("CMP", "CMPmu"):
+        return False
+    if case.recipe.way != "NUTS":
+        return case.answers.said("nu grows without limit")
+    mean, phi = (case.answers.ask("posterior_predict", None, which) for which in ("mean", "phi"))
+    return bool((np.exp(phi) > 100 * np.maximum(mean, 1)).any())
 
 
 def slopes_agree_with_predict(case):

@@ -228,6 +228,33 @@ _RARE_FAULTS = {
         ),
         "every_refit_and_plot_answers_or_says_why_not",
     ),
+    "a common curve lost to the curves of the levels": (
+        Recipe(
+            seed=422797669,
+            family="CMP",
+            level="high",
+            spread="under",
+            fixed="x * f",
+            term="s(z, k=4) + s(z, by=f, k=4)",
+            exposure="offset",
+            weights="survey",
+        ),
+        "names_and_the_order_of_levels_do_not_matter",
+    ),
+    "the spatial part of a map lost to the independent one": (
+        Recipe(
+            seed=422797681,
+            family="CMP",
+            level="high",
+            spread="under",
+            fixed="poly(x, 2) + f",
+            term="bym2(area, W)",
+            zeros="hurdle ~ (1 | g)",
+            weights="fractional",
+            labels="integers",
+        ),
+        "names_and_the_order_of_levels_do_not_matter",
+    ),
     "a plateau was taken for a saddle": (
         Recipe(
             seed=59,

@@ -27,6 +27,11 @@ _FEW_COUNTS = 3
 _FEW_VALUES = 10
 # A negative binomial starts where it has exp(-this) more variance than a Poisson, at most.
 _NEAR_POISSON = 4.0
+# The loser of two rivals starts with this share of the winner's sd. At 0 it could not grow.
+_LOSING_SHARE = 0.1
+
+Rivals = list[np.ndarray]
+"""Terms that can give the same variation: for each, the positions of its sds in the parameters."""
 
 
 def is_in_doubt(design: TrainingDesign, family: Family, maximum: Maximum) -> bool:
@@ -44,7 +49,7 @@ def is_in_doubt(design: TrainingDesign, family: Family, maximum: Maximum) -> boo
     is_confined = TRUNCATED[1] in design.table.bounds and design.response.max() <= _FEW_VALUES
     if is_confined and _has_free_dispersion(design):
         return True
-    if _has_rival_smooths(design) and any(not theta[key].all() for key in design.smooths):
+    if any(_has_loser(maximum, rivals) for rivals in _rival_smooths(design)):
         return True
     fields = {key: term for key, term in design.structured.items() if not term.is_smooth}
     effects = design.effects(maximum.estimates)
@@ -67,13 +72,52 @@ def _written_terms(design: TrainingDesign) -> list[list[str]]:
     return list(terms.values())
 
 
-def _has_rival_smooths(design: TrainingDesign) -> bool:
-    """Tell whether two smooths of one predictor, as they were written, share a covariate."""
-    firsts = [
-        design.smooths[keys[0]] for keys in _written_terms(design) if keys[0] in design.smooths
+def exchanged_starts(design: TrainingDesign, maximum: Maximum) -> Iterator[np.ndarray]:
+    """Yield parameters at which some variation is given wholly to one of two rivals.
+
+    A rival whose sd has gone to 0 has lost to the other, and the search that it wins may end
+    higher. Such rivals are the two parts of a ``bym2``, and two smooths that share a covariate.
+    """
+    if maximum.status == "stalled":
+        return
+    for rivals in _rival_smooths(design) + _rival_parts(design):
+        sds = maximum.params[np.concatenate(rivals)]
+        if not (_has_loser(maximum, rivals) and sds.any()):
+            continue
+        for winners in rivals:
+            start = maximum.params.copy()
+            start[np.concatenate(rivals)] = _LOSING_SHARE * sds.max()
+            start[winners] = sds.max()
+            has_won_already = np.array_equal(np.concatenate(rivals)[sds != 0], winners)
+            if not has_won_already:
+                yield start
+
+
+def _has_loser(maximum: Maximum, rivals: Rivals) -> bool:
+    """Tell whether some sd of some rivals is 0."""
+    return not maximum.params[np.concatenate(rivals)].all()
+
+
+def _rival_smooths(design: TrainingDesign) -> list[Rivals]:
+    """Return the smooths of each predictor that share a covariate, as they were written."""
+    positions = np.arange(design.layout.size)
+    smooths_of: dict[tuple[str, str], Rivals] = {}
+    for keys in _written_terms(design):
+        if term := design.smooths.get(keys[0]):
+            sds = np.concatenate([positions[design.layout.theta[key]] for key in keys])
+            for covariate in term.arguments:
+                smooths_of.setdefault((term.predictor, covariate), []).append(sds)
+    return [rivals for rivals in smooths_of.values() if len(rivals) > 1]
+
+
+def _rival_parts(design: TrainingDesign) -> list[Rivals]:
+    """Return the parts of each term that shares its variance out among them."""
+    positions = np.arange(design.layout.size)
+    return [
+        list(positions[design.layout.theta[key], None])
+        for key, term in design.random.items()
+        if any(parameter.variable == "share" for parameter in term.hyperparameters)
     ]
-    covariates = [(term.predictor, name) for term in firsts for name in term.arguments]
-    return len(set(covariates)) < len(covariates)
 
 
 def _can_give(field: LatentTerm, share: np.ndarray) -> bool:

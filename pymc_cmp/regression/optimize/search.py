@@ -93,6 +93,9 @@ def highest(design: TrainingDesign, family: Family) -> Maximum:
 
 def _above_nested(design: TrainingDesign, family: Family, best: Maximum) -> Maximum:
     """Search again from any nested model that is higher than a maximum which is in doubt."""
+    for start in nested.exchanged_starts(design, best):
+        other = maximize(design, family, start=start, to_beat=best.value)
+        best = _best(best, [other], finite_first=False)
     if not nested.is_in_doubt(design, family, best):
         return best
     for smaller, its_family in nested.nested_models(design, family):

@@ -1,4 +1,9 @@
-"""The family of a model that names none: CMPmu where its coefficients describe the mean."""
+"""Choose the family of a model that names none.
+
+The default is CMPmu, the paper's form, wherever its coefficients describe the mean and its
+intervals can be trusted. That takes a model with fixed effects alone and no offset, whose fit is
+clear of CMPmu's edge and has a mu within 5% of the mean. Any other model gets CMPmean.
+"""
 
 from typing import NamedTuple
 
@@ -16,17 +21,19 @@ from pymc_cmp.regression.optimize.search import maximize
 
 
 class Choice(NamedTuple):
-    """A model's family.
+    """A model's family, and how it came to have it.
 
     Attributes
     ----------
     spec : Specification
+        The model's design under that family.
     reason : str
-        Why the default chose it, to follow "as"; empty if the user named it.
+        Why the default chose the family, worded to follow "as". Empty if the user named it.
     is_switch : bool
-        Whether it is CMPmean where CMPmu has a maximum, and so was the default of format 2.
+        Whether the family is CMPmean although CMPmu has a maximum. The release of format 2 chose
+        CMPmu for such a model, so the user is warned.
     maximum : Maximum, optional
-        The fit that vouched for it.
+        The fit of CMPmu that vouched for it, which ``fit()`` need not find again.
     """
 
     spec: Specification
@@ -38,7 +45,7 @@ class Choice(NamedTuple):
         return f"{self.spec.family.name} by default, as {self.reason}"
 
     def notice(self) -> FamilyChoiceWarning:
-        """Return the warning for a switch."""
+        """Return the warning that an earlier release chose another family."""
         return FamilyChoiceWarning(
             f"The family is {self}. Its mu is the exact mean. Earlier releases chose {PREFERRED} "
             f"here: pass family={PREFERRED!r} for their numbers, or family={FALLBACK!r} for these "
@@ -47,41 +54,81 @@ class Choice(NamedTuple):
 
 
 def choose(designer: Designer, before: Choice | None = None) -> Choice:
-    """Apply the default; ``before`` is the choice of CMPmean by a model that this one updates."""
-    spec, fallback = (Specification(designer, FAMILIES[name]) for name in (PREFERRED, FALLBACK))
-    if spec.design.latent or not spec.is_plain:
-        has = "absorbed factors" if spec.design.absorbed else "zeros or bounds"
-        has = "a smooth or a field" if spec.design.random else has
-        has = "group effects" if spec.design.groups else has
-        return Choice(fallback, f"the model has {has}")
-    reason = "it was for the model that this one updates" if before else ""
-    if "exposure" in designer.sources:
-        reason = "the model has an exposure"
-    elif "offset" in designer.sources or designer.formulas.terms["mu"].offsets:
-        reason = "the model has an offset"
-    if before and not before.is_switch:
+    """Choose between CMPmu and CMPmean.
+
+    Parameters
+    ----------
+    designer : Designer
+        The model's formulas and rows.
+    before : Choice, optional
+        Given if the model updates one for which the default chose CMPmean. This one keeps that
+        family, so that the two can be compared.
+    """
+    preferred = Specification(designer, FAMILIES[PREFERRED])
+    fallback = Specification(designer, FAMILIES[FALLBACK])
+    if preferred.design.latent or not preferred.is_plain:
+        return Choice(fallback, f"the model has {_extension(preferred)}")
+
+    reason = _reason_without_fitting(designer, is_update=before is not None)
+    if before is not None and not before.is_switch:
         return Choice(fallback, reason)
-    if (maximum := _interior_maximum(spec)) is None:
+
+    maximum = _interior_maximum(preferred)
+    if maximum is None:
         return Choice(fallback, reason or f"{PREFERRED} has no maximum inside its parameter space")
-    if reason := reason or _objection(spec, maximum):
+
+    reason = reason or _objection(preferred, maximum)
+    if reason:
         return Choice(fallback, reason, is_switch=True)
-    return Choice(spec, "it is clear of its edge and mu is within 5% of the mean", maximum=maximum)
+    reason = "it is clear of its edge and mu is within 5% of the mean"
+    return Choice(preferred, reason, maximum=maximum)
+
+
+def _extension(spec: Specification) -> str:
+    """Name the chief thing that a model has beyond fixed effects."""
+    if spec.design.groups:
+        return "group effects"
+    if spec.design.random:
+        return "a smooth or a field"
+    if spec.design.absorbed:
+        return "absorbed factors"
+    return "zeros or bounds"
+
+
+def _reason_without_fitting(designer: Designer, is_update: bool) -> str:
+    """Return a reason for CMPmean that needs no fit, or else an empty text.
+
+    An offset promises that the mean is in proportion to it, which holds only if mu is the mean.
+    """
+    if "exposure" in designer.sources:
+        return "the model has an exposure"
+    if "offset" in designer.sources or designer.formulas.terms["mu"].offsets:
+        return "the model has an offset"
+    if is_update:
+        return "it was for the model that this one updates"
+    return ""
 
 
 def _interior_maximum(spec: Specification) -> Maximum | None:
+    """Return the maximum of the likelihood, if every parameter is finite there."""
     if separation.find(spec.design):
         return None
-    found = maximize(spec.design, spec.family)
-    return found if found.status == "converged" else None
+    maximum = maximize(spec.design, spec.family)
+    return maximum if maximum.status == "converged" else None
 
 
 def _objection(spec: Specification, maximum: Maximum) -> str:
-    """Say why a fit of CMPmu will not do; empty if it will."""
+    """Return the reason why a fit of CMPmu will not do, or else an empty text."""
     design = spec.design
-    at, roots = design.at(maximum.params), design.layout.split(maximum.root.T)
-    if far := np.count_nonzero(spec.family.is_far_from_mean(at)):
-        return f"{PREFERRED}'s mu is over 5% from the mean in {far} of {design.table.size} rows"
-    changes = (design.predictors[name].matrix @ roots[name].T for name in ("mu", "phi"))
-    if not is_clear_of_edge(at["mu"], at["phi"], *changes):
+    at = design.at(maximum.params)
+    n_far = np.count_nonzero(spec.family.is_far_from_mean(at))
+    if n_far:
+        return f"{PREFERRED}'s mu is over 5% from the mean in {n_far} of {design.table.size} rows"
+
+    # How far each row's predictors move along each axis of the estimates' covariance.
+    axes = design.layout.split(maximum.root.T)
+    mu_moves = design.predictors["mu"].matrix @ axes["mu"].T
+    phi_moves = design.predictors["phi"].matrix @ axes["phi"].T
+    if not is_clear_of_edge(at["mu"], at["phi"], mu_moves, phi_moves):
         return f"the fit of {PREFERRED} is within a few standard errors of its edge"
     return ""

@@ -1,4 +1,16 @@
-"""Profile-likelihood intervals."""
+"""Find an end of a profile-likelihood interval.
+
+Hold one coefficient d standard errors from its estimate, and maximise the log-likelihood l over
+the others. The root of the deviance,
+
+    r(d) = sqrt(2 (l_max - l(d))),
+
+equals d where the log-likelihood is quadratic, and is nearly linear in d otherwise (Bates and
+Watts 1988). The interval ends where r reaches the normal quantile. That d is found by the secant
+method, which falls back on bisection once the end is bracketed.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -7,60 +19,107 @@ from pymc_cmp.regression.families import Family
 from pymc_cmp.regression.optimize.maximum import Maximum
 from pymc_cmp.regression.optimize.search import maximize
 
-# A limit is found to this share of a standard error.
+# An end is found to this share of a standard error.
 _TOLERANCE = 1e-6
+# Where fits fail, the search for one that succeeds ends at this share of a standard error.
+_FAILURE_TOLERANCE = 1e-2
+# The profile has levelled off if r gains less than this while d grows by half.
+_LEVEL = 1e-7
+# The first trial moves a predictor other than the mean's by at most this, to stay in its domain.
+_FIRST_MOVE = 2
 _MAX_FITS = 60
+
+
+class _ProfilePoint(NamedTuple):
+    """A distance d at which the fit succeeded, with r(d) and all the parameters there."""
+
+    distance: float
+    deviance_root: float
+    params: np.ndarray
 
 
 def interval_end(
     design: TrainingDesign, family: Family, best: Maximum, j: int, critical: float
 ) -> float:
-    """Find where the signed root of parameter j's profile deviance reaches ``critical``.
+    """Return one end of the profile interval of a coefficient.
 
-    The result is infinite if the profile levels off first, and NaN if the fits on the way fail.
+    Parameters
+    ----------
+    design, family
+        The model.
+    best : Maximum
+        Its maximum.
+    j : int
+        The coefficient's position among the parameters.
+    critical : float
+        The normal quantile: negative for the lower end, and positive for the upper.
+
+    Returns
+    -------
+    float
+        Infinite if the profile levels off first, and NaN if the fits on the way fail.
     """
-    error, target = np.linalg.norm(best.root[j]), abs(critical)
-    # How all the parameters move for one standard error of this one, on the side in question.
-    path = np.sign(critical) * best.root @ best.root[j] / error
-    # Distances are in standard errors. The limit lies between inner and outer.
-    inner, outer, is_bracketed = 0.0, np.inf, False
-    known, known_root, known_params = 0.0, 0.0, best.params
-    distance = target
     name, column = design.layout.locate(j)
     predictor = design.predictors[name]
-    if name != "mu":  # A wide Wald interval for phi can leave the domain.
-        distance = min(target, 2 / (error * np.abs(predictor.basis.r).max()))
+    error = np.linalg.norm(best.root[j])
+    target = abs(critical)
+    # How all the parameters move for each unit of d: at first, as the normal approximation says.
+    path = np.sign(critical) * best.root @ best.root[j] / error
+
+    # The end lies between these distances. It is bracketed if r is known to pass the target at the
+    # outer one, which may otherwise be only where a fit failed.
+    inner = 0.0
+    outer = np.inf
+    is_bracketed = False
+    last = _ProfilePoint(0.0, 0.0, best.params)
+    distance = target
+    if name != "mu":
+        distance = min(target, _FIRST_MOVE / (error * np.abs(predictor.basis.r).max()))
+
     for _ in range(_MAX_FITS):
         value = best.params[j] + distance * path[j]
-        start = np.delete(known_params + (distance - known) * path, j)
-        found = maximize(
-            design.replacing(name, predictor.holding(column, value)), family, start=start
-        )
-        if found.status == "stalled":
-            outer, is_bracketed, guess = distance, False, np.nan
+        held = design.replacing(name, predictor.holding(column, value))
+        start = np.delete(last.params + (distance - last.distance) * path, j)
+        profiled = maximize(held, family, start=start)
+
+        if profiled.status == "stalled":
+            outer = distance
+            is_bracketed = False
+            secant = np.nan
         else:
-            root = np.sqrt(max(2 * (best.value - found.value), 0))
-            if abs(root - target) < _TOLERANCE:
+            deviance_root = np.sqrt(max(2 * (best.value - profiled.value), 0))
+            if abs(deviance_root - target) < _TOLERANCE:
                 return value
-            if root > target:
-                outer, is_bracketed = distance, True
-            elif np.isinf(outer) and distance > 1.5 * known > 0 and root - known_root < 1e-7:
+            rise = deviance_root - last.deviance_root
+            if deviance_root > target:
+                outer = distance
+                is_bracketed = True
+            elif np.isinf(outer) and distance > 1.5 * last.distance > 0 and rise < _LEVEL:
                 return np.sign(critical) * np.inf
             else:
                 inner = distance
-            # The root is nearly linear in the parameter, so the secant converges at once.
-            slope = (root - known_root) / (distance - known)
-            guess = distance + (target - root) / slope if slope > 0 else np.inf
-            known, known_root = distance, root
-            if found.status == "converged":
-                known_params = np.insert(found.params, j, value)
-                path = (known_params - best.params) / known
-            else:
-                known_params = best.params + known * path
-        if outer - inner < (_TOLERANCE if is_bracketed else 1e-2):
-            return value if is_bracketed else np.nan
-        if np.isinf(outer):
-            distance = min(guess, 2 * inner)
-        else:
-            distance = guess if inner < guess < outer else (inner + outer) / 2
+
+            slope = rise / (distance - last.distance)
+            secant = distance + (target - deviance_root) / slope if slope > 0 else np.inf
+            if profiled.status == "converged":
+                params = np.insert(profiled.params, j, value)
+                path = (params - best.params) / distance
+            else:  # An infinite parameter is no start for the next fit.
+                params = best.params + distance * path
+            last = _ProfilePoint(distance, deviance_root, params)
+
+        if is_bracketed and outer - inner < _TOLERANCE:
+            return value
+        if not is_bracketed and outer - inner < _FAILURE_TOLERANCE:
+            return np.nan
+        distance = _next_distance(secant, inner, outer)
     return np.nan
+
+
+def _next_distance(secant: float, inner: float, outer: float) -> float:
+    """Take the secant's guess if it is safe. Or else double the distance, or bisect."""
+    if np.isinf(outer):
+        return min(secant, 2 * inner)
+    if inner < secant < outer:
+        return secant
+    return (inner + outer) / 2

@@ -1,8 +1,18 @@
 """Where to search again, when a search has drifted towards a limit of its family.
 
-Near a limit the likelihood is flat, so Newton's method cannot tell that a steep enough slope in the
-predictor would bring some rows back to where they fit better.
+Near a limit, such as no zero inflation at psi = inf, the likelihood is flat. So Newton's method
+cannot tell that a steep enough slope in the predictor would bring some rows back to where they fit
+better. Row i departs from the limit in proportion to exp(-d_i), where d_i is its distance towards
+the limit, and to first order gains
+
+    g_i exp(-d_i).
+
+The g_i differ in sign. A *ramp* t, with t_i <= 0 and d_i = constant - t_i, is worth a search if
+the sum of g_i exp(t_i) is positive. The ramps tried run along each free direction of the predictor,
+both ways, and along the direction in which that sum grows fastest.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -11,41 +21,79 @@ from pymc_cmp.regression.design import RowParameters
 from pymc_cmp.regression.families import FAR, Limit
 from pymc_cmp.regression.likelihood.objective import Objective
 
-# Slopes to try, in standard deviations of a direction; and how many of the best to search from.
-_SLOPES, _MOST = (0.5, 1.0, 2.0, 4.0, 8.0), 4
+# The slopes of the ramps to try, in standard deviations of a direction.
+_SLOPES = (0.5, 1.0, 2.0, 4.0, 8.0)
+# The number of the best ramps to search from.
+_MOST_STARTS = 4
 # The row that comes back furthest starts this far towards the limit.
-_RETURN = 2.0
+_NEAREST_DISTANCE = 2.0
+
+
+class _Ramp(NamedTuple):
+    """The t of each far row, and the average of the rows' gains with the weights exp(t)."""
+
+    heights: np.ndarray
+    mean_gain: float
+
+    @property
+    def total_gain(self) -> float:
+        return self.mean_gain * np.exp(self.heights).sum()
 
 
 def restart_points(
     objective: Objective, x: np.ndarray, at: RowParameters, limit: Limit
 ) -> list[np.ndarray]:
-    """Return coordinates at which the rows that return from the limit gain, on balance."""
-    design, name, sign = objective.design, limit.predictor, np.sign(limit.value)
+    """Return coordinates at which the rows that return from a limit gain, the best first.
+
+    ``x`` is where the search ended, and ``at`` has the predictors there.
+    """
+    design = objective.design
+    name = limit.predictor
     predictor = design.predictors[name]
+    sign = np.sign(limit.value)
     distance = sign * at[name]
-    if predictor.is_shared or not (far := distance > FAR).any():
+    is_far = distance > FAR
+    if predictor.is_shared or not is_far.any():
         return []
-    near = at | {name: sign * np.minimum(distance, FAR)}
-    rows = objective.family.log_pmf(design.response, near, True, design.log_factorial)
-    gains = (-sign * design.weights * rows.first[name])[far]
-    # The directions that leave the other rows alone, scaled on the far ones.
-    q = predictor.basis.q
-    variances, axes = np.linalg.eigh(q[~far].T @ q[~far] / len(q))
-    axes = axes[:, variances < 1e-10] * np.sqrt(far.mean())
-    changes = q[far] @ axes
-    steepest = (gains - gains.mean()) @ changes
-    directions = [*np.eye(len(steepest)), *-np.eye(len(steepest)), steepest]
-    found = []
-    for shape in (changes @ direction for direction in directions):
-        if (sd := shape.std()) > 1e-6 * np.abs(shape).max(initial=0):
-            ramps = [slope * (shape - shape.max()) / sd for slope in _SLOPES]
-            gain, ramp = next(
-                ((g, t) for t in ramps if (g := special.softmax(t) @ gains) > 0), (0.0, shape)
-            )
-            if gain > 0:
-                change = np.linalg.lstsq(changes, sign * (_RETURN - ramp) - at[name][far])[0]
-                start = x.copy()
-                start[objective.slices[name]] += axes @ change
-                found.append((gain * np.exp(ramp).sum(), start))
-    return [start for _, start in sorted(found, key=lambda pair: -pair[0])[:_MOST]]
+
+    # At one common distance, the far rows' scores are in proportion to their g.
+    at_common_distance = at | {name: sign * np.minimum(distance, FAR)}
+    rows = objective.family.log_pmf(design.response, at_common_distance, True, design.log_factorial)
+    gains = (-sign * design.weights * rows.first[name])[is_far]
+
+    free_axes = _axes_of_far_rows(predictor.basis.q, is_far)
+    moves = predictor.basis.q[is_far] @ free_axes
+    steepest = (gains - gains.mean()) @ moves
+    each_axis = np.eye(len(steepest))
+    ramps = [_gaining_ramp(moves @ way, gains) for way in [*each_axis, *-each_axis, steepest]]
+    best_ramps = sorted(filter(None, ramps), key=lambda ramp: -ramp.total_gain)
+
+    starts = []
+    for ramp in best_ramps[:_MOST_STARTS]:
+        wanted = sign * (_NEAREST_DISTANCE - ramp.heights)
+        change = np.linalg.lstsq(moves, wanted - at[name][is_far])[0]
+        start = x.copy()
+        start[objective.slices[name]] += free_axes @ change
+        starts.append(start)
+    return starts
+
+
+def _axes_of_far_rows(basis: np.ndarray, is_far: np.ndarray) -> np.ndarray:
+    """Return, as columns, the directions that move only the far rows, by 1 in the mean square."""
+    others = basis[~is_far]
+    variances, axes = np.linalg.eigh(others.T @ others / len(basis))
+    return axes[:, variances < 1e-10] * np.sqrt(is_far.mean())
+
+
+def _gaining_ramp(shape: np.ndarray, gains: np.ndarray) -> _Ramp | None:
+    """Return the gentlest ramp of a shape on which the rows gain, on balance, if there is one."""
+    sd = shape.std()
+    is_flat = not sd > 1e-6 * np.abs(shape).max(initial=0)
+    if is_flat:
+        return None
+    for slope in _SLOPES:
+        heights = slope * (shape - shape.max()) / sd
+        mean_gain = special.softmax(heights) @ gains
+        if mean_gain > 0:
+            return _Ramp(heights, mean_gain)
+    return None

@@ -1,0 +1,145 @@
+"""Tell when a likelihood may have several maxima, because two parts of a model are rivals.
+
+Two parts are rivals if they can explain the same variation: a field and a coarser term, a fine
+field and the dispersion, two smooths of one covariate, or the two parts of a ``bym2``. One maximum
+then gives that variation to the first, and another gives it to the second.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from pymc_cmp.regression.data import TRUNCATED
+from pymc_cmp.regression.design import TrainingDesign
+from pymc_cmp.regression.families import Family
+from pymc_cmp.regression.optimize.maximum import Maximum
+from pymc_cmp.regression.optimize.nested import has_free_dispersion, written_terms
+from pymc_cmp.regression.terms import LatentTerm
+
+# A field could take over from a term if it can give all but this share of that term's variance.
+_LEFT_OVER = 0.1
+# A field could take over from the dispersion if its levels have no more than this many rows each.
+_FEW_ROWS = 3
+# Counts truncated at no more than this can be fitted by a sharp distribution or by a wide one.
+_FEW_VALUES = 10
+# The loser of two rivals starts with this share of the winner's sd. At 0 it could not grow.
+_LOSING_SHARE = 0.1
+
+Rivals = list[np.ndarray]
+"""For each of some rivals, the positions of its sds among the parameters."""
+
+
+def is_in_doubt(design: TrainingDesign, family: Family, maximum: Maximum) -> bool:
+    """Tell whether a nested model could be higher than a maximum."""
+    return (
+        maximum.status != "converged"
+        or _has_absent_term(design, maximum)
+        or _is_dispersion_confined(design)
+        or any(_has_loser(maximum, rivals) for rivals in _rival_smooths(design))
+        or _could_field_replace_term(design, maximum)
+        or _could_field_replace_dispersion(design, family, maximum)
+    )
+
+
+def exchanged_starts(design: TrainingDesign, maximum: Maximum) -> Iterator[np.ndarray]:
+    """Yield parameters at which the variation that some rivals explain is given to one of them.
+
+    That is done where one of them has lost, with an sd of 0: the search that it wins may end
+    higher.
+    """
+    if maximum.status == "stalled":
+        return
+    for rivals in _rival_smooths(design) + _rival_parts(design):
+        positions = np.concatenate(rivals)
+        sds = maximum.params[positions]
+        if not (_has_loser(maximum, rivals) and sds.any()):
+            continue
+        for winner in rivals:
+            has_won_already = np.array_equal(positions[sds != 0], winner)
+            if not has_won_already:
+                start = maximum.params.copy()
+                start[positions] = _LOSING_SHARE * sds.max()
+                start[winner] = sds.max()
+                yield start
+
+
+def _has_loser(maximum: Maximum, rivals: Rivals) -> bool:
+    """Tell whether one of the sds of some rivals is 0."""
+    return not maximum.params[np.concatenate(rivals)].all()
+
+
+def _rival_smooths(design: TrainingDesign) -> list[Rivals]:
+    """Return each set of smooths, as they were written, that share a predictor and a covariate."""
+    positions = np.arange(design.layout.size)
+    by_covariate: dict[tuple[str, str], Rivals] = {}
+    for keys in written_terms(design):
+        smooth = design.smooths.get(keys[0])
+        if smooth is None:
+            continue
+        sds = np.concatenate([positions[design.layout.theta[key]] for key in keys])
+        for covariate in smooth.arguments:
+            by_covariate.setdefault((smooth.predictor, covariate), []).append(sds)
+    return [rivals for rivals in by_covariate.values() if len(rivals) > 1]
+
+
+def _rival_parts(design: TrainingDesign) -> list[Rivals]:
+    """Return the parts of each term that shares its variance out among parts."""
+    positions = np.arange(design.layout.size)
+    return [
+        list(positions[design.layout.theta[key], None])
+        for key, term in design.random.items()
+        if any(parameter.variable == "share" for parameter in term.hyperparameters)
+    ]
+
+
+def _has_absent_term(design: TrainingDesign, maximum: Maximum) -> bool:
+    """Tell whether all the variances of some term, as it was written, are 0."""
+    theta = design.theta(maximum.params)
+    is_present = {
+        key: term.covariance_factor(theta[key]).any() for key, term in design.random.items()
+    }
+    return any(not any(is_present[key] for key in keys) for keys in written_terms(design))
+
+
+def _is_dispersion_confined(design: TrainingDesign) -> bool:
+    """Tell whether an upper bound leaves a dispersion only a few counts to go by."""
+    _, upper = TRUNCATED
+    is_confined = upper in design.table.bounds and design.response.max() <= _FEW_VALUES
+    return is_confined and has_free_dispersion(design)
+
+
+def _fields(design: TrainingDesign) -> dict[str, LatentTerm]:
+    """Return the terms whose levels are correlated, but for smooths."""
+    return {key: term for key, term in design.structured.items() if not term.is_smooth}
+
+
+def _could_field_replace_term(design: TrainingDesign, maximum: Maximum) -> bool:
+    """Tell whether another term's fitted effects are about constant within a field's sites."""
+    effects = design.effects(maximum.estimates)
+    for field_key, field in _fields(design).items():
+        rows_per_site = np.bincount(field.sites).clip(1)
+        for key, term in design.random.items():
+            if key == field_key:
+                continue
+            row_effects = term.at(effects[key])
+            site_means = np.bincount(field.sites, row_effects) / rows_per_site
+            if np.var(row_effects - site_means[field.sites]) < _LEFT_OVER * np.var(row_effects):
+                return True
+    return False
+
+
+def _could_field_replace_dispersion(
+    design: TrainingDesign, family: Family, maximum: Maximum
+) -> bool:
+    """Tell whether a field with few rows to a site stands beside overdispersed counts.
+
+    They are overdispersed if the average row's phi is over a standard error below the Poisson's.
+    """
+    most_sites = max((field.sites.max() + 1 for field in _fields(design).values()), default=0)
+    if _FEW_ROWS * most_sites < design.table.size or not has_free_dispersion(design):
+        return False
+    predictor = design.predictors["phi"]
+    span = design.layout.slices["phi"]
+    average_phi = predictor.at(maximum.params[span]).mean()
+    error = np.linalg.norm(predictor.matrix.mean(axis=0) @ maximum.root[span])
+    return bool(average_phi + error < family.poisson_phi)

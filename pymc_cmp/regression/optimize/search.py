@@ -119,6 +119,8 @@ def maximize(
             ways_back = restart_points(optimizer.objective, end.x, at, limit)
             returned = [optimizer.run(optimizer.evaluate(x)).maximum for x in ways_back]
             maximum = _best(_at_limit(design, family, limit, maximum), returned, prefer_finite=True)
+            if maximum.status == "boundary":
+                maximum = _unless_exceeded(maximum, returned)
 
         if maximum.status == "stalled" and design.nodes > 1 and not penalty:
             maximum = _at_cap(design, family, maximum, start)
@@ -206,6 +208,12 @@ def _at_limit(design: TrainingDesign, family: Family, limit: Limit, maximum: Max
     at_limit.params[span] = coefficients
     status: Status = "stalled" if rest.status == "stalled" else "boundary"
     return at_limit._replace(status=status)
+
+
+def _unless_exceeded(supremum: Maximum, others: list[Maximum]) -> Maximum:
+    """Return a supremum, unless a climb that stalled clearly above it has shown it to be false."""
+    above = [other for other in others if other.value > supremum.value + _CLEAR_GAIN]
+    return max(above, key=lambda other: other.value, default=supremum)
 
 
 def _without(

@@ -2,9 +2,9 @@
 
 import importlib
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from types import ModuleType
-from typing import Any
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -20,20 +20,35 @@ from pymc_cmp.regression.data.levels import read_factor
 from pymc_cmp.regression.data.table import Table, check_counts, check_within
 from pymc_cmp.regression.data.times import Clocks
 from pymc_cmp.regression.formula.bars import Bar, split_bars
-from pymc_cmp.regression.formula.calls import SMOOTHS, Call, FieldCall
-from pymc_cmp.regression.formula.side import Terms, parse
+from pymc_cmp.regression.formula.calls import SMOOTHS, Call, FieldCall, find_calls, function_name
+from pymc_cmp.regression.formula.names import Scope
+from pymc_cmp.regression.formula.parsing import parse
+from pymc_cmp.regression.formula.side import Terms
 from pymc_cmp.regression.formula.smooths import SmoothTerms
 
 # What a formula means is fixed by its edition, which a model stores. Edition 3 is that of every
 # model of formats 1 to 3; docs/formulas.md lists what it reads differently.
 EDITION = 4
 
+Columns: TypeAlias = dict[str, np.ndarray | pd.api.extensions.ExtensionArray]
+"""Copies of some columns of the data, by name."""
+
 
 class Response:
-    """The left side of the main formula. The arguments are those of `Terms`."""
+    """The left side of the main formula. ``frame`` and ``scope`` are as in `Terms`.
 
-    def __init__(self, formula: str, frame: pd.DataFrame, scope: Mapping[str, Any]) -> None:
-        left, _ = parse(split_bars(formula)[0], frame, ["_"])
+    Attributes
+    ----------
+    name : str
+        The response's column, or its code if it is computed.
+    variables : list of str
+        The columns that it reads.
+    """
+
+    def __init__(self, formula: str, frame: pd.DataFrame, scope: Scope) -> None:
+        without_bars, _ = split_bars(formula)
+        # The right side is not needed yet, so any name will do for its dot.
+        left = parse(without_bars, frame, dot=["_"]).left
         if left is None or len(left) != 1 or len(left[0].factors) != 1:
             raise ValueError(
                 f"The formula needs one response left of ~, as in 'y ~ x', not {formula!r}."
@@ -47,51 +62,74 @@ class Response:
         self.name = self.variables[0] if is_column else factor.expr
 
     def read(self, data: pd.DataFrame) -> dict[str, np.ndarray]:
-        """Copy the columns that it needs."""
+        """Copy the columns that the response needs, as numbers."""
         return {
             name: columns.as_numbers(columns.find(data, name), f"The response {name!r}")
             for name in self.variables
         }
 
     def counts(self, table: Table) -> np.ndarray:
-        """Return the counts on the rows of a table."""
+        """Return the counts on the rows of a table, or raise if they are not counts."""
         subject = f"The response {self.name!r}"
         if self.name in table.frame:
             counts = columns.as_numbers(table.frame[self.name], subject)
         else:
-            counts, *others = self._terms.evaluate(table.frame, table.index).matrix.T
-            if others:
+            matrix = self._terms.evaluate(table.frame, table.index).matrix
+            counts, *other_columns = matrix.T
+            if other_columns:
                 raise ValueError(f"{subject} must be one column of counts.")
-        rate = " To model a rate, give the count as the response and the time as exposure=."
-        check_counts(counts, table.index, subject, "Counts", rate)
+        advice = " To model a rate, give the count as the response and the time as exposure=."
+        check_counts(counts, table.index, subject, "Counts", advice)
         check_within(counts, table, subject)
         return counts
 
 
+class GroupTerm(NamedTuple):
+    """A term with a bar, read against the data."""
+
+    predictor: str  # the predictor whose formula has it
+    bar: Bar  # with its factor's columns as the data spell them
+    terms: Terms  # the terms left of the bar
+
+
 class Formulas:
-    """The right sides, read against a frame. ``scope`` and ``rows`` are as in `Terms`.
+    """The right sides of a model's formulas, read against a frame.
+
+    Parameters
+    ----------
+    texts : dict
+        The formula of each predictor, as written.
+    dots : dict
+        For each predictor, the columns that a dot may stand for.
+    frame, scope, rows
+        What the names in the formulas may mean, as in `Terms`.
+    absorb : sequence of str
+        The absorbed factors, each a column or several joined by colons.
+    edition : int
+        The rules by which the terms learn their bases, clocks and maps from the training rows.
 
     Attributes
     ----------
-    texts, dots, terms : dict
-        For each predictor: its formula as written, the columns that a dot stands for, its `Terms`.
-    bars : list
-        For each group term: its predictor, its `Bar`, and the `Terms` left of the bar.
+    terms : dict
+        For each predictor, the `Terms` that make its own matrix: all but its latent terms.
+    bars : list of GroupTerm
+    smooths : list of SmoothTerms
+    fields : list of FieldCall
+        The latent terms of each sort, from all the formulas.
     factor_names : dict
         For the columns of each bar's factor, its name as written; a header may hide a space.
     absorbed : list of tuple
         The columns of each absorbed factor.
-    smooths : list of SmoothTerms
-    fields : list of FieldCall
     sides : list of Terms
-        Those of the predictors, of the bars and of the smooths.
-    covariates, factors : list of str
-        The columns that those read, and the columns that make groups or a field's levels.
+        All that make columns: the `Terms` of the predictors, of the bars and of the smooths.
+    covariates : list of str
+        The columns that the sides read.
+    factors : list of str
+        The columns that make groups, absorbed factors or the levels of a field.
     borrowed : dict
-        What they took from the scope.
-    edition : int
-        The rules by which the terms learn their bases, clocks and maps from the training rows.
+        The user's variables that the formulas need.
     clocks : Clocks
+        What turns each column of times into numbers, for every term.
     maps : dict
         For each ``bym2``, its areas and the weights between them, once they have been read.
     zoned_since_edition_3 : list of str
@@ -103,109 +141,150 @@ class Formulas:
         texts: dict[str, str],
         dots: dict[str, list[str]],
         frame: pd.DataFrame,
-        scope: Mapping[str, Any],
+        scope: Scope,
         rows: int | None = None,
         absorb: Sequence[str] = (),
         edition: int = EDITION,
     ) -> None:
+        self.texts = texts
+        self.dots = dots
         self.edition = edition
-        self.absorbed = [_crossed(frame, text) for text in absorb]
-        self.texts, self.dots, self.terms = texts, dots, {}
-        self.bars: list[tuple[str, Bar, Terms]] = []
-        self.factor_names: dict[tuple[str, ...], str] = {}
-        self.smooths, self.fields = list[SmoothTerms](), list[FieldCall]()
-        for name, text in texts.items():
-            fixed, bars = split_bars(text)
-            for bar in bars:
-                written = ":".join(bar.factor)
-                bar = bar._replace(factor=tuple(columns.spelt(frame, x) for x in bar.factor))
-                self.factor_names.setdefault(bar.factor, written)
-                terms = Terms(
-                    parse(f"~ {bar.terms}", frame, [])[1], frame, f"~ {bar.terms}", scope, rows
-                )
-                self.bars.append((name, bar, terms))
-            factors = {column for bar in bars for column in bar.factor}
-            if name == "mu" and absorb:  # The average level is an intercept, written or not.
-                fixed, factors = f"{fixed} + 1", factors.union(*self.absorbed)
-            left, right = parse(fixed, frame, [x for x in dots[name] if x not in factors])
-            if calls := _calls(right, scope):
-                factors |= self._add_calls(name, calls, frame, scope, rows)
-                right = parse(fixed, frame, [x for x in dots[name] if x not in factors])[1]
-                right = SimpleFormula([term for term in right if str(term) not in calls])
-            if name != "mu" and left is not None and [str(term) for term in left] != [name]:
-                raise ValueError(f"The formula for {name} takes no response: '~ x', not {text!r}.")
-            self.terms[name] = Terms(right, frame, fixed, scope, rows)
-        self.sides = [*self.terms.values(), *(terms for *_, terms in self.bars), *self.smooths]
+        self.absorbed = [_absorbed_columns(frame, text) for text in absorb]
         self.clocks = Clocks(is_edition_3=edition == 3)
         self.maps: dict[str, tuple[pd.Index, sparse.csr_array]] = {}
         self.zoned_since_edition_3: list[str] = []
+
+        self.terms: dict[str, Terms] = {}
+        self.bars: list[GroupTerm] = []
+        self.factor_names: dict[tuple[str, ...], str] = {}
+        self.smooths: list[SmoothTerms] = []
+        self.fields: list[FieldCall] = []
+        for predictor in texts:
+            self._add_formula(predictor, frame, scope, rows)
+
+        self.sides = [*self.terms.values(), *(group.terms for group in self.bars), *self.smooths]
+        self.borrowed: dict[str, object] = {}
         for side in self.sides:
             side.using(self.clocks)
-        self.covariates = list({v: None for terms in self.sides for v in terms.variables})
-        keys = [*self.factor_names, *self.absorbed, *(x.columns + x.within for x in self.fields)]
-        self.factors = list({name: None for own in keys for name in own})
-        borrowed = [x.borrowed for x in self.sides] + [x.borrowed for x in self.fields]
-        self.borrowed = {k: v for own in borrowed for k, v in own.items()}
+            self.borrowed |= side.borrowed
+        for call in self.fields:
+            self.borrowed |= call.borrowed
+        self.covariates = _distinct_names(side.variables for side in self.sides)
+        field_columns = [call.columns + call.within for call in self.fields]
+        self.factors = _distinct_names([*self.factor_names, *self.absorbed, *field_columns])
+
+    def _add_formula(
+        self, predictor: str, frame: pd.DataFrame, scope: Scope, rows: int | None
+    ) -> None:
+        """Sort the terms of one predictor into `bars`, `smooths`, `fields` and `terms`."""
+        text = self.texts[predictor]
+        fixed_part, bars = split_bars(text)
+        self._add_bars(predictor, bars, frame, scope, rows)
+
+        # A dot does not stand for the columns that make groups, smooths or fields.
+        dot = _without(self.dots[predictor], _distinct_names(bar.factor for bar in bars))
+        if predictor == "mu" and self.absorbed:
+            fixed_part += " + 1"  # The average level is an intercept, written or not.
+            dot = _without(dot, _distinct_names(self.absorbed))
+        left, right = parse(fixed_part, frame, dot)
+
+        calls = find_calls(right, scope)
+        if calls:
+            latent_columns = self._add_calls(predictor, calls.values(), frame, scope, rows)
+            right = parse(fixed_part, frame, _without(dot, latent_columns)).right
+            right = SimpleFormula([term for term in right if str(term) not in calls])
+
+        # Another predictor's formula may have that predictor's name on its left, as in phi ~ x.
+        if predictor != "mu" and left is not None and [str(term) for term in left] != [predictor]:
+            raise ValueError(f"The formula for {predictor} takes no response: '~ x', not {text!r}.")
+        self.terms[predictor] = Terms(right, frame, fixed_part, scope, rows)
+
+    def _add_bars(
+        self, predictor: str, bars: list[Bar], frame: pd.DataFrame, scope: Scope, rows: int | None
+    ) -> None:
+        """Read a predictor's group terms."""
+        for bar in bars:
+            factor = tuple(columns.spelt(frame, name) for name in bar.factor)
+            self.factor_names.setdefault(factor, ":".join(bar.factor))
+            text = f"~ {bar.terms}"
+            terms = Terms(parse(text, frame, dot=[]).right, frame, text, scope, rows)
+            self.bars.append(GroupTerm(predictor, bar._replace(factor=factor), terms))
+
+    def _add_calls(
+        self,
+        predictor: str,
+        codes: Iterable[str],
+        frame: pd.DataFrame,
+        scope: Scope,
+        rows: int | None,
+    ) -> set[str]:
+        """Read a predictor's smooths and fields, and return the columns that they use."""
+        used_columns: set[str] = set()
+        labels: set[str] = set()
+        for code in codes:
+            if function_name(code) in SMOOTHS:
+                smooth = SmoothTerms(Call(predictor, code, scope), frame, scope, rows, self.edition)
+                self.smooths.append(smooth)
+                used_columns.update(smooth.variables)
+                label = smooth.label + smooth.call.keywords.get("by", "")
+            else:
+                field = FieldCall(predictor, code, scope, frame)
+                self.fields.append(field)
+                used_columns.update(field.columns, field.within)
+                label = field.label
+            if label in labels:
+                raise ValueError(f"The formula has {code} twice, but for its settings. Drop one.")
+            labels.add(label)
+        return used_columns
 
     def weigh(self, weights: np.ndarray) -> None:
         """Have each training row count as often as its weight says, in all that the terms learn."""
         if self.edition > 3 and (weights != 1).any():
-            for terms in self.sides:
-                terms.weigh(weights)
-
-    def flat_references(self) -> Iterator[FormulaWarning]:
-        """Warn of each smooth by an ordered factor whose first level has no curve at all."""
-        differences = [side for side in self.smooths if side.curve and side.curve.has_reference]
-        for side in differences:
-            assert side.curve and side.curve.levels is not None
-            name = side.call.predictor
-            others = [x for x in self.smooths if x.call.predictor == name and x not in differences]
-            read = {column for terms in (self.terms[name], *others) for column in terms.variables}
-            if not read & side.smoothed_columns:
-                yield FormulaWarning(
-                    f"{side.by} is ordered, so as in mgcv {side.name} has no curve for its first "
-                    f"level, {show(side.curve.levels[0])}, which is left flat. Add {side.label} "
-                    f"for that level, or write by=factor({side.by}, ordered=False) for a curve in "
-                    "each."
-                )
+            for side in self.sides:
+                side.weigh(weights)
 
     def open_bands(self) -> None:
         """Let the first and the last band of each ``cut`` hold any value beyond them."""
-        for terms in self.sides:
-            terms.open_bands()
+        for side in self.sides:
+            side.open_bands()
 
     def smooth(self, predictor: str, curve: str) -> SmoothTerms:
-        """Return the side that has one of a predictor's curves."""
-        return next(x for x in self.smooths if x.call.predictor == predictor and curve in x.keys)
+        """Return the smooth of a predictor that has a curve of this name among its keys."""
+        return next(smooth for smooth in self._smooths_of(predictor) if curve in smooth.keys)
 
-    def _add_calls(
-        self,
-        name: str,
-        calls: dict[str, str],
-        frame: pd.DataFrame,
-        scope: Mapping[str, Any],
-        rows: int | None,
-    ) -> set[str]:
-        """Read a predictor's smooths and fields; return the columns that a dot leaves to them."""
-        taken, labels = set[str](), list[str]()
-        for code in calls.values():
-            if code.partition("(")[0] in SMOOTHS:
-                side = SmoothTerms(Call(name, code, scope), frame, scope, rows, self.edition)
-                self.smooths.append(side)
-                taken |= set(side.variables)
-                labels.append(f"{side.label}{side.call.keywords.get('by', '')}")
-            else:
-                self.fields.append(field := FieldCall(name, code, scope, frame))
-                taken |= {*field.columns, *field.within}
-                labels.append(field.label)
-            if labels[-1] in labels[:-1]:
-                raise ValueError(f"The formula has {code} twice, but for its settings. Drop one.")
-        return taken
+    def _smooths_of(self, predictor: str) -> list[SmoothTerms]:
+        return [smooth for smooth in self.smooths if smooth.call.predictor == predictor]
+
+    def flat_references(self) -> Iterator[FormulaWarning]:
+        """Warn of each smooth by an ordered factor whose first level has no curve at all.
+
+        Such a smooth holds differences from the first level, whose curve another term must give.
+        """
+        differences = [side for side in self.smooths if side.curve and side.curve.has_reference]
+        for smooth in differences:
+            assert smooth.curve and smooth.curve.levels is not None
+            predictor = smooth.call.predictor
+            read_elsewhere = set(self.terms[predictor].variables)
+            for other in self._smooths_of(predictor):
+                if other not in differences:
+                    read_elsewhere.update(other.variables)
+            if read_elsewhere.isdisjoint(smooth.smoothed_columns):
+                yield FormulaWarning(
+                    f"{smooth.by} is ordered, so as in mgcv {smooth.name} has no curve for its "
+                    f"first level, {show(smooth.curve.levels[0])}, which is left flat. Add "
+                    f"{smooth.label} for that level, or write by=factor({smooth.by}, "
+                    "ordered=False) for a curve in each."
+                )
 
     def state(self) -> State:
         """Return what `from_state` needs. Modules cannot be pickled, so they go by name."""
-        modules = {k: v.__name__ for k, v in self.borrowed.items() if isinstance(v, ModuleType)}
-        scope = {k: v for k, v in self.borrowed.items() if k not in modules}
+        modules = {}
+        scope = {}
+        for name, value in self.borrowed.items():
+            if isinstance(value, ModuleType):
+                modules[name] = value.__name__
+            else:
+                scope[name] = value
         return {
             "formulas": self.texts,
             "dots": self.dots,
@@ -215,22 +294,27 @@ class Formulas:
             "clocks": self.clocks.learnt,
             "maps": self.maps,
             "zoned_since_edition_3": self.zoned_since_edition_3,
-            "curves": [side.curve for side in self.smooths],
+            "curves": [smooth.curve for smooth in self.smooths],
         }
 
     @classmethod
     def from_state(cls, state: State, frame: pd.DataFrame) -> "Formulas":
-        """Read stored formulas against the stored columns."""
-        modules = {k: importlib.import_module(name) for k, name in state["modules"].items()}
-        scope, absorb = state["scope"] | modules, state["options"].get("absorb", ())
+        """Read the formulas in a model's stored state against its stored columns."""
+        modules = {name: importlib.import_module(path) for name, path in state["modules"].items()}
         formulas = cls(
-            state["formulas"], state["dots"], frame, scope, absorb=absorb, edition=state["edition"]
+            state["formulas"],
+            state["dots"],
+            frame,
+            scope=state["scope"] | modules,
+            absorb=state["options"].get("absorb", ()),
+            edition=state["edition"],
         )
         formulas.clocks.learnt.update(state.get("clocks", {}))
         formulas.maps.update(state.get("maps", {}))
         formulas.zoned_since_edition_3 += state.get("zoned_since_edition_3", [])
-        for side, curve in zip(formulas.smooths, state.get("curves", ()), strict=True):
-            side.curve = curve  # Another machine's eigenvectors need not be the same.
+        # The curves are not learnt again, as another machine's eigenvectors need not be the same.
+        for smooth, curve in zip(formulas.smooths, state.get("curves", ()), strict=True):
+            smooth.curve = curve
         return formulas
 
     def as_of(self, edition: int, frame: pd.DataFrame) -> "Formulas":
@@ -238,20 +322,20 @@ class Formulas:
         absorb = [":".join(names) for names in self.absorbed]
         return Formulas(self.texts, self.dots, frame, self.borrowed, absorb=absorb, edition=edition)
 
-    def read(self, data: pd.DataFrame) -> dict[str, Any]:
-        """Copy the covariates and the grouping columns."""
-        sides = self.sides
-        return self.read_factors(data) | {
-            name: columns.as_covariate(
-                self._with_dates_read(columns.find(data, name), name),
-                name,
-                is_factor=all(terms.variables.get(name, True) for terms in sides),
-                quoted=set().union(*(terms.quoted for terms in sides)),
+    def read(self, data: pd.DataFrame) -> Columns:
+        """Copy the grouping columns and the covariates of the training rows."""
+        copies = self.read_factors(data)
+        quoted = set(_distinct_names(side.quoted for side in self.sides))
+        for name in self.covariates:
+            column = self._with_dates_read(columns.find(data, name), name)
+            is_only_a_factor = all(side.variables.get(name, True) for side in self.sides)
+            copies[name] = columns.as_covariate(
+                column, name, is_factor=is_only_a_factor, quoted=quoted
             )
-            for name in self.covariates
-        }
+        return copies
 
     def _is_only_a_time(self, name: str) -> bool:
+        """Tell whether every term that reads a column can only mean it as times."""
         return not any(name in side.reads_not_as_times() for side in self.sides)
 
     def _with_dates_read(self, column: pd.Series, name: str) -> pd.Series:
@@ -266,52 +350,51 @@ class Formulas:
             self.zoned_since_edition_3.append(name)
         return dates.read(column, f"Column {name!r}")
 
-    def read_covariates(self, data: pd.DataFrame, like: pd.DataFrame) -> dict[str, Any]:
-        """Copy the covariates of new rows, as they were read ``like`` the old."""
-        values = {}
+    def read_covariates(self, data: pd.DataFrame, like: pd.DataFrame) -> Columns:
+        """Copy the covariates of new rows, in the form that they have in the training frame."""
+        copies: Columns = {}
         for name in self.covariates:
             column = columns.find(data, name)
             # Edition 3 holds dates that came as text as levels, though only a clock reads them.
-            is_text_time = name in self.clocks.learnt and columns.is_categorical(like[name])
-            if is_text_time and self._is_only_a_time(name):
-                values[name] = read_factor(column, name)
+            is_time_in_text = name in self.clocks.learnt and columns.is_categorical(like[name])
+            if is_time_in_text and self._is_only_a_time(name):
+                copies[name] = read_factor(column, name)
             else:
-                values[name] = columns.like(column, name, like[name])
-        return values
+                copies[name] = columns.like(column, name, like[name])
+        return copies
 
-    def read_factors(self, data: pd.DataFrame, like: pd.DataFrame | None = None) -> dict[str, Any]:
-        """Copy the grouping columns that are not covariates; of new rows, ``like`` the old."""
-        found = {}
-        series_times = {call.columns[0] for call in self.fields if call.name in ("ar1", "ou")}
-        for name in (name for name in self.factors if name not in self.covariates):
-            is_text = like is not None and columns.is_categorical(like[name])
-            known = like[name].cat.categories if like is not None and is_text else ()
+    def read_factors(self, data: pd.DataFrame, like: pd.DataFrame | None = None) -> Columns:
+        """Copy the `factors` that are not also covariates.
+
+        For new rows, ``like`` is the training frame, whose levels and time zones they take.
+        """
+        series_times = {call.columns[0] for call in self.fields if call.syntax.is_over_time}
+        copies: Columns = {}
+        for name in _without(self.factors, self.covariates):
+            known_levels = ()
+            if like is not None and columns.is_categorical(like[name]):
+                known_levels = like[name].cat.categories
             column = columns.find(data, name)
-            if name in series_times:  # Its clock reads it, but durations and periods not from text.
-                is_lost_in_text = column.dtype == object and dates.native(column).dtype.kind != "M"
-                column = dates.native(column) if is_lost_in_text else column
+            if name in series_times:
+                # Objects are held as text, from which a clock reads no durations or periods.
+                if column.dtype == object and dates.native(column).dtype.kind != "M":
+                    column = dates.native(column)
             elif like is not None and dates.needs_zone(column, like[name]):
                 column = dates.like(column, f"Column {name!r}", like[name])
-            found[name] = read_factor(column, name, known)
-        return found
+            copies[name] = read_factor(column, name, known_levels)
+        return copies
 
 
-def _calls(terms: Any, scope: Mapping[str, Any]) -> dict[str, str]:
-    """Return the code of each term that is a smooth or a field, by the term's text."""
-    found = {}
-    for term in terms:
-        for factor in term.factors:
-            if factor.eval_method is Factor.EvalMethod.PYTHON and Call.is_one(factor.expr, scope):
-                if len(term.factors) > 1:
-                    raise ValueError(
-                        f"{factor.expr} cannot be in an interaction. For a curve in each level "
-                        "write s(x, by=g), and for a series in each, ar1(t | g)."
-                    )
-                found[str(term)] = factor.expr
-    return found
-
-
-def _crossed(frame: pd.DataFrame, text: str) -> tuple[str, ...]:
-    """Read a column's name, or those of several that are joined by colons or fixest's carets."""
+def _absorbed_columns(frame: pd.DataFrame, text: str) -> tuple[str, ...]:
+    """Return the columns of an absorbed factor: one, or several joined by : or by fixest's ^."""
     names = [text] if columns.has(frame, text) else re.split(r"\s*[:^]\s*", text.strip())
     return tuple(columns.spelt(frame, name.strip("`")) for name in names)
+
+
+def _distinct_names(groups: Iterable[Iterable[str]]) -> list[str]:
+    """Return each name in some groups of names once, in the order of first mention."""
+    return list(dict.fromkeys(name for group in groups for name in group))
+
+
+def _without(names: list[str], excluded: Collection[str]) -> list[str]:
+    return [name for name in names if name not in excluded]

@@ -3,7 +3,11 @@
 With whole weights each gives what it would on the repeated rows. `Expression` passes the training
 rows' weights as ``_weights``, which is None if there are none. A transform reads them only while
 its ``_state`` is empty.
+
+The statistics accept R's ``na.rm``, but it has no effect, as the rows with gaps are already gone.
 """
+
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -15,7 +19,8 @@ from scipy import linalg
 from pymc_cmp._private.formulaic import unwrap
 from pymc_cmp._storage import State
 
-Weights = np.ndarray | None
+Weights: TypeAlias = np.ndarray | None
+"""A weight for each training row, or None if the rows are unweighted."""
 
 
 def weights_of(values: ArrayLike, weights: Weights) -> Weights:
@@ -26,40 +31,44 @@ def weights_of(values: ArrayLike, weights: Weights) -> Weights:
     if weights is None or np.ndim(values) == 0:
         return None
     if isinstance(values, pd.Series) and values.index.dtype.kind == "i":
+        # The index of the training frame counts its rows, and a selection keeps it.
         return pd.Series(weights).reindex(values.index, fill_value=1.0).to_numpy()
     return weights if np.shape(values)[0] == len(weights) else None
 
 
-def mean(x: ArrayLike, na_rm: bool = True, *, _weights: Weights = None) -> float:
-    """Return the mean. Rows with gaps are gone, so R's ``na.rm`` is idle, here and below."""
+def mean(x: np.ndarray | pd.Series, na_rm: bool = True, *, _weights: Weights = None) -> float:
+    """Return the mean of numbers or dates."""
     weights = weights_of(x, _weights)
     if weights is None:
-        return np.mean(x)  # type: ignore[arg-type]
+        return np.mean(x)
     column = pd.Series(unwrap(x))
-    known = column.notna().to_numpy()
+    is_known = column.notna().to_numpy()
     if column.dtype.kind in "biuf":
-        return np.average(column[known], weights=weights[known])
+        return np.average(column[is_known], weights=weights[is_known])
     earliest = column.min()  # Dates can only be averaged as distances.
-    return earliest + ((column - earliest) * (weights / weights[known].sum())).sum()
+    shares = weights / weights[is_known].sum()
+    return earliest + ((column - earliest) * shares).sum()
 
 
-def sd(x: ArrayLike, na_rm: bool = True, *, _weights: Weights = None) -> float:
+def sd(x: np.ndarray | pd.Series, na_rm: bool = True, *, _weights: Weights = None) -> float:
     """Return the standard deviation, with one less than the observations as its divisor."""
     weights = weights_of(x, _weights)
     if weights is None:
-        return np.std(x, ddof=1)  # type: ignore[arg-type]
+        return np.std(x, ddof=1)
     values = np.asarray(x, dtype=float)
-    known = ~np.isnan(values)
-    deviations = values[known] - np.average(values[known], weights=weights[known])
-    return _root_mean_square(deviations, weights[known], ddof=1)
+    is_known = ~np.isnan(values)
+    deviations = values[is_known] - np.average(values[is_known], weights=weights[is_known])
+    return _root_mean_square(deviations, weights[is_known], ddof=1)
 
 
 def _root_mean_square(values: np.ndarray, weights: np.ndarray, ddof: float) -> float:
-    return np.sqrt(weights @ values**2 / (weights.sum() - ddof * _least_step(weights)))
+    """Return the weighted root mean square, with ``ddof`` observations taken off its divisor."""
+    divisor = weights.sum() - ddof * _unit_weight(weights)
+    return np.sqrt(weights @ values**2 / divisor)
 
 
-def _least_step(weights: np.ndarray) -> float:
-    """Return the weight that counts as one place in a rank or a divisor: 1, or any that is less."""
+def _unit_weight(weights: np.ndarray) -> float:
+    """Return the weight that counts as one observation: 1, or the least weight if that is less."""
     return min(1.0, weights.min())
 
 
@@ -72,30 +81,35 @@ def quantile(
 ) -> np.ndarray:
     """Return quantiles of R's default type, the seventh of Hyndman and Fan (1996).
 
-    With the n observations in order and numbered from 0, the quantile is the one at (n - 1) p, or
-    is interpolated between the two around it. Here n is the sum of the weights. That is the
-    average of the values over one place from (n - 1) p, which has a meaning for fractions too.
+    Lay the sorted rows along a line from 0 to n, each as long as the observations that it counts
+    for. The quantile at p is the average value over a window of length 1 that starts at (n - 1) p.
+    For whole weights that is the usual interpolation, and it has a meaning for fractions too.
     """
-    shares = np.asarray(probs, dtype=float)
-    unweighted = np.quantile(np.asarray(x), shares)  # It also checks the probabilities.
+    p = np.asarray(probs, dtype=float)
+    unweighted = np.quantile(np.asarray(x), p)  # It also checks the probabilities.
     weights = weights_of(x, _weights)
     if weights is None or np.any(pd.isna(unweighted)):
         return unweighted
+
     order = np.argsort(np.asarray(x))
     values = np.asarray(x)[order]
-    places = weights[order] / _least_step(weights)
-    ends = np.cumsum(places)
-    starts = (ends[-1] - 1) * shares
-    rows = np.searchsorted(ends, starts, side="right").clip(max=len(values) - 1)
-    # No row is shorter than a place, so the rest of that place lies in the next row.
-    fraction = np.clip(starts + 1 - ends[rows], 0, 1) * (shares < 1)
-    rows = np.where(shares < 1, rows, len(values) - 1)
-    below, above = values[rows], values[(rows + 1).clip(max=len(values) - 1)]
-    return below + fraction * (above - below)
+    last_row = len(values) - 1
+    row_ends = np.cumsum(weights[order] / _unit_weight(weights))
+    window_starts = (row_ends[-1] - 1) * p
+    rows = np.searchsorted(row_ends, window_starts, side="right").clip(max=last_row)
+    # No row is shorter than the window, so the rest of the window lies in the next row.
+    share_in_next = np.clip(window_starts + 1 - row_ends[rows], 0, 1)
+
+    # At p = 1 the answer is the greatest value, whatever the rounding of those sums.
+    rows = np.where(p < 1, rows, last_row)
+    share_in_next = np.where(p < 1, share_in_next, 0.0)
+    below = values[rows]
+    above = values[(rows + 1).clip(max=last_row)]
+    return below + share_in_next * (above - below)
 
 
 def median(x: ArrayLike, na_rm: bool = True, *, _weights: Weights = None) -> np.ndarray:
-    """Return the median."""
+    """Return the median, which is the `quantile` at one half."""
     if _weights is None:
         return np.median(np.asarray(x))
     return quantile(x, 0.5, _weights=_weights)
@@ -148,14 +162,16 @@ def poly(
 ) -> np.ndarray | FactorValues:
     """Return formulaic's polynomials, made orthonormal over the weighted rows.
 
-    If sqrt(w) [1, P] = QR, where R has a positive diagonal, they are the columns of [1, P] R^-1
-    after the first.
+    Let P hold formulaic's own, and w the weights. If sqrt(w) [1, P] = QR, where R has a positive
+    diagonal, the result is the columns of [1, P] R^-1 after the first.
     """
     is_training = not _state
     polynomials = TRANSFORMS["poly"](x, degree, raw, _state=_state.setdefault("unweighted", {}))
     weights = weights_of(x, _weights) if is_training else None
-    if raw or (weights is None and "mixing" not in _state):
+    is_weighted = weights is not None or "mixing" in _state
+    if raw or not is_weighted:
         return polynomials
+
     with_constant = np.column_stack([np.ones(len(polynomials)), unwrap(polynomials)])
     if weights is not None:
         if not np.isfinite(with_constant).all():

@@ -1,25 +1,37 @@
 """SciPy's description of a parameter, and its reading of a distribution's arguments."""
 
+from collections.abc import Sequence
 from math import inf
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from pymc_cmp._private import Library
+
+if TYPE_CHECKING:
+    from scipy.stats import rv_discrete
 
 SCIPY = Library("scipy", ">=1.17,<1.19")
 
 
-def real_shape(name: str, least: float) -> Any:
+def real_shape(name: str, least: float) -> object:
     """Describe a parameter from ``least`` up, for ``scipy.stats.fit`` and ``make_distribution``."""
     feature = "A COM-Poisson in scipy.stats.fit or make_distribution"
-    describe = SCIPY.load("scipy.stats._distn_infrastructure", "_ShapeInfo", feature)
-    return describe(name, False, (least, inf), (least > -inf, False))
+    shape_info = SCIPY.load("scipy.stats._distn_infrastructure", "_ShapeInfo", feature)
+    is_integer = False
+    domain = least, inf
+    includes_ends = least > -inf, False
+    return shape_info(name, is_integer, domain, includes_ends)
 
 
-def shapes(dist: Any, *args: Any, **kwargs: Any) -> Any:
+def shapes(dist: "rv_discrete", *args: ArrayLike, **kwargs: Any) -> Sequence[np.ndarray]:
     """Pick the parameters out of the arguments of ``rvs``, or of any method that takes fewer."""
-    if parse := getattr(dist, "_parse_args_rvs", None):
-        return parse(*args, **kwargs)[0]
+    parse = getattr(dist, "_parse_args_rvs", None)
+    if parse:
+        parameters, *_loc_scale_and_size = parse(*args, **kwargs)
+        return parameters
     names = dist.shapes.replace(",", " ").split()
-    return np.broadcast_arrays(*args[: len(names)], *(kwargs[name] for name in names[len(args) :]))
+    by_position = args[: len(names)]
+    by_keyword = [kwargs[name] for name in names[len(args) :]]
+    return np.broadcast_arrays(*by_position, *by_keyword)

@@ -1,4 +1,8 @@
-"""The three parametrisations as SciPy distributions."""
+"""The three parametrisations as SciPy distributions.
+
+Each has P(Y = y) = lam^y / (y!)^nu / Z(lam, nu), and they differ in how their parameters give lam
+and nu. The kernel does the arithmetic. The methods here are the hooks that SciPy calls.
+"""
 
 from collections.abc import Callable
 from typing import Any, ClassVar
@@ -9,59 +13,71 @@ from numpy.typing import ArrayLike
 from pymc_cmp import kernel
 from pymc_cmp._private import scipy as internals
 from pymc_cmp.stats import parents
-from pymc_cmp.stats.base import CountDistribution, shape_moments
-from pymc_cmp.stats.parents import Parent
+from pymc_cmp.stats.base import CountDistribution, Shape, shape_moments
+from pymc_cmp.stats.parents import Numbers, Parent
 
 
 def _exists(counts: Parent) -> np.ndarray:
     """Tell which rows have valid parameters, without compiling the kernel's entry for bounds."""
-    return kernel.log_mass(counts.form, 0, np.inf, counts.eta, counts.phi, order=0)[0] == 0
+    log_total = kernel.log_mass(counts.form, 0, np.inf, counts.eta, counts.phi, order=0)[0]
+    return log_total == 0
 
 
 class _COMPoisson(CountDistribution):
+    """What the three parametrisations share."""
+
+    # Takes the parameters to the kernel's form. The distribution is named after it.
     _parent: ClassVar[Callable[..., Parent]]
-    _least: ClassVar[dict[str, float]] = {"mu": 0, "phi": -np.inf}  # of each parameter
+    # The names of the parameters in order, each with its least value.
+    _lower_limits: ClassVar[dict[str, float]] = {"mu": 0, "phi": -np.inf}
 
     def __init__(self, **options: Any) -> None:
-        own = {"name": self._parent.__name__, "shapes": ", ".join(self._least)}
-        super().__init__(**own | options)
+        defaults = {"name": self._parent.__name__, "shapes": ", ".join(self._lower_limits)}
+        super().__init__(**(defaults | options))
 
-    def _argcheck(self, *shapes: Any) -> np.ndarray:
+    def _argcheck(self, *shapes: np.ndarray) -> np.ndarray:
         return _exists(self._parent(*shapes))
 
-    def _centre(self, *shapes: Any) -> np.ndarray:
+    def _centre(self, *shapes: np.ndarray) -> np.ndarray:
         return self._parent(*shapes).centre()
 
     # scipy.stats.make_distribution skips _argcheck, and so would meet the barrier past the edge.
-    def _logpmf(self, k: Any, *shapes: Any, **named: Any) -> np.ndarray:
+    def _logpmf(self, k: np.ndarray, *shapes: np.ndarray, **named: np.ndarray) -> np.ndarray:
         counts = self._parent(*shapes, **named)
         log_p = kernel.log_pmf(counts.form, k, counts.eta, counts.phi)[0]
         return np.where(_exists(counts), log_p, np.nan)
 
-    def _log_mass(self, start: Any, stop: Any, *shapes: Any, **named: Any) -> np.ndarray:
+    def _log_mass(
+        self, start: Numbers, stop: Numbers, *shapes: np.ndarray, **named: np.ndarray
+    ) -> np.ndarray:
         counts = self._parent(*shapes, **named)
         log_p = kernel.log_mass(counts.form, start, stop, counts.eta, counts.phi, order=0)[0]
         return np.where(_exists(counts), log_p, np.nan)
 
-    def _ppf(self, q: Any, *shapes: Any, **named: Any) -> np.ndarray:
+    def _ppf(self, q: np.ndarray, *shapes: np.ndarray, **named: np.ndarray) -> np.ndarray:
         counts = self._parent(*shapes, **named)
         return kernel.quantile(counts.form, q, counts.eta, counts.phi)
 
-    def _isf(self, q: Any, *shapes: Any, **named: Any) -> np.ndarray:
+    def _isf(self, q: np.ndarray, *shapes: np.ndarray, **named: np.ndarray) -> np.ndarray:
         counts = self._parent(*shapes, **named)
         return kernel.quantile(counts.form, q, counts.eta, counts.phi, upper_tail=True)
 
-    def _stats(self, *shapes: Any, moments: str = "mv", **named: Any) -> tuple[np.ndarray, ...]:
+    def _stats(
+        self, *shapes: np.ndarray, moments: str = "mv", **named: np.ndarray
+    ) -> tuple[np.ndarray, ...]:
         return shape_moments(*self._parent(*shapes, **named).cumulants())
 
-    def _entropy(self, *shapes: Any, **named: Any) -> np.ndarray:
+    def _entropy(self, *shapes: np.ndarray, **named: np.ndarray) -> np.ndarray:
         return self._parent(*shapes, **named).entropy()
 
-    def _draw(self, rng: np.random.Generator, size: Any, *shapes: Any, **named: Any) -> np.ndarray:
+    def _draw(
+        self, rng: np.random.Generator, size: Shape, *shapes: np.ndarray, **named: np.ndarray
+    ) -> np.ndarray:
         return self._parent(*shapes, **named).draw(rng, size)
 
-    def _shape_info(self) -> list[Any]:  # for scipy.stats.fit
-        return [internals.real_shape(k, v) for k, v in self._least.items()]
+    def _shape_info(self) -> list[object]:
+        """Describe the parameters for `scipy.stats.fit`."""
+        return [internals.real_shape(name, least) for name, least in self._lower_limits.items()]
 
 
 class _CMPmu(_COMPoisson, kind="stats.cmpmu"):
@@ -119,10 +135,12 @@ class _CMP(_COMPoisson, kind="stats.cmp"):
 
     _parent = staticmethod(parents.cmp)
     _domain = "lam and nu must be positive or 0, and lam below 1 if nu is 0"
-    _least: ClassVar = {"lam": 0, "nu": 0}
+    _lower_limits: ClassVar = {"lam": 0, "nu": 0}
 
 
-cmpmu, cmpmean, cmp = _CMPmu(), _CMPmean(), _CMP()
+cmpmu = _CMPmu()
+cmpmean = _CMPmean()
+cmp = _CMP()
 
 
 def log_z(lam: ArrayLike, nu: ArrayLike) -> np.ndarray:
@@ -144,5 +162,6 @@ def log_z(lam: ArrayLike, nu: ArrayLike) -> np.ndarray:
     >>> stats.log_z(lam=1000, nu=1).round(6)  # for the Poisson, Z is exp(lam), which overflows
     np.float64(1000.0)
     """
-    value = parents.cmp(lam, nu).describe().log_z
-    return np.where(np.equal(nu, 0) & np.greater_equal(lam, 1), np.inf, value)[()]
+    log_normaliser = parents.cmp(lam, nu).describe().log_z
+    diverges = np.equal(nu, 0) & np.greater_equal(lam, 1)
+    return np.where(diverges, np.inf, log_normaliser)[()]

@@ -1,12 +1,11 @@
 """How far a count distribution is from a Poisson, by the indexes of Ribeiro Jr et al. (2018)."""
 
-from typing import Any
-
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.stats.distributions import rv_frozen
 
 
-def dispersion_index(dist: Any) -> np.ndarray:
+def dispersion_index(dist: rv_frozen) -> np.ndarray:
     """Return the variance over the mean: above 1 is overdispersed, below 1 underdispersed.
 
     Parameters
@@ -27,7 +26,7 @@ def dispersion_index(dist: Any) -> np.ndarray:
     return variance / mean
 
 
-def zero_inflation_index(dist: Any) -> np.ndarray:
+def zero_inflation_index(dist: rv_frozen) -> np.ndarray:
     """Return 1 + log P(Y = 0) / E[Y]: above 0, zeros are commoner than in a Poisson.
 
     Parameters
@@ -47,7 +46,7 @@ def zero_inflation_index(dist: Any) -> np.ndarray:
     return 1 + dist.logpmf(0) / dist.mean()
 
 
-def heavy_tail_index(dist: Any, y: ArrayLike) -> np.ndarray:
+def heavy_tail_index(dist: rv_frozen, y: ArrayLike) -> np.ndarray:
     """Return P(Y = y + 1) / P(Y = y), which tends to 1 as y grows if the tail is heavy.
 
     Parameters

@@ -1,6 +1,10 @@
-"""The distributions that can be given extra zeros or bounds, each confined to a range of counts."""
+"""The distributions that can be given extra zeros or bounds, each confined to a range of counts.
 
-from typing import Any
+The functions here take a distribution's own parameters to the kernel's: eta, which is the log of
+the first, and phi, which is the log of nu.
+"""
+
+from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,33 +13,41 @@ from pymc_cmp import kernel
 from pymc_cmp.kernel import Parametrisation
 from pymc_cmp.kernel.arrays import Description
 
-
-def _log(value: ArrayLike) -> np.ndarray:
-    """Return a log without a warning: the kernel rejects what is negative."""
-    with np.errstate(divide="ignore", invalid="ignore"):
-        return np.log(np.asarray(value, dtype=float))
+Numbers: TypeAlias = np.ndarray | float
+"""One number for all the rows, or an array that broadcasts with them."""
 
 
 class Parent:
-    """Counts of one of the kernel's forms, at a point (eta, phi), confined to [lower, upper].
+    """A count Y of one of the kernel's forms at (eta, phi), given that lower <= Y <= upper.
 
-    At a mean of 0 they take their limit, which is lower.
+    At a mean of 0 the count takes its limit, which is lower.
     """
 
-    def __init__(self, form: Parametrisation, point: tuple, lower: Any, upper: Any) -> None:
+    def __init__(
+        self,
+        form: Parametrisation,
+        eta: np.ndarray,
+        phi: np.ndarray,
+        lower: Numbers,
+        upper: Numbers,
+    ) -> None:
         self.form = form
-        self.eta, self.phi = point
-        self.lower, self.upper = lower, upper
+        self.eta = eta
+        self.phi = phi
+        self.lower = lower
+        self.upper = upper
 
-    def _log_mass(self, start: Any, stop: Any, order: int) -> np.ndarray:
-        bounds = self.lower, self.upper
-        return kernel.log_mass_within(self.form, start, stop, *bounds, self.eta, self.phi, order)[0]
+    def _log_mass(self, start: Numbers, stop: Numbers, order: int) -> np.ndarray:
+        """Return log P(start <= Y <= stop), by the kernel's method for derivatives to ``order``."""
+        return kernel.log_mass_within(
+            self.form, start, stop, self.lower, self.upper, self.eta, self.phi, order
+        )[0]
 
-    def log_pmf(self, k: Any) -> np.ndarray:
+    def log_pmf(self, k: Numbers) -> np.ndarray:
         """Return log P(Y = k)."""
         return self._log_mass(k, k, order=1)
 
-    def log_mass(self, start: Any, stop: Any) -> np.ndarray:
+    def log_mass(self, start: Numbers, stop: Numbers) -> np.ndarray:
         """Return log P(start <= Y <= stop), from sums that rows do not share."""
         return self._log_mass(start, stop, order=0)
 
@@ -44,7 +56,7 @@ class Parent:
         return kernel.describe(self.form, self.eta, self.phi, self.lower, self.upper)
 
     def exists(self) -> np.ndarray:
-        """Tell which rows have valid parameters."""
+        """Tell which rows have valid parameters, and so a total probability of 1."""
         return self.log_mass(0, np.inf) == 0
 
     def centre(self) -> np.ndarray:
@@ -53,37 +65,44 @@ class Parent:
 
     def cumulants(self) -> tuple[np.ndarray, ...]:
         """Return the first four cumulants."""
-        d = self.describe()
-        return d.mean, d.variance, d.third, d.fourth
+        summaries = self.describe()
+        return summaries.mean, summaries.variance, summaries.third, summaries.fourth
 
     def entropy(self) -> np.ndarray:
-        """Return the entropy."""
+        """Return the entropy, -E[log P(Y)]."""
         return self.describe().entropy
 
     def draw(self, rng: np.random.Generator, size: tuple[int, ...]) -> np.ndarray:
-        """Draw counts."""
+        """Draw an array of counts, with which the parameters broadcast."""
         return kernel.draw(rng, self.form, self.eta, self.phi, size, self.lower, self.upper)
 
 
-def cmpmu(mu: Any, phi: Any, lower: Any = 0, upper: Any = np.inf) -> Parent:
-    """Return the mean-type form."""
-    return Parent(Parametrisation.CMPmu, _mean_point(mu, phi), lower, upper)
+def cmpmu(mu: ArrayLike, phi: ArrayLike, lower: Numbers = 0, upper: Numbers = np.inf) -> Parent:
+    """Return the COM-Poisson in its mean-type form."""
+    return Parent(Parametrisation.CMPmu, _log(mu), _finite_or_nan(phi), lower, upper)
 
 
-def cmpmean(mu: Any, phi: Any, lower: Any = 0, upper: Any = np.inf) -> Parent:
-    """Return the exact-mean form."""
-    return Parent(Parametrisation.CMPmean, _mean_point(mu, phi), lower, upper)
+def cmpmean(mu: ArrayLike, phi: ArrayLike, lower: Numbers = 0, upper: Numbers = np.inf) -> Parent:
+    """Return the COM-Poisson in its exact-mean form."""
+    return Parent(Parametrisation.CMPmean, _log(mu), _finite_or_nan(phi), lower, upper)
 
 
-def cmp(lam: Any, nu: Any, lower: Any = 0, upper: Any = np.inf) -> Parent:
-    """Return the classical form."""
-    return Parent(Parametrisation.CMP, (_log(lam), _log(nu)), lower, upper)
+def cmp(lam: ArrayLike, nu: ArrayLike, lower: Numbers = 0, upper: Numbers = np.inf) -> Parent:
+    """Return the COM-Poisson in its classical form."""
+    return Parent(Parametrisation.CMP, _log(lam), _log(nu), lower, upper)
 
 
-def poisson(mu: Any, lower: Any, upper: Any) -> Parent:
+def poisson(mu: ArrayLike, lower: Numbers, upper: Numbers) -> Parent:
     """Return the Poisson, by way of the kernel, whose tails do not underflow."""
     return cmp(mu, 1, lower, upper)
 
 
-def _mean_point(mu: Any, phi: Any) -> tuple[np.ndarray, np.ndarray]:
-    return _log(mu), np.where(np.isfinite(phi), phi, np.nan)
+def _log(value: ArrayLike) -> np.ndarray:
+    """Return a log without a warning: the kernel rejects the NaN of a negative value."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.log(np.asarray(value, dtype=float))
+
+
+def _finite_or_nan(phi: ArrayLike) -> np.ndarray:
+    """Mark an infinite phi as a bad parameter."""
+    return np.where(np.isfinite(phi), phi, np.nan)

@@ -31,13 +31,15 @@ __all__ = [
     "simulation",
     "stats",
 ]
+# Modules that also load on first use, but that ``from pymc_cmp import *`` leaves out.
+_UNLISTED_MODULES = ("bambi", "dims", "regression")
 
 
 def __getattr__(name: str) -> Any:
     """Import the layers above the distributions on first use."""
     if name == "CMPRegression":
         return importlib.import_module("pymc_cmp.regression").CMPRegression
-    if name in (*__all__, "bambi", "dims", "regression"):
+    if name in __all__ or name in _UNLISTED_MODULES:
         return importlib.import_module(f"pymc_cmp.{name}")
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 

@@ -1,44 +1,65 @@
-"""What differs between PyMC 5 (PyTensor 2) and PyMC 6 (PyTensor 3), told by what each offers."""
+"""What differs between PyMC 5 (PyTensor 2) and PyMC 6 (PyTensor 3).
 
-from typing import Any
+Each difference is told by what an object offers, and never by a version number. A sampler's result
+is ArviZ's ``InferenceData`` under PyMC 5, and xarray's ``DataTree`` under PyMC 6.
+"""
 
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, cast
+
+from pytensor.graph.basic import Variable
 from pytensor.graph.op import Op
+
+from pymc_cmp._typing import InferenceResult
+
+if TYPE_CHECKING:
+    from xarray import DataArray, Dataset
 
 
 class PortableOp(Op):
     """An Op that defines ``pullback`` and ``output_shapes``, under either PyTensor."""
 
-    def infer_shape(self, *arguments: Any) -> Any:
-        """Call ``output_shapes``; PyTensor 2 passes the function graph first."""
-        return self.output_shapes(*arguments[-2:])
+    def infer_shape(self, *arguments: Any) -> Sequence[Sequence[Variable]]:
+        """Return the shapes of the outputs, by ``output_shapes``."""
+        node, input_shapes = arguments[-2:]  # PyTensor 2 passes the function graph before these.
+        return self.output_shapes(node, input_shapes)
 
     if not hasattr(Op, "pullback"):
 
-        def L_op(self, inputs: Any, outputs: Any, cotangents: Any) -> Any:
-            """Call ``pullback``."""
+        def L_op(
+            self,
+            inputs: Sequence[Variable],
+            outputs: Sequence[Variable],
+            cotangents: Sequence[Variable],
+        ) -> list[Variable]:
+            """Return the gradient by ``pullback``, which PyTensor 2 knows under this name."""
             return self.pullback(inputs, outputs, cotangents)
 
 
-def set_group(idata: Any, name: str, values: Any) -> None:
-    """Make a Dataset, or a named DataArray, a group of an InferenceData or a DataTree."""
-    values = values if hasattr(values, "data_vars") else values.to_dataset()
-    if not hasattr(idata, "add_groups"):
-        idata[name] = values
-        return
-    if name in idata.groups():
-        delattr(idata, name)
-    idata.add_groups({name: values})
+def _is_inference_data(idata: InferenceResult) -> bool:
+    return hasattr(idata, "add_groups")
 
 
-def groups(idata: Any) -> dict[str, Any]:
-    """Return each group of an InferenceData or a DataTree, as a Dataset."""
-    if hasattr(idata, "add_groups"):
-        return {name: idata[name] for name in idata.groups()}
+def set_group(idata: InferenceResult, name: str, values: "Dataset | DataArray") -> None:
+    """Make a Dataset, or a named DataArray, a group of a sampler's result, replacing any other."""
+    dataset = values if hasattr(values, "data_vars") else values.to_dataset()
+    if _is_inference_data(idata):
+        if name in idata.groups():
+            delattr(idata, name)
+        idata.add_groups({name: dataset})
+    else:
+        idata[name] = dataset
+
+
+def groups(idata: InferenceResult) -> "dict[str, Dataset]":
+    """Return each group of a sampler's result as a Dataset, by name."""
+    if _is_inference_data(idata):
+        return {name: cast("Dataset", idata[name]) for name in idata.groups()}
     return {name: group.to_dataset() for name, group in idata.children.items()}
 
 
-def as_posterior(draws: Any) -> Any:
-    """Return an InferenceData or a DataTree whose only group is this Dataset."""
+def as_posterior(draws: "Dataset") -> InferenceResult:
+    """Return a sampler's result whose only group is these draws, as its posterior."""
     import arviz as az
 
     convert = getattr(az, "convert_to_datatree", None) or az.convert_to_inference_data

@@ -1,7 +1,7 @@
 """Take turns with the settings that the whole process shares.
 
-A block that changes a setting puts back what it found. If two overlap in different threads, the
-second finds the first one's value, and so leaves that for good.
+A block that changes a setting puts the old value back at its end. If two such blocks overlap in
+different threads, the second takes the first one's value for the old one, and restores it for good.
 """
 
 import os
@@ -18,11 +18,12 @@ class _Turn:
     """A block, or a decorated function, that one thread at a time may be in. It may be nested."""
 
     def __init__(self) -> None:
-        self._renew()
-        if hasattr(os, "register_at_fork"):  # The thread that holds the lock is not in a child.
-            os.register_at_fork(after_in_child=self._renew)
+        self._make_lock()
+        # A forked child needs a new lock, as it lacks the thread that may be holding this one.
+        if hasattr(os, "register_at_fork"):
+            os.register_at_fork(after_in_child=self._make_lock)
 
-    def _renew(self) -> None:
+    def _make_lock(self) -> None:
         self._lock = threading.RLock()
 
     def __enter__(self) -> None:
@@ -35,7 +36,10 @@ class _Turn:
             return
 
     def __call__(self, function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-        """Decorate. With contextlib's decorator, warnings would point at that and not the user."""
+        """Have a function run in turn.
+
+        contextlib's decorator would do, but warnings would point at its frame and not the user's.
+        """
 
         @wraps(function)
         def in_turn(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
@@ -46,7 +50,7 @@ class _Turn:
 
 
 pytensor_turn = _Turn()
-"""For all that builds or compiles a graph, as PyTensor changes its configuration to do so."""
+"""The turn to build or compile a graph, for which PyTensor changes its configuration."""
 
 options_turn = _Turn()
-"""For short changes to the filters of warnings, and to pandas' options."""
+"""The turn to change, briefly, the filters of warnings or pandas' options."""

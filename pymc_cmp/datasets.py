@@ -9,6 +9,7 @@ import pandas as pd
 
 __all__ = ["load"]
 
+# The environment variable that names a folder with the files, for use without a network.
 _FOLDER_VARIABLE = "PYMC_CMP_DATA"
 _URL = (
     "https://raw.githubusercontent.com/jreduardo/cmpreg/"
@@ -72,13 +73,15 @@ def load(name: str) -> pd.DataFrame:
         choices = ", ".join(sorted(["nitrofen", *_SHA256]))
         raise ValueError(f"There is no data set {name!r}. Choose one of: {choices}.")
     folder = os.environ.get(_FOLDER_VARIABLE)
-    frame = pd.read_csv(_find(name, Path(folder)) if folder else _download(name), sep="\t")
+    path = _find_in_folder(name, Path(folder)) if folder else _download(name)
+    frame = pd.read_csv(path, sep="\t")
     if name == "cotton":
         frame["stage"] = pd.Categorical(frame["stage"], categories=_COTTON_STAGES)
     return frame
 
 
-def _find(name: str, folder: Path) -> Path:
+def _find_in_folder(name: str, folder: Path) -> Path:
+    """Return the path of a data set in the user's folder, if it is the published file."""
     path = folder.expanduser() / f"{name}.txt"
     remedy = f"Save {_URL.format(name=name)} there, or unset {_FOLDER_VARIABLE} to download it."
     if not path.is_file():
@@ -89,6 +92,7 @@ def _find(name: str, folder: Path) -> Path:
 
 
 def _download(name: str) -> Path:
+    """Return the path of a data set in the cache, fetching and checking it if need be."""
     import pooch
 
     url = _URL.format(name=name)

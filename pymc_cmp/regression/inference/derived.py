@@ -2,54 +2,64 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from pymc_cmp._messages import check_alpha, listing, suggestion, warn
 from pymc_cmp.problems import AliasWarning, FitWarning
+from pymc_cmp.regression.design import Design, TrainingDesign
 from pymc_cmp.regression.estimates import Estimates, quantities
 from pymc_cmp.regression.formula import canonical
 from pymc_cmp.regression.reports import captioned
 
+Numbers: TypeAlias = ArrayLike | Mapping[Any, ArrayLike]
+"""What a user's function of the coefficients returns: one number, several, or some by name."""
+
 
 class _Coefficients(pd.Series):
-    """Also finds a name that is spelt another way, as ``I(x^2)`` for ``I(x ** 2)``."""
+    """A Series that also finds a name spelt another way, as ``I(x^2)`` for ``I(x ** 2)``."""
 
     def __getitem__(self, key: Any) -> Any:
         if isinstance(key, str) and key not in self.index:
-            spelt = {canonical(name): name for name in self.index}
-            if canonical(key) not in spelt:
+            by_spelling = {canonical(name): name for name in self.index}
+            if canonical(key) not in by_spelling:
                 raise KeyError(f"There is no coefficient {key!r}. {suggestion(key, self.index)}")
-            key = spelt[canonical(key)]
+            key = by_spelling[canonical(key)]
         return super().__getitem__(key)
 
 
-def derive(estimates: Estimates, function: Callable[..., Any], alpha: float) -> pd.DataFrame:
+def derive(
+    estimates: Estimates, function: Callable[[pd.Series], Numbers], alpha: float
+) -> pd.DataFrame:
     """Return the table of ``CMPResults.derive``."""
     check_alpha(alpha)
     if not callable(function):
         raise TypeError("Pass a function of the coefficients, as in lambda b: b['x'] / b['z'].")
     layout = estimates.design.layout
-    index = pd.Index(layout.shown)
-    places = pd.Index(layout.names).get_indexer(index)
+    shown_names = pd.Index(layout.shown)
+    positions = pd.Index(layout.names).get_indexer(shown_names)  # -1 where a column was dropped
 
-    def call(params: np.ndarray) -> Any:
-        return function(_Coefficients(np.where(places < 0, np.nan, params[places]), index))
+    def call(params: np.ndarray) -> Numbers:
+        coefficients = np.where(positions < 0, np.nan, params[positions])
+        return function(_Coefficients(coefficients, shown_names))
 
-    def values(params: np.ndarray) -> np.ndarray:
-        found = call(params)
-        return np.ravel(
-            np.array(list(found.values()) if isinstance(found, Mapping) else found, float)
-        )
+    def as_vector(params: np.ndarray) -> np.ndarray:
+        result = call(params)
+        numbers = list(result.values()) if isinstance(result, Mapping) else result
+        return np.ravel(np.array(numbers, float))
 
-    first = call(estimates.draws[0])
-    if first is None or isinstance(first, str):
-        raise TypeError(f"The function must return numbers, not {first!r}.")
-    labels = list(first.keys()) if isinstance(first, Mapping | pd.Series) else None
-    table = pd.DataFrame(estimates.apply(values).columns("", alpha), labels)
-    if (is_nan := table["estimate"].isna()).any():
+    # A first call shows what the function returns, and whether its results have names.
+    example = call(estimates.draws[0])
+    if example is None or isinstance(example, str):
+        raise TypeError(f"The function must return numbers, not {example!r}.")
+    labels = list(example.keys()) if isinstance(example, Mapping | pd.Series) else None
+
+    table = pd.DataFrame(estimates.apply(as_vector).columns("", alpha), labels)
+    is_nan = table["estimate"].isna()
+    if is_nan.any():
         text = f"The function is NaN in rows {listing(table.index[is_nan], 5)}"
         if layout.dropped:
             warn(AliasWarning(f"{text}; {listing(layout.dropped, 5)} were dropped as collinear."))
@@ -61,31 +71,50 @@ def derive(estimates: Estimates, function: Callable[..., Any], alpha: float) -> 
 
 
 def group_coefficients(estimates: Estimates, key: str | None, alpha: float) -> pd.DataFrame:
-    """Predict rows that each have a 1 in one column, for the coefficient and for one level."""
+    """Return the table of ``CMPResults.group_coefficients``, for the group term with this key.
+
+    A level's coefficient is the fixed coefficient plus the level's effect of the same name.
+    """
     check_alpha(alpha)
     design = estimates.design
     if not design.groups:
         raise ValueError("The model has no group effects. Add a term such as (1 + x | g).")
-    if (key := next(iter(design.groups)) if key is None else key) not in design.groups:
+    if key is None:
+        key = next(iter(design.groups))
+    if key not in design.groups:
         raise ValueError(f"There is no group {key!r}. {suggestion(str(key), design.groups)}")
     term = design.groups[key]
-    name = term.predictor
-    levels, columns = np.divmod(np.arange(np.prod(term.shape)), term.shape[1])
-    # Each stands on a fitted row of its level, so the factor's other terms have that level too.
-    row_of_level = np.unique(term.codes, return_index=True)[1]
-    rows = design.only(key).take(row_of_level[levels])
-    unit_effects = replace(rows.latent[key], matrix=np.eye(term.shape[1])[columns])
-    is_same = np.array(term.columns, object)[:, None] == np.array(
-        rows.predictors[name].columns, object
-    )
-    rows = rows.replacing(name, replace(rows.predictors[name], matrix=1.0 * is_same[columns]))
-    rows = replace(rows, latent=rows.latent | {key: unit_effects})
-    coefficients = estimates.each(rows, quantities.predictor(name))
+
+    coefficients = estimates.each(_unit_rows(design, key), quantities.predictor(term.predictor))
     index = pd.MultiIndex.from_product([term.levels, term.columns], names=[term.factor, "term"])
     table = pd.DataFrame(coefficients.columns("", alpha), index)
     if table["se"].isna().any():
         estimates.explain_errors()
+
     facts = estimates.provenance()
-    if alone := [x for x, has in zip(term.columns, is_same.any(axis=1), strict=True) if not has]:
-        facts["Effects alone"] = f"{listing(alone)}: the formula has no coefficient of that name"
+    fixed_columns = design.predictors[term.predictor].columns
+    without_fixed = [column for column in term.columns if column not in fixed_columns]
+    if without_fixed:
+        names = listing(without_fixed)
+        facts["Effects alone"] = f"{names}: the formula has no coefficient of that name"
     return captioned(table, f"Coefficients of each {term.factor}", facts)
+
+
+def _unit_rows(design: TrainingDesign, key: str) -> Design:
+    """Return a row for each level and column of a group term, whose predictor is that coefficient.
+
+    The row has a 1 in that column, among both the fixed terms and the group's, and 0 elsewhere.
+    """
+    term = design.groups[key]
+    n_levels, n_columns = term.shape
+    level_of_row, column_of_row = np.divmod(np.arange(n_levels * n_columns), n_columns)
+    # Each copies a fitted row of its level, so the factor's other terms have that level too.
+    fitted_row_of_level = np.unique(term.codes, return_index=True)[1]
+    rows = design.only(key).take(fitted_row_of_level[level_of_row])
+
+    predictor = rows.predictors[term.predictor]
+    is_same_name = np.array(term.columns, object)[:, None] == np.array(predictor.columns, object)
+    unit_predictor = replace(predictor, matrix=is_same_name[column_of_row].astype(float))
+    unit_effects = replace(rows.latent[key], matrix=np.eye(n_columns)[column_of_row])
+    rows = rows.replacing(term.predictor, unit_predictor)
+    return replace(rows, latent=rows.latent | {key: unit_effects})

@@ -1,4 +1,13 @@
-"""Likelihood-ratio tests."""
+"""Likelihood-ratio tests of nested fits.
+
+The statistic is twice the gain in log-likelihood, and is referred to chi-squared on as many degrees
+of freedom, k, as there are further parameters. If the smaller model puts one of those on its
+boundary, as a variance at 0, the reference is an even mixture of chi-squares on k and k - 1 (Self
+and Liang 1987). With more on the boundary the plain chi-squared is kept, and is conservative.
+
+Restricted likelihoods can be compared only between models with the same fixed effects. So under
+REML fixed effects have an F test, with both models at the larger one's dispersion and variances.
+"""
 
 from enum import StrEnum
 from typing import NamedTuple
@@ -18,9 +27,11 @@ from pymc_cmp.regression.optimize import highest
 from pymc_cmp.regression.optimize.reml import penalised_maximum
 
 # A statistic below this is rounding: the larger fit is on the boundary itself.
-_NOTHING = 1e-6
+_ZERO_STATISTIC = 1e-6
 # Searches end far closer than this to their maxima, in log-likelihood.
 _SHORTFALL = 1e-2
+# A direction of one design lies within another if less than this share of its length is outside.
+_WITHIN_SPAN = 1e-6
 
 
 class LikelihoodRatio(NamedTuple):
@@ -51,12 +62,35 @@ class BoundaryNote(StrEnum):
         )
 
 
+class Nested(NamedTuple):
+    """The test of a smaller design against a fit, as a row of ``drop1`` or of ``anova``.
+
+    Attributes
+    ----------
+    statistic : float
+        Chi-squared. Under REML it is divided by ``df``, and is referred to F.
+    df, df_denom
+        The degrees of freedom. The denominator's are infinite for chi-squared.
+    pvalue : float
+    note : BoundaryNote or None
+    size : float
+        How often the test would really reject a true null at 5%; NaN unless that is in doubt.
+    """
+
+    statistic: float
+    df: int
+    df_denom: float
+    pvalue: float
+    note: BoundaryNote | None = None
+    size: float = np.nan
+
+
 def likelihood_ratio(
     small: float, large: float, df: int, on_boundary: int = 0
 ) -> tuple[LikelihoodRatio, BoundaryNote | None]:
-    """Test nested log-likelihoods ``df`` parameters apart, of which some reach a boundary.
+    """Test the log-likelihood of a ``small`` model against that of a ``large`` one that nests it.
 
-    With one such, the statistic is an even mixture of chi-squares (Self and Liang 1987).
+    The larger has ``df`` more parameters, and the smaller puts ``on_boundary`` of those at a limit.
     """
     if small > large + _SHORTFALL:
         text = (
@@ -68,88 +102,102 @@ def likelihood_ratio(
     statistic = float(np.maximum(2 * (large - small), 0.0))
     if not df:  # They are one model.
         return LikelihoodRatio(statistic, 0, np.nan), None
-    pvalue, note = special.chdtrc(df, statistic), BoundaryNote.CONSERVATIVE if on_boundary else None
+
+    pvalue = special.chdtrc(df, statistic)
+    note = None
     if on_boundary == 1:
-        fewer = special.chdtrc(df - 1, statistic) if df > 1 else float(statistic < _NOTHING)
-        pvalue, note = (pvalue + fewer) / 2, BoundaryNote.CORRECTED
+        if df > 1:
+            with_one_fewer = special.chdtrc(df - 1, statistic)
+        else:  # A chi-squared on no degrees of freedom is always 0.
+            with_one_fewer = float(statistic < _ZERO_STATISTIC)
+        pvalue = (pvalue + with_one_fewer) / 2
+        note = BoundaryNote.CORRECTED
+    elif on_boundary:
+        note = BoundaryNote.CONSERVATIVE
     return LikelihoodRatio(statistic, df, float(pvalue)), note
 
 
-class Nested(NamedTuple):
-    """The test of a smaller design against a fit, as a row of ``drop1`` or of ``anova``.
-
-    Under REML the statistic is over its degrees of freedom, and is referred to F. ``size`` is how
-    often a test by maximum likelihood would really reject at 5%, if that is in doubt.
-    """
-
-    statistic: float
-    df: int
-    df_denom: float
-    pvalue: float
-    note: BoundaryNote | None = None
-    size: float = np.nan
-
-
-def has_same_mean(one: TrainingDesign, other: TrainingDesign) -> bool:
+def has_same_mean(first: TrainingDesign, second: TrainingDesign) -> bool:
     """Tell whether two designs have the same fixed effects, as restricted likelihoods must."""
-    return all(
-        a.spans(
-            "mu",
-            np.c_[
-                b.predictors["mu"].basis.q, b.predictors["mu"].offset - a.predictors["mu"].offset
-            ],
-        )
-        and all(a.spans_levels("mu", term.codes) for term in b.absorbed.values())
-        for a, b in [(one, other), (other, one)]
-    )
+    return _contains_mean(first, second) and _contains_mean(second, first)
 
 
-def _dropped(point: PointEstimate, smaller: TrainingDesign) -> np.ndarray:
-    """Return the covariance factor of the constraints that leave a smaller design's mean."""
-    large, small = (design.predictors["mu"].basis for design in (point.design, smaller))
-    lengths, axes = np.linalg.svd(large.q - small.q @ small.project(large.q), False)[1:]
-    count = min(
-        np.count_nonzero(lengths > 1e-6 * np.sqrt(len(large.q))), len(large.r) - len(small.r)
-    )
-    return axes[: max(count, 0)] @ large.r @ point.known_root()[: len(large.r)]
+def _contains_mean(outer: TrainingDesign, inner: TrainingDesign) -> bool:
+    """Tell whether one design's fixed effects can give every mean that another's can."""
+    predictor = inner.predictors["mu"]
+    offset_difference = predictor.offset - outer.predictors["mu"].offset
+    if not outer.spans("mu", np.column_stack([predictor.basis.q, offset_difference])):
+        return False
+    return all(outer.spans_levels("mu", term.codes) for term in inner.absorbed.values())
+
+
+def _constraint_factor(point: PointEstimate, smaller: TrainingDesign) -> np.ndarray:
+    """Return the covariance factor of the constraints that reduce a fit's mean to a smaller one's.
+
+    With X = Q R the fit's matrix, they are the directions of R beta that leave the smaller span.
+    """
+    large = point.design.predictors["mu"].basis
+    small = smaller.predictors["mu"].basis
+    outside = large.q - small.q @ small.project(large.q)
+    _, lengths, directions = np.linalg.svd(outside, full_matrices=False)
+    column_length = np.sqrt(len(large.q))
+    n_outside = int(np.count_nonzero(lengths > _WITHIN_SPAN * column_length))
+    n_constraints = max(min(n_outside, len(large.r) - len(small.r)), 0)
+    return directions[:n_constraints] @ large.r @ point.known_root()[: len(large.r)]
 
 
 def by_likelihoods(
-    point: PointEstimate, smaller: TrainingDesign, value: float, on_boundary: int
+    point: PointEstimate, smaller: TrainingDesign, smaller_llf: float, on_boundary: int
 ) -> Nested:
-    """Test a smaller design, given its maximum. Under REML it must have the same fixed effects."""
+    """Test a smaller design against a fit, given the smaller one's greatest log-likelihood.
+
+    Under REML the two must have the same fixed effects.
+    """
     df = point.design.n_parameters - smaller.n_parameters
-    own = np.nan if point.maximum.status == "stalled" else point.maximum.value
-    test, note = likelihood_ratio(value, own, df, on_boundary)
+    llf = np.nan if point.maximum.status == "stalled" else point.maximum.value
+    test, note = likelihood_ratio(smaller_llf, llf, df, on_boundary)
     if point.design.reml:
         return Nested(test.statistic / max(df, 1), df, np.inf, test.pvalue, note)
-    true = size.true_size(point, df)
-    found = true.of_test(_dropped(point, smaller), is_wald=False) if true else np.nan
-    return Nested(test.statistic, df, np.inf, test.pvalue, note, found)
+    rejection_rate = np.nan
+    true_size = size.true_size(point, df)
+    if true_size:
+        rejection_rate = true_size.of_test(_constraint_factor(point, smaller), is_wald=False)
+    return Nested(test.statistic, df, np.inf, test.pvalue, note, rejection_rate)
 
 
 def at_fitted_variances(point: PointEstimate, smaller: TrainingDesign) -> Nested:
     """Test some fixed effects of a fit by REML, with both models at its dispersion and variances.
 
-    For normal data this is the usual F test. Refitting either by maximum likelihood would bring
-    back its bias.
+    For normal data this is the usual F test. Refitting either model by maximum likelihood would
+    bring back the bias that REML removes.
     """
-    design, df = point.design, point.design.n_parameters - smaller.n_parameters
+    design = point.design
+    df = design.n_parameters - smaller.n_parameters
     if point.maximum.status == "stalled":
         return Nested(np.nan, df, np.nan, np.nan)
-    small, large = (
-        penalised_maximum(x, point.family, design, point.maximum.estimates)
-        for x in (smaller, design)
-    )
-    factor, statistic = _dropped(point, smaller), np.maximum(2 * (large - small), 0) / df
-    factor = factor[:, : len(design.predictors["mu"].columns)]  # It too is given the variances.
-    is_known = len(factor) and np.isfinite(factor).all()
-    denominator = point.degrees.jointly(factor)[1] if is_known else point.degrees.most
+    small = penalised_maximum(smaller, point.family, design, point.maximum.estimates)
+    large = penalised_maximum(design, point.family, design, point.maximum.estimates)
+    statistic = np.maximum(2 * (large - small), 0) / df
+    df_denom = _denominator_df(point, smaller)
+    return Nested(statistic, df, df_denom, f_tail(statistic, df, df_denom))
+
+
+def _denominator_df(point: PointEstimate, smaller: TrainingDesign) -> float:
+    """Return the denominator's degrees of freedom for the F test of some fixed effects."""
+    design = point.design
+    # The root's first columns give the mean's covariance at known variances, as the test has them.
+    n_coefficients = len(design.predictors["mu"].columns)
+    factor = _constraint_factor(point, smaller)[:, :n_coefficients]
+    if len(factor) and np.isfinite(factor).all():
+        df = point.degrees.jointly(factor)[1]
+    else:
+        df = point.degrees.most
+    # An absorbed factor has no covariance to work from, so count the groups within its levels.
     for key in design.absorbed.keys() - smaller.absorbed.keys():
-        # Its levels have no covariance to work from, so count those of the groups within them.
-        within = (x for x in design.random.values() if x.is_within(design.absorbed[key].codes))
-        denominator = min([denominator, *map(design.between_df, within)])
-    return Nested(statistic, df, denominator, f_tail(statistic, df, denominator))
+        for term in design.random.values():
+            if term.is_within(design.absorbed[key].codes):
+                df = min(df, design.between_df(term))
+    return df
 
 
 def contains_poisson(spec: Specification) -> bool:
@@ -162,34 +210,41 @@ def against_poisson(point: PointEstimate) -> tuple[LikelihoodRatio, BoundaryNote
     """Test a fit against the Poisson regression with the same terms, zeros and bounds."""
     if not contains_poisson(point.spec):
         raise ValueError("No value of this fit's dispersion parameters gives the Poisson.")
-    poisson = Specification(point.spec.designer, Poisson(), point.design.nodes, point.design.reml)
-    df = point.design.n_parameters - poisson.design.n_parameters
-    if (
-        point.maximum.status == "stalled"
-        or (null := highest(poisson.design, poisson.family)).status == "stalled"
-    ):
-        return LikelihoodRatio(np.nan, df, np.nan), None
-    # On the boundary are the variances of any effects on phi, and the negative binomial's alpha.
-    inside = (
-        0 if np.isinf(point.family.poisson_phi) else len(point.design.predictors["phi"].columns)
-    )
-    return likelihood_ratio(null.value, point.maximum.value, df, df - inside)
+    design = point.design
+    poisson = Specification(point.spec.designer, Poisson(), design.nodes, design.reml)
+    df = design.n_parameters - poisson.design.n_parameters
+    no_test = LikelihoodRatio(np.nan, df, np.nan)
+    if point.maximum.status == "stalled":
+        return no_test, None
+    null = highest(poisson.design, poisson.family)
+    if null.status == "stalled":
+        return no_test, None
+    # The variances of any effects on phi are on the boundary. So are phi's coefficients, if the
+    # Poisson is only a limit, as it is of the negative binomial.
+    is_limit = np.isinf(point.family.poisson_phi)
+    n_interior = 0 if is_limit else len(design.predictors["phi"].columns)
+    return likelihood_ratio(null.value, point.maximum.value, df, on_boundary=df - n_interior)
 
 
 def misleading_dispersion(point: PointEstimate, pvalue: float) -> FitWarning | None:
-    """Return the warning for a Poisson that is rejected only because phi is overrated."""
-    found = size.of_dispersion(point.design)
-    if point.design.reml or not (pvalue < 0.05 and found > 0):
+    """Return a warning if, in a small sample, the fit rejects the Poisson and REML does not.
+
+    ``pvalue`` is that of maximum likelihood, whose estimate of phi is too high in such samples.
+    """
+    rejection_rate = size.of_dispersion(point.design)
+    is_in_doubt = pvalue < size.NOMINAL and not np.isnan(rejection_rate)
+    if point.design.reml or not is_in_doubt:
         return None
     spec = Specification(point.spec.designer, point.family, reml=True)
-    other = against_poisson(PointEstimate(spec, highest(spec.design, spec.family)))[0].pvalue
-    if not other > 0.05:
-        return None
-    return FitWarning(f"{size.caution({'the Poisson': found})[0]} Its p-value is {other:.2g}.")
+    reml_test, _ = against_poisson(PointEstimate(spec, highest(spec.design, spec.family)))
+    if reml_test.pvalue > size.NOMINAL:
+        [caution] = size.caution({"the Poisson": rejection_rate})
+        return FitWarning(f"{caution} Its p-value is {reml_test.pvalue:.2g}.")
+    return None
 
 
 def table_facts(point: PointEstimate, sizes: dict[str, float]) -> dict[str, str]:
-    """Return the caption of a table of such tests."""
+    """Return the caption of a table of `Nested` tests, given the true size of each by its label."""
     if not point.design.reml:
         return size.facts(sizes)
     return {

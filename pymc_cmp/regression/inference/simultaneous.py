@@ -1,12 +1,13 @@
-r"""The distribution of the largest of many correlated t statistics, for simultaneous intervals.
+"""The distribution of the largest of many correlated t statistics, for simultaneous intervals.
 
-Write the statistics as $T = A x$, where the rows of $A$ have length 1 and $x$ is a spherical t of
-$r$ dimensions. Then $x$ is a uniform direction $d$ times a length whose square over $r$ follows F,
+Write the statistics as T = A x, where the rows of the *loadings* A have length 1, and x is a
+spherical t of r dimensions. Then x is a uniform direction d times a length whose square over r
+follows F. Call max_i |(A d)_i| the *reach* of a direction. Then
 
-.. math:: P(\max_i |T_i| > c) = E_d \, P(F_{r, df} > c^2 / (r \max_i (A d)_i^2)).
+    P(max_i |T_i| > c) = E_d P(F(r, df) > c^2 / (r reach(d)^2)).
 
-So one set of directions serves every $c$ and every df (Genz and Bretz 2009). The
-points of a curve have a small $r$, however many they are.
+So one set of directions serves every c and every df (Genz and Bretz 2009). The points of a curve
+have a small rank r, however many they are.
 """
 
 from functools import lru_cache
@@ -23,17 +24,23 @@ from pymc_cmp.regression.estimates.uncertainty import (
 )
 
 # The directions are Sobol points. This many give a tail of 0.05 to about 1e-4 for a curve, and to
-# 1e-3 for a hundred independent values. Beyond the rank that follows, an eighth as many are taken.
+# 1e-3 for a hundred independent values.
 _DIRECTIONS = 2**15
+# Beyond this rank, an eighth as many directions are taken, to save time and memory.
 _HIGH_RANK = 200
-# A direction with less than this share of the largest sd is left out of the rank.
+# A principal axis with less than this share of the largest sd is left out of the rank.
 _NEGLIGIBLE = 1e-4
-# Directions whose largest statistics are alike are pooled, in this many bins.
+# Directions whose reaches are alike are pooled, in this many bins.
 _BINS = 200
-# The statistics are found for about this many cells at a time.
+# The statistics are computed in blocks of about this many numbers.
 _CELLS = 200_000
 # The critical value is found at this many degrees of freedom, and interpolated between them.
 _DF_NODES = 8
+# Beyond this tail probability, the directions are too few to be relied on.
+_FAR_TAIL = 0.01
+# A critical value lies between that of one test and Bonferroni's, and may equal either. The search
+# for it starts this far outside them, so that the signs at the two ends differ.
+BRACKET_MARGIN = 1e-3
 
 
 class LargestStatistic:
@@ -42,48 +49,55 @@ class LargestStatistic:
     def __init__(self, factor: np.ndarray) -> None:
         unit_rows = factor / np.linalg.norm(factor, axis=1, keepdims=True)
         axes, sds, _ = np.linalg.svd(unit_rows, full_matrices=False)
-        self._count = len(factor)
+        self._n_values = len(factor)
         self._rank = int(np.count_nonzero(sds > _NEGLIGIBLE * sds[0]))
         loadings = axes[:, : self._rank] * sds[: self._rank]
-        # The sign of an axis is arbitrary, and must not choose other directions.
+        # The sign of an axis is arbitrary. Fix it, so that the result does not depend on it.
         loadings *= np.where((loadings**3).sum(axis=0) < 0, -1, 1)
-        reaches = _largest_along_directions(loadings)
-        counts, edges = np.histogram(reaches, _BINS, range=(0, 1 + 1e-6))
-        sums = np.histogram(reaches, edges, weights=reaches)[0]
-        self._reaches = sums[counts > 0] / counts[counts > 0]
-        self._shares = counts[counts > 0] / len(reaches)
+
+        # Keep the mean reach in each bin, and the bin's share of the directions.
+        reaches = _reaches(loadings)
+        counts, edges = np.histogram(reaches, _BINS, range=(0, 1 + 1e-6))  # 1, but for rounding
+        sums, _ = np.histogram(reaches, edges, weights=reaches)
+        is_used = counts > 0
+        self._reaches = sums[is_used] / counts[is_used]
+        self._shares = counts[is_used] / len(reaches)
 
     def _tail(self, critical: float, df: float) -> float:
-        """Return the chance that it exceeds a value, within the bounds that always hold."""
+        """Return P(max |T| > critical), kept between one test's tail and Bonferroni's bound."""
         tails = f_tail((critical / self._reaches) ** 2 / self._rank, self._rank, df)
         single = two_sided(critical, df)
-        return float(np.clip(self._shares @ tails, single, self._count * single))
+        return float(np.clip(self._shares @ tails, single, self._n_values * single))
 
     def _single_alpha(self, alpha: float, df: float) -> float:
-        lowest = critical_value(alpha, df) - 1e-3
-        highest = critical_value(alpha / self._count, df) + 1e-3
-        critical = optimize.brentq(lambda x: self._tail(x, df) - alpha, lowest, highest)
+        """Return one statistic's tail at the value that the largest exceeds with chance alpha."""
+        lowest = critical_value(alpha, df) - BRACKET_MARGIN
+        highest = critical_value(alpha / self._n_values, df) + BRACKET_MARGIN
+        critical = optimize.brentq(lambda c: self._tail(c, df) - alpha, lowest, highest)
         return float(two_sided(critical, df))
 
     def single_alphas(self, alpha: float, df: np.ndarray) -> np.ndarray:
-        """Return each interval's alpha, at which all hold together with the chance 1 - alpha."""
+        """Return each interval's alpha, at which all hold together with the chance 1 - alpha.
+
+        ``df`` has each value's degrees of freedom. The log of alpha is interpolated in 1 / df.
+        """
         inverse_df = 1 / df
         nodes = np.unique(np.linspace(inverse_df.min(), inverse_df.max(), _DF_NODES))
-        alphas = [self._single_alpha(alpha, 1 / x if x else np.inf) for x in nodes]
+        alphas = [self._single_alpha(alpha, 1 / node if node else np.inf) for node in nodes]
         return np.exp(np.interp(inverse_df, nodes, np.log(alphas)))
 
     def pvalues(self, z: np.ndarray, df: np.ndarray) -> np.ndarray:
-        """Return the adjusted p-value of each statistic.
+        """Return the adjusted p-value of each statistic, given its degrees of freedom.
 
-        Far out in the tail the directions are too few. The multiple of the single p-value rises
-        with the statistic, so there it is at least what it is at 1%.
+        The ratio of the adjusted p-value to the single one rises with the statistic. So in the far
+        tail, where the directions are too few, it is taken to be at least what it is at 1%.
         """
-        tails = np.array([self._tail(abs(x), d) for x, d in zip(z, df, strict=True)])
-        least = two_sided(z, df) * 0.01 / self.single_alphas(0.01, df)
-        return np.where(least < 0.01, np.maximum(tails, least), tails)
+        tails = np.array([self._tail(abs(z[j]), df[j]) for j in range(len(z))])
+        lower_bounds = two_sided(z, df) * _FAR_TAIL / self.single_alphas(_FAR_TAIL, df)
+        return np.where(lower_bounds < _FAR_TAIL, np.maximum(tails, lower_bounds), tails)
 
 
-def _largest_along_directions(loadings: np.ndarray) -> np.ndarray:
+def _reaches(loadings: np.ndarray) -> np.ndarray:
     """Return the largest of the absolute statistics at a unit distance in each direction."""
     directions = _directions(loadings.shape[1])
     n_blocks = 1 + len(directions) * len(loadings) // _CELLS
@@ -94,9 +108,9 @@ def _largest_along_directions(loadings: np.ndarray) -> np.ndarray:
 @lru_cache(maxsize=4)
 def _directions(rank: int) -> np.ndarray:
     """Return unit vectors that are spread evenly over a sphere, as rows."""
-    size = _DIRECTIONS if rank <= _HIGH_RANK else _DIRECTIONS // 8
-    points = stats.qmc.Sobol(rank, seed=0).random(size)
-    normals = special.ndtri(points.clip(1e-12))
+    n_directions = _DIRECTIONS if rank <= _HIGH_RANK else _DIRECTIONS // 8
+    uniforms = stats.qmc.Sobol(rank, seed=0).random(n_directions)
+    normals = special.ndtri(uniforms.clip(1e-12))  # A Sobol point may be exactly 0.
     return normals / np.linalg.norm(normals, axis=1, keepdims=True)
 
 

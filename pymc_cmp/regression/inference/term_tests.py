@@ -1,7 +1,12 @@
-"""Wald tests of whole terms, of types 2 and 3 as in R's car (Fox and Weisberg 2019)."""
+"""Wald tests of whole terms, of types 2 and 3 as in R's car (Fox and Weisberg 2019).
 
-from collections.abc import Iterator
-from typing import Any
+Type 3 tests that a term's coefficients are 0, with all the other terms in the model. Type 2 leaves
+out of account the interactions that contain the term. Of the constraints that remove both the term
+and those interactions, it tests the part whose estimate is uncorrelated with the interactions'.
+"""
+
+from collections.abc import Iterable, Iterator, Sequence
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -9,9 +14,13 @@ from scipy import linalg
 
 from pymc_cmp._messages import as_label, listing, suggestion
 from pymc_cmp.regression.formula import canonical
+from pymc_cmp.regression.inference.constraints import Hypothesis
 from pymc_cmp.regression.inference.smooths import SmoothTest, overlap_notes, smooth_tests
 from pymc_cmp.regression.inference.wald import Distance, Tester, WaldTests
 from pymc_cmp.regression.likelihood import Specification
+
+NamedHypotheses: TypeAlias = dict[str, Hypothesis] | Iterable[tuple[str, Hypothesis]]
+"""Hypotheses, each with the label of its row in a table."""
 
 _TYPES = {"2": 2, "II": 2, "3": 3, "III": 3}
 _MEANINGS = {
@@ -20,39 +29,44 @@ _MEANINGS = {
 }
 
 
-def term_tests(tester: Tester, kind: Any, skip_single: bool, extra: Any, combine: Any) -> WaldTests:
-    """Return the result of ``CMPResults.wald_test_terms``."""
-    if (kind := _TYPES.get(str(kind), kind)) not in (2, 3):
+def term_tests(
+    tester: Tester,
+    kind: int | str,
+    skip_single: bool,
+    extra_constraints: NamedHypotheses | None,
+    combine_terms: str | Sequence[str] | None,
+) -> WaldTests:
+    """Return the result of ``CMPResults.wald_test_terms``, whose ``type`` is ``kind`` here."""
+    kind = _TYPES.get(str(kind), kind)
+    if kind not in (2, 3):
         raise ValueError(f"type must be 2 or 3, not {kind!r}. For terms in sequence, use anova().")
-    spec, tests, places = tester.point.spec, dict[str, Distance](), []
-    for name in spec.design.predictors:
-        for term, columns in spec.designer.aliasing(name).terms.items():
-            if (skip_single and len(columns) == 1) or (kind == 2 and term == "Intercept"):
-                continue
-            label = spec.design.term_label(name, term)
-            if label in spec.design.layout.hidden or label in spec.design.smooths:
-                continue
-            tests[label] = tester.distance(_hypothesis(tester, name, term, kind))
-            if label in spec.unidentified:
-                tests[label] = Distance(np.nan, tests[label].df)
-            if kind == 3 and (where := ", ".join(dict.fromkeys(_where(spec, name, term)))):
-                places.append(f"{label} {where}")
-    tests |= _distances(smooth_tests(tester.point))
-    notes = [_MEANINGS[kind], *overlap_notes(spec)]
-    if untested := [label for label in tests if label in spec.unidentified]:
-        names = listing(untested, 4)
-        notes.append(f"{names} have no test: they share a straight line, so are not identified.")
-    if places:
-        notes[0] += (
-            f" Under an interaction, that tests {'; '.join(places)}. For main effects, use "
+    spec = tester.point.spec
+    tests, conditions = _test_fixed_terms(tester, int(kind), skip_single)
+    tests |= _as_distances(smooth_tests(tester.point))
+
+    meaning = _MEANINGS[int(kind)]
+    if conditions:
+        meaning += (
+            f" Under an interaction, that tests {'; '.join(conditions)}. For main effects, use "
             "wald_test_terms(type=2)."
         )
-    for word in [combine] if isinstance(combine, str) else combine or []:
+    notes = [meaning, *overlap_notes(spec)]
+    untested = [label for label in tests if label in spec.unidentified]
+    if untested:
+        names = listing(untested, 4)
+        notes.append(f"{names} have no test: they share a straight line, so are not identified.")
+
+    if isinstance(combine_terms, str):
+        combine_terms = [combine_terms]
+    for word in combine_terms or []:
         label = f"{word}, combined" if word in tests else word
-        tests[label] = tester.distance(_containing(tester, word))
-    for label, hypothesis in extra.items() if isinstance(extra, dict) else extra or []:
+        tests[label] = tester.distance(_constraints_of_word(tester, word))
+    if isinstance(extra_constraints, dict):
+        extra_constraints = extra_constraints.items()
+    for label, hypothesis in extra_constraints or []:
         tests[label], cautions = tester.measure(hypothesis)
         notes += cautions
+
     if not tests and skip_single:
         raise ValueError("No term has more than one column, so skip_single leaves no test.")
     if not tests:
@@ -60,58 +74,110 @@ def term_tests(tester: Tester, kind: Any, skip_single: bool, extra: Any, combine
     return tester.table(tests, notes)
 
 
-def _distances(tests: dict[str, SmoothTest]) -> dict[str, Distance]:
-    return {key: Distance(x.statistic, x.rank, factor=x.factor) for key, x in tests.items()}
+def _test_fixed_terms(
+    tester: Tester, kind: int, skip_single: bool
+) -> tuple[dict[str, Distance], list[str]]:
+    """Test each fixed term of each formula.
+
+    Also return, for type 3, where each term under an interaction is tested, as in "a at x = 0".
+    """
+    spec = tester.point.spec
+    tests = {}
+    conditions = []
+    for name in spec.design.predictors:
+        for term, columns in spec.designer.aliasing(name).terms.items():
+            if (skip_single and len(columns) == 1) or (kind == 2 and term == "Intercept"):
+                continue
+            label = spec.design.term_label(name, term)
+            if label in spec.design.layout.hidden or label in spec.design.smooths:
+                continue
+            distance = tester.distance(_constraints_of_term(tester, name, term, kind))
+            tests[label] = Distance(np.nan, distance.df) if label in spec.unidentified else distance
+            if kind == 3:
+                distinct = dict.fromkeys(_conditions(spec, name, term))
+                if distinct:
+                    conditions.append(f"{label} {', '.join(distinct)}")
+    return tests, conditions
+
+
+def _as_distances(tests: dict[str, SmoothTest]) -> dict[str, Distance]:
+    return {
+        key: Distance(test.statistic, test.rank, factor=test.factor) for key, test in tests.items()
+    }
 
 
 def smooth_table(tester: Tester, tests: dict[str, SmoothTest]) -> pd.DataFrame:
-    """Return the part of a summary that is on the smooths."""
-    found = tester.table(_distances(tests), [])
-    table = pd.DataFrame([x[:2] for x in tests.values()], list(tests), ["edf", "most"])
-    table["df"], table[found.distribution] = found.df_num, found.statistic
-    return table.assign(pvalue=found.pvalue)
+    """Return the table of the smooths in a fit's summary."""
+    wald = tester.table(_as_distances(tests), notes=[])
+    rows = [(test.edf, test.most) for test in tests.values()]
+    table = pd.DataFrame(rows, index=list(tests), columns=["edf", "most"])
+    table["df"] = wald.df_num
+    table[wald.distribution] = wald.statistic
+    table["pvalue"] = wald.pvalue
+    return table
 
 
-def _hypothesis(tester: Tester, name: str, term: str, kind: int) -> np.ndarray:
-    """Return the constraints of one term's test."""
+def _constraints_of_term(tester: Tester, name: str, term: str, kind: int) -> np.ndarray:
+    """Return the matrix, constraints by ``params``, that tests a term of the named predictor."""
     designer = tester.point.spec.designer
-    aliasing, above = designer.aliasing(name), designer.formulas.terms[name].containing(term)
-    theirs = [j for other in above for j in aliasing.terms[other]] if kind == 2 else []
-    both, given = (aliasing.hypothesis(x) for x in (aliasing.terms[term] + theirs, theirs))
-    if len(given):  # Of the constraints on both, keep those that the interactions' do not imply.
-        scale = aliasing.scale[aliasing.kept]
-        both = linalg.null_space((given / scale) @ (both / scale).T).T @ both
-        return tester.beside(tester.widen(name, both), tester.widen(name, given))
-    return tester.widen(name, both)
+    aliasing = designer.aliasing(name)
+    interactions = designer.formulas.terms[name].containing(term) if kind == 2 else []
+    interaction_columns = [j for interaction in interactions for j in aliasing.terms[interaction]]
+    on_both = aliasing.hypothesis(aliasing.terms[term] + interaction_columns)
+    on_interactions = aliasing.hypothesis(interaction_columns)
+    if not len(on_interactions):
+        return tester.widen(name, on_both)
+    # Of the constraints on both, keep those that the constraints on the interactions do not imply.
+    scale = aliasing.scale[aliasing.kept]
+    on_term = linalg.null_space((on_interactions / scale) @ (on_both / scale).T).T @ on_both
+    return tester.uncorrelated_with(
+        tester.widen(name, on_term), tester.widen(name, on_interactions)
+    )
 
 
-def _containing(tester: Tester, word: str) -> np.ndarray:
-    """Return the constraints that take out every coefficient whose name contains a word."""
-    spec, rows = tester.point.spec, []
-    for name, written in spec.design.layout.written.items():
-        if places := [
-            j for j, x in enumerate(written) if word in x or canonical(word) in canonical(x)
-        ]:
-            rows.append(tester.widen(name, spec.designer.aliasing(name).hypothesis(places)))
-    if not rows:
+def _constraints_of_word(tester: Tester, word: str) -> np.ndarray:
+    """Return the matrix of constraints that remove every coefficient whose name contains a word."""
+    spec = tester.point.spec
+    blocks = []
+    for name, labels in spec.design.layout.written.items():
+        columns = [
+            j
+            for j, label in enumerate(labels)
+            if word in label or canonical(word) in canonical(label)
+        ]
+        if columns:
+            blocks.append(tester.widen(name, spec.designer.aliasing(name).hypothesis(columns)))
+    if not blocks:
         raise ValueError(f"No parameter's name contains {word!r}. {suggestion(word, tester.names)}")
-    return np.vstack(rows)
+    return np.vstack(blocks)
 
 
-def _where(spec: Specification, name: str, term: str) -> Iterator[str]:
-    """Say at which values of the factors that it interacts with a term's coefficients hold."""
-    terms, predictor = spec.designer.formulas.terms[name], spec.design.predictors[name]
-    for other in terms.containing(term):
-        if any(other in terms.containing(between) for between in terms.containing(term)):
+def _conditions(spec: Specification, name: str, term: str) -> Iterator[str]:
+    """Yield, for each covariate that a term interacts with, where the term's coefficients hold."""
+    terms = spec.designer.formulas.terms[name]
+    interactions = terms.containing(term)
+    for interaction in interactions:
+        if any(interaction in terms.containing(lower) for lower in interactions):
             continue  # A lower interaction has the same to say.
-        parts = [part for part in terms.parts[other] if part not in terms.parts[term]]
-        is_on = predictor.matrix[:, predictor.terms.get(other, [])].any(axis=1)
-        for part in parts:
-            if (levels := terms.levels_of(part, spec.design.table.frame)) is None:
-                yield f"at {part} = 0"
-            elif reference := [x for x in levels.cat.categories if x not in {*levels[is_on]}]:
-                reads = terms.columns_of(part)
-                is_column = len(reads) == 1 and reference[0] in {*spec.design.table.frame[reads[0]]}
-                yield f"at {reads[0] if is_column else part} = {as_label(reference[0])}"
-            else:
-                yield f"averaged over {part}"
+        for part in terms.parts[interaction]:
+            if part not in terms.parts[term]:
+                yield _where_interaction_vanishes(spec, name, interaction, part)
+
+
+def _where_interaction_vanishes(spec: Specification, name: str, interaction: str, part: str) -> str:
+    """Say at which value of one of its parts an interaction is 0, as in "at g = 'a'"."""
+    terms = spec.designer.formulas.terms[name]
+    frame = spec.design.table.frame
+    level_of_row = terms.levels_of(part, frame)
+    if level_of_row is None:
+        return f"at {part} = 0"
+    predictor = spec.design.predictors[name]
+    is_nonzero = predictor.matrix[:, predictor.terms.get(interaction, [])].any(axis=1)
+    active_levels = set(level_of_row[is_nonzero])
+    references = [level for level in level_of_row.cat.categories if level not in active_levels]
+    if not references:  # The coding has no reference level, as with sum contrasts.
+        return f"averaged over {part}"
+    # Name the data's own column, g for C(g), if the level is one of that column's values.
+    columns = terms.columns_of(part)
+    is_value_of_column = len(columns) == 1 and references[0] in set(frame[columns[0]])
+    return f"at {columns[0] if is_value_of_column else part} = {as_label(references[0])}"

@@ -1,13 +1,23 @@
-"""Wald tests of linear hypotheses, with the attributes that statsmodels gives them."""
+"""Wald tests of linear hypotheses, with the attributes that statsmodels gives them.
+
+For the hypothesis L b = c on estimates b whose covariance is R R', the statistic is
+
+    W = (L b - c)' (F F')^-1 (L b - c),  where F = L R.
+
+That is the squared length of the shortest z with F z = L b - c, so least squares finds it without
+forming a covariance. With k constraints, W is referred to chi-squared on k; or, in a small sample,
+W / k is referred to the F distribution, with the fit's `DegreesOfFreedom` in its denominator.
+"""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from itertools import compress
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import special
 
 from pymc_cmp._messages import check_alpha, check_positive_integer, listing, warn
@@ -17,11 +27,23 @@ from pymc_cmp.regression.estimates.degrees import DegreesOfFreedom
 from pymc_cmp.regression.estimates.point import PointEstimate
 from pymc_cmp.regression.estimates.uncertainty import Linearised, critical_value, f_tail, two_sided
 from pymc_cmp.regression.inference import size
-from pymc_cmp.regression.inference.constraints import Constraints, by_name, read_constraints
+from pymc_cmp.regression.inference.constraints import (
+    Constraints,
+    Hypothesis,
+    by_name,
+    read_constraints,
+)
 from pymc_cmp.regression.reports import Reported, Summary, coefficient_table
 
 # A direction with less than this share of the largest sd, among scaled constraints, has none.
-_RANK = 1e-9
+_RANK_TOLERANCE = 1e-9
+# A scale is kept above this, so that a row of zeros can be divided by it.
+_TINY = 1e-300
+# The eigenvalues of a user's correlation matrix may be this far below 0 by rounding.
+_MOST_NEGATIVE_EIGENVALUE = -1e-8
+# Those below this are taken as 0.
+_ZERO_EIGENVALUE = 1e-14
+# The one reason for a missing test at which wald_test gives NaN, and does not raise.
 _NO_ERROR = "the fit gives no standard error for it"
 
 
@@ -46,7 +68,7 @@ class Contrasts(Reported, Stored, kind="regression.contrasts"):
     sd: np.ndarray
     tvalue: np.ndarray
     pvalue: np.ndarray
-    df: Any
+    df: float | np.ndarray
     notes: Sequence[str] = ()
 
     @property
@@ -57,18 +79,20 @@ class Contrasts(Reported, Stored, kind="regression.contrasts"):
     def conf_int(self, alpha: float = 0.05) -> np.ndarray:
         """Return the lower and upper limits of each effect, in two columns."""
         check_alpha(alpha)
-        return self.effect[:, None] + np.outer(self.sd * critical_value(alpha, self.df), [-1, 1])
+        half_widths = self.sd * critical_value(alpha, self.df)
+        return self.effect[:, None] + np.outer(half_widths, [-1, 1])
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Tabulate the tests, with intervals of level ``1 - alpha``."""
-        values = self.effect, self.sd, self.tvalue, self.pvalue, *self.conf_int(alpha).T
-        return coefficient_table(values, self.labels, self.df, alpha)
+        lower, upper = self.conf_int(alpha).T
+        columns = [self.effect, self.sd, self.tvalue, self.pvalue, lower, upper]
+        return coefficient_table(columns, self.labels, self.df, alpha)
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """Report the tests."""
-        facts = (
-            {} if np.ndim(self.df) or np.isinf(self.df) else {"Degrees of freedom": f"{self.df:g}"}
-        )
+        facts = {}
+        if np.ndim(self.df) == 0 and not np.isinf(self.df):
+            facts["Degrees of freedom"] = f"{self.df:g}"
         table = self.summary_frame(alpha)
         return Summary("Tests of single constraints", facts, table, list(self.notes))
 
@@ -93,9 +117,9 @@ class WaldTests(Reported, Stored, kind="regression.wald"):
     """
 
     table: pd.DataFrame
-    statistic: Any
-    pvalue: Any
-    df_num: Any
+    statistic: float | np.ndarray
+    pvalue: float | np.ndarray
+    df_num: int | np.ndarray
     distribution: str
     notes: Sequence[str] = ()
 
@@ -105,14 +129,27 @@ class WaldTests(Reported, Stored, kind="regression.wald"):
 
     def summary(self) -> Summary:
         """Report the tests."""
-        return Summary(f"Wald tests, by {self.distribution}", {}, self.table, [], None, self.notes)
+        title = f"Wald tests, by {self.distribution}"
+        return Summary(title, facts={}, coefficients=self.table, notes=[], footnotes=self.notes)
 
     def _report(self) -> Summary:
         return self.summary()
 
 
 class Distance(NamedTuple):
-    """A chi-squared statistic, its constraints' number and factor, and the reason if it is NaN."""
+    """How far the estimates are from one hypothesis, before that is referred to a distribution.
+
+    Attributes
+    ----------
+    statistic : float
+        The Wald statistic W, or NaN.
+    df : int
+        The number of constraints.
+    reason : str
+        Why the statistic is NaN, if it is.
+    factor : ndarray, optional
+        The constraints' covariance factor, from which an F test takes its denominator's df.
+    """
 
     statistic: float
     df: int
@@ -121,53 +158,255 @@ class Distance(NamedTuple):
 
 
 class Tester:
-    """Tests on a fit's coefficients, laid out as ``params`` is, under its covariance or another.
+    """Tests hypotheses on a fit's coefficients.
+
+    A matrix of constraints has a column for each entry of the user's ``params``. That has the
+    columns that were dropped as collinear, and lacks the coefficients that the fit hides.
+
+    Parameters
+    ----------
+    point : PointEstimate
+    cov_p : array_like, optional
+        A covariance of ``params`` to use in place of the fit's.
+    use_t : bool, optional
+        Whether to use t and F, not the normal and chi-squared. By default the fit decides.
 
     Attributes
     ----------
     point : PointEstimate
     names : list of str
-        Those of ``params``.
+        The index of ``params``.
     """
 
-    def __init__(self, point: PointEstimate, cov_p: Any = None, small: bool | None = None) -> None:
-        self.point, layout, maximum = point, point.design.layout, point.maximum
-        self._params = layout.label(maximum.params)
-        self.names = list(self._params.index)
-        self._is_kept = self._params.index.isin(layout.names)
-        self._root = np.full((len(self.names), maximum.root.shape[1]), np.nan)
-        self._places = self._params.index.get_indexer(layout.names)  # -1 where hidden
-        self._root[self._is_kept] = point.known_root()[: len(layout.names)][self._places >= 0]
-        if cov_p is not None:
-            self._root = self._root_of(cov_p)
-        self._root[self._params.index.isin(point.spec.unidentified)] = np.nan
-        self._degrees, self._is_own = point.degrees, cov_p is None
-        is_small = np.isfinite(self._degrees.most) or bool(self._degrees.method)
-        if cov_p is not None or small not in (None, is_small):
-            is_small = is_small if small is None else small
-            self._degrees = DegreesOfFreedom(point.residual_df if is_small else np.inf)
-        self._is_small = is_small
-        self._absorbed = point.clusters.absorbed if point.clusters and cov_p is None else []
+    def __init__(
+        self, point: PointEstimate, cov_p: ArrayLike | None = None, use_t: bool | None = None
+    ) -> None:
+        layout = point.design.layout
+        self.point = point
+        self._params = layout.label(point.maximum.params)
+        index = self._params.index
+        self.names = list(index)
+        self._is_estimated = index.isin(layout.names)
+        # The position in params of each coefficient that was fitted; -1 for a hidden one.
+        self._positions = index.get_indexer(layout.names)
+
+        self._has_fits_covariance = cov_p is None
+        self._root = self._root_of_fit() if cov_p is None else self._root_of(cov_p)
+        self._root[index.isin(point.spec.unidentified)] = np.nan
+        # The coefficients that belong to the clusters themselves, which their errors cannot serve.
+        self._unserved = point.clusters.absorbed if point.clusters and cov_p is None else []
+
+        fit_uses_t = bool(np.isfinite(point.degrees.most) or point.degrees.method)
+        self._use_t = fit_uses_t if use_t is None else use_t
+        if cov_p is None and self._use_t == fit_uses_t:
+            self._degrees = point.degrees
+        else:
+            self._degrees = DegreesOfFreedom(point.residual_df if self._use_t else np.inf)
+
+    def _root_of_fit(self) -> np.ndarray:
+        """Return the fit's root with a row for each of ``params``; NaN for a dropped column."""
+        of_coefficients = self.point.known_root()[: len(self._positions)]
+        root = np.full((len(self.names), self.point.maximum.root.shape[1]), np.nan)
+        root[self._is_estimated] = of_coefficients[self._positions >= 0]
+        return root
+
+    def _root_of(self, cov_p: ArrayLike) -> np.ndarray:
+        """Check a user's covariance, and return a root of it."""
+        n_params = len(self.names)
+        if isinstance(cov_p, pd.DataFrame) and cov_p.shape == (n_params, n_params):
+            cov_p = by_name(by_name(cov_p, self.names).T, self.names)
+        covariance = np.array(cov_p, float)
+        if covariance.shape != (n_params, n_params):
+            raise ValueError(f"cov_p must be {n_params} by {n_params}, as cov_params() is.")
+        sds = np.sqrt(np.abs(covariance.diagonal())).clip(np.sqrt(_TINY))
+        correlations = np.nan_to_num(covariance / np.outer(sds, sds))
+        eigenvalues, axes = np.linalg.eigh(correlations)
+        if eigenvalues.min() < _MOST_NEGATIVE_EIGENVALUE:
+            raise ValueError("cov_p is not a covariance matrix: it has a negative eigenvalue.")
+        eigenvalues = np.where(eigenvalues > _ZERO_EIGENVALUE, eigenvalues, 0)
+        return sds[:, None] * axes * np.sqrt(eigenvalues)
+
+    # The tests
+
+    def each(self, hypothesis: Hypothesis) -> Contrasts:
+        """Test each constraint on its own, for ``t_test``."""
+        constraints = read_constraints(hypothesis, self.names)
+        matrix, values, labels = constraints
+        effect, factor = self._effects(matrix)
+        estimate = Linearised(effect, factor, self._degrees, "identity")
+        error = estimate.error
+        z = (effect - values) / error
+        df = estimate.df
+
+        notes = self._warn_if_arbitrary(constraints)
+        notes += self._small_sample_notes(dict(zip(labels, factor[:, None], strict=True)))
+        if self.point.clusters and self._is_unserved(matrix).any():
+            footnotes = self.point.clusters.footnotes()
+            warn(*map(FitWarning, footnotes))
+            notes += footnotes
+        else:
+            notes += self._warn_if_few_clusters([factor])
+        shown_df = df if self._degrees.method else float(self._degrees.most)
+        return Contrasts(labels, effect, error, z, two_sided(z, df), shown_df, notes)
+
+    def jointly(
+        self,
+        hypothesis: Hypothesis,
+        invcov: ArrayLike | None = None,
+        df_constraints: int | None = None,
+    ) -> WaldTests:
+        """Test all the constraints at once, for ``wald_test``, whose arguments these are."""
+        constraints = read_constraints(hypothesis, self.names)
+        if invcov is None:
+            distance = self.distance(*_independent(constraints))
+            if distance.reason not in ("", _NO_ERROR):
+                raise ValueError(
+                    f"There is no test: {distance.reason}. Test fewer at once, or others."
+                )
+        else:
+            distance = self._distance_by_inverse(constraints, invcov)
+        if df_constraints is not None:
+            check_positive_integer(df_constraints, "df_constraints")
+            distance = distance._replace(df=df_constraints)
+
+        label = ", ".join(constraints.labels)
+        tests = self.table({label: distance}, self._warn_if_arbitrary(constraints))
+        return replace(
+            tests,
+            statistic=tests.table["statistic"].item(),
+            pvalue=tests.table["pvalue"].item(),
+            df_num=tests.table["df_constraint"].item(),
+        )
+
+    def measure(self, hypothesis: Hypothesis) -> tuple[Distance, list[str]]:
+        """Return the distance from a user's hypothesis, and the text of any warning about it."""
+        constraints = read_constraints(hypothesis, self.names)
+        return self.distance(*_independent(constraints)), self._warn_if_arbitrary(constraints)
+
+    def distance(self, matrix: np.ndarray, values: np.ndarray | float = 0.0) -> Distance:
+        """Return the Wald statistic of ``matrix @ params = values``, whose rows are independent."""
+        count = len(matrix)
+        if not count:
+            return Distance(np.nan, 0, "the other terms already give all that it could")
+        effect, factor = self._effects(matrix)
+        if not np.isfinite(factor).all():
+            return Distance(np.nan, count, _NO_ERROR)
+        if self._is_unserved(matrix).any():
+            reason = "each cluster has a coefficient of its own, which clustered errors cannot test"
+            return Distance(np.nan, count, reason)
+        errors = np.linalg.norm(factor, axis=1).clip(_TINY)
+        z, _, rank, _ = np.linalg.lstsq(
+            factor / errors[:, None], (effect - values) / errors, rcond=_RANK_TOLERANCE
+        )
+        if rank < count:
+            reason = f"the covariance has room for only {rank} of these {count} constraints"
+            if self.point.clusters:
+                reason += f", as it rests on {self.point.clusters.size} clusters"
+            return Distance(np.nan, count, reason)
+        return Distance(z @ z, count, factor=factor)
+
+    def _distance_by_inverse(self, constraints: Constraints, invcov: ArrayLike) -> Distance:
+        """Return the Wald statistic, given the inverse of the constraints' covariance."""
+        count = len(constraints.matrix)
+        if np.shape(invcov) != (count, count):
+            raise ValueError(f"invcov must be {count} by {count}, with a row for each constraint.")
+        effect, _ = self._effects(constraints.matrix)
+        gap = effect - constraints.values
+        return Distance(gap @ np.asarray(invcov) @ gap, count)
+
+    def table(self, distances: dict[str, Distance], notes: list[str]) -> WaldTests:
+        """Refer some labelled distances to chi-squared or to F, and add to the table's notes."""
+        statistic = np.array([distance.statistic for distance in distances.values()])
+        df_num = np.array([distance.df for distance in distances.values()])
+        notes = list(notes)
+        factors = {}
+        for label, distance in distances.items():
+            if distance.reason:
+                notes.append(f"{label} has no test: {distance.reason}.")
+            if distance.factor is not None:
+                factors[label] = distance.factor
+        notes += self._small_sample_notes(factors)
+        notes += self._warn_if_few_clusters(factors.values())
+
+        if not self._use_t:
+            pvalue = special.chdtrc(df_num, statistic)
+            columns = {"statistic": statistic, "pvalue": pvalue, "df_constraint": df_num}
+            table = pd.DataFrame(columns, list(distances))
+            return WaldTests(table, statistic, pvalue, df_num, "chi2", notes)
+
+        method = self._degrees.method
+        references = [self._f_reference(distance) for distance in distances.values()]
+        multiplier, df_denom = np.array(references).T
+        statistic = multiplier * statistic / df_num
+        pvalue = f_tail(statistic, df_num, df_denom)
+        columns = {"statistic": statistic, "pvalue": pvalue, "df_constraint": df_num}
+        columns["df_denom"] = df_denom if method else df_denom.astype(int)
+        if method and factors:
+            notes.append(f"The denominators' degrees of freedom are {method}.")
+        for label in compress(distances, np.isnan(df_denom)):
+            notes.append(f"{label} has no test: there are too few clusters for it.")
+        table = pd.DataFrame(columns, list(distances))
+        return WaldTests(table, statistic, pvalue, df_num, "F", notes)
+
+    def _f_reference(self, distance: Distance) -> tuple[float, float]:
+        """Return the multiplier of a test's F statistic, and its denominator's df."""
+        if distance.factor is None:
+            return 1, self._degrees.most
+        return self._degrees.jointly(distance.factor)
+
+    # Matrices of constraints
 
     def widen(self, name: str, rows: np.ndarray) -> np.ndarray:
-        """Lay out constraints on one predictor's coefficients over all of ``params``."""
+        """Lay out constraints on the named predictor's coefficients over all of ``params``."""
+        # A hidden coefficient's position is -1, so it goes to a spare last column that is dropped.
         matrix = np.zeros((len(rows), len(self.names) + 1))
-        matrix[:, self._places[self.point.design.layout.slices[name]]] = rows
+        matrix[:, self._positions[self.point.design.layout.slices[name]]] = rows
         return matrix[:, :-1]
 
-    def beside(self, matrix: np.ndarray, given: np.ndarray) -> np.ndarray:
-        """Take from some constraints all that their estimates share with those of others."""
-        own, other = (self._effects(x)[1] for x in (matrix, given))
-        if not (np.isfinite(own).all() and np.isfinite(other).all()):
-            return matrix + given.sum(axis=0)  # It has no error either.
-        scale = np.linalg.norm(other, axis=1).clip(1e-300)
-        return matrix - np.linalg.lstsq(other.T / scale, own.T, _RANK)[0].T / scale @ given
+    def uncorrelated_with(self, matrix: np.ndarray, others: np.ndarray) -> np.ndarray:
+        """Return some constraints less their regression on others, and so uncorrelated."""
+        _, factor = self._effects(matrix)
+        _, others_factor = self._effects(others)
+        if not (np.isfinite(factor).all() and np.isfinite(others_factor).all()):
+            # Involve all the coefficients of both, so that the result has no standard error either.
+            return matrix + others.sum(axis=0)
+        errors = np.linalg.norm(others_factor, axis=1).clip(_TINY)
+        scaled_slopes = np.linalg.lstsq(others_factor.T / errors, factor.T, _RANK_TOLERANCE)[0]
+        return matrix - (scaled_slopes.T / errors) @ others
 
-    def _cautions(self, constraints: Constraints) -> list[str]:
+    def _effects(self, matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return ``matrix @ params`` and its covariance factor.
+
+        A row of the factor is NaN if it involves a coefficient that has no standard error.
+        """
+        is_dropped = matrix.any(axis=0) & ~self._is_estimated
+        if is_dropped.any():
+            raise ValueError(
+                f"{listing(self._params.index[is_dropped])} was dropped as collinear, so it has no "
+                "estimate to test."
+            )
+        factor = matrix @ np.nan_to_num(self._root)
+        has_no_error = np.isnan(self._root).any(axis=1)
+        factor[matrix[:, has_no_error].any(axis=1)] = np.nan
+        # A weight of 0 must give 0, even on a coefficient that is NaN or infinite.
+        with np.errstate(invalid="ignore"):
+            effect = np.where(matrix != 0, matrix * self._params.to_numpy(), 0).sum(axis=1)
+        return effect, factor
+
+    def _is_unserved(self, matrix: np.ndarray) -> np.ndarray:
+        """Tell which constraints involve only coefficients that clustered errors cannot serve."""
+        is_served = ~self._params.index.isin(self._unserved)
+        return ~matrix[:, is_served].any(axis=1)
+
+    # Cautions. Each returns a list of notes for the table, which is usually empty.
+
+    def _warn_if_arbitrary(self, constraints: Constraints) -> list[str]:
         """Warn of constraints whose meaning depends on which collinear columns were dropped."""
-        spec, is_arbitrary = self.point.spec, np.zeros(len(constraints.matrix), bool)
-        kept = np.pad(constraints.matrix, [(0, 0), (0, 1)])[:, self._places]
-        for name, rows in spec.design.layout.split(kept).items():
+        spec = self.point.spec
+        # A hidden coefficient's position is -1, so it takes the added last column of zeros.
+        on_fitted = np.pad(constraints.matrix, [(0, 0), (0, 1)])[:, self._positions]
+        is_arbitrary = np.zeros(len(on_fitted), bool)
+        for name, rows in spec.design.layout.split(on_fitted).items():
             is_arbitrary |= spec.designer.aliasing(name).is_arbitrary(rows)
         if not is_arbitrary.any():
             return []
@@ -179,158 +418,49 @@ class Tester:
         warn(AliasWarning(text))
         return [text]
 
-    def _root_of(self, covariance: Any) -> np.ndarray:
-        size = len(self.names)
-        if isinstance(covariance, pd.DataFrame) and covariance.shape == (size, size):
-            covariance = by_name(by_name(covariance, self.names).T, self.names)
-        if (covariance := np.array(covariance, float)).shape != (size, size):
-            raise ValueError(f"cov_p must be {size} by {size}, as cov_params() is.")
-        scale = np.sqrt(np.abs(covariance.diagonal())).clip(1e-150)
-        values, axes = np.linalg.eigh(np.nan_to_num(covariance / np.outer(scale, scale)))
-        if values.min() < -1e-8:
-            raise ValueError("cov_p is not a covariance matrix: it has a negative eigenvalue.")
-        return scale[:, None] * axes * np.sqrt(np.where(values > 1e-14, values, 0))
-
-    def _effects(self, matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return each combination and its covariance factor, NaN if it needs one with no error."""
-        if (is_dropped := matrix.any(axis=0) & ~self._is_kept).any():
-            raise ValueError(
-                f"{listing(self._params.index[is_dropped])} was dropped as collinear, so it has no "
-                "estimate to test."
-            )
-        factor = matrix @ np.nan_to_num(self._root)
-        factor[matrix[:, np.isnan(self._root).any(axis=1)].any(axis=1)] = np.nan
-        with np.errstate(invalid="ignore"):
-            return np.where(matrix != 0, matrix * self._params.to_numpy(), 0).sum(axis=1), factor
-
-    def each(self, hypothesis: Any) -> Contrasts:
-        """Test each constraint."""
-        matrix, values, labels = constraints = read_constraints(hypothesis, self.names)
-        effect, factor = self._effects(matrix)
-        found = Linearised(effect, factor, self._degrees, "identity")
-        z, df = (effect - values) / found.error, found.df
-        notes = self._cautions(constraints)
-        notes += self._too_few(dict(zip(labels, factor[:, None], strict=True)))
-        if self.point.clusters and self._is_absorbed(matrix).any():
-            warn(*map(FitWarning, more := self.point.clusters.footnotes()))
-            notes += more
-        else:
-            notes += self._few_clusters(factor)
-        shown = df if self._degrees.method else float(self._degrees.most)
-        return Contrasts(labels, effect, found.error, z, two_sided(z, df), shown, notes)
-
-    def _few_clusters(self, *factors: np.ndarray) -> list[str]:
-        """Warn if any constraint's robust error rests on one or two clusters."""
-        cautions = (self.point.degrees.caution(factor) for factor in factors if self._is_own)
-        caution = next(filter(None, cautions), None)
-        warn(caution)
-        return [str(caution)] if caution else []
-
-    def _too_few(self, factors: dict[str, np.ndarray]) -> list[str]:
-        count = max(map(len, factors.values()), default=0)
-        if not (count and self._is_own and (true := size.true_size(self.point, count))):
+    def _warn_if_few_clusters(self, factors: Iterable[np.ndarray]) -> list[str]:
+        """Warn, once, if the robust error of any test rests on one or two clusters."""
+        if not self._has_fits_covariance:
             return []
-        others = {"Intercept", *self.point.design.labels.values()} - {"mu"}
-        of_mean = {k: x for k, x in factors.items() if re.split(r"[\[ ]", k)[0] not in others}
-        return size.caution(
-            {
-                name: true.of_test(factor, used=self._degrees.most)
-                for name, factor in of_mean.items()
-            }
-        )
+        for factor in factors:
+            caution = self.point.degrees.caution(factor)
+            if caution:
+                warn(caution)
+                return [str(caution)]
+        return []
 
-    def _is_absorbed(self, matrix: np.ndarray) -> np.ndarray:
-        return ~matrix[:, ~self._params.index.isin(self._absorbed)].any(axis=1)
+    def _small_sample_notes(self, factors: dict[str, np.ndarray]) -> list[str]:
+        """Note if any test of the mean's terms would reject true nulls too often.
 
-    def distance(self, matrix: np.ndarray, values: np.ndarray | float = 0.0) -> Distance:
-        """Measure how far the estimates are from some independent constraints."""
-        if not (count := len(matrix)):
-            return Distance(np.nan, 0, "the other terms already give all that it could")
-        effect, factor = self._effects(matrix)
-        if not np.isfinite(factor).all():
-            return Distance(np.nan, count, _NO_ERROR)
-        if self._is_absorbed(matrix).any():
-            reason = "each cluster has a coefficient of its own, which clustered errors cannot test"
-            return Distance(np.nan, count, reason)
-        scale = np.linalg.norm(factor, axis=1).clip(1e-300)
-        solved, _, rank, _ = np.linalg.lstsq(
-            factor / scale[:, None], (effect - values) / scale, rcond=_RANK
-        )
-        if rank < count:
-            reason = f"the covariance has room for only {rank} of these {count} constraints"
-            if clusters := self.point.clusters:
-                reason += f", as it rests on {clusters.size} clusters"
-            return Distance(np.nan, count, reason)
-        return Distance(solved @ solved, count, "", factor)
-
-    def measure(self, hypothesis: Any) -> tuple[Distance, list[str]]:
-        """Return the distance from a user's hypothesis, and any warning of it."""
-        constraints = read_constraints(hypothesis, self.names)
-        return self.distance(*_independent(constraints)), self._cautions(constraints)
-
-    def table(self, distances: dict[str, Distance], notes: list[str]) -> WaldTests:
-        """Refer the distances to chi-squared or to F."""
-        tests = distances.values()
-        statistic, count = np.array([x.statistic for x in tests]), np.array([x.df for x in tests])
-        factors = {name: x.factor for name, x in distances.items() if x.factor is not None}
-        notes = notes + [f"{k} has no test: {x.reason}." for k, x in distances.items() if x.reason]
-        notes += self._too_few(factors) + self._few_clusters(*factors.values())
-        degrees = self._degrees
-        more = {}
-        if self._is_small:
-            pairs = (
-                (1, degrees.most) if x.factor is None else degrees.jointly(x.factor) for x in tests
-            )
-            scale, df = np.array(list(pairs)).T
-            statistic, more = (
-                scale * statistic / count,
-                {"df_denom": df if degrees.method else df.astype(int)},
-            )
-            if degrees.method and factors:
-                notes.append(f"The denominators' degrees of freedom are {degrees.method}.")
-            lacking = compress(distances, np.isnan(df))
-            notes += [f"{name} has no test: there are too few clusters for it." for name in lacking]
-        pvalue = (
-            f_tail(statistic, count, df) if self._is_small else special.chdtrc(count, statistic)
-        )
-        columns = {"statistic": statistic, "pvalue": pvalue, "df_constraint": count} | more
-        table = pd.DataFrame(columns, list(distances))
-        return WaldTests(table, statistic, pvalue, count, "F" if more else "chi2", notes)
-
-    def jointly(self, hypothesis: Any, inverse: Any = None, df: int | None = None) -> WaldTests:
-        """Test all the constraints at once, perhaps given the inverse of their covariance."""
-        matrix, values, labels = constraints = read_constraints(hypothesis, self.names)
-        if inverse is None:
-            found = self.distance(*_independent(constraints))
-            if found.reason not in ("", _NO_ERROR):
-                raise ValueError(
-                    f"There is no test: {found.reason}. Test fewer at once, or others."
-                )
-        elif np.shape(inverse) == (count := len(matrix), count):
-            gap = self._effects(matrix)[0] - values
-            found = Distance(gap @ np.asarray(inverse) @ gap, count)
-        else:
-            raise ValueError(f"invcov must be {count} by {count}, with a row for each constraint.")
-        if df is not None:
-            check_positive_integer(df, "df_constraints")
-        label = ", ".join(labels)
-        tests = self.table({label: found._replace(df=df or found.df)}, self._cautions(constraints))
-        return replace(
-            tests, **{k: getattr(tests, k).item() for k in ("statistic", "pvalue", "df_num")}
-        )
+        ``factors`` has the covariance factor of each test, by its label.
+        """
+        most_constraints = max(map(len, factors.values()), default=0)
+        if not most_constraints or not self._has_fits_covariance:
+            return []
+        true_size = size.true_size(self.point, most_constraints)
+        if not true_size:
+            return []
+        # A label's first word tells a test of the intercept or of another predictor, as "phi[x]".
+        not_judged = {"Intercept", *self.point.design.labels.values()} - {"mu"}
+        sizes = {
+            label: true_size.of_test(factor, assumed_df=self._degrees.most)
+            for label, factor in factors.items()
+            if re.split(r"[\[ ]", label)[0] not in not_judged
+        }
+        return size.caution(sizes)
 
 
 def _independent(constraints: Constraints) -> tuple[np.ndarray, np.ndarray]:
-    """Leave out each constraint that follows from earlier ones."""
+    """Return the matrix and the values, without any constraint that follows from earlier ones."""
     matrix, values, labels = constraints
-    scale = np.abs(matrix).max(axis=0).clip(1e-300)
-    unit, kept = matrix / scale, list(range(len(matrix)))
-    if np.linalg.matrix_rank(unit) < len(unit):
-        kept = []
-        for j, row in enumerate(unit):
-            shares = np.linalg.lstsq(unit[kept].T, row)[0]
-            if not np.allclose(shares @ unit[kept], row, atol=1e-10):
-                kept.append(j)
-            elif not np.isclose(shares @ values[kept], values[j]):
-                raise ValueError(f"The constraint {labels[j]!r} contradicts those before it.")
+    scaled = matrix / np.abs(matrix).max(axis=0).clip(_TINY)
+    if np.linalg.matrix_rank(scaled) == len(scaled):
+        return np.ascontiguousarray(matrix), values
+    kept: list[int] = []
+    for j, row in enumerate(scaled):
+        combination = np.linalg.lstsq(scaled[kept].T, row)[0]
+        if not np.allclose(combination @ scaled[kept], row, atol=1e-10):
+            kept.append(j)
+        elif not np.isclose(combination @ values[kept], values[j]):
+            raise ValueError(f"The constraint {labels[j]!r} contradicts those before it.")
     return matrix[kept], values[kept]

@@ -1,6 +1,10 @@
-"""Marginal `means` and `slopes`, which come from `averaging` and share the `tables` of comparisons.
+"""Marginal means and slopes, and the comparisons among them.
 
-`contrasts` has the weights of those, and `letters` their compact display.
+- `means` and `slopes` have the two classes that a user receives.
+- `averaging` computes their values, as weighted sums over rows.
+- `population` adds the error that comes from a survey's rows being a sample.
+- `tables` has their common base class, which tabulates and compares the values.
+- `contrasts` has the weights of the comparisons, and `letters` their compact display.
 """
 
 from pymc_cmp.regression.inference.margins.means import MarginalMeans

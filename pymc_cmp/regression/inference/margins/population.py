@@ -1,8 +1,19 @@
-r"""The error that a survey's average or total has because its rows are themselves a sample.
+"""The error that a survey's average or total has because its rows are themselves a sample.
 
-Another sample would give other estimates, and also other covariates and weights to average over. So
-a sampling unit's influence is that on the estimates plus its own term in the sum, less for an
-average its share of the result. The variance is the sum of the squared influences.
+Another sample would give other estimates, and also other covariates and weights to average over.
+This is Taylor linearisation with both sources, as for predictive margins (Graubard and Korn 1999).
+
+Let a sum be S = sum_i w_i m_i, where m_i is row i's fitted value. Sampling unit u has the term
+t_u = sum of w_i m_i over its rows; for an average, its share of S is subtracted. Its influence on S
+is t_u plus its influence through the estimates, and the variance is the sum of squared influences.
+
+Let U hold the units' influences on the estimates, in coordinates where U'U = I, and let F be the
+covariance factor of the sums by the delta method. With T the terms, sums by units, the influences
+are F U' + T. Splitting T into its part along U and the rest gives the covariance
+
+    (F + T U)(F + T U)' + (T T' - T U U' T'),
+
+in which T T' is taken about the mean of the terms.
 """
 
 from dataclasses import replace
@@ -20,33 +31,42 @@ class UnitTerms:
 
     def __init__(self, units: SamplingUnits, n_sums: int) -> None:
         self._units = units
+        # Both are sums by units: the total of w_i m_i, and the total of |w_i|.
         self._terms = sparse.csr_array((n_sums, len(units.influences)))
         self._weights = self._terms.copy()
 
     def add(
         self, rows: np.ndarray, sums: np.ndarray, weights: np.ndarray, values: np.ndarray
     ) -> None:
-        """Take in some training rows, each with the sum that it is in, its weight and its value."""
-        places = sums, self._units.codes[rows]
-        self._terms += sparse.csr_array((weights * values, places), self._terms.shape)
-        # The two sides of a slope have weights of opposite signs.
-        self._weights += sparse.csr_array((np.abs(weights), places), self._terms.shape)
+        """Take in a block of rows.
+
+        Each argument has an entry for each row of the block: its position among the training rows,
+        the sum that it belongs to, its weight w_i in that sum, and its fitted value m_i.
+        """
+        positions = (sums, self._units.codes[rows])
+        shape = self._terms.shape
+        self._terms += sparse.csr_array((weights * values, positions), shape)
+        # The two sides of a slope have weights of opposite signs, which must not cancel.
+        self._weights += sparse.csr_array((np.abs(weights), positions), shape)
 
     @np.errstate(all="ignore")
-    def added_to(self, estimates: Linearised, is_total: bool) -> Linearised:
-        """Return the sums with the whole of their covariance."""
+    def added_to(self, sums: Linearised, is_total: bool) -> Linearised:
+        """Return the sums with a covariance that allows for the sampling of the rows too."""
         terms = self._terms
         if not is_total:
-            for_each_weight = np.nan_to_num(estimates.value / self._weights.sum(axis=1))
-            terms = terms - sparse.diags_array(for_each_weight) @ self._weights
+            per_unit_weight = np.nan_to_num(sums.value / self._weights.sum(axis=1))
+            terms = terms - sparse.diags_array(per_unit_weight) @ self._weights
         terms = sparse.csr_array(terms * np.sqrt(self._units.correction))
         terms.data[~np.isfinite(terms.data)] = 0
-        # The terms are split into their part along the estimates' influences, and the rest.
-        along = terms @ self._units.influences
+
+        along_estimates = terms @ self._units.influences  # T U
         totals = terms.sum(axis=1)
-        squares = (terms @ terms.T).toarray() - np.outer(totals, totals) / terms.shape[1]
-        factor = estimates.factor.copy()
-        if factor.shape[1] >= along.shape[1]:
-            factor[:, : along.shape[1]] += along
-        rest = covariance_root(squares - along @ along.T)
-        return replace(estimates, factor=np.hstack([factor, rest]))
+        n_units = terms.shape[1]
+        centred_squares = (terms @ terms.T).toarray() - np.outer(totals, totals) / n_units
+
+        factor = sums.factor.copy()
+        n_columns = along_estimates.shape[1]
+        if factor.shape[1] >= n_columns:
+            factor[:, :n_columns] += along_estimates
+        remainder = covariance_root(centred_squares - along_estimates @ along_estimates.T)
+        return replace(sums, factor=np.hstack([factor, remainder]))

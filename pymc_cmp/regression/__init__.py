@@ -1,9 +1,22 @@
 """Count regression from a formula.
 
-`model` takes the options and delegates, with `bayesian` for posteriors and `validation` for refits
-to some rows; `rivals` fits several families. Below them, each importing only from those after it,
-are `results`, `checks`, `inference`, `estimates` and `reports`, `bayes`, `optimize`, `likelihood`,
-`families`, `design`, `terms`, `formula` and `data`.
+The modules are in layers, and each imports only from those listed after it.
+
+- `rivals` fits several families to the same counts.
+- `model` is the class that a user builds. It takes the options, and delegates.
+- `bayesian` has that class's methods for posteriors, and `validation` its cross-validation.
+- `results` has the objects that a fit returns.
+- `checks` looks for ways in which a model does not suit its data.
+- `inference` has tests, intervals and marginal means.
+- `estimates` carries a fit's or a posterior's uncertainty to any function; `reports` prints tables.
+- `bayes` builds and samples the posterior.
+- `optimize` finds the maximum of the likelihood.
+- `likelihood` evaluates the likelihood, with the latent effects integrated out.
+- `families` has the distributions of a count, given its row's predictors.
+- `design` turns rows into the matrices of the predictors.
+- `terms` has the latent terms: groups, smooths, series, fields and absorbed factors.
+- `formula` reads the formulas.
+- `data` reads and checks the user's columns.
 """
 
 from pymc_cmp import _migration
@@ -48,4 +61,5 @@ from pymc_cmp.regression.terms import Grouping, LatentTerm
 # These are public. The other names above are all that plots and simulation may use.
 __all__ = ["CMPRegression", "CMPResults", "anova", "compare"]
 
+# Stored objects of earlier releases name modules and classes that have since moved.
 _migration.restore_paths("regression")

@@ -2,19 +2,19 @@
 
 import inspect
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Any, Self, TypeAlias
 
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from pymc_cmp._messages import suggestion, warn
 from pymc_cmp._storage import State, Stored
 from pymc_cmp._threads import pytensor_turn
+from pymc_cmp._typing import Data, Seed
 from pymc_cmp.problems import AliasWarning, FamilyChoiceWarning
 from pymc_cmp.regression import bayes, validation
 from pymc_cmp.regression.bayesian import BayesianMethods
-from pymc_cmp.regression.checks.fit_warnings import (
-    fit_problems,
-)
+from pymc_cmp.regression.checks.fit_warnings import fit_problems
 from pymc_cmp.regression.data import BOUNDS
 from pymc_cmp.regression.families import FAMILIES
 from pymc_cmp.regression.formula import revise
@@ -26,7 +26,14 @@ from pymc_cmp.regression.optimize.choice import Choice, choose
 from pymc_cmp.regression.results import CMPResults, baseline
 from pymc_cmp.regression.results.facts import aliasing_note
 
-Bound = float | str | None
+Bound: TypeAlias = float | str | None
+"""A limit on the counts: a number, a column's name, or None for no limit."""
+
+Column: TypeAlias = str | ArrayLike
+"""A column's name, or a value for each row."""
+
+# The attributes that are stored in a form of their own. Any others are stored as they are.
+_INTERNAL_ATTRIBUTES = ("_designer", "_has_warned", "_choice")
 
 
 class CMPRegression(BayesianMethods, Stored, kind="regression.model"):
@@ -99,12 +106,12 @@ class CMPRegression(BayesianMethods, Stored, kind="regression.model"):
     def __init__(
         self,
         formula: str,
-        data: Any,
+        data: Data,
         dispersion: str = "~ 1",
         family: str | None = None,
-        offset: Any = None,
-        exposure: Any = None,
-        weights: Any = None,
+        offset: Column | None = None,
+        exposure: Column | None = None,
+        weights: Column | None = None,
         priors: Any = None,
         missing: str = "drop",
         *,
@@ -114,7 +121,7 @@ class CMPRegression(BayesianMethods, Stored, kind="regression.model"):
         censored: tuple[Bound, Bound] | None = None,
         collinear: str = "raise",
         absorb: str | Sequence[str] | None = None,
-        survey_weights: Any = None,
+        survey_weights: Column | None = None,
     ) -> None:
         self._read(
             priors,
@@ -136,25 +143,37 @@ class CMPRegression(BayesianMethods, Stored, kind="regression.model"):
         )
 
     def _read(self, priors: Any, inherited: Choice | None = None, **arguments: Any) -> None:
+        """Set up the model from the arguments of `Specification.read`.
+
+        ``inherited`` is the default family of the model that this one updates, if it is to be kept.
+        """
         spec = Specification.read(**arguments)
-        self._designer, self._has_warned = spec.designer, False
-        self._choice = None if arguments["family"] is None else Choice(spec)
+        self._designer = spec.designer
+        self._has_warned = False  # Whether the user was told that the default family has changed.
+        # Choosing a default family may take a fit, so it waits until the family is needed.
+        self._choice: Choice | None = None
         if inherited:
             self._choice = choose(spec.designer, inherited)
+        elif arguments["family"] is not None:
+            self._choice = Choice(spec)
         self.priors = priors
         if priors is not None:
             with pytensor_turn:
-                bayes.BayesianModel(spec, priors)
+                bayes.BayesianModel(spec, priors)  # This raises now if the priors do not fit.
         if spec.design.layout.dropped:
             warn(AliasWarning(aliasing_note(spec)))
 
     def __choice__(self) -> Choice:
-        """Settle the family without a word, for this class and the package's other modules."""
-        self._choice = self._choice or choose(self._designer)
+        """Return the choice of family, making it if need be, with no warning.
+
+        The package's other modules use this too.
+        """
+        if self._choice is None:
+            self._choice = choose(self._designer)
         return self._choice
 
     def _spec(self) -> Specification:
-        """Settle the family, and warn once if an earlier release chose another."""
+        """Return the model in its chosen family; warn once if an earlier release chose another."""
         choice = self.__choice__()
         if choice.is_switch and not self._has_warned:
             warn(choice.notice())
@@ -176,7 +195,8 @@ class CMPRegression(BayesianMethods, Stored, kind="regression.model"):
         """The name of the family: the one given, or the one chosen."""
         return self._spec().family.name
 
-    def __setattr__(self, name: str, value: Any) -> None:
+    def __setattr__(self, name: str, value: object) -> None:
+        """Refuse to change a formula or the family. Assigning the same value does nothing."""
         if name not in ("formula", "dispersion", "family"):
             super().__setattr__(name, value)
         elif hasattr(self, name) and value != getattr(self, name):
@@ -195,11 +215,13 @@ class CMPRegression(BayesianMethods, Stored, kind="regression.model"):
         return self.__choice__().spec
 
     def _spec_for_draws(self, family: str | None) -> Specification:
-        """Return the model for draws that name this family, or none.
+        """Return the model under which to read draws that name this family, or that name none.
 
         A model that names no family serves draws of either default, whichever it would choose.
         """
-        if family in (PREFERRED, FALLBACK) and (self._choice is None or self._choice.reason):
+        # A choice has a reason only if the user named no family.
+        names_no_family = self._choice is None or bool(self._choice.reason)
+        if names_no_family and family in (PREFERRED, FALLBACK):
             return Specification(self._designer, FAMILIES[family])
         choice = self.__choice__()
         if family is None and choice.is_switch and not self._has_warned:
@@ -208,18 +230,22 @@ class CMPRegression(BayesianMethods, Stored, kind="regression.model"):
         return choice.spec
 
     def _state(self) -> State:
-        choice, own = self.__choice__(), ("_designer", "_has_warned", "_choice")
+        choice = self.__choice__()
+        attributes = {
+            name: value for name, value in vars(self).items() if name not in _INTERNAL_ATTRIBUTES
+        }
         return choice.spec.state() | {
             "reason": choice.reason,
             "is_switch": choice.is_switch,
             "has_warned": self._has_warned,
-            "attributes": {name: value for name, value in vars(self).items() if name not in own},
+            "attributes": attributes,
         }
 
     def _restore(self, state: State) -> None:
         vars(self).update(state["attributes"])
         spec = Specification.from_state(state)
-        self._designer, self._has_warned = spec.designer, state["has_warned"]
+        self._designer = spec.designer
+        self._has_warned = state["has_warned"]
         self._choice = Choice(spec, state["reason"], state["is_switch"])
 
     def update(self, formula: str | None = None, **changes: Any) -> Self:
@@ -246,33 +272,33 @@ class CMPRegression(BayesianMethods, Stored, kind="regression.model"):
         'total ~ conc + I(conc^2)'
         """
         known = inspect.signature(CMPRegression).parameters
-        for name in changes.keys() - known:
-            raise TypeError(f"There is no argument {name!r}. {suggestion(name, known)}")
-        arguments = self._arguments("data" in changes)
-        changes |= {"formula": formula} if formula is not None else {}
-        for name in ("formula", "dispersion", "zero_inflation", "hurdle"):
-            if isinstance(changes.get(name), str):
-                changes[name] = revise(arguments.get(name, "~ 1"), changes[name])
-        if changes.get("zero_inflation") or changes.get("hurdle"):  # One takes the other's place.
-            arguments |= {"zero_inflation": None, "hurdle": None}
-        if changes.get("weights") is not None or changes.get("survey_weights") is not None:
-            arguments |= {"weights": None, "survey_weights": None}
-        if "phi" not in FAMILIES[family_name(changes.get("family")) or FALLBACK].labels:
-            arguments["dispersion"] = "~ 1"
-        model = object.__new__(type(self))
+        for name in changes:
+            if name not in known:
+                raise TypeError(f"There is no argument {name!r}. {suggestion(name, known)}")
+        if formula is not None:
+            changes["formula"] = formula
+        arguments = _with_changes(self._arguments(for_all_rows="data" in changes), changes)
+
         choice = self.__choice__()
-        inherits = choice.reason and choice.spec.family.name == FALLBACK and "family" not in changes
-        model._read(
-            **arguments | changes, before=self._designer, inherited=choice if inherits else None
-        )
+        has_fallen_back = bool(choice.reason) and choice.spec.family.name == FALLBACK
+        inherited = choice if has_fallen_back and "family" not in changes else None
+        model = object.__new__(type(self))
+        model._read(**arguments, before=self._designer, inherited=inherited)
         return model
 
     def _arguments(self, for_all_rows: bool) -> dict[str, Any]:
-        """Return the arguments, but the data, that would make this model again."""
-        designer, choice = self._designer, self.__choice__()
+        """Return the arguments that would make this model again, with None for the data.
+
+        An argument with a value for each row covers the rows that were kept or, if
+        ``for_all_rows``, all that were given.
+        """
+        designer = self._designer
+        choice = self.__choice__()
         arguments: dict[str, Any] = designer.options | designer.given(for_all_rows)
-        if zeros := arguments.pop("zeros", None):
-            arguments[zeros] = designer.formulas.texts["psi"]
+        # The designer keeps a few options in another form than the constructor takes them.
+        kind_of_zeros = arguments.pop("zeros", None)  # "zero_inflation" or "hurdle"
+        if kind_of_zeros:
+            arguments[kind_of_zeros] = designer.formulas.texts["psi"]
         if arguments.pop("is_survey", False):
             arguments["survey_weights"] = arguments.pop("weights")
         for name, roles in BOUNDS.items():
@@ -336,12 +362,13 @@ class CMPRegression(BayesianMethods, Stored, kind="regression.model"):
             to the mean, or an offset looks wrong.
         """
         spec = self._spec().integrated_by(quadrature, reml)
+        sandwich = Sandwich.read(spec.designer, cov_type, cov_kwds)
         # The choice of a default family may have made this very fit.
         choice = self.__choice__()
         maximum = choice.maximum if spec is choice.spec else None
-        sandwich = Sandwich.read(spec.designer, cov_type, cov_kwds)
-        with progress.showing(progressbar):
-            maximum = maximum or estimate(spec.design, spec.family)
+        if maximum is None:
+            with progress.showing(progressbar):
+                maximum = estimate(spec.design, spec.family)
         problems = fit_problems(spec, maximum)
         warn(*problems)
         return CMPResults(self, spec.family, spec.designer, maximum, problems, sandwich)
@@ -350,11 +377,11 @@ class CMPRegression(BayesianMethods, Stored, kind="regression.model"):
         self,
         folds: int = 10,
         *,
-        groups: Any = None,
-        time: Any = None,
+        groups: Column | None = None,
+        time: Column | None = None,
         reml: bool = False,
         sample: bool | dict[str, Any] = False,
-        random_seed: Any = 0,
+        random_seed: Seed = 0,
     ) -> pd.DataFrame:
         """Refit without each fold of the rows, and score its counts by their log-probability.
 
@@ -384,7 +411,7 @@ class CMPRegression(BayesianMethods, Stored, kind="regression.model"):
             A row with a whole weight is there once for each fold that has some of its ``weight``.
             A row that the others cannot predict gets NaN, with a warning that says why.
         """
-        self._spec()
+        self._spec()  # Warn of a changed default family here, as the folds name theirs.
         return validation.cross_validate(self, folds, groups, time, reml, sample, random_seed)
 
     def baseline(self, family: str = "Poisson") -> CMPResults:
@@ -403,3 +430,21 @@ class CMPRegression(BayesianMethods, Stored, kind="regression.model"):
             quasi-Poisson fit has no likelihood, so its ``llf``, ``aic`` and ``bic`` are NaN.
         """
         return baseline.fit(self, self._designer, family)
+
+
+def _with_changes(arguments: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
+    """Return a model's arguments with some changes, and without any that the changes displace."""
+    revised = dict(arguments)
+    if changes.get("zero_inflation") or changes.get("hurdle"):
+        revised |= {"zero_inflation": None, "hurdle": None}
+    if changes.get("weights") is not None or changes.get("survey_weights") is not None:
+        revised |= {"weights": None, "survey_weights": None}
+    revised |= changes
+    # A dot in a new formula stands for that side of the old one.
+    for name in ("formula", "dispersion", "zero_inflation", "hurdle"):
+        if isinstance(changes.get(name), str):
+            revised[name] = revise(arguments.get(name, "~ 1"), changes[name])
+    new_family = FAMILIES[family_name(changes.get("family")) or FALLBACK]
+    if "phi" not in new_family.labels and "dispersion" not in changes:
+        revised["dispersion"] = "~ 1"
+    return revised

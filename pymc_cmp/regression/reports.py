@@ -1,45 +1,71 @@
-"""Reports, for a terminal and for a notebook."""
+"""Reports, as text for a terminal and as HTML for a notebook.
+
+A report is a title, some *facts* and one or more tables. The facts are the lines of its caption: a
+dict of short texts by their headings.
+"""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from html import escape
 from textwrap import fill
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from pymc_cmp._storage import State, Stored
 from pymc_cmp._threads import options_turn
 
+# The decimals of the columns that do not have the usual four.
+_DECIMALS = {"ess_bulk": 0, "r_hat": 3}
+# Notes are wrapped at the width of the tables, but at no less than this.
+_LEAST_WIDTH = 60
+
 
 def _number(value: float) -> str:
+    """Write a number to four decimals or, if it is very small or large, with an exponent."""
     if np.isnan(value):
         return "-"
-    return f"{value:.4f}" if value == 0 or 1e-3 <= abs(value) < 1e6 else f"{value:.3e}"
+    if value == 0 or 1e-3 <= abs(value) < 1e6:
+        return f"{value:.4f}"
+    return f"{value:.3e}"
+
+
+def _to_decimals(value: float, decimals: int) -> str:
+    return "-" if np.isnan(value) else f"{value:.{decimals}f}"
 
 
 def p_value(value: float) -> str:
-    """Write a p-value to three digits."""
+    """Write a p-value to three decimals or, below 0.001, with an exponent."""
     if np.isnan(value):
         return "-"
-    return "<1e-300" if value < 1e-300 else f"{value:.3f}" if value >= 1e-3 else f"{value:.1e}"
+    if value < 1e-300:
+        return "<1e-300"
+    return f"{value:.3f}" if value >= 1e-3 else f"{value:.1e}"
 
 
 def limit_names(alpha: float) -> list[str]:
-    """Head the columns of an interval's limits."""
+    """Return the headings of an interval's two limits, such as "[0.025" and "0.975]"."""
     return [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
 
 
-def coefficient_table(columns: Iterable[Any], index: Any, df: Any, alpha: float) -> pd.DataFrame:
-    """Head estimates, their errors, statistics, p-values and limits.
+def coefficient_table(
+    columns: Iterable[ArrayLike],
+    index: Sequence[str] | pd.Index,
+    df: float | np.ndarray | pd.Series,
+    alpha: float,
+) -> pd.DataFrame:
+    """Return a table of coefficients, with statsmodels' headings.
 
-    ``df`` is one number, which may be infinite, or else a column of the table.
+    ``columns`` are the estimates, their standard errors, the statistics, the p-values, and the
+    lower and upper limits. ``df`` is one number, which may be infinite; or else one for each row,
+    and is then shown as a column.
     """
-    letter = "t" if np.ndim(df) or np.isfinite(df) else "z"
+    has_df_column = np.ndim(df) > 0
+    letter = "t" if has_df_column or np.isfinite(df) else "z"
     names = ["coef", "std err", letter, f"P>|{letter}|", *limit_names(alpha)]
     table = pd.DataFrame(np.column_stack(list(columns)), index, names)
-    if np.ndim(df):
+    if has_df_column:
         table.insert(2, "df", df)
     return table
 
@@ -47,19 +73,29 @@ def coefficient_table(columns: Iterable[Any], index: Any, df: Any, alpha: float)
 @np.errstate(over="ignore", invalid="ignore")
 def exponentiated(table: pd.DataFrame) -> pd.DataFrame:
     """Turn a `coefficient_table` into one of ratios, with errors by the delta method."""
-    table = table.assign(**{k: np.exp(table[k]) for k in ("coef", *table.columns[-2:])})
+    lower, upper = table.columns[-2:]
+    table = table.assign(**{name: np.exp(table[name]) for name in ("coef", lower, upper)})
     table["std err"] *= table["coef"]
     return table.rename(columns={"coef": "exp(coef)"})
 
 
-def _written(column: pd.Series) -> pd.Series:
-    if str(column.name).startswith(("P>", "pvalue")):
+def _column_as_text(column: pd.Series) -> pd.Series:
+    """Write a column's values, in the format that its heading calls for."""
+    heading = str(column.name)
+    if heading.startswith(("P>", "pvalue")):
         return column.map(p_value)
-    if column.name in ("ess_bulk", "r_hat"):
-        return column.map(lambda x: "-" if np.isnan(x) else f"{x:.{3 * (column.name == 'r_hat')}f}")
-    if column.name in ("df", "df_denom") and column.dtype.kind == "f":
-        return column.map(lambda df: "-" if np.isnan(df) else f"{df:.1f}")
-    return column.map(_number if column.dtype.kind == "f" else str)
+    if heading in _DECIMALS:
+        return column.map(lambda value: _to_decimals(value, _DECIMALS[heading]))
+    if column.dtype.kind != "f":
+        return column.map(str)
+    if heading in ("df", "df_denom"):
+        return column.map(lambda value: _to_decimals(value, 1))
+    return column.map(_number)
+
+
+def _table_as_text(table: pd.DataFrame) -> pd.DataFrame:
+    """Return a table whose cells are strings."""
+    return pd.DataFrame({name: _column_as_text(column) for name, column in table.items()})
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -94,49 +130,53 @@ class Summary(Stored, kind="regression.summary"):
     _rows: dict[str, str] | None = None
     smooths: pd.DataFrame | None = None
 
-    def _cells(self) -> pd.DataFrame:
-        cells = pd.DataFrame({name: _written(x) for name, x in self.coefficients.items()})
-        if self._rows is None:
-            return cells
-        return cells.reindex(list(self._rows), fill_value="").set_axis(list(self._rows.values()))
-
     def _tables(self) -> list[pd.DataFrame]:
-        tables = [self._cells()]
+        """Return the tables to print, whose cells are strings."""
+        coefficients = _table_as_text(self.coefficients)
+        if self._rows is not None:
+            coefficients = coefficients.reindex(list(self._rows), fill_value="")
+            coefficients = coefficients.set_axis(list(self._rows.values()))
+        tables = [coefficients]
         if self.smooths is not None:
-            tables.append(pd.DataFrame({name: _written(x) for name, x in self.smooths.items()}))
-        if self.variance_components is None:
-            return tables
-        cells = pd.DataFrame({name: _written(x) for name, x in self.variance_components.items()})
-        cells.index = pd.Index([f"{group}: {name}" for group, name in cells.index])
-        if "singular" in cells:
-            names = ["estimate", "std err", *self.coefficients.columns[-2:]]
-            cells = cells.drop(columns="singular").set_axis(names, axis=1)
-        return [*tables, cells]
+            tables.append(_table_as_text(self.smooths))
+        if self.variance_components is not None:
+            components = _table_as_text(self.variance_components)
+            components.index = pd.Index([f"{group}: {name}" for group, name in components.index])
+            if "singular" in components:  # A fit's table takes the headings of its coefficients.
+                headings = ["estimate", "std err", *self.coefficients.columns[-2:]]
+                components = components.drop(columns="singular").set_axis(headings, axis=1)
+            tables.append(components)
+        return tables
 
     def __repr__(self) -> str:
-        tables = [_lines(cells) for cells in self._tables()]
+        tables = [_table_lines(table) for table in self._tables()]
         width = max(len(line) for table in tables for line in table)
-        facts = _fact_lines(self.facts)
-        texts = [*self.footnotes, *(f"Warning: {note}" for note in self.notes)]
-        notes = [fill(text, max(width, 60)) for text in texts]
         rule = "-" * width
-        lines = [line for table in tables for line in (*table, rule)]
-        return "\n".join([self.title, "=" * width, *facts, *[rule] * bool(facts), *lines, *notes])
+        lines = [self.title, "=" * width]
+        if self.facts:
+            lines += [*_fact_lines(self.facts), rule]
+        for table in tables:
+            lines += [*table, rule]
+        warnings = [f"Warning: {note}" for note in self.notes]
+        lines += [fill(text, max(width, _LEAST_WIDTH)) for text in [*self.footnotes, *warnings]]
+        return "\n".join(lines)
 
     def _repr_html_(self) -> str:
-        notes = "".join(f"<p>{escape(note)}</p>" for note in self.footnotes)
-        notes += "".join(f"<p><b>Warning:</b> {escape(note)}</p>" for note in self.notes)
         with options_turn, pd.option_context("display.html.use_mathjax", False):
-            table = "".join(cells.to_html(border=0) for cells in self._tables())
-        return _html(self.title, self.facts, table + notes)
+            tables = "".join(table.to_html(border=0) for table in self._tables())
+        footnotes = "".join(f"<p>{escape(note)}</p>" for note in self.footnotes)
+        warnings = "".join(f"<p><b>Warning:</b> {escape(note)}</p>" for note in self.notes)
+        return _html(self.title, self.facts, tables + footnotes + warnings)
 
 
 def _fact_lines(facts: dict[str, str]) -> list[str]:
+    """Return a line of text for each fact, with the values aligned."""
     margin = max(map(len, facts), default=0) + 2
     return [f"{name:<{margin}}{value}" for name, value in facts.items()]
 
 
 def _html(title: str, facts: dict[str, str], body: str) -> str:
+    """Put a title and a table of facts above a body that is already HTML."""
     cell = 'style="text-align: left"'
     rows = "".join(
         f"<tr><th {cell}>{escape(name)}</th><td {cell}>{escape(value)}</td></tr>"
@@ -149,12 +189,15 @@ def _html(title: str, facts: dict[str, str], body: str) -> str:
     )
 
 
-def _lines(cells: pd.DataFrame) -> list[str]:
-    """Lay out a table, with any column of words to the right of it and flush left."""
-    words = cells.columns.intersection(["advice", "prior"])
-    lines = cells.drop(columns=words).to_string(col_space=9).splitlines()
-    texts = [words[0], *cells[words[0]]] if len(words) else [""] * len(lines)
-    return [f"{line}  {text}" if text else line for line, text in zip(lines, texts, strict=True)]
+def _table_lines(cells: pd.DataFrame) -> list[str]:
+    """Lay out a table of strings as lines, with any column of prose at the right and flush left."""
+    prose_columns = cells.columns.intersection(["advice", "prior"])
+    lines = cells.drop(columns=prose_columns).to_string(col_space=9).splitlines()
+    if prose_columns.empty:
+        return lines
+    heading = prose_columns[0]
+    prose = [heading, *cells[heading]]
+    return [f"{line}  {text}" if text else line for line, text in zip(lines, prose, strict=True)]
 
 
 class CaptionedFrame(Stored, pd.DataFrame, kind="regression.frame"):
@@ -162,6 +205,7 @@ class CaptionedFrame(Stored, pd.DataFrame, kind="regression.frame"):
 
     @property
     def _constructor(self) -> type:
+        """The class that pandas gives to the frames derived from this one."""
         return CaptionedFrame
 
     def _state(self) -> State:
@@ -201,6 +245,7 @@ class Reported:
     """An object that prints, and shows in a notebook, as a `Summary` does."""
 
     def _report(self) -> Summary:
+        """Return the summary that stands for this object."""
         raise NotImplementedError
 
     def __repr__(self) -> str:

@@ -1,11 +1,12 @@
 """Several models of the same counts, side by side."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, TypeAlias, cast
 
 import pandas as pd
 
 from pymc_cmp._messages import muted, suggestion, warn
+from pymc_cmp._typing import Data
 from pymc_cmp.problems import ApproximationWarning, BoundaryWarning, ConvergenceWarning, EdgeWarning
 from pymc_cmp.regression.families import FAMILIES, QuasiPoisson
 from pymc_cmp.regression.likelihood.arguments import FALLBACK
@@ -14,16 +15,23 @@ from pymc_cmp.regression.results import CMPResults, baseline
 from pymc_cmp.regression.results.comparison import ranked, side_by_side
 from pymc_cmp.regression.results.facts import rows_dropped
 
-_DEFAULTS = ("Poisson", "CMP", "CMPmu", "quasi-Poisson", "CMPmean")
-_RANKED = ("Poisson", "CMP", "CMPmu", "CMPmean", "NegativeBinomial", "NegativeBinomial1")
-# The short form has a note in place of each of these.
-_NOTED = (ApproximationWarning, BoundaryWarning, ConvergenceWarning, EdgeWarning)
+Rival: TypeAlias = CMPRegression | CMPResults
+"""A model, which is fitted with the default options, or a fit."""
+
+Rivals: TypeAlias = Sequence[Rival] | Mapping[str, Rival]
+"""Several rivals, perhaps by name."""
+
+# The families that are compared by default, in the full table and in the short one.
+_FULL_FAMILIES = ("Poisson", "CMP", "CMPmu", "quasi-Poisson", "CMPmean")
+_SHORT_FAMILIES = ("Poisson", "CMP", "CMPmu", "CMPmean", "NegativeBinomial", "NegativeBinomial1")
+# The short table has a note in place of each of these warnings.
+_NOTED_WARNINGS = (ApproximationWarning, BoundaryWarning, ConvergenceWarning, EdgeWarning)
 
 
 def compare(
-    formula: Any,
-    data: Any = None,
-    *others: CMPRegression | CMPResults,
+    formula: str | Rival | Rivals,
+    data: Data | Rival | None = None,
+    *others: Rival,
     families: Sequence[str] | None = None,
     short: bool = False,
     **options: Any,
@@ -66,50 +74,83 @@ def compare(
     >>> compare(plain, plain.update(hurdle="~ 1")).loc["Best"].idxmax()
     ('hurdle CMPmean', 'Est')
     """
-    with muted(*(_NOTED if short else ())):
+    silenced = _NOTED_WARNINGS if short else ()
+    with muted(*silenced):
         if isinstance(formula, str) and not others:
-            fits = _by_family(formula, data, families, _RANKED if short else _DEFAULTS, options)
+            defaults = _SHORT_FAMILIES if short else _FULL_FAMILIES
+            fits = _fit_families(formula, cast(Data, data), families, defaults, options)
         else:
-            fits = _as_given(formula, data, others, families is None and not options)
-    table = (ranked if short else side_by_side)(fits)
-    warn(rows_dropped(next(iter(fits.values())).__estimates__().spec))
+            has_options = families is not None or bool(options)
+            fits = _fit_rivals(_read_rivals(formula, data, others, has_options))
+    table = ranked(fits) if short else side_by_side(fits)
+    first_fit = next(iter(fits.values()))
+    warn(rows_dropped(first_fit.__estimates__().spec))
     return table
 
 
-def _as_given(formula: Any, data: Any, others: tuple, is_alone: bool) -> dict[str, CMPResults]:
-    if not isinstance(formula, Mapping | list | tuple):
-        formula, data, others = [formula, data, *others], None, ()
-    given = list(formula.values() if isinstance(formula, Mapping) else formula)
-    is_alone = is_alone and data is None and not others
-    if not (is_alone and given and all(isinstance(x, CMPRegression | CMPResults) for x in given)):
+def _read_rivals(
+    first: str | Rival | Rivals,
+    second: Data | Rival | None,
+    others: tuple[Rival, ...],
+    has_options: bool,
+) -> Rivals:
+    """Check that the arguments of `compare` are only rivals: one by one, or in one collection."""
+    rivals: Sequence[object] | Mapping[str, object]
+    if isinstance(first, Mapping | list | tuple):
+        rivals = first
+        has_other_arguments = has_options or second is not None or bool(others)
+    else:
+        rivals = [first, second, *others]
+        has_other_arguments = has_options
+    entries = rivals.values() if isinstance(rivals, Mapping) else rivals
+    are_all_rivals = all(isinstance(entry, CMPRegression | CMPResults) for entry in entries)
+    if has_other_arguments or not rivals or not are_all_rivals:
         raise TypeError(
             "compare takes a formula with its data and options, or else only models or fits, as in "
             "compare(one, other)."
         )
-    fits = [x.fit() if isinstance(x, CMPRegression) else x for x in given]
+    return cast(Rivals, rivals)
+
+
+def _fit_rivals(rivals: Rivals) -> dict[str, CMPResults]:
+    """Fit any models among the rivals. Without names, each fit is named by its family."""
+    if isinstance(rivals, Mapping):
+        return {name: _fitted(rival) for name, rival in rivals.items()}
+    fits = [_fitted(rival) for rival in rivals]
     titles = [fit.__estimates__().family.title for fit in fits]
-    names = [t if titles.count(t) == 1 else f"{t} ({j + 1})" for j, t in enumerate(titles)]
-    return dict(zip(formula if isinstance(formula, Mapping) else names, fits, strict=True))
+    names = [
+        title if titles.count(title) == 1 else f"{title} ({number})"
+        for number, title in enumerate(titles, start=1)
+    ]
+    return dict(zip(names, fits, strict=True))
 
 
-def _by_family(
+def _fitted(rival: Rival) -> CMPResults:
+    return rival.fit() if isinstance(rival, CMPRegression) else rival
+
+
+def _fit_families(
     formula: str,
-    data: Any,
+    data: Data,
     families: Sequence[str] | None,
     defaults: Sequence[str],
     options: dict[str, Any],
 ) -> dict[str, CMPResults]:
-    names = (
-        [families]
-        if isinstance(families, str)
-        else list(defaults if families is None else families)
-    )
+    """Fit one formula in each of the families named, or else in each of the defaults."""
+    if families is None:
+        names = list(defaults)
+    elif isinstance(families, str):
+        names = [families]
+    else:
+        names = list(families)
     if not names or "family" in options:
         raise ValueError("Name what to compare in families=, such as ['Poisson', 'CMPmean'].")
     known = [*FAMILIES, QuasiPoisson.name]
     for name in names:
         if name not in known:
             raise ValueError(f"There is no family {name!r}. {suggestion(str(name), known)}")
+
+    # The data are read once, in a family that takes every option, and the others update this model.
     model = CMPRegression(formula, data, family=FALLBACK, **options)
     if families is None and not model.__specification__().is_plain:
         names = [name for name in names if name != QuasiPoisson.name]

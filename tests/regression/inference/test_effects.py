@@ -109,11 +109,26 @@ def test_averages_are_those_of_each_rows_own_prediction(name):
     slope = fit.marginal_slopes("x", over="data", scale="response").summary_frame()
     assert_allclose(slope["slope"], (above - below) / 2e-6, rtol=1e-4)
     boot = fit.bootstrap(40, random_seed=1, progressbar=False)
-    other = boot.marginal_means("h", over="data").summary_frame()
-    assert_allclose(other["mean_se"], means["mean_se"], rtol=0.4)
     for estimates in (fit, boot):
         r2 = estimates.r2(0.05)
         assert (r2["ci_lower"] >= 0).all() and (r2["ci_lower"] < r2["ci_upper"]).all()
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::pymc_cmp.problems.FitWarning")
+@pytest.mark.parametrize("name", MODELS)
+def test_the_errors_of_averages_are_those_of_a_bootstrap(name):
+    formula, options = MODELS[name]
+    fit = CMPRegression(formula, DATA, **options).fit()
+    replicates = 400
+    boot = fit.bootstrap(replicates, random_seed=1, progressbar=False)
+    by_delta_method = fit.marginal_means("h", over="data").summary_frame()["mean_se"]
+    by_bootstrap = boot.marginal_means("h", over="data").summary_frame()["mean_se"]
+    # The sd of B normal replicates has the relative error 1 / sqrt(2 (B - 1)), which is 3.5%. The
+    # delta method leaves out terms of the order of one over the 30 levels. That makes 14% in all.
+    monte_carlo_error = 1 / np.sqrt(2 * (replicates - 1))
+    tolerance = 3 * monte_carlo_error + 1 / DATA["level"].nunique()
+    assert_allclose(by_bootstrap, by_delta_method, rtol=tolerance)
 
 
 @pytest.mark.parametrize("options", [{"absorb": "area"}, {}])

@@ -224,8 +224,19 @@ def test_four_whole_plots_leave_two_degrees_of_freedom(four_plots, family):
     assert (pairs["df"] <= 20).all()
     assert ((pairs["pvalue"] < 0.05) == (pairs["ratio_ci_lower"] > 1)).all()
     sd = fit.variance_components().iloc[0]
+    # For normal data, the log of an sd on 2 df has the variance 1 / (2 * 2). CMP's sd is that of
+    # log lam, nu times as large, so it also has the variance of log nu, on 18 df within plots.
+    relative_error = np.sqrt(1 / 4 + (2 / 18 if family == "CMP" else 0))
+    # The interval of the variance is symmetric, by t on 2 df, in the log of a total whose relative
+    # error is sqrt(2 / 4 plots). Here that total is in units of the variance.
+    total = 2 * relative_error / np.sqrt(2 / 4)
+    upper = np.sqrt(1 + total * np.expm1(stats.t.isf(0.025, 2) * np.sqrt(2 / 4)))
+    # This neglects the counts' own noise, which is under 0.2% of the variance of a plot's mean.
+    assert sd["se"] / sd["estimate"] == pytest.approx(relative_error, rel=5e-3)
+    assert sd["ci_upper"] / sd["estimate"] == pytest.approx(upper, rel=5e-3)
+    # At so few df, that rule's limit falls short of the exact one by up to 14%.
     exact = np.sqrt(2 / stats.chi2.ppf(0.025, 2))
-    assert sd["ci_upper"] / sd["estimate"] == pytest.approx(exact, rel=0.2)
+    assert 0.85 * exact < sd["ci_upper"] / sd["estimate"] < exact
     absorbed = fit.model.update("y ~ t + (1|b)", absorb="W").fit(reml=True)
     tests = absorbed.drop1().loc["absorbed W"], fit.drop1().loc["W"]
     assert_allclose(*(x[["df_denom", "pvalue"]].to_numpy(float) for x in tests), rtol=0.05)
@@ -240,7 +251,9 @@ def test_cmp_has_the_cautions_and_the_cr2_of_the_mean(oats):
         fit = model.update("z ~ nitro").fit(cov_type="CR2", cov_kwds={"groups": "Block"})
         tables.append(fit.marginal_means("nitro").pairs()[["ratio_se", "df"]])
     assert texts[0] == pytest.approx(texts[1], abs=1)
-    assert_allclose(*tables, rtol=0.15)
+    # CMP's mean is lam^(1 / nu) + (1 - nu) / (2 nu). With nu near 1/4 and counts near 100, the
+    # second term is 1.5% of it, and the two models differ by that order.
+    assert_allclose(*tables, rtol=0.03)
 
 
 def test_a_dispersion_that_rests_on_few_rows_draws_the_caution():

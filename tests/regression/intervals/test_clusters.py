@@ -5,6 +5,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 
 from pymc_cmp import CMPRegression, problems
@@ -109,8 +110,20 @@ def test_an_arm_with_one_plot_is_named_and_the_others_are_not():
 def test_several_treated_units_raise_no_alarm():
     data = PANEL.assign(x=1 * (UNIT < 5) * (TIME >= 15))
     model = CMPRegression("y ~ x", data, family="CMPmean", absorb=["unit", "time"])
-    for options in [by("unit"), {"cov_type": "HAC", "cov_kwds": {"time": "time"}}]:
-        assert model.fit(**options).bse["x"] == pytest.approx(model.fit().bse["x"], rel=0.6)
+    clustered = model.fit(cov_type="cluster", cov_kwds={"groups": "unit", "use_correction": False})
+    serial = model.fit(cov_type="HAC", cov_kwds={"time": "time"})
+
+    # Both sandwiches by hand, from each row's influence on x in a Poisson fit with dummies.
+    poisson = smf.poisson("y ~ x + C(unit) + C(time)", data)
+    reference = poisson.fit(disp=False)
+    influences = poisson.score_obs(reference.params) @ reference.cov_params()["x"].to_numpy()
+    of_units = np.bincount(UNIT, influences)
+    of_times = np.bincount(TIME, influences)
+    lags = np.abs(np.subtract.outer(np.arange(30), np.arange(30)))
+    bartlett = (1 - lags / 4).clip(0)  # The default for 30 times is 3 lags.
+    # A common nu cancels from a sandwich, but for terms of the order (nu - 1) / mean = 0.04 / 8.
+    assert clustered.bse["x"] == pytest.approx(np.linalg.norm(of_units), rel=5e-3)
+    assert serial.bse["x"] == pytest.approx(np.sqrt(of_times @ bartlett @ of_times), rel=5e-3)
 
 
 @pytest.mark.parametrize("seed", range(4))

@@ -1,8 +1,10 @@
 """The arithmetic of counts, for `stats` and the regression's families alike.
 
-`derivatives` carries the chain rule, `moments` mixes counts, `zeros` adds extra ones, and `scan`
-sums and searches. `negative_binomial` has that distribution's closed forms, and calls the kernel
-for the rest.
+- `derivatives`: values with their first and second derivatives, and the chain rule.
+- `moments`: the moments of a count, and of a mixture of counts.
+- `zeros`: probabilities under extra zeros.
+- `scan`: sums and searches over the counts.
+- `negative_binomial`: the closed forms of that distribution.
 """
 
 from pymc_cmp.counts.derivatives import Derivatives

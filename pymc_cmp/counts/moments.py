@@ -1,5 +1,16 @@
-"""The moments of a count, and of a mixture of counts."""
+"""The moments of a count, and of a mixture of counts.
 
+A mixture takes its component i with probability w_i. If that component has the mean m_i, then
+
+    mean = sum_i w_i m_i
+    E[(Y - mean)^k] = sum_i w_i E_i[(Y - mean)^k]
+    d mean = sum_i w_i (d m_i + (m_i - mean) d log w_i)
+
+where d is the derivative by any predictor. The last line holds even if the logs are those of
+weights that do not sum to 1, as sum_i w_i (m_i - mean) = 0.
+"""
+
+from collections.abc import Sequence
 from functools import reduce
 from typing import NamedTuple
 
@@ -9,7 +20,18 @@ from pymc_cmp.counts.derivatives import Derivatives, Values
 
 
 class Moments(NamedTuple):
-    """A count's cumulants, and the slope of its mean by each predictor; NaN if it has none."""
+    """The first four cumulants of each row's count. They are NaN where it has no distribution.
+
+    Attributes
+    ----------
+    mean, variance : ndarray
+    third : ndarray
+        E[(Y - mean)^3].
+    fourth : ndarray
+        E[(Y - mean)^4] - 3 variance^2.
+    slopes : dict
+        The derivative of the mean by each predictor, under the predictor's name.
+    """
 
     mean: np.ndarray
     variance: np.ndarray
@@ -19,50 +41,81 @@ class Moments(NamedTuple):
 
     @classmethod
     def certain(cls, count: Values) -> "Moments":
-        """Return those of a count that is known."""
+        """Return the moments of a count that always takes one value."""
         return cls(np.asarray(count, dtype=float), np.zeros(1), np.zeros(1), np.zeros(1), {})
+
+
+class _Powers(NamedTuple):
+    """E[(Y - c)^k] for k = 2, 3 and 4, about some point c."""
+
+    second: np.ndarray
+    third: np.ndarray
+    fourth: np.ndarray
 
 
 @np.errstate(all="ignore")
 def mix(*parts: tuple[Derivatives, Moments]) -> Moments:
-    """Mix counts, each with the log of a weight. One of no weight need not exist."""
-    total = reduce(np.logaddexp, (weight.value for weight, _ in parts))
-    shares = [np.exp(weight.value - total) for weight, _ in parts]
+    """Return the moments of a mixture, given the log weight and the moments of each component.
 
-    def average(values: list[Values]) -> np.ndarray:
-        return reduce(
-            np.add, (np.where(w == 0, 0, w * x) for w, x in zip(shares, values, strict=True))
+    The weights need not sum to 1. Where a component has no weight, its moments may be NaN.
+    """
+    log_weights = [log_weight for log_weight, _ in parts]
+    components = [component for _, component in parts]
+    log_total = reduce(np.logaddexp, [log_weight.value for log_weight in log_weights])
+    shares = [np.exp(log_weight.value - log_total) for log_weight in log_weights]
+
+    def average(by_component: Sequence[Values]) -> np.ndarray:
+        terms = (
+            np.where(share == 0, 0, share * values)
+            for share, values in zip(shares, by_component, strict=True)
         )
+        return reduce(np.add, terms)
 
-    mean = average([m.mean for _, m in parts])
-    gaps = [(m.mean - mean, weight, m) for weight, m in parts]
-    about_mean = zip(*(_about(m, gap) for gap, _, m in gaps), strict=True)
-    second, third, fourth = (average(list(values)) for values in about_mean)
-    slopes = {
-        name: average([m.slopes.get(name, 0) + d * w.first.get(name, 0) for d, w, m in gaps])
-        for name in {name for weight, m in parts for name in weight.first | m.slopes}
-    }
-    return Moments(mean, second, third, fourth - 3 * second**2, slopes)
+    mean = average([component.mean for component in components])
+    gaps = [component.mean - mean for component in components]
+
+    powers = [_about(component, gap) for component, gap in zip(components, gaps, strict=True)]
+    variance = average([power.second for power in powers])
+    third = average([power.third for power in powers])
+    fourth = average([power.fourth for power in powers])
+
+    predictors: set[str] = set()
+    for log_weight, component in parts:
+        predictors.update(log_weight.first, component.slopes)
+    slopes = {}
+    for name in predictors:
+        contributions = [
+            component.slopes.get(name, 0) + gap * log_weight.first.get(name, 0)
+            for component, gap, log_weight in zip(components, gaps, log_weights, strict=True)
+        ]
+        slopes[name] = average(contributions)
+    return Moments(mean, variance, third, fourth - 3 * variance**2, slopes)
 
 
 @np.errstate(all="ignore")
-def mix_stack(log_weights: np.ndarray, parts: Moments) -> Moments:
-    """Mix counts that lie along a first axis, whose weights do not depend on the predictors."""
+def mix_stack(log_weights: np.ndarray, components: Moments) -> Moments:
+    """Return the moments of a mixture whose components lie along the first axis of each array.
+
+    The weights need not sum to 1, and must not depend on the predictors.
+    """
     shares = np.exp(log_weights - np.logaddexp.reduce(log_weights, axis=0))
 
     def average(values: Values) -> np.ndarray:
         return np.where(shares == 0, 0, shares * values).sum(axis=0)
 
-    mean = average(parts.mean)
-    second, third, fourth = map(average, _about(parts, parts.mean - mean))
-    slopes = {name: average(values) for name, values in parts.slopes.items()}
-    return Moments(mean, second, third, fourth - 3 * second**2, slopes)
+    mean = average(components.mean)
+    powers = _about(components, components.mean - mean)
+    variance = average(powers.second)
+    third = average(powers.third)
+    fourth = average(powers.fourth)
+    slopes = {name: average(values) for name, values in components.slopes.items()}
+    return Moments(mean, variance, third, fourth - 3 * variance**2, slopes)
 
 
-def _about(count: Moments, gap: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return a count's second, third and fourth moments about a point ``gap`` below its mean."""
+def _about(count: Moments, gap: np.ndarray) -> _Powers:
+    """Return a count's moments about the point ``gap`` below its mean, by the binomial theorem."""
     second = count.variance + gap**2
     third = count.third + gap * (3 * count.variance + gap**2)
-    fourth = count.fourth + 3 * count.variance**2
-    fourth = fourth + gap * (4 * count.third + gap * (6 * count.variance + gap**2))
-    return second, third, fourth
+    central_fourth = count.fourth + 3 * count.variance**2
+    fourth = central_fourth + gap * (4 * count.third + gap * (6 * count.variance + gap**2))
+    return _Powers(second, third, fourth)

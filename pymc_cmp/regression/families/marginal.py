@@ -1,38 +1,91 @@
-"""A family averaged over the normal effects of a group that has not been seen."""
+"""A family averaged over the normal effects of a group that has not been seen.
+
+Each predictor a is at[a] + at[sd_of(a)] z_a, for independent standard normals z_a. If Q is the
+base family, then
+
+    P(Y = y) = E_z[Q(y | the predictors at z)].
+
+The moments are those of the same mixture. The only derivatives are those of the mean: by a
+predictor, E_z[d mean / d a], and by its sd, E_z[z_a d mean / d a].
+
+The expectations are sums over a product of Gauss-Hermite rules, with one exception. As a function
+of z_mu, the probability of a large count is a narrow peak, and its tail a sharp step, which those
+nodes would miss. So probabilities use a rule of our own for z_mu. It substitutes
+
+    z = centre + width sinh(t),    dz = width cosh(t) dt,
+
+with the centre and the width of that peak, and takes equal steps in t. The nodes are then dense at
+the peak, and spread out to cover the rest of the normal.
+"""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import reduce
 from itertools import product
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
-from pymc_cmp.counts.derivatives import IMPOSSIBLE, Derivatives
+from pymc_cmp.counts.derivatives import IMPOSSIBLE, Derivatives, Values
 from pymc_cmp.counts.moments import Moments, mix, mix_stack
 from pymc_cmp.regression.design import RowParameters, sd_of
-from pymc_cmp.regression.families.base import Counts, Family, Variable
+from pymc_cmp.regression.families.base import Counts, Family, RowTensors, Variable
 from pymc_cmp.regression.families.wrapper import Wrapper
 
 # Gauss-Hermite nodes for each predictor. Forty give exp(2 mu), and so the variance, up to sd 3.
 _NODES = {"mu": 40, "phi": 12, "psi": 24}
-# The probability of a large count is a narrow peak in mu, which those nodes would miss. Instead the
-# trapezoid rule runs this many sds each way, in steps of this size in asinh(distance / width).
-_REACH, _STEP = 8.0, 0.08
-_BLOCK = 500_000
+# The sinh rule is centred within this many sds of 0, and runs one sd further each way.
+_REACH = 8.0
+# Its step in t. Every row has the same, so that no row's answer depends on the others.
+_STEP = 0.08
+# Its width is at least this many sds, which bounds the number of steps.
+_LEAST_WIDTH = 1e-9
+# To bound the memory, it takes about this many values at a time, over all the nodes and rows.
+_SINH_BLOCK = 500_000
 # Moments take about this many values at a time: enough to hide Python's cost for a few rows.
 _MOMENTS_BLOCK = 20_000
 # The outer nodes lie eleven sds out. Moments do without those past an edge, if they weigh no more
 # than this; otherwise the average does not exist.
 _MOST_PAST_EDGE = 1e-6
 
+_ROOT_TWO_PI = np.sqrt(2 * np.pi)
+
+
+class _Node(NamedTuple):
+    """One node of a product of Gauss-Hermite rules."""
+
+    log_weight: float
+    at: RowParameters
+
+
+class _NodeStack(NamedTuple):
+    """Many nodes of a product of Gauss-Hermite rules, along a new first axis of each array."""
+
+    log_weights: np.ndarray
+    at: RowParameters
+    z: dict[str, np.ndarray]  # The standard normal value of each predictor that has an sd.
+
+
+class _MeanNodes(NamedTuple):
+    """Some nodes of the rule for mu alone, along a new first axis."""
+
+    log_weights: Values
+    mu: np.ndarray
+
 
 class Marginal(Wrapper):
-    """Each predictor's unknown part is normal, independently, with the sd that ``at`` gives.
+    """The base family, where each predictor has an unknown normal part with the sd in ``at``.
 
-    It serves predictions only, so it has no derivatives but the slopes of its mean. A caller that
-    knows the probabilities to be smooth in mu may ask for only a few ``mean_nodes``.
+    A predictor whose sd is missing from ``at`` is known. This family serves only predictions, so
+    its probabilities have no derivatives.
+
+    Parameters
+    ----------
+    base : Family
+    mean_nodes : int, optional
+        A caller that knows the probabilities to be smooth in mu may ask for this many Gauss-Hermite
+        nodes, in place of the sinh rule.
     """
 
     adjective = "marginal"
@@ -41,58 +94,7 @@ class Marginal(Wrapper):
         super().__init__(base)
         self._mean_nodes = mean_nodes
 
-    def _grid(self, at: RowParameters, *names: str) -> Iterator[tuple[float, RowParameters, dict]]:
-        """Yield each node's log weight, the predictors there, and its standard normal values."""
-        names = tuple(name for name in names if sd_of(name) in at)
-        rules = [np.column_stack(special.roots_hermitenorm(_NODES[name])) for name in names]
-        for node in product(*rules):
-            z = {name: value for name, (value, _) in zip(names, node, strict=True)}
-            moved = {name: at[name] + value * at[sd_of(name)] for name, value in z.items()}
-            yield sum(np.log(weight / np.sqrt(2 * np.pi)) for _, weight in node), at | moved, z
-
-    def _average(
-        self, log_p: Callable[[RowParameters], Derivatives], near: Counts, at: RowParameters
-    ) -> np.ndarray:
-        """Average a probability that changes fastest where the mean is ``near`` some count."""
-        total = np.array(-np.inf)
-        for weight, node, _ in self._grid(at, "phi", "psi"):
-            for weights, mu in self._trapezoid(near, node):
-                moved = node | {"mu": mu}
-                values = log_p(moved).value
-                if self.has_edge:  # The barrier past it is for searches, and is no probability.
-                    values = np.where(self.margin(moved) > 0, values, -np.inf)
-                terms = np.logaddexp.reduce(values + weights, axis=0)
-                total = np.logaddexp(total, weight + terms)
-        return total
-
-    def _trapezoid(self, near: Counts, at: RowParameters) -> Iterator[tuple[Any, np.ndarray]]:
-        """Yield log weights and values of mu, along a new first axis, a block at a time."""
-        shape = np.broadcast_shapes(np.shape(near), *(np.shape(x) for x in at.values()))
-        if (sd := at.get(sd_of("mu"))) is None:
-            yield 0.0, np.broadcast_to(at["mu"], shape)[None]
-            return
-        if self._mean_nodes:
-            for z, weight in zip(*special.roots_hermitenorm(self._mean_nodes), strict=True):
-                mu = np.broadcast_to(at["mu"] + sd * z, shape)
-                yield np.log(weight / np.sqrt(2 * np.pi)), mu[None]
-            return
-        sd, count = np.maximum(sd, 1e-300), np.maximum(np.minimum(near, 1e15), 1.0)
-        peak = np.log(count) * (np.exp(at["phi"]) if self.is_canonical else 1)
-        curvature = self.core.log_pmf(count, at | {"mu": peak}, True).second["mu", "mu"]
-        with np.errstate(all="ignore"):
-            centre = np.clip((peak - at["mu"]) / sd, -_REACH, _REACH)
-            width = np.broadcast_to(
-                np.fmin(1 / np.sqrt(np.abs(curvature)) / sd, 1).clip(1e-9), shape
-            )
-        start, stop = (np.arcsinh((end - centre) / width) for end in (-_REACH - 1, _REACH + 1))
-        # Every row has the same step, so that no row's answer depends on the others.
-        size = int((stop - start).max(initial=1) / _STEP)
-        places = np.arange(size + 1).reshape(-1, *[1] * len(shape))
-        for block in np.array_split(places, min(len(places), 1 + size * width.size // _BLOCK)):
-            t = start + block * _STEP
-            z = centre + width * np.sinh(np.minimum(t, stop))
-            log_weights = np.log(width * np.cosh(t) * _STEP / np.sqrt(2 * np.pi)) - z**2 / 2
-            yield np.where(t <= stop, log_weights, -np.inf), at["mu"] + sd * z
+    # Probabilities
 
     def log_pmf(
         self,
@@ -101,98 +103,224 @@ class Marginal(Wrapper):
         derivatives: bool = False,
         log_factorial: Counts | None = None,
     ) -> Derivatives:
-        return Derivatives(self._average(lambda node: self.base.log_pmf(y, node), y, at))
+        return Derivatives(self._log_average(lambda node: self.base.log_pmf(y, node), y, at))
 
     def log_mass(
         self, lower: Counts, upper: Counts, at: RowParameters, derivatives: bool = False
     ) -> Derivatives:
-        near = np.where(np.isfinite(upper), upper, lower)
-        return Derivatives(self._average(lambda x: self.base.log_mass(lower, upper, x), near, at))
+        def log_probability(node: RowParameters) -> Derivatives:
+            return self.base.log_mass(lower, upper, node)
 
-    def _stacked_grid(self, at: RowParameters) -> Iterator[tuple[np.ndarray, RowParameters, dict]]:
-        """Yield what `_grid` does for all the predictors, with many nodes on a new first axis."""
-        names = [name for name in _NODES if sd_of(name) in at]
-        shape = np.broadcast_shapes(*(np.shape(x) for x in at.values()))
-        rules = [special.roots_hermitenorm(_NODES[name]) for name in names]
-        points = np.array(list(product(*(points for points, _ in rules))))
-        weights = np.array(list(product(*(weights / weights.sum() for _, weights in rules))))
-        log_weights = np.log(weights).sum(axis=1)
-        along_first_axis = (-1, *[1] * len(shape))
-        step = 1 + _MOMENTS_BLOCK // max(math.prod(shape), 1)
-        for start in range(0, len(points), step):
-            block = slice(start, start + step)
-            z = {k: points[block, j].reshape(along_first_axis) for j, k in enumerate(names)}
-            node = at | {name: at[name] + x * at[sd_of(name)] for name, x in z.items()}
-            node["mu"] = np.broadcast_to(node["mu"], (len(points[block]), *shape))
-            yield log_weights[block].reshape(along_first_axis), node, z
+        finite_end = np.where(np.isfinite(upper), upper, lower)
+        return Derivatives(self._log_average(log_probability, finite_end, at))
+
+    def _log_average(
+        self,
+        log_probability: Callable[[RowParameters], Derivatives],
+        count: Counts,
+        at: RowParameters,
+    ) -> np.ndarray:
+        """Return the log of the average of a probability over the unknown parts.
+
+        ``log_probability`` takes the predictors at some nodes. It should change fastest where the
+        mean is near ``count``.
+        """
+        log_total = np.array(-np.inf)
+        for outer in _nodes(at, ["phi", "psi"]):
+            for inner in self._rule_for_mu(count, outer.at):
+                at_nodes = outer.at | {"mu": inner.mu}
+                values = log_probability(at_nodes).value
+                if self.has_edge:  # The barrier past it is for searches, and is no probability.
+                    values = np.where(self.margin(at_nodes) > 0, values, -np.inf)
+                log_inner_sum = np.logaddexp.reduce(values + inner.log_weights, axis=0)
+                log_total = np.logaddexp(log_total, outer.log_weight + log_inner_sum)
+        return log_total
+
+    def _rule_for_mu(self, count: Counts, at: RowParameters) -> Iterator[_MeanNodes]:
+        """Yield the nodes for mu, a block at a time, for a probability at or around ``count``."""
+        shape = np.broadcast_shapes(np.shape(count), _shape_of_rows(at))
+        sd = at.get(sd_of("mu"))
+        if sd is None:
+            yield _MeanNodes(0.0, np.broadcast_to(at["mu"], shape)[None])
+        elif self._mean_nodes:
+            points, weights = special.roots_hermitenorm(self._mean_nodes)
+            for z, weight in zip(points, weights, strict=True):
+                mu = np.broadcast_to(at["mu"] + sd * z, shape)
+                yield _MeanNodes(np.log(weight / _ROOT_TWO_PI), mu[None])
+        else:
+            sd = np.maximum(sd, 1e-300)
+            centre, width = self._peak(count, at, sd)
+            for log_weights, z in _sinh_rule(centre, np.broadcast_to(width, shape)):
+                yield _MeanNodes(log_weights, at["mu"] + sd * z)
+
+    def _peak(
+        self, count: Counts, at: RowParameters, sd: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the centre and the width of Q(count) as a function of z_mu, where mu has this sd.
+
+        The peak is about where the mean is the count, and its width follows from the curvature of
+        log Q there. No width is above 1, which is that of the normal density itself.
+        """
+        count = np.maximum(np.minimum(count, 1e15), 1.0)  # Its log must be finite.
+        mu_at_peak = np.log(count)
+        if self.is_canonical:
+            mu_at_peak = mu_at_peak * np.exp(at["phi"])
+        at_peak = self.core.log_pmf(count, at | {"mu": mu_at_peak}, derivatives=True)
+        curvature = at_peak.second["mu", "mu"]
+        with np.errstate(all="ignore"):
+            centre = np.clip((mu_at_peak - at["mu"]) / sd, -_REACH, _REACH)
+            width = np.fmin(1 / np.sqrt(np.abs(curvature)) / sd, 1).clip(_LEAST_WIDTH)
+        return centre, width
+
+    # Moments
 
     def moments(self, at: RowParameters, lower: Counts = 0, upper: Counts = np.inf) -> Moments:
-        total = IMPOSSIBLE
-        result = Moments.certain(0)
-        for log_weights, node, z in self._stacked_grid(at):
-            parts = self.base.moments(node, lower, upper)
-            parts.slopes.update({sd_of(name): x * parts.slopes[name] for name, x in z.items()})
-            log_weights = np.where(self.margin(node) > 0, log_weights, -np.inf)
-            weight = Derivatives(np.logaddexp.reduce(log_weights, axis=0))
-            result = mix((total, result), (weight, mix_stack(log_weights, parts)))
-            total = total.union(weight)
-        return self._unless_past_edge(result, at)
+        # The mixture of the nodes so far, and the log of their total weight.
+        mixture = Moments.certain(0)
+        log_total = IMPOSSIBLE
+        for stack in _node_stacks(at):
+            by_node = self.base.moments(stack.at, lower, upper)
+            for name, z in stack.z.items():
+                by_node.slopes[sd_of(name)] = z * by_node.slopes[name]
+            log_weights = np.where(self.margin(stack.at) > 0, stack.log_weights, -np.inf)
+            log_stack_total = Derivatives(np.logaddexp.reduce(log_weights, axis=0))
+            mixture = mix((log_total, mixture), (log_stack_total, mix_stack(log_weights, by_node)))
+            log_total = log_total.union(log_stack_total)
+        if self.has_edge:
+            return _with_nan(mixture, self._share_past_edge(at) > _MOST_PAST_EDGE)
+        return mixture
 
-    def _past_edge(self, at: RowParameters) -> np.ndarray:
+    def _share_past_edge(self, at: RowParameters) -> np.ndarray:
         """Return the share of the effects that would put each row past an edge."""
-        shares = (
-            (np.exp(log_weights) * ~(self.margin(node) > 0)).sum(axis=0)
-            for log_weights, node, _ in self._stacked_grid(at)
-        )
-        return reduce(np.add, shares)
 
-    def _unless_past_edge(self, moments: Moments, at: RowParameters) -> Moments:
-        if not self.has_edge:
-            return moments
-        blank = np.where(self._past_edge(at) > _MOST_PAST_EDGE, np.nan, 0)
-        mean, variance, third, fourth = (x + blank for x in moments[:4])
-        slopes = {name: slope + blank for name, slope in moments.slopes.items()}
-        return Moments(mean, variance, third, fourth, slopes)
+        def share(stack: _NodeStack) -> np.ndarray:
+            is_past_edge = ~(self.margin(stack.at) > 0)
+            return (np.exp(stack.log_weights) * is_past_edge).sum(axis=0)
+
+        return reduce(np.add, map(share, _node_stacks(at)))
 
     def mean(self, at: RowParameters) -> np.ndarray:
-        if self.base.is_proportional and self.base is self.core:  # Its rough mean is exact.
+        is_rough_mean_exact = self.base.is_proportional and self.base is self.core
+        if is_rough_mean_exact:
             return np.where(self.exists(at), self.rough_mean(at), np.nan)
         return self.moments(at).mean
 
     def rough_mean(self, at: RowParameters) -> np.ndarray:
-        if self.has_edge and {sd_of("mu"), sd_of("phi")} & at.keys():
-            return self.moments(at).mean
-        names = list(_NODES)
-        if self.base.is_proportional:  # That average is a log-normal's mean.
-            at, names = at | {"mu": at["mu"] + at.get(sd_of("mu"), 0) ** 2 / 2}, ["psi"]
-        nodes = self._grid(at, *names)
-        return sum(np.exp(weight) * self.base.rough_mean(node) for weight, node, _ in nodes)  # type: ignore[return-value]
+        if self.has_edge and (sd_of("mu") in at or sd_of("phi") in at):
+            return self.moments(at).mean  # Only that allows for the nodes past the edge.
+        averaged = list(_NODES)
+        if self.base.is_proportional:
+            # The average over mu is a log-normal's mean, and phi does not move the mean.
+            at = at | {"mu": at["mu"] + at.get(sd_of("mu"), 0) ** 2 / 2}
+            averaged = ["psi"]
+        terms = (
+            np.exp(node.log_weight) * self.base.rough_mean(node.at) for node in _nodes(at, averaged)
+        )
+        return reduce(np.add, terms)
 
-    def parameters(self, at: RowParameters) -> dict[str, np.ndarray]:
-        found: dict[str, np.ndarray] = {}
-        for log_weights, node, _ in self._stacked_grid(at):
-            for name, values in self.base.parameters(node).items():
-                found[name] = found.get(name, 0) + (np.exp(log_weights) * values).sum(axis=0)
-        return found
+    # The rest
 
     def draw(
         self, rng: np.random.Generator, at: RowParameters, lower: Counts = 0, upper: Counts = np.inf
     ) -> np.ndarray:
-        names, shape = [name for name in _NODES if sd_of(name) in at], at["mu"].shape
-        moved = {name: rng.normal(at[name], at[sd_of(name)], shape) for name in names}
-        return self.base.draw(rng, at | moved, lower, upper)
+        shape = at["mu"].shape
+        drawn = {name: rng.normal(at[name], at[sd_of(name)], shape) for name in _uncertain(at)}
+        return self.base.draw(rng, at | drawn, lower, upper)
+
+    def parameters(self, at: RowParameters) -> dict[str, np.ndarray]:
+        """Return the average of each of the base's parameters."""
+        averages: dict[str, np.ndarray] = {}
+        for stack in _node_stacks(at):
+            for name, values in self.base.parameters(stack.at).items():
+                stack_sum = (np.exp(stack.log_weights) * values).sum(axis=0)
+                averages[name] = averages.get(name, 0) + stack_sum
+        return averages
+
+    def variable(self, at: RowTensors) -> Variable:
+        raise TypeError("A PyMC model holds its group effects; it does not average over them.")
 
     def exists(self, at: RowParameters) -> np.ndarray:
         """Tell where the mean exists, so that a mean of NaN always has its reason."""
         if self.is_canonical or self.has_edge:
             return np.isfinite(self.moments(at).mean)
         # Otherwise only too large a predictor can fail, and the outermost node tells.
-        outermost = {
-            name: at[name] + at[sd_of(name)] * special.roots_hermitenorm(size)[0].max()
-            for name, size in _NODES.items()
-            if sd_of(name) in at
-        }
+        outermost = {}
+        for name in _uncertain(at):
+            points, _ = special.roots_hermitenorm(_NODES[name])
+            outermost[name] = at[name] + at[sd_of(name)] * points.max()
         return self.base.exists(at | outermost)
 
-    def variable(self, at: dict[str, Any]) -> Variable:
-        raise TypeError("A PyMC model holds its group effects; it does not average over them.")
+
+def _uncertain(at: RowParameters) -> list[str]:
+    """Name the predictors that have an unknown part."""
+    return [name for name in _NODES if sd_of(name) in at]
+
+
+def _shape_of_rows(at: RowParameters) -> tuple[int, ...]:
+    return np.broadcast_shapes(*(np.shape(values) for values in at.values()))
+
+
+def _nodes(at: RowParameters, names: Sequence[str]) -> Iterator[_Node]:
+    """Yield the nodes, one by one, for those of the named predictors that have an unknown part."""
+    names = [name for name in names if sd_of(name) in at]
+    rules = [np.column_stack(special.roots_hermitenorm(_NODES[name])) for name in names]
+    for node in product(*rules):
+        log_weight = 0.0
+        moved = {}
+        for name, (z, weight) in zip(names, node, strict=True):
+            log_weight += np.log(weight / _ROOT_TWO_PI)
+            moved[name] = at[name] + z * at[sd_of(name)]
+        yield _Node(log_weight, at | moved)
+
+
+def _node_stacks(at: RowParameters) -> Iterator[_NodeStack]:
+    """Yield the nodes, many at a time, for all the predictors that have an unknown part."""
+    names = _uncertain(at)
+    rules = [special.roots_hermitenorm(_NODES[name]) for name in names]
+    points_by_name = [points for points, _ in rules]
+    weights_by_name = [weights / weights.sum() for _, weights in rules]
+    # Each of these two has a row for each node, and a column for each name.
+    points = np.array(list(product(*points_by_name)))
+    weights = np.array(list(product(*weights_by_name)))
+    log_weights = np.log(weights).sum(axis=1)
+
+    shape = _shape_of_rows(at)
+    along_first_axis = (-1,) + (1,) * len(shape)
+    stack_size = 1 + _MOMENTS_BLOCK // max(math.prod(shape), 1)
+    for start in range(0, len(points), stack_size):
+        block = slice(start, start + stack_size)
+        z = {name: points[block, j].reshape(along_first_axis) for j, name in enumerate(names)}
+        at_nodes = at | {name: at[name] + z[name] * at[sd_of(name)] for name in names}
+        # Every result must have the axis of the nodes, even if mu is known.
+        at_nodes["mu"] = np.broadcast_to(at_nodes["mu"], (len(points[block]), *shape))
+        yield _NodeStack(log_weights[block].reshape(along_first_axis), at_nodes, z)
+
+
+def _sinh_rule(centre: np.ndarray, width: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Yield blocks of the log weights and the nodes z for an average over a standard normal.
+
+    ``width`` has the shape of the rows, and each result has the nodes on a new first axis. A row
+    that needs fewer nodes than another has weights of 0 at its end.
+    """
+    first_t = np.arcsinh((-_REACH - 1 - centre) / width)
+    last_t = np.arcsinh((_REACH + 1 - centre) / width)
+    n_steps = int((last_t - first_t).max(initial=1) / _STEP)
+    steps = np.arange(n_steps + 1).reshape((-1,) + (1,) * width.ndim)
+    n_blocks = min(len(steps), 1 + n_steps * width.size // _SINH_BLOCK)
+    for block in np.array_split(steps, n_blocks):
+        t = first_t + block * _STEP
+        z = centre + width * np.sinh(np.minimum(t, last_t))
+        log_weights = np.log(width * np.cosh(t) * _STEP / _ROOT_TWO_PI) - z**2 / 2
+        yield np.where(t <= last_t, log_weights, -np.inf), z
+
+
+def _with_nan(moments: Moments, rows: np.ndarray) -> Moments:
+    """Return the moments, with NaN in the rows where a mask holds."""
+    nan_or_zero = np.where(rows, np.nan, 0)
+    return Moments(
+        moments.mean + nan_or_zero,
+        moments.variance + nan_or_zero,
+        moments.third + nan_or_zero,
+        moments.fourth + nan_or_zero,
+        {name: slope + nan_or_zero for name, slope in moments.slopes.items()},
+    )

@@ -1,6 +1,17 @@
-"""The negative binomial, with variance mu + mu^2 / alpha. The dispersion is log alpha."""
+"""The negative binomial, with the mean mu and the variance mu + mu^2 / alpha.
 
-from typing import Any
+With p = alpha / (mu + alpha) and q = 1 - p,
+
+    P(Y = y) = Gamma(y + alpha) / (Gamma(alpha) y!) p^alpha q^y.
+
+The predictors are eta = log mu and phi = log alpha, and the derivatives of log P(Y = y) are
+
+    d/d eta = (y - mu) p        d2/d eta2 = -(y + alpha) p q        d2/d eta d phi = (y - mu) p q
+    d/d phi = alpha (digamma(y + alpha) - digamma(alpha) + log p) - (y - mu) p.
+
+`pymc_cmp.counts.negative_binomial` has the second derivative by phi too, and computes them all in
+forms that stay accurate as alpha goes to infinity, where the count is Poisson.
+"""
 
 import numpy as np
 import pymc as pm
@@ -14,15 +25,32 @@ from pymc_cmp.distributions.negative_binomial import NegativeBinomialCounts
 from pymc_cmp.kernel.constants import LARGEST_ETA
 from pymc_cmp.problems import FitWarning, PoissonLimitWarning
 from pymc_cmp.regression.design import RowParameters, TrainingDesign
-from pymc_cmp.regression.families.base import FAR, Counts, Family, Limit, PoissonFit, Variable
+from pymc_cmp.regression.families.base import (
+    FAR,
+    Counts,
+    Family,
+    Limit,
+    PoissonFit,
+    RowTensors,
+    Variable,
+)
+
+# A search starts with a variance at least this share above the Poisson's. Nearer to that limit the
+# likelihood is flat in log alpha.
+LEAST_START_EXCESS = 0.05
+# It starts with 1 / alpha no larger than this, whatever an outlier suggests.
+_MOST_START_INVERSE_ALPHA = 1e3
 
 
 class NegativeBinomial(Family):
-    """PyMC's parametrisation, so that a higher dispersion predictor is less variable, as phi is."""
+    """PyMC's parametrisation, in which a higher dispersion predictor means less variable counts."""
 
-    name, poisson_phi, limits = "NegativeBinomial", np.inf, (Limit("phi", np.inf),)
-    variance, is_proportional = "mu + mu^2 / alpha", True
+    name = "NegativeBinomial"
     labels = {"mu": "mu", "phi": "log_alpha"}  # noqa: RUF012
+    limits = (Limit("phi", np.inf),)
+    poisson_phi = np.inf
+    is_proportional = True
+    variance_formula = "mu + mu^2 / alpha"
 
     def log_pmf(
         self,
@@ -57,45 +85,53 @@ class NegativeBinomial(Family):
     ) -> np.ndarray:
         return negative_binomial.draw(rng, at, lower, upper)
 
-    def exists(self, at: RowParameters) -> np.ndarray:
-        return (at["mu"] <= LARGEST_ETA) & (at["phi"] > -np.inf)
-
     def parameters(self, at: RowParameters) -> dict[str, np.ndarray]:
         return {"mu": np.exp(at["mu"]), "log_alpha": at["phi"]}
 
-    def variable(self, at: dict[str, Any]) -> Variable:
+    def variable(self, at: RowTensors) -> Variable:
         return pm.NegativeBinomial, {"mu": pt.exp(at["mu"]), "alpha": pt.exp(at["phi"])}
 
-    def component(self, at: dict[str, Any]) -> TensorVariable:
-        """PyMC's own variable loses its far tails, and with them any bounds."""
-        return NegativeBinomialCounts.dist(pt.exp(at["mu"]), at["phi"])
+    def starts(self, design: TrainingDesign, poisson: PoissonFit) -> list[RowParameters]:
+        """Try the alpha that matches the squared residuals, and then the geometric's, of 1."""
+        eta = poisson(design)
+        mu = np.exp(eta)
+        excess_variance = design.weights @ ((design.response - mu) ** 2 - mu)
+        inverse_alpha = np.clip(
+            excess_variance / (design.weights @ mu**2),
+            LEAST_START_EXCESS / mu.mean(),
+            _MOST_START_INVERSE_ALPHA,
+        )
+        return [{"mu": eta, "phi": np.log([alpha])} for alpha in (1 / inverse_alpha, 1.0)]
 
     def prior(self, name: str, design: TrainingDesign) -> tuple[float, float]:
-        """Centre between the geometric, at alpha = 1, and twice the Poisson's variance, at mu."""
-        return np.log(np.average(design.response, weights=design.weights)) / 2, 3.0
+        """Centre between the geometric's alpha of 1, and mu, which doubles the variance."""
+        mean_count = np.average(design.response, weights=design.weights)
+        return np.log(mean_count) / 2, 3.0
 
-    def starts(self, design: TrainingDesign, poisson: PoissonFit) -> list[RowParameters]:
-        """Try the alpha that matches the squared residuals, and then the geometric."""
-        mu = np.exp(eta := poisson(design))
-        excess = design.weights @ ((design.response - mu) ** 2 - mu) / (design.weights @ mu**2)
-        alphas = 1 / np.clip(excess, 0.05 / mu.mean(), 1e3), 1.0
-        return [{"mu": eta, "phi": np.log([alpha])} for alpha in alphas]
+    def exists(self, at: RowParameters) -> np.ndarray:
+        return (at["mu"] <= LARGEST_ETA) & (at["phi"] > -np.inf)
 
-    def _nearness(self, at: RowParameters) -> np.ndarray:
-        """Return how far each row has gone towards the Poisson."""
-        return at["phi"] - np.minimum(at["mu"], 0)
+    def component(self, at: RowTensors) -> TensorVariable:
+        """Return our own variable: PyMC's loses its far tails, and with them any bounds."""
+        return NegativeBinomialCounts.dist(pt.exp(at["mu"]), at["phi"])
 
     def boundaries(self, design: TrainingDesign, at: RowParameters) -> dict[str, FitWarning]:
-        if not (rows := self._nearness(at) > FAR).any():
+        is_poisson = self._towards_poisson(at) > FAR
+        if not is_poisson.any():
             return {}
         problem = PoissonLimitWarning(
             f"alpha goes to infinity, as {design.response_name!r} varies no more than a Poisson"
-            f"{design.where(rows)}, the limit of the negative binomial. For counts that vary less, "
-            "run model.update(family='CMPmean').fit()."
+            f"{design.where(is_poisson)}, the limit of the negative binomial. For counts that vary "
+            "less, run model.update(family='CMPmean').fit()."
         )
         return {"phi": problem}
+
+    def _towards_poisson(self, at: RowParameters) -> np.ndarray:
+        """Return how far each row has gone towards the Poisson: log(alpha / min(mu, 1))."""
+        return at["phi"] - np.minimum(at["mu"], 0)
 
     def reading(self, shared: dict[str, float]) -> dict[str, str]:
         if "phi" not in shared:
             return {}
-        return {"alpha": f"{np.exp(shared['phi']):.4g} (the variance is {self.variance})"}
+        alpha = np.exp(shared["phi"])
+        return {"alpha": f"{alpha:.4g} (the variance is {self.variance_formula})"}

@@ -1,29 +1,39 @@
-"""The Poisson distribution, and the quasi-Poisson model of a mean and a variance."""
+"""The Poisson distribution, and the quasi-Poisson model of a mean and a variance.
+
+With eta = log mu,
+
+    log P(Y = y) = y eta - mu - log y!,    d/d eta = y - mu,    d2/d eta2 = -mu.
+
+The quasi-likelihood (Wedderburn 1974) divides all three by the ratio of the variance to the mean.
+"""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
 
-from pymc_cmp.counts.derivatives import Derivatives
+from pymc_cmp.counts.derivatives import Derivatives, Values
 from pymc_cmp.counts.moments import Moments
 from pymc_cmp.distributions import CMP
 from pymc_cmp.kernel import Parametrisation
 from pymc_cmp.regression.design import RowParameters, TrainingDesign
-from pymc_cmp.regression.families.base import Counts, PoissonFit, Variable
+from pymc_cmp.regression.families.base import Counts, PoissonFit, RowTensors, Variable
 from pymc_cmp.regression.families.com_poisson import COMPoisson
 
 
 class Poisson(COMPoisson):
     """The classical COM-Poisson at phi = 0, with a closed form where speed matters."""
 
-    name, form, limits, is_proportional = "Poisson", Parametrisation.CMP, (), True
+    name = "Poisson"
     labels = {"mu": "mu"}  # noqa: RUF012
+    form = Parametrisation.CMP
+    limits = ()
+    is_proportional = True
 
-    def _point(self, at: RowParameters) -> tuple[Any, Any]:
-        return at["mu"], 0.0
+    def _phi(self, at: RowParameters) -> Values:
+        return 0.0
 
     def log_pmf(
         self,
@@ -32,17 +42,20 @@ class Poisson(COMPoisson):
         derivatives: bool = False,
         log_factorial: Counts | None = None,
     ) -> Derivatives:
+        """Use the closed form for a search, which passes log y!, and otherwise the kernel."""
         if not derivatives or log_factorial is None:
             return super().log_pmf(y, at, derivatives, log_factorial)
-        less = -np.exp(at["mu"])
-        value = y * at["mu"] + less - log_factorial
-        return Derivatives(value, {"mu": y + less}, {("mu", "mu"): less})
+        eta = at["mu"]
+        minus_mu = -np.exp(eta)
+        value = y * eta + minus_mu - log_factorial
+        return Derivatives(value, {"mu": y + minus_mu}, {("mu", "mu"): minus_mu})
 
-    def variable(self, at: dict[str, Any]) -> Variable:
+    def variable(self, at: RowTensors) -> Variable:
         return pm.Poisson, {"mu": pt.exp(at["mu"])}
 
-    def component(self, at: dict[str, Any]) -> Any:
-        return CMP.dist(log_lam=at["mu"], phi=0.0)  # Its far tails are exact, unlike PyMC's.
+    def component(self, at: RowTensors) -> TensorVariable:
+        """Return our own variable, whose far tails are exact, unlike those of PyMC's Poisson."""
+        return CMP.dist(log_lam=at["mu"], phi=0.0)
 
     def starts(self, design: TrainingDesign, poisson: PoissonFit) -> list[RowParameters]:
         return [{"mu": poisson(design)}]
@@ -52,7 +65,9 @@ class Poisson(COMPoisson):
 class QuasiPoisson(Poisson):
     """The Poisson's estimating equations, with a variance of ``scale`` times the mean."""
 
-    name, has_likelihood = "quasi-Poisson", False
+    name = "quasi-Poisson"
+    has_likelihood = False
+
     scale: float = 1.0
 
     def log_pmf(

@@ -9,15 +9,30 @@ from pymc_cmp.regression.families.base import Counts, Family, Limit, PoissonFit
 
 
 class Wrapper(Family):
-    """Passes on to ``base`` all that zeros and bounds leave alone."""
+    """A family that changes the distribution of its ``base``, and passes the rest on to it.
+
+    A subclass writes the probabilities, moments, draws and PyMC variable.
+
+    Attributes
+    ----------
+    base : Family
+        The family inside, which may itself be a wrapper.
+    adjective : str
+        What the wrapper puts before the title of its base, such as "truncated".
+    """
 
     adjective: str
     is_orthogonal = False
 
     def __init__(self, base: Family) -> None:
-        self.base, self.name, self.domain = base, base.name, base.domain
-        self.labels, self.limits, self.poisson_phi = base.labels, base.limits, base.poisson_phi
-        self.has_edge, self.is_canonical = base.has_edge, base.is_canonical
+        self.base = base
+        self.name = base.name
+        self.labels = base.labels
+        self.limits = base.limits
+        self.poisson_phi = base.poisson_phi
+        self.is_canonical = base.is_canonical
+        self.has_edge = base.has_edge
+        self.domain = base.domain
 
     @property
     def core(self) -> Family:
@@ -26,11 +41,6 @@ class Wrapper(Family):
     @property
     def title(self) -> str:
         return f"{self.adjective} {self.base.title}"
-
-    def _barred(self, result: Derivatives, plain: Derivatives, at: RowParameters) -> Derivatives:
-        """Keep the base's barrier past an edge, which a ratio would cancel and a sum would hide."""
-        margin = self.margin(at)
-        return result if (margin > 0).all() else result.where(margin > 0, plain)
 
     def log_mass_within(
         self,
@@ -41,19 +51,23 @@ class Wrapper(Family):
         at: RowParameters,
         derivatives: bool = False,
     ) -> Derivatives:
+        """Refuse. The wrappers that truncation can be put on override this."""
         raise TypeError(f"A {self.adjective} count cannot be truncated: truncation comes first.")
-
-    def exists(self, at: RowParameters) -> np.ndarray:
-        return self.base.exists(at)
 
     def parameters(self, at: RowParameters) -> dict[str, np.ndarray]:
         return self.base.parameters(at)
 
+    def starts(self, design: TrainingDesign, poisson: PoissonFit) -> list[RowParameters]:
+        return self.base.starts(design, poisson)
+
     def prior(self, name: str, design: TrainingDesign) -> tuple[float, float]:
         return self.base.prior(name, design)
 
-    def starts(self, design: TrainingDesign, poisson: PoissonFit) -> list[RowParameters]:
-        return self.base.starts(design, poisson)
+    def exists(self, at: RowParameters) -> np.ndarray:
+        return self.base.exists(at)
+
+    def boundaries(self, design: TrainingDesign, at: RowParameters) -> dict[str, FitWarning]:
+        return self.base.boundaries(design, at)
 
     def caps(self, design: TrainingDesign) -> tuple[Limit, ...]:
         return self.base.caps(design)
@@ -64,17 +78,14 @@ class Wrapper(Family):
     def margin(self, at: RowParameters) -> np.ndarray:
         return self.base.margin(at)
 
-    def is_far_from_mean(self, at: RowParameters) -> np.ndarray:
-        return self.base.is_far_from_mean(at)
-
     def is_beyond_bound(self, at: RowParameters) -> np.ndarray:
         return self.base.is_beyond_bound(at)
 
+    def is_far_from_mean(self, at: RowParameters) -> np.ndarray:
+        return self.base.is_far_from_mean(at)
+
     def caution(self, at: RowParameters, diverged: bool = False) -> FitWarning | None:
         return self.base.caution(at, diverged)
-
-    def boundaries(self, design: TrainingDesign, at: RowParameters) -> dict[str, FitWarning]:
-        return self.base.boundaries(design, at)
 
     def reading(self, shared: dict[str, float]) -> dict[str, str]:
         return self.base.reading(shared)

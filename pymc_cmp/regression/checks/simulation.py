@@ -1,34 +1,45 @@
-"""Test a fit's residuals against those of fits to counts that it simulates.
+"""Test a fit's residuals against those of counts that it simulates.
 
-Refitting matters: a fit always suits its own counts better than the truth does, above all with
-group effects, so residuals beside the fitted distribution alone would be judged by the wrong scale.
+Each check is a Monte Carlo test. If k of the m simulated data sets have a statistic at least as
+large as the real one, the p-value is (1 + k) / (1 + m). A two-sided check doubles the smaller of
+that and its counterpart from below.
+
+`check` refits each simulated data set. That matters: a fit always suits its own counts better than
+the truth does, above all with group effects, so residuals beside the fitted distribution alone
+would be judged by the wrong scale. `check_as_fitted` saves the refits, and `check_draws` is for a
+posterior.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import special, stats
 
 from pymc_cmp._messages import check_alpha, check_positive_integer, show
 from pymc_cmp._storage import Stored
-from pymc_cmp.counts import Moments
+from pymc_cmp._typing import Seed
 from pymc_cmp.regression.checks.dependence import Neighbours
 from pymc_cmp.regression.checks.influence import leverages
+from pymc_cmp.regression.checks.residual_statistics import (
+    MEAN_TREND_DEGREE,
+    SPREAD_TREND_DEGREE,
+    Statistics,
+    measure,
+)
 from pymc_cmp.regression.design import TrainingDesign
 from pymc_cmp.regression.estimates import Estimates, replicates
-from pymc_cmp.regression.estimates.fitted_counts import FittedCounts, Seed
 from pymc_cmp.regression.estimates.point import PointEstimate
-from pymc_cmp.regression.families import Counts, Family
+from pymc_cmp.regression.families import Family
 from pymc_cmp.regression.optimize import Maximum
 from pymc_cmp.regression.reports import Reported, Summary
 
 # Seconds before progress shows.
 _PATIENCE = 3.0
-# The degree of the polynomials, in the rank of the mean, for the residuals' level and their size.
-_LEVEL_DEGREE, _SIZE_DEGREE = 3, 1
+# The rows of every table. Those for time and place follow, if they were asked for.
+_CHECKS = ("dispersion", "zeros", "outliers", "uniformity", "trend")
+# In these checks too small a statistic is a misfit as well.
+_TWO_SIDED = ("dispersion", "zeros", "time", "place")
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -57,142 +68,86 @@ class Checks(Reported, Stored, kind="regression.checks"):
         return self.table.copy()
 
     def _report(self) -> Summary:
-        failed = f", of which {self.failed} failed" if self.failed else ""
-        facts = {"Model": self.title, "Simulations": f"{self.simulations} {self._method}{failed}"}
+        simulations = f"{self.simulations} {self._method}"
+        if self.failed:
+            simulations += f", of which {self.failed} failed"
+        facts = {"Model": self.title, "Simulations": simulations}
         table = self.table if self.table["advice"].any() else self.table.drop(columns="advice")
         return Summary("Checks by simulation", facts, table, [])
 
 
-class _OneFit(FittedCounts):
-    """The rows of a design at one estimate. It needs no formulas, so a worker can make it."""
-
-    def __init__(self, design: TrainingDesign, family: Family, estimates: np.ndarray) -> None:
-        self._design, self._family, self._at = design, family, design.at(estimates)
-        self.response, self.weights = design.response, design.weights
-
-    def log_mass(self, lower: Counts, upper: Counts, cost: int = 1) -> np.ndarray:
-        return self._family.log_mass(lower, upper, self._at).value
-
-    def moments(self) -> Moments:
-        return self._family.moments(self._at)
-
-    def covariate(self, name: str) -> pd.Series:
-        return self._design.table.frame[name]
-
-
-class _Statistics(NamedTuple):
-    dispersion: float  # Pearson's statistic, for each observation.
-    zeros: float  # Those seen less those expected.
-    outliers: float  # The largest quantile residual, in size.
-    uniformity: float  # Kolmogorov's distance.
-    level: float  # The part of the residuals' squares that follows the mean.
-    size: float  # The same for their absolute values.
-    worst: float  # The row of the largest.
-    time: float = 0.0  # Moran's I.
-    place: float = 0.0
-
-
-def _measure_fit(
-    near: dict[str, Neighbours],
-    design: TrainingDesign,
-    family: Family,
-    found: Maximum,
-    rng: np.random.Generator,
-) -> _Statistics:
-    return _measure(near, design, family, found.estimates, rng)
-
-
-@np.errstate(all="ignore")
-def _measure(
-    near: dict[str, Neighbours],
-    design: TrainingDesign,
-    family: Family,
-    estimates: np.ndarray,
-    rng: np.random.Generator,
-) -> _Statistics:
-    fit, y, weights = _OneFit(design, family, estimates), design.response, design.weights
-    moments, (rows, residuals) = fit.moments(), fit.quantile_residuals(rng)
-    squares = np.where(moments.variance > 0, (y - moments.mean) ** 2 / moments.variance, 0)
-    mean = moments.mean
-    if design.latent:  # A fitted effect follows its own rows' residuals, and would hide the trend.
-        typical = family.moments(replace(design, view="typical").at(estimates)).mean
-    else:
-        typical = mean
-    uniform = np.sort(special.ndtr(residuals))
-    sizes = np.abs(residuals)
-    return _Statistics(
-        weights @ squares / design.nobs,
-        weights @ ((y == 0) - np.exp(fit.log_mass(0, 0))),
-        sizes.max(),
-        np.abs(uniform - (np.arange(len(rows)) + 0.5) / len(rows)).max() + 0.5 / len(rows),
-        _explained(residuals, typical[rows], _LEVEL_DEGREE),
-        _explained(sizes, mean[rows], _SIZE_DEGREE),
-        rows[sizes.argmax()],
-        **{k: x.correlation(design.table.origins[rows], residuals) for k, x in near.items()},
-    )
-
-
-def _explained(values: np.ndarray, means: np.ndarray, degree: int) -> float:
-    """Return the chi-squared of a polynomial in the means' ranks; 0 if they are all alike."""
-    ranks = stats.rankdata(means.astype(np.float32))  # Equal rows may differ in their last bits.
-    terms = np.polynomial.legendre.legvander(2 * ranks / len(ranks) - 1, degree)
-    centred = values - values.mean()
-    products = centred @ terms
-    return products @ np.linalg.lstsq(terms.T @ terms, products, rcond=1e-10)[0] / centred.var()
-
-
 def check(
     point: PointEstimate,
-    near: dict[str, Neighbours],
+    neighbours: dict[str, Neighbours],
     simulations: int,
     alpha: float,
     seed: Seed,
     n_jobs: int | None,
     progressbar: bool,
 ) -> Checks:
-    """Return the result of ``CMPResults.check``."""
+    """Rank a fit's statistics among those of refits to counts that it simulates.
+
+    ``neighbours`` is from `dependence.neighbours`. The rest are as in ``CMPResults.check``.
+    """
     _check_options(simulations, alpha)
     point.require_maximum("check")
-    rng, scheme = np.random.default_rng(seed), replicates.from_the_model(point)
-    measure = partial(_measure_fit, near)
-    seen = measure(point.design, point.family, point.maximum, rng)
-    found = replicates.refit(
-        point, scheme, measure, simulations, rng, n_jobs, progressbar, _PATIENCE, is_rough=True
+    rng = np.random.default_rng(seed)
+    scheme = replicates.from_the_model(point)
+    measure_fit = partial(_measure_fit, neighbours)
+    real = measure_fit(point.design, point.family, point.maximum, rng)
+    simulated = replicates.refit(
+        point, scheme, measure_fit, simulations, rng, n_jobs, progressbar, _PATIENCE, is_rough=True
     )
-    table = _tabulate(point, near, [seen], found, alpha)
-    return Checks(table, point.title, simulations, simulations - len(found))
+    table = _tabulate(point, neighbours, [real], simulated, alpha)
+    return Checks(table, point.title, simulations, failed=simulations - len(simulated))
 
 
 def check_as_fitted(
-    point: PointEstimate, near: dict[str, Neighbours], simulations: int, alpha: float, seed: Seed
+    point: PointEstimate,
+    neighbours: dict[str, Neighbours],
+    simulations: int,
+    alpha: float,
+    seed: Seed,
 ) -> Checks:
-    """Rank them among those of replicates under the same estimates and effects."""
+    """Rank a fit's statistics among those of new counts, under the same estimates and effects."""
     _check_options(simulations, alpha)
     point.require_maximum("check")
     point.require_distribution()
-    replicates.check_size(design := point.design)
-    family, x, rng = point.family, point.maximum.estimates, np.random.default_rng(seed)
-    seen = [_measure(near, design, family, x, rng)]
-    others = (replicates.simulated(design, family, x, rng, False) for _ in range(simulations))
-    found = [_measure(near, other, family, x, rng) for other in others]
+    design = point.design
+    replicates.check_size(design)
+    estimates = point.maximum.estimates
+    rng = np.random.default_rng(seed)
+    real = measure(neighbours, design, point.family, estimates, rng)
+    simulated = [
+        _measure_new_counts(neighbours, design, point.family, estimates, rng)
+        for _ in range(simulations)
+    ]
     leverage = np.average(np.nan_to_num(leverages(point), nan=1), weights=design.weights)
-    table = _tabulate(point, near, seen, found, alpha, leverage)
-    return Checks(table, point.title, simulations, 0, "not refitted, which is lenient")
+    table = _tabulate(point, neighbours, [real], simulated, alpha, leverage)
+    method = "not refitted, which is lenient"
+    return Checks(table, point.title, simulations, failed=0, _method=method)
 
 
 def check_draws(
-    estimates: Estimates, near: dict[str, Neighbours], simulations: int, alpha: float, seed: Seed
+    estimates: Estimates,
+    neighbours: dict[str, Neighbours],
+    simulations: int,
+    alpha: float,
+    seed: Seed,
 ) -> Checks:
-    """Compare the counts with replicates under the same draws (Gelman, Meng and Stern 1996)."""
+    """Compare the real counts with new ones under the same draws (Gelman, Meng and Stern 1996)."""
     _check_options(simulations, alpha)
-    design, family, rng = estimates.design, estimates.family, np.random.default_rng(seed)
+    design = estimates.design
+    family = estimates.family
+    rng = np.random.default_rng(seed)
     replicates.check_size(design)
-    draws = estimates.draws[np.arange(simulations) * len(estimates.draws) // simulations]
-    seen = [_measure(near, design, family, x, rng) for x in draws]
-    others = (replicates.simulated(design, family, x, rng, is_fresh=False) for x in draws)
-    found = [_measure(near, other, family, x, rng) for other, x in zip(others, draws, strict=True)]
-    table = _tabulate(estimates, near, seen, found, alpha)
-    return Checks(table, estimates.title, simulations, 0, "from the posterior predictive")
+    evenly_spaced = np.arange(simulations) * len(estimates.draws) // simulations
+    draws = estimates.draws[evenly_spaced]
+    real = [measure(neighbours, design, family, draw, rng) for draw in draws]
+    simulated = [_measure_new_counts(neighbours, design, family, draw, rng) for draw in draws]
+    table = _tabulate(estimates, neighbours, real, simulated, alpha)
+    method = "from the posterior predictive"
+    return Checks(table, estimates.title, simulations, failed=0, _method=method)
 
 
 def _check_options(simulations: int, alpha: float) -> None:
@@ -201,67 +156,140 @@ def _check_options(simulations: int, alpha: float) -> None:
     check_positive_integer(simulations, "simulations", least=int(2 / alpha))
 
 
+def _measure_fit(
+    neighbours: dict[str, Neighbours],
+    design: TrainingDesign,
+    family: Family,
+    maximum: Maximum,
+    rng: np.random.Generator,
+) -> Statistics:
+    """Return the statistics at a maximum. The workers call this on each refit."""
+    return measure(neighbours, design, family, maximum.estimates, rng)
+
+
+def _measure_new_counts(
+    neighbours: dict[str, Neighbours],
+    design: TrainingDesign,
+    family: Family,
+    estimates: np.ndarray,
+    rng: np.random.Generator,
+) -> Statistics:
+    """Draw counts from some parameters and effects, and return their statistics under the same."""
+    replicate = replicates.simulated(design, family, estimates, rng, is_fresh=False)
+    return measure(neighbours, replicate, family, estimates, rng)
+
+
 def _tabulate(
     estimates: Estimates,
-    near: dict[str, Neighbours],
-    seen: list[_Statistics],
-    found: list[_Statistics],
+    neighbours: dict[str, Neighbours],
+    real: list[Statistics],
+    simulated: list[Statistics],
     alpha: float,
     leverage: float = 0.0,
 ) -> pd.DataFrame:
-    """Rank the real counts' statistics, one set or one for each replicate, among the others.
+    """Return the table of a `Checks`.
 
-    Fitting took up to the mean ``leverage`` out of the real squares alone, which is no misfit.
+    Parameters
+    ----------
+    real : list of Statistics
+        Those of the real counts: one set for a fit, and for a posterior one for each simulation.
+    simulated : list of Statistics
+        Those of each simulated data set.
+    alpha : float
+        A check whose p-value is below this gets advice.
+    leverage : float
+        The average leverage, if the simulated counts were not refitted. Fitting took up to this
+        share out of the real dispersion alone, which is no misfit.
     """
-    design, (real, drawn) = estimates.design, (pd.DataFrame(x) for x in (seen, found))
-    middle = _Statistics(*real.median())._replace(worst=real["worst"].mode()[0])
-    zeros = design.weights @ (design.response == 0)
-    expected_zeros = max(zeros - middle.zeros + drawn["zeros"].median(), 0)
-    for x in (real, drawn):  # A hurdle matches the zeros, but for rounding.
-        x["zeros"], x["trend"] = x["zeros"].round(), (x["level"] + x["size"]).round(9)
-    rows = {}
-    for name in ("dispersion", "zeros", "outliers", "uniformity", "trend", *near):
-        own, others = real[name].to_numpy(), drawn[name].to_numpy()
-        least = others * (1 - leverage * (name == "dispersion"))
-        pvalue, below = ((1 + x.sum()) / (1 + len(x)) for x in (others >= own, least <= own))
-        if name in ("dispersion", "zeros", *near):
-            pvalue = min(1.0, 2 * pvalue, 2 * below)
-        rows[name] = [np.median(own), np.median(others), pvalue]
-    rows["zeros"][:2] = zeros, expected_zeros
-    table = pd.DataFrame(list(rows.values()), list(rows), ["observed", "expected", "pvalue"])
-    advice = _advice(estimates, middle, table["observed"] > table["expected"])
-    for name, own in near.items():
-        advice[name] = f"Neighbours are not independent. Add {own.term} to the formula."
-        if own.term.replace("`", "") in design.latent:
-            advice[name] = (
-                f"Dependence remains beside {own.term}. Try a smooth, for a trend or a season."
-            )
+    real_table = pd.DataFrame(real)
+    simulated_table = pd.DataFrame(simulated)
+    typical = Statistics(*real_table.median())
+    typical = typical._replace(worst_row=real_table["worst_row"].mode()[0])
+
+    # The check of zeros ranks their excess, but shows their number.
+    design = estimates.design
+    n_zeros = design.weights @ (design.response == 0)
+    expected_zeros = max(n_zeros - typical.zeros + simulated_table["zeros"].median(), 0)
+
+    # Rounding error must not break a tie: a hurdle, for one, always matches the zeros.
+    for statistics in (real_table, simulated_table):
+        statistics["zeros"] = statistics["zeros"].round()
+        statistics["trend"] = (statistics["mean_trend"] + statistics["spread_trend"]).round(9)
+
+    names = [*_CHECKS, *neighbours]
+    rows = []
+    for name in names:
+        real_values = real_table[name].to_numpy()
+        simulated_values = simulated_table[name].to_numpy()
+        pvalue = _monte_carlo_pvalue(simulated_values >= real_values)
+        if name in _TWO_SIDED:
+            shrinkage = 1 - leverage if name == "dispersion" else 1
+            from_below = _monte_carlo_pvalue(simulated_values * shrinkage <= real_values)
+            pvalue = min(1.0, 2 * pvalue, 2 * from_below)
+        if name == "zeros":
+            rows.append([n_zeros, expected_zeros, pvalue])
+        else:
+            rows.append([np.median(real_values), np.median(simulated_values), pvalue])
+    table = pd.DataFrame(rows, index=names, columns=["observed", "expected", "pvalue"])
+
+    advice = _advice(estimates, typical, is_high=table["observed"] > table["expected"])
+    for name, pairs in neighbours.items():
+        advice[name] = _advice_on_dependence(design, pairs.term)
     table["advice"] = [advice[name] if p < alpha else "" for name, p in table["pvalue"].items()]
     return table
 
 
-def _advice(point: Estimates, seen: _Statistics, is_high: pd.Series) -> dict[str, str]:
-    labels, design = point.family.labels, point.design
-    has_phi, row = "phi" in labels, show(design.table.index[int(seen.worst)])
-    if "psi" in labels:
-        zeros = "Try more terms for the zeros, or hurdle=."
-    elif is_high["zeros"]:
-        zeros = "Try zero_inflation='~ 1', or hurdle='~ 1'."
-    elif design.response.all():
-        zeros = "If a 0 could not be recorded, try truncated=(1, None)."
+def _monte_carlo_pvalue(is_as_extreme: np.ndarray) -> float:
+    """Return the p-value, given which simulations were at least as extreme as the real counts."""
+    return (1 + is_as_extreme.sum()) / (1 + len(is_as_extreme))
+
+
+def _advice(estimates: Estimates, real: Statistics, is_high: pd.Series) -> dict[str, str]:
+    """Return what to say of each of the usual checks, should it fail.
+
+    ``is_high`` tells for each check whether the real statistic is above the expected one.
+    """
+    if "phi" in estimates.family.labels:
+        for_spread = "Try a dispersion= formula."
+        for_shape = "Try another family, or terms for zeros or groups."
     else:
-        zeros = "Try hurdle='~ 1'."
-    influence = ", and at get_influence()" * isinstance(point, PointEstimate)
-    on_variance = "Try a dispersion= formula" if has_phi else "Try family='CMPmean'"
-    other = "Try another family, or terms for zeros or groups." if has_phi else f"{on_variance}."
+        for_spread = for_shape = "Try family='CMPmean'."
+
+    worst_row = show(estimates.design.table.index[int(real.worst_row)])
+    if isinstance(estimates, PointEstimate):
+        outliers = f"Look at row {worst_row}, and at get_influence()."
+    else:
+        outliers = f"Look at row {worst_row}."
+
+    # Each part of the trend is a chi-squared, and is judged by its excess over its expectation.
+    if real.mean_trend - MEAN_TREND_DEGREE > real.spread_trend - SPREAD_TREND_DEGREE:
+        trend = "The mean is off. Try a square, a spline or an interaction."
+    else:
+        trend = f"The spread follows the mean. {for_spread}"
+
     return {
-        "dispersion": f"The counts vary {'more' if is_high['dispersion'] else 'less'}. {other}",
-        "zeros": f"Too {'many' if is_high['zeros'] else 'few'} zeros. {zeros}",
-        "outliers": f"Look at row {row}{influence}.",
-        "uniformity": f"The shape is wrong. {other}",
-        "trend": (
-            "The mean is off. Try a square, a spline or an interaction."
-            if seen.level - _LEVEL_DEGREE > seen.size - _SIZE_DEGREE
-            else f"The spread follows the mean. {on_variance}."
-        ),
+        "dispersion": f"The counts vary {'more' if is_high['dispersion'] else 'less'}. {for_shape}",
+        "zeros": _advice_on_zeros(estimates, are_too_many=is_high["zeros"]),
+        "outliers": outliers,
+        "uniformity": f"The shape is wrong. {for_shape}",
+        "trend": trend,
     }
+
+
+def _advice_on_zeros(estimates: Estimates, are_too_many: bool) -> str:
+    if "psi" in estimates.family.labels:
+        remedy = "Try more terms for the zeros, or hurdle=."
+    elif are_too_many:
+        remedy = "Try zero_inflation='~ 1', or hurdle='~ 1'."
+    elif estimates.design.response.all():
+        remedy = "If a 0 could not be recorded, try truncated=(1, None)."
+    else:
+        remedy = "Try hurdle='~ 1'."
+    return f"Too {'many' if are_too_many else 'few'} zeros. {remedy}"
+
+
+def _advice_on_dependence(design: TrainingDesign, term: str) -> str:
+    """Advise adding the ``term`` that models the dependence, unless the formula has it already."""
+    if term.replace("`", "") in design.latent:
+        return f"Dependence remains beside {term}. Try a smooth, for a trend or a season."
+    return f"Neighbours are not independent. Add {term} to the formula."

@@ -18,10 +18,23 @@ from pymc_cmp.regression import (
 from pymc_cmp.simulation.scenario import Scenario
 
 STATUSES = ["converged", "boundary", "stalled", "rejected"]
+"""How a fit can end: as a search can, or "rejected" if the model refuses the data set."""
 
 
 class Fits(NamedTuple):
-    """Along the first axis of each are the data sets. All but the status are NaN for a failure."""
+    """The fits of some data sets. The numbers are NaN for a fit that did not converge.
+
+    Attributes
+    ----------
+    status : list of str
+        One of `STATUSES` for each data set.
+    params : ndarray
+        The estimates of the scenario's reported coefficients: (data sets, coefficients).
+    covariances : ndarray
+        Their covariance: (data sets, coefficients, coefficients).
+    df : ndarray
+        The degrees of freedom of their intervals: (data sets, coefficients).
+    """
 
     status: list[str]
     params: np.ndarray
@@ -31,7 +44,19 @@ class Fits(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Fitter:
-    """A scenario, the seed of its data sets, and the options of ``fit()`` as it has read them."""
+    """All that a worker needs to draw and fit the data sets of one scenario.
+
+    Attributes
+    ----------
+    scenario : Scenario
+    seed : numpy.random.SeedSequence
+        The seed from which each data set's own is derived.
+    nodes : int
+        Of the quadrature; 1 for Laplace's approximation.
+    reml : bool
+    sandwich : Sandwich or None
+        The robust covariance, if one was asked for.
+    """
 
     scenario: Scenario
     seed: np.random.SeedSequence
@@ -50,13 +75,13 @@ class Fitter:
         cov_type: str = "nonrobust",
         cov_kwds: dict[str, Any] | None = None,
     ) -> "Fitter":
-        """Check the options against the model."""
+        """Make a fitter from the options of ``fit()``, checking them against the model."""
         design = spec.integrated_by(quadrature, reml).design
         sandwich = Sandwich.read(spec.designer, cov_type, cov_kwds)
         return cls(scenario, seed, design.nodes, design.reml, sandwich)
 
     def fit(self, replicates: range) -> Fits:
-        """Draw and fit some of the data sets."""
+        """Draw and fit the data sets that have these numbers."""
         places = list(self.scenario.reported.values())
         fits = Fits(
             status=[],
@@ -74,22 +99,25 @@ class Fitter:
                 continue
             fits.status.append(point.maximum.status)
             if point.maximum.status == "converged":
-                factor = point.maximum.root[places]
+                covariance_root = point.maximum.root[places]
                 fits.params[i] = point.maximum.params[places]
-                fits.covariances[i] = factor @ factor.T
-                fits.df[i] = point.degrees.each(factor)
+                fits.covariances[i] = covariance_root @ covariance_root.T
+                fits.df[i] = point.degrees.each(covariance_root)
         return fits
 
     def _estimate(self, design: TrainingDesign) -> PointEstimate:
+        """Fit one data set. Raise a ``ValueError`` if the model refuses its counts."""
         family = self.scenario.family
-        if design.absorbed:
+        if design.absorbed:  # New counts may leave some levels with nothing to say.
             design = fittable(design, family)
         if self.nodes > 1 or self.reml:
             design = replace(design, nodes=self.nodes, reml=self.reml)
         maximum = estimate(design, family)
-        if maximum.nodes != design.nodes:
+        if maximum.nodes != design.nodes:  # The search fell back on quadrature.
             design = replace(design, nodes=maximum.nodes)
         point = PointEstimate(Specification.of_design(design, family), maximum)
         if not self.sandwich:
             return point
-        return self.sandwich.take(design.table.origins.to_numpy()).apply(point)
+        # Each drawn row has the cluster and the time of the row that it was drawn for.
+        sandwich = self.sandwich.take(design.table.origins.to_numpy())
+        return sandwich.apply(point)

@@ -1,47 +1,51 @@
 """Lay out the scenarios of a study, and share their fits among joblib's workers."""
 
 import inspect
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from pymc_cmp._messages import check_positive_integer, listing, suggestion, warn
+from pymc_cmp._typing import Data, Seed
 from pymc_cmp._workers import run_batches
 from pymc_cmp.problems import FitWarning
 from pymc_cmp.regression import CMPRegression, Specification, as_frame, check_size
 from pymc_cmp.simulation.fitting import Fits, Fitter
 from pymc_cmp.simulation.scenario import Scenario, specify
 from pymc_cmp.simulation.study import Cell, Study
-from pymc_cmp.simulation.truth import read_truth
+from pymc_cmp.simulation.truth import Coefficients, Curves, TermValues, TrueValues, read_truth
+
+RowsOfSize: TypeAlias = Callable[[int], Data]
+"""A function from a sample size to that many rows of covariates."""
 
 # A plain fit takes about a millisecond, so this many outweigh the cost of sending a task.
 _BATCH = 100
-_OF_FIT = {"cov_type", "cov_kwds", "quadrature", "reml"}
-_OF_MODEL = inspect.signature(CMPRegression).parameters.keys() - {"formula", "data"}
+_FIT_OPTIONS = {"cov_type", "cov_kwds", "quadrature", "reml"}
+_MODEL_OPTIONS = inspect.signature(CMPRegression).parameters.keys() - {"formula", "data"}
 
 
 def run(
     formula: str,
-    covariates: Any,
-    beta: Any,
-    phi: Any,
+    covariates: Data | RowsOfSize,
+    beta: Coefficients,
+    phi: Coefficients | Iterable[Coefficients],
     *,
-    sizes: Any = None,
+    sizes: int | Iterable[int] | None = None,
     replicates: int = 1000,
     dispersion: str = "~ 1",
     family: str = "CMPmu",
-    random_seed: int | np.random.Generator | None = None,
+    random_seed: Seed = None,
     n_jobs: int | None = None,
     progressbar: bool = True,
-    psi: Any = None,
-    sd: Any = None,
-    corr: Any = None,
-    rho: Any = None,
-    range: Any = None,
-    share: Any = None,
-    curves: Any = None,
+    psi: Coefficients | None = None,
+    sd: TermValues | None = None,
+    corr: TermValues | None = None,
+    rho: TermValues | None = None,
+    range: TermValues | None = None,
+    share: TermValues | None = None,
+    curves: Curves | None = None,
     **options: Any,
 ) -> Study:
     """Draw data sets from a regression, and fit each.
@@ -98,38 +102,22 @@ def run(
     ['Intercept', 'trt', 'phi']
     """
     check_positive_integer(replicates, "replicates")
-    for name in options.keys() - _OF_FIT - _OF_MODEL:
-        known = [*inspect.signature(run).parameters, *_OF_FIT, *_OF_MODEL]
-        raise TypeError(f"There is no argument {name!r}. {suggestion(name, known)}")
-    of_fit = {name: value for name, value in options.items() if name in _OF_FIT}
-    of_model = {name: options[name] for name in options.keys() - _OF_FIT - {"priors"}}
-    of_model |= {"dispersion": dispersion, "family": family}
-    given = {"psi": psi, "curves": curves, "sd": sd, "corr": corr}
-    given |= {"rho": rho, "range": range, "share": share}
+    fit_options, model_options = _split_options(options)
+    model_options |= {"dispersion": dispersion, "family": family}
 
-    if not callable(covariates):
-        covariates = as_frame(covariates)
-        sizes = len(covariates) if sizes is None else sizes
-    elif sizes is None:
-        raise ValueError("covariates is a function, so pass the sample sizes in sizes=.")
-    sizes = _listed(sizes)
-    models = [specify(formula, _rows(covariates, n), of_model) for n in sizes]
-    if len({tuple(model.design.layout.names) for model in models}) > 1:
-        raise ValueError("The terms differ between sizes. Give each size every factor's levels.")
-    for model in models:
-        check_size(model.design)
+    source = covariates if callable(covariates) else as_frame(covariates)
+    if sizes is None:
+        if callable(source):
+            raise ValueError("covariates is a function, so pass the sample sizes in sizes=.")
+        sizes = len(source)
+    sample_sizes = _listed(sizes)
+    models = [specify(formula, _rows(source, n), model_options) for n in sample_sizes]
+    _check_models(models)
 
-    entropy = np.random.default_rng(random_seed).integers(2**32, size=4).tolist()
-    fitters = []
-    for i, value in enumerate(_listed(phi)):
-        seed = np.random.SeedSequence(entropy, spawn_key=(i,))
-        for model in models:
-            truth = read_truth(model, beta, value, given)
-            scenario = Scenario.of(model, truth, of_fit.get("cov_kwds"))
-            fitters.append(Fitter.read(model, scenario, seed, **of_fit))
-    if not fitters or len({(x.scenario.label, x.scenario.size) for x in fitters}) < len(fitters):
-        raise ValueError("phi and sizes each need at least one value, and none twice.")
-    if not callable(covariates) and max(sizes) > len(covariates):
+    latent = {"sd": sd, "corr": corr, "rho": rho, "range": range, "share": share}
+    truths = [TrueValues(beta, value, psi, latent, curves) for value in _listed(phi)]
+    fitters = _fitters(models, truths, random_seed, fit_options)
+    if not callable(source) and max(sample_sizes) > len(source):
         warn(_repeated_levels(models[0], fitters[0]))
     return Study(_execute(fitters, replicates, n_jobs, progressbar))
 
@@ -155,30 +143,81 @@ def paper(**options: Any) -> Study:
         "phi": [-1.6, -1.0, 0.0, 1.8],
         "sizes": [50, 100, 300, 1000],
     }
-    return run(**settings | options)
+    return run(**(settings | options))
 
 
 def _paper_covariates(n: int) -> pd.DataFrame:
     return pd.DataFrame({"x1": np.linspace(0, 1, n), "x2": np.resize(["a", "b", "c"], n)})
 
 
-def _listed(values: Any) -> list[Any]:
-    return [values] if isinstance(values, Mapping) or not np.iterable(values) else list(values)
+def _split_options(options: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Return the options that are for ``fit()``, and those that are for ``CMPRegression``."""
+    fit_options = {}
+    model_options = {}
+    for name, value in options.items():
+        if name in _FIT_OPTIONS:
+            fit_options[name] = value
+        elif name in _MODEL_OPTIONS:
+            model_options[name] = value
+        else:
+            known = [*inspect.signature(run).parameters, *_FIT_OPTIONS, *_MODEL_OPTIONS]
+            raise TypeError(f"There is no argument {name!r}. {suggestion(name, known)}")
+    model_options.pop("priors", None)  # A maximum-likelihood fit does not read them.
+    return fit_options, model_options
 
 
-def _rows(covariates: Any, n: int) -> pd.DataFrame:
+def _listed(values: object) -> list[Any]:
+    """Return an argument that may be one value or several as a list. A dict is one value."""
+    if isinstance(values, Mapping) or not np.iterable(values):
+        return [values]
+    return list(values)
+
+
+def _rows(source: pd.DataFrame | RowsOfSize, n: int) -> pd.DataFrame:
+    """Return n rows of covariates, by calling a function or by repeating a frame."""
     check_positive_integer(n, "A sample size")
-    if callable(covariates):
-        frame = as_frame(covariates(n))
+    if callable(source):
+        frame = as_frame(source(n))
         if len(frame) != n:
             raise ValueError(f"covariates({n}) must return {n} rows, not {len(frame)}.")
         return frame
-    if not len(covariates) or n % len(covariates):
+    if len(source) == 0 or n % len(source) != 0:
         raise ValueError(
-            f"The size {n} is not a multiple of the design's {len(covariates)} rows. For other "
+            f"The size {n} is not a multiple of the design's {len(source)} rows. For other "
             "sizes, pass a function from the size to the rows."
         )
-    return pd.concat([covariates] * (n // len(covariates)))
+    return pd.concat([source] * (n // len(source)))
+
+
+def _check_models(models: list[Specification]) -> None:
+    """Raise unless the models of all the sizes have the same coefficients, and can be simulated."""
+    distinct_names = {tuple(model.design.layout.names) for model in models}
+    if len(distinct_names) > 1:
+        raise ValueError("The terms differ between sizes. Give each size every factor's levels.")
+    for model in models:
+        check_size(model.design)
+
+
+def _fitters(
+    models: list[Specification],
+    truths: list[TrueValues],
+    random_seed: Seed,
+    fit_options: dict[str, Any],
+) -> list[Fitter]:
+    """Return a fitter for each scenario: each phi's true values, with each size's model."""
+    entropy = np.random.default_rng(random_seed).integers(2**32, size=4).tolist()
+    fitters = []
+    for i, true_values in enumerate(truths):
+        # `Scenario.draw` adds the size and the replicate to this key.
+        seed = np.random.SeedSequence(entropy, spawn_key=(i,))
+        for model in models:
+            truth = read_truth(model, true_values)
+            scenario = Scenario.of(model, truth, fit_options.get("cov_kwds"))
+            fitters.append(Fitter.read(model, scenario, seed, **fit_options))
+    distinct = {(fitter.scenario.label, fitter.scenario.size) for fitter in fitters}
+    if not fitters or len(distinct) < len(fitters):
+        raise ValueError("phi and sizes each need at least one value, and none twice.")
+    return fitters
 
 
 def _repeated_levels(model: Specification, fitter: Fitter) -> FitWarning | None:
@@ -203,12 +242,23 @@ def _count_failures(fits: Fits) -> int:
 def _execute(
     fitters: list[Fitter], replicates: int, n_jobs: int | None, progressbar: bool
 ) -> list[Cell]:
+    """Fit the data sets of every scenario, in batches, and gather each scenario's in a cell."""
     fitters[0].fit(range(1))  # Compile the kernel once here, not in every worker.
-    batches = [range(replicates)[i : i + _BATCH] for i in range(0, replicates, _BATCH)]
+    starts = range(0, replicates, _BATCH)
+    batches = [range(start, min(start + _BATCH, replicates)) for start in starts]
     tasks = [(fitter.fit, batch) for fitter in fitters for batch in batches]
-    done = iter(run_batches(tasks, _count_failures, n_jobs, progressbar))
+    results = iter(run_batches(tasks, _count_failures, n_jobs, progressbar))
+
     cells = []
     for fitter in fitters:
-        fields = zip(*(next(done) for _ in batches), strict=True)
-        cells.append(Cell(fitter.scenario, fitter.seed, *map(np.concatenate, fields)))
+        by_batch = [next(results) for _ in batches]  # They come in the order of the tasks.
+        cell = Cell(
+            fitter.scenario,
+            fitter.seed,
+            status=np.concatenate([fits.status for fits in by_batch]),
+            params=np.concatenate([fits.params for fits in by_batch]),
+            covariances=np.concatenate([fits.covariances for fits in by_batch]),
+            df=np.concatenate([fits.df for fits in by_batch]),
+        )
+        cells.append(cell)
     return cells

@@ -29,7 +29,10 @@ _LOW_EFFECT = 3.0
 
 
 def specify(formula: str, frame: pd.DataFrame, options: dict[str, Any]) -> Specification:
-    """Build the regression on the covariates, given other arguments of ``CMPRegression``."""
+    """Build the regression on the covariates, given other arguments of ``CMPRegression``.
+
+    A model cannot be built without counts, so it gets stand-ins, which each data set replaces.
+    """
     if not isinstance(formula, str):
         raise TypeError(f"formula must be a string such as '~ x', not {type(formula).__name__}.")
     response, _, terms = formula.rpartition("~")
@@ -40,40 +43,59 @@ def specify(formula: str, frame: pd.DataFrame, options: dict[str, Any]) -> Speci
 
 
 def _stand_in_counts(frame: pd.DataFrame, options: dict[str, Any]) -> np.ndarray:
-    """Return counts that vary, and that keep off their bounds if they can."""
+    """Return counts that a model will accept: they vary, and keep off their bounds if they can."""
     least = np.zeros(len(frame))
     most = np.full(len(frame), np.inf)
-    for pair in (options.get("truncated"), options.get("censored")):
-        if isinstance(pair, tuple | list) and len(pair) == 2:  # The model refuses any other.
-            lower, upper = (_bound(frame, end) for end in pair)
-            least = np.fmax(least, np.ceil(lower))
-            most = np.fmin(most, upper)
-    counts = least + 1 + np.arange(len(frame)) % 2
+    for bounds in (options.get("truncated"), options.get("censored")):
+        if isinstance(bounds, tuple | list) and len(bounds) == 2:  # The model refuses any other.
+            lower, upper = bounds
+            least = np.fmax(least, np.ceil(_bound_values(frame, lower)))
+            most = np.fmin(most, _bound_values(frame, upper))
+    alternating = np.arange(len(frame)) % 2
+    counts = least + 1 + alternating
     return np.nan_to_num(np.where(counts > most, least, counts), posinf=0)
 
 
-def _bound(frame: pd.DataFrame, end: Any) -> np.ndarray | float:
-    """Return a bound's values; NaN where there are none to read."""
-    if isinstance(end, str) and end in frame:
-        return pd.to_numeric(frame[end], errors="coerce").to_numpy(float, na_value=np.nan)
-    return float(end) if isinstance(end, int | float | np.number) else np.nan
+def _bound_values(frame: pd.DataFrame, bound: object) -> np.ndarray | float:
+    """Read a bound that is a number or a column's name. It is NaN where there is none to read."""
+    if isinstance(bound, str) and bound in frame:
+        return pd.to_numeric(frame[bound], errors="coerce").to_numpy(float, na_value=np.nan)
+    if isinstance(bound, int | float | np.number):
+        return float(bound)
+    return np.nan
 
 
-def _named_columns(spec: Specification, cov_kwds: Any) -> dict[str, pd.Series]:
+def _columns_for_errors(
+    spec: Specification, cov_kwds: Mapping[str, object] | None
+) -> dict[str, pd.Series]:
     """Return the columns of any clusters and times that ``cov_kwds`` names."""
+    if not isinstance(cov_kwds, Mapping):
+        return {}
     rows = spec.designer.rows().reset_index(drop=True)
-    names: list[Any] = []
-    for value in cov_kwds.values() if isinstance(cov_kwds, Mapping) else ():
-        names += value if isinstance(value, list | tuple) else [value]
-    return {name: rows[name] for name in names if isinstance(name, str) and name in rows}
+    columns = {}
+    for value in cov_kwds.values():
+        names = value if isinstance(value, list | tuple) else [value]
+        for name in names:
+            if isinstance(name, str) and name in rows:
+                columns[name] = rows[name]
+    return columns
 
 
 @dataclass(frozen=True, eq=False)
 class Scenario(Stored, kind="simulation.scenario"):
-    """A design and the truth.
+    """A design and its true parameters.
 
-    One without latent terms is stored as plain arrays. Those terms are built again from the
-    formulas of its ``spec``. ``for_errors`` has the columns that only robust errors read.
+    Attributes
+    ----------
+    design : TrainingDesign
+        Its counts are stand-ins.
+    family : Family
+    truth : Truth
+    spec : Specification or None
+        The model, if it has latent terms: a stored scenario builds those again from its formulas.
+        Any other design is stored as plain arrays.
+    for_errors : dict of Series
+        The columns that only robust errors read, such as clusters.
     """
 
     design: TrainingDesign
@@ -83,21 +105,37 @@ class Scenario(Stored, kind="simulation.scenario"):
     for_errors: dict[str, pd.Series]
 
     @classmethod
-    def of(cls, spec: Specification, truth: Truth, cov_kwds: Any) -> "Scenario":
-        """Check that the true parameters give every row a distribution."""
-        formulas = spec if spec.design.latent else None
-        scenario = cls(spec.design, spec.family, truth, formulas, _named_columns(spec, cov_kwds))
-        if not np.isfinite(scenario.moments().mean).all():
-            raise ValueError(
-                f"With phi = {scenario.label}, some rows have no distribution: beta must give "
-                f"finite means. {spec.family.domain}"
-            )
-        at = scenario._without_effects()
-        lows = {k: at[k] - _LOW_EFFECT * at.get(sd_of(k), 0) for k in spec.design.predictors}
-        if (spec.family.margin(at | lows) <= 0).any():
-            text = f"With phi = {scenario.label}, some effects will take rows past the edge"
-            warn(EdgeWarning(f"{text}, where every count is 0. {spec.family.domain}"))
+    def of(
+        cls, spec: Specification, truth: Truth, cov_kwds: Mapping[str, object] | None
+    ) -> "Scenario":
+        """Make a model's scenario, and check that the truth gives every row a distribution."""
+        scenario = cls(
+            design=spec.design,
+            family=spec.family,
+            truth=truth,
+            spec=spec if spec.design.latent else None,
+            for_errors=_columns_for_errors(spec, cov_kwds),
+        )
+        scenario._check_domain()
         return scenario
+
+    def _check_domain(self) -> None:
+        """Raise if some row has no distribution, and warn if low effects would leave it none."""
+        if not np.isfinite(self.moments().mean).all():
+            raise ValueError(
+                f"With phi = {self.label}, some rows have no distribution: beta must give "
+                f"finite means. {self.family.domain}"
+            )
+        at = self._without_effects()
+        with_low_effects = at | {
+            name: at[name] - _LOW_EFFECT * at.get(sd_of(name), 0) for name in self.design.predictors
+        }
+        if (self.family.margin(with_low_effects) <= 0).any():
+            message = (
+                f"With phi = {self.label}, some effects will take rows past the edge, where every "
+                f"count is 0. {self.family.domain}"
+            )
+            warn(EdgeWarning(message))
 
     def _state(self) -> State:
         state: State = {
@@ -111,15 +149,20 @@ class Scenario(Stored, kind="simulation.scenario"):
         return state | {"design": self.design.state(), "family": self.family.name}
 
     def _restore(self, state: State) -> None:
-        truth = Truth(state["truth"], state.get("curves", {}), state.get("absorbed_sds", {}))
-        vars(self).update(truth=truth, for_errors=state.get("for_errors", {}))
+        spec = None
         if "model" in state:
             spec = Specification.from_state(state["model"])
-            vars(self).update(design=spec.design, family=spec.family, spec=spec)
+            design = spec.design
+            family = spec.family
         else:
             design = TrainingDesign.from_state(state["design"])
             family = wrap(FAMILIES[state["family"]], design)
-            vars(self).update(design=design, family=family, spec=None)
+        # An older state has no curves, absorbed factors or robust errors.
+        truth = Truth(state["truth"], state.get("curves", {}), state.get("absorbed_sds", {}))
+        for_errors = state.get("for_errors", {})
+        vars(self).update(
+            design=design, family=family, truth=truth, spec=spec, for_errors=for_errors
+        )
 
     @property
     def size(self) -> int:
@@ -131,47 +174,51 @@ class Scenario(Stored, kind="simulation.scenario"):
         """The true phi or, under a dispersion formula, its coefficients as text."""
         if "phi" not in self.design.predictors:
             return 0.0
-        phi = self.design.layout.split(self.truth.params)["phi"]
-        phi = phi[written_columns(self.design, "phi")]
-        return float(phi[0]) if len(phi) == 1 else ", ".join(f"{value:.15g}" for value in phi)
+        coefficients = self.design.layout.split(self.truth.params)["phi"]
+        written = coefficients[written_columns(self.design, "phi")]
+        if len(written) == 1:
+            return float(written[0])
+        return ", ".join(f"{value:.15g}" for value in written)
 
     @property
     def reported(self) -> dict[str, int]:
         """The place among the parameters of each coefficient that has a true value to estimate."""
         layout = self.design.layout
-        places = (
-            span.start + j
-            for name, span in layout.slices.items()
-            for j in written_columns(self.design, name)
-        )
-        return {layout.names[j]: j for j in places if layout.names[j] not in layout.hidden}
+        places = {}
+        for predictor, span in layout.slices.items():
+            for column in written_columns(self.design, predictor):
+                place = span.start + column
+                if layout.names[place] not in layout.hidden:
+                    places[layout.names[place]] = place
+        return places
 
     @property
     def coefficients(self) -> np.ndarray:
-        """The true values of those."""
+        """The true values of the `reported` coefficients."""
         return self.truth.params[list(self.reported.values())]
 
-    def _estimates(self) -> np.ndarray:
-        """Return the true parameters, followed by effects of 0."""
-        layout = self.design.layout
-        end = max((span.stop for span in layout.effects.values()), default=layout.size)
-        return np.pad(self.truth.params, (0, end - layout.size))
-
-    def _without_effects(self) -> RowParameters:
-        """Evaluate the predictors with the true curves, and with the sds of all other effects."""
-        at = replace(self.design, view="new").at(self._estimates())
-        return at | {name: at[name] + curve for name, curve in self.truth.curves.items()}
-
     def moments(self) -> Moments:
-        """Describe the true distribution of each row, in a typical group."""
+        """Return the moments of each row's true distribution, in a typical group."""
         return self.family.moments(self._without_effects())
 
     def draw(self, seed: np.random.SeedSequence, replicate: int) -> TrainingDesign:
         """Draw a data set from a stream of its own, so that batches and workers do not matter."""
         key = (*seed.spawn_key, len(self.design.response), replicate)
         rng = np.random.default_rng(np.random.SeedSequence(seed.entropy, spawn_key=key))
-        estimates = self._estimates()
+        estimates = self._params_and_effects()
+        # `simulated` draws the random effects, but keeps the absorbed ones that it is given.
         for name, sd in self.truth.absorbed_sds.items():
-            effects = estimates[self.design.layout.effects[name]]
-            effects[:] = rng.normal(0, sd, len(effects))
+            span = self.design.layout.effects[name]
+            estimates[span] = rng.normal(0, sd, len(estimates[span]))
         return simulated(self.design, self.family, estimates, rng, added=self.truth.curves)
+
+    def _params_and_effects(self) -> np.ndarray:
+        """Return a new vector of the true parameters, followed by latent effects of 0."""
+        layout = self.design.layout
+        end = max((span.stop for span in layout.effects.values()), default=layout.size)
+        return np.pad(self.truth.params, (0, end - layout.size))
+
+    def _without_effects(self) -> RowParameters:
+        """Evaluate the predictors with the true curves, and with only the sds of other effects."""
+        at = replace(self.design, view="new").at(self._params_and_effects())
+        return at | {name: at[name] + curve for name, curve in self.truth.curves.items()}

@@ -1,7 +1,7 @@
 """The results of a simulation study."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -13,9 +13,14 @@ from pymc_cmp.simulation import figures
 from pymc_cmp.simulation.fitting import STATUSES
 from pymc_cmp.simulation.scenario import Scenario
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_Table = TypeVar("_Table", pd.DataFrame, pd.Series)
+
 
 class Cell(NamedTuple):
-    """The fits of one scenario, with the data sets along the first axis."""
+    """The fits of one scenario. The arrays are those of `Fits`, for all its data sets."""
 
     scenario: Scenario
     seed: np.random.SeedSequence
@@ -24,14 +29,15 @@ class Cell(NamedTuple):
     covariances: np.ndarray
     df: np.ndarray | None = None  # A study that was stored without them used the normal.
 
-    def reaches(self, alpha: float) -> np.ndarray:
-        """Return half the width of each interval."""
-        return critical_value(alpha, np.inf if self.df is None else self.df) * self.errors
-
     @property
     def errors(self) -> np.ndarray:
-        """The standard errors."""
+        """The standard errors, of the shape (data sets, coefficients)."""
         return np.sqrt(self.covariances.diagonal(axis1=1, axis2=2))
+
+    def half_widths(self, alpha: float) -> np.ndarray:
+        """Return half the width of each Wald interval of level ``1 - alpha``."""
+        df = np.inf if self.df is None else self.df
+        return critical_value(alpha, df) * self.errors
 
 
 class Study(Stored, kind="simulation.study"):
@@ -49,18 +55,20 @@ class Study(Stored, kind="simulation.study"):
 
     def __init__(self, cells: list[Cell]) -> None:
         self._cells = {(cell.scenario.label, cell.scenario.size): cell for cell in cells}
+        # All the scenarios have the same coefficients.
         self._layout = cells[0].scenario.design.layout
         self._places = cells[0].scenario.reported
-        self.params = self._table(lambda cell: self._by_parameter(cell.params), "replicate")
-        self.bse = self._table(lambda cell: self._by_parameter(cell.errors), "replicate")
-        self.status = self._table(lambda cell: pd.Series(cell.status, name="status"), "replicate")
+        self.params = self._stack(lambda cell: self._by_parameter(cell.params), "replicate")
+        self.bse = self._stack(lambda cell: self._by_parameter(cell.errors), "replicate")
+        self.status = self._stack(lambda cell: pd.Series(cell.status, name="status"), "replicate")
 
     def _state(self) -> State:
-        derived = "_cells", "_layout", "_places"
-        attributes = {name: x for name, x in vars(self).items() if name not in derived}
+        rebuilt = ("_cells", "_layout", "_places")
         return {
             "cells": [cell._asdict() for cell in self._cells.values()],
-            "attributes": attributes,
+            "attributes": {
+                name: value for name, value in vars(self).items() if name not in rebuilt
+            },
         }
 
     def _restore(self, state: State) -> None:
@@ -72,13 +80,14 @@ class Study(Stored, kind="simulation.study"):
         return f"<Study of {len(self._cells)} scenarios: {len(self.status)} fits, {failed} failed>"
 
     def _by_parameter(self, values: np.ndarray) -> pd.DataFrame:
+        """Name the columns of an array that has one for each reported coefficient."""
         return pd.DataFrame(values, columns=list(self._places))
 
-    def _table(self, part: Callable[[Cell], Any], *levels: str) -> Any:
-        parts = {key: part(cell) for key, cell in self._cells.items()}
-        return pd.concat(parts, names=["phi", "n", *levels]).sort_index(
-            level=["phi", "n"], sort_remaining=False
-        )
+    def _stack(self, tabulate: Callable[[Cell], _Table], level: str) -> _Table:
+        """Stack a table from each cell, under an index of phi, n and the tables' own ``level``."""
+        tables = {key: tabulate(cell) for key, cell in self._cells.items()}
+        stacked = pd.concat(tables, names=["phi", "n", level])
+        return stacked.sort_index(level=["phi", "n"], sort_remaining=False)
 
     def counts(self) -> pd.DataFrame:
         """Count the fits of each scenario by their status."""
@@ -104,45 +113,30 @@ class Study(Stored, kind="simulation.study"):
             ``bias_mcse``, ``coverage_mcse`` and ``power_mcse``.
         """
         check_alpha(alpha)
+        return self._stack(lambda cell: self._summary_of(cell, alpha), "parameter")
 
-        def part(cell: Cell) -> pd.DataFrame:
-            kept = cell.status == "converged"
-            estimates = self._by_parameter(cell.params[kept])
-            misses = estimates - cell.scenario.coefficients
-            reaches = cell.reaches(alpha)[kept]
-            coverage = (misses.abs() <= reaches).astype(float).mean()
-            power = (estimates.abs() > reaches).astype(float).mean()
-            return pd.DataFrame(
-                {
-                    "true": cell.scenario.coefficients,
-                    "bias": misses.mean(),
-                    "bias_mcse": misses.sem(),
-                    "sd": misses.std(),
-                    "se": self._by_parameter(cell.errors[kept]).mean(),
-                    "coverage": coverage,
-                    "coverage_mcse": np.sqrt(coverage * (1 - coverage) / misses.count()),
-                    "failed": (~kept).sum(),
-                    "power": power,
-                    "power_mcse": np.sqrt(power * (1 - power) / misses.count()),
-                }
-            )
-
-        return self._table(part, "parameter")
-
-    def _pairs(self) -> dict[str, tuple[int, int]]:
-        """Return the columns of each coefficient of the mean with each of the dispersion."""
-        names = list(self._places)
-        predictors = np.array([self._layout.locate(j)[0] for j in self._places.values()])
-        return {
-            f"{names[i]}, {names[j]}": (i, j)
-            for j in np.flatnonzero(predictors == "phi").tolist()
-            for i in np.flatnonzero(predictors == "mu").tolist()
-        }
-
-    def _asymptotic(self, cell: Cell) -> pd.DataFrame:
-        errors, pairs = cell.errors, self._pairs().items()
+    def _summary_of(self, cell: Cell, alpha: float) -> pd.DataFrame:
+        """Return one scenario's rows of the `summary`."""
+        is_converged = cell.status == "converged"
+        estimates = self._by_parameter(cell.params[is_converged])
+        misses = estimates - cell.scenario.coefficients
+        half_widths = cell.half_widths(alpha)[is_converged]
+        coverage = (misses.abs() <= half_widths).astype(float).mean()
+        power = (estimates.abs() > half_widths).astype(float).mean()
+        n_fits = misses.count()
         return pd.DataFrame(
-            {k: cell.covariances[:, i, j] / (errors[:, i] * errors[:, j]) for k, (i, j) in pairs}
+            {
+                "true": cell.scenario.coefficients,
+                "bias": misses.mean(),
+                "bias_mcse": misses.sem(),
+                "sd": misses.std(),
+                "se": self._by_parameter(cell.errors[is_converged]).mean(),
+                "coverage": coverage,
+                "coverage_mcse": np.sqrt(coverage * (1 - coverage) / n_fits),
+                "failed": (~is_converged).sum(),
+                "power": power,
+                "power_mcse": np.sqrt(power * (1 - power) / n_fits),
+            }
         )
 
     def correlations(self) -> pd.DataFrame:
@@ -154,15 +148,31 @@ class Study(Stored, kind="simulation.study"):
             ``empirical`` is the correlation across data sets. ``asymptotic`` is the average of the
             one that each fit reports, from its observed information.
         """
+        return self._stack(self._correlations_of, "pair")
 
-        def part(cell: Cell) -> pd.DataFrame:
-            across = self._by_parameter(cell.params).corr().to_numpy()
-            empirical = [across[pair] for pair in self._pairs().values()]
-            return pd.DataFrame(
-                {"empirical": empirical, "asymptotic": self._asymptotic(cell).mean()}
-            )
+    def _correlations_of(self, cell: Cell) -> pd.DataFrame:
+        """Return one scenario's rows of the `correlations`."""
+        across_data_sets = self._by_parameter(cell.params).corr().to_numpy()
+        empirical = [across_data_sets[i, j] for i, j in self._pairs().values()]
+        asymptotic = self._asymptotic_correlations(cell).mean()
+        return pd.DataFrame({"empirical": empirical, "asymptotic": asymptotic})
 
-        return self._table(part, "pair")
+    def _asymptotic_correlations(self, cell: Cell) -> pd.DataFrame:
+        """Tabulate the correlations that the fits report: one for each fit and each pair."""
+        errors = cell.errors
+        correlations = {
+            label: cell.covariances[:, i, j] / (errors[:, i] * errors[:, j])
+            for label, (i, j) in self._pairs().items()
+        }
+        return pd.DataFrame(correlations)
+
+    def _pairs(self) -> dict[str, tuple[int, int]]:
+        """Pair each coefficient of the mean with each of the dispersion, as columns of `params`."""
+        names = list(self._places)
+        predictors = [self._layout.locate(place)[0] for place in self._places.values()]
+        of_mean = [i for i, predictor in enumerate(predictors) if predictor == "mu"]
+        of_dispersion = [j for j, predictor in enumerate(predictors) if predictor == "phi"]
+        return {f"{names[i]}, {names[j]}": (i, j) for j in of_dispersion for i in of_mean}
 
     def data(self, phi: float | str, n: int, replicate: int) -> pd.DataFrame:
         """Draw one of the data sets again, to see why its fit failed.
@@ -193,7 +203,7 @@ class Study(Stored, kind="simulation.study"):
             frame["simulated_weight"] = drawn.weights.astype(np.int64)
         return frame
 
-    def plot_scenarios(self) -> Any:
+    def plot_scenarios(self) -> "Figure":
         """Plot the exact mean and dispersion index of the rows of the largest design.
 
         Returns
@@ -201,10 +211,12 @@ class Study(Stored, kind="simulation.study"):
         matplotlib.figure.Figure
         """
         largest = max(n for _, n in self._cells)
-        cells = {phi: cell for (phi, n), cell in self._cells.items() if n == largest}
-        return figures.scenarios({phi: cell.scenario.moments() for phi, cell in cells.items()})
+        moments = {
+            phi: cell.scenario.moments() for (phi, n), cell in self._cells.items() if n == largest
+        }
+        return figures.scenarios(moments)
 
-    def plot_bias(self) -> Any:
+    def plot_bias(self) -> "Figure":
         """Plot the estimates' errors, in units of the average standard error at the smallest size.
 
         Boxes show their distribution; a black bar is the bias, give or take 1.96 average standard
@@ -214,12 +226,12 @@ class Study(Stored, kind="simulation.study"):
         -------
         matplotlib.figure.Figure
         """
-        misses = self._table(
+        misses = self._stack(
             lambda cell: self._by_parameter(cell.params - cell.scenario.coefficients), "replicate"
         )
         return figures.bias(misses, self.bse, self.status)
 
-    def plot_coverage(self, alpha: float = 0.05) -> Any:
+    def plot_coverage(self, alpha: float = 0.05) -> "Figure":
         """Plot the coverage of Wald intervals of level ``1 - alpha`` against the sample size.
 
         Exact intervals would fall in the grey band 19 times in 20.
@@ -231,7 +243,7 @@ class Study(Stored, kind="simulation.study"):
         coverage = self.summary(alpha)["coverage"].unstack()[list(self._places)]
         return figures.coverage(coverage, 1 - alpha, self.status)
 
-    def plot_correlation(self) -> Any:
+    def plot_correlation(self) -> "Figure":
         """Plot the correlations with the estimate of phi that the fits report.
 
         Returns
@@ -240,4 +252,5 @@ class Study(Stored, kind="simulation.study"):
         """
         if not self._pairs():
             raise ValueError("The study does not estimate both beta and phi.")
-        return figures.correlation(self._table(self._asymptotic, "replicate"), self.status)
+        correlations = self._stack(self._asymptotic_correlations, "replicate")
+        return figures.correlation(correlations, self.status)

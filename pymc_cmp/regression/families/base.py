@@ -107,7 +107,8 @@ class Family(ABC):
         it. By default there are none.
     poisson_phi : float
         The value of ``at["phi"]`` that gives the Poisson, which may be ``np.inf``. The test against
-        the Poisson reads it, and so do searches that start from a Poisson fit.
+        the Poisson reads it, and so do searches that start from a Poisson fit. Both take it that a
+        family with a dispersion includes the Poisson.
     is_proportional : bool
         Whether the mean is exactly ``exp(at["mu"])``; under a wrapper, a multiple of that. It
         only saves time.

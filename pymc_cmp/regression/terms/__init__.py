@@ -1,11 +1,14 @@
 """Latent terms: a predictor gains Z Λ(θ) u, and u has the precision Q(θ).
 
-`base` is the interface. `dense` and `field` add to it what several kinds share, `labelled` and
-`maps` read their matrices, and `ties` finds times or places that nearly tie.
+Start with `base`, which has the notation and the interface, and says how to add a term.
 
-The kinds are `group`, `absorbed`, `smooth`, `series`, `matern`, `bym2` and
-`known`; `flat` and `added` are made by the package itself. `structure` numbers the effects of
-several terms together, and factors their precision.
+- Parts that several kinds share: `field` (series and spatial terms) and `dense` (terms whose Λ
+  mixes the levels).
+- The kinds that a user can ask for: `group`, `absorbed`, `smooth`, `series`, `matern`, `bym2` and
+  `known`. The package itself makes `flat`, for REML, and `added`, for a user's own PyMC term.
+- Helpers: `labelled` and `maps` read a user's matrices, and `ties` finds times or places that
+  nearly tie.
+- `structure` numbers the effects of several terms together, and factors their precision.
 """
 
 from pymc_cmp.regression.terms.absorbed import Absorbed

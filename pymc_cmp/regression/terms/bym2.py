@@ -1,7 +1,15 @@
 """Effects on a map: independent ones plus an intrinsic autoregression (Riebler et al. 2016).
 
-The second part sums to 0 in each connected component, and is scaled there so that its variances
-have a geometric mean of 1. On an island it is independent too (Freni-Sterrantino et al. 2018).
+An area's effect is θ[0] v + θ[1] w, where v is standard normal and independent, and w has the
+precision of the map's Laplacian: each area's total weight on the diagonal, and minus the weight
+between neighbours. Users see
+
+    sd = sqrt(θ[0]² + θ[1]²),    spatial share = θ[1]² / sd².
+
+In each connected component, w sums to 0, and is scaled so that its variances have a geometric mean
+of 1. On an island it is standard normal (Freni-Sterrantino et al. 2018).
+
+v and w are the term's two columns, so the w of area a is effect number 2 a + 1.
 """
 
 from dataclasses import dataclass, replace
@@ -14,40 +22,22 @@ from scipy.sparse import csgraph
 
 from pymc_cmp import linalg
 from pymc_cmp.regression.formula.calls import FieldCall
-from pymc_cmp.regression.terms.base import Hyperparameter, Precision, TermInputs, differencing
+from pymc_cmp.regression.terms.base import (
+    ArrayOrTraced,
+    Hyperparameter,
+    Precision,
+    TermInputs,
+    differencing,
+)
 from pymc_cmp.regression.terms.field import Field
 from pymc_cmp.regression.terms.labelled import rows_among
 from pymc_cmp.regression.terms.maps import read_map
 
 # Added to the Laplacian's diagonal, so that it can be factored before it is constrained.
 _JITTER = 1e-8
-# A posterior needs a density, so there a component's mean has this sd, over the field's.
+# A posterior needs a density, so there the mean of w in a component has this sd, and is not 0.
 _SOFT_CONSTRAINT = 1e-4
 _COLUMNS = ["independent", "spatial"]
-
-
-def _sums(components: np.ndarray) -> np.ndarray:
-    """Return a row that adds up each component of two or more areas."""
-    joined = np.flatnonzero(np.bincount(components) > 1)
-    if len(joined) * len(components) > linalg.MOST_CELLS // 4:
-        raise ValueError(
-            f"The map has {len(joined):,} separate parts, which is too many. Join some."
-        )
-    return (joined[:, None] == components).astype(float)
-
-
-def _constrained(precision: sparse.sparray, components: np.ndarray) -> linalg.Cholesky:
-    """Factor a matrix, whose diagonal is the first set of entries, within the constraints."""
-    upper, every = sparse.triu(precision, 1, "coo"), np.arange(len(components))
-    try:
-        pattern = linalg.analyse(
-            len(every), [(every, every), (upper.row.astype(np.intp), upper.col.astype(np.intp))]
-        )
-    except MemoryError as error:
-        raise ValueError(
-            f"The map has too many areas: {error}. Keep only true neighbours."
-        ) from None
-    return linalg.Constrained(pattern.factor([precision.diagonal(), upper.data]), _sums(components))
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,12 +46,12 @@ class BYM2(Field):
 
     Attributes
     ----------
-    laplacian : sparse array
-        Scaled, with 1 for an island.
-    parts : ndarray
+    laplacian : sparse array of shape (L, L)
+        The precision of w: the scaled Laplacian, with 1 for an island.
+    parts : ndarray of shape (L,)
         Each area's connected component.
     log_det : float
-        That of the Laplacian within the constraints, as `linalg.Constrained` measures it.
+        The log-determinant of ``laplacian`` within the constraints, as `linalg.Constrained` has it.
     """
 
     laplacian: sparse.csr_array
@@ -71,23 +61,22 @@ class BYM2(Field):
     spelling = "bym2"
 
     @classmethod
-    def of(cls, call: FieldCall, rows: TermInputs) -> Self:
-        ones = np.ones((rows.table.size, 2))
-        if known := rows.known.get(call.label):
-            return replace(known, matrix=ones, codes=rows_among(known.levels, call, rows))  # type: ignore[return-value]
-        maps = rows.formulas.maps
+    def of(cls, call: FieldCall, inputs: TermInputs) -> Self:
+        ones = np.ones((inputs.table.size, 2))
+        trained = inputs.known.get(call.label)
+        if trained is not None:
+            assert isinstance(trained, cls)
+            return replace(trained, matrix=ones, codes=rows_among(trained.levels, call, inputs))
+
+        maps = inputs.formulas.maps
         if call.label not in maps:
             subject = f"The map of {call.label}"
-            maps[call.label] = read_map(call.matrix, subject, rows.formulas.edition)
+            maps[call.label] = read_map(call.matrix, subject, inputs.formulas.edition)
         levels, weights = maps[call.label]
-        codes, parts = rows_among(levels, call, rows), csgraph.connected_components(weights)[1]
-        weights, sizes = weights / weights.max(), np.bincount(parts)
-        diagonal = np.where(sizes[parts] > 1, weights.sum(axis=1) + _JITTER, 1)
-        factor = _constrained(laplacian := sparse.diags_array(diagonal) - weights, parts)
-        logs = np.bincount(parts, np.log(factor.selected_inverse()[0])) / sizes
-        laplacian = sparse.csr_array(sparse.diags_array(np.exp(logs)[parts]) @ laplacian)
-        log_det = float(factor.log_det + logs @ (sizes - 1))
-        return cls("mu", call.label, ones, _COLUMNS, levels, codes, laplacian, parts, log_det)
+        codes = rows_among(levels, call, inputs)
+        _, components = csgraph.connected_components(weights)
+        laplacian, log_det = _scaled_laplacian(weights, components)
+        return cls("mu", call.label, ones, _COLUMNS, levels, codes, laplacian, components, log_det)
 
     @property
     def hyperparameters(self) -> list[Hyperparameter]:
@@ -95,32 +84,40 @@ class BYM2(Field):
 
     @np.errstate(all="ignore")
     def natural(self, theta: np.ndarray) -> dict[str, np.ndarray]:
-        total = (theta**2).sum(axis=-1)
-        return {"sd": np.sqrt(total), "spatial share": theta[..., 1] ** 2 / total}
+        variance = (theta**2).sum(axis=-1)
+        return {"sd": np.sqrt(variance), "spatial share": theta[..., 1] ** 2 / variance}
 
     def theta_of(self, values: list[Any]) -> list[Any]:
         sd, share = values
         return [sd * np.sqrt(1 - share), sd * np.sqrt(share)]
 
+    # For fit()
+
     @property
     def lambda_derivatives(self) -> np.ndarray:
-        return np.eye(2)[:, None] * np.eye(2)
+        return np.eye(2)[:, None] * np.eye(2)  # Λ is diag(θ).
 
     @cached_property
-    def _upper(self) -> sparse.coo_array:
+    def _edges(self) -> sparse.coo_array:
+        """The Laplacian above its diagonal: an entry for each pair of neighbours."""
         return sparse.triu(self.laplacian, 1, "coo")
 
     @cached_property
     def links(self) -> np.ndarray:
-        return 2 * np.array(self._upper.coords, np.intp) + 1
+        return _spatial_effects(np.array(self._edges.coords, np.intp))
 
     def precision(self, theta: np.ndarray) -> Precision:
         diagonal = np.column_stack([np.ones(len(self.parts)), self.laplacian.diagonal()])
-        return Precision(diagonal, self._upper.data, self.log_det)
+        return Precision(diagonal, self._edges.data, self.log_det)
 
     @property
     def constraints(self) -> dict[str, np.ndarray]:
-        return {f"{self} {j}": np.outer(row, [0, 1]) for j, row in enumerate(_sums(self.parts))}
+        return {
+            f"{self} {j}": np.outer(is_member, [0, 1])
+            for j, is_member in enumerate(_component_sums(self.parts))
+        }
+
+    # For sample(), where the unknowns are the running sums of w within each component
 
     @cached_property
     def _order(self) -> np.ndarray:
@@ -130,40 +127,106 @@ class BYM2(Field):
 
     @cached_property
     def differences(self) -> np.ndarray:
-        """The last running sum of a component is its constraint, which so links no two areas."""
-        order = self._order
-        return 2 * np.array([order[1:], order[:-1]])[:, np.diff(self.parts[order]) == 0] + 1
+        """Each w and the one before it in its component. The last sum is the component's total."""
+        later_and_earlier = np.array([self._order[1:], self._order[:-1]])
+        is_same_component = np.diff(self.parts[self._order]) == 0
+        return _spatial_effects(later_and_earlier[:, is_same_component])
 
     @cached_property
-    def _of_sums(self) -> tuple[sparse.csr_array, float]:
+    def _precision_of_sums(self) -> tuple[sparse.csr_array, float]:
         """The precision of the running sums, and its log-determinant."""
-        sizes, own = np.bincount(self.parts), differencing(len(self.parts), self.differences // 2)
-        last, held = self._order[sizes.cumsum() - 1], np.zeros(len(self.parts))
-        held[last] = (sizes > 1) / (_SOFT_CONSTRAINT * sizes) ** 2
-        matrix = sparse.csr_array(own.T @ self.laplacian @ own + sparse.diags_array(held))
-        return matrix, self.log_det + np.log(held[held > 0]).sum()
+        sizes = np.bincount(self.parts)
+        last_areas = self._order[sizes.cumsum() - 1]
+        constraint = np.zeros(len(self.parts))
+        constraint[last_areas] = (sizes > 1) / (_SOFT_CONSTRAINT * sizes) ** 2
+        to_effects = differencing(len(self.parts), self.differences // 2)
+        precision = to_effects.T @ self.laplacian @ to_effects + sparse.diags_array(constraint)
+        log_det = self.log_det + np.log(constraint[constraint > 0]).sum()
+        return sparse.csr_array(precision), log_det
 
     @property
     def effects_links(self) -> np.ndarray:
-        return 2 * np.array(sparse.triu(self._of_sums[0], 1, "coo").coords, np.intp) + 1
+        precision, _ = self._precision_of_sums
+        return _spatial_effects(np.array(sparse.triu(precision, 1, "coo").coords, np.intp))
 
-    def effects_precision(self, theta: Any) -> Precision:
-        (matrix, log_det), scales, size = self._of_sums, 1 / theta**2, len(self.parts)
-        diagonal = np.column_stack([np.ones(size), matrix.diagonal()]) * scales
-        linked = sparse.triu(matrix, 1, "coo").data * scales[1]
-        return Precision(diagonal, linked, log_det + size * np.log(scales).sum())
+    def effects_precision(self, theta: ArrayOrTraced) -> Precision:
+        precision, log_det = self._precision_of_sums
+        n_areas = len(self.parts)
+        inverse_variances = 1 / theta**2
+        diagonal = np.column_stack([np.ones(n_areas), precision.diagonal()]) * inverse_variances
+        linked = sparse.triu(precision, 1, "coo").data * inverse_variances[1]
+        return Precision(diagonal, linked, log_det + n_areas * np.log(inverse_variances).sum())
+
+    # For simulations
 
     @cached_property
     def _factor(self) -> linalg.Cholesky:
-        return _constrained(self.laplacian, self.parts)
+        """The factor of the Laplacian within the constraints."""
+        return _constrained_factor(self.laplacian, self.parts)
 
-    def _realised(self, rng: np.random.Generator, theta: np.ndarray) -> np.ndarray:
-        """Solve for a right side whose covariance is the Laplacian: a normal on each edge."""
-        stack, size, (i, j) = theta.shape[:-1], len(self.parts), self._upper.coords
-        found = rng.standard_normal((*stack, self.n_levels, 2))
-        edges = rng.standard_normal((*stack, len(i))) * np.sqrt(-self._upper.data)
-        ends = sparse.eye_array(size, format="csr")
-        right = (ends[i] - ends[j]).T @ edges.T
-        right += (found[..., :size, 1] * (np.bincount(self.parts)[self.parts] == 1)).T
-        found[..., :size, 1] = self._factor.solve(right).T
-        return found * theta[..., None, :]
+    def _draw_effects(self, rng: np.random.Generator, theta: np.ndarray) -> np.ndarray:
+        """Draw w as inverse(Q) r, where r has the covariance Q.
+
+        Such an r comes from a normal on each edge, added at one end and subtracted at the other.
+        """
+        stack = theta.shape[:-1]
+        n_areas = len(self.parts)
+        starts, ends = self._edges.coords
+        u = rng.standard_normal((*stack, self.n_levels, 2))
+        on_edges = rng.standard_normal((*stack, len(starts))) * np.sqrt(-self._edges.data)
+
+        identity = sparse.eye_array(n_areas, format="csr")
+        right_side = (identity[starts] - identity[ends]).T @ on_edges.T
+        is_island = np.bincount(self.parts)[self.parts] == 1
+        right_side += (u[..., :n_areas, 1] * is_island).T
+        u[..., :n_areas, 1] = self._factor.solve(right_side).T
+        return u * theta[..., None, :]
+
+
+def _spatial_effects(areas: np.ndarray) -> np.ndarray:
+    """Return the numbers, among all the effects, of the w of some areas."""
+    return 2 * areas + 1
+
+
+def _scaled_laplacian(
+    weights: sparse.csr_array, components: np.ndarray
+) -> tuple[sparse.csr_array, float]:
+    """Return the precision of w, and its log-determinant within the constraints."""
+    weights = weights / weights.max()
+    sizes = np.bincount(components)
+    diagonal = np.where(sizes[components] > 1, weights.sum(axis=1) + _JITTER, 1)
+    laplacian = sparse.diags_array(diagonal) - weights
+
+    factor = _constrained_factor(laplacian, components)
+    variances = factor.selected_inverse()[0]
+    log_scales = np.bincount(components, np.log(variances)) / sizes
+    scaled = sparse.diags_array(np.exp(log_scales)[components]) @ laplacian
+    return sparse.csr_array(scaled), float(factor.log_det + log_scales @ (sizes - 1))
+
+
+def _component_sums(components: np.ndarray) -> np.ndarray:
+    """Return a matrix with a row of indicators for each component of two or more areas."""
+    joined = np.flatnonzero(np.bincount(components) > 1)
+    if len(joined) * len(components) > linalg.MOST_CELLS // 4:
+        raise ValueError(
+            f"The map has {len(joined):,} separate parts, which is too many. Join some."
+        )
+    return (joined[:, None] == components).astype(float)
+
+
+def _constrained_factor(precision: sparse.sparray, components: np.ndarray) -> linalg.Cholesky:
+    """Factor a precision, given that each component sums to 0.
+
+    The factor's selected inverse has the diagonal, and then the pairs of neighbours.
+    """
+    areas = np.arange(len(components))
+    upper = sparse.triu(precision, 1, "coo")
+    entries = [(areas, areas), (upper.row.astype(np.intp), upper.col.astype(np.intp))]
+    try:
+        pattern = linalg.analyse(len(areas), entries)
+    except MemoryError as error:
+        raise ValueError(
+            f"The map has too many areas: {error}. Keep only true neighbours."
+        ) from None
+    unconstrained = pattern.factor([precision.diagonal(), upper.data])
+    return linalg.Constrained(unconstrained, _component_sums(components))

@@ -1,4 +1,4 @@
-"""Fixed effects that are integrated out under a flat prior, as they are for REML."""
+"""Fixed effects as latent terms with a flat prior, Q = 0, so that REML can integrate them out."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -14,18 +14,26 @@ from pymc_cmp.regression.terms.smooth import ONE_LEVEL, Smooth
 
 @dataclass(frozen=True, eq=False)
 class Coefficients(Smooth):
-    """A predictor's coefficients, in its orthogonal basis: a smooth with no penalty."""
+    """A predictor's coefficients, in its orthogonal basis: a smooth with no penalty, and no θ."""
 
     @classmethod
     def of(cls, name: str, predictor: Predictor) -> Self:
-        """Take them from the predictor of this name."""
-        q, names = predictor.basis.q, predictor.columns
-        codes, shares = np.zeros(len(q), np.intp), np.empty((len(names), 0))
-        return cls(name, "coefficients", q, names, ONE_LEVEL, codes, shares, [])
+        """Return the term that stands for the coefficients of the predictor of this name."""
+        basis = predictor.basis.q
+        return cls(
+            predictor=name,
+            factor="coefficients",
+            matrix=basis,
+            columns=predictor.columns,
+            levels=ONE_LEVEL,
+            codes=np.zeros(len(basis), np.intp),
+            shares=np.empty((len(predictor.columns), 0)),
+            arguments=[],
+        )
 
     @classmethod
-    def build(cls, rows: TermInputs) -> Iterator[Self]:
-        return iter(())  # No formula asks for them.
+    def build(cls, inputs: TermInputs) -> Iterator[Self]:
+        return iter(())  # No formula asks for this term.
 
     def whole_factor(self, theta: np.ndarray) -> np.ndarray:
         return np.ones(len(self.columns))
@@ -34,11 +42,11 @@ class Coefficients(Smooth):
         return []
 
     def precision(self, theta: np.ndarray) -> Precision:
-        return Precision(0.0)
+        return Precision(np.zeros(self.shape))
 
 
 @dataclass(frozen=True, eq=False)
 class IntegratedAbsorbed(Absorbed):
-    """An absorbed factor that enters the log-determinant."""
+    """An absorbed factor that is integrated out, and so enters the log-determinant."""
 
     is_random: ClassVar[bool] = True

@@ -1,8 +1,12 @@
-"""Effects whose covariance is known but for its scale, as from a pedigree or a phylogeny."""
+"""Effects whose covariance is known but for its scale, as from a pedigree or a phylogeny.
+
+For ``known(g, A)`` the effects have the covariance sd² A. So θ is the sd, and Λ is the sd times the
+Cholesky factor of A.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 from scipy import linalg
@@ -18,23 +22,35 @@ from pymc_cmp.regression.terms.labelled import (
 )
 from pymc_cmp.regression.terms.matern import MOST_PLACES
 
+if TYPE_CHECKING:
+    from pytensor.tensor import TensorVariable
+
 # This share of each variance is added to it, so that a singular matrix, as of clones, will serve.
 _JITTER = 1e-8
 
 
 @dataclass(frozen=True, eq=False)
 class Known(DenseField):
-    """Every label of the matrix is a level, and θ is the sd that multiplies its ``root``."""
+    """Every label of the matrix A is a level, whether or not the data have a row of it.
+
+    Attributes
+    ----------
+    root : ndarray of shape (L, L)
+        The lower Cholesky factor of A.
+    """
 
     root: np.ndarray
 
     spelling = "known"
 
     @classmethod
-    def of(cls, call: FieldCall, rows: TermInputs) -> Self:
-        ones = np.ones((rows.table.size, 1))
-        if known := rows.known.get(call.label):
-            return replace(known, matrix=ones, codes=rows_among(known.levels, call, rows))  # type: ignore[return-value]
+    def of(cls, call: FieldCall, inputs: TermInputs) -> Self:
+        ones = np.ones((inputs.table.size, 1))
+        trained = inputs.known.get(call.label)
+        if trained is not None:
+            assert isinstance(trained, cls)
+            return replace(trained, matrix=ones, codes=rows_among(trained.levels, call, inputs))
+
         subject = f"The matrix of {call.label}"
         frame = as_square(call.matrix, subject)
         if len(frame) > MOST_PLACES:
@@ -42,19 +58,11 @@ class Known(DenseField):
                 f"{subject} has {len(frame):,} levels, and the limit is {MOST_PLACES:,}. "
                 "Keep only the rows and columns of those in the data, which changes no estimate."
             )
-        levels, matrix = labelled_matrix(frame, subject)
-        check_symmetry(levels, matrix, subject)
-        variances = matrix.diagonal()
-        root, failed = linalg.lapack.dpotrf(matrix + np.diag(_JITTER * variances), lower=True)
-        if failed:
-            cause = "a negative eigenvalue" if variances.min() > 0 else "a variance of 0 or less"
-            raise ValueError(
-                f"{subject} is not a covariance matrix: it has {cause}. If it holds distances, "
-                "convert them; if it was rounded, keep more digits."
-            )
-        return cls(
-            "mu", call.label, ones, ["Intercept"], levels, rows_among(levels, call, rows), root
-        )
+        levels, covariance = labelled_matrix(frame, subject)
+        check_symmetry(levels, covariance, subject)
+        root = _cholesky(covariance, subject)
+        codes = rows_among(levels, call, inputs)
+        return cls("mu", call.label, ones, ["Intercept"], levels, codes, root)
 
     @property
     def hyperparameters(self) -> list[Hyperparameter]:
@@ -62,9 +70,10 @@ class Known(DenseField):
 
     @cached_property
     def _variances(self) -> np.ndarray:
-        """Each level's, in units of θ; one that the matrix lacks has their mean."""
-        own = (self.root**2).sum(axis=1)
-        return np.pad(own, (0, self.n_levels - len(own)), constant_values=own.mean())
+        """The diagonal of A, followed by its mean for each level that A lacks."""
+        diagonal = (self.root**2).sum(axis=1)
+        n_unseen = self.n_levels - len(diagonal)
+        return np.pad(diagonal, (0, n_unseen), constant_values=diagonal.mean())
 
     @cached_property
     def to_theta(self) -> np.ndarray:
@@ -79,10 +88,24 @@ class Known(DenseField):
     def relative_derivatives(self, theta: np.ndarray) -> list[np.ndarray]:
         return [np.full(len(self.root), 1 / nonzero(theta[0]))]
 
-    def symbolic_root(self, values: Any) -> Any:
+    def symbolic_root(self, values: "TensorVariable") -> np.ndarray:
         return self.root
 
     def realise(self, theta: np.ndarray, normals: np.ndarray) -> np.ndarray:
-        found, size = normals * np.sqrt(self._variances)[:, None], len(self.root)
-        found[..., :size, 0] = normals[..., :size, 0] @ self.root.T
-        return theta[0] * found
+        n_fitted = len(self.root)
+        effects = normals * np.sqrt(self._variances)[:, None]  # Unseen levels are independent.
+        effects[..., :n_fitted, 0] = normals[..., :n_fitted, 0] @ self.root.T
+        return theta[0] * effects
+
+
+def _cholesky(covariance: np.ndarray, subject: str) -> np.ndarray:
+    """Return the lower Cholesky factor of a user's matrix, which errors call ``subject``."""
+    variances = covariance.diagonal()
+    root, failed = linalg.lapack.dpotrf(covariance + np.diag(_JITTER * variances), lower=True)
+    if failed:
+        cause = "a negative eigenvalue" if variances.min() > 0 else "a variance of 0 or less"
+        raise ValueError(
+            f"{subject} is not a covariance matrix: it has {cause}. If it holds distances, "
+            "convert them; if it was rounded, keep more digits."
+        )
+    return root

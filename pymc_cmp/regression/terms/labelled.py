@@ -2,6 +2,8 @@
 
 A file does not keep the type of a label: JSON's keys are text, and so is a CSV file's header. So
 7, 7.0 and "7" are one label. But "07" is another, as the zeros of a code may mean something.
+
+Throughout, ``subject`` is how an error message names the matrix.
 """
 
 import re
@@ -18,6 +20,9 @@ from pymc_cmp.regression.data.levels import match_levels, plain_labels
 from pymc_cmp.regression.formula.calls import FieldCall
 from pymc_cmp.regression.terms.base import TermInputs
 
+# A matrix is symmetric if it differs from its transpose by no more than this share of its size.
+_ASYMMETRY = 1e-8
+
 
 def spelling(label: object) -> str:
     """Return the text by which a label is known, however it was stored."""
@@ -28,34 +33,40 @@ def spelling(label: object) -> str:
 def _positions(levels: pd.Index, labels: pd.Series) -> np.ndarray:
     """Return each label's place among the levels; those that are not there come after them."""
     places = match_levels(levels, [labels])
-    is_lost = places >= len(levels)
-    if is_lost.any():
-        known = {spelling(level): j for j, level in enumerate(levels)}
-        lost = zip(labels[is_lost], places[is_lost], strict=True)
-        places[is_lost] = [known.get(spelling(label), place) for label, place in lost]
+    is_unmatched = places >= len(levels)
+    if is_unmatched.any():  # Try those labels again, by their spelling.
+        place_of_spelling = {spelling(level): j for j, level in enumerate(levels)}
+        places[is_unmatched] = [
+            place_of_spelling.get(spelling(label), place)
+            for label, place in zip(labels[is_unmatched], places[is_unmatched], strict=True)
+        ]
     return places
 
 
 def near_miss(label: object, others: Iterable[object]) -> str:
-    """Say how a label differs from one of some others, if only by its zeros or its case."""
+    """Return advice if a label differs from another only by its zeros or its case, or no text."""
     text = spelling(label)
     for other in others:
-        if spelling(other) == text:
+        other_text = spelling(other)
+        if other_text == text:
             continue
-        if text.isdigit() and spelling(other).lstrip("0") == text.lstrip("0"):
-            width = max(len(text), len(spelling(other)))
+        if text.isdigit() and other_text.lstrip("0") == text.lstrip("0"):
+            width = max(len(text), len(other_text))
             return (
                 f"{show(label)} and {show(other)} differ only by the padding of leading zeros, "
                 "which a number loses. Read the codes as text, or pad the others, as with "
                 f".astype(str).str.zfill({width})."
             )
-        if spelling(other).casefold() == text.casefold():
+        if other_text.casefold() == text.casefold():
             return f"{show(label)} and {show(other)} differ only in case. Spell them alike."
     return ""
 
 
 def as_square(given: object, subject: str) -> pd.DataFrame:
-    """Return a frame of any library, or a dict of its columns, with its labels as the index."""
+    """Return a user's matrix as a pandas frame, with its row labels as the index.
+
+    It may be given as a frame of any library, or as a dict of its columns.
+    """
     if isinstance(given, Mapping):
         try:
             given = pd.DataFrame(dict(given))
@@ -87,33 +98,42 @@ def labelled_matrix(frame: pd.DataFrame, subject: str) -> tuple[pd.Index, np.nda
         levels = plain_labels(frame.columns.rename(None))
         places = np.arange(len(levels))
     _check_labels(levels, header, places, subject)
-    if all(isinstance(dtype, pd.SparseDtype) for dtype in frame.dtypes):
-        frame = frame.sparse.to_dense().fillna(0)  # A cell that is not stored may come out as NaN.
-    try:
-        matrix = frame.to_numpy(float)
-    except (TypeError, ValueError):
-        matrix = frame.apply(pd.to_numeric, errors="coerce").to_numpy(float, na_value=np.nan)
-    matrix = matrix[:, np.argsort(places)]
-    if len(gaps := np.argwhere(~np.isfinite(matrix))):
+
+    matrix = _as_floats(frame)[:, np.argsort(places)]
+    bad_cells = np.argwhere(~np.isfinite(matrix))
+    if len(bad_cells):
         raise ValueError(
             f"{subject} must hold a finite number in every cell, and does not at "
-            f"{listing(levels[gaps[0]])}."
+            f"{listing(levels[bad_cells[0]])}."
         )
     return levels, matrix
 
 
+def _as_floats(frame: pd.DataFrame) -> np.ndarray:
+    """Return the values of a frame, with NaN for whatever is not a number."""
+    if all(isinstance(dtype, pd.SparseDtype) for dtype in frame.dtypes):
+        frame = frame.sparse.to_dense().fillna(0)  # A cell that is not stored may come out as NaN.
+    try:
+        return frame.to_numpy(float)
+    except (TypeError, ValueError):
+        return frame.apply(pd.to_numeric, errors="coerce").to_numpy(float, na_value=np.nan)
+
+
 def _check_labels(levels: pd.Index, header: pd.Series, places: np.ndarray, subject: str) -> None:
-    """Raise unless the columns, which are at some places among the rows, match them one to one."""
-    uses = np.bincount(places, minlength=len(levels))[: len(levels)]
+    """Raise unless the labels of the rows and those in the header match one to one.
+
+    ``places`` has the position of each column's label among the rows' labels, ``levels``.
+    """
+    n_columns = np.bincount(places, minlength=len(levels))[: len(levels)]
     if not levels.is_unique:
         fault = f"{show(levels[levels.duplicated()][0])} has two rows."
     elif (places >= len(levels)).any():
         label = header[places >= len(levels)].iloc[0]
         fault = f"the column {show(label)} has no row, among {listing(levels, 3)}. "
         fault += near_miss(label, levels)
-    elif (uses != 1).any():
-        row = np.argmax(uses != 1)
-        fault = f"the row {show(levels[row])} has {uses[row]} columns."
+    elif (n_columns != 1).any():
+        row = np.argmax(n_columns != 1)
+        fault = f"the row {show(levels[row])} has {n_columns[row]} columns."
     else:
         return
     raise ValueError(
@@ -124,20 +144,26 @@ def _check_labels(levels: pd.Index, header: pd.Series, places: np.ndarray, subje
 
 def check_symmetry(levels: pd.Index, matrix: np.ndarray, subject: str) -> None:
     """Raise unless a matrix is symmetric, to rounding."""
-    if len(odd := np.argwhere(np.abs(matrix - matrix.T) > 1e-8 * np.abs(matrix).max())):
-        raise ValueError(f"{subject} must be symmetric, and is not at {listing(levels[odd[0]])}.")
+    bad_cells = np.argwhere(np.abs(matrix - matrix.T) > _ASYMMETRY * np.abs(matrix).max())
+    if len(bad_cells):
+        pair = listing(levels[bad_cells[0]])
+        raise ValueError(f"{subject} must be symmetric, and is not at {pair}.")
 
 
-def rows_among(levels: pd.Index, call: FieldCall, rows: TermInputs) -> np.ndarray:
-    """Code the rows by a matrix's labels."""
-    if (column := rows.table.frame.get(call.columns[0])) is None:
-        return len(levels) + np.arange(rows.table.size)
+def rows_among(levels: pd.Index, call: FieldCall, inputs: TermInputs) -> np.ndarray:
+    """Return each row's code among the labels of a call's matrix, as `TermInputs.code` would."""
+    name = call.columns[0]
+    column = inputs.table.frame.get(name)
+    if column is None:  # Rows that name no level are each of a level of their own.
+        return len(levels) + np.arange(inputs.table.size)
+
     codes = _positions(levels, column)
     is_unknown = codes >= len(levels)
-    is_strict = rows.view is None or (rows.view == "fitted" and not rows.averages_unseen)
-    if is_strict and is_unknown.any():
-        way = "Add it there" if rows.view is None else "Pass unseen='average'"
-        remedy = near_miss(column[is_unknown].iloc[0], levels) or f"{way}, or drop such rows."
-        remedy = f"The matrix of {call.label} has no such label. {remedy}"
-        reject(is_unknown, column, rows.table.index, repr(call.columns[0]), remedy)
+    is_training = inputs.view is None
+    needs_labels = is_training or (inputs.view == "fitted" and not inputs.averages_unseen)
+    if needs_labels and is_unknown.any():
+        action = "Add it there" if is_training else "Pass unseen='average'"
+        advice = near_miss(column[is_unknown].iloc[0], levels) or f"{action}, or drop such rows."
+        remedy = f"The matrix of {call.label} has no such label. {advice}"
+        reject(is_unknown, column, inputs.table.index, repr(name), remedy)
     return codes

@@ -1,8 +1,17 @@
-"""A Matérn field over points, with its exact covariance (Rasmussen and Williams 2006, 4.2.1)."""
+"""A Matérn field over points, with its exact covariance (Rasmussen and Williams 2006, 4.2.1).
+
+Two places at the distance d have the correlation
+
+    R = (1 - NUGGET) p(x) exp(-x) + NUGGET [d = 0],    x = sqrt(2 smoothness) d / range,
+
+where p is 1, 1 + x or 1 + x + x² / 3, for a smoothness of 1/2, 3/2 or 5/2. θ is the sd and the log
+of the range, and Λ is the sd times the Cholesky factor of R. In the code, a *scaled distance* is
+sqrt(2 smoothness) d.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -13,7 +22,7 @@ from scipy.cluster import hierarchy
 from scipy.spatial.distance import cdist, pdist
 
 from pymc_cmp._messages import reject
-from pymc_cmp.regression.data import columns
+from pymc_cmp.regression.data import Table, columns
 from pymc_cmp.regression.data.levels import code_levels
 from pymc_cmp.regression.formula.bases import lattice
 from pymc_cmp.regression.formula.calls import FieldCall
@@ -30,35 +39,36 @@ _MOST_CELLS = 50_000_000
 _MOST_SUMMED = 25_000
 # Earlier krigings are kept until they hold this many weights, 40 MB.
 _MOST_KEPT_WEIGHTS = 5_000_000
-# A block has about this many distances, but at least this many places.
+# A block of places has about this many distances, so that they fit a processor's cache.
 _BLOCK = 100_000
+# It has at least this many places, so that the loop over the blocks costs little.
 _LEAST_BLOCK = 16
 # This share of the variance is independent, or a smooth field's matrix could not be factored.
 NUGGET = 1e-6
-# For each smoothness, the correlation is this polynomial of x, times exp(-x).
+# The polynomial p, for each smoothness.
 _POLYNOMIALS = {0.5: Polynomial([1]), 1.5: Polynomial([1, 1]), 2.5: Polynomial([1, 1, 1 / 3])}
-# Rows that name no place are this many ranges apart, and so independent.
+# Rows that name no place are put this many extents of the data apart, and so are independent.
 _FAR = 1e9
 
 
-def _curve(polynomial: Polynomial, x: Any) -> Any:
-    total = polynomial.coef[-1]
-    for coefficient in polynomial.coef[-2::-1]:
-        total = total * x + coefficient
-    return total * (np if isinstance(x, np.ndarray) else pt).exp(-x)
+class _Kriging(NamedTuple):
+    """The (U, L) weights of the unseen places, and the share of each variance that is left."""
+
+    weights: np.ndarray
+    variance_left: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
 class Matern(DenseField, KrigedField):
-    """θ is the sd and the log of the range, where x is sqrt(2 smoothness) distances over ranges.
+    """Each distinct place is a level.
 
     Attributes
     ----------
-    points : ndarray
-        Each level's coordinates, unseen ones too.
+    points : ndarray of shape (n_levels, 2)
+        Each level's coordinates: the fitted levels, and then the unseen ones.
     smoothness : float
     edition : int
-        That of the model's formulas.
+        The edition of the rules by which the model's formulas are read.
     """
 
     points: np.ndarray
@@ -68,57 +78,83 @@ class Matern(DenseField, KrigedField):
     spelling = "matern"
     is_continuous = True
 
+    # Its rows
+
     @classmethod
-    def of(cls, call: FieldCall, rows: TermInputs) -> Self:
-        frame, size, known = rows.table.frame, rows.table.size, rows.known.get(call.label)
-        assert isinstance(known, cls | None)
-        if known and not set(call.columns) <= set(frame):
-            far = _FAR * np.ptp(known.points) * np.arange(1, size + 1)
-            return known.on(known.points[0] + far[:, None])
-        own = [columns.as_numbers(frame[x], f"The coordinate {x!r}") for x in call.columns]
-        for name, x in zip(call.columns, own, strict=True):
-            reject(
-                np.isinf(x), x, rows.table.index, f"The coordinate {name!r}", "It must be finite."
-            )
-        if known:
-            return known.on(np.column_stack(own))
-        if (smoothness := call.options.get("smoothness", 1.5)) not in list(_POLYNOMIALS):
+    def of(cls, call: FieldCall, inputs: TermInputs) -> Self:
+        table = inputs.table
+        trained = inputs.known.get(call.label)
+        if trained is not None:
+            assert isinstance(trained, cls)
+            if set(call.columns) <= set(table.frame):
+                return trained.on(np.column_stack(_read_coordinates(call, table)))
+            far = _FAR * np.ptp(trained.points) * np.arange(1, table.size + 1)
+            return trained.on(trained.points[0] + far[:, None])
+
+        coordinates = _read_coordinates(call, table)
+        smoothness = call.options.get("smoothness", 1.5)
+        if smoothness not in list(_POLYNOMIALS):  # A list, as the user's value may have no hash.
             raise ValueError(f"In {call.code}, the smoothness must be 0.5, 1.5 or 2.5.")
-        levels, codes = code_levels([pd.Series(x) for x in own])
+        levels, codes = code_levels([pd.Series(values) for values in coordinates])
         if not 3 <= len(levels) <= MOST_PLACES:
             smooth = f"s({', '.join(call.columns)})"
-            way = f"Write {smooth}, with a large k." if len(levels) > 3 else "Use a factor."
+            remedy = f"Write {smooth}, with a large k." if len(levels) > 3 else "Use a factor."
             raise ValueError(
                 f"{call.label} has {len(levels):,} places, where from 3 to {MOST_PLACES:,} are "
-                f"allowed. {way}"
+                f"allowed. {remedy}"
             )
-        points = np.column_stack(own)[np.unique(codes, return_index=True)[1]]
-        matrix = np.ones((size, 1))
-        settings = float(smoothness), rows.formulas.edition
-        return cls("mu", call.label, matrix, ["Intercept"], levels, codes, points, *settings)
+        _, first_rows = np.unique(codes, return_index=True)
+        return cls(
+            predictor="mu",
+            factor=call.label,
+            matrix=np.ones((table.size, 1)),
+            columns=["Intercept"],
+            levels=levels,
+            codes=codes,
+            points=np.column_stack(coordinates)[first_rows],
+            smoothness=float(smoothness),
+            edition=inputs.formulas.edition,
+        )
 
     def coordinates(self) -> tuple[np.ndarray, ...]:
         return (self.points[self.codes],)
 
-    def on(self, *coordinates: Any) -> Self:
-        [points] = coordinates
-        every = np.vstack([self.points[: len(self.levels)], points])
-        codes, levels = pd.MultiIndex.from_arrays(every.T).factorize()
-        codes, matrix = codes[len(self.levels) :], np.ones((len(points), 1))
-        found = replace(self, matrix=matrix, codes=codes, points=np.array(levels.tolist()))
-        vars(found).update(
-            _distances=self._distances, _last=self._last, hyperparameters=self.hyperparameters
+    def on(self, *coordinates: np.ndarray) -> Self:
+        [new_points] = coordinates
+        all_points = np.vstack([self._fitted_points, new_points])
+        codes, distinct = pd.MultiIndex.from_arrays(all_points.T).factorize()
+        term = replace(
+            self,
+            matrix=np.ones((len(new_points), 1)),
+            codes=codes[len(self.levels) :],
+            points=np.array(distinct.tolist()),
         )
-        return found
+        # These cached properties depend on the fitted places alone, so the new term shares them.
+        vars(term).update(
+            _distances=self._distances,
+            _last_root=self._last_root,
+            hyperparameters=self.hyperparameters,
+        )
+        return term
 
     def grid(self) -> tuple[Self, pd.DataFrame]:
-        """Cover the box round the places."""
+        """Return the term on a lattice that covers the box round the places, and its points."""
         points = lattice(self.points)
         return self.on(points), pd.DataFrame(points)
 
     @property
     def n_levels(self) -> int:
         return len(self.points)
+
+    @property
+    def _fitted_points(self) -> np.ndarray:
+        return self.points[: len(self.levels)]
+
+    @property
+    def _unseen_points(self) -> np.ndarray:
+        return self.points[len(self.levels) :]
+
+    # Distances and correlations
 
     def _check_size(self, n_distances: int) -> None:
         if n_distances > _MOST_CELLS:
@@ -127,36 +163,54 @@ class Matern(DenseField, KrigedField):
                 f"{_MOST_CELLS:,}. Take fewer new places at a time."
             )
 
-    def _scaled(self, one: np.ndarray, other: np.ndarray) -> np.ndarray:
-        self._check_size(len(one) * len(other))
-        return np.sqrt(2 * self.smoothness) * cdist(one, other)
+    def _scaled_distances(self, row_points: np.ndarray, column_points: np.ndarray) -> np.ndarray:
+        """Return the matrix of scaled distances between two sets of points."""
+        self._check_size(len(row_points) * len(column_points))
+        return np.sqrt(2 * self.smoothness) * cdist(row_points, column_points)
 
     @cached_property
     def _distances(self) -> np.ndarray:
-        return self._scaled(*[self.points[: len(self.levels)]] * 2)
+        """The scaled distances between the fitted places, of shape (L, L)."""
+        return self._scaled_distances(self._fitted_points, self._fitted_points)
 
     def _correlations(self, theta: np.ndarray, distances: np.ndarray) -> np.ndarray:
-        found = _curve(_POLYNOMIALS[self.smoothness], distances / np.exp(theta[1]))
-        return (1 - NUGGET) * found + NUGGET * (distances == 0)
+        """Return R at some scaled distances."""
+        smooth_part = _damped(_POLYNOMIALS[self.smoothness], distances / np.exp(theta[1]))
+        return (1 - NUGGET) * smooth_part + NUGGET * (distances == 0)
+
+    def _correlations_between(
+        self, theta: np.ndarray, row_points: np.ndarray, column_points: np.ndarray
+    ) -> np.ndarray:
+        """Return R between two sets of points."""
+        return self._correlations(theta, self._scaled_distances(row_points, column_points))
 
     @cached_property
-    def _last(self) -> dict[float, np.ndarray]:
+    def _last_root(self) -> dict[float, np.ndarray]:
+        """The last result of `_root`, by its log range."""
         return {}
 
     def _root(self, theta: np.ndarray) -> np.ndarray:
-        """Return the Cholesky factor of the correlations, and keep it for the next call."""
-        if (root := self._last.get(theta[1])) is None:
-            root = linalg.lapack.dpotrf(self._correlations(theta, self._distances).T, lower=True)[0]
-            self._last.clear()
-            self._last[theta[1]] = root
+        """Return the Cholesky factor of the fitted places' R, and keep it for the next call."""
+        log_range = theta[1]
+        root = self._last_root.get(log_range)
+        if root is None:
+            correlations = self._correlations(theta, self._distances)
+            root, _ = linalg.lapack.dpotrf(correlations.T, lower=True)  # .T is LAPACK's order.
+            self._last_root.clear()
+            self._last_root[log_range] = root
         return root
 
+    # The scales of the data, for the search and the default prior
+
     def _range_ends(self, places: np.ndarray) -> tuple[float, float]:
-        """Return the usual distance from one of some places to the nearest, and the greatest."""
+        """Return the median distance between nearest neighbours, and the greatest distance.
+
+        The neighbours are sought among ``places``, which are numbers of fitted levels.
+        """
         distances = self._distances[np.ix_(places, places)]
-        nearest = np.partition(distances, 1, axis=1)[:, 1]
+        to_nearest = np.partition(distances, 1, axis=1)[:, 1]
         scale = np.sqrt(2 * self.smoothness)
-        return np.median(nearest) / scale, self._distances.max() / scale
+        return np.median(to_nearest) / scale, self._distances.max() / scale
 
     @cached_property
     def _tied_sets(self) -> np.ndarray:
@@ -164,12 +218,13 @@ class Matern(DenseField, KrigedField):
 
         The gaps between places are the edges of their minimum spanning tree.
         """
-        tree = hierarchy.single(pdist(self.points[: len(self.levels)]))
-        return hierarchy.fcluster(tree, longest_tie(tree[:, 2]), "distance") - 1
+        tree = hierarchy.single(pdist(self._fitted_points))
+        gaps = tree[:, 2]
+        return hierarchy.fcluster(tree, longest_tie(gaps), "distance") - 1
 
     @property
     def _distinct_places(self) -> np.ndarray:
-        """One fitted place from each of those sets."""
+        """One fitted place from each set of places that nearly tie."""
         return np.unique(self._tied_sets, return_index=True)[1]
 
     @property
@@ -178,112 +233,161 @@ class Matern(DenseField, KrigedField):
 
     @cached_property
     def hyperparameters(self) -> list[Hyperparameter]:
+        # Up to edition 3, the default prior counted near ties as gaps.
         places = self._distinct_places if self.edition > 3 else np.arange(len(self.levels))
         ends = self._range_ends(places)
         return [Hyperparameter("sd", "sd"), Hyperparameter("range", "range", ends)]
 
     def reach(self, theta: np.ndarray) -> float:
-        return np.exp(theta[1]) / self.hyperparameters[1].ends[-1]
+        _, extent = self.hyperparameters[1].ends
+        return np.exp(theta[1]) / extent
 
-    def starts(self, sd: Any) -> list[np.ndarray]:
-        low, high = np.log(self._range_ends(self._distinct_places))
-        return [np.array([sd, x]) for x in np.linspace(low, max(high - 1.5, low + 1), 3)]
+    def starts(self, sd: float) -> list[np.ndarray]:
+        """Return three starts, with ranges from the usual gap to about a fifth of the extent."""
+        log_gap, log_extent = np.log(self._range_ends(self._distinct_places))
+        log_ranges = np.linspace(log_gap, max(log_extent - 1.5, log_gap + 1), 3)
+        return [np.array([sd, log_range]) for log_range in log_ranges]
+
+    # Λ
 
     def whole_factor(self, theta: np.ndarray) -> np.ndarray:
         return nonzero(theta[0]) * self._root(theta)
 
     def relative_derivatives(self, theta: np.ndarray) -> list[np.ndarray]:
-        own, x = _POLYNOMIALS[self.smoothness], self._distances / np.exp(theta[1])
-        slope = (1 - NUGGET) * x * _curve(own - own.deriv(), x)
-        relative = np.tril(linalg.lapack.dsygst(slope.T, self._root(theta), lower=True)[0])
-        np.fill_diagonal(relative, relative.diagonal() / 2)
-        return [np.full(len(self.levels), 1 / nonzero(theta[0])), relative]
+        """Return the derivatives by the sd and by the log range.
 
-    def symbolic_root(self, values: Any) -> Any:
-        curve = _curve(_POLYNOMIALS[self.smoothness], self._distances / values[1])
-        return pt.linalg.cholesky((1 - NUGGET) * curve + NUGGET * np.eye(len(self.levels)))
+        If R = C C', then inverse(C) dC is the lower triangle of inverse(C) dR inverse(C'), with its
+        diagonal halved. By the log range, dR = (1 - NUGGET) x (p(x) - p'(x)) exp(-x).
+        """
+        polynomial = _POLYNOMIALS[self.smoothness]
+        x = self._distances / np.exp(theta[1])
+        slopes = (1 - NUGGET) * x * _damped(polynomial - polynomial.deriv(), x)
+        whitened, _ = linalg.lapack.dsygst(slopes.T, self._root(theta), lower=True)
+        by_log_range = np.tril(whitened)
+        np.fill_diagonal(by_log_range, by_log_range.diagonal() / 2)
+        by_sd = np.full(len(self.levels), 1 / nonzero(theta[0]))
+        return [by_sd, by_log_range]
+
+    def symbolic_root(self, values: pt.TensorVariable) -> pt.TensorVariable:
+        smooth_part = _damped(_POLYNOMIALS[self.smoothness], self._distances / values[1])
+        return pt.linalg.cholesky((1 - NUGGET) * smooth_part + NUGGET * np.eye(len(self.levels)))
 
     def realise(self, theta: np.ndarray, normals: np.ndarray) -> np.ndarray:
-        root = self._root(theta)
         if self.has_unseen:
-            root = np.linalg.cholesky(self._correlations(theta, self._scaled(*[self.points] * 2)))
+            root = np.linalg.cholesky(self._correlations_between(theta, self.points, self.points))
+        else:
+            root = self._root(theta)
         return theta[0] * (normals[..., : len(root), 0] @ root.T)[..., None]
 
+    # Kriging
+
     def kriging_weights(self, theta: np.ndarray) -> np.ndarray:
-        return self._kriging(theta)[0]
+        return self._kriging(theta).weights
 
     def kriged(self, theta: np.ndarray, effects: np.ndarray) -> np.ndarray:
-        def spread(theta: np.ndarray, effects: np.ndarray) -> np.ndarray:
+        def means(theta: np.ndarray, effects: np.ndarray) -> np.ndarray:
             return effects @ self.kriging_weights(theta).T
 
-        return by_theta(spread, _with_unit_sd(theta), effects)
+        return by_theta(means, _with_unit_sd(theta), effects)
 
     def variance_left(self, theta: np.ndarray) -> np.ndarray:
-        return by_theta(lambda x: self._kriging(x)[1], _with_unit_sd(theta))
+        return by_theta(lambda theta: self._kriging(theta).variance_left, _with_unit_sd(theta))
 
     @cached_property
-    def _recent_krigings(self) -> dict[float, tuple[np.ndarray, np.ndarray]]:
+    def _recent_krigings(self) -> dict[float, _Kriging]:
+        """Recent results of `_kriging`, by their log ranges."""
         return {}
 
-    def _kriging(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the weights and the variance left, and keep them for the same range again."""
+    def _kriging(self, theta: np.ndarray) -> _Kriging:
+        """Return the kriging of the unseen places, and keep it in case the range comes again."""
         recent = self._recent_krigings
-        result = recent.get(theta[1]) or self._solve_kriging(theta)
-        if len(recent) * result[0].size > _MOST_KEPT_WEIGHTS and theta[1] not in recent:
-            recent.clear()
-        recent[theta[1]] = result
-        return result
+        log_range = theta[1]
+        kriging = recent.get(log_range)
+        if kriging is None:
+            kriging = self._solve_kriging(theta)
+            if len(recent) * kriging.weights.size > _MOST_KEPT_WEIGHTS:
+                recent.clear()
+            recent[log_range] = kriging
+        return kriging
 
-    def _solve_kriging(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        fitted, unseen = np.vsplit(self.points, [len(self.levels)])
+    def _solve_kriging(self, theta: np.ndarray) -> _Kriging:
+        fitted = self._fitted_points
+        unseen = self._unseen_points
         self._check_size(len(fitted) * len(unseen))
         weights = np.empty((len(unseen), len(fitted)))
         explained = np.empty(len(unseen))
         for block in _blocks(len(unseen), len(fitted)):
-            between = self._correlations(theta, self._scaled(fitted, unseen[block]))
+            between = self._correlations_between(theta, fitted, unseen[block])
             solved = linalg.cho_solve((self._root(theta), True), between, check_finite=False)
             weights[block] = solved.T
             explained[block] = (solved * between).sum(axis=0)
-        return weights, 1 - explained
+        return _Kriging(weights, 1 - explained)
 
     def unseen_covariance(self, theta: np.ndarray, slopes: sparse.csr_array) -> np.ndarray:
-        """Take the sums' covariance under the prior, less what the fitted places explain."""
-        fitted, unseen = np.vsplit(self.points, [len(self.levels)])
+        """Return the sums' covariance under the prior, less what the fitted places explain."""
+        fitted = self._fitted_points
+        unseen = self._unseen_points
         if len(unseen) > _MOST_SUMMED:
             unseen, slopes = _pooled(unseen, slopes)
+        n_sums = slopes.shape[0]
         by_place = sparse.csr_array(slopes.T)
-        prior = np.zeros((slopes.shape[0], slopes.shape[0]))
-        with_fitted = np.zeros((slopes.shape[0], len(fitted)))
+
+        half_prior = np.zeros((n_sums, n_sums))
+        with_fitted = np.zeros((n_sums, len(fitted)))
         for block in _blocks(len(unseen), len(unseen) + len(fitted)):
-            # Each pair of blocks is met once, and the transpose adds its mirror image.
-            onwards = self._correlations(theta, self._scaled(unseen[block.start :], unseen[block]))
+            # Each pair of blocks is met once, and the transpose below adds its mirror image. So a
+            # block's correlations with itself count for half.
+            onwards = self._correlations_between(theta, unseen[block.start :], unseen[block])
             onwards[: onwards.shape[1]] /= 2
-            prior += (by_place[block.start :].T @ onwards) @ by_place[block]
-            between = self._correlations(theta, self._scaled(unseen[block], fitted))
+            half_prior += (by_place[block.start :].T @ onwards) @ by_place[block]
+            between = self._correlations_between(theta, unseen[block], fitted)
             with_fitted += by_place[block].T @ between
         explained = linalg.solve_triangular(
             self._root(theta), with_fitted.T, lower=True, check_finite=False
         )
-        return theta[0] ** 2 * (prior + prior.T - explained.T @ explained)
+        return theta[0] ** 2 * (half_prior + half_prior.T - explained.T @ explained)
+
+
+def _read_coordinates(call: FieldCall, table: Table) -> list[np.ndarray]:
+    """Return the columns that a call names, as finite numbers."""
+    subjects = [f"The coordinate {name!r}" for name in call.columns]
+    coordinates = [
+        columns.as_numbers(table.frame[name], subject)
+        for name, subject in zip(call.columns, subjects, strict=True)
+    ]
+    for values, subject in zip(coordinates, subjects, strict=True):
+        reject(np.isinf(values), values, table.index, subject, "It must be finite.")
+    return coordinates
+
+
+def _damped(
+    polynomial: Polynomial, x: np.ndarray | pt.TensorVariable
+) -> np.ndarray | pt.TensorVariable:
+    """Return polynomial(x) exp(-x), by Horner's rule, for an array or a tensor."""
+    total = polynomial.coef[-1]
+    for coefficient in polynomial.coef[-2::-1]:
+        total = total * x + coefficient
+    exp = np.exp if isinstance(x, np.ndarray) else pt.exp
+    return total * exp(-x)
 
 
 def _with_unit_sd(theta: np.ndarray) -> np.ndarray:
-    """Return a θ, or a stack of them, in which draws that differ only in their sd are equal."""
+    """Set the sd to 1, which changes no kriging. Draws with one range can then share the work."""
     return np.concatenate([np.ones_like(theta[..., :1]), theta[..., 1:]], axis=-1)
 
 
-def _blocks(size: int, width: int) -> list[slice]:
+def _blocks(n_places: int, n_others: int) -> list[slice]:
     """Cut some places into blocks, whose distances to so many others fit a processor's cache."""
-    step = max(_BLOCK // width, _LEAST_BLOCK)
-    return [slice(start, start + step) for start in range(0, size, step)]
+    step = max(_BLOCK // n_others, _LEAST_BLOCK)
+    return [slice(start, start + step) for start in range(0, n_places, step)]
 
 
 def _pooled(points: np.ndarray, slopes: sparse.csr_array) -> tuple[np.ndarray, sparse.csr_array]:
     """Replace the places in each cell of a fine lattice by their centre, with all their slopes."""
-    n_sides = int(_MOST_SUMMED ** (1 / points.shape[1]))
-    shares = (points - points.min(axis=0)) / np.ptp(points, axis=0).clip(1e-300)
-    cells = (shares * n_sides).astype(int).clip(max=n_sides - 1)
+    cells_a_side = int(_MOST_SUMMED ** (1 / points.shape[1]))
+    in_unit_box = (points - points.min(axis=0)) / np.ptp(points, axis=0).clip(1e-300)
+    cells = (in_unit_box * cells_a_side).astype(int).clip(max=cells_a_side - 1)
     codes = np.unique(cells, axis=0, return_inverse=True)[1].ravel()
-    members = sparse.eye_array(codes.max() + 1, format="csr")[codes]
-    centres = members.T @ points / np.bincount(codes)[:, None]
-    return centres, slopes @ members
+    membership = sparse.eye_array(codes.max() + 1, format="csr")[codes]
+    centres = membership.T @ points / np.bincount(codes)[:, None]
+    return centres, slopes @ membership

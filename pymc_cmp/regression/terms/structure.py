@@ -1,9 +1,21 @@
-"""The effects of several terms as one vector u, and where its precision is not zero."""
+"""The effects of several terms as one vector u, and the matrices that are laid out as u is.
+
+Given the counts, u has the precision
+
+    H = Q + (Z Λ)' W (Z Λ),
+
+where W is each row's information between its predictors. A `Structure` knows where H is not 0,
+factors it, and reads the covariances of the rows' predictors from its inverse.
+
+Z Λ is never formed. A *slot* is one column of one sparse term. In each slot, each row has a single
+entry of Z Λ: ``z_lambda[slot][row]``, at the effect ``index[slot][row]``. So a row adds to H once
+for each *pair* of slots. Dense terms have no slots: their effects come last in u, as a border of H.
+"""
 
 from collections.abc import Iterable, Mapping
 from functools import cached_property
 from itertools import combinations_with_replacement
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -17,36 +29,61 @@ _BLOCK = 200_000
 
 
 class Slot(NamedTuple):
-    """One column of one term: a place in which each row takes an effect."""
+    """One column of one sparse term: a place in which each row takes an effect."""
 
     key: str
     column: int
     predictor: str
 
 
-class Structure:
-    """Numbers the effects level by level, starting with the factor that has the most of them.
+class RowCovariances(NamedTuple):
+    """Covariances under the inverse of H. Each is an array with an entry for each row.
 
-    Its levels share no rows, so unless Q links them their part of the precision is block-diagonal.
-    A selected inverse has each row's `pairs`, Q's diagonal, Q's links, and the pairs of the same
-    terms on any ``other`` rows. Dense terms have no slots: they come last, as a border.
+    Attributes
+    ----------
+    u_eta : list of dict
+        ``u_eta[slot][name]`` is between the row's u in that slot and its predictor of that name.
+    eta : dict
+        ``eta[a, b]`` is between the row's predictors a and b.
+    """
+
+    u_eta: list[dict[str, np.ndarray]]
+    eta: dict[tuple[str, str], np.ndarray]
+
+
+class Structure:
+    """The numbering of some terms' effects, and the pattern of their precision H.
+
+    The factor with the most effects comes first, level by level. Its levels share no rows, so its
+    part of H is block-diagonal. Terms whose Q has links follow the other sparse terms.
+
+    The selected inverse of a factor is a list of arrays: one for each of the ``pairs``, with an
+    entry for each row; the diagonal; the links; and one for each pair on any ``other`` rows.
+
+    Parameters
+    ----------
+    terms : mapping
+        The terms on the training rows, by key.
+    other : mapping, optional
+        The same terms on other rows, whose covariances will be wanted.
 
     Attributes
     ----------
     terms, dense : dict
         All the terms, and the dense ones.
     size : int
+        The length of u.
     places : dict
-        For each term, the numbers of its effects, levels by columns.
+        For each term, the numbers in u of its effects, of shape (L, q).
     spans : dict
-        The same for the dense terms, as slices.
+        For each dense term, its slice of u.
     slots : list of Slot
     predictors : list of str
-        Each slot's.
+        The predictor of each slot.
     index : list of ndarray
-        For each slot, the number of each row's effect.
+        For each slot, the number in u of each row's effect.
     pairs : list of tuple
-        The pairs of slots, by their places in ``slots``.
+        The pairs (s, t) of slots, with s <= t, by their places in ``slots``.
     is_block_diagonal : bool
         Whether no level shares a row, a link or a constraint with another.
     """
@@ -54,153 +91,279 @@ class Structure:
     def __init__(
         self, terms: Mapping[str, LatentTerm], other: Mapping[str, LatentTerm] | None = None
     ) -> None:
-        by_factor: dict[tuple, list[str]] = {}
+        self.terms = terms
         self.dense = {key: term for key, term in terms.items() if isinstance(term, DenseTerm)}
-        for key, term in (item for item in terms.items() if not item[1].is_dense):
-            linked = key if term.links.size else ""
-            by_factor.setdefault((linked, term.factor, term.is_random), []).append(key)
-        self.terms, self.size, self.slots = terms, 0, list[Slot]()
-        self.places, self.spans = dict[str, np.ndarray](), dict[str, slice]()
-        blocks = 0, 1
-        for (linked, *_), keys in sorted(
-            by_factor.items(), key=lambda x: (x[0][0], -sum(np.prod(terms[k].shape) for k in x[1]))
-        ):
-            own = [Slot(k, j, terms[k].predictor) for k in keys for j in range(terms[k].shape[1])]
-            shape = len(terms[keys[0]].levels), len(own)
-            numbers = self.size + np.arange(shape[0] * shape[1]).reshape(shape)
-            self.places |= {k: numbers[:, [slot.key == k for slot in own]] for k in keys}
-            blocks = blocks if self.slots or linked else shape
-            self.slots, self.size = self.slots + own, self.size + numbers.size
+        self.size = 0
+        self.slots: list[Slot] = []
+        self.places: dict[str, np.ndarray] = {}
+        self.spans: dict[str, slice] = {}
+
+        n_blocks = 0
+        block_width = 1
+        for keys in _terms_by_factor(terms):
+            is_first = not self.slots
+            self._number_sparse(keys)
+            if is_first and not terms[keys[0]].links.size:
+                n_blocks = len(terms[keys[0]].levels)
+                block_width = len(self.slots)
+        n_sparse = self.size
+        for key in self.dense:
+            self._number_dense(key)
+
         self.predictors = [slot.predictor for slot in self.slots]
         self.pairs = list(combinations_with_replacement(range(len(self.slots)), 2))
-        self.index, every = self._index(terms), np.arange(self.size)
-        for key, term in self.dense.items():
-            self.spans[key] = slice(self.size, self.size + term.shape[0] * term.shape[1])
-            self.places[key] = np.arange(self.size, self.spans[key].stop).reshape(term.shape)
-            self.size = self.spans[key].stop
-        self._links = np.hstack([self.places[k].ravel()[x.links] for k, x in terms.items()])
-        entries = [*self._entries(self.index), (every, every), (self._links[0], self._links[1])]
-        entries += self._entries(self._index(other)) if other else []
+        self.index = self._index_of(terms)
+        self._links = np.hstack(
+            [self.places[key].ravel()[term.links] for key, term in terms.items()]
+        )
+        self._pattern = self._analyse(n_sparse, n_blocks, block_width, other)
+        self._constraints = self._gather_constraints(n_sparse)
+        self.is_block_diagonal = not len(self._constraints) and n_blocks * block_width == self.size
+
+    def _number_sparse(self, keys: list[str]) -> None:
+        """Give the next numbers in u, level by level, to some terms that have the same levels."""
+        slots = [
+            Slot(key, column, self.terms[key].predictor)
+            for key in keys
+            for column in range(len(self.terms[key].columns))
+        ]
+        n_levels = len(self.terms[keys[0]].levels)
+        numbers = self.size + np.arange(n_levels * len(slots)).reshape(n_levels, len(slots))
+        for key in keys:
+            self.places[key] = numbers[:, [slot.key == key for slot in slots]]
+        self.slots += slots
+        self.size += numbers.size
+
+    def _number_dense(self, key: str) -> None:
+        """Give the next numbers in u to a dense term."""
+        n_levels, n_columns = self.terms[key].shape
+        stop = self.size + n_levels * n_columns
+        self.spans[key] = slice(self.size, stop)
+        self.places[key] = np.arange(self.size, stop).reshape(n_levels, n_columns)
+        self.size = stop
+
+    def _index_of(self, terms: Mapping[str, LatentTerm]) -> list[np.ndarray]:
+        """Return the ``index`` for the rows of these terms."""
+        return [self.places[key][:, column][terms[key].codes] for key, column, _ in self.slots]
+
+    def _analyse(
+        self,
+        n_sparse: int,
+        n_blocks: int,
+        block_width: int,
+        other: Mapping[str, LatentTerm] | None,
+    ) -> linalg.Pattern:
+        """Return the pattern of the sparse part of H, or raise if H would be too large."""
+        diagonal = np.arange(n_sparse)
+        entries = [(self.index[s], self.index[t]) for s, t in self.pairs]
+        entries.append((diagonal, diagonal))
+        entries.append((self._links[0], self._links[1]))
+        if other:
+            other_index = self._index_of(other)
+            entries += [(other_index[s], other_index[t]) for s, t in self.pairs]
+
+        n_dense = self.size - n_sparse
         try:
             if self.slots and len(self.index[0]) * len(self.pairs) > 2 * linalg.MOST_CELLS:
                 raise MemoryError(f"each of {len(self.index[0]):,} rows has {len(self.slots)}")
-            if self.size * (dense := self.size - len(every)) > linalg.MOST_CELLS:
-                raise MemoryError(f"each of {self.size:,} meets {dense:,} of smooths or fields")
-            self._pattern = linalg.analyse(len(every), entries, *blocks)
+            if self.size * n_dense > linalg.MOST_CELLS:
+                raise MemoryError(f"each of {self.size:,} meets {n_dense:,} of smooths or fields")
+            return linalg.analyse(n_sparse, entries, n_blocks, block_width)
         except MemoryError as error:
             raise ValueError(
                 f"The model has too many effects: {error}. Drop a slope or a crossed factor, or "
                 "merge levels."
             ) from None
-        sums: dict[str, np.ndarray] = {}
-        for key, term in terms.items():
+
+    def _gather_constraints(self, n_sparse: int) -> np.ndarray:
+        """Return a row of weights on the sparse part of u for each named constraint."""
+        constraints: dict[str, np.ndarray] = {}
+        for key, term in self.terms.items():
             for name, weights in term.constraints.items():
-                sums.setdefault(name, np.zeros(len(every)))[self.places[key]] = weights
-        self._constraints = np.array(list(sums.values()))
-        self.is_block_diagonal = not sums and blocks[0] * blocks[1] == self.size
+                row = constraints.setdefault(name, np.zeros(n_sparse))
+                row[self.places[key]] = weights
+        return np.array(list(constraints.values()))
 
-    def _index(self, terms: Mapping[str, LatentTerm]) -> list[np.ndarray]:
-        return [self.places[key][:, column][terms[key].codes] for key, column, _ in self.slots]
-
-    def _entries(self, index: list[np.ndarray]) -> list[linalg.Entries]:
-        return [(index[s], index[t]) for s, t in self.pairs]
+    # Matrices that are laid out as Q is
 
     def join(self, parts: Mapping[str, Precision]) -> Precision:
-        """Return the precision of u, given that of some terms; the others' is 0."""
-        diagonal, linked = np.zeros(self.size), []
+        """Return a precision over all of u, given the parts of some terms. The rest of it is 0."""
+        diagonal = np.zeros(self.size)
+        linked = []
         for key, term in self.terms.items():
-            part = parts.get(key) or Precision(0.0, np.zeros(term.links.shape[1]))
-            diagonal[self.places[key]] = part.diagonal
-            linked.append(part.linked)
-        return Precision(diagonal, np.concatenate(linked), sum(x.log_det for x in parts.values()))
+            if key in parts:
+                diagonal[self.places[key]] = parts[key].diagonal
+                linked.append(parts[key].linked)
+            else:
+                linked.append(np.zeros(term.links.shape[1]))
+        log_det = sum(part.log_det for part in parts.values())
+        return Precision(diagonal, np.concatenate(linked), log_det)
 
     def times(self, precision: Precision, u: np.ndarray) -> np.ndarray:
-        """Return Q u."""
+        """Return Q u, for a Q from `join`."""
         product = precision.diagonal * u
-        for i, j in (self._links, self._links[::-1]) if self._links.size else ():
-            product += np.bincount(i, precision.linked * u[j], self.size)
+        if self._links.size:
+            starts, ends = self._links
+            product += np.bincount(starts, precision.linked * u[ends], self.size)
+            product += np.bincount(ends, precision.linked * u[starts], self.size)
         return product
+
+    def trace(self, precision: Precision, inverse: list[np.ndarray]) -> float:
+        """Return the trace of inverse(H) times a matrix from `join`, given the selected inverse."""
+        on_diagonal = inverse[len(self.pairs)]
+        on_links = inverse[len(self.pairs) + 1]
+        diagonal_part = on_diagonal @ precision.diagonal[: len(on_diagonal)]
+        return diagonal_part + 2 * on_links @ precision.linked
+
+    # H and its inverse
+
+    def z_lambda(
+        self, terms: Mapping[str, LatentTerm], theta: Mapping[str, np.ndarray]
+    ) -> list[np.ndarray]:
+        """Return, for each slot, the entry of Z Λ in each of the rows of these terms."""
+        by_term = {
+            key: term.covariance_factor(theta[key]).T @ term.matrix.T
+            for key, term in terms.items()
+            if key not in self.dense
+        }
+        return [by_term[key][column] for key, column, _ in self.slots]
+
+    @cached_property
+    def indicators(self) -> list[sparse.csc_array]:
+        """For each slot, the (size, n) matrix that adds up the rows by their effects."""
+        matrices = []
+        for index in self.index:
+            n_rows = len(index)
+            cells = np.ones(n_rows), index, np.arange(n_rows + 1)
+            matrices.append(sparse.csc_array(cells, (self.size, n_rows)))
+        return matrices
 
     def factorize(
         self, weights: Iterable[np.ndarray], precision: Precision, border: np.ndarray | None = None
     ) -> linalg.Cholesky:
-        """Factor Q plus each row's weight for each of the ``pairs``, within the constraints.
+        """Factor H within the constraints. Raises ``LinAlgError`` unless it is positive definite.
 
-        ``border`` has the rows' part in the columns of the dense terms.
+        Parameters
+        ----------
+        weights : iterable of ndarray
+            For each of the ``pairs``, what each row adds to H.
+        precision : Precision
+            Q, from `join`.
+        border : ndarray of shape (size, n_dense), optional
+            What the rows add to the columns of H that belong to dense terms.
         """
-        diagonal, size = np.asarray(precision.diagonal), self._pattern.size
-        whole = self._pattern.factor([*weights, diagonal[:size], precision.linked])
+        n_sparse = self._pattern.size
+        factor = self._pattern.factor([*weights, precision.diagonal[:n_sparse], precision.linked])
         if self._constraints.size:
-            whole = linalg.Constrained(whole, self._constraints)
+            factor = linalg.Constrained(factor, self._constraints)
         if border is None:
-            return whole
-        return linalg.Bordered(whole, border[:size], border[size:] + np.diag(diagonal[size:]))
-
-    @cached_property
-    def indicators(self) -> list[sparse.csc_array]:
-        """For each slot, the matrix that adds up the rows by their effects."""
-        return [
-            sparse.csc_array((np.ones(len(x)), x, np.arange(len(x) + 1)), (self.size, len(x)))
-            for x in self.index
-        ]
-
-    def z_lambda(self, terms: Mapping[str, LatentTerm], theta: Mapping) -> list[np.ndarray]:
-        """Return ZΛ for the rows of these terms, slot by slot."""
-        keys = terms.keys() - self.dense.keys()
-        columns = {k: terms[k].covariance_factor(theta[k]).T @ terms[k].matrix.T for k in keys}
-        return [columns[key][column] for key, column, _ in self.slots]
+            return factor
+        corner = border[n_sparse:] + np.diag(precision.diagonal[n_sparse:])
+        return linalg.Bordered(factor, border[:n_sparse], corner)
 
     def covariances(
         self,
         z_lambda: list[np.ndarray],
         inverse: list[np.ndarray],
-        low_rank: Any,
+        low_rank: np.ndarray | None,
         factors: Mapping[str, np.ndarray],
         other: Mapping[str, LatentTerm] | None = None,
-    ) -> tuple[list[dict[str, np.ndarray]], dict[tuple[str, str], np.ndarray]]:
-        """Turn the inverse at each row's pairs into covariances with its predictors.
+    ) -> RowCovariances:
+        """Return the covariances of each row's predictors, with its u and with one another.
 
-        Returns those of each slot's u, and those of the predictors with one another. Dense terms
-        need the ``low_rank`` part of the inverse, and their ``factors``. The rows may be ``other``.
+        Parameters
+        ----------
+        z_lambda : list of ndarray
+            The result of `z_lambda` for the rows.
+        inverse : list of ndarray
+            The selected inverse, starting at the ``pairs`` of the rows.
+        low_rank : ndarray of shape (size, r), or None
+            The ``low_rank`` of the bordered factor. It is read only if there are dense terms.
+        factors : mapping
+            Λ of each dense term.
+        other : mapping, optional
+            The terms on the rows, if those are not the training rows.
         """
-        cov_u_eta: list[dict[str, np.ndarray]] = [{} for _ in self.slots]
-        for (s, t), values in zip(self.pairs, inverse, strict=False):
-            for a, b in {(s, t), (t, s)}:
-                name = self.predictors[b]
-                cov_u_eta[a][name] = cov_u_eta[a].get(name, 0) + values * z_lambda[b]
-        cov_eta: dict[tuple[str, str], np.ndarray] = {}
-        for name, column, own in zip(self.predictors, z_lambda, cov_u_eta, strict=True):
-            for second, values in own.items():
-                cov_eta[name, second] = cov_eta.get((name, second), 0) + column * values
-        if not self.dense:
-            return cov_u_eta, cov_eta
-        terms, indices = other or self.terms, self._index(other) if other else self.index
-        roots = {key: times(factors[key], low_rank[span]) for key, span in self.spans.items()}
-        size, step = len(next(iter(terms.values())).codes), 1 + _BLOCK // low_rank.shape[1]
+        u_eta: list[dict[str, np.ndarray]] = [{} for _ in self.slots]
+        for (s, t), between_slots in zip(self.pairs, inverse, strict=False):
+            for slot, partner in {(s, t), (t, s)}:
+                name = self.predictors[partner]
+                u_eta[slot][name] = u_eta[slot].get(name, 0) + between_slots * z_lambda[partner]
 
-        def add(totals: dict, key: Any, values: np.ndarray) -> None:
-            totals.setdefault(key, np.zeros(size))[rows] += values
+        eta: dict[tuple[str, str], np.ndarray] = {}
+        for a, column, with_predictors in zip(self.predictors, z_lambda, u_eta, strict=True):
+            for b, covariance in with_predictors.items():
+                eta[a, b] = eta.get((a, b), 0) + column * covariance
 
-        for rows in (slice(start, start + step) for start in range(0, size, step)):
-            dense: dict[str, Any] = {}
-            for key, root in roots.items():
-                name, z = terms[key].predictor, terms[key].z
-                dense[name] = dense.get(name, 0) + (z if size <= step else z[rows]) @ root
-            for name, factor in dense.items():
-                slots = zip(cov_u_eta, self.predictors, z_lambda, indices, strict=True)
-                for own, slot, column, index in slots:
-                    values = np.einsum("nk,nk->n", factor, low_rank.take(index[rows], axis=0))
-                    add(own, name, values)
-                    for pair in (name, slot), (slot, name):
-                        add(cov_eta, pair, column[rows] * values)
-                for second, others in dense.items():
-                    add(cov_eta, (name, second), np.einsum("nk,nk->n", factor, others))
-        return cov_u_eta, cov_eta
+        covariances = RowCovariances(u_eta, eta)
+        if self.dense:
+            assert low_rank is not None
+            self._add_dense_covariances(covariances, z_lambda, low_rank, factors, other)
+        return covariances
 
-    def trace(self, precision: Precision, inverse: list[np.ndarray]) -> float:
-        """Return that of a selected inverse times a matrix that is laid out as Q is."""
-        diagonal, linked = inverse[len(self.pairs) :][:2]
-        return (
-            diagonal @ np.asarray(precision.diagonal)[: len(diagonal)]
-            + 2 * linked @ precision.linked
-        )
+    def _add_dense_covariances(
+        self,
+        covariances: RowCovariances,
+        z_lambda: list[np.ndarray],
+        low_rank: np.ndarray,
+        factors: Mapping[str, np.ndarray],
+        other: Mapping[str, LatentTerm] | None,
+    ) -> None:
+        """Add, in place, the part of the `covariances` that comes through the dense terms.
+
+        Wherever a dense effect is involved, the inverse of H is ``low_rank @ low_rank.T``. So each
+        covariance is an inner product of two *loadings* on the columns of ``low_rank``.
+        """
+        terms = other or self.terms
+        indices = self._index_of(other) if other else self.index
+        n_rows = len(next(iter(terms.values())).codes)
+        step = 1 + _BLOCK // low_rank.shape[1]
+        effect_loadings = {
+            key: times(factors[key], low_rank[span]) for key, span in self.spans.items()
+        }
+
+        def add(totals: dict, key: str | tuple[str, str], rows: slice, values: np.ndarray) -> None:
+            totals.setdefault(key, np.zeros(n_rows))[rows] += values
+
+        for start in range(0, n_rows, step):
+            rows = slice(start, start + step)
+            loadings: dict[str, np.ndarray] = {}  # Of the dense terms' share in each predictor.
+            for key, effect_loading in effect_loadings.items():
+                term = terms[key]
+                z = term.z if n_rows <= step else term.z[rows]
+                loadings[term.predictor] = loadings.get(term.predictor, 0) + z @ effect_loading
+
+            for name, loading in loadings.items():
+                for s, slot_predictor in enumerate(self.predictors):
+                    u_loading = low_rank.take(indices[s][rows], axis=0)
+                    with_u = np.einsum("nk,nk->n", loading, u_loading)
+                    add(covariances.u_eta[s], name, rows, with_u)
+                    with_slot = z_lambda[s][rows] * with_u
+                    add(covariances.eta, (name, slot_predictor), rows, with_slot)
+                    add(covariances.eta, (slot_predictor, name), rows, with_slot)
+                for other_name, other_loading in loadings.items():
+                    with_dense = np.einsum("nk,nk->n", loading, other_loading)
+                    add(covariances.eta, (name, other_name), rows, with_dense)
+
+
+def _terms_by_factor(terms: Mapping[str, LatentTerm]) -> list[list[str]]:
+    """Return the keys of the sparse terms, in sets that are numbered together, in the order of u.
+
+    A set is the terms of one factor on several predictors, and the largest set comes first. A term
+    whose Q has links is a set by itself, and follows those that have none.
+    """
+    unlinked: dict[tuple[str, bool], list[str]] = {}
+    linked = []
+    for key, term in terms.items():
+        if term.is_dense:
+            continue
+        if term.links.size:
+            linked.append(key)
+        else:
+            unlinked.setdefault((term.factor, term.is_random), []).append(key)
+
+    def n_effects(keys: list[str]) -> int:
+        return sum(len(terms[key].levels) * len(terms[key].columns) for key in keys)
+
+    largest_first = sorted(unlinked.values(), key=n_effects, reverse=True)
+    return largest_first + [[key] for key in sorted(linked)]

@@ -18,9 +18,13 @@ _CHANCE = 1e-6
 
 
 def longest_tie(gaps: np.ndarray) -> float:
-    """Return the longest of some gaps between neighbours that is a near tie; 0 if none is."""
+    """Return the longest of some gaps between neighbours that is a near tie; 0 if none is.
+
+    Each cut of the sorted gaps into ties and others is tried. The ties must be close, beside the
+    median of the others, and set apart from them by a jump that chance would not give.
+    """
     gaps = np.sort(gaps[gaps > 0])
-    n_tied = np.arange(1, len(gaps))  # Each way to part the gaps into ties and others.
+    n_tied = np.arange(1, len(gaps))
     n_others = len(gaps) - n_tied
     usual_gaps = gaps[n_tied + (n_others - 1) // 2]
     run_lengths = np.maximum(n_tied / n_others, 1)

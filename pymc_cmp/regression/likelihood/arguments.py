@@ -1,5 +1,6 @@
 """Check the arguments of ``CMPRegression`` that can be judged before the data are read."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -8,11 +9,13 @@ from pymc_cmp._messages import listing
 from pymc_cmp.regression.data import BOUNDS
 from pymc_cmp.regression.families import FAMILIES
 
-# The family of a model that names none, and the one it takes where the first will not do.
-PREFERRED, FALLBACK = "CMPmu", "CMPmean"
+# The family of a plain model that names none.
+PREFERRED = "CMPmu"
+# The family that such a model takes where the preferred one will not do.
+FALLBACK = "CMPmean"
 
 
-def family_name(family: Any) -> str | None:
+def family_name(family: object) -> str | None:
     """Return the name of a family that was given by name, or as the distribution itself."""
     name = getattr(family, "__name__", family)
     if name is not None and (not isinstance(name, str) or name not in FAMILIES):
@@ -26,7 +29,10 @@ def family_name(family: Any) -> str | None:
 def formulas(
     formula: str, dispersion: str, **zeros: str | None
 ) -> tuple[dict[str, str], str | None]:
-    """Return each predictor's formula, and which of the arguments for zeros was given."""
+    """Return each predictor's formula, and the name of the argument for zeros that was given.
+
+    ``zeros`` has the arguments ``zero_inflation`` and ``hurdle``.
+    """
     given = {name: text for name, text in zeros.items() if text is not None}
     for name, text in {"formula": formula, "dispersion": dispersion, **given}.items():
         if not isinstance(text, str):
@@ -39,13 +45,16 @@ def formulas(
             "zero_inflation= and hurdle= cannot be combined: a hurdle already accounts for every "
             "zero. Choose one."
         )
-    texts = {"mu": formula, "phi": dispersion} | dict(zip(["psi"], given.values(), strict=False))
-    return texts, next(iter(given), None)
+    texts = {"mu": formula, "phi": dispersion}
+    if not given:
+        return texts, None
+    [(kind_of_zeros, text)] = given.items()
+    return texts | {"psi": text}, kind_of_zeros
 
 
-def bounds(**pairs: Any) -> dict[str, Any]:
-    """Return the bounds that ``truncated=`` and ``censored=`` give, by their roles."""
-    found: dict[str, Any] = {}
+def bounds(**pairs: object) -> dict[str, Any]:
+    """Return the bounds that ``truncated=`` and ``censored=`` give, by their roles in `BOUNDS`."""
+    by_role = {}
     for name, pair in pairs.items():
         if pair is None:
             continue
@@ -54,13 +63,17 @@ def bounds(**pairs: Any) -> dict[str, Any]:
                 f"{name} must be a pair (lower, upper), each a number, a column's name or None, "
                 f"as in {name}=(1, None). For bounds that differ by row, name a column."
             )
-        found |= {role: x for role, x in zip(BOUNDS[name], pair, strict=True) if x is not None}
-    return found
+        for role, bound in zip(BOUNDS[name], pair, strict=True):
+            if bound is not None:
+                by_role[role] = bound
+    return by_role
 
 
-def absorbed(absorb: Any) -> tuple[str, ...]:
-    """Return the names that ``absorb=`` gives."""
-    names = () if absorb is None else absorb if isinstance(absorb, list | tuple) else [absorb]
+def absorbed(absorb: object) -> tuple[str, ...]:
+    """Return the names that ``absorb=`` gives, once each."""
+    if absorb is None:
+        return ()
+    names: Sequence[Any] = absorb if isinstance(absorb, list | tuple) else [absorb]
     if not all(isinstance(name, str) for name in names):
         raise TypeError(
             "absorb must be a column's name or a list of them, as in absorb=['firm', 'year']. "

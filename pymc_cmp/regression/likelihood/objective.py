@@ -1,4 +1,15 @@
-"""The log-likelihood of a design under a family, as a function of orthogonal coordinates."""
+"""The log-likelihood of a design under a family, as a function of orthogonal coordinates.
+
+Each predictor a (mu, phi or psi) has a matrix X = q r, where q has orthogonal columns. With the
+coordinates x[a] = r β[a], its value in the rows is η[a] = q[a] x[a] + offset. If l is a row's
+log-probability, l' and l'' its derivatives by the predictors, and w its weight,
+
+    value = sum(w l),
+    gradient[a] = q[a]' (w l'[a]),
+    Hessian[a, b] = q[a]' diag(w l''[a, b]) q[b].
+
+In x the Hessian is well conditioned, whatever the scales and the correlations of the covariates.
+"""
 
 from collections.abc import Callable
 from functools import cached_property
@@ -24,14 +35,17 @@ BLOCK = 50_000
 def rounding(design: TrainingDesign, family: Family, at: RowParameters) -> float:
     """Return the error that cancellation leaves in a log-likelihood. It grows with the counts."""
     terms = family.cancelling(at) * design.log_factorial
-    return _ROUNDING * float(terms @ design.weights if design.is_weighted else terms.sum())
+    total = terms @ design.weights if design.is_weighted else terms.sum()
+    return _ROUNDING * float(total)
 
 
 class Objective:
-    """The log-likelihood plus any penalty, over ``x``, each predictor's coordinates in its basis.
+    """The log-likelihood plus any penalty, as a function of the coordinates ``x``.
 
     Attributes
     ----------
+    slices : dict
+        Each predictor's part of ``x``.
     to_params : ndarray
         The matrix that maps ``x`` to the user's coefficients.
     """
@@ -39,85 +53,117 @@ class Objective:
     def __init__(
         self, design: TrainingDesign, family: Family, penalty: Penalty | None = None
     ) -> None:
-        self.design, self.family, self.penalty = design, family, penalty
-        self.slices, size = design.layout.slices, len(design.layout.names)
-        self.to_params = np.zeros((size, size))
+        self.design = design
+        self.family = family
+        self.penalty = penalty
+        self.slices = design.layout.slices
+        n_coefficients = len(design.layout.names)
+        self.to_params = np.zeros((n_coefficients, n_coefficients))
         for name, span in self.slices.items():
             self.to_params[span, span] = design.predictors[name].basis.r_inverse
 
     def coordinates(self, params: np.ndarray) -> np.ndarray:
         """Return the ``x`` of some coefficients."""
         predictors = self.design.predictors
-        return np.concatenate([predictors[k].basis.r @ params[s] for k, s in self.slices.items()])
+        return np.concatenate(
+            [predictors[name].basis.r @ params[span] for name, span in self.slices.items()]
+        )
 
     def nearest(self, at: RowParameters) -> np.ndarray:
         """Return the ``x`` that comes closest to these values of the predictors."""
-        return np.concatenate([p.nearest(at[k]) for k, p in self.design.predictors.items()])
+        return np.concatenate(
+            [predictor.nearest(at[name]) for name, predictor in self.design.predictors.items()]
+        )
 
     def at(self, x: np.ndarray) -> RowParameters:
-        """Evaluate the predictors."""
-        at = {k: p.at_coordinates(x[self.slices[k]]) for k, p in self.design.predictors.items()}
-        return self.design.table.bounds | at
+        """Return the rows' bounds, and their predictors at ``x`` without any latent terms."""
+        return self.design.table.bounds | {
+            name: predictor.at_coordinates(x[self.slices[name]])
+            for name, predictor in self.design.predictors.items()
+        }
 
     def penalised(self, x: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
-        """Return the penalty, with its gradient and its Hessian by ``x``."""
+        """Return the penalty alone, with its gradient and its Hessian by ``x``."""
         if not self.penalty:
             return 0.0, np.zeros(len(x)), np.zeros((len(x), len(x)))
-        value, slope, curvature = self.penalty(self.to_params @ x)
-        return value, slope @ self.to_params, self.to_params.T @ curvature @ self.to_params
-
-    def parts(self, codes: np.ndarray) -> list[tuple[Self, slice]]:
-        """Cut many rows into runs of whole levels, each with its objective; few are not cut."""
-        if (count := len(codes) // BLOCK) < 2:
-            return []
-        ends = np.bincount(codes).cumsum()
-        cuts = np.unique([0, *np.searchsorted(ends, np.linspace(0, ends[-1], count + 1)[1:]) + 1])
-        part_of = np.repeat(np.arange(len(cuts) - 1, dtype=np.uint16), np.diff(cuts))
-        order = np.argsort(part_of[codes], kind="stable")  # In linear time, for this type.
-        found = []
-        for rows, levels in zip(np.split(order, ends[cuts[1:-1] - 1]), pairwise(cuts), strict=True):
-            is_run = rows[-1] - rows[0] == len(rows) - 1  # A slice copies nothing.
-            part = self.design.part(
-                slice(rows[0], rows[-1] + 1) if is_run else rows, slice(*levels)
-            )
-            found.append((type(self)(part, self.family), slice(*levels)))
-        return found
-
-    @cached_property
-    def _parts(self) -> list[Self]:
-        return [part for part, _ in self.parts(np.arange(self.design.table.size))] or [self]
+        value, gradient, hessian = self.penalty(self.to_params @ x)
+        return value, gradient @ self.to_params, self.to_params.T @ hessian @ self.to_params
 
     def evaluate(self, x: np.ndarray) -> Evaluation:
-        """Return the value, the gradient and the Hessian."""
-        (value, gradient, hessian), noise = self.penalised(x), 0.0
-        for part in self._parts:
-            noise += (own := part.likelihood(x)).noise
-            value, gradient, hessian = (
-                value + own.value,
-                gradient + own.gradient,
-                hessian + own.hessian,
-            )
+        """Return the value, the gradient and the Hessian, with the penalty."""
+        value, gradient, hessian = self.penalised(x)
+        noise = 0.0
+        for block in self._blocks:
+            evaluation = block.likelihood(x)
+            value = value + evaluation.value
+            gradient = gradient + evaluation.gradient
+            hessian = hessian + evaluation.hessian
+            noise += evaluation.noise
         return Evaluation(x, float(value), gradient, hessian, noise)
 
     def likelihood(self, x: np.ndarray) -> Evaluation:
         """Evaluate all the rows at once, without the penalty."""
-        design, at = self.design, self.at(x)
+        design = self.design
+        at = self.at(x)
         at["mu"] = np.broadcast_to(at["mu"], design.response.shape)
         rows = self.family.log_pmf(design.response, at, True, design.log_factorial)
 
         def weighted(values: np.ndarray) -> np.ndarray:
-            is_plain = not design.is_weighted and values.shape == design.weights.shape
-            return values if is_plain else values * design.weights
+            # Even weights of 1 are needed to spread a shared value over the rows.
+            if design.is_weighted or values.shape != design.weights.shape:
+                return values * design.weights
+            return values
 
         value = weighted(rows.value).sum()
         noise = rounding(design, self.family, at) + 100 * _ROUNDING * abs(value)
-        gradient, hessian = np.empty(len(x)), np.zeros((len(x), len(x)))
+
         bases = {name: predictor.basis.q for name, predictor in design.predictors.items()}
+        gradient = np.empty(len(x))
         for name, q in bases.items():
             gradient[self.slices[name]] = weighted(rows.first[name]) @ q
+        hessian = np.zeros((len(x), len(x)))
         for (a, b), second in rows.second.items():
             if a in bases and b in bases:
                 block = (bases[b].T * weighted(second)) @ bases[a]
                 hessian[self.slices[a], self.slices[b]] = block.T
                 hessian[self.slices[b], self.slices[a]] = block
         return Evaluation(x, float(value), gradient, hessian, noise)
+
+    @cached_property
+    def _blocks(self) -> list[Self]:
+        """Objectives whose likelihoods add up to this one's, each on about `BLOCK` rows."""
+        parts = self.parts(np.arange(self.design.table.size))
+        return [part for part, _ in parts] if parts else [self]
+
+    def parts(self, codes: np.ndarray) -> list[tuple[Self, slice]]:
+        """Cut many rows into parts of about `BLOCK`, without dividing any level.
+
+        ``codes`` has each row's level. Each part is an objective without the penalty, and the run
+        of levels that it holds. If the rows are too few to cut, the list is empty.
+        """
+        n_parts = len(codes) // BLOCK
+        if n_parts < 2:
+            return []
+        rows_up_to_level = np.bincount(codes).cumsum()
+        even_ends = np.linspace(0, len(codes), n_parts + 1)[1:]
+        last_levels = np.searchsorted(rows_up_to_level, even_ends)
+        cuts = np.unique([0, *(last_levels + 1)])  # Part j has the levels from cuts[j].
+
+        # NumPy's stable sort takes linear time on 16-bit integers.
+        part_of_level = np.repeat(np.arange(len(cuts) - 1, dtype=np.uint16), np.diff(cuts))
+        order = np.argsort(part_of_level[codes], kind="stable")
+        rows_by_part = np.split(order, rows_up_to_level[cuts[1:-1] - 1])
+
+        parts = []
+        for rows, (start, stop) in zip(rows_by_part, pairwise(cuts), strict=True):
+            levels = slice(start, stop)
+            design = self.design.part(_as_slice_if_consecutive(rows), levels)
+            parts.append((type(self)(design, self.family), levels))
+        return parts
+
+
+def _as_slice_if_consecutive(rows: np.ndarray) -> np.ndarray | slice:
+    """Return rising row numbers as a slice, where that can be done, as a slice copies nothing."""
+    if rows[-1] - rows[0] == len(rows) - 1:
+        return slice(rows[0], rows[-1] + 1)
+    return rows

@@ -1,4 +1,8 @@
-"""The likelihood with latent terms as a sum over the parts of a large design."""
+"""The likelihood with latent terms as a sum over the parts of a large design.
+
+With one grouping factor the levels are independent, so the log-likelihood and its derivatives are
+sums over runs of levels. A run is small enough for the processor's caches.
+"""
 
 from typing import NamedTuple
 
@@ -8,7 +12,7 @@ from pymc_cmp.regression.likelihood.laplace import Laplace, Solution
 
 
 class Solutions(NamedTuple):
-    """The objective at ``x``, the effects' mode, and each part's own solution."""
+    """The objective and its gradient at ``x``, the effects' mode, and each part's own solution."""
 
     x: np.ndarray
     value: float
@@ -17,27 +21,56 @@ class Solutions(NamedTuple):
     parts: list[Solution]
 
 
+class _Part(NamedTuple):
+    """The objective of a run of levels, and the slice of u that holds their effects."""
+
+    objective: Laplace
+    effects: slice
+
+
+def _parts_of(whole: Laplace) -> list[_Part]:
+    """Cut an objective into parts. There is one if it is small, or its levels are dependent."""
+    structure = whole.structure
+    width = len(structure.slots)
+    runs = whole.parts(structure.index[0] // width) if structure.is_block_diagonal else []
+    if not runs:
+        return [_Part(whole, slice(None))]
+    return [
+        _Part(objective, slice(levels.start * width, levels.stop * width))
+        for objective, levels in runs
+    ]
+
+
 class Split:
-    """Solves ``whole`` a run of levels at a time, if they are independent, and adds the penalty."""
+    """Solves an objective a part at a time, and adds its penalty."""
 
     def __init__(self, whole: Laplace) -> None:
-        self._whole, structure, width = whole, whole.structure, len(whole.structure.slots)
-        parts = whole.parts(structure.index[0] // width) if structure.is_block_diagonal else []
-        self._parts = [(part, slice(s.start * width, s.stop * width)) for part, s in parts]
-        self._parts = self._parts or [(whole, slice(None))]
+        self._whole = whole
+        self._parts = _parts_of(whole)
 
     def solve(self, x: np.ndarray, u: np.ndarray, tolerance: float) -> Solutions | None:
-        """Do as `Laplace.solve` does."""
-        (value, gradient, _), found = self._whole.penalised(x), []
-        for part, span in self._parts:
-            if (solution := part.solve(x, u[span], tolerance / len(self._parts))) is None:
+        """Return the objective and its gradient at ``x``; None if a part's mode is not found.
+
+        The search for the mode starts from ``u``, and ends at a Newton decrement of ``tolerance``.
+        """
+        value, gradient, _ = self._whole.penalised(x)
+        solutions = []
+        for objective, effects in self._parts:
+            solution = objective.solve(x, u[effects], tolerance / len(self._parts))
+            if solution is None:
                 return None
-            value, gradient = value + solution.value, gradient + part.gradient(solution)
-            found.append(solution)
-        return Solutions(x, value, gradient, np.concatenate([s.u for s in found]), found)
+            value = value + solution.value
+            gradient = gradient + objective.gradient(solution)
+            solutions.append(solution)
+        mode = np.concatenate([solution.u for solution in solutions])
+        return Solutions(x, value, gradient, mode, solutions)
 
     def curvature(self, solutions: Solutions) -> tuple[np.ndarray, np.ndarray]:
-        """Do as `Laplace.curvature` does."""
-        pairs = zip(self._parts, solutions.parts, strict=True)
-        hessians, slopes = zip(*(part.curvature(own) for (part, _), own in pairs), strict=True)
-        return sum(hessians, self._whole.penalised(solutions.x)[2]), np.concatenate(slopes)
+        """Return the approximate Hessian and the mode's derivative, as `Laplace.curvature` does."""
+        _, _, hessian = self._whole.penalised(solutions.x)
+        mode_slopes = []
+        for part, solution in zip(self._parts, solutions.parts, strict=True):
+            part_hessian, part_slopes = part.objective.curvature(solution)
+            hessian = hessian + part_hessian
+            mode_slopes.append(part_slopes)
+        return hessian, np.concatenate(mode_slopes)

@@ -12,9 +12,10 @@ from pymc_cmp.linalg.cholesky import MOST_CELLS, Bordered, Cholesky, Constrained
 
 __all__ = ["MOST_CELLS", "Bordered", "Cholesky", "Constrained", "Entries", "Pattern", "analyse"]
 
-# What lies outside the blocks is held dense if it is this small, or has no more than this many
-# cells for each one in use.
-_SMALL, _EMPTINESS = 30_000, 16
+# What lies outside the blocks is held dense if it has no more cells than this.
+_SMALL = 30_000
+# It is also held dense if it has no more than this many cells for each one in use.
+_EMPTINESS = 16
 
 
 def analyse(size: int, entries: list[Entries], blocks: int = 0, width: int = 1) -> Pattern:
@@ -23,10 +24,15 @@ def analyse(size: int, entries: list[Entries], blocks: int = 0, width: int = 1) 
     The matrix may begin with ``blocks`` diagonal blocks of ``width``, with nothing between them.
     Raises a ``MemoryError``, before taking the memory, if the factor would be too large.
     """
-    first = blocks * width
-    if (cells := size * (size - first)) > _SMALL:
-        outside = np.concatenate([(i * size + j)[np.maximum(i, j) >= first] for i, j in entries])
-        if cells > min(MOST_CELLS, _EMPTINESS * len(pd.unique(outside))):
+    n_in_blocks = blocks * width
+    n_dense_cells = size * (size - n_in_blocks)
+    if n_dense_cells > _SMALL:
+        outside_blocks = [
+            (rows * size + columns)[np.maximum(rows, columns) >= n_in_blocks]
+            for rows, columns in entries
+        ]
+        n_in_use = len(pd.unique(np.concatenate(outside_blocks)))
+        if n_dense_cells > min(MOST_CELLS, _EMPTINESS * n_in_use):
             from pymc_cmp.linalg.sparse import SparsePattern  # It needs Numba.
 
             return SparsePattern(size, entries)

@@ -1,7 +1,12 @@
 """The matrix [[A, B], [B', D]], with A block-diagonal and the rest dense, by its Schur complement.
 
 A is the precision of one factor's effects, whose levels share no rows, so all its blocks are
-eliminated at once.
+eliminated at once. With Y = inverse(A) B, and the Schur complement S = D - B' Y, the inverse is
+
+    [[inverse(A) + Y inverse(S) Y',  -Y inverse(S)],
+     [-inverse(S) Y',                inverse(S)   ]].
+
+In ``einsum``, l is a block, s and t are places within it, and r is a column of B.
 """
 
 import numpy as np
@@ -10,22 +15,34 @@ from pymc_cmp.linalg.cholesky import Cholesky, Dense, Entries, Pattern
 
 
 class BlockPattern(Pattern):
-    """The cells are the upper triangles of A's blocks, then B, then the upper triangle of D."""
+    """The cells are A, then B, then D. Of A's blocks and of D, the upper triangles are used.
+
+    Attributes
+    ----------
+    blocks, width : int
+        The number of A's blocks, and the rows in each.
+    first, rest : int
+        The rows of A, and those of D.
+    """
 
     def __init__(self, size: int, entries: list[Entries], blocks: int, width: int) -> None:
-        self.blocks, self.width, self.first = blocks, width, blocks * width
+        self.blocks = blocks
+        self.width = width
+        self.first = blocks * width
         self.rest = size - self.first
         super().__init__(size, entries, self.first * width + size * self.rest)
 
     def _cells(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        low, high = np.minimum(rows, columns), np.maximum(rows, columns)
-        block, place = np.divmod(low, self.width)
-        cells = (place * self.width + high - block * self.width) * self.blocks + block
+        row = np.minimum(rows, columns)
+        column = np.maximum(rows, columns)
+        block, row_in_block = np.divmod(row, self.width)
+        column_in_block = column - block * self.width
+        in_a = (row_in_block * self.width + column_in_block) * self.blocks + block
         if not self.rest:
-            return cells
-        row = np.where(low < self.first, place * self.blocks + block, low)
-        outside = self.first * (self.width - 1) + row * self.rest + high
-        return np.where(high < self.first, cells, outside)
+            return in_a
+        stored_row = np.where(row < self.first, row_in_block * self.blocks + block, row)
+        in_b_or_d = self.first * self.width + stored_row * self.rest + (column - self.first)
+        return np.where(column < self.first, in_a, in_b_or_d)
 
     def parts(self, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return views of A, as (block, row, column); of B, as (row, block, column); and of D."""
@@ -39,50 +56,67 @@ class BlockPattern(Pattern):
 
 
 class BlockCholesky(Cholesky):
-    """A factor whose ``inverse_factors`` times their transposes are the inverses of A's blocks."""
+    """A factor on a `BlockPattern`.
+
+    Attributes
+    ----------
+    inverse_factors : ndarray of shape (blocks, width, width)
+        For each block of A, the upper-triangular C for which C C' is the block's inverse.
+    """
 
     pattern: BlockPattern
 
     def __init__(self, pattern: BlockPattern, cells: np.ndarray) -> None:
-        self.pattern, self._size = pattern, len(cells)
+        self.pattern = pattern
+        self._n_cells = len(cells)
         blocks, border, corner = pattern.parts(cells)
         if pattern.width > 1:
             lower = np.linalg.cholesky(blocks.mT)
-            self.pivots = lower.diagonal(axis1=1, axis2=2).ravel() ** 2
+            self.pivots = _checked(lower.diagonal(axis1=1, axis2=2).ravel() ** 2)
+            self.inverse_factors = np.linalg.inv(lower).mT
+            self._inverses = self.inverse_factors @ self.inverse_factors.mT
         else:
-            self.pivots = blocks.ravel()
-        if not self.pivots.min(initial=1) > 0:
-            raise np.linalg.LinAlgError("The matrix is not positive definite.")
-        self.inverse_factors = np.linalg.inv(lower).mT if pattern.width > 1 else 1 / np.sqrt(blocks)
-        self._inverses = (
-            self.inverse_factors @ self.inverse_factors.mT if pattern.width > 1 else 1 / blocks
-        )
+            self.pivots = _checked(blocks.ravel())
+            self.inverse_factors = 1 / np.sqrt(blocks)
+            self._inverses = 1 / blocks
         if pattern.rest:
-            # Through a root of the inverse, the product is of a matrix with itself: half the work.
+            # B' Y is the product of C' B with itself, which takes half the work.
             half = np.einsum("lts,tlr->slr", self.inverse_factors, border)
-            self._solved = np.einsum("lst,tlr->slr", self.inverse_factors, half)  # inverse(A) B
+            self._solved_border = np.einsum("lst,tlr->slr", self.inverse_factors, half)  # Y
             half = half.reshape(-1, pattern.rest)
             self._schur = Dense(corner - half.T @ half)
             self.pivots = np.concatenate([self.pivots, self._schur.pivots])
 
     def solve(self, right: np.ndarray) -> np.ndarray:
-        """Solve for the rest, and then for the blocks."""
-        p, columns = self.pattern, right.reshape(len(right), -1)
-        head = columns[: p.first].reshape(p.blocks, p.width, columns.shape[1])
-        first = self._inverses * head if p.width == 1 else self._inverses @ head
-        if not p.rest:
-            return first.reshape(right.shape)
-        explained = sum(y.T @ head[:, s] for s, y in enumerate(self._solved))
-        rest = self._schur.solve(columns[p.first :] - explained)
-        first -= (self._solved @ rest).transpose(1, 0, 2)
-        return np.concatenate([first.reshape(p.first, columns.shape[1]), rest]).reshape(right.shape)
+        """Solve for the rows of D by the Schur complement, and then for the rows of A."""
+        pattern = self.pattern
+        columns = right.reshape(len(right), -1)
+        n_columns = columns.shape[1]
+        head = columns[: pattern.first].reshape(pattern.blocks, pattern.width, n_columns)
+        for_blocks = self._inverses * head if pattern.width == 1 else self._inverses @ head
+        if not pattern.rest:
+            return for_blocks.reshape(right.shape)
+
+        explained = sum(self._solved_border[s].T @ head[:, s] for s in range(pattern.width))
+        for_rest = self._schur.solve(columns[pattern.first :] - explained)
+        for_blocks -= (self._solved_border @ for_rest).transpose(1, 0, 2)
+        solution = np.concatenate([for_blocks.reshape(pattern.first, n_columns), for_rest])
+        return solution.reshape(right.shape)
 
     def selected_inverse(self) -> list[np.ndarray]:
-        """Invert by parts."""
-        blocks, border, corner = self.pattern.parts(cells := np.empty(self._size))
+        """Return the inverse at the pattern's entries, by the formula at the top of the module."""
+        cells = np.empty(self._n_cells)
+        blocks, border, corner = self.pattern.parts(cells)
         blocks[:] = self._inverses
         if self.pattern.rest:
             corner[:] = self._schur.inverse()
-            np.matmul(self._solved, -corner - np.triu(corner, 1).T, out=border)
-            blocks -= np.einsum("slr,tlr->lst", border, self._solved)
+            np.matmul(self._solved_border, -corner - np.triu(corner, 1).T, out=border)
+            blocks -= np.einsum("slr,tlr->lst", border, self._solved_border)
         return self.pattern.select(cells)
+
+
+def _checked(pivots: np.ndarray) -> np.ndarray:
+    """Return some pivots, or raise if any is not positive or is NaN."""
+    if not pivots.min(initial=1) > 0:
+        raise np.linalg.LinAlgError("The matrix is not positive definite.")
+    return pivots

@@ -1,4 +1,9 @@
-"""What every back end provides, and what they share."""
+"""What every back end provides, and what they share.
+
+A `Pattern` is analysed once, and then factors many matrices that have the same non-zero entries.
+Each `Cholesky` gives solves, the log-determinant, and the *selected inverse*: the inverse at those
+entries alone. `Constrained` and `Bordered` extend the factor of any back end.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
@@ -15,10 +20,18 @@ MOST_CELLS = 50_000_000
 
 
 class Pattern(ABC):
-    """Where a symmetric matrix is not zero, and where a back end keeps each of those entries."""
+    """Where a symmetric matrix is not zero, and where a back end keeps each of those entries.
+
+    The entries come in sets, and values go in and come out as one array for each set. A back end
+    keeps the matrix in one vector of ``n_cells`` cells.
+    """
 
     def __init__(self, size: int, entries: list[Entries], n_cells: int) -> None:
-        self.size, self.entries, self._n_cells, self._places = size, entries, n_cells, []
+        self.size = size
+        self.entries = entries
+        self._n_cells = n_cells
+        # For each set of entries: the span of cells that it touches, and its places in that span.
+        self._places: list[tuple[slice, np.ndarray]] = []
         for rows, columns in entries:
             cells = self._cells(rows, columns)
             span = slice(cells.min(), cells.max() + 1) if len(cells) else slice(0, 0)
@@ -38,13 +51,13 @@ class Pattern(ABC):
         Raises ``LinAlgError`` unless it is positive definite.
         """
         cells = np.zeros(self._n_cells)
-        for (span, places), own in zip(self._places, values, strict=False):
+        for (span, places), set_values in zip(self._places, values, strict=False):
             if len(places):
-                cells[span] += np.bincount(places, own)
+                cells[span] += np.bincount(places, set_values)
         return self._factor(cells)
 
     def select(self, cells: np.ndarray) -> list[np.ndarray]:
-        """Return the values at each set of entries."""
+        """Return the values in some cells at each set of entries."""
         return [cells[span].take(places) for span, places in self._places]
 
 
@@ -76,27 +89,29 @@ class Cholesky(ABC):
 
 
 def _outer_at(vectors: np.ndarray, entries: Entries) -> np.ndarray | float:
-    """Return the sum of some vectors' outer products with themselves, at some entries."""
+    """Return ``vectors.T @ vectors`` at some entries, without forming it."""
     rows, columns = entries
     if rows is columns:
         return (vectors**2).sum(axis=0).take(rows)
-    return (
-        sum(x.take(rows) * x.take(columns) for x in np.ascontiguousarray(vectors))
-        if len(rows)
-        else 0.0
-    )
+    if not len(rows):
+        return 0.0
+    return sum(vector.take(rows) * vector.take(columns) for vector in np.ascontiguousarray(vectors))
 
 
 class Constrained(Cholesky):
     """A precision within the subspace ``constraints @ u = 0`` (Rue and Held 2005, section 2.3.3).
 
-    Its determinant is right but for a factor that depends on the constraints alone.
+    If the whole precision has the inverse V, and the constraints are K, the inverse here is
+    V - V K' inverse(K V K') K V. The determinant is the whole one times that of K V K', which is
+    right but for a factor that depends on K alone.
     """
 
     def __init__(self, whole: Cholesky, constraints: np.ndarray) -> None:
-        self._whole, self.pattern, solved = whole, whole.pattern, whole.solve(constraints.T)
+        self._whole = whole
+        self.pattern = whole.pattern
+        solved = whole.solve(constraints.T)
         root = np.linalg.cholesky(constraints @ solved)
-        self._correction = np.linalg.solve(root, solved.T)
+        self._correction = np.linalg.solve(root, solved.T)  # A root of what V loses.
         self.pivots = np.concatenate([whole.pivots, root.diagonal() ** 2])
 
     def solve(self, right: np.ndarray) -> np.ndarray:
@@ -106,7 +121,7 @@ class Constrained(Cholesky):
     def selected_inverse(self) -> list[np.ndarray]:
         """Return the covariances given the constraints."""
         pairs = zip(self.pattern.entries, self._whole.selected_inverse(), strict=True)
-        return [values - _outer_at(self._correction, at) for at, values in pairs]
+        return [values - _outer_at(self._correction, entries) for entries, values in pairs]
 
 
 class Bordered(Cholesky):
@@ -119,13 +134,14 @@ class Bordered(Cholesky):
     """
 
     def __init__(self, inner: Cholesky, border: np.ndarray, corner: np.ndarray) -> None:
-        self._inner, self.pattern = inner, inner.pattern
+        self._inner = inner
+        self.pattern = inner.pattern
         solved = inner.solve(border) if len(border) else border
-        lower = np.linalg.cholesky(corner - border.T @ solved)
+        lower = np.linalg.cholesky(corner - border.T @ solved)  # Of the Schur complement.
         if not np.isfinite(lower).all():
             raise np.linalg.LinAlgError("The matrix is not positive definite.")
-        inverse = linalg.lapack.dtrtri(lower, lower=True)[0].T
-        self.low_rank = np.concatenate([-solved @ inverse, inverse])
+        inverse_root = linalg.lapack.dtrtri(lower, lower=True)[0].T
+        self.low_rank = np.concatenate([-solved @ inverse_root, inverse_root])
         self.pivots = np.concatenate([inner.pivots, lower.diagonal() ** 2])
 
     def given_border(self) -> "Bordered":
@@ -136,15 +152,16 @@ class Bordered(Cholesky):
 
     def solve(self, right: np.ndarray) -> np.ndarray:
         """Solve by the Schur complement."""
-        found = self.low_rank @ (self.low_rank.T @ right)
-        if size := self.pattern.size:
-            found[:size] += self._inner.solve(right[:size])
-        return found
+        solution = self.low_rank @ (self.low_rank.T @ right)
+        n_inner = self.pattern.size
+        if n_inner:
+            solution[:n_inner] += self._inner.solve(right[:n_inner])
+        return solution
 
     def selected_inverse(self) -> list[np.ndarray]:
         """Return the inverse at the entries of A."""
         pairs = zip(self.pattern.entries, self._inner.selected_inverse(), strict=True)
-        return [values + _outer_at(self.low_rank.T, at) for at, values in pairs]
+        return [values + _outer_at(self.low_rank.T, entries) for entries, values in pairs]
 
 
 class Dense:

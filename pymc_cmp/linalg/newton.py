@@ -1,8 +1,13 @@
-"""Newton's method, safeguarded, for a smooth function of well-scaled coordinates."""
+"""Newton's method, safeguarded, for a smooth function of well-scaled coordinates.
+
+With the gradient g and the Hessian H, the step is -inverse(H) g, and the *decrement* is g' step.
+Where H is not negative definite, its eigenvalues are replaced by minus their sizes. A step is
+halved until it meets Armijo's rule, and the search ends when the decrement is small.
+"""
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 from scipy.linalg import lapack
@@ -17,6 +22,8 @@ _ROUNDING_TOLERANCE = 1e-6
 _MAX_STEPS = 100
 # Steps are halved this often in all. A search that needs more is pressed against a wall.
 _MAX_HALVINGS = 80
+# Armijo's rule: a step must gain at least this share of what the gradient promises.
+_ARMIJO = 1e-4
 
 
 class Evaluation(NamedTuple):
@@ -34,7 +41,7 @@ class Evaluation(NamedTuple):
 
     @property
     def is_finite(self) -> bool:
-        """Whether a step can be taken from here."""
+        """Whether the value and its derivatives are finite, so that a step can be taken."""
         return math.isfinite(self.value + self.gradient.sum() + self.hessian.sum())
 
     @property
@@ -45,6 +52,7 @@ class Evaluation(NamedTuple):
         _, step, failed = lapack.dposv(-self.hessian, self.gradient)
         if not failed:
             return step
+        # Scale the Hessian to a unit diagonal, and take the size of its curvature along each axis.
         scale = np.sqrt(np.abs(self.hessian.diagonal()))
         scale = np.maximum(scale, 1e-8 * max(scale.max(), 1.0))
         curvatures, axes = np.linalg.eigh(self.hessian / np.outer(scale, scale))
@@ -52,42 +60,91 @@ class Evaluation(NamedTuple):
         return axes @ (axes.T @ (self.gradient / scale) / curvatures) / scale
 
 
-Point = TypeVar("Point", bound=Any)
-"""An `Evaluation`, or a record with the same names that finds its step without a dense Hessian."""
+class HasStep(Protocol):
+    """What `ascend` reads: an `Evaluation`, or a record that steps without a dense Hessian."""
+
+    @property
+    def x(self) -> np.ndarray:
+        """The coordinates."""
+
+    @property
+    def value(self) -> float:
+        """The function's value."""
+
+    @property
+    def gradient(self) -> np.ndarray:
+        """The function's gradient."""
+
+    @property
+    def noise(self) -> float:
+        """The rounding error of the value."""
+
+    @property
+    def is_finite(self) -> bool:
+        """Whether a step can be taken from here."""
+
+    @property
+    def step(self) -> np.ndarray:
+        """Newton's step, or another that ascends."""
+
+
+Point = TypeVar("Point", bound=HasStep)
 
 
 def ascend(
     evaluate: Callable[[np.ndarray], Point],
     point: Point,
     *,
-    step_length: Callable[[Point, np.ndarray], Any] = lambda point, step: 1.0,
+    step_length: Callable[[Point, np.ndarray], float | np.ndarray] = lambda point, step: 1.0,
     tolerance: float = TOLERANCE,
     takes_last_step: bool = True,
 ) -> tuple[Point, bool]:
     """Climb from ``point``; return the last point and whether the function had levelled off.
 
-    ``step_length`` gives the largest share of a step, or of each of its coordinates, that may be
-    tried; 0 ends the search.
+    Parameters
+    ----------
+    evaluate : callable
+        Gives the point at some coordinates.
+    point
+        The start.
+    step_length : callable
+        Gives the largest share of a step, or of each of its coordinates, that may be tried. A share
+        of 0 ends the search.
+    tolerance : float
+        The decrement below which the function has levelled off.
+    takes_last_step : bool
+        Whether to take the step whose decrement is below the tolerance.
     """
-    previous, halvings = np.inf, 0
-    for _ in range(_MAX_STEPS if point.is_finite else 0):
-        decrement = float(point.gradient @ (step := point.step))
-        is_last = decrement < tolerance or previous <= decrement < _ROUNDING_TOLERANCE
+    if not point.is_finite:
+        return point, False
+    previous_decrement = np.inf
+    n_halvings = 0
+    for _ in range(_MAX_STEPS):
+        step = point.step
+        decrement = float(point.gradient @ step)
+        has_stalled = previous_decrement <= decrement < _ROUNDING_TOLERANCE
+        is_last = decrement < tolerance or has_stalled
         if is_last and not takes_last_step:
             return point, True
-        if math.isnan(decrement) or not np.count_nonzero(share := step_length(point, step)):
+        if math.isnan(decrement):
             return point, False
+        share = step_length(point, step)
+        if not np.count_nonzero(share):
+            return point, False
+
         step = share * step
         while True:
             trial = evaluate(point.x + step)
-            # Armijo's rule, allowing for gains too small to show in the value.
-            gain = trial.value - point.value + point.noise
-            if trial.is_finite and gain >= 1e-4 * (point.gradient @ step):
+            gain = trial.value - point.value + point.noise  # A true gain may be lost in rounding.
+            if trial.is_finite and gain >= _ARMIJO * (point.gradient @ step):
                 break
-            if is_last or halvings == _MAX_HALVINGS:
+            if is_last or n_halvings == _MAX_HALVINGS:
                 return point, is_last
-            step, halvings = step / 2, halvings + 1
+            step = step / 2
+            n_halvings += 1
+
         if is_last:
             return trial, True
-        point, previous = trial, decrement
+        point = trial
+        previous_decrement = decrement
     return point, False

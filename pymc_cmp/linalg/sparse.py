@@ -2,11 +2,15 @@
 
 The order is by multiple minimum degree (Liu 1985). The last columns, which fill in, are left to
 LAPACK. The inverse on the factor's pattern is by the recursion of Takahashi, Fagan and Chen (1973).
+
+The compiled functions share a layout. Sparse column c is ``cells[starts[c] : starts[c + 1]]``, from
+its diagonal down, and ``rows`` has the row of each of those cells. The ``corner`` is the dense
+matrix of the columns that follow, of which the upper triangle is used.
 """
 
 from collections.abc import Callable
 from functools import cache, partial, wraps
-from typing import Any
+from typing import Any, NamedTuple
 
 import numba
 import numpy as np
@@ -17,8 +21,10 @@ from pymc_cmp.linalg.cholesky import MOST_CELLS, Cholesky, Dense, Entries, Patte
 
 # A product in a sparse column costs about as much as this many of LAPACK's.
 _INDIRECTION = 15
-# A round of the ordering must save this many of those for each entry that it reads, and this many.
-_SAVING_BY_ENTRY, _LEAST_SAVING = 15, 1e6
+# A round of the ordering must save this many of LAPACK's products for each entry that it reads.
+_SAVING_BY_ENTRY = 15
+# It must save this many more, for its own overhead.
+_LEAST_SAVING = 1e6
 # Rows have the same neighbours if they have the same one of this many hashes.
 _HASHES = 2**40
 
@@ -34,49 +40,88 @@ def _compiled(function: Callable[..., Any]) -> Callable[..., Any]:
     return function if numba.config.DISABLE_JIT else call
 
 
-def _minimum_degree(graph: sparse.csr_array) -> tuple[np.ndarray, ...]:
-    """Return the order of elimination; and each entry of a sparse column, as a pair of rows.
+class _Ordering(NamedTuple):
+    """The order of elimination, and the entries of the sparse columns, numbered as given."""
+
+    order: np.ndarray
+    columns: np.ndarray
+    rows: np.ndarray
+
+
+def _minimum_degree(graph: sparse.csr_array) -> _Ordering:
+    """Order the rows of a symmetric pattern, which includes its diagonal, so that little fills in.
 
     Each round takes rows of low degree that do not meet, or that have the very same neighbours.
     SciPy's SuperLU has such an order, but takes minutes over a graph that fills in.
     """
-    names, rng = np.arange(graph.shape[0]), np.random.default_rng(0)
-    order, entries, cost = list[np.ndarray](), [np.empty((2, 0), np.intp)], 0.0
+    rng = np.random.default_rng(0)
+    remaining = np.arange(graph.shape[0])  # The original number of each row of the graph.
+    eliminated: list[np.ndarray] = []
+    entries = [np.empty((2, 0), np.intp)]
+    cost_so_far = 0.0
     while True:
-        degrees, size = np.diff(graph.indptr).astype(float), len(names)
-        ahead = min(_INDIRECTION * degrees @ degrees, size**3 / 3)
-        if 3 * (cost + ahead) > MOST_CELLS**1.5 and _INDIRECTION * degrees.min() ** 2 > size:
+        size = len(remaining)
+        degrees = np.diff(graph.indptr).astype(float)
+        cost_ahead = min(_INDIRECTION * degrees @ degrees, size**3 / 3)  # Sparse, or dense.
+        costs_more_than_largest_corner = 3 * (cost_so_far + cost_ahead) > MOST_CELLS**1.5
+        if costs_more_than_largest_corner and _INDIRECTION * degrees.min() ** 2 > size:
             raise MemoryError(f"{size:,} of them are too closely linked to be held sparse")
-        keys = (
-            degrees.astype(np.int64) * _HASHES + graph @ rng.integers(_HASHES, size=size) % _HASHES
-        )
-        is_least = keys == np.minimum.reduceat(keys[graph.indices], graph.indptr[:-1])
-        is_taken = is_least & (degrees <= max(2 * degrees.min(), np.median(degrees)))
-        is_taken[-1] &= not is_taken.all()  # The corner is never empty.
+
+        is_taken = _next_round(graph, degrees, rng)
         saving = (size**2 - _INDIRECTION * degrees[is_taken] ** 2).sum()
-        if saving < _SAVING_BY_ENTRY * graph.nnz + _LEAST_SAVING:
-            return np.concatenate([*order, names]), *np.hstack(entries)
-        taken, cost = graph[is_taken], cost + _INDIRECTION * (degrees[is_taken] ** 2).sum()
-        order.append(names[is_taken])
-        entries.append(np.array([order[-1].repeat(np.diff(taken.indptr)), names[taken.indices]]))
-        links, names = taken[:, ~is_taken], names[~is_taken]
-        graph = graph[~is_taken][:, ~is_taken] + links.T.tocsr() @ links
+        if saving < _SAVING_BY_ENTRY * graph.nnz + _LEAST_SAVING:  # The rest is the corner.
+            columns, rows = np.hstack(entries)
+            return _Ordering(np.concatenate([*eliminated, remaining]), columns, rows)
+
+        cost_so_far += _INDIRECTION * (degrees[is_taken] ** 2).sum()
+        taken = graph[is_taken]
+        eliminated.append(remaining[is_taken])
+        columns = remaining[is_taken].repeat(np.diff(taken.indptr))
+        entries.append(np.array([columns, remaining[taken.indices]]))
+
+        # Eliminating a row links all its neighbours with one another.
+        neighbours = taken[:, ~is_taken]
+        graph = graph[~is_taken][:, ~is_taken] + neighbours.T.tocsr() @ neighbours
+        remaining = remaining[~is_taken]
+
+
+def _next_round(
+    graph: sparse.csr_array, degrees: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """Mark the rows to eliminate next: those of low degree that no neighbour comes before.
+
+    Rows are ranked by their degree, and then by a hash of their set of neighbours.
+    """
+    hashes = graph @ rng.integers(_HASHES, size=len(degrees)) % _HASHES
+    ranks = degrees.astype(np.int64) * _HASHES + hashes
+    least_nearby = np.minimum.reduceat(ranks[graph.indices], graph.indptr[:-1])
+    has_low_degree = degrees <= max(2 * degrees.min(), np.median(degrees))
+    is_taken = (ranks == least_nearby) & has_low_degree
+    if is_taken.all():  # The corner is never empty.
+        is_taken[-1] = False
+    return is_taken
 
 
 @_compiled
 def _eliminate(starts: np.ndarray, rows: np.ndarray, cells: np.ndarray, corner: np.ndarray) -> bool:
-    """Overwrite the sparse columns by D and L, and the corner by its Schur complement."""
-    first = len(starts) - 1
-    for c in range(first):
-        pivot, end = cells[starts[c]], starts[c + 1]
+    """Overwrite the sparse columns by D and L, and the corner by its Schur complement.
+
+    Returns whether every pivot was positive.
+    """
+    n_sparse = len(starts) - 1
+    for c in range(n_sparse):
+        pivot = cells[starts[c]]
         if not pivot > 0:
             return False
+        end = starts[c + 1]
         for p in range(starts[c] + 1, end):
-            j, ratio = rows[p], cells[p] / pivot
-            t = starts[min(j, first)]
+            # Subtract a multiple of column c from column j, whose cells t walks down.
+            j = rows[p]
+            ratio = cells[p] / pivot
+            t = starts[min(j, n_sparse)]
             for q in range(p, end):
-                if j >= first:
-                    corner[j - first, rows[q] - first] -= ratio * cells[q]
+                if j >= n_sparse:
+                    corner[j - n_sparse, rows[q] - n_sparse] -= ratio * cells[q]
                 else:
                     while rows[t] < rows[q]:  # Column j has every later row of column c.
                         t += 1
@@ -86,36 +131,54 @@ def _eliminate(starts: np.ndarray, rows: np.ndarray, cells: np.ndarray, corner: 
 
 
 @_compiled
-def _substitute(
-    starts: np.ndarray, rows: np.ndarray, cells: np.ndarray, x: np.ndarray, is_forward: bool
+def _substitute_forwards(
+    starts: np.ndarray, rows: np.ndarray, cells: np.ndarray, x: np.ndarray
 ) -> None:
-    """Solve in place by the sparse columns of L, or by those of D L'."""
-    first = len(starts) - 1
-    for step in range(first):
-        c = step if is_forward else first - 1 - step
-        for k in range(0 if is_forward else x.shape[1]):
+    """Solve, in place, for each column of x, by the sparse columns of L."""
+    for c in range(len(starts) - 1):
+        for p in range(starts[c] + 1, starts[c + 1]):
+            j = rows[p]
+            for k in range(x.shape[1]):
+                x[j, k] -= cells[p] * x[c, k]
+
+
+@_compiled
+def _substitute_backwards(
+    starts: np.ndarray, rows: np.ndarray, cells: np.ndarray, x: np.ndarray
+) -> None:
+    """Solve, in place, for each column of x, by the sparse rows of D L'."""
+    for c in range(len(starts) - 2, -1, -1):
+        for k in range(x.shape[1]):
             x[c, k] /= cells[starts[c]]
         for p in range(starts[c] + 1, starts[c + 1]):
-            target, source = (rows[p], c) if is_forward else (c, rows[p])
+            j = rows[p]
             for k in range(x.shape[1]):
-                x[target, k] -= cells[p] * x[source, k]
+                x[c, k] -= cells[p] * x[j, k]
 
 
 @_compiled
 def _takahashi(
     starts: np.ndarray, rows: np.ndarray, cells: np.ndarray, inverse: np.ndarray, corner: np.ndarray
 ) -> None:
-    """Fill in the inverse's sparse columns, which start at 0, backwards from its corner."""
-    first = len(starts) - 1
-    for c in range(first - 1, -1, -1):
-        inverse[starts[c]], end = 1 / cells[starts[c]], starts[c + 1]
+    """Fill in the inverse's sparse columns, which start at 0, backwards from its corner.
+
+    With V for the inverse, and sums over the rows i > c of column c,
+
+        V[j, c] = -sum(V[j, i] L[i, c]) for j > c,    V[c, c] = 1 / D[c] - sum(L[i, c] V[i, c]).
+    """
+    n_sparse = len(starts) - 1
+    for c in range(n_sparse - 1, -1, -1):
+        inverse[starts[c]] = 1 / cells[starts[c]]
+        end = starts[c + 1]
         for p in range(starts[c] + 1, end):
-            j, total = rows[p], inverse[p]
-            t = starts[min(j, first)]
+            j = rows[p]
+            total = inverse[p]
+            t = starts[min(j, n_sparse)]
             for q in range(p, end):
-                while j < first and rows[t] < rows[q]:
+                # V[rows[q], j] is stored once, and serves the sums of both those rows.
+                while j < n_sparse and rows[t] < rows[q]:
                     t += 1
-                known = inverse[t] if j < first else corner[j - first, rows[q] - first]
+                known = inverse[t] if j < n_sparse else corner[j - n_sparse, rows[q] - n_sparse]
                 total -= known * cells[q]
                 inverse[q] -= known * cells[p]
             inverse[p] = total
@@ -123,28 +186,48 @@ def _takahashi(
 
 
 class SparsePattern(Pattern):
-    """The cells are the first columns of L, each from its diagonal down, and then the corner."""
+    """The cells are the sparse columns of L, each from its diagonal down, and then the corner.
+
+    Attributes
+    ----------
+    order, place : ndarray
+        The rows in the order of elimination, and each row's place in that order.
+    starts, rows : ndarray
+        The layout of the sparse columns, by places.
+    first, rest : int
+        The number of sparse columns, and that of the corner's columns.
+    """
 
     def __init__(self, size: int, entries: list[Entries]) -> None:
-        i, j = (np.concatenate([np.arange(size), *side]) for side in zip(*entries, strict=True))
-        graph = sparse.csr_array((np.ones(len(i), bool), (i, j)), (size, size))
-        self.order, columns, rows = _minimum_degree(graph + graph.T)
+        diagonal = np.arange(size)
+        all_rows = np.concatenate([diagonal, *(rows for rows, _ in entries)])
+        all_columns = np.concatenate([diagonal, *(columns for _, columns in entries)])
+        is_entry = np.ones(len(all_rows), bool)
+        graph = sparse.csr_array((is_entry, (all_rows, all_columns)), (size, size))
+        ordering = _minimum_degree(graph + graph.T)
+        self.order = ordering.order
         self.place = np.argsort(self.order)
-        columns, rows = self.place[columns], self.place[rows]
+
+        # A sparse cell's key is column * size + row, so sorting the keys gives the layout.
+        columns = self.place[ordering.columns]
+        rows = self.place[ordering.rows]
         self._keys = np.sort((columns * size + rows)[rows >= columns])
-        columns, self.rows = np.divmod(self._keys, size)
-        self.starts = np.r_[0, np.bincount(columns).cumsum()]
-        self.first, self.rest = len(self.starts) - 1, size + 1 - len(self.starts)
-        if (n_cells := len(self.rows) + self.rest**2) > MOST_CELLS:
+        cell_columns, self.rows = np.divmod(self._keys, size)
+        self.starts = np.r_[0, np.bincount(cell_columns).cumsum()]
+        self.first = len(self.starts) - 1
+        self.rest = size - self.first
+
+        n_cells = len(self.rows) + self.rest**2
+        if n_cells > MOST_CELLS:
             raise MemoryError(f"{self.rest:,} of them are too closely linked to be held sparse")
         super().__init__(size, entries, n_cells)
 
     def _cells(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        low, high = (f(self.place[rows], self.place[columns]) for f in (np.minimum, np.maximum))
-        in_corner = len(self.rows) + (low - self.first) * self.rest + high - self.first
-        return np.where(
-            low < self.first, self._keys.searchsorted(low * len(self.place) + high), in_corner
-        )
+        earlier = np.minimum(self.place[rows], self.place[columns])
+        later = np.maximum(self.place[rows], self.place[columns])
+        in_columns = self._keys.searchsorted(earlier * self.size + later)
+        in_corner = len(self.rows) + (earlier - self.first) * self.rest + (later - self.first)
+        return np.where(earlier < self.first, in_columns, in_corner)
 
     def corner(self, cells: np.ndarray) -> np.ndarray:
         """Return a view of the dense corner, of which the upper triangle is used."""
@@ -160,24 +243,27 @@ class SparseCholesky(Cholesky):
     pattern: SparsePattern
 
     def __init__(self, pattern: SparsePattern, cells: np.ndarray) -> None:
-        self.pattern, self._columns = pattern, (pattern.starts, pattern.rows, cells)
-        if not _eliminate(*self._columns, pattern.corner(cells)):
+        self.pattern = pattern
+        self._cells = cells
+        if not _eliminate(pattern.starts, pattern.rows, cells, pattern.corner(cells)):
             raise np.linalg.LinAlgError("The matrix is not positive definite.")
         self._schur = Dense(pattern.corner(cells))
         self.pivots = np.r_[cells[pattern.starts[:-1]], self._schur.pivots][pattern.place]
 
     def solve(self, right: np.ndarray) -> np.ndarray:
         """Substitute forwards, solve the corner, and substitute backwards."""
-        p = self.pattern
-        x = np.ascontiguousarray(right.reshape(p.size, -1)[p.order], float)
-        _substitute(*self._columns, x, True)
-        x[p.first :] = self._schur.solve(x[p.first :])
-        _substitute(*self._columns, x, False)
-        return x[p.place].reshape(right.shape)
+        pattern = self.pattern
+        x = np.ascontiguousarray(right.reshape(pattern.size, -1)[pattern.order], float)
+        _substitute_forwards(pattern.starts, pattern.rows, self._cells, x)
+        x[pattern.first :] = self._schur.solve(x[pattern.first :])
+        _substitute_backwards(pattern.starts, pattern.rows, self._cells, x)
+        return x[pattern.place].reshape(right.shape)
 
     def selected_inverse(self) -> list[np.ndarray]:
         """Invert the corner, and recur from there."""
-        corner = self.pattern.corner(inverse := np.zeros_like(self._columns[2]))
+        pattern = self.pattern
+        inverse = np.zeros_like(self._cells)
+        corner = pattern.corner(inverse)
         corner[:] = self._schur.inverse()
-        _takahashi(*self._columns, inverse, corner)
-        return self.pattern.select(inverse)
+        _takahashi(pattern.starts, pattern.rows, self._cells, inverse, corner)
+        return pattern.select(inverse)

@@ -1,12 +1,13 @@
-"""One view of a maximum-likelihood fit and of a posterior."""
+"""The view that a maximum-likelihood fit and a posterior share, and evaluating rows under draws."""
 
+import math
 from abc import abstractmethod
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import sparse, special
 
 from pymc_cmp._messages import listing, warn
@@ -16,43 +17,95 @@ from pymc_cmp.regression.data import on_rows
 from pymc_cmp.regression.design import Design, RowParameters
 from pymc_cmp.regression.estimates import quantities
 from pymc_cmp.regression.estimates.fitted_counts import FittedCounts
-from pymc_cmp.regression.estimates.quantities import Quantity
+from pymc_cmp.regression.estimates.quantities import Quantity, RowFunction
 from pymc_cmp.regression.estimates.uncertainty import Uncertain
 from pymc_cmp.regression.families import Counts, Family, Marginal
 from pymc_cmp.regression.likelihood import Specification
 
 Blocks = Callable[[], Iterable[tuple[Design, sparse.csc_array]]]
-"""Yields designs, each with a matrix of weights: sums by rows."""
+"""Yields the rows of some sums a block at a time: a design, and its weights as sums by rows."""
 
-# A function is given about this many values at a time. Many rows are instead taken in blocks that
-# stay in the processor's cache, a draw at a time, so that they share the kernel's work.
-_CELLS, _ROWS, _DRAWS = 200_000, 15_000, 8
-# Beyond this many values in a design, a sum takes their rough form.
+VectorFunction = Callable[[np.ndarray], np.ndarray]
+"""Takes one vector of estimates, in the order of the design's layout, and gives some values."""
+
+# A function of the predictors is given about this many rows times draws at once.
+_CELLS_PER_CALL = 200_000
+# Beyond this many rows times draws, a sum takes a quantity's rough form.
 _MOST_EXACT = 2_000_000
-# A part has no more than this many kriging weights.
-_KRIGED_CELLS = 2_000_000
+# The rough form is given this many rows under one draw. They stay in the processor's cache, and
+# share the kernel's work.
+_ROUGH_ROWS = 15_000
+# The predictors of those rows are evaluated for this many draws at once.
+_ROUGH_DRAWS = 8
+# A part of a block has about this many kriging weights at most.
+_MOST_KRIGING_WEIGHTS = 2_000_000
 
 
 class Estimates(FittedCounts):
     """A regression's parameters, and what they say of its training rows and of new ones.
 
+    A subclass gives the uncertainty of three kinds of function: `each`, `sums` and `apply`. The
+    "kept" rows of a design are those with no missing value.
+
     Attributes
     ----------
-    draws : ndarray
-        One vector of parameters a row, with any group effects, as the design's layout has them.
+    spec : Specification
+    design : TrainingDesign
+    family : Family
+    draws : ndarray of shape (draws, estimates)
+        Each row has the parameters and then any latent effects, in the order of the design's
+        layout. A fit has a single row.
     """
 
     def __init__(self, spec: Specification, draws: np.ndarray, title: str) -> None:
-        self.spec, self.design, self.family = spec, spec.design, spec.family
-        self.draws, self.title = draws, title
-        self.response, self.weights = spec.design.response, spec.design.weights
-        self.response_name = spec.design.response_name
-        self.n_coefficients = len(spec.design.predictors["mu"].columns) + spec.design.n_absorbed
+        design = spec.design
+        self.spec = spec
+        self.design = design
+        self.family = spec.family
+        self.draws = draws
+        self.title = title
+        self.response = design.response
+        self.response_name = design.response_name
+        self.weights = design.weights
+        self.n_coefficients = len(design.predictors["mu"].columns) + design.n_absorbed
 
-    @property
-    def repeats(self) -> np.ndarray:
-        """The number of counts that each row holds. A survey's rows hold one each."""
-        return self.design.repeats
+    # Any function of the estimates, with its uncertainty
+
+    @abstractmethod
+    def each(self, design: Design, quantity: Quantity) -> Uncertain:
+        """Return a quantity in each kept row.
+
+        If the rows take fitted effects, each row's error is right, but the covariances between
+        rows need not be. For those, use `sums`.
+        """
+
+    @abstractmethod
+    def sums(
+        self, blocks: Blocks, quantity: Quantity, link: str, is_realised: bool = True
+    ) -> Uncertain:
+        """Return weighted sums of a quantity over rows, with their whole covariance.
+
+        ``link`` names the scale on which the sums are nearest to normal. If they are to be
+        realised, and not just expected, their errors include a field's own variation at the times
+        and places where it was not fitted.
+        """
+
+    @abstractmethod
+    def apply(self, function: VectorFunction, is_whole: bool = False) -> Uncertain:
+        """Return any function of a vector of estimates.
+
+        It may read the latent effects, as well as the parameters, only if it ``is_whole``.
+        """
+
+    def predictor(self, design: Design, name: str) -> Uncertain:
+        """Return a linear predictor in each kept row."""
+        return self.each(design, quantities.predictor(name))
+
+    def effects(self, key: str, alpha: float) -> np.ndarray:
+        """Return a term's effects, their lower limits and their upper: each levels by columns."""
+        draws = self.design.effects(self.draws)[key]
+        lower, upper = np.quantile(draws, [alpha / 2, 1 - alpha / 2], axis=0)
+        return np.array([draws.mean(axis=0), lower, upper])
 
     @abstractmethod
     def bands(self, design: Design, alpha: float) -> tuple[np.ndarray, dict[str, np.ndarray]]:
@@ -62,68 +115,56 @@ class Estimates(FittedCounts):
     def count_limits(self, design: Design, alpha: float) -> np.ndarray:
         """Return the lower and the upper limits for a new count in each kept row."""
 
-    # Any function of the estimates, with its uncertainty
-
-    @abstractmethod
-    def each(self, design: Design, quantity: Quantity) -> Uncertain:
-        """Return a quantity in each kept row. For fitted groups, only its own error is right."""
-
-    @abstractmethod
-    def sums(
-        self, blocks: Blocks, quantity: Quantity, link: str, is_realised: bool = True
-    ) -> Uncertain:
-        """Return weighted sums of a quantity over rows, with their whole covariance.
-
-        If a sum ``is_realised``, that includes a field's own variation where it was not fitted.
-        """
-
-    @abstractmethod
-    def apply(
-        self, function: Callable[[np.ndarray], np.ndarray], is_whole: bool = False
-    ) -> Uncertain:
-        """Return a function of the parameters or, if it ``is_whole``, of all the estimates."""
-
-    def predictor(self, design: Design, name: str) -> Uncertain:
-        """Return a predictor in each kept row."""
-        return self.each(design, quantities.predictor(name))
-
-    def explain_errors(self) -> None:
-        """Warn of the reason that some functions have no standard error."""
-        if self.n_draws > 1:
-            warn(FitWarning("Some draws give no finite value, so some standard errors are NaN."))
-
     @property
     def n_draws(self) -> int:
         """The number of vectors of estimates that a function is applied to."""
         return len(self.draws)
 
-    def provenance(self) -> dict[str, str]:
-        """Return a report's line on where that uncertainty comes from, if it needs one."""
-        return {}
-
-    def effects(self, key: str, alpha: float) -> np.ndarray:
-        """Return a grouping's effects and the limits of their intervals, each levels by columns."""
-        draws = self.design.effects(self.draws)[key]
-        return np.array([draws.mean(axis=0), *np.quantile(draws, [alpha / 2, 1 - alpha / 2], 0)])
+    def spaced(self, limit: int) -> np.ndarray:
+        """Return at most ``limit`` of the draws, evenly spaced."""
+        stride = math.ceil(len(self.draws) / limit)
+        return self.draws[::stride]
 
     def family_on(self, design: Design) -> Family:
-        """Return the family of these rows, which for new groups averages over their effects."""
+        """Return the family of some rows, which averages over any effects that are unknown."""
         return Marginal(self.family) if design.is_averaged else self.family
 
+    def quantity(self, design: Design, which: str, *others: str) -> Quantity:
+        """Return the moment or the parameter that a user names, for the family of some rows.
+
+        ``others`` are the names that the caller handles itself. An error suggests them too.
+        """
+        return quantities.quantity(self.family_on(design), which, *others)
+
+    # What to tell the user
+
+    def provenance(self) -> dict[str, str]:
+        """Return a report's facts on where the uncertainty comes from, if it needs any."""
+        return {}
+
+    def explain_errors(self) -> None:
+        """Warn of the reason that some functions of the estimates have no standard error."""
+        if self.n_draws > 1:
+            warn(FitWarning("Some draws give no finite value, so some standard errors are NaN."))
+
     def far_from_mean(self, design: Design) -> np.ndarray:
-        """Tell in which rows a mu that is meant to be near the mean is not."""
+        """Tell in which rows mu is far from the mean, for a family whose mu approximates it."""
         if not self.family.has_edge:
             return np.zeros(design.table.size, bool)
         return self.family.is_far_from_mean(design.at(self.draws.mean(axis=0)))
 
     def approximation(self, design: Design, which: str = "mean") -> ApproximationWarning | None:
-        """Return the warning for predicting such rows; a dispersion or a psi needs none."""
-        if which in self.design.labels.values() and which != "mu":
+        """Return a warning if ``which`` is predicted in rows whose mu is far from their mean."""
+        is_dispersion_or_psi = which != "mu" and which in self.design.labels.values()
+        if is_dispersion_or_psi:
             return None
         return self.approximation_at("in rows", design.table.index[self.far_from_mean(design)])
 
     def approximation_at(self, words: str, places: pd.Index) -> ApproximationWarning | None:
-        """Return that warning for some rows or cells, if there are any."""
+        """Return a warning that mu is far from the mean at some rows or cells, if there are any.
+
+        ``words``, such as "in rows", introduce the list of those ``places``.
+        """
         if not len(places):
             return None
         return ApproximationWarning(
@@ -132,22 +173,29 @@ class Estimates(FittedCounts):
             "exposure. Use family='CMPmean', whose mu is the exact mean."
         )
 
-    def spaced(self, limit: int) -> np.ndarray:
-        """Return at most ``limit`` of the draws, evenly spaced."""
-        return self.draws[:: -(-len(self.draws) // limit)]
+    # The training rows, as `FittedCounts`
+
+    @property
+    def repeats(self) -> np.ndarray:
+        """The number of counts that each row holds. A survey's rows hold one each."""
+        return self.design.repeats
 
     def fitted(self, cost: int = 1) -> RowParameters:
-        """Evaluate the training rows under some draws; ``cost`` is the work to come on each."""
+        """Return the predictors of the training rows, under as many draws as can be afforded.
+
+        ``cost`` is the number of evaluations that the caller will make of each row under each draw.
+        """
         limit = self.most_draws(cost * self.design.table.size)
         return self.design.at(self.spaced(limit))
 
-    def quantity(self, design: Design, which: str, *others: str) -> Quantity:
-        """Return a moment or a parameter of some rows; the caller also offers ``others``."""
-        return quantities.quantity(self.family_on(design), which, *others)
-
     def moments(self) -> Moments:
-        """Return the exact moments of the training rows, under some draws."""
+        """Return the exact moments of the training rows, under some of the draws."""
         return self.family.moments(self.fitted())
+
+    def log_mass(self, lower: Counts, upper: Counts, cost: int = 1) -> np.ndarray:
+        """Return the log of each training row's P(lower <= Y <= upper), averaged over draws."""
+        by_draw = self.family.log_mass(lower, upper, self.fitted(cost)).value
+        return special.logsumexp(by_draw, axis=0) - np.log(len(by_draw))
 
     def covariate(self, name: str) -> pd.Series:
         """Return any column on the training rows, as levels if a formula takes it so."""
@@ -155,68 +203,97 @@ class Estimates(FittedCounts):
 
     def reads(self, name: str) -> bool:
         """Tell whether the formulas read a column."""
-        return name in self.spec.designer.formulas.covariates + self.spec.designer.formulas.factors
+        formulas = self.spec.designer.formulas
+        return name in formulas.covariates + formulas.factors
 
-    def by_row(self, values: Any) -> pd.Series:
-        """Return the user's values for the training rows; a Series is paired by its index."""
+    def by_row(self, values: ArrayLike) -> pd.Series:
+        """Return a user's values for the training rows. A Series is paired by its index."""
         table = self.design.table
         return super().by_row(on_rows(values, "x", table.given_index, table.kept))
 
-    def log_mass(self, lower: Counts, upper: Counts, cost: int = 1) -> np.ndarray:
-        """Return each training row's log P(lower <= Y <= upper), averaged over the draws."""
-        each = self.family.log_mass(lower, upper, self.fitted(cost)).value
-        return special.logsumexp(each, axis=0) - np.log(len(each))
 
+def split_block(
+    design: Design, weights: sparse.sparray, most_rows: int
+) -> Iterator[tuple[Design, sparse.csr_array]]:
+    """Yield the rows of a design in parts, each with its columns of ``weights``.
 
-def cut(design: Design, weights: Any, rows: int) -> Iterator[tuple[Design, sparse.csr_array]]:
-    """Yield a block in parts of so many rows, or of fewer if each is kriged from many places."""
+    A part has ``most_rows``, or fewer if each row is kriged from many places. A design with no rows
+    gives one empty part.
+    """
     for field in design.unseen_fields.values():
         if field.is_dense:
-            rows = min(rows, 1 + _KRIGED_CELLS // len(field.levels))
-    for part in (slice(j, j + rows) for j in range(0, max(design.table.size, 1), rows)):
-        yield design.take(part), sparse.csr_array(weights[:, part])
+            most_rows = min(most_rows, 1 + _MOST_KRIGING_WEIGHTS // len(field.levels))
+    for start in range(0, max(design.table.size, 1), most_rows):
+        rows = slice(start, start + most_rows)
+        yield design.take(rows), sparse.csr_array(weights[:, rows])
 
 
-def over_draws(draws: np.ndarray, design: Design, function: quantities.Function) -> Iterator[Any]:
+def _values_in_batches(
+    draws: np.ndarray, design: Design, function: RowFunction
+) -> Iterator[np.ndarray]:
     """Yield a function of the predictors under a few draws at a time, as rows by draws."""
-    step = 1 + _CELLS // max(design.table.size, 1)
-    for start in range(0, len(draws), step):
-        yield function(design.at(draws[start : start + step])).T
+    batch_size = 1 + _CELLS_PER_CALL // max(design.table.size, 1)
+    for start in range(0, len(draws), batch_size):
+        yield function(design.at(draws[start : start + batch_size])).T
+
+
+def values_by_draw(draws: np.ndarray, design: Design, function: RowFunction) -> np.ndarray:
+    """Return a function of the predictors in each row under each draw, as rows by draws."""
+    return np.hstack(list(_values_in_batches(draws, design, function)))
 
 
 @np.errstate(all="ignore")
-def summed(draws: np.ndarray, design: Design, weights: Any, quantity: Quantity) -> np.ndarray:
-    """Return a block's sums under each draw."""
+def sums_by_draw(
+    draws: np.ndarray, design: Design, weights: sparse.sparray, quantity: Quantity
+) -> np.ndarray:
+    """Return weighted sums of a quantity, as sums by draws. ``weights`` is sums by rows."""
     if design.table.size * len(draws) <= _MOST_EXACT:
-        parts = over_draws(draws, design, quantity.value)
-        return np.hstack([weights @ values for values in parts])
-    total = np.zeros((len(draws), weights.shape[0]))
-    for part, matrix in cut(design, weights, _ROWS):
-        for start in range(0, len(draws), _DRAWS):
-            at = part.at(draws[start : start + _DRAWS])
-            for j, sums in enumerate(total[start : start + _DRAWS]):
-                at_draw = {name: x[j] if x.ndim > 1 else x for name, x in at.items()}
-                sums += matrix @ quantity.rough(at_draw)
-    return total.T
+        batches = _values_in_batches(draws, design, quantity.value)
+        return np.hstack([weights @ values for values in batches])
+
+    totals = np.zeros((len(draws), weights.shape[0]))
+    for part, part_weights in split_block(design, weights, _ROUGH_ROWS):
+        for start in range(0, len(draws), _ROUGH_DRAWS):
+            batch = draws[start : start + _ROUGH_DRAWS]
+            at = part.at(batch)
+            for j in range(len(batch)):
+                totals[start + j] += part_weights @ quantity.rough(_under_draw(at, j))
+    return totals.T
+
+
+def _under_draw(at: RowParameters, draw: int) -> RowParameters:
+    """Select one draw's predictors. An array without an axis of draws serves for them all."""
+    return {name: values[draw] if values.ndim > 1 else values for name, values in at.items()}
 
 
 def with_fresh_effects(
     design: Design, params: np.ndarray, rng: np.random.Generator, only_unseen: bool = False
 ) -> RowParameters:
-    """Evaluate the predictors with new random effects, at some estimates or at each draw."""
-    at, theta = replace(design, view="typical").at(params), design.theta(params)
-    for key, fitted in design.effects(params).items():
-        if not (term := design.latent[key]).is_smooth:
-            if only_unseen and not term.has_unseen:
-                share = term.at(fitted)
-            else:
-                share = (term.draw_unseen if only_unseen else term.draw)(rng, theta[key], fitted)
-            at[term.predictor] = at[term.predictor] + share
+    """Return the predictors of some rows, with newly drawn random effects.
+
+    ``params`` is one vector of estimates, or a row for each draw. Smooths stay as they were fitted.
+    With ``only_unseen``, so do the effects of all the levels that were fitted.
+    """
+    at = replace(design, view="typical").at(params)
+    theta = design.theta(params)
+    for key, fitted_effects in design.effects(params).items():
+        term = design.latent[key]
+        if term.is_smooth:  # The typical view has it already.
+            continue
+        if not only_unseen:
+            share = term.draw(rng, theta[key], fitted_effects)
+        elif term.has_unseen:
+            share = term.draw_unseen(rng, theta[key], fitted_effects)
+        else:
+            share = term.at(fitted_effects)
+        at[term.predictor] = at[term.predictor] + share
     return at
 
 
-def drawn_at(design: Design, params: np.ndarray, rng: np.random.Generator) -> RowParameters:
-    """Evaluate the predictors with a draw of each effect that these rows average over."""
+def with_unknown_effects_drawn(
+    design: Design, params: np.ndarray, rng: np.random.Generator
+) -> RowParameters:
+    """Return the predictors of some rows, with a draw of each effect that they average over."""
     if not design.is_averaged:
         return design.at(params)
     return with_fresh_effects(design, params, rng, only_unseen=design.view == "fitted")

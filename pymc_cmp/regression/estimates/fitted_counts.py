@@ -1,34 +1,40 @@
 """Observed counts beside the distribution that a model gives them: all that a check reads."""
 
 from abc import ABC, abstractmethod
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import special
 
+from pymc_cmp._typing import Seed
 from pymc_cmp.counts import Moments
 from pymc_cmp.regression.families import Counts
 
-# Residuals are drawn one for each observation; weights beyond this total are sampled.
-_MAX_OBSERVATIONS = 1_000_000
-
-# Draws are averaged over this many, or fewer if that would pass the number of cells.
-_DRAWS, _CELLS = 400, 2_000_000
-
-Seed = int | np.random.Generator | None
+# Each observation gets a residual. If the weights stand for more than this many, a sample does.
+_MOST_OBSERVATIONS = 1_000_000
+# An average over a posterior takes as many draws as this many evaluations allow, within two limits.
+_MOST_EVALUATIONS = 2_000_000
+_LEAST_DRAWS = 10
+_MOST_DRAWS = 400
 
 
 class FittedCounts(ABC):
-    """The distribution of each row is a mixture over draws; a fit is a single draw.
+    """Each row's count and its fitted distribution.
+
+    That distribution is a mixture over the draws of a posterior. A fit counts as a single draw.
 
     Attributes
     ----------
-    response, weights : ndarray
-        Each row's count, and the observations that it stands for.
-    response_name, title : str
+    response : ndarray
+        Each row's count.
+    weights : ndarray
+        The number of observations that each row stands for.
+    response_name : str
+    title : str
+        Names the model in a plot or a report.
     n_coefficients : int
-        Those of the mean; 0 if the model does not say.
+        The number of coefficients of the mean; 0 if the model does not say.
     """
 
     response: np.ndarray
@@ -46,16 +52,20 @@ class FittedCounts(ABC):
 
     @staticmethod
     def most_draws(cells: int) -> int:
-        """Return how many draws to average over, if each costs this many evaluations."""
-        return int(np.clip(_CELLS // cells, 10, _DRAWS))
+        """Return how many draws to average over, if each costs ``cells`` evaluations."""
+        return int(np.clip(_MOST_EVALUATIONS // cells, _LEAST_DRAWS, _MOST_DRAWS))
 
     @abstractmethod
     def log_mass(self, lower: Counts, upper: Counts, cost: int = 1) -> np.ndarray:
-        """Return each row's log P(lower <= Y <= upper); ``cost`` is how many such calls come."""
+        """Return each row's log P(lower <= Y <= upper).
+
+        ``cost`` is the number of such calls that the caller will make. With more of them, each
+        averages over fewer draws.
+        """
 
     @abstractmethod
     def moments(self) -> Moments:
-        """Return the moments, draws by rows."""
+        """Return the moments of the fitted distributions, each of them draws by rows."""
 
     @abstractmethod
     def covariate(self, name: str) -> pd.Series:
@@ -69,14 +79,15 @@ class FittedCounts(ABC):
             return False
         return True
 
-    def by_row(self, values: Any) -> pd.Series:
-        """Return the user's values as a named column; raise unless there is one for each row."""
+    def by_row(self, values: ArrayLike) -> pd.Series:
+        """Return a user's values as a named column. Raise unless there is one for each row."""
         if np.shape(values) != self.response.shape:
             raise ValueError(
                 f"x must be a name, or have a value for each of the {len(self.response)} fitted "
                 f"rows, but its shape is {np.shape(values)}."
             )
-        return pd.Series(values).rename(getattr(values, "name", None) or "x")
+        name = getattr(values, "name", None) or "x"
+        return pd.Series(values).rename(name)
 
     def mean(self) -> np.ndarray:
         """Return each row's mean, averaged over the draws."""
@@ -85,27 +96,32 @@ class FittedCounts(ABC):
     def mean_variance(self) -> np.ndarray:
         """Return the variance of each row's fitted mean.
 
-        Over the count's own variance it is the share of that which the fit has absorbed.
+        Divided by the variance of the row's count, it is the share that the fit has absorbed.
         """
         means = self.moments().mean
-        return np.nanvar(means, axis=0, ddof=int(len(means) > 1))
+        return np.nanvar(means, axis=0, ddof=1 if len(means) > 1 else 0)
 
     def quantile_residuals(self, seed: Seed, by_row: bool = False) -> tuple[np.ndarray, np.ndarray]:
-        """Return each observation's row and its residual (Dunn and Smyth 1996), or each row's.
+        """Return the row of each observation, and its randomised quantile residual.
 
-        The residual is the normal quantile of a uniform point between P(Y < y) and P(Y <= y).
+        The residual is the normal quantile of a uniform point between P(Y < y) and P(Y <= y)
+        (Dunn and Smyth 1996). With ``by_row`` a row has one residual, whatever its weight.
         """
         y = self.response
         # A child stream: if the same seed simulated the counts, its uniforms would mirror them.
         [rng] = np.random.default_rng(seed).spawn(1)
         repeats = np.ones(len(y), int) if by_row else self.repeats
-        if repeats.sum() > max(_MAX_OBSERVATIONS, len(y)):
-            repeats = rng.multivariate_hypergeometric(repeats, _MAX_OBSERVATIONS)
+        if repeats.sum() > max(_MOST_OBSERVATIONS, len(y)):
+            repeats = rng.multivariate_hypergeometric(repeats, _MOST_OBSERVATIONS)
         rows = np.repeat(np.arange(len(y)), repeats)
-        below, at = self.log_mass(0, y - 1)[rows], self.log_mass(y, y)[rows]
-        above = self.log_mass(y + 1, np.inf)[rows]
-        share = rng.uniform(size=len(rows))
-        # Each from its own tail, so that an outlier's residual stays finite.
-        left = np.logaddexp(below, at + np.log(share))
-        right = np.logaddexp(above, at + np.log1p(-share))
-        return rows, special.ndtri_exp(np.minimum(left, right)) * np.where(left < right, 1, -1)
+
+        log_below = self.log_mass(0, y - 1)[rows]
+        log_equal = self.log_mass(y, y)[rows]
+        log_above = self.log_mass(y + 1, np.inf)[rows]
+        uniform = rng.uniform(size=len(rows))
+        log_left_tail = np.logaddexp(log_below, log_equal + np.log(uniform))
+        log_right_tail = np.logaddexp(log_above, log_equal + np.log1p(-uniform))
+
+        # The quantile is taken from the smaller tail, so that an outlier's residual stays finite.
+        quantile = special.ndtri_exp(np.minimum(log_left_tail, log_right_tail))
+        return rows, quantile * np.where(log_left_tail < log_right_tail, 1, -1)

@@ -1,8 +1,23 @@
 """The likelihood of each cluster of rows under each draw, with its own effects integrated out.
 
 Leaving out a cluster whose effects were fitted to it makes importance ratios that no smoothing can
-save (Merkle, Furr and Rabe-Hesketh 2019). The integral is by adaptive Gauss-Hermite quadrature,
-level within level (Pinheiro and Chao 2006), for many draws at once.
+save (Merkle, Furr and Rabe-Hesketh 2019). So the cluster is scored by
+
+    L = integral of  prod_i p(y_i | predictors_i + z_i' u)  N(u; 0, I) du,
+
+where z_i is row i of Z Λ. Within a cluster the factors must nest, and then they form "strata", from
+the coarsest at the top to the finest. The integral is by adaptive Gauss-Hermite quadrature, level
+within level (Pinheiro and Chao 2006), for many draws at once:
+
+1. Newton's method finds the mode of u. Each step eliminates the strata from the finest up, and
+   substitutes back from the top down.
+2. The elimination also gives a normal approximation to each level's u, given the u above it: the
+   mean is mode + slope (u_above - mode_above), and the covariance is root root'.
+3. Each level's nodes are placed by that approximation, for each node of the levels above.
+4. The sums over nodes are taken from the finest stratum up.
+
+The rows are sorted so that each level is a run of them. A "slot" is one of a row's effects: an
+entry of z_i.
 """
 
 from dataclasses import replace
@@ -19,28 +34,124 @@ from pymc_cmp.regression.families import Family
 
 # The nodes for each effect, by the number of effects on a row.
 _NODES = {0: 1, 1: 21, 2: 13, 3: 7, 4: 5}
-# Rows times nodes: in a block of draws; in one draw, at most; and in all, which takes minutes.
-_BLOCK, _MOST_IN_ONE, _MOST_IN_ALL = 200_000, 20_000_000, 10_000_000_000
-# Newton's method needs only to place the nodes: to this share of an sd, by steps of at most this
-# much in a predictor. Where a likelihood is convex, this is the least precision beside the prior's.
-_CLOSE, _LONGEST, _LEAST_PRECISION, _MOST_STEPS = 0.02, 1.5, 0.25, 60
+# Draws are taken in blocks that need about this many probabilities, one for each row and node.
+_BLOCK_CELLS = 200_000
+# A single draw may need this many.
+_MOST_IN_ONE = 20_000_000
+# All the draws may need this many, which take minutes.
+_MOST_IN_ALL = 10_000_000_000
+# Newton's method needs only to place the nodes, so it stops at steps below this share of an sd.
+_TOLERANCE = 0.02
+_MOST_STEPS = 60
+# A step changes no predictor by more than this.
+_LONGEST_STEP = 1.5
+# Where a log-likelihood is convex, a precision is held to at least this share of the prior's.
+_LEAST_PRECISION = 0.25
 
 
 class _Stratum(NamedTuple):
-    """Terms with the same levels, each level a run of rows within one of the stratum above."""
+    """The terms that share some levels, each of which lies within one level of the stratum above.
 
-    keys: list[str]
-    rows: np.ndarray  # Each row's level.
-    parents: np.ndarray  # Each level's in the stratum above, or its cluster.
+    Attributes
+    ----------
+    row_levels : ndarray
+        Each row's level.
+    parents : ndarray
+        For each level, its level in the stratum above or, at the top, its cluster.
+    slots : slice
+        The terms' places among a row's effects. Those of the strata above come before them.
+    """
+
+    row_levels: np.ndarray
+    parents: np.ndarray
     slots: slice
 
 
-def _totals(values: np.ndarray, owners: np.ndarray, axis: int = -1) -> np.ndarray:
-    return np.add.reduceat(values, np.flatnonzero(np.diff(owners, prepend=-1)), axis)
+class _Elimination(NamedTuple):
+    """What eliminating a stratum gives. Each array begins with the axes of draws and levels.
+
+    Attributes
+    ----------
+    step : ndarray
+        Newton's step in a level's u if the strata above stay, as a column.
+    slope : ndarray
+        The derivative of that step by the u of the strata above.
+    root : ndarray
+        A factor of the covariance of a level's u, given the strata above.
+    """
+
+    step: np.ndarray
+    slope: np.ndarray
+    root: np.ndarray
+
+
+def _run_starts(codes: np.ndarray) -> np.ndarray:
+    """Return the place at which each run of equal codes begins."""
+    return np.flatnonzero(np.diff(codes, prepend=-1))
+
+
+def _run_totals(values: np.ndarray, codes: np.ndarray, axis: int = -1) -> np.ndarray:
+    """Add up the values in each run of equal codes, along an axis."""
+    return np.add.reduceat(values, _run_starts(codes), axis)
+
+
+def _with_node_axes(array: np.ndarray, count: int) -> np.ndarray:
+    """Insert axes of length 1 after the axis of draws, to broadcast against the axes of nodes."""
+    return np.expand_dims(array, tuple(range(1, 1 + count)))
+
+
+def _append_slots(above: np.ndarray, new: np.ndarray) -> np.ndarray:
+    """Join a stratum's effects to those of the strata above, which repeat for each of its nodes."""
+    repeated = np.broadcast_to(above, (*new.shape[:-1], above.shape[-1]))
+    return np.concatenate([repeated, new], axis=-1)
+
+
+def _nested_strata(
+    design: TrainingDesign, clusters: np.ndarray, partitions: dict[str, np.ndarray]
+) -> list[_Stratum]:
+    """Return the strata of some terms, from the top down. Raise if the terms do not nest.
+
+    ``partitions`` has each sorted row's level in each term, and begins with the coarsest term.
+    """
+    strata: list[_Stratum] = []
+    levels_above = clusters
+    n_slots = 0
+    for key, codes in partitions.items():
+        starts_level = np.diff(codes, prepend=-1) != 0
+        row_levels = starts_level.cumsum() - 1
+        is_in_pieces = row_levels[-1] != codes.max()
+        straddles_parents = np.diff(levels_above)[~starts_level[1:]].any()
+        if is_in_pieces or straddles_parents:
+            raise ValueError(
+                f"The factors {listing(list(partitions))} cross within a cluster, so their effects "
+                "cannot be integrated out together. Take one of them as by=."
+            )
+
+        first_slot = n_slots
+        n_slots += design.latent[key].shape[1]
+        has_same_levels = row_levels[-1] == levels_above[-1]
+        if strata and has_same_levels:
+            strata[-1] = strata[-1]._replace(slots=slice(strata[-1].slots.start, n_slots))
+        else:
+            parents = levels_above[starts_level]
+            strata.append(_Stratum(row_levels, parents, slice(first_slot, n_slots)))
+        levels_above = row_levels
+    return strata
 
 
 class ClusterLikelihood:
-    """Integrates over each term's effects in the rows that ``integrated`` marks for it."""
+    """The log-likelihood of each cluster, as a function of a posterior's draws.
+
+    Parameters
+    ----------
+    design : TrainingDesign
+    family : Family
+    clusters : ndarray
+        Each row's cluster, numbered from 0.
+    integrated : dict
+        For some terms, the rows in which their effects are integrated out. Elsewhere an effect is
+        taken from the draw.
+    """
 
     def __init__(
         self,
@@ -49,157 +160,239 @@ class ClusterLikelihood:
         clusters: np.ndarray,
         integrated: dict[str, np.ndarray],
     ) -> None:
-        partitions = {
-            key: np.unique(np.c_[clusters, design.latent[key].codes], axis=0, return_inverse=True)[
-                1
-            ]
-            for key, rows in integrated.items()
-            if rows.any()
-        }
+        # A level that spans several clusters counts as a new level in each.
+        partitions = {}
+        for key, is_integrated in integrated.items():
+            if is_integrated.any():
+                pairs = np.column_stack([clusters, design.latent[key].codes])
+                _, partitions[key] = np.unique(pairs, axis=0, return_inverse=True)
+
+        # Sort the rows by cluster, and then by each term from the coarsest to the finest.
         keys = sorted(partitions, key=lambda key: partitions[key].max())
         order = np.lexsort([*(partitions[key] for key in reversed(keys)), clusters])
-        self._design, self._family = design.take(order), family
+        self._design = design.take(order)
+        self._family = family
+        self._clusters = clusters[order]
         self._integrated = {key: integrated[key][order] for key in keys}
-        self._clusters = above = clusters[order]
-        self._strata, width = list[_Stratum](), 0
+        sorted_partitions = {key: partitions[key][order] for key in keys}
+        self._strata = _nested_strata(design, self._clusters, sorted_partitions)
+
+        self._slot_predictors: list[str] = []
         for key in keys:
-            is_first = np.diff(partitions[key][order], prepend=-1) != 0
-            rows, start, width = is_first.cumsum() - 1, width, width + design.latent[key].shape[1]
-            if rows[-1] != partitions[key].max() or np.diff(above)[~is_first[1:]].any():
-                raise ValueError(
-                    f"The factors {listing(keys)} cross within a cluster, so their effects cannot "
-                    "be integrated out together. Take one of them as by=."
-                )
-            if self._strata and rows[-1] == above[-1]:
-                last = self._strata[-1]
-                self._strata[-1] = last._replace(
-                    keys=[*last.keys, key], slots=slice(last.slots.start, width)
-                )
-            else:
-                self._strata.append(_Stratum([key], rows, above[is_first], slice(start, width)))
-            above = rows
-        self._predictors = [
-            design.latent[k].predictor for k in keys for _ in design.latent[k].columns
-        ]
-        if width not in _NODES:
+            term = design.latent[key]
+            self._slot_predictors += [term.predictor] * len(term.columns)
+        n_slots = len(self._slot_predictors)
+        if n_slots not in _NODES:
             raise ValueError(
-                f"Each row has {width} effects to integrate out, and the limit is {max(_NODES)}. "
+                f"Each row has {n_slots} effects to integrate out, and the limit is {max(_NODES)}. "
                 "Score the rows given their fitted effects, without by=, or refit with fewer."
             )
 
     def __call__(self, draws: np.ndarray) -> np.ndarray:
-        """Return the log-likelihoods, draws by clusters."""
-        width = len(self._predictors)
-        cells = self._design.table.size * _NODES[width] ** width
+        """Return the log-likelihoods, as draws by clusters."""
+        n_slots = len(self._slot_predictors)
+        cells = self._design.table.size * _NODES[n_slots] ** n_slots
         if cells > _MOST_IN_ONE or cells * len(draws) > _MOST_IN_ALL:
             raise ValueError(
                 f"That needs {cells:,} probabilities for each of {len(draws):,} draws; the limits "
                 f"are {_MOST_IN_ONE:,} for one, and {_MOST_IN_ALL:,} in all. Score fewer rows, "
                 "with data=, or pass fewer draws, as in idata.isel(draw=slice(None, None, 10))."
             )
-        blocks = np.array_split(draws, min(len(draws), 1 + cells * len(draws) // _BLOCK))
+        n_blocks = min(len(draws), 1 + cells * len(draws) // _BLOCK_CELLS)
+        blocks = np.array_split(draws, n_blocks)
         with np.errstate(all="ignore"):
-            return np.concatenate([self._block(block) for block in blocks])
+            return np.concatenate([self._log_likelihoods(block) for block in blocks])
+
+    def _log_likelihoods(self, draws: np.ndarray) -> np.ndarray:
+        """Return the log-likelihoods under a block of draws."""
+        at = self._known_predictors(draws)
+        z = self._z_lambda(draws)
+        if not self._strata:
+            no_effects = np.empty_like(z)
+            rows = self._log_pmf(at, z, no_effects, derivatives=False)
+            return _run_totals(rows.value, self._clusters)
+        modes, eliminations = self._find_modes(at, z)
+        return self._quadrature(at, z, modes, eliminations)
+
+    def _known_predictors(self, draws: np.ndarray) -> RowParameters:
+        """Return the predictors under each draw, without the effects that are integrated out."""
+        design = self._design
+        at = replace(design, view="typical").at(draws)
+        for key, effects in design.effects(draws).items():
+            term = design.latent[key]
+            if term.is_smooth:  # The typical view has it already.
+                continue
+            # An integrated row may be of an unseen level, which has no effect to look up.
+            is_integrated = self._integrated.get(key, False)
+            known = replace(term, codes=np.where(is_integrated, 0, term.codes))
+            at[term.predictor] = at[term.predictor] + np.where(is_integrated, 0, known.at(effects))
+        return at
+
+    def _z_lambda(self, draws: np.ndarray) -> np.ndarray:
+        """Return z, as draws by rows by slots. It is 0 where an effect is not integrated out."""
+        design = self._design
+        theta = design.theta(draws)
+        parts = [np.empty((len(draws), design.table.size, 0))]
+        for key, is_integrated in self._integrated.items():
+            term = design.latent[key]
+            matrix = term.matrix * is_integrated[:, None]
+            parts.append(matrix @ term.covariance_factor(theta[key]))
+        return np.concatenate(parts, axis=-1)
 
     def _log_pmf(
         self, at: RowParameters, z: np.ndarray, u: np.ndarray, derivatives: bool
     ) -> Derivatives:
-        """Evaluate the rows; ``u`` has axes of nodes between its draws and its rows."""
-        design, nodes = self._design, (slice(None), *[None] * (u.ndim - 3))
-        at = {name: x[nodes] if x.ndim > 1 else x for name, x in at.items()}
-        for slot, name in enumerate(self._predictors):
-            at[name] = at[name] + z[..., slot][nodes] * u[..., slot]
+        """Return the rows' weighted log-probabilities, with z' u added to their predictors.
+
+        ``u`` has the axes of ``z``, with any axes of nodes between its draws and its rows.
+        """
+        design = self._design
+        n_node_axes = u.ndim - z.ndim
+        at = {
+            name: _with_node_axes(values, n_node_axes) if values.ndim > 1 else values
+            for name, values in at.items()
+        }
+        for slot, name in enumerate(self._slot_predictors):
+            at[name] = at[name] + _with_node_axes(z[..., slot], n_node_axes) * u[..., slot]
         rows = self._family.log_pmf(design.response, at, derivatives, design.log_factorial)
         return rows * design.weights if design.is_weighted else rows
 
-    def _block(self, draws: np.ndarray) -> np.ndarray:
-        design = self._design
-        at, theta = replace(design, view="typical").at(draws), design.theta(draws)
-        parts = [np.empty((len(draws), design.table.size, 0))]
-        for key, effects in design.effects(draws).items():
-            term, is_out = design.latent[key], self._integrated.get(key, False)
-            if term.is_smooth:
-                continue
-            known = replace(term, codes=np.where(is_out, 0, term.codes))
-            at[term.predictor] = at[term.predictor] + np.where(is_out, 0, known.at(effects))
-        for key, is_out in self._integrated.items():
-            term = design.latent[key]
-            parts.append(term.matrix * is_out[:, None] @ term.covariance_factor(theta[key]))
-        z = np.concatenate(parts, axis=-1)
-        if not self._strata:
-            return _totals(self._log_pmf(at, z, z, False).value, self._clusters)
-        return self._quadrature(at, z, *self._modes(at, z))
+    # Newton's method
 
-    def _modes(self, at: RowParameters, z: np.ndarray) -> tuple[list[np.ndarray], ...]:
-        """Return each stratum's modes, their slopes in those above, and covariance factors."""
-        strata, names = self._strata, self._predictors
-        modes = [np.zeros((len(z), len(x.parents), x.slots.stop - x.slots.start)) for x in strata]
+    def _find_modes(
+        self, at: RowParameters, z: np.ndarray
+    ) -> tuple[list[np.ndarray], list[_Elimination]]:
+        """Return each stratum's modes, as draws by levels by slots, and its last elimination."""
+        modes = []
+        for stratum in self._strata:
+            n_slots = stratum.slots.stop - stratum.slots.start
+            modes.append(np.zeros((len(z), len(stratum.parents), n_slots)))
+
         for _ in range(_MOST_STEPS):
-            u = np.concatenate([m[:, x.rows] for m, x in zip(modes, strata, strict=True)], axis=-1)
-            rows, information = self._log_pmf(at, z, u, True), z[..., None] * z[..., None, :]
-            score = np.stack([rows.first[name] * z[..., s] for s, name in enumerate(names)], -1)
-            for (s, a), (t, b) in product(enumerate(names), repeat=2):
-                information[..., s, t] *= -rows.second_by(a, b)
-            score, information = np.nan_to_num(score[..., None]), np.nan_to_num(information)
-            owners = strata[-1].rows
-            steps, slopes, roots = (list[np.ndarray]() for _ in range(3))
-            for mode, (_, _, parents, own) in zip(modes[::-1], strata[::-1], strict=True):
-                score, information = _totals(score, owners, 1), _totals(information, owners, 1)
-                values, axes = np.linalg.eigh(information[..., own, own])
-                root = axes / np.sqrt(np.maximum(1 + values, _LEAST_PRECISION))[..., None, :]
-                covariance, links = root @ root.mT, information[..., own, : own.start]
-                step, slope = (
-                    covariance @ (score[..., own, :] - mode[..., None]),
-                    -covariance @ links,
-                )
-                score = score[..., : own.start, :] - links.mT @ step
-                information = information[..., : own.start, : own.start] + links.mT @ slope
-                owners, steps, slopes, roots = (
-                    parents,
-                    [step, *steps],
-                    [slope, *slopes],
-                    [root, *roots],
-                )
-            whole = steps[0]
-            for stratum, step, slope in zip(strata[1:], steps[1:], slopes[1:], strict=True):
-                whole = whole[:, stratum.parents]
-                whole = np.concatenate([whole, step + slope @ whole], axis=-2)
-            whole = whole[..., 0][:, strata[-1].rows]
-            starts = np.flatnonzero(np.diff(strata[0].rows, prepend=-1))
-            reach = np.maximum.reduceat(np.abs(whole * z).sum(axis=-1), starts, axis=1)
-            whole *= (_LONGEST / np.maximum(reach, _LONGEST))[:, strata[0].rows, None]
-            for mode, stratum in zip(modes, strata, strict=True):
-                mode[:, stratum.rows] += whole[..., stratum.slots]
-            pairs = zip(roots, steps, strict=True)
-            if all(np.abs(np.linalg.solve(*pair)).max() < _CLOSE for pair in pairs):
+            score, information = self._row_derivatives(at, z, modes)
+            eliminations = self._eliminate(score, information, modes)
+            row_steps = self._substitute_back(eliminations, z)
+            for mode, stratum in zip(modes, self._strata, strict=True):
+                # The rows of a level all have the same step, and indexing adds it only once.
+                mode[:, stratum.row_levels] += row_steps[..., stratum.slots]
+            steps_in_sds = (np.linalg.solve(part.root, part.step) for part in eliminations)
+            if all(np.abs(step).max() < _TOLERANCE for step in steps_in_sds):
                 break
-        return modes, slopes, roots
+        return modes, eliminations
+
+    def _row_derivatives(
+        self, at: RowParameters, z: np.ndarray, modes: list[np.ndarray]
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return each row's score by its u, as a column, and its information, under each draw."""
+        by_stratum = zip(modes, self._strata, strict=True)
+        u = np.concatenate([mode[:, stratum.row_levels] for mode, stratum in by_stratum], axis=-1)
+        rows = self._log_pmf(at, z, u, derivatives=True)
+
+        slots = list(enumerate(self._slot_predictors))
+        score = np.stack([rows.first[name] * z[..., slot] for slot, name in slots], axis=-1)
+        information = z[..., None] * z[..., None, :]
+        for (slot, name), (other_slot, other_name) in product(slots, repeat=2):
+            information[..., slot, other_slot] *= -rows.second_by(name, other_name)
+        return np.nan_to_num(score[..., None]), np.nan_to_num(information)
+
+    def _eliminate(
+        self, score: np.ndarray, information: np.ndarray, modes: list[np.ndarray]
+    ) -> list[_Elimination]:
+        """Eliminate the strata from the rows' derivatives. The results are from the top down."""
+        eliminations: list[_Elimination] = []
+        owners = self._strata[-1].row_levels
+        for mode, stratum in zip(modes[::-1], self._strata[::-1], strict=True):
+            score = _run_totals(score, owners, axis=1)
+            information = _run_totals(information, owners, axis=1)
+            here = stratum.slots
+            above = slice(here.start)
+
+            # The prior adds I to the information, and -u to the score.
+            eigenvalues, eigenvectors = np.linalg.eigh(information[..., here, here])
+            precisions = np.maximum(1 + eigenvalues, _LEAST_PRECISION)
+            root = eigenvectors / np.sqrt(precisions)[..., None, :]
+            covariance = root @ root.mT
+            coupling = information[..., here, above]
+            step = covariance @ (score[..., here, :] - mode[..., None])
+            slope = -covariance @ coupling
+            eliminations.insert(0, _Elimination(step, slope, root))
+
+            # The strata above are left with the Schur complement.
+            score = score[..., above, :] - coupling.mT @ step
+            information = information[..., above, above] + coupling.mT @ slope
+            owners = stratum.parents
+        return eliminations
+
+    def _substitute_back(self, eliminations: list[_Elimination], z: np.ndarray) -> np.ndarray:
+        """Return Newton's step in each row's u, in the shape of z, shortened if it is too long."""
+        steps = eliminations[0].step
+        for stratum, elimination in zip(self._strata[1:], eliminations[1:], strict=True):
+            steps_above = steps[:, stratum.parents]
+            steps_here = elimination.step + elimination.slope @ steps_above
+            steps = np.concatenate([steps_above, steps_here], axis=-2)
+        row_steps = steps[..., 0][:, self._strata[-1].row_levels]
+
+        # All that lies within a level of the top stratum is shortened together.
+        top_levels = self._strata[0].row_levels
+        changes = np.abs(row_steps * z).sum(axis=-1)
+        largest_changes = np.maximum.reduceat(changes, _run_starts(top_levels), axis=1)
+        shortening = _LONGEST_STEP / np.maximum(largest_changes, _LONGEST_STEP)
+        row_steps *= shortening[:, top_levels, None]
+        return row_steps
+
+    # Quadrature
+
+    def _place_nodes(
+        self, modes: list[np.ndarray], eliminations: list[_Elimination]
+    ) -> tuple[np.ndarray, list[np.ndarray]]:
+        """Return u at all the nodes, and each stratum's log weights, which include the prior.
+
+        The axes of u are: draws, the nodes of each stratum, the finest levels, and slots. A
+        stratum's weights have: draws, the nodes of each stratum down to itself, and its levels.
+        """
+        points, weights = special.roots_hermitenorm(_NODES[len(self._slot_predictors)])
+        # The rule integrates against a standard normal density, which this divides out.
+        rule_log_weights = np.log(weights / weights.sum()) + points**2 / 2
+
+        n_draws = len(modes[0])
+        n_clusters = self._clusters[-1] + 1
+        u = np.empty((n_draws, n_clusters, 0))
+        shifts = np.empty_like(u)  # u less its mode.
+        log_weights = []
+        strata = zip(self._strata, modes, eliminations, strict=True)
+        for depth, (stratum, mode, elimination) in enumerate(strata, start=1):
+            # The product rule: a row for each node, with the number of its point in each slot.
+            grid = np.array(list(product(range(len(points)), repeat=mode.shape[-1])))
+            u_above = u[..., None, stratum.parents, :]
+            shifts_above = shifts[..., None, stratum.parents, :]
+
+            slope = _with_node_axes(elimination.slope, depth)
+            root = _with_node_axes(elimination.root, depth - 1)
+            centres = (slope @ shifts_above[..., None])[..., 0]
+            shifts_here = centres + np.einsum("...lab,kb->...kla", root, points[grid])
+            shifts = _append_slots(shifts_above, shifts_here)
+            u = _append_slots(u_above, shifts_here + _with_node_axes(mode, depth))
+
+            log_jacobian = _with_node_axes(np.linalg.slogdet(elimination.root).logabsdet, depth)
+            grid_log_weights = rule_log_weights[grid].sum(axis=1)[:, None]
+            log_prior = -(u[..., stratum.slots] ** 2).sum(axis=-1) / 2
+            log_weights.append(log_jacobian + grid_log_weights + log_prior)
+        return u, log_weights
 
     def _quadrature(
-        self, at: RowParameters, z: np.ndarray, *approximation: list[np.ndarray]
+        self,
+        at: RowParameters,
+        z: np.ndarray,
+        modes: list[np.ndarray],
+        eliminations: list[_Elimination],
     ) -> np.ndarray:
-        """Sum over an axis of nodes for each stratum, which follow the nodes of those above."""
-        points, weights = special.roots_hermitenorm(_NODES[z.shape[-1]])
-        weights = np.log(weights / weights.sum()) + points**2 / 2
-        shifts = u = np.empty((len(z), self._clusters[-1] + 1, 0))
-        log_weights = []
-        for stratum, mode, slope, root in zip(self._strata, *approximation, strict=True):
-            grid = np.array(list(product(range(len(points)), repeat=mode.shape[-1])))
-            nodes = slice(None), *[None] * (u.ndim - 2)
-            shifts, u = (x[..., None, stratum.parents, :] for x in (shifts, u))
-            own = (slope[nodes] @ shifts[..., None])[..., 0]
-            own = own + np.einsum("...lab,kb->...kla", root[nodes[:-1]], points[grid])
-            shifts, u = (
-                np.concatenate([np.broadcast_to(x, (*own.shape[:-1], x.shape[-1])), new], axis=-1)
-                for x, new in [(shifts, own), (u, own + mode[nodes])]
-            )
-            volume = np.linalg.slogdet(root)[1][nodes] + weights[grid].sum(axis=1)[:, None]
-            log_weights.append(volume - (u[..., stratum.slots] ** 2).sum(axis=-1) / 2)
-        owners = self._strata[-1].rows
-        total = np.nan_to_num(self._log_pmf(at, z, u[..., owners, :], False).value, nan=-np.inf)
-        for stratum, own in zip(self._strata[::-1], log_weights[::-1], strict=True):
-            total, owners = (
-                special.logsumexp(_totals(total, owners) + own, axis=-2),
-                stratum.parents,
-            )
-        return _totals(total, owners)
+        """Return the log of each cluster's integral, as draws by clusters."""
+        u, log_weights = self._place_nodes(modes, eliminations)
+        owners = self._strata[-1].row_levels
+        rows = self._log_pmf(at, z, u[..., owners, :], derivatives=False)
+        log_likelihood = np.nan_to_num(rows.value, nan=-np.inf)
+        for stratum, log_weight in zip(self._strata[::-1], log_weights[::-1], strict=True):
+            by_level = _run_totals(log_likelihood, owners)
+            log_likelihood = special.logsumexp(by_level + log_weight, axis=-2)
+            owners = stratum.parents
+        return _run_totals(log_likelihood, owners)

@@ -1,112 +1,153 @@
-"""What can be estimated for a row: a moment, a parameter or a predictor."""
+"""What can be estimated for a row: a moment, a probability, a parameter or a predictor."""
 
 from collections.abc import Callable
-from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from pymc_cmp._messages import suggestion
 from pymc_cmp.regression.design import RowParameters
 from pymc_cmp.regression.estimates.uncertainty import LINKS
 from pymc_cmp.regression.families import Family
 
-Function = Callable[[RowParameters], np.ndarray]
-# The step in a predictor, for a slope that the family does not give.
+RowFunction = Callable[[RowParameters], np.ndarray]
+"""Takes the predictors of some rows, by name, and gives a value for each row."""
+
+# The step in a predictor for a central difference, where the family does not give the slope.
 _STEP = 1e-5
+# From here up, a float cannot tell neighbouring counts apart.
+_COUNT_LIMIT = 2**53
+# The link of each parameter that has bounds.
+_PARAMETER_LINKS = {"mu": "log", "psi": "logit"}
 
 
 class Quantity(NamedTuple):
-    """A function of a row's predictors.
+    """A function of a row's predictors, with what is needed to find its error.
 
     Attributes
     ----------
-    value, rough : callable
-        The function; and the same to seven digits, for sums over many rows and draws.
+    value : callable
+        The function itself.
+    rough : callable
+        The function to seven digits, which may be quicker. It is for sums over many rows and draws.
     slopes : callable
-        Gives its derivative by each predictor.
+        Gives the function's derivative by each predictor, under that predictor's name.
     link : str
         Names the scale on which its estimate is nearest to normal.
     predictor : str
-        The one without whose coefficients it has no standard error.
+        If any coefficient of this predictor has no standard error, the quantity has none.
     """
 
-    value: Function
-    rough: Function
+    value: RowFunction
+    rough: RowFunction
     slopes: Callable[[RowParameters], RowParameters]
     link: str
     predictor: str
 
     def linked(self) -> "Quantity":
-        """Return it on the scale of its link."""
+        """Return the quantity on the scale of its link, such as the log mean for the mean."""
         link = LINKS[self.link]
 
-        def slopes(at: RowParameters) -> RowParameters:
-            slope = link.slope(self.value(at))
-            return {name: slope * x for name, x in self.slopes(at).items()}
+        def value(at: RowParameters) -> np.ndarray:
+            return link.forward(self.value(at))
 
-        value, rough = (lambda at, f=f: link.forward(f(at)) for f in (self.value, self.rough))
+        def rough(at: RowParameters) -> np.ndarray:
+            return link.forward(self.rough(at))
+
+        def slopes(at: RowParameters) -> RowParameters:
+            link_slope = link.slope(self.value(at))
+            return {name: link_slope * slope for name, slope in self.slopes(at).items()}
+
         return Quantity(value, rough, slopes, "identity", self.predictor)
 
 
-def _differences(function: Function, at: RowParameters) -> RowParameters:
-    names = (name for name in at if "bound" not in name)
-    ends = {k: [function(at | {k: at[k] + h}) for h in (_STEP, -_STEP)] for k in names}
-    return {name: (above - below) / (2 * _STEP) for name, (above, below) in ends.items()}
+def _with_numerical_slopes(function: RowFunction, link: str, predictor: str) -> Quantity:
+    """Return a function of the predictors as a quantity, whose slopes are central differences."""
 
+    @np.errstate(all="ignore")
+    def value(at: RowParameters) -> np.ndarray:
+        return np.broadcast_to(function(at), at["mu"].shape)
 
-def _of_function(function: Function, link: str, name: str) -> Quantity:
-    whole = np.errstate(all="ignore")(lambda at: np.broadcast_to(function(at), at["mu"].shape))
-    return Quantity(
-        whole, whole, np.errstate(all="ignore")(partial(_differences, whole)), link, name
-    )
+    @np.errstate(all="ignore")
+    def slopes(at: RowParameters) -> RowParameters:
+        by_predictor = {}
+        for name in at:
+            if "bound" in name:  # A row's bounds are data, not estimates.
+                continue
+            above = value(at | {name: at[name] + _STEP})
+            below = value(at | {name: at[name] - _STEP})
+            by_predictor[name] = (above - below) / (2 * _STEP)
+        return by_predictor
+
+    return Quantity(value, value, slopes, link, predictor)
 
 
 def predictor(name: str) -> Quantity:
-    """Return a predictor itself."""
-    found = _of_function(lambda at: at[name], "identity", name)
-    return found._replace(slopes=lambda at: {name: np.ones(at["mu"].shape)})
+    """Return a linear predictor as a quantity."""
+    identity = _with_numerical_slopes(lambda at: at[name], "identity", name)
+    return identity._replace(slopes=lambda at: {name: np.ones(at["mu"].shape)})
 
 
-def read_counts(y_values: Any) -> np.ndarray:
-    """Check the counts whose probabilities are wanted."""
+def read_counts(y_values: ArrayLike) -> np.ndarray:
+    """Check the counts whose probabilities a user wants, and return them as a vector of floats."""
     counts = np.atleast_1d(np.asarray(y_values, dtype=float))
-    if counts.ndim != 1 or not ((counts >= 0) & (counts < 2**53) & (counts % 1 == 0)).all():
+    if counts.ndim != 1 or not ((counts >= 0) & (counts < _COUNT_LIMIT) & (counts % 1 == 0)).all():
         raise ValueError("y_values must be a list of whole numbers, none of them negative.")
     return counts
 
 
-def probability(family: Family, y_values: Any) -> Quantity:
-    """Return the probability that a count is any of some values."""
+def probability(family: Family, y_values: ArrayLike) -> Quantity:
+    """Return the probability that a row's count is any of ``y_values``."""
     if not family.has_likelihood:
         raise ValueError("A quasi-Poisson fit has no probabilities. Use family='CMPmean'.")
     counts = np.unique(read_counts(y_values))
     if not len(counts):
         raise ValueError("y_values must have at least one count.")
+    # A run of consecutive counts takes a single call to the family.
     runs = np.split(counts, np.flatnonzero(np.diff(counts) > 1) + 1)
 
     def value(at: RowParameters) -> np.ndarray:
         total = sum(np.exp(family.log_mass(run[0], run[-1], at).value) for run in runs)
         return np.where(family.exists(at), total, np.nan)
 
-    return _of_function(value, "logit", "mu")
+    return _with_numerical_slopes(value, "logit", "mu")
 
 
 def quantity(family: Family, which: str, *others: str) -> Quantity:
-    """Return a moment or a parameter, by its name. The caller also offers some ``others``."""
+    """Return the mean, the variance or a parameter of a family, by the name that a user gives.
+
+    ``others`` are the names that the caller handles itself. An error suggests them too.
+    """
     if which == "mean":
         return Quantity(
-            family.mean, family.rough_mean, lambda at: family.moments(at).slopes, "log", "mu"
+            value=family.mean,
+            rough=family.rough_mean,
+            slopes=lambda at: family.moments(at).slopes,
+            link="log",
+            predictor="mu",
         )
     if which == "var":
-        return _of_function(lambda at: family.moments(at).variance, "log", "mu")
-    names = {label: name for name, label in family.labels.items()}
-    with np.errstate(all="ignore"):  # A Poisson has a phi of 0, though it has no such predictor.
+        return _with_numerical_slopes(lambda at: family.moments(at).variance, "log", "mu")
+
+    _require_parameter(family, which, others)
+    predictors_by_label = {label: name for name, label in family.labels.items()}
+    return _with_numerical_slopes(
+        lambda at: family.parameters(at)[which],
+        link=_PARAMETER_LINKS.get(which, "identity"),
+        predictor=predictors_by_label.get(which, "mu"),
+    )
+
+
+def _require_parameter(family: Family, which: str, others: tuple[str, ...]) -> None:
+    """Raise unless a family has a parameter of this name."""
+    # Its labels would not do: a Poisson has a phi of 0, though it has no such predictor.
+    with np.errstate(all="ignore"):
         offered = family.parameters(dict.fromkeys(family.labels, np.zeros(1)))
-    if which not in offered:
-        choices = suggestion(str(which), ["mean", "var", *others, *offered])
-        if which == "psi":
-            choices = "The model has no zero_inflation= or hurdle=."
-        raise ValueError(f"There is no which={which!r}. {choices}")
-    link = {"mu": "log", "psi": "logit"}.get(which, "identity")
-    return _of_function(lambda at: family.parameters(at)[which], link, names.get(which, "mu"))
+    if which in offered:
+        return
+    if which == "psi":
+        advice = "The model has no zero_inflation= or hurdle=."
+    else:
+        advice = suggestion(str(which), ["mean", "var", *others, *offered])
+    raise ValueError(f"There is no which={which!r}. {advice}")

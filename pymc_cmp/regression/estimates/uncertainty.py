@@ -1,4 +1,16 @@
-"""Functions of the estimates, with their errors: by the delta method, or by draws."""
+"""Estimates of any function of the parameters, with their errors.
+
+An `Uncertain` holds a vector of estimates. Their covariance is never formed: it is F F', where the
+"covariance factor" F has a row for each estimate.
+
+- From a fit, `Linearised` has F by the delta method. If R R' is the covariance of the parameters,
+  and J is the function's Jacobian, then F = J R. An interval is symmetric on the scale of a link g:
+  g(value) ± t g'(value) se.
+- From a bootstrap or a posterior, `Resampled` and `Sampled` have the function under each draw. F is
+  the centred draws over sqrt(draws - 1), and an interval is a pair of percentiles.
+
+The names of these classes' fields are part of the stored format.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -11,38 +23,55 @@ from scipy import sparse, special
 from pymc_cmp._messages import warn
 from pymc_cmp.regression.estimates.degrees import DegreesOfFreedom
 
-# Stands for an infinite draw while a percentile is interpolated.
+Elementwise = Callable[[np.ndarray], np.ndarray]
+"""A function that is applied to each entry of an array."""
+
+# Stands for infinity where that would give NaN: as a draw between which and another a percentile is
+# interpolated, and as the degrees of freedom of F.
 _HUGE = 1e300
+# A percentile beyond this has taken a share of such a draw.
+_AS_GOOD_AS_INFINITE = _HUGE * 1e-20
 
 
-def critical_value(alpha: Any, df: Any) -> Any:
-    """Return the standard errors that an interval reaches on each side; ``df`` may be infinite."""
+def critical_value(alpha: float | np.ndarray, df: float | np.ndarray) -> Any:
+    """Return how many standard errors an interval of level ``1 - alpha`` reaches on each side.
+
+    That is a quantile of Student's t, or of the normal if ``df`` is infinite. It is a number or an
+    array, as the arguments are.
+    """
     return -special.stdtrit(df, alpha / 2)
 
 
-def two_sided(z: Any, df: Any) -> np.ndarray:
-    """Return the p-value of a single test."""
+def two_sided(z: float | np.ndarray, df: float | np.ndarray) -> np.ndarray:
+    """Return the two-sided p-value of a t statistic, or of a normal one if ``df`` is infinite."""
     return 2 * special.stdtr(df, -np.abs(z))
 
 
-def f_tail(statistic: Any, count: Any, df: Any) -> Any:
-    """Return the p-value of an F statistic; ``df`` may be infinite."""
-    limit = special.chdtrc(count, count * statistic)
-    return np.where(np.isinf(df), limit, special.fdtrc(count, np.minimum(df, 1e300), statistic))[()]
+def f_tail(statistic: float | np.ndarray, count: float | np.ndarray, df: float | np.ndarray) -> Any:
+    """Return the p-value of an F statistic on ``count`` and ``df`` degrees of freedom.
+
+    ``df`` may be infinite. The result is a number or an array, as the arguments are.
+    """
+    by_chi_squared = special.chdtrc(count, count * statistic)
+    by_f = special.fdtrc(count, np.minimum(df, _HUGE), statistic)
+    return np.where(np.isinf(df), by_chi_squared, by_f)[()]
 
 
-def percentiles(draws: np.ndarray, alpha: float) -> np.ndarray:
-    """Return the limits of the central draws on the last axis; some may be infinite."""
+def percentiles(draws: np.ndarray, alpha: float | np.ndarray) -> np.ndarray:
+    """Return the lower and the upper limits of the central ``1 - alpha`` of some draws.
+
+    The draws lie along the last axis, and some may be infinite.
+    """
     limits = np.quantile(draws.clip(-_HUGE, _HUGE), [alpha / 2, 1 - alpha / 2], axis=-1)
-    return np.where(np.abs(limits) > _HUGE * 1e-20, np.copysign(np.inf, limits), limits)
+    return np.where(np.abs(limits) > _AS_GOOD_AS_INFINITE, np.copysign(np.inf, limits), limits)
 
 
 class Link(NamedTuple):
-    """A map to a scale without bounds."""
+    """A map to a scale without bounds, with its inverse and its derivative."""
 
-    forward: Callable[[Any], Any]
-    inverse: Callable[[Any], Any]
-    slope: Callable[[Any], Any]
+    forward: Elementwise
+    inverse: Elementwise
+    slope: Elementwise
 
 
 LINKS = {
@@ -54,51 +83,77 @@ LINKS = {
 
 @dataclass(frozen=True)
 class Uncertain(ABC):
-    """Some estimates. The fields' names, here and below, are part of the stored format."""
+    """A vector of estimates, ``value``, with their joint uncertainty."""
 
     value: np.ndarray
 
     @property
     def error(self) -> np.ndarray:
-        """The standard errors."""
+        """The standard error of each estimate."""
         return np.linalg.norm(self.covariance_factor(), axis=1)
 
     @abstractmethod
     def covariance_factor(self) -> np.ndarray:
-        """Return a matrix whose product with its transpose is the covariance."""
+        """Return F, with a row for each estimate, such that their covariance is ``F @ F.T``."""
 
     @abstractmethod
-    def limits(self, alpha: Any) -> np.ndarray:
-        """Return the lower limits and the upper."""
+    def limits(self, alpha: float | np.ndarray) -> np.ndarray:
+        """Return intervals of level ``1 - alpha``: a row of lower limits, and a row of upper."""
 
     @abstractmethod
-    def through(self, function: Callable, slope: Callable, link: str) -> Self:
-        """Apply a function with this derivative to each value. The result has this link."""
+    def through(self, function: Elementwise, slope: Elementwise, link: str) -> Self:
+        """Return the estimates of a function of each value.
+
+        ``slope`` is the function's derivative. ``link`` names the entry of `LINKS` on whose scale
+        the results are nearest to normal.
+        """
 
     def linked(self, link: str) -> Self:
-        """Return the values on the scale of a link."""
+        """Return the estimates on the scale of one of `LINKS`."""
         return self.through(LINKS[link].forward, LINKS[link].slope, "identity")
 
     def exp(self) -> Self:
-        """Return their exponentials."""
+        """Return the estimates of the values' exponentials."""
         return self.through(np.exp, np.exp, "log")
 
     @np.errstate(all="ignore")
     def sums(self, weights: sparse.sparray) -> Self:
-        """Return ``weights @ self``."""
-        arrays = {k: weights @ x for k, x in vars(self).items() if isinstance(x, np.ndarray)}
-        return replace(self, **arrays)
+        """Return weighted sums of the estimates. ``weights`` is sums by estimates."""
+        # Every array among the fields has a row for each estimate.
+        summed = {
+            name: weights @ array
+            for name, array in vars(self).items()
+            if isinstance(array, np.ndarray)
+        }
+        return replace(self, **summed)
 
-    def columns(self, name: str, alpha: Any) -> dict[str, np.ndarray]:
-        """Return the values, their errors and their limits, as a table names them."""
-        (lower, upper), prefix = self.limits(alpha), f"{name}_" * bool(name)
-        others = {"se": self.error, "ci_lower": lower, "ci_upper": upper}
-        return {name or "estimate": self.value} | {prefix + k: x for k, x in others.items()}
+    def columns(self, name: str, alpha: float | np.ndarray) -> dict[str, np.ndarray]:
+        """Return a table's columns: ``name``, ``name_se``, ``name_ci_lower`` and ``name_ci_upper``.
+
+        If the name is empty, they are ``estimate``, ``se``, ``ci_lower`` and ``ci_upper``.
+        """
+        lower, upper = self.limits(alpha)
+        prefix = f"{name}_" if name else ""
+        return {
+            name or "estimate": self.value,
+            f"{prefix}se": self.error,
+            f"{prefix}ci_lower": lower,
+            f"{prefix}ci_upper": upper,
+        }
 
 
 @dataclass(frozen=True)
 class Linearised(Uncertain):
-    """A fit's estimates of any function. On the scale of their ``link`` they follow t."""
+    """A fit's estimates, with errors by the delta method.
+
+    Attributes
+    ----------
+    factor : ndarray
+        The covariance factor, with a row for each estimate.
+    degrees : DegreesOfFreedom
+    link : str
+        Names the scale on which the estimates are taken to follow Student's t.
+    """
 
     factor: np.ndarray
     degrees: DegreesOfFreedom = field(default_factory=DegreesOfFreedom)
@@ -106,32 +161,35 @@ class Linearised(Uncertain):
 
     @property
     def df(self) -> np.ndarray:
-        """Each value's degrees of freedom."""
+        """The degrees of freedom of each estimate."""
         return self.degrees.each(self.factor)
 
     def covariance_factor(self) -> np.ndarray:
         return self.factor
 
     @np.errstate(all="ignore")
-    def limits(self, alpha: Any) -> np.ndarray:
-        critical = critical_value(alpha, self.df if self.degrees.method else self.degrees.most)
+    def limits(self, alpha: float | np.ndarray) -> np.ndarray:
+        df = self.df if self.degrees.method else self.degrees.most
         link = LINKS[self.link]
-        reach = np.outer([-1, 1], critical * self.error * link.slope(self.value))
-        return link.inverse(link.forward(self.value) + reach)
+        half_width = critical_value(alpha, df) * self.error * link.slope(self.value)
+        return link.inverse(link.forward(self.value) + np.outer([-1, 1], half_width))
 
-    def columns(self, name: str, alpha: Any) -> dict[str, np.ndarray]:
+    def columns(self, name: str, alpha: float | np.ndarray) -> dict[str, np.ndarray]:
         warn(self.degrees.caution(self.factor))
-        return super().columns(name, alpha) | ({"df": self.df} if self.degrees.method else {})
+        columns = super().columns(name, alpha)
+        if self.degrees.method:
+            columns["df"] = self.df
+        return columns
 
     @np.errstate(all="ignore")
-    def through(self, function: Callable, slope: Callable, link: str) -> Self:
+    def through(self, function: Elementwise, slope: Elementwise, link: str) -> Self:
         factor = slope(self.value)[:, None] * self.factor
         return replace(self, value=function(self.value), factor=factor, link=link)
 
 
 @dataclass(frozen=True)
 class Resampled(Uncertain):
-    """Estimates, with a column of ``draws`` for each replicate of a bootstrap."""
+    """A fit's estimates, with a column of ``draws`` for each replicate of a bootstrap."""
 
     draws: np.ndarray
 
@@ -140,23 +198,24 @@ class Resampled(Uncertain):
         centred = self.draws - self.draws.mean(axis=1, keepdims=True)
         return centred / np.sqrt(centred.shape[1] - 1)
 
-    def limits(self, alpha: Any) -> np.ndarray:
+    def limits(self, alpha: float | np.ndarray) -> np.ndarray:
         return percentiles(self.draws, alpha)
 
     @np.errstate(all="ignore")
-    def through(self, function: Callable, slope: Callable, link: str) -> Self:
+    def through(self, function: Elementwise, slope: Elementwise, link: str) -> Self:
         return type(self)(function(self.value), function(self.draws))
 
 
 @dataclass(frozen=True)
 class Sampled(Resampled):
-    """Posterior means, with their draws."""
+    """Posterior means, with a column of ``draws`` for each draw of the posterior."""
 
     @classmethod
     @np.errstate(all="ignore")
     def of(cls, draws: np.ndarray) -> Self:
-        """Describe a row of draws for each value."""
+        """Return the posterior means of some values, given a row of draws for each."""
         return cls(draws.mean(axis=1), draws)
 
-    def through(self, function: Callable, slope: Callable, link: str) -> Self:
+    def through(self, function: Elementwise, slope: Elementwise, link: str) -> Self:
+        # The estimate is the mean of the function, not the function of the mean.
         return self.of(super().through(function, slope, link).draws)

@@ -12,7 +12,7 @@ from pymc_cmp._storage import Stored
 from pymc_cmp.problems import FitWarning
 from pymc_cmp.regression.design import Design, TrainingDesign, outermost_factor, read_clusters
 from pymc_cmp.regression.estimates import replicates
-from pymc_cmp.regression.estimates.base import Blocks, over_draws, summed
+from pymc_cmp.regression.estimates.base import Blocks, sums_by_draw, values_by_draw
 from pymc_cmp.regression.estimates.fitted_counts import Seed
 from pymc_cmp.regression.estimates.point import Errors, PointEstimate
 from pymc_cmp.regression.estimates.quantities import Quantity
@@ -67,7 +67,7 @@ class _Replicated(PointEstimate):
         return Resampled(own.value, link.inverse(link.forward(draws) + noise))
 
     def each(self, design: Design, quantity: Quantity, errors: Any = None) -> Resampled:
-        draws = np.hstack(list(over_draws(self._draws_for(design), design, quantity.value)))
+        draws = values_by_draw(self._draws_for(design), design, quantity.value)
         if self._takes_effects(design):
             return self._with_noise(super().each(design, quantity), draws)
         return Resampled(quantity.value(self.at(design)), draws)
@@ -78,7 +78,7 @@ class _Replicated(PointEstimate):
         own = super().sums(blocks, quantity, link, is_realised)
         draws = np.zeros(1)
         for design, weights in blocks():
-            draws = draws + summed(self._draws_for(design), design, weights, quantity)
+            draws = draws + sums_by_draw(self._draws_for(design), design, weights, quantity)
         is_fitted = self._takes_effects(design)
         return self._with_noise(own, draws) if is_fitted else Resampled(own.value, draws)
 

@@ -10,7 +10,7 @@ from pymc_cmp._messages import check_alpha, check_positive_integer
 from pymc_cmp._storage import State, Stored, fields_of
 from pymc_cmp.regression.data import Table
 from pymc_cmp.regression.design import Design, TrainingDesign
-from pymc_cmp.regression.estimates.base import drawn_at
+from pymc_cmp.regression.estimates.base import with_unknown_effects_drawn
 from pymc_cmp.regression.estimates.fitted_counts import Seed
 from pymc_cmp.regression.estimates.point import PointEstimate
 from pymc_cmp.regression.estimates.quantities import read_counts
@@ -49,7 +49,7 @@ def simulate(point: PointEstimate, design: Design, size: int, seed: Seed) -> pd.
     exists = point.exists(replace(design, view="typical") if design.is_averaged else design)
     for block in np.array_split(counts, min(size, 1 + counts.size // _BLOCK)):
         params = np.broadcast_to(point.draws, (len(block), point.draws.size))
-        at = drawn_at(design, params, rng)
+        at = with_unknown_effects_drawn(design, params, rng)
         block[:] = point.family.draw(rng, at)
     return _label(design, (counts if exists.all() else np.where(exists, counts, np.nan)).T, None)
 

@@ -1,6 +1,9 @@
-"""The Poisson and quasi-Poisson regressions on a model's design."""
+"""The Poisson and quasi-Poisson regressions on a model's design.
 
-from typing import Any
+Both have the Poisson's estimates. Quasi-Poisson (Wedderburn 1974) takes the variance to be a scale
+times the mean, estimates that scale from Pearson's statistic, and multiplies the estimates'
+covariance by it.
+"""
 
 import numpy as np
 from scipy import special
@@ -19,7 +22,7 @@ NAMES = (Poisson.name, QuasiPoisson.name)
 
 
 class BaselineResults(CMPResults, kind="regression.baseline"):
-    """A fit with no phi.
+    """A Poisson or quasi-Poisson fit, as ``CMPRegression.baseline`` returns it.
 
     Attributes
     ----------
@@ -41,34 +44,50 @@ class BaselineResults(CMPResults, kind="regression.baseline"):
         return {"Deviance": f"{self.deviance:.3f}", "Scale": f"{self.scale:.4g}"}
 
 
-def fit(model: Any, designer: Designer, name: str) -> BaselineResults:
-    """Fit a baseline. Quasi-Poisson has the Poisson's estimates, with their variances scaled."""
+def fit(model: object, designer: Designer, name: str) -> BaselineResults:
+    """Fit the baseline of one of the `NAMES` to the design of a ``CMPRegression``."""
     if name not in NAMES:
         raise ValueError(f"There is no baseline {name!r}. {suggestion(str(name), NAMES)}")
     spec = Specification(designer, Poisson())
-    design, family, y, scale = spec.design, spec.family, spec.design.response, 1.0
-    is_plain = spec.is_plain
-    if name == QuasiPoisson.name and not is_plain:
+    design = spec.design
+    is_quasi = name == QuasiPoisson.name
+    if is_quasi:
+        _require_quasi_poisson(spec)
+    if not design.layout.names:
+        raise ValueError("The formula leaves the Poisson baseline nothing to estimate.")
+
+    maximum = estimate(design, spec.family)
+    problems = fit_problems(spec, maximum)
+    warn(*problems)
+    mu = np.exp(design.at(maximum.estimates)["mu"])
+
+    family = spec.family
+    scale = 1.0
+    if is_quasi:
+        scale = float(pearson_scale(design, mu))
+        family = QuasiPoisson(scale)
+        maximum = maximum._replace(value=np.nan, root=np.sqrt(scale) * maximum.root)
+
+    survey_sandwich = Sandwich.read(designer, "nonrobust", None)  # None without survey weights.
+    result = BaselineResults(model, family, designer, maximum, problems, survey_sandwich)
+    if spec.is_plain:
+        result.deviance = float(2 * design.weights @ special.kl_div(design.response, mu))
+    else:
+        result.deviance = np.nan
+    result.scale = scale
+    return result
+
+
+def _require_quasi_poisson(spec: Specification) -> None:
+    """Raise unless a model can have a quasi-Poisson baseline."""
+    if not spec.is_plain:
         raise ValueError(
             "A quasi-Poisson fit has no distribution, so it cannot have zero_inflation=, hurdle=, "
             "truncated=, censored=, groups, smooths or fields. Use the Poisson baseline, or "
             "family='NegativeBinomial'."
         )
-    if name == QuasiPoisson.name and design.is_survey:
+    if spec.design.is_survey:
         raise ValueError(
             "With survey_weights= the errors already allow for any dispersion. Use the Poisson "
             "baseline."
         )
-    if not design.layout.names:
-        raise ValueError("The formula leaves the Poisson baseline nothing to estimate.")
-    maximum = estimate(design, family)
-    warn(*(problems := fit_problems(spec, maximum)))
-    mu = np.exp(design.at(maximum.estimates)["mu"])
-    if name == QuasiPoisson.name:
-        family = QuasiPoisson(scale := float(pearson_scale(design, mu)))
-        maximum = maximum._replace(value=np.nan, root=np.sqrt(scale) * maximum.root)
-    sandwich = Sandwich.read(designer, "nonrobust", None)  # That of any survey weights.
-    result = BaselineResults(model, family, designer, maximum, problems, sandwich)
-    result.deviance = float(2 * design.weights @ special.kl_div(y, mu)) if is_plain else np.nan
-    result.scale = scale
-    return result

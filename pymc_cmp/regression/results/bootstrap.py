@@ -1,22 +1,36 @@
-"""Intervals from refitting to other data sets."""
+"""Intervals from refitting to other data sets.
 
-from collections.abc import Callable
+An estimate stays that of the original fit. Its error is the sd of its values in the replicates, and
+its limits are their percentiles (Efron and Tibshirani 1993).
+
+A replicate has latent effects of its own, which say nothing of the real ones. So for a function of
+the fitted effects, each replicate's parameters are given the effects' mode for the real counts, and
+a normal error with the effects' conditional covariance is added (Laird and Louis 1987).
+"""
+
 from functools import cached_property, partial
-from typing import Any
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from pymc_cmp._messages import check_alpha, check_positive_integer, suggestion, warn
 from pymc_cmp._storage import Stored
+from pymc_cmp._typing import Data, Seed
 from pymc_cmp.problems import FitWarning
 from pymc_cmp.regression.design import Design, TrainingDesign, outermost_factor, read_clusters
 from pymc_cmp.regression.estimates import replicates
-from pymc_cmp.regression.estimates.base import Blocks, sums_by_draw, values_by_draw
-from pymc_cmp.regression.estimates.fitted_counts import Seed
+from pymc_cmp.regression.estimates.base import Blocks, VectorFunction, sums_by_draw, values_by_draw
 from pymc_cmp.regression.estimates.point import Errors, PointEstimate
 from pymc_cmp.regression.estimates.quantities import Quantity
-from pymc_cmp.regression.estimates.uncertainty import LINKS, Resampled, percentiles
+from pymc_cmp.regression.estimates.uncertainty import (
+    LINKS,
+    Linearised,
+    Resampled,
+    Uncertain,
+    percentiles,
+)
 from pymc_cmp.regression.families import Family
 from pymc_cmp.regression.inference import variances
 from pymc_cmp.regression.inference.sandwich import Sandwich, few_clusters
@@ -27,13 +41,30 @@ from pymc_cmp.regression.results.prediction import Prediction
 from pymc_cmp.regression.results.questions import Questions
 from pymc_cmp.regression.terms import GroupView
 
+if TYPE_CHECKING:
+    from pymc_cmp.regression.results.fit import CMPResults
+
+# Each method, and how a report describes it.
 _METHODS = {"parametric": "parametric", "rows": "by rows", "cluster": "by cluster"}
-# Rows are predicted in blocks of about this many cells.
-_BLOCK = 500_000
+# Rows are predicted in blocks of about this many rows times replicates.
+_BLOCK_CELLS = 500_000
+
+
+def _has_effects_beyond_smooths(design: Design) -> bool:
+    """Tell whether a design has latent effects that a replicate's estimates do not hold."""
+    return len(design.latent) > len(design.smooths)
+
+
+def _needs_fitted_effects(design: Design) -> bool:
+    """Tell whether some rows take the fitted values of any such effects."""
+    return design.takes_effects and _has_effects_beyond_smooths(design)
 
 
 class _Replicated(PointEstimate):
-    """A point estimate whose errors come from replicates."""
+    """A point estimate whose errors come from replicates.
+
+    ``draws`` has a row for each replicate: its parameters, and the coefficients of any smooths.
+    """
 
     def __init__(self, point: PointEstimate, draws: np.ndarray, origin: str) -> None:
         super().__init__(point.spec, point.maximum, origin, smooths=point.smooths)
@@ -45,55 +76,61 @@ class _Replicated(PointEstimate):
 
     @cached_property
     def _with_effects(self) -> np.ndarray:
-        """Each replicate, with the effects that it gives the real counts (Laird and Louis 1987)."""
-        params = self._replicates[:, : self.design.layout.size]
-        return np.array([self.fitted_effects.given(x) for x in params])
-
-    def _takes_effects(self, design: Design) -> bool:
-        return design.takes_effects and len(design.latent) > len(design.smooths)
+        """Each replicate's parameters, with the effects that they give the real counts."""
+        all_params = self._replicates[:, : self.design.layout.size]
+        return np.array([self.fitted_effects.given(params) for params in all_params])
 
     def _draws_for(self, design: Design) -> np.ndarray:
-        return self._with_effects if self._takes_effects(design) else self._replicates
+        """Return a vector of estimates for each replicate, with all that some rows need."""
+        return self._with_effects if _needs_fitted_effects(design) else self._replicates
 
     def _warn_of_absorbed(self) -> None:
-        pass
+        """Give no warning, as that one is about a sandwich."""
 
     @np.errstate(all="ignore")
-    def _with_noise(self, own: Any, draws: np.ndarray) -> Resampled:
-        """Add the uncertainty that the effects have, given the parameters."""
-        factor = own.linked(own.link).factor[:, self.maximum.root.shape[1] :]
-        noise = factor @ np.random.default_rng(0).normal(size=(factor.shape[1], draws.shape[1]))
-        link = LINKS[own.link]
-        return Resampled(own.value, link.inverse(link.forward(draws) + noise))
+    def _with_conditional_noise(self, by_delta_method: Uncertain, draws: np.ndarray) -> Resampled:
+        """Add to the draws of some values the error that the effects have given the parameters.
 
-    def each(self, design: Design, quantity: Quantity, errors: Any = None) -> Resampled:
+        The fit's own covariance factor has that error in the columns after those of its root.
+        """
+        assert isinstance(by_delta_method, Linearised)
+        n_root_columns = self.maximum.root.shape[1]
+        factor = by_delta_method.linked(by_delta_method.link).factor[:, n_root_columns:]
+        normals = np.random.default_rng(0).normal(size=(factor.shape[1], draws.shape[1]))
+        link = LINKS[by_delta_method.link]
+        noisy_draws = link.inverse(link.forward(draws) + factor @ normals)
+        return Resampled(by_delta_method.value, noisy_draws)
+
+    def each(self, design: Design, quantity: Quantity, errors: Errors | None = None) -> Resampled:
         draws = values_by_draw(self._draws_for(design), design, quantity.value)
-        if self._takes_effects(design):
-            return self._with_noise(super().each(design, quantity), draws)
+        if _needs_fitted_effects(design):
+            return self._with_conditional_noise(super().each(design, quantity), draws)
         return Resampled(quantity.value(self.at(design)), draws)
 
     def sums(
         self, blocks: Blocks, quantity: Quantity, link: str, is_realised: bool = True
     ) -> Resampled:
-        own = super().sums(blocks, quantity, link, is_realised)
-        draws = np.zeros(1)
+        by_delta_method = super().sums(blocks, quantity, link, is_realised)
+        draws = np.zeros(())  # It takes its shape from the first block.
         for design, weights in blocks():
             draws = draws + sums_by_draw(self._draws_for(design), design, weights, quantity)
-        is_fitted = self._takes_effects(design)
-        return self._with_noise(own, draws) if is_fitted else Resampled(own.value, draws)
+        if _needs_fitted_effects(design):  # All the blocks take the effects alike.
+            return self._with_conditional_noise(by_delta_method, draws)
+        return Resampled(by_delta_method.value, draws)
 
-    def apply(
-        self, function: Callable[[np.ndarray], np.ndarray], is_whole: bool = False
-    ) -> Resampled:
+    def apply(self, function: VectorFunction, is_whole: bool = False) -> Resampled:
         draws = self._with_effects if is_whole and self.design.absorbed else self._replicates
-        return Resampled(function(self.draws[0]), np.column_stack([function(x) for x in draws]))
+        value = function(self.draws[0])
+        return Resampled(value, np.column_stack([function(draw) for draw in draws]))
 
     def row_columns(
         self, design: Design, which: str, alpha: float, errors: Errors | None = None
     ) -> dict[str, np.ndarray]:
-        size, rows = 1 + _BLOCK // len(self._replicates), design.table.size
-        blocks = (design.take(slice(j, j + size)) for j in range(0, max(rows, 1), size))
-        parts = [PointEstimate.row_columns(self, block, which, alpha) for block in blocks]
+        block_size = 1 + _BLOCK_CELLS // len(self._replicates)
+        parts = []
+        for start in range(0, max(design.table.size, 1), block_size):
+            block = design.take(slice(start, start + block_size))
+            parts.append(super().row_columns(block, which, alpha))
         return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
 
@@ -116,31 +153,38 @@ class Bootstrap(Questions, Reported, Stored, kind="regression.bootstrap"):
 
     def __init__(
         self,
-        fit: Any,
+        fit: "CMPResults",
         size: int,
         method: str | None,
-        groups: Any,
+        groups: str | ArrayLike | None,
         seed: Seed,
         n_jobs: int | None,
         progressbar: bool,
     ) -> None:
         check_positive_integer(size, "replicates", least=2)
-        (point := fit.__estimates__()).require_maximum("bootstrap")
-        method = _default_method(point, groups) if method is None else method
+        point = fit.__estimates__()
+        point.require_maximum("bootstrap")
+        if method is None:
+            method = _default_method(point, groups)
         scheme, sandwich = _scheme(point, method, groups)
         if sandwich:  # Resampling shows as little of a lone cluster's variation as a sandwich does.
             warn(few_clusters(sandwich.apply(fit.__under_model__())))
-        found = replicates.refit(point, scheme, _estimates, size, seed, n_jobs, progressbar)
-        self._fit, self._draws = fit, np.array([params for params, _ in found])
-        self.method, self.replicates, self.failed = method, size, size - len(found)
-        self.on_boundary = sum(not is_inside for _, is_inside in found)
+        refits = replicates.refit(point, scheme, _measure, size, seed, n_jobs, progressbar)
+
+        self._fit = fit
+        self._draws = np.array([refit.estimates for refit in refits])
+        self.method = method
+        self.replicates = size
+        self.failed = size - len(refits)
+        self.on_boundary = sum(not refit.converged for refit in refits)
 
     def __estimates__(self) -> PointEstimate:
-        """Give the package's other modules their view of it."""
+        """Give the package's other modules the fit's estimates, with the replicates' errors."""
         origin = f"bootstrap, {_METHODS[self.method]}, {len(self._draws)} replicates"
         return _Replicated(self._fit.__estimates__(), self._draws, origin)
 
     def _label(self, values: np.ndarray) -> pd.DataFrame:
+        """Return the coefficients in some vectors of estimates, in columns named as ``params``."""
         names = self._fit.__estimates__().design.layout.names
         table = pd.DataFrame(values[:, : len(names)], columns=names, copy=True)
         return table.reindex(columns=self._fit.params.index)
@@ -152,7 +196,7 @@ class Bootstrap(Questions, Reported, Stored, kind="regression.bootstrap"):
 
     @property
     def bse(self) -> pd.Series:
-        """Their standard deviations; NaN for a parameter that was ever infinite."""
+        """Each parameter's standard deviation over the replicates; NaN if it was ever infinite."""
         with np.errstate(invalid="ignore"):
             return self.params.std(skipna=False)
 
@@ -164,22 +208,21 @@ class Bootstrap(Questions, Reported, Stored, kind="regression.bootstrap"):
     def variance_components(self, alpha: float = 0.05) -> pd.DataFrame:
         """Tabulate the group sds and correlations, with the replicates' errors and limits."""
         table = self._fit.variance_components(alpha)
-        draws = variances.components(self._fit.__estimates__().design, self._draws)
-        for label, values in draws.items():
+        design = self._fit.__estimates__().design
+        for label, draws in variances.components(design, self._draws).items():
             # A correlation does not exist where one of its sds is 0.
-            known = values[np.isfinite(values)] if np.isfinite(values).sum() > 1 else values
-            table.loc[label, ["se", "ci_lower", "ci_upper"]] = (
-                known.std(ddof=1),
-                *percentiles(known, alpha),
-            )
-        return variances.unbounded(self._fit.__estimates__().design, table)
+            if np.isfinite(draws).sum() > 1:
+                draws = draws[np.isfinite(draws)]
+            lower, upper = percentiles(draws, alpha)
+            table.loc[label, ["se", "ci_lower", "ci_upper"]] = (draws.std(ddof=1), lower, upper)
+        return variances.unbounded(design, table)
 
     def get_prediction(
         self,
-        new_data: Any = None,
+        new_data: Data | None = None,
         *,
-        offset: Any = None,
-        exposure: Any = None,
+        offset: ArrayLike | None = None,
+        exposure: ArrayLike | None = None,
         groups: GroupView = "typical",
         which: str = "mean",
     ) -> Prediction:
@@ -188,7 +231,7 @@ class Bootstrap(Questions, Reported, Stored, kind="regression.bootstrap"):
         Each replicate has groups of its own, so ``groups`` is "typical" or "new".
         """
         point = self.__estimates__()
-        if groups == "fitted" and len(point.design.latent) > len(point.design.smooths):
+        if groups == "fitted" and _has_effects_beyond_smooths(point.design):
             raise ValueError(
                 "A replicate has effects of its own, so none says anything of a fitted one. Pass "
                 "groups='typical' or 'new', or use the fit's own get_prediction()."
@@ -198,7 +241,8 @@ class Bootstrap(Questions, Reported, Stored, kind="regression.bootstrap"):
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """Report the estimates, with intervals of level ``1 - alpha``."""
-        limits, point = self.conf_int(alpha), self._fit.__estimates__()
+        limits = self.conf_int(alpha)
+        point = self._fit.__estimates__()
         table = pd.DataFrame({"coef": self._fit.params, "std err": self.bse})
         table[limit_names(alpha)] = limits.to_numpy()
         facts = {
@@ -216,14 +260,24 @@ class Bootstrap(Questions, Reported, Stored, kind="regression.bootstrap"):
         return self.summary()
 
 
-def _estimates(
-    design: TrainingDesign, family: Family, found: Maximum, rng: np.random.Generator
-) -> tuple[np.ndarray, bool]:
-    ends = [design.layout.size, *(design.layout.effects[key].stop for key in design.smooths)]
-    return found.estimates[: max(ends)], found.status == "converged"
+class _Refit(NamedTuple):
+    """What is kept of the fit to a replicate."""
+
+    estimates: np.ndarray
+    converged: bool
 
 
-def _default_method(point: PointEstimate, groups: Any) -> str:
+def _measure(
+    design: TrainingDesign, family: Family, maximum: Maximum, rng: np.random.Generator
+) -> _Refit:
+    """Keep a replicate's estimates as far as its last smooth. Other effects vary in number."""
+    layout = design.layout
+    end = max((layout.effects[key].stop for key in design.smooths), default=layout.size)
+    return _Refit(maximum.estimates[:end], maximum.status == "converged")
+
+
+def _default_method(point: PointEstimate, groups: str | ArrayLike | None) -> str:
+    """Choose the method: by any clusters that are named, as a survey was drawn, or parametric."""
     if groups is not None:
         return "cluster"
     if point.design.is_survey:
@@ -232,7 +286,7 @@ def _default_method(point: PointEstimate, groups: Any) -> str:
 
 
 def _scheme(
-    point: PointEstimate, method: str, groups: Any
+    point: PointEstimate, method: str, groups: str | ArrayLike | None
 ) -> tuple[replicates.Scheme, Sandwich | None]:
     """Return the way to draw a replicate and, if it resamples, the sandwich that it stands for."""
     design = point.design
@@ -242,10 +296,15 @@ def _scheme(
         raise ValueError("groups= names the clusters of method='cluster'. Drop one of the two.")
     if method == "parametric":
         if design.is_survey:
-            text = "A parametric bootstrap trusts the model, so its errors are not a survey's."
-            warn(FitWarning(f"{text} Leave out method=."))
+            warn(
+                FitWarning(
+                    "A parametric bootstrap trusts the model, so its errors are not a survey's. "
+                    "Leave out method=."
+                )
+            )
         return replicates.from_the_model(point), None
-    outermost = outermost_factor(design)
+
+    outermost = outermost_factor(design)  # It raises if a term ties all the rows together.
     if method == "rows":
         if design.by_level:
             raise ValueError(
@@ -254,6 +313,8 @@ def _scheme(
                 "'cluster'."
             )
         return partial(replicates.by_rows, design), Sandwich("HC0", [], False)
+
+    # The clusters are those named, or else a survey's, or else the model's outermost factor.
     if groups is None and point.clusters and point.units:
         groups = point.units.codes
     if groups is None:

@@ -1,8 +1,8 @@
 """Tests of nested fits, and tables of fits side by side."""
 
-from collections.abc import Collection
-from itertools import compress, pairwise
-from typing import Any
+from collections.abc import Collection, Iterable
+from itertools import pairwise
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -10,10 +10,10 @@ from scipy import special
 
 from pymc_cmp._messages import listing, warn
 from pymc_cmp.problems import BoundaryWarning, EdgeWarning, FamilyChoiceWarning, FitWarning
-from pymc_cmp.regression.data import CENSORED, TRUNCATED
 from pymc_cmp.regression.design import Design
 from pymc_cmp.regression.families import FAMILIES
 from pymc_cmp.regression.inference.likelihood_ratio import (
+    Nested,
     at_fitted_variances,
     by_likelihoods,
     has_same_mean,
@@ -24,13 +24,52 @@ from pymc_cmp.regression.likelihood import Specification
 from pymc_cmp.regression.likelihood.arguments import FALLBACK, PREFERRED
 from pymc_cmp.regression.optimize import estimate
 from pymc_cmp.regression.reports import captioned
+from pymc_cmp.regression.results.baseline import BaselineResults
 from pymc_cmp.regression.results.fit import CMPResults
+from pymc_cmp.regression.results.nesting import (
+    label,
+    require_nested,
+    require_same_events,
+)
 
 # AICs this close belong to one model, written in two ways.
 _TIE = 1e-6
+
 _RESTRICTED = (
     "A restricted likelihood can be compared only with another such, of the same fixed effects."
 )
+
+
+def _n_parameters(fit: CMPResults) -> int:
+    return round(fit.nobs - fit.df_resid)
+
+
+def _log_likelihood(fit: CMPResults) -> float:
+    """Return a fit's log-likelihood, or NaN if the search found no maximum."""
+    return np.nan if fit.__estimates__().maximum.status == "stalled" else fit.llf
+
+
+def _aic(fit: CMPResults) -> float:
+    """Return the AIC. Unlike ``fit.aic``, this has a value under REML, and none if it stalled."""
+    return 2 * _n_parameters(fit) - 2 * _log_likelihood(fit)
+
+
+def _bic(fit: CMPResults) -> float:
+    """Return the BIC, on the same terms as `_aic`."""
+    return float(np.log(fit.nobs)) * _n_parameters(fit) - 2 * _log_likelihood(fit)
+
+
+def _are_comparable(fits: Collection[CMPResults]) -> bool:
+    """Tell whether the likelihoods are all plain, or all restricted by the same fixed effects."""
+    for first, second in pairwise(fit.__estimates__().design for fit in fits):
+        if first.reml != second.reml:
+            return False
+        if first.reml and not has_same_mean(first, second):
+            return False
+    return True
+
+
+# Tests of nested fits
 
 
 def anova(*fits: CMPResults) -> pd.DataFrame:
@@ -71,233 +110,192 @@ def anova(*fits: CMPResults) -> pd.DataFrame:
             "Some of these fits are by REML and some by maximum likelihood, which cannot be "
             "compared. Use reml=True for all; for the Poisson, through update(family='Poisson')."
         )
-    warn(max(reversed(fits), key=_size).__estimates__().not_robust("anova", "wald_test()"))
-    ordered: list[Any] = _integrated_alike(_in_one_family(sorted(fits, key=_size)))
-    boundaries = [0, *(_nesting(small, large) for small, large in pairwise(ordered))]
+    ordered = sorted(fits, key=_n_parameters)
+    warn(ordered[-1].__estimates__().not_robust("anova", "wald_test()"))
+
+    ordered = _with_same_quadrature(_in_one_family(ordered))
+    boundary_counts = [require_nested(small, large) for small, large in pairwise(ordered)]
     for fit in ordered:
         if not fit.converged:
             warn(
-                BoundaryWarning(f"{_label(fit)} has no interior maximum, so its tests may mislead.")
+                BoundaryWarning(f"{label(fit)} has no interior maximum, so its tests may mislead.")
             )
-    largest, index = ordered[-1].__estimates__(), pd.Index(map(_label, ordered), name="model")
-    row = _likelihood_row if largest.family.has_likelihood else _quasi_row
-    table = pd.DataFrame(map(row, [None, *ordered], ordered, boundaries), index)
+
+    largest = ordered[-1].__estimates__()
+    if largest.family.has_likelihood:
+        rows = [_likelihood_row(ordered[0], None)]
+        for (small, large), on_boundary in zip(pairwise(ordered), boundary_counts, strict=True):
+            rows.append(_likelihood_row(large, _nested_test(small, large, on_boundary)))
+    else:  # Only a quasi-Poisson baseline is nested in another.
+        baselines = cast(list[BaselineResults], ordered)
+        rows = [_quasi_row(None, baselines[0])]
+        rows += [_quasi_row(small, large) for small, large in pairwise(baselines)]
+    table = pd.DataFrame(rows, index=pd.Index(map(label, ordered), name="model"))
+
     if "note" in table:
         table["note"] = table["note"].fillna("")
     if "phi" in table and table["phi"].isna().all():
         table = table.drop(columns="phi")
     if not _are_comparable(ordered):
         table[["llf", "aic"]] = np.nan
-    sizes = {"the added terms": table.pop("size").max()} if "size" in table else {}
-    return captioned(table, "Tests of nested fits", table_facts(largest, sizes))
-
-
-def _are_comparable(fits: Collection[CMPResults]) -> bool:
-    """Tell whether the likelihoods are all plain, or all restricted by the same fixed effects."""
-    return all(
-        a.reml == b.reml and (not a.reml or has_same_mean(a, b))
-        for a, b in pairwise(fit.__estimates__().design for fit in fits)
-    )
+    # How often a test at 5% would really reject belongs in the caption, not in a column.
+    true_sizes = {}
+    if "size" in table:
+        true_sizes["the added terms"] = table.pop("size").max()
+    return captioned(table, "Tests of nested fits", table_facts(largest, true_sizes))
 
 
 def _in_one_family(fits: list[CMPResults]) -> list[CMPResults]:
-    """Refit those whose default family is not the others'."""
-    if not {PREFERRED, FALLBACK} <= {fit.family for fit in fits}:
+    """Return the fits in one family, if it was only the default's choice that parted them."""
+    preferred = [fit for fit in fits if fit.family == PREFERRED]
+    fallen_back = [fit for fit in fits if fit.family == FALLBACK]
+    if not preferred or not fallen_back:
         return fits
-    for target, other in [(FALLBACK, PREFERRED), (PREFERRED, FALLBACK)]:
-        choices = [fit.model.__choice__() for fit in fits if fit.family == other]
-        if all(x.reason and (target == FALLBACK or x.is_switch) for x in choices):
-            odd = listing(_label(fit) for fit in fits if fit.family == other)
-            text = (
-                f"The default did not choose one family for these fits, so all are compared as "
-                f"{target}: {odd} was refitted. Name family={target!r} to do without this."
-            )
-            warn(FamilyChoiceWarning(text))
-            return [_refit(fit, target) if fit.family == other else fit for fit in fits]
-    return fits
 
-
-def _integrated_alike(fits: list[CMPResults]) -> list[CMPResults]:
-    """Refit those with fewer nodes of quadrature than another."""
-    designs = [fit.__estimates__().design for fit in fits]
-    most = max(design.nodes for design in designs)
-    is_odd = [bool(design.random) and design.nodes < most for design in designs]
-    if any(is_odd):
-        odd = listing(map(_label, compress(fits, is_odd)))
-        warn(FitWarning(f"{odd} was refitted with quadrature={most}, as another of the fits has."))
-    return [_refit(x, x.family, most) if odd else x for x, odd in zip(fits, is_odd, strict=True)]
-
-
-def _refit(fit: CMPResults, family: str, nodes: int = 1) -> CMPResults:
-    point = fit.__estimates__()
-    spec = Specification(
-        point.spec.designer, FAMILIES[family], max(nodes, point.design.nodes), fit.reml
+    # A choice has a reason only if the user named no family.
+    fallback_choices = (fit.model.__choice__() for fit in fallen_back)
+    if all(fit.model.__choice__().reason for fit in preferred):
+        target = FALLBACK
+        to_refit = preferred
+    elif all(choice.reason and choice.is_switch for choice in fallback_choices):
+        target = PREFERRED
+        to_refit = fallen_back
+    else:
+        return fits
+    warn(
+        FamilyChoiceWarning(
+            "The default did not choose one family for these fits, so all are compared as "
+            f"{target}: {listing(map(label, to_refit))} was refitted. Name family={target!r} to "
+            "do without this."
+        )
     )
+    return [_refit(fit, target) if fit in to_refit else fit for fit in fits]
+
+
+def _with_same_quadrature(fits: list[CMPResults]) -> list[CMPResults]:
+    """Return the fits, with any that has fewer nodes of quadrature than another refitted."""
+    most_nodes = max(fit.__estimates__().design.nodes for fit in fits)
+    to_refit = []
+    for fit in fits:
+        design = fit.__estimates__().design
+        if design.random and design.nodes < most_nodes:
+            to_refit.append(fit)
+    if to_refit:
+        warn(
+            FitWarning(
+                f"{listing(map(label, to_refit))} was refitted with quadrature={most_nodes}, as "
+                "another of the fits has."
+            )
+        )
+    return [_refit(fit, fit.family, most_nodes) if fit in to_refit else fit for fit in fits]
+
+
+def _refit(fit: CMPResults, family: str, least_nodes: int = 1) -> CMPResults:
+    """Fit the same formulas and rows again, in a family and with at least so many nodes."""
+    point = fit.__estimates__()
+    nodes = max(least_nodes, point.design.nodes)
+    spec = Specification(point.spec.designer, FAMILIES[family], nodes, fit.reml)
     return CMPResults(fit.model, spec.family, spec.designer, estimate(spec.design, spec.family))
 
 
-def _size(fit: CMPResults) -> int:
-    return round(fit.nobs - fit.df_resid)
-
-
-def _llf(fit: CMPResults, measure: str = "llf") -> float:
-    """Return the log-likelihood or a criterion; NaN if the search found no maximum."""
-    llf = np.nan if fit.__estimates__().maximum.status == "stalled" else fit.llf
-    cost = {"aic": 2, "bic": float(np.log(fit.nobs))}.get(measure)
-    return llf if cost is None else cost * _size(fit) - 2 * llf
-
-
-def _likelihood_row(small: Any, fit: Any, on_boundary: int) -> dict[str, Any]:
-    point, test = (
-        fit.__estimates__(),
-        dict.fromkeys(["statistic", "df", "df_denom", "pvalue"], np.nan),
-    )
-    more: dict[str, Any] = {"phi": fit.params.get("phi", np.nan)}
-    if small is not None:
-        smaller = small.__estimates__().design
-        if _are_comparable([small, fit]):
-            found = by_likelihoods(point, smaller, _llf(small), on_boundary)
-        elif small.family == fit.family and _n_others(smaller) == _n_others(point.design):
-            found = at_fitted_variances(point, smaller)
-        else:
-            raise ValueError(
-                f"{_label(small)!r} and {_label(fit)!r} differ in their fixed effects and in other "
-                "terms too, which REML cannot test at once. Put between them a fit with the larger "
-                "one's fixed effects and the smaller one's other terms."
-            )
-        warn(found.note.warning if found.note else None)
-        if small.family != fit.family and has_same_mean(smaller, point.design):
-            warn(misleading_dispersion(point, found.pvalue))
-        test = {name: getattr(found, name) for name in test}
-        more |= {"size": found.size} | ({"note": str(found.note)} if found.note else {})
+def _likelihood_row(fit: CMPResults, test: Nested | None) -> dict[str, float | str]:
+    """Return a fit's row of `anova`, with its test against any smaller fit before it."""
+    row: dict[str, float | str] = {
+        "n_params": _n_parameters(fit),
+        "llf": _log_likelihood(fit),
+        "aic": _aic(fit),
+        "statistic": test.statistic if test else np.nan,
+        "df": test.df if test else np.nan,
+        "df_denom": test.df_denom if test else np.nan,
+        "pvalue": test.pvalue if test else np.nan,
+        "phi": fit.params.get("phi", np.nan),
+    }
     if not fit.reml:
-        del test["df_denom"]
-    return {"n_params": _size(fit), "llf": _llf(fit), "aic": _llf(fit, "aic")} | test | more
+        del row["df_denom"]
+    if test:
+        row["size"] = test.size
+        if test.note:
+            row["note"] = str(test.note)
+    return row
 
 
-def _n_others(design: Design) -> int:
+def _nested_test(small: CMPResults, large: CMPResults, on_boundary: int) -> Nested:
+    """Test a fit against a smaller one that is nested in it, and warn if the test may mislead.
+
+    ``on_boundary`` counts the parameters of the larger that are on a boundary in the smaller.
+    """
+    point = large.__estimates__()
+    smaller = small.__estimates__().design
+    if _are_comparable([small, large]):
+        test = by_likelihoods(point, smaller, _log_likelihood(small), on_boundary)
+    elif small.family == large.family and _n_beyond_mean(smaller) == _n_beyond_mean(point.design):
+        test = at_fitted_variances(point, smaller)
+    else:
+        raise ValueError(
+            f"{label(small)!r} and {label(large)!r} differ in their fixed effects and in other "
+            "terms too, which REML cannot test at once. Put between them a fit with the larger "
+            "one's fixed effects and the smaller one's other terms."
+        )
+    if test.note:
+        warn(test.note.warning)
+    if small.family != large.family and has_same_mean(smaller, point.design):
+        warn(misleading_dispersion(point, test.pvalue))
+    return test
+
+
+def _n_beyond_mean(design: Design) -> int:
+    """Count the parameters that are not coefficients of the mean."""
     return design.layout.size - len(design.predictors["mu"].columns)
 
 
-def _quasi_row(small: Any, fit: Any, on_boundary: int) -> dict[str, float]:
-    test = dict.fromkeys(["F", "df", "pvalue"], np.nan)
+def _quasi_row(small: BaselineResults | None, fit: BaselineResults) -> dict[str, float | str]:
+    """Return a quasi-Poisson fit's row of `anova`, with its F test against any smaller fit."""
+    statistic = df = pvalue = np.nan
     if small is not None:
-        df = _size(fit) - _size(small)
-        ratio = max(small.deviance - fit.deviance, 0) / (df or np.nan) / fit.scale
-        test = {"F": ratio, "df": df, "pvalue": special.fdtrc(df, fit.df_resid, ratio)}
-    return {"n_params": _size(fit) + 1, "deviance": fit.deviance, **test, "scale": fit.scale}
+        df = _n_parameters(fit) - _n_parameters(small)
+        if df:
+            statistic = max(small.deviance - fit.deviance, 0) / df / fit.scale
+        pvalue = special.fdtrc(df, fit.df_resid, statistic)
+    return {
+        "n_params": _n_parameters(fit) + 1,  # The scale counts too.
+        "deviance": fit.deviance,
+        "F": statistic,
+        "df": df,
+        "pvalue": pvalue,
+        "scale": fit.scale,
+    }
 
 
-def _label(fit: CMPResults) -> str:
-    spec = fit.__estimates__().spec
-    texts, words = spec.designer.formulas.texts, {"phi": "dispersion", "psi": "psi"}
-    others = [
-        f", {words[name]} {texts[name]}"
-        for name, predictor in spec.design.predictors.items()
-        if name in words and (predictor.columns not in ([], ["Intercept"]) or "|" in texts[name])
-    ]
-    others += [f", {term}" for term in spec.design.absorbed.values()]
-    return f"{spec.family.title}: {texts['mu']}{''.join(others)}"
+# Tables of fits that need not be nested
 
 
-def _bounds(fit: CMPResults, roles: tuple[str, ...]) -> dict[str, bytes]:
-    bounds = fit.__estimates__().design.table.bounds
-    return {role: bounds[role].tobytes() for role in roles if role in bounds}
-
-
-def _check_rows(one: CMPResults, other: CMPResults) -> None:
-    """Raise unless two likelihoods are of the same observations."""
-    pair = f"{_label(one)!r} and {_label(other)!r}"
-    a, b = (fit.__estimates__().design for fit in (one, other))
-    if not (np.array_equal(a.response, b.response) and np.array_equal(a.weights, b.weights)):
-        remedy = "Give both the same frame, with incomplete rows dropped beforehand."
-        if a.table.uninformative or b.table.uninformative:
-            remedy = "Make the smaller model from the one that dropped levels, by its update()."
-        raise ValueError(
-            f"{pair} were not fitted to the same rows ({one.nobs} and {other.nobs} "
-            f"observations). {remedy}"
-        )
-
-
-def _nesting(small: CMPResults, large: CMPResults) -> int:
-    """Raise unless one fit is nested in another; count the parameters that reach a boundary."""
-    _check_rows(small, large)
-    pair = f"{_label(small)!r} and {_label(large)!r}"
-    inner, outer = (fit.__estimates__().spec for fit in (small, large))
-    zeros = [spec.designer.options.get("zeros") for spec in (inner, outer)]
-    bounds = [_bounds(fit, TRUNCATED + CENSORED) for fit in (small, large)]
-    is_poisson = small.family == "Poisson" and outer.family.has_likelihood
-    if small.family != large.family and not is_poisson:
-        raise ValueError(
-            f"{pair} are of families that are not nested. Name one family for both, or use "
-            "compare() or the AIC."
-        )
-    if bounds[0] != bounds[1] or (zeros[0] != zeros[1] and zeros != [None, "zero_inflation"]):
-        raise ValueError(f"{pair} are not nested: their zeros or bounds differ. Use compare().")
-    # A predictor that the smaller model lacks is there at the value that switches it off.
-    off, on_boundary = {"phi": outer.family.poisson_phi, "psi": np.inf}, 0
-    is_nested = True
-    for name, big in outer.design.predictors.items():
-        if little := inner.design.predictors.get(name):
-            is_nested &= outer.design.spans(name, np.c_[little.basis.q, little.offset - big.offset])
-        else:
-            is_nested &= big.reaches(off[name])
-            on_boundary += len(big.columns) * bool(np.isinf(off[name]))
-    for term in inner.design.absorbed.values():
-        is_nested &= outer.design.spans_levels(term.predictor, term.codes)
-    variances = _new_variances(inner.design, outer.design)
-    if not is_nested or variances is None:
-        raise ValueError(
-            f"{pair} are not nested: one must be the other with terms added. Compare their "
-            "AIC, by maximum likelihood."
-        )
-    return on_boundary + variances
-
-
-def _new_variances(small: Design, large: Design) -> int | None:
-    """Count the larger design's variances that are 0 in the smaller; None if it is not nested."""
-    taken: dict[str, list[np.ndarray]] = {key: [] for key in large.groups}
-    for few in small.groups.values():
-        for block in set(few.blocks):
-            # The finest factor first, so that a factor that both have is its own match.
-            for key, many in sorted(large.groups.items(), key=lambda item: -len(item[1].levels)):
-                if (columns := many.embedding(few, block)) is not None:
-                    taken[key].append(columns / np.linalg.norm(columns, axis=0).clip(1e-300))
-                    break
-            else:
-                return None
-    ranks = [np.linalg.matrix_rank(np.hstack(parts), 1e-9) for parts in taken.values() if parts]
-    for key, term in small.structured.items():
-        if key not in large.structured or not term.is_same(large.structured[key]):
-            return None
-    added = (term for key, term in large.random.items() if key not in small.structured)
-    return sum(term.n_variances for term in added) - int(sum(ranks))
-
-
-def _check_comparable(fits: dict[str, CMPResults]) -> None:
-    for fit in fits.values():
+def _require_criteria(fits: Collection[CMPResults]) -> None:
+    """Raise unless the fits all have likelihoods of the same events."""
+    for fit in fits:
         fit.__estimates__().design.require_likelihood("An AIC", "Compare by cross_validate().")
-    for one, other in pairwise(fits.values()):
-        _check_rows(one, other)
-        if _bounds(one, CENSORED) != _bounds(other, CENSORED):
-            raise ValueError(
-                f"{_label(one)!r} and {_label(other)!r} are censored differently, so their "
-                "likelihoods are of different events. Give both the same censored=."
-            )
+    for first, second in pairwise(fits):
+        require_same_events(first, second)
 
 
 def ranked(fits: dict[str, CMPResults]) -> pd.DataFrame:
-    """Return the table of ``compare(short=True)``."""
-    _check_comparable(fits)
+    """Return a row for each fit, from the best AIC down: the table of ``compare(short=True)``."""
+    _require_criteria(fits.values())
     if not _are_comparable(fits.values()):
         raise ValueError(f"{_RESTRICTED} Fit them all by maximum likelihood.")
-    rows = {}
-    for name, fit in fits.items():
-        criteria = _llf(fit, "aic"), np.nan, _llf(fit, "bic"), _llf(fit)
-        rows[name] = [*criteria, _size(fit), fit.converged, _reservation(fit)]
-    columns = ["AIC", "dAIC", "BIC", "LogLik", "n_params", "Converged", "note"]
-    table = pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="model"), columns)
-    table = table.assign(dAIC=table["AIC"] - table["AIC"].min()).sort_values("AIC", kind="stable")
+    rows = [
+        {
+            "AIC": _aic(fit),
+            "BIC": _bic(fit),
+            "LogLik": _log_likelihood(fit),
+            "n_params": _n_parameters(fit),
+            "Converged": fit.converged,
+            "note": _reservation(fit),
+        }
+        for fit in fits.values()
+    ]
+    table = pd.DataFrame(rows, index=pd.Index(list(fits), name="model"))
+    table.insert(1, "dAIC", table["AIC"] - table["AIC"].min())
+    table = table.sort_values("AIC", kind="stable")
     return table if table["note"].any() else table.drop(columns="note")
 
 
@@ -308,42 +306,66 @@ def _reservation(fit: CMPResults) -> str:
         return "no likelihood"
     if not fit.converged:
         return "on the boundary" if point.maximum.status == "boundary" else "no maximum was found"
-    if caution := point.family.caution(point.at(point.design)):
-        return "leans on its edge" if isinstance(caution, EdgeWarning) else "mu is not the mean"
-    return ""
+    caution = point.family.caution(point.at(point.design))
+    if not caution:
+        return ""
+    return "leans on its edge" if isinstance(caution, EdgeWarning) else "mu is not the mean"
 
 
 def side_by_side(fits: dict[str, CMPResults]) -> pd.DataFrame:
-    """Return the table of ``compare``."""
-    _check_comparable(fits)
-    parts: dict[str, dict[str, None]] = {"mu": {}, "phi": {}, "psi": {}}
-    for fit in fits.values():
+    """Return the table of ``compare``: two columns for each fit, with estimates and criteria."""
+    _require_criteria(fits.values())
+    variances = {key: _variance_estimates(fit) for key, fit in fits.items() if fit.cov_re}
+    names = _coefficient_names(fits.values())
+    names += dict.fromkeys(name for estimates in variances.values() for name in estimates.index)
+    footer = _criteria_footer(fits)
+
+    columns = {}
+    for key, fit in fits.items():
+        estimates = pd.concat([fit.params, variances[key]]) if key in variances else fit.params
+        columns[key, "Est"] = [*estimates.reindex(names), *footer[key]]
+        columns[key, "Est/SE"] = [*fit.tvalues.reindex(names), *np.full(len(footer), np.nan)]
+    return pd.DataFrame(columns, index=[*names, *footer.index])
+
+
+def _coefficient_names(fits: Iterable[CMPResults]) -> list[str]:
+    """List each coefficient that any of the fits shows, once, one predictor after another."""
+    by_predictor: dict[str, list[str]] = {"mu": [], "phi": [], "psi": []}
+    for fit in fits:
         layout = fit.__estimates__().design.layout
-        for name, written in layout.written.items():
-            parts[name] |= dict.fromkeys(x for x in written if x not in layout.hidden)
-    components = {
-        key: fit.variance_components()["estimate"] for key, fit in fits.items() if fit.cov_re
-    }
-    components = {key: x.set_axis(x.index.map(": ".join)) for key, x in components.items()}
-    parts["groups"] = {name: None for x in components.values() for name in x.index}
-    names = [name for part in parts.values() for name in part]
-    measures = {"LogLik": "llf", "AIC": "aic", "BIC": "bic"}
+        for predictor, written in layout.written.items():
+            by_predictor[predictor] += [name for name in written if name not in layout.hidden]
+    return [name for names in by_predictor.values() for name in dict.fromkeys(names)]
+
+
+def _variance_estimates(fit: CMPResults) -> pd.Series:
+    """Return a fit's sds and correlations, under labels such as "id: sd(Intercept)"."""
+    estimates = fit.variance_components()["estimate"]
+    return estimates.set_axis(estimates.index.map(": ".join))
+
+
+def _criteria_footer(fits: dict[str, CMPResults]) -> pd.DataFrame:
+    """Return the rows that go below the estimates, with a column for each fit."""
     footer = pd.DataFrame(
-        {key: {row: _llf(fit, name) for row, name in measures.items()} for key, fit in fits.items()}
+        {
+            key: {"LogLik": _log_likelihood(fit), "AIC": _aic(fit), "BIC": _bic(fit)}
+            for key, fit in fits.items()
+        }
     )
     if not _are_comparable(fits.values()):
         warn(FitWarning(f"{_RESTRICTED} For criteria, fit all by maximum likelihood."))
         footer[:] = np.nan
-    quasi = {key: fit for key, fit in fits.items() if not fit.__estimates__().family.has_likelihood}
-    if quasi:
-        footer.loc["scale"] = pd.Series({key: vars(fit)["scale"] for key, fit in quasi.items()})
-        footer = footer.loc[["scale", *measures]]
+
+    scales = {
+        key: cast(BaselineResults, fit).scale
+        for key, fit in fits.items()
+        if not fit.__estimates__().family.has_likelihood
+    }
+    if scales:
+        footer.loc["scale"] = pd.Series(scales)
+        footer = footer.loc[["scale", "LogLik", "AIC", "BIC"]]
     footer.loc["Converged"] = [float(fit.converged) for fit in fits.values()]
-    footer.loc["dAIC"] = gaps = footer.loc["AIC"] - footer.loc["AIC"].min()
-    footer.loc["Best"] = (gaps < _TIE).astype(float)
-    table = {}
-    for key, fit in fits.items():
-        estimates = pd.concat([fit.params, components[key]]) if key in components else fit.params
-        table[key, "Est"] = [*estimates.reindex(names), *footer[key]]
-        table[key, "Est/SE"] = [*fit.tvalues.reindex(names), *[np.nan] * len(footer)]
-    return pd.DataFrame(table, index=[*names, *footer.index])
+    aic_gaps = footer.loc["AIC"] - footer.loc["AIC"].min()
+    footer.loc["dAIC"] = aic_gaps
+    footer.loc["Best"] = (aic_gaps < _TIE).astype(float)
+    return footer

@@ -1,6 +1,6 @@
-"""A report on a posterior, in the layout of a fit's."""
+"""The report on a posterior, in the layout of a fit's."""
 
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,78 +14,128 @@ from pymc_cmp.regression.estimates import Draws
 from pymc_cmp.regression.estimates.uncertainty import percentiles
 from pymc_cmp.regression.inference.variances import components
 from pymc_cmp.regression.reports import Summary, limit_names
-from pymc_cmp.regression.results import facts
+from pymc_cmp.regression.results.facts import describe, shown_rows
 
-# The limits of Vehtari et al. (2021), for R-hat and for the effective draws.
-_MOST_R_HAT, _LEAST_ESS = 1.01, 400
+# Chains have mixed if they meet these two limits of Vehtari et al. (2021).
+_MOST_R_HAT = 1.01
+_LEAST_ESS = 400
 
 
-def _mixing(posterior: Draws, draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the bulk ESS and R-hat of each column; NaN unless the draws are in chains."""
-    import arviz as az
+class _Mixing(NamedTuple):
+    """The bulk effective sample size and the R-hat of each of some variables."""
 
-    labelled = posterior.label(draws, "x", "column").rename("x")  # It would have any prefix.
-    if labelled.dims[:-1] != ("chain", "draw"):
-        return (np.full(draws.shape[1], np.nan),) * 2
-    with np.errstate(all="ignore"):
-        ess = az.ess(labelled.to_dataset())["x"].to_numpy()
-        is_single = labelled.sizes["chain"] < 2
-        return ess, np.nan * ess if is_single else az.rhat(labelled.to_dataset())["x"].to_numpy()
+    ess: np.ndarray
+    r_hat: np.ndarray
 
 
 def summary(posterior: Draws, source: BayesianModel, alpha: float, said: dict[str, str]) -> Summary:
-    """Return the result of ``CMPRegression.summary``."""
-    spec, layout, draws = source.spec, source.design.layout, posterior.draws
-    size, variances = len(layout.names), components(source.design, draws)
-    own = np.column_stack([draws[:, :size], *variances.values()])
-    effects = draws[:, layout.size : max([0, *(x.stop for x in layout.effects.values())])]
-    ess, r_hat = _mixing(posterior, np.hstack([own, effects]))
-    columns = ["mean", "sd", *limit_names(alpha), "ess_bulk", "r_hat"]
-    values = own.mean(axis=0), own.std(axis=0), *percentiles(own.T, alpha), ess, r_hat
-    table = pd.DataFrame({k: x[: own.shape[1]] for k, x in zip(columns, values, strict=True)})
-    priors = prior_table(source)["prior"]
-    # A fit's table has each grouping's correlations straight after its sds.
-    members = [member for own in source.covariances.members.values() for member in own]
-    by_name = dict(zip(members, priors.index[size:], strict=True))
-    table["prior"] = [*priors.iloc[:size], *(priors[by_name[key]] for key in variances)]
-    of_groups = None
+    """Return the result of ``CMPRegression.summary``.
+
+    ``source`` is the model with its priors, and ``said`` has the facts to begin the report with.
+    """
+    spec = source.spec
+    layout = source.design.layout
+    n_coefficients = len(layout.names)
+
+    # The tables have the coefficients and the variance components. The effects must mix too.
+    variances = components(source.design, posterior.draws)
+    tabulated = np.column_stack([posterior.draws[:, :n_coefficients], *variances.values()])
+    end_of_effects = max((span.stop for span in layout.effects.values()), default=0)
+    effects = posterior.draws[:, layout.size : end_of_effects]
+    mixing = _mixing(posterior, np.hstack([tabulated, effects]))
+
+    table = _statistics(tabulated, mixing, alpha)
+    table["prior"] = _priors(source, list(variances))
+    coefficients = table[:n_coefficients].set_axis(layout.names)
+    coefficients = coefficients.reindex(layout.shown).fillna({"prior": ""})
+    variance_table = None
     if variances:
         index = pd.MultiIndex.from_tuples(list(variances), names=["group", "parameter"])
-        of_groups = table[size:].set_axis(index)
-    said |= facts.describe(spec, is_integrated=False)
+        variance_table = table[n_coefficients:].set_axis(index)
+
+    facts = said | describe(spec, is_integrated=False)
     if posterior.added:
-        said["Added terms"] = f"the model's own, to {' and '.join(posterior.added)}"
-    diagnostics, notes = _diagnostics(posterior, posterior.idata, ess, r_hat)
+        facts["Added terms"] = f"the model's own, to {' and '.join(posterior.added)}"
+    sampling_facts, notes = _diagnostics(posterior, mixing)
+    facts |= sampling_facts
     notes += map(str, smooth_problems(spec))
-    rows, footnotes = facts.shown_rows(spec)
-    coefficients = table[:size].set_axis(layout.names).reindex(layout.shown).fillna({"prior": ""})
+    rows, footnotes = shown_rows(spec)
     title = f"{spec.family.title} regression, posterior"
-    return Summary(title, said | diagnostics, coefficients, notes, of_groups, footnotes, rows)
+    return Summary(title, facts, coefficients, notes, variance_table, footnotes, rows)
 
 
-def _diagnostics(
-    posterior: Draws, idata: Any, ess: np.ndarray, r_hat: np.ndarray
-) -> tuple[dict[str, str], list[str]]:
-    """Return the facts of the sampling, and what they warn of."""
-    sizes, notes = posterior.label(posterior.draws[:, :1], "x", "column").sizes, []
-    found = {"Draws": f"{len(posterior.draws):,}"}
+def _mixing(posterior: Draws, draws: np.ndarray) -> _Mixing:
+    """Measure the mixing of each column of some draws. It is NaN unless they are in chains."""
+    import arviz as az
+
+    unknown = np.full(draws.shape[1], np.nan)
+    # The name is set again, since label() gives it the regression's prefix.
+    labelled = posterior.label(draws, "x", "column").rename("x")
+    if labelled.dims[:-1] != ("chain", "draw"):
+        return _Mixing(unknown, unknown)
+    with np.errstate(all="ignore"):
+        ess = az.ess(labelled.to_dataset())["x"].to_numpy()
+        if labelled.sizes["chain"] < 2:
+            return _Mixing(ess, unknown)
+        return _Mixing(ess, az.rhat(labelled.to_dataset())["x"].to_numpy())
+
+
+def _statistics(draws: np.ndarray, mixing: _Mixing, alpha: float) -> pd.DataFrame:
+    """Return a row for each column of the draws. Those are the first variables in ``mixing``."""
+    size = draws.shape[1]
+    lower_name, upper_name = limit_names(alpha)
+    lower, upper = percentiles(draws.T, alpha)
+    return pd.DataFrame(
+        {
+            "mean": draws.mean(axis=0),
+            "sd": draws.std(axis=0),
+            lower_name: lower,
+            upper_name: upper,
+            "ess_bulk": mixing.ess[:size],
+            "r_hat": mixing.r_hat[:size],
+        }
+    )
+
+
+def _priors(source: BayesianModel, variance_keys: list[tuple[str, str]]) -> list[str]:
+    """Describe the prior of each coefficient, and then those of these variance components."""
+    priors = prior_table(source)["prior"]
+    n_coefficients = len(source.design.layout.names)
+    # The priors have all the sds first, but a report has each grouping's correlations straight
+    # after its own sds.
+    keys_of_priors = [key for keys in source.covariances.members.values() for key in keys]
+    by_key = dict(zip(keys_of_priors, priors.index[n_coefficients:], strict=True))
+    return [*priors.iloc[:n_coefficients], *(priors[by_key[key]] for key in variance_keys)]
+
+
+def _diagnostics(posterior: Draws, mixing: _Mixing) -> tuple[dict[str, str], list[str]]:
+    """Return the facts of the sampling, and notes on anything that went wrong in it."""
+    notes = []
+    facts = {"Draws": f"{len(posterior.draws):,}"}
+    sizes = posterior.label(posterior.draws[:, :1], "x", "column").sizes
     if "chain" in sizes:
-        found["Draws"] += f", in {counted(sizes['chain'], 'chain')}"
-    problem = posterior_problem(posterior, idata)
-    if "diverging" in (stats := getattr(idata, "sample_stats", xr.Dataset())):
-        diverged = stats["diverging"].to_numpy()
-        found["Divergences"] = f"{diverged.sum()} ({diverged.mean():.2%})"
+        facts["Draws"] += f", in {counted(sizes['chain'], 'chain')}"
+
+    problem = posterior_problem(posterior, posterior.idata)
+    sample_stats = getattr(posterior.idata, "sample_stats", xr.Dataset())
+    if "diverging" in sample_stats:
+        diverged = sample_stats["diverging"].to_numpy()
+        facts["Divergences"] = f"{diverged.sum()} ({diverged.mean():.2%})"
         if diverged.any() and not problem:
             notes.append("Some draws diverged. Sample again with target_accept=0.99.")
-    scope = ", with the effects" * bool(posterior.design.random)
-    worst, least = np.fmax.reduce(r_hat), np.fmin.reduce(ess)
-    if np.isfinite(worst):
-        found["Largest R-hat"] = f"{worst:.3f}{scope}"
-    if np.isfinite(least):
-        found["Least bulk ESS"] = f"{least:,.0f}{scope}"
-    if worst > _MOST_R_HAT or least < _LEAST_ESS:
+
+    scope = ", with the effects" if posterior.design.random else ""
+    largest_r_hat = np.fmax.reduce(mixing.r_hat)
+    least_ess = np.fmin.reduce(mixing.ess)
+    if np.isfinite(largest_r_hat):
+        facts["Largest R-hat"] = f"{largest_r_hat:.3f}{scope}"
+    if np.isfinite(least_ess):
+        facts["Least bulk ESS"] = f"{least_ess:,.0f}{scope}"
+    if largest_r_hat > _MOST_R_HAT or least_ess < _LEAST_ESS:
         notes.append(
             f"The chains have not mixed: R-hat should be at most {_MOST_R_HAT}, and the ESS at "
             f"least {_LEAST_ESS}. Take more draws."
         )
-    return found, notes + [str(problem)] * bool(problem)
+    if problem:
+        notes.append(str(problem))
+    return facts, notes

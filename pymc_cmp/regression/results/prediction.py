@@ -1,111 +1,145 @@
 """What a fit predicts for a set of rows."""
 
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from pymc_cmp._messages import check_alpha, check_positive_integer
 from pymc_cmp._storage import State, Stored, fields_of
+from pymc_cmp._typing import Seed
 from pymc_cmp.regression.data import Table
 from pymc_cmp.regression.design import Design, TrainingDesign
 from pymc_cmp.regression.estimates.base import with_unknown_effects_drawn
-from pymc_cmp.regression.estimates.fitted_counts import Seed
 from pymc_cmp.regression.estimates.point import PointEstimate
 from pymc_cmp.regression.estimates.quantities import read_counts
 from pymc_cmp.regression.inference.simultaneous import band_alphas
+from pymc_cmp.regression.results.base import HasEstimates
 
 # A table of results larger than this (400 MB) is more likely an accident than a wish.
 _MAX_CELLS = 50_000_000
-# Such tables are filled this many cells at a time, as the kernel needs several for each.
-_BLOCK = 1_000_000
+# Such tables are filled this many cells at a time, as the kernel needs several numbers for each.
+_BLOCK_CELLS = 1_000_000
 
 
 def predict(
-    point: PointEstimate, design: Design, which: str, y_values: Any
+    point: PointEstimate, design: Design, which: str, y_values: ArrayLike | None
 ) -> pd.Series | pd.DataFrame:
     """Return one quantity for each row, as ``CMPResults.predict`` describes."""
     exists = point.exists(design, which)
     if which == "prob":
-        counts, table = _probabilities(point, design, y_values)
-        table[~exists] = np.nan
-        return _label(design, table, counts)
+        point.require_distribution()
+        counts = _counts_to_tabulate(point, design, y_values)
+        probabilities = _probabilities(point, design, counts)
+        probabilities[~exists] = np.nan
+        return _as_frame(design, probabilities, counts.astype(np.int64))
     if y_values is not None:
         raise ValueError("y_values goes with which='prob'.")
     values = point.quantity(design, which, "prob").value(point.at(design))
-    return _label(design, values[:, None], [which])[which]
+    return _as_frame(design, values[:, None], [which])[which]
+
+
+def _counts_to_tabulate(
+    point: PointEstimate, design: Design, y_values: ArrayLike | None
+) -> np.ndarray:
+    """Return the counts whose probabilities are wanted; by default 0 to the largest one fitted."""
+    if y_values is None:
+        y_values = range(int(point.design.response.max()) + 1)
+    # They are counted before they become an array, as a range may be huge.
+    n_counts = 1 if np.isscalar(y_values) else len(y_values)  # type: ignore[arg-type]
+    n_rows = design.table.size
+    if n_counts * n_rows > _MAX_CELLS:
+        raise ValueError(
+            f"{n_counts} counts for each of {n_rows} rows is too large a table. "
+            "Choose fewer with y_values=, or predict fewer rows at a time."
+        )
+    return read_counts(y_values)
+
+
+def _probabilities(point: PointEstimate, design: Design, counts: np.ndarray) -> np.ndarray:
+    """Return the probability of each count in each kept row, as rows by counts."""
+    family = point.family_on(design)
+    at = point.at(design)
+    probabilities = np.empty((design.table.size, len(counts)))
+    block_size = 1 + _BLOCK_CELLS // max(len(counts), 1)
+    for start in range(0, design.table.size, block_size):
+        rows = slice(start, start + block_size)
+        # A value that all the rows share stays single, so that they share the kernel's work.
+        as_columns = {
+            name: values if values.size == 1 else values[rows, None] for name, values in at.items()
+        }
+        probabilities[rows] = np.exp(family.log_pmf(counts, as_columns).value)
+    return probabilities
 
 
 def simulate(point: PointEstimate, design: Design, size: int, seed: Seed) -> pd.DataFrame:
-    """Return the table of ``CMPResults.simulate``."""
+    """Return ``size`` new counts for each row, as ``CMPResults.simulate`` describes."""
     point.require_distribution()
     check_positive_integer(size, "size")
-    if size * (rows := design.table.size) > _MAX_CELLS:
+    n_rows = design.table.size
+    if size * n_rows > _MAX_CELLS:
         raise ValueError(
-            f"{size} counts for each of {rows} rows is too large a table. Draw fewer at a time."
+            f"{size} counts for each of {n_rows} rows is too large a table. Draw fewer at a time."
         )
-    rng, counts = np.random.default_rng(seed), np.empty((size, rows), np.int64)
+    rng = np.random.default_rng(seed)
     exists = point.exists(replace(design, view="typical") if design.is_averaged else design)
-    for block in np.array_split(counts, min(size, 1 + counts.size // _BLOCK)):
+
+    counts = np.empty((size, n_rows), np.int64)
+    n_blocks = min(size, 1 + counts.size // _BLOCK_CELLS)
+    for block in np.array_split(counts, n_blocks):
+        # The estimates are repeated for each data set, so that each draws its own unknown effects.
         params = np.broadcast_to(point.draws, (len(block), point.draws.size))
         at = with_unknown_effects_drawn(design, params, rng)
         block[:] = point.family.draw(rng, at)
-    return _label(design, (counts if exists.all() else np.where(exists, counts, np.nan)).T, None)
+    if not exists.all():
+        counts = np.where(exists, counts, np.nan)
+    return _as_frame(design, counts.T, None)
 
 
-def _label(design: Design, values: np.ndarray, names: Any) -> pd.DataFrame:
+def _as_frame(
+    design: Design, values: np.ndarray, columns: Sequence[str] | np.ndarray | None
+) -> pd.DataFrame:
+    """Label a matrix that has a row for each kept row. An incomplete new row comes back as NaN."""
     table = design.table
     if isinstance(design, TrainingDesign):
-        return pd.DataFrame(values, table.index, names, copy=not values.flags.writeable)
-    return pd.DataFrame(
-        values if table.kept.all() else table.reindex(values), table.given_index, names, copy=True
-    )
-
-
-def _probabilities(
-    point: PointEstimate, design: Design, y_values: Any
-) -> tuple[np.ndarray, np.ndarray]:
-    point.require_distribution()
-    if y_values is None:
-        y_values = range(int(point.design.response.max()) + 1)
-    elif np.isscalar(y_values):
-        y_values = [y_values]
-    if len(y_values) * (rows := design.table.size) > _MAX_CELLS:
-        raise ValueError(
-            f"{len(y_values)} counts for each of {rows} rows is too large a table. "
-            "Choose fewer with y_values=, or predict fewer rows at a time."
-        )
-    counts = read_counts(y_values)
-    table, at = np.empty((rows, len(counts))), point.at(design)
-    size = 1 + _BLOCK // max(len(counts), 1)
-    for block in (slice(j, j + size) for j in range(0, rows, size)):
-        part = {k: v if v.size == 1 else v[block, None] for k, v in at.items()}
-        table[block] = np.exp(point.family_on(design).log_pmf(counts, part).value)
-    return counts.astype(np.int64), table
+        return pd.DataFrame(values, table.index, columns, copy=not values.flags.writeable)
+    if not table.kept.all():
+        values = table.reindex(values)
+    return pd.DataFrame(values, table.given_index, columns, copy=True)
 
 
 class Prediction(Stored, kind="regression.prediction"):
     """The fitted distribution of each of a set of rows, as ``get_prediction`` returns it."""
 
-    def __init__(self, fit: Any, design: Design, which: str = "mean") -> None:
-        self._fit, self._design, self._which = fit, design, which
-        (point := fit.__estimates__()).quantity(design, which)
+    def __init__(self, fit: HasEstimates, design: Design, which: str = "mean") -> None:
+        self._fit = fit
+        self._design = design
+        self._which = which
+        # Any error in the name, or warning about the rows, should come now and not at first use.
+        point = fit.__estimates__()
+        point.quantity(design, which)
         point.exists(design, which)
 
     def _state(self) -> State:
-        is_new = not isinstance(self._design, TrainingDesign)
+        has_new_rows = not isinstance(self._design, TrainingDesign)
         return {
             "fit": self._fit,
-            "table": fields_of(self._design.table) if is_new else None,
+            "table": fields_of(self._design.table) if has_new_rows else None,
             "groups": self._design.view,
             "which": self._which,
         }
 
     def _restore(self, state: State) -> None:
-        self._fit, table, spec = state["fit"], state["table"], state["fit"].__estimates__().spec
-        view, self._which = state["groups"], state.get("which", "mean")
-        self._design = spec.on(Table(**table), view, "average") if table else spec.rows(groups=view)
+        self._fit = state["fit"]
+        self._which = state.get("which", "mean")
+        spec = self._fit.__estimates__().spec
+        if state["table"]:
+            # Any unseen level was allowed when the prediction was made.
+            self._design = spec.on(Table(**state["table"]), state["groups"], "average")
+        else:
+            self._design = spec.rows(groups=state["groups"])
 
     def __rows__(self) -> tuple[PointEstimate, Design]:
         """Give the package's other modules the estimates and the rows."""
@@ -136,11 +170,13 @@ class Prediction(Stored, kind="regression.prediction"):
         check_alpha(alpha)
         point, design = self.__rows__()
         if self._which == "mean":
-            table = point.intervals(design, alpha)
-        elif np.isnan((table := point.row_columns(design, self._which, alpha))["mean_se"]).any():
-            point.explain_errors()
+            columns = point.intervals(design, alpha)
+        else:
+            columns = point.row_columns(design, self._which, alpha)
+            if np.isnan(columns["mean_se"]).any():
+                point.explain_errors()
         if simultaneous and design.table.size:
-            values = point.jointly(design, point.quantity(design, self._which))
-            limits = values.limits(band_alphas(values, alpha))
-            table["mean_ci_lower"], table["mean_ci_upper"] = limits
-        return _label(self._design, np.column_stack(list(table.values())), list(table))
+            estimates = point.jointly(design, point.quantity(design, self._which))
+            limits = estimates.limits(band_alphas(estimates, alpha))
+            columns["mean_ci_lower"], columns["mean_ci_upper"] = limits
+        return _as_frame(design, np.column_stack(list(columns.values())), list(columns))

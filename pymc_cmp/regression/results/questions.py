@@ -1,37 +1,39 @@
 """The functions of the estimates that a fit and its bootstrap both offer."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from pymc_cmp._messages import warn
+from pymc_cmp._typing import Data
 from pymc_cmp.problems import BoundaryWarning
 from pymc_cmp.regression.checks.structured import unbounded_field
-from pymc_cmp.regression.estimates.point import PointEstimate
 from pymc_cmp.regression.inference import derived, explained
 from pymc_cmp.regression.inference.margins import MarginalMeans, MarginalSlopes
+from pymc_cmp.regression.results.base import HasEstimates
 from pymc_cmp.regression.terms import GroupView
 
+Covariates: TypeAlias = str | Sequence[str] | None
+"""The name of a covariate, the names of several, or none."""
 
-class Questions:
-    """Each answer has the errors of the object that gives it."""
 
-    def __estimates__(self) -> PointEstimate:
-        raise NotImplementedError
+class Questions(HasEstimates):
+    """Marginal means, slopes and derived quantities, with a fit's errors or a bootstrap's."""
 
     def marginal_means(
         self,
-        factor: Any,
-        by: Any = None,
-        at: Any = None,
+        factor: Covariates,
+        by: Covariates = None,
+        at: Mapping[str, object] | None = None,
         *,
         groups: GroupView | None = None,
-        over: Any = "grid",
+        over: Literal["grid", "data"] | Data = "grid",
         which: str = "mean",
         total: bool = False,
-        y_values: Any = None,
+        y_values: ArrayLike | None = None,
     ) -> MarginalMeans:
         """Estimate the mean count at each level of a factor, on a grid or over the observed rows.
 
@@ -81,11 +83,11 @@ class Questions:
     def marginal_slopes(
         self,
         covariate: str,
-        by: Any = None,
-        at: Any = None,
+        by: Covariates = None,
+        at: Mapping[str, object] | None = None,
         *,
         groups: GroupView | None = None,
-        over: Any = "grid",
+        over: Literal["grid", "data"] | Data = "grid",
         which: str = "mean",
         scale: str = "log",
     ) -> MarginalSlopes:
@@ -110,7 +112,9 @@ class Questions:
         """
         return MarginalSlopes(self.__estimates__(), covariate, by, at, groups, over, which, scale)
 
-    def derive(self, function: Callable[..., Any], alpha: float = 0.05) -> pd.DataFrame:
+    def derive(
+        self, function: Callable[[pd.Series], ArrayLike | Mapping[str, float]], alpha: float = 0.05
+    ) -> pd.DataFrame:
         """Estimate any smooth function of the coefficients.
 
         Parameters
@@ -168,10 +172,10 @@ class Questions:
             ``marginal`` is the share of the fixed terms, with smooths and absorbed factors.
             ``conditional`` adds that of the group effects and fields.
         """
-        return self._if_bounded(explained.r2(self.__estimates__(), alpha))
+        return self._nan_if_unbounded(explained.r2(self.__estimates__(), alpha))
 
     def icc(self, alpha: float | None = None) -> pd.Series | pd.DataFrame:
-        """Give the intraclass correlation: the share of that variance which is between groups.
+        """Give the intraclass correlation: the share of the variance that is between groups.
 
         Parameters
         ----------
@@ -184,12 +188,13 @@ class Questions:
             ``adjusted`` leaves the fixed terms' variance out of the total, and ``unadjusted`` does
             not. With several factors or fields, each one's part of the first follows.
         """
-        return self._if_bounded(explained.icc(self.__estimates__(), alpha))
+        return self._nan_if_unbounded(explained.icc(self.__estimates__(), alpha))
 
-    def _if_bounded(self, shares: pd.Series | pd.DataFrame) -> pd.Series | pd.DataFrame:
-        """Give NaN for shares of a variance that the fit does not determine."""
+    def _nan_if_unbounded(self, shares: pd.Series | pd.DataFrame) -> pd.Series | pd.DataFrame:
+        """Return shares of the variance, or warn and give NaN if a field's is unbounded."""
         point = self.__estimates__()
-        if drift := unbounded_field(point.design, point.maximum):
-            warn(BoundaryWarning(f"The shares of the variance are NaN. {drift}"))
+        reason = unbounded_field(point.design, point.maximum)
+        if reason:
+            warn(BoundaryWarning(f"The shares of the variance are NaN. {reason}"))
             return shares * np.nan
         return shares

@@ -336,7 +336,7 @@ class Laplace(Objective):
     ) -> RowParameters:
         """Return ``by_log_det``: the derivative of -log det H / 2 by each row's predictors."""
         by_log_det = {name: np.zeros(self.design.table.size) for name in self.design.predictors}
-        for a in {name for name, _ in cov_eta}:
+        for a in sorted({name for name, _ in cov_eta}):
             step = _STEP
             if a == "mu" and self.family.is_canonical:
                 # A step in log lam is 1 / nu as long in the log of the mean.

@@ -1,24 +1,21 @@
 """A fit's tests of hypotheses, by Wald statistics and by likelihood ratios."""
 
-from collections.abc import Mapping, Sequence
-from typing import TypeAlias
+from collections.abc import Sequence
 
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from pymc_cmp._messages import warn
 from pymc_cmp.regression.inference import deletion
+from pymc_cmp.regression.inference.constraints import Hypothesis
 from pymc_cmp.regression.inference.likelihood_ratio import (
     LikelihoodRatio,
     against_poisson,
     misleading_dispersion,
 )
-from pymc_cmp.regression.inference.term_tests import term_tests
+from pymc_cmp.regression.inference.term_tests import NamedHypotheses, term_tests
 from pymc_cmp.regression.inference.wald import Contrasts, Tester, WaldTests
 from pymc_cmp.regression.results.base import FitBase
-
-Hypothesis: TypeAlias = str | ArrayLike | pd.DataFrame | tuple[ArrayLike, ArrayLike]
-"""Linear constraints on the parameters, as ``t_test`` describes them."""
 
 
 class FitTests(FitBase):
@@ -81,9 +78,7 @@ class FitTests(FitBase):
     def wald_test_terms(
         self,
         skip_single: bool = False,
-        extra_constraints: Sequence[tuple[str, Hypothesis]]
-        | Mapping[str, Hypothesis]
-        | None = None,
+        extra_constraints: NamedHypotheses | None = None,
         combine_terms: str | Sequence[str] | None = None,
         scalar: bool = True,
         *,

@@ -631,11 +631,12 @@ class LatentTerm(ABC):
         """
         return np.eye(len(self.lambda_derivatives))
 
-    def starts(self, sd: float) -> list[np.ndarray]:
+    def starts(self, sd: float | np.ndarray) -> list[np.ndarray]:
         """Return the points from which a search chooses its start, each of shape (k,).
 
-        They are in the search's coordinates, and give each column's effects about this sd. By
-        default there is one, in which every entry off the diagonal of Λ is 0.
+        They are in the search's coordinates, and give each column's effects about this sd: one
+        number, except that a smooth gets an array with one for each penalty. By default there is
+        one point, in which every entry off the diagonal of Λ is 0.
         """
         is_on_diagonal = np.einsum("jaa->j", self.lambda_derivatives)
         return [is_on_diagonal * sd]

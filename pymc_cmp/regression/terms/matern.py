@@ -242,7 +242,7 @@ class Matern(DenseField, KrigedField):
         _, extent = self.hyperparameters[1].ends
         return np.exp(theta[1]) / extent
 
-    def starts(self, sd: float) -> list[np.ndarray]:
+    def starts(self, sd: float | np.ndarray) -> list[np.ndarray]:
         """Return three starts, with ranges from the usual gap to about a fifth of the extent."""
         log_gap, log_extent = np.log(self._range_ends(self._distinct_places))
         log_ranges = np.linspace(log_gap, max(log_extent - 1.5, log_gap + 1), 3)

@@ -423,7 +423,7 @@ class Autoregression(Series):
         rho = np.tanh(theta[1])
         return 1 / (1 - rho + 1e-16) / self._extent
 
-    def starts(self, sd: float) -> list[np.ndarray]:
+    def starts(self, sd: float | np.ndarray) -> list[np.ndarray]:
         """Return starts with a moderate, a high and a negative correlation across the usual gap."""
         gap = self._median_gap()
         moderate, high, alternating = np.array([0.6, 0.92, 0.5]) ** (1 / gap)
@@ -457,7 +457,7 @@ class OrnsteinUhlenbeck(Series):
     def reach(self, theta: np.ndarray) -> float:
         return np.exp(theta[1]) / self._extent
 
-    def starts(self, sd: float) -> list[np.ndarray]:
+    def starts(self, sd: float | np.ndarray) -> list[np.ndarray]:
         """Return starts at a few times the usual gap, and at any other scale that the gaps have.
 
         Between two scales the likelihood is flat, so a search would not get from one to the other.

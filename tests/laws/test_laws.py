@@ -255,6 +255,33 @@ _RARE_FAULTS = {
         ),
         "names_and_the_order_of_levels_do_not_matter",
     ),
+    "a test against a Poisson that stalled had no reason for its NaN": (
+        Recipe(
+            seed=422797754,
+            family="CMPmean",
+            spread="over",
+            fixed="x * f",
+            term="(1 | t)",
+            zeros="zero_inflation ~ x",
+            exposure="exposure",
+            weights="whole",
+        ),
+        "every_method_answers_or_says_why_not",
+    ),
+    "a limit was claimed below a climb that had stalled": (
+        Recipe(
+            seed=422797743,
+            family="NegativeBinomial1",
+            level="low",
+            spread="over",
+            fixed="poly(x, 2) + f",
+            term="ou(t | h)",
+            basis="cr",
+            dispersion="~ s(z, k=4)",
+            exposure="exposure",
+        ),
+        "near_ties_are_ties",
+    ),
     "a plateau was taken for a saddle": (
         Recipe(
             seed=59,

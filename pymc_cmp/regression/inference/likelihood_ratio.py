@@ -45,17 +45,23 @@ class LikelihoodRatio(NamedTuple):
 LikelihoodRatio.__module__ = "pymc_cmp.regression"  # The path that its pickles name.
 
 
-class BoundaryNote(StrEnum):
-    """What became of the p-value of a test whose null hypothesis is on a boundary."""
+class PValueNote(StrEnum):
+    """What became of a p-value that is not a plain chi-squared tail."""
 
     CORRECTED = "corrected for the boundary"
     CONSERVATIVE = "on the boundary: conservative"
+    NO_POISSON = "the Poisson's fit did not converge"
 
     @property
-    def warning(self) -> BoundaryWarning | None:
-        """The warning for a p-value that could not be corrected."""
-        if self is BoundaryNote.CORRECTED:
+    def warning(self) -> FitWarning | None:
+        """The warning for a p-value that is inexact or missing."""
+        if self is PValueNote.CORRECTED:
             return None
+        if self is PValueNote.NO_POISSON:
+            return ConvergenceWarning(
+                "The fit of the Poisson with the same terms did not converge, so the test is NaN. "
+                "The interval of the dispersion, in summary(), does not need that fit."
+            )
         return BoundaryWarning(
             "The smaller model is on the boundary of the larger, so the chi-squared p-value is "
             "only approximate, and usually conservative."
@@ -72,7 +78,7 @@ class Nested(NamedTuple):
     df, df_denom
         The degrees of freedom. The denominator's are infinite for chi-squared.
     pvalue : float
-    note : BoundaryNote or None
+    note : PValueNote or None
     size : float
         How often the test would really reject a true null at 5%; NaN unless that is in doubt.
     """
@@ -81,13 +87,13 @@ class Nested(NamedTuple):
     df: int
     df_denom: float
     pvalue: float
-    note: BoundaryNote | None = None
+    note: PValueNote | None = None
     size: float = np.nan
 
 
 def likelihood_ratio(
     small: float, large: float, df: int, on_boundary: int = 0
-) -> tuple[LikelihoodRatio, BoundaryNote | None]:
+) -> tuple[LikelihoodRatio, PValueNote | None]:
     """Test the log-likelihood of a ``small`` model against that of a ``large`` one that nests it.
 
     The larger has ``df`` more parameters, and the smaller puts ``on_boundary`` of those at a limit.
@@ -111,9 +117,9 @@ def likelihood_ratio(
         else:  # A chi-squared on no degrees of freedom is always 0.
             with_one_fewer = float(statistic < _ZERO_STATISTIC)
         pvalue = (pvalue + with_one_fewer) / 2
-        note = BoundaryNote.CORRECTED
+        note = PValueNote.CORRECTED
     elif on_boundary:
-        note = BoundaryNote.CONSERVATIVE
+        note = PValueNote.CONSERVATIVE
     return LikelihoodRatio(statistic, df, float(pvalue)), note
 
 
@@ -206,7 +212,7 @@ def contains_poisson(spec: Specification) -> bool:
     return phi is not None and bool(phi.columns) and phi.reaches(spec.family.poisson_phi)
 
 
-def against_poisson(point: PointEstimate) -> tuple[LikelihoodRatio, BoundaryNote | None]:
+def against_poisson(point: PointEstimate) -> tuple[LikelihoodRatio, PValueNote | None]:
     """Test a fit against the Poisson regression with the same terms, zeros and bounds."""
     if not contains_poisson(point.spec):
         raise ValueError("No value of this fit's dispersion parameters gives the Poisson.")
@@ -218,7 +224,7 @@ def against_poisson(point: PointEstimate) -> tuple[LikelihoodRatio, BoundaryNote
         return no_test, None
     null = highest(poisson.design, poisson.family)
     if null.status == "stalled":
-        return no_test, None
+        return no_test, PValueNote.NO_POISSON
     # The variances of any effects on phi are on the boundary. So are phi's coefficients, if the
     # Poisson is only a limit, as it is of the negative binomial.
     is_limit = np.isinf(point.family.poisson_phi)

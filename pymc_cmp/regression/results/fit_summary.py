@@ -144,10 +144,10 @@ def _constant_predictors(point: PointEstimate) -> dict[str, float]:
 
 def _poisson_facts(point: PointEstimate) -> dict[str, str]:
     """Return the fit's test against the Poisson, with a caution if it may mislead."""
-    test, boundary_note = against_poisson(point)
+    test, note = against_poisson(point)
     text = f"likelihood ratio {test.statistic:.3f} on {test.df} df, p {p_value(test.pvalue)}"
-    if boundary_note:
-        text += f" ({boundary_note})"
+    if note:
+        text += f" ({note})"
     facts = {"Against Poisson": text}
     caution = misleading_dispersion(point, test.pvalue)
     if caution:

@@ -136,13 +136,13 @@ class FitTests(FitBase):
         Returns
         -------
         LikelihoodRatio
-            A named tuple of ``statistic``, ``df`` and ``pvalue``; NaN if the search stalled.
+            A named tuple of ``statistic``, ``df`` and ``pvalue``; NaN if either search stalled.
         """
         self._spec.design.require_likelihood("poisson_test", "Read the Wald test in summary().")
         point = self.__estimates__()
-        test, boundary_note = against_poisson(point)
+        test, note = against_poisson(point)
         warn(point.not_robust("poisson_test", "t_test()"))
-        if boundary_note:
-            warn(boundary_note.warning)
+        if note:
+            warn(note.warning)
         warn(misleading_dispersion(point, test.pvalue))
         return test

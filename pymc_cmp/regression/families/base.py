@@ -321,8 +321,7 @@ class Family(ABC):
         design : TrainingDesign
             Its ``response`` and ``weights`` have the shape (n,).
         poisson : callable
-            ``poisson(design)`` returns the log means of a rough Poisson fit, of the shape (n,). It
-            must be called, as the search also takes its standard of comparison from that call.
+            ``poisson(design)`` returns the log means of a rough Poisson fit, of the shape (n,).
 
         Returns
         -------
@@ -470,12 +469,16 @@ class Family(ABC):
     def exponential(self, name: str) -> str:
         """Name the exponential of the predictor ``at[name]``, for a table of ratios.
 
-        The name follows from the predictor's label, so a family with a new label adds it here.
-        A label that is not listed is taken for a logit.
+        The name follows from the predictor's label. A label that is not listed gives "exp(label)".
         """
         label = self.labels[name]
-        names = {"mu": "lam" if self.is_canonical else "mu", "phi": "nu", "log_alpha": "alpha"}
-        return names.get(label, f"odds of {label}")
+        names = {
+            "mu": "lam" if self.is_canonical else "mu",
+            "phi": "nu",
+            "log_alpha": "alpha",
+            "psi": "odds of psi",
+        }
+        return names.get(label, f"exp({label})")
 
     def reading(self, shared: dict[str, float]) -> dict[str, str]:
         """Return lines for the head of ``summary()`` that say what the predictors mean.

@@ -109,7 +109,8 @@ class Optimizer:
         for guess in self.family.starts(self.design, poisson_log_means):
             point = self.evaluate(self.objective.nearest(guess))
             points.append(point)
-            if not self.is_multimodal and point.is_finite and point.value >= poisson_values[0]:
+            standard = poisson_values[0] if poisson_values else np.inf
+            if not self.is_multimodal and point.is_finite and point.value >= standard:
                 break
         return self._worth_climbing(points)
 

@@ -1,4 +1,7 @@
-"""Read a column of times from any container, as pandas' own dates, durations or periods."""
+"""Read a column of times from any container, as pandas' own dates, durations or periods.
+
+Throughout, ``subject`` names the column at the start of an error, as in "Column 't'".
+"""
 
 from contextlib import suppress
 from datetime import UTC, timezone, tzinfo
@@ -19,6 +22,8 @@ _SPELT = (
     r"(?:(?:\d\d?[-/.]\d\d?[-/.]|(?:\d\d?[- ])?[A-Za-z]{3,9}\.?[- ](?:\d\d?,? )?)\d{4}"
     r"(?:,? \d\d?(?::\d\d){1,2}(?: ?[AaPp][Mm])?)?|\d{4}-?Q[1-4])"
 )
+# The start of an ISO date, or all of a date in another spelling.
+_DATE_LIKE = rf"\d{{4}}[-/]\d\d?\b|{_SPELT}$"
 
 
 def is_temporal(column: pd.Series) -> bool:
@@ -33,18 +38,18 @@ def is_zoned(column: pd.Series) -> bool:
 
 def native(column: pd.Series) -> pd.Series:
     """Unwrap times that are Arrow's, categories or Python objects. Leave any other column alone."""
-    values = column
-    if isinstance(values.dtype, pd.ArrowDtype) and values.dtype.kind in "mMO":
-        arrow = values.array.__arrow_array__()
-        values = arrow.to_pandas(date_as_object=False).set_axis(column.index).rename(column.name)
-    if isinstance(values.dtype, pd.CategoricalDtype):
-        levels = native(values.cat.categories.to_series())
+    unwrapped = column
+    if isinstance(column.dtype, pd.ArrowDtype) and column.dtype.kind in "mMO":
+        converted = column.array.__arrow_array__().to_pandas(date_as_object=False)
+        unwrapped = converted.set_axis(column.index).rename(column.name)
+    if isinstance(unwrapped.dtype, pd.CategoricalDtype):
+        levels = native(unwrapped.cat.categories.to_series())
         if is_temporal(levels):
-            on_rows = levels.array.take(values.cat.codes.to_numpy(), allow_fill=True)
-            values = pd.Series(on_rows, column.index, name=column.name)
-    if values.dtype == object:
-        values = values.infer_objects()
-    return values if is_temporal(values) else column
+            on_rows = levels.array.take(unwrapped.cat.codes.to_numpy(), allow_fill=True)
+            unwrapped = pd.Series(on_rows, column.index, name=column.name)
+    if unwrapped.dtype == object:
+        unwrapped = unwrapped.infer_objects()
+    return unwrapped if is_temporal(unwrapped) else column
 
 
 def read(column: pd.Series, subject: str, zone: tzinfo | None = None) -> pd.Series:
@@ -71,7 +76,7 @@ def holds_dates(column: pd.Series) -> bool:
     if column.dtype.kind in "biuf":
         return False
     texts = column.dropna().drop_duplicates().astype(str).str.strip()
-    return bool(texts.str.match(rf"\d{{4}}[-/]\d\d?\b|{_SPELT}$").mean() > 0.5)
+    return bool(texts.str.match(_DATE_LIKE).mean() > 0.5)
 
 
 def drawn_as_times(column: pd.Series) -> pd.Series:
@@ -83,28 +88,37 @@ def drawn_as_times(column: pd.Series) -> pd.Series:
 
 
 def packed_format(column: pd.Series) -> str | None:
-    """Return the format of numbers that look like dates, as 20240131 and 20240201 do."""
-    if column.dtype.kind not in "iuf" or not 1e5 < column.min() <= column.max() < 1e8:
+    """Return the format of numbers that look like dates, as 20240131 and 202402 do; or None."""
+    if column.dtype.kind not in "iuf":
+        return None
+    has_six_to_eight_digits = 1e5 < column.min() <= column.max() < 1e8
+    if not has_six_to_eight_digits:
         return None
     numbers = column.drop_duplicates()
+    # Within one month, or one year of months, such numbers are evenly spaced and do no harm.
     if (numbers % 1).any() or (numbers // 100).nunique() < 2:
         return None
-    layout = "%Y%m%d" if numbers.min() > 1e7 else "%Y%m"
+    date_format = "%Y%m%d" if numbers.min() > 1e7 else "%Y%m"
     texts = numbers.astype("int64").astype(str)
-    dates = pd.to_datetime(texts, format=layout, errors="coerce")
-    is_date = dates.dt.year.between(1800, 2100) & (dates.dt.strftime(layout) == texts)
-    return layout if is_date.all() else None
+    dates = pd.to_datetime(texts, format=date_format, errors="coerce")
+    is_date = dates.dt.year.between(1800, 2100) & (dates.dt.strftime(date_format) == texts)
+    return date_format if is_date.all() else None
 
 
 def _parse(texts: pd.Series, subject: str, zone: tzinfo | None) -> pd.Series:
-    """Read each text by itself, so that its date does not depend on the others."""
+    """Read texts as dates, each by itself, so that no date depends on the other rows.
+
+    If any text has an offset from UTC, the result is in ``zone``, or else in one that has the
+    texts' offsets.
+    """
     texts = texts.str.replace(_WEEK, r"\1", regex=True)
     parts = texts.str.extract(_ZONED)
     has_offset = parts["offset"].notna()
-    wall = _without_offsets(parts["wall"].where(has_offset, texts), subject)
+    wall = _parse_wall_times(parts["wall"].where(has_offset, texts), subject)
     if not has_offset.any():
         return wall
-    distinct_offsets = {text: _offset(text) for text in parts["offset"].dropna().unique()}
+
+    distinct_offsets = {text: _parse_offset(text) for text in parts["offset"].dropna().unique()}
     offsets = pd.to_timedelta(parts["offset"].map(distinct_offsets))
     instants = (wall - offsets).dt.tz_localize(UTC)
     lacks_offset = wall.notna() & ~has_offset
@@ -116,13 +130,19 @@ def _parse(texts: pd.Series, subject: str, zone: tzinfo | None) -> pd.Series:
             f"{subject} has times with an offset from UTC, as {texts[has_offset].iloc[0]!r}, and "
             f"times without, as {texts[lacks_offset].iloc[0]!r}. Give one to all, or to none."
         )
+    return instants.dt.tz_convert(_zone_of_offsets(instants, offsets))
+
+
+def _zone_of_offsets(instants: pd.Series, offsets: pd.Series) -> tzinfo:
+    """Return a zone that has these offsets from UTC at these instants; or UTC, if none has."""
     if offsets.nunique() == 1:
-        return instants.dt.tz_convert(timezone(offsets.max().to_pytimedelta()))
+        return timezone(offsets.max().to_pytimedelta())
     in_order = instants.dropna().sort_values()
-    return instants.dt.tz_convert(zones.with_offsets(in_order, offsets[in_order.index]) or UTC)
+    return zones.with_offsets(in_order, offsets[in_order.index]) or UTC
 
 
-def _offset(text: str) -> pd.Timedelta:
+def _parse_offset(text: str) -> pd.Timedelta:
+    """Read an offset from UTC, such as "+02:00", "-0330" or "Z"."""
     if text in ("Z", "UTC"):
         return pd.Timedelta(0)
     digits = text[1:].replace(":", "")
@@ -130,15 +150,14 @@ def _offset(text: str) -> pd.Timedelta:
     return -size if text.startswith("-") else size
 
 
-def _without_offsets(texts: pd.Series, subject: str) -> pd.Series:
-    """Read ISO dates, and other spellings that cannot be taken in two ways."""
+def _parse_wall_times(texts: pd.Series, subject: str) -> pd.Series:
+    """Read times without offsets: ISO dates, and spellings that cannot be taken in two ways."""
     dates = pd.to_datetime(texts, format="ISO8601", errors="coerce", utc=True).dt.tz_convert(None)
     is_spelt = dates.isna() & texts.str.fullmatch(_SPELT).eq(True)
     if is_spelt.any():
-        month_first, day_first = (
-            pd.to_datetime(texts.where(is_spelt), format="mixed", errors="coerce", dayfirst=order)
-            for order in (False, True)
-        )
+        spelt = texts.where(is_spelt)
+        month_first = pd.to_datetime(spelt, format="mixed", errors="coerce", dayfirst=False)
+        day_first = pd.to_datetime(spelt, format="mixed", errors="coerce", dayfirst=True)
         is_ambiguous = month_first.notna() & (month_first != day_first)
         if is_ambiguous.any():
             raise ValueError(
@@ -157,7 +176,10 @@ def _without_offsets(texts: pd.Series, subject: str) -> pd.Series:
 
 
 def in_zone(dates: pd.Series, zone: tzinfo | None, subject: str) -> pd.Series:
-    """Return dates in the zone of the fitted rows, or in none if those had none."""
+    """Return dates in ``zone``, which is that of the fitted rows, or None if they had none.
+
+    A date without a zone is taken as what the clocks of ``zone`` show.
+    """
     if dates.dt.tz is None and zone is None:
         return dates
     if zone is None:
@@ -202,9 +224,8 @@ def like(column: pd.Series, subject: str, template: pd.Series) -> pd.Series:
 
 def needs_zone(column: pd.Series, template: pd.Series) -> bool:
     """Tell whether new levels must be put in the fitted levels' zone to be matched with them."""
-    return (
-        template.dtype.kind == "M" and is_zoned(native(template.iloc[:1])) and holds_dates(column)
-    )
+    is_template_zoned = template.dtype.kind == "M" and is_zoned(native(template.iloc[:1]))
+    return is_template_zoned and holds_dates(column)
 
 
 def unlike(subject: str, example: object) -> ValueError:

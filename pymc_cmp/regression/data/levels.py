@@ -1,20 +1,27 @@
-"""Code the rows by the levels of one or more columns."""
+"""Code the rows by the levels of one or more columns.
+
+A row's *code* is the position of its level in the list of levels.
+"""
 
 from collections.abc import Collection
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.api.extensions import ExtensionArray
 
 from pymc_cmp.regression.data import columns
 
+# From here on, floats cannot hold every whole number.
+_EXACT_INTEGERS = 2**53
 
-def read_factor(column: pd.Series, name: str, known: Collection[str] = ()) -> Any:
+
+def read_factor(column: pd.Series, name: str, known: Collection[str] = ()) -> ExtensionArray:
     """Copy a column that only groups the rows. Whole numbers stay whole, however long.
 
     Text among the ``known`` levels is a level, even if it looks like a missing value.
     """
-    if column.dtype.kind not in "biufmM":
+    is_numbers_or_times = column.dtype.kind in "biufmM"
+    if not is_numbers_or_times:
         values = columns.as_covariate(column, name, is_factor=True, quoted=known)
         if isinstance(values, pd.Categorical):
             return values
@@ -24,38 +31,61 @@ def read_factor(column: pd.Series, name: str, known: Collection[str] = ()) -> An
 
 
 def code_levels(factors: list[pd.Series]) -> tuple[pd.Index, np.ndarray]:
-    """Return the combinations that occur, in the order of each column's levels, and each row's."""
-    codes, parts = np.zeros(len(factors[0]), np.intp), list[tuple[np.ndarray, pd.Index]]()
-    for column in factors:
-        own, labels = pd.factorize(column, sort=True)
-        codes = pd.factorize(codes * len(labels) + own, sort=True)[0] if parts else own
-        parts.append((own, plain_labels(pd.Index(np.asarray(labels)))))
-    row = np.empty(codes.max(initial=-1) + 1, np.intp)
-    row[codes] = np.arange(len(codes))
-    if len(parts) == 1:
-        return parts[0][1][parts[0][0][row]], codes
-    texts = (np.array([*map(_text, labels)], object)[own[row]] for own, labels in parts)
-    return pd.Index(map(":".join, zip(*texts, strict=True))), codes
+    """Return the combinations of some columns' levels that occur, and each row's code.
+
+    The combinations are sorted by the first column, then by the second, and so on. Those of
+    several columns are labelled as in "a:b".
+    """
+    coded_factors = [_code_column(column) for column in factors]
+    _, codes = coded_factors[0]
+    for labels, column_codes in coded_factors[1:]:
+        codes, _ = pd.factorize(codes * len(labels) + column_codes, sort=True)
+
+    # One row of each combination, from which to read its labels.
+    example_rows = np.empty(codes.max(initial=-1) + 1, np.intp)
+    example_rows[codes] = np.arange(len(codes))
+    if len(factors) == 1:
+        [(labels, _)] = coded_factors
+        return labels[codes[example_rows]], codes
+
+    texts_by_factor = []
+    for labels, column_codes in coded_factors:
+        texts = np.array([_as_text(label) for label in labels], object)
+        texts_by_factor.append(texts[column_codes[example_rows]])
+    joined_labels = [":".join(parts) for parts in zip(*texts_by_factor, strict=True)]
+    return pd.Index(joined_labels), codes
+
+
+def _code_column(column: pd.Series) -> tuple[pd.Index, np.ndarray]:
+    """Return one column's levels in order, and each row's code."""
+    codes, labels = pd.factorize(column, sort=True)
+    return plain_labels(pd.Index(np.asarray(labels))), codes
 
 
 def plain_labels(labels: pd.Index) -> pd.Index:
-    """Label whole numbers alike, however they were stored."""
-    if labels.dtype.kind == "f" and ((labels % 1 == 0) & (np.abs(labels) < 2**53)).all():
-        return labels.astype("int64")
+    """Return labels in their plainest type, so that 7 and 7.0 are labelled alike."""
+    if labels.dtype.kind == "f":
+        is_whole = (labels % 1 == 0) & (np.abs(labels) < _EXACT_INTEGERS)
+        if is_whole.all():
+            return labels.astype("int64")
     return labels.infer_objects()
 
 
-def _text(label: object) -> str:
+def _as_text(label: object) -> str:
+    """Write a label, without the ".0" of a whole number or the midnight of a date."""
     if isinstance(label, float) and label.is_integer():
         label = int(label)
     return str(label).removesuffix(" 00:00:00")
 
 
 def match_levels(known: pd.Index, factors: list[pd.Series]) -> np.ndarray:
-    """Code new rows by the known levels, and number any others after those."""
+    """Code new rows by the ``known`` levels. Any other level gets a code beyond theirs."""
     levels, codes = code_levels(factors)
-    places = known.get_indexer(levels) if known.dtype == levels.dtype and known.is_unique else None
-    if places is None:  # The number 7 and the text "7" are one level, as are a date and its text.
-        by_text = {_text(level): j for j, level in enumerate(known)}
-        places = np.array([by_text.get(_text(level), -1) for level in levels], dtype=np.intp)
-    return np.where(places < 0, len(known) + np.arange(len(levels)), places)[codes]
+    if known.dtype == levels.dtype and known.is_unique:
+        places = known.get_indexer(levels)
+    else:
+        # The number 7 and the text "7" are one level, as are a date and its text.
+        place_of_text = {_as_text(level): place for place, level in enumerate(known)}
+        places = np.array([place_of_text.get(_as_text(level), -1) for level in levels], np.intp)
+    unseen_places = len(known) + np.arange(len(levels))
+    return np.where(places < 0, unseen_places, places)[codes]

@@ -2,6 +2,13 @@
 
 The fitted rows decide a clock once: its origin, its step, its zone, and whether its days are those
 of the calendar. Every later time is read by that clock alone, whatever rows come with it.
+
+A time is read in two stages. `Clock.on_face` first brings it from any container and zone to the
+clock's *face*: plain numbers, periods, or dates without a zone. Then one of three methods makes a
+number of it: `Clock.positions` for a spline or a smooth, `Clock.elapsed` for a field in continuous
+time, and `Clock.steps` for a series in whole steps.
+
+*Edition 3* is an earlier set of rules for reading formulas, which a model stored under it keeps.
 """
 
 from abc import ABC, abstractmethod
@@ -20,12 +27,17 @@ from pymc_cmp.regression.data import dates, zones
 from pymc_cmp.regression.data.zones import DAY, HOUR
 
 _EPOCH = pd.Timestamp("1970-01-01")
-# Dates whose usual gap is over this many of their common steps are not on a grid. Whole numbers
-# whose common step is over this many are in too fine a unit to step by, as epoch seconds are.
+_MICROSECONDS_IN_DAY = 86_400e6
+# Dates whose usual gap is over this many of their common steps are not on a grid.
 _MOST_STEPS = 400
+# Whole numbers whose common step is over this are in too fine a unit to step by 1, as epoch seconds
+# are. Days that are a year apart still step by 1.
+_MOST_UNITS_IN_STEP = 400
 # A place in the month is a day, or the month's last if it is shorter. This one is the day before
 # the last, on which midnights that end a month fall in UTC if they are east of it.
 _LAST_BUT_ONE = -1
+_PLACES_IN_MONTH = [_LAST_BUT_ONE, *range(1, 32)]
+_SHORTEST_MONTH = 28 * DAY
 
 
 class Clock(ABC):
@@ -47,7 +59,7 @@ class Clock(ABC):
 
     @abstractmethod
     def after(self, elapsed: np.ndarray) -> pd.Series:
-        """Return the times that `elapsed` would give these values."""
+        """Return the times that are so long after the first fitted time: undo `elapsed`."""
 
     @abstractmethod
     def steps(self, times: pd.Series, subject: str) -> np.ndarray:
@@ -55,7 +67,7 @@ class Clock(ABC):
 
     @abstractmethod
     def after_steps(self, steps: np.ndarray) -> pd.Series:
-        """Return the times after some whole steps."""
+        """Return the times that are some whole steps after the first fitted time."""
 
     @property
     @abstractmethod
@@ -70,7 +82,17 @@ class Clock(ABC):
 
 @dataclass(frozen=True)
 class NumberClock(Clock, Stored, kind="regression.number_clock"):
-    """Counts numbers, or durations in days, from the ``first``."""
+    """Counts numbers, or durations in days.
+
+    Attributes
+    ----------
+    first : float
+        The first fitted time.
+    step : float
+        The length of a step, in the numbers' own unit or in days.
+    has_durations : bool
+        Whether the fitted times were durations.
+    """
 
     first: float
     step: float = 1.0
@@ -78,15 +100,21 @@ class NumberClock(Clock, Stored, kind="regression.number_clock"):
 
     @classmethod
     def of(cls, times: pd.Series) -> Self:
-        """Step by 1, unless that is far too short, or too long for the durations."""
+        """Return the clock of some fitted numbers or durations.
+
+        Its step is 1, or one day. But durations that share a shorter step take that, as do whole
+        numbers that share a very long one.
+        """
         if times.dtype.kind == "m":
             common_step = _common_step(times.drop_duplicates().sort_values())
             return cls(times.min() / DAY, min(common_step / DAY, 1.0), has_durations=True)
         gaps = np.diff(np.unique(times.to_numpy()))
-        step = 1
-        if len(gaps) and _MOST_STEPS < gaps.min() <= gaps.max() < 2**63 and not (gaps % 1).any():
-            step = np.gcd.reduce(gaps.astype(np.int64))
-        return cls(times.min(), float(step) if step > _MOST_STEPS else 1.0)
+        are_gaps_long = len(gaps) > 0 and gaps.min() > _MOST_UNITS_IN_STEP
+        if are_gaps_long and gaps.max() < 2**63 and not (gaps % 1).any():
+            common_gap = np.gcd.reduce(gaps.astype(np.int64))
+            if common_gap > _MOST_UNITS_IN_STEP:
+                return cls(times.min(), float(common_gap))
+        return cls(times.min(), 1.0)
 
     def on_face(self, column: pd.Series, subject: str) -> pd.Series:
         times = dates.read(column, subject, UTC)
@@ -127,18 +155,25 @@ class NumberClock(Clock, Stored, kind="regression.number_clock"):
 
 @dataclass(frozen=True)
 class PeriodClock(Clock, Stored, kind="regression.period_clock"):
-    """Counts periods from the ``first``. One is ``length`` of pandas' ordinals: 15 for "15min"."""
+    """Counts periods.
+
+    Attributes
+    ----------
+    first : Period
+        The first fitted period.
+    length : int
+        The length of a step in pandas' ordinals, such as 15 for periods of "15min".
+    """
 
     first: pd.Period
     length: int = 1
 
     @classmethod
     def of(cls, times: pd.Series) -> Self:
-        """Step by the periods' own length; by less if they overlap."""
+        """Return the clock that steps by the periods' own length, or by less if they overlap."""
         first = times.min()
-        return cls(
-            first, int(np.gcd.reduce(times.array.asi8 - first.ordinal, initial=first.freq.n))
-        )
+        distances = times.array.asi8 - first.ordinal
+        return cls(first, int(np.gcd.reduce(distances, initial=first.freq.n)))
 
     def on_face(self, column: pd.Series, subject: str) -> pd.Series:
         times = dates.native(column)
@@ -190,11 +225,12 @@ class DateClock(Clock, Stored, kind="regression.date_clock"):
     first : Timestamp
         The first fitted time, on the clock's face.
     zone : tzinfo or None
-        That of the fitted times, in which a time without one is read.
+        The zone of the fitted times, in which a time without a zone is read.
     schedule : tuple or None
         The zone, the start and the interval of times that follow a wall clock, which is then the
         face. Otherwise the face shows UTC, or dates without a zone as they are.
     step : Timedelta
+        The length of a step, unless that is in ``months``.
     months : int
         The months in a step, in place of ``step``; or 0.
     places_in_month : tuple of int
@@ -203,7 +239,7 @@ class DateClock(Clock, Stored, kind="regression.date_clock"):
 
     first: pd.Timestamp
     zone: tzinfo | None = None
-    schedule: tuple[tzinfo, pd.Timestamp, pd.Timedelta] | None = None
+    schedule: zones.Schedule | None = None
     step: pd.Timedelta = DAY
     months: int = 0
     places_in_month: tuple[int, ...] = ()
@@ -217,19 +253,31 @@ class DateClock(Clock, Stored, kind="regression.date_clock"):
         clock = replace(clock, first=shown.iloc[0])
         if zones.is_shifted(shown, DAY):
             shown = clock.without_changes(shown)
-        places = [_LAST_BUT_ONE, *range(1, 32)]
-        return clock.stepping_through(shown, places)
+        return clock.stepping_through(shown, _PLACES_IN_MONTH)
 
     def stepping_through(self, shown: pd.Series, places: list[int]) -> Self:
-        """Take the longest step through distinct times in order: months, at one of some places."""
+        """Return the clock with the longest step that passes through all of some times.
+
+        The times are ``shown`` on the face, distinct and in order. The step is in months if they
+        share a time of day and one of the ``places`` in the month.
+        """
         if len(shown) < 2:
             return self
-        if shown.diff().min() >= 28 * DAY and (shown - shown.dt.normalize()).nunique() == 1:
+        are_months_apart = shown.diff().min() >= _SHORTEST_MONTH
+        if are_months_apart and _share_time_of_day(shown):
             shared_places = tuple(place for place in places if _is_at(shown, place).all())
             if shared_places:
                 months = int(np.gcd.reduce(np.diff(_month_count(shown))))
                 return replace(self, months=months, places_in_month=shared_places)
         return replace(self, step=_common_step(shown))
+
+    @property
+    def _schedule_zone(self) -> tzinfo | None:
+        """The zone whose wall clock the fitted times follow, if they follow one."""
+        if self.schedule is None:
+            return None
+        zone, _, _ = self.schedule
+        return zone
 
     def on_face(self, column: pd.Series, subject: str) -> pd.Series:
         if not len(column):
@@ -237,7 +285,7 @@ class DateClock(Clock, Stored, kind="regression.date_clock"):
         times = dates.read(column, subject, self.zone)
         if times.dtype.kind != "M":
             raise dates.unlike(subject, self.first)
-        if self.schedule and times.dt.tz is None and self.zone == self.schedule[0]:
+        if self.schedule and times.dt.tz is None and self.zone == self._schedule_zone:
             return dates.coarsest(times)  # It is on the face, even if the clocks repeat it.
         times = dates.coarsest(dates.in_zone(times, self.zone, subject))
         if self.schedule:
@@ -245,23 +293,23 @@ class DateClock(Clock, Stored, kind="regression.date_clock"):
         return times if self.zone is None else times.dt.tz_convert(None)
 
     def instants(self, shown: pd.Series) -> pd.Series:
-        """Undo `on_face`. Of a time that the clocks show twice, take the first."""
-        face_zone = self.schedule[0] if self.schedule else UTC
+        """Undo `on_face`. Of the two instants at which the clocks show a time, take the first."""
+        face_zone = self._schedule_zone or UTC
         is_first = np.ones(len(shown), bool)
         local = shown.dt.tz_localize(face_zone, ambiguous=is_first, nonexistent="shift_forward")
         return local.dt.tz_convert(self.zone)
 
     def without_changes(self, shown: pd.Series) -> pd.Series:
-        """Move times that are just an hour off the first one's time of day back to it.
+        """Move times that are exactly an hour off the first fitted time of day back to it.
 
         That is done only if the fitted times were zoned, but did not tell when the clocks change:
         a winter's dates at +01:00 are followed by a summer's at +02:00.
         """
-        face_zone = self.schedule[0] if self.schedule else self.zone
+        face_zone = self._schedule_zone or self.zone
         if face_zone is None or not zones.is_fixed(face_zone):
             return shown
-        late = (shown - self.first + HOUR) % DAY - HOUR
-        return shown.mask(late.abs() == HOUR, shown - late)
+        lateness = (shown - self.first + HOUR) % DAY - HOUR
+        return shown.mask(lateness.abs() == HOUR, shown - lateness)
 
     def positions(self, times: pd.Series) -> np.ndarray:
         return ((times - _EPOCH) / DAY).to_numpy(float)
@@ -274,15 +322,18 @@ class DateClock(Clock, Stored, kind="regression.date_clock"):
 
     def at_positions(self, positions: np.ndarray) -> pd.Series:
         """Return the dates at some `positions`, as the face shows them."""
-        return pd.Series(np.round(positions * 86_400e6).astype("datetime64[us]"))
+        microseconds = np.round(positions * _MICROSECONDS_IN_DAY)
+        return pd.Series(microseconds.astype("datetime64[us]"))
 
     def steps(self, times: pd.Series, subject: str) -> np.ndarray:
-        if self.step % DAY == pd.Timedelta(0):
+        is_step_whole_days = self.step % DAY == pd.Timedelta(0)
+        if is_step_whole_days:
             times = self.without_changes(times)
         if not self.months:
             return ((times - self.first) / self.step).to_numpy(float)
-        is_in_place = np.any([_is_at(times, place) for place in self.places_in_month], axis=0)
-        is_in_place &= ((times - self.first) % DAY == pd.Timedelta(0)).to_numpy()
+        is_on_day = np.any([_is_at(times, place) for place in self.places_in_month], axis=0)
+        is_at_time_of_day = ((times - self.first) % DAY == pd.Timedelta(0)).to_numpy()
+        is_in_place = is_on_day & is_at_time_of_day
         if not is_in_place.all():
             raise ValueError(
                 f"{subject} must be at the same place in its month as {self.first}, and "
@@ -293,7 +344,8 @@ class DateClock(Clock, Stored, kind="regression.date_clock"):
     def after_steps(self, steps: np.ndarray) -> pd.Series:
         if not self.months:
             return self.after(steps * (self.step / DAY))
-        day = max(self.places_in_month) if min(self.places_in_month) > 0 else self.first.day
+        # pandas moves a day that a month lacks to that month's last.
+        day = self.first.day if _LAST_BUT_ONE in self.places_in_month else max(self.places_in_month)
         shifts = (pd.DateOffset(months=int(step) * self.months, day=day) for step in steps)
         return pd.Series([self.first + shift for shift in shifts])
 
@@ -303,7 +355,8 @@ class DateClock(Clock, Stored, kind="regression.date_clock"):
 
     @property
     def step_name(self) -> str:
-        count, noun = (self.months, "month") if self.months else (self.step / DAY, "day")
+        noun = "month" if self.months else "day"
+        count = self.months or self.step / DAY
         return noun if count == 1 else f"{count:.4g} {noun}s"
 
 
@@ -313,30 +366,43 @@ def _common_step(times: pd.Series) -> pd.Timedelta:
     if not len(gaps):
         return DAY
     step = np.gcd.reduce(gaps.astype(np.int64)).astype(gaps.dtype)
-    # Failing that, a step that leaves fractions, which a term that needs whole ones will refuse.
-    return pd.Timedelta(step if np.median(gaps / step) <= _MOST_STEPS else gaps.min())
+    if np.median(gaps / step) <= _MOST_STEPS:
+        return pd.Timedelta(step)
+    # The times are on no grid. This step leaves fractions, for a term that needs none to refuse.
+    return pd.Timedelta(gaps.min())
+
+
+def _share_time_of_day(times: pd.Series) -> bool:
+    return (times - times.dt.normalize()).nunique() == 1
 
 
 def _month_count(times: pd.Series) -> np.ndarray:
+    """Return the month of each date, counted from January 1970."""
     return times.to_numpy("datetime64[M]").astype(np.int64)
 
 
 def _is_at(times: pd.Series, place: int) -> np.ndarray:
+    """Tell which dates are at a given place in their months."""
     last_day = times.dt.days_in_month.to_numpy()
     day = last_day - 1 if place == _LAST_BUT_ONE else np.minimum(place, last_day)
     return times.dt.day.to_numpy() == day
 
 
 def learn(column: pd.Series, subject: str) -> Clock:
-    """Return the clock that some times decide."""
+    """Return the clock for the fitted times of a column: numbers, durations, periods or dates."""
     times = dates.read(column, subject)
     if isinstance(times.dtype, pd.PeriodDtype):
         return PeriodClock.of(times)
-    return DateClock.of(times) if times.dtype.kind == "M" else NumberClock.of(times)
+    if times.dtype.kind == "M":
+        return DateClock.of(times)
+    return NumberClock.of(times)
 
 
 def _learn_as_edition_3(column: pd.Series, subject: str) -> Clock:
-    """Only a column's own zone has calendar days, and numbers and periods step by 1."""
+    """Return the clock for some fitted times, by the rules of edition 3.
+
+    Only a column's own zone has calendar days there, and numbers and periods step by 1.
+    """
     times = dates.read(column, subject, UTC)
     if isinstance(times.dtype, pd.PeriodDtype):
         return PeriodClock(times.min())
@@ -347,34 +413,42 @@ def _learn_as_edition_3(column: pd.Series, subject: str) -> Clock:
     clock = DateClock(_EPOCH, UTC)
     if dates.is_zoned(times):
         wall = times.dt.tz_localize(None)
-        if (wall - wall.dt.normalize()).nunique() == 1:
-            clock = DateClock(_EPOCH, times.dt.tz, (times.dt.tz, wall.min(), DAY))
+        if _share_time_of_day(wall):
+            daily = (times.dt.tz, wall.min(), DAY)
+            clock = DateClock(_EPOCH, times.dt.tz, daily)
     shown = clock.on_face(times, subject).drop_duplicates().sort_values()
-    places = [int(shown.dt.day.min())] if shown.dt.day.nunique() == 1 else []
+    places = []
+    if shown.dt.day.nunique() == 1:
+        places.append(int(shown.dt.day.min()))
     if shown.dt.is_month_end.all():
         places.append(31)
     return replace(clock, first=shown.iloc[0]).stepping_through(shown, places)
 
 
 class Clocks:
-    """A model's clocks, by the name of what each reads. The first rows that one sees decide it."""
+    """A model's clocks. Each is learnt from the first rows that it is asked to read.
+
+    Attributes
+    ----------
+    learnt : dict
+        The clocks so far, by the name of the column or by the code that each reads.
+    is_edition_3 : bool
+        Whether they are learnt by the rules of edition 3.
+    """
 
     def __init__(self, is_edition_3: bool = False) -> None:
         self.is_edition_3 = is_edition_3
         self.learnt: dict[str, Clock] = {}
 
     def of(self, name: str, column: pd.Series, subject: str) -> Clock:
-        """Return the clock of a column, or of some code."""
-        if name not in self.learnt:
-            rule = _learn_as_edition_3 if self.is_edition_3 else learn
-            self.learnt[name] = rule(column, subject)
-            if not self.is_edition_3 and (layout := dates.packed_format(column)):
-                text = (
-                    f"{subject} has numbers like {show(column.iloc[0])}, which look like dates but "
-                    "are read as numbers, with long gaps where a month or a year ends. If they are "
-                    f"dates, convert them: pd.to_datetime(t.astype(str), format={layout!r})."
-                )
-                warn(FormulaWarning(text))
+        """Return the clock called ``name``. If there is none yet, learn it from ``column``."""
+        if name in self.learnt:
+            return self.learnt[name]
+        if self.is_edition_3:
+            self.learnt[name] = _learn_as_edition_3(column, subject)
+        else:
+            self.learnt[name] = learn(column, subject)
+            _warn_of_packed_dates(column, subject)
         return self.learnt[name]
 
     def positions(self, name: str, column: pd.Series, subject: str) -> np.ndarray:
@@ -388,13 +462,26 @@ class Clocks:
         """Return the numbers for which ``ns``, ``poly`` and their kin take some times."""
         if not self.is_edition_3 or isinstance(column.dtype, pd.PeriodDtype):
             return self.positions(name, column, subject)
-        # Edition 3 took the count in which the fitted column was held, as of microseconds in UTC.
+        # Edition 3 counted the ticks that the fitted column was stored in, as microseconds of UTC.
         column = dates.native(column)
         if column.dtype.kind == "M":
             column = zones.wall_clock(column, UTC) - _EPOCH.as_unit("s")
-        tick = NumberClock(0.0, pd.Timedelta(1, column.dt.unit) / DAY, has_durations=True)
-        clock = self.learnt.setdefault(f"ticks of {name}", tick)
+        tick_in_days = pd.Timedelta(1, column.dt.unit) / DAY
+        tick_clock = NumberClock(0.0, tick_in_days, has_durations=True)
+        clock = self.learnt.setdefault(f"ticks of {name}", tick_clock)
         return clock.steps(clock.on_face(column, subject), subject)
+
+
+def _warn_of_packed_dates(column: pd.Series, subject: str) -> None:
+    """Warn if a column of numbers looks like dates, as 20240131 does."""
+    date_format = dates.packed_format(column)
+    if date_format is not None:
+        text = (
+            f"{subject} has numbers like {show(column.iloc[0])}, which look like dates but "
+            "are read as numbers, with long gaps where a month or a year ends. If they are "
+            f"dates, convert them: pd.to_datetime(t.astype(str), format={date_format!r})."
+        )
+        warn(FormulaWarning(text))
 
 
 def in_utc(frame: pd.DataFrame, names: Iterable[str]) -> pd.DataFrame:
@@ -404,20 +491,27 @@ def in_utc(frame: pd.DataFrame, names: Iterable[str]) -> pd.DataFrame:
 
 
 def without_new_zones(frame: pd.DataFrame, fitted: pd.DataFrame) -> pd.DataFrame:
-    """Read zoned new rows for edition 3, whose fitted times may have lost their zone to `in_utc`.
+    """Drop the zones of new rows for edition 3, whose fitted times may have lost theirs.
 
-    If those are plain dates, a midnight in any zone is that date.
+    A new time is put in UTC, as `in_utc` put the fitted ones. But if every fitted time is a
+    midnight, a midnight in any zone stays that date.
     """
-    for name, known in fitted.items():
-        is_plain = isinstance(known.dtype, np.dtype) and known.dtype.kind == "M"
-        if is_plain and name in frame and dates.is_zoned(frame[name]):
+    for name, fitted_times in fitted.items():
+        dtype = fitted_times.dtype
+        is_fitted_without_zone = isinstance(dtype, np.dtype) and dtype.kind == "M"
+        if is_fitted_without_zone and name in frame and dates.is_zoned(frame[name]):
             wall = frame[name].dt.tz_localize(None)
-            is_date = (wall == wall.dt.normalize()) & (known == known.dt.normalize()).all()
-            frame = frame.assign(**{name: wall.where(is_date, frame[name].dt.tz_convert(None))})
+            utc = frame[name].dt.tz_convert(None)
+            is_date = _is_midnight(wall) & _is_midnight(fitted_times).all()
+            frame = frame.assign(**{name: wall.where(is_date, utc)})
     return frame
 
 
+def _is_midnight(times: pd.Series) -> pd.Series:
+    return times == times.dt.normalize()
+
+
 def as_numbers(column: pd.Series, subject: str) -> np.ndarray:
-    """Return the `Clock.positions` of the fitted rows, in a column that no term need read."""
+    """Return the `Clock.positions` of the fitted rows' times, by a clock that is not kept."""
     clock = learn(column, subject)
     return clock.positions(clock.on_face(column, subject))

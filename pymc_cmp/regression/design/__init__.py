@@ -1,9 +1,19 @@
 """A model's matrices on a set of rows, and the `layout` of its parameters.
 
-The `designer` builds them from formulas and a frame, with `aliasing` for collinear columns and
-`panel` for what absorbed factors leave idle. `clusters` reads those of robust errors, and `grid`
-builds the rows of marginal means from a `crossing` of `variables`; `counterfactual`
-builds them from the observed rows. A `shift` of either gives slopes.
+The designs of the training rows and of new data:
+
+- `layout` defines a design, and the place of each parameter in the one vector of them.
+- `designer` builds designs, after `reading` the user's data. `latent` builds their latent terms.
+- `aliasing` drops collinear columns, and `overlaps` finds smooths that can stand in for others.
+- `panel` drops the rows, and refuses the columns, that absorbed factors leave with nothing to say.
+- `clusters` reads the clusters of robust errors.
+
+The rows of marginal means and slopes:
+
+- `variables` finds what a user's name means, and the values at which to hold or compare it.
+- `grid` builds a reference grid, from a `crossing` of those values.
+- `counterfactual` builds the observed rows, with some covariates set.
+- `shift` moves the rows of either by a small step, for a slope.
 """
 
 from pymc_cmp.regression.design.clusters import outermost_factor, read_clusters

@@ -1,13 +1,23 @@
 """Named predictors on a set of rows, and the one layout of their parameters.
 
 The names are ``mu``, for log mu or log lam; ``phi``, for the family's dispersion; and ``psi``, for
-the logit of the count part's probability.
+the logit of the count part's probability. On each row a predictor is
+
+    eta = X beta + offset + the share of each of its latent terms.
+
+A latent term is a group effect, a smooth, a field or an absorbed factor. It has ``effects``, and
+parameters ``theta`` that set their covariance. One vector holds all the estimates, in the order
+
+    each predictor's beta | each term's theta | each term's effects.
+
+A `Layout` says where each part of that vector is. A `Design` holds the matrices of some rows, and
+`Design.at` evaluates the predictors there. A `TrainingDesign` also has the rows' counts.
 """
 
 import math
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -15,13 +25,14 @@ from scipy.special import gammaln
 
 from pymc_cmp._storage import State, fields_of
 from pymc_cmp.regression.data.table import Table
+from pymc_cmp.regression.design.overlaps import unit_columns
 from pymc_cmp.regression.formula.predictor import Predictor
 from pymc_cmp.regression.terms import Absorbed, Grouping, GroupView, LatentTerm
 from pymc_cmp.regression.terms.absorbed import ROUNDING, demean, identify
 from pymc_cmp.regression.terms.field import KrigedField
 from pymc_cmp.regression.terms.smooth import Smooth
 
-RowParameters = dict[str, np.ndarray]
+RowParameters: TypeAlias = dict[str, np.ndarray]
 """The value of each predictor and bound. The arrays broadcast, with the rows on their last axis."""
 
 
@@ -31,8 +42,11 @@ def sd_of(name: str) -> str:
 
 
 def at_rows(at: RowParameters, rows: np.ndarray) -> RowParameters:
-    """Select rows by their places. Any value but mu's that all share stays single."""
-    return {k: x if x.size == 1 and k != "mu" else x[rows] for k, x in at.items()}
+    """Select rows by their places. A value that all rows share stays single, unless it is mu."""
+    return {
+        name: values if values.size == 1 and name != "mu" else values[rows]
+        for name, values in at.items()
+    }
 
 
 def total_weight(weights: np.ndarray) -> float:
@@ -41,13 +55,34 @@ def total_weight(weights: np.ndarray) -> float:
     return round(total) if math.isclose(total, round(total), rel_tol=1e-12) else total
 
 
-class Layout(NamedTuple):
-    """Each predictor's slice of the parameter vector, and each parameter's name.
+def _consecutive_slices(sizes: dict[str, int], start: int) -> dict[str, slice]:
+    """Lay parts of these sizes end to end, from ``start``."""
+    slices = {}
+    for key, size in sizes.items():
+        slices[key] = slice(start, start + size)
+        start += size
+    return slices
 
-    ``written`` has each predictor's names, with those of any collinear columns that were dropped.
-    The intercept beside absorbed factors is ``hidden``. After the coefficients comes the ``theta``
-    of each latent term, which completes the ``size`` parameters that a search moves. A vector of
-    estimates goes on with the ``effects``.
+
+class Layout(NamedTuple):
+    """Where each parameter is in the vector of estimates, and what it is called.
+
+    Attributes
+    ----------
+    slices : dict
+        The place of each predictor's coefficients.
+    names : list of str
+        The names of all the coefficients, in order.
+    written : dict
+        Each predictor's names, with those of any collinear columns that were dropped.
+    hidden : list of str
+        The coefficients that a fit does not show: the intercept, beside absorbed factors.
+    theta : dict
+        The place of each latent term's parameters, after the coefficients.
+    size : int
+        The number of coefficients and thetas, which are the parameters that a search moves.
+    effects : dict
+        The place of each latent term's effects, after those ``size`` parameters.
     """
 
     slices: dict[str, slice]
@@ -59,19 +94,21 @@ class Layout(NamedTuple):
     effects: dict[str, slice]
 
     def split(self, params: np.ndarray) -> dict[str, np.ndarray]:
-        """Cut the last axis into each predictor's part."""
+        """Return each predictor's coefficients, from a vector of estimates or a stack of them."""
         return {name: params[..., span] for name, span in self.slices.items()}
 
     @property
     def dropped(self) -> list[str]:
-        """The names of the collinear columns."""
-        names = set(self.names)
-        return [name for part in self.written.values() for name in part if name not in names]
+        """The names of the columns that were dropped as collinear."""
+        kept = set(self.names)
+        return [name for names in self.written.values() for name in names if name not in kept]
 
     @property
     def shown(self) -> list[str]:
-        """The index of a fit's ``params``."""
-        return [name for part in self.written.values() for name in part if name not in self.hidden]
+        """The names of the coefficients that a fit shows: the index of its ``params``."""
+        return [
+            name for names in self.written.values() for name in names if name not in self.hidden
+        ]
 
     def label(self, values: np.ndarray) -> pd.Series:
         """Return a value for each coefficient that is shown, with NaN for the dropped ones."""
@@ -80,15 +117,25 @@ class Layout(NamedTuple):
 
     def locate(self, j: int) -> tuple[str, int]:
         """Return the predictor of parameter ``j``, and its column there."""
-        return next((name, j - s.start) for name, s in self.slices.items() if j < s.stop)
+        return next((name, j - span.start) for name, span in self.slices.items() if j < span.stop)
 
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """The predictors on the complete rows of a table, and what a family calls each of them.
+    """The matrices of a model on the complete rows of a table.
 
-    ``latent`` holds the latent terms by the names that users see, and ``view`` says how these
-    rows take them.
+    Attributes
+    ----------
+    predictors : dict
+        The fixed part of ``mu``, ``phi`` and ``psi``: each one's matrix and offset.
+    labels : dict
+        What the family calls each predictor.
+    table : Table
+    latent : dict
+        The latent terms, by the names that users see.
+    view : {"fitted", "typical", "new"}
+        Whether the rows take their levels' fitted effects, effects of 0, or those of new levels.
+        A smooth's effects are always the fitted ones.
     """
 
     predictors: dict[str, Predictor]
@@ -99,21 +146,28 @@ class Design:
 
     @cached_property
     def layout(self) -> Layout:
-        """The mean's columns under their own names, then ``phi`` or ``phi[<column>]``."""
-        slices, names, written = {}, list[str](), {}
+        """The place and the name of each parameter in a vector of estimates."""
+        slices = {}
+        names: list[str] = []
+        written = {}
         for name, predictor in self.predictors.items():
             slices[name] = slice(len(names), len(names) + len(predictor.columns))
             names += [self.term_label(name, column) for column in predictor.columns]
-            written[name] = [
-                self.term_label(name, x) for x in predictor.written or predictor.columns
-            ]
-        theta, effects, end = {}, {}, len(names)
-        for key, term in self.latent.items():
-            theta[key] = slice(end, end := end + len(term.lambda_derivatives))
-        size, hidden = end, ["Intercept"] * self.maximised
-        for key, term in self.latent.items():
-            effects[key] = slice(end, end := end + term.shape[0] * term.shape[1])
-        return Layout(slices, names, written, hidden, theta, size, effects)
+            written_columns = predictor.written or predictor.columns
+            written[name] = [self.term_label(name, column) for column in written_columns]
+
+        theta_sizes = {key: len(term.lambda_derivatives) for key, term in self.latent.items()}
+        effect_sizes = {key: term.shape[0] * term.shape[1] for key, term in self.latent.items()}
+        size = len(names) + sum(theta_sizes.values())
+        return Layout(
+            slices,
+            names,
+            written,
+            hidden=["Intercept"] if self.maximised else [],
+            theta=_consecutive_slices(theta_sizes, start=len(names)),
+            size=size,
+            effects=_consecutive_slices(effect_sizes, start=size),
+        )
 
     @cached_property
     def random(self) -> dict[str, LatentTerm]:
@@ -122,7 +176,7 @@ class Design:
 
     @cached_property
     def smooths(self) -> dict[str, Smooth]:
-        """Those that are smooths."""
+        """The latent terms that are smooths."""
         return {key: term for key, term in self.latent.items() if isinstance(term, Smooth)}
 
     @cached_property
@@ -132,14 +186,15 @@ class Design:
 
     @cached_property
     def by_level(self) -> dict[str, LatentTerm]:
-        """The other random ones, whose effects belong to levels: groups and fields."""
+        """The random terms whose effects belong to levels: the groups and the fields."""
         return {key: term for key, term in self.random.items() if not term.is_smooth}
 
     @cached_property
     def is_averaged(self) -> bool:
         """Whether some rows have effects that are unknown, and are to be averaged over."""
-        terms = self.by_level.values() if self.view != "typical" else ()
-        return any(self.view == "new" or term.has_unseen for term in terms)
+        if self.view == "typical":
+            return False
+        return any(self.view == "new" or term.has_unseen for term in self.by_level.values())
 
     @property
     def takes_effects(self) -> bool:
@@ -149,17 +204,22 @@ class Design:
     @cached_property
     def unseen_fields(self) -> dict[str, KrigedField]:
         """The fields that these rows take at some times or places which were not fitted."""
-        fields = {key: x for key, x in self.latent.items() if isinstance(x, KrigedField)}
-        return {key: x for key, x in fields.items() if self.view == "fitted" and x.has_unseen}
+        if self.view != "fitted":
+            return {}
+        return {
+            key: term
+            for key, term in self.latent.items()
+            if isinstance(term, KrigedField) and term.has_unseen
+        }
 
     def unseen_field_variance(self, params: np.ndarray) -> np.ndarray | float:
-        """Return the variance that those leave in each row's log mean, given the fitted effects."""
+        """Return the variance of each row's log mean that the `unseen_fields` leave unknown."""
         theta = self.theta(params)
-        return sum(field.unseen_variance(theta[key]) for key, field in self.unseen_fields.items())
+        return sum(term.unseen_variance(theta[key]) for key, term in self.unseen_fields.items())
 
     @cached_property
     def groups(self) -> dict[str, Grouping]:
-        """Those that are group effects."""
+        """The latent terms that are group effects."""
         return {key: term for key, term in self.latent.items() if isinstance(term, Grouping)}
 
     @cached_property
@@ -169,7 +229,7 @@ class Design:
 
     @cached_property
     def maximised(self) -> bool:
-        """Whether any latent term is maximised over."""
+        """Whether any latent term is maximised over, as an absorbed factor is."""
         return len(self.random) < len(self.latent)
 
     def theta(self, params: np.ndarray) -> dict[str, np.ndarray]:
@@ -190,63 +250,90 @@ class Design:
     def at(self, params: np.ndarray) -> RowParameters:
         """Evaluate the predictors at a vector of estimates, or at one for each draw.
 
-        For new levels the result has the sd of their effects too, under the name from `sd_of`.
+        The result has the rows' bounds too. Where a predictor has effects that are unknown, as a
+        new level's are, it also has their standard deviation, under the name from `sd_of`.
         """
-        at = {name: self.predictors[name].at(x) for name, x in self.layout.split(params).items()}
-        theta, effects = self.theta(params), self.effects(params)
+        values = {
+            name: self.predictors[name].at(coefficients)
+            for name, coefficients in self.layout.split(params).items()
+        }
+        theta = self.theta(params)
+        effects = self.effects(params)
         for key, term in self.latent.items():
-            name, is_fitted = term.predictor, self.view == "fitted" or term.is_smooth
-            if is_fitted:
-                at[name] = at[name] + term.share(theta[key], effects[key])
-            if term.has_unseen if is_fitted else self.view == "new":
-                variance = (term.unseen_variance if is_fitted else term.variance)(theta[key])
-                at[sd_of(name)] = np.sqrt(at.get(sd_of(name), 0) ** 2 + variance)
-        at["mu"] = np.broadcast_to(at["mu"], (*params.shape[:-1], self.table.size))
-        return self.table.bounds | at
+            name = term.predictor
+            unknown_variance = None
+            if self.view == "fitted" or term.is_smooth:
+                values[name] = values[name] + term.share(theta[key], effects[key])
+                if term.has_unseen:
+                    unknown_variance = term.unseen_variance(theta[key])
+            elif self.view == "new":
+                unknown_variance = term.variance(theta[key])
+            if unknown_variance is not None:
+                sd_so_far = values.get(sd_of(name), 0)
+                values[sd_of(name)] = np.sqrt(sd_so_far**2 + unknown_variance)
+        values["mu"] = np.broadcast_to(values["mu"], (*params.shape[:-1], self.table.size))
+        return self.table.bounds | values
 
     def term_label(self, name: str, term: str) -> str:
         """Name a predictor's term as its coefficients are named: ``x``, ``phi`` or ``phi[x]``."""
+        if name == "mu":
+            return term
         predictor = self.predictors[name]
-        is_alone = term == "Intercept" and (predictor.written or predictor.columns) == [term]
-        return term if name == "mu" else self.labels[name] + ("" if is_alone else f"[{term}]")
+        is_constant = (predictor.written or predictor.columns) == ["Intercept"]
+        if is_constant and term == "Intercept":
+            return self.labels[name]
+        return f"{self.labels[name]}[{term}]"
 
-    def _of_rows(self, rows: np.ndarray | slice) -> dict[str, Any]:
-        return {"table": self.table.bare(rows, len(self.predictors["mu"].offset[rows]))}
+    def _row_fields(self, rows: np.ndarray | slice) -> dict[str, Any]:
+        """Return some rows of each field that has rows, but the predictors and latent terms."""
+        n_rows = len(self.predictors["mu"].offset[rows])
+        return {"table": self.table.bare(rows, n_rows)}
 
     def take(self, rows: np.ndarray | slice) -> Self:
         """Return some of the rows, in any order and any number of times, without their labels."""
-        predictors = {name: p.take(rows) for name, p in self.predictors.items()}
+        predictors = {name: predictor.take(rows) for name, predictor in self.predictors.items()}
         latent = {key: term.take(rows) for key, term in self.latent.items()}
-        return replace(self, predictors=predictors, latent=latent, **self._of_rows(rows))
+        return replace(self, predictors=predictors, latent=latent, **self._row_fields(rows))
 
     def replacing(self, name: str, predictor: Predictor) -> Self:
         """Return the design with another predictor under ``name``."""
         return replace(self, predictors=self.predictors | {name: predictor})
 
     def keeping(self, labels: dict[str, str]) -> Self:
-        """Return the design with only these predictors, under these labels."""
-        kept = (term for term in self.latent.values() if term.predictor in labels)
-        latent = {term.key(labels[term.predictor]): term for term in kept}
+        """Return the design with only the predictors in ``labels``, labelled as it says."""
+        kept_terms = (term for term in self.latent.values() if term.predictor in labels)
+        latent = {term.key(labels[term.predictor]): term for term in kept_terms}
         predictors = {name: self.predictors[name] for name in labels}
         return replace(self, predictors=predictors, labels=labels, latent=latent)
 
     def only(self, key: str) -> Self:
-        """Return the design in which a latent term, with its coefficients, is all its predictor."""
+        """Return the design in which one latent term makes up the whole of its predictor.
+
+        The predictor's other columns, its offset and all other latent terms are set to 0. A smooth
+        keeps its unpenalised columns. The layout does not change.
+        """
         term = self.latent[key]
         predictor = self.predictors[term.predictor]
-        kept = predictor.terms.get(term.factor, []) if term.is_smooth else []
-        matrix = predictor.matrix * np.isin(np.arange(len(predictor.columns)), kept)
-        alone = replace(predictor, matrix=matrix, offset=0 * predictor.offset)
-        predictors = self.predictors | {term.predictor: alone}
+        term_columns = predictor.terms.get(term.factor, []) if term.is_smooth else []
+        is_of_term = np.isin(np.arange(len(predictor.columns)), term_columns)
+        term_alone = replace(
+            predictor, matrix=predictor.matrix * is_of_term, offset=0 * predictor.offset
+        )
         latent = {
-            k: x if k == key else replace(x, matrix=0 * x.matrix) for k, x in self.latent.items()
+            other_key: other if other_key == key else replace(other, matrix=0 * other.matrix)
+            for other_key, other in self.latent.items()
         }
+        predictors = self.predictors | {term.predictor: term_alone}
         return replace(self, predictors=predictors, latent=latent)
 
     def without_latent(self, *names: str) -> Self:
-        """Return the design with no latent terms on these predictors, or on any."""
-        latent = {key: x for key, x in self.latent.items() if names and x.predictor not in names}
-        return replace(self, latent=latent) if self.latent else self
+        """Return the design without the latent terms of the named predictors; by default of all."""
+        if not self.latent:
+            return self
+        if not names:
+            return replace(self, latent={})
+        latent = {key: term for key, term in self.latent.items() if term.predictor not in names}
+        return replace(self, latent=latent)
 
 
 @dataclass(frozen=True, eq=False)
@@ -255,17 +342,35 @@ class TrainingDesign(Design):
 
     Whole weights are repeats. A row with any other weight is still one count, where counts are
     drawn or dealt out. A survey's weights are scaled to average 1.
+
+    Attributes
+    ----------
+    response, weights : ndarray
+        Each row's count y, and its weight.
+    response_name : str
+    log_factorial : ndarray
+        Each row's log y!.
+    nobs : float
+        The sum of the weights, as `total_weight` gives it.
+    nodes : int
+        The number of quadrature nodes for each group effect; 1 is Laplace's approximation.
+    zeros : str or None
+        The argument that gave psi its formula: ``"hurdle"`` or ``"zero_inflation"``.
+    reml : bool
+        Whether the fixed effects of the mean are integrated out.
+    is_survey : bool
+        Whether the weights are inverse chances of being sampled.
     """
 
     response: np.ndarray
     response_name: str
     weights: np.ndarray
     log_factorial: np.ndarray
-    nobs: float  # The sum of the weights, as `total_weight` gives it.
-    nodes: int = 1  # Of the quadrature over each group effect; 1 is Laplace's approximation.
-    zeros: str | None = None  # The argument that gave psi its formula.
-    reml: bool = False  # Whether the fixed effects of the mean are integrated out.
-    is_survey: bool = False  # Whether the weights are inverse chances of being sampled.
+    nobs: float
+    nodes: int = 1
+    zeros: str | None = None
+    reml: bool = False
+    is_survey: bool = False
 
     def state(self) -> State:
         """Return the design as plain arrays, for an object that has no formulas."""
@@ -274,10 +379,10 @@ class TrainingDesign(Design):
 
     @classmethod
     def from_state(cls, state: State) -> Self:
-        """Build it again."""
+        """Build a design again from the plain arrays that `state` returned."""
         predictors = {name: Predictor(**fields) for name, fields in state["predictors"].items()}
-        built: State = {"predictors": predictors, "table": Table(**state["table"])}
-        return cls(**state | built)
+        rebuilt: State = {"predictors": predictors, "table": Table(**state["table"])}
+        return cls(**(state | rebuilt))
 
     @property
     def n_absorbed(self) -> int:
@@ -290,8 +395,8 @@ class TrainingDesign(Design):
         return self.layout.size + self.n_absorbed
 
     def extremes(self) -> tuple[np.ndarray, np.ndarray]:
-        """Tell which counts would lose nothing as mu went to 0, and which as it grew."""
-        return self.table.extremes(self.response, self.zeros == "hurdle")
+        """Tell which counts are the least that their rows allow, and which the greatest."""
+        return self.table.extremes(self.response, has_hurdle=self.zeros == "hurdle")
 
     def identified(self) -> Self:
         """Return the design with any absorbed factors fitted to its present rows and counts."""
@@ -300,37 +405,49 @@ class TrainingDesign(Design):
         return replace(self, latent=self.latent | identify(self.absorbed, *self.extremes()))
 
     def spans(self, name: str, columns: np.ndarray) -> bool:
-        """Whether a predictor's coefficients and absorbed factors can give each of some columns."""
+        """Tell whether a predictor's columns and absorbed factors can give all of ``columns``."""
         predictor = self.predictors[name]
         if name != "mu" or not self.absorbed:
             return predictor.spans(columns)
-        within = demean(self.absorbed, np.hstack([predictor.basis.q, columns]))[1]
-        own, rest = np.hsplit(within, [len(predictor.columns)])
-        residuals = rest - own @ np.linalg.lstsq(own, rest)[0]
-        return bool((np.abs(residuals) <= ROUNDING * np.abs(columns).max(axis=0) + 1e-12).all())
+        # Take the factors out of both sides, then regress (Frisch, Waugh and Lovell).
+        _, within_levels = demean(self.absorbed, np.hstack([predictor.basis.q, columns]))
+        regressors, targets = np.hsplit(within_levels, [len(predictor.columns)])
+        residuals = targets - regressors @ np.linalg.lstsq(regressors, targets)[0]
+        tolerance = ROUNDING * np.abs(columns).max(axis=0) + 1e-12
+        return bool((np.abs(residuals) <= tolerance).all())
 
     @property
     def rank(self) -> int:
         """The number of directions in which the mean's fixed effects change these rows."""
-        matrix = self.predictors["mu"].matrix
-        unit = matrix / np.linalg.norm(matrix, axis=0).clip(1e-300)
-        within = demean(self.absorbed, unit)[1] if self.absorbed else unit
-        return int(np.linalg.matrix_rank(within, ROUNDING / 100)) + self.n_absorbed
+        matrix = unit_columns(self.predictors["mu"].matrix)
+        if self.absorbed:
+            _, matrix = demean(self.absorbed, matrix)
+        return int(np.linalg.matrix_rank(matrix, ROUNDING / 100)) + self.n_absorbed
 
     def between_df(self, term: LatentTerm) -> int:
-        """Count a term's levels, less the fixed effects that are constant within each."""
+        """Return the degrees of freedom between a term's levels.
+
+        They are the number of levels, less that of the fixed effects that are constant within each.
+        """
         if term.is_smooth:
             return term.shape[1]
-        steady = sum(map(term.is_within, self.predictors[term.predictor].matrix.T))
-        absorbed = (x for x in self.absorbed.values() if x.predictor == term.predictor)
-        steady += sum(len(x.levels) - 1 for x in absorbed if term.is_within(x.codes))
-        return max(len(term.levels) - steady, 1)
+        matrix = self.predictors[term.predictor].matrix
+        n_constant = sum(term.is_within(column) for column in matrix.T)
+        for factor in self.absorbed.values():
+            if factor.predictor == term.predictor and term.is_within(factor.codes):
+                n_constant += len(factor.levels) - 1
+        return max(len(term.levels) - n_constant, 1)
 
-    def spans_levels(self, name: str, codes: np.ndarray, column: Any = 1.0) -> bool:
-        """Whether they can give each level an intercept, or a slope in a column."""
-        if (levels := codes.max() + 1) > len(self.predictors[name].columns) + self.n_absorbed:
+    def spans_levels(self, name: str, codes: np.ndarray, column: np.ndarray | float = 1.0) -> bool:
+        """Tell whether a predictor's fixed effects can give each level its own intercept.
+
+        ``codes`` has each row's level. With a ``column``, ask the same of a slope in that column.
+        """
+        n_levels = codes.max() + 1
+        if n_levels > len(self.predictors[name].columns) + self.n_absorbed:
             return False
-        effects = np.random.default_rng(0).normal(size=levels)  # To span these is to span any.
+        # Columns that can give one random set of effects can, almost surely, give every set.
+        effects = np.random.default_rng(0).normal(size=n_levels)
         return self.spans(name, (effects[codes] * column)[:, None])
 
     def observing(self, counts: np.ndarray) -> Self:
@@ -341,15 +458,23 @@ class TrainingDesign(Design):
         """Return the design with other weights."""
         return replace(self, weights=weights, nobs=total_weight(weights))
 
-    def _of_rows(self, rows: np.ndarray | slice) -> dict[str, Any]:
-        own = {name: getattr(self, name)[rows] for name in ("response", "weights", "log_factorial")}
-        return super()._of_rows(rows) | own | {"nobs": total_weight(own["weights"])}
+    def _row_fields(self, rows: np.ndarray | slice) -> dict[str, Any]:
+        weights = self.weights[rows]
+        return super()._row_fields(rows) | {
+            "response": self.response[rows],
+            "weights": weights,
+            "log_factorial": self.log_factorial[rows],
+            "nobs": total_weight(weights),
+        }
 
     def part(self, rows: np.ndarray | slice, levels: slice) -> Self:
-        """Return the rows of some levels of the groups, in the coordinates of all the rows."""
-        predictors = {name: p.part(rows) for name, p in self.predictors.items()}
+        """Return the ``rows`` that belong to some ``levels`` of the groups.
+
+        Unlike those from `take`, the predictors keep the coordinates of the whole design.
+        """
+        predictors = {name: predictor.part(rows) for name, predictor in self.predictors.items()}
         latent = {key: term.part(rows, levels) for key, term in self.latent.items()}
-        return replace(self, predictors=predictors, latent=latent, **self._of_rows(rows))
+        return replace(self, predictors=predictors, latent=latent, **self._row_fields(rows))
 
     @cached_property
     def is_weighted(self) -> bool:
@@ -375,12 +500,15 @@ class TrainingDesign(Design):
 
     @property
     def has_weight_for_reml(self) -> bool:
-        """Whether fractions add up to more than the observations that the mean's terms take."""
+        """Whether fractional weights leave an observation over, after the mean's fixed effects."""
         n_fixed = len(self.predictors["mu"].columns) + self.n_absorbed
         return self.nobs >= min(n_fixed + 1, self.n_counts)
 
     def require_likelihood(self, subject: str, instead: str) -> None:
-        """Raise under a survey's weights, where what a fit maximises is not a likelihood."""
+        """Raise under a survey's weights, where what a fit maximises is not a likelihood.
+
+        The message starts with the ``subject`` that needs one, and says what to do ``instead``.
+        """
         if self.is_survey:
             raise ValueError(
                 f"{subject} needs a likelihood, and with survey_weights= the weighted sum that a "
@@ -388,6 +516,6 @@ class TrainingDesign(Design):
             )
 
     def where(self, rows: np.ndarray) -> str:
-        """Describe some of the rows, to follow the response's name; empty if they are all."""
+        """Describe a mask of rows, in words to follow the response's name; none for all rows."""
         rows = np.broadcast_to(rows, self.response.shape)
         return "" if rows.all() else f" {self.table.describe(rows, self.response_name)}"

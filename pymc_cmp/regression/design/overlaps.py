@@ -11,6 +11,7 @@ out. That changes no prediction. What it does to the terms depends on who shares
   common term to every level, so only their sums are identified.
 """
 
+from collections import Counter
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -25,8 +26,8 @@ from pymc_cmp.regression.terms.absorbed import ROUNDING
 class Lines(NamedTuple):
     """The unpenalised columns of one curve, on the training rows, before any is left out."""
 
-    side: SmoothTerms
-    curve: str
+    side: SmoothTerms  # The smooth that the curve belongs to
+    curve: str  # The curve's key: the smooth's label, and then any level of its ``by``
     matrix: np.ndarray
 
 
@@ -37,13 +38,16 @@ class Overlap(NamedTuple):
     ----------
     predictor : str
     sides : list of SmoothTerms
+        The smooths that the curves belong to.
     curves : list of str
+        The curves' keys.
     by_level : SmoothTerms or None
         The smooth whose levels share a line with other terms, if any. Then neither the curves nor
         the coefficients of the ``columns`` are identified.
     terms : list of str
         The terms, other than smooths, that those columns belong to.
     columns : list of str
+        With ``by_level``, the predictor's columns that take part in the shared line.
     needs_reference : bool
         Whether all would be identified if the first of those levels had no curve.
     """
@@ -58,14 +62,16 @@ class Overlap(NamedTuple):
 
 
 def independent(known: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    """Return the places of the columns that do not follow from the known ones, or one another."""
+    """Return the places of the ``columns`` that do not follow from ``known``, or earlier ones."""
+    n_known = known.shape[1]
+    # The columns of R depend on one another just as the matrix's do, and are far shorter.
     r = np.linalg.qr(unit_columns(np.hstack([known, columns])), "r")
-    kept = list(range(known.shape[1]))
-    for j in range(len(kept), r.shape[1]):
-        left = r[:, j] - r[:, kept] @ np.linalg.lstsq(r[:, kept], r[:, j])[0]
-        if np.linalg.norm(left) > ROUNDING:
+    kept = list(range(n_known))
+    for j in range(n_known, r.shape[1]):
+        residual = r[:, j] - r[:, kept] @ np.linalg.lstsq(r[:, kept], r[:, j])[0]
+        if np.linalg.norm(residual) > ROUNDING:
             kept.append(j)
-    return np.array(kept[known.shape[1] :], np.intp) - known.shape[1]
+    return np.array(kept[n_known:], np.intp) - n_known
 
 
 def unit_columns(matrix: np.ndarray) -> np.ndarray:
@@ -74,56 +80,86 @@ def unit_columns(matrix: np.ndarray) -> np.ndarray:
 
 
 def _null_space(matrix: np.ndarray) -> np.ndarray:
-    """Return orthonormal combinations of the columns that are 0, to within rounding."""
-    _, sizes, axes = np.linalg.svd(np.linalg.qr(matrix, "r"))
-    return axes[np.count_nonzero(sizes > ROUNDING) :].T
+    """Return, as columns, the orthonormal combinations of a matrix's columns that are 0."""
+    _, singular_values, right_vectors = np.linalg.svd(np.linalg.qr(matrix, "r"))
+    rank = np.count_nonzero(singular_values > ROUNDING)
+    return right_vectors[rank:].T
 
 
-def _are_nested(one: Lines, other: Lines) -> bool:
+def _share_covariate(first: Lines, second: Lines) -> bool:
     """Tell whether two curves have a covariate in common, and the same ``by`` and level."""
-    suffixes = {lines.curve.removeprefix(lines.side.label) for lines in (one, other)}
-    return len(suffixes) == 1 and bool({*one.side.call.arguments} & {*other.side.call.arguments})
+    first_level = first.curve.removeprefix(first.side.label)
+    second_level = second.curve.removeprefix(second.side.label)
+    shared = set(first.side.call.arguments) & set(second.side.call.arguments)
+    return first_level == second_level and bool(shared)
 
 
-def find_overlaps(name: str, predictor: Predictor, every: list[Lines]) -> Iterator[Overlap]:
-    """Group the curves of a predictor by the lines that they share."""
-    curves = [lines.curve for lines in every]
-    plain_terms = {term: places for term, places in predictor.terms.items() if term not in curves}
-    plain = np.array([j for places in plain_terms.values() for j in places], np.intp)
-    known = unit_columns(predictor.matrix[:, plain])
-    straight = unit_columns(np.hstack([lines.matrix for lines in every]))
-    owners = np.repeat(range(len(every)), [lines.matrix.shape[1] for lines in every])
+class _Regression(NamedTuple):
+    """The curves' lines, regressed on the predictor's plain columns: those of its other terms.
 
-    # Take out what the other terms give, and the lines of which that leaves nothing.
-    coefficients = np.linalg.lstsq(known, straight)[0]
-    residuals = straight - known @ coefficients
+    A line that the plain columns give in full is left out.
+    """
+
+    coefficients: np.ndarray  # Plain columns by lines
+    residuals: np.ndarray  # Rows by lines
+    owners: np.ndarray  # The number of each line's curve
+
+
+def _regress_lines(all_lines: list[Lines], plain_matrix: np.ndarray) -> _Regression:
+    """Take out of every curve's lines what the predictor's other terms give."""
+    regressors = unit_columns(plain_matrix)
+    targets = unit_columns(np.hstack([lines.matrix for lines in all_lines]))
+    owners = np.repeat(range(len(all_lines)), [lines.matrix.shape[1] for lines in all_lines])
+    coefficients = np.linalg.lstsq(regressors, targets)[0]
+    residuals = targets - regressors @ coefficients
     is_left = np.linalg.norm(residuals, axis=0) > ROUNDING
-    residuals, coefficients, owners = (x[..., is_left] for x in (residuals, coefficients, owners))
+    return _Regression(coefficients[:, is_left], residuals[:, is_left], owners[is_left])
 
+
+def _group_curves(all_lines: list[Lines], owners: np.ndarray, null: np.ndarray) -> np.ndarray:
+    """Return each curve's group: the curves linked to it by covariates or dependent lines."""
+    is_linked = np.array([[_share_covariate(a, b) for b in all_lines] for a in all_lines])
     # Two lines are in one dependency if the projection on the null space links them.
-    null = _null_space(residuals)
-    is_linked = np.array([[_are_nested(one, other) for other in every] for one in every])
     first, second = np.nonzero(np.abs(null @ null.T) > ROUNDING)
     is_linked[owners[first], owners[second]] = True
-    count, groups = connected_components(is_linked, directed=False)
+    _, groups = connected_components(is_linked, directed=False)
+    return groups
 
-    for group in range(count):
-        members = [every[j] for j in np.flatnonzero(groups == group)]
+
+def find_overlaps(name: str, predictor: Predictor, all_lines: list[Lines]) -> Iterator[Overlap]:
+    """Yield each set of curves of the predictor ``name`` that share a line or a covariate."""
+    curves = [lines.curve for lines in all_lines]
+    plain_terms = {term: places for term, places in predictor.terms.items() if term not in curves}
+    plain_places = np.array([j for places in plain_terms.values() for j in places], np.intp)
+    coefficients, residuals, owners = _regress_lines(all_lines, predictor.matrix[:, plain_places])
+    null = _null_space(residuals)
+    groups = _group_curves(all_lines, owners, null)
+
+    for group in np.unique(groups):
+        members = [all_lines[j] for j in np.flatnonzero(groups == group)]
         if len(members) == 1:
             continue
-        sides = [lines.side for lines in members]
-        shared = [lines.curve for lines in members]
-        by_level = next((side for side in sides[::-1] if sides.count(side) > 1), None)
-        sides = list(dict.fromkeys(sides))
-        if by_level is None:
-            yield Overlap(name, sides, shared, None, [], [], False)
+        member_curves = [lines.curve for lines in members]
+        curves_per_smooth = Counter(lines.side for lines in members)
+        smooths = list(curves_per_smooth)
+        with_several_levels = [smooth for smooth in smooths if curves_per_smooth[smooth] > 1]
+        if not with_several_levels:
+            yield Overlap(
+                name, smooths, member_curves, None, terms=[], columns=[], needs_reference=False
+            )
             continue
-        is_member = groups[owners] == group
-        moved = np.abs(coefficients[:, is_member] @ null[is_member]).max(axis=1, initial=0)
-        places = {*plain[moved > ROUNDING]}
-        terms = [term for term, columns in plain_terms.items() if places & {*columns}]
-        places |= {j for curve in shared for j in predictor.terms.get(curve, [])}
-        is_kept = is_member & (owners != curves.index(by_level.keys[0]))
-        needs_reference = not _null_space(residuals[:, is_kept]).size
-        columns = [predictor.columns[j] for j in sorted(places)]
-        yield Overlap(name, sides, shared, by_level, terms, columns, needs_reference)
+        by_level = with_several_levels[-1]
+
+        # Moving a line among these curves moves some coefficients of the plain columns too.
+        is_member_line = groups[owners] == group
+        moves = coefficients[:, is_member_line] @ null[is_member_line]
+        moved_places = set(plain_places[np.abs(moves).max(axis=1, initial=0) > ROUNDING])
+        terms = [term for term, places in plain_terms.items() if moved_places.intersection(places)]
+        for curve in member_curves:
+            moved_places.update(predictor.terms.get(curve, []))
+        columns = [predictor.columns[j] for j in sorted(moved_places)]
+
+        first_level = curves.index(by_level.keys[0])
+        other_lines = residuals[:, is_member_line & (owners != first_level)]
+        needs_reference = _null_space(other_lines).size == 0
+        yield Overlap(name, smooths, member_curves, by_level, terms, columns, needs_reference)

@@ -1,4 +1,10 @@
-"""The rows and the columns that absorbed factors leave with nothing to say."""
+"""The rows and the columns that absorbed factors leave with nothing to say.
+
+An absorbed factor gives each level a free effect. If a level has only zeros, its likelihood tends
+to 1 as that effect goes to -inf, whatever the other parameters are. Such a level is
+*uninformative*, and its rows are dropped. A column that does not vary within the levels has no
+coefficient to estimate, and is refused or dropped.
+"""
 
 from dataclasses import replace
 from itertools import compress
@@ -21,14 +27,21 @@ _MANY_LEVELS = 500
 
 
 def suggest_absorbing(formulas: Formulas, table: Table) -> None:
-    """Warn of a term that is a factor with very many levels."""
+    """Warn of each term of the mean that is one factor with very many levels."""
+    if table.size <= _MANY_LEVELS:
+        return
     terms = formulas.terms["mu"]
-    for label, reads in terms.reads.items() if table.size > _MANY_LEVELS else ():
-        for name in reads if len(reads) == 1 else ():
-            is_factor = terms.variables[name] or is_categorical(table.frame[name])
-            if is_factor and _MANY_LEVELS < (count := table.frame[name].nunique()) < table.size:
-                text = f"Drop the term and pass absorb={name!r} for the same fit, far sooner."
-                warn(FormulaWarning(f"{label} has a column for each of {count:,} levels. {text}"))
+    for label, variables in terms.reads.items():
+        if len(variables) != 1:
+            continue
+        [name] = variables
+        is_factor = terms.variables[name] or is_categorical(table.frame[name])
+        if not is_factor:
+            continue
+        n_levels = table.frame[name].nunique()
+        if _MANY_LEVELS < n_levels < table.size:
+            advice = f"Drop the term and pass absorb={name!r} for the same fit, far sooner."
+            warn(FormulaWarning(f"{label} has a column for each of {n_levels:,} levels. {advice}"))
 
 
 def is_uninformative(
@@ -36,36 +49,44 @@ def is_uninformative(
 ) -> np.ndarray:
     """Tell which levels have a likelihood that tends to 1 as their effect goes to an infinity.
 
-    A hurdle's zeros, and the other counts under inflation, still say something of psi.
+    ``codes`` has each row's level, and ``zeros`` names the argument that gave psi a formula. A
+    hurdle's zeros still say something of psi, as do counts at an upper bound if psi has a formula.
     """
-    side = limits(codes, *table.extremes(counts, False))[:, 0]
-    return ((side < 0) & (zeros != "hurdle")) | ((side > 0) & (zeros is None))
+    is_least, is_greatest = table.extremes(counts, has_hurdle=False)
+    limit = limits(codes, is_least, is_greatest)[:, 0]
+    falls_for_ever = (limit < 0) & (zeros != "hurdle")
+    rises_for_ever = (limit > 0) & (zeros is None)
+    return falls_for_ever | rises_for_ever
 
 
 def informative(
     formulas: Formulas, table: Table, counts: np.ndarray, zeros: str | None
 ) -> tuple[Table, np.ndarray]:
-    """Drop the rows of such levels, and say so."""
+    """Return the table and the counts without the rows of uninformative levels, and warn of any."""
     for names in formulas.absorbed:
         levels, codes = code_levels([table.frame[name] for name in names])
-        if (is_lost := is_uninformative(codes, table, counts, zeros)).all():
+        is_dropped = is_uninformative(codes, table, counts, zeros)
+        if is_dropped.all():
             raise ValueError(
                 f"Every level of {':'.join(names)!r} has only zeros, or only counts at a bound, so "
                 "absorbing it leaves nothing to fit. Absorb a coarser factor."
             )
-        if is_lost.any():
-            lost = {names: pd.Series(np.bincount(codes), levels)[is_lost]}
-            table = replace(
-                table.subset(rows := ~is_lost[codes]), uninformative=table.uninformative | lost
-            )
-            counts = counts[rows]
-            text = "as such a level has no finite effect, and says nothing of the other terms"
-            warn(FitWarning(f"Dropped {dropped_levels(table, names)}, {text}."))
+        if is_dropped.any():
+            rows_per_level = pd.Series(np.bincount(codes), levels)
+            uninformative = table.uninformative | {names: rows_per_level[is_dropped]}
+            is_row_kept = ~is_dropped[codes]
+            table = replace(table.subset(is_row_kept), uninformative=uninformative)
+            counts = counts[is_row_kept]
+            reason = "as such a level has no finite effect, and says nothing of the other terms"
+            warn(FitWarning(f"Dropped {dropped_levels(table, names)}, {reason}."))
     return table, counts
 
 
 def still_dropped(formulas: Formulas, design: TrainingDesign, has_edge: bool) -> None:
-    """Warn if an updated model lacks levels that it would have had a use for."""
+    """Warn if an updated model lacks dropped levels that it would have had a use for.
+
+    ``has_edge`` says that the family's chance of a zero need not tend to 1 as mu goes to 0.
+    """
     for names in design.table.uninformative:
         if names not in formulas.absorbed or design.zeros == "hurdle" or has_edge:
             text = (
@@ -77,30 +98,38 @@ def still_dropped(formulas: Formulas, design: TrainingDesign, has_edge: bool) ->
 
 
 def dropped_levels(table: Table, names: tuple[str, ...]) -> str:
-    """Count the levels of one factor that were dropped."""
-    rows, what = table.uninformative[names], "zeros" + " or counts at a bound" * bool(table.bounds)
-    levels, factor = counted(len(rows), "level"), ":".join(names)
-    return f"{levels} of {factor!r} with only {what} ({counted(int(rows.sum()), 'row')})"
+    """Describe the dropped levels of one factor: "2 levels of 'g' with only zeros (9 rows)"."""
+    rows_per_level = table.uninformative[names]
+    levels = counted(len(rows_per_level), "level")
+    rows = counted(int(rows_per_level.sum()), "row")
+    contents = "zeros or counts at a bound" if table.bounds else "zeros"
+    return f"{levels} of {':'.join(names)!r} with only {contents} ({rows})"
 
 
 def without_dropped_levels(table: Table, training: Table) -> Table:
-    """Leave out the new rows of levels that were dropped, with a warning."""
-    for names, lost in training.uninformative.items():
-        if set(names) <= set(table.frame):
-            is_lost = match_levels(lost.index, [table.frame[x] for x in names]) < len(lost)
-            if is_lost.any():
-                rows, table = listing(table.index[is_lost], 5), table.subset(~is_lost)
-                text = f"Rows {rows} get NaN, as the fit dropped {dropped_levels(training, names)}."
-                warn(AliasWarning(text))
+    """Leave out the new rows whose levels were dropped from the ``training`` rows, and warn."""
+    for names, rows_per_level in training.uninformative.items():
+        if not set(names) <= set(table.frame):
+            continue
+        dropped = rows_per_level.index
+        codes = match_levels(dropped, [table.frame[name] for name in names])
+        is_dropped = codes < len(dropped)
+        if is_dropped.any():
+            rows = listing(table.index[is_dropped], 5)
+            text = f"Rows {rows} get NaN, as the fit dropped {dropped_levels(training, names)}."
+            warn(AliasWarning(text))
+            table = table.subset(~is_dropped)
     return table
 
 
 def refuse_absorbed_columns(predictor: Predictor, aliasing: Aliasing, formulas: Formulas) -> None:
-    """Raise, naming the columns that the factors absorb."""
-    _ = predictor.basis  # It has its own error for columns that are collinear in any case.
+    """Raise an error that names the columns which the absorbed factors already give."""
+    _ = predictor.basis  # This raises first, if the columns are collinear even without the factors.
+    factors = listing(":".join(names) for names in formulas.absorbed)
+    absorbed_columns = listing(compress(predictor.columns, ~aliasing.kept))
     raise ValueError(
-        f"The absorbed factors, {listing(map(':'.join, formulas.absorbed))}, already give all that "
-        f"{listing(compress(predictor.columns, ~aliasing.kept))} could: it does not vary within "
+        f"The absorbed factors, {factors}, already give all that "
+        f"{absorbed_columns} could: it does not vary within "
         "their levels, or only as the other terms do. Drop it from the formula, pass "
         "collinear='drop', or use a group effect such as (1 | id), which leaves room for it."
     )

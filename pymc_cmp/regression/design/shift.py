@@ -1,15 +1,27 @@
-"""A small step along the tangent of each term, over which a slope in a covariate is taken."""
+"""A small step along the tangent of each term, over which a slope in a covariate is taken.
 
-from collections.abc import Collection
+Let X(x) be a predictor's columns, with its offset, at the value x of the covariate. A `Shift` by h
+replaces them by X(x) + h X'(x), so a term that jumps or bends near x still moves along a line.
+
+A formula may hold any code, so X' is found by differences. With neighbours at x + a and x + b, and
+the chords c_a = (X(x + a) - X(x)) / a and c_b likewise, the parabola through the three points has
+
+    X'(x) = (b c_a - a c_b) / (b - a).
+
+Usually a = -b, which gives the central difference. At an end of the training range both neighbours
+are on the inner side, as a spline may stop there. Where the two chords disagree, the column has
+jumped, as I(x > 5) does, and the flattest chord among the three points is taken.
+"""
+
+from collections.abc import Collection, Mapping
 from copy import copy
 from dataclasses import replace
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
 
 from pymc_cmp.regression.data import dates, is_categorical
-from pymc_cmp.regression.data.times import DateClock
 from pymc_cmp.regression.design.designer import Designer
 from pymc_cmp.regression.design.layout import Design
 from pymc_cmp.regression.design.variables import Variables
@@ -17,85 +29,112 @@ from pymc_cmp.regression.formula.calls import FieldCall
 from pymc_cmp.regression.formula.predictor import Predictor
 from pymc_cmp.regression.formula.side import Terms
 
-# Differences are over this share of the covariate's sd. One that is never negative may be under a
-# log, so there it is that share of each value, down to the second share of the sd.
-_STEP, _NEAR_ZERO = 1e-4, 1e-8
-# A column that leaves its line by this share of its range has jumped, as I(x > 5) does.
+# Differences are over this share of the covariate's sd. A covariate that is never negative may be
+# under a log, so there they are over this share of each value, if that is less.
+_STEP = 1e-4
+# For that purpose, no value counts as less than this share of the sd.
+_NEAR_ZERO = 1e-8
+# A column that leaves its line by this share of its range has jumped.
 _JUMP = 1e-3
 _DAY = pd.Timedelta(days=1)
 
 
 class Shift:
-    """Moves every term along its slope in a covariate, by a ``step``: for dates, in days.
+    """Moves every term along its slope in one covariate.
 
     An exposure or an offset that is the covariate's own column moves with it, unless the user has
     ``held`` it by the name of its role.
 
     Attributes
     ----------
-    name, unit : str
+    name : str
+        The covariate.
+    unit : {"unit", "day"}
+        What the slope is per.
     step : float
+        The size h of the shift, in that unit.
     stepwise : list of str
         The latent terms that read the covariate but have no values between its levels.
     is_bound : bool
         Whether the covariate is also a bound on the count, which is whole and so stays as it is.
     """
 
-    def __init__(self, designer: Designer, name: Any, held: Collection[str] = ()) -> None:
+    def __init__(self, designer: Designer, name: str, held: Collection[str] = ()) -> None:
+        variables = Variables(designer)
+        name = variables.named(name)
+        column = variables.seen(name)
+        _check_has_slope(column, name, designer)
+
         self._designer = designer
-        variables, table = Variables(designer), designer.training.table
-        self.name = name = variables.named(name)
-        if is_categorical(seen := variables.seen(name)) or name in designer.truths:
-            raise ValueError(
-                f"{name!r} is a factor, so it has no slope. Compare its levels with "
-                f"marginal_means({name!r}).pairs()."
-            )
-        if isinstance(seen.dtype, pd.PeriodDtype):
-            raise ValueError(
-                f"{name!r} holds periods. Make dates of them, with .dt.to_timestamp()."
-            )
-        clock = variables.calendar(name)
-        self._clock: DateClock | None = clock
-        seen = clock.on_face(seen, name) if clock else dates.native(seen)
-        self._seen, self._unit = seen, 1.0 if seen.dtype.kind in "iuf" else _DAY
-        self.unit = "day" if self._unit is _DAY else "unit"
-        # Factors that are made of it, as C(t % 12) is, keep their levels.
-        self._codes = [code for code, own in variables.computed.items() if own == name]
-        self._ranges, self.step = dict[Terms, np.ndarray](), _STEP * seen.std() / self._unit
-        for terms in designer.formulas.sides:
-            if any(name in terms.columns_of(x) for own in terms.parts.values() for x in own):
-                whole = _columns(terms.evaluate(table.frame, table.index))
-                self._ranges[terms] = ranges = np.ptp(whole, axis=0)
-                slopes = self._slopes(terms, table.frame, table.index, None, {}, whole)
-                steepest = np.max(np.abs(slopes).max(axis=0) / np.where(ranges, ranges, np.inf))
-                self.step /= max(1, steepest * self.step / _STEP)
-        self._roles = [
+        self.name = name
+        self._clock = variables.calendar(name)
+        self._seen = self._on_face(column)
+        self._is_time = self._seen.dtype.kind not in "iuf"
+        self._one_unit = _DAY if self._is_time else 1.0
+        self.unit = "day" if self._is_time else "unit"
+        # Factors that are computed from the covariate, as C(t % 12) is, keep their levels.
+        self._computed = [code for code, source in variables.computed.items() if source == name]
+        self._moving_roles = [
             role
             for role in ("exposure", "offset")
             if designer.sources.get(role) == name and (role == name or role not in held)
         ]
-        if "exposure" in self._roles:
-            self.step = min(self.step, _STEP * seen.min())
-        self.is_bound = any(designer.sources[role] == name for role in table.bounds)
-        self._fields, self.stepwise = _terms_of_levels(designer, name)
+        # For each side of a formula that reads the covariate, the range of each of its columns.
+        self._ranges: dict[Terms, np.ndarray] = {}
+        self.step = self._learn_ranges_and_step()
+        bounds = designer.training.table.bounds
+        self.is_bound = any(designer.sources[role] == name for role in bounds)
+        self._fields, self.stepwise = _latent_terms_reading(designer, name)
+
+    def _on_face(self, column: pd.Series) -> pd.Series:
+        """Return values of the covariate as numbers or times that can be added to."""
+        return self._clock.on_face(column, self.name) if self._clock else dates.native(column)
+
+    def _learn_ranges_and_step(self) -> float:
+        """Note the columns' ranges, and return a step that moves each by a small share of it."""
+        table = self._designer.training.table
+        step = _STEP * self._seen.std() / self._one_unit
+        for terms in self._designer.formulas.sides:
+            if not self._parts_reading(terms):
+                continue
+            matrix = _with_offset(terms.evaluate(table.frame, table.index))
+            ranges = np.ptp(matrix, axis=0)
+            self._ranges[terms] = ranges
+            slopes = self._slopes(terms, table.frame, table.index, None, {}, matrix)
+            steepest = np.max(np.abs(slopes).max(axis=0) / np.where(ranges, ranges, np.inf))
+            step /= max(1, steepest * step / _STEP)
+        if "exposure" in self._moving_roles:
+            step = min(step, _STEP * self._seen.min())
+        return step
+
+    def _parts_reading(self, terms: Terms) -> set[str]:
+        """Return the pieces of code, in one side of a formula, that read the covariate."""
+        parts = {part for parts in terms.parts.values() for part in parts}
+        return {part for part in parts if self.name in terms.columns_of(part)}
 
     def down(self) -> Self:
         """Return the opposite shift."""
-        other = copy(self)
-        other.step = -self.step
-        return other
+        opposite = copy(self)
+        opposite.step = -self.step
+        return opposite
 
     def evaluate(
-        self, terms: Terms, frame: pd.DataFrame, index: pd.Index, offsets: Any, instead: dict
+        self,
+        terms: Terms,
+        frame: pd.DataFrame,
+        index: pd.Index,
+        offsets: Collection[str] | None,
+        instead: Mapping[str, pd.DataFrame],
     ) -> Predictor:
-        """Return the result of `Terms.evaluate`, shifted."""
+        """Return the shifted predictor. The other arguments are those of `Terms.evaluate`."""
         predictor = terms.evaluate(frame, index, offsets, instead)
         if terms in self._ranges:
-            moved = _columns(predictor)
-            moved += self.step * self._slopes(terms, frame, index, offsets, instead, moved)
-            predictor = replace(predictor, matrix=moved[:, :-1], offset=moved[:, -1])
+            matrix = _with_offset(predictor)
+            matrix += self.step * self._slopes(terms, frame, index, offsets, instead, matrix)
+            predictor = replace(predictor, matrix=matrix[:, :-1], offset=matrix[:, -1])
         if terms is self._designer.formulas.terms["mu"]:
-            for role in self._roles:
+            for role in self._moving_roles:
+                # An exposure x adds log x to the predictor, and an offset adds x.
                 slope = 1 / frame[self.name].to_numpy() if role == "exposure" else 1.0
                 predictor = replace(predictor, offset=predictor.offset + self.step * slope)
         return predictor
@@ -105,76 +144,103 @@ class Shift:
         if design.view != "fitted":
             return design
         frame = design.table.frame
-        frame = frame.assign(**{self.name: frame[self.name] + self.step * self._unit})
-        moved = self._designer.fields_on(replace(design.table, frame=frame), self._fields)
-        return replace(design, latent=design.latent | moved)
+        shifted = frame.assign(**{self.name: frame[self.name] + self.step * self._one_unit})
+        fields = self._designer.fields_on(replace(design.table, frame=shifted), self._fields)
+        return replace(design, latent=design.latent | fields)
 
     def _may_count_days(self, terms: Terms) -> bool:
         """Tell whether some code, other than a spline's or a smooth's, makes numbers of dates."""
-        parts = {part for parts in terms.parts.values() for part in parts} - set(self._codes)
-        reading = [part for part in parts if self.name in terms.columns_of(part)]
-        return self.name in terms.reads_not_as_times() or any(".dt." in part for part in reading)
+        parts = self._parts_reading(terms) - set(self._computed)
+        return self.name in terms.reads_not_as_times() or any(".dt." in part for part in parts)
 
     def _gaps(self, x: pd.Series, terms: Terms) -> np.ndarray:
-        """Return the distance to each value's neighbours: whole days, where .dt.days needs them."""
-        seen, sd = self._seen, self._seen.std() / self._unit
-        if self._unit is _DAY:
-            is_daily = ((seen - seen.min()) % _DAY).max() == 0 * _DAY
-            return np.full(len(x), 1.0 if is_daily and self._may_count_days(terms) else _STEP * sd)
-        sizes = x.abs().mask(x == 0, seen[seen > 0].min()) if seen.min() >= 0 else sd + 0 * x
-        return _STEP * sizes.to_numpy(float).clip(_NEAR_ZERO * sd, sd)
+        """Return the distance from each value of the covariate to its neighbours, in the unit."""
+        seen = self._seen
+        sd = seen.std() / self._one_unit
+        if self._is_time:
+            # Code such as .dt.days sees no change in less than a whole day.
+            are_whole_days = ((seen - seen.min()) % _DAY).max() == 0 * _DAY
+            needs_whole_days = are_whole_days and self._may_count_days(terms)
+            return np.full(len(x), 1.0 if needs_whole_days else _STEP * sd)
+        if seen.min() < 0:
+            return np.full(len(x), _STEP * sd)
+        least_positive = seen[seen > 0].min()
+        sizes = x.abs().mask(x == 0, least_positive).to_numpy(float)
+        return _STEP * sizes.clip(_NEAR_ZERO * sd, sd)
+
+    def _neighbours(self, x: pd.Series, gaps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the steps a and b from each value. Neither leaves the training range."""
+        low, high = self._seen.agg(["min", "max"])
+        is_at_low_end = ((x - low) / self._one_unit).between(0, gaps, "left")
+        is_at_high_end = ((high - x) / self._one_unit).between(0, gaps, "left")
+        a = np.where(is_at_low_end, 2 * gaps, -gaps)
+        b = np.where(is_at_high_end, -2 * gaps, gaps)
+        return a, b
 
     def _slopes(
         self,
         terms: Terms,
         frame: pd.DataFrame,
         index: pd.Index,
-        offsets: Any,
-        instead: dict,
-        here: np.ndarray,
+        offsets: Collection[str] | None,
+        instead: Mapping[str, pd.DataFrame],
+        at_x: np.ndarray,
     ) -> np.ndarray:
-        """Return those of the parabola through two neighbours or, at a jump, of the flattest chord.
-
-        The neighbours stay within the training rows, where a spline may end.
-        """
-        x, instead = frame[self.name], dict.fromkeys(self._codes, frame) | instead
-        x = self._clock.on_face(x, self.name) if self._clock else dates.native(x)
-        gaps, (low, high) = self._gaps(x, terms), self._seen.agg(["min", "max"])
-        is_low, is_high = (
-            ((x - end) / self._unit * sign).between(0, gaps, "left")
-            for end, sign in [(low, 1), (high, -1)]
-        )
-        a, b = np.where(is_low, 2 * gaps, -gaps), np.where(is_high, -2 * gaps, gaps)
+        """Return X'(x), rows by columns, given ``at_x``, which is X(x) with the offset last."""
+        unmoved_rows = {**dict.fromkeys(self._computed, frame), **instead}
+        column = frame[self.name]
+        x = self._on_face(column)
 
         def chord(h: np.ndarray) -> np.ndarray:
-            moved = x + h * self._unit
+            """Return (X(x + h) - X(x)) / h."""
+            moved = x + h * self._one_unit
             if self._clock:
                 moved = self._clock.instants(moved)
-            elif isinstance(frame[self.name].dtype, pd.ArrowDtype):
-                moved = moved.astype(frame[self.name].dtype)
-            there = frame.assign(**{self.name: moved})
-            return (_columns(terms.evaluate(there, index, offsets, instead)) - here) / h[:, None]
+            elif isinstance(column.dtype, pd.ArrowDtype):
+                moved = moved.astype(column.dtype)
+            moved_frame = frame.assign(**{self.name: moved})
+            at_moved = _with_offset(terms.evaluate(moved_frame, index, offsets, unmoved_rows))
+            return (at_moved - at_x) / h[:, None]
 
-        first, second, a, b = chord(a), chord(b), a[:, None], b[:, None]
-        slopes, across = (b * first - a * second) / (b - a), (b * second - a * first) / (b - a)
-        is_jump = np.abs(first - second) * gaps[:, None] > _JUMP * self._ranges[terms]
-        chords = np.array([own[is_jump] for own in (first, second, across)])
+        gaps = self._gaps(x, terms)
+        a, b = self._neighbours(x, gaps)
+        chord_a = chord(a)
+        chord_b = chord(b)
+        a = a[:, None]
+        b = b[:, None]
+        slopes = (b * chord_a - a * chord_b) / (b - a)
+
+        is_jump = np.abs(chord_a - chord_b) * gaps[:, None] > _JUMP * self._ranges[terms]
+        chord_a_to_b = (b * chord_b - a * chord_a) / (b - a)
+        chords = np.array([chord_a[is_jump], chord_b[is_jump], chord_a_to_b[is_jump]])
         slopes[is_jump] = np.choose(np.abs(chords).argmin(axis=0), chords)
         return slopes
 
 
-def _terms_of_levels(designer: Designer, name: str) -> tuple[list[FieldCall], list[str]]:
-    """Return the fields that are continuous in a variable, and name the others that it indexes."""
-    formulas, latent = designer.formulas, designer.training.latent
+def _check_has_slope(column: pd.Series, name: str, designer: Designer) -> None:
+    """Raise unless a covariate has values between its values."""
+    if is_categorical(column) or name in designer.truths:
+        raise ValueError(
+            f"{name!r} is a factor, so it has no slope. Compare its levels with "
+            f"marginal_means({name!r}).pairs()."
+        )
+    if isinstance(column.dtype, pd.PeriodDtype):
+        raise ValueError(f"{name!r} holds periods. Make dates of them, with .dt.to_timestamp().")
+
+
+def _latent_terms_reading(designer: Designer, name: str) -> tuple[list[FieldCall], list[str]]:
+    """Return the fields that are continuous in a variable, and name the terms that step with it."""
+    formulas = designer.formulas
     continuous = []
     stepwise = [str(bar) for _, bar, _ in formulas.bars if name in bar.factor]
     for call in formulas.fields:
-        if name in call.columns and latent[call.label].is_continuous:
+        if name in call.columns and designer.training.latent[call.label].is_continuous:
             continuous.append(call)
         elif name in call.columns + call.within:
             stepwise.append(call.label)
     return continuous, stepwise
 
 
-def _columns(predictor: Predictor) -> np.ndarray:
+def _with_offset(predictor: Predictor) -> np.ndarray:
+    """Return a copy of a predictor's matrix, with its offset as a last column."""
     return np.column_stack([predictor.matrix, predictor.offset])

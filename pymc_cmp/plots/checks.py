@@ -1,6 +1,8 @@
 """Plots that set the counts against the distribution that the model gives them."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -9,8 +11,18 @@ from pymc_cmp.plots import axes, panels
 from pymc_cmp.plots.model_counts import ModelCounts, is_model
 from pymc_cmp.regression import FittedCounts, estimates_of
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from numpy.typing import ArrayLike
 
-def _counts(fit: Any, idata: Any, var_name: str | None) -> FittedCounts:
+    from pymc_cmp._typing import InferenceResult, Seed
+    from pymc_cmp.plots._types import Canvas, Model, Regression
+
+
+def _counts(
+    fit: Regression | Model, idata: InferenceResult | None, var_name: str | None
+) -> FittedCounts:
+    """Return the counts of any kind of model, with the distribution that it gives them."""
     if is_model(fit):
         return ModelCounts(fit, idata, var_name)
     estimates = estimates_of(fit, idata)
@@ -22,13 +34,13 @@ def _counts(fit: Any, idata: Any, var_name: str | None) -> FittedCounts:
 
 
 def check(
-    fit: Any,
-    idata: Any = None,
+    fit: Regression | Model,
+    idata: InferenceResult | None = None,
     *,
-    random_seed: Any = 0,
+    random_seed: Seed = 0,
     var_name: str | None = None,
-    figure: Any = None,
-) -> Any:
+    figure: Canvas | None = None,
+) -> Canvas:
     """Draw the four plots that show the lines of ``fit.check()``.
 
     They are `dispersion`; the `rootogram`, for the zeros; and the `residuals` against normal
@@ -52,16 +64,17 @@ def check(
     matplotlib.figure.Figure
     """
     counts = _counts(fit, idata, var_name)
-    mean, (rows, values) = panels.fitted_mean(counts), panels.residuals(counts, random_seed)
+    mean = panels.fitted_mean(counts)
+    rows, values = panels.residuals(counts, random_seed)
     figure = axes.get_figure(figure, (9, 7))
-    dispersion, zeros, uniformity, trend = figure.subplots(2, 2).flat
-    panels.dispersion(dispersion, counts, mean, None, "Dispersion")
-    is_zero = counts.response == 0
-    expected = counts.weights @ np.exp(counts.log_mass(0, 0))
-    title = f"Zeros: {counts.weights @ is_zero:,.0f} observed, {expected:,.1f} expected"
-    panels.rootogram(zeros, counts, None, title)
-    panels.quantiles(uniformity, values, "Uniformity and outliers")
-    panels.trend(trend, mean, rows, values, "Trend")
+    dispersion_ax, zeros_ax, uniformity_ax, trend_ax = figure.subplots(2, 2).flat
+    panels.dispersion(dispersion_ax, counts, mean, None, "Dispersion")
+    observed_zeros = counts.weights @ (counts.response == 0)
+    expected_zeros = counts.weights @ np.exp(counts.log_mass(0, 0))
+    title = f"Zeros: {observed_zeros:,.0f} observed, {expected_zeros:,.1f} expected"
+    panels.rootogram(zeros_ax, counts, None, title)
+    panels.quantiles(uniformity_ax, values, "Uniformity and outliers")
+    panels.trend(trend_ax, mean, rows, values, "Trend")
     figure.suptitle(
         axes.wrap(f"{counts.response_name}: {counts.title}", figure.bbox.width, figure),
         parse_math=False,
@@ -70,13 +83,13 @@ def check(
 
 
 def rootogram(
-    fit: Any,
-    idata: Any = None,
+    fit: Regression | Model,
+    idata: InferenceResult | None = None,
     *,
     max_count: int | None = None,
     var_name: str | None = None,
-    ax: Any = None,
-) -> Any:
+    ax: Axes | None = None,
+) -> Axes:
     """Hang the observed frequency of each count from the expected one, on a square-root scale.
 
     A bar that ends below zero is a count that the model expects too seldom. Under a good model few
@@ -103,19 +116,20 @@ def rootogram(
     if max_count is not None and not (max_count >= 0 and float(max_count).is_integer()):
         raise ValueError(f"max_count must be a count, not {max_count!r}.")
     counts = _counts(fit, idata, var_name)
-    panels.rootogram(ax := axes.get_axes(ax), counts, max_count, counts.title)
+    ax = axes.get_axes(ax)
+    panels.rootogram(ax, counts, max_count, counts.title)
     return ax
 
 
 def residuals(
-    fit: Any,
-    idata: Any = None,
+    fit: Regression | Model,
+    idata: InferenceResult | None = None,
     *,
-    x: Any = None,
-    random_seed: Any = 0,
+    x: str | ArrayLike | None = None,
+    random_seed: Seed = 0,
     var_name: str | None = None,
-    ax: Any = None,
-) -> Any:
+    ax: Axes | None = None,
+) -> Axes:
     """Plot the randomised quantile residuals, which are standard normal under a good model.
 
     Outliers are ringed: a good model has any in at most 5% of data sets (Bonferroni's limit).
@@ -144,23 +158,23 @@ def residuals(
     counts = _counts(fit, idata, var_name)
     column = None if x is None else panels.against(counts, x)
     rows, values = panels.residuals(counts, random_seed)
-    ax, title = axes.get_axes(ax), counts.title
+    ax = axes.get_axes(ax)
     if column is None:
-        panels.quantiles(ax, values, title)
+        panels.quantiles(ax, values, counts.title)
     else:
-        panels.trend(ax, column, rows, values, title)
+        panels.trend(ax, column, rows, values, counts.title)
     return ax
 
 
 def pit(
-    fit: Any,
-    idata: Any = None,
+    fit: Regression | Model,
+    idata: InferenceResult | None = None,
     *,
     bins: int = 10,
-    random_seed: Any = 0,
+    random_seed: Seed = 0,
     var_name: str | None = None,
-    ax: Any = None,
-) -> Any:
+    ax: Axes | None = None,
+) -> Axes:
     """Plot a histogram of the randomised probability integral transform of the counts.
 
     It is flat under a good model, with about 95% of the bars ending in the grey band. A U means
@@ -188,19 +202,20 @@ def pit(
     check_positive_integer(bins, "bins")
     counts = _counts(fit, idata, var_name)
     _, values = panels.residuals(counts, random_seed)
-    panels.pit(ax := axes.get_axes(ax), values, bins, counts.title)
+    ax = axes.get_axes(ax)
+    panels.pit(ax, values, bins, counts.title)
     return ax
 
 
 def dispersion(
-    fit: Any,
-    idata: Any = None,
+    fit: Regression | Model,
+    idata: InferenceResult | None = None,
     *,
-    x: Any = "fitted",
+    x: str | ArrayLike = "fitted",
     bins: int | None = None,
     var_name: str | None = None,
-    ax: Any = None,
-) -> Any:
+    ax: Axes | None = None,
+) -> Axes:
     """Compare the ratio of variance to mean, in groups of rows, with what the model expects.
 
     The observed ratio is a group's average of (y - mean)^2 / mean, over 1 - h. Here h is the rows'
@@ -231,5 +246,6 @@ def dispersion(
         check_positive_integer(bins, "bins")
     counts = _counts(fit, idata, var_name)
     column = panels.against(counts, x)
-    panels.dispersion(ax := axes.get_axes(ax), counts, column, bins, counts.title)
+    ax = axes.get_axes(ax)
+    panels.dispersion(ax, counts, column, bins, counts.title)
     return ax

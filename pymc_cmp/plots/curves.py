@@ -1,7 +1,9 @@
 """The fitted mean and its bands, over the data."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -17,26 +19,35 @@ from pymc_cmp.regression import (
     typical,
 )
 
-_GRID = 100
-_AREA, _MOST_AREA = 14, 160  # of one observation's point, and of any, in square points
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from pymc_cmp._typing import InferenceResult
+    from pymc_cmp.plots._types import LegendEntries, Regression
+
+_Groups = Literal["fitted", "typical", "new"]
+
+_GRID = 100  # The number of points along a curve.
+_AREA = 14  # The area of one observation's point, in square points.
+_MOST_AREA = 160  # The area of the point of the most tied observations.
 _TALLEST_BAND = 20  # A band is cut off if it reaches this many times the greatest count or mean.
 _MAX_CURVES = 10  # The length of matplotlib's cycle of colours.
 
 
 @warns_once
 def fitted(
-    fit: Any,
-    idata: Any = None,
+    fit: Regression,
+    idata: InferenceResult | None = None,
     *,
     x: str | None = None,
     by: str | None = None,
     at: Mapping[str, Any] | None = None,
     interval: str | None = None,
     alpha: float = 0.05,
-    groups: Any = None,
+    groups: _Groups | None = None,
     points: bool | str = True,
-    ax: Any = None,
-) -> Any:
+    ax: Axes | None = None,
+) -> Axes:
     """Plot the exact mean against a covariate, with bands, over the data.
 
     Parameters
@@ -85,114 +96,187 @@ def fitted(
         raise ValueError(f"interval must be 'mean', 'count' or 'both', not {interval!r}.")
     if points not in (True, False, "raw"):
         raise ValueError(f"points must be True, False or 'raw', not {points!r}.")
-    spelt = estimates.spec.designer.spelt
-    by, at = spelt(by), {spelt(name): value for name, value in (at or {}).items()}
-    x = _default_x(estimates, by) if x is None else spelt(x)
-    column, weights = estimates.spec.designer.covariate(x), estimates.design.weights
-    formulas = estimates.spec.designer.formulas
+
+    # Choose what varies along and between the curves, and what is held.
+    designer = estimates.spec.designer
+    formulas = designer.formulas
+    by = designer.spelt(by)
+    at = {designer.spelt(name): value for name, value in (at or {}).items()}
+    x = _default_x(estimates, by) if x is None else designer.spelt(x)
+    varying = [x] if by is None else [x, by]
+    column = designer.covariate(x)
     if x in formulas.clocks.learnt and x not in formulas.covariates:  # The time of a series
         column = drawn_as_times(column)
     curves = _curves(estimates, x, by)
-    held = _held(estimates, [x, by], at)
-    rows = estimates.design.table.frame[[x] if by is None else [x, by]].assign(**held)
+    held = _held(estimates, varying, at)
+    rows_on_curves = estimates.design.table.frame[varying].assign(**held)
     extras = _typical_extras(estimates)
-    factors = estimates.spec.designer.formulas.factors
-    flat = {x, by} & (set(factors) - set(estimates.spec.designer.formulas.covariates))
-    if groups is None and flat and not set(factors) <= set(rows):
-        raise ValueError(
-            f"{flat.pop()!r} has effects only, and to show them each factor needs a level. Choose "
-            f"one for {listing(sorted(set(factors) - set(rows)))} with at=."
-        )
-    groups = groups or ("fitted" if set(factors) <= set(rows) else "typical")
-    counts, level_name = _counts_at(estimates, rows, extras), f"{100 * (1 - alpha):g}%"
-    response = estimates.design.response_name
-    if counts is not estimates.design.response:
-        is_chosen = _exposure_columns(estimates) & {x, by, *at}
-        response += " at the curve's exposure" if is_chosen else " at the median exposure"
-    if points and points != "raw":
-        partial = _partial_residuals(estimates, estimates.spec.rows(rows, groups, **extras))
-        if not np.allclose(partial, counts):
-            counts, response = partial, f"{response}, with partial residuals"
+    groups = groups or _default_groups(estimates, varying, set(rows_on_curves))
 
-    is_new = ax is None or not ax.has_data()
-    ax, entries, tallies, shifts = axes.get_axes(ax), {}, {}, []
-    for i, chosen in enumerate(curves.values()):
-        seen = axes.drawable(column[chosen])
-        shifts.append(0.6 * ((i + 0.5) / len(curves) - 0.5))
-        if is_categorical(column):
-            jitter = np.linspace(-0.15, 0.15, len(seen) + 2)[1:-1] / len(curves)
-            seen = seen.cat.codes + shifts[i] + jitter
-        ties = pd.Series(weights[chosen]).groupby([seen.to_numpy(), counts[chosen]], sort=False)
-        tallies[f"C{i}"] = ties.sum()
-    sizes = _scatter(ax, tallies) if points else {}
-    is_also_factor = x in Variables(estimates.spec.designer).computed.values()
-    is_also_factor |= groups == "fitted" and x in factors
-    sources = estimates.spec.designer.sources
-    is_bound = any(sources[role] == x for role in estimates.design.table.bounds)
+    # Bring the counts to the curves.
+    counts = _counts_at(estimates, rows_on_curves, extras)
+    y_label = estimates.design.response_name
+    if counts is not estimates.design.response:
+        is_exposure_chosen = _exposure_columns(estimates) & {*varying, *at}
+        y_label += " at the curve's exposure" if is_exposure_chosen else " at the median exposure"
+    if points and points != "raw":
+        partial = _partial_residuals(estimates, rows_on_curves, groups, extras)
+        if not np.allclose(partial, counts):
+            counts = partial
+            y_label += ", with partial residuals"
+
+    was_empty = ax is None or not ax.has_data()
+    ax = axes.get_axes(ax)
+    size_entries: LegendEntries = {}
+    if points:
+        tallies = _tally(column, counts, estimates.design.weights, list(curves.values()))
+        size_entries = _scatter(ax, tallies)
+
+    is_discrete = _is_discrete(estimates, x, groups)
     greatest = float(np.nanmax(counts))
-    for i, (level, chosen) in enumerate(curves.items()):
-        grid = _grid(column[chosen], is_discrete=is_also_factor or is_bound)
-        new = pd.DataFrame({x: grid}).assign(**held, **({} if by is None else {by: level}))
-        design = estimates.spec.rows(new, groups, **extras)
-        mean, bands = estimates.bands(design, alpha)
-        mean, reindex = design.table.reindex(mean), design.table.reindex
-        bands = {k: reindex(band.T).T for k, band in bands.items() if interval in (k, "both")}
-        grid = grid.codes + shifts[i] if is_categorical(column) else axes.drawable(grid)
+    entries: LegendEntries = {}
+    for i, (level, is_on_curve) in enumerate(curves.items()):
+        grid = _grid(column[is_on_curve], is_discrete)
+        new_rows = pd.DataFrame({x: grid}).assign(**held)
+        if by is not None:
+            new_rows[by] = level
+        mean, bands = _mean_and_bands(estimates, new_rows, groups, extras, alpha)
+        bands = {name: band for name, band in bands.items() if interval in (name, "both")}
         greatest = np.fmax.reduce(mean, initial=greatest)
-        artists = _draw(ax, grid, mean, bands, f"C{i}", is_categorical(column))
+        if is_categorical(column):
+            places = pd.Series(grid).cat.codes.to_numpy() + _dodge(i, len(curves))
+        else:
+            places = axes.drawable(grid)
+        artists = _draw(ax, places, mean, bands, f"C{i}", is_categorical(column))
         if by is None:
-            entries = {"fitted mean": artists["line"]}
-            entries |= {f"{level_name} interval, {name}": artists[name] for name in bands}
+            entries["fitted mean"] = artists["line"]
+            entries |= {f"{axes.level(alpha)} interval, {name}": artists[name] for name in bands}
         else:
             entries[level if isinstance(level, str) else show(level)] = artists["line"]
 
     # Where a level has only zeros, its band can be so tall that all else would be a flat line.
-    if ax.get_ylim()[1] > _TALLEST_BAND * greatest > 0 and is_new:
+    _, top = ax.get_ylim()
+    if was_empty and top > _TALLEST_BAND * greatest > 0:
         ax.set_ylim(-0.05 * greatest, 1.5 * greatest)
     if is_categorical(column):
         axes.name_ticks(ax, column.cat.categories)
-    whose = f", {groups} group" if factors and groups != "fitted" else ""
-    where = ", ".join(f"{k} = {f'{v:.4g}' if isinstance(v, float) else v}" for k, v in held.items())
-    title = estimates.title + whose + (where and f" at {where}")
+    title = _title(estimates, groups, held)
     if by is not None:  # The legend has the levels.
-        title += f", with {level_name} intervals for the {' and the '.join(bands)}"
-    axes.label(ax, x, response, title)
-    axes.legend_above(ax, entries | sizes, by)
+        title += f", with {axes.level(alpha)} intervals for the {' and the '.join(bands)}"
+    axes.label(ax, x, y_label, title)
+    axes.legend_above(ax, entries | size_entries, by)
     return ax
 
 
-def _scatter(ax: Any, tallies: dict[str, pd.Series]) -> dict[str, Any]:
+def _default_groups(
+    estimates: Estimates, varying: list[str], known: set[str]
+) -> Literal["fitted", "typical"]:
+    """Take the fitted effects if every grouping column is ``known``, or else the typical ones."""
+    formulas = estimates.spec.designer.formulas
+    unknown_factors = set(formulas.factors) - known
+    if not unknown_factors:
+        return "fitted"
+    for name in varying:
+        if name in formulas.factors and name not in formulas.covariates:
+            raise ValueError(
+                f"{name!r} has effects only, and to show them each factor needs a level. Choose "
+                f"one for {listing(sorted(unknown_factors))} with at=."
+            )
+    return "typical"
+
+
+def _is_discrete(estimates: Estimates, x: str, groups: str) -> bool:
+    """Tell whether a covariate also serves as a factor or a bound, and so has only its values."""
+    designer = estimates.spec.designer
+    makes_factor = x in Variables(designer).computed.values()
+    finds_effects = groups == "fitted" and x in designer.formulas.factors
+    is_bound = any(designer.sources[role] == x for role in estimates.design.table.bounds)
+    return makes_factor or finds_effects or is_bound
+
+
+def _mean_and_bands(
+    estimates: Estimates, rows: pd.DataFrame, groups: _Groups, extras: dict[str, Any], alpha: float
+) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """Return the mean and the bands in the rows of a curve, with NaN where a row has none."""
+    design = estimates.spec.rows(rows, groups, **extras)
+    mean, bands = estimates.bands(design, alpha)
+    reindex = design.table.reindex
+    return reindex(mean), {name: reindex(band.T).T for name, band in bands.items()}
+
+
+def _title(estimates: Estimates, groups: str, held: dict[str, Any]) -> str:
+    """Name the model, the group and the values at which the other covariates are held."""
+    title = estimates.title
+    if estimates.spec.designer.formulas.factors and groups != "fitted":
+        title += f", {groups} group"
+    settings = [
+        f"{name} = {value:.4g}" if isinstance(value, float) else f"{name} = {value}"
+        for name, value in held.items()
+    ]
+    if settings:
+        title += f" at {', '.join(settings)}"
+    return title
+
+
+def _dodge(i: int, n_curves: int) -> float:
+    """Return how far the ith curve stands beside a level's tick, so that curves do not overlap."""
+    return 0.6 * ((i + 0.5) / n_curves - 0.5)
+
+
+def _tally(
+    column: pd.Series, counts: np.ndarray, weights: np.ndarray, curves: list[np.ndarray]
+) -> list[pd.Series]:
+    """Return, for each curve's mask of rows, the total weight at each distinct point (x, y)."""
+    tallies = []
+    for i, is_on_curve in enumerate(curves):
+        if is_categorical(column):
+            codes = column[is_on_curve].cat.codes
+            jitter = np.linspace(-0.15, 0.15, len(codes) + 2)[1:-1] / len(curves)
+            places = codes + _dodge(i, len(curves)) + jitter
+        else:
+            places = axes.drawable(column[is_on_curve])
+        point = [pd.Series(places).to_numpy(), counts[is_on_curve]]
+        tallies.append(pd.Series(weights[is_on_curve]).groupby(point, sort=False).sum())
+    return tallies
+
+
+def _scatter(ax: Axes, tallies: list[pd.Series]) -> LegendEntries:
     """Draw tied counts as one point, with an area in proportion; return the legend's entries."""
     from matplotlib.lines import Line2D
 
-    every = np.concatenate(list(tallies.values()))
-    opacity = np.clip(15 / np.sqrt(len(every)), 0.05, 0.5)
+    all_tallies = np.concatenate(tallies)
+    opacity = np.clip(15 / np.sqrt(len(all_tallies)), 0.05, 0.5)
+    area_of_one = min(_AREA, _MOST_AREA / all_tallies.max())
 
-    def area(tally: Any) -> Any:
-        return np.maximum(tally * min(_AREA, _MOST_AREA / every.max()), _AREA / 4)
+    def area(tally: np.ndarray) -> np.ndarray:
+        return np.maximum(tally * area_of_one, _AREA / 4)
 
-    for color, tally in tallies.items():
-        x, y = (tally.index.get_level_values(k) for k in (0, 1))
-        ax.scatter(x, y, area(tally.to_numpy()), color, alpha=opacity, linewidths=0)
-    style: dict[str, Any] = {"color": "0.5" if len(tallies) > 1 else "C0", "alpha": 0.5, "mew": 0}
-    return {
-        f"{n:,.0f} observation{'s' * int(n > 1)}": Line2D(
-            [], [], ls="", marker="o", ms=area(n) ** 0.5, **style
-        )
-        for n in (every.min(), every.max())
-        if every.max() > 1
-    }
+    for i, tally in enumerate(tallies):
+        x = tally.index.get_level_values(0)
+        y = tally.index.get_level_values(1)
+        ax.scatter(x, y, area(tally.to_numpy()), f"C{i}", alpha=opacity, linewidths=0)
+
+    entries: LegendEntries = {}
+    if all_tallies.max() > 1:
+        color = "0.5" if len(tallies) > 1 else "C0"
+        for n in (all_tallies.min(), all_tallies.max()):
+            noun = "observations" if n > 1 else "observation"
+            entries[f"{n:,.0f} {noun}"] = Line2D(
+                [], [], ls="", marker="o", ms=float(area(n) ** 0.5), color=color, alpha=0.5, mew=0
+            )
+    return entries
 
 
 def _default_x(estimates: Estimates, by: str | None) -> str:
+    """Return the first covariate that is a number, or else the first of all."""
     names = [name for name in estimates.spec.designer.formulas.covariates if name != by]
     if not names:
         raise ValueError("The model has no covariate to put on the x axis. Try plots.rootogram.")
     return min(names, key=lambda name: is_categorical(estimates.spec.designer.covariate(name)))
 
 
-def _curves(estimates: Estimates, x: str, by: str | None) -> dict[Any, Any]:
-    """Return the rows of each curve."""
+def _curves(estimates: Estimates, x: str, by: str | None) -> dict[object, np.ndarray]:
+    """Return the mask of each curve's training rows, by its level of ``by``."""
     if by is None:
         return {None: np.ones(len(estimates.design.response), bool)}
     column = estimates.spec.designer.covariate(by)
@@ -205,16 +289,19 @@ def _curves(estimates: Estimates, x: str, by: str | None) -> dict[Any, Any]:
     return {level: (column == level).to_numpy() for level in levels}
 
 
-def _held(estimates: Estimates, varying: list[Any], at: Mapping[str, Any]) -> dict[str, Any]:
+def _held(estimates: Estimates, varying: list[str], at: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the value of each covariate that does not vary: from ``at``, or else a typical one."""
+    designer = estimates.spec.designer
     for name, value in at.items():
-        estimates.spec.designer.covariate(name)
+        designer.covariate(name)  # It refuses a column that the model does not read.
         if name in varying or np.ndim(value) or pd.isna(value):
             raise ValueError(f"at takes one value for each covariate but x and by; see {name!r}.")
-    return {
-        name: typical(estimates.spec.designer.covariate(name), estimates.design.weights)
-        for name in estimates.spec.designer.formulas.covariates
+    typical_values = {
+        name: typical(designer.covariate(name), estimates.design.weights)
+        for name in designer.formulas.covariates
         if name not in varying
-    } | dict(at)
+    }
+    return typical_values | dict(at)
 
 
 def _typical_extras(estimates: Estimates) -> dict[str, Any]:
@@ -222,7 +309,8 @@ def _typical_extras(estimates: Estimates) -> dict[str, Any]:
 
     One whose column is also a covariate is left out, for each row to read its own.
     """
-    design, designer = estimates.design, estimates.spec.designer
+    design = estimates.design
+    designer = estimates.spec.designer
     sources = {role: source for role, source in designer.sources.items() if role != "weights"}
     extras = {
         role: typical(design.table.extras[role], design.weights)
@@ -245,48 +333,64 @@ def _exposure_columns(estimates: Estimates) -> set[str]:
 
 def _counts_at(estimates: Estimates, rows: pd.DataFrame, extras: dict[str, Any]) -> np.ndarray:
     """Rescale each count to the offset that it has in ``rows``."""
-    design, target = estimates.design, estimates.spec.rows(rows, "typical", **extras)
+    design = estimates.design
+    target = estimates.spec.rows(rows, "typical", **extras)
     change = target.table.reindex(target.predictors["mu"].offset) - design.predictors["mu"].offset
     change = np.nan_to_num(change)  # A row that needs a collinear column stays as it is.
     if np.allclose(change, 0):
         return design.response
     at = design.at(estimates.draws.mean(axis=0))
-    before, after = estimates.family.moments(
-        at | {"mu": np.stack([at["mu"], at["mu"] + change])}
-    ).mean
-    return design.response * after / before
+    at_both_offsets = at | {"mu": np.stack([at["mu"], at["mu"] + change])}
+    mean_before, mean_after = estimates.family.moments(at_both_offsets).mean
+    return design.response * mean_after / mean_before
 
 
-def _partial_residuals(estimates: Estimates, shown: Any) -> np.ndarray:
-    """Rescale each count to the mean that its row has on the curve, if it has one."""
-    centre, design = estimates.draws.mean(axis=0), estimates.design
-    own, there = (estimates.family_on(x).moments(x.at(centre)).mean for x in (design, shown))
+def _partial_residuals(
+    estimates: Estimates, rows: pd.DataFrame, groups: _Groups, extras: dict[str, Any]
+) -> np.ndarray:
+    """Rescale each count to the mean that it has in ``rows``, on its curve, if it has one."""
+    design = estimates.design
+    on_curves = estimates.spec.rows(rows, groups, **extras)
+    centre = estimates.draws.mean(axis=0)
+    fitted_mean = estimates.family_on(design).moments(design.at(centre)).mean
+    curve_mean = estimates.family_on(on_curves).moments(on_curves.at(centre)).mean
     with np.errstate(all="ignore"):
-        ratios = (shown.table.reindex(there) / own).astype(np.float32)  # So that ties stay ties.
+        ratios = on_curves.table.reindex(curve_mean) / fitted_mean
+        ratios = ratios.astype(np.float32)  # Rounded, so that ties stay ties.
     return design.response * np.where(np.isfinite(ratios), ratios, 1)
 
 
-def _grid(seen: pd.Series, is_discrete: bool) -> Any:
-    if is_categorical(seen):
-        return seen.drop_duplicates().sort_values().array
-    if is_discrete or seen.nunique() <= 2:  # These have nothing in between.
+def _grid(
+    seen: pd.Series, is_discrete: bool
+) -> pd.api.extensions.ExtensionArray | pd.Index | np.ndarray:
+    """Return the values of x along a curve, which span those ``seen`` in its rows."""
+    if is_categorical(seen) or is_discrete or seen.nunique() <= 2:  # Nothing lies in between.
         return seen.drop_duplicates().sort_values().array
     if isinstance(seen.dtype, pd.PeriodDtype):
         return pd.period_range(seen.min(), seen.max())
-    ranks = np.linspace(0, 1, _GRID)
-    return (seen.min() + (seen.max() - seen.min()) * pd.Series(ranks)).to_numpy()
+    shares = np.linspace(0, 1, _GRID)
+    return (seen.min() + (seen.max() - seen.min()) * pd.Series(shares)).to_numpy()
 
 
 def _draw(
-    ax: Any, grid: Any, mean: np.ndarray, bands: dict[str, Any], color: str, is_levels: bool
-) -> dict[str, Any]:
-    artists = {}
-    for name, band in bands.items():
+    ax: Axes,
+    grid: np.ndarray,
+    mean: np.ndarray,
+    bands: dict[str, np.ndarray],
+    color: str,
+    is_levels: bool,
+) -> LegendEntries:
+    """Draw one curve or, over levels, its points. Return the "line" and each band by name."""
+    artists: LegendEntries = {}
+    for name, (lower, upper) in bands.items():
         if is_levels:
-            width, opacity = (3, 1) if name == "mean" else (9, 0.15)
-            artists[name] = ax.vlines(grid, *band, color, linewidth=width, alpha=opacity)
+            width = 3 if name == "mean" else 9
+            opacity = 1 if name == "mean" else 0.15
+            artists[name] = ax.vlines(grid, lower, upper, color, linewidth=width, alpha=opacity)
         else:
             opacity = 0.3 if name == "mean" else 0.12
-            artists[name] = ax.fill_between(grid, *band, color=color, alpha=opacity, linewidth=0)
+            artists[name] = ax.fill_between(
+                grid, lower, upper, color=color, alpha=opacity, linewidth=0
+            )
     [artists["line"]] = ax.plot(grid, mean, "o" if is_levels else "-", color=color)
     return artists

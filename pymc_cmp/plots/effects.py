@@ -1,6 +1,8 @@
 """The effects of a grouping factor's levels."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
@@ -9,19 +11,28 @@ from pymc_cmp.plots import axes
 from pymc_cmp.plots.structured import scale
 from pymc_cmp.regression import Estimates, estimates_of, term_effect
 
-# A level's name needs this many inches. A new figure grows to hold this many of them.
-_LINE, _MOST_NAMED = 0.11, 60
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+    from pymc_cmp._typing import InferenceResult
+    from pymc_cmp.plots._types import Regression
+
+# A level's name needs this many inches.
+_LINE = 0.11
+# A new figure grows to hold the names of this many levels.
+_MOST_NAMED = 60
 
 
 def caterpillar(
-    fit: Any,
-    idata: Any = None,
+    fit: Regression,
+    idata: InferenceResult | None = None,
     *,
     group: str | None = None,
     term: str | None = None,
     alpha: float = 0.05,
-    ax: Any = None,
-) -> Any:
+    ax: Axes | None = None,
+) -> Axes:
     """Plot each level's effect with its interval, from the least to the greatest.
 
     Parameters
@@ -49,31 +60,37 @@ def caterpillar(
     if term is None and group not in estimates.design.groups:
         term = "Intercept"
         effect = term_effect(estimates, group, alpha)
-        centre, (lower, upper) = effect.values, effect.limits
+        centre = effect.values
+        lower, upper = effect.limits
     else:
         term = _choose("term", term, grouping.columns)
         centre, lower, upper = estimates.effects(group, alpha)[..., grouping.columns.index(term)]
-    order, places = np.argsort(centre), np.arange(len(centre))
+    order = np.argsort(centre)
+    places = np.arange(len(centre))
 
-    is_own, ax = ax is None, axes.get_axes(ax)
-    if is_own and len(places) <= _MOST_NAMED:
-        ax.figure.set_figheight(max(ax.figure.get_figheight(), 1.4 * _LINE * len(places)))
-    is_few = _LINE * len(places) <= ax.bbox.height / ax.figure.dpi
+    is_new_figure = ax is None
+    ax = axes.get_axes(ax)
+    if is_new_figure and len(places) <= _MOST_NAMED:
+        figure = cast("Figure", ax.figure)
+        figure.set_figheight(max(figure.get_figheight(), 1.4 * _LINE * len(places)))
+    names_fit = _LINE * len(places) <= ax.bbox.height / ax.figure.dpi
     ax.axvline(0, color="0.4", linewidth=1, linestyle="--")
-    ax.hlines(places, lower[order], upper[order], "C0", linewidth=1.5 if is_few else 0.5, alpha=0.6)
-    ax.plot(centre[order], places, "o", color="C0", markersize=4 if is_few else 1.5)
-    if is_few:
+    ax.hlines(
+        places, lower[order], upper[order], "C0", linewidth=1.5 if names_fit else 0.5, alpha=0.6
+    )
+    ax.plot(centre[order], places, "o", color="C0", markersize=4 if names_fit else 1.5)
+    if names_fit:
         names = grouping.levels[order].astype(str)
         ax.set_yticks(
             places, names, parse_math=False, fontsize="small" if len(places) < 30 else "x-small"
         )
         ax.set_ylim(-1, len(places))
-    on = scale(estimates, grouping.predictor)
-    x = f"effect on {on}"
+    x_label = f"effect on {scale(estimates, grouping.predictor)}"
     if term != "Intercept":
-        x += f", for each unit of {term}" if group in estimates.design.groups else f", {term} part"
-    y = grouping.factor if is_few else f"rank of {grouping.factor}"
-    axes.label(ax, x, y, f"{estimates.title}, with {100 * (1 - alpha):g}% intervals")
+        is_slope = group in estimates.design.groups
+        x_label += f", for each unit of {term}" if is_slope else f", {term} part"
+    y_label = grouping.factor if names_fit else f"rank of {grouping.factor}"
+    axes.label(ax, x_label, y_label, f"{estimates.title}, with {axes.level(alpha)} intervals")
     return ax
 
 
@@ -99,6 +116,7 @@ def _choose_group(estimates: Estimates, name: str | None) -> str:
 
 
 def _choose(what: str, name: str | None, choices: list[str]) -> str:
+    """Return ``name`` if it is one of the choices, or the first of them if it is None."""
     if name is not None and name not in choices:
         raise ValueError(f"There is no {what} {name!r}. {suggestion(str(name), choices)}")
     return choices[0] if name is None else name

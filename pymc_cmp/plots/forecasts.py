@@ -1,6 +1,9 @@
 """The fitted counts of each series, followed by its forecast."""
 
-from typing import Any
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import pandas as pd
@@ -9,27 +12,36 @@ from pymc_cmp._messages import as_label, check_alpha, suggestion, warns_once
 from pymc_cmp.plots import axes
 from pymc_cmp.regression import Estimates, drawn_as_times, estimates_of
 
+if TYPE_CHECKING:
+    from matplotlib.artist import Artist
+    from matplotlib.axes import Axes
+
+    from pymc_cmp._typing import Data, InferenceResult
+    from pymc_cmp.plots._types import Canvas, LegendEntries, Regression
+
 _MOST_PANELS = 25
 _OPTIONS = {"offset", "exposure", "unseen"}
-# A panel shows this many past times for each that it forecasts, or for at least so many.
+# A panel shows this many past times for each time that it forecasts.
 _HISTORY = 4
+# A shorter forecast than this gets as much history as one of this length.
 _LEAST_HORIZON = 10
 # The width and the height of a panel among several, in inches.
-_PANEL = (3.0, 2.0)
+_PANEL_WIDTH = 3.0
+_PANEL_HEIGHT = 2.0
 
 
 @warns_once
 def forecast(
-    fit: Any,
-    idata: Any = None,
+    fit: Regression,
+    idata: InferenceResult | None = None,
     *,
-    new_data: Any,
+    new_data: Data,
     x: str | None = None,
     by: str | None = None,
     alpha: float = 0.05,
-    figure: Any = None,
+    figure: Canvas | None = None,
     **options: Any,
-) -> Any:
+) -> Canvas:
     """Draw each series' latest counts, and then the means and intervals of some later rows.
 
     Parameters
@@ -76,26 +88,31 @@ def forecast(
             "column that parts them in by=, or pass the rows of one."
         )
 
-    n_columns = int(np.ceil(np.sqrt(len(panels))))
-    n_rows = -(-len(panels) // n_columns)
-    size = max(_PANEL[0] * n_columns, 7), max(_PANEL[1] * n_rows + 0.6, 4)
+    n_columns = math.ceil(math.sqrt(len(panels)))
+    n_rows = math.ceil(len(panels) / n_columns)
+    size = max(_PANEL_WIDTH * n_columns, 7), max(_PANEL_HEIGHT * n_rows + 0.6, 4)
     figure = axes.get_figure(figure, size)
     for j, (level, rows) in enumerate(panels):
         ax = figure.add_subplot(n_rows, n_columns, j + 1)
-        entries = _draw(ax, past[past["panel"] == level], rows, f"{100 * (1 - alpha):g}%")
+        entries = _draw(ax, past[past["panel"] == level], rows, axes.level(alpha))
         is_lowest = j + n_columns >= len(panels)
         x_label = x if is_lowest else ""
-        y_label = "" if j % n_columns else estimates.response_name
+        is_leftmost = j % n_columns == 0
+        y_label = estimates.response_name if is_leftmost else ""
         axes.label(ax, x_label, y_label, as_label(level) if by else estimates.title)
-    style = {"fontsize": "small", "columnspacing": 0.9, "handlelength": 1.3, "frameon": False}
-    figure.legend(
-        entries.values(), entries, loc="outside upper center", ncols=len(entries), **style
-    )
+    style: dict[str, Any] = {
+        "fontsize": "small",
+        "columnspacing": 0.9,
+        "handlelength": 1.3,
+        "frameon": False,
+    }
+    artists = cast("list[Artist]", list(entries.values()))
+    figure.legend(artists, entries, loc="outside upper center", ncols=len(entries), **style)
     return figure
 
 
 def _time_and_series(estimates: Estimates, x: str | None, by: str | None) -> tuple[str, str | None]:
-    """Check the two columns, or else take those of the model's series."""
+    """Return the columns of the time and of the panels: the user's, or the model's series'."""
     designer = estimates.spec.designer
     series = [call for call in designer.formulas.fields if call.name in ("ar1", "ou")]
     if x is None and not series:
@@ -117,7 +134,7 @@ def _places(frame: pd.DataFrame, x: str, by: str | None) -> pd.DataFrame:
 
 def _forecasts(
     estimates: Estimates,
-    new_data: Any,
+    new_data: Data,
     x: str,
     by: str | None,
     alpha: float,
@@ -138,20 +155,24 @@ def _forecasts(
     return table.sort_values("time")
 
 
-def _draw(ax: Any, past: pd.DataFrame, future: pd.DataFrame, level: str) -> dict[str, Any]:
+def _draw(ax: Axes, past: pd.DataFrame, future: pd.DataFrame, level: str) -> LegendEntries:
     """Draw one panel, and return the legend's entries."""
     n_times = _HISTORY * max(len(future), _LEAST_HORIZON)
     past = past[past["time"].rank(method="dense", ascending=False) <= n_times]
-    entries = {"past counts": ax.scatter(past["time"], past["count"], 7, "0.3", linewidths=0)}
+    entries: LegendEntries = {
+        "past counts": ax.scatter(past["time"], past["count"], 7, "0.3", linewidths=0)
+    }
     is_single = len(future) == 1
-    style = {"marker": "_" if is_single else "", "markersize": 10, "linewidth": 1}
+    style: dict[str, Any] = {"marker": "_" if is_single else "", "markersize": 10, "linewidth": 1}
     [entries["forecast mean"]] = ax.plot(future["time"], future["mean"], color="C0", **style)
     for name, opacity in [("mean", 0.35), ("count", 0.18)]:
         if f"{name} lower" in future:
             band = future["time"], future[f"{name} lower"], future[f"{name} upper"]
-            draw, width = (ax.vlines, 6) if is_single else (ax.fill_between, 0)
             label = f"{level} interval, {name}"
-            entries[label] = draw(*band, color="C0", alpha=opacity, linewidth=width)
+            if is_single:
+                entries[label] = ax.vlines(*band, color="C0", alpha=opacity, linewidth=6)
+            else:
+                entries[label] = ax.fill_between(*band, color="C0", alpha=opacity, linewidth=0)
     if future["count"].notna().any():
         entries["new counts"] = ax.scatter(future["time"], future["count"], 9, "C3", linewidths=0)
     ax.set_ylim(bottom=0)

@@ -4,8 +4,9 @@ A variable that is one of the regression's families is exact in every tail, and 
 Any other is summed from PyMC's logp; one with no such logp is simulated.
 """
 
+import math
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -35,18 +36,24 @@ from pymc_cmp.regression import (
     ZeroInflated,
 )
 
-# Probabilities are evaluated in blocks of this many, and no more than the second for one draw.
-_BLOCK, _MOST_TERMS = 500_000, 200_000_000
+# Probabilities are evaluated in blocks of this many.
+_BLOCK = 500_000
+# The most probabilities to evaluate for one draw.
+_MOST_TERMS = 200_000_000
 # A sum goes no further than this from the observed count.
 _MOST_REACH = 2**17
-# A sum may leave out this much probability; in single precision, rounding alone is the second.
-_LEFT_OUT, _LEFT_OUT_SINGLE = 1e-8, 1e-4
+# A sum may leave out this much probability.
+_LEFT_OUT = 1e-8
+# In single precision, rounding alone loses this much.
+_LEFT_OUT_SINGLE = 1e-4
 # One probability of a family costs about as much as this many terms of a sum.
 _TERMS_PER_CELL = 10
 # From this many rows it pays to compile a logp.
 _COMPILE_FROM = 2_000
-# Each row is simulated this often, or less if that would pass the number of cells.
-_REPLICATES, _SIMULATED_CELLS = 4_000, 20_000_000
+# Each row is simulated this often.
+_REPLICATES = 4_000
+# It is simulated less often if all the rows would have more counts than this.
+_SIMULATED_CELLS = 20_000_000
 
 
 class Rows(NamedTuple):
@@ -68,61 +75,79 @@ def unwrapped(variable: TensorVariable) -> TensorVariable:
     return variable
 
 
-Recognised = tuple[Family, dict[str, Any]]
+class Recognised(NamedTuple):
+    """One of the regression's families, with the tensor of each of its predictors and bounds."""
+
+    family: Family
+    tensors: dict[str, TensorVariable]
 
 
 def recognise(variable: TensorVariable) -> Recognised | None:
     """Return the family that a variable has, if any, and the tensors of its predictors."""
     node = unwrapped(variable).owner
-    op, inputs = node.op, node.inputs
+    op = node.op
+    inputs = node.inputs
     if isinstance(op, PlainRV | ModifiedRV):
-        law, named = Law(op.form), op.named(inputs[2:])
-        found: Recognised | None
-        found = FAMILIES[law.form.name], {"mu": law.eta(named["loc"]), "phi": named["phi"]}
+        law = Law(op.form)
+        named = op.named(inputs[2:])  # The first two inputs are the generator and the size.
+        predictors = {"mu": law.eta(named["loc"]), "phi": named["phi"]}
+        base: Recognised | None = Recognised(FAMILIES[law.form.name], predictors)
         if not isinstance(op, PlainRV | ZeroInflatedRV):
-            found = _bounded(Truncated, found, named["lower"], named["upper"])
-        return _with_zeros(found, named["psi"]) if "psi" in op.parameters else found
+            base = _bounded(Truncated, base, named["lower"], named["upper"])
+        return _with_zeros(base, named["psi"]) if "psi" in op.parameters else base
     if isinstance(op, pm.Poisson):
-        return FAMILIES["Poisson"], {"mu": pt.log(inputs[2].astype(float))}
+        return Recognised(FAMILIES["Poisson"], {"mu": pt.log(inputs[2].astype(float))})
     if isinstance(op, pm.NegativeBinomial):
         alpha, p = (x.astype("float64") for x in inputs[2:])
-        return FAMILIES["NegativeBinomial"], {
-            "mu": pt.log(alpha * (1 - p) / p),
-            "phi": pt.log(alpha),
-        }
+        predictors = {"mu": pt.log(alpha * (1 - p) / p), "phi": pt.log(alpha)}
+        return Recognised(FAMILIES["NegativeBinomial"], predictors)
     if isinstance(op, pm.Censored.rv_type):
         return _bounded(Censored, recognise(inputs[0]), *inputs[1:])
     if isinstance(op, pm.Truncated.rv_type):
-        base = op.base_rv_op.make_node(*inputs[:-2]).default_output()
-        return _bounded(Truncated, recognise(base), *inputs[-2:])
+        untruncated = op.base_rv_op.make_node(*inputs[:-2]).default_output()
+        return _bounded(Truncated, recognise(untruncated), *inputs[-2:])
     if isinstance(op, pm.Mixture.rv_type) and len(inputs) == 4 and _is_zero(inputs[2]):
         return _with_zeros(recognise(inputs[3]), inputs[1][..., 1])
     return None
 
 
-def _bounded(kind: Any, found: Recognised | None, lower: Any, upper: Any) -> Recognised | None:
-    least, most = TRUNCATED if kind is Truncated else CENSORED
-    if not found or least in found[1]:
+def _bounded(
+    kind: type[Truncated] | type[Censored],
+    base: Recognised | None,
+    lower: TensorVariable,
+    upper: TensorVariable,
+) -> Recognised | None:
+    """Truncate or censor a family. Return None if there is none, or it has such bounds already."""
+    lower_role, upper_role = TRUNCATED if kind is Truncated else CENSORED
+    if base is None or lower_role in base.tensors:
         return None
-    lower, upper = (pt.as_tensor(x).astype("float64") for x in (lower, upper))
-    return kind(found[0]), found[1] | {least: pt.ceil(lower), most: pt.floor(upper)}
+    bounds = {
+        lower_role: pt.ceil(pt.as_tensor(lower).astype("float64")),
+        upper_role: pt.floor(pt.as_tensor(upper).astype("float64")),
+    }
+    return Recognised(kind(base.family), base.tensors | bounds)
 
 
-def _with_zeros(found: Recognised | None, psi: TensorVariable) -> Recognised | None:
-    if not found or "psi" in found[1]:
+def _with_zeros(base: Recognised | None, psi: TensorVariable) -> Recognised | None:
+    """Inflate a family's zeros. Return None if there is none, or they are inflated already."""
+    if base is None or "psi" in base.tensors:
         return None
     psi = psi.astype("float64")
-    return ZeroInflated(found[0]), found[1] | {"psi": pt.log(psi) - pt.log1p(-psi)}
+    logit_psi = pt.log(psi) - pt.log1p(-psi)
+    return Recognised(ZeroInflated(base.family), base.tensors | {"psi": logit_psi})
 
 
 def _is_zero(variable: TensorVariable) -> bool:
+    """Tell whether a mixture's component is a point mass at 0."""
     if not isinstance(variable.owner.op, pm.DiracDelta):
         return False
     value = variable.owner.inputs[-1]
     return bool(pt.get_underlying_scalar_constant_value(value, raise_not_constant=False) == 0)
 
 
-def evaluate(replay: Replay, outputs: list[Any], draws: int) -> Iterator[list[np.ndarray]]:
+def evaluate(
+    replay: Replay, outputs: list[TensorVariable], draws: int
+) -> Iterator[list[np.ndarray]]:
     """Yield some expressions under the first draws, which are too few to repay compiling."""
     inputs, graphs = replay.bind(
         [x if isinstance(x, Variable) else pt.as_tensor(x) for x in outputs]
@@ -134,37 +159,37 @@ def evaluate(replay: Replay, outputs: list[Any], draws: int) -> Iterator[list[np
         yield values
 
 
-def _average(log_values: Any) -> np.ndarray:
+def _average(log_values: np.ndarray) -> np.ndarray:
+    """Return the log of the mean over the draws, which are on the first axis."""
     return special.logsumexp(log_values, axis=0) - np.log(len(log_values))
 
 
-def _cumulants(sums: Any, origin: np.ndarray) -> Moments:
-    """Return the moments, given the first four about an origin."""
-    a, b, c, d = sums
-    variance = b - a**2
-    fourth = d - 4 * a * c + 6 * a**2 * b - 3 * a**4 - 3 * variance**2
-    return Moments(origin + a, variance, c - 3 * a * b + 2 * a**3, fourth, {})
+def _cumulants(raw_moments: np.ndarray, origin: np.ndarray) -> Moments:
+    """Return the cumulants of Y, given E[(Y - origin)^k] for k = 1 to 4 on the first axis."""
+    m1, m2, m3, m4 = raw_moments
+    variance = m2 - m1**2
+    third = m3 - 3 * m1 * m2 + 2 * m1**3
+    fourth = m4 - 4 * m1 * m3 + 6 * m1**2 * m2 - 3 * m1**4 - 3 * variance**2
+    return Moments(origin + m1, variance, third, fourth, {})
 
 
 class Known:
     """One of the regression's families, with its predictors as draws by rows."""
 
-    def __init__(self, found: Recognised, replay: Replay, rows: Rows) -> None:
-        self.family, tensors = found
-        draws = [
-            [
-                x.reshape(1) if x.size == 1 and k != "mu" else rows.pick(x)
-                for k, x in zip(tensors, xs, strict=True)
-            ]
-            for xs in evaluate(replay, list(tensors.values()), replay.size)
-        ]
-        self.at = {name: np.array([x[j] for x in draws], float) for j, name in enumerate(tensors)}
+    def __init__(self, recognised: Recognised, replay: Replay, rows: Rows) -> None:
+        self.family, tensors = recognised
+        draws: dict[str, list[np.ndarray]] = {name: [] for name in tensors}
+        for draw in evaluate(replay, list(tensors.values()), replay.size):
+            for name, values in zip(tensors, draw, strict=True):
+                is_shared = values.size == 1 and name != "mu"
+                draws[name].append(values.reshape(1) if is_shared else rows.pick(values))
+        self.at = {name: np.array(values, float) for name, values in draws.items()}
 
     def log_mass(self, lower: Counts, upper: Counts, cost: int) -> np.ndarray:
         """Return each row's log P(lower <= Y <= upper), averaged over the draws."""
         draws, size = self.at["mu"].shape
-        step = -(-draws // FittedCounts.most_draws(cost * size))
-        at = {name: x[::step] for name, x in self.at.items()}
+        step = math.ceil(draws / FittedCounts.most_draws(cost * size))
+        at = {name: values[::step] for name, values in self.at.items()}
         return _average(self.family.log_mass(lower, upper, at).value)
 
     def moments(self) -> Moments:
@@ -193,18 +218,27 @@ class Summed:
             on_unused_input="ignore",
         )
         is_single = any(x.dtype == "float32" for x in [logp, *inputs])
-        self._rows, self._left_out = rows, _LEFT_OUT_SINGLE if is_single else _LEFT_OUT
+        self._rows = rows
+        self._left_out = _LEFT_OUT_SINGLE if is_single else _LEFT_OUT
+
+        # The first draw's reach tells how many draws can be afforded.
         reach, _ = self._explore(replay.values(0), 4)
         most = FittedCounts.most_draws(1 + 2 * reach * len(rows.counts) // _TERMS_PER_CELL)
-        self._draws = [replay.values(k) for k in range(0, replay.size, -(-replay.size // most))]
-        self._reaches, sums = zip(*(self._explore(x, reach) for x in self._draws), strict=True)
-        self._moments = _cumulants(np.stack(sums, axis=1), rows.counts)
+        step = math.ceil(replay.size / most)
+        self._draws = [replay.values(k) for k in range(0, replay.size, step)]
+        explored = [self._explore(draw, reach) for draw in self._draws]
+        self._reaches, raw_moments = zip(*explored, strict=True)
+        self._moments = _cumulants(np.stack(raw_moments, axis=1), rows.counts)
 
-    def _terms(self, draw: list[np.ndarray], lower: Any, upper: Any) -> Iterator[tuple[Any, Any]]:
+    def _terms(
+        self, draw: list[np.ndarray], lower: np.ndarray, upper: np.ndarray
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Yield blocks of counts by rows, with their log-probabilities; -inf beyond ``upper``."""
         shape, kept, _ = self._rows
-        size, width = int(np.prod(shape)), int(np.max(upper - lower)) + 1
-        for start in range(0, width, step := 1 + _BLOCK // size):
+        size = int(np.prod(shape))
+        width = int(np.max(upper - lower)) + 1
+        step = 1 + _BLOCK // size
+        for start in range(0, width, step):
             counts = lower + np.arange(start, min(start + step, width))[:, None]
             values = np.zeros((len(counts), size))
             values[:, kept] = counts
@@ -215,7 +249,10 @@ class Summed:
             yield counts, np.where(counts <= upper, logp.reshape(values.shape)[:, kept], -np.inf)
 
     def _explore(self, draw: list[np.ndarray], reach: int) -> tuple[int, np.ndarray]:
-        """Return a reach that holds all the probability, and four moments about the counts."""
+        """Double ``reach`` until the counts within it of each y hold all the probability.
+
+        Return it with E[(Y - y)^k] for k = 1 to 4, powers by rows.
+        """
         y = self._rows.counts
         while reach <= min(_MOST_REACH, _MOST_TERMS // (2 * len(y))):
             sums = np.zeros((5, len(y)))
@@ -233,12 +270,14 @@ class Summed:
 
     def log_mass(self, lower: Counts, upper: Counts, cost: int) -> np.ndarray:
         """Return each row's log P(lower <= Y <= upper), averaged over the draws."""
-        y, each = self._rows.counts, np.full(self._moments.mean.shape, -np.inf)
-        for total, draw, reach in zip(each, self._draws, self._reaches, strict=True):
-            start, stop = np.maximum(lower, (y - reach).clip(0)), np.minimum(upper, y + reach)
+        y = self._rows.counts
+        by_draw = np.full(self._moments.mean.shape, -np.inf)
+        for total, draw, reach in zip(by_draw, self._draws, self._reaches, strict=True):
+            start = np.maximum(lower, (y - reach).clip(0))
+            stop = np.minimum(upper, y + reach)
             for _, logp in self._terms(draw, start, stop):
                 total[:] = np.logaddexp(total, special.logsumexp(logp, axis=0))
-        return _average(each)
+        return _average(by_draw)
 
     def moments(self) -> Moments:
         """Return the moments, draws by rows."""
@@ -263,6 +302,7 @@ class Simulated:
 
     def moments(self) -> Moments:
         """Return the moments of the predictive distribution, as those of a single draw."""
-        mean, powers = self._counts.mean(axis=0), np.arange(1, 5)[:, None, None]
+        mean = self._counts.mean(axis=0)
+        powers = np.arange(1, 5)[:, None, None]
         sums = sum((counts - mean) ** powers for counts in self._counts)
-        return _cumulants(sums / len(self._counts), mean)
+        return _cumulants(np.asarray(sums) / len(self._counts), mean)

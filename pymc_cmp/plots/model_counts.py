@@ -1,10 +1,12 @@
 """The counts of a PyMC or Bambi model, beside the distribution that its posterior gives them."""
 
+from __future__ import annotations
+
 import copy
 import re
 import sys
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -23,24 +25,36 @@ from pymc_cmp.plots.likelihoods import Known, Rows, Simulated, Summed, evaluate
 from pymc_cmp.plots.model_draws import OTHER_MODEL, replay_of
 from pymc_cmp.regression import CENSORED, Counts, FittedCounts, Moments, on_rows
 
+if TYPE_CHECKING:
+    from numpy.typing import ArrayLike
 
-def is_model(subject: Any) -> bool:
+    from pymc_cmp._typing import InferenceResult
+    from pymc_cmp.plots._types import Model
+
+
+def is_model(subject: object) -> bool:
     """Tell whether this is a PyMC or a Bambi model, without importing Bambi."""
-    return isinstance(subject, (pm.Model, getattr(sys.modules.get("bambi"), "Model", ())))
+    bambi_model_type = getattr(sys.modules.get("bambi"), "Model", ())
+    return isinstance(subject, (pm.Model, bambi_model_type))
 
 
 class ModelCounts(FittedCounts):
     """One observed variable of a model, with its present data. Its elements are the rows."""
 
-    def __init__(self, model: Any, idata: Any, var_name: str | None) -> None:
+    def __init__(self, model: Model, idata: InferenceResult, var_name: str | None) -> None:
         self._bambi = None if isinstance(model, pm.Model) else model
         if self._bambi and not model.backend:
-            self._bambi = model = copy.copy(model)
+            model = copy.copy(model)  # The user's own model stays unbuilt.
             model.build()
-        self._replay = replay = replay_of(model, idata)
+            self._bambi = model
+        replay = replay_of(model, idata)
+        self._replay = replay
+
+        # Find the variable of the counts, inside any wrapper for missing values or weights.
         self.response_name, observed = _choose(replay.model, var_name)
         variable = positional(observed, replay.model)
-        if is_partial := isinstance(observed.owner.op, PartialObservedRV):
+        is_partial = isinstance(observed.owner.op, PartialObservedRV)
+        if is_partial:
             variable = observed.owner.inputs[0]
         weights = pt.ones(())
         if isinstance(variable.owner.op, WeightedRV):
@@ -61,22 +75,22 @@ class ModelCounts(FittedCounts):
                 f"The model cannot be evaluated at these draws ({str(error).splitlines()[0]}). "
                 f"{OTHER_MODEL} After pm.set_data, the counts must have as many rows as the rest."
             ) from error
-        self.title = f"{title} posterior" + ", by simulation" * isinstance(
-            self._likelihood, Simulated
-        )
+        self.title = f"{title} posterior"
+        if isinstance(self._likelihood, Simulated):
+            self.title += ", by simulation"
         if self._bambi:
             self._follow_bambi(self._bambi)
 
     def _read(self, variable: TensorVariable, rows: Rows) -> tuple[Known | Summed | Simulated, str]:
         """Return the best way to the variable's probabilities, and the name of its distribution."""
         title = _title(variable)
-        if found := likelihoods.recognise(variable):
-            return Known(found, self._replay, rows), title or found[0].title
+        recognised = likelihoods.recognise(variable)
+        if recognised is not None:
+            return Known(recognised, self._replay, rows), title or recognised.family.title
         if self._bambi:  # A weighted response has a logp that is not that of one count.
             variable = likelihoods.unwrapped(variable)
-        title = title or type(variable.owner.op).__name__.removesuffix("RV").removeprefix(
-            "CustomDist_"
-        )
+        op_name = type(variable.owner.op).__name__
+        title = title or op_name.removesuffix("RV").removeprefix("CustomDist_")
         try:
             return Summed(variable, self._replay, rows), title
         except NotImplementedError:
@@ -90,19 +104,25 @@ class ModelCounts(FittedCounts):
 
     def _find_present(self, observed: TensorVariable, shape: tuple[int, ...]) -> np.ndarray:
         """Tell which elements were observed, in the shape of the user's array."""
-        model, name = self._replay.model, self.response_name
+        model = self._replay.model
+        name = self.response_name
         if observed.name == name:
             return np.ones(shape, bool)
-        halves = {observed: 1, model[f"{name}_unobserved"]: 0}
-        marks = {x: pt.full(x.shape, k, x.dtype) for x, k in halves.items()}
+        # PyMC joins an observed half and an unobserved one. Mark them with 1 and 0.
+        unobserved = model[f"{name}_unobserved"]
+        marks = {
+            observed: pt.full(observed.shape, 1, observed.dtype),
+            unobserved: pt.full(unobserved.shape, 0, unobserved.dtype),
+        }
         [[marked]] = evaluate(self._replay, [graph_replace(model[name], marks)], 1)
         return marked == 1
 
-    def _follow_bambi(self, model: Any) -> None:
+    def _follow_bambi(self, model: Model) -> None:
         """Take the weights and the censoring that Bambi keeps in its response."""
         from pymc_cmp._private import bambi as internals
 
-        kind = internals.kind(term := internals.response(model))
+        term = internals.response(model)
+        kind = internals.kind(term)
         if kind == "weighted":
             self.weights = np.asarray(internals.fitted_values(term), float)[:, 1]
             if not is_count(self.weights).all():
@@ -111,13 +131,14 @@ class ModelCounts(FittedCounts):
                     "whole numbers."
                 )
         elif kind == "censored":
-            codes, y = internals.fitted_values(term)[:, 1], self.response
+            codes = internals.fitted_values(term)[:, 1]
+            y = self.response
             # Bambi bounds only the censored rows, though the bound held for the others too.
-            sides = zip(
-                CENSORED, (internals.LEFT, internals.RIGHT), (y.min(), y.max()), strict=True
-            )
+            lower_role, upper_role = CENSORED
+            sides = [(lower_role, internals.LEFT, y.min()), (upper_role, internals.RIGHT, y.max())]
             for role, code, end in sides:
-                if not (is_censored := codes == code).any():
+                is_censored = codes == code
+                if not is_censored.any():
                     continue
                 if isinstance(self._likelihood, Known) and (is_censored == (y == end)).all():
                     self._likelihood.at[role] = np.array([[end]])
@@ -142,9 +163,11 @@ class ModelCounts(FittedCounts):
 
     def covariate(self, name: str) -> pd.Series:
         """Return a column of Bambi's data, or a ``pm.Data``, or a dimension's labels."""
-        model, shape = self._replay.model, self._present.shape
+        model = self._replay.model
+        shape = self._present.shape
         if self._bambi:
-            if name not in (data := self._bambi.data):
+            data = self._bambi.data
+            if name not in data:
                 raise ValueError(f"The data have no column {name!r}. {suggestion(name, data)}")
             return self.by_row(data[name])
         dims = model.named_vars_to_dims.get(self.response_name, ())
@@ -155,23 +178,28 @@ class ModelCounts(FittedCounts):
                 + (suggestion(name, choices) if choices else "")
             )
         if model.named_vars.get(name) in model.data_vars:
-            values, own = model[name].eval(), model.named_vars_to_dims.get(name, ())
+            values = model[name].eval()
+            value_dims = model.named_vars_to_dims.get(name, ())
         else:
-            values, own = pd.Index(model.coords[name], tupleize_cols=False).to_numpy(), (name,)
-        if own and None not in own and set(own) <= set(dims):
-            values = values.transpose(np.argsort([dims.index(d) for d in own]))
-            values = values[tuple(slice(None) if d in own else None for d in dims)]
-        if values.ndim == len(shape) and all(
-            a in (1, b) for a, b in zip(values.shape, shape, strict=True)
-        ):
+            values = pd.Index(model.coords[name], tupleize_cols=False).to_numpy()
+            value_dims = (name,)
+        if value_dims and None not in value_dims and set(value_dims) <= set(dims):
+            # Put the axes in the response's order, with one of length 1 for each that is absent.
+            values = values.transpose(np.argsort([dims.index(dim) for dim in value_dims]))
+            values = values[tuple(slice(None) if dim in value_dims else None for dim in dims)]
+        does_broadcast = values.ndim == len(shape) and all(
+            length in (1, full) for length, full in zip(values.shape, shape, strict=True)
+        )
+        if does_broadcast:
             values = np.broadcast_to(values, shape)
         return self.by_row(values).rename(name)
 
-    def by_row(self, values: Any) -> pd.Series:
+    def by_row(self, values: ArrayLike) -> pd.Series:
         """Return the user's values as a column; they may include the rows with missing counts."""
         present = self._present
         if self._bambi:
-            data, kept = self._bambi.data, np.ones(len(self._bambi.data), bool)
+            data = self._bambi.data
+            kept = np.ones(len(data), bool)
             if len(data) > len(self.response):  # It has the rows that dropna=True left out.
                 used = set(re.findall(r"(?<=`)[^`]+(?=`)|[\w.]+", self._bambi.formula.main))
                 kept = data[[column for column in data if column in used]].notna().all(axis=1)
@@ -198,24 +226,25 @@ class ModelCounts(FittedCounts):
 
 def _choose(model: pm.Model, var_name: str | None) -> tuple[str, TensorVariable]:
     """Return an observed variable, and the name that the user gave it."""
-    found = {}
+    observed = {}
     for variable in model.observed_RVs:
         stem = variable.name.removesuffix("_observed")  # PyMC splits one with missing values.
-        found[stem if f"{stem}_unobserved" in model.named_vars else variable.name] = variable
-    if not found:
+        observed[stem if f"{stem}_unobserved" in model.named_vars else variable.name] = variable
+    if not observed:
         raise ValueError(
             "The model has no observed variable to check. A likelihood in a pm.Potential cannot "
             "be read: declare the counts with observed=."
         )
-    if var_name is None and len(found) > 1:
-        raise ValueError(f"The model observes {listing(found, 20)}. Choose one with var_name=.")
-    name = next(iter(found)) if var_name is None else var_name
-    if name not in found:
-        raise ValueError(f"The model does not observe {name!r}. {suggestion(str(name), found)}")
-    return name, found[name]
+    if var_name is None and len(observed) > 1:
+        raise ValueError(f"The model observes {listing(observed, 20)}. Choose one with var_name=.")
+    name = next(iter(observed)) if var_name is None else var_name
+    if name not in observed:
+        raise ValueError(f"The model does not observe {name!r}. {suggestion(str(name), observed)}")
+    return name, observed[name]
 
 
 def _check_discrete(variable: TensorVariable, name: str) -> None:
+    """Raise unless a variable has a distribution over whole numbers."""
     while isinstance(variable.owner.op, pm.Censored.rv_type):  # Its bounds can make it a float.
         variable = variable.owner.inputs[0]
     if not variable.dtype.startswith(("int", "uint")):
@@ -226,24 +255,24 @@ def _check_discrete(variable: TensorVariable, name: str) -> None:
 
 
 def _check_counts(
-    counts: np.ndarray, variable: TensorVariable, model: pm.Model, idata: Any
+    counts: np.ndarray, variable: TensorVariable, model: pm.Model, idata: InferenceResult
 ) -> None:
     """Raise unless these are counts and, if pm.set_data cannot change them, those sampled."""
     if not counts.size or not is_count(counts).all():
         raise ValueError(f"The observed values of {variable.name!r} must be counts (0, 1, 2, ...).")
     sampled = getattr(idata, "observed_data", {})
     is_fixed = isinstance(model.rvs_to_values[variable], pt.TensorConstant)
-    if is_fixed and not np.array_equal(
-        np.ravel(sampled.get(variable.name, counts)), counts.ravel()
-    ):
+    sampled_counts = sampled.get(variable.name, counts)
+    if is_fixed and not np.array_equal(np.ravel(sampled_counts), counts.ravel()):
         raise ValueError(f"These draws are for other counts of {variable.name!r}. {OTHER_MODEL}")
 
 
 def _title(variable: TensorVariable) -> str | None:
-    """Name a hurdle, which as a family is a truncated count with extra zeros."""
+    """Name a hurdle, as its family would be called truncated and inflated; or return None."""
     op = variable.owner.op
     if isinstance(op, pm.Censored.rv_type):
-        return (inner := _title(variable.owner.inputs[0])) and f"censored {inner}"
+        uncensored = _title(variable.owner.inputs[0])
+        return f"censored {uncensored}" if uncensored else None
     if getattr(op, "prefix", None) == "Hurdle":
         return f"hurdle {op.name.removeprefix('Hurdle')}"
     return None

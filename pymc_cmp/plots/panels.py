@@ -1,15 +1,29 @@
 """Draw each check on given axes. All that they know of a model is its `FittedCounts`."""
 
-from typing import Any
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import special, stats
 
+from pymc_cmp._messages import counted
 from pymc_cmp.plots import axes
-from pymc_cmp.regression import FittedCounts, drawn_as_times, in_band_order, is_categorical
+from pymc_cmp.regression import FittedCounts, Moments, drawn_as_times, in_band_order, is_categorical
 
+if TYPE_CHECKING:
+    from matplotlib.artist import Artist
+    from matplotlib.axes import Axes
+    from numpy.typing import ArrayLike
+
+    from pymc_cmp._typing import Seed
+    from pymc_cmp.plots._types import LegendEntries
+
+# The probabilities at the ends of a 95% band.
 _LEVELS = np.array([0.025, 0.975])
+# A rootogram with more counts than this groups them.
 _MAX_BARS = 50
 # More names than this would run into each other on an axis.
 _MAX_NAMES = 25
@@ -27,7 +41,7 @@ def fitted_mean(counts: FittedCounts) -> pd.Series:
     return pd.Series(counts.mean(), name=_FITTED)
 
 
-def against(counts: FittedCounts, x: Any) -> pd.Series:
+def against(counts: FittedCounts, x: str | ArrayLike) -> pd.Series:
     """Return what ``x`` stands for, as numbers, dates or levels."""
     if isinstance(x, str) and x == "fitted" and not counts.reads(x):
         return fitted_mean(counts)
@@ -35,7 +49,8 @@ def against(counts: FittedCounts, x: Any) -> pd.Series:
     column = column.reset_index(drop=True).infer_objects()
     if isinstance(column.dtype, pd.ArrowDtype) or column.nunique() > _MAX_NAMES:
         column = axes.drawable(drawn_as_times(column))
-    if (is_missing := column.isna() | column.isin([np.inf, -np.inf])).any():
+    is_missing = column.isna() | column.isin([np.inf, -np.inf])
+    if is_missing.any():
         raise ValueError(
             f"{column.name!r} is missing or infinite in {is_missing.sum()} of the fitted rows. "
             "Fill those in, and pass the values as x."
@@ -47,37 +62,48 @@ def against(counts: FittedCounts, x: Any) -> pd.Series:
     return in_band_order(column.astype("category").cat.remove_unused_categories())
 
 
-def residuals(counts: FittedCounts, seed: Any) -> tuple[np.ndarray, np.ndarray]:
+def residuals(counts: FittedCounts, seed: Seed) -> tuple[np.ndarray, np.ndarray]:
     """Return each observation's row and its quantile residual, which must be finite."""
-    rows, values = counts.quantile_residuals(seed)
-    if len(bad := rows[~np.isfinite(values)]):
+    rows, values = counts.quantile_residuals(seed)  # type: ignore[arg-type]
+    impossible_rows = rows[~np.isfinite(values)]
+    if len(impossible_rows):
+        row = impossible_rows[0]
         raise ValueError(
-            f"The model gives no probability to the count {counts.response[bad[0]]:.0f} in row "
-            f"{bad[0]} (counting from 0), so it has no residual. Check the model's bounds, and "
+            f"The model gives no probability to the count {counts.response[row]:.0f} in row "
+            f"{row} (counting from 0), so it has no residual. Check the model's bounds, and "
             "that the estimates are for these data."
         )
     return rows, values
 
 
-def rootogram(ax: Any, counts: FittedCounts, max_count: int | None, title: str) -> None:
-    """Hang the observed frequencies from the expected ones."""
-    y, weights = counts.response, counts.weights
+def _bars(counts: FittedCounts, max_count: int | None) -> tuple[np.ndarray, float]:
+    """Return the least count of each bar of a rootogram, and the number of counts in a bar."""
+    y = counts.response
     margin = 1 + np.ptp(y) // 20
     last = y.max() + margin if max_count is None else max_count
     first = 0 if last < _MAX_BARS or last < y.min() else max(y.min() - margin, 0)
-    size = last - first + 1
-    width = 1 if size <= _MAX_BARS else np.ceil(size / np.clip(weights.sum() // 4, 15, _MAX_BARS))
-    starts = np.arange(first, last + 1, width)
+    n_counts = last - first + 1
+    width = 1
+    if n_counts > _MAX_BARS:
+        n_bars = np.clip(counts.weights.sum() // 4, 15, _MAX_BARS)
+        width = np.ceil(n_counts / n_bars)
     if first == 0 and width > 1:  # Too many zeros and too few ones would cancel in one bar.
-        starts = np.r_[0, np.arange(1, last + 1, width)]
-    ends = np.where(starts == 0, 0, starts + width - 1)
-    observed, expected = np.sqrt(
-        [
-            [weights @ ((a <= y) & (y <= b)), weights @ np.exp(counts.log_mass(a, b, len(starts)))]
-            for a, b in zip(starts, ends, strict=True)
-        ]
-    ).T
+        return np.r_[0, np.arange(1, last + 1, width)], width
+    return np.arange(first, last + 1, width), width
 
+
+def rootogram(ax: Axes, counts: FittedCounts, max_count: int | None, title: str) -> None:
+    """Hang the roots of the observed frequencies from those of the expected (Tukey 1977)."""
+    y = counts.response
+    starts, width = _bars(counts, max_count)
+    ends = np.where(starts == 0, 0, starts + width - 1)
+    observed = np.empty(len(starts))
+    expected = np.empty(len(starts))
+    for j, (start, end) in enumerate(zip(starts, ends, strict=True)):
+        observed[j] = np.sqrt(counts.weights @ ((start <= y) & (y <= end)))
+        expected[j] = np.sqrt(counts.weights @ np.exp(counts.log_mass(start, end, len(starts))))
+
+    # Among wide bars, the bar of zero is half as wide, and moves left to make room.
     centres = (starts + ends) / 2
     centres[starts == 0] = min(0, 0.5 - width / 4)
     widths = 0.9 * np.where(starts == 0, max(1, width / 2), width)
@@ -88,33 +114,41 @@ def rootogram(ax: Any, counts: FittedCounts, max_count: int | None, title: str) 
     ax.axhline(0, color="0.2", linewidth=1)
     limits = [ax.axhline(limit, color="0.4", linewidth=0.8, linestyle=":") for limit in (-1, 1)]
     ax.locator_params("x", integer=True)
-    name = counts.response_name + f", in bars of {width:,.0f}" * int(width > 1)
-    axes.label(ax, name, "square root of frequency", title)
+    x_label = counts.response_name
+    if width > 1:
+        x_label += f", in bars of {width:,.0f}"
+    axes.label(ax, x_label, "square root of frequency", title)
     axes.legend_above(ax, {"expected": line, "observed": bars, "95% limits": limits[0]})
 
 
-def quantiles(ax: Any, values: np.ndarray, title: str) -> None:
+def quantiles(ax: Axes, values: np.ndarray, title: str) -> None:
     """Set the residuals against normal quantiles."""
     size = len(values)
     ranks = np.arange(1, size + 1)
-    places, values = special.ndtri((ranks - 0.5) / size), np.sort(values)
-    few = np.unique(np.searchsorted(places, np.linspace(places[0], places[-1], 200)))
-    limits = special.ndtri(special.betaincinv(ranks[few], size + 1 - ranks[few], _LEVELS[:, None]))
-    band = ax.fill_between(places[few], *limits, color="0.85", linewidth=0)
+    places = special.ndtri((ranks - 0.5) / size)
+    # The kth of n uniforms is Beta(k, n + 1 - k). Some 200 ranks are enough to draw the band.
+    in_band = np.unique(np.searchsorted(places, np.linspace(places[0], places[-1], 200)))
+    k = ranks[in_band]
+    limits = special.ndtri(special.betaincinv(k, size + 1 - k, _LEVELS[:, None]))
+    band = ax.fill_between(places[in_band], *limits, color="0.85", linewidth=0)
     ax.plot(places[[0, -1]], places[[0, -1]], color="0.2", linewidth=1, zorder=4)
-    outliers = _points(ax, places, values, 0.7)
+    outliers = _points(ax, places, np.sort(values), 0.7)
     axes.label(ax, "normal quantile", "quantile residual", title)
     axes.legend_above(ax, {"pointwise 95% band": band} | outliers)
 
 
-def trend(ax: Any, column: pd.Series, rows: np.ndarray, values: np.ndarray, title: str) -> None:
+def trend(ax: Axes, column: pd.Series, rows: np.ndarray, values: np.ndarray, title: str) -> None:
     """Set the residuals against a column, with their means in groups of rows."""
-    size, column = len(values), column.iloc[rows]
+    size = len(values)
+    column = column.iloc[rows]
     group = _group(column, np.ones(size), int(np.clip(np.sqrt(size) / 2, 2, 20)))
-    centres, totals = _centres(ax, column, group), np.bincount(group)
-    means, reach = np.bincount(group, values) / totals, special.ndtri(_LEVELS[1]) / np.sqrt(totals)
+    centres = _centres(ax, column, group)
+    group_sizes = np.bincount(group)
+    means = np.bincount(group, values) / group_sizes
+    reach = special.ndtri(_LEVELS[1]) / np.sqrt(group_sizes)  # Each residual has a variance of 1.
     ax.axhline(0, color="0.2", linewidth=1, zorder=4)
-    style = {"color": "C1", "zorder": 5}
+    style: dict[str, Any] = {"color": "C1", "zorder": 5}
+    band: Artist
     if is_categorical(column):
         places = centres[group] + np.random.default_rng(0).uniform(-0.25, 0.25, size)
         band = ax.vlines(centres, means - reach, means + reach, linewidth=3, alpha=0.6, **style)
@@ -127,24 +161,26 @@ def trend(ax: Any, column: pd.Series, rows: np.ndarray, values: np.ndarray, titl
     axes.legend_above(ax, {"mean, with 95% interval": (band, line)} | outliers)
 
 
-def _points(ax: Any, places: np.ndarray, values: np.ndarray, alpha: float) -> dict[str, Any]:
+def _points(ax: Axes, places: np.ndarray, values: np.ndarray, opacity: float) -> LegendEntries:
     """Draw the residuals and ring the outliers; return the legend's entry for any."""
     size = len(values)
-    style = {"rasterized": size > _MAX_VECTOR_POINTS, "zorder": 3}
+    style: dict[str, Any] = {"rasterized": size > _MAX_VECTOR_POINTS, "zorder": 3}
     area = np.clip(300 / np.sqrt(size), 4, 14)
-    ax.scatter(places, values, area, "C0", alpha=alpha, linewidths=0, **style)
-    limit = -special.ndtri(_LEVELS[0] / size)
-    if not (is_out := np.abs(values) > limit).any():
+    ax.scatter(places, values, area, "C0", alpha=opacity, linewidths=0, **style)
+    limit = -special.ndtri(_LEVELS[0] / size)  # Bonferroni's
+    is_out = np.abs(values) > limit
+    if not is_out.any():
         return {}
     [rings] = ax.plot(places[is_out], values[is_out], "o", color="C3", mfc="none", ms=6, **style)
-    number = f"{is_out.sum():,} outlier{'s' * int(is_out.sum() > 1)}"
+    number = counted(int(is_out.sum()), "outlier")
     return {f"{number}, beyond \N{PLUS-MINUS SIGN}{limit:.1f}": rings}
 
 
-def pit(ax: Any, values: np.ndarray, bins: int, title: str) -> None:
+def pit(ax: Axes, values: np.ndarray, bins: int, title: str) -> None:
     """Draw a histogram of the residuals on the uniform scale."""
-    size, style = len(values), {"color": "C0", "alpha": 0.6, "rwidth": 0.95}
-    ax.hist(special.ndtr(values), bins, range=(0, 1), density=True, **style)
+    size = len(values)
+    uniforms = special.ndtr(values)
+    ax.hist(uniforms, bins, range=(0, 1), density=True, color="C0", alpha=0.6, rwidth=0.95)
     limits = stats.binom.ppf(_LEVELS, size, 1 / bins) * bins / size
     band = ax.axhspan(*limits, color="0.85", linewidth=0, zorder=0)
     line = ax.axhline(1, color="0.2", linewidth=1)
@@ -153,54 +189,78 @@ def pit(ax: Any, values: np.ndarray, bins: int, title: str) -> None:
     axes.legend_above(ax, {"uniform, with 95% band for a bar": (band, line)})
 
 
+class _Ratios(NamedTuple):
+    """Variance over mean, in each group of rows."""
+
+    observed: np.ndarray
+    expected: np.ndarray
+    band: np.ndarray  # The lower and the upper limits for the observed ratio
+
+
+def _dispersion_ratios(
+    counts: FittedCounts, moments: Moments, mean: np.ndarray, kept: np.ndarray, group: np.ndarray
+) -> _Ratios:
+    """Compare each group's average of (y - mean)^2 / mean with that of variance / mean.
+
+    The first is divided by 1 - h, for the share h of the variance that the fit has absorbed. Its
+    band is that of a gamma with the same mean and variance. ``group`` numbers the ``kept`` rows.
+    """
+    weights = counts.weights[kept]
+    totals = np.bincount(group, weights)
+    shares = weights / totals[group]
+
+    def average_ratio(numerators: np.ndarray, means: np.ndarray) -> np.ndarray:
+        """Return each group's average of a ratio, draws by groups."""
+        # A draw in which a row is a certain zero has no ratio for that row's group.
+        positive_means = np.where(means > 0, means, np.nan)
+        ratios = np.atleast_2d(numerators[..., kept] / positive_means[..., kept])
+        return np.array([np.bincount(group, shares * draw) for draw in ratios])
+
+    expected_by_draw = average_ratio(moments.variance, moments.mean)
+    expected = np.nanmean(expected_by_draw, axis=0)
+    [leverage] = average_ratio(counts.mean_variance(), mean) / expected
+    unabsorbed = 1 - np.minimum(leverage, _MAX_LEVERAGE)
+    [observed] = average_ratio((counts.response - mean) ** 2, mean) / unabsorbed
+
+    # A squared deviation has the variance k4 + 2 k2^2, in the count's cumulants.
+    variance_of_square = moments.fourth + 2 * moments.variance**2
+    noise = average_ratio(variance_of_square, moments.mean**2) / (totals * unabsorbed)
+    scale = (np.nanmean(noise, axis=0) + np.nanvar(expected_by_draw, axis=0)) / expected
+    band = scale * special.gammaincinv(expected / scale, _LEVELS[:, None])
+    return _Ratios(observed, expected, band)
+
+
 def dispersion(
-    ax: Any, counts: FittedCounts, column: pd.Series, bins: int | None, title: str
+    ax: Axes, counts: FittedCounts, column: pd.Series, bins: int | None, title: str
 ) -> None:
     """Compare variance over mean, in groups of rows, with what the model expects."""
     moments = counts.moments()
     mean = np.nanmean(moments.mean, axis=0)
     kept = mean > 0  # A certain zero has no ratio.
-    column, weights = column[kept], counts.weights[kept]
+    column = column[kept]
+    weights = counts.weights[kept]
     group = _group(column, weights, bins or int(np.clip(weights.sum() // 12, 1, 8)))
-    totals = np.bincount(group, weights)
-    shares = weights / totals[group]
-
-    def per_mean(values: np.ndarray, means: np.ndarray) -> np.ndarray:
-        # A draw in which a row is a certain zero has no ratio for that row's group.
-        positive_means = np.where(means > 0, means, np.nan)
-        ratios = np.atleast_2d(values[..., kept] / positive_means[..., kept])
-        return np.array([np.bincount(group, shares * row) for row in ratios])
-
-    ratios = per_mean(moments.variance, moments.mean)
-    expected = np.nanmean(ratios, axis=0)
-    [leverage] = per_mean(counts.mean_variance(), mean) / expected
-    left = 1 - np.minimum(leverage, _MAX_LEVERAGE)
-    [observed] = per_mean((counts.response - mean) ** 2, mean) / left
-    # A squared deviation has the variance k4 + 2 k2^2. Match a gamma to the group's average.
-    noise = per_mean(moments.fourth + 2 * moments.variance**2, moments.mean**2) / (totals * left)
-    scale = (np.nanmean(noise, axis=0) + np.nanvar(ratios, axis=0)) / expected
-    band = scale * special.gammaincinv(expected / scale, _LEVELS[:, None])
+    ratios = _dispersion_ratios(counts, moments, mean, kept, group)
 
     places = _centres(ax, column, group)
-    entries = {
-        "observed": ax.scatter(places, observed, 30, "0.1", zorder=3),
-        "model, with 95% interval": (
-            ax.vlines(places, *band, "C0", linewidth=7, alpha=0.3),
-            ax.plot(places, expected, "_", color="C0", markersize=14, markeredgewidth=2)[0],
-        ),
-        "Poisson": ax.axhline(1, color="0.4", linewidth=1, linestyle="--"),
-    }
+    lower, upper = ratios.band
+    points = ax.scatter(places, ratios.observed, 30, "0.1", zorder=3)
+    band = ax.vlines(places, lower, upper, "C0", linewidth=7, alpha=0.3)
+    [marks] = ax.plot(places, ratios.expected, "_", color="C0", markersize=14, markeredgewidth=2)
+    poisson = ax.axhline(1, color="0.4", linewidth=1, linestyle="--")
     ax.set_ylim(bottom=0, auto=None)
     axes.label(ax, str(column.name), "variance / mean", title)
-    axes.legend_above(ax, entries)
+    axes.legend_above(
+        ax, {"observed": points, "model, with 95% interval": (band, marks), "Poisson": poisson}
+    )
 
 
-def _centres(ax: Any, column: pd.Series, group: np.ndarray) -> np.ndarray:
+def _centres(ax: Axes, column: pd.Series, group: np.ndarray) -> np.ndarray:
     """Return the place of each group, and give the x axis the names or the scale that suits."""
     if is_categorical(column):
         names = column.cat.remove_unused_categories().cat.categories
         axes.name_ticks(ax, names)
-        step = -(-len(names) // _MAX_NAMES)
+        step = math.ceil(len(names) / _MAX_NAMES)
         for k, tick in enumerate(ax.xaxis.get_major_ticks()):
             tick.set_visible(k % step == 0)
         return np.arange(len(names))
@@ -223,9 +283,11 @@ def _group(column: pd.Series, weights: np.ndarray, bins: int) -> np.ndarray:
     if values.dtype.kind == "f":  # Fitted means of equal rows may differ in their last bits.
         mantissa, exponent = np.frexp(values)
         values = np.ldexp(mantissa.round(12), exponent)
-    value = np.unique(values, return_inverse=True)[1]
-    totals = np.bincount(value, weights)
+    _, rank_of_row = np.unique(values, return_inverse=True)
+    totals = np.bincount(rank_of_row, weights)
     if len(totals) <= bins:
-        return value
+        return rank_of_row
+    # Each distinct value goes to the bin that holds the middle of its weight.
     middles = (totals.cumsum() - totals / 2) / totals.sum()
-    return np.unique((middles * bins).astype(int), return_inverse=True)[1][value]
+    _, group_of_rank = np.unique((middles * bins).astype(int), return_inverse=True)
+    return group_of_rank[rank_of_row]

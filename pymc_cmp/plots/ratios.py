@@ -1,6 +1,8 @@
 """A forest plot of ratios."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, NamedTuple, Protocol, cast
 
 import numpy as np
 import pandas as pd
@@ -9,14 +11,46 @@ from pymc_cmp._messages import as_label, check_alpha, suggestion
 from pymc_cmp.plots import axes
 from pymc_cmp.regression import Estimates, estimates_of
 
-# A row needs this many inches, and a new figure grows to hold this many.
-_LINE, _MOST_ROWS = 0.22, 80
+if TYPE_CHECKING:
+    from collections.abc import Iterable
+
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+    from pymc_cmp._typing import InferenceResult
+    from pymc_cmp.plots._types import Regression
+
+# A row needs this many inches.
+_LINE = 0.22
+# A new figure grows to hold this many rows.
+_MOST_ROWS = 80
+# The columns of a table that can be plotted, in order of preference.
 _COLUMNS = "ratio", "odds_ratio", "difference", "estimate", "slope"
 
 
+class SupportsEstimates(Protocol):
+    """An object with estimates of its own, as a bootstrap has."""
+
+    def __estimates__(self) -> Estimates: ...
+
+
+class _Forest(NamedTuple):
+    """What a forest plot shows."""
+
+    table: pd.DataFrame
+    column: str  # Its limits are in the columns that add "_ci_lower" and "_ci_upper".
+    x_label: str
+    title: str
+
+
 def forest(
-    fit: Any, idata: Any = None, *, select: Any = None, alpha: float = 0.05, ax: Any = None
-) -> Any:
+    fit: Regression | pd.DataFrame | SupportsEstimates,
+    idata: InferenceResult | None = None,
+    *,
+    select: str | Iterable[str] | None = None,
+    alpha: float = 0.05,
+    ax: Axes | None = None,
+) -> Axes:
     """Plot ratios with their intervals on a log axis, and print them beside it.
 
     Parameters
@@ -39,44 +73,69 @@ def forest(
     matplotlib.axes.Axes
     """
     check_alpha(alpha)
-    if isinstance(table := fit, pd.DataFrame):
-        if not (names := [x for x in _COLUMNS if f"{x}_ci_lower" in table]):
-            raise ValueError("Pass a table from pairs() or contrast(), or a fit.")
-        facts, name = table.attrs.get("facts", {}), names[0]
-        title, adjustment = table.attrs.get("title", ""), facts.get("Adjustment", "none")
-        level = facts.get("Intervals", "") + " simultaneous" * (not adjustment.startswith("none"))
-        x = f"{name.replace('_', ' ')}, with {level.strip()} interval".replace("  ", " ")
+    if isinstance(fit, pd.DataFrame):
+        table, name, x_label, title = _from_table(fit)
+    elif idata is None and hasattr(fit, "__estimates__"):
+        table, name, x_label, title = _from_estimates(fit.__estimates__(), alpha)
     else:
-        is_own = idata is None and hasattr(fit, "__estimates__")
-        estimates = fit.__estimates__() if is_own else estimates_of(fit, idata)
-        table, name, title = _rate_ratios(estimates, alpha), "ratio", estimates.title
-        x = "ratio of lam" if estimates.family.is_canonical else "rate ratio"
-        x += " of the count part" * (estimates.family is not estimates.family.core)
-        x += f", with {100 * (1 - alpha):g}% interval"
+        table, name, x_label, title = _from_estimates(estimates_of(fit, idata), alpha)
     if select is not None:
-        for label in (select := [select] if isinstance(select, str) else list(select)):
+        selected = [select] if isinstance(select, str) else list(select)
+        for label in selected:
             if label not in table.index:
                 raise ValueError(f"There is no {label!r}. {suggestion(str(label), table.index)}")
-        table = table.loc[select]
+        table = table.loc[selected]
     if not 0 < len(table) <= _MOST_ROWS:
         raise ValueError(f"That is {len(table)} rows. Choose from 1 to {_MOST_ROWS} with select=.")
-    is_new, ax, places = ax is None, axes.get_axes(ax), np.arange(len(table))
-    if is_new:
-        ax.figure.set_size_inches(7.5, 1.5 + _LINE * max(len(table), 4))
+
+    is_new_figure = ax is None
+    ax = axes.get_axes(ax)
+    places = np.arange(len(table))
+    if is_new_figure:
+        cast("Figure", ax.figure).set_size_inches(7.5, 1.5 + _LINE * max(len(table), 4))
     value, lower, upper = table[[name, f"{name}_ci_lower", f"{name}_ci_upper"]].to_numpy().T
-    ax.axvline(int(is_ratio := name.endswith("ratio")), color="0.4", linewidth=1, linestyle="--")
+    is_ratio = name.endswith("ratio")
+    ax.axvline(1 if is_ratio else 0, color="0.4", linewidth=1, linestyle="--")
     ax.hlines(places, lower, upper, "C0", linewidth=2)
     ax.plot(value, places, "s", color="C0", markersize=5)
     if is_ratio:
         axes.rescale(ax, "x", "log")
-    labels = [": ".join(map(as_label, x)) if isinstance(x, tuple) else str(x) for x in table.index]
+    labels = [_row_label(key) for key in table.index]
     ax.set_yticks(places, labels, parse_math=False, fontsize="small")
     ax.set_ylim(len(table) - 0.4, -0.6)
     right = ax.secondary_yaxis("right")
     right.set_yticks(places, list(map(_text, value, lower, upper)), fontsize="small")
     right.tick_params(length=0)
-    axes.label(ax, x, "", title)
+    axes.label(ax, x_label, "", title)
     return ax
+
+
+def _from_table(table: pd.DataFrame) -> _Forest:
+    """Describe a table of contrasts, which brings its own intervals."""
+    columns = [name for name in _COLUMNS if f"{name}_ci_lower" in table]
+    if not columns:
+        raise ValueError("Pass a table from pairs() or contrast(), or a fit.")
+    column = columns[0]
+    facts = table.attrs.get("facts", {})
+    kind = facts.get("Intervals", "")
+    if not facts.get("Adjustment", "none").startswith("none"):
+        kind += " simultaneous"
+    x_label = f"{column.replace('_', ' ')}, with {kind.strip()} interval".replace("  ", " ")
+    return _Forest(table, column, x_label, table.attrs.get("title", ""))
+
+
+def _from_estimates(estimates: Estimates, alpha: float) -> _Forest:
+    """Describe the rate ratios of the mean's terms."""
+    table = _rate_ratios(estimates, alpha)
+    x_label = "ratio of lam" if estimates.family.is_canonical else "rate ratio"
+    if estimates.family is not estimates.family.core:
+        x_label += " of the count part"
+    x_label += f", with {axes.level(alpha)} interval"
+    return _Forest(table, "ratio", x_label, estimates.title)
+
+
+def _row_label(key: object) -> str:
+    return ": ".join(as_label(part) for part in key) if isinstance(key, tuple) else str(key)
 
 
 def _text(*numbers: float) -> str:
@@ -91,6 +150,7 @@ def _text(*numbers: float) -> str:
 
 
 def _rate_ratios(estimates: Estimates, alpha: float) -> pd.DataFrame:
+    """Return exp(coefficient) with its limits, but for the intercept, smooths and their lines."""
     mean = estimates.design.predictors["mu"]
     hidden = {
         j for key in ("Intercept", *estimates.design.smooths) for j in mean.terms.get(key, [])

@@ -1,6 +1,9 @@
 """Smooths, series and fields; and the dependence that is left in the residuals."""
 
-from typing import Any
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -10,16 +13,38 @@ from scipy.spatial import KDTree
 from pymc_cmp._messages import check_alpha, check_positive_integer, listing, suggestion, warn
 from pymc_cmp.plots import axes, panels
 from pymc_cmp.problems import AliasWarning
-from pymc_cmp.regression import TermEffect, estimates_of, in_time, is_categorical, term_effect
+from pymc_cmp.regression import (
+    Estimates,
+    TermEffect,
+    estimates_of,
+    in_time,
+    is_categorical,
+    term_effect,
+)
 
-_MOST_PANELS, _MOST_NAMED = 12, 25
+if TYPE_CHECKING:
+    from collections.abc import Iterable
+
+    from matplotlib.axes import Axes
+
+    from pymc_cmp._typing import InferenceResult, Seed
+    from pymc_cmp.plots._types import Canvas, LegendEntries, Regression
+
+_MOST_PANELS = 12
+# More ranked levels than this are shown without their names.
+_MOST_NAMED = 25
 # A surface is blank this far from the data, as a share of its sides, unless the sites are few.
 _TOO_FAR = 0.1
 
 
 def terms(
-    fit: Any, idata: Any = None, *, select: Any = None, alpha: float = 0.05, figure: Any = None
-) -> Any:
+    fit: Regression,
+    idata: InferenceResult | None = None,
+    *,
+    select: str | Iterable[str] | None = None,
+    alpha: float = 0.05,
+    figure: Canvas | None = None,
+) -> Canvas:
     """Draw what each smooth, series and field adds to its predictor.
 
     A curve has its partial residuals, a series its forecast, and a surface its sites. The areas of
@@ -45,23 +70,32 @@ def terms(
     """
     estimates = estimates_of(fit, idata)
     check_alpha(alpha)
-    if not (known := estimates.design.structured):
+    known = estimates.design.structured
+    if not known:
         raise ValueError("The model has no smooth or field. For groups, use plots.caterpillar.")
-    keys = list(known) if select is None else [select] if isinstance(select, str) else list(select)
+    if select is None:
+        select = list(known)
+    keys = [select] if isinstance(select, str) else list(select)
     for key in set(keys) - set(known):
         raise ValueError(f"There is no term {key!r}. {suggestion(str(key), known)}")
     keys = _identified(keys, estimates.spec.unidentified)
     if not 0 < len(keys) <= _MOST_PANELS:
         raise ValueError(f"That is {len(keys)} panels. Choose up to {_MOST_PANELS} with select=.")
-    columns = 2 if len(keys) == 4 else min(len(keys), 3)
-    rows = -(-len(keys) // columns)
-    figure = axes.get_figure(figure, (1.5 + 4 * columns, 3.8 * rows))
+    n_columns = 2 if len(keys) == 4 else min(len(keys), 3)
+    n_rows = math.ceil(len(keys) / n_columns)
+    figure = axes.get_figure(figure, (1.5 + 4 * n_columns, 3.8 * n_rows))
     for j, key in enumerate(keys):
-        ax, effect = figure.add_subplot(rows, columns, j + 1), term_effect(estimates, key, alpha)
-        on = f"effect on {scale(estimates, known[key].predictor)}"
-        coordinates = [name for name, x in effect.grid.items() if not is_categorical(x)]
-        draw = (_ranked, _curves, _surface)[min(len(coordinates), 2)]
-        axes.label(ax, *draw(ax, effect, on), key)
+        ax = figure.add_subplot(n_rows, n_columns, j + 1)
+        effect = term_effect(estimates, key, alpha)
+        effect_label = f"effect on {scale(estimates, known[key].predictor)}"
+        n_coordinates = sum(not is_categorical(column) for _, column in effect.grid.items())
+        if n_coordinates == 0:
+            x_label, y_label = _ranked(ax, effect, effect_label)
+        elif n_coordinates == 1:
+            x_label, y_label = _curves(ax, effect, effect_label)
+        else:
+            x_label, y_label = _surface(ax, effect, effect_label)
+        axes.label(ax, x_label, y_label, key)
     return figure
 
 
@@ -80,22 +114,29 @@ def _identified(keys: list[str], unidentified: set[str]) -> list[str]:
     return kept
 
 
-def scale(estimates: Any, predictor: str) -> str:
-    """Name that of a predictor."""
+def scale(estimates: Estimates, predictor: str) -> str:
+    """Name the scale on which a predictor is linear, as "log mu"."""
     names = {"mu": "log lam" if estimates.family.is_canonical else "log mu", "psi": "logit psi"}
     return names.get(predictor, estimates.design.labels[predictor])
 
 
-def _curves(ax: Any, effect: TermEffect, on: str) -> tuple[str, str]:
+def _curves(ax: Axes, effect: TermEffect, effect_label: str) -> tuple[str, str]:
+    """Draw a smooth's curve, or each series with its forecast. Return the axes' labels."""
     x = effect.grid.iloc[:, 0]
-    places = axes.drawable(x).to_numpy()
+    places = pd.Series(axes.drawable(x)).to_numpy()
     is_series = effect.grid.shape[1] > 1
     series = effect.grid.iloc[:, 1] if is_series else np.zeros(len(x))
     ax.axhline(0, color="0.4", linewidth=1, linestyle="--")
-    entries, each = {}, effect.grid.groupby(series, observed=True, sort=False).indices
-    for j, (name, rows) in enumerate(each.items()):
-        style = {"color": f"C{j}", "alpha": 0.25 / np.sqrt(len(each)), "linewidth": 0}
+    entries: LegendEntries = {}
+    rows_of_series = effect.grid.groupby(series, observed=True, sort=False).indices
+    for j, (name, rows) in enumerate(rows_of_series.items()):
+        style: dict[str, Any] = {
+            "color": f"C{j}",
+            "alpha": 0.25 / np.sqrt(len(rows_of_series)),
+            "linewidth": 0,
+        }
         ax.fill_between(places[rows], *effect.limits[:, rows], **style)
+        # The forecast is dotted, from the last fitted time on.
         last = np.flatnonzero(~effect.ahead[rows])[-1] if is_series else len(rows) - 1
         for part, dashes in [(rows[last:], ":"), (rows[: last + 1], "-")]:
             [entries[str(name)]] = ax.plot(places[part], effect.values[part], dashes, c=f"C{j}")
@@ -105,49 +146,69 @@ def _curves(ax: Any, effect: TermEffect, on: str) -> tuple[str, str]:
         ax.scatter(effect.seen.iloc[:, 0], effect.residuals, 6, "0.3", linewidths=0, **style)
     if len(entries) > 1:
         axes.legend_above(ax, entries, str(effect.grid.columns[1]))
-    return str(x.name) + " (dotted: forecast)" * is_series, on
+    x_label = f"{x.name} (dotted: forecast)" if is_series else str(x.name)
+    return x_label, effect_label
 
 
-def _surface(ax: Any, effect: TermEffect, on: str) -> tuple[str, str]:
+def _surface(ax: Axes, effect: TermEffect, effect_label: str) -> tuple[str, str]:
+    """Draw an effect over two coordinates, with the data's sites. Return the axes' labels."""
     assert effect.seen is not None
-    grid, seen = (
-        x.iloc[:, :2].apply(pd.to_numeric).to_numpy(float) for x in (effect.grid, effect.seen)
+    grid = _plane(effect.grid)
+    values = np.where(_is_far(grid, _plane(effect.seen)), np.nan, effect.values)
+    shape = (len(np.unique(grid[:, 0])), -1)
+    x = effect.grid.iloc[:, 0].to_numpy().reshape(shape)
+    y = effect.grid.iloc[:, 1].to_numpy().reshape(shape)
+    reach = np.nanmax(np.abs(values))
+    mesh = ax.pcolormesh(
+        x, y, values.reshape(shape), cmap="RdBu_r", vmin=-reach, vmax=reach, shading="nearest"
     )
-    sides, shape = np.ptp(grid, axis=0), (len(np.unique(grid[:, 0])), -1)
-    sites = KDTree(np.unique(seen, axis=0) / sides)
-    far = max(_TOO_FAR, 1.5 * np.median(sites.query(sites.data, 2)[0][:, 1]))
-    values = np.where(sites.query(grid / sides)[0] > far, np.nan, effect.values)
-    reach, (x, y) = np.nanmax(np.abs(values)), (effect.grid.iloc[:, j].to_numpy() for j in (0, 1))
-    cells = (own.reshape(shape) for own in (x, y, values))
-    mesh = ax.pcolormesh(*cells, cmap="RdBu_r", vmin=-reach, vmax=reach, shading="nearest")
-    ax.scatter(*(effect.seen.iloc[:, j] for j in (0, 1)), 2, "0.2", linewidths=0, rasterized=True)
-    ax.figure.colorbar(
-        mesh, ax=ax, label=on + ", at the third's median" * (effect.grid.shape[1] > 2)
-    )
+    sites = effect.seen
+    ax.scatter(sites.iloc[:, 0], sites.iloc[:, 1], 2, "0.2", linewidths=0, rasterized=True)
+    if effect.grid.shape[1] > 2:
+        effect_label += ", at the third's median"
+    ax.figure.colorbar(mesh, ax=ax, label=effect_label)
     return str(effect.grid.columns[0]), str(effect.grid.columns[1])
 
 
-def _ranked(ax: Any, effect: TermEffect, on: str) -> tuple[str, str]:
-    order, places = np.argsort(effect.values), np.arange(len(effect.values))
+def _plane(coordinates: pd.DataFrame) -> np.ndarray:
+    """Return the first two coordinates as floats."""
+    return coordinates.iloc[:, :2].apply(pd.to_numeric).to_numpy(float)
+
+
+def _is_far(grid: np.ndarray, seen: np.ndarray) -> np.ndarray:
+    """Tell which points of a grid are too far from every site of the data to be drawn."""
+    sides = np.ptp(grid, axis=0)
+    sites = KDTree(np.unique(seen, axis=0) / sides)
+    to_self_and_neighbour, _ = sites.query(sites.data, 2)
+    usual_spacing = np.median(to_self_and_neighbour[:, 1])
+    to_nearest_site, _ = sites.query(grid / sides)
+    return to_nearest_site > max(_TOO_FAR, 1.5 * usual_spacing)
+
+
+def _ranked(ax: Axes, effect: TermEffect, effect_label: str) -> tuple[str, str]:
+    """Draw the levels' effects from the least to the greatest. Return the axes' labels."""
+    order = np.argsort(effect.values)
+    places = np.arange(len(effect.values))
     ax.axvline(0, color="0.4", linewidth=1, linestyle="--")
-    ax.hlines(places, *effect.limits[:, order], "C0", linewidth=1, alpha=0.5)
+    lower, upper = effect.limits[:, order]
+    ax.hlines(places, lower, upper, "C0", linewidth=1, alpha=0.5)
     ax.plot(effect.values[order], places, "o", color="C0", markersize=2.5)
     if len(places) > _MOST_NAMED:
-        return on, "rank"
+        return effect_label, "rank"
     ax.set_yticks(places, effect.grid.iloc[order, 0], parse_math=False, fontsize="x-small")
-    return on, ""
+    return effect_label, ""
 
 
 def acf(
-    fit: Any,
-    idata: Any = None,
+    fit: Regression,
+    idata: InferenceResult | None = None,
     *,
     time: str,
     groups: str | None = None,
     lags: int = 20,
-    random_seed: Any = 0,
-    ax: Any = None,
-) -> Any:
+    random_seed: Seed = 0,
+    ax: Axes | None = None,
+) -> Axes:
     """Plot the autocorrelation of the quantile residuals.
 
     The band is that of independent residuals. Fitted effects leave slightly negative ones, which
@@ -176,10 +237,14 @@ def acf(
     """
     estimates = estimates_of(fit, idata)
     check_positive_integer(lags, "lags")
-    near, found = in_time(estimates, time, groups, lags), panels.residuals(estimates, random_seed)
-    values, places = [x.correlation(*found) for x in near], 1 + np.arange(len(near))
-    reach = special.ndtri(0.975) / np.sqrt([x.pairs.shape[1] for x in near])
-    band = (ax := axes.get_axes(ax)).bar(places, 2 * reach, 1, -reach, color="0.88")
+    neighbours_by_lag = in_time(estimates, time, groups, lags)
+    rows, residuals = panels.residuals(estimates, random_seed)
+    values = [neighbours.correlation(rows, residuals) for neighbours in neighbours_by_lag]
+    n_pairs = [neighbours.pairs.shape[1] for neighbours in neighbours_by_lag]
+    reach = special.ndtri(0.975) / np.sqrt(n_pairs)
+    places = 1 + np.arange(len(values))
+    ax = axes.get_axes(ax)
+    band = ax.bar(places, 2 * reach, 1, -reach, color="0.88")
     ax.use_sticky_edges = False
     ax.axhline(0, color="0.2", linewidth=1)
     ax.vlines(places, 0, values, "C0")

@@ -1,5 +1,6 @@
 """Names for the types in the plots' signatures. They load neither matplotlib nor Bambi."""
 
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, TypeAlias
 
 if TYPE_CHECKING:
@@ -20,5 +21,5 @@ Model: TypeAlias = "pm.Model | bambi.Model"
 Canvas: TypeAlias = "Figure | SubFigure"
 """What several axes can be drawn on."""
 
-LegendEntries: TypeAlias = "dict[str, Artist | Container | tuple[Artist, ...]]"
+LegendEntries: TypeAlias = "Mapping[str, Artist | Container | tuple[Artist, ...]]"
 """What each label of a legend stands for. The artists of a tuple are drawn over one another."""

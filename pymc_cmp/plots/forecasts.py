@@ -114,7 +114,7 @@ def forecast(
 def _time_and_series(estimates: Estimates, x: str | None, by: str | None) -> tuple[str, str | None]:
     """Return the columns of the time and of the panels: the user's, or the model's series'."""
     designer = estimates.spec.designer
-    series = [call for call in designer.formulas.fields if call.name in ("ar1", "ou")]
+    series = [call for call in designer.formulas.fields if call.syntax.is_over_time]
     if x is None and not series:
         raise ValueError("The model has no ar1 or ou to take the time from. Name it in x=.")
     x = series[0].columns[0] if x is None else designer.spelt(x)

@@ -64,7 +64,7 @@ def against(counts: FittedCounts, x: str | ArrayLike) -> pd.Series:
 
 def residuals(counts: FittedCounts, seed: Seed) -> tuple[np.ndarray, np.ndarray]:
     """Return each observation's row and its quantile residual, which must be finite."""
-    rows, values = counts.quantile_residuals(seed)  # type: ignore[arg-type]
+    rows, values = counts.quantile_residuals(seed)
     impossible_rows = rows[~np.isfinite(values)]
     if len(impossible_rows):
         row = impossible_rows[0]

@@ -1,6 +1,5 @@
 """Names for the types in the plots' signatures. They load neither matplotlib nor Bambi."""
 
-from collections.abc import Mapping
 from typing import TYPE_CHECKING, TypeAlias
 
 if TYPE_CHECKING:
@@ -21,5 +20,8 @@ Model: TypeAlias = "pm.Model | bambi.Model"
 Canvas: TypeAlias = "Figure | SubFigure"
 """What several axes can be drawn on."""
 
-LegendEntries: TypeAlias = "Mapping[str, Artist | Container | tuple[Artist, ...]]"
+Handle: TypeAlias = "Artist | Container | tuple[Artist, ...]"
+"""What a legend shows beside a label."""
+
+LegendEntries: TypeAlias = "dict[str, Handle]"
 """What each label of a legend stands for. The artists of a tuple are drawn over one another."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import textwrap
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.axis import Axis
 
-    from pymc_cmp.plots._types import Canvas, LegendEntries
+    from pymc_cmp.plots._types import Canvas, Handle, LegendEntries
 
 # The width of a letter, or a little more, as a share of the font's size.
 _LETTER = 0.58
@@ -90,7 +90,7 @@ def label(ax: Axes, x: str, y: str, title: str) -> None:
     ax.set_title(wrap(title, width, figure), parse_math=False, fontsize="medium")
 
 
-def legend(ax: Axes, entries: LegendEntries, title: str | None = None, **style: Any) -> None:
+def legend(ax: Axes, entries: Mapping[str, Handle], title: str | None = None, **style: Any) -> None:
     """Add a legend for artists, given by their labels."""
     # The labels are set afterwards, as matplotlib hides one that starts with an underscore.
     box = ax.legend(

@@ -5,7 +5,7 @@ import importlib
 import math
 import warnings
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -20,6 +20,10 @@ from pymc_cmp.kernel.constants import (
     Parametrisation,
 )
 
+if TYPE_CHECKING:
+    from pymc_cmp.kernel.jit import Entry
+
+# The module of the kernel that defines each entry point.
 _MODULE_OF = {
     "log_pmf": "pmf",
     "log_likelihood": "pmf",
@@ -52,8 +56,8 @@ class Description(NamedTuple):
 
 
 @functools.cache
-def find_entry(name: str) -> Any:
-    """Return a `jit.Entry`. Importing Numba waits until here, as it takes a quarter of a second."""
+def find_entry(name: str) -> "Entry":
+    """Return an entry point by name. Importing Numba, a quarter of a second, waits until here."""
     return getattr(importlib.import_module(f"pymc_cmp.kernel.{_MODULE_OF[name]}"), name)
 
 
@@ -63,16 +67,21 @@ def entry_name(name: str, form: int) -> str:
 
 
 def _column(array: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """Flatten an argument: to one value that serves every row, or else to one for each row."""
     if array.size != 1 and array.shape != shape:
         array = np.broadcast_to(array, shape)
     return np.ascontiguousarray(array).reshape(-1)
 
 
 def call(name: str, settings: tuple[int, ...], *arguments: ArrayLike) -> np.ndarray:
-    """Broadcast the arguments, and return the entry's outputs stacked along a first axis."""
+    """Broadcast the arguments, and return the entry's outputs stacked along a first axis.
+
+    ``settings`` are the integers that the entry takes first, such as the form and the order.
+    """
     arrays = [np.asarray(argument, dtype=np.float64) for argument in arguments]
     shape = np.broadcast(*arrays).shape
-    out = find_entry(name).compiled(*map(int, settings), *(_column(a, shape) for a in arrays))
+    columns = [_column(array, shape) for array in arrays]
+    out = find_entry(name).compiled(*map(int, settings), *columns)
     return out.reshape(len(out), *shape)
 
 
@@ -151,7 +160,7 @@ def describe(
     return Description(*call("describe", (form,), eta, phi, lower, upper))
 
 
-def edge(phi: ArrayLike) -> Any:
+def edge(phi: ArrayLike) -> np.ndarray:
     """Return (1 - nu) / (2 nu), the mu at which CMPmu ends. The kernel compiles this too."""
     return np.expm1(np.negative(phi)) / 2
 
@@ -167,7 +176,7 @@ def draw(
     form: int,
     eta: ArrayLike,
     phi: ArrayLike,
-    size: Any = None,
+    size: int | Sequence[int] | None = None,
     lower: ArrayLike = 0.0,
     upper: ArrayLike = np.inf,
     psi: ArrayLike = 1.0,
@@ -186,6 +195,7 @@ def draw(
 
 
 def _priors_to_narrow(name: str, phi: float) -> str:
+    """Advise on the priors of a model whose draws are too large; ``name`` is "mu" or "lam"."""
     terms = f"the intercept, slopes and any group effects of log({name})"
     if name == "lam" and phi < 0:
         return (
@@ -196,7 +206,10 @@ def _priors_to_narrow(name: str, phi: float) -> str:
 
 
 def report(form: int, problem: int, row: int, columns: Sequence[np.ndarray]) -> None:
-    """Warn of, or raise, the problem that a call to draw reported."""
+    """Warn of, or raise, the problem that a call to draw reported.
+
+    ``columns`` are the eta, phi, lower, upper and psi of that call, and ``row`` had the problem.
+    """
     if problem == PAST_EDGE:
         # The text is constant, so that Python shows it once however many draws a sampler takes.
         warnings.warn(

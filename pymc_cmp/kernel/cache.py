@@ -10,12 +10,15 @@ from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numba
 
 from pymc_cmp._messages import warn
 from pymc_cmp._private import numba as internals
+
+if TYPE_CHECKING:
+    from numba.core.dispatcher import Dispatcher
 
 # Numba's cache notices changes to an entry point's own file only, and PyTensor's notices none.
 # Every cache key carries this hash, so that an upgrade never runs an old kernel, and code that
@@ -32,13 +35,22 @@ _SEAL = b"pymc_cmp crc32"
 _said: set[str] = set()  # The notice and the warning each come once in a process.
 
 
-def load_or_compile(create: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
-    """Return the dispatcher ``create(cache=...)``, with one signature, whatever the disk does."""
-    dispatcher, folder, problem = None, None, None
+def load_or_compile(
+    create: Callable[..., "Dispatcher"], arguments: tuple[numba.types.Type, ...]
+) -> "Dispatcher":
+    """Return a function that is compiled for these argument types, whatever the disk does.
+
+    ``create(cache=...)`` makes its dispatcher. If the cache is damaged or cannot be written, the
+    function is compiled again, with a warning.
+    """
+    dispatcher = None
+    folder = None
+    problem = None
     try:
         dispatcher = create(cache=True)
-        folder = Path(dispatcher.stats.cache_path)
-        if damage := _through_cache(dispatcher, arguments, folder):
+        folder = Path(str(dispatcher.stats.cache_path))
+        damage = _through_cache(dispatcher, arguments, folder)
+        if damage:
             problem = (
                 f"found a damaged file in its cache, {folder} ({_cause(damage)}). It has compiled "
                 "that part again and replaced the file, so there is nothing to do."
@@ -46,7 +58,7 @@ def load_or_compile(create: Callable[..., Any], arguments: tuple[Any, ...]) -> A
     except numba.NumbaError:  # The fault is in the function.
         raise
     except Exception as error:
-        if not (dispatcher and dispatcher.signatures):  # Otherwise only the saving failed.
+        if dispatcher is None or not dispatcher.signatures:  # Otherwise only the saving failed.
             dispatcher = create(cache=False)
             _compile(dispatcher, arguments, None)
         if folder:
@@ -62,15 +74,13 @@ def load_or_compile(create: Callable[..., Any], arguments: tuple[Any, ...]) -> A
     return dispatcher
 
 
-def _through_cache(dispatcher: Any, arguments: tuple[Any, ...], folder: Path) -> Exception | None:
+def _through_cache(
+    dispatcher: "Dispatcher", arguments: tuple[numba.types.Type, ...], folder: Path
+) -> Exception | None:
     """Load, or compile and save. Return the reason if there were files that had to be replaced."""
     damage = None
     try:
-        for path in _code_files(dispatcher, folder):
-            content = path.read_bytes()
-            code = content[: -len(_seal(b""))]
-            if content.endswith(_SEAL) and not content.endswith(_seal(code)):
-                raise ValueError(f"{path.name} does not match its checksum")
+        _check_seals(dispatcher, folder)
         _compile(dispatcher, arguments, folder)
     except Exception as error:  # Unpickling garbage can raise anything.
         if dispatcher.signatures or isinstance(error, numba.NumbaError):
@@ -80,14 +90,32 @@ def _through_cache(dispatcher: Any, arguments: tuple[Any, ...], folder: Path) ->
             path.unlink(missing_ok=True)
         _compile(dispatcher, arguments, folder)
     if dispatcher.stats.cache_misses:
-        for path in _code_files(dispatcher, folder):
-            with suppress(OSError), path.open("r+b") as file:  # It loads without a seal too.
-                if not (content := file.read()).endswith(_SEAL):
-                    file.write(_seal(content))
+        _add_seals(dispatcher, folder)
     return damage
 
 
-def _compile(dispatcher: Any, arguments: tuple[Any, ...], folder: Path | None) -> None:
+def _check_seals(dispatcher: "Dispatcher", folder: Path) -> None:
+    """Raise if a file of the function's code is missing, or does not match its checksum."""
+    for path in _code_files(dispatcher, folder):
+        content = path.read_bytes()
+        code = content[: -len(_seal(b""))]
+        if content.endswith(_SEAL) and not content.endswith(_seal(code)):
+            raise ValueError(f"{path.name} does not match its checksum")
+
+
+def _add_seals(dispatcher: "Dispatcher", folder: Path) -> None:
+    """Append a checksum to each file of the function's code that has none."""
+    for path in _code_files(dispatcher, folder):
+        with suppress(OSError), path.open("r+b") as file:  # A file loads without a seal too.
+            content = file.read()
+            if not content.endswith(_SEAL):
+                file.write(_seal(content))
+
+
+def _compile(
+    dispatcher: "Dispatcher", arguments: tuple[numba.types.Type, ...], folder: Path | None
+) -> None:
+    """Give a dispatcher its signature, from Numba's cache if it is there."""
     was_collecting = gc.isenabled()
     gc.disable()  # Numba makes objects by the million, and each collection walks all of PyMC's.
     try:
@@ -115,13 +143,14 @@ def _begin(folder: Path | None) -> None:
         _remove(folder / match[0] for match in matches if match and match["hash"] != SOURCE_HASH)
 
 
-def _files(dispatcher: Any, folder: Path, suffix: str = "nb[ic]") -> Iterator[Path]:
+def _files(dispatcher: "Dispatcher", folder: Path, suffix: str = "nb[ic]") -> Iterator[Path]:
     """Yield a function's files for this Python."""
-    name, (major, minor) = dispatcher.py_func.__qualname__, sys.version_info[:2]
+    name = dispatcher.py_func.__qualname__
+    major, minor = sys.version_info[:2]
     yield from folder.glob(f"*.{name}-*.py{major}{minor}*.{suffix}")
 
 
-def _code_files(dispatcher: Any, folder: Path) -> Iterator[Path]:
+def _code_files(dispatcher: "Dispatcher", folder: Path) -> Iterator[Path]:
     """Yield the files that a function's index names, whether or not they exist."""
     for index in _files(dispatcher, folder, "nbi"):
         for suffix in re.findall(rb"\.\d+\.nbc", index.read_bytes()):
@@ -129,12 +158,13 @@ def _code_files(dispatcher: Any, folder: Path) -> Iterator[Path]:
 
 
 def _remove(paths: Iterator[Path]) -> None:
-    with suppress(OSError):  # They are not ours to remove.
+    with suppress(OSError):  # Files that cannot be removed are someone else's.
         for path in paths:
             path.unlink(missing_ok=True)
 
 
 def _seal(code: bytes) -> bytes:
+    """Return the bytes that follow this code in its file."""
     return zlib.crc32(code).to_bytes(4) + _SEAL
 
 
@@ -143,6 +173,7 @@ def _cause(error: Exception) -> str:
 
 
 def _is_first(message: str) -> bool:
+    """Tell whether a kind of message is still to be given, and note that it now has been."""
     is_first = message not in _said
     _said.add(message)
     return is_first

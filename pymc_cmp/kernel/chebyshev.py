@@ -2,15 +2,18 @@
 
 A range is cut into equal cells, and a panel is a run of them. A fit is checked, and a stretch that
 fails is left to the series. It has a layer for each value of phi at which it was made.
-"""
 
-from typing import Any
+On a panel, x = (eta - middle) / half runs from -1 to 1. A layer interpolates at the twelve
+Chebyshev points in x. Its last two Chebyshev coefficients estimate its error (Trefethen 2013), and
+it is then stored by powers of x. A panel's *record* is a header, and then for each layer a block of
+coefficients for each order of derivatives. Each coefficient is eight lanes wide.
+"""
 
 import numpy as np
 
 from pymc_cmp.kernel import lanes
 from pymc_cmp.kernel.constants import VALID
-from pymc_cmp.kernel.count_free import count_free_part, mean_of
+from pymc_cmp.kernel.count_free import LOG_Z, NU, count_free_part, mean_of
 from pymc_cmp.kernel.jit import FLOAT, INTEGER, VECTOR, inline, jit, shared
 from pymc_cmp.kernel.lanes import WIDTH, Lanes, lane, load, store
 from pymc_cmp.kernel.terms import log_factorial
@@ -50,7 +53,10 @@ def record_size(order: int, layers: int) -> int:
 
 
 @jit
-def _transform(matrix: Any, source: Any, start: int, target: Any, to: int) -> None:
+def _transform(
+    matrix: np.ndarray, source: np.ndarray, start: int, target: np.ndarray, to: int
+) -> None:
+    """Multiply the block at ``start`` of the source by a matrix, into ``to`` of the target."""
     for i in range(NODES):
         result = lanes.pack((0.0,))
         for j in range(NODES):
@@ -60,40 +66,51 @@ def _transform(matrix: Any, source: Any, start: int, target: Any, to: int) -> No
 
 @jit
 def _fit(
-    form: int, order: int, phi: float, middle: float, half: float, work: Any, powers: Any
+    form: int,
+    order: int,
+    phi: float,
+    middle: float,
+    half: float,
+    work: np.ndarray,
+    powers: np.ndarray,
 ) -> float:
-    """Fit one layer of a panel into ``powers``, and return its error over the error allowed."""
-    least = greatest = nu = 0.0
+    """Fit one layer of a panel into ``powers``, and return its error over the error allowed.
+
+    ``work`` has three blocks: the values at the nodes for each order, and Chebyshev coefficients.
+    """
+    least_mean = greatest_mean = nu = 0.0
     for j in range(NODES):
         first, second, status = count_free_part(form, order, middle + half * _POINTS[j], phi)
-        greatest = mean_of(first)
-        if status != VALID or not greatest < np.inf:
+        greatest_mean = mean_of(first)  # The mean rises from node to node.
+        if status != VALID or not greatest_mean < np.inf:
             return np.inf
         if j == 0:
-            least, nu = greatest, lane(first, 6)
+            least_mean = greatest_mean
+            nu = lane(first, NU)
         store(work, j * WIDTH, first)
         store(work, BLOCK + j * WIDTH, second)
-    size = nu * log_factorial(np.floor(least) + 1)
-    series, is_rippled = 2 * BLOCK, least < _RIPPLED_VARIANCE * nu
-    worst = (greatest - least) ** (NODES - 1.0) if is_rippled else 0.0
+    term_size = nu * log_factorial(np.floor(least_mean) + 1)
+    is_rippled = least_mean < _RIPPLED_VARIANCE * nu
+    worst = (greatest_mean - least_mean) ** (NODES - 1.0) if is_rippled else 0.0
+
+    coefficients = 2 * BLOCK
     for block in range(order):
         # Take out one node's value first, so that rounding scales with the variation alone.
         start = block * BLOCK
         level = load(work, start + NODES // 2 * WIDTH)
         for j in range(NODES):
             store(work, start + j * WIDTH, load(work, start + j * WIDTH) - level)
-        _transform(_TO_CHEBYSHEV, work, start, work, series)
-        _transform(_TO_POWERS, work, series, powers, start)
+        _transform(_TO_CHEBYSHEV, work, start, work, coefficients)
+        _transform(_TO_POWERS, work, coefficients, powers, start)
         store(powers, start, load(powers, start) + level)
-        for k in range(6):
+        for k in range(NU):  # each lane of log lam and of log Z
             derivative = 2 if block == 1 else min(k % 3, 1)
-            allowed = (
-                _ABSOLUTE[derivative] / max(nu / _SHARP_NU, 1.0) + _RELATIVE[derivative] * size
-            )
-            if k < 3:  # a coefficient of y
-                allowed /= max(greatest, 1.0)
+            sharpness = max(nu / _SHARP_NU, 1.0)
+            allowed = _ABSOLUTE[derivative] / sharpness + _RELATIVE[derivative] * term_size
+            if k < LOG_Z:  # The count multiplies log lam, and so its error.
+                allowed /= max(greatest_mean, 1.0)
             allowed += _RELATIVE[derivative] * abs(powers[start + k])
-            last = series + BLOCK - WIDTH + k
+            last = coefficients + BLOCK - WIDTH + k
             ratio = max(abs(work[last]), abs(work[last - WIDTH]) / 16) / allowed
             worst = max(worst, ratio) if ratio < np.inf else np.inf
     return worst
@@ -110,33 +127,43 @@ def _growth(error: float) -> float:
 def cover(
     form: int,
     order: int,
-    phis: Any,
+    phis: np.ndarray,
     least: float,
     size: float,
     cell: int,
     cells: int,
     attempts: int,
-) -> Any:
-    """Return the records of panels over cells of this size, from ``cell`` rightwards.
+) -> np.ndarray:
+    """Return the records of panels, with a layer for each of ``phis``, over a grid of eta.
 
-    Their width starts at the widest, and adapts as an ODE solver's step would.
+    The grid has ``cells`` cells of width ``size``, from ``least``. The panels go rightwards from
+    ``cell``. Their width starts at the widest, and adapts as an ODE solver's step would. At most
+    ``attempts`` are fitted, counting those that fail.
     """
     length = record_size(order, phis.size)
-    records, work = lanes.aligned(attempts * length), lanes.aligned(3 * BLOCK)
-    end, width, skip = 0, WIDEST / size, 1
+    records = lanes.aligned(attempts * length)
+    work = lanes.aligned(3 * BLOCK)
+    end = 0  # of the records so far
+    width = WIDEST / size  # in cells
+    skip = 1
     for _ in range(attempts):
         run = max(int(min(width, float(cells - cell))), 1)
-        half, error = run * size / 2, 0.0
+        half = run * size / 2
+        error = 0.0
         for layer in range(phis.size):
             if error <= 1:
                 powers = records[end + record_size(order, layer) :]
                 middle = least + cell * size + half
                 error = max(error, _fit(form, order, phis[layer], middle, half, work, powers))
         if error <= 1:
-            records[end], records[end + 1] = cell, run
-            cell, end, skip = cell + run, end + length, 1
+            records[end] = cell
+            records[end + 1] = run
+            cell += run
+            end += length
+            skip = 1
         elif run == 1:  # at or past the edge, most likely: leave ever more to the series
-            cell, skip = cell + skip, 2 * skip
+            cell += skip
+            skip *= 2
         if cell >= cells:
             break
         width = min(run * _growth(error), WIDEST / size)
@@ -144,7 +171,7 @@ def cover(
 
 
 @inline
-def polynomial(powers: Any, start: int, x: float) -> Lanes:
+def polynomial(powers: np.ndarray, start: int, x: float) -> Lanes:
     """Evaluate one block, with the even and the odd powers side by side to shorten the chain."""
     even = load(powers, start + (NODES - 2) * WIDTH)
     odd = load(powers, start + (NODES - 1) * WIDTH)
@@ -155,11 +182,15 @@ def polynomial(powers: Any, start: int, x: float) -> Lanes:
 
 
 @inline
-def four_polynomials(powers: Any, starts: Any, x: Any) -> tuple[Lanes, Lanes, Lanes, Lanes]:
+def four_polynomials(
+    powers: np.ndarray, starts: tuple[int, ...], x: tuple[float, ...]
+) -> tuple[Lanes, Lanes, Lanes, Lanes]:
     """Evaluate four rows' blocks side by side, which keeps the processor's multipliers busy."""
     last = BLOCK - WIDTH
-    a, b = load(powers, starts[0] + last), load(powers, starts[1] + last)
-    c, d = load(powers, starts[2] + last), load(powers, starts[3] + last)
+    a = load(powers, starts[0] + last)
+    b = load(powers, starts[1] + last)
+    c = load(powers, starts[2] + last)
+    d = load(powers, starts[3] + last)
     for k in range(NODES - 2, -1, -1):
         a = a * x[0] + load(powers, starts[0] + k * WIDTH)
         b = b * x[1] + load(powers, starts[1] + k * WIDTH)

@@ -9,8 +9,6 @@ A sheet is the same whoever fits it, so no result depends on earlier calls. Noth
 rewritten: a sheet takes fresh space, and its place is published once it is whole.
 """
 
-from typing import Any
-
 import numba
 import numpy as np
 
@@ -22,11 +20,16 @@ from pymc_cmp.kernel.count_free import count_free_part
 from pymc_cmp.kernel.jit import FLOAT, INTEGER, allocating, floats, inline, shared
 from pymc_cmp.kernel.lanes import WIDTH, Lanes, lane, load
 
-_CMPMU, _CMP = int(Parametrisation.CMPmu), int(Parametrisation.CMP)
-LEAST_ETA, UNITS = -8.0, 20  # means from 0.0003 to 160,000
+_CMPMU = int(Parametrisation.CMPmu)
+_CMP = int(Parametrisation.CMP)
+# The sheets span this many units of eta: means from 0.0003 to 160,000.
+LEAST_ETA = -8.0
+UNITS = 20
 CELLS = 64  # in a unit of eta
 # A strip is a few steps of phi. They end where log lam jumps too sharply at each whole mean.
-LEAST_PHI, STEP, STEPS = -8.0, 1 / 64, 656
+LEAST_PHI = -8.0
+STEP = 1 / 64
+STEPS = 656
 # CMPmu's log lam is singular at its edge. A strip keeps this many of its widths away from it.
 _CLEARANCE = 12
 
@@ -34,9 +37,11 @@ _CLEARANCE = 12
 def _lay_out_strips() -> tuple[np.ndarray, np.ndarray]:
     """Return the width of the strip at each form, unit and step, and CMPmu's least eta by step."""
     phi = LEAST_PHI + STEP * np.arange(STEPS)
-    widths = np.tile(np.select([phi < 0, phi < 1.25, phi < 2], [8, 4, 2], 1), (2, UNITS, 1))
+    # A strip's width is in steps. The larger phi is, the faster things change with it.
+    width_by_step = np.select([phi < 0, phi < 1.25, phi < 2], [8, 4, 2], default=1)
+    widths = np.tile(width_by_step, (2, UNITS, 1))
     least_mu = np.exp(LEAST_ETA + np.arange(UNITS))[:, None]
-    for width in (8, 4, 2):
+    for width in (8, 4, 2):  # Halve CMPmu's strips where they come too near its edge.
         start = phi[np.arange(STEPS) // width * width]
         is_near = least_mu < edge(start - _CLEARANCE * width * STEP)
         widths[_CMPMU][is_near & (widths[_CMPMU] == width)] //= 2
@@ -53,11 +58,14 @@ _POINTS = np.polynomial.chebyshev.chebpts1(LAYERS)
 _SLOPES, _INTERCEPTS = np.zeros((2, LAYERS - 1, WIDTH))
 for _j, _point in enumerate(_POINTS):
     _others = np.delete(_POINTS, _j)
-    _SLOPES[:, _j], _INTERCEPTS[:, _j] = 1 / (_point - _others), _others / (_others - _point)
+    _SLOPES[:, _j] = 1 / (_point - _others)
+    _INTERCEPTS[:, _j] = _others / (_others - _point)
 
 # There is room for every sheet of both orders, and memory is taken only as they are written.
-# A sheet has the length of its records, the place of each cell's record or 0, and the records.
-ROOM, SHEETS = 24_000_000, 2 * WIDTHS.size
+ROOM = 24_000_000
+SHEETS = 2 * WIDTHS.size
+# A sheet starts with an index of this length: the length of its records, padded to a block of
+# lanes, and the place of each cell's record or 0. The records follow.
 _INDEX = WIDTH + CELLS
 _space = memory.vector("chebyshev", np.float64, ROOM)
 # For each sheet, where it starts, or 0; and last, the space used.
@@ -65,13 +73,14 @@ _places = memory.vector("chebyshev_places", np.int64, SHEETS + 1)
 
 
 @inline
-def _step(phi: float) -> Any:
+def _step(phi: float) -> np.uintp:
+    """Return the number of the step in which a phi lies."""
     return np.uintp(np.intp((phi - LEAST_PHI) / STEP))
 
 
 @inline
 def holds(form: int, phi: float, least: float, greatest: float) -> bool:
-    """Tell whether these rows lie within the cache."""
+    """Tell whether the cache spans a phi, with every eta from ``least`` to ``greatest``."""
     is_inside = LEAST_ETA <= least <= greatest < LEAST_ETA + UNITS
     if form == _CMP or not (is_inside and 0 <= phi - LEAST_PHI < STEPS * STEP):
         return False
@@ -80,14 +89,16 @@ def holds(form: int, phi: float, least: float, greatest: float) -> bool:
 
 @shared(INTEGER, INTEGER, INTEGER, INTEGER, INTEGER)
 def _fit_sheet(form: int, order: int, unit: int, step: int, index: int) -> int:
-    """Fit the sheet whose strip starts at this step, and return where it is; 0 if nowhere."""
-    phis, half = floats(LAYERS), WIDTHS[form, unit, step] * STEP / 2
+    """Fit the sheet whose strip starts at this step, and return where it is; 0 if no room."""
+    phis = floats(LAYERS)
+    half = WIDTHS[form, unit, step] * STEP / 2
     for j in range(LAYERS):
         phis[j] = LEAST_PHI + step * STEP + half * (1 + _POINTS[j])
     least = LEAST_ETA + unit
-    first = max(int((_CLEAR_OF_EDGE[step] - least) * CELLS), 0) if form == _CMPMU else 0
-    records = cover(form, order, phis, least, 1 / CELLS, first, CELLS, 2 * CELLS)
-    space, places = numba.carray(_space(), ROOM), _places()
+    first_cell = max(int((_CLEAR_OF_EDGE[step] - least) * CELLS), 0) if form == _CMPMU else 0
+    records = cover(form, order, phis, least, 1 / CELLS, first_cell, CELLS, 2 * CELLS)
+    space = numba.carray(_space(), ROOM)
+    places = _places()
     start = memory.read_published(places, index)
     if start:  # Another thread was quicker.
         return start
@@ -98,8 +109,10 @@ def _fit_sheet(form: int, order: int, unit: int, step: int, index: int) -> int:
     for j in range(records.size):
         space[start + _INDEX + j] = records[j]
     for record in range(0, records.size, record_size(order, LAYERS)):
-        for k in range(int(records[record + 1])):
-            space[start + WIDTH + int(records[record]) + k] = start + _INDEX + record
+        cell = int(records[record])
+        run = int(records[record + 1])
+        for k in range(run):
+            space[start + WIDTH + cell + k] = start + _INDEX + record
     memory.publish(places, index, start)
     return start
 
@@ -109,7 +122,7 @@ def _find_sheet(form: int, order: int, eta: float, phi: float) -> tuple[int, Lan
     """Return where the sheet of some parameters is, and the weight of each layer there."""
     unit = int(np.floor(eta) - LEAST_ETA)
     width = int(WIDTHS[np.uintp(form), np.uintp(unit), _step(phi)])
-    step = int(_step(phi)) & -width
+    step = int(_step(phi)) & -width  # the strip's first step, as its width is a power of 2
     index = ((2 * form + order - 1) * UNITS + unit) * STEPS + step
     start = memory.read_published(_places(), index)
     if not start:
@@ -122,21 +135,25 @@ def _find_sheet(form: int, order: int, eta: float, phi: float) -> tuple[int, Lan
 
 
 @allocating
-def sheet(form: int, order: int, eta: float, phi: float) -> tuple[Any, Lanes]:
+def sheet(form: int, order: int, eta: float, phi: float) -> tuple[np.ndarray, Lanes]:
     """Return the panels' records from a whole ``eta`` to the next, and the layers' weights."""
-    space, (start, weights) = numba.carray(_space(), ROOM), _find_sheet(form, order, eta, phi)
+    space = numba.carray(_space(), ROOM)
+    start, weights = _find_sheet(form, order, eta, phi)
     return space[start + _INDEX : start + _INDEX + int(space[start])], weights
 
 
 @shared(INTEGER, INTEGER, FLOAT, FLOAT)
 def kept_part(form: int, order: int, eta: float, phi: float) -> tuple[Lanes, Lanes, int]:
-    """Do as `count_free_part` does, from a sheet if there is one."""
+    """Return what `count_free_part` does, by interpolation if a sheet covers the parameters."""
     if holds(form, phi, eta, eta):
-        space, (start, weights) = numba.carray(_space(), ROOM), _find_sheet(form, order, eta, phi)
+        space = numba.carray(_space(), ROOM)
+        start, weights = _find_sheet(form, order, eta, phi)
         position = (eta - np.floor(eta)) * CELLS
         record = int(space[np.uintp(start + WIDTH + min(int(position), CELLS - 1))])
         if start and record:
-            x = 2 * (position - space[np.uintp(record)]) / space[np.uintp(record + 1)] - 1
+            cell = space[np.uintp(record)]
+            run = space[np.uintp(record + 1)]
+            x = 2 * (position - cell) / run - 1
             first = second = lanes.pack((0.0,))
             for layer in range(LAYERS):
                 block = record + HEADER + layer * order * BLOCK

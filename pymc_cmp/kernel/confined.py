@@ -9,7 +9,7 @@ probabilities would lose every digit. Each sum is held relative to one term of i
 the ratio of those two terms is formed.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -84,6 +84,7 @@ def _find_series(
 
 @jit
 def _sum_directly(log_lam: Jet, nu: float, lower: float, upper: float, order: int) -> PartialSum:
+    """Sum the terms of a range, without Z."""
     a = peak(log_lam.value, nu) if log_lam.value != 0 else 1.0  # nu may be 0
     if is_lost_in_rounding(a, lower, upper):
         return PartialSum(lower, UNKNOWN)
@@ -110,7 +111,8 @@ def _log_term_ratio(log_lam: Jet, nu: float, y: float, centre: float) -> Jet:
     """Differentiate log(w(y) / w(centre)) = d log lam - nu log(y! / centre!); d = y - centre."""
     d = y - centre
     tilt, rest = log_factorial_ratio(y, centre)
-    slope, penalty = nu * tilt, nu * rest
+    slope = nu * tilt
+    penalty = nu * rest
     return Jet(
         d * (log_lam.value - slope) - penalty,
         d * log_lam.e,
@@ -123,13 +125,17 @@ def _log_term_ratio(log_lam: Jet, nu: float, y: float, centre: float) -> Jet:
 
 @jit
 def _without_sums(
-    form: int, status: int, event: tuple[float, float], bounds: tuple[float, float], point: Any
+    form: int,
+    status: int,
+    event: tuple[float, float],
+    bounds: tuple[float, float],
+    eta_and_phi: tuple[float, float],
 ) -> Jet:
     """Return the log-probability of an empty or a certain event, or at unusual parameters."""
     start, stop = event
     lower, upper = bounds
     if status == PAST_EDGE and start <= stop:
-        cmp = to_classical(form, *point)
+        cmp = to_classical(form, *eta_and_phi)
         return barrier_of_count(cmp, start) if start == stop else barrier_of_range(cmp, stop)
     has_least_count = start <= lower <= min(stop, upper) and lower < np.inf
     if status == ZERO_MEAN and has_least_count:  # In the limit, that count has all the mass.
@@ -139,6 +145,7 @@ def _without_sums(
 
 @inline
 def _series_in_panel(panels: Panels, order: int, j: int) -> _Series:
+    """Return the terms of row j of a chunk, which has a panel."""
     slopes = interpolate(panels, order, 0, j)
     curvatures = interpolate(panels, 2, 1, j) if order == 2 else slopes
     return _from_count_free_part(slopes, curvatures)
@@ -155,7 +162,13 @@ def _log_positive_pmf(series: _Series, y: float) -> Jet:
 
 
 @jit
-def _fill_positive(out: Any, order: int, columns: Any, panels: Panels, rows: Any) -> None:
+def _fill_positive(
+    out: np.ndarray,
+    order: int,
+    columns: tuple[np.ndarray, ...],
+    panels: Panels,
+    rows: tuple[int, int],
+) -> None:
     """Write the rows of a chunk that are one count under a hurdle, and NaN in the others.
 
     That is by far the commonest case, and a short loop lets the processor overlap its rows.
@@ -174,7 +187,15 @@ def _fill_positive(out: Any, order: int, columns: Any, panels: Panels, rows: Any
 
 
 @jit
-def _fill(out: Any, form: int, order: int, is_shared: bool, columns: Any, panels: Panels) -> None:
+def _fill(
+    out: np.ndarray,
+    form: int,
+    order: int,
+    is_shared: bool,
+    columns: tuple[np.ndarray, ...],
+    panels: Panels,
+) -> None:
+    """Write each row's jet. ``is_shared`` says whether rows may take log Z from the cache."""
     starts, stops, lowers, uppers, etas, phis = columns
     n = out.shape[1]
     # Replicates usually sit together, and then share the sum over their range.
@@ -222,8 +243,15 @@ def _fill(out: Any, form: int, order: int, is_shared: bool, columns: Any, panels
 
 @entry(INTEGER, INTEGER, VECTOR, VECTOR, VECTOR, VECTOR, VECTOR, VECTOR)
 def log_mass_within(
-    form: int, order: int, start: Any, stop: Any, lower: Any, upper: Any, eta: Any, phi: Any
-) -> Any:
+    form: int,
+    order: int,
+    start: np.ndarray,
+    stop: np.ndarray,
+    lower: np.ndarray,
+    upper: np.ndarray,
+    eta: np.ndarray,
+    phi: np.ndarray,
+) -> np.ndarray:
     """Return the `Jet` of log P(start <= Y <= stop | lower <= Y <= upper), up to this order."""
     n = count_rows(start.size, stop.size, lower.size, upper.size)
     out = matrix(max(3 * order, 1), count_rows(n, eta.size, phi.size, 1))

@@ -20,19 +20,45 @@ class Parametrisation(IntEnum):
 class Operation(IntEnum):
     """What an instruction of a tape does. The numbers are part of the stored format."""
 
-    ADD, SUBTRACT, MULTIPLY, DIVIDE, MAXIMUM, SQRT, EXP, EXPM1, LOG, TANH, SOFTPLUS = range(11)
-    GATHER, DENSE, SPARSE, CHOLESKY, SOLVE, SOLVE_TRANSPOSED = range(11, 17)
+    ADD = 0
+    SUBTRACT = 1
+    MULTIPLY = 2
+    DIVIDE = 3
+    MAXIMUM = 4
+    SQRT = 5
+    EXP = 6
+    EXPM1 = 7
+    LOG = 8
+    TANH = 9
+    SOFTPLUS = 10
+    GATHER = 11
+    DENSE = 12
+    SPARSE = 13
+    CHOLESKY = 14
+    SOLVE = 15
+    SOLVE_TRANSPOSED = 16
 
 
-# An instruction is its operation; its result's length and address; and two addresses with strides.
+# The header with which a tape's code starts: what is at each position, and its length.
+INSTRUCTIONS_START = 0
+INSTRUCTIONS_END = 1
+WORK_LENGTH = 2
+HEADER = 3
+# An instruction is its operation; its result's length and address; and two addresses with steps.
 INSTRUCTION_SIZE = 7
 
-# What parameters may be, and then what else may stop a draw; the larger the worse.
-ZERO_MEAN, VALID, PAST_EDGE, INVALID, TOO_LARGE, EMPTY_RANGE = range(-1, 5)
+# The status of a row's parameters, and then what else may stop a draw; the larger the worse.
+ZERO_MEAN = -1  # valid, and the least count is certain
+VALID = 0
+PAST_EDGE = 1  # of CMPmu
+INVALID = 2
+TOO_LARGE = 3  # The draw might not fit a float64.
+EMPTY_RANGE = 4  # No count lies between the bounds.
 
 # The range of log mu in which mu, and the terms that set the mean, are normal floats.
 # Below it, CMPmean's mean counts as 0.
-SMALLEST_ETA, LARGEST_ETA = -700.0, math.log(sys.float_info.max)
+SMALLEST_ETA = -700.0
+LARGEST_ETA = math.log(sys.float_info.max)
 # Beyond this, nu times the rounding error of a log-count passes 1e-4.
 LARGEST_PHI = 25.0
 # At this log alpha, no count that float64 holds can tell a negative binomial from a Poisson.

@@ -5,6 +5,8 @@ row needs is the jets of log lam and log Z, which travel as two blocks of lanes:
 
     first:  log lam, its e, its p, log Z, its e, its p, nu
     second: log lam's ee, ep, pp, then log Z's ee, ep, pp
+
+As in a `Jet`, e is a derivative by eta, and p one by phi.
 """
 
 import math
@@ -32,6 +34,10 @@ from pymc_cmp.kernel.parametrisations import (
 )
 
 _CMPMU = int(Parametrisation.CMPmu)
+# The lanes at which the parts of log lam and of log Z start in either block, and the lane of nu.
+LOG_LAM = 0
+LOG_Z = 3
+NU = 6
 # Up to here, the classical form is a Bernoulli at the largest phi, and stays one beyond it.
 _LARGEST_LOG_LAM = 1e9
 
@@ -57,8 +63,8 @@ def _stretch(form: int, jet: Jet, factor: float) -> Jet:
 @shared(INTEGER, INTEGER, FLOAT, FLOAT)
 def count_free_part(form: int, order: int, eta: float, phi: float) -> tuple[Lanes, Lanes, int]:
     """Return the two blocks (the second valid if order is 2), and the parameters' status."""
-    beyond = LARGEST_PHI < phi < np.inf and eta < _LARGEST_LOG_LAM
-    cmp = to_classical(form, eta, LARGEST_PHI if beyond else phi)
+    is_stretched = LARGEST_PHI < phi < np.inf and eta < _LARGEST_LOG_LAM
+    cmp = to_classical(form, eta, LARGEST_PHI if is_stretched else phi)
     impossible = lanes.pack((0.0, 0.0, 0.0, np.inf)), lanes.pack((0.0,)), INVALID
     if cmp.status == INVALID:
         return impossible
@@ -71,12 +77,15 @@ def count_free_part(form: int, order: int, eta: float, phi: float) -> tuple[Lane
             lanes.pack((b.ee, b.ep, b.pp, -b.ee, -b.ep, -b.pp)),
             PAST_EDGE,
         )
-    k = whole_series(cmp, order == 2 or beyond)
+    k = whole_series(cmp, order == 2 or is_stretched)
     lam = log_lam_jet(form, cmp, k)
-    z, nu = log_z_jet(lam, cmp.nu, k), cmp.nu
-    if beyond:
+    z = log_z_jet(lam, cmp.nu, k)
+    nu = cmp.nu
+    if is_stretched:
         factor = math.exp(phi - LARGEST_PHI)
-        lam, z, nu = _stretch(form, lam, factor), _stretch(form, z, factor), nu * factor
+        lam = _stretch(form, lam, factor)
+        z = _stretch(form, z, factor)
+        nu = nu * factor
     if not (abs(z.e) < np.inf and abs(z.p) < np.inf):  # far outside the domain
         return impossible
     return (
@@ -89,16 +98,17 @@ def count_free_part(form: int, order: int, eta: float, phi: float) -> tuple[Lane
 @inline
 def mean_of(first: Lanes) -> float:
     """Return the mean, which is the slope of log Z on log lam."""
-    return lane(first, 4) / lane(first, 1)
+    return lane(first, LOG_Z + 1) / lane(first, LOG_LAM + 1)
 
 
 @inline
 def _jet(first: Lanes, second: Lanes, k: int) -> Jet:
-    slopes = lane(first, k), lane(first, k + 1), lane(first, k + 2)
-    return Jet(*slopes, lane(second, k), lane(second, k + 1), lane(second, k + 2))
+    """Return the jet whose parts start at lane k of each block."""
+    up_to_slopes = lane(first, k), lane(first, k + 1), lane(first, k + 2)
+    return Jet(*up_to_slopes, lane(second, k), lane(second, k + 1), lane(second, k + 2))
 
 
 @inline
 def jets_of(first: Lanes, second: Lanes) -> tuple[Jet, Jet, float]:
     """Return log lam, log Z and nu."""
-    return _jet(first, second, 0), _jet(first, second, 3), lane(first, 6)
+    return _jet(first, second, LOG_LAM), _jet(first, second, LOG_Z), lane(first, NU)

@@ -50,7 +50,8 @@ _POLYNOMIALS = (
     (34836480, 993607187, -325358733, 25011441, -388919),
 )
 # The ninth term tends to 206 / z^9 for small nu, and to nu / (1500 a^9) for large: 3e-13 at most.
-_LEAST_Z, _LEAST_PEAK = 45.0, 16.0
+_LEAST_Z = 45.0
+_LEAST_PEAK = 16.0
 # The expansion is of the integral. The sum differs by 2 exp(-2 pi^2 a / nu): 1e-17 at most.
 _LEAST_VARIANCE = 2.0
 
@@ -85,7 +86,9 @@ def expansion_holds(nu: float, a: float) -> bool:
 @inline
 def _expand(log_lam: float, nu: float, a: float) -> Cumulants:
     # With tilt t = log a, a cumulant's every Y is (1 / nu) d/dt and its every R is d/dnu.
-    t, v, u = log_lam / nu, 1 / nu, 1 / (nu * a)
+    t = log_lam / nu
+    v = 1 / nu
+    u = 1 / (nu * a)
     u2 = u * u
     u4 = u2 * u2
     powers = lanes.pack((u, u2, u2 * u, u4, u4 * u, u4 * u2, u4 * u2 * u, u4 * u4))
@@ -148,8 +151,11 @@ def range_cumulants(
         s = sum_far(log_lam, nu, centre, lower, upper, tilt)
     log_sum = math.log1p(s[0])
     scale = 1 / (1 + s[0])
-    d, r = s[1] * scale, s[2] * scale
-    yy, yr, rr = s[3] * scale - d * d, s[4] * scale - d * r, s[5] * scale - r * r
+    d = s[1] * scale
+    r = s[2] * scale
+    yy = s[3] * scale - d * d
+    yr = s[4] * scale - d * r
+    rr = s[5] * scale - r * r
     yyy = s[6] * scale - d * (3 * yy + d * d)
     centre_log_factorial = log_factorial(centre)
     return Cumulants(

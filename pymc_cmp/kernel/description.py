@@ -1,7 +1,5 @@
 """Moments and other summaries of the distribution, over all counts or a range of them."""
 
-from typing import Any
-
 import numpy as np
 from numba import types
 
@@ -25,6 +23,7 @@ _UNKNOWN = (np.nan,) * _FIELDS
 
 @inline
 def _describe_row(form: int, cmp: Classical, lower: float, upper: float) -> tuple[float, ...]:
+    """Return the fields of `Description`, in order, for one row."""
     if cmp.status == ZERO_MEAN:  # in the limit, all mass is on the least count in range
         return lower, 0.0, 0.0, 0.0, -np.inf, -np.inf if lower else 0.0, 0.0, 0.0, 0.0
     nu = cmp.nu
@@ -45,7 +44,9 @@ def _describe_row(form: int, cmp: Classical, lower: float, upper: float) -> tupl
 
 
 @entry(types.intp, VECTOR, VECTOR, VECTOR, VECTOR)
-def describe(form: int, eta: Any, phi: Any, lower: Any, upper: Any) -> Any:
+def describe(
+    form: int, eta: np.ndarray, phi: np.ndarray, lower: np.ndarray, upper: np.ndarray
+) -> np.ndarray:
     """Return the fields of `Description` as the rows of an array; NaN for bad input."""
     out = matrix(_FIELDS, count_rows(eta.size, phi.size, lower.size, upper.size))
     for i in range(out.shape[1]):

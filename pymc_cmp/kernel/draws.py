@@ -6,7 +6,7 @@ and for a wide distribution accepts seven proposals in eight.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numba import types
@@ -20,6 +20,7 @@ from pymc_cmp.kernel.constants import (
     VALID,
     Parametrisation,
 )
+from pymc_cmp.kernel.count_free import LOG_LAM
 from pymc_cmp.kernel.jit import VECTOR, at, entry, inline
 from pymc_cmp.kernel.lanes import lane
 from pymc_cmp.kernel.panels import CHUNK, find_panels, has_panel, interpolate, place
@@ -50,6 +51,8 @@ def _side(
 
 
 class _Envelope(NamedTuple):
+    """One row's terms, and the envelope over them on either side of its centre."""
+
     log_lam: float
     nu: float
     centre: float
@@ -70,7 +73,8 @@ def _envelope(cmp: Classical, lower: float, upper: float) -> tuple[_Envelope, in
     if cmp.status != VALID:
         return only_lower, cmp.status
     centre = min(max(np.floor(cmp.a), lower), upper)
-    tilt, concavity = log_count(centre + 1), cmp.nu / 2 if centre == np.floor(cmp.a) else np.inf
+    tilt = log_count(centre + 1)
+    concavity = cmp.nu / 2 if centre == np.floor(cmp.a) else np.inf
     width = np.floor(math.sqrt(centre * (_TOUCH * _TOUCH / cmp.nu)))
     if _WIDE <= width <= min(centre - lower, upper - centre) / _WIDE and centre < _LARGEST_SCALE:
         # As log x >= 1 - 1 / x, step k + 1 from the mode, either way, lowers log w by at least
@@ -81,46 +85,63 @@ def _envelope(cmp: Classical, lower: float, upper: float) -> tuple[_Envelope, in
     if not min(centre + scale, upper) < _LARGEST_SCALE:
         return only_lower, TOO_LARGE
     width = max(np.floor(_TOUCH * scale), 1.0)
-    left = _side(cmp, centre, tilt, width, -(centre - lower))
-    right = _side(cmp, centre, tilt, width, upper - centre)
-    if not centre + right[0] + right[1] < _LARGEST_SCALE:  # a nearly geometric tail is longer still
+    left, left_decay = _side(cmp, centre, tilt, width, -(centre - lower))
+    right, right_decay = _side(cmp, centre, tilt, width, upper - centre)
+    if not centre + right + right_decay < _LARGEST_SCALE:  # A nearly geometric tail is longer.
         return only_lower, TOO_LARGE
-    return _Envelope(cmp.log_lam, cmp.nu, centre, tilt, concavity, *left, *right), VALID
+    sides = left, left_decay, right, right_decay
+    return _Envelope(cmp.log_lam, cmp.nu, centre, tilt, concavity, *sides), VALID
 
 
 @inline
-def _draw(rng: Any, e: _Envelope, lower: float, upper: float) -> float:
-    flat = e.left + 1 + e.right
+def _draw(rng: np.random.Generator, envelope: _Envelope, lower: float, upper: float) -> float:
+    """Propose offsets from the envelope, until one is accepted; return that count."""
+    centre = envelope.centre
+    flat = envelope.left + 1 + envelope.right
     while True:
         # The centre owns [0, 1), and every other count the unit interval next beyond.
-        u = rng.random() * (flat + e.left_decay + e.right_decay)
-        x, fall = u - e.left, 0.0
+        u = rng.random() * (flat + envelope.left_decay + envelope.right_decay)
+        x = u - envelope.left
+        fall = 0.0  # of the envelope's log, from its flat part
         if u >= flat:
             fall = rng.standard_exponential()
-            below, above = -e.left - fall * e.left_decay, 1 + e.right + fall * e.right_decay
-            x = below if u < flat + e.left_decay else above
+            below = -envelope.left - fall * envelope.left_decay
+            above = 1 + envelope.right + fall * envelope.right_decay
+            x = below if u < flat + envelope.left_decay else above
         d = np.floor(x)
-        if lower <= e.centre + d <= upper:
-            # As log x <= x - 1, log w falls by at most concavity |d| (|d| + 1) / least.
+        if lower <= centre + d <= upper:
+            v = rng.random()
+            # A squeeze: as log x <= x - 1, log w falls by at most concavity |d| (|d| + 1) / least.
             # That says nothing at a mode of 0, which the strict inequality leaves out.
-            v, least = rng.random(), e.centre + min(d + 1, 0.0)
-            if (1 + fall - v) * least > e.concavity * abs(d) * (abs(d) + 1):
-                return e.centre + d
-            if v <= math.exp(fall + log_relative(e.log_lam, e.nu, e.centre, d, e.tilt)):
-                return e.centre + d
+            least = centre + min(d + 1, 0.0)
+            if (1 + fall - v) * least > envelope.concavity * abs(d) * (abs(d) + 1):
+                return centre + d
+            log_w = log_relative(envelope.log_lam, envelope.nu, centre, d, envelope.tilt)
+            if v <= math.exp(fall + log_w):
+                return centre + d
 
 
 @entry(types.npy_rng, types.intp, types.intp, VECTOR, VECTOR, VECTOR, VECTOR, VECTOR)
 def draw(
-    rng: Any, form: int, n: int, eta: Any, phi: Any, lower: Any, upper: Any, psi: Any
-) -> tuple[Any, int, int]:
+    rng: np.random.Generator,
+    form: int,
+    n: int,
+    eta: np.ndarray,
+    phi: np.ndarray,
+    lower: np.ndarray,
+    upper: np.ndarray,
+    psi: np.ndarray,
+) -> tuple[np.ndarray, int, int]:
     """Draw n counts: with probability psi from [lower, upper], and otherwise 0.
 
     Returns them, the problem met (or VALID), and a row that had it. At a mean of 0 and past the
     edge a draw is the least count in range, which is its limit there; other problems end the call.
     """
     out = np.empty(n, np.int64)
-    outcome, nu, last = VALID, np.nan, (np.nan, np.nan, np.nan, np.nan)
+    outcome = VALID
+    # Replicates usually sit together, and then share an envelope.
+    last_row = (np.nan, np.nan, np.nan, np.nan)
+    last_phi = nu = np.nan
     envelope = _Envelope(0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
     envelopes = [envelope] * CHUNK
     # Only CMPmean has anything to solve for.
@@ -131,18 +152,20 @@ def draw(
         rows = range(start, min(start + CHUNK, n))
         place(panels, eta, start)
         for i in rows:
-            row = (at(eta, i), at(phi, i), *whole_bounds(at(lower, i), at(upper, i)))
-            if row != last:
-                nu = nu if row[1] == last[1] else math.exp(row[1])
-                last = row
-                if has_panel(panels, i - start) and row[1] <= LARGEST_PHI:
-                    first = interpolate(panels, 1, 0, i - start)
-                    log_lam = lane(first, 0)
+            row_eta, row_phi = at(eta, i), at(phi, i)
+            first, last = whole_bounds(at(lower, i), at(upper, i))
+            if (row_eta, row_phi, first, last) != last_row:
+                last_row = (row_eta, row_phi, first, last)
+                if row_phi != last_phi:
+                    last_phi = row_phi
+                    nu = math.exp(row_phi)
+                if has_panel(panels, i - start) and row_phi <= LARGEST_PHI:
+                    log_lam = lane(interpolate(panels, 1, 0, i - start), LOG_LAM)
                     cmp = Classical(VALID, True, log_lam, nu, np.nan, peak(log_lam, nu))
                 else:
-                    cmp = to_classical_at(form, row[0], row[1], nu)
-                    cmp = held_below(form, cmp, row[0], row[1], row[3])
-                envelope, problem = _envelope(cmp, row[2], row[3])
+                    cmp = to_classical_at(form, row_eta, row_phi, nu)
+                    cmp = held_below(form, cmp, row_eta, row_phi, last)
+                envelope, problem = _envelope(cmp, first, last)
                 outcome = max(outcome, problem)
             if not 0 <= at(psi, i) <= 1:
                 outcome = INVALID
@@ -150,7 +173,7 @@ def draw(
                 return out, outcome, i
             envelopes[i - start] = envelope
         for i in rows:
-            drawn = at(psi, i) == 1 or rng.random() < at(psi, i)
+            is_count_part = at(psi, i) == 1 or rng.random() < at(psi, i)
             bounds = whole_bounds(at(lower, i), at(upper, i))
-            out[i] = _draw(rng, envelopes[i - start], *bounds) if drawn else 0
+            out[i] = _draw(rng, envelopes[i - start], *bounds) if is_count_part else 0
     return out, outcome, 0

@@ -48,7 +48,7 @@ def _log_share(log_lam: Jet, log_z: Jet, nu: float, lower: float, upper: float, 
 def log_mass_from_outside(
     log_lam: Jet, log_z: Jet, nu: float, mean: float, lower: float, upper: float, order: int
 ) -> Jet:
-    """Return log P(lower <= Y <= upper) from the counts outside, or NaN if they are not few."""
+    """Return log P(lower <= Y <= upper) as one minus the rest; NaN if the rest is not small."""
     if not (lower - 0.5 < mean < upper + 0.5 and nu < LARGEST_TERM):
         return UNKNOWN
     outside = minus(CERTAIN, log_z) if lower == 1 else IMPOSSIBLE  # P(Y = 0) is 1 / Z.

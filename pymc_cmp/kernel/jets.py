@@ -1,7 +1,7 @@
 """Functions of eta and phi that carry their first and second derivatives."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,7 +22,9 @@ class Jet(NamedTuple):
 # Below this exp is 0, and takes a slow path to say so.
 _UNDERFLOW = -746.0
 # Log-probabilities.
-CERTAIN, IMPOSSIBLE, UNKNOWN = (Jet(x, 0.0, 0.0, 0.0, 0.0, 0.0) for x in (0.0, -np.inf, np.nan))
+CERTAIN = Jet(0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
+IMPOSSIBLE = Jet(-np.inf, 0.0, 0.0, 0.0, 0.0, 0.0)
+UNKNOWN = Jet(np.nan, 0.0, 0.0, 0.0, 0.0, 0.0)  # A quick method gave up, and a surer one must try.
 
 
 @inline
@@ -51,7 +53,8 @@ def log_add(u: Jet, v: Jet) -> Jet:
     ratio = math.exp(v.value - u.value)
     if ratio == 0:
         return u
-    q, e, p = ratio / (1 + ratio), v.e - u.e, v.p - u.p
+    q = ratio / (1 + ratio)  # v's share of the sum
+    e, p = v.e - u.e, v.p - u.p
     return Jet(
         u.value + math.log1p(ratio),
         u.e + q * e,
@@ -88,13 +91,13 @@ class PartialSum(NamedTuple):
 
 @inline
 def log_ratio_of_sums(part: PartialSum, whole: PartialSum, log_term_ratio: Jet) -> Jet:
-    """Differentiate the log of a part's share, given that of its centre's term over the whole's."""
+    """Differentiate log(part / whole), given the log of the ratio of their centres' terms."""
     u = plus(minus(part.log_sum, whole.log_sum), log_term_ratio)
     return Jet(min(u.value, 0.0), u.e, u.p, u.ee, u.ep, u.pp) if is_finite(u) else IMPOSSIBLE
 
 
 @inline
-def write_jet(out: Any, row: int, jet: Jet) -> None:
+def write_jet(out: np.ndarray, row: int, jet: Jet) -> None:
     """Write as much of a jet as an array has room for, down one of its columns."""
     i = np.uintp(row)
     out[0, i] = jet.value

@@ -5,7 +5,6 @@ phi is log alpha. As in `confined`, a probability is a ratio of two sums, and Z 
 """
 
 import math
-from typing import Any
 
 import numpy as np
 from numba import types
@@ -50,6 +49,7 @@ _LOG_NEGLIGIBLE = -36.0
 
 @inline
 def _status(eta: float, phi: float) -> int:
+    """Classify parameters as ZERO_MEAN, VALID or INVALID."""
     if eta == -np.inf and not np.isnan(phi):
         return ZERO_MEAN
     return VALID if abs(eta) < np.inf and phi >= SMALLEST_ETA else INVALID
@@ -60,19 +60,20 @@ def _sum_directly(terms: Terms, lower: float, upper: float) -> PartialSum:
     """Sum a range. The derivatives of the log of a sum are cumulants of those of its log-terms."""
     if lower == upper:
         return PartialSum(lower, CERTAIN)
-    centre, s = sum_range(terms, lower, upper)
-    scale = 1 / (1 + s[0])
-    shift, by_phi = s[1] * scale, s[5] * scale
-    variance = s[2] * scale - shift * shift
-    covariance = s[6] * scale - shift * by_phi
+    centre, sums = sum_range(terms, lower, upper)
+    scale = 1 / (1 + sums.w)
+    shift = sums.d * scale
+    by_phi = sums.v * scale
+    variance = sums.dd * scale - shift * shift
+    covariance = sums.dv * scale - shift * by_phi
     p, q = terms.p, terms.q
     jet = Jet(
-        math.log1p(s[0]),
+        math.log1p(sums.w),
         p * shift,
         by_phi,
         p * (p * variance - q * shift),
         p * (covariance + q * shift),
-        s[7] * scale - by_phi * by_phi,
+        sums.vv * scale - by_phi * by_phi,
     )
     return PartialSum(centre, jet)
 
@@ -100,11 +101,14 @@ def _sum(terms: Terms, log_z: Jet, lower: float, upper: float) -> PartialSum:
 
 
 @jit
-def _fill(out: Any, columns: Any) -> None:
+def _fill(out: np.ndarray, columns: tuple[np.ndarray, ...]) -> None:
+    """Write each row's jet, given the columns of `negative_binomial_log_mass_within`."""
     starts, stops, lowers, uppers, etas, phis = columns
     # Replicates usually sit together, and then share the sum over their range.
     summed_row = (np.nan, np.nan, np.nan, np.nan)
-    terms, log_z, total = terms_at(0.0, 0.0), CERTAIN, PartialSum(0.0, CERTAIN)
+    terms = terms_at(0.0, 0.0)
+    log_z = CERTAIN
+    total = PartialSum(0.0, CERTAIN)
     for i in range(out.shape[1]):
         eta, phi = at(etas, i), at(phis, i)
         start, stop = whole_bounds(at(starts, i), at(stops, i))
@@ -134,8 +138,15 @@ def _fill(out: Any, columns: Any) -> None:
 
 @entry(INTEGER, INTEGER, VECTOR, VECTOR, VECTOR, VECTOR, VECTOR, VECTOR)
 def negative_binomial_log_mass_within(
-    form: int, order: int, start: Any, stop: Any, lower: Any, upper: Any, eta: Any, phi: Any
-) -> Any:
+    form: int,
+    order: int,
+    start: np.ndarray,
+    stop: np.ndarray,
+    lower: np.ndarray,
+    upper: np.ndarray,
+    eta: np.ndarray,
+    phi: np.ndarray,
+) -> np.ndarray:
     """Return the `Jet` of log P(start <= Y <= stop | lower <= Y <= upper), up to this order."""
     n = count_rows(start.size, stop.size, lower.size, upper.size)
     out = matrix(max(3 * order, 1), count_rows(n, eta.size, phi.size, 1))
@@ -144,8 +155,13 @@ def negative_binomial_log_mass_within(
 
 
 @inline
-def _cumulants(origin: float, powers: Any, by_phi: float, p: float) -> tuple[float, ...]:
-    """Return a row of moments, given the means of the first four powers of Y - origin."""
+def _cumulants(
+    origin: float, powers: tuple[float, ...], by_phi: float, p: float
+) -> tuple[float, ...]:
+    """Return a row of moments, given the means of the first four powers of Y - origin.
+
+    A row of moments is four cumulants, and then the mean's slopes by eta and by phi.
+    """
     d = powers[0]
     variance = powers[1] - d * d
     third = powers[2] - d * (3 * variance + d * d)
@@ -155,7 +171,9 @@ def _cumulants(origin: float, powers: Any, by_phi: float, p: float) -> tuple[flo
 
 @inline
 def _unconfined_moments(eta: float, phi: float) -> tuple[float, ...]:
-    mu, odds = math.exp(eta), math.exp(eta - phi)
+    """Return a row of moments over all counts, in closed form."""
+    mu = math.exp(eta)
+    odds = math.exp(eta - phi)
     variance = mu * (1 + odds)
     return mu, variance, variance * (1 + 2 * odds), variance * (1 + 6 * odds * (1 + odds)), mu, 0.0
 
@@ -165,7 +183,8 @@ def _positive_moments(eta: float, phi: float, terms: Terms, log_z: Jet) -> tuple
     """Take the zeros, whose probability is 1 / Z, out of the moments about mu."""
     mu, variance, third, fourth, _, _ = _unconfined_moments(eta, phi)
     odds = 1 / math.expm1(log_z.value)  # of a zero
-    scale, shift = 1 + odds, odds * mu
+    scale = 1 + odds
+    shift = odds * mu
     powers = (
         shift,
         scale * variance - shift * mu,
@@ -177,6 +196,7 @@ def _positive_moments(eta: float, phi: float, terms: Terms, log_z: Jet) -> tuple
 
 @jit
 def _row_moments(eta: float, phi: float, lower: float, upper: float) -> tuple[float, ...]:
+    """Return a row of moments over a range, by a closed form if there is one, or else by sums."""
     if lower == 0 and upper == np.inf:
         return _unconfined_moments(eta, phi)
     terms = terms_at(eta, phi)
@@ -186,14 +206,16 @@ def _row_moments(eta: float, phi: float, lower: float, upper: float) -> tuple[fl
             return _positive_moments(eta, phi, terms, log_z)
         if lower <= terms.mode and _log_share_below(terms, log_z, lower).value < _LOG_NEGLIGIBLE:
             return _unconfined_moments(eta, phi)
-    centre, s = sum_range(terms, lower, upper)
-    scale = 1 / (1 + s[0])
-    powers = s[1] * scale, s[2] * scale, s[3] * scale, s[4] * scale
-    return _cumulants(centre, powers, (s[6] - powers[0] * s[5]) * scale, terms.p)
+    centre, sums = sum_range(terms, lower, upper)
+    scale = 1 / (1 + sums.w)
+    powers = sums.d * scale, sums.dd * scale, sums.ddd * scale, sums.dddd * scale
+    return _cumulants(centre, powers, (sums.dv - powers[0] * sums.v) * scale, terms.p)
 
 
 @entry(INTEGER, VECTOR, VECTOR, VECTOR, VECTOR)
-def negative_binomial_moments(form: int, eta: Any, phi: Any, lower: Any, upper: Any) -> Any:
+def negative_binomial_moments(
+    form: int, eta: np.ndarray, phi: np.ndarray, lower: np.ndarray, upper: np.ndarray
+) -> np.ndarray:
     """Return four cumulants, and the mean's slopes by eta and by phi; NaN for bad input."""
     out = matrix(6, count_rows(eta.size, phi.size, lower.size, upper.size))
     for i in range(out.shape[1]):
@@ -234,8 +256,15 @@ def _quantile(terms: Terms, level: float, lower: float, upper: float) -> float:
 
 @entry(types.npy_rng, INTEGER, INTEGER, VECTOR, VECTOR, VECTOR, VECTOR, VECTOR)
 def negative_binomial_draw(
-    rng: Any, form: int, n: int, eta: Any, phi: Any, lower: Any, upper: Any, psi: Any
-) -> tuple[Any, int, int]:
+    rng: np.random.Generator,
+    form: int,
+    n: int,
+    eta: np.ndarray,
+    phi: np.ndarray,
+    lower: np.ndarray,
+    upper: np.ndarray,
+    psi: np.ndarray,
+) -> tuple[np.ndarray, int, int]:
     """Draw as `draws.draw` does: from a gamma and a Poisson, or else by the inverse CDF."""
     out = np.zeros(n, np.int64)
     for i in range(n):

@@ -7,7 +7,7 @@ added up by the terms' recurrence; a long one is integrated, with Gregory's corr
 """
 
 import math
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 
@@ -35,9 +35,21 @@ _MOST_TERMS = 1024
 _WIDEST = 1e70
 _HALF_LOG_TWO_PI = math.log(2 * math.pi) / 2
 
-# With v and v' the first two derivatives of log(w(y) / w(c)) by phi, the sums of w times:
-# 1, d, dd, ddd, dddd, v, dv, vv + v'. They leave out the centre's own term, which is 1.
-Sums: TypeAlias = tuple[Any, ...]
+
+class Sums(NamedTuple):
+    """Sums of w(y) / w(c) times each of these, without the centre's own term, which is 1.
+
+    v and v' are the first two derivatives of log(w(y) / w(c)) by phi.
+    """
+
+    w: float  # times 1
+    d: float
+    dd: float
+    ddd: float
+    dddd: float
+    v: float
+    dv: float
+    vv: float  # times v v + v'
 
 
 class Terms(NamedTuple):
@@ -151,9 +163,11 @@ def _relative_term(terms: Terms, centre: _Centre, d: float) -> tuple[float, floa
     d log(q x / z) + (c + 1/2) log(x z0 / (z x0)) + (alpha - 1) log(x / x0) and the remainders.
     No part of that is as large as the log-gammas themselves, whether alpha is tiny or huge.
     """
-    alpha, c = terms.alpha, centre.y
+    alpha = terms.alpha
+    c = centre.y
     y = c + d
-    x, x0 = y + alpha, c + alpha
+    x = y + alpha
+    x0 = c + alpha
     here = _centre_at(alpha, y)
     growth = _log_quotient(x, x0, d)
     cross = _log_quotient(x / (y + 1), x0 / (c + 1), d / (y + 1) * (1 - alpha) / (c + 1))
@@ -178,16 +192,24 @@ def log_term_ratio(terms: Terms, y: float, centre: float) -> Jet:
 
 @inline
 def _add(s: Sums, w: float, d: float, v: float, v_slope: float) -> Sums:
+    """Add one term, whose ratio to the centre's is w."""
     wd = w * d
     wdd = wd * d
-    return (
-        s[0] + w, s[1] + wd, s[2] + wdd, s[3] + wdd * d, s[4] + wdd * d * d,
-        s[5] + w * v, s[6] + wd * v, s[7] + w * (v * v + v_slope),
-    )  # fmt: skip
+    return Sums(
+        s.w + w,
+        s.d + wd,
+        s.dd + wdd,
+        s.ddd + wdd * d,
+        s.dddd + wdd * d * d,
+        s.v + w * v,
+        s.dv + wd * v,
+        s.vv + w * (v * v + v_slope),
+    )
 
 
 @inline
 def _add_term(s: Sums, weight: float, terms: Terms, centre: _Centre, d: float) -> Sums:
+    """Add the term at an offset d, which need not be whole, with a quadrature's weight."""
     log_w, v, v_slope = _relative_term(terms, centre, d)
     return _add(s, weight * math.exp(log_w), d, v, v_slope)
 
@@ -195,9 +217,12 @@ def _add_term(s: Sums, weight: float, terms: Terms, centre: _Centre, d: float) -
 @inline
 def _walk(s: Sums, terms: Terms, centre: float, reach: float) -> Sums:
     """Add the terms from the centre out to a signed offset, each from the one before."""
-    alpha, q = terms.alpha, math.exp(terms.log_q)
+    alpha = terms.alpha
+    q = math.exp(terms.log_q)
     sign = math.copysign(1.0, reach)
-    w, v, v_slope = 1.0, 0.0, 0.0
+    w = 1.0
+    v = 0.0
+    v_slope = 0.0
     for k in range(1, int(abs(reach)) + 1):
         y = centre + (k - 1 if sign > 0 else -k)  # The step is between y and y + 1.
         share = alpha / (y + alpha)
@@ -233,12 +258,14 @@ def window(terms: Terms, lower: float, upper: float) -> tuple[float, float, floa
     centre = min(max(terms.mode, lower), upper)
     if not centre < LARGEST_COUNT:
         return centre, np.nan, np.nan
-    start, stop = _reach(terms, centre, lower - centre), _reach(terms, centre, upper - centre)
+    start = _reach(terms, centre, lower - centre)
+    stop = _reach(terms, centre, upper - centre)
     return centre, start, stop if stop < _WIDEST else np.nan
 
 
 @inline
 def _integrate(s: Sums, terms: Terms, count: float, start: float, stop: float) -> Sums:
+    """Add the terms between two offsets from the centre ``count``, by Gauss-Legendre panels."""
     centre = _centre_at(terms.alpha, count)
     # The terms are not smooth near 0, so those before this offset are added one by one.
     join = max(start, HEAD - count)
@@ -271,7 +298,7 @@ def _sum_range(
     """Do as `sum_range` does. A shared function takes only numbers and arrays."""
     terms = Terms(alpha, log_q, p, q, mode)
     centre, start, stop = window(terms, lower, upper)
-    s: Sums = (0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
+    s = Sums(0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
     if stop - start <= _MOST_TERMS:
         return centre, _walk(_walk(s, terms, centre, start), terms, centre, stop)
     if stop - start > _MOST_TERMS:

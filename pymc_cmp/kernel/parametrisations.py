@@ -1,6 +1,13 @@
 """The three parametrisations, each a map from (eta, phi) onto (log lam, nu).
 
-eta is log mu, or log lam for the classical form; phi is log nu.
+eta is log mu, or log lam for the classical form; phi is log nu. With a = lam^(1/nu),
+
+    CMP      log lam = eta                    (Conway and Maxwell 1962)
+    CMPmu    a = mu - (1 - nu) / (2 nu)       (Ribeiro Jr et al. 2018)
+    CMPmean  log lam solves E[Y] = mu         (Huang 2017)
+
+Derivatives by eta and phi come from the cumulants of the series, by the chain rule. CMPmu exists
+only where a > 0. Past that edge the log-probability is replaced by a barrier, which is our own.
 """
 
 import math
@@ -38,7 +45,7 @@ _EDGE_MARGIN = 4e-15
 _MU_IS_MEAN = 1e8
 # Newton's method takes two to five steps; this many bisections would exhaust any bracket.
 _MOST_STEPS = 100
-# It stands for a mean or a peak that overflows.
+# This stands for a mean or a peak that overflows.
 _LARGEST_FLOAT = sys.float_info.max
 _NOT_SUMMED = Cumulants(*[np.nan] * len(Cumulants._fields))
 
@@ -67,7 +74,9 @@ def _first_guess(mu: float, nu: float, a: float) -> float:
         x = (abs(f) + math.hypot(f, 2 * rho * math.sqrt(1 - f * f))) / (2 * (1 - abs(f)))
         if f < 0:
             return nu * math.log(k) - math.log(x)
-        return nu * math.log(k + 1) + math.log(x) if f > 0 else nu / 2 * math.log(k * (k + 1))
+        if f > 0:
+            return nu * math.log(k + 1) + math.log(x)
+        return nu / 2 * math.log(k * (k + 1))
     if nu * a > 1 and mu > 1:
         return nu * math.log(a)
     return nu * math.log1p(mu) - math.log1p(1 / mu)  # exact for the geometric and the Poisson
@@ -84,7 +93,10 @@ def _solve_for_mean(mu: float, nu: float, a: float) -> float:
         excess = (k.centre - mu) + k.shift
         if not abs(excess) > 0:
             return log_lam + excess  # exact, or NaN
-        lower, upper = (lower, log_lam) if excess > 0 else (log_lam, upper)
+        if excess > 0:
+            upper = log_lam
+        else:
+            lower = log_lam
         step = excess / k.yy
         step /= max(1 - step * k.yyy / (2 * k.yy), 0.5)
         # The error left is about the cube of the step, on the scale of 1 / sd.
@@ -98,7 +110,7 @@ def _solve_for_mean(mu: float, nu: float, a: float) -> float:
 
 @inline
 def _direct(form: int, eta: float, phi: float, nu: float) -> Classical:
-    """Do all of `to_classical` but solve for the mean."""
+    """Map eta and phi as far as can be done without a sum: log lam is NaN if it must be solved."""
     invalid = Classical(INVALID, False, np.nan, np.nan, np.nan, np.nan)
     if not phi <= LARGEST_PHI:
         return invalid
@@ -138,7 +150,7 @@ def to_classical(form: int, eta: float, phi: float) -> Classical:
 
 @inline
 def to_classical_at(form: int, eta: float, phi: float, nu: float) -> Classical:
-    """Do the same, given nu = exp(phi)."""
+    """Map eta and phi onto log lam and nu, when nu = exp(phi) is already known."""
     cmp = _direct(form, eta, phi, nu)
     if not cmp.solved:
         return cmp
@@ -160,7 +172,7 @@ def _is_held(form: int, eta: float, phi: float, upper: float) -> bool:
 
 @jit
 def status_below(form: int, eta: float, phi: float, upper: float) -> int:
-    """Do as `status` does, for counts that end at ``upper``."""
+    """Classify parameters as `status` does, for counts that end at ``upper``."""
     outcome = status(form, eta, phi)
     return VALID if outcome == INVALID and _is_held(form, eta, phi, upper) else outcome
 
@@ -200,13 +212,16 @@ def whole_series(cmp: Classical, higher: bool) -> Cumulants:
 @inline
 def log_lam_jet(form: int, cmp: Classical, k: Cumulants) -> Jet:
     """Differentiate log lam. Only one that was solved for reads the cumulants."""
-    log_lam, nu, mu = cmp.log_lam, cmp.nu, cmp.mu
+    log_lam = cmp.log_lam
+    nu = cmp.nu
+    mu = cmp.mu
     if form == _CMP:
         return Jet(log_lam, 1.0, 0.0, 0.0, 0.0, 0.0)
     if cmp.solved:
         # Differentiate E[Y] = mu implicitly; b is the slope of R on Y.
         precision = 1 / k.yy
-        e, b = mu * precision, k.yr * precision
+        e = mu * precision
+        b = k.yr * precision
         p = nu * (k.tilt - b)
         return Jet(
             log_lam,
@@ -217,7 +232,8 @@ def log_lam_jet(form: int, cmp: Classical, k: Cumulants) -> Jet:
             p - nu * nu * (k.yrr - 2 * b * k.yyr + b * b * k.yyy) * precision,
         )
     # log lam = nu log a, with da/deta = mu and da/dphi = 1 / (2 nu).
-    g, h = mu / cmp.a, 0.5 / cmp.a
+    g = mu / cmp.a
+    h = 0.5 / cmp.a
     return Jet(
         log_lam, nu * g, log_lam + h, nu * g * (1 - g), g * (nu - h), log_lam + h - h * h / nu
     )
@@ -237,7 +253,7 @@ def log_z_jet(log_lam: Jet, nu: float, k: Cumulants) -> Jet:
 
 @inline
 def log_sum_jet(log_lam: Jet, nu: float, k: Cumulants) -> Jet:
-    """Differentiate the log of that sum over the term at its centre."""
+    """Differentiate the log of the sum that ``k`` describes, over the term at its centre."""
     return _chain_rule(log_lam, nu, k, k.log_sum, k.shift, k.r_shift)
 
 
@@ -266,7 +282,8 @@ LEAST_PAST_EDGE = 2.0
 @jit
 def barrier(cmp: Classical) -> Jet:
     """Return -1000 (1 + log(1 - a)), the log-probability of a zero past the edge."""
-    g, h = cmp.mu / (1 - cmp.a), 0.5 / cmp.nu / (1 - cmp.a)
+    g = cmp.mu / (1 - cmp.a)
+    h = 0.5 / cmp.nu / (1 - cmp.a)
     return Jet(
         -_BARRIER * (1 + math.log1p(-cmp.a)),
         _BARRIER * g,
@@ -287,7 +304,10 @@ def barrier_of_count(cmp: Classical, y: float) -> Jet:
 
 @inline
 def barrier_of_range(cmp: Classical, upper: float) -> Jet:
-    """Return that of a range. It rises with the end, so that a difference of CDFs stays finite."""
+    """Return the log-probability, past the edge, of a range that ends at ``upper``.
+
+    It rises with that end, so that a difference of CDFs stays finite.
+    """
     b = barrier(cmp)
     rise = math.log1p(min(upper, LARGEST_COUNT)) - math.log(LARGEST_COUNT)
     return Jet(b.value + rise, b.e, b.p, b.ee, b.ep, b.pp)

@@ -8,13 +8,13 @@ dominates keeps its relative accuracy.
 
 import math
 from fractions import Fraction
-from typing import Any, TypeAlias
+from typing import TypeAlias, TypeVar
 
 import numpy as np
 
 from pymc_cmp.kernel import lanes
 from pymc_cmp.kernel.jit import FLOAT, inline, jit, shared
-from pymc_cmp.kernel.lanes import WIDTH, load, total
+from pymc_cmp.kernel.lanes import WIDTH, Lanes, load, total
 from pymc_cmp.kernel.terms import (
     HIGH,
     LOW,
@@ -26,7 +26,10 @@ from pymc_cmp.kernel.terms import (
 )
 
 # Sums of w times: 1, d, r, dd, dr, rr, ddd, ddr, drr, dddd. The last seven only on request.
-Sums: TypeAlias = tuple[Any, ...]
+Sums: TypeAlias = tuple[float, ...]
+# A sum is kept as one float, or as eight partial sums side by side.
+_LaneSums: TypeAlias = tuple[Lanes, ...]
+_Number = TypeVar("_Number", float, Lanes)
 
 # log w is concave, so beyond a term w the series lies below the geometric series through the
 # centre and w, and before it, above. What is dropped is thus at most w times what is kept.
@@ -39,9 +42,10 @@ _MOST_TERMS = 256
 # log y! is singular at -1, so the terms below this are always summed one by one.
 HEAD = 32.0
 GAUSS_NODES, GAUSS_WEIGHTS = np.polynomial.legendre.leggauss(16)
-# A panel of those nodes is good to 1e-15 over this many standard deviations of a bell, over
-# this fall in the log of an exponential, and over this multiple of its distance from zero.
-PANEL_DEVIATIONS, PANEL_FALL, PANEL_GROWTH = 4.5, 16.0, 3.0
+# A panel of those nodes is good to 1e-15 over each of these:
+PANEL_DEVIATIONS = 4.5  # standard deviations of a bell
+PANEL_FALL = 16.0  # the fall in the log of an exponential
+PANEL_GROWTH = 3.0  # a multiple of its distance from zero
 # The domain needs 30 at most; this many would grow to the end of float64.
 MOST_PANELS = 600
 
@@ -53,12 +57,11 @@ def _gregory_weights(n: int) -> np.ndarray:
     for k in range(1, n + 1):
         terms = (series[k - j] * Fraction((-1) ** j, j + 1) for j in range(1, k + 1))
         series.append(-sum(terms, Fraction(0)))
-    return np.array(
-        [
-            float(sum(series[k + 1] * math.comb(k, j) * (-1) ** (k - j) for k in range(j, n)))
-            for j in range(n)
-        ]
-    )
+    # D^k f(0) holds f(j) with the coefficient (-1)^(k - j) C(k, j).
+    weights = np.empty(n)
+    for j in range(n):
+        weights[j] = sum(series[k + 1] * math.comb(k, j) * (-1) ** (k - j) for k in range(j, n))
+    return weights
 
 
 GREGORY = _gregory_weights(12)
@@ -67,7 +70,9 @@ GREGORY = _gregory_weights(12)
 def _smooth_rule() -> tuple[np.ndarray, np.ndarray]:
     """Return nodes and weights that stand for all the table's counts, when nu is small."""
     n = GAUSS_NODES.size
-    nodes, weights, start = [np.arange(float(n))], [np.ones(n)], n
+    nodes = [np.arange(float(n))]
+    weights = [np.ones(n)]
+    start = n
     k = np.arange(1, n)
     while start < TABLE_SIZE:
         # Gauss's rule for a sum of this many terms, from the recurrence of Gram's polynomials.
@@ -82,18 +87,23 @@ def _smooth_rule() -> tuple[np.ndarray, np.ndarray]:
 
 # Up to this nu, the terms near y vary on a scale of sqrt(y / nu) or more, and a panel of sixteen
 # nodes sums this many such lengths of them to 1e-13.
-SMOOTH_NU, _RULE_DEVIATIONS = 0.6, 6.0
+SMOOTH_NU = 0.6
+_RULE_DEVIATIONS = 6.0
 _RULE_NODES, _RULE_WEIGHTS = _smooth_rule()
 _RULE_LOG_FACTORIALS = np.array([math.lgamma(y + 1) for y in _RULE_NODES])
 
 
 @inline
-def _add(s: Sums, w: Any, d: Any, r: Any, higher: bool) -> Sums:
+def _add(
+    s: tuple[_Number, ...], w: _Number, d: _Number, r: _Number, higher: bool
+) -> tuple[_Number, ...]:
     """Add one term, or a block of lanes of them."""
-    wd, wr = w * d, w * r
+    wd = w * d
+    wr = w * r
     if not higher:
         return s[0] + w, s[1] + wd, s[2] + wr, s[3], s[4], s[5], s[6], s[7], s[8], s[9]
-    wdd, wdr = wd * d, wd * r
+    wdd = wd * d
+    wdr = wd * r
     wddd = wdd * d
     return (
         s[0] + w, s[1] + wd, s[2] + wr,
@@ -103,7 +113,8 @@ def _add(s: Sums, w: Any, d: Any, r: Any, higher: bool) -> Sums:
 
 
 @inline
-def _totals(s: Sums, higher: bool) -> Sums:
+def _totals(s: _LaneSums, higher: bool) -> Sums:
+    """Add up the eight partial sums of each sum."""
     if not higher:
         return total(s[0]), total(s[1]), total(s[2]), 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0
     return (
@@ -130,7 +141,7 @@ def sum_table(
     high, low = HIGH[c], LOW[c]
     steps = lanes.pack((0.0, 1.0, 2.0, 3.0, 4.0, 5.0, 6.0, 7.0))
     zero = lanes.pack((0.0,))
-    s: Sums = (zero, zero, zero, zero, zero, zero, zero, zero, zero, zero)
+    s: _LaneSums = (zero, zero, zero, zero, zero, zero, zero, zero, zero, zero)
     for direction in (1.0, -1.0):
         reach = min(upper, TABLE_SIZE - 1.0) - centre if direction > 0 else centre - lower
         first, stride = (c + 1, WIDTH) if direction > 0 else (c - WIDTH, -WIDTH)
@@ -142,7 +153,8 @@ def sum_table(
             s = _add(s, w, d, r, higher)
             if min(lanes.lane(log_w, 0), lanes.lane(log_w, WIDTH - 1)) < NEGLIGIBLE:
                 break
-            first, d = first + stride, d + float(stride)
+            first = first + stride
+            d = d + float(stride)
     return _totals(s, higher)
 
 
@@ -151,9 +163,10 @@ def sum_smooth(log_lam: float, nu: float, centre: float, higher: bool) -> Sums:
     """Sum a whole series that fits the table, for nu <= SMOOTH_NU, with tilt = 0."""
     level = HIGH[int(centre) + PADDING] + LOW[int(centre) + PADDING]
     zero = lanes.pack((0.0,))
-    s: Sums = (lanes.pack((-1.0,)), zero, zero, zero, zero, zero, zero, zero, zero, zero)
+    s: _LaneSums = (lanes.pack((-1.0,)), zero, zero, zero, zero, zero, zero, zero, zero, zero)
     for first in range(0, _RULE_NODES.size, WIDTH):
-        d, r = load(_RULE_NODES, first) - centre, level - load(_RULE_LOG_FACTORIALS, first)
+        d = load(_RULE_NODES, first) - centre
+        r = level - load(_RULE_LOG_FACTORIALS, first)
         log_w = d * log_lam + r * nu
         s = _add(s, lanes.exp(log_w) * load(_RULE_WEIGHTS, first), d, r, higher)
         if lanes.lane(log_w, WIDTH - 1) < NEGLIGIBLE and lanes.lane(d, 0) > 0:
@@ -164,12 +177,14 @@ def sum_smooth(log_lam: float, nu: float, centre: float, higher: bool) -> Sums:
 @jit
 def _reach(log_lam: float, nu: float, centre: float, tilt: float, limit: float) -> float:
     """Return a whole offset towards ``limit`` at which the terms have become negligible."""
-    sign, inside = math.copysign(1.0, limit), 0.0
+    sign = math.copysign(1.0, limit)
+    inside = 0.0
     outside = min(max(np.ceil(4 * peak_width(log_lam, nu, centre, tilt)), 4.0), abs(limit))
     while log_relative(log_lam, nu, centre, sign * outside, tilt) > NEGLIGIBLE:
         if outside == abs(limit):
             return limit
-        inside, outside = outside, min(2 * outside, abs(limit))
+        inside = outside
+        outside = min(2 * outside, abs(limit))
     for _ in range(3):
         middle = np.ceil((inside + outside) / 2)
         if middle < 4 or log_relative(log_lam, nu, centre, sign * middle, tilt) > NEGLIGIBLE:
@@ -183,6 +198,7 @@ def _reach(log_lam: float, nu: float, centre: float, tilt: float, limit: float) 
 def _add_term(
     s: Sums, weight: float, d: float, slope: float, nu: float, centre: float, tilt: float
 ) -> Sums:
+    """Add the term at an offset d, with a quadrature's weight; slope is log lam - nu tilt."""
     r = -curvature(centre, d, tilt)
     return _add(s, weight * math.exp(d * slope + nu * r), d, r, True)
 

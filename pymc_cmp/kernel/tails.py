@@ -1,7 +1,11 @@
-"""The probability of a range of counts, and quantiles."""
+"""The probability of a range of counts, and quantiles.
+
+The sure way sums the terms below the range, in it and above it, each in its own right. With many
+rows, `interval` is tried first: it takes the range as a share of an interpolated log Z. A quantile
+is found by bisection on the sure way's CDF.
+"""
 
 import math
-from typing import Any
 
 import numpy as np
 
@@ -38,7 +42,8 @@ def _log_odds(cmp: Classical, k: Cumulants, other: Cumulants) -> float:
     """Return the log of one range's sum over another's, without forming either."""
     if max(k.centre, other.centre) > 4 * min(k.centre, other.centre) + 1e4:
         return k.log_z - other.log_z  # the centres are too far apart to have much in common
-    d, tilt = k.centre - other.centre, math.log1p(other.centre)
+    d = k.centre - other.centre
+    tilt = math.log1p(other.centre)
     return log_relative(cmp.log_lam, cmp.nu, other.centre, d, tilt) + k.log_sum - other.log_sum
 
 
@@ -51,19 +56,21 @@ def _log_mass(cmp: Classical, log_lam: Jet, lower: float, upper: float, higher: 
     """
     nu = cmp.nu
     inside = range_cumulants(cmp.log_lam, nu, cmp.a, lower, upper, higher)
-    u = log_z_jet(log_lam, nu, inside)
-    s = CERTAIN
+    log_inside = log_z_jet(log_lam, nu, inside)
+    log_inverse = CERTAIN  # the log of 1 / P, which starts at 0
     for start, stop in ((0.0, lower - 1), (upper + 1, np.inf)):
         if start <= stop and start < np.inf:
             outside = range_cumulants(cmp.log_lam, nu, cmp.a, start, stop, higher)
-            v = log_z_jet(log_lam, nu, outside)
-            d = minus(v, u)
-            s = log_add(s, Jet(_log_odds(cmp, outside, inside), d.e, d.p, d.ee, d.ep, d.pp))
-    return minus(CERTAIN, s)
+            # The difference has the right derivatives, but its value may have cancelled.
+            d = minus(log_z_jet(log_lam, nu, outside), log_inside)
+            log_odds = Jet(_log_odds(cmp, outside, inside), d.e, d.p, d.ee, d.ep, d.pp)
+            log_inverse = log_add(log_inverse, log_odds)
+    return minus(CERTAIN, log_inverse)
 
 
 @jit
 def _row_log_mass(form: int, order: int, lower: float, upper: float, eta: float, phi: float) -> Jet:
+    """Return log P(lower <= Y <= upper) in the sure way, for whole bounds and any parameters."""
     if not lower <= upper or lower == np.inf:
         return IMPOSSIBLE
     if lower == 0 and upper == np.inf and status(form, eta, phi) == VALID:
@@ -83,34 +90,51 @@ def _row_log_mass(form: int, order: int, lower: float, upper: float, eta: float,
 
 
 @jit
-def _fill(out: Any, form: int, order: int, by_shares: bool, columns: Any, panels: Panels) -> None:
-    (lower, upper, eta, phi), n = columns, out.shape[1]
-    last, jet = (np.nan, np.nan, np.nan, np.nan), IMPOSSIBLE
+def _fill(
+    out: np.ndarray,
+    form: int,
+    order: int,
+    by_shares: bool,
+    columns: tuple[np.ndarray, ...],
+    panels: Panels,
+) -> None:
+    """Write each row's jet. With ``by_shares``, try a share of log Z before the sure way."""
+    lowers, uppers, etas, phis = columns
+    n = out.shape[1]
+    # Replicates usually sit together, and then have the same answer.
+    last_row = (np.nan, np.nan, np.nan, np.nan)
+    jet = IMPOSSIBLE
     for start in range(0, n, CHUNK):
-        place(panels, eta, start)
+        place(panels, etas, start)
         for i in range(start, min(start + CHUNK, n)):
-            least, most = whole_bounds(at(lower, i), at(upper, i))
-            row, is_placed = (least, most, at(eta, i), at(phi, i)), has_panel(panels, i - start)
-            is_whole = least == 0 and most == np.inf
+            lower, upper = whole_bounds(at(lowers, i), at(uppers, i))
+            eta, phi = at(etas, i), at(phis, i)
+            row = (lower, upper, eta, phi)
+            is_placed = has_panel(panels, i - start)
+            is_whole = lower == 0 and upper == np.inf
             if is_placed and is_whole:
-                last, jet = row, CERTAIN
-            elif row != last:
-                last, jet = row, UNKNOWN
-                if by_shares and least <= most and least < np.inf and not is_whole:
+                jet = CERTAIN
+            elif row != last_row:
+                jet = UNKNOWN
+                if by_shares and lower <= upper and lower < np.inf and not is_whole:
                     if is_placed:
-                        first, outcome = interpolate(panels, order, 0, i - start), VALID
+                        first = interpolate(panels, order, 0, i - start)
                         second = interpolate(panels, 2, 1, i - start) if order == 2 else first
+                        outcome = VALID
                     else:
-                        first, second, outcome = kept_part(form, order, row[2], row[3])
+                        first, second, outcome = kept_part(form, order, eta, phi)
                     if outcome == VALID:
-                        jet = log_mass_from(first, second, least, most, order)
+                        jet = log_mass_from(first, second, lower, upper, order)
                 if not is_finite(jet):
-                    jet = _row_log_mass(form, order, *row)
+                    jet = _row_log_mass(form, order, lower, upper, eta, phi)
+            last_row = row
             write_jet(out, i, jet)
 
 
 @entry(INTEGER, INTEGER, VECTOR, VECTOR, VECTOR, VECTOR)
-def log_mass(form: int, order: int, lower: Any, upper: Any, eta: Any, phi: Any) -> Any:
+def log_mass(
+    form: int, order: int, lower: np.ndarray, upper: np.ndarray, eta: np.ndarray, phi: np.ndarray
+) -> np.ndarray:
     """Return each row's `Jet` up to this order, as the rows of an array."""
     out = matrix(max(3 * order, 1), count_rows(lower.size, upper.size, eta.size, phi.size))
     by_shares = order > 0 and eta.size >= MANY_ROWS
@@ -129,6 +153,7 @@ def _reached(cmp: Classical, y: float, p: float, upper_tail: bool) -> bool:
 
 @inline
 def _row_quantile(cmp: Classical, p: float, upper_tail: bool) -> float:
+    """Return the least count that has `_reached` p; NaN for bad input or too large a mean."""
     if cmp.status > VALID or not 0 <= p <= 1 or cmp.a > LARGEST_COUNT / 2:
         return np.nan
     if cmp.status == ZERO_MEAN:
@@ -141,15 +166,19 @@ def _row_quantile(cmp: Classical, p: float, upper_tail: bool) -> float:
     below, above = -1.0, np.inf
     while below < y < above:
         if _reached(cmp, y, p, upper_tail):
-            above, y = y, max(y - stride, np.floor((below + y) / 2))
+            above = y
+            y = max(y - stride, np.floor((below + y) / 2))
         else:
-            below, y = y, min(y + stride, np.floor((y + above) / 2))
+            below = y
+            y = min(y + stride, np.floor((y + above) / 2))
         stride *= 2
     return above if above < LARGEST_COUNT else np.nan
 
 
 @entry(INTEGER, INTEGER, VECTOR, VECTOR, VECTOR)
-def quantile(form: int, upper_tail: int, p: Any, eta: Any, phi: Any) -> Any:
+def quantile(
+    form: int, upper_tail: int, p: np.ndarray, eta: np.ndarray, phi: np.ndarray
+) -> np.ndarray:
     """Return the least y with cdf(y) >= p, or with sf(y) <= p, as an array of one row."""
     out = matrix(1, count_rows(p.size, eta.size, phi.size, 1))
     for i in range(out.shape[1]):

@@ -1,33 +1,66 @@
 """Evaluate a tape of vector operations, and its adjoint (Griewank and Walther 2008, chapter 3).
 
 A tape is data, so any formula that `pymc_cmp.ops.tracing` has recorded runs without compiling.
-Its ``code`` starts with the range of its instructions, and goes on to hold their indices. A
-negative address is that of a constant, in its ``data``.
+That module describes its ``code``, its ``data`` and its work. A negative address is a constant's.
+
+An instruction is seven integers: the operation; the length n and the address of its result; and an
+address and a step for each of two operands, a and b. What a step means depends on the operation:
+
+    elementwise  each step is its operand's stride
+    DENSE        a is a vector, with its stride; b is a matrix by columns, and its step their number
+    GATHER       b's step is where the code has the n addresses to copy
+    SPARSE       b is a matrix by rows; its step is where the code has the n + 1 starts of the rows,
+                 and then the address that each entry multiplies
+    CHOLESKY     a is a triangle's values; b's step is where the code has its pattern
+    SOLVE, SOLVE_TRANSPOSED    as CHOLESKY, and b is the right-hand side
+
+Indices are cast to ``uintp`` in the inner loops, so that Numba does not test for negative ones.
 """
 
 import math
-from typing import Any
 
+import numpy as np
 from numba import types, uintp
 
 from pymc_cmp.kernel import triangular
-from pymc_cmp.kernel.constants import INSTRUCTION_SIZE, Operation
-from pymc_cmp.kernel.jit import FLOAT, INTEGER, VECTOR, entry, inline, jit
-
-_CODE, _WORK = types.Array(INTEGER, 1, "C", readonly=True), types.Array(FLOAT, 1, "C")
-ADD, SUBTRACT, MULTIPLY, DIVIDE, MAXIMUM, SQRT, EXP, EXPM1, LOG, TANH, SOFTPLUS = map(
-    int, list(Operation)[:11]
+from pymc_cmp.kernel.constants import (
+    INSTRUCTION_SIZE,
+    INSTRUCTIONS_END,
+    INSTRUCTIONS_START,
+    Operation,
 )
-GATHER, DENSE, SPARSE, CHOLESKY, SOLVE, SOLVE_TRANSPOSED = map(int, list(Operation)[11:])
+from pymc_cmp.kernel.jit import INTEGER, OUTPUT, VECTOR, entry, inline, jit
+
+_CODE = types.Array(INTEGER, 1, "C", readonly=True)
+
+# The operations as plain integers, which is how the code holds them.
+ADD = int(Operation.ADD)
+SUBTRACT = int(Operation.SUBTRACT)
+MULTIPLY = int(Operation.MULTIPLY)
+DIVIDE = int(Operation.DIVIDE)
+MAXIMUM = int(Operation.MAXIMUM)
+SQRT = int(Operation.SQRT)
+EXP = int(Operation.EXP)
+EXPM1 = int(Operation.EXPM1)
+LOG = int(Operation.LOG)
+TANH = int(Operation.TANH)
+GATHER = int(Operation.GATHER)
+DENSE = int(Operation.DENSE)
+SPARSE = int(Operation.SPARSE)
+CHOLESKY = int(Operation.CHOLESKY)
+SOLVE = int(Operation.SOLVE)
+SOLVE_TRANSPOSED = int(Operation.SOLVE_TRANSPOSED)
 
 
 @inline
-def _instruction(code: Any, k: int) -> tuple[int, ...]:
+def _instruction(code: np.ndarray, k: int) -> tuple[int, ...]:
+    """Return the instruction that starts at position k of the code."""
     return code[k], code[k + 1], code[k + 2], code[k + 3], code[k + 4], code[k + 5], code[k + 6]
 
 
 @inline
 def _value(operation: int, a: float, b: float) -> float:
+    """Return one element of an operation that has no loop of its own in `_elementwise`."""
     if operation == MAXIMUM:
         return b if a < b else a
     if operation == EXP:
@@ -38,11 +71,12 @@ def _value(operation: int, a: float, b: float) -> float:
         return math.log(a)
     if operation == TANH:
         return math.tanh(a)
-    return max(a, 0.0) + math.log1p(math.exp(-abs(a)))
+    return max(a, 0.0) + math.log1p(math.exp(-abs(a)))  # SOFTPLUS
 
 
 @inline
 def _slope(operation: int, is_second: bool, a: float, b: float, value: float) -> float:
+    """Return the derivative of an operation's ``value`` by a, or if ``is_second`` by b."""
     if operation == DIVIDE:
         return -value / b if is_second else 1 / b
     if operation == MAXIMUM:
@@ -55,114 +89,132 @@ def _slope(operation: int, is_second: bool, a: float, b: float, value: float) ->
         return value + 1
     if operation == LOG:
         return 1 / a
-    return 1 - value * value if operation == TANH else -math.expm1(-value)
+    if operation == TANH:
+        return 1 - value * value
+    return -math.expm1(-value)  # SOFTPLUS
 
 
 @inline
-def _elementwise(operation: int, out: Any, a: Any, s: int, b: Any, t: int) -> None:
-    """Give the cheap operations a loop each, which the compiler can vectorise."""
+def _elementwise(
+    operation: int, out: np.ndarray, a: np.ndarray, a_step: int, b: np.ndarray, b_step: int
+) -> None:
+    """Write an elementwise result. Each cheap operation has its own loop, which can vectorise."""
     if operation in (ADD, SUBTRACT):
         sign = 1.0 if operation == ADD else -1.0
         for i in range(out.size):
-            out[i] = a[uintp(i * s)] + sign * b[uintp(i * t)]
+            out[i] = a[uintp(i * a_step)] + sign * b[uintp(i * b_step)]
     elif operation == MULTIPLY:
         for i in range(out.size):
-            out[i] = a[uintp(i * s)] * b[uintp(i * t)]
+            out[i] = a[uintp(i * a_step)] * b[uintp(i * b_step)]
     elif operation == DIVIDE:
         for i in range(out.size):
-            out[i] = a[uintp(i * s)] / b[uintp(i * t)]
+            out[i] = a[uintp(i * a_step)] / b[uintp(i * b_step)]
     elif operation == SQRT:
         for i in range(out.size):
-            out[i] = math.sqrt(a[uintp(i * s)])
+            out[i] = math.sqrt(a[uintp(i * a_step)])
     else:
         for i in range(out.size):
-            out[i] = _value(operation, a[uintp(i * s)], b[uintp(i * t)])
+            out[i] = _value(operation, a[uintp(i * a_step)], b[uintp(i * b_step)])
 
 
 @jit
-def _dot(a: Any, b: Any) -> float:
-    """Keep four sums, as one would wait on each addition."""
-    p = q = r = s = 0.0
+def _dot(a: np.ndarray, b: np.ndarray) -> float:
+    """Return the inner product of a and the start of b."""
+    # Four sums are kept, as a single one would wait on each addition.
+    sum_0 = sum_1 = sum_2 = sum_3 = 0.0
     for j in range(a.size // 4):
         i = 4 * j
-        p, q = p + a[uintp(i)] * b[uintp(i)], q + a[uintp(i + 1)] * b[uintp(i + 1)]
-        r, s = r + a[uintp(i + 2)] * b[uintp(i + 2)], s + a[uintp(i + 3)] * b[uintp(i + 3)]
+        sum_0 += a[uintp(i)] * b[uintp(i)]
+        sum_1 += a[uintp(i + 1)] * b[uintp(i + 1)]
+        sum_2 += a[uintp(i + 2)] * b[uintp(i + 2)]
+        sum_3 += a[uintp(i + 3)] * b[uintp(i + 3)]
     for i in range(a.size - a.size % 4, a.size):
-        p += a[uintp(i)] * b[uintp(i)]
-    return p + q + r + s
+        sum_0 += a[uintp(i)] * b[uintp(i)]
+    return sum_0 + sum_1 + sum_2 + sum_3
 
 
 @jit
-def _add_multiple(out: Any, factor: float, values: Any) -> None:
+def _add_multiple(out: np.ndarray, factor: float, values: np.ndarray) -> None:
+    """Add to ``out`` a multiple of as many values as it has."""
     for i in range(out.size):
         out[i] += factor * values[i]
 
 
-@entry(_CODE, VECTOR, _WORK)
-def run_tape(code: Any, data: Any, work: Any) -> None:
+@entry(_CODE, VECTOR, OUTPUT)
+def run_tape(code: np.ndarray, data: np.ndarray, work: np.ndarray) -> None:
     """Fill in ``work``, which starts with the inputs and is otherwise 0."""
-    for k in range(code[0], code[1], INSTRUCTION_SIZE):
-        operation, n, start, first, s, second, t = _instruction(code, k)
+    for k in range(code[INSTRUCTIONS_START], code[INSTRUCTIONS_END], INSTRUCTION_SIZE):
+        operation, n, start, a_address, a_step, b_address, b_step = _instruction(code, k)
         out = work[start : start + n]
-        a = data[-1 - first :] if first < 0 else work[first:]
-        b = data[-1 - second :] if second < 0 else work[second:]
-        if operation == GATHER:  # t is the place of the addresses.
-            for i in range(n):
-                out[i] = work[uintp(code[uintp(t + i)])]
-        elif operation == DENSE:  # b is a matrix of t columns, one after another.
-            for j in range(t):
-                _add_multiple(out, a[j * s], b[j * n :])
-        elif (
-            operation == SPARSE
-        ):  # b is a matrix by rows; t is the place of its starts and columns.
-            for i in range(n):
-                total = 0.0
-                for j in range(code[uintp(t + i)], code[uintp(t + i + 1)]):
-                    total += b[uintp(j)] * work[uintp(code[uintp(t + n + 1 + j)])]
-                out[i] = total
-        elif operation == CHOLESKY:  # In these, t is the place of a pattern.
-            _add_multiple(out, 1.0, a)
-            triangular.factor(code[t:], out)
-        elif operation > CHOLESKY:
-            _add_multiple(out, 1.0, b)
-            triangular.solve(code[t:], a, out, operation == SOLVE_TRANSPOSED)
-        else:
-            _elementwise(operation, out, a, s, b, t)
-
-
-@entry(_CODE, VECTOR, VECTOR, _WORK)
-def reverse_tape(code: Any, data: Any, work: Any, adjoint: Any) -> None:
-    """Carry the derivatives in ``adjoint``, laid out as ``work`` is, back to the inputs."""
-    for k in range(code[1] - INSTRUCTION_SIZE, code[0] - 1, -INSTRUCTION_SIZE):
-        operation, n, start, first, s, second, t = _instruction(code, k)
-        out, bar = work[start:], adjoint[start : start + n]
-        a = data[-1 - first :] if first < 0 else work[first:]
-        b = data[-1 - second :] if second < 0 else work[second:]
+        a = data[-1 - a_address :] if a_address < 0 else work[a_address:]
+        b = data[-1 - b_address :] if b_address < 0 else work[b_address:]
         if operation == GATHER:
             for i in range(n):
-                adjoint[uintp(code[uintp(t + i)])] += bar[i]
+                out[i] = work[uintp(code[uintp(b_step + i)])]
         elif operation == DENSE:
-            for j in range(t):
-                adjoint[first + j * s] += _dot(bar, b[j * n :])
+            for j in range(b_step):
+                _add_multiple(out, a[j * a_step], b[j * n :])
         elif operation == SPARSE:
             for i in range(n):
-                for j in range(code[uintp(t + i)], code[uintp(t + i + 1)]):
-                    adjoint[uintp(code[uintp(t + n + 1 + j)])] += b[uintp(j)] * bar[i]
+                total = 0.0
+                for j in range(code[uintp(b_step + i)], code[uintp(b_step + i + 1)]):
+                    total += b[uintp(j)] * work[uintp(code[uintp(b_step + n + 1 + j)])]
+                out[i] = total
         elif operation == CHOLESKY:
-            triangular.reverse_factor(code[t:], out, bar)
-            _add_multiple(adjoint[first : first + n], 1.0, bar)
-        elif operation > CHOLESKY:
-            triangular.solve(code[t:], a, bar, operation == SOLVE)
-            _add_multiple(adjoint[second : second + n], 1.0, bar)
-            if operation == SOLVE:
-                triangular.subtract_outer(code[t:], adjoint[first:], bar, out)
-            else:
-                triangular.subtract_outer(code[t:], adjoint[first:], out, bar)
+            _add_multiple(out, 1.0, a)
+            triangular.factor(code[b_step:], out)
+        elif operation > CHOLESKY:  # either solve
+            _add_multiple(out, 1.0, b)
+            triangular.solve(code[b_step:], a, out, operation == SOLVE_TRANSPOSED)
         else:
-            for is_second, address, stride in (False, first, s), (True, second, t):
-                if address >= 0:
+            _elementwise(operation, out, a, a_step, b, b_step)
+
+
+@entry(_CODE, VECTOR, VECTOR, OUTPUT)
+def reverse_tape(code: np.ndarray, data: np.ndarray, work: np.ndarray, adjoint: np.ndarray) -> None:
+    """Carry the derivatives in ``adjoint``, laid out as ``work`` is, back to the inputs."""
+    last = code[INSTRUCTIONS_END] - INSTRUCTION_SIZE
+    for k in range(last, code[INSTRUCTIONS_START] - 1, -INSTRUCTION_SIZE):
+        operation, n, start, a_address, a_step, b_address, b_step = _instruction(code, k)
+        out = work[start:]
+        by_out = adjoint[start : start + n]
+        a = data[-1 - a_address :] if a_address < 0 else work[a_address:]
+        b = data[-1 - b_address :] if b_address < 0 else work[b_address:]
+        if operation == GATHER:
+            for i in range(n):
+                adjoint[uintp(code[uintp(b_step + i)])] += by_out[i]
+        elif operation == DENSE:
+            for j in range(b_step):
+                adjoint[a_address + j * a_step] += _dot(by_out, b[j * n :])
+        elif operation == SPARSE:
+            for i in range(n):
+                for j in range(code[uintp(b_step + i)], code[uintp(b_step + i + 1)]):
+                    adjoint[uintp(code[uintp(b_step + n + 1 + j)])] += b[uintp(j)] * by_out[i]
+        elif operation == CHOLESKY:
+            triangular.reverse_factor(code[b_step:], out, by_out)
+            _add_multiple(adjoint[a_address : a_address + n], 1.0, by_out)
+        elif operation > CHOLESKY:  # either solve
+            triangular.solve(code[b_step:], a, by_out, operation == SOLVE)
+            _add_multiple(adjoint[b_address : b_address + n], 1.0, by_out)
+            if operation == SOLVE:
+                triangular.subtract_outer(code[b_step:], adjoint[a_address:], by_out, out)
+            else:
+                triangular.subtract_outer(code[b_step:], adjoint[a_address:], out, by_out)
+        else:
+            operands = (False, a_address, a_step), (True, b_address, b_step)
+            for is_second, address, stride in operands:
+                if address >= 0:  # A constant has no adjoint.
                     _pull_back(
-                        operation, is_second, adjoint[address:], stride, bar, out, a, s, b, t
+                        operation,
+                        is_second,
+                        adjoint[address:],
+                        stride,
+                        by_out,
+                        out,
+                        a,
+                        a_step,
+                        b,
+                        b_step,
                     )
 
 
@@ -170,25 +222,28 @@ def reverse_tape(code: Any, data: Any, work: Any, adjoint: Any) -> None:
 def _pull_back(
     operation: int,
     is_second: bool,
-    target: Any,
+    target: np.ndarray,
     stride: int,
-    bar: Any,
-    out: Any,
-    a: Any,
-    s: int,
-    b: Any,
-    t: int,
+    by_out: np.ndarray,
+    out: np.ndarray,
+    a: np.ndarray,
+    a_step: int,
+    b: np.ndarray,
+    b_step: int,
 ) -> None:
+    """Add an elementwise result's adjoint, times its slope, to one operand's: the ``target``."""
     if operation in (ADD, SUBTRACT):
         sign = -1.0 if is_second and operation == SUBTRACT else 1.0
-        for i in range(bar.size):
-            target[uintp(i * stride)] += sign * bar[i]
+        for i in range(by_out.size):
+            target[uintp(i * stride)] += sign * by_out[i]
     elif operation == MULTIPLY:
-        other, step = (a, s) if is_second else (b, t)
-        for i in range(bar.size):
-            target[uintp(i * stride)] += bar[i] * other[uintp(i * step)]
+        other, step = (a, a_step) if is_second else (b, b_step)
+        for i in range(by_out.size):
+            target[uintp(i * stride)] += by_out[i] * other[uintp(i * step)]
     else:
-        for i in range(bar.size):
-            if bar[i]:  # What nothing depends on may have an infinite slope.
-                slope = _slope(operation, is_second, a[uintp(i * s)], b[uintp(i * t)], out[i])
-                target[uintp(i * stride)] += bar[i] * slope
+        for i in range(by_out.size):
+            if by_out[i]:  # What nothing depends on may have an infinite slope.
+                slope = _slope(
+                    operation, is_second, a[uintp(i * a_step)], b[uintp(i * b_step)], out[i]
+                )
+                target[uintp(i * stride)] += by_out[i] * slope

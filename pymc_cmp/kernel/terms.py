@@ -92,7 +92,8 @@ def log_relative(log_lam: float, nu: float, centre: float, d: float, tilt: float
     """Return log w(centre + d) - log w(centre), given tilt = log(centre + 1)."""
     y = centre + d
     if max(y, centre) < TABLE_SIZE and y == int(y) and centre == int(centre):
-        j, c = int(y) + PADDING, int(centre) + PADDING
+        j = int(y) + PADDING
+        c = int(centre) + PADDING
         return d * log_lam - nu * ((HIGH[j] - HIGH[c]) + (LOW[j] - LOW[c]))
     return d * (log_lam - nu * tilt) - nu * curvature(centre, d, tilt)
 
@@ -104,7 +105,8 @@ def log_factorial_ratio(y: float, centre: float) -> tuple[float, float]:
     The tilt is 0 unless both counts are large, and their log-factorials would cancel.
     """
     if max(y, centre) < TABLE_SIZE and y == int(y) and centre == int(centre):
-        j, c = int(y) + PADDING, int(centre) + PADDING
+        j = int(y) + PADDING
+        c = int(centre) + PADDING
         return 0.0, (HIGH[j] - HIGH[c]) + (LOW[j] - LOW[c])
     if min(y, centre) < max(STIRLING_FROM, centre / 4):
         return 0.0, log_factorial(y) - log_factorial(centre)

@@ -1,69 +1,80 @@
 """A sparse Cholesky factor and its solves, with their adjoints (Smith 1995), for a tape.
 
 A ``pattern`` has the order of a lower triangle, the start of each column, and then the rows of its
-entries, the diagonal first. That of a factor must include its fill.
+entries, the diagonal first. That of a factor must include its fill. ``values`` has the entries in
+the same order, and p, q and k are positions among those.
+
+Indices are cast to ``uintp`` in the inner loops, so that Numba does not test for negative ones.
 """
 
 import math
-from typing import Any
 
+import numpy as np
 from numba import uintp
 
 from pymc_cmp.kernel.jit import inline, jit
 
 
 @inline
-def _parts(pattern: Any) -> tuple[int, Any, Any]:
-    return pattern[0], pattern[1:], pattern[pattern[0] + 2 :]
+def _unpack(pattern: np.ndarray) -> tuple[int, np.ndarray, np.ndarray]:
+    """Return a triangle's order, the starts of its columns, and the rows of its entries."""
+    size = pattern[0]
+    return size, pattern[1:], pattern[size + 2 :]
 
 
 @jit
-def factor(pattern: Any, values: Any) -> None:
-    """Turn the lower triangle of a matrix into its factor."""
-    size, starts, rows = _parts(pattern)
+def factor(pattern: np.ndarray, values: np.ndarray) -> None:
+    """Turn the lower triangle of a matrix into its factor, a column at a time."""
+    size, starts, rows = _unpack(pattern)
     for j in range(size):
-        first, end = starts[j], starts[j + 1]
-        values[first] = root = math.sqrt(values[first])
-        for p in range(first + 1, end):
+        diagonal, end = starts[j], starts[j + 1]
+        root = math.sqrt(values[diagonal])
+        values[diagonal] = root
+        for p in range(diagonal + 1, end):
             values[uintp(p)] /= root
-        for p in range(first + 1, end):
-            k, own = starts[rows[p]], values[p]
+        # For each entry L[i, j] below the diagonal, take L[i, j] times column j from column i.
+        for p in range(diagonal + 1, end):
+            k = starts[rows[p]]
+            multiplier = values[p]
             if starts[rows[p] + 1] - k == end - p:  # The two columns have the same rows.
-                target, source = values[k : k + end - p], values[p:end]
+                target = values[k : k + end - p]
+                source = values[p:end]
                 for q in range(end - p):
-                    target[q] -= own * source[q]
+                    target[q] -= multiplier * source[q]
                 continue
             for q in range(p, end):
                 while rows[uintp(k)] != rows[uintp(q)]:
                     k += 1
-                values[uintp(k)] -= own * values[uintp(q)]
+                values[uintp(k)] -= multiplier * values[uintp(q)]
 
 
 @jit
-def reverse_factor(pattern: Any, values: Any, bar: Any) -> None:
-    """Turn the derivatives by a factor into those by the matrix."""
-    size, starts, rows = _parts(pattern)
+def reverse_factor(pattern: np.ndarray, values: np.ndarray, adjoint: np.ndarray) -> None:
+    """Turn the derivatives by a factor, whose ``values`` are given, into those by the matrix."""
+    size, starts, rows = _unpack(pattern)
     for j in range(size - 1, -1, -1):
-        first, end = starts[j], starts[j + 1]
-        for p in range(first + 1, end):
-            k, own, total = starts[rows[p]], values[p], 0.0
+        diagonal, end = starts[j], starts[j + 1]
+        for p in range(diagonal + 1, end):
+            k = starts[rows[p]]
+            multiplier = values[p]
+            total = 0.0
             for q in range(p, end):
                 while rows[uintp(k)] != rows[uintp(q)]:
                     k += 1
-                total += bar[uintp(k)] * values[uintp(q)]
-                bar[uintp(q)] -= bar[uintp(k)] * own
+                total += adjoint[uintp(k)] * values[uintp(q)]
+                adjoint[uintp(q)] -= adjoint[uintp(k)] * multiplier
                 k += 1
-            bar[p] -= total
-        for p in range(first + 1, end):
-            bar[p] /= values[first]
-            bar[first] -= bar[p] * values[p]
-        bar[first] /= 2 * values[first]
+            adjoint[p] -= total
+        for p in range(diagonal + 1, end):
+            adjoint[p] /= values[diagonal]
+            adjoint[diagonal] -= adjoint[p] * values[p]
+        adjoint[diagonal] /= 2 * values[diagonal]
 
 
 @jit
-def solve(pattern: Any, values: Any, x: Any, is_transposed: bool) -> None:
+def solve(pattern: np.ndarray, values: np.ndarray, x: np.ndarray, is_transposed: bool) -> None:
     """Multiply ``x`` by the inverse of a triangle, or of its transpose."""
-    size, starts, rows = _parts(pattern)
+    size, starts, rows = _unpack(pattern)
     if is_transposed:
         for j in range(size - 1, -1, -1):
             total = x[j]
@@ -72,15 +83,18 @@ def solve(pattern: Any, values: Any, x: Any, is_transposed: bool) -> None:
             x[j] = total / values[starts[j]]
     else:
         for j in range(size):
-            x[j] = own = x[j] / values[starts[j]]
+            solved = x[j] / values[starts[j]]
+            x[j] = solved
             for p in range(starts[j] + 1, starts[j + 1]):
-                x[uintp(rows[uintp(p)])] -= values[uintp(p)] * own
+                x[uintp(rows[uintp(p)])] -= values[uintp(p)] * solved
 
 
 @jit
-def subtract_outer(pattern: Any, values: Any, left: Any, right: Any) -> None:
+def subtract_outer(
+    pattern: np.ndarray, values: np.ndarray, left: np.ndarray, right: np.ndarray
+) -> None:
     """Take the outer product of two vectors from a triangle, where it has entries."""
-    size, starts, rows = _parts(pattern)
+    size, starts, rows = _unpack(pattern)
     for j in range(size):
         for p in range(starts[j], starts[j + 1]):
             values[uintp(p)] -= left[uintp(rows[uintp(p)])] * right[j]

@@ -11,7 +11,11 @@ from typing import Any, NamedTuple, NoReturn
 
 
 class _Missing(type):
-    """Stands in for a function or a class. It is false, and raises when it is used."""
+    """A stand-in for a function or a class that a library has lost.
+
+    It is false, so that a caller can take another way. It raises ``ImportError`` when it is called,
+    or when it is the class in an ``isinstance``.
+    """
 
     message: str
 
@@ -25,23 +29,29 @@ class _Missing(type):
 
 
 class Library(NamedTuple):
-    """A library, and the versions that are known to have what we use of it."""
+    """A library, and the versions that are known to have what we use of it.
+
+    In each method, ``feature`` says what needs the name, and starts the error if it has gone.
+    """
 
     name: str
-    known: str
+    known: str  # as pip takes them, such as ">=5.28,<6.6"
 
     def find(self, module: str, name: str, feature: str = "pymc_cmp") -> Any:
-        """Return a name from one of the library's modules, or else a `_Missing`."""
+        """Return what a module has under a name, which may be dotted, or else a `_Missing`."""
         importlib.import_module(self.name)  # If this fails, its own error says more.
         try:
             return attrgetter(name)(importlib.import_module(module))
         except (ImportError, AttributeError):
-            return _Missing(name, (), {"message": self._lacks(f"{module}.{name}", feature)})
+            message = self._lacks(f"{module}.{name}", feature)
+            return _Missing(name, (), {"message": message})
 
     def load(self, module: str, name: str, feature: str) -> Any:
-        """Return such a name, or raise now."""
-        found = self.find(module, name, feature)
-        return found() if isinstance(found, _Missing) else found
+        """Return what a module has under a name, or raise ``ImportError`` at once."""
+        target = self.find(module, name, feature)
+        if isinstance(target, _Missing):
+            raise ImportError(target.message)
+        return target
 
     def read(self, owner: object, name: str, feature: str) -> Any:
         """Return an attribute, which may be dotted, of one of the library's objects."""
@@ -51,6 +61,7 @@ class Library(NamedTuple):
             raise ImportError(self._lacks(f"{type(owner).__name__}.{name}", feature)) from error
 
     def _lacks(self, name: str, feature: str) -> str:
+        """Write the error for a name that the installed version does not have."""
         return (
             f"{feature} needs {name}, which {self.name} {importlib.metadata.version(self.name)} "
             f"does not have. Install a version that does: pip install '{self.name}{self.known}'"

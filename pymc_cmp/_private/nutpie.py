@@ -2,90 +2,152 @@
 
 Its own compiler makes a C function for each length, which takes some seconds, and a function in
 Python would hold the chains to one core.
+
+The density also reads three arrays: a vector of integers, a vector of floats, and a matrix. nutpie
+hands it one pointer to "user data", so they are packed into one buffer of 8-byte elements:
+
+    [end of the integers, end of the floats, height, width], integers, floats, matrix by rows
 """
 
 import inspect
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cache
 from importlib.metadata import PackageNotFoundError, version
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pymc as pm
 from pytensor.compile import get_mode
 
+if TYPE_CHECKING:
+    from numba.core.ccallback import CFunc
+    from numba.types import CPointer, RawPointer
+    from nutpie.compile_pymc import CompiledPyMCModel
+    from pytensor.compile import Function
+
 # Nothing could catch a change in the C signatures, so other versions go through pm.sample.
-_KNOWN = (0, 16, 10), (0, 17)
+_FIRST_KNOWN = (0, 16, 10)
+_FIRST_UNKNOWN = (0, 17)
+
+# The buffer's elements before the first integer.
+_HEADER = 4
+
+# What a C function returns to nutpie, which takes any positive status as a divergence.
+_SUCCESS = 0
+_RAISED = 1
+_NOT_FINITE = 3
 
 
 def is_default() -> bool:
     """Tell whether ``pm.sample`` would choose Numba and a nutpie that we know, as PyMC 6 does."""
     try:
-        found = tuple(map(int, re.findall(r"\d+", version("nutpie"))[:3]))
+        installed = tuple(int(number) for number in re.findall(r"\d+", version("nutpie"))[:3])
     except PackageNotFoundError:
         return False
-    chooses = "backend" in inspect.signature(pm.sample).parameters
+    # The argument ``backend`` came with PyMC 6, which takes nutpie whenever it is installed.
+    prefers_nutpie = "backend" in inspect.signature(pm.sample).parameters
     is_numba = type(get_mode(None).linker).__name__ == "NumbaLinker"
-    return chooses and is_numba and _KNOWN[0] <= found < _KNOWN[1]
+    return prefers_nutpie and is_numba and _FIRST_KNOWN <= installed < _FIRST_UNKNOWN
 
 
-def log_density(function: Any) -> Any:
-    """Wrap a PyTensor function, from a vector and what `model` packs, to a value and a gradient."""
+def log_density(function: "Function") -> "CFunc":
+    """Return the C function that nutpie calls for a log density and its gradient.
+
+    ``function`` is compiled for Numba. It takes a point and the three arrays, and returns the two.
+    """
     import numba
     from numba import carray, float64, int64, types, uint64
 
-    inner, vector = function.vm.jit_fn, types.CPointer(float64)
+    compiled = function.vm.jit_fn
+    doubles = types.CPointer(float64)
 
-    @numba.cfunc(int64(uint64, vector, vector, vector, types.voidptr))
-    def wrapper(size: int, point: Any, gradient: Any, value: Any, packed: Any) -> int:
-        a, b, height, width = carray(packed, 4, np.int64)
-        floats = carray(packed, b + height * width, np.float64)
-        integers, rows = carray(packed, a, np.int64)[4:], floats[b:].reshape((height, width))
+    @numba.cfunc(int64(uint64, doubles, doubles, doubles, types.voidptr))
+    def wrapper(
+        size: int,
+        point: "CPointer",
+        gradient_out: "CPointer",
+        value_out: "CPointer",
+        buffer: "RawPointer",
+    ) -> int:
+        integers_end, floats_end, height, width = carray(buffer, _HEADER, np.int64)
+        integers = carray(buffer, integers_end, np.int64)[_HEADER:]
+        as_floats = carray(buffer, floats_end + height * width, np.float64)
+        floats = as_floats[integers_end:floats_end]
+        matrix = as_floats[floats_end:].reshape((height, width))
         try:
-            found, slopes = inner(carray(point, int64(size)), integers, floats[a:b], rows)
+            value, gradient = compiled(carray(point, int64(size)), integers, floats, matrix)
         except Exception:
-            return 1
-        value[0] = total = found.item()
-        for i in range(len(slopes)):
-            gradient[i] = slopes[i]
-            total += slopes[i]
-        return 0 if np.isfinite(total) else 3  # A positive status is a divergence.
+            return _RAISED
+        total = value.item()  # The total is finite only if the value and every derivative are.
+        value_out[0] = total
+        for i in range(len(gradient)):
+            gradient_out[i] = gradient[i]
+            total += gradient[i]
+        return _SUCCESS if np.isfinite(total) else _NOT_FINITE
 
     return wrapper
 
 
 @cache
-def _copy() -> Any:
+def _copy_point() -> "CFunc":
+    """Return the C function that nutpie calls for what to store of a draw: here, the point."""
     import numba
     from numba import float64, int64, types, uint64
 
-    vector = types.CPointer(float64)
+    doubles = types.CPointer(float64)
 
-    @numba.cfunc(int64(uint64, uint64, vector, vector, types.voidptr))
-    def copy(size: int, same_size: int, point: Any, stored: Any, packed: Any) -> int:
+    @numba.cfunc(int64(uint64, uint64, doubles, doubles, types.voidptr))
+    def copy(
+        size: int, stored_size: int, point: "CPointer", stored: "CPointer", buffer: "RawPointer"
+    ) -> int:
         for i in range(size):
             stored[i] = point[i]
-        return 0
+        return _SUCCESS
 
     return copy
 
 
-def model(wrapper: Any, name: str, size: int, start: Callable, arrays: list[np.ndarray]) -> Any:
-    """Return what ``nutpie.sample`` takes, given a vector of integers, of floats, and a matrix."""
+def _packed(integers: np.ndarray, floats: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+    """Return the buffer of user data, as integers; the floats keep their bits."""
+    integers_end = _HEADER + len(integers)
+    floats_end = integers_end + len(floats)
+    header = np.array([integers_end, floats_end, *matrix.shape], np.int64)
+    return np.concatenate(
+        [header, integers.astype(np.int64), floats.view(np.int64), matrix.ravel().view(np.int64)]
+    )
+
+
+def model(
+    wrapper: "CFunc",
+    name: str,
+    size: int,
+    start: Callable[[int], np.ndarray],
+    arrays: Sequence[np.ndarray],
+) -> "CompiledPyMCModel":
+    """Return the model that ``nutpie.sample`` takes.
+
+    Parameters
+    ----------
+    wrapper : CFunc
+        What `log_density` returned.
+    name, size
+        The name under which the sampled vector is stored, and its length.
+    start : callable
+        Gives a chain's first point, from a seed.
+    arrays : sequence of ndarray
+        The integers, the floats and the matrix that the density reads.
+    """
     from nutpie.compile_pymc import CompiledPyMCModel
 
-    integers, floats, rows = arrays
-    ends = 4 + np.cumsum([len(integers), len(floats)])
-    head = np.concatenate([ends, rows.shape, integers]).astype(np.int64)
     return CompiledPyMCModel(
         dims={},
         compiled_logp_func=wrapper,
-        compiled_expand_func=_copy(),
+        compiled_expand_func=_copy_point(),
         initial_point_func=start,
         shared_data={},
         shared_var_keys={},
-        user_data=np.concatenate([head, floats.view(np.int64), rows.ravel().view(np.int64)]),
+        user_data=_packed(*arrays),
         n_expanded=size,
         shape_info=([name], [slice(0, size)], [(size,)]),
         logp_func=None,

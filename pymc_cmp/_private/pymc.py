@@ -10,6 +10,7 @@ from functools import partial
 from typing import Any
 
 import pymc as pm
+from pytensor.graph.basic import Variable
 
 from pymc_cmp._private import Library
 
@@ -17,13 +18,17 @@ PYMC = Library("pymc", ">=5.28,<6.6")
 
 
 def _find(path: str, feature: str) -> Any:
+    """Find a name by its dotted path within PyMC."""
     module, _, name = f"pymc.{path}".rpartition(".")
     return PYMC.find(module, name, feature)
 
 
-_MODEL, _OBSERVED = "A COM-Poisson variable in PyMC", "An observed COM-Poisson variable in PyMC"
+# The features that need the names below, as an error would call them.
+_MODEL = "A COM-Poisson variable in PyMC"
+_OBSERVED = "An observed COM-Poisson variable in PyMC"
 _MODIFIED = "a zero-inflated, hurdle or truncated COM-Poisson variable"
-_PRIORS, _READING = "A regression's posterior", "Checking or plotting a PyMC model"
+_PRIORS = "A regression's posterior"
+_READING = "Checking or plotting a PyMC model"
 
 check_parameters = _find("distributions.dist_math.check_parameters", _MODEL)
 check_icdf_parameters = _find("distributions.dist_math.check_icdf_parameters", "A COM-Poisson icdf")
@@ -53,48 +58,71 @@ _truncated = _find("distributions.truncated._truncated", "Truncating a COM-Poiss
 
 
 def declare(rv_type: type, **methods: Callable) -> None:
-    """Give a type of variable the methods of a `Distribution`, in the public way."""
+    """Give a type of variable some methods of a `Distribution`, such as ``logp``.
+
+    This is the public way: PyMC registers the methods of each subclass as it is created.
+    """
     type(rv_type.__name__, (pm.Distribution,), {"rv_type": rv_type, **methods})
 
 
 def register(rv_type: type, **methods: Callable) -> None:
-    """Give it methods that take the Op. One that cannot be given raises, so PyMC tries no other."""
+    """Give a type of variable a ``logp``, ``logcdf`` or ``logccdf`` that takes the Op first."""
     for name, method in methods.items():
-        if dispatcher := _DISPATCHERS[name]:
+        dispatcher = _DISPATCHERS[name]
+        if dispatcher:
             dispatcher.register(rv_type, method)
         else:
+            # The stand-in raises when it is called. With no method, PyMC would try one of its own.
             declare(rv_type, **{name: partial(dispatcher)})
 
 
 def is_inside(name: str) -> bool:
-    """Tell whether a function of PyMC's, or of a package built on it, is among our callers.
+    """Tell whether a function of PyMC or of pymc-extras, with this name, is among our callers.
 
-    PyMC has no hook by which a variable could refuse one of its routines.
+    By this a regression's variables refuse ``find_MAP`` where the joint density has no maximum, and
+    warn when ``sample_posterior_predictive`` draws them afresh. Released versions do both, and
+    neither PyMC 5 nor 6 has a public way to tell a variable or a model what it is wanted for:
+
+    - All that ``find_MAP`` shows them is a request for ``logp(jacobian=False)``. Users rightly ask
+      for that too, to evaluate the density, and so does ``pm.sample(init="map")``, which is sound.
+    - A subclass of ``pm.Model`` would not last. ``pm.do`` and ``pm.observe`` return a plain one.
+    - Prior and posterior prediction compile their draws by the same function, in the same mode.
+
+    If PyMC renames a function, the refusal or the warning is lost, and nothing else.
     """
     frame = inspect.currentframe()
-    while frame := frame and frame.f_back:
+    while frame is not None:
         package = frame.f_globals.get("__name__", "").partition(".")[0]
         if frame.f_code.co_name == name and package in ("pymc", "pymc_extras"):
             return True
+        frame = frame.f_back
     return False
 
 
 def has_logccdf(rv_type: type) -> bool:
     """Tell whether PyMC is known to have an upper tail for a type of variable."""
     dispatcher = _DISPATCHERS["logccdf"]
-    return bool(dispatcher) and dispatcher.dispatch(rv_type) is not dispatcher.dispatch(object)
+    if not dispatcher:
+        return False
+    default = dispatcher.dispatch(object)
+    return dispatcher.dispatch(rv_type) is not default
 
 
 def register_truncation(rv_type: type, truncate: Callable) -> None:
-    """Make ``pm.Truncated`` call a function, or else refuse this type of variable."""
+    """Make ``pm.Truncated`` call a function for a type of variable.
+
+    If PyMC has lost that dispatcher, make ``pm.Truncated`` refuse the type: its own way would give
+    wrong probabilities without a word.
+    """
     if _truncated:
         _truncated.register(rv_type, truncate)
         return
-    generic = pm.Truncated.dist.__func__
+    original_dist = pm.Truncated.dist.__func__
 
-    def refusing(cls: type, dist: Any, *args: Any, **kwargs: Any) -> Any:
-        if isinstance(getattr(getattr(dist, "owner", None), "op", None), rv_type):
-            _truncated()
-        return generic(cls, dist, *args, **kwargs)
+    def refusing_dist(cls: type, dist: Variable, *args: Any, **kwargs: Any) -> Variable:
+        node = getattr(dist, "owner", None)
+        if node is not None and isinstance(node.op, rv_type):
+            _truncated()  # This is the stand-in, which raises.
+        return original_dist(cls, dist, *args, **kwargs)
 
-    pm.Truncated.dist = classmethod(refusing)
+    pm.Truncated.dist = classmethod(refusing_dist)

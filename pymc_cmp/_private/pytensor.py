@@ -13,7 +13,7 @@ walk = PYTENSOR.find("pytensor.graph.traversal", "walk", _READING)
 Shape = PYTENSOR.find("pytensor.tensor.shape", "Shape", _READING)
 Shape_i = PYTENSOR.find("pytensor.tensor.shape", "Shape_i", _READING)
 
-# These only save time.
+# These two only save time, so their users test for them and can do without.
 ViewOp = PYTENSOR.find("pytensor.compile.ops", "ViewOp")
 vectorize_node = PYTENSOR.find("pytensor.graph.replace", "_vectorize_node")
 

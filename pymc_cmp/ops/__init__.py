@@ -1,7 +1,7 @@
 """PyTensor Ops over the kernel. Not a public interface.
 
-`rows` and `random` are the distribution's. `taped` makes one Op of a formula that `tracing`
-records.
+`rows` has the distributions' probabilities, and `random` their draws. `taped` makes one Op of a
+formula that `tracing` has recorded. `backends` loads the versions for Numba and for JAX.
 """
 
 from contextlib import suppress
@@ -11,8 +11,10 @@ from pymc_cmp.ops.random import CountRV
 from pymc_cmp.ops.rows import as_float, log_mass, log_mass_within, log_pmf, quantile
 from pymc_cmp.ops.taped import taped
 
-with suppress(ImportError):  # They only save time, and know many of PyTensor's Ops by their paths.
-    from pymc_cmp.ops import masking, summing  # noqa: F401 (they register with PyTensor)
+# Importing these two registers their rewrites with PyTensor. They know many of its Ops by paths
+# that may change, and only save time, so the package can do without them.
+with suppress(ImportError):
+    from pymc_cmp.ops import masking, summing  # noqa: F401
 
 __all__ = [
     "CountRV",

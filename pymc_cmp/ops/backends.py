@@ -6,9 +6,9 @@ Importing them with the package would make JAX a requirement and slow every impo
 import importlib
 import sys
 from contextlib import suppress
-from typing import Any
 
 from pytensor.compile import optdb
+from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.rewriting.basic import GraphRewriter
 
 from pymc_cmp._storage import State, Stored
@@ -28,7 +28,7 @@ class UsesKernel(Stored):
     def _restore(self, state: State) -> None:
         """Load the backends, and give the rest of the state to the constructor."""
         for name in state.pop("backends", ()):
-            with suppress(ModuleNotFoundError):  # a model saved beside JAX still opens without it
+            with suppress(ModuleNotFoundError):  # A model saved beside JAX opens without it.
                 importlib.import_module(_MODULES[name])
         if "form" in state:
             state["form"] = Parametrisation[state["form"]]
@@ -36,10 +36,12 @@ class UsesKernel(Stored):
 
 
 class _Prepare(GraphRewriter):
+    """Imports a backend's module and calls its ``prepare``, if a graph has any of our Ops."""
+
     def __init__(self, module: str) -> None:
         self.module = module
 
-    def apply(self, fgraph: Any) -> None:
+    def apply(self, fgraph: FunctionGraph) -> None:
         if any(isinstance(node.op, UsesKernel) for node in fgraph.apply_nodes):
             importlib.import_module(self.module).prepare(fgraph)
 

@@ -1,61 +1,77 @@
-"""The Ops on the JAX backend, as callbacks into the kernel on the host."""
+"""The Ops on the JAX backend, as callbacks into the kernel on the host.
 
-from collections.abc import Callable
+JAX cannot differentiate a callback, so each is given a rule for its directional derivative (a JVP),
+which reads the derivatives that the kernel returns.
+"""
+
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import DTypeLike
 from pytensor.graph import Constant, clone_replace, graph_replace, rewrite_graph
+from pytensor.graph.basic import Apply
+from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.traversal import ancestors
 from pytensor.link.jax.dispatch import jax_funcify
+from pytensor.tensor import TensorVariable
 from pytensor.tensor.blockwise import Blockwise
 from scipy.special import gammaln
 
 from pymc_cmp._private.pytensor import PYTENSOR
 from pymc_cmp.kernel import arrays
 from pymc_cmp.ops.checks import DirectCheck
+from pymc_cmp.ops.graphs import op_of
 from pymc_cmp.ops.random import CountRV
 from pymc_cmp.ops.rows import JetOp, LogFactorial, LogPmf, RowOp
 from pymc_cmp.ops.taped import Forward, Reverse
 
 
-def prepare(fgraph: Any) -> None:
+def prepare(fgraph: FunctionGraph) -> None:
     """Unroll each tape, which JAX traces far faster than it could call it."""
     for node in fgraph.toposort():
         if isinstance(node.op, Forward | Reverse):
-            pairs = zip(node.outputs, _with_constant_shapes(node), strict=True)
-            fgraph.replace_all(
-                [(x, x.type.filter_variable(y)) for x, y in pairs], reason="pymc_cmp"
-            )
+            replacements = [
+                (old, old.type.filter_variable(new))
+                for old, new in zip(node.outputs, _unrolled_for_jax(node), strict=True)
+            ]
+            fgraph.replace_all(replacements, reason="pymc_cmp")
 
 
-def _with_constant_shapes(node: Any) -> list[Any]:
-    """Unroll one. The gradient of a factor or a solve reads shapes, which JAX must know."""
+def _unrolled_for_jax(node: Apply) -> list[TensorVariable]:
+    """Return the outputs of a tape's node in PyTensor's own Ops, with constants for shapes.
+
+    The gradient of a factor or of a solve reads shapes, which JAX must know as it traces.
+    """
     outputs = node.op.unrolled(*node.inputs)
-    if not any(
-        isinstance(x.owner and x.owner.op, Blockwise) for x in ancestors(outputs, node.inputs)
-    ):
+    unrolled = ancestors(outputs, node.inputs)
+    if not any(isinstance(op_of(variable), Blockwise) for variable in unrolled):
         return outputs
-    blanks = {x: x.type() for x in node.inputs if not isinstance(x, Constant)}
-    apart = rewrite_graph(clone_replace(outputs, blanks), include=["ShapeOpt", "canonicalize"])
-    return graph_replace(apart, {blank: x for x, blank in blanks.items()}, strict=False)
+    # Placeholders stand in for the node's inputs, so that the rest of the graph is not rewritten.
+    placeholders = {x: x.type() for x in node.inputs if not isinstance(x, Constant)}
+    outputs = clone_replace(outputs, placeholders)
+    outputs = rewrite_graph(outputs, include=["ShapeOpt", "canonicalize"])
+    originals = {placeholder: x for x, placeholder in placeholders.items()}
+    return graph_replace(outputs, originals, strict=False)
 
 
-def _callback(op: RowOp) -> Callable:
+def _callback(op: RowOp) -> Callable[..., jax.Array]:
     """Return a JAX function that stacks the Op's outputs along a first axis."""
 
-    def call(*inputs: Any) -> Any:
+    def call(*inputs: jax.Array) -> jax.Array:
         shape = jnp.broadcast_shapes(*map(jnp.shape, inputs))
         result = jax.ShapeDtypeStruct((op.n_outputs, *shape), jnp.result_type(float))
 
-        def on_host(*values: Any) -> np.ndarray:
+        def on_host(*values: np.ndarray) -> np.ndarray:
             if isinstance(op, LogPmf) and result.dtype != np.float64:
                 # In float32 the graph's log y! is too coarse for the terms that it cancels.
-                values = values[0], gammaln(np.add(values[0], 1, dtype=float)), *values[2:]
+                y, _log_factorial, eta, phi = values
+                values = (y, gammaln(np.add(y, 1, dtype=float)), eta, phi)
             out = arrays.call(arrays.entry_name(op.entry, op.form), (op.form, op.order), *values)
-            # Under vmap, the batch axes come first.
-            return np.moveaxis(out, 0, out.ndim - result.ndim).astype(result.dtype, copy=False)
+            n_batch_axes = out.ndim - result.ndim  # Under vmap, these come first.
+            return np.moveaxis(out, 0, n_batch_axes).astype(result.dtype, copy=False)
 
         return jax.pure_callback(on_host, result, *inputs, vmap_method="expand_dims")
 
@@ -63,63 +79,97 @@ def _callback(op: RowOp) -> Callable:
 
 
 @jax_funcify.register(RowOp)
-def _step_function(op: RowOp, **kwargs: Any) -> Callable:
+def _step_function(op: RowOp, **kwargs: Any) -> Callable[..., jax.Array]:
     return lambda *inputs: _callback(op)(*jax.lax.stop_gradient(inputs))[0]
 
 
 @jax_funcify.register(LogFactorial)
-def _log_factorial(op: LogFactorial, **kwargs: Any) -> Callable:
+def _log_factorial(op: LogFactorial, **kwargs: Any) -> Callable[..., jax.Array]:
     return lambda y: jax.lax.lgamma(jnp.maximum(y, 0) + 1.0)
 
 
+def _directional_derivative(jet: jax.Array, k: int, tangents: Sequence[jax.Array]) -> jax.Array:
+    """Return the change in a jet's output k, given tangents that end with eta's and phi's."""
+    by_eta, by_phi = JetOp.DERIVATIVES[k]
+    *_, eta_tangent, phi_tangent = tangents
+    return jet[by_eta] * eta_tangent + jet[by_phi] * phi_tangent
+
+
 @jax_funcify.register(JetOp)
-def _jet(op: JetOp, **kwargs: Any) -> Callable:
-    first, second = (_callback(type(op)(op.form, order)) for order in (1, 2))
+def _jet(op: JetOp, **kwargs: Any) -> Callable[..., tuple[jax.Array, ...]]:
+    """Return the Op as a function that JAX can differentiate twice.
+
+    It has three layers, and the derivative of each is read from the next: the value, the jet of
+    order 1, and the jet of order 2. So a gradient does not pay for second derivatives.
+    """
+    call_order_1 = _callback(type(op)(op.form, order=1))
+    call_order_2 = _callback(type(op)(op.form, order=2))
     if op.order == 2:
-        return lambda *inputs: tuple(second(*inputs))
-    # A Hessian traces third derivatives without using them, so they are NaN and not an error.
-    curvatures = jax.custom_jvp(lambda *inputs: second(*inputs))
-    curvatures.defjvp(lambda x, t: (curvatures(*x), curvatures(*x) * jnp.nan * (t[-2] + t[-1])))
+        return lambda *inputs: tuple(call_order_2(*inputs))
 
-    def tangent(jet: Any, k: int, tangents: Any) -> Any:
-        by_eta, by_phi = op.DERIVATIVES[k]
-        return jet[by_eta] * tangents[-2] + jet[by_phi] * tangents[-1]
+    @jax.custom_jvp
+    def second_order(*inputs: jax.Array) -> jax.Array:
+        return call_order_2(*inputs)
 
-    def slopes_jvp(inputs: Any, tangents: Any) -> Any:
-        jet = curvatures(*inputs)
-        return jet[:3], jnp.stack([tangent(jet, k, tangents) for k in range(3)])
+    @second_order.defjvp
+    def second_order_jvp(
+        inputs: Sequence[jax.Array], tangents: Sequence[jax.Array]
+    ) -> tuple[jax.Array, jax.Array]:
+        # A Hessian traces third derivatives without using them, so they are NaN and not an error.
+        *_, eta_tangent, phi_tangent = tangents
+        jet = second_order(*inputs)
+        return jet, jet * jnp.nan * (eta_tangent + phi_tangent)
 
-    def value_jvp(inputs: Any, tangents: Any) -> Any:
-        jet = slopes(*inputs[1:])
-        return jet[0], tangent(jet, 0, tangents)
+    @jax.custom_jvp
+    def first_order(*inputs: jax.Array) -> jax.Array:
+        return call_order_1(*inputs)
 
-    slopes = jax.custom_jvp(lambda *inputs: first(*inputs))
-    slopes.defjvp(slopes_jvp)
-    # The value has a rule of its own, so that a gradient does not pay for second derivatives.
-    value = jax.custom_jvp(lambda known, *inputs: known)
-    value.defjvp(value_jvp)
+    @first_order.defjvp
+    def first_order_jvp(
+        inputs: Sequence[jax.Array], tangents: Sequence[jax.Array]
+    ) -> tuple[jax.Array, jax.Array]:
+        jet = second_order(*inputs)
+        return jet[:3], jnp.stack([_directional_derivative(jet, k, tangents) for k in range(3)])
 
-    def outputs(*inputs: Any) -> tuple:
-        jet = slopes(*inputs)
+    @jax.custom_jvp
+    def value(known_value: jax.Array, *inputs: jax.Array) -> jax.Array:
+        return known_value
+
+    @value.defjvp
+    def value_jvp(
+        arguments: Sequence[jax.Array], tangents: Sequence[jax.Array]
+    ) -> tuple[jax.Array, jax.Array]:
+        _known_value, *inputs = arguments
+        jet = first_order(*inputs)
+        return jet[0], _directional_derivative(jet, 0, tangents)
+
+    def outputs(*inputs: jax.Array) -> tuple[jax.Array, ...]:
+        jet = first_order(*inputs)
         return value(jet[0], *inputs), jet[1], jet[2]
 
     return outputs
 
 
 @jax_funcify.register(DirectCheck)
-def _no_check(op: DirectCheck, **kwargs: Any) -> Callable:
-    return lambda value, *conditions: value  # JAX cannot raise; the barrier remains
+def _no_check(op: DirectCheck, **kwargs: Any) -> Callable[..., jax.Array]:
+    """Drop the check, as JAX cannot raise. The kernel's -inf, or its barrier, remains."""
+    return lambda value, *conditions: value
 
 
-def _sample(op: CountRV, node: Any) -> Callable:
-    def sample(key: Any, size: Any, dtype: Any, *parameters: Any) -> Any:
+def _sample(op: CountRV, node: Apply) -> Callable[..., jax.Array]:
+    """Return a function that draws on the host, from a generator seeded by JAX's key."""
+
+    def sample(
+        key: jax.Array, size: Sequence[int] | None, dtype: DTypeLike, *parameters: jax.Array
+    ) -> jax.Array:
         shape = jnp.broadcast_shapes(*map(jnp.shape, parameters)) if size is None else tuple(size)
         result = jax.ShapeDtypeStruct(shape, jax.dtypes.canonicalize_dtype(dtype))
 
-        def on_host(seed: Any, *values: Any) -> np.ndarray:
+        def on_host(seed: jax.Array, *values: jax.Array) -> np.ndarray:
             rng = np.random.default_rng(np.asarray(seed))
             counts = op.rng_fn(rng, *map(np.asarray, values), shape, warn=False)
-            if (largest := counts.max(initial=0)) > np.iinfo(result.dtype).max:
+            largest = counts.max(initial=0)
+            if largest > np.iinfo(result.dtype).max:
                 raise OverflowError(
                     f"A COM-Poisson draw of {largest} does not fit JAX's {result.dtype}. "
                     "Use floatX=float64, or draw with the default backend."
@@ -132,8 +182,13 @@ def _sample(op: CountRV, node: Any) -> Callable:
     return sample
 
 
-_FEATURE = "Drawing a COM-Poisson variable on the JAX backend"
-if _sample_fn := PYTENSOR.find("pytensor.link.jax.dispatch.random", "jax_sample_fn", _FEATURE):
-    _sample_fn.register(CountRV, _sample)
+_jax_sample_fn = PYTENSOR.find(
+    "pytensor.link.jax.dispatch.random",
+    "jax_sample_fn",
+    "Drawing a COM-Poisson variable on the JAX backend",
+)
+if _jax_sample_fn:
+    _jax_sample_fn.register(CountRV, _sample)
 else:
-    jax_funcify.register(CountRV, _sample_fn)  # which raises
+    # The stand-in for the lost name raises when a graph with such a variable is compiled.
+    jax_funcify.register(CountRV, _jax_sample_fn)

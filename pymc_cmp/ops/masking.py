@@ -21,42 +21,56 @@ from pytensor.tensor.shape import Shape, Shape_i
 from pymc_cmp.ops.rows import LogMass, LogMassWithin, is_single
 
 # In PyTensor 3, logaddexp is an Op of its own.
-_ROW_BY_ROW = Elemwise, type(pt.logaddexp(pt.scalar(), pt.scalar()).owner.op)
+_LOG_ADD_EXP = type(pt.logaddexp(pt.scalar(), pt.scalar()).owner.op)
 
 
-def _conditions(fgraph: FunctionGraph, value: Variable) -> list[Variable]:
-    """Return conditions of which one holds wherever a value is used; none, if there are no such."""
-    conditions, carriers = [], [value]
-    for carrier in carriers:  # grows, with whatever is computed from the value row by row
-        for client, position in fgraph.clients[carrier]:
-            op = client.op
-            if isinstance(op, Shape | Shape_i):
+def _keeps_rows_apart(client: Apply, position: int, value: Variable) -> bool:
+    """Tell whether each row of a node's outputs reads only that row of the input at a position."""
+    is_elementwise = isinstance(client.op, Elemwise | _LOG_ADD_EXP)
+    passes_input_on = isinstance(client.op, CheckAndRaise | Alloc) and position == 0
+    if not (is_elementwise or passes_input_on):
+        return False
+    return all(output.type.broadcastable == value.type.broadcastable for output in client.outputs)
+
+
+def _conditions_of_use(fgraph: FunctionGraph, value: Variable) -> list[Variable]:
+    """Return conditions such that a row of a value is used only where one of them holds.
+
+    They are those of the switches that choose the value, or something computed from it row by row.
+    If the value reaches the graph's outputs by any other way, the list is empty.
+    """
+    conditions = []
+    derived = [value]
+    for variable in derived:  # The list grows as the loop goes.
+        for client, position in fgraph.clients[variable]:
+            if isinstance(client.op, Shape | Shape_i):
                 continue
-            passes_on = isinstance(op, CheckAndRaise | Alloc) and position == 0
-            if not (passes_on or isinstance(op, _ROW_BY_ROW)) or any(
-                x.type.broadcastable != value.type.broadcastable for x in client.outputs
-            ):
+            if not _keeps_rows_apart(client, position, value):
                 return []
-            is_chosen = isinstance(getattr(op, "scalar_op", None), Switch) and position == 1
-            if is_chosen and value not in ancestors(client.inputs[:1]):
+            is_switch = isinstance(getattr(client.op, "scalar_op", None), Switch)
+            if is_switch and position == 1 and value not in ancestors(client.inputs[:1]):
                 conditions.append(client.inputs[0])
             else:
-                carriers += [x for x in client.outputs if x not in carriers]
+                derived += [output for output in client.outputs if output not in derived]
     return conditions
 
 
-@register_canonicalize  # which PyMC also runs before it takes a gradient
+@register_canonicalize  # PyMC also runs this stage before it takes a gradient.
 @node_rewriter([LogMass, LogMassWithin])
 def pymc_cmp_mask_tails(fgraph: FunctionGraph, node: Apply) -> list[Variable] | None:
     """Widen the range of each unused row to all counts, for which the kernel sums nothing."""
-    (lower, upper, *parameters), (value, *derivatives) = node.inputs, node.outputs
+    lower, upper, *other_inputs = node.inputs
+    value, *derivatives = node.outputs
     if hasattr(node.tag, "is_masked") or (is_single(lower) and is_single(upper)):
         return None
-    if any(map(fgraph.clients.get, derivatives)) or not (conditions := _conditions(fgraph, value)):
+    if any(fgraph.clients.get(derivative) for derivative in derivatives):
         return None
-    used = reduce(pt.or_, [pt.neq(condition, 0) for condition in conditions])
+    conditions = _conditions_of_use(fgraph, value)
+    if not conditions:
+        return None
+    is_used = reduce(pt.or_, [pt.neq(condition, 0) for condition in conditions])
     masked = node.op.make_node(
-        pt.switch(used, lower, 0), pt.switch(used, upper, np.inf), *parameters
+        pt.switch(is_used, lower, 0), pt.switch(is_used, upper, np.inf), *other_inputs
     )
     masked.tag.is_masked = True
     return masked.outputs

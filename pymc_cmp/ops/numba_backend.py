@@ -1,12 +1,17 @@
-"""The Ops on the Numba backend: thin generated wrappers that call the compiled kernel."""
+"""The Ops on the Numba backend: thin wrappers that call the compiled kernel.
+
+Numba cannot loop over arguments of different types, so each node's wrapper is written out as
+source code, for its own number of inputs and of dimensions.
+"""
 
 from collections.abc import Callable
 from hashlib import sha256
-from typing import Any
+from typing import Any, NamedTuple
 
 import numba
 import numpy as np
 from pytensor.graph.basic import Apply
+from pytensor.graph.fg import FunctionGraph
 from pytensor.tensor import get_vector_length
 
 from pymc_cmp import _migration
@@ -14,10 +19,10 @@ from pymc_cmp._private.pymc import rv_size_is_none
 from pymc_cmp._private.pytensor import of_numba_backend
 from pymc_cmp.kernel import Parametrisation, arrays
 from pymc_cmp.kernel.cache import SOURCE_HASH
+from pymc_cmp.kernel.constants import HEADER, WORK_LENGTH
 from pymc_cmp.ops.random import ArrayDraw, CountRV
 from pymc_cmp.ops.rows import SHAPE_MISMATCH, RowOp, is_single
-from pymc_cmp.ops.taped import Forward, TapeOp
-from pymc_cmp.ops.tracing import HEADER
+from pymc_cmp.ops.taped import Forward, Reverse
 
 _migration.restore_paths("ops")
 
@@ -26,106 +31,153 @@ _register = of_numba_backend("basic", "register_funcify_and_cache_key")
 _deepcopy = of_numba_backend("compile_ops", "numba_deepcopy")
 
 
+class _Wrapper(NamedTuple):
+    """What PyTensor asks for a node: a Numba function, and the key under which to cache it."""
+
+    function: Callable
+    cache_key: str
+
+
+def prepare(fgraph: FunctionGraph) -> None:
+    """Make a graph ready for the Numba linker, by putting an `ArrayDraw` for each `CountRV`."""
+    for node in fgraph.toposort():
+        if isinstance(node.op, CountRV):
+            outputs = [output.type() for output in node.outputs]
+            array_draw = Apply(ArrayDraw(node.op), node.inputs, outputs)
+            replacements = zip(node.outputs, array_draw.outputs, strict=True)
+            fgraph.replace_all(replacements, reason="pymc_cmp")
+
+
 @numba.njit
-def _report(form: int, problem: int, row: int, columns: Any) -> None:
+def _report(form: int, problem: int, row: int, columns: tuple[np.ndarray, ...]) -> None:
+    """Go back to Python, to warn of or raise a problem with some draws."""
     with numba.objmode():
         arrays.report(form, problem, row, columns)
 
 
-def _compile(entry: str, arguments: list[str], body: list[str]) -> tuple[Callable, str]:
-    """Return a function with this body, and a cache key that covers it and the kernel."""
+def _compile(entry_name: str, arguments: list[str], body: list[str]) -> _Wrapper:
+    """Return a function with these arguments and lines, in which ``kernel`` is the named entry."""
     source = "\n    ".join([f"def com_poisson({', '.join(arguments)}):", *body])
-    kernel = arrays.find_entry(entry)
-    _ = kernel.compiled  # A cached graph calls its symbol without compiling anything.
-    names: dict[str, Any] = {
+    entry = arrays.find_entry(entry_name)
+    _ = entry.compiled  # Load it now: a cached graph calls its symbol without compiling anything.
+    namespace: dict[str, Any] = {
         "__name__": __name__,
         "deepcopy": _deepcopy,
         "np": np,
         "inf": np.inf,
         "report": _report,
-        "kernel": kernel.linked,
+        "kernel": entry.linked,
     }
-    key = sha256(f"{SOURCE_HASH} {entry} {source}".encode()).hexdigest()
-    exec(source, names)
-    return _njit(names["com_poisson"], fastmath=False), key
+    exec(source, namespace)
+    cache_key = sha256(f"{SOURCE_HASH} {entry_name} {source}".encode()).hexdigest()
+    return _Wrapper(_njit(namespace["com_poisson"], fastmath=False), cache_key)
 
 
-def _rows(op: RowOp, node: Apply, **kwargs: Any) -> tuple[Callable, str]:
+def _wrap_rows(op: RowOp, node: Apply, **kwargs: Any) -> _Wrapper:
+    """Write a function that checks the shapes, flattens the inputs, and shapes the outputs."""
     names = [f"x{i}" for i in range(len(node.inputs))]
-    many = [name for name, x in zip(names, node.inputs, strict=True) if not is_single(x)]
-    flat = node.outputs[0].ndim == 1
-    columns = [f"np.ascontiguousarray({name}){'' if flat else '.reshape(-1)'}" for name in names]
-    outputs = [f"out[{k}]{'' if flat else '.reshape(shape)'}" for k in range(op.n_outputs)]
+    names_by_row = [name for name, x in zip(names, node.inputs, strict=True) if not is_single(x)]
+    first, *others = names_by_row or names[:1]
+    columns = [f"np.ascontiguousarray({name})" for name in names]
+    outputs = [f"out[{k}]" for k in range(op.n_outputs)]
+    if node.outputs[0].ndim != 1:
+        columns = [f"{column}.reshape(-1)" for column in columns]
+        outputs = [f"{output}.reshape(shape)" for output in outputs]
     body = [
-        f"shape = {(many or names)[0]}.shape",
-        *(f"if {name}.shape != shape: raise ValueError({SHAPE_MISMATCH!r})" for name in many[1:]),
+        f"shape = {first}.shape",
+        *(f"if {name}.shape != shape: raise ValueError({SHAPE_MISMATCH!r})" for name in others),
         f"out = kernel({op.form}, {op.order}, {', '.join(columns)})",
         f"return {', '.join(outputs)}",
     ]
     return _compile(arrays.entry_name(op.entry, op.form), names, body)
 
 
-def _into(target: str, place: int, name: str) -> list[str]:
-    """Write the lines that add a vector to one of the ranges in a tape's header."""
+def _range_of(array: str, k: int) -> str:
+    """Write the slice of an array, laid out as a tape's work, that is the tape's range k."""
+    return f"{array}[code[{HEADER + 2 * k}] : code[{HEADER + 2 * k + 1}]]"
+
+
+def _add_into_range(array: str, k: int, vector: str) -> list[str]:
+    """Write the lines that add a vector to such a slice."""
     return [
-        f"part = {target}[{_range(place)}]",
-        f"for i in range(len(part)): part[i] += {name}[i]",  # Slices take far longer to compile.
+        f"part = {_range_of(array, k)}",
+        # Adding to the slice as a whole would take far longer to compile.
+        f"for i in range(len(part)): part[i] += {vector}[i]",
     ]
 
 
-def _range(place: int) -> str:
-    return f"code[{HEADER + 2 * place}] : code[{HEADER + 2 * place + 1}]"
+def _wrap_forward(op: Forward, node: Apply, **kwargs: Any) -> _Wrapper:
+    """Write a function that does as `Forward.perform` does."""
+    _code, _data, *vectors = node.inputs
+    names = [f"x{i}" for i in range(len(vectors))]
+    body = [f"work = np.zeros(code[{WORK_LENGTH}])"]
+    for k, name in enumerate(names):
+        body += _add_into_range("work", k, name)
+    body.append("kernel(code, data, work)")
+    results = [f"{_range_of('work', k)}.copy()" for k in op.output_ranges(node)]
+    body.append(f"return {', '.join([*results, 'work'])}")
+    return _compile("run_tape", ["code", "data", *names], body)
 
 
-def _tape(op: TapeOp, node: Apply, **kwargs: Any) -> tuple[Callable, str]:
-    names, is_forward = [f"x{i}" for i in range(len(node.inputs) - 2)], isinstance(op, Forward)
-    places = range(len(names)) if is_forward else [len(node.outputs) + j for j in op.used]
-    body = ["work = np.zeros(code[2])"]
-    for place, name in zip(places, names[not is_forward :], strict=True):
-        body += _into("work", place, name)
-    body.append(f"kernel(code, data, {'work' if is_forward else 'x0, work'})")
-    outputs = [f"work[{_range(k)}].copy()" for k in op.places(node)] + ["work"] * is_forward
-    body.append(f"return {', '.join(outputs)}")
-    return _compile("run_tape" if is_forward else "reverse_tape", ["code", "data", *names], body)
+def _wrap_reverse(op: Reverse, node: Apply, **kwargs: Any) -> _Wrapper:
+    """Write a function that does as `Reverse.perform` does."""
+    n_inputs = len(node.outputs)
+    names = [f"cotangent{j}" for j in op.used]
+    body = [f"adjoint = np.zeros(code[{WORK_LENGTH}])"]
+    for j, name in zip(op.used, names, strict=True):
+        body += _add_into_range("adjoint", n_inputs + j, name)
+    body.append("kernel(code, data, work, adjoint)")
+    gradients = [f"{_range_of('adjoint', k)}.copy()" for k in op.output_ranges(node)]
+    body.append(f"return {', '.join(gradients)}")
+    return _compile("reverse_tape", ["code", "data", "work", *names], body)
 
 
-def prepare(fgraph: Any) -> None:
-    """Make a graph ready for the Numba linker."""
-    for node in fgraph.toposort():
-        if isinstance(node.op, CountRV):
-            twin = Apply(ArrayDraw(node.op), node.inputs, [x.type() for x in node.outputs])
-            fgraph.replace_all(zip(node.outputs, twin.outputs, strict=True), reason="pymc_cmp")
+def _shape_of_draws(variable: CountRV, node: Apply) -> str:
+    """Write the shape of the draws: the size if one is given, or else that of the parameters."""
+    size = node.inputs[1]
+    if not rv_size_is_none(size):
+        lengths = "".join(f"size[{axis}], " for axis in range(get_vector_length(size)))
+        return f"({lengths})"
+    if node.outputs[1].ndim == 0:
+        return "()"
+    shapes = ", ".join(f"{name}.shape" for name in variable.parameters)
+    return f"np.broadcast_shapes({shapes})"
 
 
-def _draw(op: ArrayDraw, node: Apply, **kwargs: Any) -> tuple[Callable, str]:
-    variable, (_, size, *parameters) = op.variable, node.inputs
-    names = list(variable.parameters)
-    if rv_size_is_none(size):
-        shapes = ", ".join(f"{name}.shape" for name in names)
-        shape = f"np.broadcast_shapes({shapes})" if node.outputs[1].ndim else "()"
-    else:
-        shape = f"({''.join(f'size[{i}], ' for i in range(get_vector_length(size)))})"
-    body = [f"shape = {shape}", "n = 1", *(f"n *= shape[{i}]" for i in range(node.outputs[1].ndim))]
+def _columns_of_draws(variable: CountRV, node: Apply) -> list[str]:
+    """Write the kernel's flat eta, phi, lower, upper and psi."""
+    _rng, _size, *parameters = node.inputs
     columns = {name: f"np.full(1, {value})" for name, value in variable.fixed.items()}
-    for name, x in zip(names, parameters, strict=True):
+    for name, parameter in zip(variable.parameters, parameters, strict=True):
         column = f"np.asarray({name}, dtype=np.float64)"
-        if not is_single(x):
+        if not is_single(parameter):
             column = f"np.broadcast_to({column}, shape)"
         columns[name] = f"np.ascontiguousarray({column}).reshape(-1)"
-    if variable.form != Parametrisation.CMP:
-        columns["loc"] = f"np.log({columns['loc']})"
-    body += [
-        "rng_ = " + ("rng" if variable.inplace else "deepcopy(rng)"),
-        f"columns = {', '.join(columns[name] for name in ('loc', 'phi', 'lower', 'upper', 'psi'))}",
-        f"out, problem, row = kernel(rng_, {variable.form}, n, *columns)",
+    eta = columns["loc"] if variable.form == Parametrisation.CMP else f"np.log({columns['loc']})"
+    return [eta, columns["phi"], columns["lower"], columns["upper"], columns["psi"]]
+
+
+def _wrap_draw(op: ArrayDraw, node: Apply, **kwargs: Any) -> _Wrapper:
+    """Write a function that does as `CountRV.rng_fn` does, and returns the generator too."""
+    variable = op.variable
+    _next_rng, draws = node.outputs
+    body = [
+        f"shape = {_shape_of_draws(variable, node)}",
+        "n = 1",
+        *(f"n *= shape[{axis}]" for axis in range(draws.ndim)),
+        "next_rng = rng" if variable.inplace else "next_rng = deepcopy(rng)",
+        f"columns = {', '.join(_columns_of_draws(variable, node))}",
+        f"out, problem, row = kernel(next_rng, {variable.form}, n, *columns)",
         f"if problem: report({variable.form}, problem, row, columns)",
-        f"return rng_, np.asarray(out, dtype=np.{variable.dtype}).reshape(shape)",
+        f"return next_rng, np.asarray(out, dtype=np.{variable.dtype}).reshape(shape)",
     ]
-    return _compile(arrays.entry_name("draw", variable.form), ["rng", "size", *names], body)
+    arguments = ["rng", "size", *variable.parameters]
+    return _compile(arrays.entry_name("draw", variable.form), arguments, body)
 
 
 if _njit and _register:  # Otherwise PyTensor calls `perform`, in object mode.
-    _register(RowOp)(_rows)
-    _register(TapeOp)(_tape)
+    _register(RowOp)(_wrap_rows)
+    _register(Forward)(_wrap_forward)
+    _register(Reverse)(_wrap_reverse)
     if _deepcopy:
-        _register(ArrayDraw)(_draw)
+        _register(ArrayDraw)(_wrap_draw)

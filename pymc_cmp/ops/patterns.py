@@ -1,55 +1,90 @@
-"""Sparse lower triangles on a tape."""
+"""Sparse lower triangles on a tape: where their entries are, their factors and their solves.
 
-from typing import Any, NamedTuple, Self
+A triangle is stored by columns (compressed sparse column), with each diagonal entry first. The
+Cholesky factor of a sparse matrix has more entries than the matrix, its *fill*. Column j of the
+factor has the rows of the matrix's column j, and those of each earlier column whose first entry
+below the diagonal is in row j: its children in the elimination tree (Liu 1990).
+"""
+
+from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from pymc_cmp.kernel.constants import Operation
+from pymc_cmp.ops.tracing import Traced
+
+_Vector = TypeVar("_Vector", np.ndarray, Traced)
 
 
-def add_up(values: Any, places: np.ndarray, size: int) -> Any:
-    """Return the total of the values at each place."""
-    cells = np.ones(len(places)), (places, np.arange(len(places)))
-    return sparse.csr_array(cells, (size, len(places))) @ values
+def add_up(values: _Vector, places: np.ndarray, size: int) -> _Vector:
+    """Return a vector of this size, whose element k is the sum of the values whose place is k."""
+    n_values = len(places)
+    adder = sparse.csr_array((np.ones(n_values), (places, np.arange(n_values))), (size, n_values))
+    return adder @ values
 
 
 def minimum_degree(size: int, links: np.ndarray) -> np.ndarray:
-    """Return an order of elimination that makes little fill."""
-    if not links.size or 4 * links.size > size**2 or (np.ptp(links, axis=0) == 1).all():
+    """Return an order in which to eliminate a graph's nodes, so that there is little fill.
+
+    ``links`` has the shape (2, n), with the two nodes of a link in each column.
+    """
+    is_nearly_dense = 4 * links.size > size**2
+    if not links.size or is_nearly_dense:
         return np.arange(size)
-    matrix = sparse.csc_array((np.ones(links.shape[1]), tuple(links)), (size, size))
-    matrix = sparse.csc_matrix(matrix + matrix.T + size * sparse.eye_array(size))
-    return np.argsort(splu(matrix, "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True}).perm_c)
+    is_chain = (np.ptp(links, axis=0) == 1).all()
+    if is_chain:  # Its own order has no fill.
+        return np.arange(size)
+    # SciPy gives SuperLU's ordering only with a factor, so make a matrix that is sure to have one.
+    adjacency = sparse.csc_array((np.ones(links.shape[1]), tuple(links)), (size, size))
+    matrix = sparse.csc_matrix(adjacency + adjacency.T + size * sparse.eye_array(size))
+    factor = splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+    return np.argsort(factor.perm_c)
 
 
 class Pattern(NamedTuple):
-    """Where a triangle's values are, column by column. Its arithmetic is on traced arrays."""
+    """Where the entries of a sparse lower triangle are. Its values are a separate, traced vector.
+
+    Attributes
+    ----------
+    starts : ndarray of shape (size + 1,)
+        Where each column's entries start among the values, and last, where they all end.
+    rows : ndarray of shape (entries,)
+        The row of each entry.
+    """
 
     starts: np.ndarray
     rows: np.ndarray
 
     @classmethod
-    def of(cls, size: int, one: np.ndarray, other: np.ndarray, fill: bool = True) -> Self:
-        """Hold the diagonal, some pairs and, with ``fill``, all else that a factor has."""
-        ends = (
-            np.r_[np.arange(size), np.maximum(one, other)],
-            np.r_[np.arange(size), np.minimum(one, other)],
-        )
-        lower = sparse.csc_array((np.ones(len(ends[0])), ends), (size, size))
+    def of(cls, size: int, i: np.ndarray, j: np.ndarray, fill: bool = True) -> Self:
+        """Return the pattern of a symmetric matrix with entries on its diagonal and at (i, j).
+
+        With ``fill``, it also has every other entry of the matrix's Cholesky factor.
+        """
+        diagonal = np.arange(size)
+        rows = np.concatenate([diagonal, np.maximum(i, j)])
+        columns = np.concatenate([diagonal, np.minimum(i, j)])
+        lower = sparse.csc_array((np.ones(len(rows)), (rows, columns)), (size, size))
         lower.sort_indices()
-        columns = np.split(lower.indices.astype(np.intp), lower.indptr[1:-1])
-        for own in columns if fill else ():
-            if len(own) > 2:  # The rest of a column passes to its parent in the elimination tree.
-                columns[own[1]] = np.union1d(columns[own[1]], own[1:])
-        return cls(np.cumsum([0, *map(len, columns)]), np.concatenate(columns))
+        rows_by_column = np.split(lower.indices.astype(np.intp), lower.indptr[1:-1])
+        if fill:
+            for column_rows in rows_by_column:
+                below_diagonal = column_rows[1:]
+                if len(below_diagonal) > 1:
+                    parent = below_diagonal[0]
+                    rows_by_column[parent] = np.union1d(rows_by_column[parent], below_diagonal)
+        starts = np.cumsum([0, *map(len, rows_by_column)])
+        return cls(starts, np.concatenate(rows_by_column))
 
     @classmethod
     def unpacked(cls, code: np.ndarray) -> Self:
-        """Read one from a tape."""
-        starts = code[1 : code[0] + 2]
-        return cls(starts, code[code[0] + 2 :][: starts[-1]])
+        """Read the pattern with which some of a tape's code begins: its size, starts and rows."""
+        size = code[0]
+        starts = code[1 : size + 2]
+        rows = code[size + 2 :][: starts[-1]]
+        return cls(starts, rows)
 
     @property
     def size(self) -> int:
@@ -58,24 +93,22 @@ class Pattern(NamedTuple):
 
     @property
     def columns(self) -> np.ndarray:
-        """That of each value."""
+        """The column of each entry."""
         return np.arange(self.size).repeat(np.diff(self.starts))
 
-    def places(self, one: np.ndarray, other: np.ndarray) -> np.ndarray:
-        """Return those of some pairs among the values."""
-        wanted = np.minimum(one, other).astype(np.intp) * self.size + np.maximum(one, other)
+    def places(self, i: np.ndarray, j: np.ndarray) -> np.ndarray:
+        """Return where the entries (i, j) of a symmetric matrix are among the triangle's values."""
+        wanted = np.minimum(i, j).astype(np.intp) * self.size + np.maximum(i, j)
         return np.searchsorted(self.columns * self.size + self.rows, wanted)
 
-    def _record(self, operation: Operation, *operands: Any) -> Any:
-        code = np.r_[self.size, self.starts, self.rows]
-        return operands[-1].tape.on_triangle(operation, code, *operands)
+    def cholesky(self, values: Traced) -> Any:
+        """Return the values of a symmetric matrix's factor, given those of its lower triangle."""
+        return values.tape.on_triangle(Operation.CHOLESKY, self._packed(), values)
 
-    def cholesky(self, values: Any) -> Any:
-        """Return the factor of a symmetric matrix."""
-        return self._record(Operation.CHOLESKY, values)
+    def solve(self, values: Traced | np.ndarray, x: Traced, transposed: bool = False) -> Traced:
+        """Multiply the vector ``x`` by the inverse of the triangle, or of its transpose."""
+        operation = Operation.SOLVE_TRANSPOSED if transposed else Operation.SOLVE
+        return x.tape.on_triangle(operation, self._packed(), values, x)
 
-    def solve(self, values: Any, x: Any, transposed: bool = False) -> Any:
-        """Multiply a vector by the inverse of the triangle, or of its transpose."""
-        return self._record(
-            Operation.SOLVE_TRANSPOSED if transposed else Operation.SOLVE, values, x
-        )
+    def _packed(self) -> np.ndarray:
+        return np.r_[self.size, self.starts, self.rows]

@@ -1,10 +1,10 @@
 """The random variable behind every distribution in the package."""
 
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeVar
 
 import numpy as np
-from pytensor.graph.basic import Apply
+from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.op import Op
 from pytensor.tensor.random.op import RandomVariable
 
@@ -12,13 +12,24 @@ from pymc_cmp import kernel
 from pymc_cmp._storage import State
 from pymc_cmp.kernel import Parametrisation
 from pymc_cmp.ops.backends import UsesKernel
+from pymc_cmp.ops.graphs import Cell
+
+_Parameter = TypeVar("_Parameter")  # a tensor while a graph is built, and an array when it runs
 
 
 class CountRV(UsesKernel, RandomVariable):
     """With probability psi a COM-Poisson count from [lower, upper], and otherwise 0.
 
-    A subclass says which of these are its inputs. ``loc`` is mu, or log lam for the classical
-    form, whose lam can overflow at ordinary means.
+    ``loc`` is mu, or log lam for the classical form, whose lam can overflow at ordinary means.
+
+    Attributes
+    ----------
+    parameters : tuple of str
+        Which of psi, loc, phi, lower and upper are a subclass's inputs, and in what order.
+    fixed : dict
+        The values of those that are not.
+    prefix : str
+        What comes before the parametrisation's name when the variable is printed.
     """
 
     __props__ = (*RandomVariable.__props__, "form")
@@ -38,22 +49,23 @@ class CountRV(UsesKernel, RandomVariable):
         form = Parametrisation(self.form).name
         return {"form": form, "name": self.name, "dtype": self.dtype, "inplace": self.inplace}
 
-    def named(self, inputs: Sequence[Any]) -> dict[str, Any]:
+    def named(self, inputs: Sequence[_Parameter]) -> dict[str, _Parameter | float]:
         """Return loc, phi, lower, upper and psi by name, given this variable's parameters."""
-        return self.fixed | dict(zip(self.parameters, inputs, strict=True))
+        return {**self.fixed, **dict(zip(self.parameters, inputs, strict=True))}
 
     def rng_fn(self, rng: np.random.Generator, *inputs: Any, warn: bool = True) -> np.ndarray:
-        """Draw, given the parameters and then the size."""
-        arguments = self.named(inputs[:-1])
+        """Draw counts. The inputs are the variable's parameters, and then the size."""
+        *parameters, size = inputs
+        arguments = self.named(parameters)
         eta = arguments.pop("loc")
         if self.form != Parametrisation.CMP:
-            with np.errstate(divide="ignore", invalid="ignore"):  # the kernel names the cause
+            with np.errstate(divide="ignore", invalid="ignore"):  # The kernel reports a bad mu.
                 eta = np.log(eta, dtype=np.float64)
-        return kernel.draw(rng, self.form, eta, size=inputs[-1], warn=warn, **arguments)
+        return kernel.draw(rng, self.form, eta, size=size, warn=warn, **arguments)
 
 
 class ArrayDraw(UsesKernel, Op):
-    """A `CountRV` in disguise, for the Numba backend.
+    """An ordinary Op that draws as a `CountRV` does, and replaces it on the Numba backend.
 
     PyTensor would draw a random variable one element at a time, which could neither share work
     between elements nor warn once for all of them.
@@ -63,15 +75,19 @@ class ArrayDraw(UsesKernel, Op):
     _kind = "ops.array_draw"
 
     def __init__(self, variable: CountRV) -> None:
-        self.variable, self.destroy_map = variable, variable.destroy_map
+        self.variable = variable
+        self.destroy_map = variable.destroy_map
 
     def _state(self) -> State:
         return {"variable": self.variable}
 
-    def make_node(self, *inputs: Any) -> Apply:
+    def make_node(self, *inputs: Variable) -> Apply:
         """Take the variable's inputs, and give its outputs."""
-        return Apply(self, inputs, [x.type() for x in self.variable.make_node(*inputs).outputs])
+        outputs = self.variable.make_node(*inputs).outputs
+        return Apply(self, inputs, [output.type() for output in outputs])
 
-    def perform(self, node: Apply, inputs: Any, storage: Any) -> None:
+    def perform(
+        self, node: Apply, inputs: Sequence[np.random.Generator | np.ndarray], storage: list[Cell]
+    ) -> None:
         """Draw as the variable does."""
         self.variable.perform(node, inputs, storage)

@@ -1,14 +1,19 @@
-"""Ops that hand whole arrays to the kernel, so that rows can share work."""
+"""Ops that hand whole arrays to the kernel, so that rows can share work.
+
+Each is an elementwise function whose last inputs are eta and phi. A log-probability comes back with
+its derivatives by those two, so that its gradient is read from the same node and costs no second
+pass. The functions at the end of the module build the nodes, and return the value alone.
+"""
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.gradient import DisconnectedType, grad_not_implemented
-from pytensor.graph.basic import Apply
-from pytensor.tensor import TensorVariable
+from pytensor.gradient import grad_not_implemented
+from pytensor.graph.basic import Apply, Variable
+from pytensor.tensor import TensorLike, TensorVariable
 
 from pymc_cmp._compat import PortableOp
 from pymc_cmp._private.pytensor import vectorize_node
@@ -16,6 +21,7 @@ from pymc_cmp._storage import State
 from pymc_cmp.kernel import Parametrisation
 from pymc_cmp.kernel.arrays import entry_name, find_entry
 from pymc_cmp.ops.backends import UsesKernel
+from pymc_cmp.ops.graphs import Cell, SymbolicShape, is_connected
 
 SHAPE_MISMATCH = (
     "The counts and the COM-Poisson parameters differ in shape. "
@@ -23,9 +29,9 @@ SHAPE_MISMATCH = (
 )
 
 
-def as_float(value: Any) -> TensorVariable:
+def as_float(value: TensorLike) -> TensorVariable:
     """Convert to a float64 tensor, before any arithmetic can happen in a narrower type."""
-    if isinstance(value, float):  # PyTensor would first round it to floatX
+    if isinstance(value, float):  # PyTensor would first round it to floatX.
         value = np.array(value)
     return pt.as_tensor_variable(value).astype("float64")
 
@@ -35,14 +41,48 @@ def is_single(variable: TensorVariable) -> bool:
     return all(variable.type.broadcastable)
 
 
+def _broadcast_unless_single(tensors: list[TensorVariable]) -> list[TensorVariable]:
+    """Give tensors one number of dimensions, at least 1, and one shape unless they are single."""
+    ndim = max(1, *(tensor.ndim for tensor in tensors))
+    tensors = [pt.atleast_Nd(tensor, n=ndim) for tensor in tensors]
+    by_row = {i: tensor for i, tensor in enumerate(tensors) if not is_single(tensor)}
+    if len({tensor.type.broadcastable for tensor in by_row.values()}) > 1:
+        for i, tensor in zip(by_row, pt.broadcast_arrays(*by_row.values()), strict=True):
+            tensors[i] = tensor
+    return tensors
+
+
+def _static_shape(tensors: list[TensorVariable]) -> list[int | None]:
+    """Return what the types say of the shape that some tensors broadcast to; None if unknown."""
+    shapes = [tensor.type.shape for tensor in tensors]
+    result: list[int | None] = []
+    for lengths in zip(*shapes, strict=True):
+        known = set(lengths) - {1, None}
+        if len(known) > 1:
+            raise ValueError(f"{SHAPE_MISMATCH} Got {shapes}.")
+        if known:
+            result.append(known.pop())
+        else:
+            result.append(None if None in lengths else 1)
+    return result
+
+
 class RowOp(UsesKernel, PortableOp):
-    """An elementwise kernel function. Each input has the outputs' shape, or holds one value."""
+    """An elementwise kernel function. Each input has the outputs' shape, or holds one value.
+
+    Parameters
+    ----------
+    form : Parametrisation
+    order : {0, 1, 2}
+        The order of the highest derivatives. There are then 1, 3 or 6 outputs.
+    """
 
     __props__ = ("form", "order")
-    entry: ClassVar[str]
+    entry: ClassVar[str]  # the kernel function's name
 
     def __init__(self, form: int, order: int = 0) -> None:
-        self.form, self.order = int(form), int(order)  # the order of the highest derivatives
+        self.form = int(form)
+        self.order = int(order)
         self.n_outputs = max(3 * self.order, 1)
 
     def __str__(self) -> str:
@@ -51,77 +91,90 @@ class RowOp(UsesKernel, PortableOp):
     def _state(self) -> State:
         return {"form": Parametrisation(self.form).name, "order": self.order}
 
-    def make_node(self, *inputs: Any) -> Apply:
+    def make_node(self, *inputs: TensorLike) -> Apply:
         """Broadcast the inputs that need it, and give all at least one dimension."""
-        tensors = [as_float(value) for value in inputs]
-        ndim = max(1, *(x.ndim for x in tensors))
-        tensors = [pt.atleast_Nd(x, n=ndim) for x in tensors]
-        many = [i for i, x in enumerate(tensors) if not is_single(x)]
-        if len({tensors[i].type.broadcastable for i in many}) > 1:
-            for i, x in zip(many, pt.broadcast_arrays(*(tensors[i] for i in many)), strict=True):
-                tensors[i] = x
-        shape = []
-        for lengths in zip(*(x.type.shape for x in tensors), strict=True):
-            known = set(lengths) - {1, None}
-            if len(known) > 1:
-                raise ValueError(f"{SHAPE_MISMATCH} Got {[x.type.shape for x in tensors]}.")
-            shape.append(known.pop() if known else None if None in lengths else 1)
+        tensors = _broadcast_unless_single([as_float(value) for value in inputs])
+        shape = _static_shape(tensors)
         outputs = [pt.tensor(dtype="float64", shape=shape) for _ in range(self.n_outputs)]
         return Apply(self, tensors, outputs)
 
-    def perform(self, node: Apply, inputs: Sequence[np.ndarray], storage: Any) -> None:
+    def output_shapes(self, node: Apply, shapes: Sequence[SymbolicShape]) -> list[SymbolicShape]:
+        """Give every output the shape of the first input that has every row."""
+        for variable, shape in zip(node.inputs, shapes, strict=True):
+            if not is_single(variable):
+                return [shape] * self.n_outputs
+        return [shapes[0]] * self.n_outputs
+
+    def perform(self, node: Apply, inputs: Sequence[np.ndarray], storage: list[Cell]) -> None:
         """Call the kernel from Python."""
-        self._caller(node, [[x] for x in inputs], storage, [])()
+        input_cells = [[array] for array in inputs]
+        call = self._caller(node, input_cells, storage, computed_flags=[])
+        call()
 
     def make_py_thunk(
         self,
         node: Apply,
-        storage_map: Any,
-        compute_map: Any,
-        no_recycling: Any,
+        storage_map: dict[Variable, Cell],
+        compute_map: dict[Variable, list[bool]] | None,
+        no_recycling: Sequence[Variable],
         debug: bool = False,
-    ) -> Any:
+    ) -> Callable[[], None]:
         """Prepare the C backend's call. On a few rows, `perform` takes longer than the kernel."""
-        cells = [[storage_map[x] for x in side] for side in (node.inputs, node.outputs)]
-        flags = [compute_map[x] for x in node.outputs] if compute_map else []
-        thunk: Any = self._caller(node, cells[0], cells[1], flags)
-        thunk.inputs, thunk.outputs, thunk.perform, thunk.lazy = *cells, self.perform, False
+        input_cells = [storage_map[variable] for variable in node.inputs]
+        output_cells = [storage_map[variable] for variable in node.outputs]
+        flags = [compute_map[variable] for variable in node.outputs] if compute_map else []
+        thunk = self._caller(node, input_cells, output_cells, flags)
+        # PyTensor's virtual machine reads these attributes of a thunk.
+        vars(thunk).update(
+            inputs=input_cells, outputs=output_cells, perform=self.perform, lazy=False
+        )
         return thunk
 
-    def _kernel(self) -> Callable[..., Any]:
-        return partial(
-            find_entry(entry_name(self.entry, self.form)).compiled, self.form, self.order
-        )
+    def _kernel(self) -> Callable[..., np.ndarray]:
+        """Return the compiled function, from flat inputs to the outputs along a first axis."""
+        entry = find_entry(entry_name(self.entry, self.form))
+        return partial(entry.compiled, self.form, self.order)
 
-    def _caller(self, node: Apply, inputs: Any, outputs: Any, flags: Any) -> Callable[[], None]:
-        """Return a function from the cells of the inputs to those of the outputs."""
-        many = [cell for cell, x in zip(inputs, node.inputs, strict=True) if not is_single(x)]
-        first, *others = many or inputs[:1]
-        kernel, numbered = self._kernel(), list(enumerate(outputs))
+    def _caller(
+        self,
+        node: Apply,
+        input_cells: list[Cell],
+        output_cells: list[Cell],
+        computed_flags: list[list[bool]],
+    ) -> Callable[[], None]:
+        """Return a function that reads the inputs' cells, fills the outputs', and sets flags."""
+        cells_by_row = [
+            cell
+            for cell, variable in zip(input_cells, node.inputs, strict=True)
+            if not is_single(variable)
+        ]
+        first_cell, *other_cells = cells_by_row or input_cells[:1]
+        numbered_outputs = list(enumerate(output_cells))
+        kernel = self._kernel()
 
         def call() -> None:
-            shape = first[0].shape
-            for cell in others:
+            shape = first_cell[0].shape
+            for cell in other_cells:
                 if cell[0].shape != shape:
                     raise ValueError(SHAPE_MISMATCH)
-            out = kernel(*[cell[0].ravel() for cell in inputs])
+            results = kernel(*[cell[0].ravel() for cell in input_cells])
             if len(shape) > 1:
-                out = out.reshape(len(out), *shape)
-            for k, cell in numbered:
-                cell[0] = out[k]
-            for flag in flags:
+                results = results.reshape(len(results), *shape)
+            for k, cell in numbered_outputs:
+                cell[0] = results[k]
+            for flag in computed_flags:
                 flag[0] = True
 
         return call
 
-    def output_shapes(self, node: Apply, shapes: Sequence[Any]) -> list[Any]:
-        """Give every output the shape of the first input that has every row."""
-        many = (shape for x, shape in zip(node.inputs, shapes, strict=True) if not is_single(x))
-        return [next(many, shapes[0])] * self.n_outputs
+
+def _vectorize(op: RowOp, node: Apply, *batched_inputs: TensorVariable) -> Apply:
+    """Treat batch axes as more rows."""
+    return op.make_node(*batched_inputs)
 
 
 if vectorize_node:  # Otherwise PyTensor loops over the batch.
-    vectorize_node.register(RowOp, lambda op, node, *inputs: op.make_node(*inputs))
+    vectorize_node.register(RowOp, _vectorize)
 
 
 class JetOp(RowOp):
@@ -134,85 +187,119 @@ class JetOp(RowOp):
     # For each of the first three outputs, the outputs that are its derivatives by eta and by phi.
     DERIVATIVES = ((1, 2), (3, 4), (4, 5))
 
-    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[TensorVariable]:
+    def pullback(
+        self,
+        inputs: Sequence[TensorVariable],
+        outputs: Sequence[TensorVariable],
+        cotangents: Sequence[Variable],
+    ) -> list[TensorVariable]:
         """Apply the chain rule. The data are counts, so the function is flat in them."""
-        used = [k for k, c in enumerate(cotangents) if not isinstance(c.type, DisconnectedType)]
+        used = [k for k, cotangent in enumerate(cotangents) if is_connected(cotangent)]
         if max(used) >= len(self.DERIVATIVES):
             reason = "COM-Poisson has first and second derivatives only"
             return [grad_not_implemented(self, i, x, reason) for i, x in enumerate(inputs)]
-        if max(used) > 0:
-            outputs = type(self)(self.form, 2)(*inputs)
-        gradients = [x.zeros_like() for x in inputs[:-2]]
-        for i, x in enumerate(inputs[-2:]):
+        if max(used) > 0:  # A first derivative is itself being differentiated.
+            outputs = type(self)(self.form, order=2)(*inputs)
+
+        *data, eta, phi = inputs
+        gradients = [variable.zeros_like() for variable in data]
+        for i, parameter in enumerate((eta, phi)):
             gradient = pt.add(*(cotangents[k] * outputs[self.DERIVATIVES[k][i]] for k in used))
-            gradients.append(gradient.sum(keepdims=True) if is_single(x) else gradient)
+            gradients.append(gradient.sum(keepdims=True) if is_single(parameter) else gradient)
         return gradients
 
 
 class LogPmf(JetOp):
     """log p(y), from (y, log y!, eta, phi)."""
 
-    entry, _kind = "log_pmf", "ops.log_pmf"
+    _kind = "ops.log_pmf"
+    entry = "log_pmf"
 
 
 class LogMass(JetOp):
     """log P(lower <= Y <= upper), from (lower, upper, eta, phi)."""
 
-    entry, _kind = "log_mass", "ops.log_mass"
+    _kind = "ops.log_mass"
+    entry = "log_mass"
 
 
 class LogMassWithin(JetOp):
     """log P(start <= Y <= stop | lower <= Y <= upper), from those four, eta and phi."""
 
-    entry, _kind = "log_mass_within", "ops.log_mass_within"
+    _kind = "ops.log_mass_within"
+    entry = "log_mass_within"
 
 
 class StepOp(RowOp):
-    """A step function."""
+    """A step function, which is flat wherever it has a derivative."""
 
-    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[TensorVariable]:
-        """Return zeros."""
-        return [x.zeros_like() for x in inputs]
+    def pullback(
+        self,
+        inputs: Sequence[TensorVariable],
+        outputs: Sequence[TensorVariable],
+        cotangents: Sequence[Variable],
+    ) -> list[TensorVariable]:
+        """Return a gradient of 0 for each input."""
+        return [variable.zeros_like() for variable in inputs]
 
 
 class Quantile(StepOp):
     """The inverse CDF, from (p, eta, phi). Its order, 0, asks the kernel for the lower tail."""
 
-    entry, _kind = "quantile", "ops.quantile"
+    _kind = "ops.quantile"
+    entry = "quantile"
 
 
 class LogFactorial(StepOp):
     """log y! from a table. For counts in ``pm.Data``, gammaln would be most of each gradient."""
 
-    entry, _kind = "log_factorials", "ops.log_factorial"
+    _kind = "ops.log_factorial"
+    entry = "log_factorials"
 
 
-def _value(op: RowOp, *inputs: Any) -> TensorVariable:
+def _value(op: RowOp, *inputs: TensorLike) -> TensorVariable:
+    """Return an Op's first output, which is a scalar if all the inputs are."""
     tensors = [as_float(value) for value in inputs]
     value = op.make_node(*tensors).outputs[0]
-    return value if any(x.ndim for x in tensors) else value.squeeze(0)
+    return value if any(tensor.ndim for tensor in tensors) else value.squeeze(0)
 
 
-def log_pmf(form: Parametrisation, y: Any, eta: Any, phi: Any) -> TensorVariable:
+def log_pmf(
+    form: Parametrisation, y: TensorLike, eta: TensorLike, phi: TensorLike
+) -> TensorVariable:
     """Return log p(y); -inf where y is not a count or the parameters are invalid."""
     y = pt.as_tensor_variable(y)
-    y = as_float(pt.switch(pt.eq(y, pt.floor(y)), y, -1) if y.dtype.startswith("float") else y)
+    if y.dtype.startswith("float"):
+        # The kernel knows that a negative count is impossible, but does not look for fractions.
+        y = pt.switch(pt.eq(y, pt.floor(y)), y, -1)
+    y = as_float(y)
     # log y! is a node of its own, which is computed once if the counts are constant.
-    return _value(LogPmf(form, 1), y, _value(LogFactorial(form), y), eta, phi)
+    log_factorial = _value(LogFactorial(form), y)
+    return _value(LogPmf(form, order=1), y, log_factorial, eta, phi)
 
 
-def log_mass(form: Parametrisation, lower: Any, upper: Any, eta: Any, phi: Any) -> TensorVariable:
+def log_mass(
+    form: Parametrisation, lower: TensorLike, upper: TensorLike, eta: TensorLike, phi: TensorLike
+) -> TensorVariable:
     """Return log P(lower <= Y <= upper)."""
-    return _value(LogMass(form, 1), lower, upper, eta, phi)
+    return _value(LogMass(form, order=1), lower, upper, eta, phi)
 
 
 def log_mass_within(
-    form: Parametrisation, start: Any, stop: Any, lower: Any, upper: Any, eta: Any, phi: Any
+    form: Parametrisation,
+    start: TensorLike,
+    stop: TensorLike,
+    lower: TensorLike,
+    upper: TensorLike,
+    eta: TensorLike,
+    phi: TensorLike,
 ) -> TensorVariable:
     """Return log P(start <= Y <= stop | lower <= Y <= upper)."""
-    return _value(LogMassWithin(form, 1), start, stop, lower, upper, eta, phi)
+    return _value(LogMassWithin(form, order=1), start, stop, lower, upper, eta, phi)
 
 
-def quantile(form: Parametrisation, p: Any, eta: Any, phi: Any) -> TensorVariable:
+def quantile(
+    form: Parametrisation, p: TensorLike, eta: TensorLike, phi: TensorLike
+) -> TensorVariable:
     """Return the least y with P(Y <= y) >= p, as a float."""
     return _value(Quantile(form), p, eta, phi)

@@ -1,7 +1,8 @@
 """A formula of any length as one Op, and its gradient as another, with nothing left to compile.
 
 The change to a sampler's coordinates takes hundreds of small steps. As nodes of a graph each would
-be rewritten and compiled for every new model. On a tape they are data.
+be rewritten and compiled for every new model. On a tape they are data. `tracing` describes a tape,
+and its ``code``, ``data`` and work.
 """
 
 from collections.abc import Callable, Sequence
@@ -11,43 +12,35 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.gradient import DisconnectedType
 from pytensor.graph.basic import Apply, Variable
-from pytensor.tensor import TensorVariable
+from pytensor.tensor import TensorLike, TensorVariable
 
 from pymc_cmp._compat import PortableOp
 from pymc_cmp._storage import State
 from pymc_cmp.kernel.arrays import find_entry
-from pymc_cmp.kernel.constants import INSTRUCTION_SIZE, Operation
+from pymc_cmp.kernel.constants import HEADER, WORK_LENGTH
 from pymc_cmp.ops.backends import UsesKernel
-from pymc_cmp.ops.patterns import Pattern
+from pymc_cmp.ops.graphs import Cell, SymbolicShape, is_connected
 from pymc_cmp.ops.rows import as_float
-from pymc_cmp.ops.tracing import HEADER, Tape, run
-
-_FUNCTIONS = {
-    Operation.ADD: pt.add,
-    Operation.SUBTRACT: pt.sub,
-    Operation.MULTIPLY: pt.mul,
-    Operation.DIVIDE: pt.true_div,
-    Operation.MAXIMUM: pt.maximum,
-}
-
-
-def _ranges(code: np.ndarray) -> list[slice]:
-    """Return the place of each input and each output, and then that of the whole work."""
-    ends = code[HEADER : code[0]].tolist()
-    return [*map(slice, ends[::2], ends[1::2]), slice(0, code[2])]
-
-
-def _is_used(cotangent: Variable) -> bool:
-    return not isinstance(cotangent.type, DisconnectedType)
+from pymc_cmp.ops.tracing import Tape, Traced, ranges_in_work, run
+from pymc_cmp.ops.unrolling import unrolled_work
 
 
 class TapeOp(UsesKernel, PortableOp):
-    """Takes a tape's code and data, and then vectors. A length is None if it is unknown."""
+    """An Op from a tape's code and data, and then some vectors, to other vectors.
 
-    def __init__(self, lengths: Sequence[int | None], used: Sequence[int] = ()) -> None:
-        self.lengths, self.used = tuple(lengths), tuple(used)
+    Parameters
+    ----------
+    lengths : sequence of int or None
+        The length of each output, where it is known before the tape is.
+    used : sequence of int
+        For `Reverse`, which of the tape's outputs have a cotangent.
+    """
 
     __props__ = ("lengths", "used")
+
+    def __init__(self, lengths: Sequence[int | None], used: Sequence[int] = ()) -> None:
+        self.lengths = tuple(lengths)
+        self.used = tuple(used)
 
     def __str__(self) -> str:
         return type(self).__name__
@@ -55,153 +48,192 @@ class TapeOp(UsesKernel, PortableOp):
     def _state(self) -> State:
         return {"lengths": self.lengths, "used": self.used}
 
-    def make_node(self, code: Any, data: Any, *vectors: Any) -> Apply:
-        """Take the vectors in double precision."""
-        inputs = [pt.as_tensor_variable(code), *map(as_float, (data, *vectors))]
-        return Apply(self, inputs, [pt.tensor(dtype="float64", shape=(n,)) for n in self.lengths])
+    def make_node(self, code: TensorLike, data: TensorLike, *vectors: TensorLike) -> Apply:
+        """Take the data and the vectors in double precision."""
+        inputs = [pt.as_tensor_variable(code), as_float(data), *map(as_float, vectors)]
+        outputs = [pt.tensor(dtype="float64", shape=(length,)) for length in self.lengths]
+        return Apply(self, inputs, outputs)
 
-    def places(self, node: Apply) -> range:
-        """Return the outputs' places among the ranges in the code's header."""
+    def output_ranges(self, node: Apply) -> range:
+        """Return which of the code's ranges give the node's outputs. The whole work has none."""
         raise NotImplementedError
 
-    def output_shapes(self, node: Apply, shapes: Sequence[Any]) -> list[Any]:
-        """Read from the header what the types do not say."""
-        code, found = node.inputs[0], []
-        for n, k in zip(self.lengths, self.places(node), strict=False):
-            found.append((code[HEADER + 2 * k + 1] - code[HEADER + 2 * k] if n is None else n,))
-        return found + [(code[2],)] * (len(self.lengths) - len(found))
+    def output_shapes(self, node: Apply, shapes: Sequence[SymbolicShape]) -> list[SymbolicShape]:
+        """Return the outputs' shapes, reading from the code each length that is not known."""
+        code = node.inputs[0]
+        output_shapes: list[SymbolicShape] = []
+        for length, k in zip(self.lengths, self.output_ranges(node), strict=False):
+            if length is None:
+                length = code[HEADER + 2 * k + 1] - code[HEADER + 2 * k]
+            output_shapes.append((length,))
+        if len(output_shapes) < len(self.lengths):  # The last output is the whole work.
+            output_shapes.append((code[WORK_LENGTH],))
+        return output_shapes
 
     def connection_pattern(self, node: Apply) -> list[list[bool]]:
-        """Say that the tape itself has no gradient."""
-        return [[j > 1] * len(node.outputs) for j in range(len(node.inputs))]
+        """Say that each output has a gradient by the vectors, but not by the code or the data."""
+        _code, _data, *vectors = node.inputs
+        has_gradient = [False, False] + [True] * len(vectors)
+        return [[flag] * len(node.outputs) for flag in has_gradient]
 
 
 class Forward(TapeOp):
-    """Gives a tape's outputs, and then its whole work, which the gradient reads."""
+    """Runs a tape. The outputs are the tape's, and then its whole work, for the gradient."""
 
     _kind = "ops.tape"
 
-    def places(self, node: Apply) -> range:
-        return range(len(node.inputs) - 2, len(node.inputs) + len(node.outputs) - 3)
+    def output_ranges(self, node: Apply) -> range:
+        _code, _data, *vectors = node.inputs
+        *results, _work = node.outputs
+        return range(len(vectors), len(vectors) + len(results))
 
-    def perform(self, node: Apply, inputs: Sequence[np.ndarray], storage: Any) -> None:
-        work = run(*inputs)
-        for cell, span in zip(storage, _ranges(inputs[0])[len(inputs) - 2 : -1], strict=False):
+    def perform(self, node: Apply, inputs: Sequence[np.ndarray], storage: list[Cell]) -> None:
+        code, data, *vectors = inputs
+        *result_cells, work_cell = storage
+        work = run(code, data, *vectors)
+        for cell, span in zip(result_cells, ranges_in_work(code)[len(vectors) :], strict=False):
             cell[0] = work[span].copy()
-        storage[-1][0] = work
+        work_cell[0] = work
 
-    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
+    def pullback(
+        self,
+        inputs: Sequence[TensorVariable],
+        outputs: Sequence[TensorVariable],
+        cotangents: Sequence[Variable],
+    ) -> list[Variable]:
         """Run the tape backwards."""
-        used = [j for j, x in enumerate(cotangents[:-1]) if _is_used(x)]
-        op = Reverse([x.type.shape[0] for x in inputs[2:]], used)
-        found = op(*inputs[:2], outputs[-1], *(cotangents[j] for j in used), return_list=True)
-        if _is_used(cotangents[-1]):  # A second derivative reads only the inputs from the work.
-            spans = _ranges(_known(inputs[0]))
-            found = [x + cotangents[-1][span] for x, span in zip(found, spans, strict=False)]
-        return [DisconnectedType()(), DisconnectedType()(), *found]
+        code, data, *vectors = inputs
+        work = outputs[-1]
+        *of_results, of_work = cotangents
+        used = [j for j, cotangent in enumerate(of_results) if is_connected(cotangent)]
+        reverse = Reverse([vector.type.shape[0] for vector in vectors], used)
+        gradients = reverse(code, data, work, *(of_results[j] for j in used), return_list=True)
+        if is_connected(of_work):
+            # This is a second derivative, which reads only the inputs from the work.
+            spans = ranges_in_work(_array_in(code))
+            gradients = [gradient + of_work[spans[i]] for i, gradient in enumerate(gradients)]
+        return [DisconnectedType()(), DisconnectedType()(), *gradients]
 
-    def unrolled(self, code: Any, data: Any, *vectors: Any) -> list[TensorVariable]:
-        """Write the outputs in PyTensor's own Ops."""
-        work = _unrolled(_known(code), _known(data), vectors)
-        return [work[span] for span in _ranges(_known(code))[len(vectors) :]]
+    def unrolled(
+        self, code: TensorVariable, data: TensorVariable, *vectors: TensorVariable
+    ) -> list[TensorVariable]:
+        """Return the node's outputs, written in PyTensor's own Ops."""
+        code_array = _array_in(code)
+        work = unrolled_work(code_array, _array_in(data), vectors)
+        result_spans = ranges_in_work(code_array)[len(vectors) :]
+        whole = slice(0, code_array[WORK_LENGTH])
+        return [work[span] for span in (*result_spans, whole)]
 
 
 class Reverse(TapeOp):
-    """Gives the gradient by a tape's inputs, from its work and that by the outputs in ``used``."""
+    """Runs a tape backwards. The outputs are the gradients by each of the tape's inputs.
+
+    Its vectors are the work of the forward run, and then a cotangent for each output in ``used``.
+    """
 
     _kind = "ops.reverse_tape"
 
-    def places(self, node: Apply) -> range:
+    def output_ranges(self, node: Apply) -> range:
         return range(len(node.outputs))
 
-    def perform(self, node: Apply, inputs: Sequence[np.ndarray], storage: Any) -> None:
-        (code, data, work, *cotangents), spans = inputs, _ranges(inputs[0])
+    def perform(self, node: Apply, inputs: Sequence[np.ndarray], storage: list[Cell]) -> None:
+        code, data, work, *cotangents = inputs
+        spans = ranges_in_work(code)
+        n_inputs = len(storage)
         adjoint = np.zeros(len(work))
         for j, cotangent in zip(self.used, cotangents, strict=True):
-            adjoint[spans[len(storage) + j]] += cotangent
+            adjoint[spans[n_inputs + j]] += cotangent
         find_entry("reverse_tape").compiled(code, data, work, adjoint)
         for cell, span in zip(storage, spans, strict=False):
             cell[0] = adjoint[span].copy()
 
-    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
-        """Leave second derivatives to PyTensor."""
-        own = [x.copy() for x in inputs[2:]]
-        pairs = zip(self.unrolled(*inputs[:2], *own), cotangents, strict=True)
-        return [DisconnectedType()(), DisconnectedType()(), *_gradients(pairs, own)]
+    def pullback(
+        self,
+        inputs: Sequence[TensorVariable],
+        outputs: Sequence[TensorVariable],
+        cotangents: Sequence[Variable],
+    ) -> list[Variable]:
+        """Leave second derivatives to PyTensor, on the unrolled tape."""
+        code, data, *vectors = inputs
+        # The vectors may depend on one another. Copies do not, so these are partial derivatives.
+        copies = [vector.copy() for vector in vectors]
+        gradients = _gradients(self.unrolled(code, data, *copies), cotangents, copies)
+        return [DisconnectedType()(), DisconnectedType()(), *gradients]
 
-    def unrolled(self, code: Any, data: Any, work: Any, *cotangents: Any) -> list[TensorVariable]:
-        """Write the outputs in PyTensor's own Ops."""
-        spans, count = _ranges(_known(code)), len(self.lengths)
-        vectors = [work[span] for span in spans[:count]]
-        again = _unrolled(_known(code), _known(data), vectors)
-        outputs = (again[spans[count + j]] for j in self.used)
-        return _gradients(zip(outputs, cotangents, strict=True), vectors)
+    def unrolled(
+        self,
+        code: TensorVariable,
+        data: TensorVariable,
+        work: TensorVariable,
+        *cotangents: TensorVariable,
+    ) -> list[TensorVariable]:
+        """Return the node's outputs, written in PyTensor's own Ops."""
+        code_array = _array_in(code)
+        spans = ranges_in_work(code_array)
+        n_inputs = len(self.lengths)
+        tape_inputs = [work[span] for span in spans[:n_inputs]]
+        recomputed = unrolled_work(code_array, _array_in(data), tape_inputs)
+        tape_outputs = [recomputed[spans[n_inputs + j]] for j in self.used]
+        return _gradients(tape_outputs, cotangents, tape_inputs)
 
 
-def _gradients(pairs: Any, by: list[TensorVariable]) -> list[TensorVariable]:
-    known = {output: cotangent for output, cotangent in pairs if _is_used(cotangent)}
+def _gradients(
+    outputs: Sequence[TensorVariable], cotangents: Sequence[Variable], by: list[TensorVariable]
+) -> list[TensorVariable]:
+    """Carry the cotangents of a graph's outputs back to some of its variables."""
+    known = {
+        output: cotangent
+        for output, cotangent in zip(outputs, cotangents, strict=True)
+        if is_connected(cotangent)
+    }
     return pt.grad(None, by, known_grads=known, disconnected_inputs="ignore")
 
 
-def _known(variable: Any) -> np.ndarray:
+def _array_in(variable: TensorVariable) -> np.ndarray:
+    """Return the array that a shared variable or a constant holds."""
     return variable.get_value() if hasattr(variable, "get_value") else variable.data
 
 
-def _unrolled(code: np.ndarray, data: np.ndarray, vectors: Sequence[Any]) -> TensorVariable:
-    """Return a tape's work as a graph, for JAX and for second derivatives."""
-    work = pt.zeros(code[2], "float64")
-    for span, vector in zip(_ranges(code), vectors, strict=False):
-        work = work[span].set(vector)
-
-    def read(address: int, stride: int, n: int) -> Any:
-        places = np.arange(n) * stride
-        return data[places - 1 - address] if address < 0 else work[places + address]
-
-    for operation, n, out, a, s, b, t in code[code[0] : code[1]].reshape(-1, INSTRUCTION_SIZE):
-        if operation == Operation.GATHER:
-            value = work[code[t : t + n]]
-        elif operation == Operation.DENSE:
-            value = pt.dot(read(a, s, t), read(b, 1, t * n).reshape(t, n))
-        elif operation == Operation.SPARSE:
-            rows = np.arange(n).repeat(np.diff(code[t : t + n + 1]))
-            terms = work[code[t + n + 1 :][: len(rows)]] * read(b, 1, len(rows))
-            value = pt.zeros(n, "float64")[rows].inc(terms)
-        elif operation >= Operation.CHOLESKY:
-            own = Pattern.unpacked(code[t:])
-            places, values = (own.rows, own.columns), read(a, 1, len(own.rows))
-            lower = pt.constant(np.zeros((own.size, own.size)))[places].set(values)
-            if operation == Operation.CHOLESKY:
-                value = pt.linalg.cholesky(lower[places[::-1]].set(values))[places]
-            else:
-                is_lower = bool(operation == Operation.SOLVE)
-                matrix = lower if is_lower else lower.T
-                value = pt.linalg.solve_triangular(matrix, read(b, 1, n), lower=is_lower)
-        elif operation in _FUNCTIONS:
-            value = _FUNCTIONS[operation](read(a, s, n), read(b, t, n))
-        else:
-            value = getattr(pt, Operation(operation).name.lower())(read(a, s, n))
-        work = work[out : out + n].set(value)
-    return work
+def _concrete_shape(tensor: TensorVariable) -> tuple[int, ...]:
+    """Return a tensor's shape, from its type if that says it all, or else by evaluating it."""
+    if None not in tensor.type.shape:
+        return tensor.type.shape
+    return tuple(tensor.shape.eval(mode="FAST_COMPILE").tolist())
 
 
-def _shape(x: TensorVariable) -> tuple[int, ...]:
-    is_known = None not in x.type.shape
-    return x.type.shape if is_known else tuple(x.shape.eval(mode="FAST_COMPILE").tolist())
+def _shaped_like(vector: TensorVariable, traced: Traced) -> TensorVariable:
+    """Give a flat output of `Forward` the shape that it has in the formula."""
+    if traced.ndim == 0:
+        return vector[0]
+    return vector if traced.ndim == 1 else vector.reshape(traced.shape)
 
 
-def taped(formula: Callable[..., Any], *arguments: Any) -> Any:
-    """Apply a formula for NumPy arrays, which gives one or a tuple, to what may be tensors."""
-    if not any(isinstance(x, Variable) for x in arguments):
+def taped(formula: Callable[..., Any], *arguments: TensorLike) -> Any:
+    """Apply a formula that is written for NumPy arrays to arguments that may be tensors.
+
+    Parameters
+    ----------
+    formula : callable
+        It returns an array or a tuple of arrays, and uses only what `Traced` supports.
+    *arguments : tensor_like
+        If none is a tensor, the formula is simply called.
+
+    Returns
+    -------
+    What the formula returns, with tensors for arrays. They are the outputs of one node.
+    """
+    if not any(isinstance(argument, Variable) for argument in arguments):
         return formula(*arguments)
-    tensors = [as_float(x) for x in arguments]
-    tape = Tape(*map(_shape, tensors))
+    tensors = [as_float(argument) for argument in arguments]
+    tape = Tape(*map(_concrete_shape, tensors))
     with np.errstate(all="ignore"):
-        found = formula(*tape.inputs)
-    outputs = [tape.held(x) for x in (found if isinstance(found, tuple) else [found])]
-    op = Forward([*(x.size for x in outputs), None])
-    vectors = op(*map(pt.constant, tape.finish(outputs)), *(x.flatten() for x in tensors))
-    shaped = tuple(
-        vector if x.ndim == 1 else vector.reshape(x.shape) if x.ndim else vector[0]
-        for vector, x in zip(vectors, outputs, strict=False)
-    )
-    return shaped if isinstance(found, tuple) else shaped[0]
+        returned = formula(*tape.inputs)
+    is_tuple = isinstance(returned, tuple)
+    outputs = [tape.held(output) for output in (returned if is_tuple else [returned])]
+    code, data = tape.finish(outputs)
+
+    forward = Forward([*(output.size for output in outputs), None])
+    flat_inputs = [tensor.flatten() for tensor in tensors]
+    *vectors, _work = forward(pt.constant(code), pt.constant(data), *flat_inputs)
+    results = tuple(map(_shaped_like, vectors, outputs))
+    return results if is_tuple else results[0]

@@ -4,11 +4,13 @@ Their parameters are those of `pymc_cmp.CMPmu`, `pymc_cmp.CMPmean` and `pymc_cmp
 scalar or has named dimensions, and so have the observed counts.
 """
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Hashable
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
 from pymc.dims import as_xtensor
 from pytensor.graph.basic import Variable
+from pytensor.tensor import TensorLike
 
 from pymc_cmp import distributions
 from pymc_cmp._private.pymc import PYMC
@@ -18,46 +20,80 @@ from pymc_cmp.distributions.observed import checked_counts
 
 if TYPE_CHECKING:
     from pytensor.xtensor.type import XTensorVariable
+    from xarray import DataArray
 
 __all__ = ["CMP", "CMPmean", "CMPmu"]
+
+XTensorLike: TypeAlias = "XTensorVariable | DataArray | float"
+"""A scalar, or an array or a tensor whose dimensions have names."""
 
 DimDistribution: Any = PYMC.load("pymc.dims.distributions.core", "DimDistribution", __name__)
 as_xrv = PYTENSOR.load("pytensor.xtensor.random", "as_xrv", __name__)
 
 
+class _Split(NamedTuple):
+    """A value with named dimensions, taken apart."""
+
+    values: TensorLike | None
+    dims: tuple[Hashable, ...]
+
+
+def _split(value: "XTensorLike | None", description: str) -> _Split:
+    """Take the names of its dimensions from a value. ``description`` starts any error."""
+    if value is None:
+        return _Split(None, ())
+    if not isinstance(value, float) and hasattr(value, "dims"):
+        return _Split(value.values, tuple(value.dims))
+    ndim = value.ndim if isinstance(value, Variable) else np.ndim(value)
+    if ndim > 0:
+        raise ValueError(
+            f"{description} must have named dimensions. Use pymc.dims.Data, an xarray.DataArray or "
+            "pymc.dims.as_xtensor(..., dims=...)."
+        )
+    return _Split(value, ())
+
+
+def _log_parameter(
+    log_name: str, log_value: "XTensorLike | None", name: str, value: "XTensorLike | None"
+) -> "XTensorVariable":
+    """Do as `log_parameter` does, and keep the names of the dimensions."""
+    on_log_scale = _split(log_value, log_name)
+    on_own_scale = _split(value, name)
+    tensor = log_parameter(log_name, on_log_scale.values, name, on_own_scale.values)
+    return as_xtensor(tensor, dims=on_log_scale.dims or on_own_scale.dims)
+
+
 class _Counts(DimDistribution):
-    def __new__(cls, name: str, *args: Any, observed: Any = None, **kwargs: Any) -> Any:
+    """A distribution whose observations must be counts. ``pymc.dims`` cannot impute any."""
+
+    def __new__(
+        cls, name: str, *args: Any, observed: "XTensorLike | None" = None, **kwargs: Any
+    ) -> "XTensorVariable":
         if observed is not None:
             values, dims = _split(observed, f"The observed values of {name!r}")
             counts = checked_counts(name, values, can_impute=False)
-            observed = observed if counts is values else as_xtensor(counts, dims=dims)
+            if counts is not values:
+                observed = as_xtensor(counts, dims=dims)
         return super().__new__(cls, name, *args, observed=observed, **kwargs)
 
 
-def _split(value: Any, what: str) -> tuple[Any, tuple[str, ...]]:
-    """Return a value without the names of its dimensions, and those names."""
-    if hasattr(value, "dims"):
-        return value.values, tuple(value.dims)
-    if value.ndim if isinstance(value, Variable) else np.ndim(value):
-        raise ValueError(
-            f"{what} must have named dimensions. Use pymc.dims.Data, an xarray.DataArray or "
-            "pymc.dims.as_xtensor(..., dims=...)."
-        )
-    return value, ()
-
-
-def _log_parameter(log_name: str, log_value: Any, name: str, value: Any) -> "XTensorVariable":
-    (log_value, log_dims), (value, dims) = _split(log_value, log_name), _split(value, name)
-    return as_xtensor(log_parameter(log_name, log_value, name, value), dims=log_dims or dims)
-
-
 class _MeanType(_Counts):
+    """A distribution whose parameters are mu, and either phi or nu."""
+
     @classmethod
-    def dist(cls, mu: Any, phi: Any = None, *, nu: Any = None, **kwargs: Any) -> "XTensorVariable":
+    def dist(
+        cls,
+        mu: XTensorLike,
+        phi: "XTensorLike | None" = None,
+        *,
+        nu: "XTensorLike | None" = None,
+        **kwargs: Any,
+    ) -> "XTensorVariable":
         """Create the variable outside a model. The parameters are those of the class."""
-        mu, dims = _split(mu, "mu")
-        parameters = [as_xtensor(to_tensor(mu), dims=dims), _log_parameter("phi", phi, "nu", nu)]
-        return super().dist(parameters, **kwargs)
+        values, dims = _split(mu, "mu")
+        mu = as_xtensor(to_tensor(values), dims=dims)
+        phi = _log_parameter("phi", phi, "nu", nu)
+        return super().dist([mu, phi], **kwargs)
 
 
 class CMPmu(_MeanType):
@@ -103,8 +139,15 @@ class CMP(_Counts):
 
     @classmethod
     def dist(
-        cls, lam: Any = None, nu: Any = None, *, log_lam: Any = None, phi: Any = None, **kwargs: Any
+        cls,
+        lam: "XTensorLike | None" = None,
+        nu: "XTensorLike | None" = None,
+        *,
+        log_lam: "XTensorLike | None" = None,
+        phi: "XTensorLike | None" = None,
+        **kwargs: Any,
     ) -> "XTensorVariable":
         """Create the variable outside a model. The parameters are those of the class."""
         log_lam = _log_parameter("log_lam", log_lam, "lam", lam)
-        return super().dist([log_lam, _log_parameter("phi", phi, "nu", nu)], **kwargs)
+        phi = _log_parameter("phi", phi, "nu", nu)
+        return super().dist([log_lam, phi], **kwargs)

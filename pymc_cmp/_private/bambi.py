@@ -1,21 +1,34 @@
-"""What a family must know of a Bambi model. Bambi documents none of it."""
+"""What we must know of a Bambi model. Bambi documents none of it."""
 
+import gc
+from collections.abc import Hashable
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 import pandas as pd
+import pymc as pm
+import xarray as xr
+from numpy.typing import ArrayLike
 
 from pymc_cmp._private import Library
 
+if TYPE_CHECKING:
+    from bambi import Model
+    from bambi.terms import ResponseTerm
+
 BAMBI = Library("bambi", ">=0.17.2,<0.22")
 
-LEFT, RIGHT = -1, 1  # The codes for censoring.
+# Bambi's codes for a count that is censored on the left, and on the right.
+LEFT = -1
+RIGHT = 1
 
 _FAMILY = "A COM-Poisson family for Bambi"
 _read = partial(BAMBI.read, feature="Reading the response of a Bambi model")
-_evaluate = BAMBI.find("bambi.utils", "response_evaluate_new_data", f"{_FAMILY}, on new data,")
-_draws = BAMBI.find(
+_evaluate_response = BAMBI.find(
+    "bambi.utils", "response_evaluate_new_data", f"{_FAMILY}, on new data,"
+)
+_draws_and_coords = BAMBI.find(
     "bambi", "Family._make_dist_kwargs_and_coords", "Bambi's log-likelihood or prediction"
 )
 
@@ -26,37 +39,73 @@ def check_hooks() -> None:
         BAMBI.load("bambi", f"Family.{name}", _FAMILY)
 
 
-def response(model: Any) -> Any:
+def response(model: "Model") -> "ResponseTerm":
     """Return the response's term; Bambi 0.17 keeps it inside a component."""
     name = "response_term" if hasattr(model, "response_term") else "response_component.term"
     return _read(model, name)
 
 
-def kind(term: Any) -> str | None:
-    """Tell whether a response is "censored", "truncated" (or constrained) or "weighted"."""
-    if _read(term, "is_constrained"):
+def kind(term: "ResponseTerm") -> Literal["censored", "truncated", "weighted"] | None:
+    """Return what a response has besides its counts, if anything."""
+    if _read(term, "is_constrained") or _read(term, "is_truncated"):
         return "truncated"
-    kinds = ("censored", "truncated", "weighted")
-    return next((kind for kind in kinds if _read(term, f"is_{kind}")), None)
+    if _read(term, "is_censored"):
+        return "censored"
+    if _read(term, "is_weighted"):
+        return "weighted"
+    return None
 
 
-def fitted_values(term: Any) -> np.ndarray:
-    """Return the response's columns, without asking the family for them."""
+def fitted_values(term: "ResponseTerm") -> np.ndarray:
+    """Return the response's columns in the fitted rows, without asking the family for them."""
     return _read(term, "term.data")
 
 
-def values(model: Any, data: pd.DataFrame | None) -> np.ndarray:
-    """Return the response's columns in new rows, or in the fitted ones."""
-    return fitted_values(response(model)) if data is None else _evaluate(model, data)
+def values(model: "Model", data: pd.DataFrame | None) -> np.ndarray:
+    """Return the response's columns in new rows, or in the fitted ones if there are no new."""
+    if data is None:
+        return fitted_values(response(model))
+    return _evaluate_response(model, data)
 
 
-def variables(term: Any) -> tuple[list[str], set[str]]:
-    """For a response like ``truncated(y, low)``, name the column of counts, if any, and all."""
+def count_column(term: "ResponseTerm") -> str | None:
+    """Return "y" for a response like ``truncated(y, low)``; None if the counts are a formula."""
     call = _read(term, "term.components")[0]
-    counts = [first.name for first in _read(call, "call.args")[:1] if hasattr(first, "name")]
-    return counts, _read(call, "var_names")
+    arguments = _read(call, "call.args")
+    return getattr(arguments[0], "name", None) if arguments else None
 
 
-def parameters(model: Any, posterior: Any) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
+def variable_names(term: "ResponseTerm") -> set[str]:
+    """Return every name that a response like ``truncated(y, low)`` reads."""
+    call = _read(term, "term.components")[0]
+    return _read(call, "var_names")
+
+
+def parameters(
+    model: "Model", posterior: xr.Dataset
+) -> tuple[dict[str, np.ndarray], dict[Hashable, ArrayLike]]:
     """Return the draws of the likelihood's parameters, ready to broadcast, and their labels."""
-    return _draws(model.family, model, posterior)
+    return _draws_and_coords(model.family, model, posterior)
+
+
+def model_that_built(pymc_model: pm.Model) -> "Model | None":
+    """Return the Bambi model whose ``backend.model`` this is, by searching all live objects.
+
+    Only a user who passes Bambi's draws with that PyMC model, and not with the Bambi model, comes
+    here. Released versions accept that, and there is no public way to serve it:
+
+    - The PyMC model alone cannot read the draws. Its predictors are centred, while the draws have
+      the intercept for uncentred ones. The means that were taken out are in neither.
+    - The PyMC model has no link back to the Bambi model, and nor have the draws.
+    - A family cannot record the link. The hooks that Bambi calls while it builds are given the
+      response or the likelihood's arguments, never the model. And the plots also take models of
+      Bambi's own families.
+    """
+    model_type = BAMBI.find("bambi", "Model")
+    for candidate in gc.get_objects():
+        # isinstance would read ``__class__``, and so run the code of any proxy in the process.
+        if model_type not in type(candidate).__mro__:
+            continue
+        if candidate.backend and candidate.backend.model is pymc_model:
+            return candidate
+    return None

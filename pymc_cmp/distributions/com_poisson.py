@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
-from pytensor.tensor import TensorVariable
+from pytensor.tensor import TensorLike, TensorVariable
 
 from pymc_cmp.distributions.law import Law, log_of
 from pymc_cmp.distributions.observed import Counts
@@ -14,47 +14,67 @@ from pymc_cmp.ops import CountRV, as_float
 
 
 class PlainRV(CountRV):
-    """A COM-Poisson variable with no bounds and no extra zeros."""
+    """A COM-Poisson variable with no bounds and no extra zeros.
+
+    PyMC finds a distribution's methods by the type of its variable, so each has its own subclass.
+    """
 
 
 class CMPmuRV(PlainRV):
-    """PyMC finds a distribution's methods by the type of its variable, so each has its own."""
+    """The random variable of `CMPmu`."""
 
     _kind = "distributions.cmpmu"
 
 
 class CMPmeanRV(PlainRV):
-    """See `CMPmuRV`."""
+    """The random variable of `CMPmean`."""
 
     _kind = "distributions.cmpmean"
 
 
 class CMPRV(PlainRV):
-    """See `CMPmuRV`."""
+    """The random variable of `CMP`."""
 
     _kind = "distributions.cmp"
 
 
-def to_tensor(value: Any) -> TensorVariable:
-    """Return a parameter in double precision."""
-    return as_float(value) if isinstance(value, Variable) else pt.constant(np.array(value, float))
+def to_tensor(value: TensorLike) -> TensorVariable:
+    """Return a parameter as a tensor in double precision."""
+    if isinstance(value, Variable):
+        return as_float(value)
+    return pt.constant(np.array(value, float))
 
 
-def log_parameter(log_name: str, log_value: Any, name: str, value: Any) -> TensorVariable:
-    """Return the log of a parameter that may be given on either scale."""
+def log_parameter(
+    log_name: str, log_value: TensorLike | None, name: str, value: TensorLike | None
+) -> TensorVariable:
+    """Return the log of a parameter that may be given on either scale, as phi or as nu.
+
+    Exactly one of ``log_value`` and ``value`` must be given. The names are for the error.
+    """
     if (log_value is None) == (value is None):
         raise ValueError(f"Give exactly one of {name} and {log_name}, which is log({name}).")
     if value is None:
         return to_tensor(log_value)
     if isinstance(value, Variable):
         return log_of(value)
-    with np.errstate(divide="ignore", invalid="ignore"):  # logp and draws name the cause
+    # If the value is not positive, logp and the draws say so, with the parameter's name.
+    with np.errstate(divide="ignore", invalid="ignore"):
         return to_tensor(np.log(np.array(value, float)))
 
 
 class _MeanType(Counts):
+    """A distribution whose parameters are mu, and either phi or nu."""
+
     @classmethod
-    def dist(cls, mu: Any, phi: Any = None, *, nu: Any = None, **kwargs: Any) -> TensorVariable:
+    def dist(
+        cls,
+        mu: TensorLike,
+        phi: TensorLike | None = None,
+        *,
+        nu: TensorLike | None = None,
+        **kwargs: Any,
+    ) -> TensorVariable:
         """Create the variable outside a model. The parameters are those of the class."""
         return super().dist([to_tensor(mu), log_parameter("phi", phi, "nu", nu)], **kwargs)
 
@@ -105,9 +125,12 @@ class CMPmu(_MeanType):
 
     rv_op = CMPmuRV(Parametrisation.CMPmu)
     _law = Law(Parametrisation.CMPmu)
-    # PyMC registers only what a class's own body holds.
-    support_point, logp, icdf = _law.support_point, _law.logp, _law.icdf
-    logcdf, logccdf = _law.logcdf, _law.logccdf
+    # PyMC registers only the methods in a class's own body, so each class lists them.
+    support_point = _law.support_point
+    logp = _law.logp
+    logcdf = _law.logcdf
+    logccdf = _law.logccdf
+    icdf = _law.icdf
 
 
 class CMPmean(_MeanType):
@@ -143,8 +166,11 @@ class CMPmean(_MeanType):
 
     rv_op = CMPmeanRV(Parametrisation.CMPmean)
     _law = Law(Parametrisation.CMPmean)
-    support_point, logp, icdf = _law.support_point, _law.logp, _law.icdf
-    logcdf, logccdf = _law.logcdf, _law.logccdf
+    support_point = _law.support_point
+    logp = _law.logp
+    logcdf = _law.logcdf
+    logccdf = _law.logccdf
+    icdf = _law.icdf
 
 
 class CMP(Counts):
@@ -187,12 +213,22 @@ class CMP(Counts):
 
     @classmethod
     def dist(
-        cls, lam: Any = None, nu: Any = None, *, log_lam: Any = None, phi: Any = None, **kwargs: Any
+        cls,
+        lam: TensorLike | None = None,
+        nu: TensorLike | None = None,
+        *,
+        log_lam: TensorLike | None = None,
+        phi: TensorLike | None = None,
+        **kwargs: Any,
     ) -> TensorVariable:
         """Create the variable outside a model. The parameters are those of the class."""
         log_lam = log_parameter("log_lam", log_lam, "lam", lam)
-        return super().dist([log_lam, log_parameter("phi", phi, "nu", nu)], **kwargs)
+        phi = log_parameter("phi", phi, "nu", nu)
+        return super().dist([log_lam, phi], **kwargs)
 
     _law = Law(Parametrisation.CMP)
-    support_point, logp, icdf = _law.support_point, _law.logp, _law.icdf
-    logcdf, logccdf = _law.logcdf, _law.logccdf
+    support_point = _law.support_point
+    logp = _law.logp
+    logcdf = _law.logcdf
+    logccdf = _law.logccdf
+    icdf = _law.icdf

@@ -1,4 +1,14 @@
-"""Judge whether values of CMPmu's parameters are too near its edge to be trusted."""
+"""Judge whether values of CMPmu's parameters are too near its edge to be trusted.
+
+CMPmu sets lam ** (1 / nu) = mu - (1 - nu) / (2 nu), and so exists only where that is positive.
+With eta = log mu and phi = log nu, two distances from the edge are used here. Both are 0 on it:
+
+    margin = lam ** (1 / nu) / mu     which is near 1 for large counts
+    room = phi + log(1 + 2 mu)        how far phi can fall; nearly normal in a posterior
+
+Well before the edge, mu stops being the mean. That is judged by the exact mean, in the rows where
+min(mu, nu mu) is small. The rules and their thresholds are our own, from trials.
+"""
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -8,23 +18,24 @@ from pymc_cmp import kernel
 from pymc_cmp.kernel.constants import LARGEST_ETA
 from pymc_cmp.problems import ApproximationWarning, EdgeWarning, FitWarning
 
-# A row leans on the edge when lam ** (1 / nu) is below this share of mu.
+# A row leans on the edge when its margin is below this.
 LEANING = 0.05
 # A posterior leans on the edge if this share of its draws do.
 _LEANING_SHARE = 0.01
 # NUTS strays this many standard deviations from a posterior's centre. In trials every posterior
 # nearer to the edge had divergences, and none from 6 up had any.
-_REACH = 5.0
+_SAMPLER_REACH = 5.0
 # A fit is clear of the edge from this many standard errors. In 22 trials 1 to 10% of draws
 # diverged below 4, and under 0.5% above this.
-_CLEAR = 4.5
+_CLEAR_ERRORS = 4.5
 # Where mu and nu * mu both exceed this, CMPmu's mu is within 5% of its mean: the worst case is
 # a huge nu, which rounds mu to a whole number.
 _MU_IS_THE_MEAN = 12
 # A mu that is further than this share of the mean from it does not describe it.
-_GAP = 0.05
+_LARGEST_GAP = 0.05
 # The gap between mu and the mean is smooth, so a sample of rows and the extremes reveal it.
 _ROWS_TO_CHECK = 200
+
 _EDGE = "the edge of CMPmu, which exists only for mu > (1 - nu) / (2 nu)"
 _USE_CMPMEAN = "Use family='CMPmean', which has no edge and whose mu is the exact mean."
 
@@ -34,30 +45,49 @@ def edge_warning(
 ) -> FitWarning | None:
     """Return the warning that a point or a posterior of CMPmu deserves, if any.
 
-    ``eta`` (log mu) and ``phi`` broadcast to (rows,) or (draws, rows). ``diverging`` says of each
-    draw whether it diverged.
+    Parameters
+    ----------
+    eta, phi : array_like
+        log mu and log nu, which broadcast to (rows,) or (draws, rows).
+    diverging : array_like of bool, optional
+        Whether each draw diverged, or whether any did.
+    remedy : str
+        The last sentence of the warning.
     """
     eta, phi = np.broadcast_arrays(*np.atleast_2d(eta, phi))
     if not eta.size:
         return None
     margin = kernel.edge_margin(eta, phi)
-    nearest = np.arange(len(eta)), margin.argmin(axis=1)
-    near_eta, near_phi, margin = eta[nearest], phi[nearest], margin[nearest]
-    j = np.argsort(margin)[int(np.ceil(_LEANING_SHARE * (len(margin) - 1)))]
-    if margin[j] < LEANING:
-        row = _row(near_eta[j], near_phi[j])
+    nearest_row = margin.argmin(axis=1)
+    least_margin = margin[np.arange(len(margin)), nearest_row]
+
+    def describe_nearest_row(draw: int | np.intp) -> str:
+        mu = np.exp(eta[draw, nearest_row[draw]])
+        nu = np.exp(phi[draw, nearest_row[draw]])
+        return f"one row has mu = {mu:.3g} with nu = {nu:.3g}"
+
+    rank = int(np.ceil(_LEANING_SHARE * (len(least_margin) - 1)))
+    draw_at_rank = np.argsort(least_margin)[rank]
+    if least_margin[draw_at_rank] < LEANING:
+        row = describe_nearest_row(draw_at_rank)
         return EdgeWarning(f"The fit leans on {_EDGE}: {row}. {remedy}")
-    if diverging is not None and np.any(diverging) and _within_reach(eta, phi):
-        j = margin.argmin()
+    if diverging is not None and np.any(diverging) and _is_within_reach(eta, phi):
+        row = describe_nearest_row(least_margin.argmin())
         return EdgeWarning(
             f"The divergences probably come from {_EDGE}. The posterior is near enough for the "
-            f"sampler to hit it: {_row(near_eta[j], near_phi[j])}. {remedy}"
+            f"sampler to hit it: {row}. {remedy}"
         )
-    eta, phi = eta.mean(axis=0), phi.mean(axis=0)
-    if _scale(eta, phi).min() >= np.log(_MU_IS_THE_MEAN):
+    return _approximation_warning(eta.mean(axis=0), phi.mean(axis=0), remedy)
+
+
+def _approximation_warning(
+    eta: np.ndarray, phi: np.ndarray, remedy: str
+) -> ApproximationWarning | None:
+    """Return a warning if mu is more than 5% from the mean in some row."""
+    if _log_size(eta, phi).min() >= np.log(_MU_IS_THE_MEAN):
         return None
     mu, mean = furthest_from_mean(eta, phi)
-    if abs(mu - mean) > _GAP * mean:
+    if abs(mu - mean) > _LARGEST_GAP * mean:
         return ApproximationWarning(
             f"CMPmu's mu is more than 5% from the true mean: one row has mu = {mu:.3g} and mean "
             f"{mean:.3g}, so the coefficients do not quite describe the mean. {remedy}"
@@ -65,21 +95,17 @@ def edge_warning(
     return None
 
 
-def _row(eta: float, phi: float) -> str:
-    return f"one row has mu = {np.exp(eta):.3g} with nu = {np.exp(phi):.3g}"
-
-
 def room_to_fall(eta: np.ndarray, phi: np.ndarray) -> np.ndarray:
-    """Return how far phi is above the edge: unlike the margin, nearly normal in a posterior."""
+    """Return phi + log(1 + 2 mu), which is how far phi is above its value at the edge."""
     return phi + np.log1p(2 * np.exp(np.minimum(eta, LARGEST_ETA - 1)))
 
 
-def _within_reach(eta: np.ndarray, phi: np.ndarray) -> bool:
-    """Tell whether draws lie within a few standard deviations of the edge."""
+def _is_within_reach(eta: np.ndarray, phi: np.ndarray) -> bool:
+    """Tell whether a posterior, of shape (draws, rows), is near enough for NUTS to hit the edge."""
     room = room_to_fall(eta, phi).min(axis=1)
     centre = np.median(room)
-    sd = np.sqrt(2 * np.mean(np.minimum(room - centre, 0) ** 2))  # on the edge's side alone
-    return bool(centre < _REACH * sd or room.min() < LEANING)
+    sd_towards_edge = np.sqrt(2 * np.mean(np.minimum(room - centre, 0) ** 2))
+    return bool(centre < _SAMPLER_REACH * sd_towards_edge or room.min() < LEANING)
 
 
 def is_clear_of_edge(
@@ -87,38 +113,55 @@ def is_clear_of_edge(
 ) -> bool:
     """Tell whether a sampler would stay off the edge, given a fit and its errors.
 
-    Those have a row for each row, and a column for each independent source of error.
+    Parameters
+    ----------
+    eta, phi : ndarray of shape (rows,)
+        The fitted log mu and log nu.
+    eta_errors, phi_errors : ndarray of shape (rows, sources)
+        How far each moves with one standard deviation of each independent source of error.
     """
-    slope = special.expit(eta + np.log(2))  # of `room_to_fall`, by eta
-    error = np.linalg.norm(phi_errors + slope[:, None] * eta_errors, axis=1)
-    is_inside = kernel.edge_margin(eta, phi) >= LEANING
-    return bool((is_inside & (room_to_fall(eta, phi) >= _CLEAR * error)).all())
+    room_by_eta = special.expit(eta + np.log(2))
+    room_error = np.linalg.norm(phi_errors + room_by_eta[:, None] * eta_errors, axis=1)
+    has_margin = kernel.edge_margin(eta, phi) >= LEANING
+    has_room = room_to_fall(eta, phi) >= _CLEAR_ERRORS * room_error
+    return bool((has_margin & has_room).all())
 
 
 def is_far_from_mean(eta: np.ndarray, phi: np.ndarray) -> np.ndarray:
     """Tell in which rows mu is more than 5% from the mean."""
     eta, phi = np.broadcast_arrays(eta, phi)
-    rows = _scale(eta, phi) < np.log(_MU_IS_THE_MEAN)
-    if rows.any():
-        mean = kernel.describe(kernel.Parametrisation.CMPmu, eta[rows], phi[rows]).mean
-        rows[rows.copy()] = np.abs(np.exp(eta[rows]) - mean) > _GAP * mean
-    return rows
-
-
-def _scale(eta: np.ndarray, phi: np.ndarray) -> np.ndarray:
-    return eta + np.minimum(phi, 0)
+    at_risk = _log_size(eta, phi) < np.log(_MU_IS_THE_MEAN)
+    is_far = at_risk.copy()
+    if at_risk.any():
+        mean = _exact_mean(eta[at_risk], phi[at_risk])
+        is_far[at_risk] = np.abs(np.exp(eta[at_risk]) - mean) > _LARGEST_GAP * mean
+    return is_far
 
 
 def furthest_from_mean(eta: np.ndarray, phi: np.ndarray) -> tuple[float, float]:
     """Return mu and the mean in the row where their ratio is furthest from 1."""
-    scale = _scale(eta, phi)
-    at_risk = scale < np.log(_MU_IS_THE_MEAN)
-    at_risk[scale.argmin()] = True
-    eta, phi = eta[at_risk], phi[at_risk]
+    log_size = _log_size(eta, phi)
+    at_risk = log_size < np.log(_MU_IS_THE_MEAN)
+    at_risk[log_size.argmin()] = True  # There is always a row to report.
+    eta = eta[at_risk]
+    phi = phi[at_risk]
+
     margin = kernel.edge_margin(eta, phi)
-    sample = np.arange(0, len(eta), 1 + len(eta) // _ROWS_TO_CHECK)
-    rows = np.concatenate([sample, [margin.argmin(), margin.argmax(), eta.argmin()]])
+    evenly_spaced = np.arange(0, len(eta), 1 + len(eta) // _ROWS_TO_CHECK)
+    extremes = [margin.argmin(), margin.argmax(), eta.argmin()]
+    rows = np.concatenate([evenly_spaced, extremes])
+
     mu = np.exp(eta[rows])
-    mean = kernel.describe(kernel.Parametrisation.CMPmu, eta[rows], phi[rows]).mean
-    j = np.nan_to_num(np.abs(mu - mean) / np.maximum(mean, 1e-300), nan=-1).argmax()
-    return mu[j], mean[j]
+    mean = _exact_mean(eta[rows], phi[rows])
+    relative_gap = np.abs(mu - mean) / np.maximum(mean, 1e-300)
+    worst = np.nan_to_num(relative_gap, nan=-1).argmax()  # Past the edge there is no mean.
+    return mu[worst], mean[worst]
+
+
+def _log_size(eta: np.ndarray, phi: np.ndarray) -> np.ndarray:
+    """Return log min(mu, nu mu). The larger it is, the nearer mu is to the mean."""
+    return eta + np.minimum(phi, 0)
+
+
+def _exact_mean(eta: np.ndarray, phi: np.ndarray) -> np.ndarray:
+    return kernel.describe(kernel.Parametrisation.CMPmu, eta, phi).mean

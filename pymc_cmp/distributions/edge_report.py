@@ -1,23 +1,40 @@
 """`check_edge`: how near each variable of a model built by hand comes to CMPmu's edge."""
 
 import warnings
-from typing import Any
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 
 from pymc_cmp import kernel
-from pymc_cmp.distributions.discovery import find_parameters
+from pymc_cmp.distributions.discovery import Parameters, find_parameters
 from pymc_cmp.distributions.edge import LEANING, edge_warning, furthest_from_mean, room_to_fall
-from pymc_cmp.distributions.replay import Replay, thinning
+from pymc_cmp.distributions.replay import DrawsOrPoint, Replay, thinning
 from pymc_cmp.kernel import Parametrisation
 from pymc_cmp.problems import EdgeWarning, FitWarning
 
+if TYPE_CHECKING:
+    import bambi
+
 _REMEDY = "Use CMPmean in place of CMPmu: it has no edge, and its mu is the exact mean."
-_COUNTS = ["rows", "rows_near", "rows_past", "draws", "draws_near", "draws_past"]
 
 
-def check_edge(idata_or_point: Any, model: Any = None) -> pd.DataFrame:
+class _Figures(NamedTuple):
+    """The numbers in one row of the report, which `check_edge` describes."""
+
+    rows: int = 0
+    rows_near: int = 0
+    rows_past: int = 0
+    draws: int = 0
+    draws_near: int = 0
+    draws_past: int = 0
+    mu_error: float = np.nan
+
+
+def check_edge(
+    idata_or_point: DrawsOrPoint, model: "pm.Model | bambi.Model | None" = None
+) -> pd.DataFrame:
     """Report whether a model's `CMPmu` variables are near or past their edge.
 
     `CMPmu` exists only for ``mu > (1 - nu) / (2 nu)``. Near that edge ``mu`` is not the mean and
@@ -66,60 +83,87 @@ def check_edge(idata_or_point: Any, model: Any = None) -> pd.DataFrame:
     np.int64(5)
     """
     replay = Replay(idata_or_point, model)
-    found = find_parameters(replay.model)
-    edged = {n: p for n, p in found.items() if p.form == Parametrisation.CMPmu}
-    tallies = {name: _Tally(name) for name, p in edged.items() if p.eta is not None}
-    if tallies:
-        replay.compile([x for name in tallies for x in (edged[name].eta, edged[name].phi)])
-        cells = sum(eta.size for eta in replay.at(0)[::2])
-        for draw in range(0, replay.size, thinning(replay.size, cells)):
-            values = replay.at(draw)
-            for tally, eta, phi in zip(tallies.values(), values[::2], values[1::2], strict=True):
-                tally.add(eta, phi)
-    potentials = {variable.name for variable in replay.model.potentials}
-    rows: dict[str, dict[str, Any]] = {}
-    for name, parameters in found.items():
+    variables = find_parameters(replay.model)
+    tallies = _tally_draws(replay, variables)
+    potentials = {potential.name for potential in replay.model.potentials}
+
+    report: dict[str, list[str | float]] = {}
+    for name, parameters in variables.items():
+        figures = _Figures()
         warning = None
-        figures: dict[str, Any] = dict.fromkeys(_COUNTS, 0) | {"mu_error": np.nan}
         if name in tallies:
             tally = tallies[name]
-            if name in potentials and any(tally.repeats(tallies[n]) for n in rows if n in tallies):
-                continue  # It only weights a variable that is already reported.
+            reported = [tallies[other] for other in report if other in tallies]
+            if name in potentials and any(tally.repeats(other) for other in reported):
+                continue  # The potential only weights a variable that is already reported.
             figures = tally.figures()
             warning = tally.warning(replay.diverged, parameters.is_mixed)
-        elif name in edged:
+        elif parameters.form == Parametrisation.CMPmu:
             warning = FitWarning(
                 f"{name!r} was not checked, as its CMPmu is inside a loop or has random "
                 "parameters that are not variables of the model. If its counts are low or very "
                 f"variable, it may be near the edge. {_REMEDY}"
             )
         elif parameters.form == Parametrisation.CMPmean:
-            figures["mu_error"] = 0.0
+            figures = _Figures(mu_error=0.0)
         if warning:
             warnings.warn(warning, stacklevel=2)
-        rows[name] = {
-            "distribution": parameters.form.name,
-            **figures,
-            "warning": str(warning or ""),
-        }
-    columns = ["distribution", *_COUNTS, "mu_error", "warning"]
-    return pd.DataFrame(rows.values(), pd.Index(list(rows), name="variable"), columns)
+        report[name] = [parameters.form.name, *figures, str(warning or "")]
+    return pd.DataFrame(
+        list(report.values()),
+        index=pd.Index(list(report), name="variable"),
+        columns=["distribution", *_Figures._fields, "warning"],
+    )
+
+
+def _tally_draws(replay: Replay, variables: dict[str, Parameters]) -> dict[str, "_Tally"]:
+    """Go through the draws once, and return a tally for each CMPmu that can be evaluated."""
+    tallies = {}
+    outputs = []  # eta and phi of the first variable, then of the second, and so on
+    for name, parameters in variables.items():
+        if parameters.form == Parametrisation.CMPmu and parameters.eta is not None:
+            tallies[name] = _Tally(name)
+            outputs += [parameters.eta, parameters.phi]
+    if not tallies:
+        return tallies
+
+    replay.compile(outputs)
+    cells_per_draw = sum(eta.size for eta in replay.at(0)[::2])
+    for draw in range(0, replay.size, thinning(replay.size, cells_per_draw)):
+        values = replay.at(draw)
+        for tally, eta, phi in zip(tallies.values(), values[::2], values[1::2], strict=True):
+            tally.add(eta, phi)
+    return tallies
 
 
 class _Tally:
-    """What one variable's draws come to, in memory that grows with rows plus draws."""
+    """A running summary of one variable's draws, in memory that grows with rows plus draws.
+
+    A cell is one component of one row. Only a mixture has several components.
+
+    Attributes
+    ----------
+    least_margin : ndarray of shape (rows,)
+        Each row's least margin from the edge, in any draw so far.
+    sums : ndarray of shape (2, cells)
+        The sums of eta and of phi, over the draws so far.
+    worst_cells : list of ndarray of shape (2, 2)
+        For each draw, eta and then phi, in the cells of least margin and of least room to fall.
+    """
 
     def __init__(self, name: str) -> None:
         self.name = name
-        self.least_margin: Any = np.inf  # of each row
-        self.sums: Any = 0.0  # of each cell's eta and phi
-        self.nearest: list[np.ndarray] = []  # each draw's eta and phi, in its two worst cells
+        self.least_margin = np.array(np.inf)  # The first draw gives these two their shapes.
+        self.sums: np.ndarray | float = 0.0
+        self.worst_cells: list[np.ndarray] = []
 
     def add(self, eta: np.ndarray, phi: np.ndarray) -> None:
+        """Take in one draw, whose arrays have the shape (rows, components)."""
         if not eta.size:
             return
         cells = np.stack([eta.ravel(), phi.ravel()])
-        if np.isnan(cells).any() or np.any(phi[eta == -np.inf] >= 0):  # not the edge's doing
+        # With phi < 0, a mu of 0 is past the edge. Otherwise the edge is not to blame for it.
+        if np.isnan(cells).any() or np.any(phi[eta == -np.inf] >= 0):
             raise ValueError(
                 f"At some of these values, {self.name!r} has a mu that is not positive, or a NaN. "
                 "Check its data and its link. For a mean of exactly 0, use CMPmean."
@@ -127,47 +171,66 @@ class _Tally:
         margin = kernel.edge_margin(eta, phi)
         self.least_margin = np.minimum(self.least_margin, margin.min(axis=1))
         self.sums += cells
-        self.nearest.append(cells[:, [margin.argmin(), room_to_fall(*cells).argmin()]])
+        self.worst_cells.append(cells[:, [margin.argmin(), room_to_fall(*cells).argmin()]])
 
     def repeats(self, other: "_Tally") -> bool:
+        """Tell whether another variable has had the same parameters as this one."""
         return np.shape(self.sums) == np.shape(other.sums) and np.allclose(self.sums, other.sums)
 
-    def figures(self) -> dict[str, Any]:
-        if not self.nearest:
-            return dict.fromkeys(_COUNTS, 0) | {"mu_error": np.nan}
-        by_draw = kernel.edge_margin(*np.stack(self.nearest, axis=1)).min(axis=1)
-        counts = [
-            int(count)
-            for margin in (self.least_margin, by_draw)
-            for count in (margin.size, np.sum(margin < LEANING), np.sum(margin <= 0))
-        ]
-        eta, phi = self.sums / len(self.nearest)
-        mu, mean = furthest_from_mean(eta, phi)
+    def figures(self) -> _Figures:
+        """Count the rows and the draws that are near the edge or past it."""
+        if not self.worst_cells:
+            return _Figures()
+        margin_by_row = self.least_margin
+        margin_by_draw = kernel.edge_margin(*self._worst_by_draw()).min(axis=1)
+        mu, mean = furthest_from_mean(*self._average_draw())
         with np.errstate(all="ignore"):
-            return dict(zip(_COUNTS, counts, strict=True)) | {"mu_error": mu / mean - 1}
+            mu_error = mu / mean - 1
+        return _Figures(
+            rows=margin_by_row.size,
+            rows_near=int(np.sum(margin_by_row < LEANING)),
+            rows_past=int(np.sum(margin_by_row <= 0)),
+            draws=margin_by_draw.size,
+            draws_near=int(np.sum(margin_by_draw < LEANING)),
+            draws_past=int(np.sum(margin_by_draw <= 0)),
+            mu_error=mu_error,
+        )
 
-    def warning(self, diverged: bool, is_mixed: bool) -> UserWarning | None:
-        if not self.nearest:
+    def warning(self, diverged: bool, is_mixed: bool) -> FitWarning | None:
+        """Return the warning that the draws deserve, if any."""
+        if not self.worst_cells:
             return None
-        eta, phi = np.stack(self.nearest, axis=1)
+        eta, phi = self._worst_by_draw()
         verdict = edge_warning(eta, phi, diverged, _REMEDY)
-        if not isinstance(verdict, EdgeWarning):  # The worst cells need not be of any one row.
-            eta, phi = self.sums / len(self.nearest)
+        if not isinstance(verdict, EdgeWarning):
+            # The worst cells change from draw to draw, so their average is no row's. Whether mu is
+            # the mean is judged on the rows themselves.
+            eta, phi = self._average_draw()
             verdict = edge_warning(eta, phi, remedy=_REMEDY)
         if verdict is None:
             return None
         return type(verdict)(f"In {self.name!r}: {_extent(self.figures(), is_mixed)}{verdict}")
 
+    def _worst_by_draw(self) -> np.ndarray:
+        """Return eta and phi in each draw's two worst cells, with the shape (2, draws, 2)."""
+        return np.stack(self.worst_cells, axis=1)
 
-def _extent(figures: dict[str, Any], is_mixed: bool) -> str:
+    def _average_draw(self) -> np.ndarray:
+        """Return the means of eta and of phi over the draws, with the shape (2, cells)."""
+        return np.asarray(self.sums) / len(self.worst_cells)
+
+
+def _extent(figures: _Figures, is_mixed: bool) -> str:
     """Say how many rows and draws are near or past the edge, if any are."""
-    rows, rows_near, rows_past, draws, draws_near, draws_past = (figures[key] for key in _COUNTS)
-    if draws_past == draws:
-        subject = "every draw" if draws > 1 else "this point"
+    if figures.draws_past == figures.draws:
+        subject = "every draw" if figures.draws > 1 else "this point"
         if is_mixed:
             subject = f"a component of the mixture, at {subject},"
-        return f"{rows_past} of {rows} rows are past the edge, and {subject} has probability 0. "
-    if not rows_near:
+        return (
+            f"{figures.rows_past} of {figures.rows} rows are past the edge, and {subject} has "
+            "probability 0. "
+        )
+    if not figures.rows_near:
         return ""
-    when = f", in {draws_near} of {draws} draws" if draws > 1 else ""
-    return f"{rows_near} of {rows} rows are near or past the edge{when}. "
+    when = f", in {figures.draws_near} of {figures.draws} draws" if figures.draws > 1 else ""
+    return f"{figures.rows_near} of {figures.rows} rows are near or past the edge{when}. "

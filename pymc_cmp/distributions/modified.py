@@ -1,15 +1,22 @@
 """Zero-inflated, hurdle and truncated COM-Poisson variables.
 
-Each is, with probability psi, a count confined to [lower, upper], and otherwise 0.
+Each is, with probability psi, a count X confined to [lower, upper], and otherwise 0. For an event
+A = [start, stop],
+
+    P(Y in A) = (1 - psi) [0 in A] + psi P(X in A | lower <= X <= upper).
+
+Zero inflation (Lambert 1992) has no bounds, a hurdle (Mullahy 1986) has lower = 1, and plain
+truncation has psi = 1. Truncating any of them gives another variable of the same kind.
 """
 
+from collections.abc import Sequence
 from typing import Any, ClassVar
 
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 from pytensor.scalar import Sigmoid
-from pytensor.tensor import TensorVariable
+from pytensor.tensor import TensorLike, TensorVariable
 from pytensor.tensor.elemwise import DimShuffle
 
 from pymc_cmp._private import pymc as internals
@@ -19,6 +26,7 @@ from pymc_cmp.distributions.law import Law, before_cast
 from pymc_cmp.distributions.observed import Counts
 from pymc_cmp.kernel import Parametrisation
 from pymc_cmp.ops import CountRV, as_float
+from pymc_cmp.ops.graphs import comes_from_scalar_op, op_of
 
 
 class ModifiedRV(CountRV):
@@ -26,16 +34,18 @@ class ModifiedRV(CountRV):
 
 
 class ZeroInflatedRV(ModifiedRV):
-    """Extra zeros."""
+    """The random variable of `ZeroInflated`, whose count part may be 0 too."""
 
-    prefix, _kind = "ZeroInflated", "distributions.zero_inflated"
+    _kind = "distributions.zero_inflated"
+    prefix = "ZeroInflated"
     parameters = ("psi", "loc", "phi")
 
 
 class HurdleRV(ModifiedRV):
-    """Zeros from psi alone."""
+    """The random variable of `Hurdle`, whose count part starts at 1."""
 
-    prefix, _kind = "Hurdle", "distributions.hurdle"
+    _kind = "distributions.hurdle"
+    prefix = "Hurdle"
     parameters = ("psi", "loc", "phi")
     fixed: ClassVar = {**CountRV.fixed, "lower": 1.0}
 
@@ -46,30 +56,35 @@ class TruncatedRV(ModifiedRV):
     PyMC's own version would cancel the barrier, and inverts the CDF, which fails far in a tail.
     """
 
-    prefix, _kind = "Truncated", "distributions.truncated"
+    _kind = "distributions.truncated"
+    prefix = "Truncated"
     parameters = ("loc", "phi", "lower", "upper")
 
 
 class TruncatedZerosRV(ModifiedRV):
     """What ``pm.Truncated`` makes of a zero-inflated or hurdle variable."""
 
-    prefix, _kind = "TruncatedZeroModified", "distributions.truncated_zeros"
+    _kind = "distributions.truncated_zeros"
+    prefix = "TruncatedZeroModified"
     parameters = ("psi", "loc", "phi", "lower", "upper")
 
 
 def _log_add(a: TensorVariable, b: TensorVariable) -> TensorVariable:
     """Return log(exp(a) + exp(b)), with half the exps of ``pt.logaddexp``, and no NaN at -inf."""
-    larger, smaller = pt.switch(a > b, a, b), pt.switch(a > b, b, a)
+    larger = pt.switch(a > b, a, b)
+    smaller = pt.switch(a > b, b, a)
     return larger + pt.softplus(pt.switch(pt.isinf(smaller), -np.inf, smaller - larger))
 
 
 def _logit_behind(psi: TensorVariable) -> TensorVariable | None:
-    """Return x if psi is sigmoid(x), but for added axes."""
-    op = psi.owner.op if psi.owner else None
+    """Return x if psi is sigmoid(x), but for added axes, and otherwise None."""
+    op = op_of(psi)
     if isinstance(op, DimShuffle):
         logit = _logit_behind(psi.owner.inputs[0])
         return None if logit is None else op(logit)
-    return psi.owner.inputs[0] if isinstance(getattr(op, "scalar_op", None), Sigmoid) else None
+    if comes_from_scalar_op(psi, Sigmoid):
+        return psi.owner.inputs[0]
+    return None
 
 
 def _log_shares(psi: TensorVariable) -> tuple[TensorVariable, TensorVariable]:
@@ -80,92 +95,131 @@ def _log_shares(psi: TensorVariable) -> tuple[TensorVariable, TensorVariable]:
     return -pt.softplus(-logit), -pt.softplus(logit)
 
 
-class _Modified:
-    """The probabilities of one variable."""
+class _ModifiedLaw:
+    """The probabilities of one modified variable, given the Op and the inputs of its node."""
 
-    def __init__(self, op: ModifiedRV, inputs: tuple[Any, ...]) -> None:
-        _, self.size, *parameters = inputs
+    def __init__(self, op: ModifiedRV, inputs: Sequence[Variable]) -> None:
+        _rng, size, *parameters = inputs
         named = op.named(parameters)
-        self.law, self.base = Law(op.form), (named["loc"], named["phi"])
-        self.lower, self.upper = named["lower"], named["upper"]
-        self.has_upper = "upper" in op.parameters
-        self.psi = named["psi"] if "psi" in op.parameters else None
-        self.bounded, self.is_hurdle = not isinstance(op, ZeroInflatedRV), isinstance(op, HurdleRV)
+        self.op = op
+        self.size = size
+        self.count_law = Law(op.form)
+        self.loc = named["loc"]
+        self.phi = named["phi"]
+        self.lower = named["lower"]
+        self.upper = named["upper"]
+        self.psi = named["psi"]
+        self.has_extra_zeros = "psi" in op.parameters
 
-    def _mix(self, log_count: Any, start: Any, stop: Any) -> TensorVariable:
-        """Return log P(start <= Y <= stop), given that of the count part."""
-        log_psi, log_zero = _log_shares(self.psi)
-        log_count = log_psi + log_count
-        if start is stop and self.is_hurdle:  # one count, which is of one part or the other
-            return pt.switch(pt.eq(start, 0), log_zero, log_count)
-        return _log_add(pt.switch(pt.le(start, 0) & pt.ge(stop, 0), log_zero, -np.inf), log_count)
-
-    def _barrier(self) -> TensorVariable:
-        """Return 0 for valid parameters. Under an upper bound, no mean is too large."""
-        if self.has_upper:
-            return self.law.mass_within(0, np.inf, 0, self.upper, *self.base)
-        return self.law.barrier(*self.base)
-
-    def log_mass(self, start: Any, stop: Any) -> TensorVariable:
+    def log_mass(self, start: TensorLike, stop: TensorLike) -> TensorVariable:
         """Return log P(start <= Y <= stop), with its checks. For one count, pass it as both."""
-        if self.bounded:
-            log_count = self.law.mass_within(start, stop, self.lower, self.upper, *self.base)
-        elif start is stop:
-            log_count = self.law.pmf(start, *self.base)
-        else:
-            log_count = self.law.mass(start, stop, *self.base)
-
-        if self.psi is None:
-            result = check_parameters(log_count, self.lower <= self.upper, msg="lower <= upper")
-        else:
-            result = self._mix(log_count, start, stop)
-            if self.law.form == Parametrisation.CMPmu:  # The zeros must not hide the barrier.
+        log_count = self._log_mass_of_count(start, stop)
+        if self.has_extra_zeros:
+            result = self._mix_in_zeros(log_count, start, stop)
+            if self.count_law.form == Parametrisation.CMPmu:
+                # Past the edge, the zeros must not hide the barrier.
                 result = pt.switch(self._barrier() < 0, log_count, result)
             result = check_parameters(result, self.psi >= 0, self.psi <= 1, msg="0 <= psi <= 1")
-        return maybe_resize(self.law.check(result, *self.base, upper=self.upper), self.size)
+        else:
+            result = check_parameters(log_count, self.lower <= self.upper, msg="lower <= upper")
+        result = self.count_law.check(result, self.loc, self.phi, upper=self.upper)
+        return maybe_resize(result, self.size)
+
+    def support_point(self, rv: TensorVariable) -> TensorVariable:
+        """Return the possible count that is nearest to the count part's mode."""
+        mode = self.count_law.support_point(rv, self.size, self.loc, self.phi)
+        point = pt.clip(mode, pt.ceil(as_float(self.lower)), pt.floor(self.upper))
+        if self.has_extra_zeros:
+            return pt.switch(self.psi > 0, point, 0)
+        return point
+
+    def _log_mass_of_count(self, start: TensorLike, stop: TensorLike) -> TensorVariable:
+        """Return log P(start <= X <= stop | lower <= X <= upper), for the count part X."""
+        law = self.count_law
+        if not isinstance(self.op, ZeroInflatedRV):
+            return law.mass_within(start, stop, self.lower, self.upper, self.loc, self.phi)
+        if start is stop:
+            return law.pmf(start, self.loc, self.phi)
+        return law.mass(start, stop, self.loc, self.phi)
+
+    def _mix_in_zeros(
+        self, log_count: TensorVariable, start: TensorLike, stop: TensorLike
+    ) -> TensorVariable:
+        """Return log P(start <= Y <= stop), given the same log-probability of the count part."""
+        log_psi, log_zero = _log_shares(self.psi)
+        from_count = log_psi + log_count
+        if start is stop and isinstance(self.op, HurdleRV):
+            # Under a hurdle, one count comes from one part or the other, so there is no sum.
+            return pt.switch(pt.eq(start, 0), log_zero, from_count)
+        from_zeros = pt.switch(pt.le(start, 0) & pt.ge(stop, 0), log_zero, -np.inf)
+        return _log_add(from_zeros, from_count)
+
+    def _barrier(self) -> TensorVariable:
+        """Return `Law.barrier` of the count part. Under an upper bound, no mean is too large."""
+        if "upper" in self.op.parameters:
+            return self.count_law.mass_within(0, np.inf, 0, self.upper, self.loc, self.phi)
+        return self.count_law.barrier(self.loc, self.phi)
 
 
-def _modified_logp(op: ModifiedRV, values: Any, *inputs: Any, **kwargs: Any) -> TensorVariable:
+def _modified_logp(
+    op: ModifiedRV, values: Sequence[TensorVariable], *inputs: Variable, **kwargs: Any
+) -> TensorVariable:
     value = before_cast(values[0])
-    return _Modified(op, inputs).log_mass(value, value)
+    return _ModifiedLaw(op, inputs).log_mass(value, value)
 
 
-def _modified_logcdf(op: ModifiedRV, value: Any, *inputs: Any, **kwargs: Any) -> TensorVariable:
-    return _Modified(op, inputs).log_mass(0.0, as_float(value))
+def _modified_logcdf(
+    op: ModifiedRV, value: TensorVariable, *inputs: Variable, **kwargs: Any
+) -> TensorVariable:
+    return _ModifiedLaw(op, inputs).log_mass(0.0, as_float(value))
 
 
-def _modified_logccdf(op: ModifiedRV, value: Any, *inputs: Any, **kwargs: Any) -> TensorVariable:
-    return _Modified(op, inputs).log_mass(pt.floor(as_float(value)) + 1, np.inf)
+def _modified_logccdf(
+    op: ModifiedRV, value: TensorVariable, *inputs: Variable, **kwargs: Any
+) -> TensorVariable:
+    return _ModifiedLaw(op, inputs).log_mass(pt.floor(as_float(value)) + 1, np.inf)
 
 
-def _modified_support_point(rv: Any, *parameters: Any) -> TensorVariable:
-    m = _Modified(rv.owner.op, rv.owner.inputs)
-    point = pt.clip(
-        m.law.support_point(rv, m.size, *m.base), pt.ceil(as_float(m.lower)), pt.floor(m.upper)
-    )
-    return point if m.psi is None else pt.switch(m.psi > 0, point, 0)
+def _modified_support_point(rv: TensorVariable, *parameters: Variable) -> TensorVariable:
+    return _ModifiedLaw(rv.owner.op, rv.owner.inputs).support_point(rv)
 
 
-def _truncate(op: CountRV, lower: Any, upper: Any, size: Any, *inputs: Any) -> TensorVariable:
-    old = op.named(inputs[2:])
+def _truncate(
+    op: CountRV,
+    lower: TensorLike | None,
+    upper: TensorLike | None,
+    size: TensorLike | None,
+    *inputs: Variable,
+) -> TensorVariable:
+    """Return the variable for ``pm.Truncated``, given the Op and the inputs of the one it wraps.
+
+    With extra zeros, the count part keeps the share P(lower <= X <= upper) of its probability, and
+    the zeros keep all of theirs or none. If the bounds allow 0, the new odds of the count part are
+    psi / (1 - psi) times that share. If they do not, the new psi is 1.
+    """
     lower = as_float(-np.inf if lower is None else lower)
     upper = as_float(np.inf if upper is None else upper)
     options = {} if isinstance(size, Variable) and rv_size_is_none(size) else {"size": size}
     if isinstance(op, PlainRV):
         return _modify(TruncatedRV, op, inputs, options, lower=lower, upper=upper)
-    bounds = {"lower": pt.maximum(lower, old["lower"]), "upper": pt.minimum(upper, old["upper"])}
+
+    _rng, _size, *parameters = inputs
+    old = op.named(parameters)
+    new_lower = pt.maximum(lower, old["lower"])
+    new_upper = pt.minimum(upper, old["upper"])
     if "psi" not in op.parameters:
-        return _modify(TruncatedRV, op, inputs, options, **bounds)
-    # The count keeps a share of its probability, and the extra zeros all of theirs or none.
-    law, base, psi = Law(op.form), (old["loc"], old["phi"]), old["psi"]
-    kept = law.mass_within(lower, upper, old["lower"], old["upper"], *base)
-    log_psi, log_zero = _log_shares(psi)
-    has_zero = (lower <= 0) & (upper >= 0)
-    is_certain = ~has_zero | pt.isinf(log_zero)
-    psi = pt.sigmoid(pt.switch(is_certain, np.inf, log_psi - log_zero + kept))
+        return _modify(TruncatedRV, op, inputs, options, lower=new_lower, upper=new_upper)
+
+    log_share_kept = Law(op.form).mass_within(
+        lower, upper, old["lower"], old["upper"], old["loc"], old["phi"]
+    )
+    log_psi, log_zero = _log_shares(old["psi"])
+    allows_zero = (lower <= 0) & (upper >= 0)
+    has_no_extra_zeros = ~allows_zero | pt.isinf(log_zero)
+    psi = pt.sigmoid(pt.switch(has_no_extra_zeros, np.inf, log_psi - log_zero + log_share_kept))
     # A hurdle confined to 0 has a psi of 0, but its count part still needs a range to draw from.
-    bounds["upper"] = pt.switch(has_zero, pt.maximum(*bounds.values()), bounds["upper"])
-    return _modify(TruncatedZerosRV, op, inputs, options, psi=psi, **bounds)
+    new_upper = pt.switch(allows_zero, pt.maximum(new_lower, new_upper), new_upper)
+    return _modify(TruncatedZerosRV, op, inputs, options, psi=psi, lower=new_lower, upper=new_upper)
 
 
 internals.declare(ModifiedRV, support_point=_modified_support_point)
@@ -176,24 +230,46 @@ internals.register_truncation(CountRV, _truncate)
 
 
 def _modify(
-    rv_type: type[ModifiedRV], op: CountRV, inputs: Any, options: dict[str, Any], **extra: Any
+    rv_type: type[ModifiedRV],
+    op: CountRV,
+    inputs: Sequence[Variable],
+    options: dict[str, Any],
+    **changes: TensorLike,
 ) -> TensorVariable:
-    """Create a modified variable from the Op and the inputs of another."""
-    _, size, *parameters = inputs
-    named = op.named(parameters) | extra
+    """Create a modified variable from another.
+
+    Parameters
+    ----------
+    rv_type : type
+        The kind of variable to create.
+    op, inputs
+        The Op and the inputs of the other variable's node.
+    options : dict
+        Keywords of ``pm.Distribution.dist``, such as ``size`` and ``shape``.
+    **changes : tensor_like
+        Any of psi, lower and upper, to add or replace.
+    """
+    _rng, size, *parameters = inputs
+    named = op.named(parameters) | changes
     if options.get("size") is None and options.get("shape") is None:
-        named["loc"] = maybe_resize(named["loc"], size)  # keep the other variable's own size
-    # Distribution.dist handles shape, size and rng for whichever Op its class holds.
-    holder: Any = type("Modified", (Counts,), {})
-    holder.rv_op = rv_type(op.form)
-    return holder.dist([as_float(named[name]) for name in rv_type.parameters], **options)
+        named["loc"] = maybe_resize(named["loc"], size)  # This keeps the other variable's size.
+
+    # Distribution.dist handles shape, size and rng for whichever Op its class holds. The Op is set
+    # after the class is made, or PyMC would register the class as that Op's distribution.
+    class Holder(Counts):
+        pass
+
+    Holder.rv_op = rv_type(op.form)
+    return Holder.dist([as_float(named[name]) for name in rv_type.parameters], **options)
 
 
 class _ExtraZeros(Counts):
+    """A distribution whose parameters are psi and a plain COM-Poisson variable."""
+
     @classmethod
-    def dist(cls, psi: Any, dist: TensorVariable, **kwargs: Any) -> TensorVariable:
+    def dist(cls, psi: TensorLike, dist: TensorVariable, **kwargs: Any) -> TensorVariable:
         """Create the variable outside a model. The parameters are those of the class."""
-        if not isinstance(getattr(getattr(dist, "owner", None), "op", None), PlainRV):
+        if not (isinstance(dist, Variable) and isinstance(op_of(dist), PlainRV)):
             raise TypeError(
                 f"dist must come from CMPmu.dist, CMPmean.dist or CMP.dist, but is {dist}."
             )

@@ -6,7 +6,7 @@ Being one of the kernel's forms, it takes `ZeroInflated`, `Hurdle`, ``pm.Truncat
 
 from typing import Any
 
-from pytensor.tensor import TensorVariable
+from pytensor.tensor import TensorLike, TensorVariable
 
 from pymc_cmp.distributions.com_poisson import PlainRV, to_tensor
 from pymc_cmp.distributions.law import Law
@@ -15,7 +15,7 @@ from pymc_cmp.kernel import Parametrisation
 
 
 class NegativeBinomialRV(PlainRV):
-    """See `CMPmuRV`."""
+    """The random variable of `NegativeBinomialCounts`."""
 
     _kind = "distributions.negative_binomial"
 
@@ -26,7 +26,7 @@ class NegativeBinomialCounts(Counts):
     rv_op = NegativeBinomialRV(Parametrisation.NegativeBinomial)
 
     @classmethod
-    def dist(cls, mu: Any, log_alpha: Any, **kwargs: Any) -> TensorVariable:
+    def dist(cls, mu: TensorLike, log_alpha: TensorLike, **kwargs: Any) -> TensorVariable:
         """Create the variable outside a model."""
         return super().dist([to_tensor(mu), to_tensor(log_alpha)], **kwargs)
 

@@ -1,7 +1,5 @@
 """A count that stands for several equal observations."""
 
-from typing import Any
-
 import pymc as pm
 import pytensor.tensor as pt
 from pymc import SymbolicRandomVariable
@@ -12,9 +10,10 @@ from pymc_cmp._storage import Stored
 
 
 class WeightedRV(Stored, SymbolicRandomVariable):
-    """The inputs are a variable and its frequency weights, which multiply its logp.
+    """A variable whose logp is multiplied by frequency weights. Its inputs are those two.
 
-    A potential would do the same, but ``pm.observe`` and ``pm.compute_log_likelihood`` pass it by.
+    A potential would give the same density, but ``pm.observe`` and ``pm.compute_log_likelihood``
+    ignore potentials.
     """
 
     _kind = "distributions.weighted"
@@ -22,17 +21,26 @@ class WeightedRV(Stored, SymbolicRandomVariable):
 
 
 def weighted(variable: TensorVariable, weights: TensorVariable) -> TensorVariable:
-    """Create the variable. A draw is one observation of each row."""
-    inner = [variable.type(), weights.type()]
-    op = WeightedRV(inputs=inner, outputs=[inner[0].copy()], ndim_supp=0, on_unused_input="ignore")
+    """Return a variable with frequency weights. A draw from it is one observation of each row."""
+    inner_variable = variable.type()
+    op = WeightedRV(
+        inputs=[inner_variable, weights.type()],
+        outputs=[inner_variable.copy()],
+        ndim_supp=0,
+        on_unused_input="ignore",
+    )
     return op(variable, weights)
 
 
-def _logp(value: Any, variable: TensorVariable, weights: Any) -> TensorVariable:
+def _logp(
+    value: TensorVariable, variable: TensorVariable, weights: TensorVariable
+) -> TensorVariable:
     return pm.logp(variable, value) * weights
 
 
-def _support_point(rv: Any, variable: TensorVariable, weights: Any) -> TensorVariable:
+def _support_point(
+    rv: TensorVariable, variable: TensorVariable, weights: TensorVariable
+) -> TensorVariable:
     return pt.as_tensor(internals.support_point(variable))
 
 

@@ -61,7 +61,6 @@ NUMBA = [
     "numba.core.cpu:CPUTargetOptions.no_cpython_wrapper",
     "numba.core.cpu:CPUTargetOptions.no_cfunc_wrapper",
     "numba.core.compiler:DefaultPassBuilder",
-    "numba.core.compiler_lock:global_compiler_lock",
     "numba.core.event:Listener",
     "numba.core.cgutils:if_unlikely",
     "numba.core.codegen:JITCodeLibrary.get_pointer_to_function",

@@ -1,8 +1,7 @@
 """Numba's options, dispatchers and calling convention. All only save time, so any may go."""
 
-import operator
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 
@@ -54,7 +53,6 @@ except (ImportError, AttributeError, TypeError):
     LEAN = {}
     LINK_ONLY = {}
 
-_compiler_lock = NUMBA.find("numba.core.compiler_lock", "global_compiler_lock")
 _Listener: Any = NUMBA.find("numba.core.event", "Listener")
 _install_listener = NUMBA.find("numba.core.event", "install_listener")
 
@@ -83,44 +81,12 @@ HAS_SYMBOLS = (
 def ignore_constants(dispatcher: Any) -> None:
     """Stop Numba compiling a function again for each integer or boolean constant passed to it.
 
-    With this patch the first use takes 12.3 s of CPU, and without it 13.2 s.
+    This changes only the kernel's own dispatcher. No public option does it, short of declaring
+    every signature. With it the first use takes 13.1 s of CPU, and without it 14.6 s.
     """
     resolve = getattr(dispatcher, "get_call_template", None)
     if resolve:
         dispatcher.get_call_template = lambda args, kws: resolve([*map(types.unliteral, args)], kws)
-
-
-@contextmanager
-def remembering_arithmetic() -> Iterator[None]:
-    """Type each operator once for each pair of numbers, where Numba would at every use.
-
-    With this patch the first use takes 12.3 s of CPU, and without it 13.1 s.
-    """
-    if not (_compiler_lock and has(types, "Function.get_call_type")):
-        yield
-        return
-    function_type: Any = types.Function
-    resolve = function_type.get_call_type
-    signatures = {}
-
-    def remember(
-        function: types.Function, context: TypingContext, args: Sequence[types.Type], kws: dict
-    ) -> Signature:
-        module = getattr(getattr(function, "typing_key", None), "__module__", "")
-        is_operator = module == operator.add.__module__
-        if not (is_operator and all(isinstance(arg, types.Number) for arg in args)):
-            return resolve(function, context, args, kws)
-        key = (function, context, *args)
-        if key not in signatures:
-            signatures[key] = resolve(function, context, args, kws)
-        return signatures[key]
-
-    with _compiler_lock:  # So no other thread compiles meanwhile.
-        function_type.get_call_type = remember
-        try:
-            yield
-        finally:
-            function_type.get_call_type = resolve
 
 
 def before_compiling(

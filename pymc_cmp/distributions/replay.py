@@ -3,7 +3,7 @@
 import math
 import sys
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 import pymc as pm
@@ -69,7 +69,8 @@ class Replay:
         statistics = getattr(values, "sample_stats", {})
         self.diverged = "diverging" in statistics and bool(statistics["diverging"].any())
 
-        group = getattr(values, "posterior", getattr(values, "prior", values))
+        # A group of draws, or else a point. Whatever else was given is refused below.
+        group: Any = getattr(values, "posterior", getattr(values, "prior", values))
         self._is_from_bambi = getattr(group, "attrs", {}).get("modeling_interface") == "bambi"
         if self._is_from_bambi:
             bambi_model = bambi_model or _bambi_model_of(pymc_model)

@@ -119,8 +119,7 @@ def _compile(
     was_collecting = gc.isenabled()
     gc.disable()  # Numba makes objects by the million, and each collection walks all of PyMC's.
     try:
-        listening = internals.before_compiling(dispatcher, partial(_begin, folder))
-        with listening, internals.remembering_arithmetic():
+        with internals.before_compiling(dispatcher, partial(_begin, folder)):
             dispatcher.compile(arguments)
     finally:
         if was_collecting:

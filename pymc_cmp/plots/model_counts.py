@@ -17,7 +17,7 @@ from pytensor.graph.replace import graph_replace
 from pytensor.tensor import TensorVariable
 
 from pymc_cmp._messages import listing, suggestion, warn
-from pymc_cmp.distributions.discovery import positional
+from pymc_cmp.distributions.named_dims import positional
 from pymc_cmp.distributions.observed import is_count
 from pymc_cmp.distributions.weighted import WeightedRV
 from pymc_cmp.plots import likelihoods

@@ -275,7 +275,7 @@ def _with_fitted_levels(spec: Specification, split: Split) -> tuple[np.ndarray, 
     Also return the name of a factor that cost some rows, if any did.
     """
     designer = spec.designer
-    factors = {term.factor: term.codes for term in spec.design.absorbed.values()}
+    factors = {term.factor: term.codes for term in spec.design.maximised.values()}
     for name in designer.formulas.covariates:
         column = designer.covariate(name)
         if columns.is_categorical(column):

@@ -108,7 +108,7 @@ class Fitter:
     def _estimate(self, design: TrainingDesign) -> PointEstimate:
         """Fit one data set. Raise a ``ValueError`` if the model refuses its counts."""
         family = self.scenario.family
-        if design.absorbed:  # New counts may leave some levels with nothing to say.
+        if design.maximised:  # New counts may leave some levels with nothing to say.
             design = fittable(design, family)
         if self.nodes > 1 or self.reml:
             design = replace(design, nodes=self.nodes, reml=self.reml)

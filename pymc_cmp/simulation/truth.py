@@ -93,7 +93,7 @@ def read_truth(spec: Specification, given: TrueValues) -> Truth:
     by_term = _by_term(design, given.latent)
     for key, term in design.by_level.items():
         params[design.layout.theta[key]] = _theta(term, by_term[key])
-    absorbed_sds = {key: _one_number("sd", key, by_term[key]["sd"]) for key in design.absorbed}
+    absorbed_sds = {key: _one_number("sd", key, by_term[key]["sd"]) for key in design.maximised}
     curves = _add_curves(spec, given.curves, params)
     return Truth(params, curves, absorbed_sds)
 
@@ -190,7 +190,7 @@ def _variables(term: LatentTerm) -> list[str]:
     if isinstance(term, Grouping):
         has_correlations = len(set(term.blocks)) < len(term.blocks)  # Some columns share a block.
         return ["sd", "corr"] if has_correlations else ["sd"]
-    if not term.hyperparameters:  # An absorbed factor has none, but its effects must be drawn.
+    if not term.hyperparameters:  # Fixed effects have none, but must be drawn all the same.
         return ["sd"]
     return [parameter.variable for parameter in term.hyperparameters]
 
@@ -199,13 +199,13 @@ def _by_term(
     design: TrainingDesign, by_variable: Mapping[str, TermValues | None]
 ) -> dict[str, dict[str, Coefficients]]:
     """Regroup the values of sd=, rho= and the like: first by the term's key, then by variable."""
-    terms = {**design.by_level, **design.absorbed}
+    terms = {**design.by_level, **design.maximised}
     by_term: dict[str, dict[str, Coefficients]] = {key: {} for key in terms}
     for variable in _DOMAINS:
         aliases = {}
         for key, term in terms.items():
             if variable in _variables(term):
-                aliases[key] = [term.factor] if key in design.absorbed else []
+                aliases[key] = [term.factor] if key in design.maximised else []
         matched: dict[str, Coefficients] = _match(
             variable, by_variable[variable], aliases, is_required=variable != "corr"
         )

@@ -79,9 +79,10 @@ def fixed_and_random(design: TrainingDesign) -> AliasWarning | None:
 
 
 def _infinite_effects(design: TrainingDesign) -> BoundaryWarning | None:
-    """Warn of absorbed levels that had to stay, although their effects have no finite estimate."""
+    """Warn of levels that had to stay, although their effects have no finite estimate."""
     n_infinite = {
-        term.factor: int(np.count_nonzero(term.infinite_sign)) for term in design.absorbed.values()
+        term.factor: len(np.unique(term.codes[~term.has_finite_effects]))
+        for term in design.maximised.values()
     }
     levels = [f"{counted(n, 'level')} of {factor!r}" for factor, n in n_infinite.items() if n]
     if not levels:

@@ -5,6 +5,7 @@ The designs of the training rows and of new data:
 - `layout` defines a design, and the place of each parameter in the one vector of them.
 - `designer` builds designs, after `reading` the user's data. `latent` builds their latent terms.
 - `aliasing` drops collinear columns, and `overlaps` finds smooths that can stand in for others.
+- `absorption` has the linear algebra of absorbed factors.
 - `panel` drops the rows, and refuses the columns, that absorbed factors leave with nothing to say.
 - `clusters` reads the clusters of robust errors.
 

@@ -10,14 +10,16 @@ coefficients estimate b_K + C b_D. A new row can be estimated if it too has d = 
 combination r b_K has a meaning of its own only if r C = 0 (Searle 1971).
 """
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
 
+from pymc_cmp.regression.design.absorption import AbsorbedPart, Factors, within
 from pymc_cmp.regression.formula.predictor import COLLINEAR, Predictor
+from pymc_cmp.regression.terms import GroupView, LatentTerm
 
 # Among columns of size 1, a gap or a share below this is 0.
 _ROUNDING = 1e-7
@@ -38,23 +40,23 @@ class Aliasing(NamedTuple):
         The matrix C, kept columns by dropped ones.
     terms : dict
         The places of each term's columns, as written.
+    absorbed : AbsorbedPart
+        The part A of the dropped columns.
     """
 
     kept: np.ndarray
     scale: np.ndarray
     combinations: np.ndarray
     terms: dict[str, list[int]]
+    absorbed: AbsorbedPart = AbsorbedPart({})
 
     @classmethod
-    def of(cls, predictor: Predictor, within: np.ndarray | None = None) -> "Aliasing":
-        """Keep each column that adds something to those before it, as R does.
-
-        ``within`` is what absorbed factors leave of the columns, if there are such factors.
-        """
+    def of(cls, predictor: Predictor, factors: Factors) -> "Aliasing":
+        """Keep each column that adds something to the factors and earlier columns, as R does."""
         scale = np.abs(predictor.matrix).max(axis=0)
         scale[scale == 0] = 1
-        matrix = predictor.matrix if within is None else within
-        tolerance = COLLINEAR if within is None else _COLLINEAR_WITHIN
+        matrix = within(factors, predictor.matrix)
+        tolerance = _COLLINEAR_WITHIN if factors else COLLINEAR
         least_lengths = np.linalg.norm(predictor.matrix / scale, axis=0) * tolerance
 
         # The columns of R depend on one another just as the matrix's do, and are far shorter.
@@ -70,7 +72,10 @@ class Aliasing(NamedTuple):
                 kept[j] = True
                 basis = np.column_stack([basis, residual / length])
         combinations = np.linalg.solve(basis.T @ r[:, kept], basis.T @ r[:, ~kept])
-        return cls(kept, scale, combinations, predictor.terms)
+        aliasing = cls(kept, scale, combinations, predictor.terms)
+        if aliasing.kept.all():
+            return aliasing
+        return aliasing._replace(absorbed=AbsorbedPart.of(factors, aliasing.gaps(predictor)))
 
     @classmethod
     def none(cls, predictor: Predictor) -> "Aliasing":
@@ -113,10 +118,28 @@ class Aliasing(NamedTuple):
         scaled = predictor.matrix / self.scale
         return scaled[:, ~self.kept] - scaled[:, self.kept] @ self.combinations
 
-    def is_estimable(self, predictor: Predictor, absorbed: np.ndarray | float = 0.0) -> np.ndarray:
-        """Tell, rows by dropped columns, where the `gaps` are just the ``absorbed`` part A."""
+    def is_estimable(
+        self, predictor: Predictor, latent: Mapping[str, LatentTerm], view: GroupView
+    ) -> np.ndarray:
+        """Tell in which new rows the dropped columns follow from the others, as in training.
+
+        ``predictor``, with all its written columns, and the ``latent`` terms are on those rows.
+        """
         tolerance = _ROUNDING * np.abs(predictor.matrix / self.scale).max(axis=1, initial=1)
-        return np.abs(self.gaps(predictor) - absorbed) <= tolerance[:, None]
+        gaps = self.gaps(predictor)
+        if view == "fitted":
+            follows = np.abs(gaps - self.absorbed.at(latent)) <= tolerance[:, None]
+        else:
+            # The average level has its own share of whatever the factors absorb.
+            follows = (np.abs(gaps) <= tolerance[:, None]) | self.absorbed.is_nonzero
+        return follows.all(axis=1)
+
+    @property
+    def absorbed_terms(self) -> list[str]:
+        """The terms that lost a column which only the absorbed effects can make up."""
+        is_absorbed = np.zeros(len(self.kept), bool)
+        is_absorbed[~self.kept] = self.absorbed.is_nonzero
+        return [term for term, places in self.terms.items() if is_absorbed[places].any()]
 
     def reduce(self, predictor: Predictor) -> Predictor:
         """Return the predictor without the dropped columns, or any term that has none left."""

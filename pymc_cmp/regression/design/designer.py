@@ -17,6 +17,7 @@ from pymc_cmp.regression.data import columns, times
 from pymc_cmp.regression.data.columns import ColumnValues, PerRow
 from pymc_cmp.regression.data.table import Table, collect
 from pymc_cmp.regression.design import panel
+from pymc_cmp.regression.design.absorption import have_connected_levels
 from pymc_cmp.regression.design.aliasing import Aliasing
 from pymc_cmp.regression.design.latent import (
     build_terms,
@@ -32,7 +33,6 @@ from pymc_cmp.regression.formula.predictor import Predictor
 from pymc_cmp.regression.formula.side import Terms
 from pymc_cmp.regression.formula.smooths import SmoothTerms
 from pymc_cmp.regression.terms import GroupView, LatentTerm, TermInputs
-from pymc_cmp.regression.terms.absorbed import ROUNDING, demean
 from pymc_cmp.regression.terms.field import Field
 from pymc_cmp.regression.terms.smooth import curves
 
@@ -94,9 +94,6 @@ class Designer:
         self._kept_lines: dict[tuple[str, str], np.ndarray] = {}
         # For each predictor that lost collinear columns, how the kept ones make those up.
         self._aliasing: dict[str, Aliasing] = {}
-        # For each absorbed factor, its part in making up the mean's dropped columns. The shape is
-        # (dropped columns, levels, 1).
-        self._absorbed_aliases: dict[str, np.ndarray] = {}
 
         response_name, counts = response
         self.training: TrainingDesign = self._design_as_written(table, response_name, counts)
@@ -270,8 +267,6 @@ class Designer:
                 continue
             if self.options["collinear"] == "raise":
                 panel.refuse_absorbed_columns(predictor, aliasing, self.formulas)
-            if name == "mu" and self.training.absorbed:
-                self._absorbed_aliases, _ = demean(self.training.absorbed, aliasing.gaps(predictor))
             self._aliasing[name] = aliasing
             self.training = self.training.replacing(name, aliasing.reduce(predictor))
 
@@ -281,13 +276,11 @@ class Designer:
         Without absorbed factors or ``collinear="drop"`` none are looked for: `Predictor.basis`
         will refuse them.
         """
-        if name == "mu" and self.training.absorbed:
-            _, within_levels = demean(self.training.absorbed, predictor.matrix)
-            aliasing = Aliasing.of(predictor, within_levels)
-        elif self.options["collinear"] == "drop" and predictor.columns:
-            aliasing = Aliasing.of(predictor)
-        else:
+        factors = self.training.absorbed_in(name)
+        may_drop = self.options["collinear"] == "drop" and predictor.columns
+        if not (factors or may_drop):
             return None
+        aliasing = Aliasing.of(predictor, factors)
         return None if aliasing.kept.all() else aliasing
 
     @property
@@ -301,27 +294,13 @@ class Designer:
             return self._aliasing[name]
         return Aliasing.none(self.training.predictors[name])
 
-    def _is_absorbed(self) -> np.ndarray:
-        """Tell which of the mean's dropped columns need the absorbed effects to make them up."""
-        is_used_by_factor = [
-            np.abs(effects).max(axis=(1, 2)) > ROUNDING
-            for effects in self._absorbed_aliases.values()
-        ]
-        return np.any(is_used_by_factor, axis=0)
-
     def absorbs(self, name: str) -> bool:
         """Tell whether the absorbed factors take a column of some term that reads a variable."""
-        if not self._absorbed_aliases:
-            return False
-        aliasing = self._aliasing["mu"]
         terms = self.formulas.terms["mu"]
-        dropped_columns = np.flatnonzero(~aliasing.kept)
-        absorbed_columns = set(dropped_columns[self._is_absorbed()])
-        for label, places in aliasing.terms.items():
-            reads_name = name in terms.reads.get(label, ()) or name in terms.parts.get(label, ())
-            if reads_name and absorbed_columns.intersection(places):
-                return True
-        return False
+        return any(
+            name in terms.reads.get(label, ()) or name in terms.parts.get(label, ())
+            for label in self.aliasing("mu").absorbed_terms
+        )
 
     def without(self, name: str, term: str) -> Predictor:
         """Return a predictor of the training rows, as if one of its terms had not been written."""
@@ -551,7 +530,7 @@ class Designer:
         """
         absent = [name for name in self.formulas.factors if not columns.has(frame, name)]
         if view == "fitted" and absent:
-            alternative = "" if self.formulas.absorbed else " or groups='new'"
+            alternative = "" if self.training.maximised else " or groups='new'"
             raise ValueError(
                 f"The new data have no column {absent[0]!r} to find each row's group by. Add it, "
                 f"or pass groups='typical'{alternative}."
@@ -612,10 +591,12 @@ class Designer:
         else:
             latent = build_terms(inputs)
 
-        is_estimable = self._do_without_dropped_columns(predictors, latent, view, table.size)
+        is_estimable = np.ones(table.size, bool)
+        for name, aliasing in self._aliasing.items():
+            is_estimable &= aliasing.is_estimable(predictors[name], latent, view)
         cause = "need a column that was dropped as collinear"
-        if is_estimable.all() and view == "fitted" and self.training.absorbed:
-            is_estimable = self._have_connected_levels(latent)
+        if is_estimable.all() and view == "fitted":
+            is_estimable = have_connected_levels(self.training.absorbed, latent, table.size)
             cause = "combine absorbed levels that no chain of fitted rows connects"
         if is_estimable.all():
             for name, aliasing in self._aliasing.items():
@@ -629,39 +610,6 @@ class Designer:
         if like is not None:
             like = like.take(np.flatnonzero(is_estimable))
         return self.new(table.subset(is_estimable), view, evaluate, averages_unseen, like, is_grid)
-
-    def _do_without_dropped_columns(
-        self,
-        predictors: dict[str, Predictor],
-        latent: dict[str, LatentTerm],
-        view: GroupView,
-        n_rows: int,
-    ) -> np.ndarray:
-        """Tell in which new rows the dropped columns follow from the others, as in training."""
-        is_estimable = np.ones(n_rows, bool)
-        for name, aliasing in self._aliasing.items():
-            predictor = predictors[name]
-            if name != "mu" or not self.training.absorbed:
-                follows = aliasing.is_estimable(predictor)
-            elif view == "fitted":
-                from_factors = sum(
-                    latent[key].at(self._absorbed_aliases[key]).T for key in self.training.absorbed
-                )
-                follows = aliasing.is_estimable(predictor, from_factors)
-            else:
-                # The average level has its own share of whatever the factors absorb.
-                follows = aliasing.is_estimable(predictor) | self._is_absorbed()
-            is_estimable &= follows.all(axis=1)
-        return is_estimable
-
-    def _have_connected_levels(self, latent: dict[str, LatentTerm]) -> np.ndarray:
-        """Tell in which new rows the fitted ones fix the sum of the absorbed effects.
-
-        The factors' ``null`` is a change in their effects that moves no fitted row. A new row that
-        it moves has no estimate.
-        """
-        change = sum(latent[key].at(term.null) for key, term in self.training.absorbed.items())
-        return ~(np.abs(change) > ROUNDING)
 
 
 def _with_term(predictor: Predictor, key: str, matrix: np.ndarray, labels: list[str]) -> Predictor:

@@ -25,10 +25,10 @@ from scipy.special import gammaln
 
 from pymc_cmp._storage import State, fields_of
 from pymc_cmp.regression.data.table import Table
+from pymc_cmp.regression.design import absorption
 from pymc_cmp.regression.design.overlaps import unit_columns
 from pymc_cmp.regression.formula.predictor import Predictor
 from pymc_cmp.regression.terms import Absorbed, Grouping, GroupView, LatentTerm
-from pymc_cmp.regression.terms.absorbed import ROUNDING, demean, identify
 from pymc_cmp.regression.terms.field import KrigedField
 from pymc_cmp.regression.terms.smooth import Smooth
 
@@ -175,6 +175,11 @@ class Design:
         return {key: term for key, term in self.latent.items() if term.is_random}
 
     @cached_property
+    def maximised(self) -> dict[str, LatentTerm]:
+        """The latent terms that are maximised over: fixed effects, though not coefficients."""
+        return {key: term for key, term in self.latent.items() if not term.is_random}
+
+    @cached_property
     def smooths(self) -> dict[str, Smooth]:
         """The latent terms that are smooths."""
         return {key: term for key, term in self.latent.items() if isinstance(term, Smooth)}
@@ -224,13 +229,12 @@ class Design:
 
     @cached_property
     def absorbed(self) -> dict[str, Absorbed]:
-        """The absorbed factors."""
+        """The absorbed factors, also where REML integrates them out."""
         return {key: term for key, term in self.latent.items() if isinstance(term, Absorbed)}
 
-    @cached_property
-    def maximised(self) -> bool:
-        """Whether any latent term is maximised over, as an absorbed factor is."""
-        return len(self.random) < len(self.latent)
+    def absorbed_in(self, name: str) -> dict[str, Absorbed]:
+        """Return the absorbed factors of one predictor."""
+        return {key: term for key, term in self.absorbed.items() if term.predictor == name}
 
     def theta(self, params: np.ndarray) -> dict[str, np.ndarray]:
         """Return each latent term's parameters, from a vector or a stack of them."""
@@ -390,9 +394,19 @@ class TrainingDesign(Design):
         return max(sum(term.n_parameters for term in self.absorbed.values()) - 1, 0)
 
     @property
+    def n_fixed_effects(self) -> int:
+        """The number of fixed effects in the mean: its coefficients, and any absorbed effects."""
+        return len(self.predictors["mu"].columns) + self.n_absorbed
+
+    @property
     def n_parameters(self) -> int:
         """The degrees of freedom of the whole model, which include no random effects."""
         return self.layout.size + self.n_absorbed
+
+    @property
+    def has_finite_effects(self) -> np.ndarray:
+        """Whether no effect of a row is infinite; a single True if there are no latent terms."""
+        return np.all([term.has_finite_effects for term in self.latent.values()], axis=0)
 
     def extremes(self) -> tuple[np.ndarray, np.ndarray]:
         """Tell which counts are the least that their rows allow, and which the greatest."""
@@ -402,27 +416,18 @@ class TrainingDesign(Design):
         """Return the design with any absorbed factors fitted to its present rows and counts."""
         if not self.absorbed:
             return self
-        return replace(self, latent=self.latent | identify(self.absorbed, *self.extremes()))
+        factors = absorption.identify(self.absorbed, *self.extremes())
+        return replace(self, latent=self.latent | factors)
 
     def spans(self, name: str, columns: np.ndarray) -> bool:
         """Tell whether a predictor's columns and absorbed factors can give all of ``columns``."""
-        predictor = self.predictors[name]
-        if name != "mu" or not self.absorbed:
-            return predictor.spans(columns)
-        # Take the factors out of both sides, then regress (Frisch, Waugh and Lovell).
-        _, within_levels = demean(self.absorbed, np.hstack([predictor.basis.q, columns]))
-        regressors, targets = np.hsplit(within_levels, [len(predictor.columns)])
-        residuals = targets - regressors @ np.linalg.lstsq(regressors, targets)[0]
-        tolerance = ROUNDING * np.abs(columns).max(axis=0) + 1e-12
-        return bool((np.abs(residuals) <= tolerance).all())
+        return absorption.spans(self.absorbed_in(name), self.predictors[name], columns)
 
     @property
     def rank(self) -> int:
         """The number of directions in which the mean's fixed effects change these rows."""
-        matrix = unit_columns(self.predictors["mu"].matrix)
-        if self.absorbed:
-            _, matrix = demean(self.absorbed, matrix)
-        return int(np.linalg.matrix_rank(matrix, ROUNDING / 100)) + self.n_absorbed
+        matrix = absorption.within(self.absorbed, unit_columns(self.predictors["mu"].matrix))
+        return int(np.linalg.matrix_rank(matrix, absorption.ROUNDING / 100)) + self.n_absorbed
 
     def between_df(self, term: LatentTerm) -> int:
         """Return the degrees of freedom between a term's levels.
@@ -433,8 +438,8 @@ class TrainingDesign(Design):
             return term.shape[1]
         matrix = self.predictors[term.predictor].matrix
         n_constant = sum(term.is_within(column) for column in matrix.T)
-        for factor in self.absorbed.values():
-            if factor.predictor == term.predictor and term.is_within(factor.codes):
+        for factor in self.absorbed_in(term.predictor).values():
+            if term.is_within(factor.codes):
                 n_constant += len(factor.levels) - 1
         return max(len(term.levels) - n_constant, 1)
 
@@ -501,8 +506,7 @@ class TrainingDesign(Design):
     @property
     def has_weight_for_reml(self) -> bool:
         """Whether fractional weights leave an observation over, after the mean's fixed effects."""
-        n_fixed = len(self.predictors["mu"].columns) + self.n_absorbed
-        return self.nobs >= min(n_fixed + 1, self.n_counts)
+        return self.nobs >= min(self.n_fixed_effects + 1, self.n_counts)
 
     def require_likelihood(self, subject: str, instead: str) -> None:
         """Raise under a survey's weights, where what a fit maximises is not a likelihood.

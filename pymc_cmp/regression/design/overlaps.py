@@ -18,9 +18,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
+from pymc_cmp.regression.design.absorption import ROUNDING
 from pymc_cmp.regression.formula.predictor import Predictor
 from pymc_cmp.regression.formula.smooths import SmoothTerms
-from pymc_cmp.regression.terms.absorbed import ROUNDING
 
 
 class Lines(NamedTuple):

@@ -67,7 +67,7 @@ class Estimates(FittedCounts):
         self.response = design.response
         self.response_name = design.response_name
         self.weights = design.weights
-        self.n_coefficients = len(design.predictors["mu"].columns) + design.n_absorbed
+        self.n_coefficients = design.n_fixed_effects
 
     # Any function of the estimates, with its uncertainty
 

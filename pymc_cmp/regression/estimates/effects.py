@@ -74,7 +74,7 @@ class FittedEffects:
         self._smooth_moves = smooth_moves
         self._theta = spec.design.theta(maximum.params)
 
-        # Under REML absorbed effects are at the joint mode, and do not follow the log-determinant.
+        # Under REML all effects are at the joint mode, and none follows the log-determinant.
         is_joint = spec.design.reml and spec.design.random
         objective = integrated(integrating(spec.design) if is_joint else spec.design, spec.family)
         self._objective = objective
@@ -355,7 +355,7 @@ class FittedEffects:
         """Return each row's part in the log-likelihood's gradient, as rows by columns of R."""
         if self._solution is None:
             return np.full((self._design.table.size, self._root.shape[1]), np.nan)
-        return self._objective.row_scores(self._solution) @ self._root
+        return self._objective.row_scores(self._solution, self._design.maximised) @ self._root
 
 
 def _slopes_by_u(term: LatentTerm, theta: np.ndarray, by_share: sparse.csr_array) -> np.ndarray:

@@ -71,17 +71,17 @@ class Clusters(NamedTuple):
     ----------
     size : int
         Their number.
-    absorbed : list of str
+    without_errors : list of str
         The coefficients whose clustered errors mean nothing. Where each cluster has a coefficient
         of its own, its residuals sum to 0, and show nothing of that coefficient's error.
     """
 
     size: int
-    absorbed: list[str]
+    without_errors: list[str]
 
     def footnotes(self, hidden: Collection[str] = ()) -> list[str]:
-        """Return a summary's note on the absorbed coefficients, if any are not ``hidden``."""
-        names = [name for name in self.absorbed if name not in hidden]
+        """Return a summary's note on the coefficients without errors, but for the ``hidden``."""
+        names = [name for name in self.without_errors if name not in hidden]
         if not names:
             return []
         return [
@@ -502,7 +502,7 @@ class PointEstimate(Estimates):
 
     def provenance(self) -> dict[str, str]:
         errors = self.origin
-        if self.clusters and self.clusters.absorbed:
+        if self.clusters and self.clusters.without_errors:
             errors += "; each cluster has its own level, so they hold for ratios but not for means"
         if errors.startswith("robust") and self.design.smooths and not self.smooths:
             errors += "; the smooths' own bands and tests are the model's"

@@ -132,14 +132,13 @@ def by_clusters(
 
 def fittable(design: TrainingDesign, family: Family) -> TrainingDesign:
     """Prepare a replicate as the user's own rows were. Raise a ``ValueError`` if it has no fit."""
-    for key in design.absorbed:
-        codes = design.absorbed[key].codes
+    for key in design.maximised:
+        codes = design.latent[key].codes
         is_dropped_level = is_uninformative(codes, design.table, design.response, design.zeros)
         design = design.take(np.flatnonzero(~is_dropped_level[codes]))
     design = design.identified()
     identifiability.check_design(design, family)
-    n_coefficients = len(design.predictors["mu"].columns) + design.n_absorbed
-    if design.absorbed and design.rank < n_coefficients:
+    if design.maximised and design.rank < design.n_fixed_effects:
         raise ValueError("A covariate no longer varies within the absorbed levels.")
     return design
 

@@ -18,5 +18,5 @@ def pearson_scale(design: TrainingDesign, mu: np.ndarray, least: float = 1e-300)
     A mean below ``least`` divides its squared residual as if it were that large.
     """
     statistic = design.weights @ ((design.response - mu) ** 2 / np.maximum(mu, least))
-    residual_df = design.nobs - len(design.predictors["mu"].columns) - design.n_absorbed
+    residual_df = design.nobs - design.n_fixed_effects
     return statistic / max(residual_df, 1)

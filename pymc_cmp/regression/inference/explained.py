@@ -126,11 +126,7 @@ def _variance_function(estimates: Estimates) -> Callable[[np.ndarray], _Variance
     without_groups = replace(design, view="typical")
     row_shares = design.weights / design.nobs
     random_terms = _random_terms(design)
-    fixed_terms = {
-        key: term
-        for key, term in design.latent.items()
-        if not term.is_random and term.predictor == "mu"
-    }
+    fixed_terms = {key: term for key, term in design.maximised.items() if term.predictor == "mu"}
 
     def variances(params: np.ndarray) -> _Variances:
         predictors = without_groups.at(params)

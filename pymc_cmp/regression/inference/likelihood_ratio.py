@@ -134,7 +134,7 @@ def _contains_mean(outer: TrainingDesign, inner: TrainingDesign) -> bool:
     offset_difference = predictor.offset - outer.predictors["mu"].offset
     if not outer.spans("mu", np.column_stack([predictor.basis.q, offset_difference])):
         return False
-    return all(outer.spans_levels("mu", term.codes) for term in inner.absorbed.values())
+    return all(outer.spans_levels(term.predictor, term.codes) for term in inner.maximised.values())
 
 
 def _constraint_factor(point: PointEstimate, smaller: TrainingDesign) -> np.ndarray:
@@ -198,10 +198,10 @@ def _denominator_df(point: PointEstimate, smaller: TrainingDesign) -> float:
         df = point.degrees.jointly(factor)[1]
     else:
         df = point.degrees.most
-    # An absorbed factor has no covariance to work from, so count the groups within its levels.
-    for key in design.absorbed.keys() - smaller.absorbed.keys():
+    # Maximised effects have no covariance to work from, so count the groups within their levels.
+    for key in design.maximised.keys() - smaller.maximised.keys():
         for term in design.random.values():
-            if term.is_within(design.absorbed[key].codes):
+            if term.is_within(design.maximised[key].codes):
                 df = min(df, design.between_df(term))
     return df
 

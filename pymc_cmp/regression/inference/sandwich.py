@@ -152,7 +152,7 @@ class Sandwich(NamedTuple):
         unit_scores = None
         if len(self.clusters) == 2:
             assert clusters
-            meat_root = self._two_way_root(extended, scores, penalty_rows, clusters.absorbed)
+            meat_root = self._two_way_root(extended, scores, penalty_rows, clusters.without_errors)
         else:
             if self.kind == "CR2":
                 unit_scores, degrees = _bias_reduced(extended, scores, self.clusters[0])

@@ -165,7 +165,7 @@ def _comparable_root(point: PointEstimate, reml: Maximum) -> np.ndarray:
 
 def _is_ample(design: TrainingDesign, n_constraints: int) -> bool:
     """Tell, without a fit, whether even the least replication in a design would do."""
-    n_fixed = len(design.predictors["mu"].columns) + design.n_absorbed
+    n_fixed = design.n_fixed_effects
 
     def is_enough(n_units: float, n_variances: float = 1) -> bool:
         """Judge so many independent units, if all the fixed effects were estimated from them."""
@@ -188,7 +188,7 @@ def _is_ample(design: TrainingDesign, n_constraints: int) -> bool:
 def of_dispersion(design: TrainingDesign) -> float:
     """Return the true size of the test of one dispersion if that is too high, or else NaN."""
     n = design.nobs
-    df = max(n - len(design.predictors["mu"].columns) - design.n_absorbed, 1)
+    df = max(n - design.n_fixed_effects, 1)
     # The estimate of phi is too high by log(n / df), and its variance is 2 / df, not 2 / n.
     bias = np.log(n / df)
     critical_distance = critical_value(NOMINAL, np.inf) * np.sqrt(2 / n)

@@ -194,7 +194,7 @@ class Tester:
         self._root = self._root_of_fit() if cov_p is None else self._root_of(cov_p)
         self._root[index.isin(point.spec.unidentified)] = np.nan
         # The coefficients that belong to the clusters themselves, which their errors cannot serve.
-        self._unserved = point.clusters.absorbed if point.clusters and cov_p is None else []
+        self._unserved = point.clusters.without_errors if point.clusters and cov_p is None else []
 
         fit_uses_t = bool(np.isfinite(point.degrees.most) or point.degrees.method)
         self._use_t = fit_uses_t if use_t is None else use_t

@@ -29,7 +29,6 @@ from pymc_cmp.regression.design import RowParameters, TrainingDesign
 from pymc_cmp.regression.families import Family
 from pymc_cmp.regression.likelihood.objective import rounding
 from pymc_cmp.regression.terms import Structure
-from pymc_cmp.regression.terms.absorbed import has_finite_effects
 from pymc_cmp.regression.terms.base import Precision
 from pymc_cmp.regression.terms.dense import times
 
@@ -219,7 +218,7 @@ class Conditional:
         for name in {"mu", *(term.predictor for term in flat_terms)}:
             weights = design.weights
             if name == "mu":
-                weights = weights * ((design.response + 0.5) * has_finite_effects(design.absorbed))
+                weights = weights * ((design.response + 0.5) * design.has_finite_effects)
             first[name] = weights * (at[name] - self._fixed[name])
             second[name, name] = -weights
         rows = Derivatives(np.zeros(1), first, second)

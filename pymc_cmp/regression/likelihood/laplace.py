@@ -34,13 +34,14 @@ The mode moves with the parameters x, by inverse(H) dg/dx. The adjoint method (K
 
 All this is exact, but for l''', which is a central difference of l''.
 
-Absorbed effects
-----------------
-These are maximised over, outside the approximation: H is then that of the random effects alone.
-They maximise the value, log-determinant included, and so are not quite at the mode of f.
+Effects that are maximised over
+-------------------------------
+A term that is not random stays outside the approximation: H is then that of the random effects
+alone. Its effects maximise the value, log-determinant included, and so are not quite at the mode
+of f.
 """
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -57,7 +58,7 @@ from pymc_cmp.regression.terms.structure import Slot
 
 # The step in a predictor over which second derivatives are differenced, for the third.
 _STEP = 1e-3
-# Absorbed effects follow the log-determinant in at most this many rounds.
+# Maximised effects follow the log-determinant in at most this many rounds.
 _ROUNDS = 30
 # They are found to this share of the mode's tolerance, as the gradient by θ is not corrected for
 # their remaining step.
@@ -154,7 +155,7 @@ class _Columns(NamedTuple):
 
 
 class Laplace(Objective):
-    """The log-likelihood with the random effects integrated out, and absorbed ones maximised over.
+    """The log-likelihood with the random effects integrated out, and any others maximised over.
 
     After the coefficients, ``x`` has each term's θ, in the coordinates of the term's ``to_theta``.
 
@@ -211,10 +212,9 @@ class Laplace(Objective):
         """Return the function f(u) at ``x``."""
         theta = self.design.theta(self.to_params @ x)
         fixed = self.at(x)
-        for key, term in self.design.absorbed.items():
-            if term.infinite_sign.any():  # An infinite effect is not in u, and acts as an offset.
-                infinite_effects = term.effects(theta[key], np.zeros(term.shape))
-                fixed["mu"] = fixed["mu"] + term.at(infinite_effects)
+        for term in self.design.latent.values():
+            if term.share_at_origin is not None:
+                fixed[term.predictor] = fixed[term.predictor] + term.share_at_origin
         return Conditional(self.design, self.family, self.structure, fixed, theta)
 
     def solve(self, x: np.ndarray, u: np.ndarray, tolerance: float) -> Solution | None:
@@ -225,25 +225,25 @@ class Laplace(Objective):
         """
         conditional = self.conditional(x)
         if self.design.maximised and self.design.random:
-            return self._solve_absorbed_and_random(x, conditional, u, tolerance * _TIGHTER)
+            return self._maximise_integral(x, conditional, u, tolerance * _TIGHTER)
         mode = conditional.mode(u, tolerance)
         if mode is None:
             return None
         if not self.design.maximised:
             return self._integrated(x, mode)
 
-        # There is nothing to integrate: the likelihood is a profile over the absorbed effects.
+        # There is nothing to integrate: the likelihood is a profile over the effects.
         at_mode = Solution(x, mode.rows.value.sum(), mode, mode.rows.first, {}, 0 * x)
-        score = self._absorbed_score(at_mode.by_predictor)
+        score = self._maximised_score(at_mode.by_predictor)
         return _after_step(at_mode, mode, score, _factor(mode).solve(score))
 
-    def _solve_absorbed_and_random(
+    def _maximise_integral(
         self, x: np.ndarray, conditional: Conditional, u: np.ndarray, tolerance: float
     ) -> Solution | None:
-        """Maximise, over the absorbed effects, the integral over the random ones.
+        """Maximise the integral over the random effects by the effects that are not random.
 
         Each round finds the joint mode of f plus a linear term, which stands for the pull of the
-        log-determinant on the absorbed effects. It then integrates, and measures that pull afresh.
+        log-determinant on the maximised effects. It then integrates, and measures that pull afresh.
         """
         pull = None
         decrements = [np.inf, np.inf]
@@ -251,13 +251,13 @@ class Laplace(Objective):
             joint_mode = conditional.mode(u, tolerance, extra_score=pull)
             if joint_mode is None:
                 return None
-            given_absorbed = conditional.given(joint_mode.x, self.random)
-            random_mode = given_absorbed.mode(self._random_part(joint_mode.x), tolerance)
+            given_maximised = conditional.given(joint_mode.x, self.random)
+            random_mode = given_maximised.mode(self._random_part(joint_mode.x), tolerance)
             if random_mode is None:
                 return None
             solution = self._integrated(x, random_mode)
 
-            score = self._absorbed_score(solution.by_predictor)
+            score = self._maximised_score(solution.by_predictor)
             step = _factor(joint_mode).solve(score)
             decrement = score @ step
             if decrement < 2 * max(tolerance, joint_mode.gradient @ joint_mode.step):
@@ -266,7 +266,7 @@ class Laplace(Objective):
                 return None
             decrements.append(decrement)
             u = joint_mode.x + step
-            pull = score - self._absorbed_score(joint_mode.rows.first)
+            pull = score - self._maximised_score(joint_mode.rows.first)
         return None
 
     def _random_part(self, u: np.ndarray) -> np.ndarray:
@@ -276,11 +276,11 @@ class Laplace(Objective):
             random_u[places] = u[self.structure.places[key]]
         return random_u
 
-    def _absorbed_score(self, by_predictor: RowParameters) -> np.ndarray:
-        """Return the derivative by each absorbed effect in u, with 0 for the random effects."""
+    def _maximised_score(self, by_predictor: RowParameters) -> np.ndarray:
+        """Return the derivative by each maximised effect in u, with 0 for the random effects."""
         score = np.zeros(self.structure.size)
-        for key, term in self.design.absorbed.items():
-            totals = np.bincount(term.codes, by_predictor["mu"], len(term.levels))
+        for key, term in self.design.maximised.items():
+            totals = np.bincount(term.codes, by_predictor[term.predictor], len(term.levels))
             score[self.structure.places[key][:, 0]] = totals
         return score
 
@@ -403,22 +403,25 @@ class Laplace(Objective):
             gradient[j] += derivative @ solution.by_slot[slot]
         return gradient
 
-    def row_scores(self, solution: Solution) -> np.ndarray:
+    def row_scores(self, solution: Solution, profiled: Collection[str]) -> np.ndarray:
         """Return the gradient split by row, of shape (n, len(x)), without ``by_precision``.
 
         If a set of rows shares no effect with the others, its scores add up to the gradient of its
         own log-likelihood. A sandwich estimator needs those sums.
+
+        ``profiled`` has the keys of the terms whose effects are estimates, and so follow ``x``.
         """
         scores = np.zeros((self.design.table.size, len(solution.x)))
         for name, predictor in self.design.predictors.items():
             scores[:, self.slices[name]] = solution.by_predictor[name][:, None] * predictor.basis.q
         for j, slot, derivative in self._z_lambda_derivatives:
             scores[:, j] += derivative * solution.by_slot[slot]
-        if self.design.absorbed:  # Their effects follow the parameters.
+        if profiled:
             _, mode_slopes = self.curvature(solution)
-            for key, term in self.design.absorbed.items():
+            for key in profiled:
+                term = self.design.latent[key]
                 row_slopes = mode_slopes[self.structure.places[key][term.codes, 0]]
-                scores += solution.by_predictor["mu"][:, None] * row_slopes
+                scores += solution.by_predictor[term.predictor][:, None] * row_slopes
         return scores
 
     # The Hessian
@@ -571,7 +574,7 @@ def _moved_scores(scores: RowParameters, mode: Point, change: np.ndarray) -> Row
 
 
 def _after_step(solution: Solution, mode: Point, score: np.ndarray, step: np.ndarray) -> Solution:
-    """Allow for the Newton ``step`` that the absorbed effects' ``score`` still asks for.
+    """Allow for the Newton ``step`` that the maximised effects' ``score`` still asks for.
 
     ``mode`` is that of all the effects, and becomes the mode of the solution.
     """

@@ -23,12 +23,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from pymc_cmp._storage import fields_of
 from pymc_cmp.regression.design import TrainingDesign
 from pymc_cmp.regression.families import FAMILIES, Family
 from pymc_cmp.regression.likelihood.objective import Penalty
-from pymc_cmp.regression.terms import LatentTerm
-from pymc_cmp.regression.terms.flat import Coefficients, IntegratedAbsorbed
+from pymc_cmp.regression.terms.flat import Coefficients
 
 # The step in phi over which the log Jacobian is differenced.
 _STEP = 1e-3
@@ -37,11 +35,9 @@ _STEP = 1e-3
 def integrating(design: TrainingDesign, *names: str) -> TrainingDesign:
     """Return the design with the named predictors' coefficients as its last latent terms.
 
-    Those predictors keep only their offsets. Absorbed factors are integrated out too.
+    Those predictors keep only their offsets. No term is left to be maximised over.
     """
-    latent: dict[str, LatentTerm] = dict(design.latent)
-    for key, term in design.absorbed.items():
-        latent[key] = IntegratedAbsorbed(**fields_of(term))
+    latent = {key: term.as_random() for key, term in design.latent.items()}
     predictors = dict(design.predictors)
     for name in names:
         predictor = predictors[name]
@@ -75,7 +71,7 @@ def log_jacobian(design: TrainingDesign, family: Family) -> Penalty | None:
     """
     if not (family.is_canonical and design.predictors["phi"].columns):
         return None
-    n_fixed_effects = len(design.predictors["mu"].columns) + design.n_absorbed
+    n_fixed_effects = design.n_fixed_effects
     average_row = design.weights @ design.predictors["phi"].matrix / design.nobs
     n_phi = len(average_row)
     # Changes in the coefficients that move the average row's phi down, not at all, and up.

@@ -19,7 +19,6 @@ from numpy.typing import ArrayLike
 
 from pymc_cmp._messages import listing, show
 from pymc_cmp.regression.design import TrainingDesign
-from pymc_cmp.regression.terms.absorbed import has_finite_effects
 
 # A log mean below minus this may have been on its way to infinity.
 _VANISHED = 10.0
@@ -108,7 +107,7 @@ def find_beside_absorbed(design: TrainingDesign, eta: np.ndarray) -> Separation 
     mean of 0 are separated if some direction changes them alone: the rank then falls without them.
     """
     is_least, is_most = design.extremes()
-    has_vanished = is_least & ~is_most & has_finite_effects(design.absorbed) & (eta < -_VANISHED)
+    has_vanished = is_least & ~is_most & design.has_finite_effects & (eta < -_VANISHED)
     if not has_vanished.any():
         return None
     other_rows = design.take(np.flatnonzero(~has_vanished)).identified()
@@ -132,7 +131,7 @@ def refusal(design: TrainingDesign, separation: Separation) -> ValueError:
     counts = design.response[rows]
     what = f"counts at their bounds ({listing(np.unique(counts))})" if counts.any() else "zeros"
     fate = "is infinite" if separation.is_infinite else "does not exist"
-    priors = "" if design.absorbed else "or let the priors hold it, with find_map() or sample(); "
+    priors = "" if design.maximised else "or let the priors hold it, with find_map() or sample(); "
     code = _code_to_drop(design, rows) or "data[error.keep], where error is this exception"
     error = ValueError(
         f"{name!r} is a group of all {what}{design.where(rows)}, so the maximum-likelihood "

@@ -198,8 +198,8 @@ class Specification:
         if any(value is not None for value in given.values()):
             raise ValueError("offset= and exposure= describe new rows: pass new_data as well.")
         if groups == "new":
-            for term in self.design.absorbed.values():
-                term.refuse_new(term.factor)
+            for term in self.design.latent.values():
+                term.require_distribution()
         return self.design if groups == "fitted" else replace(self.design, view=groups)
 
     def on(self, table: Table, groups: GroupView = "fitted", unseen: str = "raise") -> Design:

@@ -34,7 +34,7 @@ def nested_models(
         others = {key: term for key, term in design.latent.items() if key not in keys}
         yield replace(design, latent=others), family
     if len(terms) > 1:
-        yield replace(design, latent=dict(design.absorbed)), family
+        yield replace(design, latent=dict(design.maximised)), family
 
     # Without a part of a term, such as its correlations.
     for key, term in design.random.items():

@@ -183,7 +183,7 @@ def log_prior(objective: Laplace, x: np.ndarray, design: TrainingDesign) -> floa
     It gives their flat prior a density of 1 in an orthonormal basis, so that the value does not
     depend on how the columns are scaled, or on whether a factor is absorbed.
     """
-    n_fixed = len(design.predictors["mu"].columns) + design.n_absorbed
+    n_fixed = design.n_fixed_effects
     if n_fixed == 0:
         return 0.0
     conditional = objective.conditional(x)

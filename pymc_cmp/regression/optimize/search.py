@@ -56,7 +56,7 @@ def estimate(design: TrainingDesign, family: Family) -> Maximum:
         raise separation.refusal(design, separated)
 
     maximum = maximize(design, family)
-    if design.absorbed:
+    if design.maximised:
         log_means = design.at(maximum.estimates)["mu"]
         separated = separation.find_beside_absorbed(design, log_means)
         if separated:

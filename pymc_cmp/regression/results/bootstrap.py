@@ -119,7 +119,7 @@ class _Replicated(PointEstimate):
         return Resampled(by_delta_method.value, draws)
 
     def apply(self, function: VectorFunction, is_whole: bool = False) -> Resampled:
-        draws = self._with_effects if is_whole and self.design.absorbed else self._replicates
+        draws = self._with_effects if is_whole and self.design.maximised else self._replicates
         value = function(self.draws[0])
         return Resampled(value, np.column_stack([function(draw) for draw in draws]))
 

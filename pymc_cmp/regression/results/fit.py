@@ -187,7 +187,7 @@ class CMPResults(
         design = self._spec.design
         mean = design.predictors["mu"]
         has_constant = mean.spans(np.ones((len(mean.offset), 1)))
-        return len(mean.columns) + design.n_absorbed - int(has_constant)
+        return design.n_fixed_effects - int(has_constant)
 
     @property
     def aic(self) -> float:

@@ -24,7 +24,7 @@ def label(fit: CMPResults) -> str:
         has_groups = "|" in formulas[name]
         if has_covariates or has_groups:
             parts.append(f"{words[name]} {formulas[name]}")
-    parts += map(str, spec.design.absorbed.values())
+    parts += map(str, spec.design.maximised.values())
     return ", ".join(parts)
 
 
@@ -121,7 +121,7 @@ def _count_infinite_coefficients(inner: Specification, outer: Specification) -> 
         elif np.isinf(off_values[name]):
             count += len(predictor.columns)
 
-    for term in inner.design.absorbed.values():
+    for term in inner.design.maximised.values():
         if not outer.design.spans_levels(term.predictor, term.codes):
             return None
     return count

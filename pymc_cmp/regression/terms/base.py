@@ -29,6 +29,9 @@ If Q is not the identity               `precision`; `links` if Q is not diagonal
 If Λ mixes the levels                  Subclass `dense.DenseTerm`
 For ``sample()``                       `effects_precision`
 If θ is not the linked parameters      `natural` and `theta_of`
+If the effects are maximised over      ``is_random``, `as_random`, `require_distribution` and
+                                       `n_parameters`
+If an effect can be infinite           `has_finite_effects` and `share_at_origin`
 =====================================  ===========================================================
 
 Then add the class to ``KINDS`` in this package. Every other method has a default.
@@ -269,7 +272,8 @@ class LatentTerm(ABC):
     codes : ndarray of shape (n,)
         Each row's level. Among new rows, a code from L up is a level yet unseen.
     is_random : bool
-        Whether the effects are integrated out of the likelihood, and not maximised over.
+        Whether the effects are integrated out of the likelihood. If not, they are fixed effects,
+        and are maximised over. Such a term has one column of ones, Λ = 1 and no θ.
     is_dense : bool
         Whether it is a `DenseTerm`.
     is_smooth : bool
@@ -578,7 +582,30 @@ class LatentTerm(ABC):
             return effects[..., 0, :] @ self.matrix.T
         return np.einsum("...nk,nk->...n", effects[..., self.codes, :], self.matrix)
 
+    # Fixed effects, which may be infinite
+
+    @property
+    def has_finite_effects(self) -> np.ndarray:
+        """Whether the counts leave each training row's effects finite, of shape (n,)."""
+        return np.ones(len(self.codes), bool)
+
+    @property
+    def share_at_origin(self) -> np.ndarray | None:
+        """Each training row's share where u is 0, of shape (n,); None if it is 0 in every row.
+
+        An infinite effect is no part of u, and so acts as this offset.
+        """
+        return None
+
+    def as_random(self) -> "LatentTerm":
+        """Return the term as REML takes it: integrated out, under a flat prior if it has none."""
+        return self
+
     # New rows, whose levels may not have been fitted
+
+    def require_distribution(self) -> None:
+        """Raise if the effects have no distribution, over which to average for a new level."""
+        return
 
     @cached_property
     def is_unseen(self) -> np.ndarray:

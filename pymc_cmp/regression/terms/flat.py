@@ -1,13 +1,12 @@
-"""Fixed effects as latent terms with a flat prior, Q = 0, so that REML can integrate them out."""
+"""Coefficients as a latent term with a flat prior, Q = 0, so that REML can integrate them out."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import ClassVar, Self
+from typing import Self
 
 import numpy as np
 
 from pymc_cmp.regression.formula import Predictor
-from pymc_cmp.regression.terms.absorbed import Absorbed
 from pymc_cmp.regression.terms.base import Precision, TermInputs
 from pymc_cmp.regression.terms.smooth import ONE_LEVEL, Smooth
 
@@ -43,10 +42,3 @@ class Coefficients(Smooth):
 
     def precision(self, theta: np.ndarray) -> Precision:
         return Precision(np.zeros(self.shape))
-
-
-@dataclass(frozen=True, eq=False)
-class IntegratedAbsorbed(Absorbed):
-    """An absorbed factor that is integrated out, and so enters the log-determinant."""
-
-    is_random: ClassVar[bool] = True

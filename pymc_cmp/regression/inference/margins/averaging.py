@@ -111,8 +111,8 @@ class Averaging:
         if is_grid and is_total:
             raise ValueError("A total is over some rows. Pass over='data', or over= a frame.")
         if view == "new":
-            for term in estimates.design.absorbed.values():
-                term.refuse_new(term.factor)
+            for term in estimates.design.latent.values():
+                term.require_distribution()
 
         self._estimates = estimates
         self._which = which

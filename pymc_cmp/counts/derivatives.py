@@ -95,7 +95,7 @@ class Derivatives:
     __radd__ = __add__
     __rmul__ = __mul__
 
-    def through(self, value: np.ndarray, slope: Values, curvature: Values) -> "Derivatives":
+    def chain(self, value: np.ndarray, slope: Values, curvature: Values) -> "Derivatives":
         """Return h(f) by the chain rule, given the value h, the slope h' and the curvature h''."""
         first = _scaled(slope, self.first)
         squares = _outer(self.first, _scaled(curvature, self.first))
@@ -105,17 +105,17 @@ class Derivatives:
     def exp(self) -> "Derivatives":
         """Return the exponential."""
         value = np.exp(self.value)
-        return self.through(value, slope=value, curvature=value)
+        return self.chain(value, slope=value, curvature=value)
 
     def log(self) -> "Derivatives":
         """Return the natural log."""
         slope = 1 / self.value
-        return self.through(np.log(self.value), slope, curvature=-slope * slope)
+        return self.chain(np.log(self.value), slope, curvature=-slope * slope)
 
     def inverse(self) -> "Derivatives":
         """Return the reciprocal."""
         value = 1 / self.value
-        return self.through(value, slope=-value * value, curvature=2 * value * value * value)
+        return self.chain(value, slope=-value * value, curvature=2 * value * value * value)
 
     # Logs of probabilities
 

@@ -29,8 +29,8 @@ def log_shares(logit: Derivatives) -> tuple[Derivatives, Derivatives]:
     rest = np.exp(log_rest)
     curvature = -psi * rest
     return (
-        logit.through(log_psi, slope=rest, curvature=curvature),
-        logit.through(log_rest, slope=-psi, curvature=curvature),
+        logit.chain(log_psi, slope=rest, curvature=curvature),
+        logit.chain(log_rest, slope=-psi, curvature=curvature),
     )
 
 

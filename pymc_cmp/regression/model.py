@@ -294,7 +294,7 @@ class CMPRegression(BayesianMethods, Stored, kind="regression.model"):
         """
         designer = self._designer
         choice = self.__choice__()
-        arguments: dict[str, Any] = designer.options | designer.given(for_all_rows)
+        arguments: dict[str, Any] = designer.options | designer.extras_as_given(for_all_rows)
         # The designer keeps a few options in another form than the constructor takes them.
         kind_of_zeros = arguments.pop("zeros", None)  # "zero_inflation" or "hurdle"
         if kind_of_zeros:

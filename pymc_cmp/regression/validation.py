@@ -317,7 +317,7 @@ def _array_arguments(designer: Designer, rows: np.ndarray) -> dict[str, np.ndarr
     """Return, for some rows, each argument but the weights that was given as a value for each."""
     return {
         role: values[rows]
-        for role, values in designer.given(False).items()
+        for role, values in designer.extras_as_given(False).items()
         if np.ndim(values) and role != "weights"
     }
 

@@ -130,7 +130,7 @@ class Scenario(Stored, kind="simulation.scenario"):
         with_low_effects = at | {
             name: at[name] - _LOW_EFFECT * at.get(sd_of(name), 0) for name in self.design.predictors
         }
-        if (self.family.margin(with_low_effects) <= 0).any():
+        if (self.family.edge_margin(with_low_effects) <= 0).any():
             message = (
                 f"With phi = {self.label}, some effects will take rows past the edge, where every "
                 f"count is 0. {self.family.domain}"

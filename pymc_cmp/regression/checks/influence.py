@@ -21,7 +21,7 @@ from scipy import special
 
 from pymc_cmp._messages import listing
 from pymc_cmp._storage import Stored
-from pymc_cmp.regression.estimates.point import Errors, PointEstimate, along
+from pymc_cmp.regression.estimates.point import PointEstimate, PredictorErrors, chain_rule
 from pymc_cmp.regression.reports import Reported, Summary, captioned
 
 # The printed table has this many rows.
@@ -123,18 +123,18 @@ def influence(point: PointEstimate) -> Influence:
 
 
 @np.errstate(all="ignore")
-def leverages(point: PointEstimate, errors: Errors | None = None) -> np.ndarray:
+def leverages(point: PointEstimate, errors: PredictorErrors | None = None) -> np.ndarray:
     """Return the variance of each row's fitted mean over that of its count.
 
     A caller that has the fit's ``predictor_errors`` at hand passes them as ``errors``.
     """
     design = point.design
-    error_of_mean = point.each(design, point.quantity(design, "mean"), errors).error
+    error_of_mean = point.in_each_row(design, point.quantity(design, "mean"), errors).error
     variance = point.family.moments(point.at(design)).variance
     return np.minimum(error_of_mean**2 / variance, 1)
 
 
-def _newton_steps(point: PointEstimate, errors: Errors) -> np.ndarray:
+def _newton_steps(point: PointEstimate, errors: PredictorErrors) -> np.ndarray:
     """Return d for each observation, of the shape (rows, columns of R).
 
     ``errors`` has F for each predictor, and the part of V that comes from latent effects. The step
@@ -161,4 +161,4 @@ def _newton_steps(point: PointEstimate, errors: Errors) -> np.ndarray:
     share_left[is_alone] = identity
     solved = np.linalg.solve(share_left, scores[..., None])[..., 0]
     solved[is_alone] = np.nan
-    return along(factors, {name: solved[:, j] for j, name in enumerate(names)})
+    return chain_rule(factors, {name: solved[:, j] for j, name in enumerate(names)})

@@ -21,7 +21,7 @@ import numpy as np
 from pymc_cmp.linalg import Cholesky
 from pymc_cmp.regression.formula.predictor import Predictor
 from pymc_cmp.regression.terms import Absorbed, LatentTerm, Structure
-from pymc_cmp.regression.terms.absorbed import HELD, limits
+from pymc_cmp.regression.terms.absorbed import HELD, infinite_signs
 from pymc_cmp.regression.terms.base import Precision
 
 Factors: TypeAlias = Mapping[str, Absorbed]
@@ -62,7 +62,7 @@ def identify(terms: Factors, is_least: np.ndarray, is_most: np.ndarray) -> dict[
     terms = {
         key: replace(
             term,
-            infinite_sign=limits(term.codes, is_least, is_most, len(term.levels)),
+            infinite_sign=infinite_signs(term.codes, is_least, is_most, len(term.levels)),
             shares=np.empty((0, 1)),  # So the structure has no constraint.
         )
         for key, term in terms.items()

@@ -144,7 +144,7 @@ class Designer:
         designer = cls(
             rows.formulas, rows.table, response, sources, options, user_frame, rows.truths
         )
-        warn(*rows.formulas.flat_references())
+        warn(*rows.formulas.flat_reference_warnings())
         return designer
 
     def _design_as_written(
@@ -387,7 +387,7 @@ class Designer:
             **{name: column.array for name, column in read_columns.items()}
         )
 
-    def given(self, for_all_rows: bool) -> dict[str, Any]:
+    def extras_as_given(self, for_all_rows: bool) -> dict[str, Any]:
         """Return the offset, exposure, weights and bounds, as a user would pass them again.
 
         An array has a value for each of the training `rows` or, ``for_all_rows``, for each row of

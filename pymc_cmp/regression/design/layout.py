@@ -477,7 +477,9 @@ class TrainingDesign(Design):
 
         Unlike those from `take`, the predictors keep the coordinates of the whole design.
         """
-        predictors = {name: predictor.part(rows) for name, predictor in self.predictors.items()}
+        predictors = {
+            name: predictor.take_in_same_basis(rows) for name, predictor in self.predictors.items()
+        }
         latent = {key: term.part(rows, levels) for key, term in self.latent.items()}
         return replace(self, predictors=predictors, latent=latent, **self._row_fields(rows))
 
@@ -519,7 +521,7 @@ class TrainingDesign(Design):
                 f"fit maximises is not one. {instead}"
             )
 
-    def where(self, rows: np.ndarray) -> str:
+    def describe_rows(self, rows: np.ndarray) -> str:
         """Describe a mask of rows, in words to follow the response's name; none for all rows."""
         rows = np.broadcast_to(rows, self.response.shape)
         return "" if rows.all() else f" {self.table.describe(rows, self.response_name)}"

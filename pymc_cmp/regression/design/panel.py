@@ -20,7 +20,7 @@ from pymc_cmp.regression.design.aliasing import Aliasing
 from pymc_cmp.regression.design.layout import TrainingDesign
 from pymc_cmp.regression.formula import Predictor
 from pymc_cmp.regression.formula.formulas import Formulas
-from pymc_cmp.regression.terms.absorbed import limits
+from pymc_cmp.regression.terms.absorbed import infinite_signs
 
 # A factor with more levels than this fits far sooner if it is absorbed.
 _MANY_LEVELS = 500
@@ -53,7 +53,7 @@ def is_uninformative(
     hurdle's zeros still say something of psi, as do counts at an upper bound if psi has a formula.
     """
     is_least, is_greatest = table.extremes(counts, has_hurdle=False)
-    limit = limits(codes, is_least, is_greatest)[:, 0]
+    limit = infinite_signs(codes, is_least, is_greatest)[:, 0]
     falls_for_ever = (limit < 0) & (zeros != "hurdle")
     rises_for_ever = (limit > 0) & (zeros is None)
     return falls_for_ever | rises_for_ever
@@ -82,7 +82,7 @@ def informative(
     return table, counts
 
 
-def still_dropped(formulas: Formulas, design: TrainingDesign, has_edge: bool) -> None:
+def warn_of_dropped_levels(formulas: Formulas, design: TrainingDesign, has_edge: bool) -> None:
     """Warn if an updated model lacks dropped levels that it would have had a use for.
 
     ``has_edge`` says that the family's chance of a zero need not tend to 1 as mu goes to 0.

@@ -44,8 +44,8 @@ _MOST_KRIGING_WEIGHTS = 2_000_000
 class Estimates(FittedCounts):
     """A regression's parameters, and what they say of its training rows and of new ones.
 
-    A subclass gives the uncertainty of three kinds of function: `each`, `sums` and `apply`. The
-    "kept" rows of a design are those with no missing value.
+    A subclass gives the uncertainty of three kinds of function: `in_each_row`, `sums` and `apply`.
+    The "kept" rows of a design are those with no missing value.
 
     Attributes
     ----------
@@ -72,7 +72,7 @@ class Estimates(FittedCounts):
     # Any function of the estimates, with its uncertainty
 
     @abstractmethod
-    def each(self, design: Design, quantity: Quantity) -> Uncertain:
+    def in_each_row(self, design: Design, quantity: Quantity) -> Uncertain:
         """Return a quantity in each kept row.
 
         If the rows take fitted effects, each row's error is right, but the covariances between
@@ -99,7 +99,7 @@ class Estimates(FittedCounts):
 
     def predictor(self, design: Design, name: str) -> Uncertain:
         """Return a linear predictor in each kept row."""
-        return self.each(design, quantities.predictor(name))
+        return self.in_each_row(design, quantities.predictor(name))
 
     def effects(self, key: str, alpha: float) -> np.ndarray:
         """Return a term's effects, their lower limits and their upper: each levels by columns."""

@@ -24,11 +24,11 @@ from pymc_cmp.regression.estimates.degrees import VANISHING
 from pymc_cmp.regression.estimates.unseen import covariance_root
 from pymc_cmp.regression.families import AT_LIMIT
 from pymc_cmp.regression.likelihood import Specification
-from pymc_cmp.regression.likelihood.quadrature import integrated
+from pymc_cmp.regression.likelihood.quadrature import latent_objective
 from pymc_cmp.regression.likelihood.restricted import integrating
 from pymc_cmp.regression.optimize import Maximum
 from pymc_cmp.regression.terms import DenseTerm, LatentTerm, Structure
-from pymc_cmp.regression.terms.dense import times
+from pymc_cmp.regression.terms.dense import multiply
 from pymc_cmp.regression.terms.field import KrigedField
 
 # Central differences are over this share of a standard error, or of a unit if that is less.
@@ -76,7 +76,8 @@ class FittedEffects:
 
         # Under REML all effects are at the joint mode, and none follows the log-determinant.
         is_joint = spec.design.reml and spec.design.random
-        objective = integrated(integrating(spec.design) if is_joint else spec.design, spec.family)
+        design = integrating(spec.design) if is_joint else spec.design
+        objective = latent_objective(design, spec.family)
         self._objective = objective
         # R, in the objective's coordinates.
         self._root = np.linalg.solve(objective.to_params, maximum.root)
@@ -150,7 +151,7 @@ class FittedEffects:
         """Return a factor of the conditional covariance of a dense term's effects, Λ u."""
         assert self._solution
         lambda_ = self._solution.mode.conditional.factors[key]
-        return times(lambda_, self._u_root(key))
+        return multiply(lambda_, self._u_root(key))
 
     def _joint_effects_root(self, keys: list[str]) -> np.ndarray:
         """Return such a factor for several dense terms together, with no needless columns."""
@@ -252,7 +253,7 @@ class FittedEffects:
         """Return the moves of a dense term's u, and a factor of its conditional covariance."""
         return self._u_moves[self._objective.structure.spans[key]], self._u_root(key)
 
-    def changes(self, design: Design) -> RowParameters:
+    def predictor_moves(self, design: Design) -> RowParameters:
         """Return the moves that the effects give each predictor, as rows by columns of R.
 
         Rows that take only smooths get further columns, which hold the conditional part. Other
@@ -310,7 +311,7 @@ class FittedEffects:
         return np.transpose(columns)
 
     @np.errstate(all="ignore")
-    def given(self, params: np.ndarray) -> np.ndarray:
+    def estimates_under(self, params: np.ndarray) -> np.ndarray:
         """Return other parameters, followed by the effects' mode under them for the same counts.
 
         If that mode cannot be found, the fit's own effects follow.
@@ -373,7 +374,7 @@ def _slopes_by_u(term: LatentTerm, theta: np.ndarray, by_share: sparse.csr_array
 
     # The effects are Λ u.
     if isinstance(term, DenseTerm):
-        return times(term.whole_factor(theta), by_effect.T, True).T
+        return multiply(term.whole_factor(theta), by_effect.T, True).T
     by_level = by_effect.reshape(len(by_effect), *term.shape)
     return (by_level @ term.covariance_factor(theta)).reshape(by_effect.shape)
 

@@ -48,7 +48,7 @@ _MOST_JOINT_ROWS = 2000
 _STEP = 1e-4
 
 
-class Errors(NamedTuple):
+class PredictorErrors(NamedTuple):
     """The uncertainty of the predictors of some rows, in two independent parts.
 
     Attributes
@@ -123,7 +123,7 @@ class RobustSmooths(NamedTuple):
     model_root: np.ndarray
 
 
-def along(factors: RowParameters, slopes: RowParameters) -> np.ndarray:
+def chain_rule(factors: RowParameters, slopes: RowParameters) -> np.ndarray:
     """Return a quantity's covariance factor, by the chain rule.
 
     ``factors`` has each predictor's, as rows by columns. ``slopes`` has the quantity's derivative
@@ -271,9 +271,11 @@ class PointEstimate(Estimates):
 
     # The errors of the predictors
 
-    def predictor_errors(self, design: Design) -> Errors:
+    def predictor_errors(self, design: Design) -> PredictorErrors:
         """Return the uncertainty of the predictors of some rows."""
-        return Errors(self._predictor_factors(design), self._conditional_covariances(design))
+        return PredictorErrors(
+            self._predictor_factors(design), self._conditional_covariances(design)
+        )
 
     def _predictor_factors(self, design: Design) -> RowParameters:
         """Return each predictor's covariance factor: X R, plus the moves of any effects."""
@@ -281,7 +283,7 @@ class PointEstimate(Estimates):
         direct = {name: design.predictors[name].matrix @ root.T for name, root in roots.items()}
         through_effects: RowParameters = {}
         if design.takes_effects or design.smooths:
-            through_effects = self.fitted_effects.changes(design)
+            through_effects = self.fitted_effects.predictor_moves(design)
         if design.is_averaged:
             through_effects |= unknown_sd_moves(design, self.maximum)
 
@@ -304,12 +306,14 @@ class PointEstimate(Estimates):
     # Any function of the estimates
 
     @np.errstate(all="ignore")
-    def each(self, design: Design, quantity: Quantity, errors: Errors | None = None) -> Uncertain:
+    def in_each_row(
+        self, design: Design, quantity: Quantity, errors: PredictorErrors | None = None
+    ) -> Uncertain:
         """Return a quantity in each kept row. Pass the rows' `predictor_errors`, if at hand."""
         factors, conditional = errors or self.predictor_errors(design)
         at = self.at(design)
         slopes = quantity.slopes(at)
-        factor = along(factors, slopes)
+        factor = chain_rule(factors, slopes)
         if conditional:
             self._warn_of_absorbed()
             factor = np.column_stack([factor, _conditional_sd(conditional, slopes)])
@@ -330,7 +334,7 @@ class PointEstimate(Estimates):
                 at = self.at(design)
                 slopes = quantity.slopes(at)
                 value = value + weights @ quantity.value(at)
-                factor = factor + weights @ along(self._predictor_factors(design), slopes)
+                factor = factor + weights @ chain_rule(self._predictor_factors(design), slopes)
                 if design.takes_effects:
                     gradient = self.fitted_effects.gradient(design, weights, slopes)
                     by_effects = gradient if by_effects is None else by_effects + gradient
@@ -350,7 +354,7 @@ class PointEstimate(Estimates):
             # With only smooths the views agree, and this one has a column for each effect.
             design = replace(design, view="typical")
         if not design.takes_effects:
-            return self.each(design, quantity)
+            return self.in_each_row(design, quantity)
         size = design.table.size
         if size > _MOST_JOINT_ROWS:
             raise ValueError(
@@ -401,16 +405,16 @@ class PointEstimate(Estimates):
 
     def mean_variance(self) -> np.ndarray:
         """Return the variance of each row's fitted mean; failing that, as if of equal leverage."""
-        errors = self.each(self.design, self.quantity(self.design, "mean")).error
+        errors = self.in_each_row(self.design, self.quantity(self.design, "mean")).error
         count_variances = self.family.moments(self.at(self.design)).variance
         at_equal_leverage = count_variances * self.n_coefficients / self.design.nobs
         return np.where(np.isfinite(errors), errors**2, at_equal_leverage)
 
     def row_columns(
-        self, design: Design, which: str, alpha: float, errors: Errors | None = None
+        self, design: Design, which: str, alpha: float, errors: PredictorErrors | None = None
     ) -> dict[str, np.ndarray]:
         """Return a quantity in each kept row, with its error and limits, as the "mean" columns."""
-        return self.each(design, self.quantity(design, which), errors).columns("mean", alpha)
+        return self.in_each_row(design, self.quantity(design, which), errors).columns("mean", alpha)
 
     def intervals(self, design: Design, alpha: float) -> dict[str, np.ndarray]:
         """Return the columns of ``Prediction.summary_frame``."""
@@ -426,7 +430,7 @@ class PointEstimate(Estimates):
 
     @np.errstate(all="ignore")
     def count_limits(
-        self, design: Design, alpha: float, errors: Errors | None = None
+        self, design: Design, alpha: float, errors: PredictorErrors | None = None
     ) -> np.ndarray:
         factors, conditional = errors or self.predictor_errors(design)
         at = self.at(design)
@@ -434,7 +438,7 @@ class PointEstimate(Estimates):
 
         def factor_of(slopes: RowParameters) -> np.ndarray:
             conditional_sd = ones * _conditional_sd(conditional, slopes)
-            return np.column_stack([along(factors, slopes), conditional_sd])
+            return np.column_stack([chain_rule(factors, slopes), conditional_sd])
 
         def error_of(name: str) -> np.ndarray | float:
             if name not in factors:

@@ -253,7 +253,7 @@ class Draws(Estimates):
 
     # Any function of the estimates
 
-    def each(self, design: Design, quantity: Quantity) -> Sampled:
+    def in_each_row(self, design: Design, quantity: Quantity) -> Sampled:
         self.require_added(design)
         return Sampled.of(values_by_draw(self.draws, design, quantity.value))
 
@@ -321,7 +321,7 @@ class Draws(Estimates):
             if which in ("count", "mean", "var") and family.has_edge:
                 # A new group's effects can reach past the edge, though a typical group is inside.
                 is_lost = np.isnan(values[batch]) & design.is_averaged
-                is_past_edge |= (is_lost | (family.margin(at) <= 0)).any(axis=0)
+                is_past_edge |= (is_lost | (family.edge_margin(at) <= 0)).any(axis=0)
         if is_past_edge.any():
             result = "a count of 0" if is_count else "NaN"
             warn(

@@ -34,8 +34,8 @@ Adding a family
 4. Add an instance to ``FAMILIES`` in ``__init__.py``. Its name then works as ``family=``.
 
 All the other methods have defaults. Zeros, bounds and latent terms are built on these methods, and
-need no more of a family, except as `Family.component` says. ``negative_binomial.py`` is a short
-example.
+need no more of a family, except as `Family.unnamed_variable` says. ``negative_binomial.py`` is a
+short example.
 """
 
 from abc import ABC, abstractmethod
@@ -119,7 +119,7 @@ class Family(ABC):
         Whether ``at["mu"]`` is about ``exp(at["phi"])`` times the log of the mean, as the classical
         COM-Poisson's log lam is. Searches and priors then follow that ridge.
     has_edge : bool
-        Whether the family ends at some finite values of its predictors, where `margin` is 0.
+        Whether the family ends at some finite values of its predictors, where `edge_margin` is 0.
     has_likelihood : bool
         False if `log_pmf` is only a quasi-likelihood. There are then no probabilities or draws.
     domain : str
@@ -390,7 +390,7 @@ class Family(ABC):
 
         return least_count(is_enough, guess, np.log(p), *varying.values())
 
-    def component(self, at: RowTensors) -> TensorVariable:
+    def unnamed_variable(self, at: RowTensors) -> TensorVariable:
         """Return the `variable` as an unnamed ``.dist()``, for zeros or bounds to be put on.
 
         Only the PyMC model of a regression with zeros or bounds calls this. ``pm.Truncated`` and
@@ -425,14 +425,14 @@ class Family(ABC):
         """
         return ()
 
-    def cancelling(self, at: RowParameters) -> np.ndarray | float:
+    def log_factorial_multiple(self, at: RowParameters) -> np.ndarray | float:
         """Return the multiple of log y! that cancels in log P(Y = y), for each row or for all.
 
         A search judges from it how much of a change in the log-likelihood is only rounding.
         """
         return 1.0
 
-    def margin(self, at: RowParameters) -> np.ndarray:
+    def edge_margin(self, at: RowParameters) -> np.ndarray:
         """Return each row's distance to the edge: about 1 far inside, 0 at it, negative past it.
 
         Only a family that ``has_edge`` overrides this, with an array that broadcasts to ``rows``.
@@ -466,7 +466,7 @@ class Family(ABC):
         """
         return None
 
-    def exponential(self, name: str) -> str:
+    def exponential_name(self, name: str) -> str:
         """Name the exponential of the predictor ``at[name]``, for a table of ratios.
 
         The name follows from the predictor's label. A label that is not listed gives "exp(label)".
@@ -480,7 +480,7 @@ class Family(ABC):
         }
         return names.get(label, f"exp({label})")
 
-    def reading(self, shared: dict[str, float]) -> dict[str, str]:
+    def summary_lines(self, shared: dict[str, float]) -> dict[str, str]:
         """Return lines for the head of ``summary()`` that say what the predictors mean.
 
         ``shared`` has the estimate of each predictor that is the same in all rows, so "phi" is

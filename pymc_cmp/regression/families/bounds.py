@@ -63,7 +63,7 @@ class Bounded(Wrapper):
 
         lower_key, upper_key = self.roles
         return {
-            "dist": self.base.component(at),
+            "dist": self.base.unnamed_variable(at),
             "lower": finite_bound(lower_key),
             "upper": finite_bound(upper_key),
         }
@@ -76,7 +76,7 @@ class Bounded(Wrapper):
         # A mean of NaN has either overflowed, which counts as far above, or is past an edge.
         mean = self.core.moments(at).mean
         is_far_above = ~(mean < _FAR_ABOVE * (most + 1))
-        is_beyond = is_far_above & has_upper_bound & (self.margin(at) > 0)
+        is_beyond = is_far_above & has_upper_bound & (self.edge_margin(at) > 0)
         return is_beyond | self.base.is_beyond_bound(at)
 
     def boundaries(self, design: TrainingDesign, at: RowParameters) -> dict[str, FitWarning]:
@@ -165,8 +165,8 @@ class Truncated(Bounded):
             return problems
         runaway = RunawayMeanWarning(
             f"the mean before truncation goes to 0, as {design.response_name!r}"
-            f"{design.where(is_vanishing)} has a longer tail above its least count than any "
-            "positive mean allows. The limit is the logarithmic series. Read the fitted "
+            f"{design.describe_rows(is_vanishing)} has a longer tail above its least count than "
+            "any positive mean allows. The limit is the logarithmic series. Read the fitted "
             "probabilities and means, and not the level of mu; or let the priors hold it: "
             "find_map() or sample()."
         )
@@ -178,10 +178,10 @@ class Truncated(Bounded):
             remedy = f"fit the positive counts alone, with a lower bound of 1; or {remedy}"
         return (
             f"the mean before truncation goes to infinity, as {design.response_name!r}"
-            f"{design.where(rows)} piles up at its upper bound more than any finite mean allows. "
-            "Read the fitted probabilities and means, and not the coefficients that ran away. "
-            "If a count at the bound stands for that many or more, use censored= in place of "
-            f"truncated=. Otherwise {remedy}."
+            f"{design.describe_rows(rows)} piles up at its upper bound more than any finite mean "
+            "allows. Read the fitted probabilities and means, and not the coefficients that ran "
+            "away. If a count at the bound stands for that many or more, use censored= in place "
+            f"of truncated=. Otherwise {remedy}."
         )
 
 
@@ -278,7 +278,7 @@ class Censored(Bounded):
     def _why_infinite(self, design: TrainingDesign, rows: np.ndarray) -> str:
         return (
             "the mean before censoring goes to infinity, as too few counts of "
-            f"{design.response_name!r}{design.where(rows)} lie between the least and the censored "
-            "ones to say how far those reach. Model only whether a count is censored, or let the "
-            "priors hold the mean: find_map() or sample()."
+            f"{design.response_name!r}{design.describe_rows(rows)} lie between the least and the "
+            "censored ones to say how far those reach. Model only whether a count is censored, or "
+            "let the priors hold the mean: find_map() or sample()."
         )

@@ -155,8 +155,9 @@ class COMPoisson(Family):
         or_inflation = ", or zero inflation" if could_inflate else ""
         return GeometricWarning(
             f"nu goes to 0, as {design.response_name!r} is more dispersed than a geometric "
-            f"distribution{design.where(is_geometric)}, the limit of the COM-Poisson. Consider the "
-            f"negative binomial, as in model.update(family='NegativeBinomial').fit(){or_inflation}."
+            f"distribution{design.describe_rows(is_geometric)}, the limit of the COM-Poisson. "
+            "Consider the negative binomial, as in "
+            f"model.update(family='NegativeBinomial').fit(){or_inflation}."
         )
 
     def _no_spread(
@@ -174,9 +175,9 @@ class COMPoisson(Family):
         if not (np.abs(design.response[is_tightest] - mean) < _NEXT_TO_MEAN).all():
             return None
         return NoSpreadWarning(
-            f"nu grows without limit, as {design.response_name!r}{design.where(is_tightest)} keeps "
-            "to the one or two whole numbers next to its mean. Use fewer terms or, for counts of 0 "
-            "and 1, a binary model."
+            f"nu grows without limit, as {design.response_name!r}"
+            f"{design.describe_rows(is_tightest)} keeps to the one or two whole numbers next to "
+            "its mean. Use fewer terms or, for counts of 0 and 1, a binary model."
         )
 
     def caps(self, design: TrainingDesign) -> tuple[Limit, ...]:
@@ -191,10 +192,10 @@ class COMPoisson(Family):
         nus = [-np.log(ratio) / np.log1p(1 / typical_count) for ratio in _THIRD_COUNT_RATIOS]
         return tuple(Limit("phi", np.log(nu)) for nu in nus)
 
-    def cancelling(self, at: RowParameters) -> np.ndarray | float:
+    def log_factorial_multiple(self, at: RowParameters) -> np.ndarray | float:
         return np.exp(self._phi(at))
 
-    def reading(self, shared: dict[str, float]) -> dict[str, str]:
+    def summary_lines(self, shared: dict[str, float]) -> dict[str, str]:
         if "phi" not in shared:
             return {}
         nu = np.exp(shared["phi"])
@@ -226,11 +227,11 @@ class CMPmu(COMPoisson):
     domain = "CMPmu needs mu > (1 - nu) / (2 nu); family='CMPmean' has no such edge."
 
     def rough_mean(self, at: RowParameters) -> np.ndarray:
-        margin = self.margin(at)
+        margin = self.edge_margin(at)
         mean = self._log_z_slope(at) * margin / np.exp(at["phi"])  # d log lam / d eta = nu / margin
         return np.where(margin > 0, mean, np.nan)
 
-    def margin(self, at: RowParameters) -> np.ndarray:
+    def edge_margin(self, at: RowParameters) -> np.ndarray:
         """Return lam^(1/nu) / mu."""
         return kernel.edge_margin(at["mu"], at["phi"])
 
@@ -264,7 +265,7 @@ class CMP(COMPoisson):
         for start in super().starts(design, poisson):
             mu = np.exp(start["mu"])
             # log lam must suit the phi that the search will have: the nearest its formula allows.
-            phi = dispersion.at_coordinates(dispersion.nearest(start["phi"]))
+            phi = dispersion.at_coordinates(dispersion.nearest_coordinates(start["phi"]))
             peak = np.maximum(mu - _mu_less_peak(phi), mu / 2)
             starts.append(start | {"mu": np.exp(phi) * np.log(peak)})
         return starts

@@ -131,7 +131,7 @@ class Marginal(Wrapper):
                 at_nodes = outer.at | {"mu": inner.mu}
                 values = log_probability(at_nodes).value
                 if self.has_edge:  # The barrier past it is for searches, and is no probability.
-                    values = np.where(self.margin(at_nodes) > 0, values, -np.inf)
+                    values = np.where(self.edge_margin(at_nodes) > 0, values, -np.inf)
                 log_inner_sum = np.logaddexp.reduce(values + inner.log_weights, axis=0)
                 log_total = np.logaddexp(log_total, outer.log_weight + log_inner_sum)
         return log_total
@@ -182,7 +182,7 @@ class Marginal(Wrapper):
             by_node = self.base.moments(stack.at, lower, upper)
             for name, z in stack.z.items():
                 by_node.slopes[sd_of(name)] = z * by_node.slopes[name]
-            log_weights = np.where(self.margin(stack.at) > 0, stack.log_weights, -np.inf)
+            log_weights = np.where(self.edge_margin(stack.at) > 0, stack.log_weights, -np.inf)
             log_stack_total = Derivatives(np.logaddexp.reduce(log_weights, axis=0))
             mixture = mix((log_total, mixture), (log_stack_total, mix_stack(log_weights, by_node)))
             log_total = log_total.union(log_stack_total)
@@ -194,7 +194,7 @@ class Marginal(Wrapper):
         """Return the share of the effects that would put each row past an edge."""
 
         def share(stack: _NodeStack) -> np.ndarray:
-            is_past_edge = ~(self.margin(stack.at) > 0)
+            is_past_edge = ~(self.edge_margin(stack.at) > 0)
             return (np.exp(stack.log_weights) * is_past_edge).sum(axis=0)
 
         return reduce(np.add, map(share, _node_stacks(at)))

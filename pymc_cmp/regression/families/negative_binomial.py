@@ -111,7 +111,7 @@ class NegativeBinomial(Family):
     def exists(self, at: RowParameters) -> np.ndarray:
         return (at["mu"] <= LARGEST_ETA) & (at["phi"] > -np.inf)
 
-    def component(self, at: RowTensors) -> TensorVariable:
+    def unnamed_variable(self, at: RowTensors) -> TensorVariable:
         """Return our own variable: PyMC's loses its far tails, and with them any bounds."""
         return NegativeBinomialCounts.dist(pt.exp(at["mu"]), at["phi"])
 
@@ -121,8 +121,8 @@ class NegativeBinomial(Family):
             return {}
         problem = PoissonLimitWarning(
             f"alpha goes to infinity, as {design.response_name!r} varies no more than a Poisson"
-            f"{design.where(is_poisson)}, the limit of the negative binomial. For counts that vary "
-            "less, run model.update(family='CMPmean').fit()."
+            f"{design.describe_rows(is_poisson)}, the limit of the negative binomial. For counts "
+            "that vary less, run model.update(family='CMPmean').fit()."
         )
         return {"phi": problem}
 
@@ -130,7 +130,7 @@ class NegativeBinomial(Family):
         """Return how far each row has gone towards the Poisson: log(alpha / min(mu, 1))."""
         return at["phi"] - np.minimum(at["mu"], 0)
 
-    def reading(self, shared: dict[str, float]) -> dict[str, str]:
+    def summary_lines(self, shared: dict[str, float]) -> dict[str, str]:
         if "phi" not in shared:
             return {}
         alpha = np.exp(shared["phi"])

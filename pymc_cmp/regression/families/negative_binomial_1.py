@@ -97,8 +97,8 @@ class NegativeBinomial1(NegativeBinomial):
         """Centre at twice the Poisson's variance (alpha = 1)."""
         return 0.0, 3.0
 
-    def component(self, at: RowTensors) -> TensorVariable:
-        return super().component(_as_nb2(at))
+    def unnamed_variable(self, at: RowTensors) -> TensorVariable:
+        return super().unnamed_variable(_as_nb2(at))
 
     def _towards_poisson(self, at: RowParameters) -> np.ndarray:
         """Return log alpha, in the shape of the rows: here the mean does not matter."""

@@ -53,7 +53,7 @@ class Poisson(COMPoisson):
     def variable(self, at: RowTensors) -> Variable:
         return pm.Poisson, {"mu": pt.exp(at["mu"])}
 
-    def component(self, at: RowTensors) -> TensorVariable:
+    def unnamed_variable(self, at: RowTensors) -> TensorVariable:
         """Return our own variable, whose far tails are exact, unlike those of PyMC's Poisson."""
         return CMP.dist(log_lam=at["mu"], phi=0.0)
 

@@ -72,11 +72,11 @@ class Wrapper(Family):
     def caps(self, design: TrainingDesign) -> tuple[Limit, ...]:
         return self.base.caps(design)
 
-    def cancelling(self, at: RowParameters) -> np.ndarray | float:
-        return self.base.cancelling(at)
+    def log_factorial_multiple(self, at: RowParameters) -> np.ndarray | float:
+        return self.base.log_factorial_multiple(at)
 
-    def margin(self, at: RowParameters) -> np.ndarray:
-        return self.base.margin(at)
+    def edge_margin(self, at: RowParameters) -> np.ndarray:
+        return self.base.edge_margin(at)
 
     def is_beyond_bound(self, at: RowParameters) -> np.ndarray:
         return self.base.is_beyond_bound(at)
@@ -87,5 +87,5 @@ class Wrapper(Family):
     def caution(self, at: RowParameters, diverged: bool = False) -> FitWarning | None:
         return self.base.caution(at, diverged)
 
-    def reading(self, shared: dict[str, float]) -> dict[str, str]:
-        return self.base.reading(shared)
+    def summary_lines(self, shared: dict[str, float]) -> dict[str, str]:
+        return self.base.summary_lines(shared)

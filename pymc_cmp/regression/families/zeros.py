@@ -83,7 +83,7 @@ class ZeroInflated(Wrapper):
         count = self.count.log_pmf(y, at, derivatives, log_factorial)
         logit = Derivatives.of("psi", at["psi"], derivatives)
         mixture = zeros.with_zeros(count, y == 0, logit)
-        if (self.margin(at) > 0).all():
+        if (self.edge_margin(at) > 0).all():
             return mixture
         return self._keep_barrier(mixture, self.base.log_pmf(y, at, derivatives, log_factorial), at)
 
@@ -113,7 +113,7 @@ class ZeroInflated(Wrapper):
         self, mixture: Derivatives, barrier: Derivatives, at: RowParameters
     ) -> Derivatives:
         """Give the rows past an edge the base's barrier, which the extra zeros would hide."""
-        is_inside = self.margin(at) > 0
+        is_inside = self.edge_margin(at) > 0
         return mixture if is_inside.all() else mixture.where(is_inside, barrier)
 
     def _logit_within(
@@ -148,7 +148,7 @@ class ZeroInflated(Wrapper):
 
     def variable(self, at: RowTensors) -> Variable:
         distribution = distributions.Hurdle if self.is_hurdle else distributions.ZeroInflated
-        return distribution, {"psi": pt.sigmoid(at["psi"]), "dist": self.base.component(at)}
+        return distribution, {"psi": pt.sigmoid(at["psi"]), "dist": self.base.unnamed_variable(at)}
 
     def starts(self, design: TrainingDesign, poisson: PoissonFit) -> list[RowParameters]:
         """Return a start for each way to explain the zeros, as each can have its own maximum.
@@ -250,9 +250,9 @@ class ZeroInflated(Wrapper):
 
         destinations = []
         if goes_to_0.any():
-            destinations.append(f"to 0{design.where(goes_to_0)}")
+            destinations.append(f"to 0{design.describe_rows(goes_to_0)}")
         if goes_to_1.any():
-            destinations.append(f"to 1{design.where(goes_to_1)}")
+            destinations.append(f"to 1{design.describe_rows(goes_to_1)}")
         if not destinations:
             return None
         ending = (
@@ -264,12 +264,12 @@ class ZeroInflated(Wrapper):
             return SeparationWarning(f"the zeros are separated, and {ending}")
         return NoExcessZerosWarning(f"some rows have no excess zeros, and {ending}")
 
-    def reading(self, shared: dict[str, float]) -> dict[str, str]:
+    def summary_lines(self, shared: dict[str, float]) -> dict[str, str]:
         event = "a positive count" if self.is_hurdle else "the count part, not of an extra zero"
         meaning = f"the probability of {event}"
         if "psi" in shared:
             meaning = f"{special.expit(shared['psi']):.4g}, {meaning}"
-        return self.base.reading(shared) | {
+        return self.base.summary_lines(shared) | {
             "P(count part)": meaning,
             "Sign of psi": "its terms are those of that logit, opposite to glmmTMB's ziformula",
         }

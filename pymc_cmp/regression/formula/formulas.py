@@ -255,7 +255,7 @@ class Formulas:
     def _smooths_of(self, predictor: str) -> list[SmoothTerms]:
         return [smooth for smooth in self.smooths if smooth.call.predictor == predictor]
 
-    def flat_references(self) -> Iterator[FormulaWarning]:
+    def flat_reference_warnings(self) -> Iterator[FormulaWarning]:
         """Warn of each smooth by an ordered factor whose first level has no curve at all.
 
         Such a smooth holds differences from the first level, whose curve another term must give.

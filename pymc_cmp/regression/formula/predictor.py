@@ -95,7 +95,7 @@ class Predictor:
             return self.at(x)
         return self.basis.q @ x + self.offset
 
-    def nearest(self, values: np.ndarray | float) -> np.ndarray:
+    def nearest_coordinates(self, values: np.ndarray | float) -> np.ndarray:
         """Return the coordinates, in the `basis`, at which the predictor best fits ``values``."""
         return self.basis.project(values - self.offset)
 
@@ -114,7 +114,7 @@ class Predictor:
         """Return the predictor on some of the rows, with a basis of its own."""
         return replace(self, matrix=self.matrix[rows], offset=self.offset[rows])
 
-    def part(self, rows: np.ndarray | slice) -> "Predictor":
+    def take_in_same_basis(self, rows: np.ndarray | slice) -> "Predictor":
         """Return the predictor on some of the rows, keeping the coordinates of all the rows."""
         part = self.take(rows)
         basis = self.basis._replace(q=self.basis.q[rows])

@@ -18,7 +18,7 @@ from pymc_cmp.regression.design import TrainingDesign
 from pymc_cmp.regression.estimates.point import PointEstimate
 from pymc_cmp.regression.estimates.uncertainty import f_tail
 from pymc_cmp.regression.inference.likelihood_ratio import (
-    Nested,
+    NestedTest,
     at_fitted_variances,
     by_likelihoods,
     has_same_mean,
@@ -116,12 +116,12 @@ def _test_deletion(
     return row, test.size
 
 
-def _as_nested(point: PointEstimate, test: SmoothTest) -> Nested:
+def _as_nested(point: PointEstimate, test: SmoothTest) -> NestedTest:
     """Restate a smooth's test for this table. A likelihood ratio would have no known null."""
     df_denom = point.degrees.most
     f_statistic = test.statistic / test.rank
     shown = f_statistic if point.design.reml else test.statistic
-    return Nested(shown, test.rank, df_denom, f_tail(f_statistic, test.rank, df_denom))
+    return NestedTest(shown, test.rank, df_denom, f_tail(f_statistic, test.rank, df_denom))
 
 
 def _deletions(spec: Specification) -> Iterator[_Deletion]:

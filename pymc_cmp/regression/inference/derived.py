@@ -85,7 +85,9 @@ def group_coefficients(estimates: Estimates, key: str | None, alpha: float) -> p
         raise ValueError(f"There is no group {key!r}. {suggestion(str(key), design.groups)}")
     term = design.groups[key]
 
-    coefficients = estimates.each(_unit_rows(design, key), quantities.predictor(term.predictor))
+    coefficients = estimates.in_each_row(
+        _unit_rows(design, key), quantities.predictor(term.predictor)
+    )
     index = pd.MultiIndex.from_product([term.levels, term.columns], names=[term.factor, "term"])
     table = pd.DataFrame(coefficients.columns("", alpha), index)
     if table["se"].isna().any():

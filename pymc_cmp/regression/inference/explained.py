@@ -189,7 +189,7 @@ def _with_log_mean(family: Family, row: RowParameters, log_mean: float) -> RowPa
 
     def margin(eta: np.ndarray) -> float:
         """Return a number that is positive where the distribution exists."""
-        return family.margin(row | {"mu": eta})[0]
+        return family.edge_margin(row | {"mu": eta})[0]
 
     # The log mean is about eta, or for CMP eta / nu. The start must be within the family's domain.
     eta = log_mean * (np.exp(row["phi"]) if family.is_canonical else np.ones(1))

@@ -21,7 +21,7 @@ from scipy import linalg
 from pymc_cmp.counts import Derivatives
 from pymc_cmp.regression.design import RowParameters
 from pymc_cmp.regression.estimates.degrees import MOST_MISSED
-from pymc_cmp.regression.estimates.point import PointEstimate, along
+from pymc_cmp.regression.estimates.point import PointEstimate, chain_rule
 
 Unit: TypeAlias = tuple[np.ndarray, float]
 """Some rows whose scores a sandwich adds up, and the weight that it gives the square of the sum."""
@@ -68,7 +68,7 @@ class Information:
             curvatures = {
                 other: -weights * derivatives.second_by(name, other) for other in with_effects
             }
-            products.append(_Product(changes, along(with_effects, curvatures)))
+            products.append(_Product(changes, chain_rule(with_effects, curvatures)))
         return cls(products)
 
     @classmethod

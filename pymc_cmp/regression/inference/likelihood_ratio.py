@@ -68,7 +68,7 @@ class PValueNote(StrEnum):
         )
 
 
-class Nested(NamedTuple):
+class NestedTest(NamedTuple):
     """The test of a smaller design against a fit, as a row of ``drop1`` or of ``anova``.
 
     Attributes
@@ -154,7 +154,7 @@ def _constraint_factor(point: PointEstimate, smaller: TrainingDesign) -> np.ndar
 
 def by_likelihoods(
     point: PointEstimate, smaller: TrainingDesign, smaller_llf: float, on_boundary: int
-) -> Nested:
+) -> NestedTest:
     """Test a smaller design against a fit, given the smaller one's greatest log-likelihood.
 
     Under REML the two must have the same fixed effects.
@@ -163,15 +163,15 @@ def by_likelihoods(
     llf = np.nan if point.maximum.status == "stalled" else point.maximum.value
     test, note = likelihood_ratio(smaller_llf, llf, df, on_boundary)
     if point.design.reml:
-        return Nested(test.statistic / max(df, 1), df, np.inf, test.pvalue, note)
+        return NestedTest(test.statistic / max(df, 1), df, np.inf, test.pvalue, note)
     rejection_rate = np.nan
     true_size = size.true_size(point, df)
     if true_size:
         rejection_rate = true_size.of_test(_constraint_factor(point, smaller), is_wald=False)
-    return Nested(test.statistic, df, np.inf, test.pvalue, note, rejection_rate)
+    return NestedTest(test.statistic, df, np.inf, test.pvalue, note, rejection_rate)
 
 
-def at_fitted_variances(point: PointEstimate, smaller: TrainingDesign) -> Nested:
+def at_fitted_variances(point: PointEstimate, smaller: TrainingDesign) -> NestedTest:
     """Test some fixed effects of a fit by REML, with both models at its dispersion and variances.
 
     For normal data this is the usual F test. Refitting either model by maximum likelihood would
@@ -180,12 +180,12 @@ def at_fitted_variances(point: PointEstimate, smaller: TrainingDesign) -> Nested
     design = point.design
     df = design.n_parameters - smaller.n_parameters
     if point.maximum.status == "stalled":
-        return Nested(np.nan, df, np.nan, np.nan)
+        return NestedTest(np.nan, df, np.nan, np.nan)
     small = penalised_maximum(smaller, point.family, design, point.maximum.estimates)
     large = penalised_maximum(design, point.family, design, point.maximum.estimates)
     statistic = np.maximum(2 * (large - small), 0) / df
     df_denom = _denominator_df(point, smaller)
-    return Nested(statistic, df, df_denom, f_tail(statistic, df, df_denom))
+    return NestedTest(statistic, df, df_denom, f_tail(statistic, df, df_denom))
 
 
 def _denominator_df(point: PointEstimate, smaller: TrainingDesign) -> float:
@@ -250,7 +250,7 @@ def misleading_dispersion(point: PointEstimate, pvalue: float) -> FitWarning | N
 
 
 def table_facts(point: PointEstimate, sizes: dict[str, float]) -> dict[str, str]:
-    """Return the caption of a table of `Nested` tests, given the true size of each by its label."""
+    """Return the caption of a table of nested tests, given the true size of each by its label."""
     if not point.design.reml:
         return size.facts(sizes)
     return {

@@ -40,7 +40,7 @@ from pymc_cmp.regression.estimates.point import (
     PointEstimate,
     RobustSmooths,
     SamplingUnits,
-    along,
+    chain_rule,
 )
 from pymc_cmp.regression.inference import leverage
 from pymc_cmp.regression.inference.lags import Lags
@@ -426,7 +426,7 @@ def _row_scores(point: PointEstimate) -> np.ndarray:
         slopes = point.row_derivatives().first
         by_predictor = {name: design.weights * slopes[name] for name in design.predictors}
     predictor_changes = point.predictor_errors(design)[0]
-    scores = along(predictor_changes, by_predictor)[:, : point.maximum.root.shape[1]]
+    scores = chain_rule(predictor_changes, by_predictor)[:, : point.maximum.root.shape[1]]
     if design.structured:  # Keep only the directions that leave θ alone.
         given_theta = point.fitted_effects.given_theta
         scores = scores @ given_theta @ given_theta.T

@@ -64,7 +64,7 @@ def unbounded(design: TrainingDesign, table: pd.DataFrame) -> pd.DataFrame:
     return table
 
 
-def components(design: Design, draws: np.ndarray) -> dict[tuple[str, str], np.ndarray]:
+def component_draws(design: Design, draws: np.ndarray) -> dict[tuple[str, str], np.ndarray]:
     """Return the draws of each variance component, by its term's key and its parameter's name.
 
     ``draws`` has a row of all the parameters for each draw.

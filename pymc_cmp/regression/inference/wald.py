@@ -228,7 +228,7 @@ class Tester:
 
     # The tests
 
-    def each(self, hypothesis: Hypothesis) -> Contrasts:
+    def t_test(self, hypothesis: Hypothesis) -> Contrasts:
         """Test each constraint on its own, for ``t_test``."""
         constraints = read_constraints(hypothesis, self.names)
         matrix, values, labels = constraints
@@ -249,7 +249,7 @@ class Tester:
         shown_df = df if self._degrees.method else float(self._degrees.most)
         return Contrasts(labels, effect, error, z, two_sided(z, df), shown_df, notes)
 
-    def jointly(
+    def wald_test(
         self,
         hypothesis: Hypothesis,
         invcov: ArrayLike | None = None,

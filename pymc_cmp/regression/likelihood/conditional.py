@@ -30,7 +30,7 @@ from pymc_cmp.regression.families import Family
 from pymc_cmp.regression.likelihood.objective import rounding
 from pymc_cmp.regression.terms import Structure
 from pymc_cmp.regression.terms.base import Precision
-from pymc_cmp.regression.terms.dense import times
+from pymc_cmp.regression.terms.dense import multiply
 
 # No step may move a row's predictor further than this, as the likelihood is exponential in it.
 _LONGEST = 3.0
@@ -124,7 +124,7 @@ class Conditional:
             share = z_lambda * u.take(effects, axis=-1)
             totals[name] = totals[name] + share if name in totals else share
         for key, term in self.structure.dense.items():
-            dense_effects = times(self.factors[key], u[..., self.structure.spans[key]].T)
+            dense_effects = multiply(self.factors[key], u[..., self.structure.spans[key]].T)
             totals[term.predictor] = totals.get(term.predictor, 0) + (term.z @ dense_effects).T
         return totals
 
@@ -139,7 +139,7 @@ class Conditional:
             if term.predictor in by_predictor:
                 by_effect = term.z.T @ by_predictor[term.predictor]
                 span = self.structure.spans[key]
-                by_u[span] = times(self.factors[key], by_effect, transposed=True)
+                by_u[span] = multiply(self.factors[key], by_effect, transposed=True)
         return by_u
 
     def at(self, u: np.ndarray) -> RowParameters:
@@ -187,7 +187,7 @@ class Conditional:
             for slot, indicators in zip(self._slots, structure.indicators, strict=True):
                 weights = _row_information(rows, slot.predictor, term.predictor, is_observed)
                 by_effect = (indicators @ _scale_rows(term.z, slot.z_lambda * weights))[:n_sparse]
-                columns_of[key][:n_sparse] += times(factor, by_effect.T, transposed=True).T
+                columns_of[key][:n_sparse] += multiply(factor, by_effect.T, transposed=True).T
 
             # Its blocks with itself and the earlier dense terms, and their mirror images.
             weighted_z = {}
@@ -196,8 +196,8 @@ class Conditional:
                 if name not in weighted_z:
                     weights = _row_information(rows, name, term.predictor, is_observed)
                     weighted_z[name] = _scale_rows(term.z, weights)
-                block = times(factor, weighted_z[name].T @ earlier.z, transposed=True).T
-                block = times(self.factors[earlier_key], block, transposed=True)
+                block = multiply(factor, weighted_z[name].T @ earlier.z, transposed=True).T
+                block = multiply(self.factors[earlier_key], block, transposed=True)
                 columns_of[key][structure.spans[earlier_key]] = block
                 columns_of[earlier_key][structure.spans[key]] = block.T
         return border

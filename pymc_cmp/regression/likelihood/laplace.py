@@ -53,7 +53,7 @@ from pymc_cmp.regression.families import Family
 from pymc_cmp.regression.likelihood.conditional import Conditional, Point
 from pymc_cmp.regression.likelihood.objective import BLOCK, Objective, Penalty
 from pymc_cmp.regression.terms import Structure
-from pymc_cmp.regression.terms.dense import times
+from pymc_cmp.regression.terms.dense import multiply
 from pymc_cmp.regression.terms.structure import Slot
 
 # The step in a predictor over which second derivatives are differenced, for the third.
@@ -163,7 +163,7 @@ class Laplace(Objective):
     ----------
     structure : Structure
         The structure of all the terms.
-    random : Structure
+    random_structure : Structure
         The structure of the terms that are integrated out.
     """
 
@@ -173,7 +173,7 @@ class Laplace(Objective):
         super().__init__(design, family, penalty)
         self.structure = Structure(design.latent)
         has_both_kinds = design.random and design.maximised
-        self.random = Structure(design.random) if has_both_kinds else self.structure
+        self.random_structure = Structure(design.random) if has_both_kinds else self.structure
         self._structures_alone: dict[str, Structure] = {}
 
         self._n_coefficients = len(self.to_params)
@@ -251,7 +251,7 @@ class Laplace(Objective):
             joint_mode = conditional.mode(u, tolerance, extra_score=pull)
             if joint_mode is None:
                 return None
-            given_maximised = conditional.given(joint_mode.x, self.random)
+            given_maximised = conditional.given(joint_mode.x, self.random_structure)
             random_mode = given_maximised.mode(self._random_part(joint_mode.x), tolerance)
             if random_mode is None:
                 return None
@@ -270,9 +270,9 @@ class Laplace(Objective):
         return None
 
     def _random_part(self, u: np.ndarray) -> np.ndarray:
-        """Return the random effects among all of u, numbered as in ``self.random``."""
-        random_u = np.empty(self.random.size)
-        for key, places in self.random.places.items():
+        """Return the random effects among all of u, numbered as in ``self.random_structure``."""
+        random_u = np.empty(self.random_structure.size)
+        for key, places in self.random_structure.places.items():
             random_u[places] = u[self.structure.places[key]]
         return random_u
 
@@ -387,8 +387,9 @@ class Laplace(Objective):
         for key, span in structure.spans.items():
             root = _low_rank(mode)[span]  # This term's block of inverse(H) is root @ root.T.
             for j, relative in enumerate(conditional.relative_derivatives[key]):
-                minus_d_q_u = times(relative, u[span]) + times(relative, u[span], transposed=True)
-                trace = np.vdot(root, times(relative, root))
+                a_u = multiply(relative, u[span])
+                minus_d_q_u = a_u + multiply(relative, u[span], transposed=True)
+                trace = np.vdot(root, multiply(relative, root))
                 d_log_det_lambda = (relative if relative.ndim == 1 else relative.diagonal()).sum()
                 by_theta = trace + (u[span] / 2 + adjoint[span]) @ minus_d_q_u - d_log_det_lambda
                 gradient += by_theta * self.to_params[theta_spans[key].start + j]
@@ -512,8 +513,8 @@ class Laplace(Objective):
         if key in self.structure.spans:  # Q is the identity, and dQ stands for -(A + A').
             span = self.structure.spans[key]
             for j, relative in enumerate(conditional.relative_derivatives[key]):
-                a_u = times(relative, u[span])
-                a_transposed_u = times(relative, u[span], transposed=True)
+                a_u = multiply(relative, u[span])
+                a_transposed_u = multiply(relative, u[span], transposed=True)
                 shift = np.zeros(len(u))
                 shift[span] = (a_transposed_u + a_u) / 2
                 direct_move = np.zeros(len(u))

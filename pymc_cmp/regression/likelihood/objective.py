@@ -34,7 +34,7 @@ BLOCK = 50_000
 
 def rounding(design: TrainingDesign, family: Family, at: RowParameters) -> float:
     """Return the error that cancellation leaves in a log-likelihood. It grows with the counts."""
-    terms = family.cancelling(at) * design.log_factorial
+    terms = family.log_factorial_multiple(at) * design.log_factorial
     total = terms @ design.weights if design.is_weighted else terms.sum()
     return _ROUNDING * float(total)
 
@@ -72,7 +72,10 @@ class Objective:
     def nearest(self, at: RowParameters) -> np.ndarray:
         """Return the ``x`` that comes closest to these values of the predictors."""
         return np.concatenate(
-            [predictor.nearest(at[name]) for name, predictor in self.design.predictors.items()]
+            [
+                predictor.nearest_coordinates(at[name])
+                for name, predictor in self.design.predictors.items()
+            ]
         )
 
     def at(self, x: np.ndarray) -> RowParameters:
@@ -82,7 +85,7 @@ class Objective:
             for name, predictor in self.design.predictors.items()
         }
 
-    def penalised(self, x: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+    def penalty_at(self, x: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
         """Return the penalty alone, with its gradient and its Hessian by ``x``."""
         if not self.penalty:
             return 0.0, np.zeros(len(x)), np.zeros((len(x), len(x)))
@@ -91,7 +94,7 @@ class Objective:
 
     def evaluate(self, x: np.ndarray) -> Evaluation:
         """Return the value, the gradient and the Hessian, with the penalty."""
-        value, gradient, hessian = self.penalised(x)
+        value, gradient, hessian = self.penalty_at(x)
         noise = 0.0
         for block in self._blocks:
             evaluation = block.likelihood(x)

@@ -85,12 +85,12 @@ class Quadrature(Laplace):
         self, design: TrainingDesign, family: Family, penalty: Penalty | None = None
     ) -> None:
         super().__init__(design, family, penalty)
-        if not self.random.is_block_diagonal:
+        if not self.random_structure.is_block_diagonal:
             raise ValueError(
                 "quadrature= needs a single grouping factor, whose levels are independent. Leave "
                 "it out for Laplace's approximation, or use sample()."
             )
-        width = len(self.random.slots)
+        width = len(self.random_structure.slots)
         most = min(_MOST_NODES, int(_MOST_IN_ALL ** (1 / width)))
         if design.nodes > most:
             raise ValueError(
@@ -107,7 +107,7 @@ class Quadrature(Laplace):
         assert isinstance(mode.factor, BlockCholesky)
         roots = mode.factor.inverse_factors  # C, for each level.
         n_levels, width, _ = roots.shape
-        codes = self.random.index[0] // width
+        codes = self.random_structure.index[0] // width
         n_predictors = len(self.design.predictors)
 
         sums = _NodeSums(
@@ -131,7 +131,7 @@ class Quadrature(Laplace):
             scores=dict(zip(self.design.predictors, row_means[:n_predictors], strict=True)),
             products=list(row_means[n_predictors:]),
             gradient=(sums.g / sums.total[:, None]).ravel(),
-            covariances=[covariances[codes, s, t] for s, t in self.random.pairs],
+            covariances=[covariances[codes, s, t] for s, t in self.random_structure.pairs],
         )
 
     def _add_nodes(
@@ -139,7 +139,7 @@ class Quadrature(Laplace):
     ) -> None:
         """Add K nodes to the sums, given each level's C in ``roots`` and each row's level."""
         conditional = mode.conditional
-        slot_predictors = self.random.predictors
+        slot_predictors = self.random_structure.predictors
         n_levels, width, _ = roots.shape
         z = self._nodes[nodes]
         u = mode.x.reshape(n_levels, width) + np.einsum("lst,kt->kls", roots, z)  # (K, L, q)
@@ -194,7 +194,9 @@ def affordable_nodes(design: TrainingDesign) -> int:
     return nodes if design.table.size * nodes**width <= _AFFORDABLE else 0
 
 
-def integrated(design: TrainingDesign, family: Family, penalty: Penalty | None = None) -> Laplace:
+def latent_objective(
+    design: TrainingDesign, family: Family, penalty: Penalty | None = None
+) -> Laplace:
     """Return the objective that a design's number of nodes asks for."""
     if design.nodes > 1 and design.random:
         return Quadrature(design, family, penalty)

@@ -134,7 +134,7 @@ def refusal(design: TrainingDesign, separation: Separation) -> ValueError:
     priors = "" if design.maximised else "or let the priors hold it, with find_map() or sample(); "
     code = _code_to_drop(design, rows) or "data[error.keep], where error is this exception"
     error = ValueError(
-        f"{name!r} is a group of all {what}{design.where(rows)}, so the maximum-likelihood "
+        f"{name!r} is a group of all {what}{design.describe_rows(rows)}, so the maximum-likelihood "
         f"estimate of {listing(separation.coefficients, 4)} {fate}. Merge levels; {priors}or drop "
         f"all {rows.sum()} such rows, with collinear='drop' if that empties a cell: {code}"
     )

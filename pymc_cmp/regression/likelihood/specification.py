@@ -112,7 +112,7 @@ class Specification:
                 f"family={FALLBACK!r}."
             )
         if data is None:
-            panel.still_dropped(spec.designer.formulas, spec.design, core.has_edge)
+            panel.warn_of_dropped_levels(spec.designer.formulas, spec.design, core.has_edge)
         elif core.has_edge and spec.design.table.uninformative:
             raise ValueError(
                 f"Under {core.name} a level with only zeros cannot be dropped, as its likelihood "

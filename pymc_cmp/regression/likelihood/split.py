@@ -53,7 +53,7 @@ class Split:
 
         The search for the mode starts from ``u``, and ends at a Newton decrement of ``tolerance``.
         """
-        value, gradient, _ = self._whole.penalised(x)
+        value, gradient, _ = self._whole.penalty_at(x)
         solutions = []
         for objective, effects in self._parts:
             solution = objective.solve(x, u[effects], tolerance / len(self._parts))
@@ -67,7 +67,7 @@ class Split:
 
     def curvature(self, solutions: Solutions) -> tuple[np.ndarray, np.ndarray]:
         """Return the approximate Hessian and the mode's derivative, as `Laplace.curvature` does."""
-        _, _, hessian = self._whole.penalised(solutions.x)
+        _, _, hessian = self._whole.penalty_at(solutions.x)
         mode_slopes = []
         for part, solution in zip(self._parts, solutions.parts, strict=True):
             part_hessian, part_slopes = part.objective.curvature(solution)

@@ -21,7 +21,7 @@ from pymc_cmp.regression.design import RowParameters, TrainingDesign
 from pymc_cmp.regression.families import Family, Limit
 from pymc_cmp.regression.likelihood.laplace import Laplace
 from pymc_cmp.regression.likelihood.objective import Penalty, rounding
-from pymc_cmp.regression.likelihood.quadrature import integrated
+from pymc_cmp.regression.likelihood.quadrature import latent_objective
 from pymc_cmp.regression.likelihood.restricted import integrating, log_jacobian
 from pymc_cmp.regression.likelihood.split import Solutions, Split
 from pymc_cmp.regression.optimize import progress, quasi_newton, saddles
@@ -71,7 +71,7 @@ class LatentOptimizer(Optimizer):
         if design.reml:
             penalty = log_jacobian(design, family)
             design = integrating(design, "mu")
-        super().__init__(integrated(design, family, penalty))
+        super().__init__(latent_objective(design, family, penalty))
         self.evaluate = self._evaluate
         self._split = Split(self.objective)
         self._scales = Scales(design)

@@ -91,7 +91,7 @@ def embedded(
         near_poisson = _NEAR_POISSON + max(greatest_log_mean, 0)
         at["phi"] = np.array([min(family.poisson_phi, near_poisson)])
     params = [
-        predictor.basis.r_inverse @ predictor.nearest(at[name])
+        predictor.basis.r_inverse @ predictor.nearest_coordinates(at[name])
         for name, predictor in design.predictors.items()
     ]
 

@@ -127,7 +127,7 @@ class Optimizer:
 
     def is_past_edge(self, point: Evaluation) -> bool:
         """Tell whether some row has parameters for which the family has no distribution."""
-        return self.family.has_edge and bool(self.family.margin(self.at(point)).min() <= 0)
+        return self.family.has_edge and bool(self.family.edge_margin(self.at(point)).min() <= 0)
 
     def is_close(self, point: Evaluation) -> bool:
         """Tell whether a maximum is within about a standard error of a point."""
@@ -195,7 +195,7 @@ class Optimizer:
         """Tell whether a row whose count is 0 has all but reached the family's edge."""
         if not (self.family.has_edge and self._is_zero.any()):
             return False
-        margins = np.broadcast_to(self.family.margin(self.at(point)), self._is_zero.shape)
+        margins = np.broadcast_to(self.family.edge_margin(self.at(point)), self._is_zero.shape)
         return bool(0 < margins[self._is_zero].min() < _CUSP)
 
 
@@ -221,7 +221,7 @@ def rough_poisson(design: TrainingDesign) -> tuple[np.ndarray, float]:
     # That fit all but ignores small counts, and may miss them by far. A constant is then safer.
     if not point.value > -1e3 * design.nobs:
         level = np.log((design.weights @ counts + 0.5) / design.nobs) - mean.offset.max()
-        constant = objective.evaluate(mean.nearest(level + mean.offset))
+        constant = objective.evaluate(mean.nearest_coordinates(level + mean.offset))
         if not point.value > constant.value:
             point = constant
 

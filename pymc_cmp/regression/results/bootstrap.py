@@ -22,7 +22,7 @@ from pymc_cmp.problems import FitWarning
 from pymc_cmp.regression.design import Design, TrainingDesign, outermost_factor, read_clusters
 from pymc_cmp.regression.estimates import replicates
 from pymc_cmp.regression.estimates.base import Blocks, VectorFunction, sums_by_draw, values_by_draw
-from pymc_cmp.regression.estimates.point import Errors, PointEstimate
+from pymc_cmp.regression.estimates.point import PointEstimate, PredictorErrors
 from pymc_cmp.regression.estimates.quantities import Quantity
 from pymc_cmp.regression.estimates.uncertainty import (
     LINKS,
@@ -78,7 +78,7 @@ class _Replicated(PointEstimate):
     def _with_effects(self) -> np.ndarray:
         """Each replicate's parameters, with the effects that they give the real counts."""
         all_params = self._replicates[:, : self.design.layout.size]
-        return np.array([self.fitted_effects.given(params) for params in all_params])
+        return np.array([self.fitted_effects.estimates_under(params) for params in all_params])
 
     def _draws_for(self, design: Design) -> np.ndarray:
         """Return a vector of estimates for each replicate, with all that some rows need."""
@@ -101,10 +101,12 @@ class _Replicated(PointEstimate):
         noisy_draws = link.inverse(link.forward(draws) + factor @ normals)
         return Resampled(by_delta_method.value, noisy_draws)
 
-    def each(self, design: Design, quantity: Quantity, errors: Errors | None = None) -> Resampled:
+    def in_each_row(
+        self, design: Design, quantity: Quantity, errors: PredictorErrors | None = None
+    ) -> Resampled:
         draws = values_by_draw(self._draws_for(design), design, quantity.value)
         if _needs_fitted_effects(design):
-            return self._with_conditional_noise(super().each(design, quantity), draws)
+            return self._with_conditional_noise(super().in_each_row(design, quantity), draws)
         return Resampled(quantity.value(self.at(design)), draws)
 
     def sums(
@@ -124,7 +126,7 @@ class _Replicated(PointEstimate):
         return Resampled(value, np.column_stack([function(draw) for draw in draws]))
 
     def row_columns(
-        self, design: Design, which: str, alpha: float, errors: Errors | None = None
+        self, design: Design, which: str, alpha: float, errors: PredictorErrors | None = None
     ) -> dict[str, np.ndarray]:
         block_size = 1 + _BLOCK_CELLS // len(self._replicates)
         parts = []
@@ -209,7 +211,7 @@ class Bootstrap(Questions, Reported, Stored, kind="regression.bootstrap"):
         """Tabulate the group sds and correlations, with the replicates' errors and limits."""
         table = self._fit.variance_components(alpha)
         design = self._fit.__estimates__().design
-        for label, draws in variances.components(design, self._draws).items():
+        for label, draws in variances.component_draws(design, self._draws).items():
             # A correlation does not exist where one of its sds is 0.
             if np.isfinite(draws).sum() > 1:
                 draws = draws[np.isfinite(draws)]

@@ -13,7 +13,7 @@ from pymc_cmp.problems import BoundaryWarning, EdgeWarning, FamilyChoiceWarning,
 from pymc_cmp.regression.design import Design
 from pymc_cmp.regression.families import FAMILIES
 from pymc_cmp.regression.inference.likelihood_ratio import (
-    Nested,
+    NestedTest,
     at_fitted_variances,
     by_likelihoods,
     has_same_mean,
@@ -198,7 +198,7 @@ def _refit(fit: CMPResults, family: str, least_nodes: int = 1) -> CMPResults:
     return CMPResults(fit.model, spec.family, spec.designer, estimate(spec.design, spec.family))
 
 
-def _likelihood_row(fit: CMPResults, test: Nested | None) -> dict[str, float | str]:
+def _likelihood_row(fit: CMPResults, test: NestedTest | None) -> dict[str, float | str]:
     """Return a fit's row of `anova`, with its test against any smaller fit before it."""
     row: dict[str, float | str] = {
         "n_params": _n_parameters(fit),
@@ -219,7 +219,7 @@ def _likelihood_row(fit: CMPResults, test: Nested | None) -> dict[str, float | s
     return row
 
 
-def _nested_test(small: CMPResults, large: CMPResults, on_boundary: int) -> Nested:
+def _nested_test(small: CMPResults, large: CMPResults, on_boundary: int) -> NestedTest:
     """Test a fit against a smaller one that is nested in it, and warn if the test may mislead.
 
     ``on_boundary`` counts the parameters of the larger that are on a boundary in the smaller.

@@ -275,7 +275,7 @@ def _labels_of_exponentials(spec: Specification, term: _Term) -> list[str]:
     matrix = predictor.matrix[:, predictor.terms.get(term.name, [])]
     # If each row takes exactly one of the coefficients, they are levels and not differences.
     is_baseline = np.isin(matrix, (0, 1)).all() and (matrix.sum(axis=1) == 1).all()
-    symbol = spec.family.exponential(term.predictor)
+    symbol = spec.family.exponential_name(term.predictor)
     if term.predictor == "mu":
         suffix = f" (baseline {symbol})" if is_baseline else ""
         return [column + suffix for column in term.columns]

@@ -7,7 +7,7 @@ from pymc_cmp._messages import check_alpha
 from pymc_cmp.regression.estimates.effects import FittedEffects
 from pymc_cmp.regression.inference.variances import variance_components
 from pymc_cmp.regression.results.base import FitBase
-from pymc_cmp.regression.terms.absorbed import by_level
+from pymc_cmp.regression.terms.absorbed import labelled_effects
 
 
 class FitEffects(FitBase):
@@ -70,7 +70,7 @@ class FitEffects(FitBase):
         if not design.absorbed:
             return {}
         intercept = estimates[design.layout.names.index("Intercept")]
-        return by_level(design.absorbed, design.effects(estimates), intercept)
+        return labelled_effects(design.absorbed, design.effects(estimates), intercept)
 
     def _label_by_level(self, tables: dict[str, np.ndarray]) -> dict[str, pd.DataFrame]:
         """Label an array of levels by columns for each term that has levels."""

@@ -123,7 +123,7 @@ def measures(fit: "CMPResults") -> dict[str, str]:
         facts["Log-likelihood"] = f"{fit.llf:.3f}"
         facts["AIC"] = f"{fit.aic:.3f}"
         facts["BIC"] = f"{fit.bic:.3f}"
-    facts |= point.family.reading(_constant_predictors(fit.__under_model__()))
+    facts |= point.family.summary_lines(_constant_predictors(fit.__under_model__()))
     if has_likelihood and status != "stalled" and contains_poisson(point.spec):
         facts |= _poisson_facts(point)
     facts["Converged"] = _CONVERGENCE[status]

@@ -43,7 +43,7 @@ class FitTests(FitBase):
         -------
         Contrasts
         """
-        return Tester(self.__estimates__(), cov_p, use_t).each(r_matrix)
+        return Tester(self.__estimates__(), cov_p, use_t).t_test(r_matrix)
 
     def wald_test(
         self,
@@ -73,7 +73,8 @@ class FitTests(FitBase):
         -------
         WaldTests
         """
-        return Tester(self.__estimates__(), cov_p, use_f).jointly(r_matrix, invcov, df_constraints)
+        tester = Tester(self.__estimates__(), cov_p, use_f)
+        return tester.wald_test(r_matrix, invcov, df_constraints)
 
     def wald_test_terms(
         self,

@@ -12,7 +12,7 @@ from pymc_cmp.regression.checks.fit_warnings import posterior_problem
 from pymc_cmp.regression.checks.smooths import smooth_problems
 from pymc_cmp.regression.estimates import Draws
 from pymc_cmp.regression.estimates.uncertainty import percentiles
-from pymc_cmp.regression.inference.variances import components
+from pymc_cmp.regression.inference.variances import component_draws
 from pymc_cmp.regression.reports import Summary, limit_names
 from pymc_cmp.regression.results.facts import describe, shown_rows
 
@@ -38,7 +38,7 @@ def summary(posterior: Draws, source: BayesianModel, alpha: float, said: dict[st
     n_coefficients = len(layout.names)
 
     # The tables have the coefficients and the variance components. The effects must mix too.
-    variances = components(source.design, posterior.draws)
+    variances = component_draws(source.design, posterior.draws)
     tabulated = np.column_stack([posterior.draws[:, :n_coefficients], *variances.values()])
     end_of_effects = max((span.stop for span in layout.effects.values()), default=0)
     effects = posterior.draws[:, layout.size : end_of_effects]

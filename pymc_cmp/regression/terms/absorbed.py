@@ -61,7 +61,7 @@ class Absorbed(LatentTerm):
             factor = ":".join(columns)
             key = f"absorbed {factor}"
             if inputs.view == "new":
-                inputs.known[key].require_distribution()
+                inputs.trained[key].require_distribution()
             levels, codes = inputs.code(key, columns)
             yield cls("mu", factor, np.ones((inputs.table.size, 1)), ["Intercept"], levels, codes)
 
@@ -125,7 +125,7 @@ class IntegratedAbsorbed(Absorbed):
     is_random: ClassVar[bool] = True
 
 
-def limits(
+def infinite_signs(
     codes: np.ndarray, is_least: np.ndarray, is_most: np.ndarray, size: int = 0
 ) -> np.ndarray:
     """Give -1 to each level whose counts are all the least possible, and 1 if all the greatest.
@@ -140,7 +140,7 @@ def limits(
     return np.where(n_rows > 0, signs, 0)[:, None]
 
 
-def by_level(
+def labelled_effects(
     terms: Mapping[str, Absorbed], effects: Mapping[str, np.ndarray], intercept: float
 ) -> dict[str, pd.Series]:
     """Label each factor's effects as fixest does.

@@ -93,7 +93,7 @@ class TermInputs(NamedTuple):
         the columns that make a term's levels.
     evaluate : callable
         Gives the matrix of some formula terms on a table.
-    known : mapping
+    trained : mapping
         For new rows, the terms that were built on the training rows, by `LatentTerm.key`. For the
         training rows it is empty.
     view : {"fitted", "typical", "new"} or None
@@ -105,7 +105,7 @@ class TermInputs(NamedTuple):
     formulas: Formulas
     table: Table
     evaluate: Callable[[Terms, Table], Predictor]
-    known: Mapping[str, "LatentTerm"]
+    trained: Mapping[str, "LatentTerm"]
     view: GroupView | None = None
     averages_unseen: bool = False
 
@@ -117,11 +117,11 @@ class TermInputs(NamedTuple):
         Parameters
         ----------
         key : str
-            The term's key in ``known``.
+            The term's key in ``trained``.
         columns : tuple of str
             The columns whose combinations are the levels.
         levels : Index, optional
-            The levels to match new rows with, if not those of the known term.
+            The levels to match new rows with, if not those of the trained term.
 
         Returns
         -------
@@ -135,14 +135,14 @@ class TermInputs(NamedTuple):
         if self.view is None:
             return code_levels(factors)
         if levels is None:
-            levels = self.known[key].levels
+            levels = self.trained[key].levels
         if len(factors) < len(columns):  # Rows that name no level are each of a level of their own.
             return levels, len(levels) + np.arange(self.table.size)
 
         codes = match_levels(levels, factors)
-        can_average = self.known[key].is_random and self.averages_unseen
+        can_average = self.trained[key].is_random and self.averages_unseen
         if self.view == "fitted" and not can_average:
-            self._reject_unseen(self.known[key], factors, codes >= len(levels))
+            self._reject_unseen(self.trained[key], factors, codes >= len(levels))
         return levels, codes
 
     def _reject_unseen(
@@ -305,8 +305,8 @@ class LatentTerm(ABC):
         """Yield each term of this kind that the formulas ask for, on the rows of ``inputs``.
 
         It is called for every class in ``KINDS``: once on the training rows, and again on each set
-        of new rows. There the term must keep the levels of ``inputs.known[key]``, and whatever else
-        it learnt in training. `TermInputs.code` gives the levels and the codes in either case.
+        of new rows. There the term must keep the levels of ``inputs.trained[key]``, and whatever
+        else it learnt in training. `TermInputs.code` gives the levels and the codes in either case.
         """
 
     @abstractmethod

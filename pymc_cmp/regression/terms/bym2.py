@@ -63,7 +63,7 @@ class BYM2(Field):
     @classmethod
     def of(cls, call: FieldCall, inputs: TermInputs) -> Self:
         ones = np.ones((inputs.table.size, 2))
-        trained = inputs.known.get(call.label)
+        trained = inputs.trained.get(call.label)
         if trained is not None:
             assert isinstance(trained, cls)
             return replace(trained, matrix=ones, codes=rows_among(trained.levels, call, inputs))

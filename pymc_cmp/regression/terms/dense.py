@@ -25,7 +25,7 @@ _TINY = 1e-8
 _Scales = TypeVar("_Scales")
 
 
-def times(
+def multiply(
     factor: np.ndarray, right: np.ndarray | sparse.sparray, transposed: bool = False
 ) -> np.ndarray:
     """Return ``factor @ right``, or ``factor.T @ right``, where a vector is a diagonal factor."""
@@ -72,7 +72,7 @@ class DenseTerm(LatentTerm):
         """
 
     def effects(self, theta: np.ndarray, u: np.ndarray) -> np.ndarray:
-        return times(self.whole_factor(theta), u.ravel()).reshape(self.shape)
+        return multiply(self.whole_factor(theta), u.ravel()).reshape(self.shape)
 
     def spherical(self, theta: np.ndarray, effects: np.ndarray) -> np.ndarray:
         factor = self.whole_factor(theta)

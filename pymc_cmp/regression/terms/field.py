@@ -85,7 +85,7 @@ class Field(LatentTerm):
             It has the names of the ``columns`` before any bar, those ``within`` which the field is
             repeated, any ``matrix`` and the ``options``.
         inputs : TermInputs
-            For new rows, ``inputs.known[call.label]`` is the term on the training rows, whose
+            For new rows, ``inputs.trained[call.label]`` is the term on the training rows, whose
             levels must be kept. New rows may lack the call's columns: each row is then of an unseen
             level of its own. `TermInputs.code` sees to both.
         """

@@ -83,7 +83,7 @@ class Matern(DenseField, KrigedField):
     @classmethod
     def of(cls, call: FieldCall, inputs: TermInputs) -> Self:
         table = inputs.table
-        trained = inputs.known.get(call.label)
+        trained = inputs.trained.get(call.label)
         if trained is not None:
             assert isinstance(trained, cls)
             if set(call.columns) <= set(table.frame):

@@ -110,7 +110,7 @@ class Series(KrigedField):
         frame = inputs.table.frame
         n_rows = inputs.table.size
         [name] = call.columns
-        trained = inputs.known.get(call.label)
+        trained = inputs.trained.get(call.label)
         assert isinstance(trained, cls | None)
         if trained and not {name, *call.within} <= set(frame):  # Each row is a series of its own.
             return trained.on(np.zeros(n_rows), len(trained.groups) + np.arange(n_rows))

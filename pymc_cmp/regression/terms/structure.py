@@ -22,7 +22,7 @@ from scipy import sparse
 
 from pymc_cmp import linalg
 from pymc_cmp.regression.terms.base import LatentTerm, Precision
-from pymc_cmp.regression.terms.dense import DenseTerm, times
+from pymc_cmp.regression.terms.dense import DenseTerm, multiply
 
 # The rows' covariances with dense terms are found for about this many cells at a time.
 _BLOCK = 200_000
@@ -319,7 +319,7 @@ class Structure:
         n_rows = len(next(iter(terms.values())).codes)
         step = 1 + _BLOCK // low_rank.shape[1]
         effect_loadings = {
-            key: times(factors[key], low_rank[span]) for key, span in self.spans.items()
+            key: multiply(factors[key], low_rank[span]) for key, span in self.spans.items()
         }
 
         def add(totals: dict, key: str | tuple[str, str], rows: slice, values: np.ndarray) -> None:

@@ -9,7 +9,7 @@ from statsmodels.tools import numdiff
 import pymc_cmp.linalg
 from pymc_cmp import CMPRegression, problems
 from pymc_cmp.regression.likelihood import Specification, laplace
-from pymc_cmp.regression.likelihood.quadrature import integrated as objective_of
+from pymc_cmp.regression.likelihood.quadrature import latent_objective
 from pymc_cmp.regression.optimize import progress
 from tests.data import MIXED_FITS, from_r, reference_model
 from tests.regression.families.brute_force import COUNTS
@@ -168,7 +168,7 @@ def test_the_gradient_with_effects_on_every_predictor(family, nodes):
     options = {"zero_inflation": f"~ x + (1|{other})", "censored": (None, 6), "weights": "w"}
     spec = CMPRegression("y ~ x + (x|g)", data, "~ (1|g)", family, **options).__specification__()
     spec = Specification(spec.designer, spec.family, nodes)
-    objective = objective_of(spec.design, spec.family)
+    objective = latent_objective(spec.design, spec.family)
     x = np.array([0.7, 0.1, 0.3, 1.5, 0.2, 0.4, 0.1, 0.2, 0.3, 0.5])
     found = objective.solve(x, np.zeros(objective.structure.size), 1e-20)
     direction = np.random.default_rng(0).normal(size=len(x))

@@ -190,9 +190,24 @@ def test_refits_are_those_of_the_dummies(pair):
         lambda fit: fit.check(40, **QUIET).table.iloc[:4, :3],
     ]:
         assert_allclose(take(pair[0]), take(pair[1]), rtol=1e-4, atol=1e-6)
-    clustered = pair[0].model.fit(cov_type="cluster", cov_kwds={"groups": "firm"})
-    boot = pair[0].bootstrap(200, groups="firm", **QUIET)
-    assert boot.bse["x"] == pytest.approx(clustered.bse["x"], rel=0.3)
+
+
+@pytest.mark.slow
+def test_a_bootstrap_of_firms_agrees_with_their_clustered_error():
+    firms = 100
+    replicates = 600
+    model = CMPRegression("y ~ x + g", panel(firms), family="CMPmean", absorb=["firm", "year"])
+    # The correction for small samples counts each firm's effect, and would add 12% to the error.
+    clustered = model.fit(cov_type="cluster", cov_kwds={"groups": "firm", "use_correction": False})
+    fit = model.fit()
+    boot = fit.bootstrap(replicates, groups="firm", **QUIET)
+
+    # The sd of normal replicates has this relative error. A sandwich is a linear approximation to
+    # the bootstrap, and differs from it by the order of 1 / firms.
+    noise = 1 / np.sqrt(2 * replicates)
+    expected = pytest.approx(clustered.bse["x"], rel=3 * noise + 1 / firms)  # 10%
+    assert boot.bse["x"] == expected
+    assert fit.bse["x"] != expected  # The tolerance tells the model's own error apart.
 
 
 def test_anova_sees_what_the_factors_span(pair):

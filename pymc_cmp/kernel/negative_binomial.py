@@ -242,7 +242,7 @@ def _quantile(terms: Terms, level: float, lower: float, upper: float) -> float:
     while first < last:
         if not first < LARGEST_COUNT:
             return np.nan
-        middle = np.floor(first + (last - first) / 2)
+        middle = first + np.floor((last - first) / 2)  # Above 2^52, first + 0.5 may round up.
         half = _sum_directly(terms, first, middle)
         log_half = half.log_sum.value + log_term_ratio(terms, half.centre, centre).value
         share = math.exp(log_half - log_total)

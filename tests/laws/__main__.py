@@ -1,6 +1,7 @@
 """Try the laws on new seeds, for as long as asked, and print each failure."""
 
 import argparse
+import faulthandler
 import itertools
 import logging
 import secrets
@@ -15,6 +16,8 @@ from tests.laws.checking import LAWS, failures
 from tests.laws.recipes import random_recipe
 
 NAMES = [*LAWS, "probabilities"]
+# No seed takes this many seconds, unless something hangs.
+PATIENCE = 900
 
 
 def all_failures(seed, names):
@@ -37,6 +40,8 @@ logging.getLogger("pymc").setLevel(logging.ERROR)
 end = time.monotonic() + 60 * options.minutes
 n_failures = 0
 for seed in itertools.count(options.seed):
+    print(f"Seed {seed}", end="\r", file=sys.stderr, flush=True)
+    faulthandler.dump_traceback_later(PATIENCE, exit=True)
     for error in all_failures(seed, options.law or NAMES):
         n_failures += 1
         print("".join(traceback.format_exception(error, limit=-3, chain=False)), flush=True)

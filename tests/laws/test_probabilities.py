@@ -7,7 +7,7 @@ import pytest
 
 from pymc_cmp.regression.families import FAMILIES
 from tests.laws.faces import StatsFace
-from tests.laws.probabilities import HAS_NU, SIDES, ZEROS, check_case, draw_case
+from tests.laws.probabilities import HAS_NU, SIDES, ZEROS, Case, check_case, draw_case
 
 WRAPPERS = list(product(ZEROS, SIDES, SIDES))
 
@@ -45,3 +45,20 @@ def test_every_pymc_variable(family, zeros):
     sides = bounds[(list(FAMILIES).index(family) + ZEROS.index(zeros)) % len(bounds)]
     for _ in range(8):
         check_case(draw_case(rng, family, (zeros, *sides)), ["PyMC"])
+
+
+@pytest.mark.slow
+def test_a_draw_among_the_last_counts_that_float64_holds():
+    """The bisection must end even where first + 0.5 is rounded up."""
+    parameters = {"mu": 74.114, "phi": -131.044}
+    check_case(
+        Case(
+            "NegativeBinomial1",
+            **parameters,
+            zeros=None,
+            psi=0.0,
+            truncated=(1844, None),
+            censored=(None, None),
+        ),
+        ["regression"],
+    )

@@ -282,6 +282,21 @@ _RARE_FAULTS = {
         ),
         "near_ties_are_ties",
     ),
+    "the gradient by a smooth's sd near 0 magnified an inexact mode": (
+        Recipe(
+            seed=356190759,
+            family="NegativeBinomial1",
+            level="high",
+            spread="under",
+            fixed="east + f",
+            term="s(z, by=f, k=4, bs=BASIS)",
+            basis="ps",
+            dispersion="~ (1 | g)",
+            exposure="exposure",
+            weights="whole",
+        ),
+        "whole_weights_are_repeated_rows",
+    ),
     "a plateau was taken for a saddle": (
         Recipe(
             seed=59,

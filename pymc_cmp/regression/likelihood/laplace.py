@@ -392,6 +392,9 @@ class Laplace(Objective):
                 trace = np.vdot(root, multiply(relative, root))
                 d_log_det_lambda = (relative if relative.ndim == 1 else relative.diagonal()).sum()
                 by_theta = trace + (u[span] / 2 + adjoint[span]) @ minus_d_q_u - d_log_det_lambda
+                # That allows for the remaining step only to first order. But A is as large as
+                # 1 / sd, so beside an sd near 0 the step's square counts too.
+                by_theta += mode.step[span] @ multiply(relative, mode.step[span])
                 gradient += by_theta * self.to_params[theta_spans[key].start + j]
         return gradient
 

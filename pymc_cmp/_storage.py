@@ -4,17 +4,23 @@ Pickles name `blank` and this module, so those two can never move.
 """
 
 import importlib.util
+from collections.abc import Callable
 from dataclasses import fields
 from pickle import UnpicklingError
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 from pymc_cmp import _migration
+from pymc_cmp._migration import State
+
+if TYPE_CHECKING:
+    from _typeshed import DataclassInstance
 
 FORMAT = 4
-_NEWER = "This object was stored by a newer release of pymc_cmp ({}). Upgrade pymc_cmp to open it."
-_CLASSES: dict[str, type] = {}
+"""The number of the format that this release writes."""
 
-State = dict[str, Any]
+_NEWER = "This object was stored by a newer release of pymc_cmp ({}). Upgrade pymc_cmp to open it."
+# The class of each kind that has been declared.
+_CLASSES: dict[str, type] = {}
 
 
 class Stored:
@@ -28,17 +34,20 @@ class Stored:
 
     def __init_subclass__(cls, kind: str | None = None, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
-        if kind := kind or vars(cls).get("_kind"):
-            cls._kind, _CLASSES[kind] = kind, cls
+        kind = kind or vars(cls).get("_kind")
+        if kind:
+            cls._kind = kind
+            _CLASSES[kind] = cls
 
     def _state(self) -> State:
-        """Return what `_restore` needs, as text, numbers, arrays, frames and stored objects."""
+        """Return all that `_restore` needs. By default that is every attribute."""
         return dict(vars(self))
 
     def _restore(self, state: State) -> None:
+        """Fill a blank object from a state in today's format."""
         vars(self).update(state)
 
-    def __reduce__(self) -> tuple:
+    def __reduce__(self) -> tuple[Callable[..., Any], tuple[str | type], State]:
         is_ours = _CLASSES[self._kind] is type(self)  # A user's subclass goes by its own path.
         return blank, (self._kind if is_ours else type(self),), self.__getstate__()
 
@@ -53,18 +62,20 @@ class Stored:
         self._restore(_migration.upgrade(self._kind, state, version))
 
 
-def fields_of(record: Any) -> State:
+def fields_of(record: "DataclassInstance") -> State:
     """Return the arguments that make a dataclass again, without copying them."""
     return {field.name: getattr(record, field.name) for field in fields(record)}
 
 
 def blank(kind: str | type) -> Any:
-    """Create an object of a kind, for its state to fill."""
+    """Create an object of a kind, or of a user's subclass, for its state to fill."""
     if isinstance(kind, type):
         return object.__new__(kind)
     layer = f"pymc_cmp.{kind.partition('.')[0]}"
     if importlib.util.find_spec(layer):
         importlib.import_module(layer)
+    if kind not in _CLASSES:
+        _migration.load_retired()
     if kind not in _CLASSES:
         raise UnpicklingError(_NEWER.format(f"this one has no {kind!r}"))
     return object.__new__(_CLASSES[kind])

@@ -1,26 +1,29 @@
 """The methods of a regression that make a posterior, or read one."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Container, Hashable, Iterable, Mapping, Sequence
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 import pymc as pm
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from pymc_cmp import _compat
 from pymc_cmp._messages import check_alpha, check_positive_integer, listing, warn
 from pymc_cmp._threads import pytensor_turn
+from pymc_cmp._typing import Data, InferenceResult, Seed
 from pymc_cmp.problems import FitWarning
 from pymc_cmp.regression import bayes
 from pymc_cmp.regression.bayes import names
+from pymc_cmp.regression.bayes.model.added import AddArgument
+from pymc_cmp.regression.bayes.priors.assignment import PriorsArgument
 from pymc_cmp.regression.checks import dependence, offsets, simulation
 from pymc_cmp.regression.checks.fit_warnings import fixed_and_random, posterior_problem
 from pymc_cmp.regression.checks.smooths import smooth_problems
 from pymc_cmp.regression.checks.weights import weights_of_a_survey
 from pymc_cmp.regression.estimates import Draws
-from pymc_cmp.regression.estimates.fitted_counts import Seed
 from pymc_cmp.regression.estimates.origin import Origin, note_pymc_model
 from pymc_cmp.regression.estimates.posterior import Placement
 from pymc_cmp.regression.inference import derived, explained, scoring
@@ -33,15 +36,20 @@ from pymc_cmp.regression.results import posterior_summary
 from pymc_cmp.regression.results.facts import attributes, rows_dropped
 from pymc_cmp.regression.terms import GroupView
 
-_COPIES = "Give each a regression of its own: reg.update() makes a copy."
+_RowValues: TypeAlias = str | ArrayLike | None
+"""A column's name, or a value for each row."""
+
+_Columns: TypeAlias = str | Sequence[str]
+"""The name of a column, or those of several."""
 
 
-def _beside_others(counts: xr.DataArray, idata: Any, group: str) -> xr.Dataset:
+def _beside_others(counts: xr.DataArray, idata: InferenceResult, group: str) -> xr.Dataset:
     """Add counts to a group's variables, less any that are over other rows or other draws."""
     joined = counts.to_dataset()
     for name, other in getattr(idata, group, joined).data_vars.items():
-        shared = [dim for dim in other.dims if dim in counts.dims]
-        if name != counts.name and all(np.array_equal(other[x], counts[x]) for x in shared):
+        shared_dims = [dim for dim in other.dims if dim in counts.dims]
+        is_aligned = all(np.array_equal(other[dim], counts[dim]) for dim in shared_dims)
+        if name != counts.name and is_aligned:
             joined[name] = other
     return joined
 
@@ -49,21 +57,26 @@ def _beside_others(counts: xr.DataArray, idata: Any, group: str) -> xr.Dataset:
 class BayesianMethods(ABC):
     """The part of ``CMPRegression`` that has priors."""
 
-    priors: Any
-    # For each prefix that it has had in a PyMC model: the rest of its `Placement` there.
+    priors: PriorsArgument
+    # For each prefix that its variables have had in a PyMC model: the prefix of its dimensions
+    # there, and the predictors to which the user added a term.
     _placements: Mapping[str, tuple[str, list[str]]] = {}
 
     @abstractmethod
-    def __choice__(self) -> Choice: ...
+    def __choice__(self) -> Choice:
+        """Return the model's family, with the reason if it was chosen by default."""
 
     @abstractmethod
-    def _spec_for_draws(self, family: str | None) -> Specification: ...
+    def _spec_for_draws(self, family: str | None) -> Specification:
+        """Return the model under the family that some draws name, if they name one."""
 
     @abstractmethod
-    def _spec(self) -> Specification: ...
+    def _spec(self) -> Specification:
+        """Return the model under its own family."""
 
     @pytensor_turn
     def _posterior(self) -> bayes.BayesianModel:
+        """Join the likelihood to the priors, and warn of anything doubtful in the design."""
         spec = self._spec()
         spec.design.require_likelihood("A posterior", "Use fit(), or its bootstrap().")
         warn(weights_of_a_survey(spec.design))
@@ -71,30 +84,44 @@ class BayesianMethods(ABC):
         warn(*smooth_problems(spec), rows_dropped(spec))
         return bayes.BayesianModel(spec, self.priors)
 
-    def _placement(self, known: Any, dimensions: Any) -> Placement:
-        """Return the one among those of `to_pymc` whose variables have some known names."""
+    def _placement(self, variables: Container[str], dimensions: Iterable[Hashable]) -> Placement:
+        """Find the regression among the names of a PyMC model, or of draws from one."""
         first = names.first_variable(self.__choice__().spec.design)
-        found = [Placement(k, *x) for k, x in self._placements.items() if k + first in known]
-        if len(found) > 1:
-            prefixes = listing(x.variables for x in found)
+        present = [
+            Placement(prefix, dimensions_prefix, added)
+            for prefix, (dimensions_prefix, added) in self._placements.items()
+            if prefix + first in variables
+        ]
+        if len(present) > 1:
+            prefixes = listing(placement.variables for placement in present)
             raise ValueError(
-                f"This regression has had the prefixes {prefixes}, all of which are here. {_COPIES}"
+                f"This regression has had the prefixes {prefixes}, all of which are here. "
+                "Give each a regression of its own: reg.update() makes a copy."
             )
-        starts = (str(x).removesuffix("term") for x in dimensions if str(x).endswith("_term"))
-        others = [x for x in starts if x + first in known and x not in ("other_", "prior_")]
-        if others and not found:
+        if present:
+            return present[0]
+
+        # A regression with the prefix "a_" has a dimension "a_term". So do priors' own variables.
+        stems = [str(dim).removesuffix("term") for dim in dimensions if str(dim).endswith("_term")]
+        others = [
+            stem for stem in stems if stem + first in variables and stem not in ("other_", "prior_")
+        ]
+        if others:
             raise ValueError(
                 f"There are regressions here with the prefixes {listing(others)}, and this one has "
                 "not been added to a model. Use the object whose to_pymc was called, or call "
                 "to_pymc(pm.Model(), name=...) as before."
             )
-        return found[0] if found else Placement()
+        return Placement()
 
-    def __draws__(self, idata: Any) -> Draws:
+    def __draws__(self, idata: InferenceResult) -> Draws:
         """Give the package's other modules their view of some draws, once they are checked."""
-        group, placement = getattr(idata, "posterior", idata), Placement()
-        if "family" not in getattr(group, "attrs", ()):  # They are not from sample().
-            placement = self._placement(*(getattr(group, x, ()) for x in ("data_vars", "dims")))
+        group = getattr(idata, "posterior", idata)
+        is_from_sample = "family" in getattr(group, "attrs", ())
+        if is_from_sample:
+            placement = Placement()
+        else:
+            placement = self._placement(getattr(group, "data_vars", ()), getattr(group, "dims", ()))
         origin = Origin(idata, placement, self.__choice__().spec.design)
         return origin.read(self._spec_for_draws(origin.family))
 
@@ -143,7 +170,7 @@ class BayesianMethods(ABC):
         self,
         model: pm.Model | None = None,
         *,
-        add: Mapping[str, Any] | None = None,
+        add: AddArgument = None,
         name: str | None = None,
     ) -> pm.Model:
         """Build the regression in PyMC, by itself or as part of a model of your own.
@@ -191,23 +218,28 @@ class BayesianMethods(ABC):
             raise TypeError(
                 "Call to_pymc(model, add={'mu': tensor}, name='text'); all are optional."
             )
-        source, prefix = self._posterior(), f"{name}_" if name else ""
-        builder = bayes.Builder(source, *bayes.centre(source), model, prefix)
-        own = builder.whole(add).name_for(f"{prefix}x")[:-1]
-        if model is not None or prefix or builder.added or own in self._placements:
-            self._placements = {**self._placements, own: (prefix, builder.added)}
-        note_pymc_model(source.spec)
+        posterior = self._posterior()
+        prefix = f"{name}_" if name else ""
+        builder = bayes.Builder(posterior, model, prefix)
+        builder.build(add)
+
+        # A model that has a name of its own puts that too before each variable's.
+        variables_prefix = builder.model.name_for(f"{prefix}x").removesuffix("x")
+        is_alone = model is None and not prefix and not builder.added
+        if not is_alone or variables_prefix in self._placements:
+            self._placements = {**self._placements, variables_prefix: (prefix, builder.added)}
+        note_pymc_model(posterior.spec)
         return builder.model
 
     @pytensor_turn
     def set_data(
         self,
-        new_data: Any,
+        new_data: Data,
         model: pm.Model | None = None,
         *,
         groups: GroupView = "fitted",
-        offset: Any = None,
-        exposure: Any = None,
+        offset: _RowValues = None,
+        exposure: _RowValues = None,
     ) -> None:
         """Put other rows in a model from `to_pymc`, as ``pm.set_data`` does.
 
@@ -225,7 +257,8 @@ class BayesianMethods(ABC):
         offset, exposure : str or array_like, optional
             As in `posterior_predict`.
         """
-        model, spec = pm.modelcontext(model), self._spec()
+        model = pm.modelcontext(model)
+        spec = self._spec()
         if groups == "new" and spec.design.by_level:
             raise ValueError(
                 "A PyMC model has effects only for the fitted levels. Pass groups='typical', or "
@@ -239,7 +272,9 @@ class BayesianMethods(ABC):
         prefix = self._placement(model.named_vars, model.coords).dimensions
         bayes.set_data(spec, design, counted, model, prefix)
 
-    def sample(self, draws: int = 1000, *, log_likelihood: bool = True, **kwargs: Any) -> Any:
+    def sample(
+        self, draws: int = 1000, *, log_likelihood: bool = True, **kwargs: Any
+    ) -> InferenceResult:
         """Sample the posterior of `to_pymc`'s model with NUTS.
 
         Parameters
@@ -282,19 +317,19 @@ class BayesianMethods(ABC):
                 "A step belongs to the PyMC model that it was built in, and sample() builds its "
                 "own. Write `with reg.to_pymc(): idata = pm.sample(step=pm.Metropolis())`."
             )
-        source = self._posterior()
-        if source.design.random:
+        posterior = self._posterior()
+        if posterior.design.random:
             # With two chains, chance alone takes some of a hundred effects past an R-hat of 1.01.
             kwargs.setdefault("chains", max(4, kwargs.get("cores") or 0))
-        idata = bayes.sample(source, draws, kwargs)
+        idata = bayes.sample(posterior, draws, kwargs)
         idata.posterior.attrs.update(attributes(self.__choice__()))
-        posterior = Draws(source.spec, idata)
+        drawn = Draws(posterior.spec, idata)
         if log_likelihood:
-            posterior.add_log_likelihood(idata)
-        warn(posterior_problem(posterior, idata))
+            drawn.add_log_likelihood(idata)
+        warn(posterior_problem(drawn, idata))
         return idata
 
-    def summary(self, idata: Any, alpha: float = 0.05) -> Summary:
+    def summary(self, idata: InferenceResult, alpha: float = 0.05) -> Summary:
         """Report a posterior, with its priors and the sampler's diagnostics.
 
         Parameters
@@ -309,16 +344,17 @@ class BayesianMethods(ABC):
         Summary
         """
         check_alpha(alpha)
-        posterior, choice = self.__draws__(idata), self.__choice__()
-        is_default = choice.reason and choice.spec.family.name == posterior.family.name
-        said = {"Family": str(choice)} if is_default else {}
+        drawn = self.__draws__(idata)
+        choice = self.__choice__()
+        has_default_family = choice.reason and choice.spec.family.name == drawn.family.name
+        facts = {"Family": str(choice)} if has_default_family else {}
         with pytensor_turn:
-            source = bayes.BayesianModel(posterior.regression, self.priors)
-            return posterior_summary.summary(posterior, source, alpha, said)
+            posterior = bayes.BayesianModel(drawn.regression, self.priors)
+            return posterior_summary.summary(drawn, posterior, alpha, facts)
 
     def check(
         self,
-        idata: Any,
+        idata: InferenceResult,
         simulations: int = 399,
         *,
         alpha: float = 0.05,
@@ -348,18 +384,19 @@ class BayesianMethods(ABC):
         -------
         Checks
         """
-        near = dependence.neighbours(draws := self.__draws__(idata), time, place, groups)
-        return simulation.check_draws(draws, near, simulations, alpha, random_seed)
+        drawn = self.__draws__(idata)
+        neighbours = dependence.neighbours(drawn, time, place, groups)
+        return simulation.check_draws(drawn, neighbours, simulations, alpha, random_seed)
 
     def compute_log_likelihood(
         self,
-        idata: Any,
+        idata: InferenceResult,
         by: str | None = None,
-        data: Any = None,
+        data: Data | None = None,
         *,
-        offset: Any = None,
-        exposure: Any = None,
-    ) -> Any:
+        offset: _RowValues = None,
+        exposure: _RowValues = None,
+    ) -> InferenceResult:
         """Copy a posterior, with the log-likelihood of each row or each group, for ``az.loo``.
 
         Effects that belong to one row or group alone are integrated out, and so are those of levels
@@ -388,22 +425,22 @@ class BayesianMethods(ABC):
         """
         if not hasattr(idata, "posterior"):
             raise TypeError("compute_log_likelihood needs the whole of what sample() returned.")
-        posterior = self.__draws__(idata)
+        drawn = self.__draws__(idata)
         given = {"offset": offset, "exposure": exposure}
-        scored = posterior.idata.copy()
-        log_likelihood = scoring.log_likelihood(posterior, by, data, given)
+        scored = drawn.idata.copy()
+        log_likelihood = scoring.log_likelihood(drawn, by, data, given)
         _compat.set_group(scored, "log_likelihood", log_likelihood)
         return scored
 
     def prior_predict(
         self,
-        new_data: Any = None,
+        new_data: Data | None = None,
         which: str = "count",
         *,
         draws: int = 1000,
         groups: GroupView = "fitted",
-        offset: Any = None,
-        exposure: Any = None,
+        offset: _RowValues = None,
+        exposure: _RowValues = None,
         random_seed: Seed = None,
     ) -> xr.DataArray:
         """Predict each row under draws from the priors.
@@ -415,23 +452,23 @@ class BayesianMethods(ABC):
         draws : int
         """
         check_positive_integer(draws, "draws")
-        source, rng = self._posterior(), np.random.default_rng(random_seed)
-        design = source.spec.rows(new_data, groups, "average", offset=offset, exposure=exposure)
-        return Draws(source.spec, bayes.sample_prior(source, draws, rng)).predict(
-            design, which, rng
-        )
+        posterior = self._posterior()
+        rng = np.random.default_rng(random_seed)
+        design = posterior.spec.rows(new_data, groups, "average", offset=offset, exposure=exposure)
+        drawn = Draws(posterior.spec, bayes.sample_prior(posterior, draws, rng))
+        return drawn.predict(design, which, rng)
 
     def posterior_predict(
         self,
-        idata: Any,
-        new_data: Any = None,
+        idata: InferenceResult,
+        new_data: Data | None = None,
         which: str = "count",
         *,
         groups: GroupView = "fitted",
         unseen: str = "raise",
-        offset: Any = None,
-        exposure: Any = None,
-        random_seed: Any = None,
+        offset: _RowValues = None,
+        exposure: _RowValues = None,
+        random_seed: Seed = None,
         extend_inferencedata: bool = False,
     ) -> xr.DataArray:
         """Predict each row under each draw. Nothing is compiled.
@@ -463,15 +500,15 @@ class BayesianMethods(ABC):
         xarray.DataArray
             Over ``chain``, ``draw`` and ``obs``.
         """
-        posterior = self.__draws__(idata)
+        drawn = self.__draws__(idata)
         if extend_inferencedata and not (hasattr(idata, "posterior") and which == "count"):
             raise ValueError("extend_inferencedata needs the whole idata, and which='count'.")
-        design = posterior.spec.rows(new_data, groups, unseen, offset=offset, exposure=exposure)
-        result = posterior.predict(design, which, random_seed)
+        design = drawn.spec.rows(new_data, groups, unseen, offset=offset, exposure=exposure)
+        result = drawn.predict(design, which, random_seed)
         if extend_inferencedata:
             group = "posterior_predictive" if new_data is None else "predictions"
             _compat.set_group(idata, group, _beside_others(result, idata, group))
-            if new_data is None and posterior.design.is_repeated:
+            if new_data is None and drawn.design.is_repeated:
                 warn(
                     FitWarning(
                         "ArviZ takes each row as one observation, whatever its weight. For its "
@@ -480,7 +517,9 @@ class BayesianMethods(ABC):
                 )
         return result
 
-    def expand_weights(self, idata: Any, *, random_seed: Any = None) -> Any:
+    def expand_weights(
+        self, idata: InferenceResult, *, random_seed: Seed = None
+    ) -> InferenceResult:
         """Copy a posterior, with each row repeated by its weight, as ArviZ's checks need.
 
         Parameters
@@ -501,16 +540,16 @@ class BayesianMethods(ABC):
 
     def marginal_means(
         self,
-        idata: Any,
-        factor: Any,
-        by: Any = None,
-        at: Any = None,
+        idata: InferenceResult,
+        factor: _Columns,
+        by: _Columns | None = None,
+        at: Mapping[str, ArrayLike] | None = None,
         *,
         groups: GroupView | None = None,
-        over: Any = "grid",
+        over: str | Data = "grid",
         which: str = "mean",
         total: bool = False,
-        y_values: Any = None,
+        y_values: ArrayLike | None = None,
     ) -> MarginalMeans:
         """Give the posterior of a fit's :meth:`~.CMPResults.marginal_means`."""
         return MarginalMeans(
@@ -519,33 +558,35 @@ class BayesianMethods(ABC):
 
     def marginal_slopes(
         self,
-        idata: Any,
+        idata: InferenceResult,
         covariate: str,
-        by: Any = None,
-        at: Any = None,
+        by: _Columns | None = None,
+        at: Mapping[str, ArrayLike] | None = None,
         *,
         groups: GroupView | None = None,
-        over: Any = "grid",
+        over: str | Data = "grid",
         which: str = "mean",
         scale: str = "log",
     ) -> MarginalSlopes:
         """Give the posterior of a fit's :meth:`~.CMPResults.marginal_slopes`."""
         return MarginalSlopes(self.__draws__(idata), covariate, by, at, groups, over, which, scale)
 
-    def derive(self, idata: Any, function: Callable[..., Any], alpha: float = 0.05) -> pd.DataFrame:
+    def derive(
+        self, idata: InferenceResult, function: Callable[..., ArrayLike], alpha: float = 0.05
+    ) -> pd.DataFrame:
         """Give the posterior of a function of the coefficients: see :meth:`.CMPResults.derive`."""
         return derived.derive(self.__draws__(idata), function, alpha)
 
     def group_coefficients(
-        self, idata: Any, group: str | None = None, alpha: float = 0.05
+        self, idata: InferenceResult, group: str | None = None, alpha: float = 0.05
     ) -> pd.DataFrame:
         """Give the posterior of a fit's :meth:`~.CMPResults.group_coefficients`."""
         return derived.group_coefficients(self.__draws__(idata), group, alpha)
 
-    def r2(self, idata: Any, alpha: float | None = None) -> pd.Series | pd.DataFrame:
+    def r2(self, idata: InferenceResult, alpha: float | None = None) -> pd.Series | pd.DataFrame:
         """Give the posterior of a fit's :meth:`~.CMPResults.r2`, from at most 1,000 draws."""
         return explained.r2(self.__draws__(idata), alpha)
 
-    def icc(self, idata: Any, alpha: float | None = None) -> pd.Series | pd.DataFrame:
+    def icc(self, idata: InferenceResult, alpha: float | None = None) -> pd.Series | pd.DataFrame:
         """Give the posterior of a fit's :meth:`~.CMPResults.icc`, from at most 1,000 draws."""
         return explained.icc(self.__draws__(idata), alpha)

@@ -21,8 +21,9 @@ from pytensor.compile.mode import Mode
 
 from pymc_cmp import CMPRegression, _compat
 from pymc_cmp._private import nutpie as internals
-from pymc_cmp.regression import bayes
-from pymc_cmp.regression.bayes import sampling
+from pymc_cmp.regression.bayes.mode import find_centre
+from pymc_cmp.regression.bayes.model import builder
+from pymc_cmp.regression.bayes.samplers import by_nutpie, nuts
 from tests.laws import written_out
 
 PYTHON = Mode("py", "fast_compile")
@@ -41,10 +42,10 @@ def there_is_one_posterior(
 ) -> None:
     """Check nutpie's route, in machine code if ``compiled``, and one of pm.sample's two."""
     # The search for the mode would be half of the time, so it is made only once.
-    mode = bayes.centre(model._posterior())
+    centre = find_centre(model._posterior())
     with (
-        patch.object(bayes, "centre", lambda _: mode),
-        patch.object(sampling, "centre", lambda _: mode),
+        patch.object(builder, "find_centre", lambda _: centre),
+        patch.object(nuts, "find_centre", lambda _: centre),
     ):
         compare_densities(model, rng, compiled)
 
@@ -110,7 +111,7 @@ class Probe:
             if internals.is_default():
                 stack.enter_context(patch("nutpie.sample", self.for_nutpie))
             if not self.compiled:
-                stack.enter_context(patch.object(sampling, "_KEPT", SHARED_FUNCTIONS))
+                stack.enter_context(patch.object(by_nutpie, "_KEPT", SHARED_FUNCTIONS))
                 stack.enter_context(patch("pymc.compile", compile_in_python))
                 stack.enter_context(patch.object(internals, "log_density", lambda x: x))
                 stack.enter_context(patch.object(internals, "model", PythonModel))

@@ -5,7 +5,11 @@ import pytest
 
 from pymc_cmp import CMPRegression
 from pymc_cmp.regression import terms
-from pymc_cmp.regression.bayes import bayesian_model, coordinates, dense, joint, model_data
+from pymc_cmp.regression.bayes import BayesianModel, coordinates
+from pymc_cmp.regression.bayes.model import data as model_data
+from pymc_cmp.regression.bayes.model import effects as model_effects
+from pymc_cmp.regression.bayes.priors import effects
+from pymc_cmp.regression.bayes.samplers import target
 from tests.laws import written_out
 from tests.laws.posterior import there_is_one_posterior
 from tests.regression.terms.fields import A, W, counts
@@ -20,10 +24,11 @@ def check(term, compiled=False, A=A, W=W, **options):
         there_is_one_posterior(model, np.random.default_rng(seed), compiled)
 
 
-def plant(monkeypatch, owner, name, change):
-    """Make a function return a change of its result."""
-    function = getattr(owner, name)
-    monkeypatch.setattr(owner, name, lambda *args: change(function(*args)))
+def plant(monkeypatch, owners, name, change):
+    """Make a function return a change of its result, under each of its owners."""
+    function = getattr(owners[0], name)
+    for owner in owners:
+        monkeypatch.setattr(owner, name, lambda *args: change(function(*args)))
 
 
 def test_it_holds_in_machine_code():
@@ -31,18 +36,18 @@ def test_it_holds_in_machine_code():
 
 
 @pytest.mark.parametrize(
-    ("owner", "name", "change", "message"),
+    ("owners", "name", "change", "message"),
     [
-        (coordinates.Bounds, "to_value", lambda x: (x[0], 0 * x[1]), r"sample\(\)"),
-        (joint.Joint, "_predictor", lambda x: x + 0.01, r"sample\(\)"),
-        (model_data, "arrays", lambda x: x | {"weights": x["weights"] ** 2}, "to_pymc"),
-        (dense, "log_density", lambda x: 1.01 * x, "SciPy"),
-        (bayesian_model.BayesianModel, "default_prior", lambda x: (x[0], 1.1 * x[1]), "Not equal"),
+        ([coordinates.Bounds], "to_value", lambda x: x._replace(log_jacobian=0.0), r"sample\(\)"),
+        ([target], "linear_predictor", lambda x: x + 0.01, r"sample\(\)"),
+        ([model_data], "row_arrays", lambda x: x | {"weights": x["weights"] ** 2}, "to_pymc"),
+        ([effects, model_effects], "dense_log_density", lambda x: 1.01 * x, "SciPy"),
+        ([BayesianModel], "default_prior", lambda x: (x[0], 1.1 * x[1]), "Not equal"),
     ],
     ids=["Jacobian", "sampler", "weights", "effects", "prior"],
 )
-def test_a_planted_fault_is_found(monkeypatch, owner, name, change, message):
-    plant(monkeypatch, owner, name, change)
+def test_a_planted_fault_is_found(monkeypatch, owners, name, change, message):
+    plant(monkeypatch, owners, name, change)
     with pytest.raises(AssertionError, match=message):
         check("known(area, A)")
 

@@ -1,29 +1,38 @@
-"""The posterior of a regression.
+"""The posterior of a regression. docs/sampler.md derives the method, in the symbols used here.
 
-`bayesian_model` joins a likelihood to its `priors` and `user_priors`, which `prior_table` writes
-out and `propriety` checks. `mode` finds its centre, from a first `approximation` and then the true
-`density`. A `chain` makes each variable in its `coordinates`: for `builder` as a PyMC model, under
-the `names` of a posterior, with its `model_data` and any `added` terms; and for `joint` as one
-vector, which is what `sampling` moves. The draws keep a `record` of their design.
+Each folder imports only from those after it.
 
-`coefficients`, `correlations`, `effects`, `fields` and `dense` are the PyMC variables.
-`covariances` relates the sds to the layout. `elimination` finds the coordinates of group effects,
-with `triangles` for their algebra, and `normal` those of any others.
+`samplers`
+    Draws from the posterior by NUTS, and from the priors.
+`model`
+    The PyMC model of ``to_pymc``: its variables, its data and the user's added terms.
+`mode`
+    The posterior's mode and its curvature there, with the effects integrated out.
+`coordinates`
+    The map from standard normals to the parameters and the effects, and its log-Jacobian.
+`priors`
+    The default priors and the user's, which with a likelihood make a `BayesianModel`.
+
+The files beside them are shared. `density` puts the coordinates and the priors on one tape, and
+`rows` has the linear predictor. `names` and `record` say what a posterior stores. `covariances`
+relates the sds and correlations to θ, by way of `correlations` and `triangles`. `arrays` has the
+type that all the formulas work on.
 """
 
-from pymc_cmp.regression.bayes.bayesian_model import BayesianModel
-from pymc_cmp.regression.bayes.builder import Builder
-from pymc_cmp.regression.bayes.mode import centre, find_map
-from pymc_cmp.regression.bayes.model_data import set_data
-from pymc_cmp.regression.bayes.prior_table import prior_table
-from pymc_cmp.regression.bayes.sampling import sample, sample_prior
+from pymc_cmp.regression.bayes.mode import find_map
+from pymc_cmp.regression.bayes.model import Builder, set_data
+from pymc_cmp.regression.bayes.priors import BayesianModel, prior_table
+from pymc_cmp.regression.bayes.record import recorded_text
+from pymc_cmp.regression.bayes.rows import row_arrays
+from pymc_cmp.regression.bayes.samplers import sample, sample_prior
 
 __all__ = [
     "BayesianModel",
     "Builder",
-    "centre",
     "find_map",
     "prior_table",
+    "recorded_text",
+    "row_arrays",
     "sample",
     "sample_prior",
     "set_data",

@@ -1,99 +1,160 @@
-"""The latent terms' parameters as the posterior has them: sds, correlations, ranges and so on."""
+"""The latent terms' parameters as a posterior has them, and their relation to a fit's θ.
+
+A fit has a vector θ for each term. A posterior instead has the variables ``sd``, ``rho``,
+``range``, ``share`` and ``corr``, each of which runs over all the terms. Together these
+hyperparameters are as many as the entries of θ, and take its places in a vector of parameters.
+"""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from pymc_cmp.regression.bayes import correlations, triangles
-from pymc_cmp.regression.bayes.triangles import Triangle
+from pymc_cmp.regression.bayes.arrays import Array, stack
+from pymc_cmp.regression.bayes.triangles import Triangle, Vector
 from pymc_cmp.regression.design import Design
+from pymc_cmp.regression.terms import Grouping
 from pymc_cmp.regression.terms.base import LINKS
+
+# A partial correlation is kept this far from 1 and -1, where its inverse tanh is infinite.
+_MARGIN = 1e-12
+
+
+Member: TypeAlias = tuple[str, str]
+"""An element of a variable: its term's key, and its label among that term's components."""
+
+
+class Sd(NamedTuple):
+    """An sd: its term's key, and its column. A field or a smooth with one sd names no column."""
+
+    key: str
+    column: str
+
+
+class Pair(NamedTuple):
+    """A correlation: its grouping's key, and its two columns."""
+
+    key: str
+    first: str
+    second: str
 
 
 class Covariances:
-    """Numbers the parameters of all the terms, and maps them to θ and back.
+    """Numbers the hyperparameters of all the terms, and maps them to θ and back.
 
     Attributes
     ----------
-    terms : list of tuple
-        The term's key and any column, for each sd. Those of the groupings come first.
-    members : dict
-        For each of the variables, the key of each element and its row in a term's components.
-    pairs : list of tuple
-        The key and the two columns, for each correlation.
+    sds : list of Sd
+        Those of the groupings come first.
+    pairs : list of Pair
     sizes : list of int
-        Of each set of columns that may be correlated.
+        The size of each set of columns that may be correlated.
+    members : dict
+        The elements of each variable.
     spans : dict
-        The places of each variable, which together are those of the layout's θ.
+        The places of each variable in a vector of parameters. Some may be empty.
     """
 
     def __init__(self, design: Design) -> None:
-        self.design, groups = design, design.groups
-        self.terms = [(key, column) for key, g in groups.items() for column in g.columns]
-        self.pairs = [
-            (key, g.columns[j], g.columns[i])
-            for key, g in groups.items()
-            for i, j in zip(*g.entries, strict=True)
-            if i > j
-        ]
-        self.sizes = [
-            g.blocks.count(block) for g in groups.values() for block in sorted({*g.blocks})
-        ]
-        self.members: dict[str, list[tuple[str, str]]] = {name: [] for name in LINKS}
-        self.members["sd"] = [(key, f"sd({column})") for key, column in self.terms]
-        self.members["corr"] = [(key, f"corr({a}, {b})") for key, a, b in self.pairs]
+        self.design = design
+        self.sds: list[Sd] = []
+        self.pairs: list[Pair] = []
+        self.sizes: list[int] = []
+        self.members: dict[str, list[Member]] = {name: [] for name in (*LINKS, "corr")}
+        for key, grouping in design.groups.items():
+            self._number_grouping(key, grouping)
         for key, term in design.structured.items():
-            for variable, label, _ in term.hyperparameters:
-                self.members[variable].append((key, label))
-                self.terms += [(key, label[3:-1])] * (variable == "sd")
-        ends = np.cumsum([len(design.layout.names), *map(len, self.members.values())]).tolist()
-        self.spans = dict(zip(self.members, map(slice, ends, ends[1:]), strict=False))
+            for hyperparameter in term.hyperparameters:
+                self.members[hyperparameter.variable].append((key, hyperparameter.label))
+                if hyperparameter.variable == "sd":
+                    column = hyperparameter.label[len("sd(") : -len(")")]
+                    self.sds.append(Sd(key, column))
 
-    def hyperparameters(self, key: str, values: Mapping[str, Any]) -> list[Any]:
-        """Pick out those of a smooth or a field."""
-        own = self.design.structured[key].hyperparameters
-        return [values[name][self.members[name].index((key, label))] for name, label, _ in own]
+        self.spans: dict[str, slice] = {}
+        start = len(design.layout.names)
+        for name, members in self.members.items():
+            self.spans[name] = slice(start, start + len(members))
+            start += len(members)
 
-    def factors(self, sd: Any, corr: Any) -> dict[str, Triangle]:
-        """Return each grouping's Cholesky factor. The arguments are indexed by their first axis."""
+    def _number_grouping(self, key: str, grouping: Grouping) -> None:
+        for column in grouping.columns:
+            self.sds.append(Sd(key, column))
+            self.members["sd"].append((key, f"sd({column})"))
+        for i, j in zip(*grouping.entries, strict=True):
+            if i > j:
+                pair = Pair(key, grouping.columns[j], grouping.columns[i])
+                self.pairs.append(pair)
+                self.members["corr"].append((key, f"corr({pair.first}, {pair.second})"))
+        self.sizes += [grouping.blocks.count(block) for block in sorted(set(grouping.blocks))]
+
+    def hyperparameters(self, key: str, values: Mapping[str, Array]) -> list[Array]:
+        """Pick the hyperparameters of one smooth or field out of the variables' ``values``."""
+        picked = []
+        for hyperparameter in self.design.structured[key].hyperparameters:
+            name = hyperparameter.variable
+            position = self.members[name].index((key, hyperparameter.label))
+            picked.append(values[name][position])
+        return picked
+
+    def factors(self, sd: Array, corr: Array) -> dict[str, Triangle]:
+        """Return Λ, the Cholesky factor of a level's covariance Σ, for each grouping.
+
+        The elements of ``sd`` and ``corr`` lie along their first axis.
+        """
         rows = [row for root in correlations.roots(corr, self.sizes) for row in root]
-        found: dict[str, Triangle] = {key: [] for key in self.design.groups}
-        for j, ((key, _), row) in enumerate(zip(self.terms, rows, strict=False)):
-            found[key].append([0.0] * (len(found[key]) + 1 - len(row)) + [sd[j] * x for x in row])
-        return found
+        factors: dict[str, Triangle] = {key: [] for key in self.design.groups}
+        for j, row in enumerate(rows):
+            factor = factors[self.sds[j].key]
+            n_uncorrelated = len(factor) + 1 - len(row)  # The columns of its earlier blocks.
+            zeros: Vector = [0.0] * n_uncorrelated
+            factor.append(zeros + [sd[j] * entry for entry in row])
+        return factors
 
-    def packed(self, sd: Any, corr: Any) -> tuple[Any, ...]:
-        """Return the triangle of each factor as a vector, and then those of all the covariances."""
+    def packed_factors(self, sd: Array, corr: Array) -> tuple[Array, ...]:
+        """Return the triangle of each Λ as a vector, and last those of every Σ as one vector."""
         factors = self.factors(sd, corr).values()
-        variances = [x for root in factors for row in triangles.square(root) for x in row]
-        return *(np.stack([x for row in root for x in row]) for root in factors), np.stack(
-            variances
-        )
+        variances: Vector = []
+        for factor in factors:
+            variances += triangles.entries_of(triangles.square(factor))
+        return *(stack(triangles.entries_of(factor)) for factor in factors), stack(variances)
 
-    def theta(self, values: Mapping[str, Any]) -> list[Any]:
-        """Return its entries, in the order of the layout."""
-        roots, found = self.factors(values["sd"], values.get("corr")), []
+    def theta(self, values: Mapping[str, Array]) -> Vector:
+        """Return the entries of θ, in the order of the layout, given the variables' ``values``."""
+        factors = self.factors(values["sd"], values.get("corr", np.empty(0)))
+        theta: Vector = []
         for key, term in self.design.random.items():
-            if key in roots:
-                found += [
-                    roots[key][i][j] for i, j in zip(*self.design.groups[key].entries, strict=True)
-                ]
+            if key in factors:
+                rows, columns = self.design.groups[key].entries
+                theta += [factors[key][i][j] for i, j in zip(rows, columns, strict=True)]
             else:
-                found += term.theta_of(self.hyperparameters(key, values))
-        return found
+                theta += term.theta_of(self.hyperparameters(key, values))
+        return theta
 
     def from_theta(self, params: np.ndarray) -> np.ndarray:
-        """Replace θ by the variables, with the inverse tanh of the partial correlations."""
-        sds, partial, theta = [], [np.empty(0)], self.design.theta(params)
+        """Replace θ by the hyperparameters in a vector of parameters.
+
+        In the places of ``corr`` the result has the inverse tanh of the partial correlations.
+        """
+        theta = self.design.theta(params)
+        group_sds = []
+        partial = [np.empty(0)]
         for key, grouping in self.design.groups.items():
-            root = grouping.covariance_factor(params[self.design.layout.theta[key]])
+            factor = grouping.covariance_factor(theta[key])
             # What is left of a row's length once the columns before have had their part.
-            left = np.sqrt((root[:, ::-1] ** 2).cumsum(axis=1))[:, ::-1]
+            length_left = np.sqrt((factor[:, ::-1] ** 2).cumsum(axis=1))[:, ::-1]
+            group_sds.append(length_left[:, 0])
+            shares = factor / np.where(length_left, length_left, 1)
             rows, columns = grouping.entries
-            sds.append(left[:, 0])
-            partial.append((root / np.where(left, left, 1))[rows, columns][rows > columns])
-        free = np.arctanh(np.concatenate(partial).clip(-1 + 1e-12, 1 - 1e-12))
-        natural = {key: x.natural(theta[key]) for key, x in self.design.structured.items()}
-        others = [natural[k][x] for name in LINKS for k, x in self.members[name] if k in natural]
-        return np.concatenate([params[: self.spans["sd"].start], *sds, others, free])
+            partial.append(shares[rows, columns][rows > columns])
+        free_corr = np.arctanh(np.concatenate(partial).clip(-1 + _MARGIN, 1 - _MARGIN))
+
+        natural = {key: term.natural(theta[key]) for key, term in self.design.structured.items()}
+        of_structured = [
+            natural[key][label]
+            for name in LINKS
+            for key, label in self.members[name]
+            if key in natural
+        ]
+        coefficients = params[: self.spans["sd"].start]
+        return np.concatenate([coefficients, *group_sds, of_structured, free_corr])

@@ -1,45 +1,135 @@
-"""The names of a posterior's variables and dimensions. Stored posteriors rely on every one."""
+"""The names of a posterior's variables and dimensions. Stored posteriors rely on every one.
 
-from collections.abc import Iterable
-from typing import Any
+Inside the package a *block* of parameters goes by its predictor (``"mu"``, ``"phi"``, ``"psi"``) or
+by its kind of hyperparameter (``"sd"``, ``"corr"`` and so on), and a latent term by its key.
+"""
+
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
-import pymc as pm
 
-from pymc_cmp._messages import listing
 from pymc_cmp.regression.bayes.covariances import Covariances
 from pymc_cmp.regression.design import Design, TrainingDesign
 
 DIMENSIONS = {"mu": "term", "phi": "dispersion_term", "psi": "zero_term"}
-COVARIANCES = {"sd": "group_term", "corr": "group_pair"}
-COVARIANCES |= {name: f"{name}_term" for name in ("rho", "range", "share")}
-_TAKEN = {"beta", "phi", "term", "dispersion_term", "obs", "observation", "chain", "draw", "sample"}
+"""The dimension of each predictor's coefficients."""
+
+COVARIANCES = {
+    "sd": "group_term",
+    "corr": "group_pair",
+    "rho": "rho_term",
+    "range": "range_term",
+    "share": "share_term",
+}
+"""The dimension of each variable of hyperparameters."""
+
+# No response can have one of these names, whatever the model.
+_RESERVED = {
+    *("beta", "phi", "term", "dispersion_term"),
+    *("obs", "observation", "chain", "draw", "sample"),
+}
+
+Coords: TypeAlias = dict[str, Sequence[str | float]]
+"""Some dimensions, each with its labels."""
 
 
-def variable(design: Design, name: str) -> str:
-    """Return the variable that holds a predictor's coefficients, the sds or the correlations."""
-    return "beta" if name == "mu" else design.labels.get(name, name)
+class Named(NamedTuple):
+    """A variable's name, and its dimensions other than chains, draws and rows."""
+
+    name: str
+    coords: Coords
 
 
-def dimension(design: Design, name: str) -> str | None:
-    """Return that variable's dimension; None for one, other than the mean's, with no formula."""
-    if name in COVARIANCES:
-        return COVARIANCES[name]
-    is_scalar = design.layout.names[design.layout.slices[name]] == [variable(design, name)]
-    return None if is_scalar and name != "mu" else DIMENSIONS[name]
+class Labelled(NamedTuple):
+    """A dimension and its labels."""
+
+    dimension: str
+    labels: list[str]
 
 
-def coords(design: Design, name: str) -> dict[str, list[str]]:
-    """Return that dimension with its labels, if there is one."""
-    if name in COVARIANCES:
-        return dict([covariance_labels(Covariances(design))[name]])
-    return {dim: design.predictors[name].columns} if (dim := dimension(design, name)) else {}
+def variable(design: Design, block: str) -> str:
+    """Return the name of the variable that holds a block of parameters."""
+    return "beta" if block == "mu" else design.labels.get(block, block)
+
+
+def dimension(design: Design, block: str) -> str | None:
+    """Return a block's dimension. It is None for a ``phi`` or a ``psi`` that has no formula."""
+    if block in COVARIANCES:
+        return COVARIANCES[block]
+    labels = design.layout.names[design.layout.slices[block]]
+    is_scalar = block != "mu" and labels == [variable(design, block)]
+    return None if is_scalar else DIMENSIONS[block]
+
+
+def coords(design: Design, block: str) -> Coords:
+    """Return a block's dimension with its labels, if it has one."""
+    dim = dimension(design, block)
+    if dim is None:
+        return {}
+    if block in COVARIANCES:
+        return {dim: covariance_labels(Covariances(design))[block].labels}
+    return {dim: design.predictors[block].columns}
+
+
+def covariance_labels(covariances: Covariances) -> dict[str, Labelled]:
+    """Return the dimension of each variable of hyperparameters, labelled as in a formula."""
+    labels = {name: [key for key, _ in members] for name, members in covariances.members.items()}
+    labels["sd"] = [f"{column}|{key}" if column else key for key, column in covariances.sds]
+    labels["corr"] = [f"{first},{second}|{key}" for key, first, second in covariances.pairs]
+    return {name: Labelled(COVARIANCES[name], labels[name]) for name in labels}
+
+
+def effects(design: Design) -> dict[str, Named]:
+    """Return the variable of each random term, whose dimensions are its levels and its columns."""
+    texts = [*design.random, *(term.factor for term in design.random.values())]
+    structured = {*design.structured, *(term.factor for term in design.structured.values())}
+    # nutpie would read a comma as the end of a dimension's name.
+    without_commas = {
+        text: text.replace(", ", "_").replace(",", "_") if text in structured else text
+        for text in texts
+    }
+    stored = storable(list(without_commas.values()))
+    suffixes = {text: stored[plain] for text, plain in without_commas.items()}
+
+    variables = {}
+    for key, term in design.random.items():
+        levels_and_columns: Coords = {
+            f"level_{suffixes[term.factor]}": level_labels(term.levels),
+            f"term_{suffixes[key]}": term.columns,
+        }
+        variables[key] = Named(f"effect_{suffixes[key]}", levels_and_columns)
+    return variables
 
 
 def first_variable(design: TrainingDesign) -> str:
-    """Return one that any posterior of the design has."""
-    return next((variable(design, k) for k, x in design.predictors.items() if x.columns), "sd")
+    """Return the name of a variable that any posterior of the design has."""
+    for name, predictor in design.predictors.items():
+        if predictor.columns:
+            return variable(design, name)
+    return "sd"
+
+
+def response_variable(design: TrainingDesign) -> str:
+    """Return the response's name, changed only if PyMC or netCDF could not hold it."""
+    name = design.response_name.replace("/", "_").replace(":", "_").strip()
+    if name in _RESERVED | _names_in_use(design) or name.endswith("__"):
+        return f"{name}_observed"
+    return name
+
+
+def _names_in_use(design: TrainingDesign) -> set[str]:
+    """Return the names of a design's own variables and dimensions."""
+    in_use = {*design.labels.values(), *(DIMENSIONS[name] for name in design.labels)} - {"mu"}
+    if not design.random:
+        return in_use
+    for name, members in Covariances(design).members.items():
+        if members or name in ("sd", "corr"):
+            in_use |= {name, COVARIANCES[name]}
+    for effect in effects(design).values():
+        in_use |= {effect.name, *effect.coords}
+    return in_use
 
 
 def predictor(design: TrainingDesign, name: str) -> str:
@@ -57,102 +147,54 @@ def record(design: TrainingDesign) -> str:
     return _beside_response(design, "data_design")
 
 
-def _beside_response(design: TrainingDesign, name: str) -> str:
-    return name + "_values" * (name == response_variable(design))
-
-
-def data(
-    design: TrainingDesign, keys: Iterable[str]
-) -> dict[str, tuple[str, dict[str, list[Any]]]]:
-    """Name each array of the rows, and give the dimension of any columns."""
+def data(design: TrainingDesign, keys: Iterable[str]) -> dict[str, Named]:
+    """Name the ``pm.Data`` for each key of `row_arrays`, with the dimension of any columns."""
     columns = {f"matrix_{name}": coords(design, name) for name in design.predictors}
-    for key, (_, own) in effects(design).items():
-        columns[f"columns_{key}"] = dict([*own.items()][1:])
-    return {
-        key: (_beside_response(design, f"data_{name.replace(' ', '_')}"), columns.get(key, {}))
-        for key, name in storable(list(keys)).items()
-    }
+    for key, effect in effects(design).items():
+        _, column_dim = effect.coords
+        columns[f"columns_{key}"] = {column_dim: effect.coords[column_dim]}
+
+    variables = {}
+    for key, stored in storable(list(keys)).items():
+        name = _beside_response(design, f"data_{stored.replace(' ', '_')}")
+        variables[key] = Named(name, columns.get(key, {}))
+    return variables
 
 
-def check_free(design: TrainingDesign, model: pm.Model, prefix: str) -> None:
-    """Raise if a model already has a name that the regression needs."""
-    blocks = [name for name, own in design.predictors.items() if own.columns]
-    blocks += [name for name, x in Covariances(design).spans.items() if x.stop > x.start]
-    own = {variable(design, name): coords(design, name) for name in blocks}
-    own |= dict(effects(design).values()) | {response_variable(design): {}}
-    taken = [name for name in own if model.name_for(prefix + name) in model.named_vars]
-    for dim, labels in (item for dims in own.values() for item in dims.items()):
-        taken += [dim] * (model.coords.get(prefix + dim, tuple(labels)) != tuple(labels))
-    if (rows := model.dim_lengths.get(f"{prefix}obs")) is not None:
-        taken += ["obs"] * int(rows.eval(mode="FAST_COMPILE") != design.table.size)
-    if taken:
-        raise ValueError(
-            f"The model already has {listing(prefix + name for name in taken)}. Give this "
-            "regression a prefix of its own, as in to_pymc(model, name='second')."
-        )
-
-
-def response_variable(design: TrainingDesign) -> str:
-    """Return the response's name, changed only if PyMC or netCDF could not hold it."""
-    name = design.response_name.replace("/", "_").replace(":", "_").strip()
-    own = {*design.labels.values(), *map(DIMENSIONS.get, design.labels)} - {"mu"}
-    if design.random:
-        used = {"sd", "corr", *(name for name, x in Covariances(design).members.items() if x)}
-        own |= {*used, *map(COVARIANCES.get, used)}
-        own |= {x for effect, coords in effects(design).values() for x in (effect, *coords)}
-    return f"{name}_observed" if name in _TAKEN | own or name.endswith("__") else name
-
-
-def covariance_labels(covariances: Covariances) -> dict[str, tuple[str, list[str]]]:
-    """Return the dimension of each variable, with labels in the notation of a formula."""
-    labels = {name: [key for key, _ in own] for name, own in covariances.members.items()}
-    labels["sd"] = [f"{column}|{key}" if column else key for key, column in covariances.terms]
-    labels["corr"] = [f"{a},{b}|{key}" for key, a, b in covariances.pairs]
-    return {name: (COVARIANCES[name], own) for name, own in labels.items()}
-
-
-def effects(design: Design) -> dict[str, tuple[str, dict[str, list[Any]]]]:
-    """Return each random term's variable, and the labels of its two dimensions."""
-    texts = [*design.random, *(g.factor for g in design.random.values())]
-    linked = {*design.structured, *(x.factor for x in design.structured.values())}
-    # nutpie would read a comma as the end of a dimension's name.
-    plain = {x: x.replace(", ", "_").replace(",", "_") if x in linked else x for x in texts}
-    stored = storable([*plain.values()])
-    keys = {text: stored[name] for text, name in plain.items()}
-    return {
-        key: (
-            f"effect_{keys[key]}",
-            {f"level_{keys[g.factor]}": level_labels(g.levels), f"term_{keys[key]}": g.columns},
-        )
-        for key, g in design.random.items()
-    }
+def _beside_response(design: TrainingDesign, name: str) -> str:
+    """Return a name, changed if the response has taken it."""
+    return f"{name}_values" if name == response_variable(design) else name
 
 
 def storable(texts: list[str]) -> dict[str, str]:
-    """Change only the names that PyMC or netCDF could not hold, and keep them all distinct."""
-    found: dict[str, str] = {}
+    """Map texts to distinct names, changing only those that PyMC or netCDF could not hold."""
+    stored: dict[str, str] = {}
     for text in dict.fromkeys(texts):
         name = text.replace("/", "_").replace("::", "_").rstrip(": ")
-        name += "x" * f"_{name}".endswith("__")
-        while name != text and name in (*texts, *found.values()):
+        if f"_{name}".endswith("__"):  # PyMC would take it for a transformed variable.
             name += "x"
-        found[text] = name
-    return found
+        while name != text and name in (*texts, *stored.values()):
+            name += "x"
+        stored[text] = name
+    return stored
 
 
-def level_labels(levels: pd.Index) -> list[Any]:
+def level_labels(levels: pd.Index) -> list[str | float]:
     """Keep numbers as they are, and make text of all else, which every sampler and file holds."""
     is_too_large = levels.dtype.kind == "u" and (levels >= 2**63).any()  # NumPy would round some.
     if levels.dtype.kind in "iuf" and not is_too_large:
         return levels.tolist()
-    return [str(x) if isinstance(x, str) else str(x).removesuffix(" 00:00:00") for x in levels]
+    return [
+        str(level) if isinstance(level, str) else str(level).removesuffix(" 00:00:00")
+        for level in levels
+    ]
 
 
 def row_labels(design: Design) -> np.ndarray:
     """Label the fitted rows, or all new ones: by their index if it will do, or else by position."""
     index = design.table.given_index
-    rows = design.table.kept if isinstance(design, TrainingDesign) else slice(None)
-    kind = index.inferred_type if index.is_unique else None
-    if kind in ("integer", "string") and not index.hasnans:
-        return np.array(index.tolist())[rows]
-    return np.arange(len(index))[rows]
+    if index.is_unique and index.inferred_type in ("integer", "string") and not index.hasnans:
+        labels = np.array(index.tolist())
+    else:
+        labels = np.arange(len(index))
+    return labels[design.table.kept] if isinstance(design, TrainingDesign) else labels

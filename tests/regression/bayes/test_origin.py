@@ -18,7 +18,7 @@ from numpy.testing import assert_allclose
 
 from pymc_cmp import CMPRegression, _compat, plots
 from pymc_cmp.problems import FitWarning
-from pymc_cmp.regression.bayes import sampling
+from pymc_cmp.regression.bayes.samplers import nuts
 from tests.regression.terms.fields import A, W, counts
 from tests.release.sampling import Walk
 from tests.sampling import as_idata
@@ -40,12 +40,12 @@ def regression(terms, data=DATA, x0=0.5, A=A, W=W, **options):
 def sampled(reg):
     """What `sample` returns if its sampler gives standard normals, which needs no compiling."""
 
-    def run(joint, draws, options):
-        joint.log_posterior(pt.dvector())
-        normals = np.random.default_rng(0).normal(size=(2, draws, joint.size))
+    def run(target, draws, options):
+        target.log_density(pt.dvector())
+        normals = np.random.default_rng(0).normal(size=(2, draws, target.size))
         return as_idata({"parameters": normals})
 
-    with patch.object(sampling, "_run", run):
+    with patch.object(nuts, "_run", run):
         return reg.sample(4, chains=2)
 
 

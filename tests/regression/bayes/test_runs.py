@@ -15,7 +15,7 @@ import pytest
 from pymc_cmp import CMPRegression, check_edge, datasets, plots
 from pymc_cmp._private import nutpie as internals
 from pymc_cmp.regression import compare
-from pymc_cmp.regression.bayes import sampling
+from pymc_cmp.regression.bayes.samplers import nuts
 from tests.laws.posterior import there_is_one_posterior
 from tests.regression.terms.fields import counts
 from tests.sampling import QUIET
@@ -102,15 +102,15 @@ def test_nutpie_is_interrupted_in_its_warm_up(monkeypatch, heeding_ctrl_c):
 
 
 def test_an_interrupted_second_run_leaves_the_first(monkeypatch):
-    run = sampling._run
+    run = nuts._run
 
-    def first_only(joint, draws, options):
+    def first_only(target, draws, options):
         if "target_accept" in options:
-            raise sampling.Interrupted
-        return run(joint, draws, options)
+            raise nuts.Interrupted
+        return run(target, draws, options)
 
-    monkeypatch.setattr(sampling, "_run", first_only)
-    monkeypatch.setattr(sampling, "_MOST_DIVERGENT", 0)
+    monkeypatch.setattr(nuts, "_run", first_only)
+    monkeypatch.setattr(nuts, "_MOST_DIVERGENT", 0)
     with pytest.warns(UserWarning, match="The result is the first"):
         assert regression().sample(30, tune=50, **QUIET).posterior.sizes["draw"] == 30
 

@@ -106,15 +106,21 @@ def linear_predictor(
         columns = rows[f"columns_{key}"]
         if term.is_smooth:
             parts.append(dot(columns, effects[key][0]))
-            continue
-        for j in range(term.shape[1]):  # Column by column, as vectors fuse into one loop.
-            row_effects = effects[key][:, j][rows[f"codes_{key}"]]
-            parts.append(_times_column(row_effects, columns[:, j]))
+        else:
+            parts.append(_row_shares(effects[key], rows[f"codes_{key}"], columns, term.shape[1]))
     return sum(parts[1:], parts[0]) if parts else np.zeros(())
 
 
-def _times_column(row_effects: Array, column: Array) -> Array:
-    """Multiply each row's effect by a column, unless that is known to be an intercept's."""
-    if isinstance(column, np.ndarray) and (column == 1).all():
-        return row_effects
-    return row_effects * column
+def _row_shares(effects: Array, codes: Array, columns: Array, width: int) -> Array:
+    """Return Z b: each row's ``columns`` times the effects of its level, summed."""
+    is_constant = isinstance(columns, np.ndarray)
+    if width > 1 and not is_constant:  # A graph that grew with the columns would compile slowly.
+        return (effects[codes] * columns).sum(axis=1)
+
+    # Vectors are quicker, on a tape and in a graph.
+    shares = []
+    for j in range(width):
+        row_effects = effects[:, j][codes]
+        is_intercept = is_constant and np.all(columns[:, j] == 1)
+        shares.append(row_effects if is_intercept else row_effects * columns[:, j])
+    return sum(shares[1:], shares[0])

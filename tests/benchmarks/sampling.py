@@ -29,8 +29,11 @@ OPTIONS = {
 
 def plain_model(reg, terms):
     """The same posterior as one would write it without the package, started at its mode."""
-    posterior, grid = reg._posterior(), np.arange(terms)
-    design, beta, phi = posterior.design, *posterior.blocks.values()
+    posterior = reg._posterior()
+    design = posterior.design
+    beta = posterior.blocks["mu"]
+    phi = posterior.blocks["phi"]
+    grid = np.arange(terms)
     unmixing = np.linalg.inv(beta.mixing)
     root = unmixing * beta.sd
     y = design.response

@@ -72,8 +72,9 @@ def test_the_likelihood_is_right_and_the_effects_near_standard_normals(formula, 
         p = modified(p, psi, "hurdle" in options, **bounds)
         expected += np.log(p[getattr(row, formula.split()[0])]) * row.w ** ("weights" in options)
     assert likelihood == pytest.approx(expected, rel=1e-9)
+    # A standard normal's slope is minus its value. The worst of these misses that by 0.13.
     for name in (name for name in point if name.startswith("effect")):
-        assert np.sqrt(np.mean((slopes[name] + point[name]) ** 2)) < 0.4
+        assert np.sqrt(np.mean((slopes[name] + point[name]) ** 2)) < 0.2
 
 
 def tight_broods(**options):
@@ -92,3 +93,13 @@ def test_effects_on_phi_stay_put_as_the_sd_on_the_mean_vanishes():
     small = min(ends, key=lambda values: values["sd"][0])  # A coordinate has no set sign.
     assert small["sd"][0] < usual["sd"][0] / 10
     assert np.abs(small["effect_phi[animal]"]).max() < 4 * small["sd"][1]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dispersion", ["~ 1", "~ C(w)"])
+def test_the_canonical_forms_effects_stay_standard_as_nu_moves(dispersion):
+    """log(lam) is proportional to nu, so with high counts a line in phi would miss by many sds."""
+    model = CMPRegression("y ~ x + (1|g)", DATA.assign(y=DATA.y + 100), dispersion, "CMP").to_pymc()
+    point = {name: 0 * z for name, z in normals(model, 1).items()}
+    _, slopes, _ = probe(model)(point | {"phi": point["phi"] + 2})
+    assert np.abs(slopes["effect_g"]).max() < 1

@@ -20,6 +20,7 @@ from pymc_cmp.regression.bayes.coordinates.parameters import (
     BlockNormal,
     ParameterWalk,
     block_order,
+    straightened,
 )
 from pymc_cmp.regression.bayes.priors import BayesianModel
 
@@ -87,7 +88,7 @@ class Elimination(Coordinates):
         posterior = self.posterior
         params = self._gaussian.params
         shifts = [
-            variables.values[name] - params[posterior.spans[name]]
+            straightened(posterior, name, variables.values[name] - params[posterior.spans[name]])
             for name in posterior.design.predictors
             if name in variables.values
         ]

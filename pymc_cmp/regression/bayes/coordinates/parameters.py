@@ -5,7 +5,8 @@ came earlier, and let C be the lower Cholesky factor of the covariance of (e, a)
 
     u_a = m_a + C_aa z_a + D δ_e,    D = C_ae C_ee⁻¹ / g'(m_e),    x_a = g(u_a),
 
-where g is the `Bounds`, and the shifts δ_e are the earlier parameters less their centres.
+where g is the `Bounds`, and the shifts δ_e are the earlier parameters less their centres,
+`straightened` where those are the canonical form's phi.
 """
 
 from typing import NamedTuple
@@ -26,6 +27,11 @@ from pymc_cmp.regression.bayes.coordinates.maps import (
 )
 from pymc_cmp.regression.bayes.priors import BayesianModel
 
+# `straightened` is fitted on at most this many rows, as each costs a gradient an exp.
+_MOST_ROWS = 100
+# It leaves out any direction in which those rows vary less than this share of the most.
+_LEAST_SEEN = 0.01
+
 
 def block_order(posterior: BayesianModel) -> list[str]:
     """Return the blocks that have parameters, in the order in which they are made.
@@ -36,6 +42,29 @@ def block_order(posterior: BayesianModel) -> list[str]:
     leading = ["phi"] if posterior.family.is_canonical else []
     order = [*leading, *posterior.covariances.spans, *reversed(posterior.design.predictors)]
     return [name for name in dict.fromkeys(order) if name in posterior.spans]
+
+
+def straightened(posterior: BayesianModel, name: str, shift: Array) -> Array:
+    """Return a block's shift on the scale in which later variables follow it in a straight line.
+
+    In the canonical form all else is proportional to nu, and not to phi, which is its log. A shift
+    δ of phi's coefficients changes the rows' nu by the share exp(X δ) - 1. So the result is the
+    least-squares fit of X to that, which for a phi with no formula is exp(δ) - 1.
+    """
+    if name != "phi" or not posterior.family.is_canonical:
+        return shift
+    predictor = posterior.design.predictors["phi"]
+    sample = np.random.default_rng(0).permutation(len(predictor.matrix))[:_MOST_ROWS]
+    matrix, first_of_each = np.unique(predictor.matrix[sample], axis=0, return_index=True)
+    orthogonal = predictor.basis.q[sample[first_of_each]]
+    fit = predictor.basis.r_inverse @ np.linalg.pinv(orthogonal, rtol=_LEAST_SEEN)
+
+    def formula(shift: Array) -> Array:
+        # Only the curved part is fitted, so a direction that the sample misses stays as it was.
+        phi_shifts = matrix @ shift
+        return shift + fit @ (np.expm1(phi_shifts) - phi_shifts)
+
+    return taped(formula, shift)
 
 
 class BlockNormal(NamedTuple):
@@ -171,7 +200,4 @@ class ParameterWalk:
             free = taped(normal.bounds.from_value, values)
             return (free - normal.centre) * self._slopes[normal.places]
         shift = values - normal.start
-        is_scalar = names.dimension(posterior.design, name) is None
-        if name == "phi" and is_scalar and posterior.family.is_canonical:
-            return taped(np.expm1, shift)  # All else is proportional to nu, and not to its log.
-        return shift
+        return shift if block.functions else straightened(posterior, name, shift)

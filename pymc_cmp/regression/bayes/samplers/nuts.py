@@ -164,7 +164,8 @@ def _run_again(first: _Run, draws: int, options: Options) -> _Run:
     with suppress(Interrupted, KeyboardInterrupt):
         with in_pytensor():
             points = first.target.points(first.idata.posterior[VECTOR].to_numpy())
-            target = Target(coordinates_at(posterior, centre_of_draws(posterior, points)))
+            centre = centre_of_draws(posterior, points)
+            target = Target(coordinates_at(posterior, centre, has_diverged=True))
         return _Run(target, _run(target, draws, options | {"target_accept": _CAREFUL}))
     warn("The second run was interrupted in its warm-up. The result is the first, which diverged.")
     return first

@@ -92,7 +92,9 @@ def test_predictions_on_new_rows(reg):
         found = reg.posterior_predict(idata, new, which)
         np.testing.assert_allclose(found[0, 0], [value[0], np.nan, value[1]], rtol=1e-9)
     counts = reg.posterior_predict(idata, new, random_seed=1).sel(obs=9).to_numpy().astype(int)
-    np.testing.assert_allclose(np.bincount(counts[0], minlength=400) / 4000, p[1], atol=0.025)
+    # A variance-stabilised count has an sd of about 1/2; half a count allows for the rare ones.
+    frequencies = np.bincount(counts[0], minlength=400)
+    assert np.abs(np.sqrt(frequencies + 0.5) - np.sqrt(4000 * p[1] + 0.5)).max() < 4 / 2
     doubled = reg.posterior_predict(idata, new[["dose"]][:1], "mu", exposure=2)
     np.testing.assert_allclose(doubled, 2 * np.exp(1.3))
     assert reg.posterior_predict(az.extract(idata), new).dims == ("sample", "obs")

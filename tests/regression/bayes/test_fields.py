@@ -49,7 +49,15 @@ def test_prior_draws_have_the_fields_covariance(term):
     reg = regression(f"y ~ 0 + {term}", counts(term), priors=priors)
     drawn = np.log(reg.prior_predict(LEVELS, "mu", draws=1000, random_seed=1)[0])
     factor = root(term, LEVELS, *values.values())
-    assert_allclose(np.cov(drawn.T), factor @ factor.T, atol=0.08)
+    covariance = factor @ factor.T
+    # The standard error of a normal sample's covariance; 4.5 of them allow for some 500 cells.
+    variances = covariance.diagonal()
+    errors = np.sqrt((np.outer(variances, variances) + covariance**2) / len(drawn))
+    assert (abs(np.cov(drawn.T) - covariance) < 4.5 * errors).all()
+    # A wrong scale would move them all together, so their average is held more tightly.
+    white = np.linalg.lstsq(factor, drawn.values.T)[0]
+    degrees = np.linalg.matrix_rank(factor) * len(drawn)
+    assert abs((white**2).sum() / degrees - 1) < 4 * np.sqrt(2 / degrees)
 
 
 @pytest.mark.slow

@@ -71,7 +71,8 @@ def test_new_rows_agree_with_posterior_predict_and_move_no_prior(family, options
     assert found["obs"].to_numpy().tolist() == list("abc")
     mean, variance = (reg.posterior_predict(idata, new, x)[0, 0].values for x in ("mean", "var"))
     assert (abs(found["some"].values[0].mean(axis=0) - mean) < 4 * np.sqrt(variance / 1500)).all()
-    assert_allclose(found["some"].values[0].var(axis=0), variance, rtol=0.25)
+    squares = (found["some"].values[0] - mean) ** 2
+    assert (abs(squares.mean(axis=0) - variance) < 4 * squares.std(axis=0) / np.sqrt(1500)).all()
 
 
 def test_the_predictors_and_the_counts_of_new_rows():
@@ -289,7 +290,11 @@ def test_an_intervention_does_not_discard_the_posterior_in_silence():
         pm.sample_posterior_predictive(draws, pm.do(model, fixed), **UNCOMPILED)
     model = pm.do(model, fixed, make_interventions_shared=False)
     found = pm.sample_posterior_predictive(draws, model, **UNCOMPILED).posterior_predictive
-    assert found["y"].mean() == pytest.approx(DATA["y"].mean(), rel=0.3)
+    # With that dispersion the total is all but a Poisson count about the draw's own means.
+    point = draws.posterior.isel(chain=0, draw=0)
+    eta = point["beta"].values @ [np.ones(len(DATA)), DATA.x] + point["effect_g"].values[DATA.g, 0]
+    variance = (np.exp(eta) + np.exp(2 * eta - 5)).sum()
+    assert abs(found["y"][0, 0].sum() - np.exp(eta).sum()) < 4 * np.sqrt(variance)
 
 
 def test_drawing_an_added_term_afresh_does_not_discard_the_posterior_in_silence():

@@ -1,0 +1,69 @@
+"""A new kind of term has a posterior, though nothing in bayes/ knows of it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+
+from pymc_cmp import CMPRegression
+from pymc_cmp.regression import terms
+from pymc_cmp.regression.formula import calls
+from pymc_cmp.regression.terms.base import Hyperparameter, Precision
+from pymc_cmp.regression.terms.field import Field
+from tests.backends import PYTHON
+from tests.regression.bayes.test_group_variants import DATA
+from tests.sampling import QUIET, assert_same_posterior
+
+
+@dataclass(frozen=True, eq=False)
+class Independent(Field):
+    """``iid(g)``, which is ``(1 | g)`` written as a field."""
+
+    spelling = "iid"
+
+    @classmethod
+    def of(cls, call, rows):
+        levels, codes = rows.code(call.label, call.columns)
+        return cls(
+            "mu", call.label, np.ones((len(codes), 1)), ["Intercept"], pd.Index(levels), codes
+        )
+
+    @property
+    def hyperparameters(self):
+        return [Hyperparameter("sd", "sd")]
+
+    def realise(self, theta, normals):
+        return theta[0] * normals
+
+    def effects_precision(self, theta):
+        precision = 1 / theta[0] ** 2
+        return Precision(precision, log_det=len(self.levels) * np.log(precision))
+
+
+@pytest.fixture(autouse=True)
+def listed(monkeypatch):
+    """Have it read as a series is, and built in the place that ``known`` has among the kinds."""
+    monkeypatch.setitem(calls.FIELDS, "iid", calls.FIELDS["ar1"])
+    monkeypatch.setattr(terms.Known, "build", Independent.build)
+
+
+def poisson(term):
+    return CMPRegression(f"y ~ x + {term}", DATA, family="Poisson")
+
+
+def test_its_variable_has_its_density():
+    model = poisson("iid(g)").to_pymc()
+    effects = np.linspace(-1, 1, 12)[:, None]
+    logp = pm.logp(model["effect_iid(g)"], effects).eval({model["sd"]: [0.7]}, mode=PYTHON)
+    assert_allclose(logp, stats.norm.logpdf(effects, 0, 0.7).sum())
+
+
+@pytest.mark.slow
+def test_it_samples_as_the_grouping_does():
+    new, grouped = (poisson(term).sample(**QUIET).posterior for term in ("iid(g)", "(1|g)"))
+    assert_same_posterior(new["sd"][..., 0], grouped["sd"][..., 0])
+    assert_same_posterior(new["effect_iid(g)"][..., 3, 0], grouped["effect_g"][..., 3, 0])

@@ -5,15 +5,12 @@ Pickles name `blank` and this module, so those two can never move.
 
 import importlib.util
 from collections.abc import Callable
-from dataclasses import fields
+from dataclasses import Field, fields
 from pickle import UnpicklingError
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar, Protocol
 
 from pymc_cmp import _migration
 from pymc_cmp._migration import State
-
-if TYPE_CHECKING:
-    from _typeshed import DataclassInstance
 
 FORMAT = 4
 """The number of the format that this release writes."""
@@ -62,7 +59,13 @@ class Stored:
         self._restore(_migration.upgrade(self._kind, state, version))
 
 
-def fields_of(record: "DataclassInstance") -> State:
+class _Dataclass(Protocol):
+    """An instance of any dataclass."""
+
+    __dataclass_fields__: ClassVar[dict[str, Field[Any]]]
+
+
+def fields_of(record: _Dataclass) -> State:
     """Return the arguments that make a dataclass again, without copying them."""
     return {field.name: getattr(record, field.name) for field in fields(record)}
 

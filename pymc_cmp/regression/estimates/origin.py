@@ -19,7 +19,7 @@ from pymc_cmp._messages import listing, muted, warn
 from pymc_cmp._typing import InferenceResult
 from pymc_cmp._unfinished import only_finished
 from pymc_cmp.problems import FitWarning
-from pymc_cmp.regression.bayes import model_data, names
+from pymc_cmp.regression.bayes import names, recorded_text, row_arrays
 from pymc_cmp.regression.bayes.record import ATTRIBUTE, Record, learnt_from_rows
 from pymc_cmp.regression.design import Designer, TrainingDesign
 from pymc_cmp.regression.estimates.posterior import Draws
@@ -73,7 +73,7 @@ class Origin:
         # sample() puts the record in an attribute. A PyMC model holds it among its constant data.
         texts = self._attrs.get(ATTRIBUTE, [])
         if not self._is_from_sample and names.record(design) in self._constants:
-            texts = model_data.recorded_text(self._constants[names.record(design)])
+            texts = recorded_text(self._constants[names.record(design)])
         self.records = [Record.from_text(text) for text in np.ravel(texts).tolist()]
         self.family = self.records[0].family if self.records else self._attrs.get("family")
 
@@ -245,7 +245,7 @@ class Origin:
             return
 
         # Each matrix that the draws have stored, with the model's own.
-        arrays = model_data.arrays(spec, design)
+        arrays = row_arrays(spec, design)
         matrices = [
             (self._constants[name].to_numpy(), arrays[key])
             for key, (name, columns) in names.data(design, arrays).items()

@@ -6,7 +6,7 @@ factor has the rows of the matrix's column j, and those of each earlier column w
 below the diagonal is in row j: its children in the elimination tree (Liu 1990).
 """
 
-from typing import Any, NamedTuple, Self, TypeVar
+from typing import NamedTuple, Self, TypeVar
 
 import numpy as np
 from scipy import sparse
@@ -101,7 +101,7 @@ class Pattern(NamedTuple):
         wanted = np.minimum(i, j).astype(np.intp) * self.size + np.maximum(i, j)
         return np.searchsorted(self.columns * self.size + self.rows, wanted)
 
-    def cholesky(self, values: Traced) -> Any:
+    def cholesky(self, values: Traced) -> Traced:
         """Return the values of a symmetric matrix's factor, given those of its lower triangle."""
         return values.tape.on_triangle(Operation.CHOLESKY, self._packed(), values)
 

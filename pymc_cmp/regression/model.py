@@ -13,6 +13,7 @@ from pymc_cmp._threads import pytensor_turn
 from pymc_cmp._typing import Data, Seed
 from pymc_cmp.problems import AliasWarning, FamilyChoiceWarning
 from pymc_cmp.regression import bayes, validation
+from pymc_cmp.regression.bayes.priors.assignment import PriorsArgument
 from pymc_cmp.regression.bayesian import BayesianMethods
 from pymc_cmp.regression.checks.fit_warnings import fit_problems
 from pymc_cmp.regression.data import BOUNDS
@@ -112,7 +113,7 @@ class CMPRegression(BayesianMethods, Stored, kind="regression.model"):
         offset: Column | None = None,
         exposure: Column | None = None,
         weights: Column | None = None,
-        priors: Any = None,
+        priors: PriorsArgument = None,
         missing: str = "drop",
         *,
         zero_inflation: str | None = None,
@@ -142,7 +143,9 @@ class CMPRegression(BayesianMethods, Stored, kind="regression.model"):
             survey_weights=survey_weights,
         )
 
-    def _read(self, priors: Any, inherited: Choice | None = None, **arguments: Any) -> None:
+    def _read(
+        self, priors: PriorsArgument, inherited: Choice | None = None, **arguments: Any
+    ) -> None:
         """Set up the model from the arguments of `Specification.read`.
 
         ``inherited`` is the default family of the model that this one updates, if it is to be kept.

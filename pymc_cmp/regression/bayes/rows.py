@@ -11,6 +11,7 @@ this on a tape with the rows as constants, and ``to_pymc()`` in a graph with the
 from collections.abc import Mapping
 
 import numpy as np
+from pytensor.tensor import TensorVariable
 
 from pymc_cmp.regression.bayes.arrays import Array, dot
 from pymc_cmp.regression.design import Design, TrainingDesign
@@ -111,7 +112,9 @@ def linear_predictor(
     return sum(parts[1:], parts[0]) if parts else np.zeros(())
 
 
-def _row_shares(effects: Array, codes: Array, columns: Array, width: int) -> Array:
+def _row_shares(
+    effects: Array, codes: np.ndarray | TensorVariable, columns: Array, width: int
+) -> Array:
     """Return Z b: each row's ``columns`` times the effects of its level, summed."""
     is_constant = isinstance(columns, np.ndarray)
     if width > 1 and not is_constant:  # A graph that grew with the columns would compile slowly.

@@ -4,7 +4,7 @@ Variables and their labels are matched by name, never by position. Each is first
 "block": an array with the dimensions of the draws, and one more called "column".
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -138,7 +138,7 @@ def _coefficient_block(group: xr.Dataset, design: Design, predictor: str) -> xr.
 
 def _latent_blocks(group: xr.Dataset, design: Design) -> list[xr.DataArray]:
     """Return the blocks of the latent terms: their sds, correlations and so on, then effects."""
-    coords_by_variable: dict[str, dict[str, list]] = {}
+    coords_by_variable: dict[str, Mapping[str, Sequence]] = {}
     for name, (dim, labels) in names.covariance_labels(Covariances(design)).items():
         if labels:
             coords_by_variable[name] = {dim: labels}
@@ -149,7 +149,7 @@ def _latent_blocks(group: xr.Dataset, design: Design) -> list[xr.DataArray]:
     return [_labelled_block(group, name, coords) for name, coords in coords_by_variable.items()]
 
 
-def _labelled_block(group: xr.Dataset, name: str, coords: dict[str, list]) -> xr.DataArray:
+def _labelled_block(group: xr.Dataset, name: str, coords: Mapping[str, Sequence]) -> xr.DataArray:
     """Return the block of a variable that must have just these labels along these dimensions."""
     draws = _variable(group, name)
     selection = {}

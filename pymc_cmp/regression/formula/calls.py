@@ -10,7 +10,7 @@ the term. Such a call is never run as Python. It takes this way:
 3. `Formulas` lists the result in its ``fields``, and copies the columns that it names into the
    model's table.
 4. On the training rows and on new ones, each subclass of `Field` in ``terms.KINDS`` is given the
-   calls whose name is its ``spelling``, as ``of(call, rows)``.
+   calls whose name is its ``spelling``, as ``of(call, inputs)``.
 
 So a new kind of field needs one row in `FIELDS`, and nothing else in this folder. For
 ``walk(t | g, order=2)``, that row would be::
@@ -19,7 +19,7 @@ So a new kind of field needs one row in `FIELDS`, and nothing else in this folde
 
 and the class with ``spelling = "walk"`` would get a call with::
 
-    call.columns == ("t",)          # The values are rows.table.frame["t"].
+    call.columns == ("t",)          # The values are inputs.table.frame["t"].
     call.within == ("g",)
     call.options == {"order": 2}    # Only those written: the class has the defaults and the checks.
     call.label == "walk(t | g)"     # The term's name in a model and in its results.

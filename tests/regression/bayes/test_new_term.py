@@ -1,9 +1,8 @@
-"""A new kind of term has a posterior, though nothing in bayes/ knows of it."""
+"""A new kind of term has a fit and a posterior, though nothing else knows of it."""
 
 from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
 import pymc as pm
 import pytest
 from numpy.testing import assert_allclose
@@ -26,11 +25,10 @@ class Independent(Field):
     spelling = "iid"
 
     @classmethod
-    def of(cls, call, rows):
-        levels, codes = rows.code(call.label, call.columns)
-        return cls(
-            "mu", call.label, np.ones((len(codes), 1)), ["Intercept"], pd.Index(levels), codes
-        )
+    def of(cls, call, inputs):
+        levels, codes = inputs.code(call.label, call.columns)
+        ones = np.ones((inputs.table.size, 1))
+        return cls("mu", call.label, ones, ["Intercept"], levels, codes)
 
     @property
     def hyperparameters(self):
@@ -40,19 +38,25 @@ class Independent(Field):
         return theta[0] * normals
 
     def effects_precision(self, theta):
-        precision = 1 / theta[0] ** 2
-        return Precision(precision, log_det=len(self.levels) * np.log(precision))
+        diagonal = np.ones(self.shape) / theta[0] ** 2
+        return Precision(diagonal, log_det=np.log(diagonal).sum())
 
 
 @pytest.fixture(autouse=True)
 def listed(monkeypatch):
-    """Have it read as a series is, and built in the place that ``known`` has among the kinds."""
-    monkeypatch.setitem(calls.FIELDS, "iid", calls.FIELDS["ar1"])
+    """Give it its syntax, and have it built in the place that ``known`` has among the kinds."""
+    monkeypatch.setitem(calls.FIELDS, "iid", calls.FieldSyntax("iid(g)"))
     monkeypatch.setattr(terms.Known, "build", Independent.build)
 
 
 def poisson(term):
     return CMPRegression(f"y ~ x + {term}", DATA, family="Poisson")
+
+
+def test_it_fits_as_the_grouping_does():
+    new, grouped = (poisson(term).fit() for term in ("iid(g)", "(1|g)"))
+    assert_allclose(new.llf, grouped.llf)
+    assert_allclose(new.predict(DATA[:5]), grouped.predict(DATA[:5]), rtol=1e-5)
 
 
 def test_its_variable_has_its_density():

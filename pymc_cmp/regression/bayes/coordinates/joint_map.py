@@ -11,6 +11,7 @@ import pytensor
 
 from pymc_cmp._storage import State
 from pymc_cmp.ops.patterns import Pattern, add_up
+from pymc_cmp.ops.tracing import Traced
 from pymc_cmp.regression.bayes.arrays import Array
 from pymc_cmp.regression.bayes.coordinates.maps import Bounds, Mapped, VariableMap
 from pymc_cmp.regression.bayes.coordinates.rotation import Rotation
@@ -53,6 +54,7 @@ class TriangularMap(VariableMap, kind="regression.conditional"):
         super()._restore(state | {"pattern": Pattern(*state["pattern"]), "basis": basis})
 
     def to_value(self, z: Array, conditioning: Array) -> Mapped:
+        assert isinstance(z, Traced)  # Only a tape solves with a sparse triangle.
         root = conditioning[: -z.size]
         white_mean = conditioning[-z.size :]
         ordered = self.pattern.solve(root, z.flatten() + white_mean, transposed=True)

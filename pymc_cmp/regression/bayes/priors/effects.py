@@ -18,6 +18,7 @@ from pytensor.tensor import TensorVariable
 
 from pymc_cmp.ops import taped
 from pymc_cmp.ops.patterns import Pattern, add_up, minimum_degree
+from pymc_cmp.ops.tracing import Traced
 from pymc_cmp.regression.bayes import triangles
 from pymc_cmp.regression.bayes.arrays import Array, stack
 from pymc_cmp.regression.bayes.triangles import Vector
@@ -109,6 +110,7 @@ class Graph(NamedTuple):
         """Return the nodes, given the effects."""
         if not self.differences.size:
             return effects.flatten()
+        assert isinstance(effects, Traced)  # Only a tape solves with a sparse triangle.
         # With the differenced nodes last, the matrix of `effects` is a triangle to solve with.
         later, earlier = self.differences
         order = np.r_[np.setdiff1d(np.arange(self.size), later), later]
@@ -128,7 +130,7 @@ class Graph(NamedTuple):
         log_det = precision[-1]
         return (log_det - quadratic_form - self.size * _LOG_2_PI) / 2
 
-    def draw(self, precision: Array, normals: Array) -> Array:
+    def draw(self, precision: Traced, normals: Traced) -> Array:
         """Turn standard normals into effects, given the vector from `field_prior`."""
         rank = np.argsort(minimum_degree(self.size, self.links))
         pattern = Pattern.of(self.size, *rank[self.links])

@@ -1,7 +1,7 @@
 """Hand a `Target` straight to nutpie, so that a second model of a family compiles nothing."""
 
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from time import perf_counter
 from typing import TYPE_CHECKING, NamedTuple
@@ -22,6 +22,7 @@ from pymc_cmp._typing import InferenceResult, Seed
 from pymc_cmp.regression.bayes.samplers.target import VECTOR, Target
 
 if TYPE_CHECKING:
+    from numba.core.ccallback import CFunc
     from nutpie.compile_pymc import CompiledPyMCModel
 
 # The arguments of pm.sample that `run` takes.
@@ -35,7 +36,7 @@ class _Compiled(NamedTuple):
 
     graph: TensorVariable
     inputs: list[TensorVariable]
-    function: Callable[..., int]
+    function: "CFunc"
 
 
 # The last few that were compiled.
@@ -116,7 +117,7 @@ def compiled_model(target: Target) -> "CompiledPyMCModel":
     return internals.model(function, VECTOR, target.size, start, values)
 
 
-def _function(graph: TensorVariable, inputs: list[TensorVariable]) -> Callable[..., int]:
+def _function(graph: TensorVariable, inputs: list[TensorVariable]) -> "CFunc":
     """Compile a log density with its gradient by the first input, unless its like has been."""
     for kept in _KEPT:
         if equal_computations([graph], [kept.graph], inputs, kept.inputs):

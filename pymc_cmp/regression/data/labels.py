@@ -81,10 +81,10 @@ def are_bands(numbers: list[float], others: dict[str, float]) -> bool:
     has_stray_words = len(others) > len(bands)
     if has_stray_words and sum(others[text] for text in bands) < _STRAY_SHARE:
         return False
-    return _make_short_scale(numbers, list(bands.values()))
+    return _are_short_scale(numbers, list(bands.values()))
 
 
-def _make_short_scale(numbers: list[float], bands: list[_Range]) -> bool:
+def _are_short_scale(numbers: list[float], bands: list[_Range]) -> bool:
     """Tell whether whole numbers and bands together make a short scale, as 1, 2 and "3+" do."""
     finite_limits = [limit for band in bands for limit in band if not math.isinf(limit)]
     are_whole = all(value.is_integer() for value in numbers + finite_limits)

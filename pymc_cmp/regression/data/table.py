@@ -122,7 +122,7 @@ class Table:
 
     @property
     def origins(self) -> pd.Index:
-        """The place of each row among those that were read, which a `bare` table remembers."""
+        """Each row's position: for a `bare` table, in the one it was taken from; else from 0."""
         is_bare = self.frame.columns.empty and self.kept.all()
         return self.given_index if is_bare else pd.RangeIndex(self.size)
 

@@ -63,7 +63,7 @@ class Clock(ABC):
 
     @abstractmethod
     def steps(self, times: pd.Series, subject: str) -> np.ndarray:
-        """Return the steps since the first fitted time. Those of the fitted times are whole."""
+        """Return the steps since the first fitted time. A time off the grid gives a fraction."""
 
     @abstractmethod
     def after_steps(self, steps: np.ndarray) -> pd.Series:

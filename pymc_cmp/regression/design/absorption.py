@@ -9,7 +9,7 @@ formed: D'D is sparse, and is factored as the information of latent terms is.
 - `AbsorbedPart` keeps that fit, for the columns that were dropped as collinear.
 - `have_connected_levels` tells which new rows are in the row space of D.
 
-Each takes the factors of one predictor. But for `identify`, there may be none.
+Each takes the factors of one predictor. There may be none, except in `identify`.
 """
 
 from collections.abc import Mapping

@@ -492,8 +492,8 @@ class Designer:
         response : dict, optional
             The response's columns, already read. A row must then have those too.
         **given
-            The offset, the exposure, the weights and the bounds, by role. But for the weights, one
-            that is not given is read as it was in training; one that was an array must be given.
+            The offset, the exposure, the weights and the bounds, by role. Except for the weights,
+            one that is not given is read as in training, and one that was an array must be given.
         """
         frame = columns.as_frame(data)
         training_frame = self.training.table.frame

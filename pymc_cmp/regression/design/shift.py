@@ -169,7 +169,7 @@ class Shift:
         return _STEP * sizes.clip(_NEAR_ZERO * sd, sd)
 
     def _neighbours(self, x: pd.Series, gaps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the steps a and b from each value. Neither leaves the training range."""
+        """Return the steps a and b from each value. They stay in the training range if it is."""
         low, high = self._seen.agg(["min", "max"])
         is_at_low_end = ((x - low) / self._one_unit).between(0, gaps, "left")
         is_at_high_end = ((high - x) / self._one_unit).between(0, gaps, "left")

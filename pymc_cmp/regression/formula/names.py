@@ -17,7 +17,7 @@ import ast
 import builtins
 import re
 from collections.abc import Mapping
-from typing import TypeAlias
+from typing import TypeAlias, cast
 
 import numpy as np
 import pandas as pd
@@ -127,7 +127,7 @@ class ResolvedCode:
     def _text_of(self, node: ast.expr) -> str | None:
         """Return the text that is written at a node, or that the user's variable there holds."""
         if isinstance(node, ast.Name) and isinstance(self._scope.get(node.id), str):
-            return str(self._borrow(node.id))
+            return cast(str, self._borrow(node.id))
         if isinstance(node, ast.Constant):
             return str(node.value)
         return None

@@ -117,7 +117,7 @@ class Terms:
         self.variables[name] = self.variables.get(name, True) and is_factor
 
     def _match_columns(self, frame: pd.DataFrame, text: str) -> None:
-        """Give the `variables` the data's spelling, or raise if the data lack one."""
+        """Give the `variables` the data's spelling. Raise if one seems to lack its backticks."""
         for name in list(self.variables):
             if not columns.matches(frame, name) and (hint := backtick_hint(text, frame)):
                 raise ValueError(f"The data have no column {name!r}.{hint}")

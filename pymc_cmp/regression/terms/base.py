@@ -172,7 +172,7 @@ class Precision(NamedTuple):
     Attributes
     ----------
     diagonal : ndarray
-        An entry for every effect: of shape (L, q) for a term, and a vector for a `Structure`.
+        An entry for every effect: of shape (L, q), or as a vector, level by level.
     linked : ndarray of shape (n_links,)
         The entry at each of the term's ``links``, in their order.
     log_det : scalar
@@ -215,7 +215,8 @@ def _arctanh(rho: ArrayOrTraced) -> ArrayOrTraced:
     return np.log((1 + rho) / (1 - rho)) / 2
 
 
-# Intervals are symmetric on these scales. θ holds a rho or a range so, but an sd as it is.
+# Intervals are symmetric on these scales. θ holds a rho or a range on its link's scale, and an sd
+# untransformed.
 LINKS: dict[str, Link] = {
     "sd": Link(np.log, np.exp),
     "rho": Link(_arctanh, np.tanh),

@@ -22,7 +22,7 @@ from pymc_cmp.regression.terms.labelled import near_miss, spelling
 
 _ENDS = ["focal", "neighbor"]
 _COLUMNS = [*_ENDS, "weight"]
-# The weights of a standardised row sum to 1 within this, though a file has rounded them.
+# In a standardised row each weight is within this of 1 / neighbours, though a file has rounded it.
 _ROUNDING = 1e-3
 # The weights of an edge in its two directions are equal if within this share of each other.
 _ASYMMETRY = 1e-8
@@ -122,8 +122,8 @@ def _edges_of_dict(given: Mapping, subject: str) -> pd.DataFrame:
         else:
             neighbours = _listed_neighbours(entry)
             weights = [1.0] * len(neighbours)
-            has_repeats = len(set(map(spelling, neighbours))) < len(neighbours)
-            if len(neighbours) == len(given) and has_repeats:
+            has_one_for_each = len(neighbours) == len(given)
+            if has_one_for_each and len(set(map(spelling, neighbours))) < len(neighbours):
                 raise ValueError(
                     f"{subject} gives {show(area)} a value for every area, which looks like a row "
                     "of a matrix and not a list of neighbours. Pass pd.DataFrame(W, index=list(W))."

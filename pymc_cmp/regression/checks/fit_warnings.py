@@ -237,7 +237,7 @@ def _effects_at_edge(design: TrainingDesign, family: Family) -> EdgeWarning | No
 def _wide_offset(design: TrainingDesign) -> OffsetWarning | None:
     """Blame a failed search on an offset that is too wide to be a log."""
     span = np.ptp(design.predictors["mu"].offset)
-    if span <= _WIDE_OFFSET:
+    if not span > _WIDE_OFFSET:
         return None
     return OffsetWarning(
         f"The offset spans {span:.3g} on the log scale: if it is a time or a size, pass it as "

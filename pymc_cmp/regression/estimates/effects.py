@@ -22,7 +22,7 @@ from pymc_cmp.linalg import Bordered, Cholesky
 from pymc_cmp.regression.design import Design, RowParameters, sd_of
 from pymc_cmp.regression.estimates.degrees import VANISHING
 from pymc_cmp.regression.estimates.unseen import covariance_root
-from pymc_cmp.regression.families import AT_LIMIT
+from pymc_cmp.regression.families.base import finite
 from pymc_cmp.regression.likelihood import Specification
 from pymc_cmp.regression.likelihood.quadrature import latent_objective
 from pymc_cmp.regression.likelihood.restricted import integrating
@@ -44,11 +44,6 @@ _MOST_GRADIENT_CELLS = 50_000_000
 
 Covariances = dict[tuple[str, str], np.ndarray]
 """Each row's covariance of two predictors, under their names in either order."""
-
-
-def finite(values: np.ndarray) -> np.ndarray:
-    """Replace an infinite parameter or predictor by a number that is as good as at its limit."""
-    return np.nan_to_num(values, posinf=AT_LIMIT, neginf=-AT_LIMIT)
 
 
 class FittedEffects:

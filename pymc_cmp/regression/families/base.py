@@ -68,6 +68,11 @@ FAR = 12.0
 AT_LIMIT = 60.0
 
 
+def finite(values: np.ndarray) -> np.ndarray:
+    """Replace an infinite parameter or predictor by a number that is as good as at its limit."""
+    return np.nan_to_num(values, posinf=AT_LIMIT, neginf=-AT_LIMIT)
+
+
 class Limit(NamedTuple):
     """An infinite value of a predictor at which the family is still a distribution.
 

@@ -180,7 +180,7 @@ def _is_ample(design: TrainingDesign, n_constraints: int) -> bool:
     if not (phi and phi.columns):
         return True
     informs_phi = (design.response > 0) | ("psi" not in design.predictors)
-    # The least informed dispersion rests on one in this many rows: n times the greatest leverage.
+    # The effective number of dispersions that share the rows: n times the greatest leverage.
     n_dispersions = (phi.basis.q**2).sum(axis=1).max()
     return is_enough(design.weights @ informs_phi, n_dispersions)
 

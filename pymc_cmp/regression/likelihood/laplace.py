@@ -28,7 +28,8 @@ The mode moves with the parameters x, by inverse(H) dg/dx. The adjoint method (K
        by_slot      = by_predictor u + l' adjoint + l'' cov(u, η),
        by_precision = (d log det Q - trace(inverse(H) dQ)) / 2 - (u / 2 + adjoint)' dQ u.
 
-   For a dense term, a change dΛ = Λ A has the same effect as dQ = -(A + A').
+   For a dense term, a change dΛ = Λ A has the same effect as dQ = -(A + A'). As A can be huge,
+   s' A s is added for the Newton step s that the search for the mode left untaken.
 
 4. `Laplace.gradient` carries those to x by the chain rule.
 

@@ -54,7 +54,7 @@ class _NodeSums:
     log_scale : ndarray of shape (L,)
         The largest log(weight) + f of each level.
     total : ndarray of shape (L,)
-        The sum of 1.
+        The sum of the nodes' scaled terms themselves.
     by_row : ndarray of shape (p + q, n)
         The sums of l' for each predictor, and then of l' u for each slot.
     g : ndarray of shape (L, q)

@@ -30,7 +30,7 @@ class Choice(NamedTuple):
     reason : str
         Why the default chose the family, worded to follow "as". Empty if the user named it.
     is_switch : bool
-        Whether the family is CMPmean although CMPmu has a maximum. The release of format 2 chose
+        Whether the family is CMPmean although CMPmu has a maximum. Earlier releases chose
         CMPmu for such a model, so the user is warned.
     maximum : Maximum, optional
         The fit of CMPmu that vouched for it, which ``fit()`` need not find again.

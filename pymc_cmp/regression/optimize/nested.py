@@ -24,7 +24,7 @@ _NEAR_POISSON = 4.0
 def nested_models(
     design: TrainingDesign, family: Family
 ) -> Iterator[tuple[TrainingDesign, Family]]:
-    """Yield the models that lack one thing which this one has.
+    """Yield the models without some random terms, or with a simpler term or distribution.
 
     All have the same fixed effects in the mean, so their restricted likelihoods compare too.
     """

@@ -61,7 +61,10 @@ def corrected(information: np.ndarray, path: list[Visit]) -> np.ndarray:
 
 
 def _positive_definite(matrix: np.ndarray) -> np.ndarray:
-    """Return a symmetric matrix with any negative eigenvalues reflected, at a unit diagonal."""
+    """Return a symmetric matrix with the sign of any negative eigenvalue changed.
+
+    The eigenvalues are those of the matrix scaled to a unit diagonal, so units do not matter.
+    """
     _, is_indefinite = lapack.dpotrf(matrix)
     if not is_indefinite:
         return matrix

@@ -24,7 +24,8 @@ from scipy import linalg
 from pymc_cmp.counts import Derivatives
 from pymc_cmp.linalg import Bordered
 from pymc_cmp.regression.design import TrainingDesign
-from pymc_cmp.regression.families import AT_LIMIT, FAR, Family
+from pymc_cmp.regression.families import FAR, Family
+from pymc_cmp.regression.families.base import finite
 from pymc_cmp.regression.likelihood.conditional import Point
 from pymc_cmp.regression.likelihood.laplace import Laplace
 from pymc_cmp.regression.likelihood.restricted import integrating, log_slope
@@ -74,7 +75,7 @@ def with_coefficients(
     params = np.concatenate([coefficients, restricted.params])
 
     objective = Laplace(inner, family)
-    x = objective.coordinates(_finite(restricted.params))
+    x = objective.coordinates(finite(restricted.params))
     status = restricted.status
     covariance = None if status == "stalled" else _covariance(design, objective, x, restricted)
     if covariance is None:
@@ -96,11 +97,6 @@ def with_coefficients(
         reml=True,
         covariance_derivatives=covariance.derivatives,
     )
-
-
-def _finite(params: np.ndarray) -> np.ndarray:
-    """Replace a parameter at infinity by a number that gives the same distribution."""
-    return np.nan_to_num(params, posinf=AT_LIMIT, neginf=-AT_LIMIT)
 
 
 def _covariance(
@@ -221,7 +217,7 @@ def penalised_maximum(
     float
         NaN if there is no mode.
     """
-    estimates = _finite(estimates)
+    estimates = finite(estimates)
     at = fitted.at(estimates)
     free = ["mu"]
     if "psi" in at and np.abs(at["psi"]).max() < FAR:

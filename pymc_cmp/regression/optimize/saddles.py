@@ -8,7 +8,7 @@ A search with latent terms can level off at three kinds of false summit.
 - A *plateau*. A range far below the gaps between places, or far beyond them all, no longer changes
   the likelihood, although a range between may be better.
 
-A field's θ is its sd and then its *reach*: its correlation or its range, on an unbounded scale.
+A field's θ is its sd and then its reach, as `scales` defines it.
 """
 
 from collections.abc import Callable

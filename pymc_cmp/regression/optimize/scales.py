@@ -5,7 +5,8 @@ The coordinates are the coefficients and then each term's θ. An entry of θ is 
 - A *scale* is an entry of the term's covariance factor Λ, in units of the predictor. One on the
   diagonal of Λ acts as an sd. Scales are free in sign, as the likelihood depends only on Λ Λ'. So
   0 is an ordinary point, but always a stationary one.
-- A *shape*, such as the log of a range, sets the correlations between the term's levels.
+- A *reach* is a correlation or a range on an unbounded scale, such as the log of a range. It sets
+  how far the effects of a term's levels go together.
 """
 
 import numpy as np
@@ -14,8 +15,8 @@ from pymc_cmp.regression.design import TrainingDesign
 
 # A scale may always move by this much, and by its own size more.
 FREE_STEP = 0.3
-# The longest step in a shape.
-_SHAPE_STEP = 1.0
+# The longest step in a reach.
+_REACH_STEP = 1.0
 # A scale that ends no larger than this is taken as 0.
 _ZERO = 2e-4
 # A step is short, so that the Hessian holds across it, if it is below this in every coordinate,
@@ -76,7 +77,7 @@ class Scales:
 
     def step_length(self, x: np.ndarray, step: np.ndarray) -> float:
         """Return the largest share of a step that θ may take."""
-        allowed = np.where(self.is_scale, FREE_STEP + np.abs(x), _SHAPE_STEP)
+        allowed = np.where(self.is_scale, FREE_STEP + np.abs(x), _REACH_STEP)
         excess = np.abs(step / allowed)[self.theta]
         return 1 / excess.max(initial=1)
 
@@ -104,7 +105,7 @@ class Scales:
         return np.where(np.isin(self._columns, negative_columns), -1, 1)
 
     def is_idle(self, x: np.ndarray) -> np.ndarray:
-        """Tell which coordinates are shapes that change nothing, as their term's scales are 0."""
+        """Tell which coordinates are reaches that do nothing, as their term's scales are 0."""
         is_idle = np.zeros(len(x), bool)
         for span in self._spans:
             is_scale = self.is_scale[span]

@@ -50,7 +50,10 @@ def on_ridge(objective: Objective, x: np.ndarray) -> Evaluation:
 def _is_on_ridge(point: Evaluation, n_mean: int) -> bool:
     """Tell whether moving right to the ridge would leave the profile's curvature much as it is.
 
-    That curvature contains the slope in phi as a term, and the slope changes across the ridge.
+    With m for the mean's coordinates and o for the others, the ridge has the slopes
+    S = -inverse(H_mm) H_mo, and the profile has the curvature -(H_oo + H_om S). Going to the ridge
+    changes the gradient by the others by g_m S. As nu = exp(phi), the second derivative by phi has
+    the first as a term, so the curvature changes by about as much.
     """
     mean_information = -point.hessian[:n_mean, :n_mean]
     cross = point.hessian[:n_mean, n_mean:]

@@ -42,7 +42,7 @@ class FitChecks(FitBase):
         Parameters
         ----------
         simulations : int
-            No p-value can be below one over this number.
+            No p-value can be below 1 / (simulations + 1).
         alpha : float
             A check fails, and says what to try, at a p-value below this.
         time : str, optional

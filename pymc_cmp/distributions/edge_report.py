@@ -141,6 +141,10 @@ class _Tally:
 
     A cell is one component of one row. Only a mixture has several components.
 
+    With eta = log mu and phi = log nu, a cell has two distances from the edge. Its *margin* is
+    1 - edge / mu, and is near the edge below `LEANING`. Its *room to fall* is how far phi could
+    drop before the edge reached mu.
+
     Attributes
     ----------
     least_margin : ndarray of shape (rows,)

@@ -1,5 +1,7 @@
 """What every back end provides, and what they share.
 
+The back ends, `block` and `sparse`, are two ways to factor a sparse precision matrix.
+
 A `Pattern` is analysed once, and then factors many matrices that have the same non-zero entries.
 Each `Cholesky` gives solves, the log-determinant, and the *selected inverse*: the inverse at those
 entries alone. `Constrained` and `Bordered` extend the factor of any back end.
@@ -91,7 +93,7 @@ class Cholesky(ABC):
 def _outer_at(vectors: np.ndarray, entries: Entries) -> np.ndarray | float:
     """Return ``vectors.T @ vectors`` at some entries, without forming it."""
     rows, columns = entries
-    if rows is columns:
+    if rows is columns:  # The entries are on the diagonal.
         return (vectors**2).sum(axis=0).take(rows)
     if not len(rows):
         return 0.0
@@ -103,7 +105,7 @@ class Constrained(Cholesky):
 
     If the whole precision has the inverse V, and the constraints are K, the inverse here is
     V - V K' inverse(K V K') K V. The determinant is the whole one times that of K V K', which is
-    right but for a factor that depends on K alone.
+    right but for a factor that depends on K alone. So the ``pivots`` of K V K' follow the whole's.
     """
 
     def __init__(self, whole: Cholesky, constraints: np.ndarray) -> None:
@@ -165,7 +167,10 @@ class Bordered(Cholesky):
 
 
 class Dense:
-    """The corner that a back end leaves to LAPACK, given by its upper triangle."""
+    """The factor of a dense matrix, given by its upper triangle, which may be overwritten.
+
+    A back end uses it for the Schur complement that is left once the sparse rows are eliminated.
+    """
 
     def __init__(self, upper: np.ndarray) -> None:
         self._root, failed = linalg.lapack.dpotrf(upper.T, lower=True, overwrite_a=True)

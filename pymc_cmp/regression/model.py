@@ -1,4 +1,8 @@
-"""COM-Poisson regression from a formula."""
+"""COM-Poisson regression from a formula.
+
+`sample` and the other Bayesian methods are inherited from `bayesian`. A model that names no family
+gets `PREFERRED` (CMPmu) or `FALLBACK` (CMPmean), by the rule in `optimize.choice`.
+"""
 
 import inspect
 from collections.abc import Sequence
@@ -169,7 +173,7 @@ class CMPRegression(BayesianMethods, Stored, kind="regression.model"):
     def __choice__(self) -> Choice:
         """Return the choice of family, making it if need be, with no warning.
 
-        The package's other modules use this too.
+        The package's other modules use this too, so its name is neither private nor public.
         """
         if self._choice is None:
             self._choice = choose(self._designer)
@@ -283,6 +287,7 @@ class CMPRegression(BayesianMethods, Stored, kind="regression.model"):
         arguments = _with_changes(self._arguments(for_all_rows="data" in changes), changes)
 
         choice = self.__choice__()
+        # A default of CMPmean is kept, so that the two models can be compared.
         has_fallen_back = bool(choice.reason) and choice.spec.family.name == FALLBACK
         inherited = choice if has_fallen_back and "family" not in changes else None
         model = object.__new__(type(self))

@@ -34,8 +34,8 @@ Adding a family
 4. Add an instance to ``FAMILIES`` in ``__init__.py``. Its name then works as ``family=``.
 
 All the other methods have defaults. Zeros, bounds and latent terms are built on these methods, and
-need no more of a family, except as `Family.unnamed_variable` says. ``negative_binomial.py`` is a
-short example.
+need no more of a family, except to be sampled with extra zeros or bounds: see
+`Family.unnamed_variable`. ``negative_binomial.py`` is a short example.
 """
 
 from abc import ABC, abstractmethod
@@ -307,7 +307,8 @@ class Family(ABC):
         distribution : type
             A class such as ``pm.Poisson``, whose support starts at 0. It is called as
             ``distribution(name, **arguments, observed=...)``, and also as
-            ``distribution.dist(**arguments)``.
+            ``distribution.dist(**arguments)``. If PyMC lacks the distribution, a class whose
+            ``__new__`` and ``dist`` call those of ``pm.CustomDist`` will serve.
         arguments : dict
             Such as ``{"mu": pt.exp(at["mu"])}``.
         """

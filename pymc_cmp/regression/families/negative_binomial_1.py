@@ -30,13 +30,16 @@ _ArrayOrTensor = TypeVar("_ArrayOrTensor", np.ndarray, TensorVariable)
 
 
 def _as_nb2(at: dict[str, _ArrayOrTensor]) -> dict[str, _ArrayOrTensor]:
-    """Return the predictors of the same distribution, written as an NB2."""
+    """Return the predictors of the same distribution, written as an NB2.
+
+    ``at["mu"]`` is eta, the log of mu, so the sum is log(mu alpha).
+    """
     return at | {"phi": at["phi"] + at["mu"]}
 
 
 def _from_nb2(nb2: Derivatives) -> Derivatives:
     """Turn derivatives by NB2's predictors into those by NB1's."""
-    if not nb2.first:
+    if not nb2.first:  # No derivatives were asked for.
         return nb2
     by_eta = nb2.first["mu"] + nb2.first["phi"]
     by_both = nb2.second["mu", "phi"] + nb2.second["phi", "phi"]
@@ -47,7 +50,7 @@ def _from_nb2(nb2: Derivatives) -> Derivatives:
 
 
 class NegativeBinomial1(NegativeBinomial):
-    """A variance in proportion to the mean. A higher dispersion predictor means a smaller one."""
+    """A variance in proportion to the mean. A higher dispersion predictor means less variance."""
 
     name = "NegativeBinomial1"
     variance_formula = "mu (1 + 1 / alpha)"

@@ -38,6 +38,7 @@ def _fitted_components(point: PointEstimate, alpha: float) -> dict[tuple[str, st
         term = design.latent[key]
         critical = 0.0  # A term that is not random has no variance to give an interval.
         if key in design.random:
+            # Without REML these are the fit's own, which are infinite for normal intervals.
             df = design.between_df(term) if design.reml else point.degrees.most
             critical = critical_value(alpha, df)
         with np.errstate(all="ignore"):
@@ -48,7 +49,7 @@ def _fitted_components(point: PointEstimate, alpha: float) -> dict[tuple[str, st
 
 
 def conservative_intervals(table: pd.DataFrame) -> dict[str, str]:
-    """Return a caption's line on any interval in a table that is known to hold too often."""
+    """Return a caption's line on any interval in a table that is known to cover too often."""
     if "spatial share" not in table.index.get_level_values("parameter"):
         return {}
     return {"Spatial share": "its interval is wider than it need be, and all but always holds"}
@@ -57,7 +58,8 @@ def conservative_intervals(table: pd.DataFrame) -> dict[str, str]:
 def unbounded(design: TrainingDesign, table: pd.DataFrame) -> pd.DataFrame:
     """Give the limits 0 and infinity to each sd whose effects the fixed terms already give.
 
-    The table of components is changed in place, and returned.
+    As in ``y ~ g + (1 | g)``, the data then say nothing of the sd. The table of components is
+    changed in place, and returned.
     """
     for key, column in confounded(design):
         table.loc[(key, f"sd({column})"), ["se", "ci_lower", "ci_upper"]] = np.nan, 0.0, np.inf

@@ -20,19 +20,18 @@ Adding a term
 A term is a ``@dataclass(frozen=True, eq=False)``. If it is written in a formula as a call, like
 ``ar1(t)``, subclass `field.Field`, whose module has a whole example. Otherwise write these:
 
-=====================================  ===========================================================
 Always                                 `build`, ``__str__``, `lambda_derivatives`, `draw` and
                                        `hyperparameters`
 If Q is not the identity               `precision`; `links` if Q is not diagonal;
                                        `precision_derivatives` if Q depends on θ; `units` if
                                        levels are correlated; and any `constraints`
+If u has variances other than 1        `variance`
 If Λ mixes the levels                  Subclass `dense.DenseTerm`
 For ``sample()``                       `effects_precision`
-If θ is not the linked parameters      `natural` and `theta_of`
+If θ is not on the scales of `LINKS`   `natural` and `theta_of`
 If the effects are maximised over      ``is_random``, `as_random`, `require_distribution` and
                                        `n_parameters`
 If an effect can be infinite           `has_finite_effects` and `share_at_origin`
-=====================================  ===========================================================
 
 Then add the class to ``KINDS`` in this package. Every other method has a default.
 
@@ -217,6 +216,7 @@ def _arctanh(rho: ArrayOrTraced) -> ArrayOrTraced:
 
 # Intervals are symmetric on these scales. θ holds a rho or a range on its link's scale, and an sd
 # untransformed.
+# These are link functions, and have nothing to do with a term's `links`, which are entries of Q.
 LINKS: dict[str, Link] = {
     "sd": Link(np.log, np.exp),
     "rho": Link(_arctanh, np.tanh),
@@ -635,7 +635,8 @@ class LatentTerm(ABC):
     def variance(self, theta: np.ndarray) -> np.ndarray:
         """Return the prior variance of each row's share, (..., n), given a θ of shape (..., k).
 
-        Predictions average over it for a new level. Override it if u has variances other than 1.
+        Predictions average over it for a new level, and ``r2`` and ``icc`` read it. Override it if
+        u has variances other than 1: the default does not look at Q.
         """
         return ((self.matrix @ self.covariance_factor(theta)) ** 2).sum(axis=-1)
 

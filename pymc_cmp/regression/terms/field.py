@@ -25,7 +25,8 @@ The notation and the shapes are those of `base`. The simplest field has independ
 
 With the class in ``KINDS``, and "iid" among the ``FIELDS`` of `formula.calls`, a model
 ``y ~ x + iid(g)`` can be fitted, sampled and predicted from. For correlated effects, add `links`,
-`precision` and `precision_derivatives`, as `series` does; or subclass `dense.DenseField`.
+`precision` and `precision_derivatives`, as `series` does; or subclass `dense.DenseField`. Add
+`variance` too, unless every effect has the variance sd².
 """
 
 from abc import abstractmethod

@@ -4,6 +4,9 @@ The hyperparameters and the other predictors' coefficients come first. Given tho
 precision of the rest is factored afresh at each point. So the coordinates are non-centred where the
 counts say little, and centred where they say much. Smooths and fields need this, as their effects
 are linked.
+
+`joint_algebra` has the formulas. With the precision L L' and the score s, ``root`` here holds the
+entries of L, and ``white_mean`` is L⁻¹ s. Standard normals z give L'⁻¹ (z + L⁻¹ s).
 """
 
 from collections.abc import Mapping
@@ -38,9 +41,10 @@ class JointNormal(Coordinates):
         precision = self._precision
         block = self.posterior.blocks["mu"]
         root, white_mean = self._factor(variables, added)
-        if block.functions and not block.free:
+        if block.functions and not block.free:  # The user's functions make every coefficient.
             variables.add_parameters("mu", None)
 
+        # Solve with L' a block at a time: each variable is normal, given the earlier ones.
         earlier: list[Array] = []
         for key in precision.keys:
             conditioning = taped(precision.conditioning, root, white_mean, *earlier)
@@ -58,7 +62,7 @@ class JointNormal(Coordinates):
     def _factor(self, variables: Variables, added: Mapping[str, Array]) -> tuple[Array, Array]:
         """Call any functions that make the mean's coefficients, and factor the rest's precision."""
         block = self.posterior.blocks["mu"]
-        given = []
+        given = []  # The coefficients that the joint normal is conditional on.
         if block.functions:
             from_functions = variables.call_prior_functions("mu")
             given.append(from_functions[np.argsort(block.function_positions)])

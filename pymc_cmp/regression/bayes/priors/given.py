@@ -1,4 +1,8 @@
-"""The priors that a user gives: distributions, and functions that make variables."""
+"""The priors that a user gives: distributions, and functions that make variables.
+
+A prior's ``positions`` are the places of its parameters in a `block.Block`: the coefficients of one
+predictor, or the hyperparameters of one kind.
+"""
 
 import inspect
 from contextlib import suppress
@@ -49,7 +53,8 @@ def is_word(prior: object, word: str) -> bool:
 class UserPrior:
     """A distribution with fixed parameters, which has an element for each of some ``positions``.
 
-    Its ``source`` is "default" if it stands in for one that the user could have given.
+    Its ``source`` is "default" if it is our own prior for a rho, a range or a share. Those are not
+    normal, so they are held as if the user had given them.
     """
 
     positions: list[int]
@@ -87,7 +92,7 @@ class UserPrior:
 
     def fresh(self) -> TensorVariable:
         """Return a copy of the distribution with its own random generator."""
-        return change_dist_size(self.dist, (), expand=True)
+        return change_dist_size(self.dist, (), expand=True)  # The size stays; the node is new.
 
 
 @dataclass(frozen=True, eq=False)
@@ -136,7 +141,11 @@ class FunctionPrior:
         return prior.create_variable(name)
 
     def _call(self, name: str, dim: str) -> TensorVariable:
-        """Call the function with those of the arguments on offer that it names."""
+        """Call the function with those of ``name``, ``dims``, ``shape`` and ``size`` that it names.
+
+        One with ``**kwargs`` that names none of the last three gets ``dims``. One that has
+        parameters, but none called ``name``, gets the name as its first argument.
+        """
         size = len(self.positions)
         offered = {"name": name, "dims": dim, "shape": (size,), "size": (size,)}
         parameters = inspect.signature(self.function).parameters
@@ -178,7 +187,7 @@ def read_lkj_shape(prior: object, key: str) -> float:
 
 
 def read_prior(prior: Any, key: str) -> TensorVariable | FunctionPrior:
-    """Check the prior that the user gave for any other parameters. It has no positions yet."""
+    """Check the user's prior for anything but correlations. `Block.of` gives it positions."""
     if is_function(prior):
         return FunctionPrior([], key, prior)
     if is_word(prior, "flat"):

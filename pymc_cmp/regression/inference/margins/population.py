@@ -8,8 +8,9 @@ t_u = sum of w_i m_i over its rows; for an average, its share of S is subtracted
 is t_u plus its influence through the estimates, and the variance is the sum of squared influences.
 
 Let U hold the units' influences on the estimates, in coordinates where U'U = I, and let F be the
-covariance factor of the sums by the delta method. With T the terms, sums by units, the influences
-are F U' + T. Splitting T into its part along U and the rest gives the covariance
+covariance factor of the sums by the delta method. Let T hold the terms, with a row for each sum and
+a column for each unit. The influences are then F U' + T. Splitting T into its part along U and the
+rest gives the covariance
 
     (F + T U)(F + T U)' + (T T' - T U U' T'),
 
@@ -31,7 +32,7 @@ class UnitTerms:
 
     def __init__(self, units: SamplingUnits, n_sums: int) -> None:
         self._units = units
-        # Both are sums by units: the total of w_i m_i, and the total of |w_i|.
+        # Both have the shape (sums, units): the total of w_i m_i, and the total of |w_i|.
         self._terms = sparse.csr_array((n_sums, len(units.influences)))
         self._weights = self._terms.copy()
 
@@ -64,6 +65,7 @@ class UnitTerms:
         n_units = terms.shape[1]
         centred_squares = (terms @ terms.T).toarray() - np.outer(totals, totals) / n_units
 
+        # F starts with the columns of the estimates' root, which are those of U.
         factor = sums.factor.copy()
         n_columns = along_estimates.shape[1]
         if factor.shape[1] >= n_columns:

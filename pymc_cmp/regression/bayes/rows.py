@@ -16,6 +16,7 @@ from pytensor.tensor import TensorVariable
 from pymc_cmp.regression.bayes.arrays import Array, dot
 from pymc_cmp.regression.design import Design, TrainingDesign
 from pymc_cmp.regression.likelihood import Specification
+from pymc_cmp.regression.terms import LatentTerm
 
 # The count of a new row that has none. It is so far out that no likelihood could pass for one.
 _NO_COUNT = 2**53
@@ -51,7 +52,9 @@ def _predictor_arrays(spec: Specification, design: Design) -> dict[str, np.ndarr
     designer = spec.designer
     rows = {}
     for name, predictor in design.predictors.items():
-        if predictor.columns not in ([], ["Intercept"]):
+        # The data may have a column of their own that is named Intercept, and is not all ones.
+        is_ones = (spec.design.predictors[name].matrix == 1).all()
+        if not (predictor.columns in ([], ["Intercept"]) and is_ones):
             rows[f"matrix_{name}"] = predictor.matrix
         has_offset_option = name == "mu" and designer.sources.keys() & {"offset", "exposure"}
         if has_offset_option or designer.formulas.terms[name].offsets:
@@ -108,22 +111,19 @@ def linear_predictor(
         if term.is_smooth:
             parts.append(dot(columns, effects[key][0]))
         else:
-            parts.append(_row_shares(effects[key], rows[f"codes_{key}"], columns, term.shape[1]))
+            parts.append(_row_shares(term, effects[key], rows[f"codes_{key}"], columns))
     return sum(parts[1:], parts[0]) if parts else np.zeros(())
 
 
 def _row_shares(
-    effects: Array, codes: np.ndarray | TensorVariable, columns: Array, width: int
+    term: LatentTerm, effects: Array, codes: np.ndarray | TensorVariable, columns: Array
 ) -> Array:
     """Return Z b: each row's ``columns`` times the effects of its level, summed."""
     is_constant = isinstance(columns, np.ndarray)
-    if width > 1 and not is_constant:  # A graph that grew with the columns would compile slowly.
-        return (effects[codes] * columns).sum(axis=1)
-
-    # Vectors are quicker, on a tape and in a graph.
-    shares = []
-    for j in range(width):
-        row_effects = effects[:, j][codes]
-        is_intercept = is_constant and np.all(columns[:, j] == 1)
-        shares.append(row_effects if is_intercept else row_effects * columns[:, j])
-    return sum(shares[1:], shares[0])
+    if term.shape[1] == 1:  # Vectors are quicker, on a tape and in a graph.
+        row_effects = effects[:, 0][codes]
+        is_intercept = is_constant and np.all(columns == 1)
+        return row_effects if is_intercept else row_effects * columns[:, 0]
+    if is_constant:  # These are the term's own rows, and a tape has a sparse product.
+        return term.z @ effects.flatten()
+    return (effects[codes] * columns).sum(axis=1)

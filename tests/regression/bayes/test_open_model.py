@@ -344,3 +344,12 @@ def test_a_stored_model_asks_for_a_column_that_it_needs_to_tell_nesting():
         (stored := pickle.loads(pickle.dumps(reg))).compute_log_likelihood(draws, "region", data)
     found = stored.update(data=data).compute_log_likelihood(draws, "region", data)
     assert_allclose(found.log_likelihood["y"], expected)
+
+
+def test_a_column_named_intercept_is_a_covariate():
+    values = np.linspace(0.5, 2, 8)
+    counts = np.array([0, 1, 3, 1, 2, 5, 4, 6])
+    data = {"y": counts, "Intercept": values}
+    model = CMPRegression("y ~ 0 + Intercept", data, family="Poisson").to_pymc()
+    got = pm.logp(model["y"], counts).eval({model["beta"]: [0.7]}, mode=PYTHON)
+    assert_allclose(got, stats.poisson.logpmf(counts, np.exp(0.7 * values)))

@@ -6,8 +6,11 @@ eta is log mu, or log lam for the classical form; phi is log nu. With a = lam^(1
     CMPmu    a = mu - (1 - nu) / (2 nu)       (Ribeiro Jr et al. 2018)
     CMPmean  log lam solves E[Y] = mu         (Huang 2017)
 
-Derivatives by eta and phi come from the cumulants of the series, by the chain rule. CMPmu exists
-only where a > 0. Past that edge the log-probability is replaced by a barrier, which is our own.
+Derivatives by eta and phi come from the cumulants of the series, by the chain rule. A `Jet` holds a
+value with its derivatives by eta (e) and phi (p), and ``k`` stands for those `Cumulants`.
+
+CMPmu exists only where a > 0. Past that edge the log-probability is replaced by a barrier, which is
+our own.
 """
 
 import math
@@ -164,7 +167,10 @@ def to_classical_at(form: int, eta: float, phi: float, nu: float) -> Classical:
 
 @inline
 def _is_held(form: int, eta: float, phi: float, upper: float) -> bool:
-    """Tell whether parameters with too large a mean still give a distribution up to a bound."""
+    """Tell whether parameters with too large a mean still give a distribution up to a bound.
+
+    The bound *holds* such a series, by making it finite.
+    """
     if not (upper <= LARGEST_COUNT and phi <= LARGEST_PHI and abs(eta) < np.inf):
         return False
     return form == _CMP or (eta > LARGEST_ETA and math.exp(phi) > _SLOWEST_DECAY)
@@ -274,14 +280,14 @@ def _chain_rule(log_lam: Jet, nu: float, k: Cumulants, value: float, mean: float
 # Past the edge the log-probability is a finite slope back towards it, because L-BFGS-B stops at
 # the first -inf and reports success. This height makes the probability exactly 0 in float64.
 _BARRIER = 1000.0
-# Past the edge a count y has 1 + y barriers, and a range of counts about one. PyMC truncates by
-# subtracting the second from the first, and from this count on that leaves more than one.
+# Past the edge a count y has 1 + max(y, this) barriers, and a range of counts about one. PyMC
+# truncates by subtracting the second from the first, which then leaves more than one.
 LEAST_PAST_EDGE = 2.0
 
 
 @jit
 def barrier(cmp: Classical) -> Jet:
-    """Return -1000 (1 + log(1 - a)), the log-probability of a zero past the edge."""
+    """Return one barrier, -1000 (1 + log(1 - a)). A count past the edge gets several."""
     g = cmp.mu / (1 - cmp.a)
     h = 0.5 / cmp.nu / (1 - cmp.a)
     return Jet(

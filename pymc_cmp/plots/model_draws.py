@@ -94,12 +94,11 @@ def _aligned(model: pm.Model, group: xr.Dataset, shapes: dict[str, tuple[int, ..
             labels = group[dim].to_numpy().tolist()
             if labels == list(model_labels):
                 continue
+            # Only text is compared: a sampler or a file may change the type of other labels.
+            are_text = all(isinstance(label, str) for label in (*model_labels, *labels))
             if len(set(labels)) == len(model_labels) and set(labels) == set(model_labels):
                 group = group.sel({dim: list(model_labels)})
-            # Only text is compared: a sampler or a file may change the type of other labels.
-            elif all(isinstance(x, str) for x in (*model_labels, *labels)) and set(labels) != set(
-                model_labels
-            ):
+            elif are_text and set(labels) != set(model_labels):
                 raise ValueError(
                     f"These draws are for another model: their {dim!r} and this model's differ in "
                     f"{listing(sorted(set(labels) ^ set(model_labels)), 5)}. {OTHER_MODEL}"

@@ -263,13 +263,18 @@ def _modify(
     return Holder.dist([as_float(named[name]) for name in rv_type.parameters], **options)
 
 
+def is_plain(dist: object) -> bool:
+    """Tell whether something is one of our variables, with no zeros or bounds put on it."""
+    return isinstance(dist, Variable) and isinstance(op_of(dist), PlainRV)
+
+
 class _ExtraZeros(Counts):
     """A distribution whose parameters are psi and a plain COM-Poisson variable."""
 
     @classmethod
     def dist(cls, psi: TensorLike, dist: TensorVariable, **kwargs: Any) -> TensorVariable:
         """Create the variable outside a model. The parameters are those of the class."""
-        if not (isinstance(dist, Variable) and isinstance(op_of(dist), PlainRV)):
+        if not is_plain(dist):
             raise TypeError(
                 f"dist must come from CMPmu.dist, CMPmean.dist or CMP.dist, but is {dist}."
             )

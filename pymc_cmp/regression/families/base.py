@@ -56,7 +56,7 @@ Counts = np.ndarray | float
 """Counts or bounds on them, which broadcast with the rows. They are usually held as floats."""
 RowTensors = dict[str, TensorVariable]
 """What ``at`` is inside a PyMC model: each value is a scalar, or a vector over the rows."""
-Variable = tuple[type[pm.Distribution], dict[str, TensorVariable | None]]
+Variable = tuple[type[pm.Distribution], dict[str, TensorVariable | list[TensorVariable] | None]]
 """A PyMC distribution class, and the keyword arguments for it."""
 PoissonFit = Callable[[TrainingDesign], np.ndarray]
 """Fits a Poisson regression roughly, and returns the log mean of each row."""
@@ -399,10 +399,8 @@ class Family(ABC):
     def unnamed_variable(self, at: RowTensors) -> TensorVariable:
         """Return the `variable` as an unnamed ``.dist()``, for zeros or bounds to be put on.
 
-        Only the PyMC model of a regression with zeros or bounds calls this. ``pm.Truncated`` and
-        ``pm.Censored`` take any distribution that has a logcdf. Our ``ZeroInflated`` and ``Hurdle``
-        take only the plain distributions in `pymc_cmp.distributions`, so with any other a model
-        that has extra zeros can be fitted, but not sampled.
+        Only the PyMC model of a regression with zeros or bounds calls this. Bounds and hurdles
+        need the distribution to have a logcdf.
         """
         distribution, arguments = self.variable(at)
         return distribution.dist(**arguments)

@@ -16,6 +16,7 @@ by the chain rule.
 """
 
 import numpy as np
+import pymc as pm
 import pytensor.tensor as pt
 from scipy import special
 
@@ -23,6 +24,7 @@ from pymc_cmp import distributions
 from pymc_cmp.counts import zeros
 from pymc_cmp.counts.derivatives import Derivatives
 from pymc_cmp.counts.moments import Moments, mix
+from pymc_cmp.distributions.modified import is_plain
 from pymc_cmp.problems import FitWarning, NoExcessZerosWarning, SeparationWarning
 from pymc_cmp.regression.data import CENSORED
 from pymc_cmp.regression.design import RowParameters, TrainingDesign
@@ -147,8 +149,16 @@ class ZeroInflated(Wrapper):
         return self.base.parameters(at) | {"psi": special.expit(at["psi"])}
 
     def variable(self, at: RowTensors) -> Variable:
-        distribution = distributions.Hurdle if self.is_hurdle else distributions.ZeroInflated
-        return distribution, {"psi": pt.sigmoid(at["psi"]), "dist": self.base.unnamed_variable(at)}
+        """Use our own zeros, which are exact and fast, or else PyMC's general mixture."""
+        psi = pt.sigmoid(at["psi"])
+        count = self.base.unnamed_variable(at)
+        if is_plain(count):
+            distribution = distributions.Hurdle if self.is_hurdle else distributions.ZeroInflated
+            return distribution, {"psi": psi, "dist": count}
+        if self.is_hurdle:
+            count = pm.Truncated.dist(count, lower=1)
+        weights = pt.stack([1 - psi, psi], axis=-1)
+        return pm.Mixture, {"w": weights, "comp_dists": [pm.DiracDelta.dist(0), count]}
 
     def starts(self, design: TrainingDesign, poisson: PoissonFit) -> list[RowParameters]:
         """Return a start for each way to explain the zeros, as each can have its own maximum.

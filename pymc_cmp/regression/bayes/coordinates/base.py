@@ -3,7 +3,7 @@
 The map x = T(z) is triangular. The variables come in some order, and each is an invertible function
 of its own part of z, given conditioning values that are computed from the variables before it:
 
-    x_j = T_j(z_j; c_j),    c_j = c_j(x_1, ..., x_{j-1}),    log |det T'| = Σ_j log |det T_j'|.
+    x_j = T_j(z_j; c_j),    c_j = c_j(x_1, ..., x_{j-1}),    log |det T'| = sum_j log |det T_j'|.
 
 So an implementation has one method to write. Its `Coordinates.walk` hands each `Step`, in turn, to
 some `Variables`, which make x_j of it. Those of `Coordinates.transform` apply the map to a vector.
@@ -33,8 +33,8 @@ class Gaussian(NamedTuple):
     the inverse tanh of the partial correlations.
     """
 
-    centre: np.ndarray
-    root: np.ndarray  # The covariance is root @ root.T.
+    centre: np.ndarray  # m
+    root: np.ndarray  # R. The covariance is R R'.
     bounds: Bounds
 
     @property

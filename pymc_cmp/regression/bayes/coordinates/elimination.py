@@ -67,7 +67,10 @@ class Elimination(Coordinates):
             walk.finish(name, normal)
 
     def _making_way(self, normal: BlockNormal, score: Array) -> BlockNormal:
-        """Have coefficients give up their part of an added term, by generalised least squares."""
+        """Move coefficients by minus their score of an added term, times their covariance.
+
+        That is their covariance given all other parameters, so this is generalised least squares.
+        """
         root = self._gaussian.root
         precision = np.linalg.inv(root @ root.T)
         covariance_given_rest = np.linalg.inv(precision[np.ix_(normal.places, normal.places)])

@@ -3,7 +3,7 @@
 The unknowns are the coefficients, and then each grouping's effects, level by level. With J_a the
 derivative of predictor a by them, and W the rows' observed information, their information is
 
-    H = Σ_ab J_a' W_ab J_b.
+    H = sum_ao J_a' W_ao J_o,    over all pairs of predictors a and o.
 
 The last grouping k has the prior precision P_k, which repeats Σ_k⁻¹ for each level. Write < for the
 unknowns before it. When those move by δ, its mode moves by -G_k δ, and integrating it out leaves
@@ -45,10 +45,10 @@ class _Turn(NamedTuple):
 
 
 class VarianceShares(NamedTuple):
-    """Some variances are ``noise + marginalised @ v`` times what they are at the centre."""
+    """Some variances are τ = ε + f'v times what they are at the centre."""
 
-    noise: np.ndarray
-    marginalised: np.ndarray
+    noise: np.ndarray  # ε
+    marginalised: np.ndarray  # f, in rows
 
 
 class EliminatedGroups:
@@ -134,7 +134,7 @@ class EliminatedGroups:
         return sparse.csr_array(information[:start, :start] - links.T @ turn.gain)
 
     def scores(self, name: str, added: Array) -> tuple[Array, ...]:
-        """Return what a term, added to a predictor, takes from the score of the unknowns.
+        """Return what a term ξ, added to a predictor, takes from the score of the unknowns.
 
         That is for each grouping in ``order``, and then for the predictor's coefficients, each with
         the later groupings integrated out.
@@ -152,7 +152,7 @@ class EliminatedGroups:
     # How the information changes with the variances
 
     def _prior_scores(self, directions: sparse.sparray) -> dict[str, list[sparse.csr_array]]:
-        """Return r = Σ⁻¹ Δb, where Δb is how later effects follow a move in each direction.
+        """Return r = Σ_k⁻¹ d_k, where d_k = -G_k d_< is how later effects follow a direction d.
 
         ``directions`` has a column for each move, over the first so many unknowns. For each later
         grouping the result has, for each of its columns, a matrix of levels by directions.
@@ -171,7 +171,7 @@ class EliminatedGroups:
         return scores
 
     def _information_lost(self, directions: sparse.sparray) -> np.ndarray:
-        """Return the information lost in each direction, for a unit more of each variance in v.
+        """Return lost(d), the fall in d'Hd for a unit more of each variance in v, for each d.
 
         For the entry (i, j) of a later grouping's Σ that is the sum over its levels of r_i r_j,
         twice over if i and j differ.
@@ -188,7 +188,7 @@ class EliminatedGroups:
         return np.column_stack(columns)
 
     def _shares(self, marginalised: np.ndarray) -> VarianceShares:
-        """Complete the relative slopes of some variances by v, so that each is 1 at the centre."""
+        """Complete the slopes f with the ε that makes each τ 1 at the centre."""
         triangles = [sigma[np.tril_indices(len(sigma))] for sigma in self._covariances.values()]
         variances = np.hstack(triangles)
         excess = np.maximum(marginalised @ variances / (1 - _LEAST_NOISE), 1)
@@ -198,8 +198,12 @@ class EliminatedGroups:
     def noncentring(self, places: list[int], root: np.ndarray) -> tuple[np.ndarray, VarianceShares]:
         """Find the axes of some coefficients that the variances widen, and by how much.
 
-        ``root`` is that of the covariance of the coefficients at these places. The axes are the
-        columns of ``root @ rotation``, where the rotation is the first result.
+        ``root`` is diag(g'(m)) C_jj, that of the covariance of the coefficients at these places.
+        The first result is the rotation U, and the axes d are the columns of ``root @ U``. Each is
+        one posterior sd long, so d'Hd is taken as 1, and f is lost(d).
+
+        U has the eigenvectors of sum_ki M_ki' M_ki / (1 + k + i / 2). For grouping k in ``order``,
+        M_ki has entry i of Λ_k' r, for each level and each column of ``root``.
         """
         directions = np.zeros((len(self._design.layout.names), len(root)))
         directions[places] = root
@@ -251,8 +255,8 @@ class EliminatedGroups:
         # At the mode, the counts' score cancels the prior's.
         score_at_centre = centre @ self._precisions[key]
         score = np.einsum("lab,lb->la", information, centre) + score_at_centre
-        # The links already hold what the dispersion does to that score. So does the divisor c,
-        # and this takes it out again.
+        # H_l< holds what the dispersion does to that score, Σ⁻¹ b. Dividing s by τ, which is about
+        # 1 - ε gamma'δ, would count it again. So s falls by (H_l< + ε Σ⁻¹ b gamma') δ.
         column_links = [
             links[k::width] + sparse.diags_array(score_at_centre[:, k] * noise) @ dispersion_slopes
             for k in range(width)
@@ -271,7 +275,8 @@ class EliminatedGroups:
     def _level_shares(self, key: str, units: sparse.sparray, amounts: np.ndarray) -> VarianceShares:
         """Return how the variance of each level's estimate grows with those of later effects.
 
-        ``units`` has a direction for each effect, and ``amounts`` each level's information in them.
+        ``units`` has a direction d for each effect, and ``amounts`` each level's tr(Λ' H_l Λ).
+        A level's f is the sum of lost(d) over its effects, divided by that trace.
         """
         grouping = self._design.groups[key]
         earlier = sparse.csr_array((self._turns[key].span.start, units.shape[1]))
@@ -298,7 +303,7 @@ class EliminatedGroups:
         return dispersion_power(self._design, self._family, self._design.at(self._estimates))
 
     def _dispersion_slopes(self, grouping: Grouping) -> sparse.csr_array:
-        """Return the derivative of each level's log information by the unknowns, through phi."""
+        """Return gamma: the slopes of each level's log information in the unknowns, through phi."""
         n_levels = len(grouping.levels)
         codes = grouping.codes
         if grouping.predictor != "mu" or not self._dispersion_power:
@@ -328,7 +333,7 @@ def _level_blocks(matrix: sparse.csr_array, width: int) -> np.ndarray:
 
 
 def _unlinking_rotation(matrix: sparse.sparray, width: int) -> np.ndarray:
-    """Return the rotation of the levels that makes a matrix diagonal, summed over the columns."""
+    """Return Q, which rotates the levels to make a matrix diagonal, summed over the columns."""
     between_levels = np.sum([matrix[k::width, k::width].toarray() for k in range(width)], axis=0)
     return np.linalg.eigh(between_levels).eigenvectors
 

@@ -1,11 +1,11 @@
 """The map from z to one grouping's effects, level by level.
 
-The counts give a level's effects b the log-likelihood (s'b - b'Hb / 2) / c, and the prior gives
+The counts give a level's effects b the log-likelihood (s'b - b'Hb / 2) / τ, and the prior gives
 them the precision Σ⁻¹. So their precision and their mean are
 
-    A = Σ⁻¹ + H / c = L L',    A⁻¹ s / c,
+    A = Σ⁻¹ + H / τ = L L',    A⁻¹ s / τ,
 
-and the map is b = L'⁻¹ (z + L⁻¹ s / c). A level with few counts is thereby non-centred, and one
+and the map is b = L'⁻¹ (z + L⁻¹ s / τ). A level with few counts is thereby non-centred, and one
 with many is centred.
 """
 
@@ -49,26 +49,25 @@ def _times(matrix: Matrix, vector: Array) -> Array:
 
 
 class Evidence(NamedTuple):
-    """What the counts say of each level's q effects: H, s and c.
+    """What the counts say of each level's effects: H, s and τ.
 
     The variables before these effects are given, and come in as their shifts δ from the centre.
     Those after are integrated out, and come in by the variances v of all the groupings.
 
     Attributes
     ----------
-    information : ndarray of shape (q, q, levels)
+    information : ndarray of shape (columns, columns, levels)
         H.
-    score : ndarray of shape (q, levels)
+    score : ndarray of shape (columns, levels)
     links : list of Matrix
-        Row k of s is ``score[k] - links[k] @ δ``.
+        Row i of s is ``score[i] - links[i] @ δ``.
     noise : ndarray of shape (levels,)
     dispersion_slopes : Matrix, optional
     marginalised : ndarray of shape (levels, n_variances), optional
-        c is ``noise * exp(-dispersion_slopes @ δ) + marginalised @ v``, which is 1 at the centre.
+        These are ε, gamma and f in the divisor τ = ε exp(-gamma'δ) + f'v, which is 1 at the centre.
         The counts say less as they are more dispersed, and as later effects vary more.
     rotation : ndarray of shape (levels, levels), optional
-        If crossed factors link the levels, all of this describes ``rotation.T @ b``, which has the
-        same prior.
+        Q. If crossed factors link the levels, all of this describes Q'b, which has the same prior.
     """
 
     information: np.ndarray
@@ -119,7 +118,7 @@ class LevelMap(VariableMap, kind="regression.level_map"):
         return stack(z, axis=-1)
 
     def _normal(self, conditioning: Array) -> tuple[Triangle, Vector]:
-        """Return L and L⁻¹ s / c. Each of their entries is a vector over the levels."""
+        """Return L and L⁻¹ s / τ. Each of their entries is a vector over the levels."""
         evidence = self.evidence
         width = len(evidence.score)
         n_variances = 0 if evidence.marginalised is None else evidence.marginalised.shape[1]
@@ -140,7 +139,7 @@ class LevelMap(VariableMap, kind="regression.level_map"):
         return root, triangles.solve(root, scores)
 
     def _divisor(self, shifts: Array, variances: Array) -> Array:
-        """Return c for each level."""
+        """Return τ for each level."""
         divisor: Array = self.evidence.noise
         slopes = self.evidence.dispersion_slopes
         if slopes is not None:

@@ -2,15 +2,17 @@
 
 Call those the unknowns w, and all other coefficients the given ones. The log-likelihood is taken as
 quadratic about the centre, in each predictor a by itself. With J_a the derivative of a by w, and
-W_a the rows' information on it, w has the precision and the score
+W_aa the rows' information on it, w has the precision and the score
 
-    A = P + exp(κ Δ) H_mu + Σ_others H_a,    H_a = J_a' W_a J_a,
-    s = s_prior + exp(κ Δ) s_mu + Σ_others s_a.
+    A = P + exp(κ Δ) H_mu + sum_others H_a,    H_a = J_a' W_aa J_a,
+    s = s_prior + exp(κ_s Δ) s_mu + sum_others s_a.
 
 P is the prior's precision at the present hyperparameters, Δ is the change in the average phi, and
-κ is the `dispersion_power`. Each s_a falls linearly with the shifts of the given coefficients, and
-with any term that the user adds. With A = L L', the map is w = L'⁻¹ (z + L⁻¹ s), as in Rue (2001).
-L' is an upper triangle, so the variables are made from the last block of w to the first.
+κ is the `dispersion_power`. κ_s is κ, or κ + 1 in the canonical form. Each s_a falls linearly with
+the shifts δ of the given coefficients, and with any term ξ that the user adds.
+
+With A = L L', the map is w = L'⁻¹ (z + L⁻¹ s), as in Rue (2001). L' is an upper triangle, so the
+variables are made from the last block of w to the first.
 """
 
 from typing import NamedTuple
@@ -138,7 +140,7 @@ class JointPrecision:
             }
             # A row's log-probability need not be concave, but A must be positive at any sd.
             between[name] = between[name].clip(0)
-            if name == "mu":  # What the dispersion does to the mean's score is in exp(κ Δ).
+            if name == "mu":  # What the dispersion does to the mean's score is in exp(κ_s Δ).
                 between["phi"] = np.zeros(design.table.size)
 
             jacobian = self._jacobian(name)

@@ -1,7 +1,7 @@
 """The map from z to one variable, given its block of a sparse Cholesky factor.
 
 Given the variables before it, the variable's nodes w have the precision L L', and a mean whose
-product with L' is t. So w = L'⁻¹ (z + t), and the log-Jacobian is -Σ log diag(L).
+product with L' is ζ. So w = L'⁻¹ (z + ζ), and the log-Jacobian is -sum log diag(L).
 """
 
 from typing import TypeAlias
@@ -22,7 +22,7 @@ Basis: TypeAlias = Graph | Rotation
 
 
 class TriangularMap(VariableMap, kind="regression.conditional"):
-    """The conditioning values are the entries of L, and then t.
+    """The conditioning values are the entries of L, and then ζ.
 
     Attributes
     ----------

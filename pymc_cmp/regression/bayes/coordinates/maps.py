@@ -71,9 +71,9 @@ class VariableMap(Stored, Transform):
 
 
 class Bounds(Stored, kind="regression.bounds"):
-    """Maps a free scale u into each parameter's bounds, bending only within ``scale`` of them.
+    """Maps a free scale u into each parameter's bounds, bending only within a ``scale`` t of them.
 
-        g(u) = u + scale * (softplus((lower - u) / scale) - softplus((u - upper) / scale))
+        g(u) = u + t softplus((lower - u) / t) - t softplus((u - upper) / t)
 
     A log or logit would bend everywhere, and turn the ridge of two correlated coefficients into a
     curve on which NUTS diverges.
@@ -183,8 +183,8 @@ def _product(matrix: np.ndarray, value: Array) -> Array:
 class PartialNoncentring(VariableMap, kind="regression.stretching"):
     """A `Whitening` of z, once its axes have the variances ``noise + marginalised @ conditioning``.
 
-    A coefficient that is confounded with group effects is less certain as their sd grows
-    (Papaspiliopoulos, Roberts and Sköld 2007).
+    Those are τ = ε + f'v. A coefficient that is confounded with group effects is less certain as
+    their sd grows (Papaspiliopoulos, Roberts and Sköld 2007).
     """
 
     def __init__(self, whitening: Whitening, noise: np.ndarray, marginalised: np.ndarray) -> None:

@@ -1,12 +1,13 @@
 """Take the blocks of parameters in turn, each from its normal given those before.
 
-On the free scale the parameters are about N(m, R R'). Put a block a after the parameters e that
-came earlier, and let C be the lower Cholesky factor of the covariance of (e, a). Then
+On the free scale the parameters are about N(m, R R'). Put a block j after the parameters e that
+came earlier, and let C be the lower Cholesky factor of the covariance of (e, j). Then
 
-    u_a = m_a + C_aa z_a + D δ_e,    D = C_ae C_ee⁻¹ / g'(m_e),    x_a = g(u_a),
+    u_j = m_j + C_jj z_j + D δ_e,    D = C_je C_ee⁻¹ / g'(m_e),    x_j = g(u_j),
 
-where g is the `Bounds`, and the shifts δ_e are the earlier parameters less their centres,
-`straightened` where those are the canonical form's phi.
+where g is the `Bounds`, and the shifts δ_e are the earlier parameters less their centres. The
+canonical form's phi is `straightened`, unless one of its priors is a function. `Elimination`
+straightens it for the effects even then.
 """
 
 from typing import NamedTuple

@@ -2,12 +2,12 @@
 
 Their joint precision would take several dense factorisations at each step of the sampler. Instead
 they are turned to the axes that make both the prior and the information diagonal at the centre.
-With K = C C' the prior's covariance for an sd of 1, and h the information on each effect,
+With F F' the prior's covariance for an sd of 1, and h the information on each effect,
 
-    C' diag(h) C = U diag(d) U',    b = C U w.
+    F' diag(h) F = V diag(h_w) V',    b = F V w.
 
-The nodes w then have the prior variance sd² and the information d. A range is taken to change only
-the variance of each node. That shapes the coordinates alone: the density is exact.
+The nodes w then have the prior variance sd² and the information h_w. A range is taken to change
+only the variance of each node. That shapes the coordinates alone: the density is exact.
 """
 
 from typing import NamedTuple, Self
@@ -18,7 +18,7 @@ from scipy import linalg, sparse
 from pymc_cmp.regression.bayes.arrays import Array
 from pymc_cmp.regression.terms.dense import DenseField
 
-# The nodes' variances are found at this many ranges,
+# The nodes' log variances are fitted, by least squares, at this many ranges,
 _N_RANGES = 14
 # which go this far, in logs, beyond the data's scales.
 _BEYOND = 1.5
@@ -32,11 +32,11 @@ class Rotation(NamedTuple):
     Attributes
     ----------
     axes, inverse : ndarray
-        C U, and its inverse.
+        F V, and its inverse.
     log_jacobian : float
-        The log-determinant of C U.
+        The log-determinant of F V.
     information : ndarray
-        d.
+        h_w.
     knots, curves : ndarray
         For an sd of 1, the nodes' log variances are a constant and `_ramps` at the knots of the log
         range, times the rows of ``curves``. Both are empty if there is no range.

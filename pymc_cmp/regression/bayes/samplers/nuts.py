@@ -32,7 +32,7 @@ _BY_NAME = {"initvals", "start", "callback", "trace", "idata_kwargs"}
 _ON_STEPS = {"target_accept", "nuts", "nuts_sampler_kwargs"}
 # A run is made again if at least this share of its draws diverged,
 _MOST_DIVERGENT = 0.005
-# but less than this share, as its draws then say nothing of the centre.
+# but not if this share or more did, as such draws say nothing of the centre.
 _HOPELESS = 0.5
 # It also needs this many draws a chain for each parameter, from which to find their covariance.
 _FEWEST_DRAWS = 5

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from math import inf
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,6 +11,10 @@ from pymc_cmp._private import Library
 
 if TYPE_CHECKING:
     from scipy.stats import rv_discrete
+    from scipy.stats._distn_infrastructure import rv_discrete_frozen
+
+FrozenDistribution: TypeAlias = "rv_discrete_frozen"
+"""A SciPy distribution of counts with its parameters fixed. SciPy has no public name for it."""
 
 SCIPY = Library("scipy", ">=1.17,<1.19")
 

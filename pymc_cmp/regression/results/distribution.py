@@ -11,7 +11,7 @@ from pymc_cmp.regression.results.prediction import Prediction
 from pymc_cmp.stats.base import CountDistribution, shape_moments
 
 if TYPE_CHECKING:
-    from scipy.stats._distn_infrastructure import rv_discrete_frozen
+    from pymc_cmp._private.scipy import FrozenDistribution
 
 # The parameter of a row that has no distribution. SciPy gives NaN for it.
 _NO_ROW = -1
@@ -101,7 +101,7 @@ class RowDistribution(CountDistribution, kind="regression.distribution"):
         return self._family.draw(rng, at).reshape(size)
 
 
-def frozen(prediction: Prediction) -> "rv_discrete_frozen":
+def frozen(prediction: Prediction) -> "FrozenDistribution":
     """Return the distribution of all a prediction's rows. It gives NaN for those that have none."""
     point, design = prediction.__rows__()
     point.require_distribution()

@@ -13,7 +13,7 @@ from pymc_cmp.regression.results.prediction import Prediction, predict, simulate
 from pymc_cmp.regression.terms import GroupView
 
 if TYPE_CHECKING:
-    from scipy.stats._distn_infrastructure import rv_discrete_frozen
+    from pymc_cmp._private.scipy import FrozenDistribution
 
 
 class FitPredictions(FitBase):
@@ -86,7 +86,7 @@ class FitPredictions(FitBase):
         exposure: ArrayLike | None = None,
         groups: GroupView = "fitted",
         unseen: str = "raise",
-    ) -> "rv_discrete_frozen":
+    ) -> "FrozenDistribution":
         """Return each row's fitted distribution, with its zeros and bounds.
 
         The arguments are those of `predict`.

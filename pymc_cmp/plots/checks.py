@@ -41,7 +41,7 @@ def check(
     var_name: str | None = None,
     figure: Canvas | None = None,
 ) -> Canvas:
-    """Draw the four plots that show the lines of ``fit.check()``.
+    """Draw four plots, of what the table of ``fit.check()`` tests.
 
     They are `dispersion`; the `rootogram`, for the zeros; and the `residuals` against normal
     quantiles, for uniformity and outliers, and against the fitted mean, for a trend.
@@ -232,7 +232,7 @@ def dispersion(
     x : str or array_like
         What to group the rows by, given as in `residuals`.
     bins : int, optional
-        The most groups to make of a number. By default one for every 12 observations, up to 8.
+        The most groups for a numeric ``x``. By default one for every 12 observations, up to 8.
     var_name : str, optional
         The observed variable to check, if a PyMC model has several.
     ax : matplotlib.axes.Axes, optional

@@ -43,6 +43,8 @@ class Cell(NamedTuple):
 class Study(Stored, kind="simulation.study"):
     """What `run` returns. Each table's index starts with the true ``phi`` and the size ``n``.
 
+    Under a dispersion formula, that ``phi`` is the true coefficients as text.
+
     Attributes
     ----------
     params, bse : pandas.DataFrame
@@ -57,7 +59,7 @@ class Study(Stored, kind="simulation.study"):
         self._cells = {(cell.scenario.label, cell.scenario.size): cell for cell in cells}
         # All the scenarios have the same coefficients.
         self._layout = cells[0].scenario.design.layout
-        self._places = cells[0].scenario.reported
+        self._places = cells[0].scenario.reported  # Each one's place in the layout, by its name.
         self.params = self._stack(lambda cell: self._by_parameter(cell.params), "replicate")
         self.bse = self._stack(lambda cell: self._by_parameter(cell.errors), "replicate")
         self.status = self._stack(lambda cell: pd.Series(cell.status, name="status"), "replicate")
@@ -217,7 +219,7 @@ class Study(Stored, kind="simulation.study"):
         return figures.scenarios(moments)
 
     def plot_bias(self) -> "Figure":
-        """Plot the estimates' errors, in units of the average standard error at the smallest size.
+        """Plot estimate less truth, in units of the average standard error at the smallest size.
 
         Boxes show their distribution; a black bar is the bias, give or take 1.96 average standard
         errors.

@@ -122,12 +122,18 @@ class Table:
 
     @property
     def origins(self) -> pd.Index:
-        """Each row's position: for a `bare` table, in the one it was taken from; else from 0."""
+        """Each row's position among the kept rows of the table that has the columns.
+
+        That is 0, 1, 2, ..., except in a `bare` table, which holds them in its ``given_index``.
+        """
         is_bare = self.frame.columns.empty and self.kept.all()
         return self.given_index if is_bare else pd.RangeIndex(self.size)
 
     def within(self, whole: "Table") -> "Table":
-        """Place this table, which was read from the kept rows of ``whole``, among all its rows."""
+        """Return this table, read from the kept rows of ``whole``, with ``kept`` over all its rows.
+
+        An updated model thus keeps the labels, and the count of dropped rows, of the first data.
+        """
         kept = whole.kept.copy()
         kept[whole.kept] = self.kept
         return Table(
@@ -141,7 +147,7 @@ class Table:
         )
 
     def reindex(self, values: np.ndarray) -> np.ndarray:
-        """Lay values for the kept rows (first axis) over all given rows, with NaN in the gaps."""
+        """Lay values for the kept rows (first axis) over all given rows, with NaN in the rest."""
         on_given_rows = np.full((len(self.kept), *values.shape[1:]), np.nan)
         on_given_rows[self.kept] = values
         return on_given_rows

@@ -34,7 +34,7 @@ class Quantity(NamedTuple):
     slopes : callable
         Gives the function's derivative by each predictor, under that predictor's name.
     link : str
-        Names the scale on which its estimate is nearest to normal.
+        A key of `uncertainty.LINKS`: the scale on which its estimate is nearest to normal.
     predictor : str
         If any coefficient of this predictor has no standard error, the quantity has none.
     """
@@ -73,7 +73,7 @@ def _with_numerical_slopes(function: RowFunction, link: str, predictor: str) -> 
     def slopes(at: RowParameters) -> RowParameters:
         by_predictor = {}
         for name in at:
-            if "bound" in name:  # A row's bounds are data, not estimates.
+            if "bound" in name:  # A role of `data.table.BOUNDS`: data, not an estimate.
                 continue
             above = value(at | {name: at[name] + _STEP})
             below = value(at | {name: at[name] - _STEP})

@@ -34,8 +34,8 @@ Adding a family
 4. Add an instance to ``FAMILIES`` in ``__init__.py``. Its name then works as ``family=``.
 
 All the other methods have defaults. Zeros, bounds and latent terms are built on these methods, and
-need no more of a family, except to be sampled with extra zeros or bounds: see
-`Family.unnamed_variable`. ``negative_binomial.py`` is a short example.
+need no more of a family, except that its `Family.variable` needs a logcdf to be sampled with a
+hurdle or bounds. ``negative_binomial.py`` is a short example.
 """
 
 from abc import ABC, abstractmethod

@@ -47,7 +47,8 @@ only meet:
 - indexing, ``.reshape``, ``.flatten``, ``.sum``, ``np.stack`` and ``np.concatenate``.
 
 A traced array has no value, so there is no ``if`` on it, nor ``len``, ``np.where`` or ``np.full``,
-and it cannot be assigned into an array. To repeat a traced scalar, multiply it by ``np.ones``.
+and it cannot be assigned into an array. To repeat a traced scalar, multiply it by ``np.ones``. For
+any other whole power, as of a rho that may be negative, multiply in a loop.
 """
 
 from abc import ABC, abstractmethod
@@ -171,7 +172,8 @@ class Precision(NamedTuple):
     Attributes
     ----------
     diagonal : ndarray
-        An entry for every effect: of shape (L, q), or as a vector, level by level.
+        An entry for every effect. A term gives it the shape (L, q), even if q is 1. It is a vector
+        only where `Structure` has joined the terms, or, if need be, in `effects_precision`.
     linked : ndarray of shape (n_links,)
         The entry at each of the term's ``links``, in their order.
     log_det : scalar
@@ -364,7 +366,8 @@ class LatentTerm(ABC):
     def precision(self, theta: np.ndarray) -> Precision:
         """Return Q for the fitted levels, given a θ of shape (k,).
 
-        It is called at every point of a search, where θ may be any real vector.
+        It is called at every point of a search, where θ may be any real vector. By default a rho is
+        ``tanh(theta[j])``, and a range ``exp(theta[j])``: see `theta_of`.
         """
         return Precision(np.ones(self.shape))
 
@@ -372,7 +375,8 @@ class LatentTerm(ABC):
         """Return the derivative of `precision` by ``theta[j]``, for each j that Q depends on.
 
         Each has the derivatives of the diagonal, of the linked entries and of the log-determinant.
-        It is called for every gradient. `series.Series` gets them by a complex step.
+        It is called for every gradient. If `precision` accepts a complex θ, a complex step gives
+        them in two lines: see `series.Series`.
         """
         return {}
 

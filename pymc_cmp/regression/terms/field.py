@@ -97,8 +97,10 @@ class Field(LatentTerm):
         Parameters
         ----------
         theta : ndarray of shape (k,)
+            As in `precision`, so a rho is ``tanh(theta[j])``.
         normals : ndarray of shape (..., n_levels, q)
-            The fitted levels come first, and then any unseen ones.
+            The fitted levels come first, and then any unseen ones. Unless the field is a
+            `KrigedField`, draw the unseen effects independently of the fitted, as `Known` does.
 
         Returns
         -------

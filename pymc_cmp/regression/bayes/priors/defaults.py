@@ -42,7 +42,8 @@ def of_coefficients(design: TrainingDesign, family: Family, name: str) -> MixedN
 
     Independent priors on the raw coefficients would say a great deal about ``year + I(year^2)``
     or ``g * year``, whose coefficients must be large to cancel. So with X = Q R, where the columns
-    of Q are orthonormal under the weights, the priors are on R β.
+    of Q are orthonormal under the weights, the priors are on R β. Each row of R is divided by its
+    diagonal entry, so that a prior is in the units of its own coefficient.
     """
     predictor = design.predictors[name]
     level, scale = _level_and_scale(design, family, name)
@@ -50,6 +51,7 @@ def of_coefficients(design: TrainingDesign, family: Family, name: str) -> MixedN
     if not predictor.columns:
         return MixedNormals(np.empty((0, 0)), np.empty(0), np.empty(0))
 
+    # The basis ignores the weights. Give each column of Q a weighted mean square of 1.
     shares = design.weights / design.weights.sum()
     root = np.linalg.cholesky((q.T * shares) @ q)
     q = linalg.solve_triangular(root, q.T, lower=True).T
@@ -58,10 +60,10 @@ def of_coefficients(design: TrainingDesign, family: Family, name: str) -> MixedN
     # let an outlying row move by more than twice as much.
     divisor = np.maximum(2, np.abs(q).max(axis=0) / 2)
     divisor[predictor.terms.get("Intercept", [])] = 1
-    unit = r.diagonal()
+    unit = r.diagonal()  # Up to sign, the root mean square that earlier columns leave of each.
     return MixedNormals(
         mixing=r / unit[:, None],
-        mean=level * (shares @ q) / unit,
+        mean=level * (shares @ q) / unit,  # The nearest to a predictor of `level` in every row.
         sd=scale / divisor / np.abs(unit),
     )
 
@@ -89,6 +91,7 @@ def of_sds(design: TrainingDesign, family: Family) -> MixedNormals:
     for grouping in design.groups.values():
         scales += list(_column_scales(grouping, design.weights, scale_of(grouping.predictor)))
     for term in design.structured.values():
+        # to_theta[0, 0] is the sd at which the term moves its predictor by about 1.
         scale = scale_of(term.predictor) * term.to_theta[0, 0]
         scales += [scale for variable, _, _ in term.hyperparameters if variable == "sd"]
     return MixedNormals(np.eye(len(scales)), np.zeros(len(scales)), np.array(scales))
@@ -98,6 +101,7 @@ def _column_scales(grouping: Grouping, weights: np.ndarray, scale: float) -> np.
     """Return the sds of effects at which two sds of each column move the predictor by ``scale``."""
     divisor = np.where(np.equal(grouping.columns, "Intercept"), 1, 2)
     weighted = replace(grouping, matrix=grouping.matrix * np.sqrt(weights)[:, None])
+    # The sd of each column's effect, if those of the orthonormal columns have sds of 1.
     units = np.linalg.norm(weighted.whitening, axis=1) * np.sqrt(weights.mean())
     return scale / divisor * units
 
@@ -109,7 +113,7 @@ def of_log_range(ends: tuple[float, ...]) -> tuple[float, float]:
 
 
 def far_origin(covariances: Covariances, default_sds: list[int]) -> str | None:
-    """Say if default priors describe the levels' intercepts at a point far from all the data.
+    """Return a warning's text if default priors are on levels' intercepts far from all the data.
 
     ``default_sds`` has the positions of the sds whose priors are the default.
     """
@@ -118,6 +122,8 @@ def far_origin(covariances: Covariances, default_sds: list[int]) -> str | None:
         grouping = covariances.design.groups.get(key)
         if grouping is None or column != "Intercept" or grouping.columns[0] != column:
             continue
+        # For one covariate this norm is sqrt(1 + (mean / sd)²). The rest of the first column has
+        # the multiples of the covariates that best imitate the intercept.
         is_far = np.linalg.norm(grouping.whitening[0]) > _FAR_ORIGIN
         links_to_slopes = np.abs(grouping.whitening[1:, 0])
         if is_far and links_to_slopes.any():

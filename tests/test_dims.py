@@ -29,6 +29,7 @@ def brute_force(name):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "arguments"),
     [

@@ -134,6 +134,7 @@ def test_probabilities_and_moments_are_exact(case):
     np.testing.assert_allclose(found.fourth + 3 * found.variance**2, fourth, rtol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", ["CMPmu", "censored", "PyMC's zeros", "mixture"])
 def test_missing_counts_are_left_out(case):
     *model, table = CASES[case]
@@ -288,6 +289,7 @@ def bambi_draws(**more):
     return as_idata(draws), as_idata(own, **labels)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("response", "family", "options"),
     [

@@ -73,6 +73,7 @@ def test_each_replicate_is_what_fit_gives(terms, truth, of_model, of_fit):
         assert_allclose(powers, np.array([rank, rank + 1]) / 3)
 
 
+@pytest.mark.slow
 def test_effects_and_fields_have_the_covariance_that_was_asked_for():
     plan = pd.DataFrame({"g": [0] * 4 + [1] * 4, "t": [0, 1, 2, 4] * 2, "n": [0] * 4 + [3] * 4})
     same = np.equal.outer(*[plan.g.to_numpy()] * 2)

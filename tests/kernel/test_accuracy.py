@@ -68,6 +68,7 @@ def test_both_sides_of_each_switch(switch, factor):
     check("CMP", a**nu, np.log(nu))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "loc", "phi"),
     [

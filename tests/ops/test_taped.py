@@ -46,6 +46,7 @@ def test_values_and_gradients(backend):
     assert_allclose(slope, differences(total, POINT), rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_second_derivatives():
     x = pt.tensor(shape=(7,), dtype="float64")
     slope = pt.grad(total(x), x)

@@ -131,6 +131,7 @@ def sampled():
     return reg, reg.sample(200, tune=200, chains=2, **QUIET)
 
 
+@pytest.mark.slow
 def test_the_log_prior_is_pymcs_without_the_effects(sampled):
     reg, idata = sampled
     model, draw = reg.to_pymc(), idata.posterior.isel(chain=1, draw=7)

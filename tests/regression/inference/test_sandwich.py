@@ -51,6 +51,7 @@ def test_hc1_is_hc0_scaled():
     assert_allclose(MODEL.fit(cov_type="HC1").cov_params(), expected, rtol=1e-7)
 
 
+@pytest.mark.slow
 @variants.without_groups
 def test_every_family_has_the_sandwich_of_its_scores(name):
     fit, data = variants.fitted(name), variants.frame(name)

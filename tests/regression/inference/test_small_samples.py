@@ -216,6 +216,7 @@ def four_plots():
     return data.assign(t=list("abc") * 8, y=np.random.default_rng(0).poisson(means))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["CMPmean", "CMP", "Poisson"])
 def test_four_whole_plots_leave_two_degrees_of_freedom(four_plots, family):
     fit = CMPRegression("y ~ W + t + (1|b)", four_plots, family=family).fit(reml=True)

@@ -93,6 +93,7 @@ def test_a_long_chain_of_crossed_effects_stays_sparse():
 
 
 # A correlation that turns on a level arc, twice; a higher maximum without effects, twice.
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [111, 876, 238, 883, *range(8)])
 def test_small_fits(seed):
     assert small_fits.outcome(seed) in ("maximum", "named boundary")

@@ -155,6 +155,7 @@ def test_the_best_of_several_maxima_is_found():
     assert fit.predict(which="mu").iloc[0] == pytest.approx(y[60:].mean())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", FAMILIES)
 @pytest.mark.parametrize("seed", range(4))
 def test_inflation_never_loses(family, seed):

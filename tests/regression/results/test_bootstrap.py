@@ -54,6 +54,7 @@ def assert_centred(found, fit):
     assert_allclose((found.params.mean() - fit.params) / found.bse, 0, atol=bias + SIGMAS * noise)
 
 
+@pytest.mark.slow
 @variants.every_variant
 def test_the_parametric_bootstrap_has_the_models_covariance(name):
     """Whitened by it, all the replicates' parameters are one sample of standard normals."""

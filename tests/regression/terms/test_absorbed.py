@@ -385,6 +385,7 @@ def test_a_replicate_that_loses_a_covariate_has_failed():
         assert fit.bootstrap(40, groups="firm", **QUIET).bse.max() < 1e-6  # It is firm 0's own.
 
 
+@pytest.mark.slow
 def test_each_copy_of_a_firm_counts_in_the_average_level():
     fit = CMPRegression("y ~ 1", panel(60, level=5), absorb="firm", family="Poisson").fit()
     boot = fit.bootstrap(400, groups="firm", **QUIET)

@@ -199,6 +199,7 @@ def test_rows_that_a_field_ties_are_not_resampled():
         fit.model.fit(cov_type="cluster", cov_kwds={"groups": "t"})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("term", "options"),
     [("ar1(t)", {"time": "t"}), ("ou(when | g)", {"time": "when", "groups": "g"}),

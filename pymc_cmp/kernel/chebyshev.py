@@ -6,7 +6,9 @@ fails is left to the series. It has a layer for each value of phi at which it wa
 On a panel, x = (eta - middle) / half runs from -1 to 1. A layer interpolates at the twelve
 Chebyshev points in x. Its last two Chebyshev coefficients estimate its error (Trefethen 2013), and
 it is then stored by powers of x. A panel's *record* is a header, and then for each layer a block of
-coefficients for each order of derivatives. Each coefficient is eight lanes wide.
+coefficients for each order of derivatives. Each coefficient is eight lanes wide, and
+`count_free` says what each lane holds. An ``order`` of 1 asks for the value and the gradient, which
+share a block, and 2 adds the Hessian's block. ``form`` is a `Parametrisation`.
 """
 
 import numpy as np
@@ -91,6 +93,8 @@ def _fit(
         store(work, BLOCK + j * WIDTH, second)
     term_size = nu * log_factorial(np.floor(least_mean) + 1)
     is_rippled = least_mean < _RIPPLED_VARIANCE * nu
+    # A rippled panel fails, with a ratio over 1, if it spans more than one count. `_growth` takes
+    # the root of this power, and so cuts the panel to about that width.
     worst = (greatest_mean - least_mean) ** (NODES - 1.0) if is_rippled else 0.0
 
     coefficients = 2 * BLOCK
@@ -104,6 +108,7 @@ def _fit(
         _transform(_TO_POWERS, work, coefficients, powers, start)
         store(powers, start, load(powers, start) + level)
         for k in range(NU):  # each lane of log lam and of log Z
+            # In the first block, lanes 0 and 3 are values and the others first derivatives.
             derivative = 2 if block == 1 else min(k % 3, 1)
             sharpness = max(nu / _SHARP_NU, 1.0)
             allowed = _ABSOLUTE[derivative] / sharpness + _RELATIVE[derivative] * term_size
@@ -111,6 +116,7 @@ def _fit(
                 allowed /= max(greatest_mean, 1.0)
             allowed += _RELATIVE[derivative] * abs(powers[start + k])
             last = coefficients + BLOCK - WIDTH + k
+            # The last coefficient may be near 0 by chance, so a share of the one before counts too.
             ratio = max(abs(work[last]), abs(work[last - WIDTH]) / 16) / allowed
             worst = max(worst, ratio) if ratio < np.inf else np.inf
     return worst

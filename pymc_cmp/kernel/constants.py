@@ -8,7 +8,7 @@ from enum import IntEnum
 class Parametrisation(IntEnum):
     """The forms of the distribution: what eta is the log of.
 
-    The last is no COM-Poisson. It has its own entries, with the same arguments.
+    The last is no COM-Poisson. It has its own compiled entry points, with the same arguments.
     """
 
     CMPmu = 0
@@ -48,7 +48,7 @@ HEADER = 3
 INSTRUCTION_SIZE = 7
 
 # The status of a row's parameters, and then what else may stop a draw; the larger the worse.
-ZERO_MEAN = -1  # valid, and the least count is certain
+ZERO_MEAN = -1  # valid: the count is 0 or, under bounds, the least that they allow
 VALID = 0
 PAST_EDGE = 1  # of CMPmu
 INVALID = 2

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pymc_cmp._messages import suggestion
+from pymc_cmp.regression.data import CENSORED, TRUNCATED
 from pymc_cmp.regression.design import RowParameters
 from pymc_cmp.regression.estimates.uncertainty import LINKS
 from pymc_cmp.regression.families import Family
@@ -73,7 +74,7 @@ def _with_numerical_slopes(function: RowFunction, link: str, predictor: str) -> 
     def slopes(at: RowParameters) -> RowParameters:
         by_predictor = {}
         for name in at:
-            if "bound" in name:  # A role of `data.table.BOUNDS`: data, not an estimate.
+            if name in TRUNCATED + CENSORED:  # A bound is data, and not an estimate.
                 continue
             above = value(at | {name: at[name] + _STEP})
             below = value(at | {name: at[name] - _STEP})

@@ -23,6 +23,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_cmp._messages import check_alpha
+from pymc_cmp.regression.data import CENSORED, TRUNCATED
 from pymc_cmp.regression.design import Design, RowParameters
 from pymc_cmp.regression.estimates import Estimates
 from pymc_cmp.regression.estimates.uncertainty import Linearised
@@ -148,8 +149,9 @@ def _variance_function(estimates: Estimates) -> Callable[[np.ndarray], _Variance
 
 def _average_row(predictors: RowParameters, row_shares: np.ndarray) -> RowParameters:
     """Return one row with each predictor's weighted mean, and each bound's median."""
+    bounds = TRUNCATED + CENSORED
     return {
-        name: np.array([np.median(values) if "bound" in name else (row_shares * values).sum()])
+        name: np.array([np.median(values) if name in bounds else (row_shares * values).sum()])
         for name, values in predictors.items()
     }
 

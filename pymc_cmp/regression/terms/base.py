@@ -172,8 +172,7 @@ class Precision(NamedTuple):
     Attributes
     ----------
     diagonal : ndarray
-        An entry for every effect. A term gives it the shape (L, q), even if q is 1. It is a vector
-        only where `Structure` has joined the terms, or, if need be, in `effects_precision`.
+        An entry for every effect: of shape (L, q), or as a vector, level by level.
     linked : ndarray of shape (n_links,)
         The entry at each of the term's ``links``, in their order.
     log_det : scalar

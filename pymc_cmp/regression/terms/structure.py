@@ -192,7 +192,7 @@ class Structure:
         linked = []
         for key, term in self.terms.items():
             if key in parts:
-                diagonal[self.places[key]] = parts[key].diagonal
+                diagonal[self.places[key]] = parts[key].diagonal.reshape(term.shape)
                 linked.append(parts[key].linked)
             else:
                 linked.append(np.zeros(term.links.shape[1]))

@@ -37,6 +37,10 @@ class Independent(Field):
     def realise(self, theta, normals):
         return theta[0] * normals
 
+    def precision(self, theta):
+        """This is the default, but as a vector, which must serve too."""
+        return Precision(np.ones(len(self.levels)))
+
     def effects_precision(self, theta):
         diagonal = np.ones(self.shape) / theta[0] ** 2
         return Precision(diagonal, log_det=np.log(diagonal).sum())

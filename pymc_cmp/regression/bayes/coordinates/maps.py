@@ -1,5 +1,7 @@
 """The map T_j of one variable, and the maps that serve blocks of parameters.
 
+`base` defines T_j and its conditioning values, and docs/sampler.md derives them.
+
 Each is a formula for NumPy arrays, so it can be traced. It is also a PyMC transform, for which
 `taped` makes the formula a node of the model's graph.
 """
@@ -21,7 +23,10 @@ from pymc_cmp.regression.bayes import correlations
 from pymc_cmp.regression.bayes.arrays import Array, ArrayOrFloat, stack
 
 CONDITIONING_INPUT = 2
-"""The place of the conditioning values among the inputs of each of our random variables."""
+"""The place of the conditioning values among the inputs of each of our random variables.
+
+They follow the generator and the size.
+"""
 
 _Result = TypeVar("_Result")
 
@@ -184,7 +189,9 @@ class PartialNoncentring(VariableMap, kind="regression.stretching"):
     """A `Whitening` of z, once its axes have the variances ``noise + marginalised @ conditioning``.
 
     Those are τ = ε + f'v. A coefficient that is confounded with group effects is less certain as
-    their sd grows (Papaspiliopoulos, Roberts and Sköld 2007).
+    their sd grows (Papaspiliopoulos, Roberts and Sköld 2007). ``noise`` is ε, the share of an
+    axis's variance at the centre that is not due to the groups. ``marginalised`` is f, its slope in
+    each of their variances v, which are among the conditioning values.
     """
 
     def __init__(self, whitening: Whitening, noise: np.ndarray, marginalised: np.ndarray) -> None:

@@ -2,8 +2,9 @@
 
 A variable holds two parameters, and the kernel takes two:
 
-    loc   mu, or log lam for the classical form     eta = log mu, or log lam
-    phi   log nu, or the negative binomial's log alpha
+    loc   The variable's location: mu, or log lam for the classical form.
+    eta   The kernel's location: log mu, or log lam.
+    phi   The dispersion in both: log nu, or the negative binomial's log alpha.
 
 All the arithmetic is in the kernel, which `pymc_cmp.ops` wraps.
 """
@@ -146,6 +147,7 @@ class Law(Stored, kind="distributions.law"):
 
         if self.form == Parametrisation.CMPmu:
             barrier = self.barrier(loc, phi)
+            # A barrier of -inf is another kind of bad parameter, which the last check reports.
             is_not_past_edge = pt.eq(barrier, 0) | pt.isinf(barrier)
             expression = check_direct(expression, is_not_past_edge, msg=EDGE_CONDITION)
             location_is_valid = eta > -np.inf

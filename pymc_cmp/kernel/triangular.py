@@ -1,8 +1,9 @@
 """A sparse Cholesky factor and its solves, with their adjoints (Smith 1995), for a tape.
 
-A ``pattern`` has the order of a lower triangle, the start of each column, and then the rows of its
-entries, the diagonal first. That of a factor must include its fill. ``values`` has the entries in
-the same order, and p, q and k are positions among those.
+A ``pattern`` is one vector of integers for an n by n lower triangle: n; the n + 1 bounds of its
+columns; and the rows of each column's entries, ascending from the diagonal. That of a factor must
+include its fill. ``values`` has the entries in the same order, and p, q and k are positions among
+those. Every function works in place.
 
 Indices are cast to ``uintp`` in the inner loops, so that Numba does not test for negative ones.
 """
@@ -17,7 +18,7 @@ from pymc_cmp.kernel.jit import inline, jit
 
 @inline
 def _unpack(pattern: np.ndarray) -> tuple[int, np.ndarray, np.ndarray]:
-    """Return a triangle's order, the starts of its columns, and the rows of its entries."""
+    """Return a triangle's size, the starts of its columns, and the rows of its entries."""
     size = pattern[0]
     return size, pattern[1:], pattern[size + 2 :]
 
@@ -93,7 +94,10 @@ def solve(pattern: np.ndarray, values: np.ndarray, x: np.ndarray, is_transposed:
 def subtract_outer(
     pattern: np.ndarray, values: np.ndarray, left: np.ndarray, right: np.ndarray
 ) -> None:
-    """Take the outer product of two vectors from a triangle, where it has entries."""
+    """Take the outer product of two vectors from a triangle, where it has entries.
+
+    With a second `solve`, this is the adjoint of a solve by its triangle.
+    """
     size, starts, rows = _unpack(pattern)
     for j in range(size):
         for p in range(starts[j], starts[j + 1]):

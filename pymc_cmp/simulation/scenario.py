@@ -171,7 +171,7 @@ class Scenario(Stored, kind="simulation.scenario"):
 
     @property
     def label(self) -> float | str:
-        """The true phi or, under a dispersion formula, its coefficients as text."""
+        """The true phi or, under a dispersion formula, its coefficients as text; 0 if none."""
         if "phi" not in self.design.predictors:
             return 0.0
         coefficients = self.design.layout.split(self.truth.params)["phi"]
@@ -220,5 +220,6 @@ class Scenario(Stored, kind="simulation.scenario"):
 
     def _without_effects(self) -> RowParameters:
         """Evaluate the predictors with the true curves, and with only the sds of other effects."""
+        # As of unseen levels, the rows get each predictor's sd, under the key from `sd_of`.
         at = replace(self.design, view="new").at(self._params_and_effects())
         return at | {name: at[name] + curve for name, curve in self.truth.curves.items()}

@@ -161,7 +161,8 @@ class Tester:
     """Tests hypotheses on a fit's coefficients.
 
     A matrix of constraints has a column for each entry of the user's ``params``. That has the
-    columns that were dropped as collinear, and lacks the coefficients that the fit hides.
+    columns that were dropped as collinear, and lacks the coefficients that the fit hides: the
+    intercept, beside absorbed factors. An *effect* is here a row of L b, and not a latent effect.
 
     Parameters
     ----------

@@ -157,6 +157,7 @@ def _best(incumbent: Maximum, challengers: list[Maximum], prefer_finite: bool = 
     so with ``prefer_finite`` a challenger that converged wins over one on a boundary.
     """
     margin = -_NO_GAIN if incumbent.status == "stalled" else _NO_GAIN
+    # With "not <=", an incumbent whose value is NaN loses.
     winners = [
         challenger
         for challenger in challengers
@@ -175,7 +176,8 @@ def _best(incumbent: Maximum, challengers: list[Maximum], prefer_finite: bool = 
 def _at_limit(design: TrainingDesign, family: Family, limit: Limit, maximum: Maximum) -> Maximum:
     """Return the fit with every row at a limit if that is no lower than ``maximum``, or else that.
 
-    The limit is tried only if the search was heading there, or if it may be the global maximum.
+    The limit is tried only if it may be the global maximum, or if the search was heading there:
+    that is, if the predictor has the limit's sign in every row.
     """
     name = limit.predictor
     predictor = design.predictors[name]
@@ -268,6 +270,7 @@ def _at_cap(
 
     unscored = stalled._replace(value=-np.inf)  # Its value is not to be trusted, nor is its place.
     caps = family.caps(design)
+    # As a limit that may be global, a cap is fitted afresh, wherever the search was heading.
     attempts = [(cap._replace(may_be_global=True), unscored) for cap in caps]
     for cap in caps:
         if start is not None and np.allclose(start[design.layout.slices[cap.predictor]], cap.value):

@@ -140,7 +140,7 @@ class CMPResults(
     def _current_params(self) -> np.ndarray:
         """Return the vector of parameters, with any changes that a user has made to ``params``."""
         places = self.params.index.get_indexer(self._spec.design.layout.names)
-        shown = np.flatnonzero(places >= 0)  # A hidden intercept is not in params.
+        shown = np.flatnonzero(places >= 0)  # Beside absorbed factors, params has no intercept.
         params = self._maximum.params.copy()
         params[shown] = self.params.to_numpy(float)[places[shown]]
         return params
@@ -166,7 +166,7 @@ class CMPResults(
         self._problems = [getattr(problems, kind)(text) for kind, text in state["problems"]]
 
     def _family(self, state: State) -> Family:
-        """Return the family of a stored fit."""
+        """Return the family of a stored fit. `BaselineResults` overrides this."""
         return FAMILIES[state["family"]]
 
     # The size of the model, and its criteria
@@ -213,7 +213,7 @@ class CMPResults(
     def _df(self) -> pd.Series | float:
         """Return the degrees of freedom of t: each coefficient's, or one number for all."""
         point = self.__estimates__()
-        if not point.degrees.method:
+        if not point.degrees.method:  # All the coefficients share one number.
             return point.degrees.most
         df = point.design.layout.label(point.coefficients().df).reindex(self.params.index)
         return df.where(self.bse.notna())
@@ -373,7 +373,7 @@ class CMPResults(
         return fit_summary.summary(self, coefficients, self._measures(), notes, alpha, exponentiate)
 
     def _measures(self) -> dict[str, str]:
-        """Return the summary's facts on how well the model fits."""
+        """Return the summary's facts on how well the model fits. `BaselineResults` has others."""
         return fit_summary.measures(self)
 
 

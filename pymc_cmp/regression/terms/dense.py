@@ -68,7 +68,8 @@ class DenseTerm(LatentTerm):
         """Return inverse(Λ) dΛ/dθ[j] for each of the k entries of θ, of shape (m,) or (m, m).
 
         It is called for every gradient. For an sd that multiplies all of Λ, the answer is
-        ``np.full(m, 1 / nonzero(sd))``.
+        ``np.full(m, 1 / nonzero(sd))``. For a parameter of a covariance C whose Cholesky factor is
+        Λ, it is the lower triangle of inverse(Λ) dC inverse(Λ)', with the diagonal halved.
         """
 
     def effects(self, theta: np.ndarray, u: np.ndarray) -> np.ndarray:
@@ -87,9 +88,11 @@ class DenseTerm(LatentTerm):
 class DenseField(DenseTerm, Field):
     """A field of one column, whose Λ is its sd times a Cholesky factor of shape (L, L).
 
-    Its hyperparameters are an sd, or an sd and a range. A subclass writes what a `Field` and a
-    `DenseTerm` do, but `symbolic_root` in place of `effects_precision`. `known.Known` is the
-    simplest.
+    A subclass writes what a `Field` and a `DenseTerm` do, but `symbolic_root` in place of
+    `effects_precision`. `known.Known` is the simplest.
+
+    The sampler's coordinates follow an sd, or an sd and a range. A rho may take the range's place:
+    the density is still exact, but the coordinates ignore it, so it may mix slowly.
     """
 
     @abstractmethod

@@ -77,6 +77,7 @@ class Known(DenseField):
 
     @cached_property
     def to_theta(self) -> np.ndarray:
+        """Scale the search, so that 1 gives the effects a mean variance of 1 in any units of A."""
         return np.eye(1) / np.sqrt(self._variances.mean())
 
     def variance(self, theta: np.ndarray) -> np.ndarray:

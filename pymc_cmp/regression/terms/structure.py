@@ -10,6 +10,9 @@ factors it, and reads the covariances of the rows' predictors from its inverse.
 Z Λ is never formed. A *slot* is one column of one sparse term. In each slot, each row has a single
 entry of Z Λ: ``z_lambda[slot][row]``, at the effect ``index[slot][row]``. So a row adds to H once
 for each *pair* of slots. Dense terms have no slots: their effects come last in u, as a border of H.
+
+A *factor* may be a grouping factor, a Cholesky factor of H, or a covariance factor Λ. The *selected
+inverse* is the inverse of H at only the entries that the rows, the diagonal and the links touch.
 """
 
 from collections.abc import Iterable, Mapping
@@ -57,7 +60,7 @@ class Structure:
     The factor with the most effects comes first, level by level. Its levels share no rows, so its
     part of H is block-diagonal. Terms whose Q has links follow the other sparse terms.
 
-    The selected inverse of a factor is a list of arrays: one for each of the ``pairs``, with an
+    The selected inverse of H is a list of arrays: one for each of the ``pairs``, with an
     entry for each row; the diagonal; the links; and one for each pair on any ``other`` rows.
 
     Parameters
@@ -209,7 +212,10 @@ class Structure:
         return product
 
     def trace(self, precision: Precision, inverse: list[np.ndarray]) -> float:
-        """Return the trace of inverse(H) times a matrix from `join`, given the selected inverse."""
+        """Return the trace of inverse(H) times a matrix from `join`, given the selected inverse.
+
+        Only the sparse terms' part of the matrix counts.
+        """
         on_diagonal = inverse[len(self.pairs)]
         on_links = inverse[len(self.pairs) + 1]
         diagonal_part = on_diagonal @ precision.diagonal[: len(on_diagonal)]
@@ -285,6 +291,7 @@ class Structure:
             The terms on the rows, if those are not the training rows.
         """
         u_eta: list[dict[str, np.ndarray]] = [{} for _ in self.slots]
+        # The arrays of `inverse` that follow those of the pairs are not needed.
         for (s, t), between_slots in zip(self.pairs, inverse, strict=False):
             for slot, partner in {(s, t), (t, s)}:
                 name = self.predictors[partner]

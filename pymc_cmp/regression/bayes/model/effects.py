@@ -1,7 +1,9 @@
 """A term's effects as one PyMC variable, levels by columns.
 
 There is a random variable for each form of prior in `priors.effects`. Their inputs begin as those
-in `parameters` do, and end with the standard normals from which they are drawn.
+in `parameters` do: the starting point, the prior, and the conditioning values, which only the
+sampler's map reads (see `coordinates.base`). They end with the standard normals from which the
+effects are drawn. Each kind has a function that builds its draw, and another for its density.
 """
 
 from collections.abc import Sequence
@@ -45,7 +47,9 @@ class _TermRV(Stored, SymbolicRandomVariable):
 
 def _refuse_joint_mode(prior: TensorVariable) -> None:
     """Raise if ``pm.find_MAP`` is about to move some effects together with their scale."""
+    # Constants and shared data are subclasses, so the exact type finds only free values.
     has_free_scale = any(type(source) is TensorVariable for source in graph_inputs([prior]))
+    # init_nuts calls find_MAP for pm.sample(init="map"), which wants only a start.
     if has_free_scale and internals.is_inside("find_MAP") and not internals.is_inside("init_nuts"):
         raise ValueError(
             "With group effects the joint density has no maximum: it grows without limit as an sd "
@@ -55,7 +59,10 @@ def _refuse_joint_mode(prior: TensorVariable) -> None:
 
 
 class EffectsRV(_TermRV):
-    """A grouping's effects. The inputs are the start, Λ, the conditioning values, and normals."""
+    """A grouping's effects.
+
+    The inputs are the start, Λ's lower triangle as a vector, the conditioning values, and normals.
+    """
 
     _kind = "regression.effects"
     _print_name = ("Effects", "\\operatorname{Effects}")
@@ -99,6 +106,7 @@ def _field_variable(
     start: Array, precision: Array, conditioning: Array, graph: Graph
 ) -> TensorVariable:
     normals = pm.Normal.dist(shape=graph.size)
+    # The vector has the diagonal, the entries at the links, and the log-determinant.
     precision = pt.specify_shape(precision, graph.size + graph.links.shape[1] + 1)
     arguments = start, precision, conditioning, graph.links, graph.differences, normals
     inputs = [pt.as_tensor_variable(x) for x in arguments]

@@ -6,6 +6,9 @@ the predictors a and b. For a function h of one variable, and for a product,
     h(f)_a = h' f_a            h(f)_ab = h' f_ab + h'' f_a f_b
     (f g)_a = g f_a + f g_a    (f g)_ab = g f_ab + f g_ab + f_a g_b + g_a f_b
 
+A predictor's name is not its scale: a derivative under "mu" is by log mu, the kernel's eta, and one
+under "psi" is by the logit of psi.
+
 Most values are logs of probabilities. `Derivatives.complement` and `Derivatives.union` subtract
 and add those probabilities without leaving the log scale.
 """
@@ -58,7 +61,10 @@ class Derivatives:
 
     @classmethod
     def from_kernel(cls, jets: np.ndarray, derivatives: bool) -> "Derivatives":
-        """Name the value and the derivatives by mu and phi that the kernel stacks on an axis."""
+        """Name the value and the derivatives by mu and phi that the kernel stacks on an axis.
+
+        If ``derivatives`` are wanted, ``jets`` must be of order 2, with six along its first axis.
+        """
         if not derivatives:
             return cls(jets[0])
         first = {"mu": jets[1], "phi": jets[2]}
@@ -126,6 +132,8 @@ class Derivatives:
         """
         log_p = np.minimum(self.value, 0)
         with np.errstate(all="ignore"):
+            # Each form keeps its digits on its own side. At p = 1 the odds are set to 0, as a value
+            # of -inf must have finite derivatives.
             value = np.where(log_p < -1, np.log1p(-np.exp(log_p)), np.log(-np.expm1(log_p)))
             odds = np.where(log_p < 0, 1 / np.expm1(-log_p), 0)
         slope = -odds

@@ -48,6 +48,7 @@ _LOG_WIDEST = 35.0
 
 def natural(at: RowParameters) -> tuple[np.ndarray, np.ndarray]:
     """Return mu and alpha, with alpha capped where the count is Poisson to the last bit."""
+    # POISSON_PHI serves up to the largest count. Past that, the cap keeps its ratio to mu.
     largest_phi = POISSON_PHI + np.maximum(at["mu"] - np.log(LARGEST_COUNT), 0)
     # Only a huge mean needs a cap of its own. One cap keeps single an alpha that all rows share.
     cap = largest_phi if np.any(largest_phi > POISSON_PHI) else POISSON_PHI

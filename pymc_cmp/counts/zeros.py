@@ -23,7 +23,7 @@ def log_shares(logit: Derivatives) -> tuple[Derivatives, Derivatives]:
     """Return log psi and log(1 - psi), given the logit of psi."""
     log_psi = special.log_expit(logit.value)
     log_rest = special.log_expit(np.negative(logit.value))
-    if not logit.first:
+    if not logit.first:  # No derivatives are wanted.
         return Derivatives(log_psi), Derivatives(log_rest)
     psi = np.exp(log_psi)
     rest = np.exp(log_rest)
@@ -40,6 +40,7 @@ def logit_within(logit: Derivatives, log_kept: Derivatives, has_zero: Mask) -> D
     ``log_kept`` is the log-probability of the range under the count part, and ``has_zero`` tells
     whether the range includes 0.
     """
+    # An infinite logit stays so, even where adding a `log_kept` of -inf would give NaN.
     keeps_zeros = np.asarray(has_zero & (logit.value != np.inf))
     no_extra_zeros = Derivatives(np.array(np.inf))
     with np.errstate(invalid="ignore"):

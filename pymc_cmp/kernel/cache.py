@@ -29,7 +29,8 @@ SOURCE_HASH = hashlib.sha256(_TEXT + bytes([internals.HAS_SYMBOLS])).hexdigest()
 
 # How Numba names the index and the code of a function whose own name ends in such a hash.
 _CACHE_FILE = re.compile(r"\w+\.\w+_(?P<hash>[0-9a-f]{15})-\d+\.py\w+\.(nbi|\d+\.nbc)")
-# Numba would run damaged machine code. It ignores what follows its pickle: a checksum, and this.
+# Numba would run damaged machine code. It ignores what follows its pickle, so a *seal* goes there:
+# a checksum, and then this mark.
 _SEAL = b"pymc_cmp crc32"
 
 _said: set[str] = set()  # The notice and the warning each come once in a process.

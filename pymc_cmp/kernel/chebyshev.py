@@ -91,8 +91,9 @@ def _fit(
             nu = lane(first, NU)
         store(work, j * WIDTH, first)
         store(work, BLOCK + j * WIDTH, second)
+    # The size of the terms that cancel in logp, by nu log y! at a count near the mean.
     term_size = nu * log_factorial(np.floor(least_mean) + 1)
-    is_rippled = least_mean < _RIPPLED_VARIANCE * nu
+    is_rippled = least_mean < _RIPPLED_VARIANCE * nu  # The variance is about mean / nu.
     # A rippled panel fails, with a ratio over 1, if it spans more than one count. `_growth` takes
     # the root of this power, and so cuts the panel to about that width.
     worst = (greatest_mean - least_mean) ** (NODES - 1.0) if is_rippled else 0.0

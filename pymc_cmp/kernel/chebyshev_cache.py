@@ -26,7 +26,8 @@ _CMP = int(Parametrisation.CMP)
 LEAST_ETA = -8.0
 UNITS = 20
 CELLS = 64  # in a unit of eta
-# A strip is a few steps of phi. They end where log lam jumps too sharply at each whole mean.
+# A strip is a few steps of phi. The steps end at phi = 2.25, beyond which log lam jumps too sharply
+# at each whole mean.
 LEAST_PHI = -8.0
 STEP = 1 / 64
 STEPS = 656
@@ -102,6 +103,8 @@ def _fit_sheet(form: int, order: int, unit: int, step: int, index: int) -> int:
     start = memory.read_published(places, index)
     if start:  # Another thread was quicker.
         return start
+    # No sheet starts in the first block of the space, so a start of 0 can mean none, and the length
+    # that is read there is 0.
     start = memory.add(places, SHEETS, _INDEX + records.size) + WIDTH
     if start + _INDEX + records.size > ROOM:
         return 0

@@ -73,6 +73,7 @@ def _find_series(
     form: int, order: int, is_shared: bool, eta: float, phi: float, upper: float
 ) -> _Series:
     """Return the terms of a row that has no panel in this call."""
+    # Past the largest phi the count-free part is only extrapolated, by `count_free._stretch`.
     if is_shared and phi <= LARGEST_PHI:
         first, second, status = kept_part(form, order, eta, phi)
         if status == VALID:
@@ -131,7 +132,10 @@ def _without_sums(
     bounds: tuple[float, float],
     eta_and_phi: tuple[float, float],
 ) -> Jet:
-    """Return the log-probability of an empty or a certain event, or at unusual parameters."""
+    """Return the log-probability of an empty or a certain event, or at unusual parameters.
+
+    At valid parameters the event holds all of the range or none, so its least count tells which.
+    """
     start, stop = event
     lower, upper = bounds
     if status == PAST_EDGE and start <= stop:
@@ -154,6 +158,7 @@ def _series_in_panel(panels: Panels, order: int, j: int) -> _Series:
 @inline
 def _log_positive_pmf(series: _Series, y: float) -> Jet:
     """Return log P(Y = y | Y > 0), as the terms sum to Z - 1; NaN if that would cancel."""
+    # The first test is that P(Y = 0), which is 1 / Z, is small enough to take from 1.
     if not (-LOG_MOST_OUTSIDE < series.log_z.value < LARGEST_TERM and series.nu < LARGEST_TERM):
         return UNKNOWN
     total = PartialSum(0.0, plus(series.log_z, log_complement(minus(CERTAIN, series.log_z))))

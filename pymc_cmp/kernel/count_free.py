@@ -48,7 +48,7 @@ def _stretch(form: int, jet: Jet, factor: float) -> Jet:
 
     An optimiser's line search goes there, and would stop at -inf. The mass is by then on one or
     two counts, or else on counts so large that the rest is lost to rounding, and everything is
-    linear in nu.
+    linear in nu. So a function's part in nu is its own derivative by phi, and scales by the factor.
     """
     return Jet(
         jet.value + (factor - 1) * jet.p,
@@ -65,7 +65,7 @@ def count_free_part(form: int, order: int, eta: float, phi: float) -> tuple[Lane
     """Return the two blocks (the second valid if order is 2), and the parameters' status."""
     is_stretched = LARGEST_PHI < phi < np.inf and eta < _LARGEST_LOG_LAM
     cmp = to_classical(form, eta, LARGEST_PHI if is_stretched else phi)
-    impossible = lanes.pack((0.0, 0.0, 0.0, np.inf)), lanes.pack((0.0,)), INVALID
+    impossible = lanes.pack((0.0, 0.0, 0.0, np.inf)), lanes.pack((0.0,)), INVALID  # log Z = inf
     if cmp.status == INVALID:
         return impossible
     if cmp.status == ZERO_MEAN:  # right for y = 0 alone

@@ -20,14 +20,14 @@ class Cumulants(NamedTuple):
     """
 
     log_z: float
-    centre: float  # where the terms are largest
+    centre: float  # where the terms are largest: a count, or in the expansion the peak a itself
     log_sum: float  # log of Z over the term at the centre
     tilt: float
     shift: float  # E[Y] - centre
     r: float  # E[R]
     r_shift: float  # E[R] less R at the centre
     yy: float  # the variance; this and the rest are valid only if the higher ones were asked for
-    yr: float
+    yr: float  # Each name lists the variables of a joint cumulant: this is Cov(Y, R).
     rr: float
     yyy: float
     yyr: float
@@ -70,6 +70,7 @@ _EXPANSION = _expansion_table()
 
 @inline
 def _expansion_terms(m: int, nu: float) -> lanes.Lanes:
+    """Return the coefficient of each 1 / z^k, a k to a lane, in nu^m (d/dnu)^m of the sum."""
     powers = _EXPANSION.shape[1]
     result = load(_EXPANSION, (m * powers + powers - 1) * WIDTH)
     for i in range(powers - 2, -1, -1):

@@ -39,6 +39,7 @@ def _describe_row(form: int, cmp: Classical, lower: float, upper: float) -> tupl
         k.log_z,
         k.yyy,
         k.yyyy,
+        # The entropy is log Z - E[log w(Y)], with both taken relative to the centre's term.
         k.log_sum - (cmp.log_lam - nu * k.tilt) * k.shift - nu * k.r_shift,
     )
 

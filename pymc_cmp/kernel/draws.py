@@ -40,7 +40,11 @@ _CMPMEAN = int(Parametrisation.CMPmean)
 def _side(
     cmp: Classical, centre: float, tilt: float, width: float, limit: float
 ) -> tuple[float, float]:
-    """Return the lengths of the flat part and of the decay, towards the signed offset ``limit``."""
+    """Return the lengths of the flat part and of the decay, towards the signed offset ``limit``.
+
+    The decay follows the line through log w at the distances ``width`` and ``width + 1``, and the
+    flat part ends where that line reaches the centre's level. A side that is all flat has no decay.
+    """
     if abs(limit) <= width:
         return abs(limit), 0.0
     d = math.copysign(width, limit)
@@ -57,7 +61,7 @@ class _Envelope(NamedTuple):
     nu: float
     centre: float
     tilt: float
-    concavity: float  # nu / 2 if the centre is the mode, and otherwise infinite
+    concavity: float  # for the squeeze: nu / 2 if the centre is the mode, or else inf, for none
     left: float  # the length of the flat part
     left_decay: float  # the length over which the rest falls by a factor e
     right: float
@@ -134,8 +138,9 @@ def draw(
 ) -> tuple[np.ndarray, int, int]:
     """Draw n counts: with probability psi from [lower, upper], and otherwise 0.
 
-    Returns them, the problem met (or VALID), and a row that had it. At a mean of 0 and past the
-    edge a draw is the least count in range, which is its limit there; other problems end the call.
+    Returns them, the problem met (or VALID), and the row that ended the call (or 0). At a mean of 0
+    and past the edge a draw is the least count in range, which is its limit there; other problems
+    end the call.
     """
     out = np.empty(n, np.int64)
     outcome = VALID

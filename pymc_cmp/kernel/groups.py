@@ -44,7 +44,7 @@ def find_groups(phi: np.ndarray, rows: int, least_rows: int) -> tuple[np.ndarray
     """Return each row's group, and the table of groups with only its phi filled in.
 
     The former is empty for a single phi. There are no groups if they would be smaller, on average,
-    than ``least_rows``.
+    than ``least_rows``; so a ``rows`` of 0 asks for none.
     """
     most_groups = min(rows // least_rows, _MOST_GROUPS if phi.size > 1 else 1)
     group_of = integers(rows if most_groups and phi.size > 1 else 0)

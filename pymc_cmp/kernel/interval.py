@@ -68,7 +68,7 @@ def log_mass_from(first: Lanes, second: Lanes, lower: float, upper: float, order
     result = log_mass_from_outside(log_lam, log_z, nu, mean_of(first), lower, upper, order)
     if not np.isnan(result.value):
         return result
-    if upper == 0:
+    if upper == 0:  # The range is the one count 0.
         return minus(CERTAIN, log_z)
     share = _log_share(log_lam, log_z, nu, lower, upper, order)
     return share if share.value <= LOG_MOST_OUTSIDE else UNKNOWN  # Near 1, its log is rounding.

@@ -52,6 +52,7 @@ def _status(eta: float, phi: float) -> int:
     """Classify parameters as ZERO_MEAN, VALID or INVALID."""
     if eta == -np.inf and not np.isnan(phi):
         return ZERO_MEAN
+    # The bound on log mu serves for log alpha too: it keeps alpha a normal float.
     return VALID if abs(eta) < np.inf and phi >= SMALLEST_ETA else INVALID
 
 
@@ -160,7 +161,8 @@ def _cumulants(
 ) -> tuple[float, ...]:
     """Return a row of moments, given the means of the first four powers of Y - origin.
 
-    A row of moments is four cumulants, and then the mean's slopes by eta and by phi.
+    A row of moments is four cumulants, and then the mean's slopes by eta and by phi. The first
+    slope is the variance times `Terms`' ``p``, and the second is given as ``by_phi``.
     """
     d = powers[0]
     variance = powers[1] - d * d
@@ -277,7 +279,7 @@ def negative_binomial_draw(
         if at(psi, i) < 1 and not rng.random() < at(psi, i):
             continue
         count = first if status == ZERO_MEAN else np.nan
-        log_alpha = min(at(phi, i), -SMALLEST_ETA)
+        log_alpha = min(at(phi, i), -SMALLEST_ETA)  # so that alpha does not overflow
         for _ in range(_TRIES if status == VALID else 0):
             rate = rng.standard_gamma(math.exp(log_alpha)) * math.exp(at(eta, i) - log_alpha)
             if not rate < LARGEST_COUNT:

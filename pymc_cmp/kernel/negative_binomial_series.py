@@ -74,6 +74,7 @@ def terms_at(eta: float, phi: float) -> Terms:
     p = math.exp(-_softplus(eta - phi))
     q = math.exp(log_q)
     if phi > POISSON_PHI:
+        # log(alpha q) at the true alpha, less the log of the capped one.
         log_q = min(eta, phi) - _softplus(-abs(eta - phi)) - POISSON_PHI
     mode = np.floor(math.exp(eta) * -math.expm1(-phi)) if phi > 0 else 0.0
     return Terms(math.exp(min(phi, POISSON_PHI)), log_q, p, q, mode)
@@ -143,8 +144,8 @@ class _Centre(NamedTuple):
     """The count that other terms are relative to, with its remainders."""
 
     y: float
-    gamma: float
-    digamma: float
+    gamma: float  # `_gamma_remainder` at y + alpha, less that at y + 1
+    digamma: float  # this and the next are `_polygamma_remainders` at y + alpha
     trigamma: float
 
 
@@ -303,7 +304,7 @@ def _sum_range(
         return centre, _walk(_walk(s, terms, centre, start), terms, centre, stop)
     if stop - start > _MOST_TERMS:
         return centre, _integrate(s, terms, centre, start, stop)
-    return centre, _add(s, np.nan, 0.0, 0.0, 0.0)
+    return centre, _add(s, np.nan, 0.0, 0.0, 0.0)  # The window is NaN.
 
 
 @inline

@@ -101,6 +101,7 @@ def _solve_for_mean(mu: float, nu: float, a: float) -> float:
         else:
             lower = log_lam
         step = excess / k.yy
+        # Halley's correction of Newton's step: the mean's derivatives by log lam are yy and yyy.
         step /= max(1 - step * k.yyy / (2 * k.yy), 0.5)
         # The error left is about the cube of the step, on the scale of 1 / sd.
         if abs(step) * max(1.0, math.sqrt(k.yy)) < 1e-5 or abs(step) < 1e-15 * abs(log_lam):
@@ -117,11 +118,12 @@ def _direct(form: int, eta: float, phi: float, nu: float) -> Classical:
     invalid = Classical(INVALID, False, np.nan, np.nan, np.nan, np.nan)
     if not phi <= LARGEST_PHI:
         return invalid
-    # CMPmu has no such limit: at mu = 0 it is on or past its edge, or else has a positive mean.
+    # CMPmu never has a zero mean: at mu = 0 it is on or past its edge, or has a positive mean.
     if (form == _CMP and eta == -np.inf) or (form == _CMPMEAN and eta < SMALLEST_ETA):
         return Classical(ZERO_MEAN, False, -np.inf, nu, 0.0, 0.0)
     if form == _CMP:
         a = peak(eta, nu)
+        # Far out, log w falls at each step by nu log y - eta, so either part may set the decay.
         if not (a < np.inf and max(nu, -eta) > _SLOWEST_DECAY):
             return invalid
         return Classical(VALID, False, eta, nu, np.nan, a)
@@ -158,6 +160,7 @@ def to_classical_at(form: int, eta: float, phi: float, nu: float) -> Classical:
     if not cmp.solved:
         return cmp
     # A narrow distribution with a whole mean has tails far below the rounding of exp(log(mu)).
+    # So a mu that is whole but for that rounding is made whole.
     whole = np.floor(cmp.mu + 0.5)
     mu = whole if abs(cmp.mu - whole) <= 4e-16 * abs(eta) * whole else cmp.mu
     log_lam = _solve_for_mean(mu, cmp.nu, cmp.a)

@@ -95,7 +95,10 @@ def _sum(values: np.ndarray, size: int) -> float:
 
 @inline
 def _stand_in(y: float, status: int) -> float:
-    """Return the count that gives y's log-probability under parameters of this status."""
+    """Return the count that gives y's log-probability under parameters of this status.
+
+    A count of -1 is impossible, as any positive one is at a mean of 0.
+    """
     if status == PAST_EDGE and 0 <= y < LEAST_PAST_EDGE:
         return LEAST_PAST_EDGE
     return -1.0 if status == ZERO_MEAN and y > 0 else y
@@ -214,7 +217,10 @@ def log_likelihood(
     eta: np.ndarray,
     phi: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return the sum of log p; eta, overwritten with the derivatives by it; and those by phi."""
+    """Return the sum of log p; eta, overwritten with the derivatives by it; and those by phi.
+
+    The sum is an array of one value, and so is the derivative by a phi that all rows share.
+    """
     sums = floats(1 + phi.size)
     sums[0] = sums[-1] = 0.0
     total = sums[:1]
@@ -225,7 +231,10 @@ def log_likelihood(
 
 @entry(INTEGER, INTEGER, VECTOR)
 def log_factorials(form: int, order: int, y: np.ndarray) -> np.ndarray:
-    """Return log y!, which for all but large counts is in a table."""
+    """Return log y!, which for all but large counts is in a table.
+
+    The form and the order are not read: a `RowOp` passes them to every entry.
+    """
     out = matrix(1, y.size)
     for i in range(y.size):
         out[0, i] = terms.log_factorial(max(y[i], 0.0))

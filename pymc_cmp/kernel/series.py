@@ -25,7 +25,7 @@ from pymc_cmp.kernel.terms import (
     peak_width,
 )
 
-# Sums of w times: 1, d, r, dd, dr, rr, ddd, ddr, drr, dddd. The last seven only on request.
+# Sums of w times: 1, d, r, dd, dr, rr, ddd, ddr, drr, dddd. The last seven only if `higher`.
 Sums: TypeAlias = tuple[float, ...]
 # A sum is kept as one float, or as eight partial sums side by side.
 _LaneSums: TypeAlias = tuple[Lanes, ...]
@@ -161,8 +161,9 @@ def sum_table(
 @inline
 def sum_smooth(log_lam: float, nu: float, centre: float, higher: bool) -> Sums:
     """Sum a whole series that fits the table, for nu <= SMOOTH_NU, with tilt = 0."""
-    level = HIGH[int(centre) + PADDING] + LOW[int(centre) + PADDING]
+    level = HIGH[int(centre) + PADDING] + LOW[int(centre) + PADDING]  # log centre!
     zero = lanes.pack((0.0,))
+    # The rule covers the centre too, so the first sum starts at -1 to take that term out.
     s: _LaneSums = (lanes.pack((-1.0,)), zero, zero, zero, zero, zero, zero, zero, zero, zero)
     for first in range(0, _RULE_NODES.size, WIDTH):
         d = load(_RULE_NODES, first) - centre
@@ -209,17 +210,20 @@ def sum_far(
 ) -> Sums:
     """Sum a window that leaves the table, or integrate it, with tilt = log(centre + 1)."""
     slope = log_lam - nu * tilt
+    # `_reach` takes its direction from the limit's sign, so a centre at `lower` must give -0.0.
     start = _reach(log_lam, nu, centre, tilt, -(centre - lower))
     stop = _reach(log_lam, nu, centre, tilt, upper - centre)
     smooth = stop - start > _MOST_TERMS
     # The terms from start up to this offset are summed, and the others integrated.
     join = max(start, HEAD - centre) if smooth else stop + 1
+    # An integral over the centre includes its term, which the -1 takes out.
     s: Sums = (-1.0 if join <= 0 else 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
     for k in range(int(join - start)):
         if start + k != 0:
             s = _add_term(s, 1.0, start + k, slope, nu, centre, tilt)
     if not smooth:
         return s
+    # Gregory's correction turns the integral into the sum, at each end whose terms matter.
     for end, inwards in ((join, 1.0), (stop, -1.0)):
         if log_relative(log_lam, nu, centre, end, tilt) > NEGLIGIBLE:
             for k in range(GREGORY.size):

@@ -138,6 +138,7 @@ def log_mass(
     """Return each row's `Jet` up to this order, as the rows of an array."""
     out = matrix(max(3 * order, 1), count_rows(lower.size, upper.size, eta.size, phi.size))
     by_shares = order > 0 and eta.size >= MANY_ROWS
+    # An empty eta asks for no panels.
     panels = find_panels(form, order, eta if by_shares else eta[:0], phi)
     _fill(out, form, order, by_shares, (lower, upper, eta, phi), panels)
     return out
@@ -147,6 +148,7 @@ def log_mass(
 def _reached(cmp: Classical, y: float, p: float, upper_tail: bool) -> bool:
     """Tell whether cdf(y) >= p, or sf(y) <= p, to the last bit of p."""
     lower, upper = (y + 1, np.inf) if upper_tail else (0.0, y)
+    # No derivatives are read, so any jet will do for log lam's.
     mass = math.exp(_log_mass(cmp, CERTAIN, lower, upper, False).value)
     return mass <= p * (1 + 2.0**-52) if upper_tail else mass >= p * (1 - 2.0**-52)
 

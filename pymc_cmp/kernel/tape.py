@@ -194,6 +194,8 @@ def reverse_tape(code: np.ndarray, data: np.ndarray, work: np.ndarray, adjoint: 
             triangular.reverse_factor(code[b_step:], out, by_out)
             _add_multiple(adjoint[a_address : a_address + n], 1.0, by_out)
         elif operation > CHOLESKY:  # either solve
+            # For x = inverse(L) b, b's adjoint is inverse(L') times x's, and L's is minus its outer
+            # product with x. For a solve by L', both the solve and that product are transposed.
             triangular.solve(code[b_step:], a, by_out, operation == SOLVE)
             _add_multiple(adjoint[b_address : b_address + n], 1.0, by_out)
             if operation == SOLVE:
@@ -242,7 +244,7 @@ def _pull_back(
             target[uintp(i * stride)] += by_out[i] * other[uintp(i * step)]
     else:
         for i in range(by_out.size):
-            if by_out[i]:  # What nothing depends on may have an infinite slope.
+            if by_out[i]:  # An unused value may have an infinite slope, and 0 times that is NaN.
                 slope = _slope(
                     operation, is_second, a[uintp(i * a_step)], b[uintp(i * b_step)], out[i]
                 )

@@ -1,6 +1,10 @@
 """Single terms w(y) = lam^y / (y!)^nu of the series, in logs and relative to one another.
 
 Counts are floats throughout, and need not be whole: quadrature uses the terms in between.
+
+A term is taken relative to the one at a count called the ``centre``, from which its offset is d.
+The ``tilt`` is about the slope of log y! there. Taking d tilt out of the log-factorials, and
+nu tilt out of log lam, leaves small numbers where large ones would have cancelled.
 """
 
 import math
@@ -12,7 +16,8 @@ from pymc_cmp.kernel.jit import inline
 # The table reaches past every window that is too narrow or too near zero for the expansion,
 # down to nu = 0.03.
 TABLE_SIZE = 4096
-# Entries either side of the table, so that a block of lanes can overhang it.
+# Entries either side of the table, so that a block of lanes can overhang it. So the count j is at
+# the index j + PADDING.
 PADDING = 8
 # log j! is HIGH + LOW, where LOW gathers the rounding errors of the running sum. Differences of
 # neighbours are then good to 1e-15, which matters once they are multiplied by a large nu.

@@ -22,7 +22,8 @@ def analyse(size: int, entries: list[Entries], blocks: int = 0, width: int = 1) 
     """Prepare to factor matrices that are zero but at these entries and their mirror images.
 
     The matrix may begin with ``blocks`` diagonal blocks of ``width``, with nothing between them.
-    Raises a ``MemoryError``, before taking the memory, if the factor would be too large.
+    Raises a ``MemoryError``, before taking the memory, if the factor would be too large. Its
+    message speaks of the rows as "them", for the caller to say what they are.
     """
     n_in_blocks = blocks * width
     n_dense_cells = size * (size - n_in_blocks)

@@ -17,6 +17,8 @@ from pymc_cmp.linalg.cholesky import Cholesky, Dense, Entries, Pattern
 class BlockPattern(Pattern):
     """The cells are A, then B, then D. Of A's blocks and of D, the upper triangles are used.
 
+    A is stored with the axes (s, t, l), and B with (s, l, r). D is stored by rows.
+
     Attributes
     ----------
     blocks, width : int
@@ -71,7 +73,7 @@ class BlockCholesky(Cholesky):
         self._n_cells = len(cells)
         blocks, border, corner = pattern.parts(cells)
         if pattern.width > 1:
-            lower = np.linalg.cholesky(blocks.mT)
+            lower = np.linalg.cholesky(blocks.mT)  # NumPy reads the lower triangle.
             self.pivots = _checked(lower.diagonal(axis1=1, axis2=2).ravel() ** 2)
             self.inverse_factors = np.linalg.inv(lower).mT
             self._inverses = self.inverse_factors @ self.inverse_factors.mT
@@ -110,6 +112,7 @@ class BlockCholesky(Cholesky):
         blocks[:] = self._inverses
         if self.pattern.rest:
             corner[:] = self._schur.inverse()
+            # The corner is 0 below its diagonal, so it is mirrored to give -Y inverse(S).
             np.matmul(self._solved_border, -corner - np.triu(corner, 1).T, out=border)
             blocks -= np.einsum("slr,tlr->lst", border, self._solved_border)
         return self.pattern.select(cells)

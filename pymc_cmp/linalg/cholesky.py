@@ -183,5 +183,5 @@ class Dense:
         return linalg.lapack.dpotrs(self._root, right, lower=True)[0]
 
     def inverse(self) -> np.ndarray:
-        """Return the upper triangle of the inverse."""
+        """Return the upper triangle of the inverse, with zeros below it."""
         return linalg.lapack.dpotri(self._root, lower=True)[0].T

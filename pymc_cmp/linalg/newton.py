@@ -18,7 +18,7 @@ TOLERANCE = 1e-9
 # Where rounding in the gradient keeps the decrement from falling, a thousandth of a standard
 # error is close enough.
 _ROUNDING_TOLERANCE = 1e-6
-# A maximum at infinity takes about one step for each factor of e in the decrement.
+# Towards a maximum at infinity, each step divides the decrement by only about e.
 _MAX_STEPS = 100
 # Steps are halved this often in all. A search that needs more is pressed against a wall.
 _MAX_HALVINGS = 80

@@ -63,11 +63,13 @@ def _minimum_degree(graph: sparse.csr_array) -> _Ordering:
         size = len(remaining)
         degrees = np.diff(graph.indptr).astype(float)
         cost_ahead = min(_INDIRECTION * degrees @ degrees, size**3 / 3)  # Sparse, or dense.
+        # Costs count LAPACK's products. A dense n by n factor takes n^3 / 3, and has n^2 cells.
         costs_more_than_largest_corner = 3 * (cost_so_far + cost_ahead) > MOST_CELLS**1.5
         if costs_more_than_largest_corner and _INDIRECTION * degrees.min() ** 2 > size:
             raise MemoryError(f"{size:,} of them are too closely linked to be held sparse")
 
         is_taken = _next_round(graph, degrees, rng)
+        # Each row that is taken costs degree^2 sparse products, in place of about size^2 dense.
         saving = (size**2 - _INDIRECTION * degrees[is_taken] ** 2).sum()
         if saving < _SAVING_BY_ENTRY * graph.nnz + _LEAST_SAVING:  # The rest is the corner.
             columns, rows = np.hstack(entries)
@@ -181,7 +183,7 @@ def _takahashi(
                 known = inverse[t] if j < n_sparse else corner[j - n_sparse, rows[q] - n_sparse]
                 total -= known * cells[q]
                 inverse[q] -= known * cells[p]
-            inverse[p] = total
+            inverse[p] = total  # This also undoes the second use of V[j, j], at q = p.
             inverse[starts[c]] -= cells[p] * total
 
 

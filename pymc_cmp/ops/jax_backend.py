@@ -131,6 +131,7 @@ def _jet(op: JetOp, **kwargs: Any) -> Callable[..., tuple[jax.Array, ...]]:
         jet = second_order(*inputs)
         return jet[:3], jnp.stack([_directional_derivative(jet, k, tangents) for k in range(3)])
 
+    # The value is passed in, so as not to call the kernel twice. The inputs are there for the rule.
     @jax.custom_jvp
     def value(known_value: jax.Array, *inputs: jax.Array) -> jax.Array:
         return known_value

@@ -48,6 +48,7 @@ def _conditions_of_use(fgraph: FunctionGraph, value: Variable) -> list[Variable]
             if not _keeps_rows_apart(client, position, value):
                 return []
             is_switch = isinstance(getattr(client.op, "scalar_op", None), Switch)
+            # A switch's input 1 is the branch that it takes where its condition, input 0, holds.
             if is_switch and position == 1 and value not in ancestors(client.inputs[:1]):
                 conditions.append(client.inputs[0])
             else:

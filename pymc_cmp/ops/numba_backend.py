@@ -24,7 +24,7 @@ from pymc_cmp.ops.random import ArrayDraw, CountRV
 from pymc_cmp.ops.rows import SHAPE_MISMATCH, RowOp, is_single
 from pymc_cmp.ops.taped import Forward, Reverse
 
-_migration.restore_paths("ops")
+_migration.restore_paths("ops")  # Old pickles may give names that were once in this module.
 
 _njit = of_numba_backend("basic", "numba_njit")
 _register = of_numba_backend("basic", "register_funcify_and_cache_key")
@@ -64,7 +64,7 @@ def _compile(entry_name: str, arguments: list[str], body: list[str]) -> _Wrapper
         "__name__": __name__,
         "deepcopy": _deepcopy,
         "np": np,
-        "inf": np.inf,
+        "inf": np.inf,  # A fixed upper bound is written into the source as `inf`.
         "report": _report,
         "kernel": entry.linked,
     }

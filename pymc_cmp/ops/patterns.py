@@ -30,7 +30,7 @@ def minimum_degree(size: int, links: np.ndarray) -> np.ndarray:
 
     ``links`` has the shape (2, n), with the two nodes of a link in each column.
     """
-    is_nearly_dense = 4 * links.size > size**2
+    is_nearly_dense = 4 * links.size > size**2  # A quarter of all pairs are linked.
     if not links.size or is_nearly_dense:
         return np.arange(size)
     is_chain = (np.ptp(links, axis=0) == 1).all()
@@ -40,6 +40,7 @@ def minimum_degree(size: int, links: np.ndarray) -> np.ndarray:
     adjacency = sparse.csc_array((np.ones(links.shape[1]), tuple(links)), (size, size))
     matrix = sparse.csc_matrix(adjacency + adjacency.T + size * sparse.eye_array(size))
     factor = splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+    # perm_c has each node's place in the order.
     return np.argsort(factor.perm_c)
 
 

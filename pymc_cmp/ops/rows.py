@@ -79,6 +79,7 @@ class RowOp(UsesKernel, PortableOp):
 
     __props__ = ("form", "order")
     entry: ClassVar[str]  # the kernel function's name
+    # Each subclass also has a `_kind`, the name under which `_storage` stores it.
 
     def __init__(self, form: int, order: int = 0) -> None:
         self.form = int(form)

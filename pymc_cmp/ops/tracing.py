@@ -341,7 +341,7 @@ class Traced(NDArrayOperatorsMixin):
         right = inputs[-1]  # the same as ``left``, for a function of one argument
 
         # Functions that a tape lacks, in terms of those that it has.
-        if ufunc is np.matmul:
+        if ufunc is np.matmul:  # x @ matrix is matrix.T @ x, as x must be a vector.
             return self.__rmatmul__(right.T if left is self else left)
         if ufunc is np.negative:
             return -1 * left
@@ -356,7 +356,7 @@ class Traced(NDArrayOperatorsMixin):
 
         # Results that need no instruction.
         if ufunc is np.multiply and (_is_number(left, 0) or _is_number(right, 0)):
-            return 0.0
+            return 0.0  # a plain number, whatever the array's shape
         if _changes_nothing(ufunc, left, right):
             return self
 

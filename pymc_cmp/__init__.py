@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     import pymc_cmp.stats as stats
     from pymc_cmp.regression import CMPRegression
 
+# Stored objects of earlier releases name modules and classes that have since moved.
 _migration.restore_paths("kernel", "ops", "distributions")
 
 __version__ = "0.1.0"

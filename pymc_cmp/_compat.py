@@ -17,7 +17,11 @@ if TYPE_CHECKING:
 
 
 class PortableOp(Op):
-    """An Op that defines ``pullback`` and ``output_shapes``, under either PyTensor."""
+    """An Op that defines ``pullback`` and ``output_shapes``, under either PyTensor.
+
+    ``pullback`` is the reverse-mode gradient: from a cost's derivatives by the outputs (the
+    cotangents), it gives those by the inputs.
+    """
 
     def infer_shape(self, *arguments: Any) -> Sequence[Sequence[Variable]]:
         """Return the shapes of the outputs, by ``output_shapes``."""

@@ -1,5 +1,8 @@
 """How our objects are pickled: as a kind and a plain, numbered state, never as a path.
 
+A kind is a fixed name for a class, such as "stats.cmpmu". A state is a dict of what an object
+needs, with the number of its format. `_migration` upgrades the states of earlier formats.
+
 Pickles name `blank` and this module, so those two can never move.
 """
 
@@ -53,7 +56,7 @@ class Stored:
 
     def __setstate__(self, state: State) -> None:
         state = dict(state)
-        version = state.pop("version", 1)
+        version = state.pop("version", 1)  # Format 1 stored no number.
         if version > FORMAT:
             raise UnpicklingError(_NEWER.format(f"format {version}; this one reads up to {FORMAT}"))
         self._restore(_migration.upgrade(self._kind, state, version))

@@ -89,7 +89,7 @@ def keeping(idata: _Draws, places: Places) -> _Draws:
 def only_finished(idata: _Draws, variables: Iterable[str]) -> _Draws:
     """Return the draws in which none of these variables is NaN, and warn of any others."""
     draws = cast(xr.Dataset, getattr(idata, "posterior", idata))
-    if not hasattr(draws, "data_vars"):
+    if not hasattr(draws, "data_vars"):  # A point, as from pm.find_MAP, has no draws to leave out.
         return idata
     if any(draws.sizes.get(dim) == 0 for dim in _SAMPLE_DIMENSIONS):
         raise ValueError("There are no draws, as after a run that was interrupted in its warm-up.")

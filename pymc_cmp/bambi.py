@@ -186,6 +186,7 @@ class _Family(bmb.Family):
     ``weighted``   counts, weights
     =============  ====================================
 
+    With the code `LEFT` the true count is at most the one given, and with `RIGHT` at least that.
     The draws of a parameter have the shape (chain, draw, rows), or (chain, draw, 1).
     """
 
@@ -220,7 +221,9 @@ class _Family(bmb.Family):
                     f"{response.name} allows no zeros, so the data say nothing about psi. Use the "
                     "family without zero_inflation or hurdle."
                 )
-        # Bambi hands these counts to PyMC itself, which would wrap integers but only round floats.
+        # With bounds or weights, the counts go to a wrapper such as pm.Truncated, and so miss our
+        # `checked_counts`. PyMC would narrow integers, and large ones would overflow. Floats it
+        # only rounds to floatX, so the counts go as floats, once it is known that none changes.
         counts = columns[0]
         is_rounded = counts.astype(pytensor.config.floatX) != counts
         if is_rounded.any():

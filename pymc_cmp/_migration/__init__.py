@@ -3,6 +3,8 @@
 Format 1 named classes by their paths, and held their attributes. Later ones store a kind and a
 state. `paths` lets pickle find names that have moved. `from_1`, `from_2` and `from_3` each carry a
 state one format further. `retired` has the kinds of object that are no longer made.
+
+A kind keeps its name when its class is renamed, so to find the class, search for the kind's text.
 """
 
 import importlib

@@ -20,8 +20,10 @@ _DISTRIBUTIONS = (
 def _op(old: State) -> State:
     """Upgrade an Op, a random variable or a Law; each had some of these attributes."""
     state = {key: old[key] for key in old if key in ("name", "dtype", "inplace", "variable")}
+    # The parametrisation was stored as a number.
     if "family" in old:
         state["form"] = ("CMPmu", "CMPmean", "CMP")[old["family"]]
+    # The option was the order of the derivatives, and 0 for a quantile, which has none.
     if old.get("option"):
         state["order"] = old["option"]
     return state
@@ -101,7 +103,10 @@ def _recover_offsets(state: State, design: State, sources: State) -> None:
     """Put the values of offset= and exposure= among the extras of a model's table.
 
     An array was stored only within the whole offset. It is what the model lacks when it is built
-    with a neutral value in its place.
+    with a neutral value in its place. If both were arrays, the first takes all of that.
+
+    ``sources`` has, for each of the two that was given, its column's name, its one number, or None
+    if it was an array.
     """
     extras = state["table"]["extras"]
     frame = design["frame"]

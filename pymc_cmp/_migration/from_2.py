@@ -13,7 +13,7 @@ def _fit(old: State) -> State:
     attributes = old["attributes"]
     if attributes.get("cov_type") != "cluster":
         return old
-    description = attributes["_robust"][1]
+    description = attributes["_robust"][1]  # such as "robust (cluster, 12 clusters)"
     n_clusters = int(description.split()[-2])
     return old | {"attributes": attributes | {"_clusters": (n_clusters, [])}}
 

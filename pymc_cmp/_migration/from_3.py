@@ -7,6 +7,7 @@ _GRAPH_LENGTH = 3
 
 
 def _model(old: State) -> State:
+    """Keep the rules by which its formulas were read: see `EDITION` in ``formula/formulas.py``."""
     return old | {"edition": 3}
 
 

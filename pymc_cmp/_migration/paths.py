@@ -79,7 +79,11 @@ _OLD_NAMES: dict[str, Mapping[str, str | Callable[..., object]]] = {
 
 
 def restore_paths(*layers: str) -> None:
-    """Serve the old names of layers that have just been imported."""
+    """Serve the old names of layers that have just been imported.
+
+    A layer is a subpackage, such as "stats". Each of its old modules gets a ``__getattr__``, and
+    one that no longer exists is first made, empty, in ``sys.modules``.
+    """
     for path in _OLD_NAMES:
         if path.partition(".")[0] not in layers:
             continue

@@ -13,7 +13,10 @@ _Result = TypeVar("_Result")
 
 
 class Standardising(LevelMap, kind="regression.standardising"):
-    """A grouping's map in formats 2 and 3, whose variable had three conditioning inputs."""
+    """A grouping's map in formats 2 and 3, whose variable had three conditioning inputs.
+
+    Today's variable has them joined in one vector, so they are joined here by `conditioning`.
+    """
 
     def _in_graph(
         self,

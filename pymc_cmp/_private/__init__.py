@@ -14,7 +14,7 @@ class _Missing(type):
     """A stand-in for a function or a class that a library has lost.
 
     It is false, so that a caller can take another way. It raises ``ImportError`` when it is called,
-    or when it is the class in an ``isinstance``.
+    or when it is the class in an ``isinstance``. This is a metaclass, so each stand-in is a class.
     """
 
     message: str

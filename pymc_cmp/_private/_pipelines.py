@@ -58,7 +58,10 @@ _NEEDED = (
 
 
 def _extreme(beats: Callable[[float, float], bool]) -> Callable:
-    """Return `min` or `max` of numbers, given < or >. As in Python, only a first NaN wins."""
+    """Return `min` or `max` of numbers, given < or >.
+
+    As in Python, a NaN is the result if it is the first argument, and is otherwise passed over.
+    """
 
     @intrinsic
     def extreme(typing_context: "TypingContext", *given_types: types.Type) -> "Intrinsic":

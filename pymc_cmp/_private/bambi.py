@@ -46,7 +46,10 @@ def response(model: "Model") -> "ResponseTerm":
 
 
 def kind(term: "ResponseTerm") -> Literal["censored", "truncated", "weighted"] | None:
-    """Return what a response has besides its counts, if anything."""
+    """Return what a response has besides its counts, if anything.
+
+    Bambi builds ``constrained()`` with ``pm.Truncated`` too, so it counts as truncated.
+    """
     if _read(term, "is_constrained") or _read(term, "is_truncated"):
         return "truncated"
     if _read(term, "is_censored"):

@@ -1,4 +1,7 @@
-"""Numba's options, dispatchers and calling convention. All only save time, so any may go."""
+"""Numba's options, dispatchers and calling convention.
+
+All of these only save time. If a version of Numba lacks one, the kernel is compiled without it.
+"""
 
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
@@ -44,6 +47,8 @@ NO_RUNTIME = _option("_nrt", False)
 NOT_FROM_PYTHON = _option("no_cpython_wrapper", True)
 NOT_FROM_C = _option("no_cfunc_wrapper", True)
 
+# Keywords of ``njit``: LEAN for the kernel's entry points, and LINK_ONLY for the functions that
+# only compiled code calls.
 try:
     from pymc_cmp._private._pipelines import Lean, LinkOnly
 

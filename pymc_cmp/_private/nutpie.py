@@ -54,7 +54,8 @@ def is_default() -> bool:
 def log_density(function: "Function") -> "CFunc":
     """Return the C function that nutpie calls for a log density and its gradient.
 
-    ``function`` is compiled for Numba. It takes a point and the three arrays, and returns the two.
+    ``function`` is compiled for Numba. It takes a point and the three arrays of this module's
+    docstring, and returns the log density and the gradient.
     """
     import numba
     from numba import carray, float64, int64, types, uint64
@@ -109,7 +110,7 @@ def _copy_point() -> "CFunc":
 
 
 def _packed(integers: np.ndarray, floats: np.ndarray, matrix: np.ndarray) -> np.ndarray:
-    """Return the buffer of user data, as integers; the floats keep their bits."""
+    """Return the buffer of user data, as integers; the floats, all float64, keep their bits."""
     integers_end = _HEADER + len(integers)
     floats_end = integers_end + len(floats)
     header = np.array([integers_end, floats_end, *matrix.shape], np.int64)

@@ -1,7 +1,8 @@
 """PyMC's dispatchers, and the helpers that it does not offer at its top level.
 
-A `Distribution` class registers its methods with most of the dispatchers, but they are then not
-given the Op, which is what says which parameters a variable has.
+A `Distribution` class registers its methods with most of the dispatchers, but those methods are not
+given the Op, which is what says which parameters a variable has. Methods that need the Op go
+through `register`, and others through `declare`.
 """
 
 import inspect

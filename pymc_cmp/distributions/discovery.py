@@ -85,7 +85,10 @@ def _is_fixed_by(model_variables: set[Variable], parameters: Parameters) -> bool
 
 
 def _search(outputs: Iterable[Variable], stop_at: Collection[Variable]) -> Parameters | None:
-    """Return the parameters in a graph, walking from its outputs as far as some variables."""
+    """Return the parameters in a graph, walking from its outputs as far as some variables.
+
+    Here and in `_is_fixed_by`, a variable that lends only its shape is not followed.
+    """
     parts: list[Parameters | None] = []
     probability_nodes: list[Apply] = []
     pending = list(outputs)

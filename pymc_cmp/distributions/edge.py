@@ -6,6 +6,8 @@ With eta = log mu and phi = log nu, two distances from the edge are used here. B
     margin = lam ** (1 / nu) / mu     which is near 1 for large counts
     room = phi + log(1 + 2 mu)        how far phi can fall; nearly normal in a posterior
 
+The room follows from the edge solved for nu, which is nu = 1 / (1 + 2 mu).
+
 Well before the edge, mu stops being the mean. That is judged by the exact mean, in the rows where
 min(mu, nu mu) is small. The rules and their thresholds are our own, from trials.
 """
@@ -66,6 +68,7 @@ def edge_warning(
         nu = np.exp(phi[draw, nearest_row[draw]])
         return f"one row has mu = {mu:.3g} with nu = {nu:.3g}"
 
+    # The draw at the 1% quantile of the least margin: if it leans, so do all below it.
     rank = int(np.ceil(_LEANING_SHARE * (len(least_margin) - 1)))
     draw_at_rank = np.argsort(least_margin)[rank]
     if least_margin[draw_at_rank] < LEANING:
@@ -97,6 +100,7 @@ def _approximation_warning(
 
 def room_to_fall(eta: np.ndarray, phi: np.ndarray) -> np.ndarray:
     """Return phi + log(1 + 2 mu), which is how far phi is above its value at the edge."""
+    # The cap keeps 2 mu from overflowing.
     return phi + np.log1p(2 * np.exp(np.minimum(eta, LARGEST_ETA - 1)))
 
 
@@ -104,6 +108,7 @@ def _is_within_reach(eta: np.ndarray, phi: np.ndarray) -> bool:
     """Tell whether a posterior, of shape (draws, rows), is near enough for NUTS to hit the edge."""
     room = room_to_fall(eta, phi).min(axis=1)
     centre = np.median(room)
+    # The sd of the half that is nearer to the edge, mirrored about the centre.
     sd_towards_edge = np.sqrt(2 * np.mean(np.minimum(room - centre, 0) ** 2))
     return bool(centre < _SAMPLER_REACH * sd_towards_edge or room.min() < LEANING)
 
@@ -120,6 +125,7 @@ def is_clear_of_edge(
     eta_errors, phi_errors : ndarray of shape (rows, sources)
         How far each moves with one standard deviation of each independent source of error.
     """
+    # The delta method. The room's derivative is 1 by phi, and 2 mu / (1 + 2 mu) by eta.
     room_by_eta = special.expit(eta + np.log(2))
     room_error = np.linalg.norm(phi_errors + room_by_eta[:, None] * eta_errors, axis=1)
     has_margin = kernel.edge_margin(eta, phi) >= LEANING

@@ -31,7 +31,10 @@ _LARGEST_SUPPORT_POINT = 1e15
 
 
 def before_cast(value: TensorLike) -> TensorVariable:
-    """Undo a cast to integers, so that a fraction set by pm.set_data is impossible, not cut."""
+    """Undo a cast to integers, so that a fraction set by pm.set_data is impossible, not cut.
+
+    PyMC casts observed data to the variable's integer type, and would score 2.5 as the count 2.
+    """
     value = pt.as_tensor_variable(value)
     if comes_from_scalar_op(value, Cast):
         [source] = value.owner.inputs
@@ -133,7 +136,8 @@ class Law(Stored, kind="distributions.law"):
         loc, phi : tensor_like
             The parameters to check.
         attach : callable
-            The kind of check, called as ``attach(expression, condition, msg=...)``.
+            The kind of check, called as ``attach(expression, condition, msg=...)``. Inside a
+            model, PyMC's `check_parameters` turns into -inf, and `check_direct` is dropped.
         upper : tensor_like
             The greatest possible count. If it is finite, nu = 0 is valid for any lam.
         """
@@ -149,10 +153,12 @@ class Law(Stored, kind="distributions.law"):
             barrier = self.barrier(loc, phi)
             # A barrier of -inf is another kind of bad parameter, which the last check reports.
             is_not_past_edge = pt.eq(barrier, 0) | pt.isinf(barrier)
+            # Whatever `attach` is, a model must drop this check, or -inf would hide the barrier.
             expression = check_direct(expression, is_not_past_edge, msg=EDGE_CONDITION)
             location_is_valid = eta > -np.inf
             conditions = "mu > 0 (CMPmean also takes 0), nu > 0"
         elif self.form == Parametrisation.CMP:
+            # At nu = 0 the terms are lam ** y, whose sum is finite if lam < 1 or y is bounded.
             dispersion_is_valid |= pt.isinf(phi) & ((eta < 0) | pt.lt(upper, np.inf))
             conditions = "lam >= 0, nu > 0 (or nu = 0 and lam < 1)"
         else:

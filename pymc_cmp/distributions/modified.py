@@ -199,6 +199,7 @@ def _truncate(
     """
     lower = as_float(-np.inf if lower is None else lower)
     upper = as_float(np.inf if upper is None else upper)
+    # PyMC may write the lack of a size as a symbolic None.
     options = {} if isinstance(size, Variable) and rv_size_is_none(size) else {"size": size}
     if isinstance(op, PlainRV):
         return _modify(TruncatedRV, op, inputs, options, lower=lower, upper=upper)

@@ -1,4 +1,8 @@
-"""Rewrite a variable of a ``pymc.dims`` model as the plain tensor that it stands for."""
+"""Rewrite a variable of a ``pymc.dims`` model as the plain tensor that it stands for.
+
+PyTensor calls this *lowering*. It can leave a transpose or a clip around a random variable, which
+is then folded in, so that the result is again a random variable.
+"""
 
 import pymc as pm
 import pytensor.tensor as pt

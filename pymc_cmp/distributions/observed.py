@@ -86,7 +86,7 @@ def _require_counts(
     if can_impute:
         is_allowed |= np.isnan(values)
     if tensor_dtype == "float32":
-        is_allowed &= ~(values >= _LARGEST_FLOAT32_COUNT)
+        is_allowed &= ~(values >= _LARGEST_FLOAT32_COUNT)  # Unlike <, this lets NaN through.
     if is_allowed.all():
         return
 

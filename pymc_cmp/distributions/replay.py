@@ -107,8 +107,8 @@ class Replay:
 
     def bind(self, outputs: list[Variable]) -> tuple[list[Variable], list[Variable]]:
         """Return the inputs that `values` will fill, and the expressions in terms of those."""
-        # A stored deterministic may predate pm.set_data, so it is the second choice. Bambi's
-        # draws can be read only through theirs.
+        # A stored deterministic may predate pm.set_data, so it is the second choice. But Bambi's
+        # draws can be read only through their deterministics: see `_with_row_parameters`.
         inputs, graphs = self._substitute(outputs, use_deterministics=self._is_from_bambi)
         if self._names_without_values(inputs):
             inputs, graphs = self._substitute(outputs, use_deterministics=True)
@@ -138,6 +138,7 @@ class Replay:
         transforms = {}
         for variable in model.free_RVs:
             transformed = model.rvs_to_values[variable]
+            # The values may be only on the sampler's scale, under a name such as sigma_log__.
             if variable.name not in self._by_name and transformed.name in self._by_name:
                 inputs[variable] = transformed.type(transformed.name)
                 transforms[variable] = model.rvs_to_transforms[variable]

@@ -10,7 +10,7 @@ from pymc_cmp._storage import Stored
 
 
 class WeightedRV(Stored, SymbolicRandomVariable):
-    """A variable whose logp is multiplied by frequency weights. Its inputs are those two.
+    """A variable whose logp is multiplied by frequency weights. Its inputs: variable, weights.
 
     A potential would give the same density, but ``pm.observe`` and ``pm.compute_log_likelihood``
     ignore potentials.

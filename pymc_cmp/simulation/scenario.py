@@ -49,6 +49,7 @@ def _stand_in_counts(frame: pd.DataFrame, options: dict[str, Any]) -> np.ndarray
     for bounds in (options.get("truncated"), options.get("censored")):
         if isinstance(bounds, tuple | list) and len(bounds) == 2:  # The model refuses any other.
             lower, upper = bounds
+            # fmax and fmin pass over the NaN that stands for no bound.
             least = np.fmax(least, np.ceil(_bound_values(frame, lower)))
             most = np.fmin(most, _bound_values(frame, upper))
     alternating = np.arange(len(frame)) % 2
@@ -166,7 +167,7 @@ class Scenario(Stored, kind="simulation.scenario"):
 
     @property
     def size(self) -> int:
-        """The number of rows that the covariates gave."""
+        """The number of rows that the covariates gave, including any that the model drops."""
         return len(self.design.table.kept)
 
     @property
@@ -182,7 +183,10 @@ class Scenario(Stored, kind="simulation.scenario"):
 
     @property
     def reported(self) -> dict[str, int]:
-        """The place among the parameters of each coefficient that has a true value to estimate."""
+        """The place among the parameters of each coefficient that has a true value to estimate.
+
+        That leaves out a smooth's own columns, and the intercept beside absorbed factors.
+        """
         layout = self.design.layout
         places = {}
         for predictor, span in layout.slices.items():

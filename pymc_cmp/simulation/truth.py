@@ -36,7 +36,7 @@ _DOMAINS = {
     "range": _Domain(lambda distance: distance > 0, "positive"),
     "share": _Domain(lambda share: (share >= 0) & (share <= 1), "from 0 to 1"),
 }
-# A coefficient that a curve's level moves by less than this is moved only by rounding.
+# A coefficient that a curve's average moves by less than this is moved only by rounding.
 _ROUNDING = 1e-10
 
 
@@ -99,7 +99,11 @@ def read_truth(spec: Specification, given: TrueValues) -> Truth:
 
 
 def written_columns(design: TrainingDesign, name: str) -> list[int]:
-    """Return the places of a predictor's columns, but for the straight parts of its smooths."""
+    """Return the places of a predictor's columns, but for the straight parts of its smooths.
+
+    A smooth puts its unpenalised columns among the predictor's. Their truth is given by a curve,
+    and not by coefficients.
+    """
     predictor = design.predictors[name]
     of_smooths: set[int] = set()
     for term in design.smooths.values():
@@ -190,7 +194,7 @@ def _variables(term: LatentTerm) -> list[str]:
     if isinstance(term, Grouping):
         has_correlations = len(set(term.blocks)) < len(term.blocks)  # Some columns share a block.
         return ["sd", "corr"] if has_correlations else ["sd"]
-    if not term.hyperparameters:  # Fixed effects have none, but must be drawn all the same.
+    if not term.hyperparameters:  # An absorbed factor has none, but its effects must be drawn.
         return ["sd"]
     return [parameter.variable for parameter in term.hyperparameters]
 
@@ -268,7 +272,7 @@ def _theta_of_grouping(term: Grouping, sd: Coefficients, corr: Coefficients) -> 
 
 
 def _add_curves(spec: Specification, curves: Curves | None, params: np.ndarray) -> RowParameters:
-    """Return what the true curves add to the predictors, and move their levels into ``params``.
+    """Return what the true curves add to the predictors, and move their averages into ``params``.
 
     A fit centres each smooth, so what it estimates as the intercept includes the curve's average.
     """
@@ -291,7 +295,7 @@ def _add_curves(spec: Specification, curves: Curves | None, params: np.ndarray) 
         if isinstance(by, np.ndarray):  # A curve that multiplies a number is not centred.
             contribution = curve * by
         else:
-            has_curve = term.matrix.any(axis=1)
+            has_curve = term.matrix.any(axis=1)  # By a factor, a curve has only some of the rows.
             level = np.average(curve, weights=written[key].weights) * has_curve
             moved = _move_into_coefficients(design, term.predictor, level, params)
             contribution = curve * has_curve - moved
@@ -304,7 +308,8 @@ def _move_into_coefficients(
 ) -> np.ndarray:
     """Add to a predictor's coefficients in ``params`` their least-squares fit to a curve's level.
 
-    ``level`` has a value for each row. So has the result: what the added coefficients give of it.
+    ``level`` is the curve's average in the rows that have the curve, and 0 in the others. The
+    result is the fitted value in each row.
     """
     places = written_columns(design, predictor)
     matrix = design.predictors[predictor].matrix[:, places]

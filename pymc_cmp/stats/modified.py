@@ -7,6 +7,9 @@ that is confined to [lower, upper], and otherwise 0:
 
 So one class serves for all, and each of the public functions only changes lower, upper and psi.
 psi is held as its log-odds, which keeps both it and 1 - psi accurate.
+
+The arithmetic of zeros is in `pymc_cmp.counts`, which works on `Derivatives`. Here those hold only
+a value.
 """
 
 from collections.abc import Callable
@@ -124,6 +127,7 @@ class _Modified(CountDistribution, kind="stats.modified"):
     def _entropy(self, *shapes: np.ndarray) -> np.ndarray:
         """Return P(Y > 0) times the entropy of a positive count, plus that of whether Y is 0."""
         *of_parent, lower, upper, _ = shapes
+        # If upper is 0, any valid range will do, as P(Y > 0) is 0.
         positive_count = self._confine(*of_parent, np.maximum(lower, 1), np.maximum(upper, 1))
         # The logs of P(Y = 0) and P(Y > 0), kept finite so that 0 log 0 is 0.
         log_p = np.maximum(
@@ -191,6 +195,7 @@ class _Form(NamedTuple):
         log_odds = zeros.logit_within(
             Derivatives(self.log_odds), Derivatives(log_kept), keeps_zeros
         )
+        # Where only the extra zeros are left, psi is 0, but the count still needs a valid range.
         return self._replace(
             lower=np.where(loses_count, 0, first),
             upper=np.where(loses_count, 0, last),

@@ -39,7 +39,8 @@ class NegativeBinomial(Parent):
     def entropy(self) -> np.ndarray:
         """Return the entropy, -E[log P(Y)], by summing over the counts."""
         # A sum costs every row as many terms as the widest needs. So rows are summed together
-        # only if their spreads are near the same power of 2.
+        # only if their spreads are near the same power of 2. The spread here is at least the sd,
+        # sqrt(n (1 - p)) / p, and at least 1 / p, the scale of the geometric tail.
         spread_classes = np.round(np.log2(np.sqrt(self.n + 1) / self.p))
         entropies = np.empty(self.n.shape)
         for spread_class in np.unique(spread_classes):

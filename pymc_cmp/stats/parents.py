@@ -38,7 +38,11 @@ class Parent:
         self.upper = upper
 
     def _log_mass(self, start: Numbers, stop: Numbers, order: int) -> np.ndarray:
-        """Return log P(start <= Y <= stop), by the kernel's method for derivatives to ``order``."""
+        """Return log P(start <= Y <= stop), by the kernel's method for derivatives to ``order``.
+
+        Only the value is kept. Order 1 lets many rows share their work. Order 0 is slower, but a
+        row's value then does not depend on the other rows.
+        """
         return kernel.log_mass_within(
             self.form, start, stop, self.lower, self.upper, self.eta, self.phi, order
         )[0]

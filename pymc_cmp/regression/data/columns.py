@@ -268,7 +268,11 @@ def as_covariate(
 def _text_as_covariate(
     column: pd.Series, name: str, is_factor: bool, quoted: Collection[str]
 ) -> ColumnValues:
-    """Read text as numbers if it all is numbers, and otherwise as levels."""
+    """Read text as numbers if it all is numbers, and otherwise as levels.
+
+    It stays levels if the formula quotes one of them, or in a factor if two spell one number.
+    Outside a factor, numbers with some stray text among them are refused.
+    """
     codes, levels = _code_texts(column)
     parsed = _parse(levels)
     is_quoted = any(level in quoted for level in levels)
@@ -294,7 +298,10 @@ def _are_distinct(numbers: np.ndarray) -> bool:
 
 
 def _is_meant_as_numbers(codes: np.ndarray, levels: list[str], numbers: np.ndarray) -> bool:
-    """Tell whether at least half of the rows look like numbers, and the column is not of bands."""
+    """Tell whether at least half of the rows look like numbers, and the column is not of bands.
+
+    ``numbers`` is as in `_Parsed`, with its extra entry. `labels` says what a band is.
+    """
     looks_numeric = np.isfinite(numbers)
     looks_numeric[:-1] |= [_DECORATED.fullmatch(level) is not None for level in levels]
     is_present = codes >= 0
@@ -472,6 +479,6 @@ def in_band_order(column: pd.Series) -> pd.Series:
 
 
 def used_levels(column: pd.Categorical) -> pd.Categorical:
-    """Return a column of categories without the levels that no row has."""
+    """Return a column of categories without the levels that no row has. None may be missing."""
     counts = np.bincount(column.codes, minlength=len(column.categories))
     return column if counts.all() else column.remove_unused_categories()

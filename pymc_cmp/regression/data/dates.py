@@ -234,6 +234,9 @@ def unlike(subject: str, example: object) -> ValueError:
 
 
 def coarsest(dates: pd.Series) -> pd.Series:
-    """Return dates in microseconds if that loses nothing: nanoseconds span only 292 years."""
+    """Return dates in microseconds if that loses nothing.
+
+    In nanoseconds, a difference of two dates overflows at 292 years.
+    """
     needs_nanoseconds = dates.dt.unit == "ns" and np.any(dates.dt.nanosecond > 0)
     return dates if needs_nanoseconds else dates.dt.as_unit("us")

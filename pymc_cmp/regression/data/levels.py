@@ -79,7 +79,10 @@ def _as_text(label: object) -> str:
 
 
 def match_levels(known: pd.Index, factors: list[pd.Series]) -> np.ndarray:
-    """Code new rows by the ``known`` levels. Any other level gets a code beyond theirs."""
+    """Code new rows by the ``known`` levels. Any other level gets a code beyond theirs.
+
+    Each unseen level has a code of its own, but those codes need not be consecutive.
+    """
     levels, codes = code_levels(factors)
     if known.dtype == levels.dtype and known.is_unique:
         places = known.get_indexer(levels)

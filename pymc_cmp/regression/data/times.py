@@ -9,6 +9,7 @@ number of it: `Clock.positions` for a spline or a smooth, `Clock.elapsed` for a 
 time, and `Clock.steps` for a series in whole steps.
 
 *Edition 3* is an earlier set of rules for reading formulas, which a model stored under it keeps.
+See ``EDITION`` in `formula.formulas`.
 """
 
 from abc import ABC, abstractmethod
@@ -51,7 +52,7 @@ class Clock(ABC):
 
     @abstractmethod
     def positions(self, times: pd.Series) -> np.ndarray:
-        """Return numbers as they are, periods by their count, and dates in days since 1970."""
+        """Return numbers as they are, periods as pandas' ordinals, and dates in days since 1970."""
 
     @abstractmethod
     def elapsed(self, times: pd.Series) -> np.ndarray:
@@ -308,6 +309,7 @@ class DateClock(Clock, Stored, kind="regression.date_clock"):
         face_zone = self._schedule_zone or self.zone
         if face_zone is None or not zones.is_fixed(face_zone):
             return shown
+        # With an hour added and taken off, a time that is an hour early has -1 hour, and not 23.
         lateness = (shown - self.first + HOUR) % DAY - HOUR
         return shown.mask(lateness.abs() == HOUR, shown - lateness)
 
@@ -344,6 +346,7 @@ class DateClock(Clock, Stored, kind="regression.date_clock"):
     def after_steps(self, steps: np.ndarray) -> pd.Series:
         if not self.months:
             return self.after(steps * (self.step / DAY))
+        # Of the places that all the fitted times share, take the latest: 31 for months' ends.
         # pandas moves a day that a month lacks to that month's last.
         day = self.first.day if _LAST_BUT_ONE in self.places_in_month else max(self.places_in_month)
         shifts = (pd.DateOffset(months=int(step) * self.months, day=day) for step in steps)

@@ -59,6 +59,7 @@ def as_scheduled(
     Where the clocks skip one, as Santiago's skip a midnight, the next instant stands for it.
     """
     wall = wall_clock(instants, zone)
+    # How far the clocks jumped forward in the second up to each instant; nearly always 0.
     just_skipped = wall - wall_clock(instants - _SECOND, zone) - _SECOND
     lateness = (wall - start) % interval
     return wall.mask(lateness <= just_skipped, wall - lateness)
@@ -111,7 +112,10 @@ def with_offsets(instants: pd.Series, offsets: pd.Series) -> tzinfo | None:
 
 
 def is_shifted(utc: pd.Series, interval: pd.Timedelta) -> bool:
-    """Tell whether some times, in order, would keep an interval but for changes of the clocks."""
+    """Tell whether some times, in order, would keep an interval but for changes of the clocks.
+
+    ``utc`` holds them without a zone, as `wall_clock` returns them.
+    """
     # With an hour added, a time that is an hour early does not wrap round to the interval's end.
     phases = (utc - utc.iloc[0] + HOUR) % interval
     # There are two times of day, and a third where the clocks skip the usual one.
@@ -160,6 +164,8 @@ def schedule(instants: pd.Series) -> Schedule | None:
         if utc.diff().min() < interval - 2 * HOUR:
             continue
         is_even_in_utc = ((utc - utc.iloc[0]) % interval).nunique() == 1
+        # Such times need no schedule. But zoned ones that are whole days apart take their own
+        # zone's if they keep it, so that later times are read by that zone's calendar.
         if is_even_in_utc and (interval < DAY or given_zone is None):
             return None
         if given_zone is not None and _keeps_schedule(instants, given_zone, interval):

@@ -9,7 +9,8 @@ formed: D'D is sparse, and is factored as the information of latent terms is.
 - `AbsorbedPart` keeps that fit, for the columns that were dropped as collinear.
 - `have_connected_levels` tells which new rows are in the row space of D.
 
-Each takes the factors of one predictor. There may be none, except in `identify`.
+Each takes the factors of one predictor. There may be none, except in `identify`. In a shape, L is
+the number of a factor's levels. `terms.absorbed` describes the attributes that `identify` sets.
 """
 
 from collections.abc import Mapping
@@ -68,10 +69,12 @@ def identify(terms: Factors, is_least: np.ndarray, is_most: np.ndarray) -> dict[
         for key, term in terms.items()
     }
     structure = Structure(terms)
+    # A count that is both, as a hurdle's zero is, says nothing of any effect.
     is_used = _has_finite_effects(terms) & ~(is_least & is_most)
     n_rows = _level_totals(structure, is_used)
 
-    # A redundant level's pivot is nothing but the ridge, and so grows with it.
+    # A redundant level's pivot is nothing but the ridge, and so grows with it. A level with no
+    # used rows gets a pivot of 1, only so that the matrix can be factored.
     def pivots(ridge: float) -> np.ndarray:
         return _factor_cross_product(structure, is_used, ridge * n_rows + (n_rows == 0)).pivots
 
@@ -114,7 +117,10 @@ def _demean(terms: Factors, matrix: np.ndarray) -> tuple[dict[str, np.ndarray], 
 
 
 def within(terms: Factors, matrix: np.ndarray) -> np.ndarray:
-    """Return what the factors leave of each column of an (n, p) matrix."""
+    """Return what the factors leave of each column of an (n, p) matrix.
+
+    Their effects must average 0, so they do not give a constant: the intercept's column survives.
+    """
     if not terms:
         return matrix
     _, residuals = _demean(terms, matrix)
@@ -175,4 +181,6 @@ def have_connected_levels(
     change = np.zeros(n_rows)
     for key, term in terms.items():
         change += latent[key].at(term.null)
+    # ``null`` is NaN for a level with no row that counts, as when its effect is infinite. A new row
+    # of such a level passes.
     return ~(np.abs(change) > ROUNDING)

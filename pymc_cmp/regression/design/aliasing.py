@@ -102,6 +102,7 @@ class Aliasing(NamedTuple):
             rank = (singular_values > _ROUNDING).sum()
             constraints = directions[:, rank:].T @ constraints
             constraints[np.abs(constraints) < _ROUNDING**2] = 0
+        # So far they are on the scaled columns' coefficients, which are the user's times the scale.
         return constraints * self.scale[self.kept]
 
     def is_arbitrary(self, rows: np.ndarray) -> np.ndarray:
@@ -130,7 +131,7 @@ class Aliasing(NamedTuple):
         if view == "fitted":
             follows = np.abs(gaps - self.absorbed.at(latent)) <= tolerance[:, None]
         else:
-            # The average level has its own share of whatever the factors absorb.
+            # These rows are at the average level, so a column with a part A is not checked.
             follows = (np.abs(gaps) <= tolerance[:, None]) | self.absorbed.is_nonzero
         return follows.all(axis=1)
 

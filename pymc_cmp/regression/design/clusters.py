@@ -47,6 +47,7 @@ def outermost_factor(design: TrainingDesign) -> np.ndarray | None:
     the term with the fewest could hold the units of all the others.
     """
     _refuse_terms_of_one_unit(design)
+    # ``units`` holds each row's code, from 0, so the greatest code tells how many there are.
     return min((term.units for term in design.by_level.values()), key=np.max, default=None)
 
 

@@ -40,8 +40,8 @@ class Counterfactuals:
     A row keeps its other covariates, its exposure, its bounds and its own levels' effects. A
     variable that is set is set everywhere: in an exposure or a bound, and in groups and fields.
 
-    The rows are those of ``data``, or else the training rows. With ``is_total`` their predictions
-    are summed, and not averaged.
+    The rows are those of ``data``, which the user gave as ``over=``, or else the training rows.
+    With ``is_total`` their predictions are summed, and not averaged.
 
     Attributes
     ----------
@@ -197,7 +197,7 @@ class Counterfactuals:
         return codes, plain_labels(pd.Index(np.asarray(levels)))
 
     def parts(self, shift: Shift | None = None) -> Iterator[Part]:
-        """Yield the rows under each setting, with their means and their weights in those."""
+        """Yield the rows under each setting, with the mean that each is in and its weight there."""
         share_of_setting = 1 / math.prod(len(values) for values in self.averaged.values())
         for places in product(*(range(len(values)) for values in self._set_values.values())):
             codes = dict(zip(self._set_values, places, strict=True))

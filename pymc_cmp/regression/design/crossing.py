@@ -96,7 +96,8 @@ class Crossing:
 
         There is a column for each variable, and then `MEAN` and `WEIGHT`. A weight is NaN where a
         nested factor has no level. With ``sample``, each mean gets that many combinations of the
-        crossed factors, in which each factor's levels are balanced.
+        crossed factors, in which each factor's levels are balanced. The rows are in the order of
+        their means, and every mean has at least one.
         """
         nested = self.nested
         codes = self._one_row_for_each_mean()
@@ -145,6 +146,7 @@ class Crossing:
             spread = parents.merge(levels, "cross")
         n_levels = spread.groupby(_PARENT)[name].transform("count")
         spread[WEIGHT] /= n_levels.replace(0, np.nan)
+        # A combination with no level keeps one row, at the first level and with a weight of NaN.
         return spread.drop(columns=_PARENT).fillna({name: 0})
 
 

@@ -163,7 +163,7 @@ class Designer:
         predictors = self._predictors(table, evaluate)
         design = TrainingDesign(
             predictors,
-            labels={name: name for name in predictors},
+            labels={name: name for name in predictors},  # `Design.keeping` sets a family's own.
             table=table,
             latent=build_terms(TermInputs(self.formulas, table, evaluate, {})),
             response=counts,
@@ -289,7 +289,7 @@ class Designer:
         return bool(self._aliasing)
 
     def aliasing(self, name: str) -> Aliasing:
-        """Return how a predictor's columns stand to those that its formula gave."""
+        """Return which of a predictor's written columns are kept, and how they give the rest."""
         if name in self._aliasing:
             return self._aliasing[name]
         return Aliasing.none(self.training.predictors[name])

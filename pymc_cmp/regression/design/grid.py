@@ -4,6 +4,9 @@ Each combination of the compared values has one mean. In it every other factor i
 levels, with equal weights, and every other number is held at its mean (Searle, Speed and Milliken
 1980). `Grid.by_predictors` averages the predictors, and `Grid.by_cells` gives the rows whose
 predictions are to be averaged.
+
+Such a row, one combination of the averaged factors within one mean, is called a *cell*. But
+`Grid.cells` and `cells_of` hold the labels of the means themselves.
 """
 
 import math
@@ -229,6 +232,7 @@ class Grid:
         return Crossing(compared, in_order, pd.DataFrame(seen), self._is_only_within)
 
     def _is_mean(self, terms: Terms) -> bool:
+        """Tell whether some terms are those of mu's formula. No marginal mean is meant."""
         return terms is self._designer.formulas.terms["mu"]
 
     def reads(self, terms: Terms) -> dict[str, set[str]]:
@@ -301,6 +305,7 @@ class Grid:
         """
         rows = self._combinations(self._crossing.closure(self.nested)).rows
         lacks_nested_level = rows[WEIGHT].isna().groupby(rows[MEAN]).any().to_numpy()
+        # Over no factors there is one row for each mean, so the table's ``kept`` masks the means.
         table = self._combinations(over=()).table.subset(~lacks_nested_level)
         design = self._designer.new(table, self.view, partial(self._average, shift), is_grid=True)
         owners = np.flatnonzero(design.table.kept)

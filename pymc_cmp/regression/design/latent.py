@@ -27,6 +27,7 @@ def build_terms_without_places(inputs: TermInputs) -> dict[str, LatentTerm]:
 
 def build_terms_like(inputs: TermInputs, like: Design) -> dict[str, LatentTerm]:
     """Return another design's terms, with its levels but with these rows' slopes and bases."""
+    # Only the matrices are wanted, and under this view the rows need no grouping columns.
     rebuilt = build_terms(inputs._replace(view="typical"), [Grouping, Smooth])
     return {
         key: replace(term, matrix=rebuilt[key].matrix) if key in rebuilt else term

@@ -116,7 +116,7 @@ class Layout(NamedTuple):
         return series if self.shown == self.names else series.reindex(self.shown)
 
     def locate(self, j: int) -> tuple[str, int]:
-        """Return the predictor of parameter ``j``, and its column there."""
+        """Return the predictor of coefficient ``j``, and its column there."""
         return next((name, j - span.start) for name, span in self.slices.items() if j < span.stop)
 
 
@@ -433,6 +433,7 @@ class TrainingDesign(Design):
         """Return the degrees of freedom between a term's levels.
 
         They are the number of levels, less that of the fixed effects that are constant within each.
+        A smooth has no levels, and gets the number of its penalised columns.
         """
         if term.is_smooth:
             return term.shape[1]
@@ -508,6 +509,7 @@ class TrainingDesign(Design):
     @property
     def has_weight_for_reml(self) -> bool:
         """Whether fractional weights leave an observation over, after the mean's fixed effects."""
+        # Whole weights and a survey's always pass, as they add up to `n_counts`.
         return self.nobs >= min(self.n_fixed_effects + 1, self.n_counts)
 
     def require_likelihood(self, subject: str, instead: str) -> None:

@@ -117,7 +117,11 @@ def _regress_lines(all_lines: list[Lines], plain_matrix: np.ndarray) -> _Regress
 
 
 def _group_curves(all_lines: list[Lines], owners: np.ndarray, null: np.ndarray) -> np.ndarray:
-    """Return each curve's group: the curves linked to it by covariates or dependent lines."""
+    """Return each curve's group: the curves linked to it by covariates or dependent lines.
+
+    ``owners`` is as in `_Regression`, and ``null`` is the `_null_space` of its residuals: a row
+    for each line, and a column for each combination of lines that the plain columns give.
+    """
     is_linked = np.array([[_share_covariate(a, b) for b in all_lines] for a in all_lines])
     # Two lines are in one dependency if the projection on the null space links them.
     first, second = np.nonzero(np.abs(null @ null.T) > ROUNDING)

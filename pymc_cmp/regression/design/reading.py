@@ -73,7 +73,7 @@ def read_training_rows(
     dots = dict.fromkeys(texts, unused)
     edition = EDITION
     if earlier is not None:
-        dots |= earlier.dots
+        dots |= earlier.dots  # In an update, a dot keeps the columns that it stood for.
         edition = earlier.edition
     formulas = Formulas(texts, dots, frame, scope, len(frame), options.get("absorb", ()), edition)
     variables = formulas.covariates + formulas.factors

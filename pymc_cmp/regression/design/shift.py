@@ -91,7 +91,7 @@ class Shift:
         return self._clock.on_face(column, self.name) if self._clock else dates.native(column)
 
     def _learn_ranges_and_step(self) -> float:
-        """Note the columns' ranges, and return a step that moves each by a small share of it."""
+        """Note the columns' ranges, and return a step that moves none by over _STEP of its own."""
         table = self._designer.training.table
         step = _STEP * self._seen.std() / self._one_unit
         for terms in self._designer.formulas.sides:
@@ -102,7 +102,7 @@ class Shift:
             self._ranges[terms] = ranges
             slopes = self._slopes(terms, table.frame, table.index, None, {}, matrix)
             steepest = np.max(np.abs(slopes).max(axis=0) / np.where(ranges, ranges, np.inf))
-            step /= max(1, steepest * step / _STEP)
+            step /= max(1, steepest * step / _STEP)  # That is min(step, _STEP / steepest).
         if "exposure" in self._moving_roles:
             step = min(step, _STEP * self._seen.min())
         return step
@@ -169,7 +169,11 @@ class Shift:
         return _STEP * sizes.clip(_NEAR_ZERO * sd, sd)
 
     def _neighbours(self, x: pd.Series, gaps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the steps a and b from each value. They stay in the training range if it is."""
+        """Return the steps a and b from each value x: -gap and gap, but near an end of the range.
+
+        Where x is inside the training range and a step would leave it, that step is twice the
+        gap the other way.
+        """
         low, high = self._seen.agg(["min", "max"])
         is_at_low_end = ((x - low) / self._one_unit).between(0, gaps, "left")
         is_at_high_end = ((high - x) / self._one_unit).between(0, gaps, "left")

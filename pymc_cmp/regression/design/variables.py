@@ -74,6 +74,7 @@ class Variables:
         """Tell whether some code cuts a number into ranges, one of which holds its mean."""
         [name] = terms.columns_of(code)
         levels_in_order = levels[np.argsort(self._frame[name].to_numpy())]
+        # Along the sorted number, each band is one unbroken run; the levels of t % 12 recur.
         n_runs = levels_in_order.cat.codes.diff().ne(0).sum()
         try:
             row_at_mean = self._frame[:1].assign(**{name: self._mean(name)})

@@ -92,7 +92,7 @@ class Basis(Stored, kind="regression.basis"):
         nearest = x.clip(*self.ends)
         values = spline(nearest)
         is_outside = x != nearest
-        slopes = spline(nearest[is_outside], nu=1)
+        slopes = spline(nearest[is_outside], nu=1)  # SciPy's nu is the order of a derivative.
         values[is_outside] += slopes * (x - nearest)[is_outside, None]
         return values
 
@@ -296,7 +296,11 @@ def _fixed_signs(functions: np.ndarray, unpenalised: np.ndarray) -> np.ndarray:
 
 
 def lattice(points: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
-    """Return an even grid over the first two coordinates of points, at the median of any other."""
+    """Return an even grid over the first two coordinates of points, at the median of any other.
+
+    A smooth or a field is shown on it. Like ``points``, it has a row for each point and a column
+    for each coordinate. The ``weights`` of the points serve only for the median.
+    """
     dimension = points.shape[1]
     steps = 200 if dimension == 1 else 40
     axes = [np.linspace(column.min(), column.max(), steps) for column in points.T[:2]]

@@ -89,7 +89,7 @@ class Expression:
             self._give_memory(call)
 
     def _give_memory(self, call: ast.Call) -> None:
-        """Make a call keep its state and its settings from the training rows, and weigh those."""
+        """Make a call keep its state and settings from the training rows, and get their weights."""
         function = self.callees.setdefault(call, self._object_at(call.func))
         if callable(function) and is_stateful(function):
             self._give_state(call, function)

@@ -244,12 +244,15 @@ class Formulas:
                 side.weigh(weights)
 
     def open_bands(self) -> None:
-        """Let the first and the last band of each ``cut`` hold any value beyond them."""
+        """Let the first and the last band of each ``cut`` hold any value beyond them.
+
+        This is for cross-validation, where a held-out value may lie beyond a fold's breaks.
+        """
         for side in self.sides:
             side.open_bands()
 
     def smooth(self, predictor: str, curve: str) -> SmoothTerms:
-        """Return the smooth of a predictor that has a curve of this name among its keys."""
+        """Return the smooth, in one predictor, whose `SmoothTerms.keys` include ``curve``."""
         return next(smooth for smooth in self._smooths_of(predictor) if curve in smooth.keys)
 
     def _smooths_of(self, predictor: str) -> list[SmoothTerms]:
@@ -277,7 +280,10 @@ class Formulas:
                 )
 
     def state(self) -> State:
-        """Return what `from_state` needs. Modules cannot be pickled, so they go by name."""
+        """Return what `from_state` needs. Modules cannot be pickled, so they go by name.
+
+        It also needs the ``"options"``, which `Designer.state` adds.
+        """
         modules = {}
         scope = {}
         for name, value in self.borrowed.items():

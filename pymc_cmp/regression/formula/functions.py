@@ -186,7 +186,10 @@ def takes_times(function: object) -> bool:
 
 
 def has_settings(function: object) -> bool:
-    """Tell whether a function transforms each value of its first argument, as its others say."""
+    """Tell whether a function's first argument is data, and all its others are settings.
+
+    A setting that reads a column, as ``knots=median(x)`` does, keeps its value from training.
+    """
     return _is_among(function, _WITH_SETTINGS)
 
 

@@ -29,7 +29,8 @@ class _Power(NamedTuple):
 def vanishing_powers(text: str, factors: frozenset[str]) -> tuple[str, ...]:
     """Describe each power that vanishes on one side of a translated formula.
 
-    That is the right side, unless the ``factors`` of the caller's terms are all on the left.
+    ``text`` is the whole formula, from `spelling.translate`, and ``factors`` are the columns and
+    the code in the side that is meant. That is the right side, unless they are all on the left.
     """
     if not re.search("[:*]", masked(text)):
         return ()

@@ -62,6 +62,7 @@ def build_margins(
     for request, covariates in zip(requests, covariates_by_margin, strict=True):
         _check_request(request, covariates.shape[1], call.code)
         points = _distinct_points(covariates, merges_near_ties)
+        # In te(), a bound given once reaches every margin, and those that are not cyclic ignore it.
         if request.kind == "cc":
             points = _with_ends_of_period(points, request, call.code)
         elif not is_tensor and (request.lower_bound, request.upper_bound) != (None, None):

@@ -147,7 +147,11 @@ class _Tolerance:
         self._column_ranges = np.ptp(finite, axis=0)
 
     def agree(self, actual: np.ndarray, expected: np.ndarray) -> bool:
-        """Tell whether two matrices are equal to half their digits, not counting a common level."""
+        """Tell whether two matrices are equal to half their digits.
+
+        Those are the digits of the value or, if that is less, of its column's range in training.
+        So a large constant in a column does not hide a difference.
+        """
         if actual.shape != expected.shape:
             return False
         if np.array_equal(actual, expected):

@@ -84,6 +84,7 @@ class Predictor:
         The result has the shape (..., n), or (..., 1) if the rows share one value.
         """
         if self.is_shared:
+            # There is an intercept or no coefficient at all, and the sum serves for both.
             return coefficients.sum(axis=-1, keepdims=True) + self.offset[0]
         values = coefficients @ self.matrix.T
         values += self.offset
@@ -92,7 +93,7 @@ class Predictor:
     def at_coordinates(self, x: np.ndarray) -> np.ndarray:
         """Return the predictor at a vector x of coordinates in its `basis`."""
         if self.is_shared:
-            return self.at(x)
+            return self.at(x)  # R is the identity, so the coordinates are the coefficients.
         return self.basis.q @ x + self.offset
 
     def nearest_coordinates(self, values: np.ndarray | float) -> np.ndarray:

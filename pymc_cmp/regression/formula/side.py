@@ -175,7 +175,11 @@ class Terms:
         return []
 
     def reads_not_as_times(self) -> set[str]:
-        """Return the columns that some term reads in a way that would also suit levels."""
+        """Return the columns that some term reads in a way that would also suit levels.
+
+        Dates that come as text are read as times only in the other columns: those that are named
+        only as a spline's first argument, as a smooth's covariate, or before ``.dt``.
+        """
         names = set(self._bare_columns)
         for expression in self._expressions.values():
             names |= expression.reads_not_as_times()
@@ -278,7 +282,8 @@ class Terms:
         offsets : collection of str, optional
             The offset terms to include; by default all.
         instead : mapping, optional
-            For some parts that are code, another frame of the same length to run them on.
+            For some parts that are code, another frame of the same length to run them on. Thus a
+            marginal mean sets the level of ``C(t % 12)`` apart from ``t``: see `design.variables`.
         """
         n_rows = len(frame)
         if self._is_only_intercept:

@@ -155,7 +155,7 @@ class SmoothTerms(Terms):
             raise ValueError(f"{call.code} has the same covariate twice.")
         super().__init__(terms, frame, call.code, scope, rows)
         self.borrowed |= call.borrowed
-        self.parts = {call.code: list(self._expressions)}
+        self.parts = {call.code: list(self._expressions)}  # To its callers it is a single term.
 
     @property
     def name(self) -> str:
@@ -262,7 +262,7 @@ class SmoothTerms(Terms):
         return build_margins(self.call, self._settings, x, multiple, merges_near_ties)
 
     def richer(self, x: np.ndarray) -> np.ndarray:
-        """Return the functions at x of a basis with twice the k."""
+        """Return the functions at x of a basis with twice the k, to check that k is enough."""
         return _tensor_product(self.margins(x, multiple=2), x)
 
     def _learn(self, x: np.ndarray, by: By) -> Curve:
@@ -362,7 +362,7 @@ class SmoothTerms(Terms):
     def _warn_if_outside(self, x: np.ndarray, curve: Curve) -> None:
         """Warn of the first value beyond the ends of a margin that is not cyclic."""
         low, high = np.hstack([margin.ends for margin in curve.margins])
-        is_surface = len(curve.margins) != x.shape[1]
+        is_surface = len(curve.margins) != x.shape[1]  # s(x, z) has one margin for both.
         slack = (_BEYOND_SURFACE_KNOTS if is_surface else _ROUNDING) * (high - low)
         has_ends = np.array([not margin.is_cyclic for margin in curve.margins])
         outside = np.argwhere(((x < low - slack) | (x > high + slack)) & has_ends)
@@ -381,7 +381,7 @@ class SmoothTerms(Terms):
 def _holds_levels(by: ArrayLike) -> bool:
     """Tell whether the values of a ``by`` are levels: labels, truth values, or made by ``C()``."""
     values = private.unwrap(by)
-    is_declared_factor = values is not by
+    is_declared_factor = values is not by  # C() wraps its result in formulaic's proxy.
     column = pd.Series(values)
     return is_declared_factor or column.dtype == bool or columns.is_categorical(column)
 

@@ -146,7 +146,8 @@ def _continue_piece(
     end, inner = piece
     if not is_outside.any():
         return
-    # In a coordinate that is 0 at the end and 1 at the next knot.
+    # In a coordinate that is 0 at the end and 1 at the next knot. The degree + 1 nodes, strictly
+    # between the two, determine each polynomial exactly.
     nodes = np.linspace(0, 1, degree + 3)[1:-1]
     targets = (x[is_outside] - end) / (inner - end)
     for column, heights in basis(end + nodes * (inner - end)).items():
@@ -193,6 +194,7 @@ def _cubic_regression(
         if "extrapolation" not in options and not has_given_period:
             _note_extrapolation(np.asarray(x, float), private.knots(_state), _state, behaviour)
         sums_to_one = constraints is None and options.get("extrapolation") != "zero"
+        # drop_field is the key of the column that formulaic then drops.
         return FactorValues(values, spans_intercept=sums_to_one, drop_field=1)
 
     return basis

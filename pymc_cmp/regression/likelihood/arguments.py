@@ -9,7 +9,8 @@ from pymc_cmp._messages import listing
 from pymc_cmp.regression.data import BOUNDS
 from pymc_cmp.regression.families import FAMILIES
 
-# The family of a plain model that names none.
+# The family of a model that names none, and has no zeros, bounds or latent terms, unless
+# `optimize.choice` finds a reason against it.
 PREFERRED = "CMPmu"
 # The family that such a model takes where the preferred one will not do.
 FALLBACK = "CMPmean"

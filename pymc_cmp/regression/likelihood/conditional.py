@@ -212,6 +212,7 @@ class Conditional:
         coefficients are among the effects, as they may be for REML.
         """
         design = self.design
+        # A dense term with no hyperparameters is a `terms.flat.Coefficients`.
         flat_terms = [term for term in self.structure.dense.values() if not term.hyperparameters]
         first = {}
         second = {}
@@ -260,6 +261,7 @@ class Conditional:
         Where the levels are independent each has its own share, and otherwise there is one for all.
         """
         is_short = point.gradient @ step < 1  # Less than a standard error.
+        # A canonical family's predictor is about nu times the log mean, so no one limit suits it.
         if self.family.is_canonical or is_short:
             return 1.0
         row_moves = np.max(np.abs(list(self.z_lambda_u(step).values())), axis=0)

@@ -138,7 +138,8 @@ class _Variate(NamedTuple):
     q_shift : ndarray of shape (size,)
         Q s.
     direct_move : ndarray of shape (size,)
-        The part of the mode's derivative that does not come from a solve with H.
+        The part of the mode's derivative that does not come from a solve with H, which gives
+        2 inverse(H) Q s - s. It is s for a change in Q, and (A' - A) u / 2 for a dΛ = Λ A.
     """
 
     by_coordinate: np.ndarray
@@ -247,6 +248,7 @@ class Laplace(Objective):
         log-determinant on the maximised effects. It then integrates, and measures that pull afresh.
         """
         pull = None
+        # Each round's decrement is compared with that of two rounds before.
         decrements = [np.inf, np.inf]
         for _ in range(_ROUNDS):
             joint_mode = conditional.mode(u, tolerance, extra_score=pull)
@@ -328,7 +330,8 @@ class Laplace(Objective):
             by_slot[slot] = total
 
         by_precision = self._precision_gradient(mode, integral, adjoint)
-        # The integral allows for what the remaining step does to f. This adds the rest.
+        # The integral allows for what the remaining step does to f. This adds what it does to the
+        # log-determinant: adjoint - step is inverse(H) (Z Λ)' by_log_det.
         value = integral.value + (adjoint - mode.step) @ mode.gradient
         return Solution(x, float(value), mode, by_predictor, by_slot, by_precision)
 
@@ -374,6 +377,7 @@ class Laplace(Objective):
         """Return ``by_precision``: the gradient by ``x`` through Q and the dense terms' Λ."""
         conditional = mode.conditional
         structure = conditional.structure
+        # Below, the row of `to_params` for an entry of θ is that entry's derivative by x.
         theta_spans = self.design.layout.theta
         u = mode.x
         gradient = np.zeros(len(self.to_params))
@@ -453,7 +457,8 @@ class Laplace(Objective):
         n_coefficients = self._n_coefficients
         n_theta = size - n_coefficients
 
-        # One solve with H serves ``cross`` and the rest of the derivative of g by θ.
+        # One solve with H serves ``cross`` and the rest of the derivative of g by θ. That rest is
+        # d(Z Λ)' l' for a sparse Λ, and Q s for a variate.
         right_sides = np.zeros((size + n_theta, self.structure.size))
         cross = right_sides[:size]
         rest_of_g = right_sides[size:]

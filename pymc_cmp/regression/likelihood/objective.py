@@ -1,8 +1,9 @@
 """The log-likelihood of a design under a family, as a function of orthogonal coordinates.
 
-Each predictor a (mu, phi or psi) has a matrix X = q r, where q has orthogonal columns. With the
-coordinates x[a] = r β[a], its value in the rows is η[a] = q[a] x[a] + offset. If l is a row's
-log-probability, l' and l'' its derivatives by the predictors, and w its weight,
+Each predictor a (mu, phi or psi) has a matrix X = q r, where q' q = n I for n rows. So the
+coordinates x[a] = r β[a] are in the predictor's units, and its value in the rows is
+η[a] = q[a] x[a] + offset. If l is a row's log-probability, l' and l'' its derivatives by the
+predictors, and w its weight,
 
     value = sum(w l),
     gradient[a] = q[a]' (w l'[a]),

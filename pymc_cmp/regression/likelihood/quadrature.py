@@ -107,6 +107,7 @@ class Quadrature(Laplace):
         assert isinstance(mode.factor, BlockCholesky)
         roots = mode.factor.inverse_factors  # C, for each level.
         n_levels, width, _ = roots.shape
+        # Each row's level, as u is numbered level by level, with `width` effects in each.
         codes = self.random_structure.index[0] // width
         n_predictors = len(self.design.predictors)
 
@@ -150,6 +151,7 @@ class Quadrature(Laplace):
             """Add up values of shape (K, n) to the shape (K, L)."""
             return np.bincount(cells, values.ravel(), len(z) * n_levels).reshape(-1, n_levels)
 
+        # This takes Q to be the identity, as it is for group effects.
         f = by_level(rows.value) - (u**2).sum(axis=-1) / 2
         log_terms = np.nan_to_num(f, nan=-np.inf) + self._log_weights[nodes, None]
         sums.rescale(np.maximum(sums.log_scale, log_terms.max(axis=0)), codes)

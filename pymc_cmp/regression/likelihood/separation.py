@@ -80,6 +80,7 @@ def find(design: TrainingDesign) -> Separation | None:
     # With these signs, a negative change is for the better. Rows that have gone to their limit no
     # longer hold the others back, so search until no more go.
     changes = q @ candidates * (is_least * 1.0 - is_most)[:, None]
+    # A row that is both the least and the greatest has no change here, and holds nothing back.
     is_one_sided = is_least != is_most
     is_held = is_one_sided.copy()
     while is_held.any():

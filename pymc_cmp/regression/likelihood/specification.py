@@ -101,6 +101,7 @@ class Specification:
             options["is_survey"] = True
         spec = cls(Designer.read(texts, data, options, given | bounds, before), core)
 
+        # `require_likelihood` raises only under a survey's weights.
         for term in spec.design.by_level.values():
             spec.design.require_likelihood(
                 f"The variance of {term}",
@@ -111,6 +112,8 @@ class Specification:
                 f"family={core.name!r} has no dispersion. Drop dispersion={dispersion!r}, or use "
                 f"family={FALLBACK!r}."
             )
+        # An update inherits the rows of the earlier model, which may have dropped the levels that
+        # `design.panel` calls uninformative.
         if data is None:
             panel.warn_of_dropped_levels(spec.designer.formulas, spec.design, core.has_edge)
         elif core.has_edge and spec.design.table.uninformative:
@@ -161,7 +164,10 @@ class Specification:
 
     @property
     def unidentified(self) -> set[str]:
-        """The curves, terms and coefficients that share a line with a smooth's levels."""
+        """The curves, terms and coefficients that share a line with a smooth's levels.
+
+        `design.overlaps` says how that comes about.
+        """
         return {
             self.design.term_label(overlap.predictor, name)
             for overlap in self.overlaps

@@ -2,6 +2,8 @@
 
 The rest of the package calls `estimate`, `highest` or `maximize`, and gets a `Maximum`.
 
+`families.base` defines the words for a family: its limits, caps and edge, and being canonical.
+
 =======================  ==========================================================================
 Module                   Its job
 =======================  ==========================================================================

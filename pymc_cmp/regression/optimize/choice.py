@@ -70,6 +70,7 @@ def choose(designer: Designer, before: Choice | None = None) -> Choice:
         return Choice(fallback, f"the model has {_extension(preferred)}")
 
     reason = _reason_without_fitting(designer, is_update=before is not None)
+    # After a switch CMPmu is still fitted, to learn whether this model is a switch too.
     if before is not None and not before.is_switch:
         return Choice(fallback, reason)
 

@@ -61,7 +61,8 @@ class LatentOptimizer(Optimizer):
     """An `Optimizer` for a design with latent terms, or for a restricted likelihood.
 
     Under REML its ``design`` is the inner one of `reml`, in which the mean's coefficients are
-    latent effects. Its starts and its results are nevertheless those of the whole design.
+    latent effects. Its starts and its results are nevertheless those of the whole design, and
+    `restricted.log_jacobian` takes the place of any ``penalty``.
     """
 
     objective: Laplace
@@ -224,6 +225,7 @@ class LatentOptimizer(Optimizer):
         is_drifting = np.zeros(len(x), bool)
         for key, theta in self.design.theta(self.objective.to_params @ x).items():
             if self.design.latent[key].is_drifting(theta):
+                # A field's θ is its sd and then its reach.
                 is_drifting[self.design.layout.theta[key].start + 1] = True
         return is_drifting
 
@@ -353,6 +355,7 @@ class LatentOptimizer(Optimizer):
         is_drifting = self._is_drifting(x)
         is_ignored = self._scales.is_idle(x) | is_drifting
         signs = self._scales.signs(x)
+        # The signs carry the derivatives to the point at which each Λ has a positive diagonal.
         factors = signs * ~is_ignored
         gradient = point.gradient * factors
         hessian = point.hessian * np.outer(factors, factors)
@@ -361,6 +364,7 @@ class LatentOptimizer(Optimizer):
         maximum = conclude(self.objective, end, is_stationary, least_saddle=saddles.LEAST_SADDLE)
         if maximum.status == "boundary" and not maximum.undetermined(self.design):
             maximum = maximum._replace(status="converged")  # Only θ is on a boundary.
+        # Each sd comes just before its reach, and grows without end as that does.
         sds_of_random_walks = np.flatnonzero(is_drifting) - 1
         maximum.determined[sds_of_random_walks] = False
         maximum = maximum._replace(effects=effects, nodes=self.design.nodes)

@@ -122,6 +122,7 @@ def conclude(
     # correlations of a variance near 0 do.
     n_coefficients = len(objective.design.layout.names)
     next_step = np.abs(point.step / units)[:n_coefficients]
+    # Once they are still, an axis counts as flat only below the far smaller `_FLAT` squared.
     if next_step.max(initial=0) < _DRIFT and (curvatures > _FLAT**2).all():
         root = loadings / np.sqrt(curvatures)
         return Maximum(params, point.value, root, np.ones(size, bool), "converged")

@@ -100,6 +100,7 @@ def embedded(
         if key in nested_theta:
             params.append(term.theta_from(nested.random[key], nested_theta[key]))
         else:
+            # A term that the nested model lacks gets an sd of 0, and any reach of its first start.
             params.append(term.to_theta @ term.starts(0.0)[0])
     return np.concatenate(params)
 

@@ -1,7 +1,7 @@
 """Climb one objective by Newton's method: where to start, how far to step, and when to give up.
 
-With the gradient g and the Hessian H, Newton's step is s = -H^-1 g. Its *decrement* g's is the
-squared length of the step in standard errors, and twice the gain that a quadratic would give.
+With the gradient g and the Hessian H, Newton's step is s = -H^-1 g. Its *decrement*, g' s, is
+the squared length of the step in standard errors, and twice the gain that a quadratic would give.
 `linalg.newton` takes the steps. This module shortens those that a count model cannot bear.
 """
 
@@ -155,6 +155,7 @@ class Optimizer:
 
     def _step_rule(self, known: Maximum | None) -> StepRule:
         """Return `_step_length`, changed to end a climb whose next step lands on ``known``."""
+        # Under REML a point lacks the mean's coefficients, so it is not laid out as `known` is.
         if known is None or known.status != "converged" or known.reml:
             return self._step_length
         coefficients = slice(len(self.design.layout.names))
@@ -219,6 +220,7 @@ def rough_poisson(design: TrainingDesign) -> tuple[np.ndarray, float]:
     point = objective.evaluate(start)
 
     # That fit all but ignores small counts, and may miss them by far. A constant is then safer.
+    # A miss shows as a mean log-probability below -1000 or, with "not >", as a NaN.
     if not point.value > -1e3 * design.nobs:
         level = np.log((design.weights @ counts + 0.5) / design.nobs) - mean.offset.max()
         constant = objective.evaluate(mean.nearest_coordinates(level + mean.offset))

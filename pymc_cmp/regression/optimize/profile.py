@@ -74,6 +74,7 @@ def interval_end(
     last = _ProfilePoint(0.0, 0.0, best.params)
     distance = target
     if name != "mu":
+        # The largest entry of r stands for how far a unit of a coefficient moves the predictor.
         distance = min(target, _FIRST_MOVE / (error * np.abs(predictor.basis.r).max()))
 
     for _ in range(_MAX_FITS):

@@ -140,7 +140,7 @@ def _covariance(
 
 
 def _conditional_root(mode: Point, size: int) -> np.ndarray:
-    """Return L, the root of the covariance of the last ``size`` effects, which are β."""
+    """Return L, the upper-triangular root of the covariance of β, the last ``size`` effects."""
     assert isinstance(mode.factor, Bordered)
     return mode.factor.low_rank[-size:, -size:]
 
@@ -156,6 +156,8 @@ def _holding_straight_smooths(
     degrees as the curve bends.
     """
     assert isinstance(mode.factor, Bordered)
+    # This is the precision of ω along the columns of R, where an sd's row of R is its axis.
+    # Dividing it by kept_share² along that axis leaves that share of the sd's error.
     precision = np.eye(restricted.root.shape[1])
     for key, smooth in inner.smooths.items():
         sds = inner.layout.theta[key]
@@ -220,6 +222,7 @@ def penalised_maximum(
     estimates = finite(estimates)
     at = fitted.at(estimates)
     free = ["mu"]
+    # Coefficients that have taken a logit to its limit have no mode, and are held.
     if "psi" in at and np.abs(at["psi"]).max() < FAR:
         free.append("psi")
     inner = integrating(design, *free)

@@ -63,6 +63,7 @@ def restart_points(
 
     free_axes = _axes_of_far_rows(predictor.basis.q, is_far)
     moves = predictor.basis.q[is_far] @ free_axes
+    # The gradient of the mean gain, under the weights exp(t), at a level ramp.
     steepest = (gains - gains.mean()) @ moves
     each_axis = np.eye(len(steepest))
     ramps = [_gaining_ramp(moves @ way, gains) for way in [*each_axis, *-each_axis, steepest]]

@@ -114,7 +114,10 @@ def _fields(design: TrainingDesign) -> dict[str, LatentTerm]:
 
 
 def _could_field_replace_term(design: TrainingDesign, maximum: Maximum) -> bool:
-    """Tell whether another term's fitted effects are about constant within a field's sites."""
+    """Tell whether another term's fitted effects are about constant within a field's sites.
+
+    A *site* is a level, or a set of levels that nearly tie: see `LatentTerm.sites`.
+    """
     effects = design.effects(maximum.estimates)
     for field_key, field in _fields(design).items():
         rows_per_site = np.bincount(field.sites).clip(1)

@@ -52,6 +52,7 @@ def way_up(
             continue
         sd_index = design.layout.theta[key].start
         reach_index = sd_index + 1
+        # The left side is the square of the sd over its standard error.
         is_absent = abs(point.hessian[sd_index, sd_index]) * point.x[sd_index] ** 2 < _NEGLIGIBLE
         is_on_plateau = point.hessian[reach_index, reach_index] > -LEAST_SADDLE
         start = None
@@ -68,6 +69,7 @@ def _reaches(term: LatentTerm) -> list[float]:
     """Return reaches that span all a field's correlations or ranges. Other terms have none."""
     variables = [hyperparameter.variable for hyperparameter in term.hyperparameters]
     if variables == ["sd", "rho"]:
+        # The first two starts of an ar1 are a moderate and a high correlation.
         usual = [reach for _, reach in term.starts(0.0)[:2]]
         return [0.0, *usual, *np.negative(usual)]
     if variables == ["sd", "range"]:

@@ -174,10 +174,10 @@ def _best(incumbent: Maximum, challengers: list[Maximum], prefer_finite: bool = 
 
 
 def _at_limit(design: TrainingDesign, family: Family, limit: Limit, maximum: Maximum) -> Maximum:
-    """Return the fit with every row at a limit if that is no lower than ``maximum``, or else that.
+    """Return the fit with every row at a limit, or ``maximum`` if that fit is no better.
 
     The limit is tried only if it may be the global maximum, or if the search was heading there:
-    that is, if the predictor has the limit's sign in every row.
+    that is, if the predictor has the limit's sign in every row. `_least_gain` settles a tie.
     """
     name = limit.predictor
     predictor = design.predictors[name]
@@ -197,6 +197,7 @@ def _at_limit(design: TrainingDesign, family: Family, limit: Limit, maximum: Max
     # A limit that may be global is fitted afresh, just as it would be as a model of its own.
     start = None if limit.may_be_global else _without(design, held, span, maximum.params)
     rest = maximize(held, family, start=start, to_beat=maximum.value)
+    # With "not >=", a NaN on either side keeps `maximum`.
     if not rest.value >= maximum.value + _least_gain(design, limit, maximum, rest):
         return maximum
 
@@ -302,7 +303,8 @@ def _above_nested(design: TrainingDesign, family: Family, best: Maximum) -> Maxi
         start = nested.embedded(design, family, nested_design, nested_best)
         climbed = maximize(design, family, start=start)
 
-        # A climb that stalled well above the nested maximum has still shown that it is not ours.
+        # A climb that stalled well above the nested maximum has still shown that the whole model's
+        # maximum is higher.
         has_stalled = climbed.status == "stalled"
         least_gain = _CLEAR_GAIN if has_stalled else -_NO_GAIN
         has_climbed = climbed.value > nested_best.value + least_gain

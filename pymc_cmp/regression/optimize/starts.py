@@ -64,6 +64,7 @@ def first_effects(design: TrainingDesign) -> Guess:
         if term.predictor == "mu":
             effects = _raw_effects(design, term, log_means)
             sd = effects.std()
+            # Among these terms, only a field has `hyperparameters`.
             if term.hyperparameters and _FEW_ROWS * len(effects) > design.nobs:
                 sd *= _FIELD_SHARE
             elif term.columns[0] == "Intercept":

@@ -86,6 +86,7 @@ class Absorbed(LatentTerm):
 
     def precision(self, theta: np.ndarray) -> Precision:
         is_held = ~self.is_free
+        # Under REML the held effects add as much to log det H, so the two cancel.
         return Precision(HELD * is_held, log_det=np.log(HELD) * is_held.sum())
 
     @property
@@ -149,6 +150,7 @@ def labelled_effects(
     """
     first_key = next(iter(terms), None)
     labelled = {}
+    # The first factor comes last, once the others' references have joined the intercept.
     for key, term in reversed(list(terms.items())):
         infinities = np.copysign(np.inf, term.infinite_sign)
         values = np.where(term.infinite_sign == 0, effects[key], infinities)[:, 0]

@@ -192,6 +192,7 @@ class Hyperparameter(NamedTuple):
     variable : {"sd", "rho", "range", "share"}
         Its kind, which is the variable that holds it in a posterior, and decides its default prior.
         An sd and a range are positive, a rho is between -1 and 1, and a share between 0 and 1.
+        This share is a fraction of the term's variance, and not a row's share of a predictor.
     label : str
         Its name in tables, unique within the term.
     ends : tuple of float
@@ -279,7 +280,7 @@ class LatentTerm(ABC):
     is_dense : bool
         Whether it is a `DenseTerm`.
     is_smooth : bool
-        Whether it is part of every row's mean, however the rows take the effects of levels.
+        Whether it is part of every row's predictor, whatever the rows' `GroupView`.
     is_kriged : bool
         Whether the fitted effects say something of an unseen level's effects.
     is_continuous : bool
@@ -582,6 +583,7 @@ class LatentTerm(ABC):
 
     def at(self, effects: np.ndarray) -> np.ndarray:
         """Return each row's share, (..., n), given effects (..., levels, q) for every code."""
+        # With a single level, as a smooth has, all the rows take the same effects.
         if effects.shape[-2] == 1:
             return effects[..., 0, :] @ self.matrix.T
         return np.einsum("...nk,nk->...n", effects[..., self.codes, :], self.matrix)

@@ -139,8 +139,10 @@ class BYM2(Field):
         last_areas = self._order[sizes.cumsum() - 1]
         constraint = np.zeros(len(self.parts))
         constraint[last_areas] = (sizes > 1) / (_SOFT_CONSTRAINT * sizes) ** 2
+        # `// 2` turns the number of an area's w back into that of the area.
         to_effects = differencing(len(self.parts), self.differences // 2)
         precision = to_effects.T @ self.laplacian @ to_effects + sparse.diags_array(constraint)
+        # The map to sums has a determinant of 1, and `log_det` lacks only the components' totals.
         log_det = self.log_det + np.log(constraint[constraint > 0]).sum()
         return sparse.csr_array(precision), log_det
 
@@ -201,6 +203,7 @@ def _scaled_laplacian(
     variances = factor.selected_inverse()[0]
     log_scales = np.bincount(components, np.log(variances)) / sizes
     scaled = sparse.diags_array(np.exp(log_scales)[components]) @ laplacian
+    # A component's scale counts once for each area, less one for its constraint.
     return sparse.csr_array(scaled), float(factor.log_det + log_scales @ (sizes - 1))
 
 

@@ -198,7 +198,11 @@ class KrigedField(Field):
 
     @abstractmethod
     def reach(self, theta: np.ndarray) -> float:
-        """Return the distance over which the correlation falls, in extents of the fitted levels."""
+        """Return the distance over which the correlation falls, in extents of the fitted levels.
+
+        The *extent* is the length of the longest series, or the greatest distance between places.
+        `optimize.scales` uses the word "reach" for the entry of θ that sets this distance.
+        """
 
     def is_drifting(self, theta: np.ndarray) -> bool:
         return bool(theta[0] != 0 and self.reach(theta) > _AS_GOOD_AS_INFINITE)

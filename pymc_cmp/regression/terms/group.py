@@ -103,6 +103,7 @@ class Grouping(LatentTerm):
     @cached_property
     def to_theta(self) -> np.ndarray:
         rows, columns = self.entries
+        # Λ is W times the search's matrix, so W mixes only the entries of one column.
         return self.whitening[np.ix_(rows, rows)] * np.equal.outer(columns, columns)
 
     def _columns_in(self, block: int) -> np.ndarray:

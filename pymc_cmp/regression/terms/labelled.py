@@ -25,7 +25,10 @@ _ASYMMETRY = 1e-8
 
 
 def spelling(label: object) -> str:
-    """Return the text by which a label is known, however it was stored."""
+    """Return the text by which a label is known, however it was stored.
+
+    A date loses its time of midnight, and a whole number its ".0".
+    """
     text = unicodedata.normalize("NFC", str(label)).strip().removesuffix(" 00:00:00")
     return re.sub(r"^(-?\d+)\.0$", r"\1", text)
 

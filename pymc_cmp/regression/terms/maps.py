@@ -34,6 +34,7 @@ def read_map(given: object, subject: str, edition: int) -> tuple[pd.Index, spars
     ``edition`` is that of the model's formulas: a stored model reads its map as it first did.
     """
     if edition == 3 and isinstance(given, dict):  # Whatever an entry held was then a neighbour.
+        # Each area is paired with itself too, which keeps an island on the map.
         given = [(area, end) for area, entry in given.items() for end in (area, *entry)]
     if columns.is_polars(given) or hasattr(given, "to_pandas"):
         given = columns.as_frame(given)

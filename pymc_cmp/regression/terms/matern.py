@@ -68,7 +68,7 @@ class Matern(DenseField, KrigedField):
         Each level's coordinates: the fitted levels, and then the unseen ones.
     smoothness : float
     edition : int
-        The edition of the rules by which the model's formulas are read.
+        The edition of the rules by which the model's formulas are read: see `formulas.EDITION`.
     """
 
     points: np.ndarray
@@ -122,6 +122,7 @@ class Matern(DenseField, KrigedField):
     def on(self, *coordinates: np.ndarray) -> Self:
         [new_points] = coordinates
         all_points = np.vstack([self._fitted_points, new_points])
+        # Codes go by first appearance, so the fitted places keep theirs.
         codes, distinct = pd.MultiIndex.from_arrays(all_points.T).factorize()
         term = replace(
             self,
@@ -208,6 +209,7 @@ class Matern(DenseField, KrigedField):
         The neighbours are sought among ``places``, which are numbers of fitted levels.
         """
         distances = self._distances[np.ix_(places, places)]
+        # The least distance in each row is the place's own 0.
         to_nearest = np.partition(distances, 1, axis=1)[:, 1]
         scale = np.sqrt(2 * self.smoothness)
         return np.median(to_nearest) / scale, self._distances.max() / scale

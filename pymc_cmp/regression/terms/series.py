@@ -38,7 +38,8 @@ _COMPLEX_STEP = 1e-30
 # A plot of more series than this could not be read.
 _MOST_SHOWN = 6
 # Q has entries of about range / gap, and factoring it cancels them. So no gap counts as less than
-# this share of the range, the root of the rounding error: the error of each kind is then 1e-8.
+# this share of the range, the root of the rounding error. That floor and the cancellation then
+# each cause an error of about 1e-8.
 _LEAST_GAP = 1e-8
 # A search may start among near ties, in case they are a series of their own, unless they are within
 # this share of the usual gap.
@@ -83,7 +84,7 @@ class Series(KrigedField):
     groups : Index
         The labels of the fitted series.
     edition : int
-        The edition of the rules by which the model's formulas are read.
+        The edition of the rules by which the model's formulas are read: see `formulas.EDITION`.
     is_whole : bool
         Whether the times must be whole numbers of steps.
     """
@@ -126,6 +127,7 @@ class Series(KrigedField):
             return trained.on(steps, series)
 
         time_ranks, _ = pd.factorize(steps, sort=True)
+        # A rank is below n_rows, so this key sorts by series and then by time.
         codes, _ = pd.factorize(series * n_rows + time_ranks, sort=True)
         _, first_rows = np.unique(codes, return_index=True)
         label_parts = [column.iloc[first_rows]]
@@ -421,6 +423,7 @@ class Autoregression(Series):
 
     def reach(self, theta: np.ndarray) -> float:
         rho = np.tanh(theta[1])
+        # Near rho = 1, the correlation falls by a factor of e in about 1 / (1 - rho) steps.
         return 1 / (1 - rho + 1e-16) / self._extent
 
     def starts(self, sd: float | np.ndarray) -> list[np.ndarray]:

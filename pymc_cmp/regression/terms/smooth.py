@@ -31,7 +31,8 @@ class Smooth(DenseTerm):
     Attributes
     ----------
     shares : ndarray of shape (q, k)
-        The diagonal of each penalty.
+        The diagonal of each penalty, scaled so that each row adds up to 1. A single penalty's is
+        therefore all 1.
     arguments : list of str
         The covariates. A tensor product has a penalty for each.
     """

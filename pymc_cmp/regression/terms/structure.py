@@ -42,6 +42,8 @@ class Slot(NamedTuple):
 class RowCovariances(NamedTuple):
     """Covariances under the inverse of H. Each is an array with an entry for each row.
 
+    Here ``eta`` stands for any predictor, and not only the mean's.
+
     Attributes
     ----------
     u_eta : list of dict
@@ -101,6 +103,8 @@ class Structure:
         self.places: dict[str, np.ndarray] = {}
         self.spans: dict[str, slice] = {}
 
+        # The block-diagonal part of H: a block for each level of the first factor, as wide as
+        # that factor has slots.
         n_blocks = 0
         block_width = 1
         for keys in _terms_by_factor(terms):

@@ -27,6 +27,7 @@ def longest_tie(gaps: np.ndarray) -> float:
     n_tied = np.arange(1, len(gaps))
     n_others = len(gaps) - n_tied
     usual_gaps = gaps[n_tied + (n_others - 1) // 2]
+    # The ties for each other gap: the average length of a run of ties, but at least 1.
     run_lengths = np.maximum(n_tied / n_others, 1)
     jumps = gaps[1:] / gaps[:-1]
     is_close = gaps[:-1] * run_lengths**3 <= _CLOSE * usual_gaps

@@ -225,6 +225,7 @@ class BayesianMethods(ABC):
 
         # A model that has a name of its own puts that too before each variable's.
         variables_prefix = builder.model.name_for(f"{prefix}x").removesuffix("x")
+        # `_placement` finds a lone regression by default, unless an older entry would mislead it.
         is_alone = model is None and not prefix and not builder.added
         if not is_alone or variables_prefix in self._placements:
             self._placements = {**self._placements, variables_prefix: (prefix, builder.added)}

@@ -17,6 +17,10 @@ The files beside them are shared. `density` puts the coordinates and the priors 
 `rows` has the linear predictor. `names` and `record` say what a posterior stores. `covariances`
 relates the sds and correlations to θ, by way of `correlations` and `triangles`. `arrays` has the
 type that all the formulas work on.
+
+Throughout, a ``posterior`` is a `BayesianModel`, and not its draws. The *canonical form* is the
+family CMP, whose predictor is log(lam): see `Family.is_canonical`. A *tape* is a recorded NumPy
+formula that a graph runs as one node: see `pymc_cmp.ops.tracing`.
 """
 
 from pymc_cmp.regression.bayes.mode import find_map

@@ -66,6 +66,8 @@ def log_density(correlations: Array | Vector, sizes: Sequence[int], etas: np.nda
     """
     partial = stack(to_partial(correlations, sizes), axis=-1)
     shapes = etas + jacobian_powers(sizes)
+    # Each p has the density (1 - p²) ** (shape - 1) / (B(shape, shape) 2 ** (2 shape - 1)).
+    # Dividing by the determinant of the map leaves the power eta - 1.
     log_normaliser = (betaln(shapes, shapes) + np.log(2) * (2 * shapes - 1)).sum()
     return (np.log(1 - partial**2) * (etas - 1)).sum(axis=-1) - log_normaliser
 

@@ -49,11 +49,13 @@ class Covariances:
         Those of the groupings come first.
     pairs : list of Pair
     sizes : list of int
-        The size of each set of columns that may be correlated.
+        The size of each set of columns that may be correlated: a grouping's ``blocks``, which are
+        not the blocks of parameters.
     members : dict
         The elements of each variable.
     spans : dict
-        The places of each variable in a vector of parameters. Some may be empty.
+        The places of each variable in a vector of parameters. Some may be empty. They follow the
+        coefficients, with ``sd`` first and ``corr`` last.
     """
 
     def __init__(self, design: Design) -> None:
@@ -68,7 +70,7 @@ class Covariances:
             for hyperparameter in term.hyperparameters:
                 self.members[hyperparameter.variable].append((key, hyperparameter.label))
                 if hyperparameter.variable == "sd":
-                    column = hyperparameter.label[len("sd(") : -len(")")]
+                    column = hyperparameter.label[len("sd(") : -len(")")]  # Empty for "sd".
                     self.sds.append(Sd(key, column))
 
         self.spans: dict[str, slice] = {}
@@ -102,6 +104,7 @@ class Covariances:
 
         The elements of ``sd`` and ``corr`` lie along their first axis.
         """
+        # One row for each column of each grouping, so row j goes with sd j.
         rows = [row for root in correlations.roots(corr, self.sizes) for row in root]
         factors: dict[str, Triangle] = {key: [] for key in self.design.groups}
         for j, row in enumerate(rows):
@@ -144,7 +147,7 @@ class Covariances:
             # What is left of a row's length once the columns before have had their part.
             length_left = np.sqrt((factor[:, ::-1] ** 2).cumsum(axis=1))[:, ::-1]
             group_sds.append(length_left[:, 0])
-            shares = factor / np.where(length_left, length_left, 1)
+            shares = factor / np.where(length_left, length_left, 1)  # The partial correlations.
             rows, columns = grouping.entries
             partial.append(shares[rows, columns][rows > columns])
         free_corr = np.arctanh(np.concatenate(partial).clip(-1 + _MARGIN, 1 - _MARGIN))

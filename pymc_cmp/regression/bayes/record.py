@@ -51,7 +51,8 @@ class Part(NamedTuple):
     Attributes
     ----------
     moments : list of float
-        The mean, the sd and the skewness times the sd, of its values over the training rows.
+        The mean, the sd and the skewness times the sd, of its values over the training rows. A
+        field has its `_dependence` here instead, and the number of observations has itself.
     learnt : list of float
         What fixes it as a function of any row: knots, centres, scales, contrasts and constants.
     scale : float
@@ -196,6 +197,7 @@ def _other_inputs(designer: Designer) -> Iterator[tuple[str, Part]]:
         yield f"the offset of {name}", offset
     for role, values in design.table.bounds.items():
         source = f"{sources[role]:g}" if isinstance(sources[role], Real) else ""
+        # -1, which no count can be, stands for a row's having no bound.
         finite = np.where(np.isinf(values), -1, values) * np.ones(design.table.size)
         yield f"the {role}", Part(_moments(finite, design), source=source)
 

@@ -18,7 +18,8 @@ from pymc_cmp.regression.design import Design, TrainingDesign
 from pymc_cmp.regression.likelihood import Specification
 from pymc_cmp.regression.terms import LatentTerm
 
-# The count of a new row that has none. It is so far out that no likelihood could pass for one.
+# The count of a new row that has none. It is so large that a log-likelihood taken of it by mistake
+# could not pass for a real one.
 _NO_COUNT = 2**53
 
 
@@ -27,7 +28,7 @@ def row_arrays(spec: Specification, design: Design) -> dict[str, np.ndarray]:
 
     They are ``matrix_<predictor>`` unless that is a mere intercept; ``offset_<predictor>`` if it
     has one; ``codes_<key>`` and ``columns_<key>`` for each random term; any bounds that vary;
-    ``counts``; and any ``weights``.
+    ``counts``; and any ``weights``. ``design`` has the rows: those of ``spec.design``, or new ones.
     """
     sources = spec.designer.sources
     n_rows = design.table.size
@@ -108,7 +109,7 @@ def linear_predictor(
         if term.predictor != name:
             continue
         columns = rows[f"columns_{key}"]
-        if term.is_smooth:
+        if term.is_smooth:  # It has one level, whose columns are its basis.
             parts.append(dot(columns, effects[key][0]))
         else:
             parts.append(_row_shares(term, effects[key], rows[f"codes_{key}"], columns))

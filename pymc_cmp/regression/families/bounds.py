@@ -58,7 +58,7 @@ class Bounded(Wrapper):
         def finite_bound(key: str) -> TensorVariable | None:
             if key not in at:
                 return None
-            # PyMC's own tails have no gradient at an infinite bound.
+            # PyMC's own tails have no gradient at an infinite bound. -1 is below any count.
             return at[key].clip(-1.0, _NO_BOUND).squeeze()
 
         lower_key, upper_key = self.roles
@@ -215,6 +215,7 @@ class Censored(Bounded):
         true_start = np.where(start == least, 0, start)
         true_stop = np.where(stop == most, np.inf, stop)
         is_empty = start > stop
+        # A stop of -1 keeps an empty range empty, even if an end was just moved out to a tail.
         return true_start, np.where(is_empty, -1, true_stop)
 
     def log_pmf(

@@ -137,7 +137,7 @@ class COMPoisson(Family):
         rows this is a far cheaper way to the mean than `moments`.
         """
         jets = kernel.log_pmf(self.form, 0.0, at["mu"], self._phi(at), order=1, log_factorial=0.0)
-        return -jets[1]
+        return -jets[1]  # The jets are the value, and its derivatives by eta and by phi.
 
     def boundaries(self, design: TrainingDesign, at: RowParameters) -> dict[str, FitWarning]:
         _, phi = np.broadcast_arrays(at["mu"], self._phi(at))
@@ -266,6 +266,7 @@ class CMP(COMPoisson):
             mu = np.exp(start["mu"])
             # log lam must suit the phi that the search will have: the nearest its formula allows.
             phi = dispersion.at_coordinates(dispersion.nearest_coordinates(start["phi"]))
+            # log lam is nu log(peak). The floor keeps the peak positive where nu is small.
             peak = np.maximum(mu - _mu_less_peak(phi), mu / 2)
             starts.append(start | {"mu": np.exp(phi) * np.log(peak)})
         return starts

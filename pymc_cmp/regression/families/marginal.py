@@ -33,7 +33,8 @@ from pymc_cmp.regression.design import RowParameters, sd_of
 from pymc_cmp.regression.families.base import Counts, Family, RowTensors, Variable
 from pymc_cmp.regression.families.wrapper import Wrapper
 
-# Gauss-Hermite nodes for each predictor. Forty give exp(2 mu), and so the variance, up to sd 3.
+# Gauss-Hermite nodes for each predictor. Forty are enough to average exp(2 mu), and so to give the
+# variance, up to an sd of 3.
 _NODES = {"mu": 40, "phi": 12, "psi": 24}
 # The sinh rule is centred within this many sds of 0, and runs one sd further each way.
 _REACH = 8.0
@@ -49,6 +50,7 @@ _MOMENTS_BLOCK = 20_000
 # than this; otherwise the average does not exist.
 _MOST_PAST_EDGE = 1e-6
 
+# The sum of the weights of `roots_hermitenorm`, and the normal density's divisor.
 _ROOT_TWO_PI = np.sqrt(2 * np.pi)
 
 
@@ -148,7 +150,7 @@ class Marginal(Wrapper):
                 mu = np.broadcast_to(at["mu"] + sd * z, shape)
                 yield _MeanNodes(np.log(weight / _ROOT_TWO_PI), mu[None])
         else:
-            sd = np.maximum(sd, 1e-300)
+            sd = np.maximum(sd, 1e-300)  # `_peak` divides by it.
             centre, width = self._peak(count, at, sd)
             for log_weights, z in _sinh_rule(centre, np.broadcast_to(width, shape)):
                 yield _MeanNodes(log_weights, at["mu"] + sd * z)
@@ -169,6 +171,7 @@ class Marginal(Wrapper):
         curvature = at_peak.second["mu", "mu"]
         with np.errstate(all="ignore"):
             centre = np.clip((mu_at_peak - at["mu"]) / sd, -_REACH, _REACH)
+            # fmin gives 1 where the curvature is NaN.
             width = np.fmin(1 / np.sqrt(np.abs(curvature)) / sd, 1).clip(_LEAST_WIDTH)
         return centre, width
 
@@ -194,7 +197,7 @@ class Marginal(Wrapper):
         """Return the share of the effects that would put each row past an edge."""
 
         def share(stack: _NodeStack) -> np.ndarray:
-            is_past_edge = ~(self.edge_margin(stack.at) > 0)
+            is_past_edge = ~(self.edge_margin(stack.at) > 0)  # So is a margin of NaN.
             return (np.exp(stack.log_weights) * is_past_edge).sum(axis=0)
 
         return reduce(np.add, map(share, _node_stacks(at)))

@@ -127,7 +127,10 @@ class NegativeBinomial(Family):
         return {"phi": problem}
 
     def _towards_poisson(self, at: RowParameters) -> np.ndarray:
-        """Return how far each row has gone towards the Poisson: log(alpha / min(mu, 1))."""
+        """Return how far each row has gone towards the Poisson: log(alpha / min(mu, 1)).
+
+        The variance over the mean is 1 + mu / alpha, so a small mu needs less of an alpha.
+        """
         return at["phi"] - np.minimum(at["mu"], 0)
 
     def summary_lines(self, shared: dict[str, float]) -> dict[str, str]:

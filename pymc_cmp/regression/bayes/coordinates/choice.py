@@ -16,7 +16,7 @@ def coordinates_at(
 ) -> Coordinates:
     """Return the coordinates in which to sample a posterior, about a centre.
 
-    ``has_diverged`` says that a run in the usual coordinates did.
+    ``has_diverged`` says that a run in the usual coordinates had divergent draws.
     """
     if posterior.design.structured or (has_diverged and _is_safer_jointly(posterior)):
         return JointNormal(posterior, centre)

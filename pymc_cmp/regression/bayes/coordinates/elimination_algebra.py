@@ -12,7 +12,8 @@ unknowns before it. When those move by δ, its mode moves by -G_k δ, and integr
 
 That is Gaussian elimination by blocks, and is done once. How the result changes with the variances
 is then taken to first order, in the variance that they add to an estimate (`_information_lost`).
-That step is our own. docs/sampler.md derives it.
+That step is our own. docs/sampler.md derives it. The variances v are the lower triangles of every
+Σ_k, row by row, in the order of ``design.groups``, which need not be that of the elimination.
 """
 
 from functools import cached_property
@@ -111,7 +112,7 @@ class EliminatedGroups:
         products = []
         for pair, weights in self._row_information.items():
             if set(pair) <= jacobians.keys():
-                for a, b in sorted({pair, pair[::-1]}):
+                for a, b in sorted({pair, pair[::-1]}):  # W has each pair in only one order.
                     products.append(jacobians[a].T @ (sparse.diags_array(weights) @ jacobians[b]))
         return sparse.csr_array(sum(products))
 
@@ -208,6 +209,7 @@ class EliminatedGroups:
         directions = np.zeros((len(self._design.layout.names), len(root)))
         directions[places] = root
         total_loss = np.zeros((len(root), len(root)))
+        # Here n and k are the formula's k and i.
         for n, (key, scores) in enumerate(self._prior_scores(sparse.csr_array(directions)).items()):
             for k, column in enumerate(np.linalg.cholesky(self._covariances[key]).T):
                 part = _combination(column, scores).toarray()
@@ -235,6 +237,7 @@ class EliminatedGroups:
         links = turn.links
         dispersion_slopes = self._dispersion_slopes(grouping)[:, : turn.span.start]
         if has_score:
+            # Each of those further shifts is taken from the score of its own effect.
             links = sparse.hstack([links, sparse.eye_array(n_levels * width)], format="csr")
             dispersion_slopes.resize(n_levels, links.shape[1])
 

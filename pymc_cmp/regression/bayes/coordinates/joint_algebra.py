@@ -67,6 +67,7 @@ class JointPrecision:
     def __init__(self, posterior: BayesianModel, family: Family, estimates: np.ndarray) -> None:
         design = posterior.design
         self._posterior = posterior
+        # The mean's coefficients lead the layout, so their positions are also their places in it.
         self._free = posterior.blocks["mu"].free
         self._given = [j for j in range(len(design.layout.names)) if j not in self._free]
         self._given_at_centre = estimates[self._given]
@@ -145,6 +146,7 @@ class JointPrecision:
 
             jacobian = self._jacobian(name)
             weighted = jacobian.T @ sparse.diags_array(between[name])
+            # This is J w at the centre, so `score` is that at the centre plus H w.
             of_unknowns = np.broadcast_to(at[name] - without_unknowns[name], design.table.size)
             score = jacobian.T @ (rows.first[name] * design.weights) + weighted @ of_unknowns
             by_coefficients = [
@@ -174,7 +176,10 @@ class JointPrecision:
         return precision, np.r_[np.zeros(first), (mean / sd)[free] @ scaled]
 
     def _cells_of_priors(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return the cells of the effects' part of P, and which of `_prior_entries` each holds."""
+        """Return the cells of the effects' part of P, and which of `_prior_entries` each holds.
+
+        The cells have the shape (2, n): two unknowns each, in either order, and each pair once.
+        """
         groups = self._posterior.design.groups
         cells = []
         entries = []
@@ -205,6 +210,7 @@ class JointPrecision:
         prior_cells, prior_entries = self._cells_of_priors()
         cells = np.hstack([of_mean.coords, of_rest.coords, of_coefficients.coords, prior_cells])
         pattern = Pattern.of(self._size, *cells)
+        # A column of L with c entries takes about c² / 2 products to eliminate.
         if (np.diff(pattern.starts) ** 2).sum() / 2 > _MOST_WORK:
             raise ValueError(
                 f"The {self._size:,} effects are linked too densely to sample. Use fit(), or a "
@@ -291,7 +297,11 @@ class JointPrecision:
         return total
 
     def conditioning(self, root: Array, white_mean: Array, *earlier: Array) -> Array:
-        """Return what the next variable's `map` reads, given `factor` and the variables so far."""
+        """Return what the next variable's `map` reads, given `factor` and the variables so far.
+
+        That is its diagonal block of L, and ζ = (L⁻¹ s)_j - L_ej' w_e for its block j. The
+        ``earlier`` variables e are made before it, and so come after it in w.
+        """
         span = self._spans[self.keys[len(earlier)]]
         rows = self._pattern.rows
         columns = self._pattern.columns

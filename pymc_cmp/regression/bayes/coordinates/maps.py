@@ -103,6 +103,8 @@ class Bounds(Stored, kind="regression.bounds"):
         if self.is_open:
             return Mapped(free, 0.0)
         below, above = (np.logaddexp(0, excess) for excess in self._excesses(free))
+        # With the excesses a and b, g' = 1 - expit(a) - expit(b), which is
+        # (1 - exp(a + b)) / ((1 + exp(a)) (1 + exp(b))). And a + b does not depend on u.
         log_slopes = np.log(-np.expm1((self.lower - self.upper) / self.scale)) - below - above
         value = free + self.scale * (below - above)
         # The clip only undoes rounding, far out in the tails.

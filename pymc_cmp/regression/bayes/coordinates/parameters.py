@@ -171,6 +171,7 @@ class ParameterWalk:
         gaussian = self._gaussian
         earlier = [] if self._blocks_are_independent() else self._earlier_places
         k = len(earlier)
+        # This is C, up to the signs of its columns, found without forming R R'.
         factor = np.linalg.qr(gaussian.root[earlier + places].T, mode="r").T
         drift = np.linalg.solve(factor[:k, :k].T, factor[k:, :k].T).T / self._slopes[earlier]
         return BlockNormal(

@@ -76,7 +76,10 @@ class Rotation(NamedTuple):
         return np.exp(-log_variances) / hyperparameters[0] ** 2
 
     def applied_to(self, information: sparse.sparray, span: slice) -> sparse.sparray:
-        """Return a matrix of information with the field's nodes, at ``span``, for its effects."""
+        """Turn a matrix of information from the field's effects, at ``span``, to its nodes.
+
+        The field's own diagonal, h, becomes h_w directly, as a product would fill it with rounding.
+        """
         information = sparse.csr_array(information)
         size = information.shape[0]
         diagonal = np.zeros(size)

@@ -57,6 +57,7 @@ def approximate(posterior: BayesianModel) -> tuple[Gaussian, Maximum]:
     """Return a first approximation, and the penalised maximum that it comes from."""
     design = posterior.design
     maximum = _penalised_maximum(posterior, nu=1.0)
+    # Default priors of the mean's coefficients and sds scale with nu, so search again at its own.
     if posterior.has_tied_prior or (design.random and posterior.family.is_canonical):
         phi = np.broadcast_to(design.at(maximum.estimates)["phi"], design.weights.shape)
         average_phi = np.clip(np.average(phi, weights=design.weights), -_FAR_PHI, _FAR_PHI)
@@ -145,7 +146,7 @@ def _theta_priors(posterior: BayesianModel, nu: float) -> Iterator[_ThetaPrior]:
         for derivative, (_, _, ends) in zip(
             term.lambda_derivatives, term.hyperparameters, strict=True
         ):
-            if derivative.any():
+            if derivative.any():  # The entry stands in Λ, so it is an sd.
                 yield _ThetaPrior(True, 0, sds[0])
             elif ends:
                 yield _ThetaPrior(False, *of_log_range(ends))

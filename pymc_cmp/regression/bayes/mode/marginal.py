@@ -36,6 +36,7 @@ class MarginalDensity:
     ) -> None:
         design = posterior.design
         self._objective = (Laplace if design.random else Objective)(design, posterior.family)
+        # The objective has coordinates of its own. Its gradient times this is that by the params.
         self._from_params = np.linalg.inv(self._objective.to_params)
         if isinstance(self._objective, Laplace):
             self._best_u = self._objective.spherical(np.nan_to_num(estimates))

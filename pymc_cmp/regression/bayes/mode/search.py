@@ -123,6 +123,7 @@ def _refine(posterior: BayesianModel, start: Gaussian, first: Maximum, jacobian:
         end = optimize.minimize(cost, np.zeros(size), jac=True, options={"gtol": tolerance})
         steps = _DIFFERENCE_STEP * np.eye(size)
         rises = np.array([cost(end.x + step)[1] - cost(end.x - step)[1] for step in steps])
+    # The Hessian is `rises` over two steps, averaged with its transpose.
     curvatures, axes = np.linalg.eigh((rises + rises.T) / (4 * _DIFFERENCE_STEP))
     if not np.isfinite(end.fun):
         raise ValueError(

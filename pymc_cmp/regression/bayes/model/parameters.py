@@ -30,7 +30,10 @@ def starting_point(
 
 
 class CoefficientsRV(Stored, SymbolicRandomVariable):
-    """Parameters whose product with a matrix of determinant 1 is a row of independent parts.
+    """Parameters whose product with a matrix of determinant ±1 is a row of independent parts.
+
+    It serves every block but the correlations. A part is one of the user's distributions, or all
+    the defaults, and the matrix is the `Block.mixing` with its rows in the parts' order.
 
     The inputs are the starting point, that mixing matrix, the conditioning values, where each part
     begins and ends, and the parts.

@@ -53,7 +53,7 @@ def assign(priors: PriorsArgument, covariances: Covariances) -> list[Assigned]:
     for written, prior in priors.items():
         key = keys.find(written)
         if is_word(prior, "default"):
-            chosen[key] = None
+            chosen[key] = None  # It still takes its positions, so that no wider key can.
         elif keys.positions[key][0] >= covariances.spans["corr"].start:
             chosen[key] = read_lkj_shape(prior, written)
         else:
@@ -121,6 +121,7 @@ class _Keys:
 
         of_coefficients = {label: [j] for j, label in enumerate(layout.names)}
         self.positions = self.variables | of_latent_terms | of_terms | of_coefficients
+        # The keys, such as "sd[g]", that name one kind of hyperparameter of a whole term.
         self._groupings = of_latent_terms.keys() - self.labels
         self._spellings = {canonical(key): key for key in self.positions}
 

@@ -148,7 +148,10 @@ class BayesianModel:
         return nu * (block.mean + shift) - shift, nu * block.sd
 
     def normal_prior(self, name: str, nu: ArrayOrFloat) -> tuple[np.ndarray, np.ndarray]:
-        """Return the mean and sd of a block's mixed coefficients, taking each prior as normal."""
+        """Return the mean and sd of a block's mixed coefficients, taking each prior as normal.
+
+        A flat prior has an infinite sd.
+        """
         mean, sd = map(np.array, self.default_prior(name, nu))
         for prior in self.blocks[name].given:
             mean[prior.positions], sd[prior.positions] = prior.like_normal

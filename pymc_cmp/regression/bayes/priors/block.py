@@ -24,7 +24,8 @@ class Block(NamedTuple):
     ----------
     mixing : ndarray
         It is triangular with a unit diagonal, so it needs no Jacobian. Its rows at positions that
-        are not ``default`` are those of the identity.
+        are not ``default`` are those of the identity. The *mixed* parameters are
+        ``mixing @ parameters``.
     mean, sd : ndarray
     default : list of int
         At these positions, ``mixing @ parameters`` has independent normals with that mean and sd.
@@ -67,7 +68,10 @@ class Block(NamedTuple):
 
     @property
     def free(self) -> list[int]:
-        """All the other positions. They make one PyMC variable, in our coordinates."""
+        """The positions that no function fills. They make one PyMC variable, in our coordinates.
+
+        They may have bounds: this is not the *free scale* of `coordinates.Bounds`.
+        """
         return sorted(set(range(len(self.mean))) - set(self.function_positions))
 
     def positions_of(self, *distributions: type) -> list[int]:

@@ -36,6 +36,7 @@ def impropriety(posterior: BayesianModel, mode: np.ndarray) -> ImproperPosterior
     for j in posterior.blocks["sd"].positions_of(pm.HalfFlat):
         key, column = posterior.covariances.sds[j]
         grouping = posterior.design.groups.get(key)
+        # The integral of sd ** -k, out to infinity, is finite only if k > 1.
         if grouping is not None and _rate_of_fall(posterior, mode, grouping, column) <= 1:
             label = names.covariance_labels(posterior.covariances)["sd"].labels[j]
             return ImproperPosteriorWarning(
@@ -102,7 +103,11 @@ def _rate_of_fall(
 
 
 def _n_shared_directions(matrix: np.ndarray, values: np.ndarray, codes: np.ndarray) -> int:
-    """Count the directions that a matrix shares with a column's ``values`` in each level."""
+    """Count the combinations of a matrix's columns that effects of one column could imitate.
+
+    Those effects span one vector for each level: the ``values`` in its rows, and 0 elsewhere. The
+    singular values below are the cosines of the principal angles between the two spaces.
+    """
     unit_values = values / np.sqrt(np.bincount(codes, values * values))[codes]
     cosines = np.array([np.bincount(codes, unit_values * axis) for axis in linalg.orth(matrix).T])
     return (linalg.svdvals(cosines) > _WITHIN).sum() if cosines.size else 0
@@ -121,6 +126,7 @@ def _stay_possible(
     def possible_at(end: float) -> np.ndarray:
         if end in limits:
             return family.log_pmf(counts, at | {name: np.array([end])}).value > -np.inf
+        # At any other end no count is taken as possible, but for a 0 as psi goes to 0.
         return (counts == 0) & (name == "psi")
 
     return possible_at(-np.inf), possible_at(np.inf)

@@ -71,6 +71,7 @@ def _default_coefficients(posterior: BayesianModel, name: str) -> dict[int, _Row
     mixed_slopes = np.column_stack([mean_at_0, mean_at_1 - mean_at_0, -block.mixing[:, others]])
     all_slopes = unmixing @ mixed_slopes[block.default]
     factors = ["", " * nu", *(f" * {labels[j]}" for j in others)]
+    # A typical size of each factor, by which to judge whether its term is only rounding.
     factor_sizes = np.r_[1, 1, block.sd[others]]
     sigmas = np.linalg.norm(unmixing * sd_at_1[block.default], axis=1)
     sigma_factor = " * nu" if np.any(sd_at_0 != sd_at_1) else ""

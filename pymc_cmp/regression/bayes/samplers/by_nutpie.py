@@ -45,7 +45,7 @@ _KEPT: deque[_Compiled] = deque(maxlen=8)
 
 @contextmanager
 def in_pytensor() -> Iterator[None]:
-    """Take a turn, in double precision: the kernel works in that, and nutpie takes nothing else."""
+    """Hold the lock on PyTensor's settings, in the double precision of the kernel and of nutpie."""
     with pytensor_turn, pytensor.config.change_flags(floatX="float64"):
         yield
 

@@ -113,7 +113,7 @@ def _run(target: Target, draws: int, options: Options) -> InferenceResult:
 
 
 def _by_pymc(model: pm.Model, draws: int, options: Options) -> InferenceResult:
-    """Call ``pm.sample``. It compiles and samples in one call, so it needs a turn throughout."""
+    """Call ``pm.sample``. It compiles and samples in one call, so it all runs `in_pytensor`."""
     try:
         idata = pm.sample(draws, model=model, **options)
     except ValueError as error:

@@ -66,6 +66,7 @@ class Target:
                 at[role] = bound[0]
         if design.is_weighted:
             columns["weights"] = design.weights
+        # Its shape is (columns, rows), so `rows[j]` is one of the columns.
         rows = pytensor.shared(np.array(list(columns.values())), "rows")
         at |= {key: rows[j] for j, key in enumerate(columns)}
 

@@ -23,7 +23,7 @@ from pymc_cmp.regression.families import Counts, Family, Marginal
 from pymc_cmp.regression.likelihood import Specification
 
 Blocks = Callable[[], Iterable[tuple[Design, sparse.csc_array]]]
-"""Yields the rows of some sums a block at a time: a design, and its weights as sums by rows."""
+"""Yields the rows of some sums a block at a time: a design, and weights of shape (sums, rows)."""
 
 VectorFunction = Callable[[np.ndarray], np.ndarray]
 """Takes one vector of estimates, in the order of the design's layout, and gives some values."""
@@ -45,7 +45,8 @@ class Estimates(FittedCounts):
     """A regression's parameters, and what they say of its training rows and of new ones.
 
     A subclass gives the uncertainty of three kinds of function: `in_each_row`, `sums` and `apply`.
-    The "kept" rows of a design are those with no missing value.
+    The "kept" rows of a design are those with no missing value. Its ``view`` says which effects
+    they take: see `Design`. The "unknown" effects are those of new levels, which rows average over.
 
     Attributes
     ----------

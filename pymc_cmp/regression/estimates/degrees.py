@@ -20,6 +20,7 @@ from pymc_cmp.problems import FewClustersWarning
 
 # The degrees of freedom of a robust error depend on the function's factor under the model too. So a
 # robust factor may begin with that one, times this number, which keeps it out of every variance.
+# `_with_model_columns`, in `inference/sandwich.py`, puts those columns there.
 VANISHING = 1e-30
 # A robust error is in doubt if the sandwich is expected to miss more than this share of a variance.
 # It misses a third for the mean of three equal clusters, and half for the mean of two.
@@ -38,9 +39,10 @@ class DegreesOfFreedom(Stored, kind="regression.degrees"):
         Their number or, in a subclass, their upper limit. Infinity gives normal and chi-squared
         tests.
     concentration : ndarray of shape (p, p), optional
-        The sum of the squares of the clusters' shares of the information. It is given only where a
-        sandwich rests on one or two clusters in some direction. A factor then has p columns under
-        the model, times `VANISHING`; then p robust columns; and then any others.
+        The sum of the squares of the clusters' shares of the information, as in
+        `inference/leverage.py`. It is given only where a sandwich rests on one or two clusters in
+        some direction. A factor then has p columns under the model, times `VANISHING`; then p
+        robust columns; and then any others, such as the conditional part of latent effects.
     method : str
         How a report names the method. If it is empty, tables have no column of degrees of freedom.
     """
@@ -115,6 +117,7 @@ class Satterthwaite(DegreesOfFreedom, kind="regression.satterthwaite"):
         relative_variance = np.zeros(len(factor))
         for slope in self.slopes:
             relative_variance += ((c @ slope) * c).sum(axis=1) ** 2
+        # A row that is 0 or NaN gives NaN, which fmin replaces by ``most``.
         return np.fmin(2 / relative_variance, self.most).clip(1)
 
     @np.errstate(all="ignore")
@@ -124,6 +127,7 @@ class Satterthwaite(DegreesOfFreedom, kind="regression.satterthwaite"):
         df = self.each(uncorrelated)
         if df.min() <= 2:  # Then some t^2 has no mean.
             return 1.0, float(df.min())
+        # t^2 and F both have the mean 1 + 2 / (df - 2), so 1 / (df - 2) is what is averaged.
         return 1.0, float(2 + 1 / np.mean(1 / (df - 2)))
 
 

@@ -10,7 +10,10 @@ where R is called their "root". So a function f(p, u) has about the variance
 change along one column of R is called a "move". The second is the "conditional" part.
 
 Dense terms, such as smooths, form the border of P. Then P^-1 = A^-1 + L L', where A is the rest of
-P, and L is the factor's ``low_rank``.
+P, and L is the ``low_rank`` of P's Cholesky factor.
+
+`terms/structure.py` calls P by the name H, and defines slots and the selected inverse. A row's
+"share" of a term is what the term adds to that row's predictor.
 """
 
 from functools import cached_property
@@ -69,7 +72,8 @@ class FittedEffects:
         self._smooth_moves = smooth_moves
         self._theta = spec.design.theta(maximum.params)
 
-        # Under REML all effects are at the joint mode, and none follows the log-determinant.
+        # Under REML the fit integrated over absorbed effects too, so they lie at the joint mode,
+        # and do not maximise Laplace's value. Given no names, `integrating` only makes them random.
         is_joint = spec.design.reml and spec.design.random
         design = integrating(spec.design) if is_joint else spec.design
         objective = latent_objective(design, spec.family)
@@ -94,6 +98,7 @@ class FittedEffects:
             return {key: np.full(term.shape, np.nan) for key, term in terms.items()}
 
         slot_pairs = self._objective.structure.pairs
+        # A list: the entries of each pair of slots, then the diagonal, then the links.
         inverse = factor.selected_inverse()
         by_pair = dict(zip(slot_pairs, inverse[: len(slot_pairs)], strict=True))
         diagonal = inverse[len(slot_pairs)]
@@ -168,6 +173,7 @@ class FittedEffects:
         )
         factor = self._conditional_precision(factor)
         n_training_entries = len(factor.pattern.entries) - len(structure.pairs)
+        # These rows' entries come last in the pattern, one set for each pair of slots.
         inverse = factor.selected_inverse()[n_training_entries:]
         z_lambda = structure.z_lambda(seen_terms, self._theta)
         low_rank = getattr(factor, "low_rank", None)
@@ -332,7 +338,8 @@ class FittedEffects:
         """Return factors of the information that is not in the rows, which a sandwich must keep.
 
         There is one for each smooth's penalty, and a last one for all that bears on θ. Each has a
-        column for each column of R.
+        column for each column of R, and the information is its ``part.T @ part``. A smooth's
+        penalty is |u|^2 / 2, so its part is the moves of u. The last part is a projection.
         """
         holding_theta = self.given_theta @ self.given_theta.T
         parts = []

@@ -96,7 +96,7 @@ class FittedCounts(ABC):
     def mean_variance(self) -> np.ndarray:
         """Return the variance of each row's fitted mean.
 
-        Divided by the variance of the row's count, it is the share that the fit has absorbed.
+        Divided by the variance of the row's count, it is about the row's leverage.
         """
         means = self.moments().mean
         return np.nanvar(means, axis=0, ddof=1 if len(means) > 1 else 0)

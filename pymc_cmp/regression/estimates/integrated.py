@@ -129,6 +129,7 @@ def _nested_strata(
 
         first_slot = n_slots
         n_slots += design.latent[key].shape[1]
+        # The levels nest, so if they are as many as those above, they are the same.
         has_same_levels = row_levels[-1] == levels_above[-1]
         if strata and has_same_levels:
             strata[-1] = strata[-1]._replace(slots=slice(strata[-1].slots.start, n_slots))
@@ -351,7 +352,8 @@ class ClusterLikelihood:
         stratum's weights have: draws, the nodes of each stratum down to itself, and its levels.
         """
         points, weights = special.roots_hermitenorm(_NODES[len(self._slot_predictors)])
-        # The rule integrates against a standard normal density, which this divides out.
+        # The rule integrates against a standard normal density, which this divides out. That
+        # density's constant cancels the prior's, so both are left out.
         rule_log_weights = np.log(weights / weights.sum()) + points**2 / 2
 
         n_draws = len(modes[0])
@@ -369,6 +371,7 @@ class ClusterLikelihood:
             slope = _with_node_axes(elimination.slope, depth)
             root = _with_node_axes(elimination.root, depth - 1)
             centres = (slope @ shifts_above[..., None])[..., 0]
+            # l is a level, k a node, and a and b are slots.
             shifts_here = centres + np.einsum("...lab,kb->...kla", root, points[grid])
             shifts = _append_slots(shifts_above, shifts_here)
             u = _append_slots(u_above, shifts_here + _with_node_axes(mode, depth))

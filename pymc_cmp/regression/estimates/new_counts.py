@@ -107,7 +107,8 @@ def _degrees_of_freedom(
     count_variance = core_moments.variance / core_moments.slopes["mu"] ** 2
     variance = count_variance + total_sd**2
 
-    # The standard errors of V's three parts are added, as if they always erred the same way.
+    # The standard errors of V's three parts are added, as if they always erred the same way. The
+    # first two are by the delta method, and the third is that of a chi-squared on ``errors.df``.
     relative_count_error = np.abs(_dispersion_slope(family.core, at)) * errors.phi
     count_error = count_variance * np.nan_to_num(relative_count_error)
     effects_error = 2 * at.get(sd_of("mu"), 0.0) * np.nan_to_num(errors.unknown_sd)

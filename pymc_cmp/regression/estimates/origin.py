@@ -118,6 +118,7 @@ class Origin:
             return self.records[0].edition
         if "edition" in self._attrs:
             return int(self._attrs["edition"])
+        # Today both `sample` and a PyMC model's constant data hold a record, so these are older.
         if self._is_from_sample or self._constants:
             return _UNRECORDED_EDITION
         # ArviZ dates each group. One made since this model's to_pymc() is taken to come from it.
@@ -202,6 +203,7 @@ class Origin:
         That shows directly that the draws are read as they were meant. None if none are stored.
         """
         stored = self._stored_response("log_likelihood")
+        # `inference/scoring.py` sets that attribute. Its values may be of other rows or of groups.
         if stored is None or "integrated" in stored.attrs:
             return None
         labelled = draws.label(draws.draws[:, :1], "first", "column")

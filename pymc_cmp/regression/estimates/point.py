@@ -98,7 +98,8 @@ class SamplingUnits(NamedTuple):
     codes : ndarray
         Each training row's unit.
     influences : ndarray
-        Each unit's influence on the estimates, along the columns of the root of their covariance.
+        Each unit's influence on the estimates, as units by columns of the root of their covariance.
+        It already includes the square root of ``correction``.
     correction : float
         The small-sample factor in that covariance.
     """
@@ -231,7 +232,12 @@ class PointEstimate(Estimates):
         return df
 
     def _default_degrees(self) -> DegreesOfFreedom:
-        """Return the degrees of freedom that suit the way in which the model was fitted."""
+        """Return the degrees of freedom that suit the way in which the model was fitted.
+
+        Maximum likelihood has normal tests, and a quasi-likelihood the residual df. REML has
+        Satterthwaite's if the model's own errors rest on more than a single dispersion, and the
+        residual df otherwise; but infinite ones if those errors rest on the mean alone.
+        """
         design = self.design
         if not design.reml:
             return DegreesOfFreedom(np.inf if self.family.has_likelihood else self.residual_df)
@@ -316,6 +322,7 @@ class PointEstimate(Estimates):
         factor = chain_rule(factors, slopes)
         if conditional:
             self._warn_of_absorbed()
+            # One column for all the rows: right for each one's error, not for their covariances.
             factor = np.column_stack([factor, _conditional_sd(conditional, slopes)])
         return self._linearised(quantity.value(at), factor, quantity, quantity.link)
 
@@ -374,7 +381,8 @@ class PointEstimate(Estimates):
         root = np.pad(root, [(0, len(estimates) - len(root)), (0, 0)])
         value = function(estimates)
 
-        # For each column, the most standard errors by which it moves any estimate.
+        # For each column, the most standard errors by which it moves any estimate. fmax skips the
+        # 0 / 0 of an estimate that no column moves.
         standard_errors = np.linalg.norm(root, axis=1, keepdims=True)
         column_sizes = np.fmax.reduce(np.abs(root) / standard_errors, axis=0)
         factor = np.zeros((len(value), root.shape[1]))

@@ -285,6 +285,7 @@ class Draws(Estimates):
                 realised = realised * np.exp(log_scale_sds * normals - log_scale_sds**2 / 2)
             else:
                 realised = realised + sds * normals
+        # The field's noise has the mean 0, so it widens the draws but is kept out of the estimate.
         return Sampled(expected.mean(axis=1), realised)
 
     def apply(self, function: VectorFunction, is_whole: bool = False) -> Sampled:

@@ -124,6 +124,7 @@ def by_clusters(
 
     rows = np.repeat(np.arange(len(row_copies)), row_copies)
     first_places = row_copies.cumsum() - row_copies
+    # 0 for the first copy of a row, 1 for the second, and so on.
     copy_numbers = np.arange(len(rows)) - first_places[rows]
     replicate = design.take(rows)
     separated = {key: replicate.latent[key].copied(copy_numbers) for key in nested}

@@ -5,7 +5,7 @@ the real sum differs from that by $g' e$, where $g$ has the sum's slope by each 
 $e$ has the errors of kriging. Those are correlated, so they do not average away as noise would:
 with $K$ their covariance, the sum has the further variance $g' K g$.
 
-A field's θ is its sd, and then its range or its correlation. Here both of those are its "range".
+A field's θ is its sd, and then its range or its correlation. Here "range" means either one.
 """
 
 from collections.abc import Iterator
@@ -118,6 +118,7 @@ def with_shared_ranges(design: Design, draws: np.ndarray) -> tuple[np.ndarray, n
             by_range = np.argsort(draws[:, range_column])
             draws = draws[by_range]  # A copy, so the caller's draws are not changed below.
             order = order[by_range]
+            # Each class is a view, so this writes into ``draws``.
             for ranges in np.array_split(draws[:, range_column], _RANGE_CLASSES):
                 ranges[:] = ranges.mean()
     return draws, order

@@ -26,7 +26,8 @@ from pymc_cmp.regression.estimates.point import PointEstimate, chain_rule
 Unit: TypeAlias = tuple[np.ndarray, float]
 """Some rows whose scores a sandwich adds up, and the weight that it gives the square of the sum."""
 
-# Clusters whose leverage is below this cost less than this share of any variance, all together.
+# Clusters whose leverage is below this cost less than this share of any variance, all together:
+# H_g^2 is at most trace(H_g) H_g, and the H_g add up to at most the identity.
 HEAVY = 0.1
 
 
@@ -125,6 +126,7 @@ def _predictor_changes(point: PointEstimate) -> tuple[RowParameters, RowParamete
     n_coordinates = point.maximum.root.shape[1]
 
     def along_coordinates(factors: RowParameters) -> RowParameters:
+        # Any later columns hold the smooths' conditional part, and are not coordinates.
         return {name: factor[:, :n_coordinates] for name, factor in factors.items()}
 
     with_effects = along_coordinates(point.predictor_errors(design)[0])

@@ -146,6 +146,7 @@ def _constraint_factor(point: PointEstimate, smaller: TrainingDesign) -> np.ndar
     small = smaller.predictors["mu"].basis
     outside = large.q - small.q @ small.project(large.q)
     _, lengths, directions = np.linalg.svd(outside, full_matrices=False)
+    # A `Basis` has q'q = n I.
     column_length = np.sqrt(len(large.q))
     n_outside = int(np.count_nonzero(lengths > _WITHIN_SPAN * column_length))
     n_constraints = max(min(n_outside, len(large.r) - len(small.r)), 0)

@@ -138,6 +138,7 @@ class Sandwich(NamedTuple):
         spec = point.spec
         design = point.design
         clusters = self._describe_clusters(design)
+        # Still the model's covariance, but with the default df of a robust fit on these clusters.
         relabelled = PointEstimate(spec, point.maximum, str(self), clusters)
         if point.maximum.status == "stalled":
             return relabelled
@@ -270,6 +271,7 @@ class Sandwich(NamedTuple):
         """Return a survey's units, with their influences along the columns of the robust root."""
         n_units = len(unit_scores)
         codes = self.clusters[0] if self.clusters else np.arange(n_units)
+        # Along R a unit moves the estimates by its score s, so along R M by the u with M u = s.
         influences = unit_scores @ np.linalg.pinv(meat_root).T
         return SamplingUnits(codes, influences, self._correction(design, n_units))
 

@@ -93,6 +93,7 @@ class LargestStatistic:
         tail, where the directions are too few, it is taken to be at least what it is at 1%.
         """
         tails = np.array([self._tail(abs(z[j]), df[j]) for j in range(len(z))])
+        # The single p-value, times the ratio of the adjusted to the single at `_FAR_TAIL`.
         lower_bounds = two_sided(z, df) * _FAR_TAIL / self.single_alphas(_FAR_TAIL, df)
         return np.where(lower_bounds < _FAR_TAIL, np.maximum(tails, lower_bounds), tails)
 

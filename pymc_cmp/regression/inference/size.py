@@ -51,6 +51,7 @@ def _rejection_rate(
     critical_f = special.fdtri(n_constraints, min(assumed_df, multiplicity.HUGE_DF), 1 - NOMINAL)
     threshold = variance_ratio * n_constraints * critical_f
     if not is_wald:
+        # exprel(x) is (exp(x) - 1) / x, so an infinite df leaves the threshold as it is.
         threshold *= special.exprel(threshold / true_df)
     return f_tail(threshold / n_constraints, n_constraints, true_df)
 
@@ -168,7 +169,10 @@ def _is_ample(design: TrainingDesign, n_constraints: int) -> bool:
     n_fixed = design.n_fixed_effects
 
     def is_enough(n_units: float, n_variances: float = 1) -> bool:
-        """Judge so many independent units, if all the fixed effects were estimated from them."""
+        """Judge so many independent units, if all the fixed effects were estimated from them.
+
+        The residual df are shared among ``n_variances``. As in a linear model, r is 1 - p / n.
+        """
         if n_units <= n_fixed:
             return False
         df = (n_units - n_fixed) / n_variances
@@ -179,6 +183,7 @@ def _is_ample(design: TrainingDesign, n_constraints: int) -> bool:
     phi = design.predictors.get("phi")
     if not (phi and phi.columns):
         return True
+    # With a psi, the zeros are not counted as evidence on the dispersion.
     informs_phi = (design.response > 0) | ("psi" not in design.predictors)
     # The effective number of dispersions that share the rows: n times the greatest leverage.
     n_dispersions = (phi.basis.q**2).sum(axis=1).max()

@@ -103,6 +103,7 @@ def _test_smooth(point: PointEstimate, under_model: PointEstimate, key: str) -> 
     _, model_u_factor = _conditional_factors(under_model, key)
     influence = np.eye(len(model_u_factor)) - model_u_factor @ model_u_factor.T
     edf = max(len(unpenalised) + np.trace(influence), 0)
+    # The module's formula: A is symmetric, so trace(A^2) is the sum of its squared entries.
     reference_df = 2 * edf - len(unpenalised) - (influence**2).sum()
     rank = int(np.clip(np.ceil(reference_df - _SLACK), 1, most))
 

@@ -128,6 +128,7 @@ def _constraints_of_term(tester: Tester, name: str, term: str, kind: int) -> np.
     if not len(on_interactions):
         return tester.widen(name, on_both)
     # Of the constraints on both, keep those that the constraints on the interactions do not imply.
+    # That is their orthogonal complement, taken without the covariates' units, which are `scale`.
     scale = aliasing.scale[aliasing.kept]
     on_term = linalg.null_space((on_interactions / scale) @ (on_both / scale).T).T @ on_both
     return tester.uncorrelated_with(

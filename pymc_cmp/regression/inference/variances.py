@@ -38,7 +38,7 @@ def _fitted_components(point: PointEstimate, alpha: float) -> dict[tuple[str, st
         term = design.latent[key]
         critical = 0.0  # A term that is not random has no variance to give an interval.
         if key in design.random:
-            # Without REML these are the fit's own, which are infinite for normal intervals.
+            # Without REML the df are the fit's own, and infinite ones give normal intervals.
             df = design.between_df(term) if design.reml else point.degrees.most
             critical = critical_value(alpha, df)
         with np.errstate(all="ignore"):

@@ -240,6 +240,7 @@ class Tester:
         df = estimate.df
 
         notes = self._warn_if_arbitrary(constraints)
+        # Each constraint is a test of its own, whose factor is a matrix of one row.
         notes += self._small_sample_notes(dict(zip(labels, factor[:, None], strict=True)))
         if self.point.clusters and self._is_unserved(matrix).any():
             footnotes = self.point.clusters.footnotes()

@@ -259,6 +259,7 @@ class Averaging:
                 flags.needs_dropped_column[lost_cells] = True
                 if quantity.predictor == "mu":
                     flags.is_mu_far_from_mean[cell_of_row[estimates.far_from_mean(design)]] = True
+                # A mean has the log link, so "identity" marks the sums that are slopes.
                 if isinstance(grid, Grid) and self._which == "mean" and link != "identity":
                     rate_cautions.append(_warning_if_not_rates(estimates, grid, design))
                 if unit_terms:
@@ -278,6 +279,7 @@ class Averaging:
             is_estimable[:] = False
             text = "so all get NaN. To compare within its levels, put it in by="
             warn(AliasWarning(f"The absorbed factors hold the effect of {absorbed[0]!r}, {text}."))
+        # Multiplying by NaN blanks a cell's value and its errors alike.
         sums = sums.sums(sparse.diags_array(np.where(is_estimable, 1, np.nan)))
         self._explain_nans(sums, flags, is_estimable)
 

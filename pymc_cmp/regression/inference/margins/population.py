@@ -4,8 +4,9 @@ Another sample would give other estimates, and also other covariates and weights
 This is Taylor linearisation with both sources, as for predictive margins (Graubard and Korn 1999).
 
 Let a sum be S = sum_i w_i m_i, where m_i is row i's fitted value. Sampling unit u has the term
-t_u = sum of w_i m_i over its rows; for an average, its share of S is subtracted. Its influence on S
-is t_u plus its influence through the estimates, and the variance is the sum of squared influences.
+t_u = sum of w_i m_i over its rows; for an average, S times its share of the weights is subtracted.
+Its influence on S is t_u plus its influence through the estimates, and the variance is the sum of
+squared influences.
 
 Let U hold the units' influences on the estimates, in coordinates where U'U = I, and let F be the
 covariance factor of the sums by the delta method. Let T hold the terms, with a row for each sum and

@@ -88,6 +88,7 @@ class MarginalSlopes(Margins, kind="regression.slopes"):
         pandas.DataFrame
         """
         check_alpha(alpha)
+        # No control is implied: that method is the largest |t| of any correlated statistics.
         adjust = "dunnett" if simultaneous else "none"
         scale = Scale(link="identity", column="slope", noun="slope")
         table = table_of_tests(self._means, scale, adjust, alpha)

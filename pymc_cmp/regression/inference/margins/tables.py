@@ -199,7 +199,8 @@ class Margins(Reported, Stored):
             default; ``"dunnett"``, the default with a control, which suits any contrasts;
             ``"bonferroni"``, ``"sidak"``, ``"scheffe"``, ``"holm"``, ``"fdr"`` or ``"none"``. Under
             Holm's and the false discovery rate the intervals are Bonferroni's. A posterior is not
-            adjusted, but ``"dunnett"`` makes its intervals hold all at once.
+            adjusted, but ``"dunnett"`` makes its intervals hold all at once. For all pairs, with no
+            control, that method must be asked for as ``"mvt"``.
         control : optional
             A level to compare each other with; a tuple if several factors are compared. By default
             each level is compared with each later one.

@@ -164,6 +164,7 @@ def rescale(ax: Axes, which: Literal["x", "y"], scale: str) -> None:
         ax.set_yscale(scale)
         axis = ax.yaxis
         low, high = ax.get_ylim()
+    # A logit axis stretches near 1 as well as near 0, so 1 - p must not vary much either.
     is_nearly_linear = high < 5 * low and (scale == "log" or 1 - low < 10 * (1 - high))
     if is_nearly_linear:
         axis.set_major_locator(ticker.MaxNLocator(6, steps=[1, 2, 2.5, 5, 10]))

@@ -197,7 +197,10 @@ def _is_discrete(estimates: Estimates, x: str, groups: str) -> bool:
 def _mean_and_bands(
     estimates: Estimates, rows: pd.DataFrame, groups: _Groups, extras: dict[str, Any], alpha: float
 ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-    """Return the mean and the bands in the rows of a curve, with NaN where a row has none."""
+    """Return the mean and the bands in the rows of a curve, with NaN where a row has none.
+
+    The bands are "mean" and any "count", each with its lower and upper limits: (2, rows).
+    """
     design = estimates.spec.rows(rows, groups, **extras)
     mean, bands = estimates.bands(design, alpha)
     reindex = design.table.reindex
@@ -332,7 +335,10 @@ def _exposure_columns(estimates: Estimates) -> set[str]:
 
 
 def _counts_at(estimates: Estimates, rows: pd.DataFrame, extras: dict[str, Any]) -> np.ndarray:
-    """Rescale each count to the offset that it has in ``rows``."""
+    """Rescale each count to the offset that it has in ``rows``.
+
+    If no offset changes, this returns ``design.response`` itself, which `fitted` tests by ``is``.
+    """
     design = estimates.design
     target = estimates.spec.rows(rows, "typical", **extras)
     change = target.table.reindex(target.predictors["mu"].offset) - design.predictors["mu"].offset

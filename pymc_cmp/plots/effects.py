@@ -57,6 +57,7 @@ def caterpillar(
     check_alpha(alpha)
     group = _choose_group(estimates, group)
     grouping = estimates.design.random[group]
+    # A field, such as bym2, may have several columns. By default their whole effect is drawn.
     if term is None and group not in estimates.design.groups:
         term = "Intercept"
         effect = term_effect(estimates, group, alpha)

@@ -2,6 +2,9 @@
 
 A variable that is one of the regression's families is exact in every tail, and quick at any count.
 Any other is summed from PyMC's logp; one with no such logp is simulated.
+
+The three are `Known`, `Summed` and `Simulated`. Their ``log_mass`` and ``moments`` are those of
+`FittedCounts`, which explains ``cost``.
 """
 
 import math
@@ -101,11 +104,14 @@ def recognise(variable: TensorVariable) -> Recognised | None:
         alpha, p = (x.astype("float64") for x in inputs[2:])
         predictors = {"mu": pt.log(alpha * (1 - p) / p), "phi": pt.log(alpha)}
         return Recognised(FAMILIES["NegativeBinomial"], predictors)
+    # The inputs of these two end in the bounds. Before those, Censored has the base variable,
+    # and Truncated has that variable's own inputs.
     if isinstance(op, pm.Censored.rv_type):
         return _bounded(Censored, recognise(inputs[0]), *inputs[1:])
     if isinstance(op, pm.Truncated.rv_type):
         untruncated = op.base_rv_op.make_node(*inputs[:-2]).default_output()
         return _bounded(Truncated, recognise(untruncated), *inputs[-2:])
+    # A mixture has its generator, its weights and its components. The second weight is psi.
     if isinstance(op, pm.Mixture.rv_type) and len(inputs) == 4 and _is_zero(inputs[2]):
         return _with_zeros(recognise(inputs[3]), inputs[1][..., 1])
     return None
@@ -206,6 +212,7 @@ class Summed:
     def __init__(self, variable: TensorVariable, replay: Replay, rows: Rows) -> None:
         if getattr(variable.owner.op, "ndim_supp", None) != 0:
             raise NotImplementedError
+        # The size stays, but the node is new. ``bound`` is that copy, as a function of ``inputs``.
         inputs, [bound] = replay.bind([change_dist_size(variable, (), expand=True)])
         value = bound.type()
         values = pt.tensor(dtype=value.dtype, shape=(None, *value.type.shape))
@@ -258,9 +265,10 @@ class Summed:
             sums = np.zeros((5, len(y)))
             for counts, logp in self._terms(draw, np.maximum(y - reach, 0), y + reach):
                 terms = np.exp(logp)
-                for total in sums:
+                for total in sums:  # Row k gathers p(count) (count - y)^k.
                     total += terms.sum(axis=0)
                     terms = terms * (counts - y)
+            # A sum above 1, or NaN, is no pmf's, and a longer reach cannot mend it.
             if not (sums[0] < 1 + self._left_out).all():
                 break
             if (sums[0] > 1 - self._left_out).all():
@@ -285,7 +293,7 @@ class Summed:
 
 
 class Simulated:
-    """Predictive draws of each row. The observed count is one of them, so that it is possible."""
+    """Predictive draws of each row. The first is the observed count, lest its probability be 0."""
 
     def __init__(self, variable: TensorVariable, replay: Replay, rows: Rows) -> None:
         inputs, [bound] = replay.bind([change_dist_size(variable, (), expand=True)])

@@ -68,7 +68,10 @@ def interaction(
 def _draw(
     means: Margins, letters: bool | str, alpha: float, ax: Axes | None, is_joined: bool
 ) -> Axes:
-    """Draw the means of each slice as points, which a line joins if ``is_joined``."""
+    """Draw the means of each slice as points, which a line joins if ``is_joined``.
+
+    A slice is one combination of the levels of ``by``.
+    """
     if not isinstance(means, Margins):
         raise TypeError("Pass the means, as in plots.marginal_means(fit.marginal_means('g')).")
     table = means.summary_frame(alpha)

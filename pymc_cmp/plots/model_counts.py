@@ -201,6 +201,7 @@ class ModelCounts(FittedCounts):
             data = self._bambi.data
             kept = np.ones(len(data), bool)
             if len(data) > len(self.response):  # It has the rows that dropna=True left out.
+                # Whatever could be a column's name in the formula: text in backticks, or a word.
                 used = set(re.findall(r"(?<=`)[^`]+(?=`)|[\w.]+", self._bambi.formula.main))
                 kept = data[[column for column in data if column in used]].notna().all(axis=1)
             return super().by_row(on_rows(values, "x", data.index, np.asarray(kept)))
@@ -257,7 +258,10 @@ def _check_discrete(variable: TensorVariable, name: str) -> None:
 def _check_counts(
     counts: np.ndarray, variable: TensorVariable, model: pm.Model, idata: InferenceResult
 ) -> None:
-    """Raise unless these are counts and, if pm.set_data cannot change them, those sampled."""
+    """Raise unless these are counts, and are the ones that ``idata`` was sampled for.
+
+    Counts in a ``pm.Data`` may differ from those, as ``pm.set_data`` can change them.
+    """
     if not counts.size or not is_count(counts).all():
         raise ValueError(f"The observed values of {variable.name!r} must be counts (0, 1, 2, ...).")
     sampled = getattr(idata, "observed_data", {})
@@ -268,7 +272,11 @@ def _check_counts(
 
 
 def _title(variable: TensorVariable) -> str | None:
-    """Name a hurdle, as its family would be called truncated and inflated; or return None."""
+    """Return the title of a hurdle variable, or None for any other.
+
+    `likelihoods.recognise` builds a hurdle by truncating and then inflating, so its family's own
+    title would say that.
+    """
     op = variable.owner.op
     if isinstance(op, pm.Censored.rv_type):
         uncensored = _title(variable.owner.inputs[0])

@@ -68,7 +68,10 @@ def _thinned(group: xr.Dataset, most: int) -> xr.Dataset:
 
 
 def _check_names(model: pm.Model, group: xr.Dataset) -> None:
-    """Raise if the draws are of a larger model, at which a Poisson could still be evaluated."""
+    """Raise if the draws have variables that the model lacks.
+
+    Nothing else would fail: a Poisson model can be evaluated at a COM-Poisson's draws.
+    """
     model_names = {*model.named_vars, *(value.name for value in model.value_vars)}
     if extra := [name for name in group.data_vars if name not in model_names]:
         raise ValueError(

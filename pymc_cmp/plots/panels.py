@@ -31,7 +31,7 @@ _MAX_NAMES = 25
 _MAX_VECTOR_POINTS = 5_000
 # Fitted means get a log axis if the largest is this many times their median.
 _SKEWED = 8
-# The squared deviations are scaled up for no more leverage than this, where little is left of them.
+# Squared deviations are divided by 1 - leverage. The leverage is capped here, short of 1.
 _MAX_LEVERAGE = 0.9
 _FITTED = "fitted mean"
 
@@ -112,6 +112,7 @@ def rootogram(ax: Axes, counts: FittedCounts, max_count: int | None, title: str)
         bar.sticky_edges.y.clear()
     [line] = ax.plot(centres, expected, "o-", color="C0", markersize=4)
     ax.axhline(0, color="0.2", linewidth=1)
+    # A frequency is about Poisson, so its root has an sd of about 1/2, and 1 is two sds.
     limits = [ax.axhline(limit, color="0.4", linewidth=0.8, linestyle=":") for limit in (-1, 1)]
     ax.locator_params("x", integer=True)
     x_label = counts.response_name
@@ -225,6 +226,7 @@ def _dispersion_ratios(
     # A squared deviation has the variance k4 + 2 k2^2, in the count's cumulants.
     variance_of_square = moments.fourth + 2 * moments.variance**2
     noise = average_ratio(variance_of_square, moments.mean**2) / (totals * unabsorbed)
+    # A gamma's scale is its variance over its mean, and its shape is its mean over its scale.
     scale = (np.nanmean(noise, axis=0) + np.nanvar(expected_by_draw, axis=0)) / expected
     band = scale * special.gammaincinv(expected / scale, _LEVELS[:, None])
     return _Ratios(observed, expected, band)

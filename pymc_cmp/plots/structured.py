@@ -124,6 +124,7 @@ def _curves(ax: Axes, effect: TermEffect, effect_label: str) -> tuple[str, str]:
     """Draw a smooth's curve, or each series with its forecast. Return the axes' labels."""
     x = effect.grid.iloc[:, 0]
     places = pd.Series(axes.drawable(x)).to_numpy()
+    # A smooth's grid has one column. A series' has the time, and then which series it is.
     is_series = effect.grid.shape[1] > 1
     series = effect.grid.iloc[:, 1] if is_series else np.zeros(len(x))
     ax.axhline(0, color="0.4", linewidth=1, linestyle="--")

@@ -452,6 +452,8 @@ def _with_changes(arguments: dict[str, Any], changes: dict[str, Any]) -> dict[st
     for name in ("formula", "dispersion", "zero_inflation", "hurdle"):
         if isinstance(changes.get(name), str):
             revised[name] = revise(arguments.get(name, "~ 1"), changes[name])
+    # A change to a family with no dispersion drops that formula. Where the changes name no
+    # family, `FALLBACK` only stands for one that has a dispersion.
     new_family = FAMILIES[family_name(changes.get("family")) or FALLBACK]
     if "phi" not in new_family.labels and "dispersion" not in changes:
         revised["dispersion"] = "~ 1"

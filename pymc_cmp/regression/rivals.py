@@ -47,8 +47,9 @@ def compare(
     data : DataFrame
     families : sequence of str, optional
         Any family of `CMPRegression`, or "quasi-Poisson". By default "Poisson", "CMP", "CMPmu",
-        "quasi-Poisson" (unless there are zeros, bounds or groups) and "CMPmean". In the short
-        form the two negative binomials take the place of "quasi-Poisson", which has no AIC.
+        "quasi-Poisson" (unless there are zeros, bounds, groups, smooths or fields) and "CMPmean".
+        In the short form the two negative binomials take the place of "quasi-Poisson", which has
+        no AIC.
     short : bool
         Whether to give a row for each model, and no estimates.
     **options

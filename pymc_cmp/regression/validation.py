@@ -198,6 +198,7 @@ def _splits_by_observation(
     for remaining_folds in range(folds, 0, -1):
         dealt = rng.multivariate_hypergeometric(undealt, undealt.sum() // remaining_folds)
         undealt = undealt - dealt
+        # A count weighs 1 if the weights are repeats, and otherwise as much as its row.
         scored = dealt * (design.weights / design.repeats)
         yield Split(design.weights - scored, scored)
 
@@ -240,7 +241,7 @@ def _predict_fold(
         return predicted, _reason_for_nan(lacking)
     try:
         estimates = _refit(model, spec, rows, split, fitting)
-        # A fold's bands span its own rows, and the most extreme value may be among those left out.
+        # The bands of a cut() span the fold's fitted rows, and a scored value may lie beyond them.
         estimates.spec.designer.formulas.open_bands()
         scored, lacking_in_formula = _with_levels_of_refit(spec, estimates.spec, scored)
         lacking = lacking_in_formula or lacking
@@ -251,6 +252,7 @@ def _predict_fold(
         if weights_column:  # The split has the weights of the scored rows.
             held_out = held_out.drop(columns=[weights_column])
         arrays = _array_arguments(designer, scored)
+        # With unseen=True, the effects of a level that the fold did not fit are averaged over.
         design = estimates.spec.designer.observed(held_out, "fitted", True, **arrays)
     except ValueError as error:
         return predicted, str(error).rstrip(".")

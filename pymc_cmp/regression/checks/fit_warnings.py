@@ -185,6 +185,7 @@ def _vague_variances(design: TrainingDesign, maximum: Maximum) -> ConvergenceWar
     for key, grouping in design.groups.items():
         span = design.layout.theta[key]
         # The standard error of each entry of the covariance's factor, in the predictor's units.
+        # The factor is linear in θ, so each column of the root gives a move: (columns, q, q).
         factor_moves = grouping.covariance_factor(maximum.root[span].T)
         errors = np.linalg.norm(np.linalg.solve(grouping.whitening, factor_moves), axis=0)
         is_vague = not maximum.determined[span].all() or errors.max() > _VAGUE_ERROR

@@ -157,7 +157,7 @@ def _newton_steps(point: PointEstimate, errors: PredictorErrors) -> np.ndarray:
     # I + H V is the share of the information on the row's predictors that the other rows hold.
     identity = np.eye(len(names))
     share_left = identity + hessian @ covariance
-    is_alone = ~(np.abs(np.linalg.det(share_left)) > _ALONE)
+    is_alone = ~(np.abs(np.linalg.det(share_left)) > _ALONE)  # NaN counts as alone.
     share_left[is_alone] = identity
     solved = np.linalg.solve(share_left, scores[..., None])[..., 0]
     solved[is_alone] = np.nan

@@ -60,6 +60,7 @@ def _log_fits_better(design: TrainingDesign, suspect: np.ndarray) -> bool:
     _, given_likelihood = poisson_fit(as_given)
     log_means, log_likelihood = poisson_fit(as_log)
     _, without_likelihood = poisson_fit(without)
+    # The log must also beat having no such offset at all. A NaN clears the suspect.
     if not log_likelihood > without_likelihood:
         return False
     ratio = 2 * (log_likelihood - given_likelihood)
@@ -68,6 +69,10 @@ def _log_fits_better(design: TrainingDesign, suspect: np.ndarray) -> bool:
 
 
 def _intercept_only_likelihood(design: TrainingDesign, offset: np.ndarray) -> float:
-    """Return the Poisson log-likelihood of an offset and its best intercept, less a constant."""
+    """Return the Poisson log-likelihood of an offset and its best intercept, less a constant.
+
+    That intercept makes the means add up to the counts. So each mean is the total count times its
+    share of exp(offset), and only the sum of y log(share) depends on the offset.
+    """
     log_shares = offset - special.logsumexp(offset, b=design.weights)
     return (design.weights * design.response) @ log_shares

@@ -82,6 +82,7 @@ def measure(
     if design.latent:  # A fitted effect follows its own rows' residuals, and would hide the trend.
         typical_mean = family.moments(replace(design, view="typical").at(estimates)).mean
 
+    # A simulated design may split a weighted row. `origins` leads back to the fitted rows.
     correlations = {
         name: pairs.correlation(design.table.origins[rows], residuals)
         for name, pairs in neighbours.items()
@@ -103,6 +104,7 @@ def _kolmogorov_distance(residuals: np.ndarray) -> float:
     n = len(residuals)
     uniform = np.sort(special.ndtr(residuals))
     middles_of_steps = (np.arange(n) + 0.5) / n
+    # The gap is largest at the top or the foot of a step, half a step from its middle.
     return np.abs(uniform - middles_of_steps).max() + 0.5 / n
 
 

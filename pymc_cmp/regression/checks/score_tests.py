@@ -93,7 +93,8 @@ class ScoreTester:
     def share_used(self, key: str) -> float:
         """Return roughly the share of a curve's penalised columns that the fit has used.
 
-        Each column counts as the effective degrees of freedom that it would have by itself.
+        Each column counts as the effective degrees of freedom that it would have by itself:
+        I sd^2 / (1 + I sd^2), for the information I on its effect, and that effect's prior sd.
         """
         information = self._working.root_weights[:, 0] ** 2 @ self._smooths[key].matrix ** 2
         return (1 - 1 / (1 + information * self._prior_sds(key) ** 2)).mean()

@@ -209,6 +209,7 @@ def _tabulate(
     # The check of zeros ranks their excess, but shows their number.
     design = estimates.design
     n_zeros = design.weights @ (design.response == 0)
+    # Expected are the fitted distributions' zeros, plus the usual excess of a simulation.
     expected_zeros = max(n_zeros - typical.zeros + simulated_table["zeros"].median(), 0)
 
     # Rounding error must not break a tie: a hurdle, for one, always matches the zeros.

@@ -119,6 +119,7 @@ def smooth_problems(spec: Specification, maximum: Maximum | None = None) -> list
 
 def _unidentified(spec: Specification, overlap: Overlap) -> AliasWarning:
     """Name the terms that share a line with a smooth's levels, and the ways to part them."""
+    # Unlike a design's ``by_level``, this is the one smooth that has a curve for each level.
     by_level = overlap.by_level
     assert by_level
     assert by_level.curve
@@ -267,7 +268,7 @@ def _crowding(smooth: _TrainingSmooth, tester: ScoreTester) -> list[_Cause]:
 
         distinct_ranks = np.arange(len(values), dtype=float)[:, None]
         basis = bases.build("cr", distinct_ranks, min(_RANK_KNOTS, len(values)))
-        spline = basis(distinct_ranks)[ranks, 1:]
+        spline = basis(distinct_ranks)[ranks, 1:]  # The first column is the constant.
         tests = [
             tester.beyond_fit(smooth.multiplier(curve) * spline) for curve in smooth.curves.values()
         ]

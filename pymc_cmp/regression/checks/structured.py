@@ -15,7 +15,10 @@ _MOST_SHARE_EXPLAINED = 0.9
 
 
 def unbounded_field(design: TrainingDesign, maximum: Maximum) -> FitWarning | None:
-    """Warn of a field that has become a random walk, which has no level and no variance."""
+    """Warn of a field that has become a random walk, which has no level and no variance.
+
+    Such a field's hyperparameters are its sd and then a ``rho`` or a ``range``.
+    """
     for key, term in design.structured.items():
         if term.is_drifting(design.theta(maximum.params)[key]):
             return BoundaryWarning(

@@ -53,7 +53,7 @@ def _has_light_rows(design: TrainingDesign) -> bool:
 
 
 def _is_a_tally(design: TrainingDesign) -> bool:
-    """Tell whether each setting of the covariates has several counts, and each of those once."""
+    """Tell whether the covariates' settings average two rows or more, and none repeats a count."""
     predictors = design.predictors.values()
     columns = [predictor.matrix for predictor in predictors]
     columns += [predictor.offset for predictor in predictors]

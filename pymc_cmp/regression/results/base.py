@@ -1,4 +1,8 @@
-"""What the groups of methods of a fit, and of a bootstrap, may rely on."""
+"""What the groups of methods of a fit, and of a bootstrap, may rely on.
+
+A name such as ``__estimates__`` is not one of Python's. It marks a method that the package's other
+modules may call, but that is not public.
+"""
 
 from pymc_cmp.regression.estimates.point import PointEstimate
 from pymc_cmp.regression.likelihood import Specification

@@ -27,7 +27,7 @@ class BaselineResults(CMPResults, kind="regression.baseline"):
     Attributes
     ----------
     deviance : float
-        NaN for a model with zeros, bounds or groups.
+        NaN for a model with zeros, bounds, groups, smooths or fields.
     scale : float
         The variance over the mean: 1, or for quasi-Poisson the Pearson estimate.
     """
@@ -71,6 +71,7 @@ def fit(model: object, designer: Designer, name: str) -> BaselineResults:
     survey_sandwich = Sandwich.read(designer, "nonrobust", None)  # None without survey weights.
     result = BaselineResults(model, family, designer, maximum, problems, survey_sandwich)
     if spec.is_plain:
+        # kl_div(y, mu) is y log(y / mu) - y + mu: half of a row's Poisson deviance.
         result.deviance = float(2 * design.weights @ special.kl_div(design.response, mu))
     else:
         result.deviance = np.nan

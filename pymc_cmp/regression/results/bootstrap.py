@@ -63,7 +63,8 @@ def _needs_fitted_effects(design: Design) -> bool:
 class _Replicated(PointEstimate):
     """A point estimate whose errors come from replicates.
 
-    ``draws`` has a row for each replicate: its parameters, and the coefficients of any smooths.
+    The argument ``draws`` has a row for each replicate: its parameters, and the coefficients of any
+    smooths. The inherited attribute ``draws`` still has one row, the original fit's estimates.
     """
 
     def __init__(self, point: PointEstimate, draws: np.ndarray, origin: str) -> None:
@@ -85,13 +86,14 @@ class _Replicated(PointEstimate):
         return self._with_effects if _needs_fitted_effects(design) else self._replicates
 
     def _warn_of_absorbed(self) -> None:
-        """Give no warning, as that one is about a sandwich."""
+        """Give no warning: a fit's says that a sandwich misses the absorbed effects."""
 
     @np.errstate(all="ignore")
     def _with_conditional_noise(self, by_delta_method: Uncertain, draws: np.ndarray) -> Resampled:
-        """Add to the draws of some values the error that the effects have given the parameters.
+        """Add to the draws of some values the error that the effects have at fixed parameters.
 
-        The fit's own covariance factor has that error in the columns after those of its root.
+        ``draws`` is values by replicates, and ``by_delta_method`` has the same values from the fit.
+        Its covariance factor has a column for each of ``maximum.root``'s, and then that error.
         """
         assert isinstance(by_delta_method, Linearised)
         n_root_columns = self.maximum.root.shape[1]
@@ -121,6 +123,7 @@ class _Replicated(PointEstimate):
         return Resampled(by_delta_method.value, draws)
 
     def apply(self, function: VectorFunction, is_whole: bool = False) -> Resampled:
+        # Only r2 and icc are whole. They read smooths and absorbed effects, but no group's.
         draws = self._with_effects if is_whole and self.design.maximised else self._replicates
         value = function(self.draws[0])
         return Resampled(value, np.column_stack([function(draw) for draw in draws]))

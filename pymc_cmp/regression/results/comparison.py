@@ -146,7 +146,11 @@ def anova(*fits: CMPResults) -> pd.DataFrame:
 
 
 def _in_one_family(fits: list[CMPResults]) -> list[CMPResults]:
-    """Return the fits in one family, if it was only the default's choice that parted them."""
+    """Return the fits in one family, if it was only the default's choice that parted them.
+
+    The CMPmu fits (`PREFERRED`) become CMPmean (`FALLBACK`) if none of them named its family.
+    Failing that the reverse is done, if the default chose each CMPmean though CMPmu had a maximum.
+    """
     preferred = [fit for fit in fits if fit.family == PREFERRED]
     fallen_back = [fit for fit in fits if fit.family == FALLBACK]
     if not preferred or not fallen_back:

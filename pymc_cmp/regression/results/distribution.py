@@ -20,6 +20,7 @@ _NO_ROW = -1
 class RowDistribution(CountDistribution, kind="regression.distribution"):
     """A SciPy distribution whose one parameter, ``row``, is a place among a prediction's kept rows.
 
+    Rows that the design left out, as for a missing value, are not counted: see ``Table.kept``.
     Its methods are those that SciPy and `CountDistribution` ask of a subclass.
     """
 

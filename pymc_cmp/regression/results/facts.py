@@ -209,7 +209,7 @@ def shown_rows(spec: Specification, exponentiate: bool = False) -> tuple[dict[st
     folded_terms = []
     for term in _fixed_terms(spec):
         names = [design.term_label(term.predictor, column) for column in term.columns]
-        if names == design.layout.hidden:
+        if names == design.layout.hidden:  # The intercept, beside absorbed factors
             continue
         labels = _labels_of_exponentials(spec, term) if exponentiate else names
         labelled = list(zip(names, labels, strict=True))
@@ -218,6 +218,7 @@ def shown_rows(spec: Specification, exponentiate: bool = False) -> tuple[dict[st
             continue
         term_label = design.term_label(term.predictor, term.name)
         rows.update(labelled[:_SHOWN_IF_FOLDED])
+        # No coefficient has this name, so `Summary` prints the label with blank cells.
         rows[f"{term_label}, folded"] = f"... {len(names) - _SHOWN_IF_FOLDED} more of {term_label}"
         folded_terms.append(term_label)
 
@@ -238,7 +239,7 @@ def shown_rows(spec: Specification, exponentiate: bool = False) -> tuple[dict[st
 
 
 def _fixed_terms(spec: Specification) -> Iterator[_Term]:
-    """Yield each predictor's terms but the smooths, with any collinear columns among their own."""
+    """Yield each predictor's terms but the smooths. Columns dropped as collinear are included."""
     for name, predictor in spec.design.predictors.items():
         written = predictor.written or predictor.columns
         for term, places in spec.designer.aliasing(name).terms.items():

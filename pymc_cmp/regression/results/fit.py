@@ -108,7 +108,10 @@ class CMPResults(
         self._problems = [*self._problems, *cautions]
 
     def _covariance_root(self) -> tuple[np.ndarray, str]:
-        """Return the root of the covariance and its description, which is empty if not robust."""
+        """Return the root of the covariance and its description, which is empty if not robust.
+
+        The root has a row for each parameter, and the covariance is ``root @ root.T``.
+        """
         return self._robust or (self._maximum.root, "")
 
     def _standard_errors(self) -> pd.Series:
@@ -379,7 +382,7 @@ class CMPResults(
 
 def estimates_of(subject: object, idata: "InferenceResult | None" = None) -> Estimates:
     """Return the estimates that a user passes: a fit, or else a model and its draws."""
-    if isinstance(idata, str):
+    if isinstance(idata, str):  # As in plots.fitted(fit, "x")
         raise TypeError(f"Name the column with a keyword, as in x={idata!r}.")
     if idata is None and isinstance(subject, CMPResults):
         return subject.__estimates__()

@@ -97,7 +97,10 @@ def _singularity(components: pd.DataFrame) -> dict[str, str]:
 
 
 def _size_cautions(point: PointEstimate, shown: Collection[str]) -> list[str]:
-    """Return any note that the tests of the mean's ``shown`` coefficients reject too often."""
+    """Return any note that the tests of the mean's ``shown`` coefficients reject too often.
+
+    A test's size is how often it really rejects a true null at 5%. Each here has one constraint.
+    """
     true_size = size.true_size(point, 1)
     if not true_size:
         return []

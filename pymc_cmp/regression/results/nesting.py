@@ -105,7 +105,8 @@ def require_nested(small: CMPResults, large: CMPResults) -> int:
 def _count_infinite_coefficients(inner: Specification, outer: Specification) -> int | None:
     """Count the outer model's coefficients of predictors that are infinite in the inner model.
 
-    Return None if its fixed terms cannot give all that the inner model's do.
+    The inner model is the smaller. Return None if the outer one's fixed terms cannot give all that
+    the inner one's do.
     """
     # A predictor that the inner model lacks is there at the value that switches it off.
     off_values = {"phi": outer.family.poisson_phi, "psi": np.inf}
@@ -113,6 +114,7 @@ def _count_infinite_coefficients(inner: Specification, outer: Specification) -> 
     for name, predictor in outer.design.predictors.items():
         if name in inner.design.predictors:
             narrower = inner.design.predictors[name]
+            # The outer columns must give the inner ones, and make up any difference in offset.
             needed = np.c_[narrower.basis.q, narrower.offset - predictor.offset]
             if not outer.design.spans(name, needed):
                 return None

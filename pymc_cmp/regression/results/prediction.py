@@ -37,6 +37,7 @@ def predict(
         return _as_frame(design, probabilities, counts.astype(np.int64))
     if y_values is not None:
         raise ValueError("y_values goes with which='prob'.")
+    # "prob" is passed only so that an error in the name can suggest it.
     values = point.quantity(design, which, "prob").value(point.at(design))
     return _as_frame(design, values[:, None], [which])[which]
 

@@ -95,7 +95,8 @@ def least_count(
         Whatever else the condition needs of each row. They broadcast with the guess.
     """
     shape = np.broadcast(guess, *columns).shape
-    y = np.broadcast_to(np.floor(guess), shape).flatten()
+    # A guess may be beyond the counts that float64 holds, though the answer is not.
+    y = np.broadcast_to(np.minimum(np.floor(guess), LARGEST_COUNT - 1), shape).flatten()
     flat_columns = [np.broadcast_to(column, shape).flatten() for column in columns]
     # The answer is always in (below, above].
     below = np.full(y.size, -1.0)

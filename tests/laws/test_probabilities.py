@@ -62,3 +62,9 @@ def test_a_draw_among_the_last_counts_that_float64_holds():
         ),
         ["regression"],
     )
+
+
+def test_a_low_quantile_beside_a_mean_that_float64_cannot_count_to():
+    parameters = {"mu": 20.491, "phi": -25.719, "zeros": None, "psi": 0.0}
+    case = Case("NegativeBinomial", **parameters, truncated=(14, None), censored=(None, None))
+    check_case(case, ["regression"])

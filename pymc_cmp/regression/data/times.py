@@ -348,9 +348,11 @@ class DateClock(Clock, Stored, kind="regression.date_clock"):
             return self.after(steps * (self.step / DAY))
         # Of the places that all the fitted times share, take the latest: 31 for months' ends.
         # pandas moves a day that a month lacks to that month's last.
-        day = self.first.day if _LAST_BUT_ONE in self.places_in_month else max(self.places_in_month)
+        place = max(self.places_in_month)
+        day = 31 if place == _LAST_BUT_ONE else place
         shifts = (pd.DateOffset(months=int(step) * self.months, day=day) for step in steps)
-        return pd.Series([self.first + shift for shift in shifts])
+        times = pd.Series([self.first + shift for shift in shifts])
+        return times - DAY if place == _LAST_BUT_ONE else times
 
     @property
     def unit(self) -> str:

@@ -169,7 +169,7 @@ def test_whole_weights_and_repeated_rows_are_one_design(terms):
 
 def of_edition_3(terms, data, **options):
     """The model as an earlier release stored it."""
-    with patch("pymc_cmp.regression.design.designer.EDITION", 3):
+    with patch("pymc_cmp.regression.design.reading.EDITION", 3):
         return regression(terms, data, **options)
 
 

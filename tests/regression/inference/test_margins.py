@@ -124,6 +124,7 @@ def test_a_posterior_gives_percentiles_and_probabilities():
     assert pair["ratio_ci_upper"] == pytest.approx(np.quantile(ratios, 0.975))
     with pytest.raises(ValueError, match="no p-values to adjust"):
         found.pairs("holm")
+    pd.testing.assert_frame_equal(found.pairs("dunnett"), found.pairs("mvt"))  # As that advises.
 
 
 @pytest.mark.parametrize(

@@ -184,6 +184,13 @@ def test_a_series_of_text_is_drawn_over_its_dates(term):
     assert_allclose(means, fit.predict())
 
 
+def test_months_are_shown_on_their_last_day_but_one():
+    t = pd.Series(pd.date_range("2021-01-31", periods=5, freq="ME") - pd.Timedelta(days=1))
+    model = CMPRegression("y ~ ar1(t)", {"y": [1, 3, 2, 5, 4], "t": t}, family="Poisson")
+    [series] = model.__specification__().design.latent.values()
+    assert_array_equal(series.clock.after_steps(np.arange(5)), t)
+
+
 def test_edition_3_keeps_its_steps():
     # Release 64cd7e8 stepped by the hour through these days, and by the minute through the periods.
     for data, gaps in [

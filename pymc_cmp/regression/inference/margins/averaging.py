@@ -286,8 +286,8 @@ class Averaging:
         caution = estimates.approximation_at("at", grid.cells[flags.is_mu_far_from_mean])
         if caution:
             warn(caution)
-        elif rate_cautions:
-            warn(rate_cautions[0])
+        else:
+            warn(next(filter(None, rate_cautions), None))
         return sums
 
     def _check_size(self) -> None:

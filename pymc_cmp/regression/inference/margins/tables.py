@@ -199,8 +199,7 @@ class Margins(Reported, Stored):
             default; ``"dunnett"``, the default with a control, which suits any contrasts;
             ``"bonferroni"``, ``"sidak"``, ``"scheffe"``, ``"holm"``, ``"fdr"`` or ``"none"``. Under
             Holm's and the false discovery rate the intervals are Bonferroni's. A posterior is not
-            adjusted, but ``"dunnett"`` makes its intervals hold all at once. For all pairs, with no
-            control, that method must be asked for as ``"mvt"``.
+            adjusted, but ``"dunnett"`` makes its intervals hold all at once.
         control : optional
             A level to compare each other with; a tuple if several factors are compared. By default
             each level is compared with each later one.
@@ -218,7 +217,8 @@ class Margins(Reported, Stored):
             posterior has ``prob_above_1`` or ``prob_above_0``. The table prints under its scale,
             what was held or averaged, and the adjustment.
         """
-        if str(adjust).lower() == "dunnett" and control is None:
+        is_posterior = isinstance(self._means, Sampled)
+        if str(adjust).lower() == "dunnett" and control is None and not is_posterior:
             raise ValueError(
                 "Tukey's method is for all pairs, and Dunnett's for ratios to a control=. Use "
                 "adjust='tukey', or 'holm'."

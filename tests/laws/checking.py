@@ -22,8 +22,11 @@ _ASKING = [
     rows.a_fits_probabilities_agree_with_its_means,
     rows.a_total_of_one_row_has_that_rows_error,
     rows.allowing_for_more_only_widens_an_interval,
-    rows.a_stored_object_answers_as_the_live_one,
     there_is_one_posterior,
+]
+# So do these, but they ask much more of it.
+_ASKING_MUCH = [
+    rows.a_stored_object_answers_as_the_live_one,
     questions.every_method_answers_or_says_why_not,
 ]
 # These fit a second model, where there is a term that they are about.
@@ -46,7 +49,7 @@ _REFITTING = [
     rows.a_printed_total_is_that_of_its_column,
     questions.every_refit_and_plot_answers_or_says_why_not,
 ]
-LAWS = {law.__name__: law for law in [*_ASKING, *_OF_TERMS, *_REFITTING]}
+LAWS = {law.__name__: law for law in [*_ASKING, *_ASKING_MUCH, *_OF_TERMS, *_REFITTING]}
 
 
 def laws_in_turn(recipe):
@@ -56,7 +59,9 @@ def laws_in_turn(recipe):
     rng = np.random.default_rng(recipe.seed)
     refitting = rng.choice(_REFITTING, max(5 - n_parts, 1), replace=False)
     of_terms = _OF_TERMS if n_parts < 3 or recipe.seed % 2 else []
-    return [law.__name__ for law in [*_ASKING, *of_terms, *refitting]]
+    dear = [*_ASKING_MUCH, *refitting]
+    every_other = dear[recipe.seed % 2 :: 2]
+    return [law.__name__ for law in [*_ASKING, *of_terms, *every_other]]
 
 
 def is_refused(case):

@@ -123,6 +123,7 @@ CASES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", CASES)
 def test_probabilities_and_moments_are_exact(case):
     *model, table = CASES[case]

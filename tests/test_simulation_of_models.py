@@ -38,6 +38,7 @@ def log_counts(formula, plan, draws=500, **options):
     return np.log([cell.scenario.draw(cell.seed, j).response for j in range(draws)]) - 14
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::pymc_cmp.problems.FitWarning")
 @pytest.mark.parametrize(
     ("terms", "truth", "of_model", "of_fit"),
@@ -129,6 +130,7 @@ def test_repeating_a_grouped_frame_does_not_add_clusters():
         run("~ trt + (1 | clinic)", sd=0.3, sizes=[120, 240], replicates=1)
 
 
+@pytest.mark.slow
 def test_effects_that_pass_the_edge_are_announced():
     with pytest.warns(problems.EdgeWarning, match="past the edge"):
         run("~ trt + (1 | clinic)", phi=-1, sd=0.8, family="CMPmu", replicates=1)

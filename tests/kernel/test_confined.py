@@ -58,6 +58,7 @@ def assert_jet(actual, expected, name, phi, upper):
     assert_within(actual[1:], expected[1:], upper, 0, log_nu, gradient=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "eta", "phi", "lower", "upper"), CASES)
 def test_probabilities_and_their_derivatives(name, eta, phi, lower, upper):
     for event in [(lower + 1, lower + 1), (upper - 1, upper)]:

@@ -44,6 +44,7 @@ def test_the_effects_of_a_group_left_out_are_averaged_over():
     assert own["log_score"].iloc[0] == pytest.approx(np.log(expected), abs=1e-5)
 
 
+@pytest.mark.slow
 def test_a_series_scores_better_with_its_term():
     reg = CMPRegression("y ~ x + ar1(t)", counts("ar1(t)"), family="NegativeBinomial")
     one, other = (x.cross_validate(3)["log_score"].sum() for x in (reg, reg.update("y ~ x")))

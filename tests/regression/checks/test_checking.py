@@ -21,6 +21,7 @@ def poisson(y, **more):
     return CMPRegression("y ~ x", pd.DataFrame({"y": y, "x": X}, **more), family="Poisson")
 
 
+@pytest.mark.slow
 @variants.every_variant
 def test_the_statistics_are_those_of_the_brute_force_pmfs(name):
     data, table = variants.frame(name), variants.fitted(name).check(40).table
@@ -34,6 +35,7 @@ def test_the_statistics_are_those_of_the_brute_force_pmfs(name):
     assert table["pvalue"].between(1 / 41, 1).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("line", "draw", "advice", "change"),
     [

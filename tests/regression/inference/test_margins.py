@@ -81,6 +81,7 @@ def test_a_quasi_poisson_fit_uses_students_t(looms):
     assert_allclose(pairs["pvalue"], [0.033596, 0.00076011, 0.349794], rtol=1e-3)
 
 
+@pytest.mark.slow
 @variants.every_variant
 def test_the_mean_is_that_of_the_observed_count(name):
     fit, data = variants.fitted(name), variants.frame(name)

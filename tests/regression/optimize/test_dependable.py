@@ -27,6 +27,7 @@ def test_few_excess_zeros_are_not_taken_for_none():
     assert fit.llf == pytest.approx(-5387.959, abs=1e-3)  # glmmTMB's
 
 
+@pytest.mark.slow
 def test_quadrature_takes_over_where_laplace_breaks_down():
     model = CMPRegression(
         "docvis ~ female + age + outwork + (1 | id)",

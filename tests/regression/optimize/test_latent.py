@@ -245,6 +245,7 @@ def test_an_effect_for_each_row_suits_only_the_poisson():
         CMPRegression(formula, data)
 
 
+@pytest.mark.slow
 def test_what_is_too_large_is_refused_at_once():
     rng, n = np.random.default_rng(0), 100_000
     data = {

@@ -65,6 +65,7 @@ def test_zeros_offsets_and_a_dispersion_formula(terms, options, params, errors, 
     assert_allclose([np.log(x.iloc[0, 0]) / 2 for x in fit.cov_re.values()], log_sd, atol=2e-4)
 
 
+@pytest.mark.slow
 def test_bounds_and_weights_against_brute_force():
     data = from_r("datasets/warpbreaks").query("breaks >= 15").eval("w = 1 + index % 3")
     data["y"], x = data.breaks.clip(upper=45), pd.get_dummies(data.tension).to_numpy(float)
@@ -118,6 +119,7 @@ def test_a_boundary_is_named():
     assert_allclose(fit.bse[:2], fit.model.baseline().bse, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_refits_and_storing_keep_to_reml():
     data = from_r("datasets/InsectSprays").groupby("spray").head(3)
     fit = CMPRegression("count ~ spray", data.eval("count = count + 30"), family="CMPmean")

@@ -83,6 +83,7 @@ def test_statsmodels():
     assert_agree(ours("Poisson"), other, [0, 1, 2])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", FAMILIES)
 @pytest.mark.parametrize(
     ("options", "query"),

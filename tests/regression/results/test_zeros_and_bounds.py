@@ -67,6 +67,7 @@ def test_the_summary_explains_psi(fit):
         assert fact in text
 
 
+@pytest.mark.slow
 def test_every_plot_and_posterior_prediction(fit):
     params, variable = fit.params.to_numpy(), fit.params.index[2]
     posterior = {"beta": params[:2], variable: params[2], "psi": params[3:]}

@@ -97,6 +97,7 @@ def test_fresh_effects_have_the_fields_covariance(term):
     assert_allclose(np.cov(drawn), expected, atol=0.12 * expected.max())
 
 
+@pytest.mark.slow
 @each_field
 def test_it_is_stored_and_tested(term):
     fit, data, _ = fitted(term)

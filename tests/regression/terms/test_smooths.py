@@ -71,6 +71,7 @@ def test_a_basis_that_is_too_small_is_noticed():
     assert CMPRegression("y ~ s(x, k=20)", data).fit().converged
 
 
+@pytest.mark.slow
 def test_a_bootstrap_refits_the_curve():
     fit = CMPRegression("y ~ s(x) + (1|f)", DATA.assign(f=DATA.index % 15)).fit()
     resampled = fit.bootstrap(60, random_seed=0, progressbar=False)

@@ -17,7 +17,7 @@ def are_comparable(one, other):
     return one.has_estimates and other.has_estimates and is_alike
 
 
-def assert_same_fit(case, other):
+def assert_same_fit(case, other, compares_errors=True):
     """Two cases have the same likelihood, and give each row the same mean and error."""
     if case.recipe.way == "NUTS":
         case, other = case.as_fit, other.but(way="ML")
@@ -30,7 +30,8 @@ def assert_same_fit(case, other):
         expected, got = (_distinct_rows(each) for each in (case, other))
         gaps = np.abs(got["mean"] - expected["mean"]) / expected["mean_se"]
         assert not gaps.max() > STANDARD_ERRORS, f"a mean moves by {gaps.max():.3g} of its error"
-        assert_allclose(got["mean_se"], expected["mean_se"], rtol=RELATIVE_ERROR)
+        if compares_errors:
+            assert_allclose(got["mean_se"], expected["mean_se"], rtol=RELATIVE_ERROR)
 
 
 def _distinct_rows(case):

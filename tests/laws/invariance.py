@@ -72,7 +72,11 @@ def the_scale_of_a_surveys_weights_does_not_matter(case):
 
 
 def absorbed_factors_are_dummies(case):
-    """The exceptions are a level of zeros, which has no dummy, and the errors of a sandwich."""
+    """The exceptions are a level of zeros, which has no dummy, and the errors of a sandwich.
+
+    Also, by ML a dummy's error has the curvature of Laplace's log-determinant, and an absorbed
+    level's has not. Beside a random term, low counts can show that.
+    """
     if case.has("absorb(") and not case.answers.is_robust:
         dummies = {
             name: getattr(case.recipe, name).replace("absorb(", "C(")
@@ -80,7 +84,10 @@ def absorbed_factors_are_dummies(case):
         }
         keeps_every_level = len(case.answers.table()) == len(case.frame)
         if keeps_every_level and not case.answers.said("no finite estimate"):
-            assert_same_fit(case, case.but(**dummies))
+            has_random_term = not all(text.startswith("absorb(") for text in case.terms)
+            is_ml = not case.recipe.way.startswith("REML")
+            shows_curvature = has_random_term and is_ml and case.recipe.level == "low"
+            assert_same_fit(case, case.but(**dummies), compares_errors=not shows_curvature)
 
 
 def an_ou_is_a_matern_on_a_line(case):

@@ -331,6 +331,38 @@ _RARE_FAULTS = {
         ),
         "every_method_answers_or_says_why_not",
     ),
+    "a vague dispersion fell where it should rise": (
+        Recipe(
+            seed=220390616,
+            family="NegativeBinomial",
+            spread="under",
+            fixed="log(days) + f",
+            term="s(z, k=6, bs=BASIS)",
+            second_term="(1 | area)",
+            basis="ps",
+            bounds="censored below",
+            dispersion="~ x",
+            exposure="offset",
+            weights="whole",
+            way="REML",
+        ),
+        "a_larger_model_is_no_lower",
+    ),
+    "a faint series was read as slow": (
+        Recipe(
+            seed=220390634,
+            family="CMPmean",
+            level="low",
+            spread="over",
+            fixed="cut(x, 3) + f",
+            term="absorb(g)",
+            second_term="ar1(t)",
+            bounds="truncated below",
+            exposure="offset",
+            weights="fractional",
+        ),
+        "absorbed_factors_are_dummies",
+    ),
 }
 
 

@@ -3,6 +3,10 @@
 Two parts are rivals if they can explain the same variation: a field and a coarser term, a fine
 field and the dispersion, two smooths of one covariate, or the two parts of a ``bym2``. One maximum
 then gives that variation to the first, and another gives it to the second.
+
+There can also be several maxima along a parameter that is *vague*: one whose standard error is so
+large that the likelihood is far from quadratic within it. A faint series can be read as slow or as
+alternating, and a dispersion that is all but the Poisson's as rising or as falling.
 """
 
 from collections.abc import Iterator
@@ -14,6 +18,7 @@ from pymc_cmp.regression.design import TrainingDesign
 from pymc_cmp.regression.families import Family
 from pymc_cmp.regression.optimize.maximum import Maximum
 from pymc_cmp.regression.optimize.nested import has_free_dispersion, written_terms
+from pymc_cmp.regression.optimize.starts import first_effects
 from pymc_cmp.regression.terms import LatentTerm
 
 # A field could take over from a term if it can give all but this share of that term's variance.
@@ -24,6 +29,12 @@ _FEW_ROWS = 3
 _FEW_VALUES = 10
 # The loser of two rivals starts with this share of the winner's sd. At 0 it could not grow.
 _LOSING_SHARE = 0.1
+# A row's phi is vague at a standard error above this.
+_VAGUE_PHI = 1.0
+# A field's reach, as `scales` defines it, is vague at a standard error above this.
+_VAGUE_REACH = 0.5
+# A search that starts closer than this to a fitted reach would only return to it.
+_OTHER_REACH = 1.0
 
 Rivals = list[np.ndarray]
 """For each of some rivals, the positions of its sds among the parameters."""
@@ -41,14 +52,20 @@ def is_in_doubt(design: TrainingDesign, family: Family, maximum: Maximum) -> boo
     )
 
 
-def exchanged_starts(design: TrainingDesign, maximum: Maximum) -> Iterator[np.ndarray]:
+def other_starts(design: TrainingDesign, maximum: Maximum) -> Iterator[np.ndarray]:
+    """Yield parameters from which a search may end above a maximum."""
+    if maximum.status != "stalled":
+        yield from _exchanged_starts(design, maximum)
+        yield from _starts_at_other_reaches(design, maximum)
+        yield from _mirrored_start(design, maximum)
+
+
+def _exchanged_starts(design: TrainingDesign, maximum: Maximum) -> Iterator[np.ndarray]:
     """Yield parameters at which the variation that some rivals explain is given to one of them.
 
     That is done where one of them has lost, with an sd of 0: the search that it wins may end
     higher.
     """
-    if maximum.status == "stalled":
-        return
     for rivals in _rival_smooths(design) + _rival_parts(design):
         positions = np.concatenate(rivals)
         sds = maximum.params[positions]
@@ -61,6 +78,48 @@ def exchanged_starts(design: TrainingDesign, maximum: Maximum) -> Iterator[np.nd
                 start[positions] = _LOSING_SHARE * sds.max()
                 start[winner] = sds.max()
                 yield start
+
+
+def _starts_at_other_reaches(design: TrainingDesign, maximum: Maximum) -> Iterator[np.ndarray]:
+    """Yield parameters at which a field whose reach is vague has another of its usual starts."""
+    for key, field in _fields(design).items():
+        variables = [hyperparameter.variable for hyperparameter in field.hyperparameters]
+        if variables not in (["sd", "rho"], ["sd", "range"]):
+            continue
+        span = design.layout.theta[key]
+        sd, reach = maximum.params[span]
+        _, reach_error = np.linalg.norm(maximum.root[span], axis=1)
+        if reach_error < _VAGUE_REACH:
+            continue
+        for theta in field.starts(sd):
+            if abs(theta[1] - reach) > _OTHER_REACH:
+                start = maximum.params.copy()
+                start[span] = theta
+                yield start
+
+
+def _mirrored_start(design: TrainingDesign, maximum: Maximum) -> Iterator[np.ndarray]:
+    """Yield parameters at which a vague dispersion falls wherever it rose, about the same mean.
+
+    Other rows then weigh most, and may bend a smooth that was straight. So each starts afresh.
+    """
+    predictor = design.predictors.get("phi")
+    if predictor is None or len(predictor.columns) < 2 or maximum.status != "converged":
+        return
+    span = design.layout.slices["phi"]
+    errors = np.linalg.norm(predictor.matrix @ maximum.root[span], axis=1)
+    if errors.max() < _VAGUE_PHI:
+        return
+
+    phi = predictor.at(maximum.params[span])
+    mirrored = 2 * np.average(phi, weights=design.weights) - phi
+    start = maximum.params.copy()
+    start[span] = predictor.basis.r_inverse @ predictor.nearest_coordinates(mirrored)
+    if design.smooths:
+        first_sds = first_effects(design).sds
+        for key, smooth in design.smooths.items():
+            start[design.layout.theta[key]] = smooth.to_theta @ smooth.starts(first_sds[key])[0]
+    yield start
 
 
 def _has_loser(maximum: Maximum, rivals: Rivals) -> bool:

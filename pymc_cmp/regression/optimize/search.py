@@ -290,7 +290,7 @@ def _at_cap(
 
 def _above_nested(design: TrainingDesign, family: Family, best: Maximum) -> Maximum:
     """Return a maximum that no nested model exceeds, given the ``best`` of `maximize`."""
-    for start in rivals.exchanged_starts(design, best):
+    for start in rivals.other_starts(design, best):
         best = _best(best, [maximize(design, family, start=start, to_beat=best.value)])
     if not rivals.is_in_doubt(design, family, best):
         return best

@@ -4,7 +4,7 @@ Each difference is told by what an object offers, and never by a version number.
 is ArviZ's ``InferenceData`` under PyMC 5, and xarray's ``DataTree`` under PyMC 6.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, cast
 
 from pytensor.graph.basic import Variable
@@ -68,3 +68,34 @@ def as_posterior(draws: "Dataset") -> InferenceResult:
 
     convert = getattr(az, "convert_to_datatree", None) or az.convert_to_inference_data
     return convert(draws)
+
+
+def reloo(idata: InferenceResult, quick: Any, refit: "Callable[[int], DataArray]") -> Any:
+    """Return ArviZ's ``quick`` pointwise LOO, with exact scores wherever its Pareto k is too high.
+
+    ``refit`` takes an observation's position, and returns its log-likelihood under draws that were
+    made without it.
+    """
+    import arviz as az
+
+    class Wrapper(az.SamplingWrapper):
+        """Hands the position through ArviZ's four steps, and refits in the last."""
+
+        def sel_observations(self, position: Any) -> tuple[None, int]:
+            return None, int(position.item())
+
+        def sample(self, others: None) -> None:
+            return None
+
+        def get_inference_data(self, fitted: None) -> None:
+            return None
+
+        def log_likelihood__i(self, position: int, draws: None) -> "DataArray":
+            return refit(position)
+
+    wrapper = Wrapper(None, idata)
+    if not _is_inference_data(idata):
+        return az.reloo(wrapper, quick, k_threshold=quick.good_k, pointwise=True)
+    refitted = az.reloo(wrapper, quick, k_thresh=quick.good_k, verbose=False)
+    refitted["warning"] = False  # ArviZ 0 leaves it set.
+    return refitted

@@ -1,9 +1,33 @@
 """Helpers for tests that sample."""
 
+import warnings
+from contextlib import contextmanager
+from unittest import mock
+
 import arviz as az
 import numpy as np
 
+from pymc_cmp.regression.bayes.nested import errors, exploration
+
 QUIET = {"cores": 1, "progressbar": False, "random_seed": 1}
+
+
+@contextmanager
+def whatever_the_doubt():
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "These approximate draws")
+        yield
+
+
+@contextmanager
+def few_nodes():
+    """Make method="laplace" quick and rough, for a test that holds whatever the draws."""
+    with (
+        whatever_the_doubt(),
+        mock.patch.multiple(exploration, _CHEAP_ROUND=32, _DEAR_ROUND=32, _MOST_ROUNDS=2),
+        mock.patch.multiple(errors, _LEAST_TILT_NODES=2, _MOST_TILT_NODES=2),
+    ):
+        yield
 
 
 def assert_clean(idata, r_hat=1.01):

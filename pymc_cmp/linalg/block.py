@@ -117,6 +117,20 @@ class BlockCholesky(Cholesky):
             blocks -= np.einsum("slr,tlr->lst", border, self._solved_border)
         return self.pattern.select(cells)
 
+    def correlate(self, normals: np.ndarray) -> np.ndarray:
+        """Draw the rows of D, and then the rows of A given those."""
+        pattern = self.pattern
+        n_draws = normals.shape[1]
+        head = normals[: pattern.first].reshape(pattern.blocks, pattern.width, n_draws)
+        roots = self.inverse_factors
+        of_blocks = roots * head if pattern.width == 1 else roots @ head
+        if not pattern.rest:
+            return of_blocks.reshape(normals.shape)
+
+        of_rest = self._schur.correlate(normals[pattern.first :])
+        of_blocks -= (self._solved_border @ of_rest).transpose(1, 0, 2)
+        return np.concatenate([of_blocks.reshape(pattern.first, n_draws), of_rest])
+
 
 def _checked(pivots: np.ndarray) -> np.ndarray:
     """Return some pivots, or raise if any is not positive or is NaN."""

@@ -3,8 +3,8 @@
 The back ends, `block` and `sparse`, are two ways to factor a sparse precision matrix.
 
 A `Pattern` is analysed once, and then factors many matrices that have the same non-zero entries.
-Each `Cholesky` gives solves, the log-determinant, and the *selected inverse*: the inverse at those
-entries alone. `Constrained` and `Bordered` extend the factor of any back end.
+Each `Cholesky` gives solves, the log-determinant, normal draws, and the *selected inverse*: the
+inverse at those entries alone. `Constrained` and `Bordered` extend the factor of any back end.
 """
 
 from abc import ABC, abstractmethod
@@ -89,6 +89,10 @@ class Cholesky(ABC):
     def selected_inverse(self) -> list[np.ndarray]:
         """Return the inverse at each of the pattern's sets of entries."""
 
+    @abstractmethod
+    def correlate(self, normals: np.ndarray) -> np.ndarray:
+        """Turn each column of standard normals into a draw whose covariance is the inverse."""
+
 
 def _outer_at(vectors: np.ndarray, entries: Entries) -> np.ndarray | float:
     """Return ``vectors.T @ vectors`` at some entries, without forming it."""
@@ -114,6 +118,7 @@ class Constrained(Cholesky):
         solved = whole.solve(constraints.T)
         root = np.linalg.cholesky(constraints @ solved)
         self._correction = np.linalg.solve(root, solved.T)  # A root of what V loses.
+        self._unit_constraints = np.linalg.solve(root, constraints)  # Under V, sums with sds of 1.
         self.pivots = np.concatenate([whole.pivots, root.diagonal() ** 2])
 
     def solve(self, right: np.ndarray) -> np.ndarray:
@@ -124,6 +129,11 @@ class Constrained(Cholesky):
         """Return the covariances given the constraints."""
         pairs = zip(self.pattern.entries, self._whole.selected_inverse(), strict=True)
         return [values - _outer_at(self._correction, entries) for entries, values in pairs]
+
+    def correlate(self, normals: np.ndarray) -> np.ndarray:
+        """Draw without the constraints, and take away the draws' regression on K u."""
+        draws = self._whole.correlate(normals)
+        return draws - self._correction.T @ (self._unit_constraints @ draws)
 
 
 class Bordered(Cholesky):
@@ -165,6 +175,14 @@ class Bordered(Cholesky):
         pairs = zip(self.pattern.entries, self._inner.selected_inverse(), strict=True)
         return [values + _outer_at(self.low_rank.T, entries) for entries, values in pairs]
 
+    def correlate(self, normals: np.ndarray) -> np.ndarray:
+        """Add a draw from each of the inverse's two parts."""
+        n_inner = self.pattern.size
+        draws = self.low_rank @ normals[n_inner:]
+        if n_inner:
+            draws[:n_inner] += self._inner.correlate(normals[:n_inner])
+        return draws
+
 
 class Dense:
     """The factor of a dense matrix, given by its upper triangle, which may be overwritten.
@@ -185,3 +203,7 @@ class Dense:
     def inverse(self) -> np.ndarray:
         """Return the upper triangle of the inverse, with zeros below it."""
         return linalg.lapack.dpotri(self._root, lower=True)[0].T
+
+    def correlate(self, normals: np.ndarray) -> np.ndarray:
+        """Turn each column of standard normals into a draw whose covariance is the inverse."""
+        return linalg.lapack.dtrtrs(self._root, normals, lower=True, trans=1)[0]

@@ -269,3 +269,13 @@ class SparseCholesky(Cholesky):
         corner[:] = self._schur.inverse()
         _takahashi(pattern.starts, pattern.rows, self._cells, inverse, corner)
         return pattern.select(inverse)
+
+    def correlate(self, normals: np.ndarray) -> np.ndarray:
+        """Draw the corner, and solve D L' x = sqrt(D) z for the rest."""
+        pattern = self.pattern
+        sparse_pivots = self._cells[pattern.starts[:-1]]
+        x = np.empty(normals.shape)
+        x[: pattern.first] = np.sqrt(sparse_pivots)[:, None] * normals[: pattern.first]
+        x[pattern.first :] = self._schur.correlate(normals[pattern.first :])
+        _substitute_backwards(pattern.starts, pattern.rows, self._cells, x)
+        return x[pattern.place]

@@ -9,10 +9,10 @@ if TYPE_CHECKING:
     from matplotlib.container import Container
     from matplotlib.figure import Figure, SubFigure
 
-    from pymc_cmp.regression import CMPRegression, CMPResults
+    from pymc_cmp.regression import CMPRegression, CMPResults, Posterior
 
-Regression: TypeAlias = "CMPResults | CMPRegression"
-"""A fit, or a model whose posterior is given beside it."""
+Regression: TypeAlias = "CMPResults | Posterior | CMPRegression"
+"""A fit, a posterior, or a model whose draws are given beside it."""
 
 Model: TypeAlias = "pm.Model | bambi.Model"
 """A model that was built without `CMPRegression`."""

@@ -48,8 +48,8 @@ def check(
 
     Parameters
     ----------
-    fit : CMPResults, CMPRegression, pymc.Model or bambi.Model
-        A fit or, with ``idata``, the model that was sampled.
+    fit : CMPResults, Posterior, CMPRegression, pymc.Model or bambi.Model
+        A fit, a posterior or, with ``idata``, the model that was sampled.
     idata : InferenceData or DataTree, optional
         The model's posterior.
     random_seed : int or numpy.random.Generator
@@ -98,8 +98,8 @@ def rootogram(
 
     Parameters
     ----------
-    fit : CMPResults, CMPRegression, pymc.Model or bambi.Model
-        A fit or, with ``idata``, the model that was sampled.
+    fit : CMPResults, Posterior, CMPRegression, pymc.Model or bambi.Model
+        A fit, a posterior or, with ``idata``, the model that was sampled.
     idata : InferenceData or DataTree, optional
         The model's posterior.
     max_count : int, optional
@@ -136,8 +136,8 @@ def residuals(
 
     Parameters
     ----------
-    fit : CMPResults, CMPRegression, pymc.Model or bambi.Model
-        A fit or, with ``idata``, the model that was sampled.
+    fit : CMPResults, Posterior, CMPRegression, pymc.Model or bambi.Model
+        A fit, a posterior or, with ``idata``, the model that was sampled.
     idata : InferenceData or DataTree, optional
         The model's posterior.
     x : str or array_like, optional
@@ -182,8 +182,8 @@ def pit(
 
     Parameters
     ----------
-    fit : CMPResults, CMPRegression, pymc.Model or bambi.Model
-        A fit or, with ``idata``, the model that was sampled.
+    fit : CMPResults, Posterior, CMPRegression, pymc.Model or bambi.Model
+        A fit, a posterior or, with ``idata``, the model that was sampled.
     idata : InferenceData or DataTree, optional
         The model's posterior.
     bins : int
@@ -225,8 +225,8 @@ def dispersion(
 
     Parameters
     ----------
-    fit : CMPResults, CMPRegression, pymc.Model or bambi.Model
-        A fit or, with ``idata``, the model that was sampled.
+    fit : CMPResults, Posterior, CMPRegression, pymc.Model or bambi.Model
+        A fit, a posterior or, with ``idata``, the model that was sampled.
     idata : InferenceData or DataTree, optional
         The model's posterior.
     x : str or array_like

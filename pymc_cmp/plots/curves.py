@@ -52,8 +52,8 @@ def fitted(
 
     Parameters
     ----------
-    fit : CMPResults or CMPRegression
-        A fit or, with ``idata``, the model that was sampled.
+    fit : CMPResults, Posterior or CMPRegression
+        A fit, a posterior or, with ``idata``, the model that was sampled.
     idata : InferenceData or DataTree, optional
         The model's posterior.
     x : str, optional

@@ -37,8 +37,8 @@ def caterpillar(
 
     Parameters
     ----------
-    fit : CMPResults or CMPRegression
-        A fit or, with ``idata``, the model that was sampled.
+    fit : CMPResults, Posterior or CMPRegression
+        A fit, a posterior or, with ``idata``, the model that was sampled.
     idata : InferenceData or DataTree, optional
         The model's posterior.
     group, term : str, optional

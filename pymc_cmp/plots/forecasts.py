@@ -46,8 +46,8 @@ def forecast(
 
     Parameters
     ----------
-    fit : CMPResults or CMPRegression
-        A fit or, with ``idata``, the model that was sampled.
+    fit : CMPResults, Posterior or CMPRegression
+        A fit, a posterior or, with ``idata``, the model that was sampled.
     idata : InferenceData or DataTree, optional
         The model's posterior.
     new_data : DataFrame

@@ -55,7 +55,7 @@ def forest(
 
     Parameters
     ----------
-    fit : CMPResults, Bootstrap, CMPRegression or DataFrame
+    fit : CMPResults, Posterior, Bootstrap, CMPRegression or DataFrame
         A fit, a bootstrap or, with ``idata``, the model that was sampled, for the rate ratios of
         the mean's terms. Or a table from ``pairs`` or ``contrast``, with its own intervals and
         scale.

@@ -53,8 +53,8 @@ def terms(
 
     Parameters
     ----------
-    fit : CMPResults or CMPRegression
-        A fit or, with ``idata``, the model that was sampled.
+    fit : CMPResults, Posterior or CMPRegression
+        A fit, a posterior or, with ``idata``, the model that was sampled.
     idata : InferenceData or DataTree, optional
         The model's posterior.
     select : str or list of str, optional
@@ -217,8 +217,8 @@ def acf(
 
     Parameters
     ----------
-    fit : CMPResults or CMPRegression
-        A fit or, with ``idata``, the model that was sampled.
+    fit : CMPResults, Posterior or CMPRegression
+        A fit, a posterior or, with ``idata``, the model that was sampled.
     idata : InferenceData or DataTree, optional
         The model's posterior.
     time : str

@@ -5,7 +5,7 @@ The modules are in layers, and each imports only from those listed after it.
 - `rivals` fits several families to the same counts.
 - `model` is the class that a user builds. It takes the options, and delegates.
 - `bayesian` has that class's methods for posteriors, and `validation` its cross-validation.
-- `results` has the objects that a fit returns.
+- `results` has the objects that users hold: a fit, a posterior and their answers.
 - `checks` looks for ways in which a model does not suit its data.
 - `inference` has tests, intervals and marginal means.
 - `estimates` carries a fit's or a posterior's uncertainty to any function; `reports` prints tables.
@@ -53,7 +53,7 @@ from pymc_cmp.regression.inference.term_effects import TermEffect, term_effect
 from pymc_cmp.regression.likelihood import Specification
 from pymc_cmp.regression.model import CMPRegression
 from pymc_cmp.regression.optimize import estimate
-from pymc_cmp.regression.results import CMPResults, estimates_of
+from pymc_cmp.regression.results import CMPResults, Posterior, estimates_of
 from pymc_cmp.regression.results.comparison import anova
 from pymc_cmp.regression.rivals import compare
 from pymc_cmp.regression.terms import Grouping, LatentTerm

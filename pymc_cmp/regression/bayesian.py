@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Container, Hashable, Iterable, Mapping, Sequence
-from typing import Any, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -11,28 +11,27 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from pymc_cmp import _compat
-from pymc_cmp._messages import check_alpha, check_positive_integer, listing, warn
+from pymc_cmp._messages import check_positive_integer, listing, muted, warn
 from pymc_cmp._threads import pytensor_turn
 from pymc_cmp._typing import Data, InferenceResult, Seed
-from pymc_cmp.problems import FitWarning
+from pymc_cmp.problems import ApproximationWarning
 from pymc_cmp.regression import bayes
 from pymc_cmp.regression.bayes import names
 from pymc_cmp.regression.bayes.model.added import AddArgument
 from pymc_cmp.regression.bayes.priors.assignment import PriorsArgument
-from pymc_cmp.regression.checks import dependence, offsets, simulation
+from pymc_cmp.regression.checks import offsets, simulation
 from pymc_cmp.regression.checks.fit_warnings import fixed_and_random, posterior_problem
 from pymc_cmp.regression.checks.smooths import smooth_problems
 from pymc_cmp.regression.checks.weights import weights_of_a_survey
 from pymc_cmp.regression.estimates import Draws
 from pymc_cmp.regression.estimates.origin import Origin, note_pymc_model
 from pymc_cmp.regression.estimates.posterior import Placement
-from pymc_cmp.regression.inference import derived, explained, scoring
 from pymc_cmp.regression.inference.margins import MarginalMeans, MarginalSlopes
 from pymc_cmp.regression.likelihood import Specification
 from pymc_cmp.regression.likelihood.specification import misplaced_offset
 from pymc_cmp.regression.optimize.choice import Choice
 from pymc_cmp.regression.reports import Summary
-from pymc_cmp.regression.results import posterior_summary
+from pymc_cmp.regression.results import Posterior
 from pymc_cmp.regression.results.facts import attributes, rows_dropped
 from pymc_cmp.regression.terms import GroupView
 
@@ -42,16 +41,28 @@ _RowValues: TypeAlias = str | ArrayLike | None
 _Columns: TypeAlias = str | Sequence[str]
 """The name of a column, or those of several."""
 
+# A posterior's warnings are judged on about this many of its draws.
+_DRAWS_FOR_WARNINGS = 400
 
-def _beside_others(counts: xr.DataArray, idata: InferenceResult, group: str) -> xr.Dataset:
-    """Add counts to a group's variables, less any that are over other rows or other draws."""
-    joined = counts.to_dataset()
-    for name, other in getattr(idata, group, joined).data_vars.items():
-        shared_dims = [dim for dim in other.dims if dim in counts.dims]
-        is_aligned = all(np.array_equal(other[dim], counts[dim]) for dim in shared_dims)
-        if name != counts.name and is_aligned:
-            joined[name] = other
-    return joined
+
+def _prior_groups(posterior: bayes.BayesianModel, draws: int, seed: Seed) -> dict[str, xr.Dataset]:
+    """Return the groups ``prior`` and ``prior_predictive``, from a random stream of their own."""
+    # pm.sample takes a seed for each chain too, which NumPy reads as one long seed.
+    [rng] = np.random.default_rng(seed).spawn(1)
+    prior = bayes.sample_prior(posterior, draws, rng)
+    drawn = Draws(posterior.spec, prior)
+    remedy = "Take fewer draws, or leave out prior=True"
+    drawn.require_room("the prior predictive counts", remedy, posterior.design.table.size)
+    with muted(ApproximationWarning):  # That is said of the posterior, if it is so there.
+        counts = drawn.predict(posterior.design, "count", rng, caps_means=True)
+    return {"prior": prior, "prior_predictive": counts.to_dataset()}
+
+
+def _thinned(idata: InferenceResult) -> xr.Dataset:
+    """Return enough of a posterior's draws for its warnings, which need no copy of them all."""
+    drawn = _compat.groups(idata)["posterior"]
+    stride = 1 + drawn.sizes["chain"] * drawn.sizes["draw"] // _DRAWS_FOR_WARNINGS
+    return drawn.isel(draw=slice(None, None, stride))
 
 
 class BayesianMethods(ABC):
@@ -75,7 +86,7 @@ class BayesianMethods(ABC):
         """Return the model under its own family."""
 
     @pytensor_turn
-    def _posterior(self) -> bayes.BayesianModel:
+    def _with_priors(self) -> bayes.BayesianModel:
         """Join the likelihood to the priors, and warn of anything doubtful in the design."""
         spec = self._spec()
         spec.design.require_likelihood("A posterior", "Use fit(), or its bootstrap().")
@@ -88,7 +99,7 @@ class BayesianMethods(ABC):
         """Find the regression among the names of a PyMC model, or of draws from one."""
         first = names.first_variable(self.__choice__().spec.design)
         present = [
-            Placement(prefix, dimensions_prefix, added)
+            Placement(prefix, dimensions_prefix, added, is_part=True)
             for prefix, (dimensions_prefix, added) in self._placements.items()
             if prefix + first in variables
         ]
@@ -146,7 +157,7 @@ class BayesianMethods(ABC):
         conc        Normal(mu=0, sigma=0.0114)  default
         phi              Normal(mu=0, sigma=2)  default
         """
-        return bayes.prior_table(self._posterior())
+        return bayes.prior_table(self._with_priors())
 
     @pytensor_turn
     def find_map(self) -> pd.Series:
@@ -163,7 +174,7 @@ class BayesianMethods(ABC):
         pymc_cmp.problems.FitWarning
             If the search did not arrive at a maximum, or CMPmu's mu is not close to the mean.
         """
-        return bayes.find_map(self._posterior())
+        return bayes.find_map(self._with_priors())
 
     @pytensor_turn
     def to_pymc(
@@ -218,7 +229,7 @@ class BayesianMethods(ABC):
             raise TypeError(
                 "Call to_pymc(model, add={'mu': tensor}, name='text'); all are optional."
             )
-        posterior = self._posterior()
+        posterior = self._with_priors()
         prefix = f"{name}_" if name else ""
         builder = bayes.Builder(posterior, model, prefix)
         builder.build(add)
@@ -274,164 +285,97 @@ class BayesianMethods(ABC):
         bayes.set_data(spec, design, counted, model, prefix)
 
     def sample(
-        self, draws: int = 1000, *, log_likelihood: bool = True, **kwargs: Any
+        self,
+        draws: int = 1000,
+        *,
+        method: Literal["nuts", "laplace"] = "nuts",
+        prior: bool = False,
+        log_likelihood: bool = True,
+        **kwargs: Any,
     ) -> InferenceResult:
-        """Sample the posterior of `to_pymc`'s model with NUTS.
+        """Draw from the posterior of `to_pymc`'s model. Pass the result to `posterior`.
 
         Parameters
         ----------
         draws : int
             For each chain.
+        method : {"nuts", "laplace"}
+            NUTS is exact. Nested Laplace approximations give independent draws of the same
+            variables, far sooner for a large model, with an estimate of their own error.
+        prior : bool
+            Whether to add the groups ``prior`` and ``prior_predictive``, each with one chain of
+            ``draws``. A prior mean above 1e9 is taken as 1e9, so that a count can be drawn.
         log_likelihood : bool
             Whether to add the group that ``az.loo`` needs.
         **kwargs
-            Those of ``pm.sample``: ``chains``, ``random_seed``, ``nuts_sampler`` and so on, but not
-            ``step``. With group effects there are at least four chains, unless you give ``chains``.
+            For NUTS, those of ``pm.sample``: ``chains``, ``random_seed``, ``nuts_sampler`` and so
+            on, but not ``step``. With group effects there are at least four chains, unless you give
+            ``chains``. For "laplace", ``chains``, by default four, ``random_seed`` and
+            ``progressbar``; it accepts ``cores``, and uses one.
 
         Returns
         -------
         InferenceData (PyMC 5) or DataTree (PyMC 6)
             Its ``log_prior`` group, for ArviZ's sensitivity checks, leaves out any group effects.
             The posterior's ``attrs`` hold the ``family``, any ``family_choice`` by the default,
-            the ``rows_dropped`` for missing values, and a record of the ``design``. After an
-            interruption it has the draws that were finished, with a warning.
+            the ``rows_dropped`` for missing values, a record of the ``design``, and any
+            ``approximation`` with its ``approximation_error``. After an interruption of NUTS it has
+            the draws that were finished, with a warning.
 
         Raises
         ------
         RuntimeError
             If it was interrupted before any chain had finished its warm-up.
+        ValueError
+            If "laplace" cannot take the model.
 
         Warns
         -----
         pymc_cmp.problems.FitWarning
             If the posterior leans on the edge of CMPmu or its mu is not close to the mean, if the
-            edge or a boundary explains divergences, if a flat prior leaves it improper, or if rows
-            were dropped for missing values.
+            edge or a boundary explains divergences, if a flat prior leaves it improper, if rows
+            were dropped for missing values, or if an approximation is in doubt.
         """
-        if not kwargs.get("return_inferencedata", True) or kwargs.get("var_names") is not None:
-            raise ValueError(
-                "sample() returns every variable, labelled. For var_names or "
-                "return_inferencedata=False, call pm.sample(model=reg.to_pymc(), ...)."
-            )
-        if kwargs.get("step"):
-            raise ValueError(
-                "A step belongs to the PyMC model that it was built in, and sample() builds its "
-                "own. Write `with reg.to_pymc(): idata = pm.sample(step=pm.Metropolis())`."
-            )
-        posterior = self._posterior()
-        if posterior.design.random:
-            # With two chains, chance alone takes some of a hundred effects past an R-hat of 1.01.
-            kwargs.setdefault("chains", max(4, kwargs.get("cores") or 0))
-        idata = bayes.sample(posterior, draws, kwargs)
+        sampler = bayes.sampler(method, draws, kwargs)
+        posterior = self._with_priors()
+        # These come first, so that an error in them costs no draws.
+        prior_groups = _prior_groups(posterior, draws, kwargs.get("random_seed")) if prior else {}
+        idata = sampler(posterior)
         idata.posterior.attrs.update(attributes(self.__choice__()))
-        drawn = Draws(posterior.spec, idata)
+        for name, group in prior_groups.items():
+            _compat.set_group(idata, name, group)
         if log_likelihood:
-            drawn.add_log_likelihood(idata)
-        warn(posterior_problem(drawn, idata))
+            Draws(posterior.spec, idata).add_log_likelihood(idata)
+        warn(posterior_problem(Draws(posterior.spec, _thinned(idata)), idata))
         return idata
 
-    def summary(self, idata: InferenceResult, alpha: float = 0.05) -> Summary:
-        """Report a posterior, with its priors and the sampler's diagnostics.
+    def posterior(self, idata: InferenceResult) -> Posterior:
+        """Join some draws to this model, in an object that answers what a fit does.
 
         Parameters
         ----------
-        idata : InferenceData or DataTree
-            What `sample` returned, or ``pm.sample`` for a model from `to_pymc`.
-        alpha : float
-            The intervals are the central ``1 - alpha`` of the draws.
+        idata : InferenceData, DataTree or Dataset
+            What `sample` returned, or ``pm.sample`` for a model from `to_pymc`; or one group of
+            draws, such as ``idata.prior``.
 
         Returns
         -------
-        Summary
+        Posterior
+
+        Raises
+        ------
+        ValueError
+            If the draws are of another model.
+
+        Examples
+        --------
+        >>> from pymc_cmp import CMPRegression, datasets
+        >>> reg = CMPRegression("total ~ conc", datasets.load("nitrofen"))
+        >>> post = reg.posterior(reg.sample(method="laplace", random_seed=1))
+        >>> post.params.index.tolist()
+        ['Intercept', 'conc', 'phi']
         """
-        check_alpha(alpha)
-        drawn = self.__draws__(idata)
-        choice = self.__choice__()
-        has_default_family = choice.reason and choice.spec.family.name == drawn.family.name
-        facts = {"Family": str(choice)} if has_default_family else {}
-        with pytensor_turn:
-            posterior = bayes.BayesianModel(drawn.regression, self.priors)
-            return posterior_summary.summary(drawn, posterior, alpha, facts)
-
-    def check(
-        self,
-        idata: InferenceResult,
-        simulations: int = 399,
-        *,
-        alpha: float = 0.05,
-        time: str | None = None,
-        place: Sequence[str] | None = None,
-        groups: str | None = None,
-        random_seed: Seed = 0,
-    ) -> simulation.Checks:
-        """Make the checks of a fit's ``check()`` by the posterior predictive distribution.
-
-        Under each of some draws, each statistic of the counts is set beside that of a replicate
-        with the same parameters and effects. Such p-values crowd towards a half where the model has
-        a parameter for the statistic, so a small one is strong evidence.
-
-        Parameters
-        ----------
-        idata : InferenceData or DataTree
-        simulations : int
-            The number of draws to use.
-        alpha : float
-            A check fails, and says what to try, at a p-value below this.
-        time, place, groups : optional
-            Columns, along which and within which to test for dependence.
-        random_seed : int or numpy.random.Generator, optional
-
-        Returns
-        -------
-        Checks
-        """
-        drawn = self.__draws__(idata)
-        neighbours = dependence.neighbours(drawn, time, place, groups)
-        return simulation.check_draws(drawn, neighbours, simulations, alpha, random_seed)
-
-    def compute_log_likelihood(
-        self,
-        idata: InferenceResult,
-        by: str | None = None,
-        data: Data | None = None,
-        *,
-        offset: _RowValues = None,
-        exposure: _RowValues = None,
-    ) -> InferenceResult:
-        """Copy a posterior, with the log-likelihood of each row or each group, for ``az.loo``.
-
-        Effects that belong to one row or group alone are integrated out, and so are those of levels
-        that were not fitted. All others stay as drawn.
-
-        Parameters
-        ----------
-        idata : InferenceData or DataTree
-        by : str, optional
-            A column, or several joined by colons, whose levels are to be scored whole.
-        data : DataFrame, optional
-            Rows to score, with their counts, in place of the fitted ones.
-        offset, exposure : str or array_like, optional
-            For those rows, as in `posterior_predict`.
-
-        Returns
-        -------
-        InferenceData or DataTree
-            Its ``log_likelihood`` is over ``obs`` or ``level_<by>``. That variable's ``attrs`` name
-            the effects that are ``integrated`` and those that are ``conditional``.
-
-        Warns
-        -----
-        pymc_cmp.problems.FitWarning
-            If a factor crosses or encloses ``by``, so that its effects stay as drawn.
-        """
-        if not hasattr(idata, "posterior"):
-            raise TypeError("compute_log_likelihood needs the whole of what sample() returned.")
-        drawn = self.__draws__(idata)
-        given = {"offset": offset, "exposure": exposure}
-        scored = drawn.idata.copy()
-        log_likelihood = scoring.log_likelihood(drawn, by, data, given)
-        _compat.set_group(scored, "log_likelihood", log_likelihood)
-        return scored
+        return Posterior(self, idata)
 
     def prior_predict(
         self,
@@ -446,18 +390,54 @@ class BayesianMethods(ABC):
     ) -> xr.DataArray:
         """Predict each row under draws from the priors.
 
-        The other arguments, and the result, are those of `posterior_predict`.
+        The other arguments, and the result, are those of :meth:`.Posterior.posterior_predict`.
 
         Parameters
         ----------
         draws : int
         """
         check_positive_integer(draws, "draws")
-        posterior = self._posterior()
+        posterior = self._with_priors()
         rng = np.random.default_rng(random_seed)
         design = posterior.spec.rows(new_data, groups, "average", offset=offset, exposure=exposure)
         drawn = Draws(posterior.spec, bayes.sample_prior(posterior, draws, rng))
         return drawn.predict(design, which, rng)
+
+    # Each of these asks one question of `posterior`, which checks the draws again at every call.
+
+    def summary(self, idata: InferenceResult, alpha: float = 0.05) -> Summary:
+        """Report a posterior: see :meth:`.Posterior.summary`."""
+        return self.posterior(idata).summary(alpha)
+
+    def check(
+        self,
+        idata: InferenceResult,
+        simulations: int = 399,
+        *,
+        alpha: float = 0.05,
+        time: str | None = None,
+        place: Sequence[str] | None = None,
+        groups: str | None = None,
+        random_seed: Seed = 0,
+    ) -> simulation.Checks:
+        """Make posterior predictive checks: see :meth:`.Posterior.check`."""
+        return self.posterior(idata).check(
+            simulations, alpha=alpha, time=time, place=place, groups=groups, random_seed=random_seed
+        )
+
+    def compute_log_likelihood(
+        self,
+        idata: InferenceResult,
+        by: str | None = None,
+        data: Data | None = None,
+        *,
+        offset: _RowValues = None,
+        exposure: _RowValues = None,
+    ) -> InferenceResult:
+        """Score each row or each group: see :meth:`.Posterior.compute_log_likelihood`."""
+        return self.posterior(idata).compute_log_likelihood(
+            by, data, offset=offset, exposure=exposure
+        )
 
     def posterior_predict(
         self,
@@ -472,72 +452,23 @@ class BayesianMethods(ABC):
         random_seed: Seed = None,
         extend_inferencedata: bool = False,
     ) -> xr.DataArray:
-        """Predict each row under each draw. Nothing is compiled.
-
-        Parameters
-        ----------
-        idata : InferenceData, DataTree or Dataset
-            What `sample` returned, or one group of draws such as ``idata.prior``.
-        new_data : DataFrame, optional
-            Rows with the model's covariates; one with a missing value gets NaN. By default, the
-            rows that were fitted.
-        which : {"count", "mean", "var", "mu", "phi", "log_alpha", "psi"}
-            A random count, the exact mean or variance, or a parameter.
-        groups : {"fitted", "typical", "new"}
-            With group effects: each level's own, effects of 0, or those of levels yet unseen.
-            For "new", counts get fresh effects in each draw, which the rows of a level share, and
-            the mean and variance are averaged over the effects.
-        unseen : {"raise", "average"}
-            With "fitted": whether a level that was not fitted is an error, or is taken as "new".
-        offset, exposure : str or array_like, optional
-            For the new rows. By default they come from the columns that the model named.
-        random_seed : int or numpy.random.Generator, optional
-        extend_inferencedata : bool
-            Whether to store the result in ``idata`` as well, for ArviZ's plots: in the group
-            ``posterior_predictive`` or, for new data, ``predictions``.
-
-        Returns
-        -------
-        xarray.DataArray
-            Over ``chain``, ``draw`` and ``obs``.
-        """
-        drawn = self.__draws__(idata)
-        if extend_inferencedata and not (hasattr(idata, "posterior") and which == "count"):
-            raise ValueError("extend_inferencedata needs the whole idata, and which='count'.")
-        design = drawn.spec.rows(new_data, groups, unseen, offset=offset, exposure=exposure)
-        result = drawn.predict(design, which, random_seed)
-        if extend_inferencedata:
-            group = "posterior_predictive" if new_data is None else "predictions"
-            _compat.set_group(idata, group, _beside_others(result, idata, group))
-            if new_data is None and drawn.design.is_repeated:
-                warn(
-                    FitWarning(
-                        "ArviZ takes each row as one observation, whatever its weight. For its "
-                        "predictive checks and LOO tools, pass it reg.expand_weights(idata)."
-                    )
-                )
-        return result
+        """Predict each row under each draw: see :meth:`.Posterior.posterior_predict`."""
+        return self.posterior(idata).posterior_predict(
+            new_data,
+            which,
+            groups=groups,
+            unseen=unseen,
+            offset=offset,
+            exposure=exposure,
+            random_seed=random_seed,
+            extend_inferencedata=extend_inferencedata,
+        )
 
     def expand_weights(
         self, idata: InferenceResult, *, random_seed: Seed = None
     ) -> InferenceResult:
-        """Copy a posterior, with each row repeated by its weight, as ArviZ's checks need.
-
-        Parameters
-        ----------
-        idata : InferenceData or DataTree
-            What `sample` returned.
-        random_seed : int or numpy.random.Generator, optional
-
-        Returns
-        -------
-        InferenceData or DataTree
-            Its ``observed_data``, ``log_likelihood`` and a new ``posterior_predictive`` share one
-            dimension: ``observation`` or, if there are no weights, ``obs``.
-        """
-        if not hasattr(idata, "posterior"):
-            raise TypeError("expand_weights needs the whole of what sample() returned.")
-        return self.__draws__(idata).expanded(random_seed)
+        """Repeat each row by its weight: see :meth:`.Posterior.expand_weights`."""
+        return self.posterior(idata).expand_weights(random_seed=random_seed)
 
     def marginal_means(
         self,
@@ -547,14 +478,14 @@ class BayesianMethods(ABC):
         at: Mapping[str, ArrayLike] | None = None,
         *,
         groups: GroupView | None = None,
-        over: str | Data = "grid",
+        over: Literal["grid", "data"] | Data = "grid",
         which: str = "mean",
         total: bool = False,
         y_values: ArrayLike | None = None,
     ) -> MarginalMeans:
         """Give the posterior of a fit's :meth:`~.CMPResults.marginal_means`."""
-        return MarginalMeans(
-            self.__draws__(idata), factor, by, at, groups, over, which, total, y_values
+        return self.posterior(idata).marginal_means(
+            factor, by, at, groups=groups, over=over, which=which, total=total, y_values=y_values
         )
 
     def marginal_slopes(
@@ -565,29 +496,31 @@ class BayesianMethods(ABC):
         at: Mapping[str, ArrayLike] | None = None,
         *,
         groups: GroupView | None = None,
-        over: str | Data = "grid",
+        over: Literal["grid", "data"] | Data = "grid",
         which: str = "mean",
         scale: str = "log",
     ) -> MarginalSlopes:
         """Give the posterior of a fit's :meth:`~.CMPResults.marginal_slopes`."""
-        return MarginalSlopes(self.__draws__(idata), covariate, by, at, groups, over, which, scale)
+        return self.posterior(idata).marginal_slopes(
+            covariate, by, at, groups=groups, over=over, which=which, scale=scale
+        )
 
     def derive(
         self, idata: InferenceResult, function: Callable[..., ArrayLike], alpha: float = 0.05
     ) -> pd.DataFrame:
         """Give the posterior of a function of the coefficients: see :meth:`.CMPResults.derive`."""
-        return derived.derive(self.__draws__(idata), function, alpha)
+        return self.posterior(idata).derive(function, alpha)
 
     def group_coefficients(
         self, idata: InferenceResult, group: str | None = None, alpha: float = 0.05
     ) -> pd.DataFrame:
         """Give the posterior of a fit's :meth:`~.CMPResults.group_coefficients`."""
-        return derived.group_coefficients(self.__draws__(idata), group, alpha)
+        return self.posterior(idata).group_coefficients(group, alpha)
 
     def r2(self, idata: InferenceResult, alpha: float | None = None) -> pd.Series | pd.DataFrame:
         """Give the posterior of a fit's :meth:`~.CMPResults.r2`, from at most 1,000 draws."""
-        return explained.r2(self.__draws__(idata), alpha)
+        return self.posterior(idata).r2(alpha)
 
     def icc(self, idata: InferenceResult, alpha: float | None = None) -> pd.Series | pd.DataFrame:
         """Give the posterior of a fit's :meth:`~.CMPResults.icc`, from at most 1,000 draws."""
-        return explained.icc(self.__draws__(idata), alpha)
+        return self.posterior(idata).icc(alpha)

@@ -138,7 +138,7 @@ def pace_in(coordinates):
 def between_coordinates():
     """Print the pace of JointNormal over that of Elimination. It needs PyMC 6."""
     for name, regression in grouped_models().items():
-        posterior = regression._posterior()
+        posterior = regression._with_priors()
         centre = find_centre(posterior)
         ratio = pace_in(JointNormal(posterior, centre)) / pace_in(Elimination(posterior, centre))
         print(f"{name}: JointNormal has {ratio:.2f} of Elimination's ESS a second")

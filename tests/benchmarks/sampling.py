@@ -29,7 +29,7 @@ OPTIONS = {
 
 def plain_model(reg, terms):
     """The same posterior as one would write it without the package, started at its mode."""
-    posterior = reg._posterior()
+    posterior = reg._with_priors()
     design = posterior.design
     beta = posterior.blocks["mu"]
     phi = posterior.blocks["phi"]

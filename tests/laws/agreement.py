@@ -19,7 +19,7 @@ def are_comparable(one, other):
 
 def assert_same_fit(case, other, compares_errors=True):
     """Two cases have the same likelihood, and give each row the same mean and error."""
-    if case.recipe.way == "NUTS":
+    if case.recipe.is_sampled:
         case, other = case.as_fit, other.but(way="ML")
         if case.refusal:  # Priors can hold what has no maximum.
             return
@@ -42,7 +42,7 @@ def _distinct_rows(case):
 def assert_same_parameters(case, other):
     """They are one model, and its coefficients and their priors are the same too."""
     assert_same_fit(case, other)
-    if case.recipe.way == "NUTS":
+    if case.recipe.is_sampled:
         expected, got = (each.model().prior_summary()["prior"].tolist() for each in (case, other))
         assert got == expected, f"the priors differ: {got} and {expected}"
     elif case.answers.is_regular and other.answers.is_regular:

@@ -6,13 +6,11 @@ from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from unittest import mock
 
-import numpy as np
-import pandas as pd
-
 import pymc_cmp
 from pymc_cmp import _compat, problems
 from pymc_cmp.linalg import newton
 from pymc_cmp.regression.optimize.optimizer import Optimizer
+from tests.sampling import few_nodes
 
 _PACKAGE = Path(pymc_cmp.__file__).parent
 
@@ -92,27 +90,10 @@ class Fit:
 
 
 class Posterior(Fit):
-    """Its `result` is the draws."""
+    """Its `result` is what ``model.posterior`` returns."""
 
     has_estimates = True
     is_regular = True
-
-    def ask(self, method, *args, **kwargs):
-        return getattr(self.model, method)(self.result, *args, **kwargs)
-
-    def table(self, rows=None, **options):
-        means = self.ask("posterior_predict", rows, "mean", **options)
-        variances = self.ask("posterior_predict", rows, "var", **options)
-        over = {"dim": ["chain", "draw"], "skipna": False}
-        columns = {
-            "mean": means.mean(**over),
-            "mean_se": means.std(**over),
-            "var": variances.mean(**over),
-        }
-        return pd.DataFrame({name: np.asarray(x) for name, x in columns.items()})
-
-    def means(self, rows=None, **options):
-        return self.ask("posterior_predict", rows, "mean", **options).to_numpy().mean(axis=(0, 1))
 
 
 def fit_options(case):
@@ -130,13 +111,20 @@ def answers(case):
     """Return a `Fit` or a `Posterior`, or raise `Refused`."""
     with listening() as caught:
         model = case.model()
-        if case.recipe.way == "NUTS":
-            # The laws hold for any draws, so the chains need not have converged.
-            short = {"tune": 30, "chains": 2, "cores": 1, "progressbar": False}
-            idata = model.sample(15, random_seed=1, **short)
-            return Posterior(model, idata if case.recipe.seed % 3 else _interrupted(idata), caught)
+        if case.recipe.is_sampled:
+            return Posterior(model, model.posterior(_draws(case, model)), caught)
         with _cut_short(case) if case.recipe.way.endswith("cut short") else nullcontext():
             return Fit(model, model.fit(progressbar=False, **fit_options(case)), caught)
+
+
+def _draws(case, model):
+    """The laws hold for any draws, so the chains need not converge, nor the nodes be many."""
+    short = {"chains": 2, "cores": 1, "progressbar": False, "random_seed": 1}
+    if case.recipe.way == "Laplace":
+        with few_nodes():
+            return model.sample(15, method="laplace", **short)
+    idata = model.sample(15, tune=30, **short)
+    return idata if case.recipe.seed % 3 else _interrupted(idata)
 
 
 def _interrupted(idata):

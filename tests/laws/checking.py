@@ -4,13 +4,15 @@ import warnings
 
 import numpy as np
 
-from tests.laws import invariance, nesting, posterior, questions, rows
+from tests.laws import approximation, invariance, nesting, posterior, questions, rows
 from tests.laws.cases import Case
 
 
 def there_is_one_posterior(case):
     if case.recipe.way == "NUTS":
         posterior.there_is_one_posterior(case.answers.model, case.rng())
+    if case.recipe.way == "Laplace":
+        approximation.it_is_of_the_one_posterior(case.answers.model, case.rng())
 
 
 # These take one fit or posterior.
@@ -20,6 +22,7 @@ _ASKING = [
     rows.slopes_agree_with_predict,
     rows.a_slope_on_the_grid_is_that_of_the_means,
     rows.a_fits_probabilities_agree_with_its_means,
+    rows.a_posteriors_answers_are_those_of_its_draws,
     rows.a_total_of_one_row_has_that_rows_error,
     rows.allowing_for_more_only_widens_an_interval,
     there_is_one_posterior,

@@ -28,7 +28,7 @@ def _straight_part(case, text):
 
 
 def a_larger_model_is_no_lower(case):
-    if case.recipe.way == "NUTS" or not case.answers.has_estimates:
+    if case.recipe.is_sampled or not case.answers.has_estimates:
         return
     if case.recipe.time == "months":  # So that the straight part of s(t) is the step.
         case = case.but(time="numbers")

@@ -42,7 +42,7 @@ def there_is_one_posterior(
 ) -> None:
     """Check nutpie's route, in machine code if ``compiled``, and one of pm.sample's two."""
     # The search for the mode would be half of the time, so it is made only once.
-    centre = find_centre(model._posterior())
+    centre = find_centre(model._with_priors())
     with (
         patch.object(builder, "find_centre", lambda _: centre),
         patch.object(nuts, "find_centre", lambda _: centre),

@@ -4,6 +4,7 @@ A NaN has a reason: a warning from the call, a warning that the fit is in doubt,
 """
 
 from contextlib import suppress
+from unittest import mock
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -12,6 +13,8 @@ import xarray as xr
 
 from pymc_cmp import plots
 from pymc_cmp.regression import anova, compare
+from pymc_cmp.regression.bayes.nested import evidence
+from pymc_cmp.regression.results import posterior_scores
 from tests.laws.answers import Refused, listening
 
 _QUIET = {"random_seed": 0, "progressbar": False}
@@ -23,8 +26,22 @@ _REASONS = {"No test", "No interval", "No measure"}
 
 def _shared(case):
     """Return the questions that a fit and a posterior both answer."""
-    ask, new = case.answers.ask, case.spelt(case.frame[:5])
+    result, ask, new = case.answers.result, case.answers.ask, case.spelt(case.frame[:5])
+    attributes = (
+        "absorbed_effects cov_re fittedvalues random_effects random_effects_sd resid_pearson "
+        "resid_response"
+    )
     return {
+        **{name: lambda name=name: getattr(result, name) for name in attributes.split()},
+        "conf_int": result.conf_int,
+        "corr_params": result.corr_params,
+        "cov_params": result.cov_params,
+        "variance_components": lambda: result.variance_components().query("~singular"),
+        "predict": lambda: [result.predict(new, which) for which in ("var", "prob", "mu")],
+        "get_prediction": lambda: result.get_prediction(new, which="mu").summary_frame(),
+        "get_distribution": lambda: result.get_distribution(new).ppf(0.3),
+        "simulate": lambda: result.simulate(2, new, groups="new", random_seed=0),
+        "resid_quantile": lambda: result.resid_quantile(0),
         "summary": lambda: ask("summary"),
         "marginal_means": lambda: [
             ask("marginal_means", "f").pairs(),
@@ -41,16 +58,16 @@ def _shared(case):
 
 def _plots(case):
     answers = case.answers
-    subject = (answers.model, answers.result) if case.recipe.way == "NUTS" else (answers.result,)
+    subject = answers.result
     plain = ["caterpillar", "check", "dispersion", "forest", "pit", "residuals", "rootogram"]
     return {
-        **{f"plots.{name}": lambda name=name: getattr(plots, name)(*subject) for name in plain},
-        "plots.terms": lambda: plots.terms(*subject),
-        "plots.fitted": lambda: plots.fitted(*subject, x="t" if case.has("t") else None, by="f"),
+        **{f"plots.{name}": lambda name=name: getattr(plots, name)(subject) for name in plain},
+        "plots.terms": lambda: plots.terms(subject),
+        "plots.fitted": lambda: plots.fitted(subject, x="t" if case.has("t") else None, by="f"),
         "plots.forecast": lambda: plots.forecast(
-            *subject, new_data=case.spelt(case.frame.drop_duplicates("t")[:4]), x="t"
+            subject, new_data=case.spelt(case.frame.drop_duplicates("t")[:4]), x="t"
         ),
-        "plots.acf": lambda: plots.acf(*subject, time="t", lags=3),
+        "plots.acf": lambda: plots.acf(subject, time="t", lags=3),
         "plots.marginal_means": lambda: plots.marginal_means(answers.ask("marginal_means", "f")),
         "plots.interaction": lambda: plots.interaction(
             answers.ask("marginal_means", "f", by="h", over="data")
@@ -60,25 +77,13 @@ def _plots(case):
 
 def of_a_fit(case):
     """Return the cheap questions and the dear ones. NaN by design is left out of each answer."""
-    model, fit, new = case.answers.model, case.answers.result, case.spelt(case.frame[:5])
+    model, fit = case.answers.model, case.answers.result
     one_row = case.spelt(case.frame[:1])
-    attributes = (
-        "absorbed_effects cov_re df_model df_resid fittedvalues pvalues random_effects "
-        "random_effects_sd reml resid_pearson resid_response tvalues"
-    )
+    attributes = "df_model df_resid pvalues reml tvalues"
     cheap = {name: lambda name=name: getattr(fit, name) for name in attributes.split()}
     cheap |= _shared(case) | {
         "aic": lambda: fit.reml or fit.aic,
         "bic": lambda: fit.reml or fit.bic,
-        "conf_int": fit.conf_int,
-        "corr_params": fit.corr_params,
-        "cov_params": fit.cov_params,
-        "variance_components": lambda: fit.variance_components().query("~singular"),
-        "predict": lambda: [fit.predict(new, which) for which in ("var", "prob", "mu")],
-        "get_prediction": lambda: fit.get_prediction(new, which="mu").summary_frame(),
-        "get_distribution": lambda: fit.get_distribution(new).ppf(0.3),
-        "simulate": lambda: fit.simulate(2, new, groups="new", random_seed=0),
-        "resid_quantile": lambda: fit.resid_quantile(0),
         "t_test": lambda: fit.t_test("f[T.b] = f[T.c]").summary_frame(),
         "wald_test": lambda: fit.wald_test("f[T.b] = 0, f[T.c] = 0").pvalue,
         "wald_test_terms": lambda: fit.wald_test_terms(type=2),
@@ -105,21 +110,36 @@ def of_a_fit(case):
 
 def of_a_posterior(case):
     """Return the cheap questions and the dear ones."""
-    model, ask, new = case.answers.model, case.answers.ask, case.spelt(case.frame[:5])
+    model, post, new = case.answers.model, case.answers.result, case.spelt(case.frame[:5])
     cheap = _shared(case) | {
-        "posterior_predict": lambda: ask("posterior_predict", new, groups="new", random_seed=0),
+        "params": lambda: post.params,
+        "bse": lambda: post.bse,
+        "converged": lambda: post.converged,
+        "t_test": lambda: post.t_test("f[T.b] = f[T.c]"),
+        "a band of rows": lambda: post.get_prediction(new).summary_frame(simultaneous=True),
+        "posterior_predict": lambda: post.posterior_predict(new, groups="new", random_seed=0),
         "prior_summary": model.prior_summary,
-        "check": lambda: ask("check", 20, time="t"),
-        "compute_log_likelihood": lambda: ask("compute_log_likelihood", by="g").log_likelihood["y"],
-        "expand_weights": lambda: ask("expand_weights", random_seed=0).log_likelihood["y"],
+        "check": lambda: post.check(20, time="t"),
+        "compute_log_likelihood": lambda: post.compute_log_likelihood(by="g").log_likelihood["y"],
+        "expand_weights": lambda: post.expand_weights(random_seed=0).log_likelihood["y"],
     }
     dear = _plots(case) | {
-        "means of new groups": lambda: ask("marginal_means", "f", groups="new").contrast("poly"),
+        "means of new groups": lambda: post.marginal_means("f", groups="new").contrast("poly"),
+        "loo": lambda: post.loo().pareto_k.size,
+        "log_evidence": lambda: _rough_evidence(post),
         "prior_predict": lambda: model.prior_predict(new, "mu", draws=5, random_seed=0),
         "set_data": lambda: model.set_data(new, model.to_pymc()),
         "to_pymc": lambda: model.to_pymc(name="b").named_vars.keys(),
     }
     return cheap, dear
+
+
+def _rough_evidence(post):
+    with (
+        mock.patch.object(posterior_scores, "_LEAST_DRAWS", 8),
+        mock.patch.multiple(evidence, _LEAST_DRAWS=50, _MOST_DRAWS=50),
+    ):
+        return post.log_evidence(progressbar=False)
 
 
 def has_unexplained_nan(answer):
@@ -135,7 +155,7 @@ def has_unexplained_nan(answer):
 
 
 def _questions(case):
-    return (of_a_posterior if case.recipe.way == "NUTS" else of_a_fit)(case)
+    return (of_a_posterior if case.recipe.is_sampled else of_a_fit)(case)
 
 
 def every_method_answers_or_says_why_not(case):

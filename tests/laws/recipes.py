@@ -10,6 +10,7 @@ from pymc_cmp.regression.formula import bases
 from tests.laws.spellings import CONTAINERS, LABELS, MAPS, OF_PANDAS, PERIODS, TIMES
 from tests.laws.terms import SECOND_TERMS, TERMS
 
+SAMPLERS = ["NUTS", "Laplace"]
 # The first of each is the plain one.
 CHOICES = {
     "family": ["default", *FAMILIES],
@@ -44,7 +45,7 @@ CHOICES = {
     "time": list(TIMES),
     "labels": list(LABELS),
     "map": list(MAPS),
-    "way": ["ML", "REML", "quadrature", "robust", "ML cut short", "REML cut short", "NUTS"],
+    "way": ["ML", "REML", "quadrature", "robust", "ML cut short", "REML cut short", *SAMPLERS],
 }
 # In a random recipe each of these is plain at least half the time, as in most real models.
 _RARE = {"second_term", "zeros", "bounds", "dispersion"}
@@ -73,6 +74,10 @@ class Recipe:
     labels: str = "text"
     map: str = "matrix"
     way: str = "ML"
+
+    @property
+    def is_sampled(self):
+        return self.way in SAMPLERS
 
     def __repr__(self):
         chosen = [
@@ -114,8 +119,8 @@ def is_possible(choices):
         or (has("term", "by=o") and is_outside_pandas)
         or (has("way", "quadrature") and not has_one_grouping)
         or (has("way", "robust") and has_single_field)
-        or (has("weights", "survey") and (has_effects or has("way", "NUTS", "quadrature")))
-        or (has("way", "NUTS") and has_term("absorb"))
+        or (has("weights", "survey") and (has_effects or has("way", *SAMPLERS, "quadrature")))
+        or (has("way", *SAMPLERS) and has_term("absorb"))
     )
 
 

@@ -78,7 +78,7 @@ def _has_stepped_mean(case):
     """
     if case.answers.model.family not in ("CMP", "CMPmu"):
         return False
-    if case.recipe.way != "NUTS":
+    if not case.recipe.is_sampled:
         return case.answers.said("nu grows without limit")
     mean, phi = (case.answers.ask("posterior_predict", None, which) for which in ("mean", "phi"))
     return bool((np.exp(phi) > 100 * np.maximum(mean, 1)).any())
@@ -118,7 +118,7 @@ def a_slope_on_the_grid_is_that_of_the_means(case):
 
 def a_total_of_one_row_has_that_rows_error(case):
     """That holds at a time or a place that was not fitted too, with the field's own variation."""
-    if case.recipe.way == "NUTS" or not case.answers.is_regular or case.has("(1 | t)"):
+    if case.recipe.is_sampled or not case.answers.is_regular or case.has("(1 | t)"):
         return
     row = case.spelt(_later_rows(case)[-1:].assign(w=1))
     total = case.answers.ask("marginal_means", None, over=row, total=True).summary_frame()
@@ -131,7 +131,7 @@ def allowing_for_more_only_widens_an_interval(case):
 
     The exception is one count, as an uncertain mean can move a median.
     """
-    if case.recipe.way == "NUTS" or not case.answers.is_regular:
+    if case.recipe.is_sampled or not case.answers.is_regular:
         return
     rows = case.spelt(case.frame.loc[case.answers.table().index[:8]])
     prediction = case.answers.result.get_prediction(rows)
@@ -148,7 +148,7 @@ def allowing_for_more_only_widens_an_interval(case):
 
 def a_fits_probabilities_agree_with_its_means(case):
     """They sum to 1, and without latent terms their logs sum to the log-likelihood."""
-    if case.recipe.way == "NUTS" or not case.answers.is_regular:
+    if case.recipe.is_sampled or not case.answers.is_regular:
         return
     fit = case.answers.result
     rows, weights = _fitted_rows(case)
@@ -161,6 +161,29 @@ def a_fits_probabilities_agree_with_its_means(case):
     if is_plain:
         weights = weights / weights.mean() if case.recipe.weights == "survey" else weights
         assert_allclose(weights @ distribution.logpmf(rows["y"]), fit.llf, rtol=1e-9)
+
+
+def a_posteriors_answers_are_those_of_its_draws(case):
+    """Its table, its probabilities and its distributions agree with its means under each draw."""
+    if not case.recipe.is_sampled:
+        return
+    post = case.answers.result
+    rows = case.spelt(case.frame.loc[case.answers.table().index[:4]])
+    by_draw = post.posterior_predict(rows, "mean").to_numpy().reshape(-1, 4)
+    if not by_draw.max() < LARGEST_MEAN:  # Such short chains may be anywhere.
+        return
+    table = case.answers.table(rows)
+    assert_allclose(table["mean"], by_draw.mean(axis=0), rtol=ROUNDING)
+    assert_allclose(table["mean_ci_upper"], np.quantile(by_draw, 0.975, axis=0), rtol=ROUNDING)
+
+    distribution = post.get_distribution(rows)
+    assert_allclose(distribution.mean(), by_draw, rtol=ROUNDING)
+    counts = np.unique(case.frame["y"][:5])
+    averaged = distribution.pmf(counts[:, None, None]).mean(axis=1).T
+    assert_allclose(post.predict(rows, "prob", y_values=counts), averaged, ROUNDING, 1e-12)
+    upper = table["obs_ci_upper"].to_numpy()
+    assert (distribution.cdf(upper).mean(axis=0) > 0.975 - ROUNDING).all()
+    assert (distribution.cdf(upper - 1).mean(axis=0) < 0.975 + ROUNDING).all()
 
 
 def a_printed_total_is_that_of_its_column(case):

@@ -6,7 +6,7 @@ from itertools import combinations
 import pytest
 
 from pymc_cmp import CMPRegression, plots
-from pymc_cmp.regression import CMPResults
+from pymc_cmp.regression import CMPResults, Posterior
 from pymc_cmp.regression.formula import calls
 from pymc_cmp.regression.terms import KINDS
 from tests.laws import questions, recipes
@@ -26,6 +26,7 @@ _SAMPLE = [
     _PLAIN | {"way": "REML", "family": "Poisson"},
     _PLAIN | {"way": "REML cut short"},
     {"way": "robust", "term": "", "second_term": "", "zeros": "hurdle ~ x", "dispersion": "~ f"},
+    _PLAIN | {"way": "Laplace", "second_term": ""},
 ]
 
 
@@ -69,12 +70,19 @@ def test_a_term_is_of_the_kind_that_it_stands_for(text):
 
 def test_every_public_method_is_asked():
     case = Case.of(Recipe(0))
-    asked = {"fit", "sample", "formula", "dispersion", "family", "cov_type"}
-    for of_case in (questions.of_a_fit, questions.of_a_posterior):
-        for some in of_case(case):
-            asked |= some.keys()
-    methods = {name for name in dir(CMPRegression) + dir(CMPResults) if not name.startswith("_")}
-    assert methods | {f"plots.{name}" for name in plots.__all__} <= asked
+    of_fit, of_posterior = (
+        {name for some in of_case(case) for name in some}
+        for of_case in (questions.of_a_fit, questions.of_a_posterior)
+    )
+
+    def public(kind):
+        return {name for name in dir(kind) if not name.startswith("_")}
+
+    every_plot = {f"plots.{name}" for name in plots.__all__}
+    assert public(CMPResults) | every_plot <= of_fit | {"cov_type"}
+    assert public(Posterior) | every_plot <= of_posterior
+    always = {"fit", "sample", "posterior", "formula", "dispersion", "family"}
+    assert public(CMPRegression) <= of_fit | of_posterior | always
 
 
 # Each of these found a fault that few recipes meet.

@@ -333,7 +333,7 @@ def log_prior(model, draw, summary):
             total += log_default_prior(model, name, draw, summary, nu)
     assert set(values) == set(summary.index)
 
-    functions = {str(x) for block in model._posterior().blocks.values() for x in block.functions}
+    functions = {str(x) for block in model._with_priors().blocks.values() for x in block.functions}
     for label, (statement, source) in summary.iterrows():
         is_counted = source == "default" and label in design.layout.names
         if is_counted or label.startswith("corr[") or statement in functions:

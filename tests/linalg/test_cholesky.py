@@ -29,6 +29,8 @@ def assert_inverts(factor, inverse, rng):
     right = rng.normal(size=(len(inverse), 3))
     assert_allclose(factor.solve(right), inverse @ right, atol=1e-9)
     assert_allclose(factor.solve(right[:, 0]), inverse @ right[:, 0], atol=1e-9)
+    root = factor.correlate(np.eye(len(inverse)))
+    assert_allclose(root @ root.T, inverse, atol=1e-9)
     for (i, j), found in zip(factor.pattern.entries, factor.selected_inverse(), strict=True):
         assert_allclose(found, inverse[i, j], atol=1e-9)
 

@@ -3,7 +3,9 @@
 Each folder imports only from those after it.
 
 `samplers`
-    Draws from the posterior by NUTS, and from the priors.
+    Draws from the posterior by NUTS or by an approximation, and from the priors.
+`nested`
+    That approximation: nested Laplace approximations, their errors, and the evidence.
 `model`
     The PyMC model of ``to_pymc``: its variables, its data and the user's added terms.
 `mode`
@@ -28,16 +30,17 @@ from pymc_cmp.regression.bayes.model import Builder, set_data
 from pymc_cmp.regression.bayes.priors import BayesianModel, prior_table
 from pymc_cmp.regression.bayes.record import recorded_text
 from pymc_cmp.regression.bayes.rows import row_arrays
-from pymc_cmp.regression.bayes.samplers import sample, sample_prior
+from pymc_cmp.regression.bayes.samplers import log_prior, sample_prior, sampler
 
 __all__ = [
     "BayesianModel",
     "Builder",
     "find_map",
+    "log_prior",
     "prior_table",
     "recorded_text",
     "row_arrays",
-    "sample",
     "sample_prior",
+    "sampler",
     "set_data",
 ]

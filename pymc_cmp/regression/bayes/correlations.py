@@ -54,6 +54,16 @@ def from_partial(partial: Array, sizes: Sequence[int]) -> Vector:
     return correlations
 
 
+def from_free(free: Array, sizes: Sequence[int]) -> tuple[Array, Array]:
+    """Return correlations, given the inverse tanh of the partial ones, and the log-Jacobian.
+
+    The correlations lie along the first axis, in the argument and in the result.
+    """
+    partial = np.tanh(free)
+    powers = 1 + jacobian_powers(sizes)  # The 1 is from the tanh.
+    return stack(from_partial(partial, sizes)), powers @ np.log(1 - partial**2)
+
+
 def jacobian_powers(sizes: Sequence[int]) -> np.ndarray:
     """Return the power of each 1 - p ** 2 in the determinant of `from_partial`."""
     return np.array([(size - 2 - j) / 2 for size in sizes for i in range(size) for j in range(i)])

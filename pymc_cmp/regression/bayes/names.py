@@ -25,6 +25,15 @@ COVARIANCES = {
 }
 """The dimension of each variable of hyperparameters."""
 
+APPROXIMATION = "approximation"
+"""The key, in a posterior's ``attrs``, of the words that say that its draws are approximate."""
+
+APPROXIMATION_ERROR = "approximation_error"
+"""That of the estimated error of those draws' percentiles, in posterior sds."""
+
+APPROXIMATION_DOUBT = "approximation_doubt"
+"""That of the warning, if the error is too large."""
+
 # No response can have one of these names, whatever the model.
 _RESERVED = {
     *("beta", "phi", "term", "dispersion_term"),

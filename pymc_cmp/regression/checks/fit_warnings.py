@@ -37,7 +37,7 @@ _SHORT_PANEL_SHARE = 0.07
 # An offset that spans more than this was probably not logged: it makes means differ by 1e13.
 _WIDE_OFFSET = 30
 # A posterior is judged on about this many rows times draws, with from 20 to 200 draws.
-_CELLS = 5_000_000
+_CELLS = 1_000_000
 # This share of divergences is enough to bias a posterior.
 _DIVERGENT_SHARE = 0.005
 
@@ -267,7 +267,8 @@ def posterior_problem(posterior: Draws, idata: InferenceResult) -> FitWarning | 
     design = posterior.design
     family = posterior.family
     sample_stats = getattr(idata, "sample_stats", {})
-    n_divergent = int(sample_stats["diverging"].sum()) if "diverging" in sample_stats else 0
+    diverged = np.asarray(sample_stats["diverging"]) if "diverging" in sample_stats else np.empty(0)
+    n_divergent = int(diverged.sum())
 
     some_draws = posterior.spaced(np.clip(_CELLS // design.table.size, 20, 200))
     caution = family.caution(design.at(some_draws), n_divergent > 0)
@@ -275,7 +276,7 @@ def posterior_problem(posterior: Draws, idata: InferenceResult) -> FitWarning | 
         return caution
 
     on_phi = [key for key, term in design.groups.items() if term.predictor == "phi"]
-    if on_phi and n_divergent >= _DIVERGENT_SHARE * len(posterior.draws):
+    if on_phi and n_divergent >= _DIVERGENT_SHARE * diverged.size:
         return ConvergenceWarning(
             f"The divergences ({n_divergent}) probably come from the effects of {listing(on_phi)}: "
             "a level whose few counts lie close to their means can take a dispersion so extreme "

@@ -4,6 +4,7 @@ import math
 from abc import abstractmethod
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
+from typing import ClassVar
 
 import numpy as np
 import pandas as pd
@@ -28,6 +29,13 @@ Blocks = Callable[[], Iterable[tuple[Design, sparse.csc_array]]]
 VectorFunction = Callable[[np.ndarray], np.ndarray]
 """Takes one vector of estimates, in the order of the design's layout, and gives some values."""
 
+Columns = dict[str, np.ndarray]
+"""The columns of a table with a row for each kept row, by their headings."""
+
+# The covariance of this many rows takes some seconds to factor.
+_MOST_JOINT_ROWS = 2000
+# A table is made in blocks of about this many rows times draws.
+_TABLE_CELLS = 500_000
 # A function of the predictors is given about this many rows times draws at once.
 _CELLS_PER_CALL = 200_000
 # Beyond this many rows times draws, a sum takes a quantity's rough form.
@@ -56,7 +64,11 @@ class Estimates(FittedCounts):
     draws : ndarray of shape (draws, estimates)
         Each row has the parameters and then any latent effects, in the order of the design's
         layout. A fit has a single row.
+    is_point : bool
+        Whether they are a fit's, whose results have no axis of draws.
     """
+
+    is_point: ClassVar[bool] = False
 
     def __init__(self, spec: Specification, draws: np.ndarray, title: str) -> None:
         design = spec.design
@@ -98,6 +110,21 @@ class Estimates(FittedCounts):
         It may read the latent effects, as well as the parameters, only if it ``is_whole``.
         """
 
+    @abstractmethod
+    def jointly(self, design: Design, quantity: Quantity) -> Uncertain:
+        """Return a quantity in each kept row, with the whole covariance of the rows."""
+
+    def _as_sums(self, design: Design, quantity: Quantity) -> Uncertain:
+        """Return a quantity in each kept row as a sum of one row, which has all its covariances."""
+        size = design.table.size
+        if size > _MOST_JOINT_ROWS:
+            raise ValueError(
+                f"With fitted effects a simultaneous band may have {_MOST_JOINT_ROWS:,} rows, not "
+                f"{size:,}. Take fewer, or pass groups='typical'."
+            )
+        one_row_each = sparse.eye_array(size, format="csc")
+        return self.sums(lambda: [(design, one_row_each)], quantity, quantity.link)
+
     def predictor(self, design: Design, name: str) -> Uncertain:
         """Return a linear predictor in each kept row."""
         return self.in_each_row(design, quantities.predictor(name))
@@ -107,6 +134,23 @@ class Estimates(FittedCounts):
         draws = self.design.effects(self.draws)[key]
         lower, upper = np.quantile(draws, [alpha / 2, 1 - alpha / 2], axis=0)
         return np.array([draws.mean(axis=0), lower, upper])
+
+    # Predictions
+
+    @abstractmethod
+    def average(self, design: Design, function: RowFunction, cost: int = 1) -> np.ndarray:
+        """Return a function of some rows' predictors, averaged over the draws.
+
+        The function keeps any leading axis of draws, and gives ``cost`` values for each row.
+        """
+
+    @abstractmethod
+    def row_columns(self, design: Design, which: str, alpha: float) -> Columns:
+        """Return a quantity in each kept row, with its error and limits, as the "mean" columns."""
+
+    @abstractmethod
+    def intervals(self, design: Design, alpha: float) -> Columns:
+        """Return the columns of ``Prediction.summary_frame``."""
 
     @abstractmethod
     def bands(self, design: Design, alpha: float) -> tuple[np.ndarray, dict[str, np.ndarray]]:
@@ -138,6 +182,29 @@ class Estimates(FittedCounts):
         return quantities.quantity(self.family_on(design), which, *others)
 
     # What to tell the user
+
+    def exists(self, design: Design, which: str = "mean") -> np.ndarray:
+        """Tell in which rows the fitted distribution exists, under every draw.
+
+        Warn of the others, and of rows whose mu is far from their mean, if that bears on ``which``.
+        """
+        warn(self.approximation(design, which))
+        exists = self.average(design, self.family_on(design).exists) == 1
+        if not exists.all():
+            subject = "The fitted distribution" if self.is_point else "Some draws' distribution"
+            warn(
+                f"{subject} does not exist in rows {listing(design.table.index[~exists], 5)}, "
+                f"which get NaN. {self.family.domain}"
+            )
+        return exists
+
+    def require_distribution(self) -> None:
+        """Raise for a quasi-likelihood, which has no probabilities."""
+        if not self.family.has_likelihood:
+            raise ValueError(
+                "A quasi-Poisson fit has a mean and a variance, but no probabilities to draw from "
+                "or to check. Use family='CMPmean', whose mean is the same kind."
+            )
 
     def provenance(self) -> dict[str, str]:
         """Return a report's facts on where the uncertainty comes from, if it needs any."""
@@ -227,6 +294,14 @@ def split_block(
     for start in range(0, max(design.table.size, 1), most_rows):
         rows = slice(start, start + most_rows)
         yield design.take(rows), sparse.csr_array(weights[:, rows])
+
+
+def in_row_blocks(design: Design, n_draws: int, columns: Callable[[Design], Columns]) -> Columns:
+    """Make a table a block of rows at a time, as each row holds a value for every draw."""
+    block_size = 1 + _TABLE_CELLS // n_draws
+    starts = range(0, max(design.table.size, 1), block_size)
+    parts = [columns(design.take(slice(start, start + block_size))) for start in starts]
+    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
 
 def _values_in_batches(

@@ -103,7 +103,7 @@ class Origin:
         if self.records:
             model_record = Record.of(_as_of(spec, self.records[0].edition))
             for record in self.records:
-                _check_record(model_record, record)
+                _check_record(model_record, record, draws)
         elif self._is_from_sample:
             self._check_counts_and_likelihood(draws)
         else:
@@ -233,7 +233,7 @@ class Origin:
         learnt = learnt_from_rows(draws.regression.designer)
         if learnt and not has_likelihood:
             raise _other_rows_error(evidence, learnt)
-        warn(_other_rows_warning([evidence]))
+        _note_other_rows(draws, [evidence])
 
     def _check_columns(self, spec: Specification) -> None:
         """Check the result of ``pm.sample``, whose rows may have been set by the user.
@@ -302,7 +302,7 @@ def _as_of(spec: Specification, edition: int) -> Specification:
     return Specification(editions[edition], spec.family)
 
 
-def _check_record(model: Record, sampled: Record) -> None:
+def _check_record(model: Record, sampled: Record, draws: Draws) -> None:
     """Raise if the sampled design had another meaning, and warn if it only had other values."""
     if sampled.family != model.family:
         raise ValueError(f"Some draws are for {sampled.family}, but the model is {model.family}.")
@@ -315,7 +315,7 @@ def _check_record(model: Record, sampled: Record) -> None:
         )
     changed = model.with_other_values(sampled)
     if changed:
-        warn(_other_rows_warning(changed))
+        _note_other_rows(draws, changed)
 
 
 def _other_rows_error(evidence: str, learnt: list[str]) -> ValueError:
@@ -325,12 +325,15 @@ def _other_rows_error(evidence: str, learnt: list[str]) -> ValueError:
     )
 
 
-def _other_rows_warning(changed: list[str]) -> FitWarning:
-    return FitWarning(
+def _note_other_rows(draws: Draws, changed: list[str]) -> None:
+    """Mark some draws as those of other rows, and warn of it."""
+    draws.is_of_other_rows = True
+    text = (
         "These draws were sampled for a model of other data, which differs in "
         f"{', '.join(changed[:3])}. Their coefficients are applied to this model's rows, but they "
         "are not its posterior."
     )
+    warn(FitWarning(text))
 
 
 def _have_same_rows(stored: np.ndarray, expected: np.ndarray) -> bool:

@@ -19,7 +19,6 @@ from functools import cached_property, reduce
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from pymc_cmp._messages import listing, warn
 from pymc_cmp.counts import Derivatives
@@ -34,7 +33,7 @@ from pymc_cmp.regression.estimates.effects import (
     finite,
     unknown_sd_moves,
 )
-from pymc_cmp.regression.estimates.quantities import Quantity
+from pymc_cmp.regression.estimates.quantities import Quantity, RowFunction
 from pymc_cmp.regression.estimates.uncertainty import Linearised, Uncertain, critical_value
 from pymc_cmp.regression.estimates.unseen import UnseenFields
 from pymc_cmp.regression.likelihood import Specification
@@ -42,8 +41,6 @@ from pymc_cmp.regression.optimize import Maximum
 
 # Rows are summed in blocks whose covariance factors have about this many cells.
 _BLOCK_CELLS = 1_000_000
-# The covariance of this many rows takes some seconds to factor.
-_MOST_JOINT_ROWS = 2000
 # A function with no known slopes is differenced over this share of a standard error.
 _STEP = 1e-4
 
@@ -168,6 +165,8 @@ class PointEstimate(Estimates):
     units : SamplingUnits or None
         Given for a survey.
     """
+
+    is_point = True
 
     def __init__(
         self,
@@ -356,20 +355,12 @@ class PointEstimate(Estimates):
         return self._linearised(value, factor, quantity, link)
 
     def jointly(self, design: Design, quantity: Quantity) -> Uncertain:
-        """Return a quantity in each kept row, with the whole covariance of the rows."""
         if design.view == "fitted" and design.latent.keys() == design.smooths.keys():
             # With only smooths the views agree, and this one has a column for each effect.
             design = replace(design, view="typical")
         if not design.takes_effects:
             return self.in_each_row(design, quantity)
-        size = design.table.size
-        if size > _MOST_JOINT_ROWS:
-            raise ValueError(
-                f"With fitted effects a simultaneous band may have {_MOST_JOINT_ROWS:,} rows, not "
-                f"{size:,}. Take fewer, or pass groups='typical'."
-            )
-        one_row_each = sparse.eye_array(size, format="csc")
-        return self.sums(lambda: [(design, one_row_each)], quantity, quantity.link)
+        return self._as_sums(design, quantity)
 
     @np.errstate(all="ignore")
     def apply(self, function: VectorFunction, is_whole: bool = False) -> Uncertain:
@@ -411,6 +402,9 @@ class PointEstimate(Estimates):
 
     # Predictions
 
+    def average(self, design: Design, function: RowFunction, cost: int = 1) -> np.ndarray:
+        return function(self.at(design))
+
     def mean_variance(self) -> np.ndarray:
         """Return the variance of each row's fitted mean; failing that, as if of equal leverage."""
         errors = self.in_each_row(self.design, self.quantity(self.design, "mean")).error
@@ -421,11 +415,9 @@ class PointEstimate(Estimates):
     def row_columns(
         self, design: Design, which: str, alpha: float, errors: PredictorErrors | None = None
     ) -> dict[str, np.ndarray]:
-        """Return a quantity in each kept row, with its error and limits, as the "mean" columns."""
         return self.in_each_row(design, self.quantity(design, which), errors).columns("mean", alpha)
 
     def intervals(self, design: Design, alpha: float) -> dict[str, np.ndarray]:
-        """Return the columns of ``Prediction.summary_frame``."""
         errors = self.predictor_errors(design)
         moments = self.family_on(design).moments(self.at(design))
         columns = self.row_columns(design, "mean", alpha, errors)
@@ -483,33 +475,11 @@ class PointEstimate(Estimates):
 
     # What to tell the user
 
-    def exists(self, design: Design, which: str = "mean") -> np.ndarray:
-        """Tell in which rows the fitted distribution exists.
-
-        Warn of the others, and of rows whose mu is far from their mean, if that bears on ``which``.
-        """
-        warn(self.approximation(design, which))
-        exists = self.family_on(design).exists(self.at(design))
-        if not exists.all():
-            warn(
-                "The fitted distribution does not exist in rows "
-                f"{listing(design.table.index[~exists], 5)}, which get NaN. {self.family.domain}"
-            )
-        return exists
-
     def require_maximum(self, method: str) -> None:
         """Raise if the search stalled. ``method`` is the one that the user called."""
         if self.maximum.status == "stalled":
             raise ValueError(
                 f"{method}() needs estimates, and the fit did not converge. Its summary() says why."
-            )
-
-    def require_distribution(self) -> None:
-        """Raise for a quasi-likelihood, which has no probabilities."""
-        if not self.family.has_likelihood:
-            raise ValueError(
-                "A quasi-Poisson fit has a mean and a variance, but no probabilities to draw from "
-                "or to check. Use family='CMPmean', whose mean is the same kind."
             )
 
     def provenance(self) -> dict[str, str]:

@@ -20,8 +20,10 @@ from pymc_cmp.regression.bayes import names
 from pymc_cmp.regression.design import Design, RowParameters, TrainingDesign, sd_of
 from pymc_cmp.regression.estimates.base import (
     Blocks,
+    Columns,
     Estimates,
     VectorFunction,
+    in_row_blocks,
     split_block,
     sums_by_draw,
     values_by_draw,
@@ -29,7 +31,7 @@ from pymc_cmp.regression.estimates.base import (
 )
 from pymc_cmp.regression.estimates.integrated import ClusterLikelihood
 from pymc_cmp.regression.estimates.quantities import Quantity, RowFunction
-from pymc_cmp.regression.estimates.uncertainty import Sampled
+from pymc_cmp.regression.estimates.uncertainty import Sampled, Uncertain
 from pymc_cmp.regression.estimates.unseen import UnseenFields, with_shared_ranges
 from pymc_cmp.regression.estimates.variables import Placement, read_draws
 from pymc_cmp.regression.families import Family
@@ -44,6 +46,8 @@ _MAX_CELLS = 250_000_000
 _MOST_WHOLE_DRAWS = 1000
 # The quantiles of a new count average over at most this many draws.
 _MOST_COUNT_DRAWS = 200
+# The end of the distributions' stated domain.
+_LARGEST_MEAN = 1e9
 
 _ADVICE_TO_THIN = "Pass fewer draws, as in idata.isel(draw=slice(None, None, 10))"
 # Among the latent terms, a user's own has this key, followed by its predictor's name.
@@ -79,6 +83,12 @@ class Draws(Estimates):
         The model that they are of, without any added terms. ``spec`` has those as latent terms.
     added : list of str
         The predictors that have a term of the user's, which is known only in the training rows.
+    is_part : bool
+        Whether they come from a PyMC model of the user's, of which the regression was a part.
+    is_of_other_rows : bool
+        Whether `Origin` found that they were sampled on other rows, whose terms meant the same.
+    attrs : dict
+        Those of the group of draws.
     """
 
     def __init__(
@@ -91,6 +101,9 @@ class Draws(Estimates):
         self.idata = idata
         self.regression = spec
         self.added = matrix.added
+        self.is_part = placement.is_part or bool(matrix.added)
+        self.is_of_other_rows = False
+        self.attrs = getattr(idata, "posterior", idata).attrs
         self._placement = placement
         self._template = matrix.template
         if self.added:
@@ -99,6 +112,11 @@ class Draws(Estimates):
             spec = copy(spec)
             spec.design = replace(spec.design, latent=spec.design.latent | terms)
         super().__init__(spec, matrix.draws, f"{spec.family.title} posterior")
+
+    @property
+    def is_approximate(self) -> bool:
+        """Whether they are from nested Laplace approximations, and not of the exact posterior."""
+        return names.APPROXIMATION in self.attrs
 
     def require_added(self, design: Design) -> None:
         """Raise if the model has a term of the user's, and these rows would be left without it."""
@@ -130,12 +148,16 @@ class Draws(Estimates):
         return variable if labels is None else variable.assign_coords({dim: labels})
 
     def provenance(self) -> dict[str, str]:
-        return {"Columns": "the posterior's mean, sd and percentiles"}
+        subject = "the approximate posterior's" if self.is_approximate else "the posterior's"
+        return {"Columns": f"{subject} mean, sd and percentiles"}
 
-    def _batches(self, design: Design) -> Iterator[tuple[slice, RowParameters]]:
-        """Yield the draws a batch at a time: their places, and the rows' predictors under them."""
+    def _batches(self, design: Design, cost: int = 1) -> Iterator[tuple[slice, RowParameters]]:
+        """Yield the draws a batch at a time: their places, and the rows' predictors under them.
+
+        ``cost`` is the number of values that the caller will find for each row under each draw.
+        """
         self.require_added(design)
-        size = 1 + _BATCH_CELLS // max(design.table.size, 1)
+        size = 1 + _BATCH_CELLS // max(design.table.size * cost, 1)
         for start in range(0, len(self.draws), size):
             batch = slice(start, start + size)
             yield batch, design.at(self.draws[batch])
@@ -148,6 +170,12 @@ class Draws(Estimates):
         if cells <= _MAX_CELLS:
             return None
         return f"it would take {8e-9 * cells:.1f} GB"
+
+    def require_room(self, subject: str, remedy: str, values_per_draw: int) -> None:
+        """Raise if there is no room for a group of this size."""
+        cause = self._too_large(values_per_draw)
+        if cause:
+            raise ValueError(f"There is no room for {subject}: {cause}. {remedy}.")
 
     def add_log_likelihood(self, idata: InferenceResult) -> None:
         """Store the log-probability of each observation under each draw, if there is room."""
@@ -181,11 +209,11 @@ class Draws(Estimates):
         response = names.response_variable(self.design)
         if by is not None:
             factor, levels, codes = by
-            self._require_room_for_log_likelihood(len(levels))
+            self.require_room("the log-likelihood", _ADVICE_TO_THIN, len(levels))
             values = ClusterLikelihood(design, self.family, codes, integrated)(self.draws)
             return self.label(values, response, factor, names.level_labels(levels))
 
-        self._require_room_for_log_likelihood(design.n_counts)
+        self.require_room("the log-likelihood", _ADVICE_TO_THIN, design.n_counts)
         # Cross-validation must leave out one observation, not a whole row.
         values = self._unweighted_log_likelihood(design, integrated)
         observations = _observations(design)
@@ -194,13 +222,6 @@ class Draws(Estimates):
         elif design.is_weighted:  # To leave out such a row is to take away its weighted term.
             values = values * design.weights
         return self.label(values, response, observations.dim, observations.labels)
-
-    def _require_room_for_log_likelihood(self, values_per_draw: int) -> None:
-        cause = self._too_large(values_per_draw)
-        if cause:
-            raise ValueError(
-                f"There is no room for the log-likelihood: {cause}. {_ADVICE_TO_THIN}."
-            )
 
     def _unweighted_log_likelihood(
         self, design: TrainingDesign, integrated: dict[str, np.ndarray]
@@ -224,12 +245,11 @@ class Draws(Estimates):
                 "Only whole weights can be expanded into repeated rows. For a check that counts "
                 "each row by its weight, use plots.rootogram(reg, idata)."
             )
-        cause = self._too_large(self.design.n_counts)
-        if cause:
-            raise ValueError(
-                f"There is no room for a value for each observation and draw: {cause}. "
-                f"{_ADVICE_TO_THIN}, or use plots.pit(reg, idata)."
-            )
+        self.require_room(
+            "a value for each observation and draw",
+            f"{_ADVICE_TO_THIN}, or use plots.pit(reg, idata)",
+            self.design.n_counts,
+        )
         observations = _observations(self.design)
         design = self.design.take(observations.rows)
         rng = np.random.default_rng(seed)
@@ -288,6 +308,11 @@ class Draws(Estimates):
         # The field's noise has the mean 0, so it widens the draws but is kept out of the estimate.
         return Sampled(expected.mean(axis=1), realised)
 
+    def jointly(self, design: Design, quantity: Quantity) -> Uncertain:
+        if design.unseen_fields:
+            return self._as_sums(design, quantity)
+        return self.in_each_row(design, quantity)
+
     def apply(self, function: VectorFunction, is_whole: bool = False) -> Sampled:
         draws = self.spaced(_MOST_WHOLE_DRAWS) if is_whole else self.draws
         return Sampled.of(np.column_stack([function(draw) for draw in draws]))
@@ -301,8 +326,40 @@ class Draws(Estimates):
 
     # Predictions
 
-    def predict(self, design: Design, which: str, seed: Seed = None) -> xr.DataArray:
-        """Return a new "count", a moment or a parameter, for each row under each draw."""
+    def average(self, design: Design, function: RowFunction, cost: int = 1) -> np.ndarray:
+        totals = sum(function(at).sum(axis=0) for _, at in self._batches(design, cost))
+        return np.asarray(totals) / len(self.draws)
+
+    def row_columns(self, design: Design, which: str, alpha: float) -> Columns:
+        quantity = self.quantity(design, which)
+
+        def of_block(block: Design) -> Columns:
+            values = self.in_each_row(block, quantity)
+            if block.unseen_fields:  # A forecast's band is for the field to come.
+                realised = quantity.value(_with_field_drawn(block, self.draws))
+                values = Sampled(values.value, realised.T)
+            return values.columns("mean", alpha)
+
+        return in_row_blocks(design, len(self.draws), of_block)
+
+    def intervals(self, design: Design, alpha: float) -> Columns:
+        def limits_of_block(block: Design) -> Columns:
+            lower, upper = self.count_limits(block, alpha)
+            return {"obs_ci_lower": lower, "obs_ci_upper": upper}
+
+        columns = self.row_columns(design, "mean", alpha)
+        columns["var"] = self.average(design, self.quantity(design, "var").value)
+        for name, limits in in_row_blocks(design, _MOST_COUNT_DRAWS, limits_of_block).items():
+            columns[name] = np.where(np.isnan(columns["mean"]), np.nan, limits)
+        return columns
+
+    def predict(
+        self, design: Design, which: str, seed: Seed = None, caps_means: bool = False
+    ) -> xr.DataArray:
+        """Return a new "count", a moment or a parameter, for each row under each draw.
+
+        Wide priors give some means at which no count can be drawn. ``caps_means`` lowers those.
+        """
         family = self.family
         table = design.table
         rng = np.random.default_rng(seed)
@@ -318,6 +375,8 @@ class Draws(Estimates):
         for batch, at in self._batches(design):
             if is_count and design.is_averaged:
                 at = with_unknown_effects_drawn(design, self.draws[batch], rng)
+            if caps_means:
+                at = _with_means_capped(family, at)
             values[batch] = evaluate(at)
             if which in ("count", "mean", "var") and family.has_edge:
                 # A new group's effects can reach past the edge, though a typical group is inside.
@@ -340,29 +399,14 @@ class Draws(Estimates):
         means = means[:, design.table.kept]
         posterior_mean = np.nanmean(means, axis=0)
         if design.unseen_fields:
-            means = self._realised_means(design)
+            at = _with_field_drawn(design, self.spaced(_MOST_WHOLE_DRAWS))
+            with np.errstate(all="ignore"):
+                means = self.family_on(design).rough_mean(at)
         limits = {
             "count": self.count_limits(design, alpha),
             "mean": np.nanquantile(means, [alpha / 2, 1 - alpha / 2], axis=0),
         }
         return posterior_mean, limits
-
-    @np.errstate(all="ignore")
-    def _realised_means(self, design: Design) -> np.ndarray:
-        """Return the means with a draw of the field to come, as draws by rows.
-
-        The rows all share one normal under each draw, so that their band is smooth. Those normals
-        are evenly spaced quantiles, in a random order.
-        """
-        draws = self.spaced(_MOST_WHOLE_DRAWS)
-        at = design.at(draws)
-        field_variance = design.unseen_field_variance(draws)
-        ranks = np.random.default_rng(0).permutation(len(draws))
-        normals = special.ndtri((ranks[:, None] + 0.5) / len(draws))
-        at["mu"] = at["mu"] + np.sqrt(field_variance) * normals
-        # The field is now drawn, and is no longer among what the rows average over.
-        at[sd_of("mu")] = np.sqrt((at[sd_of("mu")] ** 2 - field_variance).clip(0))
-        return self.family_on(design).rough_mean(at)
 
     def count_limits(self, design: Design, alpha: float) -> np.ndarray:
         at = design.at(self.spaced(_MOST_COUNT_DRAWS))
@@ -371,6 +415,29 @@ class Draws(Estimates):
         lower = _predictive_quantile(family, alpha / 2, at, guess)
         upper = _predictive_quantile(family, 1 - alpha / 2, at, guess)
         return np.array([lower, upper])
+
+
+@np.errstate(all="ignore")
+def _with_field_drawn(design: Design, draws: np.ndarray) -> RowParameters:
+    """Return the predictors under some draws, each with a draw of the field to come.
+
+    The rows all share one normal under each draw, so that their band is smooth. Those normals are
+    evenly spaced quantiles, in a random order.
+    """
+    at = design.at(draws)
+    field_variance = design.unseen_field_variance(draws)
+    ranks = np.random.default_rng(0).permutation(len(draws))
+    normals = special.ndtri((ranks[:, None] + 0.5) / len(draws))
+    at["mu"] = at["mu"] + np.sqrt(field_variance) * normals
+    # The field is now drawn, and is no longer among what the rows average over.
+    at[sd_of("mu")] = np.sqrt((at[sd_of("mu")] ** 2 - field_variance).clip(0))
+    return at
+
+
+def _with_means_capped(family: Family, at: RowParameters) -> RowParameters:
+    """Return the predictors with no mean, before zeros and bounds, far above `_LARGEST_MEAN`."""
+    nu = np.exp(at["phi"]) if family.is_canonical else 1.0  # log lam is about nu log(mean).
+    return at | {"mu": np.minimum(at["mu"], nu * np.log(_LARGEST_MEAN))}
 
 
 def _predictive_quantile(

@@ -30,11 +30,14 @@ class Placement(NamedTuple):
         The prefixes of the names of its variables, and of its dimensions.
     added : sequence of str
         The predictors to which the user added a term.
+    is_part : bool
+        Whether the model was the user's own, which may have other variables and likelihoods.
     """
 
     variables: str = ""
     dimensions: str = ""
     added: Sequence[str] = ()
+    is_part: bool = False
 
 
 class DrawMatrix(NamedTuple):
@@ -163,8 +166,9 @@ def _labelled_block(group: xr.Dataset, name: str, coords: Mapping[str, Sequence]
                 f"These draws are for another model: their {name!r} and this model's differ "
                 f"in {listing(sorted(map(str, unmatched)), 5)}."
             )
-        selection[dim] = labels
-    dims = list(selection)
+        if draws[dim].to_numpy().tolist() != labels:  # To select would copy all the draws.
+            selection[dim] = labels
+    dims = list(coords)
     return draws.sel(selection).drop_vars(dims).stack(column=dims, create_index=False)
 
 

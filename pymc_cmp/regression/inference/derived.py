@@ -1,4 +1,4 @@
-"""A user's function of the coefficients, and each level's own coefficients."""
+"""A user's functions of the coefficients, and each level's own coefficients."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
@@ -11,8 +11,10 @@ from numpy.typing import ArrayLike
 from pymc_cmp._messages import check_alpha, listing, suggestion, warn
 from pymc_cmp.problems import AliasWarning, FitWarning
 from pymc_cmp.regression.design import Design, TrainingDesign
-from pymc_cmp.regression.estimates import Estimates, quantities
+from pymc_cmp.regression.estimates import Draws, Estimates, quantities
+from pymc_cmp.regression.estimates.uncertainty import Sampled
 from pymc_cmp.regression.formula import canonical
+from pymc_cmp.regression.inference.constraints import Hypothesis, read_constraints
 from pymc_cmp.regression.reports import captioned
 
 Numbers: TypeAlias = ArrayLike | Mapping[Any, ArrayLike]
@@ -29,6 +31,22 @@ class _Coefficients(pd.Series):
                 raise KeyError(f"There is no coefficient {key!r}. {suggestion(key, self.index)}")
             key = by_spelling[canonical(key)]
         return super().__getitem__(key)
+
+
+def combinations(drawn: Draws, hypothesis: Hypothesis, alpha: float) -> pd.DataFrame:
+    """Return the table of ``Posterior.t_test``."""
+    check_alpha(alpha)
+    layout = drawn.design.layout
+    matrix, right_sides, labels = read_constraints(hypothesis, layout.shown)
+    by_name = pd.DataFrame(matrix, columns=layout.shown)
+    dropped = [name for name in layout.dropped if by_name[name].any()]
+    if dropped:
+        raise ValueError(f"{listing(dropped)} was dropped as collinear, so it has no draws.")
+    coefficients = drawn.draws[:, : len(layout.names)]
+    left_sides = Sampled.of(by_name[layout.names].to_numpy() @ coefficients.T)
+    table = pd.DataFrame(left_sides.columns("", alpha), labels)
+    table["prob_above"] = (left_sides.draws > right_sides[:, None]).mean(axis=1)
+    return captioned(table, "Linear combinations", drawn.provenance())
 
 
 def derive(

@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 
 from pymc_cmp.regression.design import Design, TrainingDesign
+from pymc_cmp.regression.estimates import Draws
 from pymc_cmp.regression.estimates.point import PointEstimate
-from pymc_cmp.regression.estimates.uncertainty import critical_value
+from pymc_cmp.regression.estimates.uncertainty import critical_value, percentiles
 from pymc_cmp.regression.likelihood.identifiability import confounded
 from pymc_cmp.regression.reports import captioned
 from pymc_cmp.regression.terms import Component
@@ -27,6 +28,17 @@ def variance_components(point: PointEstimate, alpha: float) -> pd.DataFrame:
         names = ", ".join(f"the {name} of {group}" for group, name in table.index[is_undetermined])
         facts["No interval"] = f"the likelihood is level in {names}, so other values fit as well"
     return captioned(table, "Variance components", facts)
+
+
+def posterior_components(drawn: Draws, alpha: float) -> pd.DataFrame:
+    """Return the same table from a posterior, in which no parameter is on a bound."""
+    by_name = component_draws(drawn.regression.design, drawn.draws)
+    index = pd.MultiIndex.from_tuples(list(by_name), names=["group", "parameter"])
+    rows = [
+        Component(draws.mean(), draws.std(), *percentiles(draws, alpha))
+        for draws in by_name.values()
+    ]
+    return pd.DataFrame(rows, index, Component._fields)
 
 
 def _fitted_components(point: PointEstimate, alpha: float) -> dict[tuple[str, str], Component]:

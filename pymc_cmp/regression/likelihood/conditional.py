@@ -17,7 +17,7 @@ by slots and dense terms, and factors H.
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -226,6 +226,18 @@ class Conditional:
         origin = np.zeros(self.structure.size)
         return Point(self, origin, at={}, rows=rows, value=0, gradient=self.score(first)).step
 
+    def evaluate(self, u: np.ndarray, extra_score: np.ndarray | None = None) -> "Point":
+        """Return f and its gradient at ``u``, with any ``extra_score`` as in `mode`."""
+        at = self.at(u)
+        rows = self.log_pmf(at)
+        q_u = self.structure.times(self.precision, u)
+        value = rows.value.sum() - u @ q_u / 2
+        gradient = self.score(rows.first) - q_u
+        if extra_score is not None:
+            value = value + extra_score @ u
+            gradient = gradient + extra_score
+        return Point(self, u, at, rows, value, gradient)
+
     def mode(
         self, u: np.ndarray, tolerance: float, extra_score: np.ndarray | None = None
     ) -> "Point | None":
@@ -234,18 +246,7 @@ class Conditional:
         With an ``extra_score``, f gains the linear term ``extra_score @ u``. The result is None if
         the search fails, or ends where H is not positive definite.
         """
-
-        def evaluate(u: np.ndarray) -> Point:
-            at = self.at(u)
-            rows = self.log_pmf(at)
-            q_u = self.structure.times(self.precision, u)
-            value = rows.value.sum() - u @ q_u / 2
-            gradient = self.score(rows.first) - q_u
-            if extra_score is not None:
-                value = value + extra_score @ u
-                gradient = gradient + extra_score
-            return Point(self, u, at, rows, value, gradient)
-
+        evaluate = partial(self.evaluate, extra_score=extra_score)
         point, is_stationary = newton.ascend(
             evaluate,
             evaluate(u),

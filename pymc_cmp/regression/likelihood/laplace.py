@@ -311,7 +311,7 @@ class Laplace(Objective):
         cov_u_eta, cov_eta = structure.covariances(
             conditional.z_lambda, integral.covariances, _low_rank(mode), conditional.factors
         )
-        by_log_det = self._log_det_gradient(mode, cov_eta)
+        by_log_det = _log_det_gradient(mode, cov_eta)
         adjoint = _factor(mode).solve(conditional.score(by_log_det) + integral.gradient)
 
         indirect = _moved_scores(by_log_det, mode, adjoint)  # All of by_predictor but l'.
@@ -334,42 +334,6 @@ class Laplace(Objective):
         # log-determinant: adjoint - step is inverse(H) (Z Λ)' by_log_det.
         value = integral.value + (adjoint - mode.step) @ mode.gradient
         return Solution(x, float(value), mode, by_predictor, by_slot, by_precision)
-
-    def _log_det_gradient(
-        self, mode: Point, cov_eta: dict[tuple[str, str], np.ndarray]
-    ) -> RowParameters:
-        """Return ``by_log_det``: the derivative of -log det H / 2 by each row's predictors."""
-        by_log_det = {name: np.zeros(self.design.table.size) for name in self.design.predictors}
-        for a in sorted({name for name, _ in cov_eta}):
-            step = _STEP
-            if a == "mu" and self.family.is_canonical:
-                # A step in log lam is 1 / nu as long in the log of the mean.
-                step *= np.exp(min(mode.at["phi"].mean(), 0))
-            for pair, rise in self._rises_of_second(mode, a, step).items():
-                for b, c in {pair, pair[::-1]}:  # l'''[a, b, c] is rise / (2 step).
-                    if (a, b) in cov_eta and c in by_log_det:
-                        by_log_det[c] += cov_eta[a, b] * rise / (4 * step)
-        return by_log_det
-
-    def _rises_of_second(
-        self, mode: Point, name: str, step: float
-    ) -> dict[tuple[str, str], np.ndarray]:
-        """Return the rise in each l'' as one predictor goes from a step below to a step above."""
-
-        def second_after(change: np.ndarray) -> dict[tuple[str, str], np.ndarray]:
-            return mode.conditional.log_pmf(mode.at | {name: mode.at[name] + change}).second
-
-        steps = np.array([[step], [-step]])
-        if self.design.table.size >= 2 * BLOCK:
-            above = second_after(steps[0])
-            below = second_after(steps[1])
-            return {pair: above[pair] - below[pair] for pair in above}
-        # Both sides in one call share the kernel's work, but take twice the memory. An l'' that has
-        # no axis for the sides does not depend on this predictor.
-        return {
-            pair: sides[0] - sides[1] if sides.ndim == 2 else np.zeros_like(sides)
-            for pair, sides in second_after(steps).items()
-        }
 
     def _precision_gradient(
         self, mode: Point, integral: Integral, adjoint: np.ndarray
@@ -545,6 +509,54 @@ class Laplace(Objective):
         alone = self._structures_alone[key]
         no_information = [np.zeros(len(term.codes))] * len(alone.pairs)
         return alone.factorize(no_information, alone.join({key: conditional.precisions[key]}))
+
+
+def mean_less_mode(mode: Point) -> np.ndarray:
+    """Return how far the mean of exp(f) is from its mode, to first order in l'''.
+
+    That is inverse(H) (Z Λ)' by_log_det (Tierney, Kass and Kadane 1989).
+    """
+    conditional = mode.conditional
+    factor = _factor(mode)
+    _, cov_eta = conditional.structure.covariances(
+        conditional.z_lambda, factor.selected_inverse(), _low_rank(mode), conditional.factors
+    )
+    return factor.solve(conditional.score(_log_det_gradient(mode, cov_eta)))
+
+
+def _log_det_gradient(mode: Point, cov_eta: dict[tuple[str, str], np.ndarray]) -> RowParameters:
+    """Return ``by_log_det``: the derivative of -log det H / 2 by each row's predictors."""
+    design = mode.conditional.design
+    by_log_det = {name: np.zeros(design.table.size) for name in design.predictors}
+    for a in sorted({name for name, _ in cov_eta}):
+        step = _STEP
+        if a == "mu" and mode.conditional.family.is_canonical:
+            # A step in log lam is 1 / nu as long in the log of the mean.
+            step *= np.exp(min(mode.at["phi"].mean(), 0))
+        for pair, rise in _rises_of_second(mode, a, step).items():
+            for b, c in {pair, pair[::-1]}:  # l'''[a, b, c] is rise / (2 step).
+                if (a, b) in cov_eta and c in by_log_det:
+                    by_log_det[c] += cov_eta[a, b] * rise / (4 * step)
+    return by_log_det
+
+
+def _rises_of_second(mode: Point, name: str, step: float) -> dict[tuple[str, str], np.ndarray]:
+    """Return the rise in each l'' as one predictor goes from a step below to a step above."""
+
+    def second_after(change: np.ndarray) -> dict[tuple[str, str], np.ndarray]:
+        return mode.conditional.log_pmf(mode.at | {name: mode.at[name] + change}).second
+
+    steps = np.array([[step], [-step]])
+    if mode.conditional.design.table.size >= 2 * BLOCK:
+        above = second_after(steps[0])
+        below = second_after(steps[1])
+        return {pair: above[pair] - below[pair] for pair in above}
+    # Both sides in one call share the kernel's work, but take twice the memory. An l'' that has
+    # no axis for the sides does not depend on this predictor.
+    return {
+        pair: sides[0] - sides[1] if sides.ndim == 2 else np.zeros_like(sides)
+        for pair, sides in second_after(steps).items()
+    }
 
 
 def _z_lambda_derivatives(design: TrainingDesign) -> Iterator[_ZLambdaDerivative]:

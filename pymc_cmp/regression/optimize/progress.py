@@ -1,4 +1,4 @@
-"""Report on a fit that takes long, and say nothing of one that does not."""
+"""Report on a search that takes long, and say nothing of one that does not."""
 
 import time
 from collections.abc import Iterator
@@ -21,7 +21,7 @@ class _Reporter:
         self._first_step_time = 0.0
         self._bar: Progress | None = None
 
-    def step(self, log_likelihood: float) -> None:
+    def step(self, activity: str, state: str) -> None:
         now = time.monotonic()
         if self._n_steps == 0:
             self._first_step_time = now
@@ -31,7 +31,7 @@ class _Reporter:
             self._bar = self._cleanup.enter_context(bar)
             self._bar.add_task("")
         if self._bar is not None:
-            text = f"Fitting: step {self._n_steps}, log-likelihood {log_likelihood:.3f}"
+            text = f"{activity}: step {self._n_steps}, {state}"
             self._bar.update(self._bar.task_ids[0], description=text)
 
 
@@ -48,7 +48,12 @@ def showing(is_wanted: bool) -> Iterator[None]:
 
 
 def report(log_likelihood: float) -> None:
-    """Count a step of a search, if its progress is being shown."""
+    """Count a step of a search for a maximum, if its progress is being shown."""
+    report_step("Fitting", f"log-likelihood {log_likelihood:.3f}")
+
+
+def report_step(activity: str, state: str) -> None:
+    """Count a step of any work, if its progress is being shown."""
     reporter = _REPORTER.get()
     if reporter is not None:
-        reporter.step(log_likelihood)
+        reporter.step(activity, state)

@@ -21,7 +21,13 @@ from pymc_cmp._typing import Data, Seed
 from pymc_cmp.problems import FitWarning
 from pymc_cmp.regression.design import Design, TrainingDesign, outermost_factor, read_clusters
 from pymc_cmp.regression.estimates import replicates
-from pymc_cmp.regression.estimates.base import Blocks, VectorFunction, sums_by_draw, values_by_draw
+from pymc_cmp.regression.estimates.base import (
+    Blocks,
+    VectorFunction,
+    in_row_blocks,
+    sums_by_draw,
+    values_by_draw,
+)
 from pymc_cmp.regression.estimates.point import PointEstimate, PredictorErrors
 from pymc_cmp.regression.estimates.quantities import Quantity
 from pymc_cmp.regression.estimates.uncertainty import (
@@ -46,8 +52,6 @@ if TYPE_CHECKING:
 
 # Each method, and how a report describes it.
 _METHODS = {"parametric": "parametric", "rows": "by rows", "cluster": "by cluster"}
-# Rows are predicted in blocks of about this many rows times replicates.
-_BLOCK_CELLS = 500_000
 
 
 def _has_effects_beyond_smooths(design: Design) -> bool:
@@ -131,12 +135,8 @@ class _Replicated(PointEstimate):
     def row_columns(
         self, design: Design, which: str, alpha: float, errors: PredictorErrors | None = None
     ) -> dict[str, np.ndarray]:
-        block_size = 1 + _BLOCK_CELLS // len(self._replicates)
-        parts = []
-        for start in range(0, max(design.table.size, 1), block_size):
-            block = design.take(slice(start, start + block_size))
-            parts.append(super().row_columns(block, which, alpha))
-        return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+        of_block = partial(super().row_columns, which=which, alpha=alpha)
+        return in_row_blocks(design, self.n_draws, of_block)
 
 
 class Bootstrap(Questions, Reported, Stored, kind="regression.bootstrap"):

@@ -6,7 +6,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pymc_cmp._storage import State
-from pymc_cmp.regression.design import RowParameters, at_rows
+from pymc_cmp.regression.design import Design, RowParameters
+from pymc_cmp.regression.estimates import Estimates
 from pymc_cmp.regression.results.prediction import Prediction
 from pymc_cmp.stats.base import CountDistribution, shape_moments
 
@@ -15,12 +16,16 @@ if TYPE_CHECKING:
 
 # The parameter of a row that has no distribution. SciPy gives NaN for it.
 _NO_ROW = -1
+# The most rows times draws, for each of which every predictor is held: 400 MB apiece.
+_MAX_PLACES = 50_000_000
 
 
 class RowDistribution(CountDistribution, kind="regression.distribution"):
     """A SciPy distribution whose one parameter, ``row``, is a place among a prediction's kept rows.
 
-    Rows that the design left out, as for a missing value, are not counted: see ``Table.kept``.
+    Rows that the design left out, as for a missing value, are not counted: see ``Table.kept``. A
+    posterior has a place for each row under each draw, and they are numbered draw after draw.
+
     Its methods are those that SciPy and `CountDistribution` ask of a subclass.
     """
 
@@ -31,10 +36,11 @@ class RowDistribution(CountDistribution, kind="regression.distribution"):
         return object.__new__(cls)
 
     def __init__(self, prediction: Prediction, **options: Any) -> None:
-        point, design = prediction.__rows__()
+        estimates, design = prediction.__rows__()
         self._prediction = prediction
-        self._family = point.family_on(design)
-        self._at = point.at(design)
+        self._family = estimates.family_on(design)
+        self._n_rows = design.table.size
+        self._at = _under_each_draw(estimates, design)
         defaults = {"name": "fitted", "shapes": "row"}
         super().__init__(**(defaults | options))
 
@@ -48,7 +54,14 @@ class RowDistribution(CountDistribution, kind="regression.distribution"):
     def _predictors(self, row: ArrayLike, *others: ArrayLike) -> RowParameters:
         """Return the predictors of some rows, which are broadcast against the other arguments."""
         places, *_ = np.broadcast_arrays(np.atleast_1d(row), *others)
-        return at_rows(self._at, places.astype(int))
+        draws, rows = np.divmod(places.astype(int), self._n_rows)
+        at = {}
+        for name, values in self._at.items():
+            if values.size == 1 and name != "mu":  # A value that they all share stays single.
+                at[name] = values.reshape(1)
+            else:
+                at[name] = np.broadcast_to(values, self._at["mu"].shape)[draws, rows]
+        return at
 
     def _argcheck(self, row: ArrayLike) -> np.ndarray:
         return np.asarray(row) >= 0
@@ -102,13 +115,27 @@ class RowDistribution(CountDistribution, kind="regression.distribution"):
         return self._family.draw(rng, at).reshape(size)
 
 
+def _under_each_draw(estimates: Estimates, design: Design) -> RowParameters:
+    """Return some rows' predictors, as arrays that broadcast to draws by rows."""
+    if estimates.is_point:
+        at = design.at(estimates.draws[0])
+        return at | {"mu": at["mu"][None]}
+    return design.at(estimates.draws)
+
+
 def frozen(prediction: Prediction) -> "FrozenDistribution":
     """Return the distribution of all a prediction's rows. It gives NaN for those that have none."""
-    point, design = prediction.__rows__()
-    point.require_distribution()
-    exists = point.family_on(design).exists(point.at(design))
-    rows = np.where(exists, np.arange(design.table.size), _NO_ROW)
-    has_new_rows = design.table is not point.design.table
+    estimates, design = prediction.__rows__()
+    estimates.require_distribution()
+    shape = len(estimates.draws), design.table.size
+    if shape[0] * shape[1] > _MAX_PLACES:
+        raise ValueError(
+            f"{shape[1]:,} rows under {shape[0]:,} draws are too many distributions to hold. Pass "
+            "fewer rows, or fewer draws, as in idata.isel(draw=slice(None, None, 10))."
+        )
+    exists = estimates.family_on(design).exists(_under_each_draw(estimates, design))
+    places = np.where(exists, np.arange(shape[0] * shape[1]).reshape(shape), _NO_ROW)
+    has_new_rows = design.table is not estimates.design.table
     if has_new_rows:  # Those with a missing value keep their places.
-        rows = np.nan_to_num(design.table.reindex(rows), nan=_NO_ROW).astype(int)
-    return RowDistribution(prediction)(rows)
+        places = np.nan_to_num(design.table.reindex(places.T).T, nan=_NO_ROW).astype(int)
+    return RowDistribution(prediction)(places[0] if estimates.is_point else places)

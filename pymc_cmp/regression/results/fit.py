@@ -13,9 +13,8 @@ from numpy.typing import ArrayLike
 from pymc_cmp import problems
 from pymc_cmp._messages import as_label, check_alpha, listing, warn
 from pymc_cmp._storage import State, Stored
-from pymc_cmp._typing import InferenceResult, Seed
+from pymc_cmp._typing import Seed
 from pymc_cmp.regression.design import Designer
-from pymc_cmp.regression.estimates.base import Estimates
 from pymc_cmp.regression.estimates.degrees import DegreesOfFreedom
 from pymc_cmp.regression.estimates.point import (
     Clusters,
@@ -33,13 +32,13 @@ from pymc_cmp.regression.results import fit_summary
 from pymc_cmp.regression.results.bootstrap import Bootstrap
 from pymc_cmp.regression.results.fit_checks import FitChecks
 from pymc_cmp.regression.results.fit_effects import FitEffects
-from pymc_cmp.regression.results.fit_predictions import FitPredictions
 from pymc_cmp.regression.results.fit_tests import FitTests
 from pymc_cmp.regression.results.questions import Questions
+from pymc_cmp.regression.results.row_questions import RowQuestions
 
 
 class CMPResults(
-    FitPredictions, FitTests, FitEffects, FitChecks, Questions, Stored, kind="regression.fit"
+    FitTests, FitEffects, FitChecks, RowQuestions, Questions, Stored, kind="regression.fit"
 ):
     """A fitted regression, as ``CMPRegression.fit`` returns it. The names are statsmodels'.
 
@@ -378,17 +377,3 @@ class CMPResults(
     def _measures(self) -> dict[str, str]:
         """Return the summary's facts on how well the model fits. `BaselineResults` has others."""
         return fit_summary.measures(self)
-
-
-def estimates_of(subject: object, idata: "InferenceResult | None" = None) -> Estimates:
-    """Return the estimates that a user passes: a fit, or else a model and its draws."""
-    if isinstance(idata, str):  # As in plots.fitted(fit, "x")
-        raise TypeError(f"Name the column with a keyword, as in x={idata!r}.")
-    if idata is None and isinstance(subject, CMPResults):
-        return subject.__estimates__()
-    if idata is not None and hasattr(subject, "__draws__"):
-        return subject.__draws__(idata)
-    raise TypeError(
-        "Pass a fit, as in plots.rootogram(reg.fit()), or a model and its draws, as in "
-        "plots.rootogram(reg, reg.sample())."
-    )

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_cmp._messages import check_alpha
+from pymc_cmp.regression.design import Design
 from pymc_cmp.regression.estimates.effects import FittedEffects
 from pymc_cmp.regression.inference.variances import variance_components
 from pymc_cmp.regression.results.base import FitBase
@@ -19,14 +20,15 @@ class FitEffects(FitBase):
 
         The keys are those of `cov_re`.
         """
-        return self._label_by_level(self._spec.design.effects(self._maximum.estimates))
+        design = self._spec.design
+        return label_by_level(design, design.effects(self._maximum.estimates))
 
     @property
     def random_effects_sd(self) -> dict[str, pd.DataFrame]:
         """The conditional standard deviations of `random_effects`, given the estimates."""
         if not self._spec.design.random:
             return {}
-        return self._label_by_level(FittedEffects(self._spec, self._maximum).sds())
+        return label_by_level(self._spec.design, FittedEffects(self._spec, self._maximum).sds())
 
     @property
     def cov_re(self) -> dict[str, pd.DataFrame]:
@@ -72,9 +74,10 @@ class FitEffects(FitBase):
         intercept = estimates[design.layout.names.index("Intercept")]
         return labelled_effects(design.absorbed, design.effects(estimates), intercept)
 
-    def _label_by_level(self, tables: dict[str, np.ndarray]) -> dict[str, pd.DataFrame]:
-        """Label an array of levels by columns for each term that has levels."""
-        return {
-            key: pd.DataFrame(tables[key], term.levels.rename(term.factor), term.columns, copy=True)
-            for key, term in self._spec.design.by_level.items()
-        }
+
+def label_by_level(design: Design, tables: dict[str, np.ndarray]) -> dict[str, pd.DataFrame]:
+    """Label an array of levels by columns for each term that has levels."""
+    return {
+        key: pd.DataFrame(tables[key], term.levels.rename(term.factor), term.columns, copy=True)
+        for key, term in design.by_level.items()
+    }

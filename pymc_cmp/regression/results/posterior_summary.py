@@ -7,7 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from pymc_cmp._messages import counted
-from pymc_cmp.regression.bayes import BayesianModel, prior_table
+from pymc_cmp.regression.bayes import BayesianModel, names, prior_table
 from pymc_cmp.regression.checks.fit_warnings import posterior_problem
 from pymc_cmp.regression.checks.smooths import smooth_problems
 from pymc_cmp.regression.estimates import Draws
@@ -29,7 +29,7 @@ class _Mixing(NamedTuple):
 
 
 def summary(posterior: Draws, source: BayesianModel, alpha: float, said: dict[str, str]) -> Summary:
-    """Return the result of ``CMPRegression.summary``.
+    """Return the result of ``Posterior.summary``.
 
     ``source`` is the model with its priors, and ``said`` has the facts to begin the report with.
     """
@@ -37,14 +37,15 @@ def summary(posterior: Draws, source: BayesianModel, alpha: float, said: dict[st
     layout = source.design.layout
     n_coefficients = len(layout.names)
 
-    # The tables have the coefficients and the variance components. The effects must mix too.
     variances = component_draws(source.design, posterior.draws)
-    tabulated = np.column_stack([posterior.draws[:, :n_coefficients], *variances.values()])
-    end_of_effects = max((span.stop for span in layout.effects.values()), default=0)
-    effects = posterior.draws[:, layout.size : end_of_effects]
-    mixing = _mixing(posterior, np.hstack([tabulated, effects]))
-
-    table = _statistics(tabulated, mixing, alpha)
+    table = _statistics(_tabulated(posterior), alpha)
+    if posterior.is_approximate:
+        sampling_facts, notes = _approximation_diagnostics(posterior)
+    else:
+        mixing = _mixing_of_all(posterior)
+        table["ess_bulk"] = mixing.ess[: len(table)]
+        table["r_hat"] = mixing.r_hat[: len(table)]
+        sampling_facts, notes = _diagnostics(posterior, mixing)
     table["prior"] = _priors(source, list(variances))
     coefficients = table[:n_coefficients].set_axis(layout.names)
     coefficients = coefficients.reindex(layout.shown).fillna({"prior": ""})
@@ -56,12 +57,45 @@ def summary(posterior: Draws, source: BayesianModel, alpha: float, said: dict[st
     facts = said | describe(spec, is_integrated=False)
     if posterior.added:
         facts["Added terms"] = f"the model's own, to {' and '.join(posterior.added)}"
-    sampling_facts, notes = _diagnostics(posterior, mixing)
     facts |= sampling_facts
     notes += map(str, smooth_problems(spec))
     rows, footnotes = shown_rows(spec)
-    title = f"{spec.family.title} regression, posterior"
+    kind = "approximate posterior" if posterior.is_approximate else "posterior"
+    title = f"{spec.family.title} regression, {kind}"
     return Summary(title, facts, coefficients, notes, variance_table, footnotes, rows)
+
+
+def is_trusted(posterior: Draws) -> bool:
+    """Tell whether chains have mixed with no divergence, or an approximation's error is small."""
+    if posterior.is_approximate:
+        return names.APPROXIMATION_DOUBT not in posterior.attrs
+    return _has_mixed(_mixing_of_all(posterior)) and not _divergences(posterior).any()
+
+
+def _tabulated(posterior: Draws) -> np.ndarray:
+    """Return the draws of the coefficients, and then of the variance components, as columns."""
+    design = posterior.regression.design
+    variances = component_draws(design, posterior.draws)
+    return np.column_stack([posterior.draws[:, : len(design.layout.names)], *variances.values()])
+
+
+def _mixing_of_all(posterior: Draws) -> _Mixing:
+    """Measure the mixing of all that is `_tabulated`, and then of the effects."""
+    layout = posterior.regression.design.layout
+    end_of_effects = max((span.stop for span in layout.effects.values()), default=0)
+    effects = posterior.draws[:, layout.size : end_of_effects]
+    return _mixing(posterior, np.hstack([_tabulated(posterior), effects]))
+
+
+def _has_mixed(mixing: _Mixing) -> bool:
+    """Tell whether no variable is known to miss either limit."""
+    return not ((mixing.r_hat > _MOST_R_HAT).any() or (mixing.ess < _LEAST_ESS).any())
+
+
+def _divergences(posterior: Draws) -> np.ndarray:
+    """Tell which draws diverged. The result is empty if that was not stored."""
+    sample_stats = getattr(posterior.idata, "sample_stats", xr.Dataset())
+    return sample_stats["diverging"].to_numpy() if "diverging" in sample_stats else np.empty(0)
 
 
 def _mixing(posterior: Draws, draws: np.ndarray) -> _Mixing:
@@ -80,9 +114,8 @@ def _mixing(posterior: Draws, draws: np.ndarray) -> _Mixing:
         return _Mixing(ess, az.rhat(labelled.to_dataset())["x"].to_numpy())
 
 
-def _statistics(draws: np.ndarray, mixing: _Mixing, alpha: float) -> pd.DataFrame:
-    """Return a row for each column of the draws. Those are the first variables in ``mixing``."""
-    size = draws.shape[1]
+def _statistics(draws: np.ndarray, alpha: float) -> pd.DataFrame:
+    """Return a row for each column of the draws."""
     lower_name, upper_name = limit_names(alpha)
     lower, upper = percentiles(draws.T, alpha)
     return pd.DataFrame(
@@ -91,8 +124,6 @@ def _statistics(draws: np.ndarray, mixing: _Mixing, alpha: float) -> pd.DataFram
             "sd": draws.std(axis=0),
             lower_name: lower,
             upper_name: upper,
-            "ess_bulk": mixing.ess[:size],
-            "r_hat": mixing.r_hat[:size],
         }
     )
 
@@ -108,6 +139,18 @@ def _priors(source: BayesianModel, variance_keys: list[tuple[str, str]]) -> list
     return [*priors.iloc[:n_coefficients], *(priors[by_key[key]] for key in variance_keys)]
 
 
+def _approximation_diagnostics(posterior: Draws) -> tuple[dict[str, str], list[str]]:
+    """Return the facts of an approximation, and notes on anything that is in doubt."""
+    attrs = posterior.attrs
+    error = attrs[names.APPROXIMATION_ERROR]
+    facts = {
+        "Draws": f"{len(posterior.draws):,}, {attrs[names.APPROXIMATION]}",
+        "Estimated error": f"{error:.2f} posterior sds, in a 5% or 95% point",
+    }
+    doubts = [attrs.get(names.APPROXIMATION_DOUBT), posterior_problem(posterior, posterior.idata)]
+    return facts, [str(doubt) for doubt in doubts if doubt]
+
+
 def _diagnostics(posterior: Draws, mixing: _Mixing) -> tuple[dict[str, str], list[str]]:
     """Return the facts of the sampling, and notes on anything that went wrong in it."""
     notes = []
@@ -117,9 +160,8 @@ def _diagnostics(posterior: Draws, mixing: _Mixing) -> tuple[dict[str, str], lis
         facts["Draws"] += f", in {counted(sizes['chain'], 'chain')}"
 
     problem = posterior_problem(posterior, posterior.idata)
-    sample_stats = getattr(posterior.idata, "sample_stats", xr.Dataset())
-    if "diverging" in sample_stats:
-        diverged = sample_stats["diverging"].to_numpy()
+    diverged = _divergences(posterior)
+    if diverged.size:
         facts["Divergences"] = f"{diverged.sum()} ({diverged.mean():.2%})"
         if diverged.any() and not problem:
             notes.append("Some draws diverged. Sample again with target_accept=0.99.")
@@ -131,7 +173,7 @@ def _diagnostics(posterior: Draws, mixing: _Mixing) -> tuple[dict[str, str], lis
         facts["Largest R-hat"] = f"{largest_r_hat:.3f}{scope}"
     if np.isfinite(least_ess):
         facts["Least bulk ESS"] = f"{least_ess:,.0f}{scope}"
-    if largest_r_hat > _MOST_R_HAT or least_ess < _LEAST_ESS:
+    if not _has_mixed(mixing):
         notes.append(
             f"The chains have not mixed: R-hat should be at most {_MOST_R_HAT}, and the ESS at "
             f"least {_LEAST_ESS}. Take more draws."

@@ -1,4 +1,4 @@
-"""What a fit predicts for a set of rows."""
+"""What a fit or a posterior predicts for a set of rows."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -11,9 +11,8 @@ from pymc_cmp._messages import check_alpha, check_positive_integer
 from pymc_cmp._storage import State, Stored, fields_of
 from pymc_cmp._typing import Seed
 from pymc_cmp.regression.data import Table
-from pymc_cmp.regression.design import Design, TrainingDesign
-from pymc_cmp.regression.estimates.base import with_unknown_effects_drawn
-from pymc_cmp.regression.estimates.point import PointEstimate
+from pymc_cmp.regression.design import Design, RowParameters, TrainingDesign
+from pymc_cmp.regression.estimates.base import Estimates, with_unknown_effects_drawn
 from pymc_cmp.regression.estimates.quantities import read_counts
 from pymc_cmp.regression.inference.simultaneous import band_alphas
 from pymc_cmp.regression.results.base import HasEstimates
@@ -22,32 +21,34 @@ from pymc_cmp.regression.results.base import HasEstimates
 _MAX_CELLS = 50_000_000
 # Such tables are filled this many cells at a time, as the kernel needs several numbers for each.
 _BLOCK_CELLS = 1_000_000
+# A posterior's table of probabilities may take this many rows times counts times draws.
+_MAX_EVALUATIONS = 5_000_000_000
 
 
 def predict(
-    point: PointEstimate, design: Design, which: str, y_values: ArrayLike | None
+    estimates: Estimates, design: Design, which: str, y_values: ArrayLike | None
 ) -> pd.Series | pd.DataFrame:
     """Return one quantity for each row, as ``CMPResults.predict`` describes."""
-    exists = point.exists(design, which)
+    exists = estimates.exists(design, which)
     if which == "prob":
-        point.require_distribution()
-        counts = _counts_to_tabulate(point, design, y_values)
-        probabilities = _probabilities(point, design, counts)
+        estimates.require_distribution()
+        counts = _counts_to_tabulate(estimates, design, y_values)
+        probabilities = _probabilities(estimates, design, counts)
         probabilities[~exists] = np.nan
         return _as_frame(design, probabilities, counts.astype(np.int64))
     if y_values is not None:
         raise ValueError("y_values goes with which='prob'.")
     # "prob" is passed only so that an error in the name can suggest it.
-    values = point.quantity(design, which, "prob").value(point.at(design))
+    values = estimates.average(design, estimates.quantity(design, which, "prob").value)
     return _as_frame(design, values[:, None], [which])[which]
 
 
 def _counts_to_tabulate(
-    point: PointEstimate, design: Design, y_values: ArrayLike | None
+    estimates: Estimates, design: Design, y_values: ArrayLike | None
 ) -> np.ndarray:
     """Return the counts whose probabilities are wanted; by default 0 to the largest one fitted."""
     if y_values is None:
-        y_values = range(int(point.design.response.max()) + 1)
+        y_values = range(int(estimates.design.response.max()) + 1)
     # They are counted before they become an array, as a range may be huge.
     n_counts = 1 if np.isscalar(y_values) else len(y_values)  # type: ignore[arg-type]
     n_rows = design.table.size
@@ -56,28 +57,35 @@ def _counts_to_tabulate(
             f"{n_counts} counts for each of {n_rows} rows is too large a table. "
             "Choose fewer with y_values=, or predict fewer rows at a time."
         )
+    if n_counts * n_rows * len(estimates.draws) > _MAX_EVALUATIONS:
+        raise ValueError(
+            f"{n_counts} counts for each of {n_rows:,} rows, under {len(estimates.draws):,} draws, "
+            "would take many minutes. Choose fewer with y_values=, predict fewer rows, or pass "
+            "fewer draws, as in idata.isel(draw=slice(None, None, 10))."
+        )
     return read_counts(y_values)
 
 
-def _probabilities(point: PointEstimate, design: Design, counts: np.ndarray) -> np.ndarray:
+def _probabilities(estimates: Estimates, design: Design, counts: np.ndarray) -> np.ndarray:
     """Return the probability of each count in each kept row, as rows by counts."""
-    family = point.family_on(design)
-    at = point.at(design)
+    family = estimates.family_on(design)
+
+    def by_count(at: RowParameters) -> np.ndarray:
+        # A value that all the rows share stays single, so that they share the kernel's work.
+        as_columns = {name: values[..., None] for name, values in at.items()}
+        return np.exp(family.log_pmf(counts, as_columns).value)
+
     probabilities = np.empty((design.table.size, len(counts)))
     block_size = 1 + _BLOCK_CELLS // max(len(counts), 1)
     for start in range(0, design.table.size, block_size):
         rows = slice(start, start + block_size)
-        # A value that all the rows share stays single, so that they share the kernel's work.
-        as_columns = {
-            name: values if values.size == 1 else values[rows, None] for name, values in at.items()
-        }
-        probabilities[rows] = np.exp(family.log_pmf(counts, as_columns).value)
+        probabilities[rows] = estimates.average(design.take(rows), by_count, len(counts))
     return probabilities
 
 
-def simulate(point: PointEstimate, design: Design, size: int, seed: Seed) -> pd.DataFrame:
+def simulate(estimates: Estimates, design: Design, size: int, seed: Seed) -> pd.DataFrame:
     """Return ``size`` new counts for each row, as ``CMPResults.simulate`` describes."""
-    point.require_distribution()
+    estimates.require_distribution()
     check_positive_integer(size, "size")
     n_rows = design.table.size
     if size * n_rows > _MAX_CELLS:
@@ -85,15 +93,16 @@ def simulate(point: PointEstimate, design: Design, size: int, seed: Seed) -> pd.
             f"{size} counts for each of {n_rows} rows is too large a table. Draw fewer at a time."
         )
     rng = np.random.default_rng(seed)
-    exists = point.exists(replace(design, view="typical") if design.is_averaged else design)
+    exists = estimates.exists(replace(design, view="typical") if design.is_averaged else design)
 
     counts = np.empty((size, n_rows), np.int64)
     n_blocks = min(size, 1 + counts.size // _BLOCK_CELLS)
     for block in np.array_split(counts, n_blocks):
-        # The estimates are repeated for each data set, so that each draws its own unknown effects.
-        params = np.broadcast_to(point.draws, (len(block), point.draws.size))
+        # Each data set has a vector of estimates, and draws its own unknown effects. To choose
+        # among a fit's one vector takes no random number.
+        params = estimates.draws[rng.integers(len(estimates.draws), size=len(block))]
         at = with_unknown_effects_drawn(design, params, rng)
-        block[:] = point.family.draw(rng, at)
+        block[:] = estimates.family.draw(rng, at)
     if not exists.all():
         counts = np.where(exists, counts, np.nan)
     return _as_frame(design, counts.T, None)
@@ -119,9 +128,9 @@ class Prediction(Stored, kind="regression.prediction"):
         self._design = design
         self._which = which
         # Any error in the name, or warning about the rows, should come now and not at first use.
-        point = fit.__estimates__()
-        point.quantity(design, which)
-        point.exists(design, which)
+        estimates = fit.__estimates__()
+        estimates.quantity(design, which)
+        estimates.exists(design, which)
 
     def _state(self) -> State:
         has_new_rows = not isinstance(self._design, TrainingDesign)
@@ -142,7 +151,7 @@ class Prediction(Stored, kind="regression.prediction"):
         else:
             self._design = spec.rows(groups=state["groups"])
 
-    def __rows__(self) -> tuple[PointEstimate, Design]:
+    def __rows__(self) -> tuple[Estimates, Design]:
         """Give the package's other modules the estimates and the rows."""
         return self._fit.__estimates__(), self._design
 
@@ -167,17 +176,19 @@ class Prediction(Stored, kind="regression.prediction"):
             uncertainty of the estimates and of any fitted effects.
             For another ``which`` there are only the first four, which describe it; the interval
             of psi is symmetric in its logit.
+            A posterior has the same columns: means, sds and percentiles over its draws, and the
+            percentiles of a count's predictive distribution.
         """
         check_alpha(alpha)
-        point, design = self.__rows__()
+        estimates, design = self.__rows__()
         if self._which == "mean":
-            columns = point.intervals(design, alpha)
+            columns = estimates.intervals(design, alpha)
         else:
-            columns = point.row_columns(design, self._which, alpha)
+            columns = estimates.row_columns(design, self._which, alpha)
             if np.isnan(columns["mean_se"]).any():
-                point.explain_errors()
+                estimates.explain_errors()
         if simultaneous and design.table.size:
-            estimates = point.jointly(design, point.quantity(design, self._which))
-            limits = estimates.limits(band_alphas(estimates, alpha))
+            joint = estimates.jointly(design, estimates.quantity(design, self._which))
+            limits = joint.limits(band_alphas(joint, alpha))
             columns["mean_ci_lower"], columns["mean_ci_upper"] = limits
         return _as_frame(design, np.column_stack(list(columns.values())), list(columns))

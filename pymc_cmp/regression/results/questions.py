@@ -1,4 +1,4 @@
-"""The functions of the estimates that a fit and its bootstrap both offer."""
+"""The functions of the estimates that a fit, a bootstrap and a posterior all offer."""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import Literal, TypeAlias
@@ -11,6 +11,7 @@ from pymc_cmp._messages import warn
 from pymc_cmp._typing import Data
 from pymc_cmp.problems import BoundaryWarning
 from pymc_cmp.regression.checks.structured import unbounded_field
+from pymc_cmp.regression.estimates.point import PointEstimate
 from pymc_cmp.regression.inference import derived, explained
 from pymc_cmp.regression.inference.margins import MarginalMeans, MarginalSlopes
 from pymc_cmp.regression.results.base import HasEstimates
@@ -21,7 +22,7 @@ Covariates: TypeAlias = str | Sequence[str] | None
 
 
 class Questions(HasEstimates):
-    """Marginal means, slopes and derived quantities, with a fit's errors or a bootstrap's."""
+    """Marginal means, slopes and derived quantities, with their uncertainty."""
 
     def marginal_means(
         self,
@@ -193,6 +194,8 @@ class Questions(HasEstimates):
     def _nan_if_unbounded(self, shares: pd.Series | pd.DataFrame) -> pd.Series | pd.DataFrame:
         """Return shares of the variance, or warn and give NaN if a field's is unbounded."""
         point = self.__estimates__()
+        if not isinstance(point, PointEstimate):  # A prior bounds every field.
+            return shares
         reason = unbounded_field(point.design, point.maximum)
         if reason:
             warn(BoundaryWarning(f"The shares of the variance are NaN. {reason}"))

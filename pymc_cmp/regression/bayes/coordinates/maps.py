@@ -226,10 +226,8 @@ class Vine(VariableMap, kind="regression.vine"):
 
     def to_value(self, z: Array, conditioning: Array) -> Mapped:
         free, log_jacobian = self.whitening.to_value(z, conditioning)
-        partial = np.tanh(free)
-        powers = 1 + correlations.jacobian_powers(self.sizes)  # The 1 is from the tanh.
-        log_jacobian += np.log(1 - partial**2) @ powers
-        return Mapped(stack(correlations.from_partial(partial, self.sizes)), log_jacobian)
+        corr, log_jacobian_of_corr = correlations.from_free(free, self.sizes)
+        return Mapped(corr, log_jacobian + log_jacobian_of_corr)
 
     def from_value(self, value: Array, conditioning: Array) -> Array:
         partial = stack(correlations.to_partial(value, self.sizes))

@@ -1,13 +1,14 @@
 """A likelihood with its priors: all that defines a regression's posterior."""
 
 from collections.abc import Mapping
+from copy import copy
 from typing import NamedTuple
 
 import numpy as np
 import pymc as pm
 
 from pymc_cmp.regression.bayes import correlations
-from pymc_cmp.regression.bayes.arrays import Array, ArrayOrFloat
+from pymc_cmp.regression.bayes.arrays import Array, ArrayOrFloat, evaluate
 from pymc_cmp.regression.bayes.covariances import Covariances
 from pymc_cmp.regression.bayes.priors import defaults
 from pymc_cmp.regression.bayes.priors.assignment import PriorsArgument, assign, within
@@ -88,7 +89,15 @@ class BayesianModel:
 
     def without_edge(self) -> "BayesianModel":
         """Return the same model in the family that has no edge."""
-        return BayesianModel(Specification(self.spec.designer, FAMILIES[FALLBACK]), self._priors)
+        spec = Specification(self.spec.designer, FAMILIES[FALLBACK])
+        return BayesianModel(spec, self._priors).weighing(self.design.weights)
+
+    def weighing(self, weights: np.ndarray) -> "BayesianModel":
+        """Return the model with other weights, which may be 0, and the same terms and priors."""
+        changed = copy(self)
+        changed.spec = copy(self.spec)
+        changed.design = changed.spec.design = self.design.weighing(weights)
+        return changed
 
     def without_function_priors(self) -> "BayesianModel":
         """Return the same model with the default in place of each prior that is a function."""
@@ -105,6 +114,12 @@ class BayesianModel:
         """Whether the priors are fixed normals or flat, so that the kernel alone finds the mode."""
         given = [prior for block in self.blocks.values() for prior in block.given]
         return not self.has_tied_prior and all(prior.is_a(pm.Normal, pm.Flat) for prior in given)
+
+    @property
+    def flat_blocks(self) -> list[str]:
+        """The blocks in which some prior is flat, and so improper."""
+        blocks = self.blocks.items()
+        return [name for name, block in blocks if block.positions_of(pm.Flat, pm.HalfFlat)]
 
     @property
     def is_flat(self) -> bool:
@@ -179,6 +194,18 @@ class BayesianModel:
             corr: list[ArrayOrFloat] = [values["corr"][..., j] for j in range(len(self.etas))]
             sizes = self.covariances.sizes
             log_densities["corr"] = correlations.log_density(corr, sizes, self.etas)
+        return log_densities
+
+    def log_priors(self, values: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """Return the log density of each block's priors, but for any that are functions.
+
+        ``values`` has each block's parameters along a last axis, after any axes of draws.
+        """
+        log_densities = {name: np.asarray(x) for name, x in self.log_defaults(values).items()}
+        for given in self.given_values(values):
+            by_element = evaluate(pm.logp(given.prior.dist, given.values))
+            total = by_element.reshape(*given.values.shape[:-1], -1).sum(axis=-1)
+            log_densities[given.block] = log_densities.get(given.block, 0) + total
         return log_densities
 
     def given_values(self, values: Mapping[str, Array]) -> list[GivenValues]:

@@ -11,7 +11,7 @@ from pytensor.tensor import TensorVariable
 from pymc_cmp import _compat
 from pymc_cmp._typing import InferenceResult
 from pymc_cmp.regression.bayes import names, record
-from pymc_cmp.regression.bayes.arrays import Array, evaluate
+from pymc_cmp.regression.bayes.arrays import evaluate
 from pymc_cmp.regression.bayes.density import Points
 from pymc_cmp.regression.bayes.priors import BayesianModel
 
@@ -51,29 +51,28 @@ def add_record(idata: InferenceResult, posterior: BayesianModel) -> None:
 def add_log_prior(
     idata: InferenceResult, posterior: BayesianModel, users_variables: list[TensorVariable]
 ) -> None:
-    """Add the log prior of each variable but the effects, which rather belong to the likelihood.
+    """Add the group that `log_prior` makes."""
+    _compat.set_group(idata, "log_prior", log_prior(idata.posterior, posterior, users_variables))
+
+
+def log_prior(
+    drawn: xr.Dataset, posterior: BayesianModel, users_variables: Sequence[TensorVariable] = ()
+) -> xr.Dataset:
+    """Return the log prior of each variable but the effects, which rather belong to the likelihood.
 
     Of the variables that the user's functions made, it has those whose parameters are fixed.
     """
-    drawn = idata.posterior
     shape = drawn.sizes["chain"], drawn.sizes["draw"], -1
     titles = {name: names.variable(posterior.design, name) for name in posterior.spans}
     values = {name: drawn[title].to_numpy().reshape(shape) for name, title in titles.items()}
-    log_priors = {titles[name]: logp for name, logp in posterior.log_defaults(values).items()}
-
-    def add(title: str, dist: TensorVariable, draws: Array) -> None:
-        logp = evaluate(pm.logp(dist, draws)).reshape(shape).sum(axis=-1)
-        log_priors[title] = log_priors.get(title, 0) + logp
-
-    for given in posterior.given_values(values):
-        add(titles[given.block], given.prior.dist, given.values)
+    log_priors = {titles[name]: logp for name, logp in posterior.log_priors(values).items()}
     for variable in users_variables:
         if set(ancestors(variable.owner.inputs)).isdisjoint(users_variables):
-            add(variable.name, variable, drawn[variable.name].to_numpy())
+            by_element = evaluate(pm.logp(variable, drawn[variable.name].to_numpy()))
+            log_priors[variable.name] = by_element.reshape(shape).sum(axis=-1)
 
     dims = ("chain", "draw")
-    group = xr.Dataset(
+    return xr.Dataset(
         {title: (dims, logp) for title, logp in log_priors.items()},
         {dim: drawn[dim] for dim in dims},
     )
-    _compat.set_group(idata, "log_prior", group)

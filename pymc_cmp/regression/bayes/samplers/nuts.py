@@ -13,7 +13,7 @@ import pymc as pm
 import xarray as xr
 
 from pymc_cmp import _unfinished
-from pymc_cmp._messages import check_positive_integer, counted, warn
+from pymc_cmp._messages import counted, warn
 from pymc_cmp._typing import InferenceResult
 from pymc_cmp.regression.bayes.coordinates import coordinates_at
 from pymc_cmp.regression.bayes.mode import centre_of_draws, find_centre
@@ -56,9 +56,25 @@ class _Run(NamedTuple):
     idata: InferenceResult
 
 
+def check_options(options: Options) -> None:
+    """Raise for those keywords of ``pm.sample`` that `sample` cannot pass on."""
+    if not options.get("return_inferencedata", True) or options.get("var_names") is not None:
+        raise ValueError(
+            "sample() returns every variable, labelled. For var_names or "
+            "return_inferencedata=False, call pm.sample(model=reg.to_pymc(), ...)."
+        )
+    if options.get("step"):
+        raise ValueError(
+            "A step belongs to the PyMC model that it was built in, and sample() builds its "
+            "own. Write `with reg.to_pymc(): idata = pm.sample(step=pm.Metropolis())`."
+        )
+
+
 def sample(posterior: BayesianModel, draws: int, options: Options) -> InferenceResult:
     """Return the result of ``pm.sample``, with a ``log_prior`` group and a record of the design."""
-    check_positive_integer(draws, "draws")
+    if posterior.design.random:
+        # With two chains, chance alone takes some of a hundred effects past an R-hat of 1.01.
+        options = {"chains": max(4, options.get("cores") or 0)} | options
     if posterior.has_function_priors or any(options.get(key) is not None for key in _BY_NAME):
         with in_pytensor():
             builder = Builder(posterior)

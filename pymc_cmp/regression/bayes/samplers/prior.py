@@ -15,12 +15,12 @@ from pymc_cmp.regression.bayes.priors import BayesianModel
 @pytensor_turn
 def sample_prior(posterior: BayesianModel, draws: int, seed: Seed) -> xr.Dataset:
     """Return draws of the parameters and the effects from their priors, as one chain."""
-    for name, block in posterior.blocks.items():
-        if block.positions_of(pm.Flat, pm.HalfFlat):
-            raise ValueError(
-                f"A prior of {names.variable(posterior.design, name)!r} is flat, so there is "
-                "nothing to draw from. Leave it the default, or give a proper one."
-            )
+    if posterior.flat_blocks:
+        variable = names.variable(posterior.design, posterior.flat_blocks[0])
+        raise ValueError(
+            f"A prior of {variable!r} is flat, so there is nothing to draw from. Leave it the "
+            "default, or give a proper one."
+        )
     model = Builder(posterior).build_priors()
     variables = model.free_RVs + model.deterministics
     with pytensor.config.change_flags(floatX="float64"):

@@ -1,4 +1,4 @@
-"""A fit's methods for rows: predictions, residuals, distributions and simulated counts."""
+"""What a fit and a posterior say of each row: predictions, residuals, distributions and counts."""
 
 from typing import TYPE_CHECKING
 
@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from pymc_cmp._typing import Data, Seed
 from pymc_cmp.regression.results import distribution
-from pymc_cmp.regression.results.base import FitBase
+from pymc_cmp.regression.results.base import HasEstimates
 from pymc_cmp.regression.results.prediction import Prediction, predict, simulate
 from pymc_cmp.regression.terms import GroupView
 
@@ -16,8 +16,8 @@ if TYPE_CHECKING:
     from pymc_cmp._private.scipy import FrozenDistribution
 
 
-class FitPredictions(FitBase):
-    """The methods of `CMPResults` that give a value for each row."""
+class RowQuestions(HasEstimates):
+    """The methods that give a value for each row."""
 
     def predict(
         self,
@@ -30,7 +30,7 @@ class FitPredictions(FitBase):
         groups: GroupView = "fitted",
         unseen: str = "raise",
     ) -> pd.Series | pd.DataFrame:
-        """Predict from the fitted distribution of each row.
+        """Predict from the fitted distribution of each row. A posterior averages over its draws.
 
         Parameters
         ----------
@@ -58,8 +58,9 @@ class FitPredictions(FitBase):
         pandas.Series or pandas.DataFrame
             Indexed like the rows; for ``"prob"``, a frame with a column for each count.
         """
-        design = self._spec.rows(new_data, groups, unseen, offset=offset, exposure=exposure)
-        return predict(self.__estimates__(), design, which, y_values)
+        estimates = self.__estimates__()
+        design = estimates.spec.rows(new_data, groups, unseen, offset=offset, exposure=exposure)
+        return predict(estimates, design, which, y_values)
 
     def get_prediction(
         self,
@@ -75,7 +76,8 @@ class FitPredictions(FitBase):
 
         The arguments are those of `predict`, but that ``which`` cannot be "prob".
         """
-        design = self._spec.rows(new_data, groups, unseen, offset=offset, exposure=exposure)
+        spec = self.__estimates__().spec
+        design = spec.rows(new_data, groups, unseen, offset=offset, exposure=exposure)
         return Prediction(self, design, which)
 
     def get_distribution(
@@ -95,7 +97,7 @@ class FitPredictions(FitBase):
         -------
         frozen scipy.stats.rv_discrete
             Its ``pmf``, ``cdf``, ``ppf``, ``mean``, ``rvs`` and so on have the rows on their last
-            axis.
+            axis. A posterior's have the draws on the axis before, chain after chain.
         """
         prediction = self.get_prediction(
             new_data, offset=offset, exposure=exposure, groups=groups, unseen=unseen
@@ -113,7 +115,7 @@ class FitPredictions(FitBase):
         unseen: str = "raise",
         random_seed: Seed = None,
     ) -> pd.DataFrame:
-        """Draw counts from the fitted distributions.
+        """Draw counts from the fitted distributions. A posterior picks a draw for each data set.
 
         Parameters
         ----------
@@ -129,8 +131,9 @@ class FitPredictions(FitBase):
         pandas.DataFrame
             A count for each row, whatever its weight, and a column for each data set.
         """
-        design = self._spec.rows(new_data, groups, unseen, offset=offset, exposure=exposure)
-        return simulate(self.__estimates__(), design, size, random_seed)
+        estimates = self.__estimates__()
+        design = estimates.spec.rows(new_data, groups, unseen, offset=offset, exposure=exposure)
+        return simulate(estimates, design, size, random_seed)
 
     @property
     def fittedvalues(self) -> pd.Series:
@@ -140,7 +143,7 @@ class FitPredictions(FitBase):
     @property
     def resid_response(self) -> pd.Series:
         """Each count less its fitted mean."""
-        return (self._spec.design.response - self.fittedvalues).rename("residual")
+        return (self.__estimates__().response - self.fittedvalues).rename("residual")
 
     @property
     def resid_pearson(self) -> pd.Series:
@@ -160,7 +163,7 @@ class FitPredictions(FitBase):
         pandas.Series
             One for each row. Given fitted group effects they vary a little less than normals do.
         """
-        point = self.__estimates__()
-        point.require_distribution()
-        _, residuals = point.quantile_residuals(random_seed, by_row=True)
-        return pd.Series(residuals, point.design.table.index, name="residual")
+        estimates = self.__estimates__()
+        estimates.require_distribution()
+        _, residuals = estimates.quantile_residuals(random_seed, by_row=True)
+        return pd.Series(residuals, estimates.design.table.index, name="residual")

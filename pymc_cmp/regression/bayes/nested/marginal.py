@@ -1,0 +1,183 @@
+"""The joint density of the counts and the outer parameters, p(h, y) = p(h) p(y | h).
+
+p(y | h) is Laplace's integral over the inner unknowns, or the likelihood if there are none. Each
+integral needs a mode. Its search starts on the plane that touches the modes at the centre of h.
+
+The integral has an error ε(h), which `expansion` estimates. A constant would do no harm. But each
+effect adds its part, so with thousands the slope of ε can move the posterior by an sd, although
+every one is nearly normal. The density therefore allows for that slope, called its *tilt*.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_cmp.regression.bayes.coordinates import Centre
+from pymc_cmp.regression.bayes.nested.expansion import integral_correction
+from pymc_cmp.regression.bayes.nested.inner import Inner, InnerNormal
+from pymc_cmp.regression.bayes.nested.outer import Outer, Parameters
+from pymc_cmp.regression.bayes.priors import BayesianModel
+from pymc_cmp.regression.optimize import progress
+
+# The plane's slopes are differences over this share of a standard deviation.
+_STEP = 0.3
+# A tilt is allowed for if it moves the centre by more than the first of these, in sds. One beyond
+# the second shows that the series for ε has broken down.
+_LEAST_TILT = 0.15
+_MOST_TILT = 20.0
+# It holds for this many sds beyond that move.
+_TILTED_SDS = 4.0
+# The likelihood is evaluated for about this many rows times values of h at once.
+_CELLS = 200_000
+# This many cells of the dense terms' precision count as one row of work.
+_DENSE_CELLS_BY_ROW = 20
+
+
+class NoApproximation(ValueError):
+    """Laplace's approximation does not exist at the centre of a posterior."""
+
+
+class Evaluations(NamedTuple):
+    """The density at some values of h.
+
+    Attributes
+    ----------
+    log_density : ndarray
+        log p(h, y), or NaN where the inner unknowns have no mode.
+    values : ndarray
+        Each h on the user's scale.
+    modes : list of ndarray
+        Those modes.
+    """
+
+    log_density: np.ndarray
+    values: np.ndarray
+    modes: list[np.ndarray]
+
+
+class Marginal:
+    """The density of a posterior's outer parameters, and the inner normals that go with them.
+
+    Attributes
+    ----------
+    outer : Outer
+    inner : Inner or None
+        None if every parameter is outer.
+    tilt : ndarray
+        The slope of ε by h at the centre; 0 if it is too slight to matter.
+
+    Raises
+    ------
+    NoApproximation
+    """
+
+    def __init__(self, posterior: BayesianModel, centre: Centre, rng: np.random.Generator) -> None:
+        self.posterior = posterior
+        self.outer = Outer(posterior, centre.gaussian)
+        self.inner = None
+        self.tilt = np.zeros(len(self.outer.centre))
+        if posterior.design.random or self.outer.inner:
+            self.inner = Inner(posterior, self.outer.inner)
+            self._find_slopes(self.inner, centre.estimates, seed=int(rng.integers(2**32)))
+
+    def _find_slopes(self, inner: Inner, estimates: np.ndarray, seed: int) -> None:
+        """Find the scaled unknowns' mode at the centre, and the slopes by h of that and of ε."""
+        outer = self.outer
+        params = outer.parameters(outer.centre[None]).params[0]
+        self._at_centre = inner.scaled_of_estimates(estimates, params)
+        self._slopes = np.zeros((len(outer.centre), len(self._at_centre)))
+
+        [central] = self.normals(outer.centre[None])
+        if central is None:
+            raise NoApproximation("the effects and coefficients have no smooth mode")
+        self._at_centre = inner.scaled(central.conditional, central.mode)
+        central_correction = integral_correction(central, seed)
+
+        steps = _STEP * outer.root.T
+        mode_rises = np.zeros(self._slopes.shape)
+        correction_rises = np.zeros(len(steps))
+        for j, beside in enumerate(self.normals(outer.centre + steps)):
+            if beside is not None:
+                mode_rises[j] = inner.scaled(beside.conditional, beside.mode) - self._at_centre
+                correction_rises[j] = integral_correction(beside, seed) - central_correction
+        self._slopes = np.linalg.solve(steps, mode_rises)
+        if _LEAST_TILT < np.linalg.norm(correction_rises) / _STEP < _MOST_TILT:
+            self.tilt = np.linalg.solve(steps, correction_rises)
+
+    def allowance(self, h: np.ndarray) -> np.ndarray:
+        """Return what the tilt adds to the log density at each h. It levels off far out."""
+        move = np.linalg.norm(self.tilt @ self.outer.root)  # That of the centre, in sds.
+        most = move * (move + _TILTED_SDS)
+        return ((h - self.outer.centre) @ self.tilt).clip(-most, most)
+
+    def normals(
+        self,
+        h: np.ndarray,
+        parameters: Parameters | None = None,
+        modes: list[np.ndarray] | None = None,
+    ) -> Iterator[InnerNormal | None]:
+        """Yield the inner normal at each h, or None where there is no prior density or no mode.
+
+        Pass their ``parameters`` or their ``modes``, if those are at hand.
+        """
+        inner = self.inner
+        assert inner is not None
+        if parameters is None:
+            parameters = self.outer.parameters(h)
+        for j, log_prior in enumerate(parameters.log_prior):
+            progress.report_step("Approximating", f"point {j + 1} of {len(h)}")
+            if log_prior == -np.inf:
+                yield None
+                continue
+            with np.errstate(all="ignore"):
+                conditional = inner.conditional(parameters.params[j], parameters.nu[j])
+                if modes is None:
+                    on_plane = self._at_centre + (h[j] - self.outer.centre) @ self._slopes
+                    normal = inner.normal(conditional, inner.spherical(conditional, on_plane))
+                else:
+                    normal = inner.normal(conditional, modes[j])
+                if normal is None:  # Far from the centre, the plane may lead past an edge.
+                    start = inner.spherical(conditional, self._at_centre)
+                    normal = inner.normal(conditional, start)
+            yield normal
+
+    @property
+    def work(self) -> int:
+        """The rough cost of the density at one h, as a number of rows."""
+        design = self.posterior.design
+        n_dense = sum(np.prod(term.shape) for term in design.random.values() if term.is_dense)
+        return design.table.size + int(n_dense) ** 2 // _DENSE_CELLS_BY_ROW
+
+    def evaluate(self, h: np.ndarray) -> Evaluations:
+        """Return the density at each h."""
+        parameters = self.outer.parameters(h)
+        values = self.outer.columns(parameters)
+        no_mode = np.empty(0)
+        if self.inner is None:
+            return Evaluations(self._exact_log_density(parameters), values, [no_mode] * len(h))
+
+        log_integrals = []
+        modes = []
+        for normal in self.normals(h, parameters):
+            log_integrals.append(np.nan if normal is None else normal.log_integral)
+            modes.append(no_mode if normal is None else normal.mode)
+        log_prior = parameters.log_prior
+        log_density = log_prior + log_integrals + self.allowance(h)
+        log_density[log_prior == -np.inf] = -np.inf
+        return Evaluations(log_density, values, modes)
+
+    @np.errstate(all="ignore")
+    def _exact_log_density(self, parameters: Parameters) -> np.ndarray:
+        """Return the log prior plus the log-likelihood, where every parameter is outer."""
+        design = self.posterior.design
+        log_density = parameters.log_prior.copy()
+        usable = np.flatnonzero(np.isfinite(log_density))
+        batch_size = 1 + _CELLS // design.table.size
+        for start in range(0, len(usable), batch_size):
+            progress.report_step("Approximating", f"point {start + 1} of {len(usable)}")
+            batch = usable[start : start + batch_size]
+            at = design.at(parameters.params[batch])
+            rows = self.posterior.family.log_pmf(design.response, at, False, design.log_factorial)
+            log_density[batch] += rows.value @ design.weights
+        return log_density

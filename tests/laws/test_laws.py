@@ -356,6 +356,19 @@ _RARE_FAULTS = {
         ),
         "a_larger_model_is_no_lower",
     ),
+    "a series that only alternates was missed": (
+        Recipe(
+            seed=519606468,
+            family="NegativeBinomial1",
+            spread="under",
+            fixed="x * f",
+            term="matern(east, north)",
+            second_term="ar1(t)",
+            dispersion="~ x",
+            weights="fractional",
+        ),
+        "the_order_of_the_rows_does_not_matter",
+    ),
     "a faint series was read as slow": (
         Recipe(
             seed=220390634,

@@ -31,6 +31,9 @@ _SMALL_SD = 1e-3
 _NEGLIGIBLE = 1e-4
 # The number of ranges to try, evenly spaced in their logs.
 _N_RANGES = 8
+# This much more reach takes a high correlation to all but 1. A series that does nothing but
+# alternate shows only there.
+_TO_EXTREME = 2.0
 
 Solver = Callable[[np.ndarray], Solutions | None]
 """Returns the objective and its gradient at some coordinates, or None if that fails."""
@@ -70,8 +73,9 @@ def _reaches(term: LatentTerm) -> list[float]:
     variables = [hyperparameter.variable for hyperparameter in term.hyperparameters]
     if variables == ["sd", "rho"]:
         # The first two starts of an ar1 are a moderate and a high correlation.
-        usual = [reach for _, reach in term.starts(0.0)[:2]]
-        return [0.0, *usual, *np.negative(usual)]
+        moderate, high = (reach for _, reach in term.starts(0.0)[:2])
+        positive = [moderate, high, high + _TO_EXTREME]
+        return [0.0, *positive, *np.negative(positive)]
     if variables == ["sd", "range"]:
         usual_gap, extent = term.hyperparameters[1].ends
         return np.linspace(np.log(usual_gap / 10), np.log(extent), _N_RANGES).tolist()

@@ -29,6 +29,11 @@ if TYPE_CHECKING:
 _OPTIONS = {"tune", "chains", "cores", "random_seed", "progressbar", "target_accept"}
 # nutpie's default length of warm-up.
 _TUNE = 400
+# With this many rows or unknowns, the posterior of z is so near a standard normal that there is
+# little but the step to learn, and this much warm-up is enough.
+_MANY_ROWS = 10_000
+_MANY_UNKNOWNS = 1000
+_SHORT_TUNE = 100
 
 
 class _Compiled(NamedTuple):
@@ -65,7 +70,7 @@ def run(
     progressbar: bool | str = True,
     target_accept: float | None = None,
 ) -> InferenceResult:
-    """Sample as ``pm.sample`` would, with its defaults."""
+    """Sample as ``pm.sample`` would, with its defaults but for the warm-up of a large model."""
     import joblib
     import nutpie
 
@@ -74,7 +79,8 @@ def run(
     if chains is None:
         chains = max(2, cores)
     if tune is None:
-        tune = _TUNE
+        # A caller who sets a target is after a hard posterior, which needs the whole warm-up.
+        tune = _SHORT_TUNE if _is_large(target) and target_accept is None else _TUNE
     if target_accept is None:
         target_accept = 0.8
     check_positive_integer(chains, "chains")
@@ -100,6 +106,10 @@ def run(
     )
     idata.posterior.attrs.update(sampling_time=perf_counter() - start, tuning_steps=tune)
     return idata
+
+
+def _is_large(target: Target) -> bool:
+    return target.size >= _MANY_UNKNOWNS or target.posterior.design.table.size >= _MANY_ROWS
 
 
 def compiled_model(target: Target) -> "CompiledPyMCModel":

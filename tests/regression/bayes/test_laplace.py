@@ -56,7 +56,7 @@ def test_the_tilt_mends_the_bias_that_many_effects_add_up_to(monkeypatch):
     untilted = model.sample(100, **LAPLACE).posterior
     error = grid.errors(1, untilted["sd"])[1]
     assert error > WITHIN
-    assert untilted.attrs["approximation_error"] == pytest.approx(error, rel=0.5)
+    assert error < untilted.attrs["approximation_error"] < 3 * error
 
 
 def test_it_warns_where_each_effect_has_a_count_or_none():

@@ -23,8 +23,9 @@ from pymc_cmp.regression.bayes.nested.exploration import Nodes
 from pymc_cmp.regression.bayes.nested.marginal import Marginal
 from pymc_cmp.regression.bayes.nested.proposal import resample
 
-# The move of a 95% point for a skewness of 1.
-_CORNISH_FISHER = (1.645**2 - 1) / 6
+# The move of a 95% point for a skewness of 1, and two fifths more. That is what the later terms add
+# for a coefficient whose counts are all 0, as measured against NUTS.
+_CORNISH_FISHER = 1.4 * (1.645**2 - 1) / 6
 # The next term of the series is taken as this many times the last, times the `Shape.variance`.
 _NEXT_TERM = 1.5
 # ε is measured at as many nodes as this much work allows, between the two limits that follow.
@@ -32,7 +33,7 @@ _TILT_WORK = 100_000
 _LEAST_TILT_NODES = 12
 _MOST_TILT_NODES = 64
 # A larger total error draws a warning, and so does a larger weight of failed nodes.
-_TOLERATED = 0.27
+_TOLERATED = 0.3
 _MOST_FAILED = 0.01
 
 
@@ -58,8 +59,8 @@ class Errors(NamedTuple):
 
     @property
     def total(self) -> float:
-        """The error of a 5% or 95% point. The two biases may add, and the nodes' noise is apart."""
-        return float(np.hypot(self.skewness + self.integral, self.nodes))
+        """The error of a 5% or 95% point, with two standard errors for the nodes."""
+        return float(np.linalg.norm([self.skewness, self.integral, 2 * self.nodes]))
 
     @property
     def doubt(self) -> str:
@@ -74,7 +75,7 @@ class Errors(NamedTuple):
         causes = [
             (self.skewness, "some effects or coefficients are far from normal"),
             (self.integral, "the counts say too little of each effect for Laplace's integral"),
-            (self.nodes, "the dispersion, the sds and their like could not be explored well"),
+            (2 * self.nodes, "the dispersion, the sds and their like could not be explored well"),
         ]
         _, cause = max(causes)
         return f"{cause}: a percentile may be off by {self.total:.2g} posterior sds"

@@ -27,7 +27,7 @@ _STEP = 0.25
 # The draws of d from which skewness is measured.
 _SKEWNESS_DRAWS = 32
 # ε is measured from enough draws of d for about this many rows in all, but from no more than this.
-_CORRECTION_ROWS = 5000
+_CORRECTION_ROWS = 15_000
 _MOST_CORRECTION_DRAWS = 16
 
 
@@ -62,8 +62,7 @@ def integral_correction(normal: InnerNormal, seed: int) -> float:
     n_rows = normal.conditional.design.table.size
     n_draws = int(np.clip(_CORRECTION_ROWS // n_rows, 1, _MOST_CORRECTION_DRAWS))
     expansion = _expand(normal, np.random.default_rng(seed), n_draws)
-    # inverse(H) a is known exactly: it is the mean less the mode.
-    a_move = normal.mean - normal.mode
+    a_move = normal.shift  # This is inverse(H) a, exactly.
     about_a = [normal.squared_length(move - a_move) for move in expansion.cubic_moves]
     return expansion.quartics.mean() + normal.squared_length(a_move) / 2 + np.mean(about_a) / 6
 

@@ -5,13 +5,14 @@ The method is adaptive multiple importance sampling (Cornuet, Marin, Mira and Ro
 1. Draw nodes from a `Proposal`, at first a t at the mode. They are scrambled Sobol points, which
    cover it more evenly than random ones.
 2. Weigh all the nodes so far by the density, over the mixture of all the proposals so far.
-3. If they give each outer parameter's 5%, 50% and 95% points closely enough, stop. If not, fit a
-   new proposal to them, and go back to 1.
+3. If they give each outer parameter's 5%, 50% and 95% points closely enough, stop. If not, go back
+   to 1, with a new proposal that is fitted to them unless the density is nearly normal.
 
 A node's *influence* on a percentile is the change in that percentile, in posterior sds, for each
 unit of weight that the node gains. With the weights w, a percentile would have the variance
-Σ (w influence)² if the nodes were random, and Sobol points do better. That variance is least if the
-proposal follows the density times the size of the influence, so each new one leans to the tails.
+Σ (w influence)² if the nodes were random. That variance is least if the proposal follows the density
+times the size of the influence, so each new one leans to the tails. Sobol points do much better than
+random ones only where the weights are smooth, and the dimensions few.
 """
 
 from typing import NamedTuple
@@ -30,19 +31,24 @@ _LEAST_SLOPE = 2.5
 # The standard error, in posterior sds, that they may have where a node is cheap, and where it is
 # dear. Between them it grows as this power of a node's work, which is about its number of rows.
 _CHEAP_ERROR = 0.06
-_DEAR_ERROR = 0.2
+_DEAR_ERROR = 0.11
 _CHEAP_WORK = 1000
-_WORK_POWER = 0.55
+_WORK_POWER = 0.4
 # The nodes of a round where they are cheap, and where they are dear; and the most rounds.
 _CHEAP_ROUND = 256
 _DEAR_ROUND = 64
-_MOST_ROUNDS = 24
+_MOST_ROUNDS = 32
 # Where the density is exact, a node takes no search. So a round has up to this many, as far
 # as this much work allows.
 _EXACT_ROUND = 2048
 _EXACT_WORK = 10_000_000
 # The first proposal is this much wider than the normal at the mode.
 _FIRST_WIDTH = 1.2
+# A density is nearly normal if its log differs from that normal's by less than this sd.
+_NEARLY_NORMAL = 0.3
+# In up to this many dimensions, Sobol points then have this share of the error of random ones.
+_FEW_DIMENSIONS = 3
+_SOBOL_SHARE = 0.5
 
 
 class Nodes(NamedTuple):
@@ -57,6 +63,8 @@ class Nodes(NamedTuple):
         The inner unknowns' mode at each node.
     influences : ndarray of shape (nodes, percentiles)
         Each node's influence on three percentiles of each outer parameter.
+    sobol_share : float
+        Their error, over that of as many random nodes.
     failed : float
         The weight that is probably lost at nodes where there is no such mode.
     """
@@ -65,12 +73,14 @@ class Nodes(NamedTuple):
     weights: np.ndarray
     modes: list[np.ndarray]
     influences: np.ndarray
+    sobol_share: float = 1.0
     failed: float = 0.0
 
     @property
     def error(self) -> float:
         """The largest standard error of any percentile."""
-        return float(np.sqrt(self.weights**2 @ self.influences**2).max(initial=0))
+        if_random = np.sqrt(self.weights**2 @ self.influences**2)
+        return self.sobol_share * float(if_random.max(initial=0))
 
     @property
     def attention(self) -> np.ndarray:
@@ -91,7 +101,7 @@ def explore(marginal: Marginal, rng: np.random.Generator) -> Nodes:
 
     tolerance = _CHEAP_ERROR * (marginal.work / _CHEAP_WORK) ** _WORK_POWER
     tolerance = np.clip(tolerance, _CHEAP_ERROR, _DEAR_ERROR)
-    round_size = _CHEAP_ROUND if tolerance < 2 * _CHEAP_ERROR else _DEAR_ROUND
+    round_size = _CHEAP_ROUND if tolerance < _DEAR_ERROR else _DEAR_ROUND
     if marginal.inner is None:
         n_affordable = np.clip(_EXACT_WORK / marginal.work, _DEAR_ROUND, _EXACT_ROUND)
         round_size = 2 ** int(np.log2(n_affordable))  # Sobol points come in powers of 2.
@@ -120,11 +130,23 @@ def explore(marginal: Marginal, rng: np.random.Generator) -> Nodes:
             raise NoApproximation("it has no density round its mode")
         weights = special.softmax(log_weights)
         influences = np.hstack([_influences(column, weights) for column in values.T])
-        nodes = Nodes(h, weights, modes, influences)
+        z = np.linalg.solve(outer.root, (h - tilted_centre).T).T
+        is_smooth = len(z.T) <= _FEW_DIMENSIONS and _is_nearly_normal(z, log_density, weights)
+        nodes = Nodes(h, weights, modes, influences, _SOBOL_SHARE if is_smooth else 1.0)
         if round_number > 1 and nodes.error <= tolerance:  # The first may miss a whole tail.
             break
-        proposal = Proposal.fitted(h, _clipped(nodes.attention), outer.root, rng)
+        if not is_smooth:
+            proposal = Proposal.fitted(h, _clipped(nodes.attention), outer.root, rng)
     return nodes._replace(failed=_lost_weight(h, weights, has_failed))
+
+
+def _is_nearly_normal(z: np.ndarray, log_density: np.ndarray, weights: np.ndarray) -> bool:
+    """Tell whether a log density at some weighted points z is nearly that of a standard normal."""
+    has_weight = weights > 0
+    gaps = (log_density + (z**2).sum(axis=1) / 2)[has_weight]
+    variance = np.cov(gaps, aweights=weights[has_weight], ddof=0)
+    # If one point has most of the weight, the gaps only seem not to vary.
+    return bool(variance < _NEARLY_NORMAL**2 and weights.max() < 1 / 4)
 
 
 def _influences(values: np.ndarray, weights: np.ndarray) -> np.ndarray:

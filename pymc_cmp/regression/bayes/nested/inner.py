@@ -30,8 +30,6 @@ from pymc_cmp.regression.terms.smooth import ONE_LEVEL
 
 # The key of the coefficients among the terms. No formula gives a term such a key.
 _COEFFICIENTS = "mu coefficients"
-# The Newton decrement at which u is at its mode.
-_AT_MODE = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,9 +122,11 @@ class Inner:
         fixed = self._without_effects.at(params)
         return Conditional(self._design, self._family, self.structure, fixed, theta)
 
-    def normal(self, conditional: Conditional, start: np.ndarray) -> "InnerNormal | None":
-        """Climb from a value of u, and return the approximation; None if there is no mode."""
-        mode = conditional.mode(start, _AT_MODE)
+    def normal(
+        self, conditional: Conditional, start: np.ndarray, tolerance: float
+    ) -> "InnerNormal | None":
+        """Climb from a value of u to a Newton decrement; return None if there is no mode."""
+        mode = conditional.mode(start, tolerance)
         return None if mode is None else InnerNormal(mode, self._log_constant)
 
     # Between u, the scaled unknowns and the user's scale
@@ -191,9 +191,14 @@ class InnerNormal:
         self.log_integral = self._height + log_det_ratio / 2 + log_constant
 
     @cached_property
+    def shift(self) -> np.ndarray:
+        """The mean of u less its mode, to first order in its skewness."""
+        return mean_less_mode(self.point)
+
+    @property
     def mean(self) -> np.ndarray:
-        """The mean of u, to first order in its skewness."""
-        return self.mode + mean_less_mode(self.point)
+        """The mean of u."""
+        return self.mode + self.shift
 
     def deviations(self, rng: np.random.Generator, size: int) -> np.ndarray:
         """Return draws of u less its mean, as rows."""

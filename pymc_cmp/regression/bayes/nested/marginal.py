@@ -2,6 +2,7 @@
 
 p(y | h) is Laplace's integral over the inner unknowns, or the likelihood if there are none. Each
 integral needs a mode. Its search starts on the plane that touches the modes at the centre of h.
+The shift from the mode to the mean is dear to find, so where its own plane holds, that serves.
 
 The integral has an error ε(h), which `expansion` estimates. A constant would do no harm. But each
 effect adds its part, so with thousands the slope of ε can move the posterior by an sd, although
@@ -9,7 +10,7 @@ every one is nearly normal. The density therefore allows for that slope, called 
 """
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -22,6 +23,14 @@ from pymc_cmp.regression.optimize import progress
 
 # The plane's slopes are differences over this share of a standard deviation.
 _STEP = 0.3
+# A search for a mode ends at a Newton decrement that leaves at most this error in a log density,
+_DENSITY_ERROR = 0.02
+# but within these limits.
+_TIGHTEST = 1e-5
+_LOOSEST = 0.25
+# The shift's plane holds if it is within this many sds, in every direction, this many sds of h out.
+_SHIFT_ERROR = 0.1
+_FAR_SDS = 2.0
 # A tilt is allowed for if it moves the centre by more than the first of these, in sds. One beyond
 # the second shows that the series for ε has broken down.
 _LEAST_TILT = 0.15
@@ -56,6 +65,24 @@ class Evaluations(NamedTuple):
     modes: list[np.ndarray]
 
 
+class _Plane(NamedTuple):
+    """A vector as a linear function of h: its value at the ``centre``, and its slopes by h."""
+
+    centre: np.ndarray
+    value: np.ndarray
+    slopes: np.ndarray
+
+    @classmethod
+    def through(cls, h: np.ndarray, values: list[np.ndarray]) -> Self:
+        """Return the plane through the first of some points that comes nearest to the others."""
+        first, *others = values
+        rises = np.reshape(others, (len(others), len(first))) - first
+        return cls(h[0], first, np.linalg.lstsq(h[1:] - h[0], rises)[0])
+
+    def at(self, h: np.ndarray) -> np.ndarray:
+        return self.value + (h - self.centre) @ self.slopes
+
+
 class Marginal:
     """The density of a posterior's outer parameters, and the inner normals that go with them.
 
@@ -77,33 +104,66 @@ class Marginal:
         self.outer = Outer(posterior, centre.gaussian)
         self.inner = None
         self.tilt = np.zeros(len(self.outer.centre))
+        self._tolerance = _TIGHTEST
+        self._shifts: _Plane | None = None
         if posterior.design.random or self.outer.inner:
             self.inner = Inner(posterior, self.outer.inner)
-            self._find_slopes(self.inner, centre.estimates, seed=int(rng.integers(2**32)))
+            self._find_planes(self.inner, centre.estimates, seed=int(rng.integers(2**32)))
 
-    def _find_slopes(self, inner: Inner, estimates: np.ndarray, seed: int) -> None:
-        """Find the scaled unknowns' mode at the centre, and the slopes by h of that and of ε."""
+    def _find_planes(self, inner: Inner, estimates: np.ndarray, seed: int) -> None:
+        """Find the planes of the scaled unknowns' mode, of their shift and of ε."""
         outer = self.outer
-        params = outer.parameters(outer.centre[None]).params[0]
-        self._at_centre = inner.scaled_of_estimates(estimates, params)
-        self._slopes = np.zeros((len(outer.centre), len(self._at_centre)))
+        centre = outer.centre[None]
+        params = outer.parameters(centre).params[0]
+        self._modes = _Plane.through(centre, [inner.scaled_of_estimates(estimates, params)])
 
-        [central] = self.normals(outer.centre[None])
-        if central is None:
-            raise NoApproximation("the effects and coefficients have no smooth mode")
-        self._at_centre = inner.scaled(central.conditional, central.mode)
-        central_correction = integral_correction(central, seed)
+        h = np.vstack([centre, centre + _STEP * outer.root.T])
+        with_mode = []
+        modes = []
+        shifts = []
+        corrections = []
+        for place, normal in enumerate(self.normals(h)):
+            if normal is None and place == 0:
+                raise NoApproximation("the effects and coefficients have no smooth mode")
+            if normal is None:
+                continue
+            with_mode.append(place)
+            modes.append(inner.scaled(normal.conditional, normal.mode))
+            shifts.append(inner.scaled(normal.conditional, normal.shift))
+            corrections.append(np.array([integral_correction(normal, seed)]))
+            if place == 0:
+                # A step of length s, left untaken, errs by at most s times the shift's length.
+                squared_shift = max(normal.squared_length(normal.shift), _TIGHTEST)
+                tolerance = np.clip(_DENSITY_ERROR**2 / squared_shift, _TIGHTEST, _LOOSEST)
+        self._modes = _Plane.through(h[with_mode], modes)
+        self._tolerance = tolerance
 
-        steps = _STEP * outer.root.T
-        mode_rises = np.zeros(self._slopes.shape)
-        correction_rises = np.zeros(len(steps))
-        for j, beside in enumerate(self.normals(outer.centre + steps)):
-            if beside is not None:
-                mode_rises[j] = inner.scaled(beside.conditional, beside.mode) - self._at_centre
-                correction_rises[j] = integral_correction(beside, seed) - central_correction
-        self._slopes = np.linalg.solve(steps, mode_rises)
-        if _LEAST_TILT < np.linalg.norm(correction_rises) / _STEP < _MOST_TILT:
-            self.tilt = np.linalg.solve(steps, correction_rises)
+        if np.isfinite(corrections).all():
+            tilt = _Plane.through(h[with_mode], corrections).slopes[:, 0]
+            if _LEAST_TILT < np.linalg.norm(tilt @ outer.root) < _MOST_TILT:
+                self.tilt = tilt
+        shift_plane = _Plane.through(h[with_mode], shifts)
+        if self._holds(inner, shift_plane):
+            self._shifts = shift_plane
+
+    def _holds(self, inner: Inner, shifts: _Plane) -> bool:
+        """Tell whether the plane of the shifts is still right far out, both ways on each axis."""
+        steps = _FAR_SDS * self.outer.root.T
+        far = self.outer.centre + np.vstack([steps, -steps])
+        for h, normal in zip(far, self.normals(far), strict=True):
+            if normal is None:
+                return False
+            error = inner.spherical(normal.conditional, shifts.at(h)) - normal.shift
+            if not normal.squared_length(error) < _SHIFT_ERROR**2:
+                return False
+        return True
+
+    def mean(self, h: np.ndarray, normal: InnerNormal) -> np.ndarray:
+        """Return the mean of the inner normal at one h, by the shift's plane if that holds."""
+        if self._shifts is None:
+            return normal.mean
+        assert self.inner is not None
+        return normal.mode + self.inner.spherical(normal.conditional, self._shifts.at(h))
 
     def allowance(self, h: np.ndarray) -> np.ndarray:
         """Return what the tilt adds to the log density at each h. It levels off far out."""
@@ -123,6 +183,8 @@ class Marginal:
         """
         inner = self.inner
         assert inner is not None
+        if not len(h):
+            return
         if parameters is None:
             parameters = self.outer.parameters(h)
         for j, log_prior in enumerate(parameters.log_prior):
@@ -133,13 +195,13 @@ class Marginal:
             with np.errstate(all="ignore"):
                 conditional = inner.conditional(parameters.params[j], parameters.nu[j])
                 if modes is None:
-                    on_plane = self._at_centre + (h[j] - self.outer.centre) @ self._slopes
-                    normal = inner.normal(conditional, inner.spherical(conditional, on_plane))
+                    start = inner.spherical(conditional, self._modes.at(h[j]))
                 else:
-                    normal = inner.normal(conditional, modes[j])
+                    start = modes[j]
+                normal = inner.normal(conditional, start, self._tolerance)
                 if normal is None:  # Far from the centre, the plane may lead past an edge.
-                    start = inner.spherical(conditional, self._at_centre)
-                    normal = inner.normal(conditional, start)
+                    start = inner.spherical(conditional, self._modes.value)
+                    normal = inner.normal(conditional, start, self._tolerance)
             yield normal
 
     @property

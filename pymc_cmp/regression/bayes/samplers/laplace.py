@@ -109,10 +109,11 @@ def _draw(marginal: Marginal, nodes: Nodes, size: int, rng: np.random.Generator)
     normals = marginal.normals(nodes.h[used], parameters, [nodes.modes[j] for j in used])
     for j, normal in enumerate(normals):
         assert normal is not None  # It has a weight, so it had a mode.
+        mean = marginal.mean(nodes.h[used[j]], normal)
         places = np.flatnonzero(used_of_draw == j)
         for start in range(0, len(places), batch_size):
             batch = places[start : start + batch_size]
-            u = normal.mean + normal.deviations(rng, len(batch))
+            u = mean + normal.deviations(rng, len(batch))
             drawn = inner.values(inner.scaled(normal.conditional, u))
             if marginal.outer.inner:
                 values["mu"][np.ix_(batch, marginal.outer.inner)] += drawn.coefficients

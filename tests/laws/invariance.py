@@ -100,10 +100,10 @@ def an_ou_is_a_matern_on_a_line(case):
 def near_ties_are_ties(case):
     """Times and places that differ only by rounding give the fit of equal ones.
 
-    The exception is that each place has its own nugget, which counts in the hundreds can show.
+    The exception is that each place has its own nugget, which counts in the hundreds can show, and
+    so can the huge sd of a field that drifts.
     """
-    shows_nugget = case.has("matern(") and case.recipe.level == "high"
-    if case.has("ou(", "matern(") and not (case.has("ar1(", "(1 | t)") or shows_nugget):
+    if case.has("ou(", "matern(") and not (case.has("ar1(", "(1 | t)") or _shows_nugget(case)):
         rng = case.rng()
         exact = case.but(time="numbers", time_of=TIMES["years"])
 
@@ -112,3 +112,10 @@ def near_ties_are_ties(case):
 
         frame = case.frame.assign(north=rounded(case.frame["north"]))
         assert_same_fit(exact, exact.but(frame=frame, time_of=lambda t: rounded(1990.0 + t)))
+
+
+def _shows_nugget(case):
+    if not case.has("matern("):
+        return False
+    fitted = case.as_fit if case.recipe.is_sampled else case
+    return case.recipe.level == "high" or (not fitted.refusal and fitted.answers.said("drift"))

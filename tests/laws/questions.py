@@ -125,8 +125,8 @@ def of_a_posterior(case):
     }
     dear = _plots(case) | {
         "means of new groups": lambda: post.marginal_means("f", groups="new").contrast("poly"),
-        "loo": lambda: post.loo().pareto_k.size,
-        "log_evidence": lambda: _rough_evidence(post),
+        "loo": lambda: _with_few_draws(post.loo).pareto_k.size,
+        "log_evidence": lambda: _with_few_draws(post.log_evidence),
         "prior_predict": lambda: model.prior_predict(new, "mu", draws=5, random_seed=0),
         "set_data": lambda: model.set_data(new, model.to_pymc()),
         "to_pymc": lambda: model.to_pymc(name="b").named_vars.keys(),
@@ -134,12 +134,12 @@ def of_a_posterior(case):
     return cheap, dear
 
 
-def _rough_evidence(post):
+def _with_few_draws(score):
     with (
-        mock.patch.object(posterior_scores, "_LEAST_DRAWS", 8),
+        mock.patch.object(posterior_scores, "_LEAST_DRAWS", 30),
         mock.patch.multiple(evidence, _LEAST_DRAWS=50, _MOST_DRAWS=50),
     ):
-        return post.log_evidence(progressbar=False)
+        return score(progressbar=False)
 
 
 def has_unexplained_nan(answer):

@@ -369,6 +369,41 @@ _RARE_FAULTS = {
         ),
         "the_order_of_the_rows_does_not_matter",
     ),
+    "a rho of -1 spoilt a sandwich": (
+        Recipe(
+            seed=775749837,
+            family="CMPmean",
+            fixed="east + f",
+            term="ar1(t | h)",
+            second_term="absorb(h)",
+            bounds="truncated by row",
+            exposure="exposure",
+            weights="fractional",
+            way="robust",
+        ),
+        "the_order_of_the_rows_does_not_matter",
+    ),
+    "a weak curvature was a step out of date": (
+        Recipe(
+            seed=775749841,
+            family="NegativeBinomial1",
+            fixed="cut(x, 3) + f",
+            term="s(z, k=6, bs=BASIS)",
+            basis="ps",
+            zeros="hurdle ~ x",
+            bounds="truncated above",
+            dispersion="~ f",
+            exposure="exposure",
+            weights="fractional",
+            way="REML",
+        ),
+        "the_order_of_the_rows_does_not_matter",
+    ),
+    "a smooth field became a plane unnoticed": (
+        Recipe(seed=775749877, fixed="log(days) + f", term="matern(east, north)", way="REML"),
+        "a_rows_answer_is_its_own",
+        "near_ties_are_ties",
+    ),
     "a faint series was read as slow": (
         Recipe(
             seed=220390634,

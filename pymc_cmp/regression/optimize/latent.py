@@ -49,6 +49,11 @@ _POLISHING_GAIN = 0.05
 _MEMORY = 4
 # The Hessian's differences are over this share of a standard error, or of a unit if that is less.
 _DIFFERENCE = 1e-3
+# A reach with less curvature than this has a standard error of over 100.
+_LEVEL_REACH = 1e-4
+# A step changes a curvature by up to about ten times its length. The Hessian is kept only across a
+# step that is shorter than this share of the coefficients' least curvature.
+_STEP_BY_CURVATURE = 1e-3
 # The number of climbs, of which each but the first starts beside a saddle.
 _MOST_CLIMBS = 3
 # A climb that has so often found no mode for the effects will not arrive, and each try is slow.
@@ -331,6 +336,11 @@ class LatentOptimizer(Optimizer):
         step = point.step
         if not (point.gradient @ step < _ONE_MORE and self._scales.is_short(point.x, step)):
             return None
+        coefficients = slice(self._scales.theta.start)
+        curvatures = np.linalg.eigvalsh(-point.hessian[coefficients, coefficients])
+        longest = np.abs(step[coefficients]).max(initial=0)
+        if longest > _STEP_BY_CURVATURE * np.abs(curvatures).min(initial=np.inf):
+            return None
         last = self._solve(point.x + step, _MODE_NEAR)
         if last is None or not last.value > point.value - point.noise - _POLISHED:
             return None
@@ -351,9 +361,11 @@ class LatentOptimizer(Optimizer):
         u = self._first_u if point.memo is None else point.memo.u
         effects = self.objective.effects(self.objective.to_params @ x, u)
 
-        # The derivatives by the reach of an absent field, or of a random walk, are only noise.
+        # The derivatives by the reach of an absent field, of a random walk, or of a field on a
+        # plateau, as at a rho of -1, are only noise.
         is_drifting = self._is_drifting(x)
-        is_ignored = self._scales.is_idle(x) | is_drifting
+        is_level = np.abs(point.hessian.diagonal()) < _LEVEL_REACH
+        is_ignored = self._scales.is_idle(x) | is_drifting | (is_level & self._scales.is_reach)
         signs = self._scales.signs(x)
         # The signs carry the derivatives to the point at which each Λ has a positive diagonal.
         factors = signs * ~is_ignored

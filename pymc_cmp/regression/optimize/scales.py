@@ -34,6 +34,8 @@ class Scales:
         The coordinates that follow the coefficients.
     is_scale : ndarray of bool
         For each coordinate, whether it is an entry of some Λ.
+    is_reach : ndarray of bool
+        Whether it is any other entry of θ.
     """
 
     def __init__(self, design: TrainingDesign) -> None:
@@ -51,6 +53,7 @@ class Scales:
             self._rows[first + entries] = first + rows
             self._columns[first + entries] = first + columns
         self.is_scale = self._rows >= 0
+        self.is_reach = ~self.is_scale & (np.arange(layout.size) >= self.theta.start)
         self._is_sd = self.is_scale & (self._rows == self._columns)
 
         self._is_of_smooth = np.zeros(layout.size, bool)

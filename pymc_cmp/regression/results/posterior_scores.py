@@ -33,7 +33,7 @@ _MOST_REFITS = 100
 # Each refit has this many chains of this many draws.
 _REFIT_CHAINS = 2
 _REFIT_DRAWS = 2000
-# The evidence needs at least this many draws, half of which fit its proposal.
+# Fewer draws than this show too little of a tail, for Pareto k or for a proposal.
 _LEAST_DRAWS = 200
 # Above this Monte Carlo error, the two sides of a bridge hardly meet, so the error is in doubt.
 _MOST_MCSE = 0.3
@@ -79,6 +79,7 @@ def loo_with_refits(drawn: Draws, posterior: BayesianModel, seed: Seed, progress
 
 def _with_log_likelihood(drawn: Draws) -> InferenceResult:
     """Return the draws with the log-likelihood of each observation, whatever was stored."""
+    _require_draws(drawn, "loo()")
     idata = _compat.as_posterior(_compat.groups(drawn.idata)["posterior"])
     _compat.set_group(idata, "log_likelihood", drawn.log_likelihood(drawn.design, {}))
     return idata
@@ -157,10 +158,12 @@ def _require_evidence(drawn: Draws, posterior: BayesianModel) -> None:
             "Give distributions from .dist(), or compare models by loo()."
         )
     _require_own_draws(drawn, posterior, "log_evidence()")
-    if len(drawn.draws) < _LEAST_DRAWS:
-        raise ValueError(
-            f"log_evidence() needs at least {_LEAST_DRAWS} draws, not {len(drawn.draws)}."
-        )
+    _require_draws(drawn, "log_evidence()")
+
+
+def _require_draws(drawn: Draws, subject: str) -> None:
+    if drawn.n_draws < _LEAST_DRAWS:
+        raise ValueError(f"{subject} needs at least {_LEAST_DRAWS} draws, not {drawn.n_draws}.")
 
 
 def _require_own_draws(drawn: Draws, posterior: BayesianModel, subject: str) -> None:

@@ -241,8 +241,14 @@ class Matern(DenseField, KrigedField):
         return [Hyperparameter("sd", "sd"), Hyperparameter("range", "range", ends)]
 
     def reach(self, theta: np.ndarray) -> float:
+        """Return one over the fall in the correlation across the extent.
+
+        For a long range and a smoothness of 0.5 that is the range in extents. A smoother field is
+        as good as a plane far sooner, and then only the nugget would stop its sd from growing.
+        """
         _, extent = self.hyperparameters[1].ends
-        return np.exp(theta[1]) / extent
+        [across] = self._correlations(theta, np.sqrt(2 * self.smoothness) * np.array([extent]))
+        return 1 / (1 - across)
 
     def starts(self, sd: float | np.ndarray) -> list[np.ndarray]:
         """Return three starts, with ranges from the usual gap to about a fifth of the extent."""

@@ -280,7 +280,7 @@ def test_without_axes_a_new_figure_is_made():
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: plots.pit(REG), "a model and its draws"),
+        (lambda: plots.pit(REG), "or a posterior"),
         (lambda: plots.fitted(REG.fit(), "dose"), "x='dose'"),
         (lambda: plots.fitted(REG.fit(), x="dsoe"), "Did you mean 'dose'"),
         (lambda: plots.fitted(REG.fit(), at={"dose": 1}), "but x and by"),

@@ -206,7 +206,9 @@ def test_weights_equal_repeated_rows(monkeypatch):
     labels = {"term": TERMS, "dispersion_term": ["Intercept", "dose"]}
     posterior = {"beta": [[[3.4, 0.3, -0.2]]], "phi": [[[0.5, -0.1]]]}
     dims = {"beta": ["term"], "phi": ["dispersion_term"]}
-    monkeypatch.setattr(bayes.samplers.nuts, "sample", lambda *_: as_idata(posterior, coords=labels, dims=dims))
+    monkeypatch.setattr(
+        bayes.samplers.nuts, "sample", lambda *_: as_idata(posterior, coords=labels, dims=dims)
+    )
     found = weighted.sample().log_likelihood["total"]
     assert found.dims == ("chain", "draw", "observation")
     np.testing.assert_allclose(found, repeated.sample().log_likelihood["total"])

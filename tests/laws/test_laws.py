@@ -404,6 +404,22 @@ _RARE_FAULTS = {
         "a_rows_answer_is_its_own",
         "near_ties_are_ties",
     ),
+    "a map's effects drifted from their constraint": (
+        Recipe(
+            seed=716869039,
+            family="CMP",
+            level="high",
+            spread="under",
+            fixed="east + f",
+            term="(1 | g)",
+            second_term="bym2(area, W)",
+            zeros="hurdle ~ x",
+            exposure="exposure",
+            weights="whole",
+            way="REML",
+        ),
+        "the_order_of_the_rows_does_not_matter",
+    ),
     "a faint series was read as slow": (
         Recipe(
             seed=220390634,

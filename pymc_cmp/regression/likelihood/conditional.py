@@ -247,9 +247,12 @@ class Conditional:
         the search fails, or ends where H is not positive definite.
         """
         evaluate = partial(self.evaluate, extra_score=extra_score)
+        # A step keeps the constraints, but for its rounding, which is large if the step is. One
+        # search starts where another ended, so that error would otherwise stay for good.
+        start = self.structure.constrained(u)
         point, is_stationary = newton.ascend(
             evaluate,
-            evaluate(u),
+            evaluate(start),
             step_length=self._step_length,
             tolerance=tolerance,
             takes_last_step=False,

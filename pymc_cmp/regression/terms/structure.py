@@ -22,6 +22,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import cho_solve
 
 from pymc_cmp import linalg
 from pymc_cmp.regression.terms.base import LatentTerm, Precision
@@ -190,6 +191,20 @@ class Structure:
                 row = constraints.setdefault(name, np.zeros(n_sparse))
                 row[self.places[key]] = weights
         return np.array(list(constraints.values()))
+
+    @cached_property
+    def _constraint_root(self) -> np.ndarray:
+        """The lower Cholesky factor of K K', for the constraints K."""
+        return np.linalg.cholesky(self._constraints @ self._constraints.T)
+
+    def constrained(self, u: np.ndarray) -> np.ndarray:
+        """Return the nearest u that keeps the constraints."""
+        if not self._constraints.size:
+            return u
+        n_sparse = self._constraints.shape[1]
+        sums = self._constraints @ u[:n_sparse]
+        excess = cho_solve((self._constraint_root, True), sums, check_finite=False)
+        return np.concatenate([u[:n_sparse] - excess @ self._constraints, u[n_sparse:]])
 
     # Matrices that are laid out as Q is
 

@@ -10,9 +10,9 @@ The method is adaptive multiple importance sampling (Cornuet, Marin, Mira and Ro
 
 A node's *influence* on a percentile is the change in that percentile, in posterior sds, for each
 unit of weight that the node gains. With the weights w, a percentile would have the variance
-Σ (w influence)² if the nodes were random. That variance is least if the proposal follows the density
-times the size of the influence, so each new one leans to the tails. Sobol points do much better than
-random ones only where the weights are smooth, and the dimensions few.
+Σ (w influence)² if the nodes were random. That variance is least if the proposal follows the
+density times the size of the influence, so each new one leans to the tails. Sobol points do much
+better than random ones only where the weights are smooth, and the dimensions few.
 """
 
 from typing import NamedTuple

@@ -70,13 +70,13 @@ def as_posterior(draws: "Dataset") -> InferenceResult:
     return convert(draws)
 
 
-def reloo(idata: InferenceResult, quick: Any, refit: "Callable[[int], DataArray]") -> Any:
+def reloo(idata: InferenceResult, quick: Any, refit: Callable[[int], float]) -> Any:
     """Return ArviZ's ``quick`` pointwise LOO, with exact scores wherever its Pareto k is too high.
 
-    ``refit`` takes an observation's position, and returns its log-likelihood under draws that were
-    made without it.
+    ``refit`` returns the log predictive density of the observation at a position.
     """
     import arviz as az
+    import xarray as xr
 
     class Wrapper(az.SamplingWrapper):
         """Hands the position through ArviZ's four steps, and refits in the last."""
@@ -91,7 +91,7 @@ def reloo(idata: InferenceResult, quick: Any, refit: "Callable[[int], DataArray]
             return None
 
         def log_likelihood__i(self, position: int, draws: None) -> "DataArray":
-            return refit(position)
+            return xr.DataArray([[refit(position)]], dims=["chain", "draw"])  # ArviZ averages it.
 
     wrapper = Wrapper(None, idata)
     if not _is_inference_data(idata):

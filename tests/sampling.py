@@ -7,6 +7,7 @@ from unittest import mock
 import arviz as az
 import numpy as np
 
+from pymc_cmp import _compat
 from pymc_cmp.regression.bayes.nested import errors, exploration
 
 QUIET = {"cores": 1, "progressbar": False, "random_seed": 1}
@@ -41,6 +42,14 @@ def assert_same_posterior(one, other):
     one, other = np.asarray(one), np.asarray(other)
     for a, b in [(one, other), ((one - one.mean()) ** 2, (other - other.mean()) ** 2)]:
         assert abs(a.mean() - b.mean()) < 4 * np.hypot(az.mcse(a), az.mcse(b))
+
+
+def worst_errors(exact, approximate):
+    """The worst error of each variable's 5%, 50% and 95% points, in posterior sds."""
+    over = ("chain", "draw")
+    exact, approximate = (_compat.groups(idata)["posterior"] for idata in (exact, approximate))
+    gaps = approximate.quantile([0.05, 0.5, 0.95], over) - exact.quantile([0.05, 0.5, 0.95], over)
+    return {name: float(x.max()) for name, x in (np.abs(gaps) / exact.std(over)).items()}
 
 
 def as_idata(posterior, **labels):

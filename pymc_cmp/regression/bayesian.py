@@ -48,7 +48,7 @@ _DRAWS_FOR_WARNINGS = 400
 def _prior_groups(posterior: bayes.BayesianModel, draws: int, seed: Seed) -> dict[str, xr.Dataset]:
     """Return the groups ``prior`` and ``prior_predictive``, from a random stream of their own."""
     # pm.sample takes a seed for each chain too, which NumPy reads as one long seed.
-    [rng] = np.random.default_rng(seed).spawn(1)
+    rng = np.random.default_rng([int(np.random.default_rng(seed).integers(2**63)), 1])
     prior = bayes.sample_prior(posterior, draws, rng)
     drawn = Draws(posterior.spec, prior)
     remedy = "Take fewer draws, or leave out prior=True"
@@ -99,7 +99,7 @@ class BayesianMethods(ABC):
         """Find the regression among the names of a PyMC model, or of draws from one."""
         first = names.first_variable(self.__choice__().spec.design)
         present = [
-            Placement(prefix, dimensions_prefix, added, is_part=True)
+            Placement(prefix, dimensions_prefix, added)
             for prefix, (dimensions_prefix, added) in self._placements.items()
             if prefix + first in variables
         ]
@@ -340,6 +340,8 @@ class BayesianMethods(ABC):
         posterior = self._with_priors()
         # These come first, so that an error in them costs no draws.
         prior_groups = _prior_groups(posterior, draws, kwargs.get("random_seed")) if prior else {}
+        if method == "nuts":
+            bayes.mention_laplace_if_slow(posterior, draws, kwargs)
         idata = sampler(posterior)
         idata.posterior.attrs.update(attributes(self.__choice__()))
         for name, group in prior_groups.items():

@@ -56,6 +56,7 @@ SECTIONS = {
     "sampling": [effective_draws],
     "mixed-sampling": [mixed_sampling.against_bambi],
     "posteriors": [posteriors.laplace, posteriors.memory, posteriors.a_million_rows],
+    "approximation": [posteriors.accuracy],
     "large-nuts": [posteriors.nuts],
     "waiting": [waiting.against_poisson],
     "kernel": [others.dearest, others.threads],

@@ -11,7 +11,8 @@ from scipy import signal
 from pymc_cmp import CMPRegression
 from pymc_cmp.stats import cmpmean
 from tests.benchmarks.timing import report
-from tests.data import from_r
+from tests.data import LATENT_FITS, MIXED_FITS, from_r, latent_data, reference_model
+from tests.sampling import worst_errors
 
 QUIET = {"log_likelihood": False, "progressbar": False, "random_seed": 1}
 
@@ -107,3 +108,22 @@ def nuts(names=("groups", "ar1", "smooths")):
         least = min(float(ess.min()) for ess in az.ess(idata.posterior).data_vars.values())
         detail = f"{seconds:.0f} s, {least:.0f} effective"
         report(f"NUTS, least ESS a second, {name}", {detail: least / seconds}, unit="")
+
+
+def references():
+    for name in MIXED_FITS:
+        yield name, reference_model(name, family="CMPmean")
+    for name, case in LATENT_FITS.items():
+        yield name, CMPRegression(case["formula"], latent_data(case), family=case["family"])
+
+
+def accuracy():
+    """The worst error of any variable's 5%, 50% or 95% point, beside 10,000 draws of NUTS."""
+    trusted = {}
+    doubted = {}
+    for name, model in references():
+        approximate = model.sample(method="laplace", **QUIET)
+        error = max(worst_errors(model.sample(2500, chains=4, **QUIET), approximate).values())
+        (trusted if model.posterior(approximate).converged else doubted)[name] = error
+    report("Laplace's error where it does not warn", trusted, 0.3, unit="sd")
+    print("It warns of", {name: round(error, 2) for name, error in doubted.items()})

@@ -101,7 +101,8 @@ def near_ties_are_ties(case):
     """Times and places that differ only by rounding give the fit of equal ones.
 
     The exception is that each place has its own nugget, which counts in the hundreds can show, and
-    so can the huge sd of a field that drifts.
+    so can the huge sd of a field that drifts. An `ou` has a far smaller one in its least gap, which
+    such counts show only if they are overdispersed too.
     """
     if case.has("ou(", "matern(") and not (case.has("ar1(", "(1 | t)") or _shows_nugget(case)):
         rng = case.rng()
@@ -116,6 +117,6 @@ def near_ties_are_ties(case):
 
 def _shows_nugget(case):
     if not case.has("matern("):
-        return False
+        return case.recipe.level == "high" and case.recipe.spread == "over"
     fitted = case.as_fit if case.recipe.is_sampled else case
     return case.recipe.level == "high" or (not fitted.refusal and fitted.answers.said("drift"))

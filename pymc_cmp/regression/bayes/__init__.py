@@ -30,13 +30,19 @@ from pymc_cmp.regression.bayes.model import Builder, set_data
 from pymc_cmp.regression.bayes.priors import BayesianModel, prior_table
 from pymc_cmp.regression.bayes.record import recorded_text
 from pymc_cmp.regression.bayes.rows import row_arrays
-from pymc_cmp.regression.bayes.samplers import log_prior, sample_prior, sampler
+from pymc_cmp.regression.bayes.samplers import (
+    log_prior,
+    mention_laplace_if_slow,
+    sample_prior,
+    sampler,
+)
 
 __all__ = [
     "BayesianModel",
     "Builder",
     "find_map",
     "log_prior",
+    "mention_laplace_if_slow",
     "prior_table",
     "recorded_text",
     "row_arrays",

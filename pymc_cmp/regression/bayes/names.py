@@ -31,6 +31,9 @@ APPROXIMATION = "approximation"
 APPROXIMATION_ERROR = "approximation_error"
 """That of the estimated error of those draws' percentiles, in posterior sds."""
 
+APPROXIMATION_NODES = "approximation_nodes"
+"""That of the number of values that the dispersion, the sds and their like were drawn from."""
+
 APPROXIMATION_DOUBT = "approximation_doubt"
 """That of the warning, if the error is too large."""
 

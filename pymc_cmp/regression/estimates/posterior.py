@@ -83,8 +83,6 @@ class Draws(Estimates):
         The model that they are of, without any added terms. ``spec`` has those as latent terms.
     added : list of str
         The predictors that have a term of the user's, which is known only in the training rows.
-    is_part : bool
-        Whether they come from a PyMC model of the user's, of which the regression was a part.
     is_of_other_rows : bool
         Whether `Origin` found that they were sampled on other rows, whose terms meant the same.
     attrs : dict
@@ -101,7 +99,6 @@ class Draws(Estimates):
         self.idata = idata
         self.regression = spec
         self.added = matrix.added
-        self.is_part = placement.is_part or bool(matrix.added)
         self.is_of_other_rows = False
         self.attrs = getattr(idata, "posterior", idata).attrs
         self._placement = placement

@@ -30,14 +30,11 @@ class Placement(NamedTuple):
         The prefixes of the names of its variables, and of its dimensions.
     added : sequence of str
         The predictors to which the user added a term.
-    is_part : bool
-        Whether the model was the user's own, which may have other variables and likelihoods.
     """
 
     variables: str = ""
     dimensions: str = ""
     added: Sequence[str] = ()
-    is_part: bool = False
 
 
 class DrawMatrix(NamedTuple):

@@ -195,7 +195,7 @@ class Posterior(RowQuestions, Questions, Stored, kind="regression.posterior"):
 
     @property
     def converged(self) -> bool:
-        """Whether the chains mixed with no divergence, or an approximation is not in doubt."""
+        """Whether chains are seen to mix with no divergence, or an approximation is trusted."""
         return posterior_summary.is_trusted(self._drawn)
 
     def summary(self, alpha: float = 0.05) -> Summary:
@@ -255,11 +255,15 @@ class Posterior(RowQuestions, Questions, Stored, kind="regression.posterior"):
     def loo(self, refit: bool = False, *, random_seed: Seed = 0, progressbar: bool = True) -> Any:
         """Score the prediction of each observation from all the others, by ``az.loo``.
 
+        An observation's level stays among those fitted, and any stored ``log_likelihood`` is not
+        read. To score whole levels as new, pass ``az.loo`` the result of `compute_log_likelihood`.
+
         Parameters
         ----------
         refit : bool
             Whether to sample again without each observation whose Pareto k is too high for the
-            quick estimate, by the method that made these draws. At most 100 are refitted.
+            quick estimate. At most 100 are refitted: by the method that made these draws, with its
+            defaults, or by NUTS where an approximation is in doubt.
         random_seed : int or numpy.random.Generator, optional
             For the refits.
         progressbar : bool
@@ -299,7 +303,8 @@ class Posterior(RowQuestions, Questions, Stored, kind="regression.posterior"):
         Raises
         ------
         ValueError
-            If a prior is flat or is a function, or if importance sampling cannot be trusted.
+            If a prior is flat or is a function, if the draws are not from the model's own
+            ``sample``, or if importance sampling cannot be trusted.
         """
         return posterior_scores.log_evidence(
             self._drawn, self._with_priors(), random_seed, progressbar

@@ -14,7 +14,7 @@ from rich.console import Console
 from rich.progress import Progress
 
 from pymc_cmp import _compat
-from pymc_cmp._messages import muted, warn
+from pymc_cmp._messages import listing, muted, warn
 from pymc_cmp._typing import InferenceResult, Seed
 from pymc_cmp.problems import FitWarning
 from pymc_cmp.regression import bayes
@@ -33,6 +33,8 @@ _MOST_REFITS = 100
 # Each refit has this many chains of this many draws.
 _REFIT_CHAINS = 2
 _REFIT_DRAWS = 2000
+# A refit is in doubt if this share of its draws diverged.
+_MOST_DIVERGENT = 0.01
 # Fewer draws than this show too little of a tail, for Pareto k or for a proposal.
 _LEAST_DRAWS = 200
 # Above this Monte Carlo error, the two sides of a bridge hardly meet, so the error is in doubt.
@@ -64,49 +66,86 @@ def loo_with_refits(drawn: Draws, posterior: BayesianModel, seed: Seed, progress
             "refitted. Use the model's cross_validate(sample=True)."
         )
 
+    uncertain = []
     is_shown = progressbar and n_refits > 0
     with Progress(console=Console(stderr=True), disable=not is_shown) as bar:
         task = bar.add_task("Refitting", total=n_refits)
         rng = np.random.default_rng(seed)
 
-        def held_out_log_likelihood(observation: int) -> xr.DataArray:
-            values = _refitted_log_likelihood(drawn, posterior, observation, rng)
+        def score(observation: int) -> float:
+            estimate, is_sure = _refitted_score(drawn, posterior, observation, rng)
+            if not is_sure:
+                uncertain.append(quick.pareto_k[observation][quick.pareto_k.dims[0]].item())
             bar.advance(task)
-            return values
+            return estimate
 
-        return _compat.reloo(idata, quick, held_out_log_likelihood)
+        refitted = _compat.reloo(idata, quick, score)
+    if uncertain:
+        text = (
+            f"Even after a refit, the scores of observations {listing(uncertain, 5)} are rough: "
+            "the posterior without each is far from that with it, or its draws diverged."
+        )
+        warn(FitWarning(text))
+    return refitted
 
 
 def _with_log_likelihood(drawn: Draws) -> InferenceResult:
     """Return the draws with the log-likelihood of each observation, whatever was stored."""
     _require_draws(drawn, "loo()")
-    idata = _compat.as_posterior(_compat.groups(drawn.idata)["posterior"])
+    group = _compat.groups(drawn.idata)["posterior"]
+    if not {"chain", "draw"} <= set(group.dims):
+        raise ValueError(
+            "loo() needs the draws over their chains. Do not stack them, and select chains with a "
+            "list, as in idata.sel(chain=[0])."
+        )
+    idata = _compat.as_posterior(group)
     _compat.set_group(idata, "log_likelihood", drawn.log_likelihood(drawn.design, {}))
     return idata
 
 
-def _refitted_log_likelihood(
+def _refitted_score(
     drawn: Draws, posterior: BayesianModel, observation: int, rng: np.random.Generator
-) -> xr.DataArray:
-    """Sample without one observation, and return its log-likelihood over the chains and draws.
+) -> tuple[float, bool]:
+    """Sample without one observation. Return its log predictive density, and whether that is sure.
 
-    Its row stays in the model, with less weight or none. So the bases, the levels and the priors do
-    not change, and an effect that only this row informed is drawn from its prior.
+    Its row stays in the model, with less weight or none. So the bases and the levels do not change,
+    and an effect that only this row informed is drawn from its prior.
+
+    The density is the ratio of the two posteriors' evidences, and the observation's likelihood is
+    the ratio of their densities. So a bridge between them gives it, from both sets of draws. The
+    likelihood's mean over the refit alone would miss a tail in which the observation lies.
     """
     design = posterior.design
     row = np.searchsorted(design.repeats.cumsum(), observation, side="right")
     weight = design.weights[row] / design.repeats[row]
     weights = design.weights.copy()
     weights[row] -= weight
+    refit = _refit(posterior.weighing(weights), drawn.is_approximate, rng)
 
-    method = "laplace" if drawn.is_approximate else "nuts"
-    options = {"chains": _REFIT_CHAINS, "random_seed": rng, "progressbar": False}
-    with muted(FitWarning):  # The draws from all the rows gave these once.
-        idata = bayes.sampler(method, _REFIT_DRAWS, options)(posterior.weighing(weights))
-    refit = Draws(posterior.spec, idata)
     held_out = design.take(np.array([row]))
-    values = weight * refit.family.log_pmf(held_out.response, held_out.at(refit.draws)).value
-    return refit.label(values, "log_likelihood", "obs").squeeze("obs")
+
+    def log_likelihood(draws: Draws) -> np.ndarray:
+        return (
+            weight * draws.family.log_pmf(held_out.response, held_out.at(draws.draws)).value[:, 0]
+        )
+
+    of_refit = log_likelihood(Draws(posterior.spec, refit))
+    estimate, mcse, _ = evidence.bridge(of_refit, log_likelihood(drawn))
+    diverged = getattr(refit, "sample_stats", {}).get("diverging", 0)
+    return estimate, mcse <= _MOST_MCSE and np.mean(diverged) < _MOST_DIVERGENT
+
+
+def _refit(
+    posterior: BayesianModel, may_approximate: bool, rng: np.random.Generator
+) -> InferenceResult:
+    """Return approximate draws, if those are allowed and not in doubt, and else exact ones."""
+    options = {"chains": _REFIT_CHAINS, "random_seed": rng, "progressbar": False}
+    with muted(FitWarning):  # Those of the priors were given once, and the caller judges the rest.
+        if may_approximate:
+            idata = bayes.sampler("laplace", _REFIT_DRAWS, options)(posterior)
+            if names.APPROXIMATION_DOUBT not in idata.posterior.attrs:
+                return idata
+        return bayes.sampler("nuts", _REFIT_DRAWS, options)(posterior)
 
 
 def log_evidence(
@@ -168,8 +207,8 @@ def _require_draws(drawn: Draws, subject: str) -> None:
 
 def _require_own_draws(drawn: Draws, posterior: BayesianModel, subject: str) -> None:
     """Raise if the draws are known to be of another posterior than the model's own."""
-    if drawn.is_part:
-        cause = "are from a PyMC model of your own, which may hold more than the regression"
+    if "family" not in drawn.attrs:  # Only the regression's own sample() records that.
+        cause = "are not from its sample(), so may be of other priors, rows or potentials"
     elif not hasattr(drawn.idata, "posterior"):
         cause = "are a single group, which may not be a posterior"
     elif drawn.is_of_other_rows:

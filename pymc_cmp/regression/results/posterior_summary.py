@@ -69,7 +69,9 @@ def is_trusted(posterior: Draws) -> bool:
     """Tell whether chains have mixed with no divergence, or an approximation's error is small."""
     if posterior.is_approximate:
         return names.APPROXIMATION_DOUBT not in posterior.attrs
-    return _has_mixed(_mixing_of_all(posterior)) and not _divergences(posterior).any()
+    mixing = _mixing_of_all(posterior)
+    is_measured = np.isfinite(mixing.ess).any()  # It is not, unless the draws are in chains.
+    return bool(is_measured and _has_mixed(mixing) and not _divergences(posterior).any())
 
 
 def _tabulated(posterior: Draws) -> np.ndarray:
@@ -145,6 +147,7 @@ def _approximation_diagnostics(posterior: Draws) -> tuple[dict[str, str], list[s
     error = attrs[names.APPROXIMATION_ERROR]
     facts = {
         "Draws": f"{len(posterior.draws):,}, {attrs[names.APPROXIMATION]}",
+        "Nodes": f"{attrs[names.APPROXIMATION_NODES]:,}, the values that the hyperparameters take",
         "Estimated error": f"{error:.2f} posterior sds, in a 5% or 95% point",
     }
     doubts = [attrs.get(names.APPROXIMATION_DOUBT), posterior_problem(posterior, posterior.idata)]

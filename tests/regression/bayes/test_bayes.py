@@ -207,7 +207,9 @@ def test_weights_equal_repeated_rows(monkeypatch):
     posterior = {"beta": [[[3.4, 0.3, -0.2]]], "phi": [[[0.5, -0.1]]]}
     dims = {"beta": ["term"], "phi": ["dispersion_term"]}
     monkeypatch.setattr(
-        bayes.samplers.nuts, "sample", lambda *_: as_idata(posterior, coords=labels, dims=dims)
+        bayes.samplers.nuts,
+        "sample",
+        lambda *_, **__: as_idata(posterior, coords=labels, dims=dims),
     )
     found = weighted.sample().log_likelihood["total"]
     assert found.dims == ("chain", "draw", "observation")
@@ -286,7 +288,7 @@ def test_awkward_responses_and_indexes(name, held):
 def test_a_posterior_near_the_edge_warns(phi, message, monkeypatch):
     posterior = {"beta": np.full((1, 100, 1), np.log(2)), "phi": [phi]}
     idata = as_idata(posterior, coords={"term": ["Intercept"]}, dims={"beta": ["term"]})
-    monkeypatch.setattr(bayes.samplers.nuts, "sample", lambda *_: idata)
+    monkeypatch.setattr(bayes.samplers.nuts, "sample", lambda *_, **__: idata)
     with pytest.warns(UserWarning, match=f"{message}.*CMPmean"):
         CMPRegression("total ~ 1", DATA).sample()
 

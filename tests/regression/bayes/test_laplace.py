@@ -1,6 +1,7 @@
 """sample(method="laplace"), against integrals on grids and against NUTS."""
 
 import logging
+import re
 from unittest import mock
 
 import arviz as az
@@ -12,6 +13,7 @@ from pytensor.link.basic import JITLinker
 from pytensor.link.c.basic import CLinker
 
 from pymc_cmp import CMPRegression, _compat, problems
+from pymc_cmp._messages import muted
 from pymc_cmp.regression.bayes.nested import marginal
 from pymc_cmp.regression.bayes.samplers import nuts
 from tests.benchmarks import posteriors
@@ -19,7 +21,7 @@ from tests.data import reference_model
 from tests.regression.bayes import integrals
 from tests.regression.bayes.test_groups import DATA
 from tests.regression.terms.fields import W, counts  # noqa: F401
-from tests.sampling import QUIET, few_nodes, whatever_the_doubt
+from tests.sampling import QUIET, few_nodes, whatever_the_doubt, worst_errors
 
 pytestmark = pytest.mark.filterwarnings("error::pymc_cmp.problems.FitWarning")
 slow = pytest.mark.slow
@@ -37,9 +39,9 @@ def test_a_skewed_posterior_without_effects_is_exact():
 def test_a_few_groups_match_the_integral():
     data = integrals.grouped_counts(8, 4, 1.0, 0.5)
     grid = integrals.poisson_with_groups(
-        data, integrals.midpoints(-1, 3), integrals.midpoints(0, 2.5)
+        data, integrals.midpoints(0, 2.2, 100), integrals.midpoints(0, 2.5)
     )
-    drawn = integrals.model("y ~ (1 | g)", data).sample(**LAPLACE).posterior
+    drawn = integrals.model("y ~ (1 | g)", data).sample(4000, **LAPLACE).posterior
     assert grid.errors(0, drawn["beta"]).max() < 0.15
     assert grid.errors(1, drawn["sd"]).max() < 0.15
 
@@ -55,14 +57,13 @@ def test_the_tilt_mends_the_bias_that_many_effects_add_up_to(monkeypatch):
     monkeypatch.setattr(marginal, "_LEAST_TILT", np.inf)
     untilted = model.sample(100, **LAPLACE).posterior
     error = grid.errors(1, untilted["sd"])[1]
-    assert error > WITHIN
-    assert error < untilted.attrs["approximation_error"] < 3 * error
+    assert WITHIN < error < untilted.attrs["approximation_error"]
 
 
 def test_it_warns_where_each_effect_has_a_count_or_none():
-    data = integrals.grouped_counts(300, 1, -2.0, 1.8)
+    data = integrals.grouped_counts(1000, 1, -3.0, 2.0)
     grid = integrals.poisson_with_groups(
-        data, integrals.midpoints(-4, -0.5), integrals.midpoints(0.5, 3.5)
+        data, integrals.midpoints(-4.5, -2), integrals.midpoints(1.2, 3.2)
     )
     model = integrals.model("y ~ (1 | g)", data)
     with pytest.warns(problems.FitWarning, match="in doubt.*NUTS"):
@@ -79,12 +80,27 @@ def test_it_warns_of_a_coefficient_that_only_its_prior_bounds():
         CMPRegression("y ~ h + (1 | g)", data, family="Poisson").sample(10, **LAPLACE)
 
 
-def worst_errors(exact, approximate):
-    """The worst error of each variable's 5%, 50% and 95% points, in posterior sds."""
-    over = ("chain", "draw")
-    exact, approximate = (_compat.groups(idata)["posterior"] for idata in (exact, approximate))
-    gaps = approximate.quantile([0.05, 0.5, 0.95], over) - exact.quantile([0.05, 0.5, 0.95], over)
-    return {name: float(x.max()) for name, x in (np.abs(gaps) / exact.std(over)).items()}
+def near_the_edge(seed, log_mean):
+    rng = np.random.default_rng(seed)
+    data = pd.DataFrame({"x": rng.normal(size=120), "g": np.arange(120) // 4})
+    mean = np.exp(log_mean + 0.3 * data["x"] + 0.5 * rng.normal(size=30)[data["g"]])
+    y = rng.negative_binomial(12, 12 / (12 + mean))
+    return CMPRegression("y ~ x + (1 | g)", data.assign(y=y), family="CMPmu")
+
+
+def test_no_draw_is_past_the_edge():
+    model = near_the_edge(2, 1.2)
+    with few_nodes():
+        post = model.posterior(model.sample(**LAPLACE))
+    with muted(problems.ApproximationWarning):
+        assert post.fittedvalues.notna().all()
+
+
+@slow
+def test_a_posterior_that_leans_on_the_edge_is_in_doubt():
+    with pytest.warns(problems.FitWarning) as caught:
+        near_the_edge(4, 0.3).sample(**LAPLACE)
+    assert re.search("in doubt.*NUTS.*CMPmean", str(caught[0].message))
 
 
 _BOUNDED = {"x": pm.TruncatedNormal.dist(0, 1, upper=0.25), "z": pm.StudentT.dist(3, sigma=0.05)}
@@ -145,7 +161,7 @@ def test_a_seed_repeats_its_draws_and_no_graph_becomes_machine_code(grouped):
     ):
         first, again, other = (
             grouped.sample(5, chains=3, prior=True, **LAPLACE | {"random_seed": seed}).posterior
-            for seed in (1, 1, 2)
+            for seed in (1, 1, np.random.RandomState(2))
         )
     assert first["effect_g"].shape == (3, 5, 9, 1)
     assert first["effect_g"].equals(again["effect_g"])

@@ -6,7 +6,7 @@ import pandas as pd
 import pymc as pm
 import pytest
 
-from pymc_cmp import problems
+from pymc_cmp import CMPRegression, problems
 from pymc_cmp.regression.results import posterior_scores
 from tests.regression.bayes import integrals
 from tests.sampling import QUIET, whatever_the_doubt
@@ -86,6 +86,10 @@ def test_draws_of_another_posterior_are_refused(plain, question):
         of_other_rows = model.update(data=UNDERDISPERSED + 1).posterior(idata)
     with pytest.raises(ValueError, match="other rows"):
         ask(of_other_rows)
+    by_hand = idata.copy()
+    del by_hand.posterior.attrs["family"]  # As from pm.sample, on a model that anyone may change.
+    with pytest.raises(ValueError, match=r"not from its sample\(\)"):
+        ask(model.posterior(by_hand))
     with pytest.raises((TypeError, ValueError), match=r"what sample\(\) returned|single group"):
         ask(model.posterior(idata.posterior))
 
@@ -135,6 +139,21 @@ def test_a_refit_gives_the_exact_score_of_a_row_that_outweighs_the_rest(
     monkeypatch.setattr(posterior_scores, "_MOST_REFITS", 0)
     with pytest.raises(ValueError, match="cross_validate"):
         post.loo(refit=True)
+
+
+@pytest.mark.slow
+def test_a_refit_that_is_far_from_the_whole_posterior_says_so():
+    data = pd.DataFrame(
+        {"g": np.repeat(list("abcdefghij"), 4), "y": [5, 6, 4, 5] * 9 + [0, 0, 0, 25]}
+    )
+    post = posterior(CMPRegression("y ~ g", data, family="Poisson"))
+    with pytest.warns(problems.FitWarning, match="Even after a refit.*39"):
+        post.loo(refit=True, progressbar=False)
+
+
+def test_draws_that_are_not_in_chains_have_no_loo(plain):
+    with pytest.raises(ValueError, match="over their chains"):
+        plain.model.posterior(plain.idata.sel(chain=0)).loo()
 
 
 @pytest.mark.slow

@@ -6,11 +6,14 @@ Skewness
     If an inner unknown has the skewness k, its 5% and 95% points are off by (1.645² - 1) k / 6 of
     its sd, by the expansion of Cornish and Fisher.
 Laplace's integral
-    Each node's weight should be multiplied by exp(ε), less the plane in h that `Marginal` has
-    already allowed for. What is left moves each percentile by the nodes' influences on it. And the
-    plane is itself only a term of a series, so the next term is added: a share of the plane's move.
+    Each node's weight should be multiplied by exp(ε). Where `marginal` has allowed for the slope of
+    ε by h, its *tilt*, only the rest is missing. That moves each percentile by the nodes'
+    influences on it. And ε is the first term of a series, so the next would move them too, by some
+    share of the distance that the tilt moved the centre.
 The nodes
     There are only so many of them.
+
+The sum is an estimate, and no bound. Its three margins were set by comparison with NUTS.
 """
 
 from typing import NamedTuple
@@ -26,13 +29,15 @@ from pymc_cmp.regression.bayes.nested.proposal import resample
 # The move of a 95% point for a skewness of 1, and two fifths more. That is what the later terms add
 # for a coefficient whose counts are all 0, as measured against NUTS.
 _CORNISH_FISHER = 1.4 * (1.645**2 - 1) / 6
+# The move that ε gives a percentile is taken this many times, as it rests on a few nodes.
+_MARGIN = 1.4
 # The next term of the series is taken as this many times the last, times the `Shape.variance`.
 _NEXT_TERM = 1.5
 # ε is measured at as many nodes as this much work allows, between the two limits that follow.
 _TILT_WORK = 100_000
 _LEAST_TILT_NODES = 12
 _MOST_TILT_NODES = 64
-# A larger total error draws a warning, and so does a larger weight of failed nodes.
+# A larger total error draws a warning, and so does a larger share of failures of either kind.
 _TOLERATED = 0.3
 _MOST_FAILED = 0.01
 
@@ -50,12 +55,15 @@ class Errors(NamedTuple):
         The standard error from having only so many nodes.
     failed : float
         The weight that is probably lost at nodes where there was no approximation.
+    past_edge : float
+        The share of the draws that fell past the family's edge, and were drawn again.
     """
 
     skewness: float
     integral: float
     nodes: float
     failed: float
+    past_edge: float = 0.0
 
     @property
     def total(self) -> float:
@@ -70,6 +78,8 @@ class Errors(NamedTuple):
                 f"the effects have no smooth mode in about {self.failed:.0%} of the posterior, "
                 "which was left out"
             )
+        if self.past_edge > _MOST_FAILED:
+            return f"{self.past_edge:.0%} of them fell past the family's edge, and were drawn again"
         if self.total <= _TOLERATED:
             return ""
         causes = [
@@ -94,9 +104,9 @@ def estimate(marginal: Marginal, nodes: Nodes, rng: np.random.Generator) -> Erro
     shape = expansion.shape(marginal.inner, central, rng)
     integral = 0.0
     if nodes.h.size:
-        planes_move = np.linalg.norm(marginal.tilt @ marginal.outer.root)
-        next_term = min(_NEXT_TERM * shape.variance, 1) * planes_move
-        integral = _greatest_move(marginal, nodes, rng) + next_term
+        tilts_move = np.linalg.norm(marginal.tilt @ marginal.outer.root)
+        next_term = min(_NEXT_TERM * shape.variance, 1) * tilts_move
+        integral = _MARGIN * _greatest_move(marginal, nodes, rng) + next_term
     # A step that leaves the family's domain gives NaN, and nothing can then be said for the draws.
     skewness, integral = np.nan_to_num([shape.skewness, integral], nan=np.inf, posinf=np.inf)
     return Errors(_CORNISH_FISHER * skewness, integral, nodes.error, nodes.failed)

@@ -50,13 +50,17 @@ def by_bridge(marginal: Marginal, draws: np.ndarray, rng: np.random.Generator) -
 
     The first half fit the proposal, and the second half are the posterior's side of the bridge.
     """
-    import arviz as az
-
     first_half, second_half = np.array_split(draws, 2)
     proposal = _proposal(marginal, first_half, rng)
     stride = int(np.ceil(len(second_half) / _n_draws(marginal)))
     of_posterior = _log_ratios_of_draws(marginal, proposal, second_half[::stride])
     of_proposal = _log_ratios_of_proposal(marginal, proposal, len(of_posterior), rng)
+    return bridge(of_proposal, of_posterior)
+
+
+def bridge(of_proposal: np.ndarray, of_posterior: np.ndarray) -> Evidence:
+    """Return log Z, given log r at draws from g and from the posterior, each in their order."""
+    import arviz as az
 
     def terms(log_z: float) -> tuple[np.ndarray, np.ndarray]:
         return special.expit(of_proposal - log_z), special.expit(log_z - of_posterior)
@@ -70,10 +74,9 @@ def by_bridge(marginal: Marginal, draws: np.ndarray, rng: np.random.Generator) -
     margin = np.log(len(both))  # So far beyond every ratio, one mean outweighs the other.
     log_z = optimize.brentq(imbalance, finite.min() - margin, finite.max() + margin)
 
-    under_proposal, under_posterior = terms(log_z)
-    n_effective = float(az.ess(under_posterior[None], method="mean"))
-    variance = stats.variation(under_proposal) ** 2 / len(under_proposal)
-    variance += stats.variation(under_posterior) ** 2 / n_effective
+    variance = 0.0
+    for side in terms(log_z):
+        variance += stats.variation(side) ** 2 / float(az.ess(side[None], method="mean"))
     return Evidence(log_z, float(np.sqrt(variance)))
 
 

@@ -37,7 +37,7 @@ _WORK_POWER = 0.4
 # The nodes of a round where they are cheap, and where they are dear; and the most rounds.
 _CHEAP_ROUND = 256
 _DEAR_ROUND = 64
-_MOST_ROUNDS = 32
+_MOST_ROUNDS = 18
 # Where the density is exact, a node takes no search. So a round has up to this many, as far
 # as this much work allows.
 _EXACT_ROUND = 2048

@@ -1,15 +1,20 @@
 """The joint density of the counts and the outer parameters, p(h, y) = p(h) p(y | h).
 
-p(y | h) is Laplace's integral over the inner unknowns, or the likelihood if there are none. Each
-integral needs a mode. Its search starts on the plane that touches the modes at the centre of h.
-The shift from the mode to the mean is dear to find, so where its own plane holds, that serves.
+p(y | h) is Laplace's integral over the inner unknowns, or the likelihood if there are none. Three
+things are taken as *planes*: linear functions of h, found from a few points at its centre.
 
-The integral has an error ε(h), which `expansion` estimates. A constant would do no harm. But each
-effect adds its part, so with thousands the slope of ε can move the posterior by an sd, although
-every one is nearly normal. The density therefore allows for that slope, called its *tilt*.
+The inner mode
+    Its plane only gives each search a start.
+The shift from that mode to the mean
+    It is dear to find, so where its plane still holds far out, that serves in its place.
+The error ε of the integral, which `expansion` estimates
+    A constant would do no harm. But each effect adds its part, so with thousands the slope of ε can
+    move the posterior by an sd, although every one is nearly normal. If its plane holds, as it then
+    does, the density allows for that slope, which is called the *tilt*.
 """
 
 from collections.abc import Iterator
+from itertools import chain
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -28,9 +33,12 @@ _DENSITY_ERROR = 0.02
 # but within these limits.
 _TIGHTEST = 1e-5
 _LOOSEST = 0.25
-# The shift's plane holds if it is within this many sds, in every direction, this many sds of h out.
-_SHIFT_ERROR = 0.1
+# The planes are tried this many sds out.
 _FAR_SDS = 2.0
+# That of the shift holds if it is there within this many sds, in every direction.
+_SHIFT_ERROR = 0.1
+# That of ε holds if it is within this share of its own rise.
+_MOST_BEND = 0.3
 # A tilt is allowed for if it moves the centre by more than the first of these, in sds. One beyond
 # the second shows that the series for ε has broken down.
 _LEAST_TILT = 0.15
@@ -57,7 +65,7 @@ class Evaluations(NamedTuple):
     values : ndarray
         Each h on the user's scale.
     modes : list of ndarray
-        Those modes.
+        Where each search for that mode ended. Another that starts there ends at once.
     """
 
     log_density: np.ndarray
@@ -92,7 +100,7 @@ class Marginal:
     inner : Inner or None
         None if every parameter is outer.
     tilt : ndarray
-        The slope of ε by h at the centre; 0 if it is too slight to matter.
+        The slope of ε by h at the centre; 0 if it is too slight to matter, or ε is no plane.
 
     Raises
     ------
@@ -111,52 +119,56 @@ class Marginal:
             self._find_planes(self.inner, centre.estimates, seed=int(rng.integers(2**32)))
 
     def _find_planes(self, inner: Inner, estimates: np.ndarray, seed: int) -> None:
-        """Find the planes of the scaled unknowns' mode, of their shift and of ε."""
+        """Find the planes of the mode, of the shift and of ε. Keep the last two if they hold."""
         outer = self.outer
         centre = outer.centre[None]
         params = outer.parameters(centre).params[0]
         self._modes = _Plane.through(centre, [inner.scaled_of_estimates(estimates, params)])
+        [central] = self.normals(centre)
+        if central is None:
+            raise NoApproximation("the effects and coefficients have no smooth mode")
+        self._modes = _Plane.through(centre, [inner.scaled(central.conditional, central.mode)])
 
         h = np.vstack([centre, centre + _STEP * outer.root.T])
         with_mode = []
         modes = []
         shifts = []
         corrections = []
-        for place, normal in enumerate(self.normals(h)):
-            if normal is None and place == 0:
-                raise NoApproximation("the effects and coefficients have no smooth mode")
-            if normal is None:
-                continue
-            with_mode.append(place)
-            modes.append(inner.scaled(normal.conditional, normal.mode))
-            shifts.append(inner.scaled(normal.conditional, normal.shift))
-            corrections.append(np.array([integral_correction(normal, seed)]))
-            if place == 0:
-                # A step of length s, left untaken, errs by at most s times the shift's length.
-                squared_shift = max(normal.squared_length(normal.shift), _TIGHTEST)
-                tolerance = np.clip(_DENSITY_ERROR**2 / squared_shift, _TIGHTEST, _LOOSEST)
+        for place, normal in enumerate(chain([central], self.normals(h[1:]))):
+            if normal is not None:
+                with_mode.append(place)
+                modes.append(inner.scaled(normal.conditional, normal.mode))
+                shifts.append(inner.scaled(normal.conditional, normal.shift))
+                corrections.append(np.nan_to_num([integral_correction(normal, seed)]))
         self._modes = _Plane.through(h[with_mode], modes)
-        self._tolerance = tolerance
-
-        if np.isfinite(corrections).all():
-            tilt = _Plane.through(h[with_mode], corrections).slopes[:, 0]
-            if _LEAST_TILT < np.linalg.norm(tilt @ outer.root) < _MOST_TILT:
-                self.tilt = tilt
         shift_plane = _Plane.through(h[with_mode], shifts)
-        if self._holds(inner, shift_plane):
-            self._shifts = shift_plane
+        correction_plane = _Plane.through(h[with_mode], corrections)
 
-    def _holds(self, inner: Inner, shifts: _Plane) -> bool:
-        """Tell whether the plane of the shifts is still right far out, both ways on each axis."""
+        shift_error, correction_error = self._errors_far_out(shift_plane, correction_plane, seed)
+        if shift_error < _SHIFT_ERROR:
+            self._shifts = shift_plane
+        tilt = correction_plane.slopes[:, 0]
+        move = np.linalg.norm(tilt @ outer.root)  # That of the centre, in sds.
+        if _LEAST_TILT < move < _MOST_TILT and correction_error < _MOST_BEND * move * _FAR_SDS:
+            self.tilt = tilt
+
+        # A step of length s, left untaken, errs by at most s times the length of the shift.
+        squared_shift = max(central.squared_length(central.shift), _TIGHTEST)
+        self._tolerance = np.clip(_DENSITY_ERROR**2 / squared_shift, _TIGHTEST, _LOOSEST)
+
+    def _errors_far_out(self, shifts: _Plane, corrections: _Plane, seed: int) -> np.ndarray:
+        """Return the worst errors of two planes, both ways along each axis. The first is in sds."""
+        assert self.inner is not None
         steps = _FAR_SDS * self.outer.root.T
         far = self.outer.centre + np.vstack([steps, -steps])
+        errors = [(0.0, 0.0)]
         for h, normal in zip(far, self.normals(far), strict=True):
             if normal is None:
-                return False
-            error = inner.spherical(normal.conditional, shifts.at(h)) - normal.shift
-            if not normal.squared_length(error) < _SHIFT_ERROR**2:
-                return False
-        return True
+                return np.array([np.inf, np.inf])
+            of_shift = self.inner.spherical(normal.conditional, shifts.at(h)) - normal.shift
+            [of_correction] = corrections.at(h) - integral_correction(normal, seed)
+            errors.append((np.sqrt(abs(normal.squared_length(of_shift))), abs(of_correction)))
+        return np.max(errors, axis=0)
 
     def mean(self, h: np.ndarray, normal: InnerNormal) -> np.ndarray:
         """Return the mean of the inner normal at one h, by the shift's plane if that holds."""
@@ -223,7 +235,7 @@ class Marginal:
         modes = []
         for normal in self.normals(h, parameters):
             log_integrals.append(np.nan if normal is None else normal.log_integral)
-            modes.append(no_mode if normal is None else normal.mode)
+            modes.append(no_mode if normal is None else normal.point.x)
         log_prior = parameters.log_prior
         log_density = log_prior + log_integrals + self.allowance(h)
         log_density[log_prior == -np.inf] = -np.inf

@@ -7,7 +7,7 @@ groups of a result. `prior` draws from the priors.
 """
 
 from pymc_cmp.regression.bayes.samplers.groups import log_prior
-from pymc_cmp.regression.bayes.samplers.methods import sampler
+from pymc_cmp.regression.bayes.samplers.methods import mention_laplace_if_slow, sampler
 from pymc_cmp.regression.bayes.samplers.prior import sample_prior
 
-__all__ = ["log_prior", "sample_prior", "sampler"]
+__all__ = ["log_prior", "mention_laplace_if_slow", "sample_prior", "sampler"]

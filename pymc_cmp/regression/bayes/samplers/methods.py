@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from pymc_cmp._messages import check_positive_integer, suggestion
@@ -18,7 +19,7 @@ _BY_CELL = 2e-9  # of the matrices of the fixed terms and the smooths;
 _BY_LINKED_EFFECT = 4e-6  # of a series or a map;
 _BY_DENSE_CUBE = 3e-9  # the cube of a dense field's number of places, if it has a range.
 # Its warm-up has at least this many draws.
-_TUNE = 400
+_TUNE = 100
 # NUTS is plainly slow if it will take more seconds than this.
 _SLOW = 60
 
@@ -32,22 +33,17 @@ def sampler(
     check_positive_integer(draws, "draws")
     module = _METHODS[method]
     module.check_options(options)
-
-    def sample(posterior: BayesianModel) -> InferenceResult:
-        if module is nuts and _is_slow(posterior, draws, options):
-            logging.getLogger("pymc_cmp").warning(
-                "NUTS will take minutes. sample(method='laplace') gives approximate draws sooner."
-            )
-        return module.sample(posterior, draws, options)
-
-    return sample
+    return partial(module.sample, draws=draws, options=options)
 
 
-def _is_slow(posterior: BayesianModel, draws: int, options: dict[str, Any]) -> bool:
-    """Tell whether NUTS will plainly be slow, over a model that the other method can take."""
+def mention_laplace_if_slow(posterior: BayesianModel, draws: int, options: dict[str, Any]) -> None:
+    """Log one line if NUTS will plainly be slow, over a model that the other method can take."""
     n_steps = (draws + (options.get("tune") or _TUNE)) * (options.get("chains") or 4)
     is_slow = n_steps * _seconds_for_a_draw(posterior.design) > _SLOW
-    return is_slow and not posterior.has_function_priors
+    if is_slow and not posterior.has_function_priors:
+        logging.getLogger("pymc_cmp").warning(
+            "NUTS may take minutes. sample(method='laplace') gives approximate draws sooner."
+        )
 
 
 def _seconds_for_a_draw(design: TrainingDesign) -> float:

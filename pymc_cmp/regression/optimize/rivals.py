@@ -33,6 +33,8 @@ _LOSING_SHARE = 0.1
 _VAGUE_PHI = 1.0
 # A field's reach, as `scales` defines it, is vague at a standard error above this.
 _VAGUE_REACH = 0.5
+# A field is faint if its sd is below this many standard errors.
+_FAINT = 2.0
 # A search that starts closer than this to a fitted reach would only return to it.
 _OTHER_REACH = 1.0
 
@@ -81,15 +83,15 @@ def _exchanged_starts(design: TrainingDesign, maximum: Maximum) -> Iterator[np.n
 
 
 def _starts_at_other_reaches(design: TrainingDesign, maximum: Maximum) -> Iterator[np.ndarray]:
-    """Yield parameters at which a field whose reach is vague has another of its usual starts."""
+    """Yield parameters at which a faint field, whose reach is vague, has another usual start."""
     for key, field in _fields(design).items():
         variables = [hyperparameter.variable for hyperparameter in field.hyperparameters]
         if variables not in (["sd", "rho"], ["sd", "range"]):
             continue
         span = design.layout.theta[key]
         sd, reach = maximum.params[span]
-        _, reach_error = np.linalg.norm(maximum.root[span], axis=1)
-        if reach_error < _VAGUE_REACH:
+        sd_error, reach_error = np.linalg.norm(maximum.root[span], axis=1)
+        if abs(sd) > _FAINT * sd_error or reach_error < _VAGUE_REACH:
             continue
         for theta in field.starts(sd):
             if abs(theta[1] - reach) > _OTHER_REACH:

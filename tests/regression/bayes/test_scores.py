@@ -33,7 +33,9 @@ def test_the_bayes_factor_against_the_poisson(method):
     y = UNDERDISPERSED["y"].to_numpy()
     expected = integrals.com_poisson(y).log_evidence, integrals.poisson(y).log_evidence
     got = [
-        assert_evidence(posterior(integrals.model("y ~ 1", UNDERDISPERSED, family), method), value)
+        assert_evidence(
+            posterior(integrals.model("y ~ 1", UNDERDISPERSED, family), method, draws=2000), value
+        )
         for family, value in zip(["CMPmu", "Poisson"], expected, strict=True)
     ]
     assert got[0] - got[1] == pytest.approx(expected[0] - expected[1], abs=0.05)

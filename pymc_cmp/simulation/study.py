@@ -47,8 +47,10 @@ class Study(Stored, kind="simulation.study"):
 
     Attributes
     ----------
-    params, bse : pandas.DataFrame
-        The estimates and their standard errors, a row for each data set; NaN if its fit failed.
+    params : pandas.DataFrame
+        The estimates, a row for each data set; NaN if its fit failed.
+    bse : pandas.DataFrame
+        Their standard errors, likewise.
     status : pandas.Series
         For each data set: "converged"; "boundary", if an estimate is infinite; "stalled", if the
         search found no maximum, as at the edge of CMPmu; or "rejected", if the counts were

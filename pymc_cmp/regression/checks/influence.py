@@ -49,9 +49,10 @@ class Influence(Reported, Stored, kind="regression.influence"):
         Cook's distance, and the share of an F distribution above it. The distance is that between
         the estimates and those without the observation, in their covariance, over their number.
         It is NaN for an observation that alone decides some estimate.
-    d_params, dfbetas : pandas.DataFrame
-        What the observation adds to each coefficient, by one step of Newton's method; and the same
-        in standard errors.
+    d_params : pandas.DataFrame
+        What the observation adds to each coefficient, by one step of Newton's method.
+    dfbetas : pandas.DataFrame
+        The same, in standard errors.
     """
 
     index: pd.Index

@@ -53,8 +53,10 @@ class Checks(Reported, Stored, kind="regression.checks"):
         or ``place``, each with its ``observed`` statistic, that ``expected`` under the model, the
         ``pvalue``, and for a check that fails some ``advice``.
     title : str
-    simulations, failed : int
-        The number of data sets, and of those left out as their fits failed.
+    simulations : int
+        The number of data sets.
+    failed : int
+        The number of those left out as their fits failed.
     """
 
     table: pd.DataFrame

@@ -54,9 +54,14 @@ class Contrasts(Reported, Stored, kind="regression.contrasts"):
     Attributes
     ----------
     labels : list of str
-    effect, sd, tvalue, pvalue : ndarray
-        The left side of each constraint, its standard error, its distance from the right side in
-        those, and the two-sided p-value.
+    effect : ndarray
+        The left side of each constraint.
+    sd : ndarray
+        Its standard error.
+    tvalue : ndarray
+        Its distance from the right side, in standard errors.
+    pvalue : ndarray
+        The two-sided p-value.
     df : float or ndarray
         Of Student's t; infinite for the normal. Under REML or CR2, each constraint has its own.
     notes : sequence of str
@@ -109,8 +114,12 @@ class WaldTests(Reported, Stored, kind="regression.wald"):
     table : pandas.DataFrame
         A row for each test, with ``statistic``, ``pvalue`` and ``df_constraint``; for F tests,
         ``df_denom`` too.
-    statistic, pvalue, df_num : float or ndarray
-        The same columns; single numbers from ``wald_test``.
+    statistic : float or ndarray
+        That column; a single number from ``wald_test``.
+    pvalue : float or ndarray
+        Likewise.
+    df_num : float or ndarray
+        Likewise, ``df_constraint``.
     distribution : {"chi2", "F"}
     notes : sequence of str
         What was tested, and why any row is NaN.

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from examples.coverage_study.__main__ import cell, replicate
-from examples.coverage_study.answers import Fit, Posterior, each, every
+from examples.coverage_study.answers import Approximation, Fit, Posterior, each, every
 from examples.coverage_study.designs import DESIGNS
 
 
@@ -19,7 +19,8 @@ def test_a_miss_must_pass_twice_its_monte_carlo_error():
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize(
-    ("name", "kind"), [*((name, Fit) for name in DESIGNS), ("series", Posterior)]
+    ("name", "kind"),
+    [*((name, Fit) for name in DESIGNS), ("series", Posterior), ("experiment", Approximation)],
 )
 def test_most_intervals_hold(name, kind):
     shares = pd.DataFrame([replicate(name, kind, number) for number in range(5)])

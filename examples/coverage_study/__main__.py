@@ -1,6 +1,7 @@
 """Measure how often each kind of 95% interval holds the truth, and print the manual's table.
 
-python -m examples.coverage_study [--fits 1000] [--posteriors 400] [--jobs 1] [design ...]
+python -m examples.coverage_study [--fits 1000] [--posteriors 400] [--approximations 400]
+                                  [--jobs 1] [design ...]
 """
 
 import argparse
@@ -12,7 +13,7 @@ import joblib
 import numpy as np
 import pandas as pd
 
-from examples.coverage_study.answers import Answers, Fit, Posterior
+from examples.coverage_study.answers import Answers, Approximation, Fit, Posterior
 from examples.coverage_study.designs import DESIGNS, FIT_ONLY
 
 LOWEST, HIGHEST = 0.925, 0.975
@@ -43,18 +44,23 @@ def main() -> None:
     parser.add_argument("designs", nargs="*", default=list(DESIGNS))
     parser.add_argument("--fits", type=int, default=1000)
     parser.add_argument("--posteriors", type=int, default=400)
+    parser.add_argument("--approximations", type=int, default=400)
     parser.add_argument("--jobs", type=int, default=1)
     options = parser.parse_args()
 
-    print("| Design | Interval | Fit | Posterior |\n|---|---|---|---|")
+    print("| Design | Interval | Fit | NUTS | Laplace |\n|---|---|---|---|---|")
     for name in options.designs:
         columns = {}
-        sizes = {Fit: options.fits, Posterior: 0 if name in FIT_ONLY else options.posteriors}
+        sizes = {
+            Fit: options.fits,
+            Posterior: 0 if name in FIT_ONLY else options.posteriors,
+            Approximation: 0 if name in FIT_ONLY else options.approximations,
+        }
         for kind, size in sizes.items():
             calls = (joblib.delayed(replicate)(name, kind, number) for number in range(size))
             shares = pd.DataFrame(joblib.Parallel(options.jobs)(calls))
             columns[kind] = {k: cell(x, "count" in str(k)) for k, x in shares.items()}
-        for j, interval in enumerate(columns[Fit] | columns[Posterior]):
+        for j, interval in enumerate(columns[Fit] | columns[Posterior] | columns[Approximation]):
             figures = " | ".join(column.get(interval, "") for column in columns.values())
             print(f"| {'' if j else name} | {interval} | {figures} |", flush=True)
 

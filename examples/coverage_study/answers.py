@@ -1,4 +1,4 @@
-"""A fit by REML and a posterior, asked for their intervals by the same names."""
+"""A fit by REML and two kinds of posterior, asked for their intervals by the same names."""
 
 from abc import ABC, abstractmethod
 from typing import Any
@@ -8,6 +8,8 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from pymc_cmp import CMPRegression
+
+ONE_QUIET_CHAIN = {"chains": 1, "log_likelihood": False, "progressbar": False}
 
 
 def held(limits: ArrayLike, truth: ArrayLike) -> np.ndarray:
@@ -28,18 +30,20 @@ def every(table: pd.DataFrame, truth: ArrayLike, prefix: str = "") -> float:
 
 
 class Answers(ABC):
-    """A model with its estimates."""
+    """A model with its estimates, which are its `result`: a fit, or a posterior."""
+
+    result: Any
 
     @abstractmethod
     def __init__(self, model: CMPRegression, rng: np.random.Generator) -> None: ...
 
-    @abstractmethod
     def ask(self, method: str, *args: Any, **options: Any) -> Any:
         """Call a method that a fit and a posterior both have."""
+        return getattr(self.result, method)(*args, **options)
 
-    @abstractmethod
     def rows(self, new: pd.DataFrame | None = None, **options: Any) -> pd.DataFrame:
         """Return the limits of each row's mean, and of a new count there."""
+        return self.result.get_prediction(new, **options).summary_frame()
 
     def parameters(self, truth: dict[Any, float]) -> np.ndarray:
         """Tell whether the summary's intervals hold some coefficients, sds and the like."""
@@ -56,40 +60,25 @@ class Fit(Answers):
     """By REML."""
 
     def __init__(self, model: CMPRegression, rng: np.random.Generator) -> None:
-        self.fit = model.fit(reml=True, progressbar=False)
-
-    def ask(self, method: str, *args: Any, **options: Any) -> Any:
-        """Call the fit's method."""
-        return getattr(self.fit, method)(*args, **options)
-
-    def rows(self, new: pd.DataFrame | None = None, **options: Any) -> pd.DataFrame:
-        """Read them from ``get_prediction``."""
-        return self.fit.get_prediction(new, **options).summary_frame()
+        self.result = model.fit(reml=True, progressbar=False)
 
     def parameters(self, truth: dict[Any, float]) -> np.ndarray:
         """Read the summary's intervals without its tests, which take more fits."""
-        coefficients = self.fit.conf_int()
+        coefficients = self.result.conf_int()
         limits = dict(zip(coefficients.index, coefficients.to_numpy(), strict=True))
         if any(isinstance(name, tuple) for name in truth):
-            components = self.fit.variance_components()[["ci_lower", "ci_upper"]]
+            components = self.result.variance_components()[["ci_lower", "ci_upper"]]
             limits |= dict(zip(components.index, components.to_numpy(), strict=True))
         return held([limits[name] for name in truth], list(truth.values()))
 
 
 class Posterior(Answers):
-    """One chain of 600 draws, under the default priors."""
+    """One chain of 600 draws by NUTS, under the default priors."""
 
     def __init__(self, model: CMPRegression, rng: np.random.Generator) -> None:
-        self.model = model
         self.rng = rng
-        short = {"tune": 150, "chains": 1, "cores": 1}
-        self.idata = model.sample(
-            600, log_likelihood=False, progressbar=False, random_seed=rng, **short
-        )
-
-    def ask(self, method: str, *args: Any, **options: Any) -> Any:
-        """Call the model's method on the draws."""
-        return getattr(self.model, method)(self.idata, *args, **options)
+        idata = model.sample(600, tune=150, cores=1, random_seed=rng, **ONE_QUIET_CHAIN)
+        self.result = model.posterior(idata)
 
     def rows(self, new: pd.DataFrame | None = None, **options: Any) -> pd.DataFrame:
         """Take percentiles of ``posterior_predict``."""
@@ -101,3 +90,11 @@ class Posterior(Answers):
             limits = np.quantile(draws[0], [0.025, 0.975], axis=0, method=method)
             table[f"{prefix}_ci_lower"], table[f"{prefix}_ci_upper"] = limits
         return pd.DataFrame(table)
+
+
+class Approximation(Answers):
+    """As many draws by nested Laplace approximations, whether or not they warn."""
+
+    def __init__(self, model: CMPRegression, rng: np.random.Generator) -> None:
+        idata = model.sample(600, method="laplace", random_seed=rng, **ONE_QUIET_CHAIN)
+        self.result = model.posterior(idata)

@@ -85,7 +85,11 @@ def _has_stepped_mean(case):
 
 
 def slopes_agree_with_predict(case):
-    """The exception is a step, as between the bands of `cut` or the times of an `ar1`."""
+    """One exception is a step, as between the bands of `cut` or the times of an `ar1`.
+
+    The other is a mean past any count that a float holds, as CMP's lam ** (1 / nu) can be in a row
+    that a hurdle kept from the count part. It is too steep for a difference.
+    """
     has_any_time = case.recipe.time in ("numbers", "years") and not case.has("ar1(", "(1 | t)")
     names = [name for name in _numbers_in_terms(case) if name != "t" or has_any_time]
     if case.has("cut("):
@@ -98,6 +102,8 @@ def slopes_agree_with_predict(case):
         case.answers.means(case.spelt(rows.assign(**{name: rows[name] + change})))
         for change in (step, -step)
     )
+    if above.max() > 2.0**53:
+        return
     expected = np.average((above - below) / (2 * step), weights=weights)
     slopes = case.answers.ask("marginal_slopes", name, over="data", scale="response")
     got = slopes.summary_frame()["slope"]

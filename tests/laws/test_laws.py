@@ -435,6 +435,24 @@ _RARE_FAULTS = {
         ),
         "absorbed_factors_are_dummies",
     ),
+    "the curvature in a rho near -1 was noise": (
+        Recipe(
+            seed=701403299,
+            level="low",
+            spread="over",
+            fixed="east + f",
+            term="ar1(t | h)",
+            second_term="ou(t)",
+            bounds="censored below",
+            exposure="offset",
+            missing=True,
+            container="Arrow",
+            time="months",
+            labels="categories",
+            way="REML",
+        ),
+        "origins_and_units_do_not_matter",
+    ),
 }
 
 

@@ -49,6 +49,10 @@ _POLISHING_GAIN = 0.05
 _MEMORY = 4
 # The Hessian's differences are over this share of a standard error, or of a unit if that is less.
 _DIFFERENCE = 1e-3
+# In a reach with less curvature than this, the gradient's noise would show in those differences.
+# It takes central ones instead, over the longer step.
+_FAINT_REACH = 1e-2
+_LONG_DIFFERENCE = 1e-2
 # A reach with less curvature than this has a standard error of over 100.
 _LEVEL_REACH = 1e-4
 # A step changes a curvature by up to about ten times its length. The Hessian is kept only across a
@@ -206,24 +210,36 @@ class LatentOptimizer(Optimizer):
         steps[theta] = np.minimum(steps[theta], _DIFFERENCE * saddles.SADDLE_STEP)
         steps *= self._scales.units(point.x)
 
-        path = self._path
-        self._path = [point.memo]  # Each mode is extrapolated from this point's.
-        changes = np.full(point.hessian.shape, np.nan)
-        for j, step in enumerate(np.diag(steps)):
-            beside = self._solve(point.x + step, _MODE_NEAR)
-            if beside is not None:
-                changes[j] = beside.gradient - point.gradient
-            progress.report(point.value)
-        self._path = path
-        hessian = changes / steps[:, None]
+        hessian = np.array([self._difference(point, j, step) for j, step in enumerate(steps)])
+
+        is_held = self._is_drifting(point.x)
+        is_faint = self._scales.is_reach & (np.abs(hessian.diagonal()) < _FAINT_REACH)
+        is_absent = self._scales.is_idle(self._scales.rounded(point.x))
+        for j in np.flatnonzero(is_faint & ~is_held & ~is_absent):
+            forward = self._difference(point, j, _LONG_DIFFERENCE)
+            backward = self._difference(point, j, -_LONG_DIFFERENCE)
+            if np.isfinite(forward + backward).all():
+                hessian[j] = (forward + backward) / 2
         hessian = (hessian + hessian.T) / 2
 
         # A field that has become a random walk has a curved ridge without end. Its reach is held,
         # by giving it no slope, and a curvature of its own.
-        is_held = self._is_drifting(point.x)
         gradient = np.where(is_held, 0, point.gradient)
         hessian = np.where(is_held | is_held[:, None], 0, hessian) - np.diag(is_held)
         return point._replace(gradient=gradient, hessian=hessian)
+
+    def _difference(self, point: Evaluation, j: int, step: float) -> np.ndarray:
+        """Return the gradient's rate of change over a step in coordinate ``j``, or else NaN."""
+        x = point.x.copy()
+        x[j] += step
+        path = self._path
+        self._path = [point.memo]  # The mode is extrapolated from this point's.
+        beside = self._solve(x, _MODE_NEAR)
+        self._path = path
+        progress.report(point.value)
+        if beside is None:
+            return np.full(len(x), np.nan)
+        return (beside.gradient - point.gradient) / step
 
     def _is_drifting(self, x: np.ndarray) -> np.ndarray:
         """Tell which coordinates are the range or the correlation of a random walk."""

@@ -210,7 +210,9 @@ class LatentOptimizer(Optimizer):
         steps[theta] = np.minimum(steps[theta], _DIFFERENCE * saddles.SADDLE_STEP)
         steps *= self._scales.units(point.x)
 
-        hessian = np.array([self._difference(point, j, step) for j, step in enumerate(steps)])
+        hessian = np.empty_like(point.hessian)
+        for j, step in enumerate(steps):
+            hessian[j] = self._difference(point, j, step)
 
         is_held = self._is_drifting(point.x)
         is_faint = self._scales.is_reach & (np.abs(hessian.diagonal()) < _FAINT_REACH)

@@ -217,7 +217,7 @@ class LatentOptimizer(Optimizer):
         is_held = self._is_drifting(point.x)
         is_faint = self._scales.is_reach & (np.abs(hessian.diagonal()) < _FAINT_REACH)
         is_absent = self._scales.is_idle(self._scales.rounded(point.x))
-        for j in np.flatnonzero(is_faint & ~is_held & ~is_absent):
+        for j in np.flatnonzero(is_faint & ~is_held & ~is_absent).tolist():
             forward = self._difference(point, j, _LONG_DIFFERENCE)
             backward = self._difference(point, j, -_LONG_DIFFERENCE)
             if np.isfinite(forward + backward).all():

@@ -148,7 +148,11 @@ class RowQuestions(HasEstimates):
     @property
     def resid_pearson(self) -> pd.Series:
         """Each residual over the fitted sd of a single count, whatever the row's weight."""
-        return self.resid_response / np.sqrt(self.predict(which="var").to_numpy())
+        residuals = self.resid_response
+        sds = np.sqrt(self.predict(which="var").to_numpy())
+        # A count that is all but certain, as one censored far below its mean, can have an sd that
+        # rounds to 0. If it is that count, its residual tends to 0.
+        return (residuals / sds).mask(residuals == 0, 0.0)
 
     def resid_quantile(self, random_seed: Seed = None) -> pd.Series:
         """Return randomised quantile residuals, which are standard normal under the model.

@@ -26,6 +26,15 @@ _MAX_HALVINGS = 80
 _ARMIJO = 1e-4
 
 
+def diagonal_scale(matrix: np.ndarray) -> np.ndarray:
+    """Return the s for which a symmetric matrix over s s' has a diagonal of 1 or -1.
+
+    A diagonal entry that is only rounding error is raised, or the rest of its row would explode.
+    """
+    scale = np.sqrt(np.abs(matrix.diagonal()))
+    return np.maximum(scale, 1e-8 * max(scale.max(), 1.0))
+
+
 class Evaluation(NamedTuple):
     """A function's value and derivatives at ``x``, and the rounding error of the value.
 
@@ -53,8 +62,7 @@ class Evaluation(NamedTuple):
         if not failed:
             return step
         # Scale the Hessian to a unit diagonal, and take the size of its curvature along each axis.
-        scale = np.sqrt(np.abs(self.hessian.diagonal()))
-        scale = np.maximum(scale, 1e-8 * max(scale.max(), 1.0))
+        scale = diagonal_scale(self.hessian)
         curvatures, axes = np.linalg.eigh(self.hessian / np.outer(scale, scale))
         curvatures = np.maximum(np.abs(curvatures), 1e-12)
         return axes @ (axes.T @ (self.gradient / scale) / curvatures) / scale

@@ -36,43 +36,11 @@ def test_a_quick_sample(seed):
     check(recipe, *laws_in_turn(recipe))
 
 
-# A fault that is not yet mended. While a truncated negative binomial's log_alpha heads for its
-# limit, its derivatives are noise. They shorten each step in a field's range, and the search ends
-# 0.003 too low. The fit warns of the boundary and of the field, but not of that.
-_OPEN_RECIPE = Recipe(
-    seed=123,
-    family="NegativeBinomial",
-    level="low",
-    fixed="east + f",
-    term="ou(t | h)",
-    second_term="absorb(h)",
-    basis="cc",
-    zeros="hurdle ~ x",
-    exposure="exposure",
-    weights="fractional",
-    time="quarters",
-    labels="integers",
-    map="dict of dicts",
-    way="REML",
-)
-_OPEN_LAW = "absorbed_factors_are_dummies"
-
-
-@pytest.mark.slow
-@pytest.mark.xfail(raises=AssertionError, strict=False, reason="noise decides where it ends")
-def test_the_open_fault():
-    check(_OPEN_RECIPE, _OPEN_LAW)
-
-
-def _laws_to_keep(recipe):
-    return [law for law in laws_in_turn(recipe) if (recipe, law) != (_OPEN_RECIPE, _OPEN_LAW)]
-
-
 @pytest.mark.slow
 @pytest.mark.parametrize("part", range(_PARTS))
 def test_every_pair_of_choices(part):
     some = covering_recipes()[part::_PARTS]
-    errors = [error for recipe in some for error in failures(recipe, _laws_to_keep(recipe))]
+    errors = [error for recipe in some for error in failures(recipe, laws_in_turn(recipe))]
     if errors:
         raise ExceptionGroup("Some laws are broken", errors)
 
@@ -484,6 +452,25 @@ _RARE_FAULTS = {
             way="REML",
         ),
         "origins_and_units_do_not_matter",
+    ),
+    "a dispersion at its limit shortened the steps in a range": (
+        Recipe(
+            seed=123,
+            family="NegativeBinomial",
+            level="low",
+            fixed="east + f",
+            term="ou(t | h)",
+            second_term="absorb(h)",
+            basis="cc",
+            zeros="hurdle ~ x",
+            exposure="exposure",
+            weights="fractional",
+            time="quarters",
+            labels="integers",
+            map="dict of dicts",
+            way="REML",
+        ),
+        "absorbed_factors_are_dummies",
     ),
 }
 

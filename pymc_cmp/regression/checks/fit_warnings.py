@@ -36,6 +36,8 @@ _VAGUE_ERROR = 10.0
 _SHORT_PANEL_SHARE = 0.07
 # An offset that spans more than this was probably not logged: it makes means differ by 1e13.
 _WIDE_OFFSET = 30
+# A fitted mean is wild at this many times the largest count.
+_WILD_MEAN = 1000
 # A posterior is judged on about this many rows times draws, with from 20 to 200 draws.
 _CELLS = 1_000_000
 # This share of divergences is enough to bias a posterior.
@@ -56,6 +58,7 @@ def fit_problems(spec: Specification, maximum: Maximum) -> list[FitWarning]:
         *smooth_problems(spec, converged_maximum),
         unbounded_field(design, maximum) or field_or_dispersion(design, spec.family, maximum),
         _switched_to_quadrature(design, maximum),
+        _wild_means_of_zeros(design, spec.family, maximum),
         *search_problems(design, spec.family, maximum, cause=unlogged_offset),
     ]
     return [problem for problem in problems if problem]
@@ -210,6 +213,30 @@ def _switched_to_quadrature(design: TrainingDesign, maximum: Maximum) -> FitWarn
         "Laplace's approximation broke down, so this fit is by quadrature. Pass "
         f"quadrature={maximum.nodes} to do without this warning, and for any fit to be compared "
         "with it."
+    )
+
+
+def _wild_means_of_zeros(
+    design: TrainingDesign, family: Family, maximum: Maximum
+) -> FitWarning | None:
+    """Warn of rows whose zero is put down to psi, and whose mean is far beyond every count.
+
+    Any other row's count holds its own mean in check.
+    """
+    if "psi" not in family.labels or maximum.status == "stalled":
+        return None
+    largest_count = design.response.max()
+    with np.errstate(all="ignore"):
+        means = family.rough_mean(design.at(maximum.estimates))
+    means = np.broadcast_to(means, design.response.shape)
+    is_wild = (means > _WILD_MEAN * (largest_count + 1)) & (design.weights > 0)
+    if not is_wild.any():
+        return None
+    return FitWarning(
+        f"The fitted mean of {counted(int(is_wild.sum()), 'row')} is wild: it reaches "
+        f"{means[is_wild].max():.2g}, and no count is above {largest_count:.0f}. A zero says "
+        "little or nothing of the count part, which is extrapolated to such rows. They will ruin "
+        "any total or average. Look for outlying terms in the rows with the greatest predict()."
     )
 
 

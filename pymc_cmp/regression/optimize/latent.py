@@ -55,6 +55,8 @@ _FAINT_REACH = 1e-2
 _LONG_DIFFERENCE = 1e-2
 # A reach with less curvature than this has a standard error of over 100.
 _LEVEL_REACH = 1e-4
+# A coefficient whose slope and curvature are both below this has no more to gain.
+_SPENT = 1e-8
 # A step changes a curvature by up to about ten times its length. The Hessian is kept only across a
 # step that is shorter than this share of the coefficients' least curvature.
 _STEP_BY_CURVATURE = 1e-3
@@ -223,12 +225,15 @@ class LatentOptimizer(Optimizer):
             if np.isfinite(forward + backward).all():
                 hessian[j] = (forward + backward) / 2
         hessian = (hessian + hessian.T) / 2
+        point = point._replace(hessian=hessian)
 
-        # A field that has become a random walk has a curved ridge without end. Its reach is held,
-        # by giving it no slope, and a curvature of its own.
-        gradient = np.where(is_held, 0, point.gradient)
-        hessian = np.where(is_held | is_held[:, None], 0, hessian) - np.diag(is_held)
-        return point._replace(gradient=gradient, hessian=hessian)
+        # A field that has become a random walk has a curved ridge without end.
+        point = _holding(point, is_held, curvature=1.0)
+        # A coefficient that has all but reached its limit has derivatives that are only noise. Its
+        # step would be vast, and in shortening that the search would shorten all the others.
+        is_spent = np.maximum(np.abs(point.gradient), np.abs(point.hessian.diagonal())) < _SPENT
+        is_spent[theta] = False
+        return _holding(point, is_spent, curvature=_SPENT**2)
 
     def _difference(self, point: Evaluation, j: int, step: float) -> np.ndarray:
         """Return the gradient's rate of change over a step in coordinate ``j``, or else NaN."""
@@ -401,3 +406,10 @@ class LatentOptimizer(Optimizer):
         if self._whole_design.reml:
             return with_coefficients(self._whole_design, self.design, self.family, maximum)
         return maximum
+
+
+def _holding(point: Evaluation, is_held: np.ndarray, curvature: float) -> Evaluation:
+    """Keep Newton's step out of some coordinates: give them no slope, and this curvature alone."""
+    gradient = np.where(is_held, 0, point.gradient)
+    hessian = np.where(is_held | is_held[:, None], 0, point.hessian) - curvature * np.diag(is_held)
+    return point._replace(gradient=gradient, hessian=hessian)

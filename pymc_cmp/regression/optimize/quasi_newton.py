@@ -15,6 +15,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
+from pymc_cmp.linalg.newton import diagonal_scale
+
 # A step is used only if its curvature s'y is between these multiples of s'Bs. Any other was taken
 # too far from here to say anything of the present neighbourhood.
 _LEAST_RATIO = 0.02
@@ -68,7 +70,7 @@ def _positive_definite(matrix: np.ndarray) -> np.ndarray:
     _, is_indefinite = lapack.dpotrf(matrix)
     if not is_indefinite:
         return matrix
-    scale = np.sqrt(np.abs(matrix.diagonal()).clip(1e-300))
+    scale = diagonal_scale(matrix)
     eigenvalues, axes = np.linalg.eigh(matrix / np.outer(scale, scale))
     axes = axes * scale[:, None]
     return axes * np.abs(eigenvalues).clip(1e-12) @ axes.T

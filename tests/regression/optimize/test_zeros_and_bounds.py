@@ -297,3 +297,16 @@ def test_a_missing_bound_is_not_dropped_in_silence():
     data = make_frame().assign(cap=lambda d: np.where(d.k == 1, np.nan, 99))
     with pytest.warns(UserWarning, match="'cap' is missing.*inf"):
         assert CMPRegression("y ~ x", data, censored=(None, "cap")).fit().nobs == (data.k > 1).sum()
+
+
+@pytest.mark.parametrize("zeros", ["hurdle", "zero_inflation"])
+def test_a_zero_whose_fitted_mean_is_wild_is_warned_of(zeros):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=200)
+    y = rng.poisson(np.exp(1.5 + 0.5 * x)) * (rng.random(200) < 0.7)
+    data = pd.DataFrame({"x": np.append(x, 40), "y": np.append(y, 0)})
+    options = {"family": "Poisson", zeros: "~ 1"}
+    with pytest.warns(problems.FitWarning, match="The fitted mean of 1 row is wild"):
+        CMPRegression("y ~ x", data, **options).fit()
+    with warnings.catch_warnings(action="error"):
+        CMPRegression("y ~ x", data[:-1], **options).fit()

@@ -1,13 +1,17 @@
 """Symmetric positive definite systems: factor, solve, log-determinant and selected inverse.
 
 `cholesky` is the interface, and `block` and `sparse` are its back ends; `analyse` chooses between
-them. `newton` maximises a smooth function by such solves.
+them. `chains` removes constraints that are too many for `Constrained`. `newton` maximises a smooth
+function by such solves.
 """
+
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
 from pymc_cmp.linalg.block import BlockPattern
+from pymc_cmp.linalg.chains import ChainedPattern
 from pymc_cmp.linalg.cholesky import MOST_CELLS, Bordered, Cholesky, Constrained, Entries, Pattern
 
 __all__ = ["MOST_CELLS", "Bordered", "Cholesky", "Constrained", "Entries", "Pattern", "analyse"]
@@ -18,13 +22,23 @@ _SMALL = 30_000
 _EMPTINESS = 16
 
 
-def analyse(size: int, entries: list[Entries], blocks: int = 0, width: int = 1) -> Pattern:
+def analyse(
+    size: int,
+    entries: list[Entries],
+    blocks: int = 0,
+    width: int = 1,
+    chains: np.ndarray | None = None,
+) -> Pattern:
     """Prepare to factor matrices that are zero but at these entries and their mirror images.
 
     The matrix may begin with ``blocks`` diagonal blocks of ``width``, with nothing between them.
+    Any ``chains`` are of later rows that sum to 0, as `ChainedPattern` takes them.
+
     Raises a ``MemoryError``, before taking the memory, if the factor would be too large. Its
     message speaks of the rows as "them", for the caller to say what they are.
     """
+    if chains is not None and chains.size:
+        return ChainedPattern(size, entries, chains, partial(analyse, blocks=blocks, width=width))
     n_in_blocks = blocks * width
     n_dense_cells = size * (size - n_in_blocks)
     if n_dense_cells > _SMALL:

@@ -73,6 +73,23 @@ def test_the_block_factor(seed, blocks, width, rest):
 
 
 @quick
+@given(seeds, st.integers(8, 30), st.integers(1, 6))
+def test_chains(seed, size, count):
+    rng = np.random.default_rng(seed)
+    entries, values, matrix = matrix_of(rng, size, rng.integers(size, size=(2, 2 * size)))
+    sets = [s for s in np.array_split(rng.permutation(size)[2:], count) if len(s) > 1]
+    sets = sets or [np.arange(2)]
+    chains = np.hstack([[members[1:], members[:-1]] for members in sets])
+    constraints = np.array([np.isin(np.arange(size), members) for members in sets], float)
+    factor = analyse(size, entries, chains=chains).factor(values)
+    basis = linalg.null_space(constraints)
+    within = basis.T @ matrix @ basis
+    assert_inverts(factor, basis @ np.linalg.solve(within, basis.T), rng)
+    expected = sum(np.linalg.slogdet(x)[1] for x in (within, constraints @ constraints.T))
+    assert factor.log_det == pytest.approx(expected, abs=1e-8)
+
+
+@quick
 @given(seeds, st.integers(4, 20), st.integers(1, 3))
 def test_constraints(seed, size, count):
     rng = np.random.default_rng(seed)

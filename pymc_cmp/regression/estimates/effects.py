@@ -32,7 +32,6 @@ from pymc_cmp.regression.likelihood.restricted import integrating
 from pymc_cmp.regression.optimize import Maximum
 from pymc_cmp.regression.terms import DenseTerm, LatentTerm, Structure
 from pymc_cmp.regression.terms.dense import multiply
-from pymc_cmp.regression.terms.field import KrigedField
 
 # Central differences are over this share of a standard error, or of a unit if that is less.
 _STEP = 1e-5
@@ -40,8 +39,6 @@ _STEP = 1e-5
 _TOLERANCE = 1e-9
 # That under other parameters, as of a bootstrap, where only the scatter of the modes matters.
 _REPLICATE_TOLERANCE = 1e-6
-# Rows of unseen levels are solved for in blocks of about this many rows times effects.
-_BLOCK_CELLS = 2_000_000
 # A gradient may have this many sums times effects, which take 400 MB.
 _MOST_GRADIENT_CELLS = 50_000_000
 
@@ -164,47 +161,18 @@ class FittedEffects:
             return {}
         mode = self._solution.mode
         conditional = mode.conditional
-        seen_terms = {key: term.seen() for key, term in design.latent.items()}
+        reading = self._objective.structure.reading(design.latent, self._theta)
 
         # P is factored again, so that its selected inverse has the entries that these rows need.
-        structure = Structure(self._objective.design.latent, seen_terms)
+        structure = Structure(self._objective.design.latent, wanted=reading.entries)
         factor = structure.factorize(
             conditional.information(mode.rows), conditional.precision, conditional.border(mode.rows)
         )
         factor = self._conditional_precision(factor)
-        n_training_entries = len(factor.pattern.entries) - len(structure.pairs)
-        # These rows' entries come last in the pattern, one set for each pair of slots.
-        inverse = factor.selected_inverse()[n_training_entries:]
-        z_lambda = structure.z_lambda(seen_terms, self._theta)
+        n_training_entries = len(factor.pattern.entries) - len(reading.entries)
+        inverse = factor.selected_inverse()[n_training_entries:]  # Those entries come last.
         low_rank = getattr(factor, "low_rank", None)
-        _, covariances = structure.covariances(
-            z_lambda, inverse, low_rank, conditional.factors, seen_terms
-        )
-
-        # A kriged row reads effects that share no entry of the selected inverse, so takes a solve.
-        is_kriged = [term.is_unseen for term in design.latent.values() if term.is_kriged]
-        kriged_rows = np.flatnonzero(np.any(is_kriged, axis=0))
-        if len(kriged_rows):
-            n_blocks = 1 + len(kriged_rows) * structure.size // _BLOCK_CELLS
-            for rows in np.array_split(kriged_rows, n_blocks):
-                for pair, values in self._solved_covariances(design.take(rows), factor).items():
-                    covariances[pair][rows] = values
-        return covariances
-
-    def _solved_covariances(self, design: Design, factor: Cholesky) -> Covariances:
-        """Return each row's df/du P^-1 dg/du', for each two predictors f and g."""
-        size = design.table.size
-        one_row_each = sparse.eye_array(size, format="csr")
-        names = {term.predictor for term in design.latent.values()}
-        gradients = {
-            name: self.gradient(design, one_row_each, {name: np.ones(size)}) for name in names
-        }
-        covariances = {}
-        for first in names:
-            solved = factor.solve(gradients[first])
-            for second in names:
-                covariances[first, second] = np.einsum("un,un->n", solved, gradients[second])
-        return covariances
+        return structure.covariances(reading, inverse, low_rank, conditional.factors).eta
 
     def gradient(
         self, design: Design, weights: sparse.sparray, slopes: RowParameters
@@ -366,13 +334,9 @@ def _slopes_by_u(term: LatentTerm, theta: np.ndarray, by_share: sparse.csr_array
 
     ``by_share`` is sums by rows, and the result is sums by effects.
     """
-    by_effect = sparse.csr_array(by_share @ term.seen().z).toarray()
-    if isinstance(term, KrigedField) and term.has_unseen:
-        rows = np.flatnonzero(term.is_unseen)
-        n_fitted_levels = term.shape[0]
-        kriging = term.kriging_weights(theta)[term.codes[rows] - n_fitted_levels]
-        by_unseen_effect = by_share[:, rows] * term.matrix[rows, 0]
-        by_effect += sparse.csr_array(by_unseen_effect @ kriging).toarray()
+    by_effect = by_share @ term.expected_z(theta)
+    if sparse.issparse(by_effect):
+        by_effect = by_effect.toarray()
 
     # The effects are Λ u.
     if isinstance(term, DenseTerm):
@@ -425,11 +389,12 @@ def unknown_sd_moves(design: Design, maximum: Maximum) -> RowParameters:
     """
     estimates = maximum.estimates
     moves: RowParameters = {}
-    theta_places = range(len(design.layout.names), design.layout.size)
-    for j in theta_places:
-        standard_error = np.nan_to_num(np.linalg.norm(maximum.root[j]))
+    steps = _STEP * np.nan_to_num(np.linalg.norm(maximum.root, axis=1)).clip(1e-8, 1)
+    for key in design.unseen_fields:  # The steps of `_share_moves`, whose kriging is still at hand.
+        steps[design.layout.theta[key]] = _STEP
+    for j in range(len(design.layout.names), design.layout.size):
         step = np.zeros(len(estimates))
-        step[j] = _STEP * np.clip(standard_error, 1e-8, 1)
+        step[j] = steps[j]
         above = design.at(estimates + step)
         below = design.at(estimates - step)
         for name in map(sd_of, design.predictors):

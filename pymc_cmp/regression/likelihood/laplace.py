@@ -308,8 +308,9 @@ class Laplace(Objective):
         conditional = mode.conditional
         structure = conditional.structure
         integral = self.integrate(mode)
+        reading = structure.training_reading(conditional.z_lambda)
         cov_u_eta, cov_eta = structure.covariances(
-            conditional.z_lambda, integral.covariances, _low_rank(mode), conditional.factors
+            reading, integral.covariances, _low_rank(mode), conditional.factors
         )
         by_log_det = _log_det_gradient(mode, cov_eta)
         adjoint = _factor(mode).solve(conditional.score(by_log_det) + integral.gradient)
@@ -518,8 +519,9 @@ def mean_less_mode(mode: Point) -> np.ndarray:
     """
     conditional = mode.conditional
     factor = _factor(mode)
+    reading = conditional.structure.training_reading(conditional.z_lambda)
     _, cov_eta = conditional.structure.covariances(
-        conditional.z_lambda, factor.selected_inverse(), _low_rank(mode), conditional.factors
+        reading, factor.selected_inverse(), _low_rank(mode), conditional.factors
     )
     return factor.solve(conditional.score(_log_det_gradient(mode, cov_eta)))
 

@@ -24,7 +24,7 @@ Always                                 `build`, ``__str__``, `lambda_derivatives
                                        `hyperparameters`
 If Q is not the identity               `precision`; `links` if Q is not diagonal;
                                        `precision_derivatives` if Q depends on θ; `units` if
-                                       levels are correlated; and any `constraints`
+                                       levels are correlated; and any `constraints` or `chains`
 If u has variances other than 1        `variance`
 If Λ mixes the levels                  Subclass `dense.DenseTerm`
 For ``sample()``                       `effects_precision`
@@ -389,6 +389,15 @@ class LatentTerm(ABC):
         return {}
 
     @property
+    def chains(self) -> np.ndarray:
+        """Further sets of effects whose u sums to 0, as pairs of shape (2, n_pairs).
+
+        Each set is put in an order, and a column has an effect and the one before it. Each of the
+        `constraints` costs a solve, but chains only make the factor a little fuller.
+        """
+        return np.empty((2, 0), np.intp)
+
+    @property
     def units(self) -> np.ndarray:
         """Each training row's unit, from 0, of shape (n,). Units have independent effects.
 
@@ -636,6 +645,14 @@ class LatentTerm(ABC):
         By default the fitted effects say nothing of an unseen level, whose mean is then 0.
         """
         return self.seen().at(effects)
+
+    def expected_z(self, theta: np.ndarray) -> np.ndarray | sparse.csr_array:
+        """Return the derivative of each row's `share` by each fitted effect, of shape (n, L q)."""
+        return self.seen().z
+
+    def seen_parts(self, theta: np.ndarray) -> list[Self]:
+        """Return terms without unseen levels whose shares add up to this one's expected `share`."""
+        return [self.seen()]
 
     def variance(self, theta: np.ndarray) -> np.ndarray:
         """Return the prior variance of each row's share, (..., n), given a θ of shape (..., k).

@@ -37,6 +37,9 @@ from pymc_cmp.regression.terms.maps import read_map
 _JITTER = 1e-8
 # A posterior needs a density, so there the mean of w in a component has this sd, and is not 0.
 _SOFT_CONSTRAINT = 1e-4
+# This many of the largest components are held to a sum of 0 by constraints, and the rest by chains.
+# Each constraint costs a solve, and a chain through a large component fills the factor.
+_MOST_CONSTRAINTS = 8
 _COLUMNS = ["independent", "spatial"]
 
 
@@ -117,20 +120,21 @@ class BYM2(Field):
             for j, is_member in enumerate(_component_sums(self.parts))
         }
 
+    @cached_property
+    def chains(self) -> np.ndarray:
+        return _spatial_effects(_chains(self.laplacian, self.parts))
+
     # For sample(), where the unknowns are the running sums of w within each component
 
     @cached_property
     def _order(self) -> np.ndarray:
         """The areas, component by component, with neighbours close together."""
-        order = csgraph.reverse_cuthill_mckee(sparse.csr_matrix(self.laplacian), True)
-        return order[np.argsort(self.parts[order], kind="stable")]
+        return _ordered_areas(self.laplacian, self.parts)
 
     @cached_property
     def differences(self) -> np.ndarray:
         """Each w and the one before it in its component. The last sum is the component's total."""
-        later_and_earlier = np.array([self._order[1:], self._order[:-1]])
-        is_same_component = np.diff(self.parts[self._order]) == 0
-        return _spatial_effects(later_and_earlier[:, is_same_component])
+        return _spatial_effects(_successive(self._order, self.parts))
 
     @cached_property
     def _precision_of_sums(self) -> tuple[sparse.csr_array, float]:
@@ -207,14 +211,34 @@ def _scaled_laplacian(
     return sparse.csr_array(scaled), float(factor.log_det + log_scales @ (sizes - 1))
 
 
+def _ordered_areas(laplacian: sparse.sparray, components: np.ndarray) -> np.ndarray:
+    """Return the areas, component by component, with neighbours close together."""
+    order = csgraph.reverse_cuthill_mckee(sparse.csr_matrix(laplacian), True)
+    return order[np.argsort(components[order], kind="stable")]
+
+
+def _successive(order: np.ndarray, components: np.ndarray) -> np.ndarray:
+    """Return each area and the one before it in its component, as pairs of shape (2, n_pairs)."""
+    later_and_earlier = np.array([order[1:], order[:-1]])
+    return later_and_earlier[:, np.diff(components[order]) == 0]
+
+
+def _largest_components(components: np.ndarray) -> np.ndarray:
+    """Return the numbers of the few components that get constraints. None is an island."""
+    sizes = np.bincount(components)
+    largest = np.argsort(-sizes, kind="stable")[:_MOST_CONSTRAINTS]
+    return np.sort(largest[sizes[largest] > 1])
+
+
 def _component_sums(components: np.ndarray) -> np.ndarray:
-    """Return a matrix with a row of indicators for each component of two or more areas."""
-    joined = np.flatnonzero(np.bincount(components) > 1)
-    if len(joined) * len(components) > linalg.MOST_CELLS // 4:
-        raise ValueError(
-            f"The map has {len(joined):,} separate parts, which is too many. Join some."
-        )
-    return (joined[:, None] == components).astype(float)
+    """Return a matrix with a row of indicators for each of the `_largest_components`."""
+    return (_largest_components(components)[:, None] == components).astype(float)
+
+
+def _chains(laplacian: sparse.sparray, components: np.ndarray) -> np.ndarray:
+    """Return the pairs of successive areas in all the other components."""
+    pairs = _successive(_ordered_areas(laplacian, components), components)
+    return pairs[:, ~np.isin(components[pairs[0]], _largest_components(components))]
 
 
 def _constrained_factor(precision: sparse.sparray, components: np.ndarray) -> linalg.Cholesky:
@@ -226,10 +250,10 @@ def _constrained_factor(precision: sparse.sparray, components: np.ndarray) -> li
     upper = sparse.triu(precision, 1, "coo")
     entries = [(areas, areas), (upper.row.astype(np.intp), upper.col.astype(np.intp))]
     try:
-        pattern = linalg.analyse(len(areas), entries)
+        pattern = linalg.analyse(len(areas), entries, chains=_chains(precision, components))
     except MemoryError as error:
         raise ValueError(
             f"The map has too many areas: {error}. Keep only true neighbours."
         ) from None
-    unconstrained = pattern.factor([precision.diagonal(), upper.data])
-    return linalg.Constrained(unconstrained, _component_sums(components))
+    within_chains = pattern.factor([precision.diagonal(), upper.data])
+    return linalg.Constrained(within_chains, _component_sums(components))

@@ -31,7 +31,7 @@ With the class in ``KINDS``, and "iid" among the ``FIELDS`` of `formula.calls`, 
 
 from abc import abstractmethod
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar, Self
 
 import numpy as np
@@ -220,6 +220,34 @@ class KrigedField(Field):
             return self.at(effects)
         unseen_means = self.kriged(theta, effects[..., 0])
         return self.at(np.concatenate([effects, unseen_means[..., None]], axis=-2))
+
+    def expected_z(self, theta: np.ndarray) -> np.ndarray | sparse.csr_array:
+        if not self.has_unseen:
+            return self.z
+        n_rows = len(self.codes)
+        n_fitted = len(self.levels)
+        places = np.arange(n_rows), self.codes
+        by_level = sparse.csr_array((self.matrix[:, 0], places), (n_rows, self.n_levels))
+        return by_level[:, :n_fitted] + by_level[:, n_fitted:] @ self.kriging_weights(theta)
+
+    def seen_parts(self, theta: np.ndarray) -> list[Self]:
+        """Return a part for each row's first fitted level, another for its second, and so on."""
+        if not self.has_unseen:
+            return [self]
+        z = sparse.csr_array(self.expected_z(theta))
+        starts = z.indptr[:-1]
+        n_levels_read = np.diff(z.indptr)
+        # A row that has no more levels takes its first again, with a weight of 0. The last rows
+        # may have none at all, so one more entry follows.
+        levels = np.append(z.indices, 0)
+        weights = np.append(z.data, 0.0)
+        parts = []
+        for k in range(n_levels_read.max(initial=1)):
+            has_more = k < n_levels_read
+            places = starts + k * has_more
+            matrix = (weights[places] * has_more)[:, None]
+            parts.append(replace(self, matrix=matrix, codes=levels[places]))
+        return parts
 
     def unseen_variance(self, theta: np.ndarray) -> np.ndarray:
         left_if_unseen = self.variance_left(theta).clip(0)

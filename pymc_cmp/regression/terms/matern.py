@@ -37,8 +37,10 @@ MOST_PLACES = 3000
 _MOST_CELLS = 50_000_000
 # The variance of a sum takes every pair of its new places. More than this many are first pooled.
 _MOST_SUMMED = 25_000
-# Earlier krigings are kept until they hold this many weights, 40 MB.
-_MOST_KEPT_WEIGHTS = 5_000_000
+# Earlier krigings are kept until they hold this many cells, 40 MB.
+_MOST_KEPT_CELLS = 5_000_000
+# But a fit's errors take three, at its range and on each side, and those may hold `_MOST_CELLS`.
+_KRIGINGS_OF_A_FIT = 3
 # A block of places has about this many distances, so that they fit a processor's cache.
 _BLOCK = 100_000
 # It has at least this many places, so that the loop over the blocks costs little.
@@ -52,9 +54,16 @@ _FAR = 1e9
 
 
 class _Kriging(NamedTuple):
-    """The (U, L) weights of the unseen places, and the share of each variance that is left."""
+    """What the fitted places (f) say of the unseen ones (u), if R_ff = C C'.
 
-    weights: np.ndarray
+    Attributes
+    ----------
+    whitened : ndarray of shape (U, L)
+        R_uf inverse(C'). The weights are this times inverse(C).
+    variance_left : ndarray of shape (U,)
+    """
+
+    whitened: np.ndarray
     variance_left: np.ndarray
 
 
@@ -290,11 +299,13 @@ class Matern(DenseField, KrigedField):
     # Kriging
 
     def kriging_weights(self, theta: np.ndarray) -> np.ndarray:
-        return self._kriging(theta).weights
+        whitened = self._kriging(theta).whitened
+        return _solve_lower(self._root(theta), whitened.T, transposed=True).T
 
     def kriged(self, theta: np.ndarray, effects: np.ndarray) -> np.ndarray:
         def means(theta: np.ndarray, effects: np.ndarray) -> np.ndarray:
-            return effects @ self.kriging_weights(theta).T
+            whitened = self._kriging(theta).whitened
+            return _solve_lower(self._root(theta), effects.T).T @ whitened.T
 
         return by_theta(means, _with_unit_sd(theta), effects)
 
@@ -313,7 +324,9 @@ class Matern(DenseField, KrigedField):
         kriging = recent.get(log_range)
         if kriging is None:
             kriging = self._solve_kriging(theta)
-            if len(recent) * kriging.weights.size > _MOST_KEPT_WEIGHTS:
+            is_few = len(recent) < _KRIGINGS_OF_A_FIT
+            most_cells = _MOST_CELLS if is_few else _MOST_KEPT_CELLS
+            if (len(recent) + 1) * kriging.whitened.size > most_cells:
                 recent.clear()
             recent[log_range] = kriging
         return kriging
@@ -322,14 +335,11 @@ class Matern(DenseField, KrigedField):
         fitted = self._fitted_points
         unseen = self._unseen_points
         self._check_size(len(fitted) * len(unseen))
-        weights = np.empty((len(unseen), len(fitted)))
-        explained = np.empty(len(unseen))
+        whitened = np.empty((len(unseen), len(fitted)))
         for block in _blocks(len(unseen), len(fitted)):
-            between = self._correlations_between(theta, fitted, unseen[block])
-            solved = linalg.cho_solve((self._root(theta), True), between, check_finite=False)
-            weights[block] = solved.T
-            explained[block] = (solved * between).sum(axis=0)
-        return _Kriging(weights, 1 - explained)
+            between = self._correlations_between(theta, unseen[block], fitted)
+            whitened[block] = _solve_lower(self._root(theta), between.T).T
+        return _Kriging(whitened, 1 - np.einsum("ul,ul->u", whitened, whitened))
 
     def unseen_covariance(self, theta: np.ndarray, slopes: sparse.csr_array) -> np.ndarray:
         """Return the sums' covariance under the prior, less what the fitted places explain."""
@@ -350,9 +360,7 @@ class Matern(DenseField, KrigedField):
             half_prior += (by_place[block.start :].T @ onwards) @ by_place[block]
             between = self._correlations_between(theta, unseen[block], fitted)
             with_fitted += by_place[block].T @ between
-        explained = linalg.solve_triangular(
-            self._root(theta), with_fitted.T, lower=True, check_finite=False
-        )
+        explained = _solve_lower(self._root(theta), with_fitted.T)
         return theta[0] ** 2 * (half_prior + half_prior.T - explained.T @ explained)
 
 
@@ -377,6 +385,11 @@ def _damped(
         total = total * x + coefficient
     exp = np.exp if isinstance(x, np.ndarray) else pt.exp
     return total * exp(-x)
+
+
+def _solve_lower(root: np.ndarray, right: np.ndarray, transposed: bool = False) -> np.ndarray:
+    """Multiply by the inverse of a lower triangle, or by that of its transpose."""
+    return linalg.solve_triangular(root, right, int(transposed), lower=True, check_finite=False)
 
 
 def _with_unit_sd(theta: np.ndarray) -> np.ndarray:

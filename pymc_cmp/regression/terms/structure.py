@@ -15,7 +15,7 @@ A *factor* may be a grouping factor, a Cholesky factor of H, or a covariance fac
 inverse* is the inverse of H at only the entries that the rows, the diagonal and the links touch.
 """
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 from itertools import combinations_with_replacement
 from typing import NamedTuple
@@ -23,6 +23,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 from scipy.linalg import cho_solve
+from scipy.sparse import csgraph
 
 from pymc_cmp import linalg
 from pymc_cmp.regression.terms.base import LatentTerm, Precision
@@ -38,6 +39,33 @@ class Slot(NamedTuple):
     key: str
     column: int
     predictor: str
+
+
+class Reading(NamedTuple):
+    """How some rows' predictors depend on u.
+
+    On other rows than the training ones a term may have more slots, as a time between two fitted
+    times reads both.
+
+    Attributes
+    ----------
+    predictors : list of str
+        The predictor of each slot.
+    index, z_lambda : list of ndarray
+        For each slot, the number in u of each row's effect, and the row's entry of Z Λ there.
+    dense_z : dict
+        For each dense term, its Z.
+    """
+
+    predictors: list[str]
+    index: list[np.ndarray]
+    z_lambda: list[np.ndarray]
+    dense_z: dict[str, np.ndarray | sparse.csr_array]
+
+    @property
+    def entries(self) -> list[linalg.Entries]:
+        """The rows' entries of H, for each pair of slots."""
+        return list(combinations_with_replacement(self.index, 2))
 
 
 class RowCovariances(NamedTuple):
@@ -64,14 +92,14 @@ class Structure:
     part of H is block-diagonal. Terms whose Q has links follow the other sparse terms.
 
     The selected inverse of H is a list of arrays: one for each of the ``pairs``, with an
-    entry for each row; the diagonal; the links; and one for each pair on any ``other`` rows.
+    entry for each row; the diagonal; the links; and one for each set that is ``wanted``.
 
     Parameters
     ----------
     terms : mapping
         The terms on the training rows, by key.
-    other : mapping, optional
-        The same terms on other rows, whose covariances will be wanted.
+    wanted : sequence of Entries, optional
+        Further entries at which the inverse of H will be read, as for other rows.
 
     Attributes
     ----------
@@ -95,7 +123,7 @@ class Structure:
     """
 
     def __init__(
-        self, terms: Mapping[str, LatentTerm], other: Mapping[str, LatentTerm] | None = None
+        self, terms: Mapping[str, LatentTerm], wanted: Sequence[linalg.Entries] = ()
     ) -> None:
         self.terms = terms
         self.dense = {key: term for key, term in terms.items() if isinstance(term, DenseTerm)}
@@ -120,11 +148,16 @@ class Structure:
 
         self.predictors = [slot.predictor for slot in self.slots]
         self.pairs = list(combinations_with_replacement(range(len(self.slots)), 2))
-        self.index = self._index_of(terms)
+        self.index = [
+            self.places[key][:, column][terms[key].codes] for key, column, _ in self.slots
+        ]
         self._links = np.hstack(
             [self.places[key].ravel()[term.links] for key, term in terms.items()]
         )
-        self._pattern = self._analyse(n_sparse, n_blocks, block_width, other)
+        self._chains = np.hstack(
+            [self.places[key].ravel()[term.chains] for key, term in terms.items()]
+        )
+        self._pattern = self._analyse(n_sparse, n_blocks, block_width, wanted)
         self._constraints = self._gather_constraints(n_sparse)
         self.is_block_diagonal = not len(self._constraints) and n_blocks * block_width == self.size
 
@@ -150,25 +183,15 @@ class Structure:
         self.places[key] = np.arange(self.size, stop).reshape(n_levels, n_columns)
         self.size = stop
 
-    def _index_of(self, terms: Mapping[str, LatentTerm]) -> list[np.ndarray]:
-        """Return the ``index`` for the rows of these terms."""
-        return [self.places[key][:, column][terms[key].codes] for key, column, _ in self.slots]
-
     def _analyse(
-        self,
-        n_sparse: int,
-        n_blocks: int,
-        block_width: int,
-        other: Mapping[str, LatentTerm] | None,
+        self, n_sparse: int, n_blocks: int, block_width: int, wanted: Sequence[linalg.Entries]
     ) -> linalg.Pattern:
         """Return the pattern of the sparse part of H, or raise if H would be too large."""
         diagonal = np.arange(n_sparse)
         entries = [(self.index[s], self.index[t]) for s, t in self.pairs]
         entries.append((diagonal, diagonal))
         entries.append((self._links[0], self._links[1]))
-        if other:
-            other_index = self._index_of(other)
-            entries += [(other_index[s], other_index[t]) for s, t in self.pairs]
+        entries += wanted
 
         n_dense = self.size - n_sparse
         try:
@@ -176,7 +199,7 @@ class Structure:
                 raise MemoryError(f"each of {len(self.index[0]):,} rows has {len(self.slots)}")
             if self.size * n_dense > linalg.MOST_CELLS:
                 raise MemoryError(f"each of {self.size:,} meets {n_dense:,} of smooths or fields")
-            return linalg.analyse(n_sparse, entries, n_blocks, block_width)
+            return linalg.analyse(n_sparse, entries, n_blocks, block_width, self._chains)
         except MemoryError as error:
             raise ValueError(
                 f"The model has too many effects: {error}. Drop a slope or a crossed factor, or "
@@ -197,8 +220,20 @@ class Structure:
         """The lower Cholesky factor of K K', for the constraints K."""
         return np.linalg.cholesky(self._constraints @ self._constraints.T)
 
+    @cached_property
+    def _chain_members(self) -> tuple[np.ndarray, np.ndarray]:
+        """The effects that are in chains, and the number of each one's chain."""
+        effects, pairs = np.unique(self._chains, return_inverse=True)
+        graph = sparse.csr_array((np.ones(pairs.shape[1]), tuple(pairs)), (len(effects),) * 2)
+        return effects, csgraph.connected_components(graph, directed=False)[1]
+
     def constrained(self, u: np.ndarray) -> np.ndarray:
-        """Return the nearest u that keeps the constraints."""
+        """Return the nearest u that keeps the constraints and the chains, which share no effect."""
+        if self._chains.size:
+            effects, chain_numbers = self._chain_members
+            means = np.bincount(chain_numbers, u[effects]) / np.bincount(chain_numbers)
+            u = u.copy()
+            u[effects] -= means[chain_numbers]
         if not self._constraints.size:
             return u
         n_sparse = self._constraints.shape[1]
@@ -253,6 +288,22 @@ class Structure:
         }
         return [by_term[key][column] for key, column, _ in self.slots]
 
+    def training_reading(self, z_lambda: list[np.ndarray]) -> Reading:
+        """Return how the training rows depend on u, given their `z_lambda`."""
+        dense_z = {key: term.z for key, term in self.dense.items()}
+        return Reading(self.predictors, self.index, z_lambda, dense_z)
+
+    def reading(self, terms: Mapping[str, LatentTerm], theta: Mapping[str, np.ndarray]) -> Reading:
+        """Return how the expected predictors depend on u, given the same terms on other rows."""
+        dense_z = {key: terms[key].expected_z(theta[key]) for key in self.dense}
+        reading = Reading([], [], [], dense_z)
+        for key in dict.fromkeys(slot.key for slot in self.slots):
+            for part in terms[key].seen_parts(theta[key]):
+                reading.predictors.extend([part.predictor] * len(part.columns))
+                reading.index.extend(self.places[key][part.codes].T)
+                reading.z_lambda.extend(part.covariance_factor(theta[key]).T @ part.matrix.T)
+        return reading
+
     @cached_property
     def indicators(self) -> list[sparse.csc_array]:
         """For each slot, the (size, n) matrix that adds up the rows by their effects."""
@@ -288,61 +339,58 @@ class Structure:
 
     def covariances(
         self,
-        z_lambda: list[np.ndarray],
+        reading: Reading,
         inverse: list[np.ndarray],
         low_rank: np.ndarray | None,
         factors: Mapping[str, np.ndarray],
-        other: Mapping[str, LatentTerm] | None = None,
     ) -> RowCovariances:
         """Return the covariances of each row's predictors, with its u and with one another.
 
         Parameters
         ----------
-        z_lambda : list of ndarray
-            The result of `z_lambda` for the rows.
+        reading : Reading
+            That of the rows.
         inverse : list of ndarray
-            The selected inverse, starting at the ``pairs`` of the rows.
+            The selected inverse, starting at the reading's ``entries``.
         low_rank : ndarray of shape (size, r), or None
             The ``low_rank`` of the bordered factor. It is read only if there are dense terms.
         factors : mapping
             Λ of each dense term.
-        other : mapping, optional
-            The terms on the rows, if those are not the training rows.
         """
-        u_eta: list[dict[str, np.ndarray]] = [{} for _ in self.slots]
+        predictors = reading.predictors
+        z_lambda = reading.z_lambda
+        u_eta: list[dict[str, np.ndarray]] = [{} for _ in predictors]
+        pairs = combinations_with_replacement(range(len(predictors)), 2)
         # The arrays of `inverse` that follow those of the pairs are not needed.
-        for (s, t), between_slots in zip(self.pairs, inverse, strict=False):
+        for (s, t), between_slots in zip(pairs, inverse, strict=False):
             for slot, partner in {(s, t), (t, s)}:
-                name = self.predictors[partner]
+                name = predictors[partner]
                 u_eta[slot][name] = u_eta[slot].get(name, 0) + between_slots * z_lambda[partner]
 
         eta: dict[tuple[str, str], np.ndarray] = {}
-        for a, column, with_predictors in zip(self.predictors, z_lambda, u_eta, strict=True):
+        for a, column, with_predictors in zip(predictors, z_lambda, u_eta, strict=True):
             for b, covariance in with_predictors.items():
                 eta[a, b] = eta.get((a, b), 0) + column * covariance
 
         covariances = RowCovariances(u_eta, eta)
         if self.dense:
             assert low_rank is not None
-            self._add_dense_covariances(covariances, z_lambda, low_rank, factors, other)
+            self._add_dense_covariances(covariances, reading, low_rank, factors)
         return covariances
 
     def _add_dense_covariances(
         self,
         covariances: RowCovariances,
-        z_lambda: list[np.ndarray],
+        reading: Reading,
         low_rank: np.ndarray,
         factors: Mapping[str, np.ndarray],
-        other: Mapping[str, LatentTerm] | None,
     ) -> None:
         """Add, in place, the part of the `covariances` that comes through the dense terms.
 
         Wherever a dense effect is involved, the inverse of H is ``low_rank @ low_rank.T``. So each
         covariance is an inner product of two *loadings* on the columns of ``low_rank``.
         """
-        terms = other or self.terms
-        indices = self._index_of(other) if other else self.index
-        n_rows = len(next(iter(terms.values())).codes)
+        n_rows = next(iter(reading.dense_z.values())).shape[0]
         step = 1 + _BLOCK // low_rank.shape[1]
         effect_loadings = {
             key: multiply(factors[key], low_rank[span]) for key, span in self.spans.items()
@@ -355,16 +403,16 @@ class Structure:
             rows = slice(start, start + step)
             loadings: dict[str, np.ndarray] = {}  # Of the dense terms' share in each predictor.
             for key, effect_loading in effect_loadings.items():
-                term = terms[key]
-                z = term.z if n_rows <= step else term.z[rows]
-                loadings[term.predictor] = loadings.get(term.predictor, 0) + z @ effect_loading
+                predictor = self.terms[key].predictor
+                z = reading.dense_z[key] if n_rows <= step else reading.dense_z[key][rows]
+                loadings[predictor] = loadings.get(predictor, 0) + z @ effect_loading
 
             for name, loading in loadings.items():
-                for s, slot_predictor in enumerate(self.predictors):
-                    u_loading = low_rank.take(indices[s][rows], axis=0)
+                for s, slot_predictor in enumerate(reading.predictors):
+                    u_loading = low_rank.take(reading.index[s][rows], axis=0)
                     with_u = np.einsum("nk,nk->n", loading, u_loading)
                     add(covariances.u_eta[s], name, rows, with_u)
-                    with_slot = z_lambda[s][rows] * with_u
+                    with_slot = reading.z_lambda[s][rows] * with_u
                     add(covariances.eta, (name, slot_predictor), rows, with_slot)
                     add(covariances.eta, (slot_predictor, name), rows, with_slot)
                 for other_name, other_loading in loadings.items():

@@ -31,6 +31,7 @@ COSTS = {
     "pymc.logprob.abstract:_logprob": {"logp of zeros"},
     "pymc.logprob.abstract:_logcdf": {"CDF of zeros"},
     "pymc.logprob.abstract:_logccdf": {"tail of zeros"},
+    "pymc.distributions.moments.means:_mean": set(),
     "pymc.distributions.truncated:_truncated": {"truncated"},
     "pymc.distributions.dist_math:check_parameters": {*MODIFIED, "tail of a mixture"},
     "pymc.distributions.dist_math:check_icdf_parameters": {"icdf"},

@@ -26,9 +26,7 @@ PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
 EXTRAS = PROJECT["optional-dependencies"]
 DECLARED = {
     requirement.name: requirement
-    for requirement in map(
-        Requirement, EXTRAS["bambi"] + EXTRAS["nutpie"] + PROJECT["dependencies"]
-    )
+    for requirement in map(Requirement, EXTRAS["bambi"] + PROJECT["dependencies"])
 }
 
 
@@ -50,7 +48,7 @@ def operators(name):
 def test_every_import_is_declared_with_a_lower_bound_on_every_python():
     assert {parts[0] for _, parts in imports()} - {"jax"} <= set(DECLARED)
     for name, requirement in DECLARED.items():
-        assert ">=" in operators(name) and requirement.marker is None, name
+        assert ">=" in operators(name) and "python" not in str(requirement.marker), name
 
 
 def test_no_private_name_is_imported_directly():

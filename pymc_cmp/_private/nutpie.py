@@ -9,16 +9,14 @@ hands it one pointer to "user data", so they are packed into one buffer of 8-byt
     [end of the integers, end of the floats, height, width], integers, floats, matrix by rows
 """
 
-import inspect
 import re
 from collections.abc import Callable, Sequence
+from dataclasses import fields
 from functools import cache
 from importlib.metadata import PackageNotFoundError, version
 from typing import TYPE_CHECKING
 
 import numpy as np
-import pymc as pm
-from pytensor.compile import get_mode
 
 if TYPE_CHECKING:
     from numba.core.ccallback import CFunc
@@ -27,7 +25,7 @@ if TYPE_CHECKING:
     from pytensor.compile import Function
 
 # Nothing could catch a change in the C signatures, so other versions go through pm.sample.
-_FIRST_KNOWN = (0, 16, 10)
+_FIRST_KNOWN = (0, 16, 8)
 _FIRST_UNKNOWN = (0, 17)
 
 # The buffer's elements before the first integer.
@@ -39,16 +37,13 @@ _RAISED = 1
 _NOT_FINITE = 3
 
 
-def is_default() -> bool:
-    """Tell whether ``pm.sample`` would choose Numba and a nutpie that we know, as PyMC 6 does."""
+def is_known() -> bool:
+    """Tell whether nutpie is installed, in a version whose C interface we know."""
     try:
         installed = tuple(int(number) for number in re.findall(r"\d+", version("nutpie"))[:3])
     except PackageNotFoundError:
         return False
-    # The argument ``backend`` came with PyMC 6, which takes nutpie whenever it is installed.
-    prefers_nutpie = "backend" in inspect.signature(pm.sample).parameters
-    is_numba = type(get_mode(None).linker).__name__ == "NumbaLinker"
-    return prefers_nutpie and is_numba and _FIRST_KNOWN <= installed < _FIRST_UNKNOWN
+    return _FIRST_KNOWN <= installed < _FIRST_UNKNOWN
 
 
 def log_density(function: "Function") -> "CFunc":
@@ -141,13 +136,15 @@ def model(
     """
     from nutpie.compile_pymc import CompiledPyMCModel
 
+    # Only later versions have these two.
+    later: dict[str, object] = {"shared_var_keys": {}, "reparameterized_names": []}
+    offered = {field.name for field in fields(CompiledPyMCModel)}
     return CompiledPyMCModel(
         dims={},
         compiled_logp_func=wrapper,
         compiled_expand_func=_copy_point(),
         initial_point_func=start,
         shared_data={},
-        shared_var_keys={},
         user_data=_packed(*arrays),
         n_expanded=size,
         shape_info=([name], [slice(0, size)], [(size,)]),
@@ -156,5 +153,5 @@ def model(
         _n_dim=size,
         _shapes={name: (size,)},
         _coords={},
-        reparameterized_names=[],
+        **{name: value for name, value in later.items() if name in offered},
     )

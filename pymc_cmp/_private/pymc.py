@@ -55,6 +55,7 @@ _DISPATCHERS = {
     "logcdf": _find("logprob.abstract._logcdf", f"The CDF of {_MODIFIED}"),
     "logccdf": _find("logprob.abstract._logccdf", f"The upper tail of {_MODIFIED}"),
 }
+_mean = _find("distributions.moments.means._mean", "The mean of a COM-Poisson variable")
 _truncated = _find("distributions.truncated._truncated", "Truncating a COM-Poisson variable")
 
 
@@ -75,6 +76,12 @@ def register(rv_type: type, **methods: Callable) -> None:
         else:
             # The stand-in raises when it is called. With no method, PyMC would try one of its own.
             declare(rv_type, **{name: partial(dispatcher)})
+
+
+def register_mean(rv_type: type, mean: Callable) -> None:
+    """Give a type of variable a mean, if PyMC still dispatches on it."""
+    if _mean:
+        _mean.register(rv_type, mean)
 
 
 def is_inside(name: str) -> bool:

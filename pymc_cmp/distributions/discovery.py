@@ -63,6 +63,12 @@ def find_parameters(model: pm.Model) -> dict[str, Parameters]:
     return by_name
 
 
+def is_marginalised(variable: Variable) -> bool:
+    """Tell whether a variable depends on one that pymc-extras has marginalised out of its model."""
+    classes = type(op_of(variable)).__mro__
+    return any(cls.__name__ == "MarginalRV" and "pymc_extras" in cls.__module__ for cls in classes)
+
+
 def _users_name(variable: Variable, model: pm.Model) -> str:
     """Return the name that a user gave. With missing values, PyMC splits a variable in two."""
     stem, _, suffix = variable.name.rpartition("_")

@@ -8,7 +8,7 @@ import pandas as pd
 import pymc as pm
 
 from pymc_cmp import kernel
-from pymc_cmp.distributions.discovery import Parameters, find_parameters
+from pymc_cmp.distributions.discovery import Parameters, find_parameters, is_marginalised
 from pymc_cmp.distributions.edge import LEANING, edge_warning, furthest_from_mean, room_to_fall
 from pymc_cmp.distributions.replay import DrawsOrPoint, Replay, thinning
 from pymc_cmp.kernel import Parametrisation
@@ -99,11 +99,7 @@ def check_edge(
             figures = tally.figures()
             warning = tally.warning(replay.diverged, parameters.is_mixed)
         elif parameters.form == Parametrisation.CMPmu:
-            warning = FitWarning(
-                f"{name!r} was not checked, as its CMPmu is inside a loop or has random "
-                "parameters that are not variables of the model. If its counts are low or very "
-                f"variable, it may be near the edge. {_REMEDY}"
-            )
+            warning = _not_checked(name, replay.model)
         elif parameters.form == Parametrisation.CMPmean:
             figures = _Figures(mu_error=0.0)
         if warning:
@@ -113,6 +109,21 @@ def check_edge(
         list(report.values()),
         index=pd.Index(list(report), name="variable"),
         columns=["distribution", *_Figures._fields, "warning"],
+    )
+
+
+def _not_checked(name: str, model: pm.Model) -> FitWarning:
+    """Say why the draws do not fix the parameters of a variable's CMPmu."""
+    if is_marginalised(model[name]):
+        return FitWarning(
+            f"{name!r} was not checked, as its CMPmu depends on a marginalised variable, of which "
+            "there are no draws. If that is discrete, recover its draws with pymc-extras, and pass "
+            f"them with the model as it was before marginalize(). {_REMEDY}"
+        )
+    return FitWarning(
+        f"{name!r} was not checked, as its CMPmu is inside a loop or has random parameters that "
+        "are not variables of the model. If its counts are low or very variable, it may be near "
+        f"the edge. {_REMEDY}"
     )
 
 

@@ -112,6 +112,14 @@ class Law(Stored, kind="distributions.law"):
         """Return log P(start <= Y <= stop | lower <= Y <= upper), unchecked."""
         return ops.log_mass_within(self.form, start, stop, lower, upper, self.eta(loc), phi)
 
+    def mean(
+        self, lower: TensorLike, upper: TensorLike, loc: TensorLike, phi: TensorLike
+    ) -> TensorVariable:
+        """Return E[Y | lower <= Y <= upper]; NaN for bad parameters, and past CMPmu's edge."""
+        if self.form == Parametrisation.NegativeBinomial:
+            raise NotImplementedError("A bounded negative binomial has no mean implementation.")
+        return ops.mean(self.form, lower, upper, self.eta(loc), phi)
+
     def barrier(self, loc: TensorLike, phi: TensorLike) -> TensorVariable:
         """Return the log of the total probability, which classifies the parameters.
 

@@ -184,6 +184,14 @@ def _modified_support_point(rv: TensorVariable, *parameters: Variable) -> Tensor
     return _ModifiedLaw(rv.owner.op, rv.owner.inputs).support_point(rv)
 
 
+def _mean(op: CountRV, rv: TensorVariable, *inputs: Variable) -> TensorVariable:
+    """Return psi E[X | lower <= X <= upper]. A plain variable has no bounds, and a psi of 1."""
+    _rng, size, *parameters = inputs
+    named = op.named(parameters)
+    count_mean = Law(op.form).mean(named["lower"], named["upper"], named["loc"], named["phi"])
+    return maybe_resize(named["psi"] * count_mean, size)
+
+
 def _truncate(
     op: CountRV,
     lower: TensorLike | None,
@@ -227,6 +235,7 @@ internals.declare(ModifiedRV, support_point=_modified_support_point)
 internals.register(
     ModifiedRV, logp=_modified_logp, logcdf=_modified_logcdf, logccdf=_modified_logccdf
 )
+internals.register_mean(CountRV, _mean)
 internals.register_truncation(CountRV, _truncate)
 
 

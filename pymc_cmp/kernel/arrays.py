@@ -4,7 +4,7 @@ import functools
 import importlib
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -19,6 +19,7 @@ from pymc_cmp.kernel.constants import (
     SMALLEST_ETA,
     Parametrisation,
 )
+from pymc_cmp.kernel.third import third_derivatives
 
 if TYPE_CHECKING:
     from pymc_cmp.kernel.jit import Entry
@@ -32,6 +33,7 @@ _MODULE_OF = {
     "log_mass_within": "confined",
     "quantile": "tails",
     "describe": "description",
+    "mean": "description",
     "draw": "draws",
     "run_tape": "tape",
     "reverse_tape": "tape",
@@ -78,11 +80,31 @@ def call(name: str, settings: tuple[int, ...], *arguments: ArrayLike) -> np.ndar
 
     ``settings`` are the integers that the entry takes first, such as the form and the order.
     """
+    return broadcasting(find_entry(name).compiled, settings, *arguments)
+
+
+def broadcasting(
+    function: Callable[..., np.ndarray], settings: tuple[int, ...], *arguments: ArrayLike
+) -> np.ndarray:
+    """Do as `call` does, for any function of some integers and then flat columns."""
     arrays = [np.asarray(argument, dtype=np.float64) for argument in arguments]
     shape = np.broadcast(*arrays).shape
     columns = [_column(array, shape) for array in arrays]
-    out = find_entry(name).compiled(*map(int, settings), *columns)
+    out = function(*map(int, settings), *columns)
     return out.reshape(len(out), *shape)
+
+
+def third_order_jets(name: str, form: int, *columns: np.ndarray) -> np.ndarray:
+    """Return the six outputs of an entry of order 2, and then its four third derivatives.
+
+    The columns are flat, as the entry takes them.
+    """
+    entry = find_entry(name).compiled
+
+    def second(columns: list[np.ndarray]) -> np.ndarray:
+        return entry(form, 2, *columns)[3:]
+
+    return np.vstack([entry(form, 2, *columns), third_derivatives(second, list(columns))])
 
 
 def log_pmf(

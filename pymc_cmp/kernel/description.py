@@ -6,6 +6,7 @@ from numba import types
 from pymc_cmp.kernel.arrays import Description
 from pymc_cmp.kernel.constants import LARGEST_COUNT, VALID, ZERO_MEAN
 from pymc_cmp.kernel.cumulants import range_cumulants
+from pymc_cmp.kernel.jets import Jet, write_jet
 from pymc_cmp.kernel.jit import VECTOR, at, count_rows, entry, inline, matrix
 from pymc_cmp.kernel.parametrisations import (
     Classical,
@@ -18,6 +19,8 @@ from pymc_cmp.kernel.terms import whole_bounds
 # The variance errs by about nu times the rounding of a log-count, which passes 1e-9 here.
 _LARGEST_NU = 1e5
 _FIELDS = len(Description._fields)
+_BY_ETA = Description._fields.index("mean_by_eta")
+_BY_PHI = Description._fields.index("mean_by_phi")
 _UNKNOWN = (np.nan,) * _FIELDS
 
 
@@ -58,4 +61,20 @@ def describe(
             fields = _describe_row(form, cmp, first, last)
         for j in range(_FIELDS):
             out[j, i] = fields[j]
+    return out
+
+
+_describe = describe.linked
+
+
+@entry(types.intp, types.intp, VECTOR, VECTOR, VECTOR, VECTOR)
+def mean(
+    form: int, order: int, lower: np.ndarray, upper: np.ndarray, eta: np.ndarray, phi: np.ndarray
+) -> np.ndarray:
+    """Return the mean and its derivatives, as a jet's rows. Any second derivatives are NaN."""
+    described = _describe(form, eta, phi, lower, upper)
+    out = matrix(3 * order, described.shape[1])
+    for i in range(out.shape[1]):
+        by_eta, by_phi = described[_BY_ETA, i], described[_BY_PHI, i]
+        write_jet(out, i, Jet(described[0, i], by_eta, by_phi, np.nan, np.nan, np.nan))
     return out

@@ -14,6 +14,8 @@ from copy import copy
 import numpy as np
 from scipy import linalg
 
+from pymc_cmp._blas import threads_for
+
 Entries = tuple[np.ndarray, np.ndarray]
 """Rows and columns in a symmetric matrix, in either triangle. Values at the same place add up."""
 
@@ -149,10 +151,11 @@ class Bordered(Cholesky):
         self._inner = inner
         self.pattern = inner.pattern
         solved = inner.solve(border) if len(border) else border
-        lower = np.linalg.cholesky(corner - border.T @ solved)  # Of the Schur complement.
-        if not np.isfinite(lower).all():
-            raise np.linalg.LinAlgError("The matrix is not positive definite.")
-        inverse_root = linalg.lapack.dtrtri(lower, lower=True)[0].T
+        with threads_for(len(corner)):
+            lower = np.linalg.cholesky(corner - border.T @ solved)  # Of the Schur complement.
+            if not np.isfinite(lower).all():
+                raise np.linalg.LinAlgError("The matrix is not positive definite.")
+            inverse_root = linalg.lapack.dtrtri(lower, lower=True)[0].T
         self.low_rank = np.concatenate([-solved @ inverse_root, inverse_root])
         self.pivots = np.concatenate([inner.pivots, lower.diagonal() ** 2])
 
@@ -191,7 +194,8 @@ class Dense:
     """
 
     def __init__(self, upper: np.ndarray) -> None:
-        self._root, failed = linalg.lapack.dpotrf(upper.T, lower=True, overwrite_a=True)
+        with threads_for(len(upper)):
+            self._root, failed = linalg.lapack.dpotrf(upper.T, lower=True, overwrite_a=True)
         self.pivots = self._root.diagonal() ** 2
         if failed or not np.isfinite(self.pivots).all():
             raise np.linalg.LinAlgError("The matrix is not positive definite.")
@@ -202,7 +206,8 @@ class Dense:
 
     def inverse(self) -> np.ndarray:
         """Return the upper triangle of the inverse, with zeros below it."""
-        return linalg.lapack.dpotri(self._root, lower=True)[0].T
+        with threads_for(len(self._root)):
+            return linalg.lapack.dpotri(self._root, lower=True)[0].T
 
     def correlate(self, normals: np.ndarray) -> np.ndarray:
         """Turn each column of standard normals into a draw whose covariance is the inverse."""

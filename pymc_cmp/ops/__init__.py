@@ -8,13 +8,13 @@ from contextlib import suppress
 
 from pymc_cmp.ops.checks import check_direct
 from pymc_cmp.ops.random import CountRV
-from pymc_cmp.ops.rows import as_float, log_mass, log_mass_within, log_pmf, quantile
+from pymc_cmp.ops.rows import as_float, log_mass, log_mass_within, log_pmf, mean, quantile
 from pymc_cmp.ops.taped import taped
 
-# Importing these two registers their rewrites with PyTensor. They know many of its Ops by paths
+# Importing these three registers their rewrites with PyTensor. They know many of its Ops by paths
 # that may change, and only save time, so the package can do without them.
 with suppress(ImportError):
-    from pymc_cmp.ops import masking, summing  # noqa: F401
+    from pymc_cmp.ops import hoisting, masking, summing  # noqa: F401
 
 __all__ = [
     "CountRV",
@@ -23,6 +23,7 @@ __all__ = [
     "log_mass",
     "log_mass_within",
     "log_pmf",
+    "mean",
     "quantile",
     "taped",
 ]

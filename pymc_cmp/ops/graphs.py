@@ -6,6 +6,7 @@ from typing import TypeAlias
 import numpy as np
 from pytensor.gradient import DisconnectedType
 from pytensor.graph.basic import Apply, Variable
+from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.op import Op
 
 Cell: TypeAlias = list[np.ndarray]
@@ -32,14 +33,19 @@ def is_connected(cotangent: Variable) -> bool:
 
 
 def inlined(node: Apply) -> list[Variable]:
-    """Return the outputs of a node's inner graph, rebuilt on the node's own inputs.
+    """Return the outputs of a node's inner graph, rebuilt on the node's own inputs."""
+    return rebuilt(node.op.fgraph, node.inputs)
+
+
+def rebuilt(graph: FunctionGraph, inputs: Sequence[Variable]) -> list[Variable]:
+    """Return the outputs of an inner graph, made afresh on other inputs.
 
     Cloning the graph would copy those inputs, which would then no longer be a model's variables.
+    And under PyTensor 3 its own nodes are frozen, so that none may become part of another graph.
     """
-    graph = node.op.fgraph
-    outer = dict(zip(graph.inputs, node.inputs, strict=True))
+    outer = dict(zip(graph.inputs, inputs, strict=True))
     for inner_node in graph.toposort():
-        inputs = [outer.get(variable, variable) for variable in inner_node.inputs]
-        rebuilt = inner_node.op.make_node(*inputs)
-        outer.update(zip(inner_node.outputs, rebuilt.outputs, strict=True))
+        new_inputs = [outer.get(variable, variable) for variable in inner_node.inputs]
+        new_node = inner_node.op.make_node(*new_inputs)
+        outer.update(zip(inner_node.outputs, new_node.outputs, strict=True))
     return [outer.get(variable, variable) for variable in graph.outputs]

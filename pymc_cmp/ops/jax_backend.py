@@ -69,7 +69,7 @@ def _callback(op: RowOp) -> Callable[..., jax.Array]:
                 # In float32 the graph's log y! is too coarse for the terms that it cancels.
                 y, _log_factorial, eta, phi = values
                 values = (y, gammaln(np.add(y, 1, dtype=float)), eta, phi)
-            out = arrays.call(arrays.entry_name(op.entry, op.form), (op.form, op.order), *values)
+            out = arrays.broadcasting(op.kernel(), (), *values)
             n_batch_axes = out.ndim - result.ndim  # Under vmap, these come first.
             return np.moveaxis(out, 0, n_batch_axes).astype(result.dtype, copy=False)
 
@@ -95,41 +95,38 @@ def _directional_derivative(jet: jax.Array, k: int, tangents: Sequence[jax.Array
     return jet[by_eta] * eta_tangent + jet[by_phi] * phi_tangent
 
 
+def _differentiable_jet(op: JetOp, order: int) -> Callable[..., jax.Array]:
+    """Return the jet of some order, as a function whose derivative is read from the next order."""
+    call = _callback(type(op)(op.form, order))
+
+    @jax.custom_jvp
+    def jet(*inputs: jax.Array) -> jax.Array:
+        return call(*inputs)
+
+    @jet.defjvp
+    def jet_jvp(
+        inputs: Sequence[jax.Array], tangents: Sequence[jax.Array]
+    ) -> tuple[jax.Array, jax.Array]:
+        values = jet(*inputs)
+        if order == op.highest_order:
+            # JAX traces one order more than it uses, so that order is NaN and not an error.
+            *_, eta_tangent, phi_tangent = tangents
+            return values, values * jnp.nan * (eta_tangent + phi_tangent)
+        higher = _differentiable_jet(op, order + 1)(*inputs)
+        changes = [_directional_derivative(higher, k, tangents) for k in range(len(values))]
+        return values, jnp.stack(changes)
+
+    return jet
+
+
 @jax_funcify.register(JetOp)
 def _jet(op: JetOp, **kwargs: Any) -> Callable[..., tuple[jax.Array, ...]]:
-    """Return the Op as a function that JAX can differentiate twice.
+    """Return the Op as a function that JAX can differentiate.
 
-    It has three layers, and the derivative of each is read from the next: the value, the jet of
-    order 1, and the jet of order 2. So a gradient does not pay for second derivatives.
+    The value's derivative is read from the jet that holds it. So a gradient does not pay for the
+    second derivatives, which JAX traces and then drops.
     """
-    call_order_1 = _callback(type(op)(op.form, order=1))
-    call_order_2 = _callback(type(op)(op.form, order=2))
-    if op.order == 2:
-        return lambda *inputs: tuple(call_order_2(*inputs))
-
-    @jax.custom_jvp
-    def second_order(*inputs: jax.Array) -> jax.Array:
-        return call_order_2(*inputs)
-
-    @second_order.defjvp
-    def second_order_jvp(
-        inputs: Sequence[jax.Array], tangents: Sequence[jax.Array]
-    ) -> tuple[jax.Array, jax.Array]:
-        # A Hessian traces third derivatives without using them, so they are NaN and not an error.
-        *_, eta_tangent, phi_tangent = tangents
-        jet = second_order(*inputs)
-        return jet, jet * jnp.nan * (eta_tangent + phi_tangent)
-
-    @jax.custom_jvp
-    def first_order(*inputs: jax.Array) -> jax.Array:
-        return call_order_1(*inputs)
-
-    @first_order.defjvp
-    def first_order_jvp(
-        inputs: Sequence[jax.Array], tangents: Sequence[jax.Array]
-    ) -> tuple[jax.Array, jax.Array]:
-        jet = second_order(*inputs)
-        return jet[:3], jnp.stack([_directional_derivative(jet, k, tangents) for k in range(3)])
+    jet_of = _differentiable_jet(op, op.order)
 
     # The value is passed in, so as not to call the kernel twice. The inputs are there for the rule.
     @jax.custom_jvp
@@ -141,12 +138,12 @@ def _jet(op: JetOp, **kwargs: Any) -> Callable[..., tuple[jax.Array, ...]]:
         arguments: Sequence[jax.Array], tangents: Sequence[jax.Array]
     ) -> tuple[jax.Array, jax.Array]:
         _known_value, *inputs = arguments
-        jet = first_order(*inputs)
+        jet = jet_of(*inputs)
         return jet[0], _directional_derivative(jet, 0, tangents)
 
     def outputs(*inputs: jax.Array) -> tuple[jax.Array, ...]:
-        jet = first_order(*inputs)
-        return value(jet[0], *inputs), jet[1], jet[2]
+        jet = jet_of(*inputs)
+        return value(jet[0], *inputs), *jet[1:]
 
     return outputs
 

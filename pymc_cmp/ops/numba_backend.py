@@ -55,6 +55,14 @@ def _report(form: int, problem: int, row: int, columns: tuple[np.ndarray, ...]) 
         arrays.report(form, problem, row, columns)
 
 
+@numba.njit
+def _third_order_jets(name: str, form: int, columns: tuple[np.ndarray, ...]) -> np.ndarray:
+    """Go back to Python, where third derivatives are found."""
+    with numba.objmode(jets="float64[:, ::1]"):
+        jets = arrays.third_order_jets(name, form, *columns)
+    return jets
+
+
 def _compile(entry_name: str, arguments: list[str], body: list[str]) -> _Wrapper:
     """Return a function with these arguments and lines, in which ``kernel`` is the named entry."""
     source = "\n    ".join([f"def com_poisson({', '.join(arguments)}):", *body])
@@ -66,6 +74,7 @@ def _compile(entry_name: str, arguments: list[str], body: list[str]) -> _Wrapper
         "np": np,
         "inf": np.inf,  # A fixed upper bound is written into the source as `inf`.
         "report": _report,
+        "third_order_jets": _third_order_jets,
         "kernel": entry.linked,
     }
     exec(source, namespace)
@@ -83,13 +92,17 @@ def _wrap_rows(op: RowOp, node: Apply, **kwargs: Any) -> _Wrapper:
     if node.outputs[0].ndim != 1:
         columns = [f"{column}.reshape(-1)" for column in columns]
         outputs = [f"{output}.reshape(shape)" for output in outputs]
+    entry_name = arrays.entry_name(op.entry, op.form)
+    call = f"kernel({op.form}, {op.order}, {', '.join(columns)})"
+    if op.order == 3:
+        call = f"third_order_jets({entry_name!r}, {op.form}, ({', '.join(columns)}))"
     body = [
         f"shape = {first}.shape",
         *(f"if {name}.shape != shape: raise ValueError({SHAPE_MISMATCH!r})" for name in others),
-        f"out = kernel({op.form}, {op.order}, {', '.join(columns)})",
+        f"out = {call}",
         f"return {', '.join(outputs)}",
     ]
-    return _compile(arrays.entry_name(op.entry, op.form), names, body)
+    return _compile(entry_name, names, body)
 
 
 def _range_of(array: str, k: int) -> str:

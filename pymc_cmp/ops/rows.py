@@ -5,6 +5,7 @@ its derivatives by those two, so that its gradient is read from the same node an
 pass. The functions at the end of the module build the nodes, and return the value alone.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import ClassVar
@@ -19,7 +20,7 @@ from pymc_cmp._compat import PortableOp
 from pymc_cmp._private.pytensor import vectorize_node
 from pymc_cmp._storage import State
 from pymc_cmp.kernel import Parametrisation
-from pymc_cmp.kernel.arrays import entry_name, find_entry
+from pymc_cmp.kernel.arrays import entry_name, find_entry, third_order_jets
 from pymc_cmp.ops.backends import UsesKernel
 from pymc_cmp.ops.graphs import Cell, SymbolicShape, is_connected
 
@@ -73,8 +74,8 @@ class RowOp(UsesKernel, PortableOp):
     Parameters
     ----------
     form : Parametrisation
-    order : {0, 1, 2}
-        The order of the highest derivatives. There are then 1, 3 or 6 outputs.
+    order : {0, 1, 2, 3}
+        The order of the highest derivatives. There are then 1, 3, 6 or 10 outputs.
     """
 
     __props__ = ("form", "order")
@@ -84,7 +85,7 @@ class RowOp(UsesKernel, PortableOp):
     def __init__(self, form: int, order: int = 0) -> None:
         self.form = int(form)
         self.order = int(order)
-        self.n_outputs = max(3 * self.order, 1)
+        self.n_outputs = math.comb(self.order + 2, 2)
 
     def __str__(self) -> str:
         return f"{type(self).__name__}{{{Parametrisation(self.form).name}, {self.order}}}"
@@ -131,10 +132,12 @@ class RowOp(UsesKernel, PortableOp):
         )
         return thunk
 
-    def _kernel(self) -> Callable[..., np.ndarray]:
-        """Return the compiled function, from flat inputs to the outputs along a first axis."""
-        entry = find_entry(entry_name(self.entry, self.form))
-        return partial(entry.compiled, self.form, self.order)
+    def kernel(self) -> Callable[..., np.ndarray]:
+        """Return the kernel's function, from flat inputs to the outputs along a first axis."""
+        name = entry_name(self.entry, self.form)
+        if self.order == 3:
+            return partial(third_order_jets, name, self.form)
+        return partial(find_entry(name).compiled, self.form, self.order)
 
     def _caller(
         self,
@@ -151,7 +154,7 @@ class RowOp(UsesKernel, PortableOp):
         ]
         first_cell, *other_cells = cells_by_row or input_cells[:1]
         numbered_outputs = list(enumerate(output_cells))
-        kernel = self._kernel()
+        kernel = self.kernel()
 
         def call() -> None:
             shape = first_cell[0].shape
@@ -181,12 +184,15 @@ if vectorize_node:  # Otherwise PyTensor loops over the batch.
 class JetOp(RowOp):
     """A function of (some data, eta, phi), with its derivatives up to ``order``.
 
-    The outputs are the value, its derivatives by eta and by phi, and for order 2 those by eta
-    twice, by both, and by phi twice. A value and its gradient thus take one pass.
+    The outputs are the value and then its derivatives, by eta (e) and phi (p): e and p; ee, ep and
+    pp; eee, eep, epp and ppp. A value and its gradient thus take one pass.
     """
 
-    # For each of the first three outputs, the outputs that are its derivatives by eta and by phi.
-    DERIVATIVES = ((1, 2), (3, 4), (4, 5))
+    # For each output below the third order, the outputs that are its derivatives by eta and by phi.
+    DERIVATIVES = ((1, 2), (3, 4), (4, 5), (6, 7), (7, 8), (8, 9))
+    # The order of each output.
+    ORDERS = (0, 1, 1, 2, 2, 2, 3, 3, 3, 3)
+    highest_order: ClassVar[int] = 3
 
     def pullback(
         self,
@@ -196,11 +202,12 @@ class JetOp(RowOp):
     ) -> list[TensorVariable]:
         """Apply the chain rule. The data are counts, so the function is flat in them."""
         used = [k for k, cotangent in enumerate(cotangents) if is_connected(cotangent)]
-        if max(used) >= len(self.DERIVATIVES):
-            reason = "COM-Poisson has first and second derivatives only"
+        order = self.ORDERS[max(used)] + 1
+        if order > self.highest_order:
+            reason = f"A COM-Poisson's {self.entry} has no derivatives of order {order}"
             return [grad_not_implemented(self, i, x, reason) for i, x in enumerate(inputs)]
-        if max(used) > 0:  # A first derivative is itself being differentiated.
-            outputs = type(self)(self.form, order=2)(*inputs)
+        if order > self.order:  # The highest derivatives are themselves being differentiated.
+            outputs = type(self)(self.form, order)(*inputs)
 
         *data, eta, phi = inputs
         gradients = [variable.zeros_like() for variable in data]
@@ -229,6 +236,14 @@ class LogMassWithin(JetOp):
 
     _kind = "ops.log_mass_within"
     entry = "log_mass_within"
+
+
+class Mean(JetOp):
+    """E[Y | lower <= Y <= upper], from (lower, upper, eta, phi)."""
+
+    _kind = "ops.mean"
+    entry = "mean"
+    highest_order = 1
 
 
 class StepOp(RowOp):
@@ -297,6 +312,13 @@ def log_mass_within(
 ) -> TensorVariable:
     """Return log P(start <= Y <= stop | lower <= Y <= upper)."""
     return _value(LogMassWithin(form, order=1), start, stop, lower, upper, eta, phi)
+
+
+def mean(
+    form: Parametrisation, lower: TensorLike, upper: TensorLike, eta: TensorLike, phi: TensorLike
+) -> TensorVariable:
+    """Return E[Y | lower <= Y <= upper]; NaN for bad parameters."""
+    return _value(Mean(form, order=1), lower, upper, eta, phi)
 
 
 def quantile(

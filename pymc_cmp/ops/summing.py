@@ -37,8 +37,9 @@ class LogLikelihood(RowOp):
         by_phi = total.type() if is_single(phi) else row_type()
         return Apply(self, node.inputs, [total, by_eta, by_phi])
 
-    def _kernel(self) -> Callable[..., np.ndarray]:
-        kernel = super()._kernel()
+    def kernel(self) -> Callable[..., np.ndarray]:
+        """Return the kernel's function, which is given an eta that it can overwrite."""
+        kernel = super().kernel()
 
         def with_writable_eta(
             y: np.ndarray, log_factorial: np.ndarray, eta: np.ndarray, phi: np.ndarray

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from pymc_cmp._blas import on_one_thread
 from pymc_cmp._messages import check_positive_integer
 from pymc_cmp.plots import axes, panels
 from pymc_cmp.plots.model_counts import ModelCounts, is_model
@@ -33,6 +34,7 @@ def _counts(
     return estimates
 
 
+@on_one_thread
 def check(
     fit: Regression | Model,
     idata: InferenceResult | None = None,
@@ -82,6 +84,7 @@ def check(
     return figure
 
 
+@on_one_thread
 def rootogram(
     fit: Regression | Model,
     idata: InferenceResult | None = None,
@@ -121,6 +124,7 @@ def rootogram(
     return ax
 
 
+@on_one_thread
 def residuals(
     fit: Regression | Model,
     idata: InferenceResult | None = None,
@@ -166,6 +170,7 @@ def residuals(
     return ax
 
 
+@on_one_thread
 def pit(
     fit: Regression | Model,
     idata: InferenceResult | None = None,
@@ -207,6 +212,7 @@ def pit(
     return ax
 
 
+@on_one_thread
 def dispersion(
     fit: Regression | Model,
     idata: InferenceResult | None = None,

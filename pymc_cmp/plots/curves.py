@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 import pandas as pd
 
+from pymc_cmp._blas import on_one_thread
 from pymc_cmp._messages import check_alpha, listing, show, warns_once
 from pymc_cmp.plots import axes
 from pymc_cmp.regression import (
@@ -34,6 +35,7 @@ _TALLEST_BAND = 20  # A band is cut off if it reaches this many times the greate
 _MAX_CURVES = 10  # The length of matplotlib's cycle of colours.
 
 
+@on_one_thread
 @warns_once
 def fitted(
     fit: Regression,

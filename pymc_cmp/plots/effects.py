@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
+from pymc_cmp._blas import on_one_thread
 from pymc_cmp._messages import check_alpha, suggestion
 from pymc_cmp.plots import axes
 from pymc_cmp.plots.structured import scale
@@ -24,6 +25,7 @@ _LINE = 0.11
 _MOST_NAMED = 60
 
 
+@on_one_thread
 def caterpillar(
     fit: Regression,
     idata: InferenceResult | None = None,

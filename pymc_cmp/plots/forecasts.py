@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, cast
 import numpy as np
 import pandas as pd
 
+from pymc_cmp._blas import on_one_thread
 from pymc_cmp._messages import as_label, check_alpha, suggestion, warns_once
 from pymc_cmp.plots import axes
 from pymc_cmp.regression import Estimates, drawn_as_times, estimates_of
@@ -30,6 +31,7 @@ _PANEL_WIDTH = 3.0
 _PANEL_HEIGHT = 2.0
 
 
+@on_one_thread
 @warns_once
 def forecast(
     fit: Regression,

@@ -293,11 +293,17 @@ class Summed:
 
 
 class Simulated:
-    """Predictive draws of each row. The first is the observed count, lest its probability be 0."""
+    """Predictive draws of each row. The first is the observed count, lest its probability be 0.
 
-    def __init__(self, variable: TensorVariable, replay: Replay, rows: Rows) -> None:
+    A variable that ``is_dear`` to draw, as a Markov chain is, repays compiling.
+    """
+
+    def __init__(
+        self, variable: TensorVariable, replay: Replay, rows: Rows, is_dear: bool = False
+    ) -> None:
         inputs, [bound] = replay.bind([change_dist_size(variable, (), expand=True)])
-        function = pm.compile(inputs, bound, 0, "FAST_COMPILE", allow_input_downcast=True)
+        mode = None if is_dear else "FAST_COMPILE"
+        function = pm.compile(inputs, bound, 0, mode, allow_input_downcast=True)
         size = np.clip(_SIMULATED_CELLS // len(rows.counts), 20, _REPLICATES)
         self._counts = np.tile(rows.counts, (size, 1))
         for k in range(1, size):

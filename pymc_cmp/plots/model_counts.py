@@ -17,6 +17,7 @@ from pytensor.graph.replace import graph_replace
 from pytensor.tensor import TensorVariable
 
 from pymc_cmp._messages import listing, suggestion, warn
+from pymc_cmp.distributions.discovery import inlined, is_marginalised
 from pymc_cmp.distributions.named_dims import positional
 from pymc_cmp.distributions.observed import is_count
 from pymc_cmp.distributions.weighted import WeightedRV
@@ -83,14 +84,18 @@ class ModelCounts(FittedCounts):
 
     def _read(self, variable: TensorVariable, rows: Rows) -> tuple[Known | Summed | Simulated, str]:
         """Return the best way to the variable's probabilities, and the name of its distribution."""
+        if is_marginalised(variable):
+            # The node holds the model as it was written, so each simulation draws what was removed.
+            written = inlined(variable.owner)[variable.index]
+            simulated = Simulated(written, self._replay, rows, is_dear=True)
+            return simulated, f"marginalised {_name(written)}"
         title = _title(variable)
         recognised = likelihoods.recognise(variable)
         if recognised is not None:
             return Known(recognised, self._replay, rows), title or recognised.family.title
         if self._bambi:  # A weighted response has a logp that is not that of one count.
             variable = likelihoods.unwrapped(variable)
-        op_name = type(variable.owner.op).__name__
-        title = title or op_name.removesuffix("RV").removeprefix("CustomDist_")
+        title = title or _name(variable)
         try:
             return Summed(variable, self._replay, rows), title
         except NotImplementedError:
@@ -269,6 +274,11 @@ def _check_counts(
     sampled_counts = sampled.get(variable.name, counts)
     if is_fixed and not np.array_equal(np.ravel(sampled_counts), counts.ravel()):
         raise ValueError(f"These draws are for other counts of {variable.name!r}. {OTHER_MODEL}")
+
+
+def _name(variable: TensorVariable) -> str:
+    """Return the name of a variable's distribution."""
+    return type(variable.owner.op).__name__.removesuffix("RV").removeprefix("CustomDist_")
 
 
 def _title(variable: TensorVariable) -> str | None:

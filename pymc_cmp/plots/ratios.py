@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple, Protocol, cast
 import numpy as np
 import pandas as pd
 
+from pymc_cmp._blas import on_one_thread
 from pymc_cmp._messages import as_label, check_alpha, suggestion
 from pymc_cmp.plots import axes
 from pymc_cmp.regression import Estimates, estimates_of
@@ -43,6 +44,7 @@ class _Forest(NamedTuple):
     title: str
 
 
+@on_one_thread
 def forest(
     fit: Regression | pd.DataFrame | SupportsEstimates,
     idata: InferenceResult | None = None,

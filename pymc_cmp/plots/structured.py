@@ -10,6 +10,7 @@ import pandas as pd
 from scipy import special
 from scipy.spatial import KDTree
 
+from pymc_cmp._blas import on_one_thread
 from pymc_cmp._messages import check_alpha, check_positive_integer, listing, suggestion, warn
 from pymc_cmp.plots import axes, panels
 from pymc_cmp.problems import AliasWarning
@@ -37,6 +38,7 @@ _MOST_NAMED = 25
 _TOO_FAR = 0.1
 
 
+@on_one_thread
 def terms(
     fit: Regression,
     idata: InferenceResult | None = None,
@@ -200,6 +202,7 @@ def _ranked(ax: Axes, effect: TermEffect, effect_label: str) -> tuple[str, str]:
     return effect_label, ""
 
 
+@on_one_thread
 def acf(
     fit: Regression,
     idata: InferenceResult | None = None,

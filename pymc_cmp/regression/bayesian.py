@@ -11,6 +11,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from pymc_cmp import _compat
+from pymc_cmp._blas import methods_on_one_thread
 from pymc_cmp._messages import check_positive_integer, listing, muted, warn
 from pymc_cmp._threads import pytensor_turn
 from pymc_cmp._typing import Data, InferenceResult, Seed
@@ -65,6 +66,7 @@ def _thinned(idata: InferenceResult) -> xr.Dataset:
     return drawn.isel(draw=slice(None, None, stride))
 
 
+@methods_on_one_thread
 class BayesianMethods(ABC):
     """The part of ``CMPRegression`` that has priors."""
 

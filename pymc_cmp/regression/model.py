@@ -11,6 +11,7 @@ from typing import Any, Self, TypeAlias
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from pymc_cmp._blas import methods_on_one_thread
 from pymc_cmp._messages import suggestion, warn
 from pymc_cmp._storage import State, Stored
 from pymc_cmp._threads import pytensor_turn
@@ -41,6 +42,7 @@ Column: TypeAlias = str | ArrayLike
 _INTERNAL_ATTRIBUTES = ("_designer", "_has_warned", "_choice")
 
 
+@methods_on_one_thread
 class CMPRegression(BayesianMethods, Stored, kind="regression.model"):
     """A log-linear regression for counts, COM-Poisson unless you name a rival.
 

@@ -5,6 +5,7 @@ from typing import Any, TypeAlias, cast
 
 import pandas as pd
 
+from pymc_cmp._blas import on_one_thread
 from pymc_cmp._messages import muted, suggestion, warn
 from pymc_cmp._typing import Data
 from pymc_cmp.problems import ApproximationWarning, BoundaryWarning, ConvergenceWarning, EdgeWarning
@@ -28,6 +29,7 @@ _SHORT_FAMILIES = ("Poisson", "CMP", "CMPmu", "CMPmean", "NegativeBinomial", "Ne
 _NOTED_WARNINGS = (ApproximationWarning, BoundaryWarning, ConvergenceWarning, EdgeWarning)
 
 
+@on_one_thread
 def compare(
     formula: str | Rival | Rivals,
     data: Data | Rival | None = None,

@@ -7,6 +7,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
+from pymc_cmp._blas import on_one_thread
 from pymc_cmp._messages import check_positive_integer, listing, suggestion, warn
 from pymc_cmp._typing import Data, Seed
 from pymc_cmp._workers import run_batches
@@ -26,6 +27,7 @@ _FIT_OPTIONS = {"cov_type", "cov_kwds", "quadrature", "reml"}
 _MODEL_OPTIONS = inspect.signature(CMPRegression).parameters.keys() - {"formula", "data"}
 
 
+@on_one_thread
 def run(
     formula: str,
     covariates: Data | RowsOfSize,

@@ -10,6 +10,7 @@ from llvmlite.binding import get_host_cpu_features
 
 from tests.benchmarks import (
     after_fit,
+    defaults,
     fast_paths,
     gradients,
     jax_routes,
@@ -39,6 +40,9 @@ def effective_draws():
 
 
 SECTIONS = {
+    "threads": [defaults.threads],
+    "loops": [defaults.loops],
+    "awkward": [defaults.awkward],
     "small": [gradients.small_data],
     "gradients": [gradients.regressions, gradients.other_models, gradients.case_studies],
     "scaling": [gradients.scaling],

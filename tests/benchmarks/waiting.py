@@ -53,4 +53,5 @@ def against_poisson():
     report(
         "A changed model / repeated Poisson", {f"{t:.2f} s": t / repeated for t, _ in others}, 1.5
     )
+    report("A second model", {"": max(seconds for seconds, _ in others)}, 1, unit="s")
     report("The same model again, beyond its sampling", {"": again[0] - again[1]}, 1, unit="s")

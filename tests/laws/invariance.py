@@ -98,13 +98,8 @@ def an_ou_is_a_matern_on_a_line(case):
 
 
 def near_ties_are_ties(case):
-    """Times and places that differ only by rounding give the fit of equal ones.
-
-    The exception is that each place has its own nugget, which counts in the hundreds can show, and
-    so can the huge sd of a field that drifts. An `ou` has a far smaller one in its least gap, which
-    such counts show only if they are overdispersed too.
-    """
-    if case.has("ou(", "matern(") and not (case.has("ar1(", "(1 | t)") or _shows_nugget(case)):
+    """Times and places that differ only by rounding give the fit of equal ones."""
+    if case.has("ou(", "matern(") and not case.has("ar1(", "(1 | t)"):
         rng = case.rng()
         exact = case.but(time="numbers", time_of=TIMES["years"])
 
@@ -113,10 +108,3 @@ def near_ties_are_ties(case):
 
         frame = case.frame.assign(north=rounded(case.frame["north"]))
         assert_same_fit(exact, exact.but(frame=frame, time_of=lambda t: rounded(1990.0 + t)))
-
-
-def _shows_nugget(case):
-    if not case.has("matern("):
-        return case.recipe.level == "high" and case.recipe.spread == "over"
-    fitted = case.as_fit if case.recipe.is_sampled else case
-    return case.recipe.level == "high" or (not fitted.refusal and fitted.answers.said("drift"))

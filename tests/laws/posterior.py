@@ -59,7 +59,7 @@ def compare_densities(model, rng, compiled):
     logp_of_pymc = pymc_model.compile_fn(parts, inputs=pymc_model.value_vars, mode=PYTHON)
 
     routes = ["by name" if users_own else rng.choice(["by name", "as one vector"])]
-    if internals.is_default() and not users_own:
+    if internals.is_known() and not users_own:
         routes.append("by nutpie")
 
     for route in routes:
@@ -108,7 +108,7 @@ class Probe:
     def sample(self, model, options):
         with ExitStack() as stack:
             stack.enter_context(patch("pymc.sample", self.for_pymc))
-            if internals.is_default():
+            if internals.is_known():
                 stack.enter_context(patch("nutpie.sample", self.for_nutpie))
             if not self.compiled:
                 stack.enter_context(patch.object(by_nutpie, "_KEPT", SHARED_FUNCTIONS))

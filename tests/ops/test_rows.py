@@ -68,13 +68,68 @@ def test_jax_differentiates_and_vectorises_by_itself():
     np.testing.assert_allclose(hessians[0], 2 * reference_hessian((4, 4), point), rtol=1e-8)
     gradients = jax.jit(jax.vmap(jax.grad(lambda x: graph(x)[0])))(points)
     assert gradients[1, 0] == pytest.approx(2 * (4 - np.exp(2)))
+    thirds = jax.jit(jax.jacfwd(jax.hessian(lambda x: graph(x)[0])))(points[1])
+    assert thirds[0, 0, 0] == pytest.approx(-2 * np.exp(2))
 
 
-def test_a_third_derivative_is_refused():
-    eta = pt.scalar()
-    second = pt.grad(pt.grad(ops.log_pmf(Parametrisation.CMP, 1, eta, 0), eta), eta)
-    with pytest.raises(NullTypeGradError, match="second derivatives only"):
-        pt.grad(second, eta)
+def reference_third(family, bounds, point, terms=60):
+    """Return eee, eep, epp and ppp of log P(lower <= Y <= upper)."""
+
+    def log_mass(eta, phi):
+        return precise_log_mass(family, *bounds, eta, phi, terms)
+
+    with mpmath.workdps(40):
+        orders = [(3, 0), (2, 1), (1, 2), (0, 3)]
+        return [float(mpmath.diff(log_mass, point, n, h=mpmath.mpf("1e-9"))) for n in orders]
+
+
+def third_derivatives(value, eta, phi):
+    ee, _ = pt.grad(pt.grad(value, eta), [eta, phi])
+    _, pp = pt.grad(pt.grad(value, phi), [eta, phi])
+    return [*pt.grad(ee, [eta, phi]), *pt.grad(pp, [eta, phi])]
+
+
+@every_backend
+@pytest.mark.slow
+def test_third_derivatives(backend):
+    eta, phi = pt.scalars("eta", "phi")
+    form, point = Parametrisation.CMPmu, (1.2, 0.3)
+    total = ops.log_pmf(form, 4, eta, phi) + ops.log_mass(form, 1, 3, eta, phi)
+    actual = function([eta, phi], third_derivatives(total, eta, phi), backend)(*point)
+    expected = np.add(*(reference_third("CMPmu", bounds, point) for bounds in [(4, 4), (1, 3)]))
+    np.testing.assert_allclose(actual, expected, rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("family", "eta", "phi", "bounds", "terms"),
+    [
+        ("CMPmean", -6.0, -1.0, (1, 1), 30),
+        ("CMPmean", 1.5, 1.0, (0, 2), 40),
+        ("CMPmean", np.log(3.01), 4.0, (4, 4), 12),  # The mean is about to cross a whole number.
+        ("CMPmu", np.log(5.5), 6.0, (5, 5), 12),  # All the mass is about to move to the next count.
+        ("CMPmu", np.log(0.861), -1.0, (2, 2), 60),  # The edge is at 0.859.
+        pytest.param("CMPmu", np.log(400), 0.5, (0, 410), 650, marks=pytest.mark.slow),
+        pytest.param("CMP", -0.05, -6.0, (3, 3), 1200, marks=pytest.mark.slow),  # Nearly geometric
+        ("CMP", 30.0, 2.5, (12, 14), 40),
+    ],
+)
+def test_third_derivatives_where_the_second_change_fast(family, eta, phi, bounds, terms):
+    e, p = pt.scalars("eta", "phi")
+    form = Parametrisation[family]
+    is_one_count = bounds[0] == bounds[1]
+    value = (
+        ops.log_pmf(form, bounds[0], e, p) if is_one_count else ops.log_mass(form, *bounds, e, p)
+    )
+    actual = pytensor.function([e, p], third_derivatives(value, e, p), mode=PYTHON)(eta, phi)
+    expected = reference_third(family, bounds, (eta, phi), terms)
+    np.testing.assert_allclose(actual, expected, rtol=1e-5, atol=1e-7)
+
+
+def test_a_fourth_derivative_is_refused():
+    eta, phi = pt.scalars("eta", "phi")
+    third, *_ = third_derivatives(ops.log_pmf(Parametrisation.CMP, 1, eta, phi), eta, phi)
+    with pytest.raises(NullTypeGradError, match="no derivatives of order 4"):
+        pt.grad(third, eta)
 
 
 def test_vectorising_keeps_one_array_op():

@@ -19,6 +19,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from pymc_cmp._blas import methods_on_one_thread
 from pymc_cmp._messages import listing
 from pymc_cmp._storage import Stored
 from pymc_cmp.regression.estimates.point import PointEstimate, PredictorErrors, chain_rule
@@ -31,6 +32,7 @@ _ALONE = 1e-7
 
 
 @dataclass(frozen=True, repr=False, eq=False)
+@methods_on_one_thread
 class Influence(Reported, Stored, kind="regression.influence"):
     """Leverage and Cook's distance, as ``get_influence`` returns them, under statsmodels' names.
 

@@ -21,7 +21,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_cmp._messages import listing, warn
-from pymc_cmp.counts import Derivatives
+from pymc_cmp.counts import Derivatives, Moments
 from pymc_cmp.problems import FitWarning
 from pymc_cmp.regression.design import Design, RowParameters, sd_of
 from pymc_cmp.regression.estimates import new_counts
@@ -412,15 +412,20 @@ class PointEstimate(Estimates):
         at_equal_leverage = count_variances * self.n_coefficients / self.design.nobs
         return np.where(np.isfinite(errors), errors**2, at_equal_leverage)
 
-    def row_columns(
-        self, design: Design, which: str, alpha: float, errors: PredictorErrors | None = None
+    def row_columns(self, design: Design, which: str, alpha: float) -> dict[str, np.ndarray]:
+        return self.in_each_row(design, self.quantity(design, which)).columns("mean", alpha)
+
+    def _mean_columns(
+        self, design: Design, alpha: float, errors: PredictorErrors, moments: Moments
     ) -> dict[str, np.ndarray]:
-        return self.in_each_row(design, self.quantity(design, which), errors).columns("mean", alpha)
+        """Return the `row_columns` of the mean, given two things that are dear to find again."""
+        mean = self.quantity(design, "mean")._replace(slopes=lambda at: moments.slopes)
+        return self.in_each_row(design, mean, errors).columns("mean", alpha)
 
     def intervals(self, design: Design, alpha: float) -> dict[str, np.ndarray]:
         errors = self.predictor_errors(design)
         moments = self.family_on(design).moments(self.at(design))
-        columns = self.row_columns(design, "mean", alpha, errors)
+        columns = self._mean_columns(design, alpha, errors, moments)
         columns["var"] = moments.variance
         if self.family.has_likelihood:
             limits = self.count_limits(design, alpha, errors)

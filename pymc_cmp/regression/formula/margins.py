@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_cmp._messages import counted, suggestion
+from pymc_cmp.regression.data.rounding import first_of_runs
 from pymc_cmp.regression.formula import bases
 from pymc_cmp.regression.formula.calls import Call
 
@@ -147,8 +148,7 @@ def _distinct_points(x: np.ndarray, merges_near_ties: bool) -> np.ndarray:
     for column in x.T:
         values, value_of_row = np.unique(column, return_inverse=True)
         if merges_near_ties:  # Each run of near ties takes its first value.
-            starts_run = np.diff(values, prepend=-np.inf) > _TIE * np.abs(values)
-            values = values[starts_run][np.cumsum(starts_run) - 1]
+            values = first_of_runs(values, _TIE * np.abs(values))
         coordinates.append(values[value_of_row])
     if len(coordinates) == 1:
         return np.unique(coordinates[0])[:, None]  # Far quicker than by rows.

@@ -15,9 +15,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from pymc_cmp._blas import methods_on_one_thread
 from pymc_cmp._messages import check_alpha, check_positive_integer, suggestion, warn
 from pymc_cmp._storage import Stored
 from pymc_cmp._typing import Data, Seed
+from pymc_cmp.counts import Moments
 from pymc_cmp.problems import FitWarning
 from pymc_cmp.regression.design import Design, TrainingDesign, outermost_factor, read_clusters
 from pymc_cmp.regression.estimates import replicates
@@ -132,13 +134,17 @@ class _Replicated(PointEstimate):
         value = function(self.draws[0])
         return Resampled(value, np.column_stack([function(draw) for draw in draws]))
 
-    def row_columns(
-        self, design: Design, which: str, alpha: float, errors: PredictorErrors | None = None
-    ) -> dict[str, np.ndarray]:
+    def row_columns(self, design: Design, which: str, alpha: float) -> dict[str, np.ndarray]:
         of_block = partial(super().row_columns, which=which, alpha=alpha)
         return in_row_blocks(design, self.n_draws, of_block)
 
+    def _mean_columns(
+        self, design: Design, alpha: float, errors: PredictorErrors, moments: Moments
+    ) -> dict[str, np.ndarray]:
+        return self.row_columns(design, "mean", alpha)
 
+
+@methods_on_one_thread
 class Bootstrap(Questions, Reported, Stored, kind="regression.bootstrap"):
     """The estimates from each replicate, as ``bootstrap`` returns them.
 

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from pymc_cmp._blas import on_one_thread
 from pymc_cmp._messages import listing, warn
 from pymc_cmp.problems import BoundaryWarning, EdgeWarning, FamilyChoiceWarning, FitWarning
 from pymc_cmp.regression.design import Design
@@ -72,6 +73,7 @@ def _are_comparable(fits: Collection[CMPResults]) -> bool:
 # Tests of nested fits
 
 
+@on_one_thread
 def anova(*fits: CMPResults) -> pd.DataFrame:
     """Test each of a sequence of nested fits against the one before it.
 

@@ -11,6 +11,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from pymc_cmp import problems
+from pymc_cmp._blas import methods_on_one_thread
 from pymc_cmp._messages import as_label, check_alpha, listing, warn
 from pymc_cmp._storage import State, Stored
 from pymc_cmp._typing import Seed
@@ -37,6 +38,7 @@ from pymc_cmp.regression.results.questions import Questions
 from pymc_cmp.regression.results.row_questions import RowQuestions
 
 
+@methods_on_one_thread
 class CMPResults(
     FitTests, FitEffects, FitChecks, RowQuestions, Questions, Stored, kind="regression.fit"
 ):

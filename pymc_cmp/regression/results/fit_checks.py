@@ -2,12 +2,14 @@
 
 from collections.abc import Sequence
 
+from pymc_cmp._blas import methods_on_one_thread
 from pymc_cmp._typing import Seed
 from pymc_cmp.regression.checks import dependence, simulation
 from pymc_cmp.regression.checks.influence import Influence, influence
 from pymc_cmp.regression.results.base import FitBase
 
 
+@methods_on_one_thread
 class FitChecks(FitBase):
     """The methods of `CMPResults` that check it against its own rows."""
 

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from pymc_cmp._blas import methods_on_one_thread
 from pymc_cmp._messages import check_alpha
 from pymc_cmp.regression.design import Design
 from pymc_cmp.regression.estimates.effects import FittedEffects
@@ -11,6 +12,7 @@ from pymc_cmp.regression.results.base import FitBase
 from pymc_cmp.regression.terms.absorbed import labelled_effects
 
 
+@methods_on_one_thread
 class FitEffects(FitBase):
     """The methods of `CMPResults` that report its latent terms."""
 

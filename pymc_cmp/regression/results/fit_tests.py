@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from pymc_cmp._blas import methods_on_one_thread
 from pymc_cmp._messages import warn
 from pymc_cmp.regression.inference import deletion
 from pymc_cmp.regression.inference.constraints import Hypothesis
@@ -18,6 +19,7 @@ from pymc_cmp.regression.inference.wald import Contrasts, Tester, WaldTests
 from pymc_cmp.regression.results.base import FitBase
 
 
+@methods_on_one_thread
 class FitTests(FitBase):
     """The methods of `CMPResults` that test hypotheses."""
 

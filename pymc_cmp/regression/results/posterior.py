@@ -13,6 +13,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from pymc_cmp import _compat
+from pymc_cmp._blas import methods_on_one_thread
 from pymc_cmp._messages import check_alpha, muted, warn
 from pymc_cmp._storage import State, Stored
 from pymc_cmp._threads import pytensor_turn
@@ -45,6 +46,7 @@ _INSTEAD = {
 }
 
 
+@methods_on_one_thread
 class Posterior(RowQuestions, Questions, Stored, kind="regression.posterior"):
     """A regression's draws, as ``CMPRegression.posterior`` returns them. The names are a fit's.
 

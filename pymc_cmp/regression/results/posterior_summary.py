@@ -8,6 +8,7 @@ import xarray as xr
 
 from pymc_cmp._messages import counted
 from pymc_cmp.regression.bayes import BayesianModel, names, prior_table
+from pymc_cmp.regression.bayes.samplers.nuts import MOST_R_HAT
 from pymc_cmp.regression.checks.fit_warnings import posterior_problem
 from pymc_cmp.regression.checks.smooths import smooth_problems
 from pymc_cmp.regression.estimates import Draws
@@ -16,8 +17,7 @@ from pymc_cmp.regression.inference.variances import component_draws
 from pymc_cmp.regression.reports import Summary, limit_names
 from pymc_cmp.regression.results.facts import describe, shown_rows
 
-# Chains have mixed if they meet these two limits of Vehtari et al. (2021).
-_MOST_R_HAT = 1.01
+# Chains have mixed if they meet `MOST_R_HAT` and this limit, also of Vehtari et al. (2021).
 _LEAST_ESS = 400
 
 
@@ -91,7 +91,7 @@ def _mixing_of_all(posterior: Draws) -> _Mixing:
 
 def _has_mixed(mixing: _Mixing) -> bool:
     """Tell whether no variable is known to miss either limit."""
-    return not ((mixing.r_hat > _MOST_R_HAT).any() or (mixing.ess < _LEAST_ESS).any())
+    return not ((mixing.r_hat > MOST_R_HAT).any() or (mixing.ess < _LEAST_ESS).any())
 
 
 def _divergences(posterior: Draws) -> np.ndarray:
@@ -178,7 +178,7 @@ def _diagnostics(posterior: Draws, mixing: _Mixing) -> tuple[dict[str, str], lis
         facts["Least bulk ESS"] = f"{least_ess:,.0f}{scope}"
     if not _has_mixed(mixing):
         notes.append(
-            f"The chains have not mixed: R-hat should be at most {_MOST_R_HAT}, and the ESS at "
+            f"The chains have not mixed: R-hat should be at most {MOST_R_HAT}, and the ESS at "
             f"least {_LEAST_ESS}. Take more draws."
         )
     if problem:

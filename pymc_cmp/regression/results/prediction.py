@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from pymc_cmp._blas import methods_on_one_thread
 from pymc_cmp._messages import check_alpha, check_positive_integer
 from pymc_cmp._storage import State, Stored, fields_of
 from pymc_cmp._typing import Seed
@@ -120,6 +121,7 @@ def _as_frame(
     return pd.DataFrame(values, table.given_index, columns, copy=True)
 
 
+@methods_on_one_thread
 class Prediction(Stored, kind="regression.prediction"):
     """The fitted distribution of each of a set of rows, as ``get_prediction`` returns it."""
 

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from pymc_cmp._blas import methods_on_one_thread
 from pymc_cmp._messages import warn
 from pymc_cmp._typing import Data
 from pymc_cmp.problems import BoundaryWarning
@@ -21,6 +22,7 @@ Covariates: TypeAlias = str | Sequence[str] | None
 """The name of a covariate, the names of several, or none."""
 
 
+@methods_on_one_thread
 class Questions(HasEstimates):
     """Marginal means, slopes and derived quantities, with their uncertainty."""
 

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from pymc_cmp._blas import methods_on_one_thread
 from pymc_cmp._typing import Data, Seed
 from pymc_cmp.regression.results import distribution
 from pymc_cmp.regression.results.base import HasEstimates
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
     from pymc_cmp._private.scipy import FrozenDistribution
 
 
+@methods_on_one_thread
 class RowQuestions(HasEstimates):
     """The methods that give a value for each row."""
 

@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, ClassVar, TypeVar
 import numpy as np
 from scipy import linalg, sparse
 
+from pymc_cmp._blas import threads_for
 from pymc_cmp.regression.terms.base import LatentTerm
 from pymc_cmp.regression.terms.field import Field
 
@@ -30,7 +31,9 @@ def multiply(
 ) -> np.ndarray:
     """Return ``factor @ right``, or ``factor.T @ right``, where a vector is a diagonal factor."""
     if factor.ndim == 2:
-        return (factor.T if transposed else factor) @ right
+        n_columns = right.shape[1] if right.ndim == 2 else 1
+        with threads_for(min(len(factor), n_columns)):
+            return (factor.T if transposed else factor) @ right
     if not isinstance(right, np.ndarray) and sparse.issparse(right):
         right = right.toarray()
     return (factor * right.T).T

@@ -21,8 +21,9 @@ from scipy import linalg, sparse
 from scipy.cluster import hierarchy
 from scipy.spatial.distance import cdist, pdist
 
+from pymc_cmp._blas import threads_for
 from pymc_cmp._messages import reject
-from pymc_cmp.regression.data import Table, columns
+from pymc_cmp.regression.data import columns, rounding
 from pymc_cmp.regression.data.levels import code_levels
 from pymc_cmp.regression.formula.bases import lattice
 from pymc_cmp.regression.formula.calls import FieldCall
@@ -96,11 +97,11 @@ class Matern(DenseField, KrigedField):
         if trained is not None:
             assert isinstance(trained, cls)
             if set(call.columns) <= set(table.frame):
-                return trained.on(np.column_stack(_read_coordinates(call, table)))
+                return trained.on(np.column_stack(_read_coordinates(call, inputs)))
             far = _FAR * np.ptp(trained.points) * np.arange(1, table.size + 1)
             return trained.on(trained.points[0] + far[:, None])
 
-        coordinates = _read_coordinates(call, table)
+        coordinates = _read_coordinates(call, inputs)
         smoothness = call.options.get("smoothness", 1.5)
         if smoothness not in list(_POLYNOMIALS):  # A list, as the user's value may have no hash.
             raise ValueError(f"In {call.code}, the smoothness must be 0.5, 1.5 or 2.5.")
@@ -205,7 +206,8 @@ class Matern(DenseField, KrigedField):
         root = self._last_root.get(log_range)
         if root is None:
             correlations = self._correlations(theta, self._distances)
-            root, _ = linalg.lapack.dpotrf(correlations.T, lower=True)  # .T is LAPACK's order.
+            with threads_for(len(correlations)):
+                root, _ = linalg.lapack.dpotrf(correlations.T, lower=True)  # .T is LAPACK's order.
             self._last_root.clear()
             self._last_root[log_range] = root
         return root
@@ -279,7 +281,8 @@ class Matern(DenseField, KrigedField):
         polynomial = _POLYNOMIALS[self.smoothness]
         x = self._distances / np.exp(theta[1])
         slopes = (1 - NUGGET) * x * _damped(polynomial - polynomial.deriv(), x)
-        whitened, _ = linalg.lapack.dsygst(slopes.T, self._root(theta), lower=True)
+        with threads_for(len(slopes)):
+            whitened, _ = linalg.lapack.dsygst(slopes.T, self._root(theta), lower=True)
         by_log_range = np.tril(whitened)
         np.fill_diagonal(by_log_range, by_log_range.diagonal() / 2)
         by_sd = np.full(len(self.levels), 1 / nonzero(theta[0]))
@@ -335,10 +338,10 @@ class Matern(DenseField, KrigedField):
         fitted = self._fitted_points
         unseen = self._unseen_points
         self._check_size(len(fitted) * len(unseen))
-        whitened = np.empty((len(unseen), len(fitted)))
+        between = np.empty((len(unseen), len(fitted)))
         for block in _blocks(len(unseen), len(fitted)):
-            between = self._correlations_between(theta, unseen[block], fitted)
-            whitened[block] = _solve_lower(self._root(theta), between.T).T
+            between[block] = self._correlations_between(theta, unseen[block], fitted)
+        whitened = _solve_lower(self._root(theta), between.T).T
         return _Kriging(whitened, 1 - np.einsum("ul,ul->u", whitened, whitened))
 
     def unseen_covariance(self, theta: np.ndarray, slopes: sparse.csr_array) -> np.ndarray:
@@ -364,8 +367,9 @@ class Matern(DenseField, KrigedField):
         return theta[0] ** 2 * (half_prior + half_prior.T - explained.T @ explained)
 
 
-def _read_coordinates(call: FieldCall, table: Table) -> list[np.ndarray]:
-    """Return the columns that a call names, as finite numbers."""
+def _read_coordinates(call: FieldCall, inputs: TermInputs) -> list[np.ndarray]:
+    """Return the columns that a call names, as finite numbers without their rounding."""
+    table = inputs.table
     subjects = [f"The coordinate {name!r}" for name in call.columns]
     coordinates = [
         columns.as_numbers(table.frame[name], subject)
@@ -373,7 +377,12 @@ def _read_coordinates(call: FieldCall, table: Table) -> list[np.ndarray]:
     ]
     for values, subject in zip(coordinates, subjects, strict=True):
         reject(np.isinf(values), values, table.index, subject, "It must be finite.")
-    return coordinates
+    if inputs.formulas.edition == 3:
+        return coordinates
+    trained = inputs.trained.get(call.label)
+    if isinstance(trained, Matern):
+        return list(map(rounding.matched, coordinates, trained.points.T))
+    return list(map(rounding.merged, coordinates))
 
 
 def _damped(
@@ -389,6 +398,9 @@ def _damped(
 
 def _solve_lower(root: np.ndarray, right: np.ndarray, transposed: bool = False) -> np.ndarray:
     """Multiply by the inverse of a lower triangle, or by that of its transpose."""
+    if right.size > root.size:  # To multiply by a triangle is thrice as quick as to solve by it.
+        inverse, _ = linalg.lapack.dtrtri(root, lower=True)
+        return linalg.blas.dtrmm(1.0, inverse, right, lower=True, trans_a=transposed)
     return linalg.solve_triangular(root, right, int(transposed), lower=True, check_finite=False)
 
 

@@ -24,7 +24,7 @@ import pandas as pd
 from scipy import linalg, sparse
 
 from pymc_cmp._messages import reject
-from pymc_cmp.regression.data import times
+from pymc_cmp.regression.data import rounding, times
 from pymc_cmp.regression.data.levels import code_levels
 from pymc_cmp.regression.formula.calls import FieldCall
 from pymc_cmp.regression.terms.base import ArrayOrTraced, Hyperparameter, Precision, TermInputs
@@ -123,6 +123,8 @@ class Series(KrigedField):
             groups = pd.RangeIndex(1)
             series = np.zeros(n_rows, np.intp)
         clock, column, steps = cls._read_times(call, inputs)
+        if cls.is_continuous and inputs.formulas.edition > 3:
+            steps = rounding.matched(steps, trained.steps) if trained else rounding.merged(steps)
         if trained:
             return trained.on(steps, series)
 

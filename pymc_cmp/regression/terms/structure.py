@@ -51,21 +51,21 @@ class Reading(NamedTuple):
     ----------
     predictors : list of str
         The predictor of each slot.
-    index, z_lambda : list of ndarray
+    indices, z_lambda : list of ndarray
         For each slot, the number in u of each row's effect, and the row's entry of Z Λ there.
     dense_z : dict
         For each dense term, its Z.
     """
 
     predictors: list[str]
-    index: list[np.ndarray]
+    indices: list[np.ndarray]
     z_lambda: list[np.ndarray]
     dense_z: dict[str, np.ndarray | sparse.csr_array]
 
     @property
     def entries(self) -> list[linalg.Entries]:
         """The rows' entries of H, for each pair of slots."""
-        return list(combinations_with_replacement(self.index, 2))
+        return list(combinations_with_replacement(self.indices, 2))
 
 
 class RowCovariances(NamedTuple):
@@ -300,7 +300,7 @@ class Structure:
         for key in dict.fromkeys(slot.key for slot in self.slots):
             for part in terms[key].seen_parts(theta[key]):
                 reading.predictors.extend([part.predictor] * len(part.columns))
-                reading.index.extend(self.places[key][part.codes].T)
+                reading.indices.extend(self.places[key][part.codes].T)
                 reading.z_lambda.extend(part.covariance_factor(theta[key]).T @ part.matrix.T)
         return reading
 
@@ -409,7 +409,7 @@ class Structure:
 
             for name, loading in loadings.items():
                 for s, slot_predictor in enumerate(reading.predictors):
-                    u_loading = low_rank.take(reading.index[s][rows], axis=0)
+                    u_loading = low_rank.take(reading.indices[s][rows], axis=0)
                     with_u = np.einsum("nk,nk->n", loading, u_loading)
                     add(covariances.u_eta[s], name, rows, with_u)
                     with_slot = reading.z_lambda[s][rows] * with_u

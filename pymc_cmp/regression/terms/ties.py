@@ -1,8 +1,8 @@
 """Tell times or places that nearly tie from those that are merely close.
 
 A search starts, and the default prior of a range ends, at the usual gap between neighbours. Repeats
-that differ by rounding, or by a second in a daily series, must not make that gap their own. They
-still have effects of their own, so this choice never changes the likelihood.
+that differ by a second in a daily series, or by a metre on a map, must not make that gap their own.
+They still have effects of their own, so this choice never changes the likelihood.
 """
 
 import numpy as np

@@ -23,7 +23,7 @@ from tests.sampling import QUIET
 pytestmark = pytest.mark.slow
 
 FLEAS = datasets.load("nitrofen")
-by_nutpie = pytest.mark.skipif(not internals.is_default(), reason="It needs PyMC 6 and nutpie.")
+by_nutpie = pytest.mark.skipif(not internals.is_known(), reason="It needs nutpie.")
 
 
 def regression():
@@ -173,3 +173,22 @@ def test_a_mode_at_the_bound_of_a_prior_leaves_the_coordinates_usable():
     priors = {"rho": pm.Beta.dist(2, 2)}
     reg = CMPRegression("y ~ x + ar1(t)", data, family="Poisson", priors=priors)
     there_is_one_posterior(reg, np.random.default_rng(0))
+
+
+@by_nutpie
+def test_each_sampler_gives_the_statistics_that_pymcs_own_does():
+    by_pymc, ours = (
+        regression().sample(200, tune=200, **QUIET, **options).sample_stats
+        for options in ({"nuts_sampler": "pymc"}, {})
+    )
+    assert set(by_pymc.data_vars) <= set(ours.data_vars)
+    for name in "lp", "tree_depth", "acceptance_rate", "divergences", "reached_max_treedepth":
+        assert float(ours[name].mean()) == pytest.approx(float(by_pymc[name].mean()), abs=0.6), name
+
+
+@by_nutpie
+def test_chains_that_have_not_mixed_are_logged(caplog):
+    regression().sample(1000, **QUIET)
+    assert "trouble" not in caplog.text
+    regression().sample(100, tune=1, target_accept=0.01, **QUIET)
+    assert "NUTS had trouble" in caplog.text

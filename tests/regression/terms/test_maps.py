@@ -10,6 +10,7 @@ import polars as pl
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
+from scipy.linalg import block_diag
 
 from pymc_cmp import CMPRegression
 from pymc_cmp.regression.terms.maps import read_map
@@ -110,3 +111,28 @@ def test_the_map_is_stored_as_it_was_read():
     assert designer.training.latent["bym2(a)"].levels.tolist() == AREAS
     # Release 64cd7e8 took the keys and the neighbours for different areas.
     assert len(designer.as_of(3).training.latent["bym2(a)"].levels) == 9
+
+
+@pytest.mark.parametrize("options", [{}, {"absorb": "period"}])
+def test_a_map_in_many_parts_fits_as_its_dense_covariance_does(options):
+    """Twelve paths, of which the shorter are held to a sum of 0 by chains."""
+    rng = np.random.default_rng(0)
+    sizes = np.arange(12) % 4 + 2
+    paths = [np.eye(size, k=1) + np.eye(size, k=-1) for size in sizes]
+    inverses = [np.linalg.pinv(np.diag(path.sum(axis=1)) - path) for path in paths]
+    spatial = block_diag(*(x / np.exp(np.log(x.diagonal()).mean()) for x in inverses))
+    areas = np.arange(sizes.sum())
+    W = pd.DataFrame(block_diag(*paths), areas, areas)
+    effects = rng.multivariate_normal(0 * areas, 0.3 * spatial + 0.1 * np.eye(len(areas)))
+    data = pd.DataFrame({"a": np.tile(areas, 2), "period": np.repeat([0, 1], len(areas))})
+    data["y"] = rng.poisson(np.exp(3 + effects[data["a"]]))
+
+    fit = CMPRegression("y ~ bym2(a, W)", data, family="Poisson", **options).fit()
+    _, share = fit.variance_components()["estimate"]
+    K = pd.DataFrame(share * spatial + (1 - share) * np.eye(len(areas)), W.index, W.columns)  # noqa: F841
+    dense = CMPRegression("y ~ known(a, K)", data, family="Poisson", **options).fit()
+    assert 0.1 < share < 0.99
+    assert fit.llf == pytest.approx(dense.llf, abs=1e-5)
+    assert_allclose(fit.predict(), dense.predict(), rtol=1e-4)
+    errors = [each.get_prediction().summary_frame()["mean_se"] for each in (fit, dense)]
+    assert_allclose(*errors, rtol=0.03)  # Only the first allows for the error of the share.

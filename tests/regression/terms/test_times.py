@@ -245,3 +245,12 @@ def test_the_posterior_of_near_ties():
     for name in "sd", "range":
         logs = [np.log(x.posterior[name].to_numpy()) for x in (near, exact)]
         assert logs[0].mean() == pytest.approx(logs[1].mean(), abs=0.3 * logs[1].std())
+
+
+@pytest.mark.parametrize("term", ["ou(t)", "matern(t, north)"])
+def test_times_and_places_that_differ_by_rounding_are_one_level(term):
+    fit = nearly_tied(term, 1e-12)
+    assert fit.llf == pytest.approx(nearly_tied(term, 0).llf, abs=1e-9)
+    rows = {"t": [7 - 1e-12, 7, 7 + 1e-12], "north": [5e6] * 3}
+    frame = fit.get_prediction(rows).summary_frame()
+    assert_allclose(frame, fit.get_prediction().summary_frame().iloc[[14] * 3], rtol=1e-9)

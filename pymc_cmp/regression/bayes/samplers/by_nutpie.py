@@ -4,12 +4,13 @@ from collections import deque
 from collections.abc import Iterator
 from contextlib import contextmanager
 from time import perf_counter
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
+import xarray as xr
 from pytensor.graph.basic import equal_computations
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.rewriting.utils import rewrite_graph
@@ -26,7 +27,31 @@ if TYPE_CHECKING:
     from nutpie.compile_pymc import CompiledPyMCModel
 
 # The arguments of pm.sample that `run` takes.
-_OPTIONS = {"tune", "chains", "cores", "random_seed", "progressbar", "target_accept"}
+_OPTIONS = {
+    "tune",
+    "chains",
+    "cores",
+    "random_seed",
+    "progressbar",
+    "target_accept",
+    "nuts_sampler",
+}
+# PyMC's names for the statistics of a draw, and nutpie's.
+_STATISTICS = {
+    "lp": "logp",
+    "tree_depth": "depth",
+    "reached_max_treedepth": "maxdepth_reached",
+    "acceptance_rate": "mean_tree_accept",
+}
+# PyMC's other statistics, which nutpie may not measure.
+_UNMEASURED = [
+    "max_energy_error",
+    "largest_eigval",
+    "smallest_eigval",
+    "perf_counter_start",
+    "perf_counter_diff",
+    "process_time_diff",
+]
 # nutpie's default length of warm-up.
 _TUNE = 400
 # With this many rows or unknowns, the posterior of z is so near a standard normal that there is
@@ -55,9 +80,10 @@ def in_pytensor() -> Iterator[None]:
         yield
 
 
-def can_run(options: set[str]) -> bool:
-    """Tell whether ``pm.sample`` would choose nutpie, and `run` takes all of some options."""
-    return options <= _OPTIONS and internals.is_default()
+def can_run(options: dict[str, Any]) -> bool:
+    """Tell whether `run` can stand in for ``pm.sample`` with some keywords."""
+    asks_for_another = options.get("nuts_sampler") not in (None, "nutpie")
+    return options.keys() <= _OPTIONS and not asks_for_another and internals.is_known()
 
 
 def run(
@@ -69,6 +95,7 @@ def run(
     random_seed: Seed = None,
     progressbar: bool | str = True,
     target_accept: float | None = None,
+    nuts_sampler: str | None = None,
 ) -> InferenceResult:
     """Sample as ``pm.sample`` would, with its defaults but for the warm-up of a large model."""
     import joblib
@@ -104,8 +131,25 @@ def run(
         progress_bar=bool(progressbar),
         target_accept=target_accept,
     )
-    idata.posterior.attrs.update(sampling_time=perf_counter() - start, tuning_steps=tune)
+    idata.posterior.attrs.update(
+        inference_library="nutpie",
+        inference_library_version=nutpie.__version__,
+        sampling_time=perf_counter() - start,
+        tuning_steps=tune,
+    )
+    if "diverging" in getattr(idata, "sample_stats", ()):  # An interrupted run may have no draws.
+        _add_pymcs_statistics(idata.sample_stats)
     return idata
+
+
+def _add_pymcs_statistics(statistics: xr.Dataset) -> None:
+    """Give nutpie's statistics the names that PyMC's own NUTS has for them too."""
+    for name, nutpies_name in _STATISTICS.items():
+        statistics[name] = statistics[nutpies_name]
+    statistics["divergences"] = statistics["diverging"].cumsum("draw")
+    for name in _UNMEASURED:
+        if name not in statistics:
+            statistics[name] = xr.full_like(statistics["energy"], np.nan)
 
 
 def _is_large(target: Target) -> bool:

@@ -9,12 +9,14 @@ import logging
 from contextlib import suppress
 from typing import Any, NamedTuple, TypeAlias
 
+import numpy as np
 import pymc as pm
 import xarray as xr
 
-from pymc_cmp import _unfinished
+from pymc_cmp import _compat, _unfinished
 from pymc_cmp._messages import counted, warn
 from pymc_cmp._typing import InferenceResult
+from pymc_cmp.regression.bayes import names
 from pymc_cmp.regression.bayes.coordinates import coordinates_at
 from pymc_cmp.regression.bayes.mode import centre_of_draws, find_centre
 from pymc_cmp.regression.bayes.model import Builder
@@ -38,6 +40,11 @@ _HOPELESS = 0.5
 _FEWEST_DRAWS = 5
 # The second run's target_accept.
 _CAREFUL = 0.99
+# R-hat is judged on no fewer draws a chain than this.
+_FEWEST_TO_JUDGE = 100
+
+MOST_R_HAT = 1.01
+"""Chains that have mixed have an R-hat below this (Vehtari et al. 2021)."""
 
 
 class Interrupted(RuntimeError):
@@ -114,13 +121,40 @@ def _sample_as_vector(posterior: BayesianModel, draws: int, options: Options) ->
             for variable, values in groups.named(posterior, points, draw_dims).items():
                 group[variable] = values
     groups.add_observed_data(run.idata, posterior)
+    if by_nutpie.can_run(options):  # pm.sample does this for itself.
+        _log_poor_mixing(run.idata, posterior)
     return run.idata
+
+
+def _log_poor_mixing(idata: InferenceResult, posterior: BayesianModel) -> None:
+    """Log one line if draws diverged, or if the parameters' chains have not mixed.
+
+    The effects may be so many as to take longer than the sampling, and are left to the summary.
+    """
+    import arviz as az
+
+    faults = []
+    n_divergent = int(np.sum(getattr(idata, "sample_stats", {}).get("diverging", 0)))
+    if n_divergent:
+        faults.append(f"{counted(n_divergent, 'draw')} diverged")
+    drawn = _compat.groups(idata)["posterior"]
+    if drawn.sizes["chain"] > 1 and drawn.sizes["draw"] >= _FEWEST_TO_JUDGE:
+        parameters = drawn[[names.variable(posterior.design, name) for name in posterior.spans]]
+        with np.errstate(all="ignore"):
+            r_hats = az.rhat(parameters).data_vars.values()
+        worst = max((float(r_hat.max()) for r_hat in r_hats if r_hat.size), default=1.0)
+        if worst > MOST_R_HAT:
+            faults.append(f"an R-hat is {worst:.3f}")
+    if faults:
+        logging.getLogger("pymc_cmp").warning(
+            "NUTS had trouble: %s. See posterior(idata).summary().", " and ".join(faults)
+        )
 
 
 def _run(target: Target, draws: int, options: Options) -> InferenceResult:
     """Return the finished draws of z."""
     with in_pytensor():
-        if not by_nutpie.can_run(set(options)):
+        if not by_nutpie.can_run(options):
             with pm.Model(model=None) as model:
                 z = pm.Flat(VECTOR, shape=target.size)
                 pm.Potential("posterior", target.log_density(z).value)

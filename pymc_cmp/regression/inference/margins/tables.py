@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from pymc_cmp._blas import methods_on_one_thread
 from pymc_cmp._messages import check_alpha, counted, listing, suggestion
 from pymc_cmp._storage import State, Stored, fields_of
 from pymc_cmp.regression.design import Counterfactuals, Grid
@@ -78,6 +79,7 @@ _OFFERED_SCALES = {
 }
 
 
+@methods_on_one_thread
 class Margins(Reported, Stored):
     """Estimates for each level, with the other covariates held or averaged.
 

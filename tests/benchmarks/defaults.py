@@ -67,7 +67,8 @@ def autoregression(name, y, has_feedback):
     """The function that NUTS calls. With feedback, each mean follows the last mean too."""
 
     def step(count, mean, beta, phi):
-        mean = pt.exp(beta[0] + beta[1] * pt.log1p(count) + has_feedback * beta[2] * pt.log(mean))
+        eta = beta[0] + beta[1] * pt.log1p(count)
+        mean = pt.exp(eta + beta[2] * pt.log(mean) if has_feedback else eta)
         count = COUNTS[name](mean, phi)
         updates = pm.pytensorf.collect_default_updates(inputs=[beta, phi], outputs=[count])
         return [count, mean], updates
@@ -90,6 +91,7 @@ def loops():
         y = np.random.default_rng(0).poisson(6, size)
         *ours, theirs = best_times(*(autoregression(name, y, has_feedback) for name in COUNTS))
         cells[f"{size} steps, feedback {has_feedback}"] = max(ours) / theirs
+    print({name: round(figure, 2) for name, figure in cells.items()})
     report("Gradient of an autoregression in a scan / NB", cells, 2)
 
 

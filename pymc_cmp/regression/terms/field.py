@@ -228,7 +228,8 @@ class KrigedField(Field):
         n_fitted = len(self.levels)
         places = np.arange(n_rows), self.codes
         by_level = sparse.csr_array((self.matrix[:, 0], places), (n_rows, self.n_levels))
-        return by_level[:, :n_fitted] + by_level[:, n_fitted:] @ self.kriging_weights(theta)
+        of_unseen = by_level[:, n_fitted:] @ self.kriging_weights(theta)
+        return of_unseen if self.is_unseen.all() else of_unseen + by_level[:, :n_fitted]
 
     def seen_parts(self, theta: np.ndarray) -> list[Self]:
         """Return a part for each row's first fitted level, another for its second, and so on."""

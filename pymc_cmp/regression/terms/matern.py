@@ -302,8 +302,7 @@ class Matern(DenseField, KrigedField):
     # Kriging
 
     def kriging_weights(self, theta: np.ndarray) -> np.ndarray:
-        whitened = self._kriging(theta).whitened
-        return _solve_lower(self._root(theta), whitened.T, transposed=True).T
+        return _times_inverse(self._kriging(theta).whitened.copy(), self._root(theta))
 
     def kriged(self, theta: np.ndarray, effects: np.ndarray) -> np.ndarray:
         def means(theta: np.ndarray, effects: np.ndarray) -> np.ndarray:
@@ -341,7 +340,7 @@ class Matern(DenseField, KrigedField):
         between = np.empty((len(unseen), len(fitted)))
         for block in _blocks(len(unseen), len(fitted)):
             between[block] = self._correlations_between(theta, unseen[block], fitted)
-        whitened = _solve_lower(self._root(theta), between.T).T
+        whitened = _times_inverse(between, self._root(theta), transposed=True)
         return _Kriging(whitened, 1 - np.einsum("ul,ul->u", whitened, whitened))
 
     def unseen_covariance(self, theta: np.ndarray, slopes: sparse.csr_array) -> np.ndarray:
@@ -396,12 +395,22 @@ def _damped(
     return total * exp(-x)
 
 
-def _solve_lower(root: np.ndarray, right: np.ndarray, transposed: bool = False) -> np.ndarray:
-    """Multiply by the inverse of a lower triangle, or by that of its transpose."""
-    if right.size > root.size:  # To multiply by a triangle is thrice as quick as to solve by it.
-        inverse, _ = linalg.lapack.dtrtri(root, lower=True)
-        return linalg.blas.dtrmm(1.0, inverse, right, lower=True, trans_a=transposed)
-    return linalg.solve_triangular(root, right, int(transposed), lower=True, check_finite=False)
+def _solve_lower(root: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Multiply a few columns by the inverse of a lower triangle."""
+    return linalg.solve_triangular(root, right, lower=True, check_finite=False)
+
+
+def _times_inverse(matrix: np.ndarray, root: np.ndarray, transposed: bool = False) -> np.ndarray:
+    """Return ``matrix @ inverse(root)``, or that with ``root.T``. The matrix may be overwritten.
+
+    For many rows, to multiply by a triangle's inverse takes half the time of a solve.
+    """
+    if len(matrix) < len(root):  # Too few rows to repay the inverse.
+        trans = "N" if transposed else "T"
+        return linalg.solve_triangular(root, matrix.T, trans, lower=True, check_finite=False).T
+    inverse, _ = linalg.lapack.dtrtri(root, lower=True)
+    options = {"lower": True, "trans_a": not transposed, "overwrite_b": True}
+    return linalg.blas.dtrmm(1.0, inverse, matrix.T, **options).T
 
 
 def _with_unit_sd(theta: np.ndarray) -> np.ndarray:

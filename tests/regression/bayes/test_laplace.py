@@ -47,6 +47,7 @@ def test_a_few_groups_match_the_integral():
 
 
 @whatever_the_doubt()
+@pytest.mark.slow
 def test_the_tilt_mends_the_bias_that_many_effects_add_up_to(monkeypatch):
     data = integrals.grouped_counts(12_000, 2, 1.0, 0.5)
     grid = integrals.poisson_with_groups(
@@ -60,6 +61,7 @@ def test_the_tilt_mends_the_bias_that_many_effects_add_up_to(monkeypatch):
     assert WITHIN < error < untilted.attrs["approximation_error"]
 
 
+@pytest.mark.slow
 def test_it_warns_where_each_effect_has_a_count_or_none():
     data = integrals.grouped_counts(1000, 1, -3.0, 2.0)
     grid = integrals.poisson_with_groups(

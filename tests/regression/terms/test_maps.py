@@ -123,7 +123,8 @@ def test_a_map_in_many_parts_fits_as_its_dense_covariance_does(options):
     spatial = block_diag(*(x / np.exp(np.log(x.diagonal()).mean()) for x in inverses))
     areas = np.arange(sizes.sum())
     W = pd.DataFrame(block_diag(*paths), areas, areas)
-    effects = rng.multivariate_normal(0 * areas, 0.3 * spatial + 0.1 * np.eye(len(areas)))
+    root = np.linalg.cholesky(0.3 * spatial + 0.1 * np.eye(len(areas)))
+    effects = root @ rng.normal(size=len(areas))
     data = pd.DataFrame({"a": np.tile(areas, 2), "period": np.repeat([0, 1], len(areas))})
     data["y"] = rng.poisson(np.exp(3 + effects[data["a"]]))
 
@@ -134,5 +135,9 @@ def test_a_map_in_many_parts_fits_as_its_dense_covariance_does(options):
     assert 0.1 < share < 0.99
     assert fit.llf == pytest.approx(dense.llf, abs=1e-5)
     assert_allclose(fit.predict(), dense.predict(), rtol=1e-4)
-    errors = [each.get_prediction().summary_frame()["mean_se"] for each in (fit, dense)]
-    assert_allclose(*errors, rtol=0.03)  # Only the first allows for the error of the share.
+    # The rest of a mean's error is that of the parameters, of which the second fit lacks the share.
+    given_parameters = [
+        estimates.fitted_effects.covariances(estimates.design)["mu", "mu"]
+        for estimates in (fit.__estimates__(), dense.__estimates__())
+    ]
+    assert_allclose(*given_parameters, rtol=1e-3)

@@ -57,12 +57,14 @@ def on_one_thread(function: Callable[Arguments, Result]) -> Callable[Arguments, 
 
 
 def methods_on_one_thread(cls: Class) -> Class:
-    """Put `on_one_thread` the public methods and cached properties in a class's own body."""
+    """Put `on_one_thread` the public methods and properties in a class's own body."""
     for name, member in list(vars(cls).items()):
         if name.startswith("_") and name != "__init__":
             continue
         if inspect.isfunction(member):
             setattr(cls, name, on_one_thread(member))
+        elif isinstance(member, property) and member.fget:
+            setattr(cls, name, member.getter(on_one_thread(member.fget)))
         elif isinstance(member, cached_property):
             member.func = on_one_thread(member.func)
     return cls

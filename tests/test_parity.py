@@ -15,6 +15,7 @@ import pytensor
 import pytensor.tensor as pt
 import pytest
 from pymc.distributions.moments.means import mean
+from pytensor.compile.mode import Mode
 from pytensor.graph.replace import vectorize_graph
 from pytensor.scan.op import Scan
 from scipy import stats
@@ -398,6 +399,44 @@ def test_a_loop_keeps_no_log_probability_that_it_does_not_read():
     np.testing.assert_allclose(compiled(2.0), stats.poisson.logpmf(COUNTS, levels))
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "score",
+    [
+        lambda make, y, t: pm.logp(make(1 + y[:t].mean()), y[t]),
+        lambda make, y, t: pm.logp(make(4.0), y[t : 2 * t]).sum(),
+        lambda make, y, t: pm.logp(make(4.0), y[pt.eq(y, t)]).sum(),
+        lambda make, y, t: pytensor.ifelse(t < 5, pm.logp(make(4.0), y[t + 7]), np.float64(0)),
+    ],
+)
+def test_a_loop_whose_steps_differ_in_shape_is_left_whole(score):
+    def scores(make):
+        y = pt.lvector()
+        each, _ = pytensor.scan(lambda t, y: score(make, y, t), [pt.arange(1, 8)], None, [y])
+        return each.eval({y: COUNTS}, mode=Mode("vm", "fast_run").excluding("fusion", "cxx_only"))
+
+    np.testing.assert_allclose(scores(cmpmean), scores(poisson))
+
+
+@pytest.mark.slow
+def test_bad_parameters_in_a_loop_raise_no_error_in_a_model():
+    def logp(make, slope):
+        def step(last, slope):
+            count = make(0.5 + slope * last)
+            return count, pm.pytensorf.collect_default_updates(inputs=[slope], outputs=[count])
+
+        def series(slope, size):
+            first = pt.constant(1, dtype="int64")
+            return pytensor.scan(step, [], [first], [slope], n_steps=len(COUNTS))[0]
+
+        with pm.Model() as model:
+            pm.CustomDist("y", pm.Flat("slope"), dist=series, observed=COUNTS)
+        return model.compile_logp(mode=PYTHON)({"slope": slope})
+
+    assert logp(cmpmean, -1.0) == -np.inf
+    assert -np.inf < logp(lambda mu: CMPmu.dist(mu, -1.0), 0.3) < -1000  # The barrier.
+
+
 # A model that pymc-extras has marginalised
 
 TWO_MEANS = np.array([0.5, 9.0])
@@ -440,3 +479,21 @@ def test_check_edge_says_how_to_check_a_marginalised_model():
     idata = recover(idata, model=marginal, random_seed=1)
     with pytest.warns(problems.EdgeWarning):
         check_edge(idata, model)
+
+
+@pytest.mark.slow
+def test_the_checks_take_two_marginalised_variables_and_refuse_a_parent_that_depends_on_one():
+    def marginalised(has_parent):
+        with pm.Model() as model:
+            first = pm.Bernoulli("first", 0.5, shape=len(X))
+            second = pm.Bernoulli("second", 0.2 + 0.6 * first)
+            shift = pm.HalfNormal("parent", 1 + first) if has_parent else 1
+            CMPmean("y", shift + 4 * second, pm.Normal("phi"), observed=COUNTS)
+        return extras().marginalize(model, ["first", "second"])
+
+    draws = {"phi": np.zeros((1, 20))}
+    counts = ModelCounts(marginalised(False), as_idata(draws), None)
+    assert counts.moments().mean.mean() == pytest.approx(3, abs=0.05)
+    idata = as_idata(draws | {"parent": np.ones((1, 20, len(X)))})
+    with pytest.raises(ValueError, match=r"^'y' cannot be simulated.*depends on 'parent'"):
+        plots.rootogram(marginalised(True), idata)

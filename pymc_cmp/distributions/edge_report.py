@@ -114,7 +114,8 @@ def check_edge(
 
 def _not_checked(name: str, model: pm.Model) -> FitWarning:
     """Say why the draws do not fix the parameters of a variable's CMPmu."""
-    if is_marginalised(model[name]):
+    halves = [model[key] for key in (name, f"{name}_observed") if key in model.named_vars]
+    if any(map(is_marginalised, halves)):  # PyMC splits a variable that has missing values.
         return FitWarning(
             f"{name!r} was not checked, as its CMPmu depends on a marginalised variable, of which "
             "there are no draws. If that is discrete, recover its draws with pymc-extras, and pass "

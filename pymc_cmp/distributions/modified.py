@@ -188,7 +188,10 @@ def _mean(op: CountRV, rv: TensorVariable, *inputs: Variable) -> TensorVariable:
     """Return psi E[X | lower <= X <= upper]. A plain variable has no bounds, and a psi of 1."""
     _rng, size, *parameters = inputs
     named = op.named(parameters)
-    count_mean = Law(op.form).mean(named["lower"], named["upper"], named["loc"], named["phi"])
+    if op.form == Parametrisation.CMPmean and isinstance(op, PlainRV | ZeroInflatedRV):
+        count_mean, _ = pt.broadcast_arrays(named["loc"], named["phi"])
+    else:
+        count_mean = Law(op.form).mean(named["lower"], named["upper"], named["loc"], named["phi"])
     return maybe_resize(named["psi"] * count_mean, size)
 
 

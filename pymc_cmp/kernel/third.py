@@ -8,8 +8,9 @@ With D(h) = (f''(x + h) - f''(x - h)) / (2 h), Richardson's extrapolation
 
 errs by about (h / L)^4, where L is the distance over which f'' changes. L may be tiny, as for a
 narrow distribution, for a tail at a large mean, or near CMPmu's edge. So each row shortens its own
-step until f'' is nearly straight across it. The *bend*, f''(x + h) - 2 f''(x) + f''(x - h), is
-about (h / L)^2 times f''.
+step until f'' is nearly straight across it. That takes two tests, as either can pass by chance: the
+*bend*, f''(x + h) - 2 f''(x) + f''(x - h), is about (h / L)^2 times f''; and D(h) - D(h / 2) is
+about (h / L)^2 times f'''.
 """
 
 from collections.abc import Callable
@@ -23,9 +24,11 @@ _FIRST_STEP = 2.0**-7
 # A step that is too long is divided by this, at most so many times.
 _SHRINKING = 4
 _MOST_ROUNDS = 14
-# f'' is nearly straight if it bends by less than this share of its size, or by this much in all.
-_BEND = 1e-3
-_NEGLIGIBLE_BEND = 1e-12
+# f'' is nearly straight if both tests put (h / L)^2 below this.
+_STRAIGHT = 1e-3
+# They overlook a change in f'' of this share of its size, or of this much in all, as its own error.
+_RELATIVE_NOISE = 1e-9
+_NOISE = 1e-12
 # The places of eta and of phi among the columns.
 _ETA = -2
 _PHI = -1
@@ -56,18 +59,19 @@ def _slopes(
     slopes = np.empty_like(at_centre)
     rows = np.arange(at_centre.shape[1])  # Those that have no step yet.
     step = _FIRST_STEP
-    for round_number in range(1, _MOST_ROUNDS + 1):
+    for _ in range(_MOST_ROUNDS):
         above = after_step(rows, step)
         below = after_step(rows, -step)
-        size = np.abs([above, at_centre[:, rows], below]).max(axis=(0, 1))
-        bend = np.abs(above - 2 * at_centre[:, rows] + below).max(axis=0)
-        is_settled = (bend <= _BEND * size + _NEGLIGIBLE_BEND) | (round_number == _MOST_ROUNDS)
+        rise = above - below
+        twice_half_rise = 2 * (after_step(rows, step / 2) - after_step(rows, -step / 2))
+        slopes[:, rows] = (4 * twice_half_rise - rise) / 3 / (2 * step)
 
-        settled = rows[is_settled]
-        if settled.size:
-            over_step = (above - below)[:, is_settled] / (2 * step)
-            over_half = (after_step(settled, step / 2) - after_step(settled, -step / 2)) / step
-            slopes[:, settled] = (4 * over_half - over_step) / 3
+        size = np.abs([above, at_centre[:, rows], below]).max(axis=(0, 1))
+        noise = _RELATIVE_NOISE * size + _NOISE
+        bend = np.abs(above - 2 * at_centre[:, rows] + below).max(axis=0)
+        disagreement = np.abs(rise - twice_half_rise).max(axis=0)
+        is_settled = bend <= _STRAIGHT * size + noise
+        is_settled &= disagreement <= _STRAIGHT * np.abs(rise).max(axis=0) + noise
         rows = rows[~is_settled]
         if not rows.size:
             break

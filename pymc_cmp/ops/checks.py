@@ -42,10 +42,7 @@ def _drop_direct_check(fgraph: FunctionGraph, node: Apply) -> list[Variable]:
 
 
 # PyMC asks for one of these two tags whenever it compiles a model, in any mode.
-optdb.register(
-    "pymc_cmp_drop_direct_check",
-    in2out(_drop_direct_check),
-    "local_check_parameter_to_ninf_switch",
-    "local_remove_check_parameter",
-    position=0.05,
-)
+_TAGS = "local_check_parameter_to_ninf_switch", "local_remove_check_parameter"
+optdb.register("pymc_cmp_drop_direct_check", in2out(_drop_direct_check), *_TAGS, position=0.05)
+# Canonicalising, at position 1, may bring more checks out of a scan.
+optdb.register("pymc_cmp_drop_hoisted_check", in2out(_drop_direct_check), *_TAGS, position=1.05)

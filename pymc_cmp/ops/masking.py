@@ -21,12 +21,12 @@ from pytensor.tensor.shape import Shape, Shape_i
 from pymc_cmp.ops.rows import LogMass, LogMassWithin, is_single
 
 # In PyTensor 3, logaddexp is an Op of its own.
-_LOG_ADD_EXP = type(pt.logaddexp(pt.scalar(), pt.scalar()).owner.op)
+LOG_ADD_EXP = type(pt.logaddexp(pt.scalar(), pt.scalar()).owner.op)
 
 
 def _keeps_rows_apart(client: Apply, position: int, value: Variable) -> bool:
     """Tell whether each row of a node's outputs reads only that row of the input at a position."""
-    is_elementwise = isinstance(client.op, Elemwise | _LOG_ADD_EXP)
+    is_elementwise = isinstance(client.op, Elemwise | LOG_ADD_EXP)
     passes_input_on = isinstance(client.op, CheckAndRaise | Alloc) and position == 0
     if not (is_elementwise or passes_input_on):
         return False

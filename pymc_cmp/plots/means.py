@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from pymc_cmp._blas import on_one_thread
 from pymc_cmp._messages import as_label
 from pymc_cmp.plots import axes
 from pymc_cmp.regression import Margins
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
 _MARKERS = "os^Dv<>PXh"
 
 
+@on_one_thread
 def marginal_means(
     means: Margins, *, letters: bool | str = False, alpha: float = 0.05, ax: Axes | None = None
 ) -> Axes:
@@ -44,6 +46,7 @@ def marginal_means(
     return _draw(means, letters, alpha, ax, is_joined=False)
 
 
+@on_one_thread
 def interaction(
     means: Margins, *, letters: bool | str = False, alpha: float = 0.05, ax: Axes | None = None
 ) -> Axes:

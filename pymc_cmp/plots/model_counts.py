@@ -14,6 +14,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.distribution import PartialObservedRV
 from pytensor.graph.replace import graph_replace
+from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
 from pymc_cmp._messages import listing, suggestion, warn
@@ -69,8 +70,11 @@ class ModelCounts(FittedCounts):
         rows = Rows(counts.shape, np.arange(counts.size), self.response)
         if is_partial:
             rows = Rows(self._present.shape, np.flatnonzero(self._present), self.response)
+        was_marginalised = is_marginalised(variable)
+        if was_marginalised:
+            variable = _as_written(variable, replay.model, self.response_name)
         try:
-            self._likelihood, title = self._read(variable, rows)
+            self._likelihood, title = self._read(variable, rows, was_marginalised)
         except (AssertionError, IndexError, ValueError) as error:
             raise ValueError(
                 f"The model cannot be evaluated at these draws ({str(error).splitlines()[0]}). "
@@ -82,13 +86,13 @@ class ModelCounts(FittedCounts):
         if self._bambi:
             self._follow_bambi(self._bambi)
 
-    def _read(self, variable: TensorVariable, rows: Rows) -> tuple[Known | Summed | Simulated, str]:
+    def _read(
+        self, variable: TensorVariable, rows: Rows, was_marginalised: bool
+    ) -> tuple[Known | Summed | Simulated, str]:
         """Return the best way to the variable's probabilities, and the name of its distribution."""
-        if is_marginalised(variable):
-            # The node holds the model as it was written, so each simulation draws what was removed.
-            written = inlined(variable.owner)[variable.index]
-            simulated = Simulated(written, self._replay, rows, is_dear=True)
-            return simulated, f"marginalised {_name(written)}"
+        if was_marginalised:
+            simulated = Simulated(variable, self._replay, rows, is_dear=True)
+            return simulated, f"marginalised {_name(variable)}"
         title = _title(variable)
         recognised = likelihoods.recognise(variable)
         if recognised is not None:
@@ -247,6 +251,28 @@ def _choose(model: pm.Model, var_name: str | None) -> tuple[str, TensorVariable]
     if name not in observed:
         raise ValueError(f"The model does not observe {name!r}. {suggestion(str(name), observed)}")
     return name, observed[name]
+
+
+def _as_written(variable: TensorVariable, model: pm.Model, name: str) -> TensorVariable:
+    """Return a marginalised variable as it was written, so that a draw includes what was removed.
+
+    Its node also has an output for each other variable that depends on what was removed. If it
+    depends on one of those, a simulation would have to draw what was removed given that one.
+    """
+    others = {x: x.name for x in model.basic_RVs if x is not variable and x.owner is variable.owner}
+    while is_marginalised(variable):
+        node = variable.owner
+        written = dict(zip(node.outputs, inlined(node), strict=True))
+        others = {written.get(x, x): other_name for x, other_name in others.items()}
+        variable = written[variable]
+    used = set(ancestors([variable]))
+    if parents := [other_name for x, other_name in others.items() if x in used]:
+        raise ValueError(
+            f"{name!r} cannot be simulated from this model: it depends on {listing(parents)}, and "
+            "that on a marginalised variable. If the latter is discrete, recover its draws with "
+            "pymc-extras, and pass them with the model as it was before marginalize()."
+        )
+    return variable
 
 
 def _check_discrete(variable: TensorVariable, name: str) -> None:

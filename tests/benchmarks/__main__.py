@@ -42,7 +42,7 @@ def effective_draws():
 SECTIONS = {
     "threads": [defaults.threads],
     "loops": [defaults.loops],
-    "awkward": [defaults.awkward],
+    "awkward": [defaults.once, defaults.awkward],
     "small": [gradients.small_data],
     "gradients": [gradients.regressions, gradients.other_models, gradients.case_studies],
     "scaling": [gradients.scaling],

@@ -126,6 +126,33 @@ def map_in_parts(n_parts):
     return partial(fit, pairs)
 
 
+def censored_groups():
+    rng = np.random.default_rng(0)
+    group = np.arange(250) // 10
+    data = pd.DataFrame({"g": group, "x": rng.normal(size=250), "f": np.arange(250) % 3})
+    mean = np.exp(4 + 0.3 * data["x"] + rng.normal(0, 0.7, 25)[group])
+    alpha = np.exp(rng.normal(0.5, 1, 25))[group]
+    return data.assign(y=rng.negative_binomial(alpha, alpha / (alpha + mean)).clip(max=150))
+
+
+def once():
+    """The inputs that have no size to vary."""
+    data = censored_groups()
+    model = partial(CMPRegression, data=data, censored=(None, 150))
+    grouped = model("y ~ x + (1|g)", dispersion="~ (1|g)", family="NegativeBinomial").fit()
+    absorbed = model("y ~ x + C(f)", absorb="g", family="NegativeBinomial1").fit()
+    smooth = CMPRegression("y ~ s(x)", data.assign(x=(data["x"] + 3) * 17)).fit()
+    means = smooth.marginal_means("x", at={"x": np.arange(103)})
+    works = {
+        "new groups": lambda: grouped.get_prediction(data[:7], groups="new").summary_frame(),
+        "drop1": absorbed.drop1,
+        "pairs": partial(means.pairs, control=20),
+    }
+    cells = {name: best_times(work, seconds=0, rounds=1)[0] for name, work in works.items()}
+    print({name: round(seconds, 2) for name, seconds in cells.items()})
+    report("A censored negative binomial; many means", cells, 2, unit="s")
+
+
 def awkward():
     for name, make, size in [
         ("Forecasts of ar1(t | g), rows", forecasts, 20_000),

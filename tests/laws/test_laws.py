@@ -453,6 +453,24 @@ _RARE_FAULTS = {
         ),
         "origins_and_units_do_not_matter",
     ),
+    "an inexact mode put noise into the Hessian": (
+        Recipe(
+            seed=100158596,
+            family="NegativeBinomial1",
+            spread="over",
+            fixed="log(days) + f",
+            term="bym2(area, W)",
+            basis="cr",
+            zeros="zero_inflation ~ 1",
+            bounds="censored above",
+            dispersion="~ x",
+            container="polars",
+            time="months",
+            labels="integers",
+            map="dict of lists",
+        ),
+        "names_and_the_order_of_levels_do_not_matter",
+    ),
     "a dispersion at its limit shortened the steps in a range": (
         Recipe(
             seed=123,

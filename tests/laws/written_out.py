@@ -71,7 +71,9 @@ def log_pmf(family, zeros, count, row):
         if log_p[-1] < log_p[max(int(count), 1)] - NEGLIGIBLE and log_p[-1] < log_p[-2]:
             break
     else:
-        return np.nan  # It is too wide to add up.
+        # It is too wide to add up. If it is still rising, an upper bound leaves only extra zeros.
+        has_only_zeros = zeros and row.get(TRUNCATED[1], np.inf) < size and log_p[-1] > log_p[-2]
+        return 0.0 if has_only_zeros and count == 0 else np.nan
 
     if zeros == "hurdle":
         log_p = np.r_[-np.inf, special.log_softmax(log_p[1:])]

@@ -18,7 +18,7 @@ from pymc_cmp.kernel import Parametrisation
 from pymc_cmp.ops.rows import LogPmf
 from pymc_cmp.ops.summing import LogLikelihood
 from tests.backends import MODES, PYTHON, every_backend, function
-from tests.oracle import precise_log_mass
+from tests.oracle import Oracle, precise_log_mass
 
 
 @every_backend
@@ -123,6 +123,21 @@ def test_third_derivatives_where_the_second_change_fast(family, eta, phi, bounds
     actual = pytensor.function([e, p], third_derivatives(value, e, p), mode=PYTHON)(eta, phi)
     expected = reference_third(family, bounds, (eta, phi), terms)
     np.testing.assert_allclose(actual, expected, rtol=1e-5, atol=1e-7)
+
+
+def test_the_third_derivative_of_every_tail_at_a_large_mean():
+    """Under CMP, that of log P(Y <= y) by eta is a difference of two third cumulants."""
+    oracle = Oracle("CMP", 1e5, 0.0)
+    z = oracle.y - oracle.mean
+    m1, m2, m3 = (np.cumsum(oracle.p * z**k) / np.cumsum(oracle.p) for k in (1, 2, 3))
+    cumulants = (m3 - 3 * m1 * m2 + 2 * m1**3).astype(float)
+    is_tried = (np.abs(z) < 700) & (oracle.y % 3 == 0)
+    eta = pt.vector()
+    value = ops.log_mass(Parametrisation.CMP, 0, oracle.y[is_tried], eta, 0.0)
+    for _ in range(3):
+        value = pt.grad(value.sum(), eta)
+    actual = value.eval({eta: np.full(is_tried.sum(), np.log(1e5))}, mode=PYTHON)
+    np.testing.assert_allclose(actual, cumulants[is_tried] - cumulants[-1], rtol=1e-5)
 
 
 def test_a_fourth_derivative_is_refused():

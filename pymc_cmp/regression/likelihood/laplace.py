@@ -64,6 +64,8 @@ _ROUNDS = 30
 # They are found to this share of the mode's tolerance, as the gradient by θ is not corrected for
 # their remaining step.
 _TIGHTER = 1e-4
+# But the rounds cannot reach less than this.
+_TIGHTEST = 1e-13
 
 
 class Integral(NamedTuple):
@@ -227,7 +229,7 @@ class Laplace(Objective):
         """
         conditional = self.conditional(x)
         if self.design.maximised and self.design.random:
-            return self._maximise_integral(x, conditional, u, tolerance * _TIGHTER)
+            return self._maximise_integral(x, conditional, u, max(tolerance * _TIGHTER, _TIGHTEST))
         mode = conditional.mode(u, tolerance)
         if mode is None:
             return None

@@ -20,6 +20,11 @@ class Solutions(NamedTuple):
     u: np.ndarray
     parts: list[Solution]
 
+    @property
+    def mode_decrement(self) -> float:
+        """Newton's decrement where the searches for the mode ended."""
+        return sum(float(part.mode.gradient @ part.mode.step) for part in self.parts)
+
 
 class _Part(NamedTuple):
     """The objective of a run of levels, and the slice of u that holds their effects."""

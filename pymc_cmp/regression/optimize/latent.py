@@ -41,7 +41,10 @@ _POLISHED = 1e-8
 # The decrements at which the effects are at their mode, far from the maximum and near it.
 _MODE_FAR = 1e-3
 _MODE_NEAR = 1e-9
-# Between those, the mode's tolerance is this share of the search's own decrement.
+# The gradient errs by about the root of that decrement, and the Hessian's differences magnify this
+# a thousandfold. So the point that they start from has its mode to this one.
+_MODE_EXACT = 1e-12
+# Between far and near, the mode's tolerance is this share of the search's own decrement.
 _MODE_SHARE = 1e-4
 # The exact steps add less than this to the log-likelihood, once the cheap ones have levelled off.
 _POLISHING_GAIN = 0.05
@@ -194,7 +197,7 @@ class LatentOptimizer(Optimizer):
         if solution is None:
             return Evaluation(x, -np.inf, np.full(len(x), np.nan), np.eye(len(x)), 0.0)
         hessian, mode_jacobian = self._split.curvature(solution)
-        visit = Visit(x, solution.gradient, solution.u, mode_jacobian)
+        visit = Visit(x, solution.gradient, solution.u, mode_jacobian, solution.mode_decrement)
         if self.design.random and np.isfinite(hessian).all():
             hessian -= np.diag(self._scales.damping(x, solution.gradient))
             hessian = -quasi_newton.corrected(-hessian, [*self._path, visit])
@@ -333,11 +336,13 @@ class LatentOptimizer(Optimizer):
 
     def _polish(self, point: Evaluation) -> tuple[Evaluation, bool]:
         """Climb on with the exact Hessian. Return the end, and whether it is stationary."""
-        is_mode_rough = self._mode_tolerance > 10 * _MODE_NEAR
-        self._mode_tolerance = _MODE_NEAR
-        if is_mode_rough:
-            point = self.evaluate(point.x)
-        point = self._with_exact_hessian(point)
+
+        def exactly(x: np.ndarray) -> Evaluation:
+            self._mode_tolerance = _MODE_EXACT
+            return self._with_exact_hessian(self.evaluate(x))
+
+        is_mode_exact = point.memo.mode_decrement < _MODE_EXACT
+        point = self._with_exact_hessian(point) if is_mode_exact else exactly(point.x)
         if not point.is_finite:
             return point, False
         self._remember(point)
@@ -346,7 +351,7 @@ class LatentOptimizer(Optimizer):
         if last is not None:
             return last, True
         point, is_stationary = newton.ascend(
-            lambda x: self._with_exact_hessian(self.evaluate(x)),
+            exactly,
             point,
             step_length=self._step_length,
             tolerance=_POLISHED,

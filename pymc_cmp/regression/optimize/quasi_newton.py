@@ -34,12 +34,15 @@ class Visit(NamedTuple):
         The mode of the spherical effects.
     mode_jacobian : ndarray of shape (m, k)
         The derivative of that mode by the coordinates.
+    mode_decrement : float
+        Newton's decrement where the search for that mode ended.
     """
 
     x: np.ndarray
     gradient: np.ndarray
     u: np.ndarray
     mode_jacobian: np.ndarray
+    mode_decrement: float
 
     def predicted_mode(self, x: np.ndarray) -> np.ndarray:
         """Extrapolate the effects' mode to other coordinates."""

@@ -123,8 +123,12 @@ class Series(KrigedField):
             groups = pd.RangeIndex(1)
             series = np.zeros(n_rows, np.intp)
         clock, column, steps = cls._read_times(call, inputs)
-        if cls.is_continuous and inputs.formulas.edition > 3:
-            steps = rounding.matched(steps, trained.steps) if trained else rounding.merged(steps)
+        # Dates and whole numbers are exact.
+        if cls.is_continuous and isinstance(clock.first, float) and inputs.formulas.edition > 3:
+            if trained:
+                steps = rounding.matched(steps, trained.steps, clock.first)
+            else:
+                steps = rounding.merged(steps, clock.first)
         if trained:
             return trained.on(steps, series)
 

@@ -176,10 +176,11 @@ def test_a_mode_at_the_bound_of_a_prior_leaves_the_coordinates_usable():
 
 
 @by_nutpie
-def test_each_sampler_gives_the_statistics_that_pymcs_own_does():
+@pytest.mark.parametrize("keywords", [{}, {"compute_convergence_checks": False}])
+def test_each_sampler_gives_the_statistics_that_pymcs_own_does(keywords):
     by_pymc, ours = (
         regression().sample(200, tune=200, **QUIET, **options).sample_stats
-        for options in ({"nuts_sampler": "pymc"}, {})
+        for options in ({"nuts_sampler": "pymc"}, keywords)
     )
     assert set(by_pymc.data_vars) <= set(ours.data_vars)
     for name in "lp", "tree_depth", "acceptance_rate", "divergences", "reached_max_treedepth":

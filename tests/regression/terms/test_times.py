@@ -249,8 +249,17 @@ def test_the_posterior_of_near_ties():
 
 @pytest.mark.parametrize("term", ["ou(t)", "matern(t, north)"])
 def test_times_and_places_that_differ_by_rounding_are_one_level(term):
-    fit = nearly_tied(term, 1e-12)
+    fit = nearly_tied(term, 1e-13)
     assert fit.llf == pytest.approx(nearly_tied(term, 0).llf, abs=1e-9)
-    rows = {"t": [7 - 1e-12, 7, 7 + 1e-12], "north": [5e6] * 3}
+    rows = {"t": [7 - 1e-13, 7, 7 + 1e-13], "north": [5e6] * 3}
     frame = fit.get_prediction(rows).summary_frame()
     assert_allclose(frame, fit.get_prediction().summary_frame().iloc[[14] * 3], rtol=1e-9)
+
+
+@pytest.mark.parametrize("as_dates", [False, True])
+def test_readings_milliseconds_apart_in_years_of_data_are_distinct(as_dates):
+    seconds = 1.4e9 + 1e8 * (ROWS // 30) + 0.02 * (ROWS % 30)
+    t = pd.to_datetime(seconds, unit="s") if as_dates else seconds
+    model = poisson("ou(t | g)", {"t": t, "g": ROWS // 30, "y": PAIRED_COUNTS})
+    [series] = model.__specification__().design.latent.values()
+    assert len(series.levels) == len(ROWS)

@@ -131,19 +131,23 @@ def run(
         progress_bar=bool(progressbar),
         target_accept=target_accept,
     )
-    idata.posterior.attrs.update(
-        inference_library="nutpie",
-        inference_library_version=nutpie.__version__,
-        sampling_time=perf_counter() - start,
-        tuning_steps=tune,
-    )
-    if "diverging" in getattr(idata, "sample_stats", ()):  # An interrupted run may have no draws.
-        _add_pymcs_statistics(idata.sample_stats)
+    run_facts = {
+        "inference_library": "nutpie",
+        "inference_library_version": nutpie.__version__,
+        "sampling_time": perf_counter() - start,
+        "tuning_steps": tune,
+    }
+    idata.posterior.attrs.update(run_facts)
+    if hasattr(idata, "sample_stats"):  # An interrupted run may have none.
+        idata.sample_stats.attrs.update(run_facts)
     return idata
 
 
-def _add_pymcs_statistics(statistics: xr.Dataset) -> None:
-    """Give nutpie's statistics the names that PyMC's own NUTS has for them too."""
+def add_pymcs_statistics(idata: InferenceResult) -> None:
+    """If nutpie made some draws, give their statistics the names of PyMC's own NUTS too."""
+    statistics = getattr(idata, "sample_stats", xr.Dataset())
+    if "mean_tree_accept" not in statistics:
+        return
     for name, nutpies_name in _STATISTICS.items():
         statistics[name] = statistics[nutpies_name]
     statistics["divergences"] = statistics["diverging"].cumsum("draw")

@@ -98,6 +98,7 @@ def sample(posterior: BayesianModel, draws: int, options: Options) -> InferenceR
             f"Sampling was interrupted. The result has the draws that were finished: "
             f"{counted(sizes['chain'], 'chain')} of {sizes['draw']:,}."
         )
+    by_nutpie.add_pymcs_statistics(idata)
     with in_pytensor():
         groups.add_log_prior(idata, posterior, users_variables)
     groups.add_record(idata, posterior)

@@ -7,13 +7,16 @@ then gives that variation to the first, and another gives it to the second.
 There can also be several maxima along a parameter that is *vague*: one whose standard error is so
 large that the likelihood is far from quadratic within it. A faint series can be read as slow or as
 alternating, and a dispersion that is all but the Poisson's as rising or as falling.
+
+And Laplace's approximation can make a maximum of its own where a level is wholly censored. The
+likelihood of that level's effect is then a wall, whose curvature changes fast as the effect leaves.
 """
 
 from collections.abc import Iterator
 
 import numpy as np
 
-from pymc_cmp.regression.data import TRUNCATED
+from pymc_cmp.regression.data import CENSORED, TRUNCATED
 from pymc_cmp.regression.design import TrainingDesign
 from pymc_cmp.regression.families import Family
 from pymc_cmp.regression.optimize.maximum import Maximum
@@ -60,6 +63,7 @@ def other_starts(design: TrainingDesign, maximum: Maximum) -> Iterator[np.ndarra
         yield from _exchanged_starts(design, maximum)
         yield from _starts_at_other_reaches(design, maximum)
         yield from _mirrored_start(design, maximum)
+        yield from _rescaled_starts(design, maximum)
 
 
 def _exchanged_starts(design: TrainingDesign, maximum: Maximum) -> Iterator[np.ndarray]:
@@ -122,6 +126,23 @@ def _mirrored_start(design: TrainingDesign, maximum: Maximum) -> Iterator[np.nda
         for key, smooth in design.smooths.items():
             start[design.layout.theta[key]] = smooth.to_theta @ smooth.starts(first_sds[key])[0]
     yield start
+
+
+def _rescaled_starts(design: TrainingDesign, maximum: Maximum) -> Iterator[np.ndarray]:
+    """Yield parameters at which a group term with a wholly censored level has large, equal sds."""
+    bounds = [design.table.bounds[role] for role in CENSORED if role in design.table.bounds]
+    if not bounds or design.nodes > 1:
+        return
+    is_exact = np.all([design.response != bound for bound in bounds], axis=0)
+    if design.zeros:  # Then a zero says little of the effect.
+        is_exact &= design.response > 0
+    for key, grouping in design.groups.items():
+        if not np.bincount(grouping.codes, is_exact).all():
+            span = design.layout.theta[key]
+            largest_sd = np.abs(np.linalg.solve(grouping.to_theta, maximum.params[span])).max()
+            start = maximum.params.copy()
+            start[span] = grouping.to_theta @ grouping.starts(2 * largest_sd)[0]
+            yield start
 
 
 def _has_loser(maximum: Maximum, rivals: Rivals) -> bool:

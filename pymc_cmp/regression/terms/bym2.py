@@ -37,8 +37,10 @@ from pymc_cmp.regression.terms.maps import read_map
 _JITTER = 1e-8
 # A posterior needs a density, so there the mean of w in a component has this sd, and is not 0.
 _SOFT_CONSTRAINT = 1e-4
-# This many of the largest components are held to a sum of 0 by constraints, and the rest by chains.
-# Each constraint costs a solve, and a chain through a large component fills the factor.
+# A component is held to a sum of 0 by a chain, which is exact whatever the counts. But a chain
+# through a large one fills the factor. So those of more areas than this get constraints instead,
+_LONGEST_CHAIN = 200
+# up to this many of the largest, as each constraint costs a solve.
 _MOST_CONSTRAINTS = 8
 _COLUMNS = ["independent", "spatial"]
 
@@ -224,10 +226,10 @@ def _successive(order: np.ndarray, components: np.ndarray) -> np.ndarray:
 
 
 def _largest_components(components: np.ndarray) -> np.ndarray:
-    """Return the numbers of the few components that get constraints. None is an island."""
+    """Return the numbers of the few components that get constraints."""
     sizes = np.bincount(components)
     largest = np.argsort(-sizes, kind="stable")[:_MOST_CONSTRAINTS]
-    return np.sort(largest[sizes[largest] > 1])
+    return np.sort(largest[sizes[largest] > _LONGEST_CHAIN])
 
 
 def _component_sums(components: np.ndarray) -> np.ndarray:
@@ -256,4 +258,5 @@ def _constrained_factor(precision: sparse.sparray, components: np.ndarray) -> li
             f"The map has too many areas: {error}. Keep only true neighbours."
         ) from None
     within_chains = pattern.factor([precision.diagonal(), upper.data])
-    return linalg.Constrained(within_chains, _component_sums(components))
+    sums = _component_sums(components)
+    return linalg.Constrained(within_chains, sums) if len(sums) else within_chains

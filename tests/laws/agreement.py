@@ -13,6 +13,8 @@ RELATIVE_ERROR = 0.02
 
 def are_comparable(one, other):
     """Tell whether two fits both claim a maximum, of likelihoods that are integrated alike."""
+    if one.said("have several modes") or other.said("have several modes"):
+        return False
     is_alike = one.said("broke down") == other.said("broke down")
     return one.has_estimates and other.has_estimates and is_alike
 

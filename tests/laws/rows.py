@@ -88,7 +88,8 @@ def slopes_agree_with_predict(case):
     """One exception is a step, as between the bands of `cut` or the times of an `ar1`.
 
     The other is a mean past any count that a float holds, as CMP's lam ** (1 / nu) can be in a row
-    that a hurdle kept from the count part. It is too steep for a difference.
+    that a hurdle kept from the count part. It is too steep for a difference. So, in a draw, is the
+    fall to 0 as a count part passes an upper bound and leaves only the extra zeros.
     """
     has_any_time = case.recipe.time in ("numbers", "years") and not case.has("ar1(", "(1 | t)")
     names = [name for name in _numbers_in_terms(case) if name != "t" or has_any_time]
@@ -96,6 +97,10 @@ def slopes_agree_with_predict(case):
         names.remove("x")
     if not names or _has_stepped_mean(case):
         return
+    if case.recipe.is_sampled and case.recipe.zeros and "truncated" in case.recipe.bounds:
+        fitted = case.as_fit
+        if not fitted.refusal and fitted.answers.said("have several modes"):
+            return
     name, step = names[0], 1e-5
     rows, weights = _fitted_rows(case)
     above, below = (

@@ -22,6 +22,7 @@ from pymc_cmp.regression.checks.offsets import unlogged
 from pymc_cmp.regression.checks.smooths import smooth_problems
 from pymc_cmp.regression.checks.structured import field_or_dispersion, unbounded_field
 from pymc_cmp.regression.checks.weights import weights_of_a_survey
+from pymc_cmp.regression.data import TRUNCATED
 from pymc_cmp.regression.design import TrainingDesign
 from pymc_cmp.regression.estimates import Draws
 from pymc_cmp.regression.families import Family
@@ -38,6 +39,8 @@ _SHORT_PANEL_SHARE = 0.07
 _WIDE_OFFSET = 30
 # A fitted mean is wild at this many times the largest count.
 _WILD_MEAN = 1000
+# A count part lies above an upper bound if the bound keeps less than this share of it.
+_LITTLE_KEPT = 0.05
 # A posterior is judged on about this many rows times draws, with from 20 to 200 draws.
 _CELLS = 1_000_000
 # This share of divergences is enough to bias a posterior.
@@ -59,6 +62,7 @@ def fit_problems(spec: Specification, maximum: Maximum) -> list[FitWarning]:
         unbounded_field(design, maximum) or field_or_dispersion(design, spec.family, maximum),
         _switched_to_quadrature(design, maximum),
         _wild_means_of_zeros(design, spec.family, maximum),
+        _zeros_beyond_bound(design, spec.family, maximum),
         *search_problems(design, spec.family, maximum, cause=unlogged_offset),
     ]
     return [problem for problem in problems if problem]
@@ -237,6 +241,31 @@ def _wild_means_of_zeros(
         f"{means[is_wild].max():.2g}, and no count is above {largest_count:.0f}. A zero says "
         "little or nothing of the count part, which is extrapolated to such rows. They will ruin "
         "any total or average. Look for outlying terms in the rows with the greatest predict()."
+    )
+
+
+def _zeros_beyond_bound(
+    design: TrainingDesign, family: Family, maximum: Maximum
+) -> ConvergenceWarning | None:
+    """Warn if random effects can explain a zero in two ways, and so have several modes.
+
+    Truncation leaves only the extra zeros of a row whose count part lies above its upper bound.
+    So a zero is explained by psi, or by a high effect. Laplace's approximation sees only one.
+    """
+    upper = design.table.bounds.get(TRUNCATED[1])
+    has_random_mean = any(term.predictor == "mu" for term in design.random.values())
+    if upper is None or not (design.zeros and has_random_mean) or maximum.status != "converged":
+        return None
+    with np.errstate(all="ignore"):
+        log_kept = family.core.log_mass(0, upper, design.at(maximum.estimates)).value
+    n_rows = int(np.sum((design.response == 0) & (log_kept < np.log(_LITTLE_KEPT))))
+    if not n_rows:
+        return None
+    return ConvergenceWarning(
+        f"The zeros of {counted(n_rows, 'row')} are explained by a mean above the upper bound, "
+        "which leaves only the extra zeros. Effects that can do so have several modes, so this "
+        "may not be the highest maximum. If counts above the bound were recorded at it, use "
+        "censored= in place of truncated=."
     )
 
 

@@ -2,6 +2,7 @@
 
 import pickle
 import warnings
+from functools import partial
 
 import mpmath
 import numpy as np
@@ -310,3 +311,16 @@ def test_a_zero_whose_fitted_mean_is_wild_is_warned_of(zeros):
         CMPRegression("y ~ x", data, **options).fit()
     with warnings.catch_warnings(action="error"):
         CMPRegression("y ~ x", data[:-1], **options).fit()
+
+
+def test_zeros_that_effects_explain_by_a_mean_above_the_bound_are_warned_of():
+    rng = np.random.default_rng(0)
+    group = np.arange(240) // 20
+    x = rng.uniform(size=240)
+    counts = rng.poisson(np.exp(2 + 2 * x + rng.normal(0, 0.2, 12)[group]))
+    counts *= rng.random(240) < 0.8
+    data = pd.DataFrame({"y": counts, "x": x, "g": group})
+    model = partial(CMPRegression, "y ~ x + (1 | g)", family="Poisson", zero_inflation="~ 1")
+    with pytest.warns(problems.ConvergenceWarning, match="have several modes"):
+        model(data.query("y <= 30"), truncated=(None, 30)).fit()
+    assert model(data.assign(y=counts.clip(max=30)), censored=(None, 30)).fit().converged

@@ -345,3 +345,65 @@ def test_bands_are_drawn_in_their_order():
     for plot in plots.fitted, plots.residuals:
         labels = plot(fit, x="Age", ax=new_axes()).get_xticklabels()
         assert [label.get_text() for label in labels] == ["<25", "25-29", "30-35", ">35"]
+
+
+def species(n_species):
+    """Each species rises at its own rate. The first has one wild count."""
+    name, year = np.divmod(np.arange(20 * n_species), 20)
+    means = (1 + name) * np.exp(0.02 * name * year)
+    counts = np.random.default_rng(0).poisson(means)
+    counts[5] = 60
+    data = pd.DataFrame({"name": [f"$s^^{j:02}$" for j in name], "year": 1980 + year, "n": counts})
+    return CMPRegression("n ~ name * year", data, family="Poisson").fit(), data
+
+
+@pytest.fixture
+def closing():
+    yield
+    pytest.importorskip("matplotlib.pyplot").close("all")
+
+
+@pytest.mark.usefixtures("closing")
+def test_many_levels_get_a_panel_each_whose_curve_sets_its_height():
+    fit, data = species(12)
+    figure = plots.fitted(fit, x="year", by="name").figure
+    figure.draw_without_rendering()
+    assert [ax.get_title() for ax in figure.axes] == sorted(set(data["name"]))
+    for ax in figure.axes:
+        year, mean = ax.lines[0].get_data()
+        np.testing.assert_allclose(mean, fit.predict({"year": year, "name": ax.get_title()}))
+        assert mean.max() > ax.get_ylim()[1] / 6
+    assert [text.get_text() for text in figure.axes[0].texts] == ["1 point off the scale"]
+    with pytest.raises(ValueError, match=r"room for 10\. Leave out ax="):
+        plots.fitted(fit, x="year", by="name", ax=new_axes())
+
+
+@pytest.mark.usefixtures("closing")
+def test_means_over_many_years_are_lines_with_ribbons():
+    fit, _ = species(6)
+    years = np.arange(1980, 2000)
+    means = fit.marginal_means("year", by="name", at={"year": years})
+    panels = plots.marginal_means(means).figure.axes
+    assert len(panels) == 6
+    assert len(plots.marginal_means(means, ax=new_axes()).lines) == 6
+    expected = fit.get_prediction({"year": years, "name": panels[2].get_title()}).summary_frame()
+    np.testing.assert_allclose(panels[2].lines[0].get_data(), [years, expected["mean"]])
+    ends = expected["mean_ci_lower"].min(), expected["mean_ci_upper"].max()
+    np.testing.assert_allclose(limits(panels[2].collections[0]), ends)
+
+
+def test_the_time_of_a_series_is_an_axis_of_numbers():
+    data = DATA.assign(year=1950 + 2 * np.arange(50))
+    fit = CMPRegression("total ~ ar1(year)", data, family="Poisson").fit()
+    ax = plots.fitted(fit, x="year", ax=new_axes())
+    np.testing.assert_allclose(ax.lines[0].get_data(), [data["year"], fit.predict()])
+    assert len(ax.get_xticks()) < 12
+
+
+def test_a_forest_calls_no_coefficient_of_a_spline_a_ratio():
+    fit = CMPRegression("total ~ g + bs(dose, df=3)", DATA, family="Poisson").fit()
+    ax = plots.forest(fit, ax=new_axes())
+    assert [text.get_text() for text in ax.get_yticklabels()] == ["g[T.b]"]
+    assert "rate ratio" in ax.get_xlabel() and "not shown: bs(dose, df=3)" in ax.get_title()
+    chosen = plots.forest(fit, select=fit.params.index[-1], ax=new_axes())
+    assert chosen.get_xlabel().startswith("exp(coefficient)")

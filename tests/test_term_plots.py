@@ -81,3 +81,15 @@ def test_a_forecast_has_a_panel_for_each_series():
     np.testing.assert_array_equal(past.get_offsets(), data[86:126][["t", "y"]])
     with pytest.raises(ValueError, match="several rows at one 't'"):
         plots.forecast(fit, new_data=pd.concat([future, future]))
+
+
+def test_residuals_do_not_set_the_axis_and_can_be_hidden():
+    data = DATA.assign(y=DATA["y"].where(DATA.index != DATA.index[0], 200))
+    fit = CMPRegression("y ~ s(x)", data, family="NegativeBinomial").fit()
+    [ax] = plots.terms(fit, figure=Figure()).axes
+    [bare] = plots.terms(fit, residuals=False, figure=Figure()).axes
+    residuals = ax.collections[-1].get_offsets()[:, 1]
+    assert np.ptp(ax.get_ylim()) < 2 * np.ptp(bare.get_ylim()) < residuals.max()
+    n_beyond = ((residuals < ax.get_ylim()[0]) | (residuals > ax.get_ylim()[1])).sum()
+    assert ax.texts[0].get_text().startswith(f"{n_beyond} point")
+    assert len(bare.collections) == 1 and not bare.texts

@@ -10,6 +10,8 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 import pandas as pd
 
+from pymc_cmp._messages import counted
+
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.axis import Axis
@@ -134,6 +136,16 @@ def _make_room_above(ax: Axes, share: float) -> None:
     bottom, top = scale.transform(ax.get_ylim())
     limits = scale.inverted().transform([bottom, bottom + (top - bottom) / (1 - share)])
     ax.set_ylim(*limits, auto=None)  # They stay automatic, for any other plot that shares them.
+
+
+def note_points_beyond(ax: Axes, heights: np.ndarray) -> None:
+    """Say, at the top right, how many points lie beyond the y axis."""
+    bottom, top = ax.get_ylim()
+    n_beyond = int(np.sum((heights < bottom) | (heights > top)))
+    if n_beyond:
+        text = f"{counted(n_beyond, 'point')} off the scale"
+        style: dict[str, Any] = {"ha": "right", "va": "top", "size": "x-small", "color": "0.35"}
+        ax.annotate(text, (1, 1), (-3, -3), "axes fraction", "offset points", **style)
 
 
 def name_ticks(ax: Axes, names: Iterable[object], places: np.ndarray | None = None) -> None:

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from pymc_cmp._blas import on_one_thread
 from pymc_cmp._messages import check_alpha, listing, show, warns_once
-from pymc_cmp.plots import axes
+from pymc_cmp.plots import axes, multiples
 from pymc_cmp.regression import (
     Estimates,
     Variables,
@@ -31,8 +31,26 @@ _Groups = Literal["fitted", "typical", "new"]
 _GRID = 100  # The number of points along a curve.
 _AREA = 14  # The area of one observation's point, in square points.
 _MOST_AREA = 160  # The area of the point of the most tied observations.
-_TALLEST_BAND = 20  # A band is cut off if it reaches this many times the greatest count or mean.
 _MAX_CURVES = 10  # The length of matplotlib's cycle of colours.
+_HEADROOM = 3  # The y axis ends within this many times the highest mean, and as many Poisson sds.
+
+
+class _Data(NamedTuple):
+    """Each training row's x, the height of its point, if points are drawn, and its weight."""
+
+    x: pd.Series
+    counts: np.ndarray | None
+    weights: np.ndarray
+
+
+class _Curve(NamedTuple):
+    """The mean and its bands along x, at one level of ``by``, and a mask of its rows."""
+
+    name: str
+    grid: pd.api.extensions.ExtensionArray | pd.Index | np.ndarray
+    mean: np.ndarray
+    bands: dict[str, np.ndarray]
+    is_on_curve: np.ndarray
 
 
 @on_one_thread
@@ -61,7 +79,8 @@ def fitted(
     x : str, optional
         The covariate on the x axis; by default the first numeric one, or else the first.
     by : str, optional
-        A covariate with a few values, each of which gets a curve.
+        A covariate whose values each get a curve. More than four, up to 36, get a panel each, with
+        its own scale; but the ``ax`` that you give takes up to ten together.
     at : dict, optional
         Where to hold the other covariates. By default a number is held at its median and a
         category at its commonest level, as the title says.
@@ -82,10 +101,12 @@ def fitted(
     Returns
     -------
     matplotlib.axes.Axes
+        Of several panels, the first. Its ``figure`` has the rest.
 
     Notes
     -----
-    Tied counts share one point, whose area grows with their number.
+    Tied counts share one point, whose area grows with their number. The curves set the height of
+    the axis. A band may run off it, and any points that do are counted in a corner.
 
     If the rows differ in offset or exposure, the curves and the counts are both brought to the
     median one. Bounds that differ by row are held at their medians, for the curves alone. But an
@@ -108,8 +129,8 @@ def fitted(
     varying = [x] if by is None else [x, by]
     column = designer.covariate(x)
     if x in formulas.clocks.learnt and x not in formulas.covariates:  # The time of a series
-        column = drawn_as_times(column)
-    curves = _curves(estimates, x, by)
+        column = drawn_as_times(estimates.design.table.frame[x])
+    masks = _rows_of_curves(estimates, x, by, ax)
     held = _held(estimates, varying, at)
     rows_on_curves = estimates.design.table.frame[varying].assign(**held)
     extras = _typical_extras(estimates)
@@ -127,47 +148,81 @@ def fitted(
             counts = partial
             y_label += ", with partial residuals"
 
-    was_empty = ax is None or not ax.has_data()
-    ax = axes.get_axes(ax)
-    size_entries: LegendEntries = {}
-    if points:
-        tallies = _tally(column, counts, estimates.design.weights, list(curves.values()))
-        size_entries = _scatter(ax, tallies)
-
+    # Find each curve.
     is_discrete = _is_discrete(estimates, x, groups)
-    greatest = float(np.nanmax(counts))
-    entries: LegendEntries = {}
-    for i, (level, is_on_curve) in enumerate(curves.items()):
+    curves = []
+    for level, is_on_curve in masks.items():
         grid = _grid(column[is_on_curve], is_discrete)
         new_rows = pd.DataFrame({x: grid}).assign(**held)
         if by is not None:
             new_rows[by] = level
         mean, bands = _mean_and_bands(estimates, new_rows, groups, extras, alpha)
         bands = {name: band for name, band in bands.items() if interval in (name, "both")}
-        greatest = np.fmax.reduce(mean, initial=greatest)
-        if is_categorical(column):
-            places = pd.Series(grid).cat.codes.to_numpy() + _dodge(i, len(curves))
-        else:
-            places = axes.drawable(grid)
-        artists = _draw(ax, places, mean, bands, f"C{i}", is_categorical(column))
-        if by is None:
-            entries["fitted mean"] = artists["line"]
-            entries |= {f"{axes.level(alpha)} interval, {name}": artists[name] for name in bands}
-        else:
-            entries[level if isinstance(level, str) else show(level)] = artists["line"]
+        name = level if isinstance(level, str) else show(level)
+        curves.append(_Curve(name, grid, mean, bands, is_on_curve))
 
-    # Where a level has only zeros, its band can be so tall that all else would be a flat line.
-    _, top = ax.get_ylim()
-    if was_empty and top > _TALLEST_BAND * greatest > 0:
-        ax.set_ylim(-0.05 * greatest, 1.5 * greatest)
-    if is_categorical(column):
-        axes.name_ticks(ax, column.cat.categories)
     title = _title(estimates, groups, held)
-    if by is not None:  # The legend has the levels.
+    if by is not None:  # The legend, or the panels, have the levels.
         title += f", with {axes.level(alpha)} intervals for the {' and the '.join(bands)}"
+    data = _Data(column, counts if points else None, estimates.design.weights)
+    if ax is None and len(curves) > multiples.MOST_TOGETHER:
+        panels = multiples.new_panels(len(curves))
+        for panel, curve in zip(panels, curves, strict=True):
+            _draw_together(panel, [curve], data)
+            axes.note_points_beyond(panel, _heights_of_points([curve], data))
+        multiples.label(panels, [curve.name for curve in curves], x, y_label, f"{title}, by {by}")
+        return panels[0]
+
+    ax = axes.get_axes(ax)
+    artists, size_entries = _draw_together(ax, curves, data)
+    entries = {curve.name: drawn["line"] for curve, drawn in zip(curves, artists, strict=True)}
+    if by is None:
+        [drawn] = artists
+        entries = {"fitted mean": drawn["line"]}
+        entries |= {f"{axes.level(alpha)} interval, {name}": drawn[name] for name in bands}
     axes.label(ax, x, y_label, title)
     axes.legend_above(ax, entries | size_entries, by)
+    axes.note_points_beyond(ax, _heights_of_points(curves, data))
     return ax
+
+
+def _draw_together(
+    ax: Axes, curves: list[_Curve], data: _Data
+) -> tuple[list[LegendEntries], LegendEntries]:
+    """Draw some curves over their points. Return each one's artists, and the points' legend."""
+    was_empty = not ax.has_data()
+    has_levels = is_categorical(data.x)
+    size_entries: LegendEntries = {}
+    if data.counts is not None:
+        masks = [curve.is_on_curve for curve in curves]
+        size_entries = _scatter(ax, _tally(data.x, data.counts, data.weights, masks))
+
+    artists = []
+    for i, curve in enumerate(curves):
+        if has_levels:
+            places = pd.Series(curve.grid).cat.codes.to_numpy() + _dodge(i, len(curves))
+        else:
+            places = axes.drawable(curve.grid)
+        artists.append(_draw(ax, places, curve.mean, curve.bands, f"C{i}", has_levels))
+    if has_levels:
+        axes.name_ticks(ax, data.x.cat.categories)
+
+    # An outlier, or the band of a stretch of zeros, can be so high that the curves would be flat.
+    highest_mean = np.fmax.reduce(np.concatenate([curve.mean for curve in curves]), initial=0)
+    ceiling = _HEADROOM * (highest_mean + np.sqrt(highest_mean) + 1)
+    _, top = ax.get_ylim()
+    if was_empty and top > ceiling:
+        heights = _heights_of_points(curves, data)
+        top = 1.05 * heights[heights < ceiling].max(initial=ceiling / 2)
+        ax.set_ylim(-0.03 * top, top)
+    return artists, size_entries
+
+
+def _heights_of_points(curves: list[_Curve], data: _Data) -> np.ndarray:
+    """Return the height of each point that is drawn with some curves."""
+    if data.counts is None:
+        return np.empty(0)
+    return data.counts[np.any([curve.is_on_curve for curve in curves], axis=0)]
 
 
 def _default_groups(
@@ -280,17 +335,18 @@ def _default_x(estimates: Estimates, by: str | None) -> str:
     return min(names, key=lambda name: is_categorical(estimates.spec.designer.covariate(name)))
 
 
-def _curves(estimates: Estimates, x: str, by: str | None) -> dict[object, np.ndarray]:
+def _rows_of_curves(
+    estimates: Estimates, x: str, by: str | None, ax: Axes | None
+) -> dict[object, np.ndarray]:
     """Return the mask of each curve's training rows, by its level of ``by``."""
     if by is None:
         return {None: np.ones(len(estimates.design.response), bool)}
     column = estimates.spec.designer.covariate(by)
     levels = column.drop_duplicates().sort_values()
-    if by == x or len(levels) > _MAX_CURVES:
-        raise ValueError(
-            f"by must differ from x and have at most {_MAX_CURVES} values; {by!r} has "
-            f"{len(levels)}. To choose one value, use at={{{by!r}: ...}}."
-        )
+    if by == x:
+        raise ValueError("by must differ from x.")
+    remedy = f"To choose one value, use at={{{by!r}: ...}}."
+    multiples.check_room(len(levels), ax, _MAX_CURVES, f"{by!r} has {len(levels)} values", remedy)
     return {level: (column == level).to_numpy() for level in levels}
 
 

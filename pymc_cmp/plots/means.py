@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from pymc_cmp._blas import on_one_thread
 from pymc_cmp._messages import as_label
-from pymc_cmp.plots import axes
+from pymc_cmp.plots import axes, multiples
 from pymc_cmp.regression import Margins
 
 if TYPE_CHECKING:
@@ -18,6 +18,38 @@ if TYPE_CHECKING:
     from pymc_cmp.plots._types import LegendEntries
 
 _MARKERS = "os^Dv<>PXh"
+# Numbers or times with more values than this are drawn as a line with a ribbon.
+_MOST_POINTS = 8
+# The y axis ends within this many times the highest mean, however high an interval goes.
+_HEADROOM = 3
+
+
+class _Slice(NamedTuple):
+    """The means at one combination of the levels of ``by``.
+
+    Its ``table`` has each one's ``place`` on the x axis, ``value``, ``lower``, ``upper`` and any
+    ``letters``, in the order of the places.
+    """
+
+    name: str
+    table: pd.DataFrame
+
+
+class _Style(NamedTuple):
+    """How the means are drawn.
+
+    Attributes
+    ----------
+    ticks : Series or None
+        The place of each level, by its name. It is None for a line with a ribbon.
+    is_joined : bool
+        Whether a line joins the points, on the scale of the ``link``.
+    link : str
+    """
+
+    ticks: pd.Series | None
+    is_joined: bool
+    link: str
 
 
 @on_one_thread
@@ -25,6 +57,9 @@ def marginal_means(
     means: Margins, *, letters: bool | str = False, alpha: float = 0.05, ax: Axes | None = None
 ) -> Axes:
     """Plot marginal means with their intervals, in a colour and a shape for each slice of ``by``.
+
+    Over more than eight numbers or times, they are a line with a ribbon. More than four slices, up
+    to 36, get a panel each, with its own scale; but the ``ax`` that you give takes up to ten.
 
     Intervals that overlap do not show that two means are alike: the letters do that.
 
@@ -42,6 +77,7 @@ def marginal_means(
     Returns
     -------
     matplotlib.axes.Axes
+        Of several panels, the first. Its ``figure`` has the rest.
     """
     return _draw(means, letters, alpha, ax, is_joined=False)
 
@@ -53,6 +89,7 @@ def interaction(
     """Join the marginal means of each slice by a line. Without an interaction they are parallel.
 
     So the axis is on the model's scale: logs, or logits for psi. Numbers keep their spacing.
+    Only more than ten slices get a panel each.
 
     Parameters
     ----------
@@ -71,10 +108,7 @@ def interaction(
 def _draw(
     means: Margins, letters: bool | str, alpha: float, ax: Axes | None, is_joined: bool
 ) -> Axes:
-    """Draw the means of each slice as points, which a line joins if ``is_joined``.
-
-    A slice is one combination of the levels of ``by``.
-    """
+    """Draw the means of each slice, together or in panels."""
     if not isinstance(means, Margins):
         raise TypeError("Pass the means, as in plots.marginal_means(fit.marginal_means('g')).")
     table = means.summary_frame(alpha)
@@ -88,59 +122,103 @@ def _draw(
     if is_joined and not by:
         raise ValueError("An interaction needs two factors, as in marginal_means('a', by='b').")
     focus = [name for name in cells if name not in by]
-    labels = cells.map(as_label)
-    level_codes, levels = pd.factorize(labels[focus].agg(" ".join, axis=1))
-    slice_labels = labels[by].agg(" ".join, axis=1) if by else np.zeros_like(level_codes)
-    slice_codes, slices = pd.factorize(slice_labels)
-    if len(slices) > len(_MARKERS):
-        raise ValueError(
-            f"There are {len(slices)} slices, and a plot has room for {len(_MARKERS)}. Choose some "
-            "with at=."
-        )
+    places, ticks = _places(cells[focus], keeps_spacing=is_joined, needs_points=bool(letters))
+    table = table.rename(
+        columns={column: "value", f"{column}_ci_lower": "lower", f"{column}_ci_upper": "upper"}
+    )
+    table = table.reset_index(drop=True).assign(place=places)
+    names = _joined_labels(cells[by]) if by else np.full(len(table), "")
+    slices = [
+        _Slice(str(name), rows.sort_values("place"))
+        for name, rows in table.groupby(names, sort=False)
+    ]
+    subject = f"There are {len(slices)} slices"
+    multiples.check_room(len(slices), ax, len(_MARKERS), subject, "Choose some with at=.")
 
-    ax = axes.get_axes(ax)
-    ticks = np.arange(len(levels), dtype=float)
-    is_one_number = len(focus) == 1 and cells[focus[0]].dtype.kind in "iuf"
-    if is_joined and is_one_number and len(levels) > 1:
-        numbers = cells[focus[0]].unique()
-        ticks = (numbers - numbers.min()) / np.ptp(numbers) * ticks[-1]
-    axes.name_ticks(ax, levels, ticks)
-    gap = min(0.18, 0.7 / len(slices))  # Between the slices at one level
-    if is_joined and not letters:
-        gap /= 3
-    x = ticks[level_codes] + gap * (slice_codes - (len(slices) - 1) / 2)
-
-    value, lower, upper = table[[column, f"{column}_ci_lower", f"{column}_ci_upper"]].to_numpy().T
-    entries: LegendEntries = {}
-    for j, name in enumerate(slices):
-        rows = np.flatnonzero(slice_codes == j)
-        rows = rows[np.argsort(x[rows])]
-        color = f"C{j}"
-        line_format = f"{_MARKERS[j]}-" if is_joined else _MARKERS[j]
-        ax.vlines(x[rows], lower[rows], upper[rows], color, linewidth=2)
-        [entries[name]] = ax.plot(x[rows], value[rows], line_format, color=color)
-        if letters:
-            for row in rows:
-                _write_above(ax, table["letters"].iloc[row], (x[row], upper[row]), color)
-
-    ax.margins(y=0.1)
-    if link == "identity":
-        ax.axhline(0, color="0.4", linewidth=1, linestyle="--")
-    elif is_joined:
-        axes.rescale(ax, "y", link)
-    else:
-        ax.set_ylim(0, 1.08 * np.nanmax([1e-300, *upper[np.isfinite(upper)], *value]))
-    ax.grid(axis="y", color="0.92")
-    ax.set_axisbelow(True)
-
+    style = _Style(ticks, is_joined, link)
+    x_label = " and ".join(focus)
+    y_label = f"{quantity}, with {axes.level(alpha)} interval"
     title = _title(means, averaged_rows)
     if letters:
         within = f" of one {by[0]}" if means.by else ""
         title += f"\nLevels{within} that share a letter do not differ at {100 * alpha:g}%"
-    axes.label(ax, " and ".join(focus), f"{quantity}, with {axes.level(alpha)} interval", title)
+
+    most_together = len(_MARKERS) if is_joined else multiples.MOST_TOGETHER
+    if ax is None and len(slices) > most_together:
+        panels = multiples.new_panels(len(slices))
+        for panel, one_slice in zip(panels, slices, strict=True):
+            _draw_together(panel, [one_slice], style)
+        multiples.label(panels, [name for name, _ in slices], x_label, y_label, title)
+        return panels[0]
+
+    ax = axes.get_axes(ax)
+    entries = _draw_together(ax, slices, style)
+    axes.label(ax, x_label, y_label, title)
     if by:
         axes.legend_above(ax, entries, " and ".join(by))
     return ax
+
+
+def _joined_labels(cells: pd.DataFrame) -> np.ndarray:
+    """Return each row's levels as one text."""
+    return cells.map(as_label).agg(" ".join, axis=1).to_numpy()
+
+
+def _places(
+    cells: pd.DataFrame, keeps_spacing: bool, needs_points: bool
+) -> tuple[np.ndarray | pd.Series, pd.Series | None]:
+    """Return each mean's place on the x axis, and the ticks of a `_Style`."""
+    codes, levels = pd.factorize(_joined_labels(cells))
+    ticks = np.arange(len(levels), dtype=float)
+    if cells.shape[1] == 1:
+        column = pd.Series(axes.drawable(cells.iloc[:, 0]))
+        if column.dtype.kind in "iufM" and len(levels) > _MOST_POINTS and not needs_points:
+            return column, None
+        if column.dtype.kind in "iuf" and keeps_spacing and len(levels) > 1:
+            numbers = column.unique()
+            ticks = (numbers - numbers.min()) / np.ptp(numbers) * ticks[-1]
+    return ticks[codes], pd.Series(ticks, levels)
+
+
+def _draw_together(ax: Axes, slices: list[_Slice], style: _Style) -> LegendEntries:
+    """Draw some slices on one set of axes, and return the legend's entries."""
+    entries: LegendEntries = {}
+    gap = min(0.18, 0.7 / len(slices))  # Between the slices at one level
+    if style.is_joined and "letters" not in slices[0].table:
+        gap /= 3
+    for j, (name, table) in enumerate(slices):
+        color = f"C{j}"
+        if style.ticks is None:
+            ribbon = table["place"], table["lower"], table["upper"]
+            ax.fill_between(*ribbon, color=color, alpha=0.25, linewidth=0)
+            [entries[name]] = ax.plot(table["place"], table["value"], color=color)
+            continue
+        x = table["place"].to_numpy() + gap * (j - (len(slices) - 1) / 2)
+        line_format = f"{_MARKERS[j]}-" if style.is_joined else _MARKERS[j]
+        ax.vlines(x, table["lower"], table["upper"], color, linewidth=2)
+        [entries[name]] = ax.plot(x, table["value"].to_numpy(), line_format, color=color)
+        if "letters" in table:
+            for text, place, upper in zip(table["letters"], x, table["upper"], strict=True):
+                _write_above(ax, text, (place, upper), color)
+    if style.ticks is not None:
+        axes.name_ticks(ax, style.ticks.index, style.ticks.to_numpy())
+
+    ax.margins(y=0.1)
+    if style.link == "identity":
+        ax.axhline(0, color="0.4", linewidth=1, linestyle="--")
+    elif style.is_joined:
+        axes.rescale(ax, "y", style.link)
+    else:
+        everything = pd.concat([table for _, table in slices])
+        highest_mean = np.fmax.reduce(everything["value"].to_numpy(), initial=1e-300)
+        highest_limit = np.fmax.reduce(everything["upper"].to_numpy(), initial=highest_mean)
+        # Letters stand on the intervals, so those must then be whole.
+        has_letters = "letters" in everything and np.isfinite(highest_limit)
+        top = highest_limit if has_letters else min(highest_limit, _HEADROOM * highest_mean)
+        ax.set_ylim(0, 1.08 * top)
+    ax.grid(axis="y", color="0.92")
+    ax.set_axisbelow(True)
+    return entries
 
 
 def _write_above(ax: Axes, text: str, point: tuple[float, float], color: str) -> None:

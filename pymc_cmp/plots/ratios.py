@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from typing import TYPE_CHECKING, NamedTuple, Protocol, cast
 
 import numpy as np
@@ -27,6 +28,8 @@ _LINE = 0.22
 _MOST_ROWS = 80
 # The columns of a table that can be plotted, in order of preference.
 _COLUMNS = "ratio", "odds_ratio", "difference", "estimate", "slope"
+# A term with one of these functions is a curve. No one of its coefficients can change alone.
+_BASIS = re.compile(r"(?<![\w.`])(bs|ns|cr|cs|cc|poly)\(")
 
 
 class SupportsEstimates(Protocol):
@@ -64,7 +67,8 @@ def forest(
     idata : InferenceData or DataTree, optional
         The model's posterior.
     select : str or list, optional
-        The labels of the rows to show. By default all but the intercept and any smooths.
+        The labels of the rows to show. By default all but the intercept and the coefficients of
+        curves: smooths, splines and polynomials. Those are no ratios; `fitted` draws a curve.
     alpha : float
         The coefficients' intervals have level ``1 - alpha``.
     ax : matplotlib.axes.Axes, optional
@@ -75,14 +79,16 @@ def forest(
     matplotlib.axes.Axes
     """
     check_alpha(alpha)
+    selected = None
+    if select is not None:
+        selected = [select] if isinstance(select, str) else list(select)
     if isinstance(fit, pd.DataFrame):
         table, name, x_label, title = _from_table(fit)
     elif idata is None and hasattr(fit, "__estimates__"):
-        table, name, x_label, title = _from_estimates(fit.__estimates__(), alpha)
+        table, name, x_label, title = _from_estimates(fit.__estimates__(), alpha, selected)
     else:
-        table, name, x_label, title = _from_estimates(estimates_of(fit, idata), alpha)
-    if select is not None:
-        selected = [select] if isinstance(select, str) else list(select)
+        table, name, x_label, title = _from_estimates(estimates_of(fit, idata), alpha, selected)
+    if selected is not None:
         for label in selected:
             if label not in table.index:
                 raise ValueError(f"There is no {label!r}. {suggestion(str(label), table.index)}")
@@ -126,14 +132,26 @@ def _from_table(table: pd.DataFrame) -> _Forest:
     return _Forest(table, column, x_label, table.attrs.get("title", ""))
 
 
-def _from_estimates(estimates: Estimates, alpha: float) -> _Forest:
-    """Describe the rate ratios of the mean's terms."""
+def _from_estimates(estimates: Estimates, alpha: float, selected: list[str] | None) -> _Forest:
+    """Describe the rate ratios of the mean's terms.
+
+    The coefficients of a basis are shown only if they are ``selected``, or are all that there is.
+    """
     table = _rate_ratios(estimates, alpha)
+    title = estimates.title
+    mean = estimates.design.predictors["mu"]
+    bases = [term for term in mean.terms if _BASIS.search(term) and len(mean.terms[term]) > 1]
+    is_of_basis = table.index.isin([mean.columns[j] for term in bases for j in mean.terms[term]])
     x_label = "ratio of lam" if estimates.family.is_canonical else "rate ratio"
+    if is_of_basis.all() or table.index[is_of_basis].isin(selected or []).any():
+        x_label = "exp(coefficient)"
+    elif is_of_basis.any() and selected is None:
+        table = table[~is_of_basis]
+        title += f"; not shown: {', '.join(bases)}"
     if estimates.family is not estimates.family.core:
         x_label += " of the count part"
     x_label += f", with {axes.level(alpha)} interval"
-    return _Forest(table, "ratio", x_label, estimates.title)
+    return _Forest(table, "ratio", x_label, title)
 
 
 def _row_label(key: object) -> str:

@@ -12,7 +12,7 @@ from scipy.spatial import KDTree
 
 from pymc_cmp._blas import on_one_thread
 from pymc_cmp._messages import check_alpha, check_positive_integer, listing, suggestion, warn
-from pymc_cmp.plots import axes, panels
+from pymc_cmp.plots import axes, multiples, panels
 from pymc_cmp.problems import AliasWarning
 from pymc_cmp.regression import (
     Estimates,
@@ -31,7 +31,10 @@ if TYPE_CHECKING:
     from pymc_cmp._typing import InferenceResult, Seed
     from pymc_cmp.plots._types import Canvas, LegendEntries, Regression
 
-_MOST_PANELS = 12
+# A curve's axis reaches no further from it than this many times its own rise, or this many units.
+_HEADROOM = 1.5
+# Beyond its band, residuals get this share of the band's height.
+_MARGIN = 0.4
 # More ranked levels than this are shown without their names.
 _MOST_NAMED = 25
 # A surface is blank this far from the data, as a share of its sides, unless the sites are few.
@@ -45,6 +48,7 @@ def terms(
     *,
     select: str | Iterable[str] | None = None,
     alpha: float = 0.05,
+    residuals: bool = True,
     figure: Canvas | None = None,
 ) -> Canvas:
     """Draw what each smooth, series and field adds to its predictor.
@@ -60,9 +64,12 @@ def terms(
     idata : InferenceData or DataTree, optional
         The model's posterior.
     select : str or list of str, optional
-        Terms, as the summary names them. By default all, up to 12.
+        Terms, as the summary names them. By default all, up to 36.
     alpha : float
         The bands have level ``1 - alpha``.
+    residuals : bool
+        Whether to draw a curve's partial residuals. The curve and its band set the axis, and any
+        residuals beyond it are counted in a corner.
     figure : matplotlib.figure.Figure or SubFigure, optional
         An empty one to draw on; by default a new one.
 
@@ -81,14 +88,19 @@ def terms(
     for key in set(keys) - set(known):
         raise ValueError(f"There is no term {key!r}. {suggestion(str(key), known)}")
     keys = _identified(keys, estimates.spec.unidentified)
-    if not 0 < len(keys) <= _MOST_PANELS:
-        raise ValueError(f"That is {len(keys)} panels. Choose up to {_MOST_PANELS} with select=.")
-    n_columns = 2 if len(keys) == 4 else min(len(keys), 3)
+    if not 0 < len(keys) <= multiples.MOST_PANELS:
+        raise ValueError(
+            f"That is {len(keys)} panels. Choose up to {multiples.MOST_PANELS} with select=."
+        )
+    n_columns = len(keys) if len(keys) <= 3 else math.ceil(math.sqrt(len(keys)))
     n_rows = math.ceil(len(keys) / n_columns)
-    figure = axes.get_figure(figure, (1.5 + 4 * n_columns, 3.8 * n_rows))
+    width, height = (4, 3.8) if n_columns <= 3 else (3, 2.6)  # Of a panel, in inches.
+    figure = axes.get_figure(figure, (1.5 + width * n_columns, height * n_rows))
     for j, key in enumerate(keys):
         ax = figure.add_subplot(n_rows, n_columns, j + 1)
         effect = term_effect(estimates, key, alpha)
+        if not residuals:
+            effect = effect._replace(residuals=None)
         effect_label = f"effect on {scale(estimates, known[key].predictor)}"
         n_coordinates = sum(not is_categorical(column) for _, column in effect.grid.items())
         if n_coordinates == 0:
@@ -143,7 +155,9 @@ def _curves(ax: Axes, effect: TermEffect, effect_label: str) -> tuple[str, str]:
         last = np.flatnonzero(~effect.ahead[rows])[-1] if is_series else len(rows) - 1
         for part, dashes in [(rows[last:], ":"), (rows[: last + 1], "-")]:
             [entries[str(name)]] = ax.plot(places[part], effect.values[part], dashes, c=f"C{j}")
+    ax.set_ylim(*_heights_to_show(effect))
     if effect.residuals is not None and effect.seen is not None:
+        axes.note_points_beyond(ax, effect.residuals)
         size = len(effect.residuals)
         style = {"alpha": float(np.clip(12 / np.sqrt(size), 0.05, 0.7)), "rasterized": size > 5000}
         ax.scatter(effect.seen.iloc[:, 0], effect.residuals, 6, "0.3", linewidths=0, **style)
@@ -151,6 +165,21 @@ def _curves(ax: Axes, effect: TermEffect, effect_label: str) -> tuple[str, str]:
         axes.legend_above(ax, entries, str(effect.grid.columns[1]))
     x_label = f"{x.name} (dotted: forecast)" if is_series else str(x.name)
     return x_label, effect_label
+
+
+def _heights_to_show(effect: TermEffect) -> tuple[float, float]:
+    """Return the limits of a curve's axis: its band, but for any flare, and the near residuals."""
+    least = min(np.nanmin(effect.values), 0)
+    greatest = max(np.nanmax(effect.values), 0)
+    headroom = _HEADROOM * max(greatest - least, 1)
+    shown = np.append(effect.limits, [least, greatest]).clip(least - headroom, greatest + headroom)
+    if effect.residuals is not None:
+        margin = _MARGIN * (np.nanmax(shown) - np.nanmin(shown))
+        near = effect.residuals.clip(np.nanmin(shown) - margin, np.nanmax(shown) + margin)
+        shown = np.append(shown, near)
+    bottom, top = np.nanmin(shown), np.nanmax(shown)
+    padding = 0.05 * (top - bottom) or 0.05  # A term whose sd is 0 has no height at all.
+    return bottom - padding, top + padding
 
 
 def _surface(ax: Axes, effect: TermEffect, effect_label: str) -> tuple[str, str]:

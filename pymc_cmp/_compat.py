@@ -10,9 +10,10 @@ from typing import TYPE_CHECKING, Any, cast
 from pytensor.graph.basic import Variable
 from pytensor.graph.op import Op
 
-from pymc_cmp._typing import InferenceResult
+from pymc_cmp._typing import InferenceResult, LooResult
 
 if TYPE_CHECKING:
+    import numpy as np
     from xarray import DataArray, Dataset
 
 
@@ -70,7 +71,7 @@ def as_posterior(draws: "Dataset") -> InferenceResult:
     return convert(draws)
 
 
-def reloo(idata: InferenceResult, quick: Any, refit: Callable[[int], float]) -> Any:
+def reloo(idata: InferenceResult, quick: LooResult, refit: Callable[[int], float]) -> LooResult:
     """Return ArviZ's ``quick`` pointwise LOO, with exact scores wherever its Pareto k is too high.
 
     ``refit`` returns the log predictive density of the observation at a position.
@@ -81,7 +82,7 @@ def reloo(idata: InferenceResult, quick: Any, refit: Callable[[int], float]) -> 
     class Wrapper(az.SamplingWrapper):
         """Hands the position through ArviZ's four steps, and refits in the last."""
 
-        def sel_observations(self, position: Any) -> tuple[None, int]:
+        def sel_observations(self, position: "DataArray | np.ndarray") -> tuple[None, int]:
             return None, int(position.item())
 
         def sample(self, others: None) -> None:

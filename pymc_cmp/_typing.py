@@ -8,7 +8,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 if TYPE_CHECKING:
-    from arviz import InferenceData
+    from arviz import ELPDData, InferenceData
     from xarray import DataTree
 
 
@@ -27,3 +27,6 @@ Seed: TypeAlias = int | np.random.Generator | np.random.SeedSequence | None
 
 InferenceResult: TypeAlias = "InferenceData | DataTree"
 """What a sampler returns: an ``InferenceData`` under PyMC 5, and a ``DataTree`` under PyMC 6."""
+
+LooResult: TypeAlias = "ELPDData"
+"""What ``az.loo`` returns. Its fields differ between ArviZ 0 and 1."""

@@ -42,8 +42,10 @@ _POLISHED = 1e-8
 _MODE_FAR = 1e-3
 _MODE_NEAR = 1e-9
 # The gradient errs by about the root of that decrement, and the Hessian's differences magnify this
-# a thousandfold. So the point that they start from has its mode to this one.
+# a thousandfold. If that shows, the point that they start from has its mode to this one.
 _MODE_EXACT = 1e-12
+# It shows if the differences are asymmetric by this share of the curvature.
+_ASYMMETRY = 3e-3
 # Between far and near, the mode's tolerance is this share of the search's own decrement.
 _MODE_SHARE = 1e-4
 # The exact steps add less than this to the log-likelihood, once the cheap ones have levelled off.
@@ -215,9 +217,10 @@ class LatentOptimizer(Optimizer):
         steps[theta] = np.minimum(steps[theta], _DIFFERENCE * saddles.SADDLE_STEP)
         steps *= self._scales.units(point.x)
 
-        hessian = np.empty_like(point.hessian)
-        for j, step in enumerate(steps):
-            hessian[j] = self._difference(point, j, step)
+        hessian = self._differences(point, steps)
+        if point.memo.mode_decrement > _MODE_EXACT and _asymmetry(hessian) > _ASYMMETRY:
+            point = self._with_exact_mode(point)
+            hessian = self._differences(point, steps)
 
         is_held = self._is_drifting(point.x)
         is_faint = self._scales.is_reach & (np.abs(hessian.diagonal()) < _FAINT_REACH)
@@ -237,6 +240,21 @@ class LatentOptimizer(Optimizer):
         is_spent = np.maximum(np.abs(point.gradient), np.abs(point.hessian.diagonal())) < _SPENT
         is_spent[theta] = False
         return _holding(point, is_spent, curvature=_SPENT**2)
+
+    def _with_exact_mode(self, point: Evaluation) -> Evaluation:
+        """Take the search for the mode further, and return the point with its better gradient."""
+        solution = self._split.solve(point.x, point.memo.u, _MODE_EXACT)
+        if solution is None:
+            return point
+        visit = point.memo._replace(
+            gradient=solution.gradient, u=solution.u, mode_decrement=solution.mode_decrement
+        )
+        return point._replace(gradient=solution.gradient, memo=visit)
+
+    def _differences(self, point: Evaluation, steps: np.ndarray) -> np.ndarray:
+        """Return the `_difference` in each coordinate, as the rows of a square matrix."""
+        rows = [self._difference(point, j, step) for j, step in enumerate(steps)]
+        return np.reshape(rows, point.hessian.shape)
 
     def _difference(self, point: Evaluation, j: int, step: float) -> np.ndarray:
         """Return the gradient's rate of change over a step in coordinate ``j``, or else NaN."""
@@ -336,13 +354,11 @@ class LatentOptimizer(Optimizer):
 
     def _polish(self, point: Evaluation) -> tuple[Evaluation, bool]:
         """Climb on with the exact Hessian. Return the end, and whether it is stationary."""
-
-        def exactly(x: np.ndarray) -> Evaluation:
-            self._mode_tolerance = _MODE_EXACT
-            return self._with_exact_hessian(self.evaluate(x))
-
-        is_mode_exact = point.memo.mode_decrement < _MODE_EXACT
-        point = self._with_exact_hessian(point) if is_mode_exact else exactly(point.x)
+        is_mode_rough = self._mode_tolerance > 10 * _MODE_NEAR
+        self._mode_tolerance = _MODE_NEAR
+        if is_mode_rough:
+            point = self.evaluate(point.x)
+        point = self._with_exact_hessian(point)
         if not point.is_finite:
             return point, False
         self._remember(point)
@@ -351,7 +367,7 @@ class LatentOptimizer(Optimizer):
         if last is not None:
             return last, True
         point, is_stationary = newton.ascend(
-            exactly,
+            lambda x: self._with_exact_hessian(self.evaluate(x)),
             point,
             step_length=self._step_length,
             tolerance=_POLISHED,
@@ -418,3 +434,12 @@ def _holding(point: Evaluation, is_held: np.ndarray, curvature: float) -> Evalua
     gradient = np.where(is_held, 0, point.gradient)
     hessian = np.where(is_held | is_held[:, None], 0, point.hessian) - curvature * np.diag(is_held)
     return point._replace(gradient=gradient, hessian=hessian)
+
+
+def _asymmetry(hessian: np.ndarray) -> float:
+    """Return the size of a Hessian's antisymmetric part, in the units of its standard errors."""
+    if not (hessian.size and np.isfinite(hessian).all()):
+        return 0.0
+    curvatures, axes = np.linalg.eigh((hessian + hessian.T) / 2)
+    root = axes / np.sqrt(np.abs(curvatures).clip(_LEVEL_REACH))
+    return float(np.abs(root.T @ (hessian - hessian.T) @ root).max() / 2)

@@ -17,7 +17,7 @@ from pymc_cmp._blas import methods_on_one_thread
 from pymc_cmp._messages import check_alpha, muted, warn
 from pymc_cmp._storage import State, Stored
 from pymc_cmp._threads import pytensor_turn
-from pymc_cmp._typing import Data, InferenceResult, Seed
+from pymc_cmp._typing import Data, InferenceResult, LooResult, Seed
 from pymc_cmp.problems import FitWarning
 from pymc_cmp.regression.bayes import BayesianModel
 from pymc_cmp.regression.checks import dependence, simulation
@@ -254,7 +254,9 @@ class Posterior(RowQuestions, Questions, Stored, kind="regression.posterior"):
 
     # Comparing models
 
-    def loo(self, refit: bool = False, *, random_seed: Seed = 0, progressbar: bool = True) -> Any:
+    def loo(
+        self, refit: bool = False, *, random_seed: Seed = 0, progressbar: bool = True
+    ) -> LooResult:
         """Score the prediction of each observation from all the others, by ``az.loo``.
 
         An observation's level stays among those fitted, and any stored ``log_likelihood`` is not

@@ -5,7 +5,6 @@ need the draws to be of this very posterior.
 """
 
 import warnings
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,7 +14,7 @@ from rich.progress import Progress
 
 from pymc_cmp import _compat
 from pymc_cmp._messages import listing, muted, warn
-from pymc_cmp._typing import InferenceResult, Seed
+from pymc_cmp._typing import InferenceResult, LooResult, Seed
 from pymc_cmp.problems import FitWarning
 from pymc_cmp.regression import bayes
 from pymc_cmp.regression.bayes import BayesianModel, names
@@ -43,14 +42,16 @@ _MOST_MCSE = 0.3
 _ROUNDING = 1e-3
 
 
-def loo(drawn: Draws) -> Any:
+def loo(drawn: Draws) -> LooResult:
     """Return ArviZ's pointwise leave-one-out estimate."""
     import arviz as az
 
     return az.loo(_with_log_likelihood(drawn), pointwise=True)
 
 
-def loo_with_refits(drawn: Draws, posterior: BayesianModel, seed: Seed, progressbar: bool) -> Any:
+def loo_with_refits(
+    drawn: Draws, posterior: BayesianModel, seed: Seed, progressbar: bool
+) -> LooResult:
     """Return the result of `loo`, with a refit's score wherever Pareto k is too high."""
     import arviz as az
 

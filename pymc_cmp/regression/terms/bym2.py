@@ -37,11 +37,12 @@ from pymc_cmp.regression.terms.maps import read_map
 _JITTER = 1e-8
 # A posterior needs a density, so there the mean of w in a component has this sd, and is not 0.
 _SOFT_CONSTRAINT = 1e-4
-# A component is held to a sum of 0 by a chain, which is exact whatever the counts. But a chain
-# through a large one fills the factor. So those of more areas than this get constraints instead,
-_LONGEST_CHAIN = 200
-# up to this many of the largest, as each constraint costs a solve.
+# This many of the largest components are held to a sum of 0 by constraints, and the rest by chains.
+# Each constraint costs a solve, and a chain through a large component fills the factor.
 _MOST_CONSTRAINTS = 8
+# But a constraint needs a positive definite precision without it. Absorbed effects can make up for
+# a component's level, and leave that to chance. Beside them, components up to this size get chains.
+_CHAINED_BESIDE_ABSORBED = 2000
 _COLUMNS = ["independent", "spatial"]
 
 
@@ -57,11 +58,14 @@ class BYM2(Field):
         Each area's connected component.
     log_det : float
         The log-determinant of ``laplacian`` within the constraints, as `linalg.Constrained` has it.
+    is_beside_absorbed : bool
+        Whether the model has absorbed factors.
     """
 
     laplacian: sparse.csr_array
     parts: np.ndarray
     log_det: float
+    is_beside_absorbed: bool = False
 
     spelling = "bym2"
 
@@ -81,7 +85,8 @@ class BYM2(Field):
         codes = rows_among(levels, call, inputs)
         _, components = csgraph.connected_components(weights)
         laplacian, log_det = _scaled_laplacian(weights, components)
-        return cls("mu", call.label, ones, _COLUMNS, levels, codes, laplacian, components, log_det)
+        term = cls("mu", call.label, ones, _COLUMNS, levels, codes, laplacian, components, log_det)
+        return replace(term, is_beside_absorbed=bool(inputs.formulas.absorbed))
 
     @property
     def hyperparameters(self) -> list[Hyperparameter]:
@@ -115,16 +120,22 @@ class BYM2(Field):
         diagonal = np.column_stack([np.ones(len(self.parts)), self.laplacian.diagonal()])
         return Precision(diagonal, self._edges.data, self.log_det)
 
+    @cached_property
+    def _constrained(self) -> np.ndarray:
+        """The numbers of the components that get constraints."""
+        longest_chain = _CHAINED_BESIDE_ABSORBED if self.is_beside_absorbed else 1
+        return _largest_components(self.parts, longest_chain)
+
     @property
     def constraints(self) -> dict[str, np.ndarray]:
         return {
             f"{self} {j}": np.outer(is_member, [0, 1])
-            for j, is_member in enumerate(_component_sums(self.parts))
+            for j, is_member in enumerate(self._constrained[:, None] == self.parts)
         }
 
     @cached_property
     def chains(self) -> np.ndarray:
-        return _spatial_effects(_chains(self.laplacian, self.parts))
+        return _spatial_effects(_chains(self.laplacian, self.parts, self._constrained))
 
     # For sample(), where the unknowns are the running sums of w within each component
 
@@ -225,22 +236,19 @@ def _successive(order: np.ndarray, components: np.ndarray) -> np.ndarray:
     return later_and_earlier[:, np.diff(components[order]) == 0]
 
 
-def _largest_components(components: np.ndarray) -> np.ndarray:
-    """Return the numbers of the few components that get constraints."""
+def _largest_components(components: np.ndarray, above: int = 1) -> np.ndarray:
+    """Return the numbers of the few largest components that have more than so many areas."""
     sizes = np.bincount(components)
     largest = np.argsort(-sizes, kind="stable")[:_MOST_CONSTRAINTS]
-    return np.sort(largest[sizes[largest] > _LONGEST_CHAIN])
+    return np.sort(largest[sizes[largest] > above])
 
 
-def _component_sums(components: np.ndarray) -> np.ndarray:
-    """Return a matrix with a row of indicators for each of the `_largest_components`."""
-    return (_largest_components(components)[:, None] == components).astype(float)
-
-
-def _chains(laplacian: sparse.sparray, components: np.ndarray) -> np.ndarray:
-    """Return the pairs of successive areas in all the other components."""
+def _chains(
+    laplacian: sparse.sparray, components: np.ndarray, constrained: np.ndarray
+) -> np.ndarray:
+    """Return the pairs of successive areas in all but the ``constrained`` components."""
     pairs = _successive(_ordered_areas(laplacian, components), components)
-    return pairs[:, ~np.isin(components[pairs[0]], _largest_components(components))]
+    return pairs[:, ~np.isin(components[pairs[0]], constrained)]
 
 
 def _constrained_factor(precision: sparse.sparray, components: np.ndarray) -> linalg.Cholesky:
@@ -251,12 +259,14 @@ def _constrained_factor(precision: sparse.sparray, components: np.ndarray) -> li
     areas = np.arange(len(components))
     upper = sparse.triu(precision, 1, "coo")
     entries = [(areas, areas), (upper.row.astype(np.intp), upper.col.astype(np.intp))]
+    constrained = _largest_components(components)
+    chains = _chains(precision, components, constrained)
     try:
-        pattern = linalg.analyse(len(areas), entries, chains=_chains(precision, components))
+        pattern = linalg.analyse(len(areas), entries, chains=chains)
     except MemoryError as error:
         raise ValueError(
             f"The map has too many areas: {error}. Keep only true neighbours."
         ) from None
     within_chains = pattern.factor([precision.diagonal(), upper.data])
-    sums = _component_sums(components)
+    sums = (constrained[:, None] == components).astype(float)
     return linalg.Constrained(within_chains, sums) if len(sums) else within_chains

@@ -13,7 +13,6 @@ from scipy import sparse
 from scipy.linalg import block_diag
 
 from pymc_cmp import CMPRegression
-from pymc_cmp.regression.terms import bym2
 from pymc_cmp.regression.terms.maps import read_map
 
 # A path from 8 to 11 with a chord, and the island 12. As text, 10 would sort before 8.
@@ -115,9 +114,8 @@ def test_the_map_is_stored_as_it_was_read():
 
 
 @pytest.mark.parametrize("options", [{}, {"absorb": "period"}])
-def test_a_map_in_many_parts_fits_as_its_dense_covariance_does(options, monkeypatch):
-    """Twelve paths, of which half are held to a sum of 0 by chains, and half by constraints."""
-    monkeypatch.setattr(bym2, "_LONGEST_CHAIN", 3)
+def test_a_map_in_many_parts_fits_as_its_dense_covariance_does(options):
+    """Twelve paths, of which the shorter are held to a sum of 0 by chains."""
     rng = np.random.default_rng(0)
     sizes = np.arange(12) % 4 + 2
     paths = [np.eye(size, k=1) + np.eye(size, k=-1) for size in sizes]

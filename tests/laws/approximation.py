@@ -39,7 +39,8 @@ def it_is_of_the_one_posterior(model, rng):
             continue  # Past the edge there is no distribution, only a barrier.
         gaps.append(log_density - expected)
         tolerance += rounding
-    has_constraints = any(term.constraints for term in posterior.design.random.values())
+    terms = posterior.design.random.values()
+    has_constraints = any(term.constraints or term.chains.size for term in terms)
     assert_allclose(gaps, gaps[0] if gaps and has_constraints else 0, atol=tolerance)
 
 

@@ -88,11 +88,13 @@ def regression(make, counts=COUNTS, x=X, **options):
 
 def density(model, mode=PYTHON):
     """Return a model's logp and its gradient, a little way from its initial point."""
-    logp_and_gradient = model.compile_fn([model.logp(), model.dlogp()], mode=mode)
+    counts = [rv.name for rv in model.free_RVs if rv.name.endswith("_unobserved")]
+    parameters = [rv for rv in model.free_RVs if rv.name not in counts]
+    logp_and_gradient = model.compile_fn([model.logp(), model.dlogp(parameters)], mode=mode)
     point = model.initial_point(0)
     for name, value in point.items():
         # The support point of a count is each distribution's own choice.
-        point[name] = value + 0.2 if value.dtype.kind == "f" else np.full_like(value, 3)
+        point[name] = np.full_like(value, 3) if name in counts else value + 0.2
     return np.hstack(logp_and_gradient(point))
 
 

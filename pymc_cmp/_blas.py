@@ -57,7 +57,7 @@ def on_one_thread(function: Callable[Arguments, Result]) -> Callable[Arguments, 
 
 
 def methods_on_one_thread(cls: Class) -> Class:
-    """Put `on_one_thread` the public methods and properties in a class's own body."""
+    """Apply `on_one_thread` to the public methods and properties in a class's own body."""
     for name, member in list(vars(cls).items()):
         if name.startswith("_") and name != "__init__":
             continue

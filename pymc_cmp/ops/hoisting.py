@@ -44,7 +44,7 @@ _SHAPED_BY_SHAPES = (
     ScalarFromTensor,
     TensorFromScalar,
 )
-# Those of these depend on the values of all their inputs but the first, too.
+# The shapes that these Ops return also depend on the values of every input after the first.
 _SHAPED_BY_VALUES = (Alloc, Reshape, SpecifyShape, Subtensor)
 
 

@@ -266,7 +266,8 @@ def _as_written(variable: TensorVariable, model: pm.Model, name: str) -> TensorV
         others = {written.get(x, x): other_name for x, other_name in others.items()}
         variable = written[variable]
     used = set(ancestors([variable]))
-    if parents := [other_name for x, other_name in others.items() if x in used]:
+    parents = [other_name for x, other_name in others.items() if x in used]
+    if parents:
         raise ValueError(
             f"{name!r} cannot be simulated from this model: it depends on {listing(parents)}, and "
             "that on a marginalised variable. If the latter is discrete, recover its draws with "

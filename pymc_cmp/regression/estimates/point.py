@@ -418,7 +418,7 @@ class PointEstimate(Estimates):
     def _mean_columns(
         self, design: Design, alpha: float, errors: PredictorErrors, moments: Moments
     ) -> dict[str, np.ndarray]:
-        """Return the `row_columns` of the mean, given two things that are dear to find again."""
+        """Return the `row_columns` of the mean, reusing the rows' errors and moments."""
         mean = self.quantity(design, "mean")._replace(slopes=lambda at: moments.slopes)
         return self.in_each_row(design, mean, errors).columns("mean", alpha)
 

@@ -87,7 +87,7 @@ class Conditional:
         self._fixed = fixed
         self.precisions = {key: term.precision(theta[key]) for key, term in structure.terms.items()}
         self.precision = structure.join(self.precisions)
-        self.z_lambda = structure.z_lambda(structure.terms, theta)
+        self.z_lambda = structure.z_lambda(theta)
         self.factors = {key: term.whole_factor(theta[key]) for key, term in structure.dense.items()}
         self._slots = list(map(_SlotRows, structure.predictors, self.z_lambda, structure.index))
 

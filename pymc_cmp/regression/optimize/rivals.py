@@ -63,7 +63,7 @@ def other_starts(design: TrainingDesign, maximum: Maximum) -> Iterator[np.ndarra
         yield from _exchanged_starts(design, maximum)
         yield from _starts_at_other_reaches(design, maximum)
         yield from _mirrored_start(design, maximum)
-        yield from _rescaled_starts(design, maximum)
+        yield from _starts_with_large_sds(design, maximum)
 
 
 def _exchanged_starts(design: TrainingDesign, maximum: Maximum) -> Iterator[np.ndarray]:
@@ -128,7 +128,7 @@ def _mirrored_start(design: TrainingDesign, maximum: Maximum) -> Iterator[np.nda
     yield start
 
 
-def _rescaled_starts(design: TrainingDesign, maximum: Maximum) -> Iterator[np.ndarray]:
+def _starts_with_large_sds(design: TrainingDesign, maximum: Maximum) -> Iterator[np.ndarray]:
     """Yield parameters at which a group term with a wholly censored level has large, equal sds."""
     bounds = [design.table.bounds[role] for role in CENSORED if role in design.table.bounds]
     if not bounds or design.nodes > 1:

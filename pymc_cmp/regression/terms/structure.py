@@ -277,13 +277,11 @@ class Structure:
 
     # H and its inverse
 
-    def z_lambda(
-        self, terms: Mapping[str, LatentTerm], theta: Mapping[str, np.ndarray]
-    ) -> list[np.ndarray]:
-        """Return, for each slot, the entry of Z Λ in each of the rows of these terms."""
+    def z_lambda(self, theta: Mapping[str, np.ndarray]) -> list[np.ndarray]:
+        """Return, for each slot, the entry of Z Λ in each training row."""
         by_term = {
             key: term.covariance_factor(theta[key]).T @ term.matrix.T
-            for key, term in terms.items()
+            for key, term in self.terms.items()
             if key not in self.dense
         }
         return [by_term[key][column] for key, column, _ in self.slots]
@@ -349,7 +347,7 @@ class Structure:
         Parameters
         ----------
         reading : Reading
-            That of the rows.
+            How the rows depend on u.
         inverse : list of ndarray
             The selected inverse, starting at the reading's ``entries``.
         low_rank : ndarray of shape (size, r), or None
